@@ -1,0 +1,34 @@
+"""Downlink rates of clustered cell-free networks: deterministic equivalents and Monte Carlo.
+
+>>> import sere
+>>> net = sere.Network.random(M=4, beta=4, K=100, seed=0)
+>>> sere.estimate(net).rate.shape
+(100,)
+"""
+
+from sere import pathloss
+from sere._errors import AccuracyWarning, ConvergenceError, ConvergenceWarning, InfeasibleError
+from sere._estimators import estimate
+from sere._monte_carlo import simulate
+from sere._network import Network
+from sere._optimize import gradient, optimize
+from sere._results import Estimate, Gradient, Optimum, Simulation
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "Estimate",
+    "Gradient",
+    "InfeasibleError",
+    "Network",
+    "Optimum",
+    "Simulation",
+    "estimate",
+    "gradient",
+    "optimize",
+    "pathloss",
+    "simulate",
+]

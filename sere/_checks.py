@@ -1,0 +1,107 @@
+"""Validation of arguments, and the limits of size."""
+
+import difflib
+from collections.abc import Iterable
+from numbers import Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sere._types import Indices, Positions, Vector
+
+MAX_USERS = 2_000_000
+MAX_ANTENNAS = 20_000_000
+MAX_SUBNETWORKS = 100_000
+MAX_SAMPLES = 10_000_000
+MAX_THREADS = 1024
+MAX_SEED = 2**64 - 1
+MAX_COORDINATE_M = 1e9
+MAX_MATRIX_ENTRIES = 2_000_000_000
+
+
+def suggestion(given: object, options: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the nearest option, and the options."""
+    names = {option.lower(): option for option in options}
+    close = difflib.get_close_matches(str(given).lower(), names, n=1)
+    guess = f"Did you mean '{names[close[0]]}'? " if close else ""
+    return f"{guess}Choose from: {', '.join(names.values())}."
+
+
+def choice(name: str, value: object, options: Iterable[str]) -> str:
+    """One of `options`, in any letter case."""
+    options = list(options)
+    if isinstance(value, str) and value.strip().lower() in options:
+        return value.strip().lower()
+    raise ValueError(f"unknown {name} {value!r}. {suggestion(value, options)}")
+
+
+def whole(name: str, value: object, low: int, high: int) -> int:
+    if isinstance(value, Real) and not isinstance(value, bool):
+        exact = int(value) if isinstance(value, int | np.integer) else float(value)
+        if low <= exact <= high and exact == int(exact):
+            return int(exact)
+    raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}")
+
+
+def number(name: str, value: object, low: float, high: float) -> float:
+    if isinstance(value, Real) and not isinstance(value, bool) and low <= float(value) <= high:
+        return float(value)
+    raise ValueError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}")
+
+
+def finite(name: str, values: ArrayLike, low: float = -np.inf, high: float = np.inf) -> Vector:
+    """A float64 copy of `values`, all of them finite and within the bounds."""
+    try:
+        given = np.asarray(values)
+        if given.dtype.kind not in "iufO":
+            raise TypeError(f"got {given.dtype}")
+        array = np.array(given, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers ({error})") from None
+    good = np.isfinite(array) & (array >= low) & (array <= high)
+    if not good.all():
+        where = tuple(int(i) for i in np.argwhere(~good)[0])
+        entry = f"{name}{list(where)}" if where else name
+        raise ValueError(f"{entry} is {array[where]:g}; it must be finite, from {low:g} to {high:g}")
+    return array
+
+
+def positions(name: str, values: ArrayLike, most: int) -> Positions:
+    array = finite(name, values, -MAX_COORDINATE_M, MAX_COORDINATE_M)
+    if array.ndim != 2 or array.shape[1] != 2 or not 1 <= len(array) <= most:
+        raise ValueError(f"{name} must have shape (n, 2), n from 1 to {most:,}, not {array.shape}")
+    return array
+
+
+def per_item(name: str, values: ArrayLike, count: int, item: str, low: float, high: float) -> Vector:
+    """One value per item, from a scalar or from `count` values."""
+    array = finite(name, values, low, high)
+    if array.ndim == 0:
+        return np.full(count, array)
+    if array.shape != (count,):
+        raise ValueError(
+            f"{name} must be a scalar or one value per {item} ({count}), not shape {array.shape}"
+        )
+    return array
+
+
+def integers(name: str, values: Vector) -> Indices:
+    rounded = values.astype(np.int64)
+    if (rounded != values).any():
+        raise ValueError(f"{name} must hold whole numbers, not {values[rounded != values][0]:g}")
+    return rounded
+
+
+def labels(name: str, values: ArrayLike, count: int, item: str) -> Indices:
+    array = finite(name, values, 0, MAX_SUBNETWORKS - 1)
+    if array.shape != (count,):
+        raise ValueError(f"{name} must hold one label per {item} ({count}), not {array.shape}")
+    return integers(name, array)
+
+
+def matrix_fits(what: str, rows: int, columns: int, advice: str) -> None:
+    if rows * columns > MAX_MATRIX_ENTRIES:
+        raise ValueError(
+            f"{what} needs a {rows:,} x {columns:,} matrix, over the limit of "
+            f"{MAX_MATRIX_ENTRIES:,} entries; {advice}"
+        )

@@ -1,0 +1,56 @@
+"""Splitting users and stations into subnetworks."""
+
+import warnings
+from functools import cache
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from sere import _checks
+from sere._types import Indices, Positions
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def cluster(users_m: Positions, stations_m: Positions, M: int, seed: int) -> tuple[Indices, Indices]:
+    """K-means over users and stations together, from one k-means++ start."""
+    nodes = np.vstack([users_m, stations_m])
+    if len(nodes) < M:
+        raise ValueError(f"M={M} is more subnetworks than the {len(nodes)} users and stations")
+    labels = np.zeros(len(nodes), np.int64) if M == 1 else _k_means(nodes, M, seed)
+    return labels[: len(users_m)], labels[len(users_m) :]
+
+
+def _k_means(nodes: Positions, M: int, seed: int) -> Indices:
+    from sklearn.cluster import KMeans  # takes a second, and labelled networks never need it
+    from sklearn.exceptions import ConvergenceWarning
+
+    state = int(np.random.SeedSequence(seed).generate_state(1)[0])
+    # On several threads the sums, and now and then the labels, would depend on their number.
+    with _controller().limit(limits=1), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # co-located nodes: a cluster is empty
+        model = KMeans(M, n_init=1, random_state=state).fit(nodes)
+    return np.asarray(model.labels_, dtype=np.int64)
+
+
+def nearest_centroid(nodes_m: Positions, labels: Indices, point_m: Positions) -> int:
+    """The label whose nodes' centroid is nearest the point."""
+    counts = np.bincount(labels)
+    used = np.flatnonzero(counts)
+    centroids = np.stack([np.bincount(labels, axis)[used] / counts[used] for axis in nodes_m.T], 1)
+    return int(used[np.argmin(((centroids - point_m) ** 2).sum(axis=1))])
+
+
+def members(labels: Indices, M: int) -> list[Indices]:
+    """The indices that carry each label, ascending."""
+    small = np.uint16 if M <= 2**16 else np.int64  # NumPy sorts 16-bit keys in linear time
+    order = np.argsort(labels.astype(small), kind="stable")
+    ends = np.cumsum(np.bincount(labels, minlength=M)).tolist()
+    return [order[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+
+
+def checked_count(M: object) -> int:
+    return _checks.whole("M", M, 1, _checks.MAX_SUBNETWORKS)

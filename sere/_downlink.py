@@ -1,0 +1,124 @@
+"""The keywords that every method shares, checked and resolved for one network."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from sere import _checks
+from sere._errors import InfeasibleError
+from sere._jit import kernel
+from sere._network import Network
+from sere._types import Array, Block, Indices, Vector
+
+PRECODERS = ("rzf", "zf")
+PRECISIONS = ("auto", "double")
+_LANES = 16
+_TILE_ENTRIES = 2**17  # a tile of cross gains stays in the L2 cache
+
+
+@dataclass(frozen=True)
+class Downlink:
+    """A network, how each subnetwork transmits, and whose rates are wanted."""
+
+    net: Network
+    noise_w: float
+    power_w: Vector
+    alpha: Vector
+    subnetwork: int | None
+    users: Indices
+    dtype: type[np.floating]
+    transmitters: list[int]
+    """The subnetworks with users, antennas and power."""
+
+    def regularizer(self, m: int) -> float:
+        """N α, the term added to G Gᴴ, in units of the reference gain."""
+        return float(self.net._antenna_counts[m] * self.alpha[m] / self.net._gains.reference)
+
+    def antennas(self, m: int) -> Vector:
+        """The antenna count of each of a subnetwork's stations, as weights."""
+        return self.net.antennas[self.net._stations_of[m]].astype(np.float64)
+
+    def own_gains(self, m: int, dtype: DTypeLike, padded: bool = False) -> Block:
+        stations = self.net._stations_of[m]
+        stations = _pad(stations) if padded else stations
+        return self.net._gains.block(self.net._users_of[m], stations, dtype)
+
+    def served(self, m: int) -> Indices:
+        """The places in `users` of subnetwork m's users: of all of them, or of none."""
+        if self.subnetwork is None:
+            return self.net._users_of[m]
+        return np.arange(len(self.users) if m == self.subnetwork else 0)
+
+    def foreign(self, m: int) -> Indices:
+        """The other places in `users`."""
+        if self.subnetwork is None:
+            return np.flatnonzero(self.net.user_subnetwork != m)
+        return np.arange(0 if m == self.subnetwork else len(self.users))
+
+    def cross_gains(self, m: int, padded: bool = False) -> Iterator[tuple[Indices, Block]]:
+        """Tiles of gains from m's stations to the wanted foreign users, and their places."""
+        places, stations = self.foreign(m), self.net._stations_of[m]
+        stations = _pad(stations) if padded else stations
+        rows = max(32, _TILE_ENTRIES // len(stations))
+        for start in range(0, len(places), rows):
+            tile = places[start : start + rows]
+            yield tile, self.net._gains.block(self.users[tile], stations, self.dtype)
+
+
+@kernel
+def _pad(stations: Indices) -> Indices:
+    """Repeat the last station until a row fills whole vectors; kernels give it no weight."""
+    padded = np.full(-(-len(stations) // _LANES) * _LANES, stations[-1])
+    for j in range(len(stations)):
+        padded[j] = stations[j]
+    return padded
+
+
+def resolve(
+    net: Network,
+    precoder: str = "rzf",
+    noise_w: float = 1e-12,
+    power_w: ArrayLike = 1.0,
+    alpha: ArrayLike | None = None,
+    subnetwork: int | None = None,
+    precision: str = "auto",
+) -> Downlink:
+    if not isinstance(net, Network):
+        raise ValueError(f"net must be a sere.Network, not {type(net).__name__}")
+    precoder = _checks.choice("precoder", precoder, PRECODERS)
+    double = _checks.choice("precision", precision, PRECISIONS) == "double"
+    noise_w = _checks.number("noise_w", noise_w, 1e-100, 1e100)
+    power = _checks.per_item("power_w", power_w, net.M, "subnetwork", 0, 1e100)
+    K, N = net._user_counts, net._antenna_counts
+    active = (K > 0) & (N > 0) & (power > 0)
+    if alpha is None:
+        alphas = np.zeros(net.M)
+        if precoder == "rzf":  # Table I: α = N0 / (P β)
+            np.divide(noise_w * K, power * N, out=alphas, where=active)
+    else:
+        alphas = _checks.per_item("alpha", alpha, net.M, "subnetwork", 0, 1e100)
+        if precoder == "zf" and alphas.any():
+            raise ValueError("alpha must be left out with precoder='zf', which is alpha = 0")
+    for m in np.flatnonzero(active & (alphas == 0) & (K >= N)):
+        raise InfeasibleError(
+            f"zero-forcing needs more antennas than users, but subnetwork {m} has {K[m]} users "
+            f"and {N[m]} antennas; use precoder='rzf' with alpha > 0"
+        )
+    transmitters = np.flatnonzero(active).tolist()
+    if net.K * len(net.antennas) > _checks.MAX_MATRIX_ENTRIES:
+        for m in transmitters:
+            _checks.matrix_fits(f"subnetwork {m}", int(K[m]), len(net._stations_of[m]), "raise M")
+    if subnetwork is None:
+        users = np.arange(net.K)
+    else:
+        subnetwork = _checks.whole("subnetwork", subnetwork, 0, net.M - 1)
+        users = net._users_of[subnetwork].copy()
+    dtype = np.float64 if double else np.float32
+    return Downlink(net, noise_w, power, alphas, subnetwork, users, dtype, transmitters)
+
+
+def shannon_rate(signal_w: Array, interference_and_noise_w: Array) -> Vector:
+    """log2(1 + SINR), in bit/s/Hz."""
+    return np.asarray(np.log1p(signal_w / interference_and_noise_w) / np.log(2))

@@ -1,0 +1,17 @@
+"""Errors and warnings of the library."""
+
+
+class InfeasibleError(ValueError):
+    """Zero-forcing was asked of a subnetwork that cannot separate its users."""
+
+
+class ConvergenceError(ArithmeticError):
+    """The fixed point was not solved to tolerance."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fixed iteration count or a cap ended the work before it met its tolerance."""
+
+
+class AccuracyWarning(UserWarning):
+    """An estimator was used outside the range in which it has been checked."""

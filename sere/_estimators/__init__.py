@@ -1,0 +1,96 @@
+"""The deterministic estimators. A new one is a module with `estimate`, and a line in the table."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from numpy.typing import ArrayLike
+
+from sere import _checks
+from sere._downlink import Downlink, resolve
+from sere._errors import ConvergenceWarning
+from sere._estimators import corrected, original, stabilized
+from sere._estimators.stabilized import Reception
+from sere._fixed_point import SINGLE_TOLERANCE
+from sere._network import Network
+from sere._results import Estimate
+from sere._threads import single_threaded_blas
+from sere._types import Vector
+
+MAX_ITERATIONS = 1_000_000
+
+
+class Estimator(NamedTuple):
+    compute: Callable[[Downlink, int | None, int], Reception]
+    label: str
+    cost: float
+    """Its time relative to `sere`, roughly, for planning."""
+    may_break_down: bool = False
+    """Whether a non-finite rate is a finding, and not a failure."""
+
+
+ESTIMATORS = {
+    "sere": Estimator(stabilized.estimate, "SERE", 1),
+    "sere_corrected": Estimator(corrected.estimate, "SERE, corrected", 4),
+    "sere_original": Estimator(original.estimate, "Original iteration", 12, may_break_down=True),
+}
+
+
+def estimate(
+    net: Network,
+    method: str = "sere",
+    *,
+    precoder: str = "rzf",
+    noise_w: float = 1e-12,
+    power_w: ArrayLike = 1.0,
+    alpha: ArrayLike | None = None,
+    subnetwork: int | None = None,
+    precision: str = "auto",
+    iterations: int | None = None,
+    threads: int = 1,
+) -> Estimate:
+    """Estimate ergodic downlink rates without drawing any fading.
+
+    Subnetwork m precodes with F = Gᴴ (G Gᴴ + N α I)⁻¹, scaled as a whole to its power P.
+
+    Args:
+        method: "sere" (the paper's), "sere_corrected" (with the finite-size correction) or
+            "sere_original" (the unstabilised iteration, which fails at high SNR).
+        precoder: "rzf", or "zf" for α = 0.
+        noise_w: noise power N0.
+        power_w: transmit power, a scalar or one value per subnetwork.
+        alpha: likewise; by default the paper's N0 / (P β) with the subnetwork's own β = N / K.
+        subnetwork: rate only this subnetwork's users. All subnetworks still interfere.
+        precision: "auto" uses single precision where it is safe; "double" never does.
+        iterations: a fixed count of plain iterations, as in the paper, and no tolerance.
+        threads: cores to use. The result does not depend on it.
+
+    Raises:
+        InfeasibleError: under zero-forcing, a subnetwork has at least as many users as antennas.
+        ConvergenceError: the solver could not meet its tolerance.
+    """
+    estimator = ESTIMATORS[_checks.choice("method", method, ESTIMATORS)]
+    link = resolve(net, precoder, noise_w, power_w, alpha, subnetwork, precision)
+    threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
+    if iterations is not None:
+        iterations = _checks.whole("iterations", iterations, 1, MAX_ITERATIONS)
+    with single_threaded_blas():
+        got = estimator.compute(link, iterations, threads)
+    if not got.residual <= SINGLE_TOLERANCE:
+        message = f"{method} has not converged: its residual is {got.residual:.1e}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    correction = partial(_correction, link, threads) if got.correction is None else got.correction
+    if got.correction is not None:
+        corrected.warn_outside_range(got.correction)
+    powers = (got.signal_w, got.intra_w, got.inter_w)
+    return Estimate(
+        link.users, got.rate, *powers, link.alpha, got.iterations, got.residual, correction
+    )
+
+
+def _correction(link: Downlink, threads: int) -> Vector:
+    with single_threaded_blas():
+        correction = corrected.estimate(link, None, threads).correction
+    assert correction is not None
+    return correction

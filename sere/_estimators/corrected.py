@@ -1,0 +1,143 @@
+"""SERE with the finite-size correction: the rate averaged over three fluctuating quantities.
+
+They are the user's own channel gain X, the power normalisation t and the inter-subnetwork
+interference. `fluctuations` gives their moments; docs/correction.md has the derivation.
+"""
+
+import warnings
+from functools import cache
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+
+from sere._downlink import Downlink
+from sere._errors import AccuracyWarning
+from sere._estimators import stabilized
+from sere._estimators.fluctuations import OwnStatistics, fluctuations_of
+from sere._estimators.stabilized import Reception
+from sere._fixed_point import FixedPoint, solve_double
+from sere._threads import ordered_map
+from sere._types import Vector
+
+LARGEST_TRUSTED_CORRECTION = 0.25
+_SMALLEST_ALPHA_T = 1e-4
+_GAMMA_NODES, _NORMAL_NODES = 7, 3
+_SPREADS = np.linspace(0, 3, 601)
+
+
+@cache
+def _normal_rule(nodes: int) -> tuple[Vector, Vector]:
+    points, weights = hermegauss(nodes)
+    return points, weights / weights.sum()
+
+
+@cache
+def _gamma_table() -> Vector:
+    from scipy.special import gammaincinv, ndtr
+
+    variance = np.maximum(_SPREADS[:, None] ** 2, 1e-16)
+    return np.asarray(gammaincinv(1 / variance, ndtr(_normal_rule(_GAMMA_NODES)[0])) * variance)
+
+
+def _gamma_nodes(variance: Vector) -> Vector:
+    """(user, node): a unit-mean gamma law's quantiles at the Gauss-Hermite nodes' probabilities."""
+    table = _gamma_table()
+    place = np.minimum(np.sqrt(variance) / _SPREADS[1], len(table) - 1.001)
+    row = place.astype(np.int64)
+    return np.asarray(table[row] + (place - row)[:, None] * (table[row + 1] - table[row]))
+
+
+def _interference_nodes(mean: Vector, variance: Vector, squares: Vector, cubes: Vector) -> Vector:
+    """A constant plus a gamma variable with this mean and variance, and the antennas' skew."""
+    # Exponentials have the third cumulant 2 Σ (θ q)³; the extra variance widens each alike.
+    varying = np.divide(squares**2, cubes, out=np.zeros(len(mean)), where=cubes > 1e-200)
+    relative = np.divide(variance, varying**2, out=np.zeros(len(mean)), where=varying > 1e-100)
+    return np.maximum(mean - varying, 0)[:, None] + varying[:, None] * _gamma_nodes(relative)
+
+
+def _average(point: FixedPoint, own: OwnStatistics, floor: Vector) -> tuple[Vector, Vector, Vector]:
+    """Mean rate, signal and intra; `floor` is noise plus interference. Powers are over ξ̄²."""
+    gamma_weights = _normal_rule(_GAMMA_NODES)[1]
+    normal, normal_weights = _normal_rule(_NORMAL_NODES)
+    x = _gamma_nodes(own.x_relative_variance)
+
+    # ln t: the part that follows the user's own X, and a normal rest.
+    score = np.log(x)
+    score -= (score @ gamma_weights)[:, None]
+    score /= np.sqrt(score**2 @ gamma_weights + 1e-30)[:, None]
+    explained = own.t_on_x * np.sqrt(own.x_relative_variance)
+    rest = np.sqrt(np.maximum(own.log_t_variance - explained**2, 0))
+    log_t = (explained[:, None] * score)[:, :, None] + rest[:, None, None] * normal
+    boost = np.exp(-own.log_t_shift - log_t)
+
+    leak, kept = (point.alpha * point.phi)[:, None], (point.phi * point.t_p)[:, None]
+    gain = own.x_mean[:, None] * x
+    total = (leak + gain) ** 2
+    signal = (gain**2 / total)[:, :, None] * boost
+    intra = (leak**2 * own.leakage[:, None] * gain / (np.maximum(kept, 1e-150) * total))[:, :, None]
+    signal, intra = signal.reshape(len(x), -1), (intra * boost).reshape(len(x), -1)
+    weights = np.outer(gamma_weights, normal_weights).ravel()
+    sinr = floor[:, :, None] + intra[:, None, :]
+    np.divide(signal[:, None, :], sinr, out=sinr)
+    nats = np.log1p(sinr, out=sinr).reshape(len(x), -1) @ np.outer(gamma_weights, weights).ravel()
+    return nats / np.log(2), signal @ weights, intra @ weights
+
+
+def _away_from_zero_alpha(point: FixedPoint, m: int) -> FixedPoint:
+    """With K ≥ N the derivatives by α cancel as α → 0, while the rates have long settled."""
+    t = point.mu.sum()
+    if len(point.phi) < point.weights.sum() or not 0 < point.alpha * t < _SMALLEST_ALPHA_T:
+        return point
+    if point.weights @ point.p > 1:  # antennas are spare because the SNR is low
+        return point
+    return solve_double(point.padded_gains, point.weights, _SMALLEST_ALPHA_T / t, m)
+
+
+def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:
+    reference, solve = link.net._gains.reference, stabilized.solver(link, iterations)
+    points: dict[int, FixedPoint] = {}
+
+    def transmit(m: int) -> stabilized.Transmission:
+        point = solve(m)
+        points[m] = _away_from_zero_alpha(point, m)
+        return stabilized.transmission(point, link.power_w[m], reference)
+
+    plain = stabilized.receive(link, transmit, threads)
+    sending = [m for m in link.transmitters if points[m].mu.any()]
+    floor_w = link.noise_w + plain.inter_w  # each user's interference is measured in this unit
+
+    def fluctuate(m: int) -> tuple[Vector, OwnStatistics | None]:
+        fluctuations, moments = fluctuations_of(points[m]), np.zeros((3, len(link.users)))
+        for places, gains in link.cross_gains(m, padded=True):
+            scale = link.power_w[m] * reference / floor_w[places]
+            moments[:, places] = fluctuations.interference(gains, scale)
+        return moments, fluctuations.own() if len(link.served(m)) else None
+
+    moments, served = np.zeros((3, len(link.users))), {}
+    for m, (added, own) in zip(sending, ordered_map(fluctuate, sending, threads), strict=True):
+        moments += added
+        if own is not None:
+            served[m] = own
+
+    floors_w = link.noise_w + floor_w[:, None] * _interference_nodes(plain.inter_w / floor_w, *moments)
+    rate, signal, intra = np.zeros((3, len(link.users)))
+    correction = np.full(link.net.M, np.nan)
+    for m, own in served.items():
+        places, xi_squared = link.served(m), link.power_w[m] * reference / points[m].mu.sum()
+        rate[places], mean_signal, mean_intra = _average(points[m], own, floors_w[places] / xi_squared)
+        signal[places], intra[places] = xi_squared * mean_signal, xi_squared * mean_intra
+        if rate[places].any():
+            correction[m] = 1 - plain.rate[places].sum() / rate[places].sum()
+    return plain._replace(rate=rate, signal_w=signal, intra_w=intra, correction=correction)
+
+
+def warn_outside_range(correction: Vector) -> None:
+    doubtful = np.flatnonzero(np.abs(correction) > LARGEST_TRUSTED_CORRECTION).tolist()
+    if doubtful:
+        warnings.warn(
+            f"the finite-size correction is over {LARGEST_TRUSTED_CORRECTION:.0%} in subnetworks "
+            f"{doubtful[:10]}, so their rates may be off by several percent; check them with "
+            "sere.simulate",
+            AccuracyWarning,
+            stacklevel=3,
+        )

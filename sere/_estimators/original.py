@@ -1,0 +1,41 @@
+"""Lemmas 1 and 2 exactly as printed, for the ablation. It is meant to break down as α → 0."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sere._downlink import Downlink
+from sere._estimators.stabilized import Reception, Transmission, receive
+
+PAPER_ITERATIONS = 50
+
+
+@np.errstate(all="ignore")
+def _transmit(link: Downlink, m: int, count: int) -> Transmission:
+    weights, z = link.antennas(m), -link.alpha[m]
+    N = weights.sum()
+    T = link.own_gains(m, np.float64) * (link.net._gains.reference / N)
+    phi, lam = np.ones((2, len(T)))
+    psi = 1 / (-z * (1 + phi @ T))
+    for _ in range(count):  # Lemma 1
+        phi, last_phi = 1 / (-z * (1 + T @ (weights * psi))), phi
+        psi = 1 / (-z * (1 + phi @ T))
+    for _ in range(count):  # Lemma 2
+        mu = psi**2 * (1 + (phi + z * lam) @ T)
+        lam, last_lam = phi**2 * (1 + T @ (weights * (psi + z * mu))), lam
+    per_station = weights * (psi + z * mu) / N
+    xi_squared = link.power_w[m] / per_station.sum()
+    residual = np.max([np.abs(last_phi / phi - 1).max(), np.abs(last_lam / lam - 1).max()])
+    return Transmission(
+        xi_squared * (1 + z * phi) ** 2,
+        xi_squared * z**2 * (lam - phi**2),
+        xi_squared * per_station,
+        2 * count,
+        float(residual),
+    )
+
+
+@np.errstate(all="ignore")
+def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:
+    link, count = replace(link, dtype=np.float64), iterations or PAPER_ITERATIONS
+    return receive(link, lambda m: _transmit(link, m, count), threads)

@@ -1,0 +1,93 @@
+"""SERE as the paper defines it: Algorithm 1 and the rate of Theorem 1."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sere import _fixed_point
+from sere._downlink import Downlink, shannon_rate
+from sere._fixed_point import FixedPoint
+from sere._jit import kernel
+from sere._solver_kernels import matvec
+from sere._threads import ordered_map
+from sere._types import Vector
+
+
+class Transmission(NamedTuple):
+    """What one subnetwork sends: powers at its own users, and from each of its stations."""
+
+    signal_w: Vector
+    intra_w: Vector
+    station_w: Vector
+    iterations: int
+    residual: float
+
+
+class Reception(NamedTuple):
+    """What the wanted users receive."""
+
+    rate: Vector
+    signal_w: Vector
+    intra_w: Vector
+    inter_w: Vector
+    iterations: int
+    residual: float
+    correction: Vector | None = None
+
+
+def transmission(point: FixedPoint, power_w: float, reference: float) -> Transmission:
+    powers = _powers(point.alpha, point.phi, point.mu, point.t_p, point.t_mu, power_w, reference)
+    return Transmission(*powers, point.iterations, point.residual)
+
+
+@kernel
+def _powers(
+    alpha: float,
+    phi: Vector,
+    mu: Vector,
+    t_p: Vector,
+    t_mu: Vector,
+    power_w: float,
+    reference: float,
+) -> tuple[Vector, Vector, Vector]:
+    """The paper's ξ̄² D̄ and ξ̄² Ī, in forms that subtract nothing, and each station's power."""
+    total = mu.sum()
+    share = power_w / total if total > 0 else 0.0  # with all gains zero nothing is sent
+    xi_squared = share * reference
+    signal = xi_squared * (phi * t_p) ** 2
+    intra = xi_squared * (alpha * phi) ** 2 * t_mu
+    return signal, intra, share * mu
+
+
+def receive(link: Downlink, transmit: Callable[[int], Transmission], threads: int) -> Reception:
+    """Add up every subnetwork's transmission at the wanted users."""
+
+    def reach(m: int) -> tuple[int, Transmission, Vector]:
+        sent, leaked = transmit(m), np.zeros(len(link.users))
+        shares = sent.station_w / link.power_w[m]  # in range for single precision
+        for places, gains in link.cross_gains(m, padded=True):
+            leaked[places] = matvec(gains, shares)
+        return m, sent, leaked * (link.power_w[m] * link.net._gains.reference)
+
+    signal, intra, inter = np.zeros((3, len(link.users)))
+    iterations, residuals = 0, [0.0]
+    for m, sent, leaked in ordered_map(reach, link.transmitters, threads):
+        inter += leaked
+        if len(served := link.served(m)):
+            signal[served], intra[served] = sent.signal_w, sent.intra_w
+        iterations = max(iterations, sent.iterations)
+        residuals.append(sent.residual)
+    rate = shannon_rate(signal, link.noise_w + intra + inter)
+    return Reception(rate, signal, intra, inter, iterations, float(np.max(residuals)))
+
+
+def solver(link: Downlink, iterations: int | None) -> Callable[[int], FixedPoint]:
+    if iterations is None:
+        return lambda m: _fixed_point.solve(link, m)
+    return lambda m: _fixed_point.iterate(link, m, iterations)
+
+
+def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:
+    solve, reference = solver(link, iterations), link.net._gains.reference
+    return receive(link, lambda m: transmission(solve(m), link.power_w[m], reference), threads)

@@ -1,0 +1,1 @@
+"""Reading users' own deployments: site tables and gain matrices."""

@@ -1,0 +1,186 @@
+"""The paper's stabilised equations for one subnetwork, with p = -ψ̂ and μ = μ̂.
+
+    φ = 1 / (α + T p)        p = 1 / (1 + Tᵀ φ)
+    λ = φ² (1 + T μ)         μ = p² Tᵀ λ
+
+Here T is θ over the reference gain and α is `Downlink.regularizer`; that rescales φ, λ and μ and
+changes no power. A station's antennas share a column, which carries their count as a weight.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sere._downlink import Downlink
+from sere._errors import ConvergenceError, InfeasibleError
+from sere._jit import kernel
+from sere._solver_kernels import anderson, conjugate_gradients, second_moments
+from sere._threads import single_threaded_blas
+from sere._types import Block, Vector
+
+SINGLE_TOLERANCE = 3e-5
+DOUBLE_TOLERANCE = 1e-12
+ACCEPTED_RESIDUAL = 1e-9
+MOST_LINEAR_PASSES = 5000
+
+# Slow convergence means poor conditioning, which single precision cannot afford.
+_MOST_SINGLE_PASSES = 20
+_MOST_SINGLE_LOAD = 0.8
+_SINGLE_RANGE = 1e10
+_MOST_ANDERSON_PASSES = 60
+_MOST_NEWTON_STEPS = 200
+
+
+class FixedPoint(NamedTuple):
+    padded_gains: Block
+    weights: Vector
+    alpha: float
+    phi: Vector
+    p: Vector
+    mu: Vector
+    """Summed over each station's antennas."""
+    t_p: Vector
+    t_mu: Vector
+    iterations: int
+    residual: float
+
+    @property
+    def gains(self) -> Block:
+        return self.padded_gains[:, : len(self.p)]
+
+    def linear_solve(self, rhs: Vector) -> tuple[Vector, Vector]:
+        """x and T x from the linearised equations, which are their own adjoint."""
+        diagonal = 1 / (self.weights * self.p**2)
+        tolerance = SINGLE_TOLERANCE if self.gains.dtype == np.float32 else DOUBLE_TOLERANCE
+        return conjugate_gradients(
+            self.padded_gains, self.phi**2, diagonal, rhs, tolerance, MOST_LINEAR_PASSES
+        )[:2]
+
+
+def solve(link: Downlink, m: int) -> FixedPoint:
+    """Solve to tolerance, in single precision where that is allowed and safe."""
+    weights, alpha = link.antennas(m), link.regularizer(m)
+    load = link.net._user_counts[m] / link.net._antenna_counts[m]
+    if link.dtype is np.float32 and load <= _MOST_SINGLE_LOAD:
+        point = _solve_single(link.own_gains(m, np.float32, padded=True), weights, alpha, 1 - load)
+        if point is not None:
+            return point
+    return solve_double(link.own_gains(m, np.float64), weights, alpha, m)
+
+
+def _solve_single(gains: Block, weights: Vector, alpha: float, start: float) -> FixedPoint | None:
+    p, t_p, phi, mu, t_mu, passes, residual = _both_systems(gains, weights, alpha, start)
+    if not residual <= SINGLE_TOLERANCE:
+        return None
+    return FixedPoint(gains, weights, alpha, phi, p, mu, t_p, t_mu, passes, residual)
+
+
+@kernel
+def _both_systems(
+    gains: Block, weights: Vector, alpha: float, start: float
+) -> tuple[Vector, Vector, Vector, Vector, Vector, int, float]:
+    """One call, because at this speed the interpreter's share shows."""
+    p, t_p, passes, error = anderson(
+        gains, weights, alpha, start, SINGLE_TOLERANCE, _MOST_SINGLE_PASSES
+    )
+    phi = np.empty(len(t_p))
+    for i in range(len(phi)):
+        phi[i] = 1 / (alpha + t_p[i])
+        # At low SNR (α over T p) a few users hold most of the rate, and need more digits.
+        if not max(alpha, 1 / _SINGLE_RANGE) < t_p[i] < _SINGLE_RANGE:
+            error = np.inf
+    if not error <= SINGLE_TOLERANCE:
+        return p, t_p, phi, p, t_p, passes, np.inf
+    mu, t_mu, more, second_error = second_moments(
+        gains, weights, phi, p, SINGLE_TOLERANCE, _MOST_SINGLE_PASSES
+    )
+    residual = error if second_error <= error else second_error
+    return p, t_p, phi, mu, t_mu, passes + more, residual
+
+
+def solve_double(gains: Block, weights: Vector, alpha: float, m: int) -> FixedPoint:
+    if alpha == 0:
+        require_separable(gains, weights, m)
+    start = max(1 - len(gains) / weights.sum(), 0.1)
+    p, t_p, passes, error = anderson(
+        gains, weights, alpha, start, DOUBLE_TOLERANCE, _MOST_ANDERSON_PASSES
+    )
+    if not error <= DOUBLE_TOLERANCE:
+        with single_threaded_blas(), np.errstate(all="ignore"):
+            p, t_p, more, error = _newton(gains, weights, alpha, np.full(len(p), start))
+        passes += more
+    phi = 1 / (alpha + t_p)
+    mu, t_mu, more, second_error = second_moments(
+        gains, weights, phi, p, DOUBLE_TOLERANCE, MOST_LINEAR_PASSES
+    )
+    if not (error <= ACCEPTED_RESIDUAL and second_error <= ACCEPTED_RESIDUAL):
+        raise ConvergenceError(
+            f"the fixed point of subnetwork {m} stopped at a residual of "
+            f"{max(error, second_error):.1e}; its channel is nearly singular, so raise alpha"
+        )
+    residual = max(error, second_error)
+    return FixedPoint(gains, weights, alpha, phi, p, mu, t_p, t_mu, passes + more, residual)
+
+
+def require_separable(gains: Block, weights: Vector, m: int) -> None:
+    """Zero gains can leave some users too few antennas for zero-forcing, although K < N."""
+    if gains.all():
+        return
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import structural_rank
+
+    reach = np.repeat(gains > 0, np.minimum(weights, len(gains)).astype(np.int64), axis=1)
+    if structural_rank(csr_array(reach)) < len(gains):
+        raise InfeasibleError(
+            f"zero-forcing is impossible in subnetwork {m}: zero gains leave some of its users "
+            "without an antenna of their own; use precoder='rzf'"
+        )
+
+
+def _newton(
+    gains: Block, weights: Vector, alpha: float, p: Vector
+) -> tuple[Vector, Vector, int, float]:
+    """For K near N, where iteration crawls: Newton's method on a potential convex in ln p."""
+
+    def potential(p: Vector) -> float:
+        return float(np.log(alpha + gains @ (weights * p)).sum() + weights @ (p - np.log(p)))
+
+    passes = 0
+    for _ in range(_MOST_NEWTON_STEPS):
+        t_p = gains @ (weights * p)
+        phi = 1 / (alpha + t_p)
+        ratio = p * (1 + phi @ gains)
+        error = float(np.abs(ratio - 1).max())
+        if not error > DOUBLE_TOLERANCE:
+            break
+        diagonal = ratio * (1 + 1e-13) / (weights * p**2)  # definite despite rounding
+        x, _, more, _ = conjugate_gradients(
+            gains, phi**2, diagonal, (1 - ratio) / p, min(error, 1e-3), MOST_LINEAR_PASSES
+        )
+        passes += more + 1
+        step = x / (weights * p)
+        step *= min(1.0, 4 / np.abs(step).max())
+        level = potential(p)
+        while np.abs(step).max() > 0.1 and not potential(p * np.exp(step)) <= level:
+            step /= 2
+        p = p * np.exp(step)
+    return p, t_p, passes, error
+
+
+def iterate(link: Downlink, m: int, count: int) -> FixedPoint:
+    """Algorithm 1 to the letter: `count` plain iterations of each system, started from ones."""
+    gains, weights, alpha = link.own_gains(m, np.float64), link.antennas(m), link.regularizer(m)
+    if alpha == 0:
+        require_separable(gains, weights, m)
+    one = link.net._gains.reference / weights.sum()  # the paper's φ = 1, in these units
+    phi, lam = np.full(len(gains), one), np.full(len(gains), one**2)
+    for _ in range(count):
+        p = 1 / (1 + phi @ gains)
+        t_p = gains @ (weights * p)
+        phi, last_phi = 1 / (alpha + t_p), phi
+    for _ in range(count):
+        mu = weights * p**2 * (lam @ gains)
+        t_mu = gains @ mu
+        lam, last_lam = phi**2 * (1 + t_mu), lam
+    residual = float(max(np.abs(last_phi / phi - 1).max(), np.abs(last_lam / lam - 1).max()))
+    return FixedPoint(gains, weights, alpha, phi, p, mu, t_p, t_mu, 2 * count, residual)

@@ -1,0 +1,196 @@
+"""Sources of large-scale gains. They give blocks on demand: the whole matrix is never formed."""
+
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from sere import _checks
+from sere._fading import draw_normals, stream_key, subkey
+from sere._jit import aligned_empty, kernel
+from sere._types import Block, Indices, PathLoss, Positions, Vector
+from sere.pathloss import ThreeSlope
+
+_f32 = np.float32
+_NO_WRAP_M = 1e15
+_SHADOWING_STREAM = -2  # fading samples take the indices from 0 up
+
+
+class GainSource(Protocol):
+    reference: float
+    """A typical strong gain. Blocks are divided by it, which keeps single precision in range."""
+
+    def block(self, users: Indices, stations: Indices, dtype: DTypeLike) -> Block: ...
+
+
+class MatrixGains:
+    """Gains given as a (user, station) matrix."""
+
+    def __init__(self, gains: Vector) -> None:
+        self.reference = float(gains.max()) or 1.0
+        self._gains = gains
+
+    def block(self, users: Indices, stations: Indices, dtype: DTypeLike) -> Block:
+        return (self._gains[np.ix_(users, stations)] / self.reference).astype(dtype, copy=False)
+
+
+class ModelGains:
+    """Gains from positions: path loss, on a plane or a torus, times log-normal shadowing."""
+
+    def __init__(
+        self,
+        users_m: Positions,
+        stations_m: Positions,
+        pathloss: PathLoss | None,
+        shadowing_db: float,
+        wrap_m: float | None,
+        seed: int,
+    ) -> None:
+        self._pathloss = ThreeSlope() if pathloss is None else pathloss
+        if not callable(self._pathloss):
+            raise ValueError(f"pathloss must be a function of distance in metres, not {pathloss!r}")
+        self._shadowing_db = _checks.number("shadowing_db", shadowing_db, 0, 30)
+        self._users_m, self._stations_m = users_m, stations_m
+        self._wrap_m = _NO_WRAP_M
+        if wrap_m is not None:
+            self._wrap_m = _checks.number("wrap_m", wrap_m, 1e-3, _checks.MAX_COORDINATE_M)
+            self._users_m, self._stations_m = users_m % wrap_m, stations_m % wrap_m
+        if self._shadowing_db:
+            self._key = np.uint64(subkey(stream_key(seed), _SHADOWING_STREAM))
+        self._three_slope = self._pathloss if type(self._pathloss) is ThreeSlope else None
+        if self._three_slope:
+            self.reference = self._three_slope.d1_m**-3.5
+        else:
+            self.reference = float(self._evaluate(np.array([[10.0, 100.0, 1000.0]])).max()) or 1.0
+
+    def block(self, users: Indices, stations: Indices, dtype: DTypeLike) -> Block:
+        geometry = (self._users_m, self._stations_m, users, stations, self._wrap_m)
+        shape = (len(users), len(stations))
+        if self._three_slope:
+            d0_m, d1_m = float(self._three_slope.d0_m), float(self._three_slope.d1_m)
+            compute = _three_slope_single if dtype is np.float32 else _three_slope_double
+            gains = compute(*geometry, d0_m, d1_m)
+        else:
+            distance_m = np.empty(shape)
+            _distances(*geometry, distance_m)
+            gains = (self._evaluate(distance_m) / self.reference).astype(dtype, copy=False)
+        if self._shadowing_db:
+            normals = np.empty(shape)
+            draw_normals(self._key, users, stations, normals)
+            gains *= np.exp(normals * (self._shadowing_db * np.log(10) / 10))
+        return gains
+
+    def _evaluate(self, distance_m: Vector) -> Vector:
+        name = "pathloss(distance_m)"
+        gains = _checks.finite(name, self._pathloss(distance_m), low=0.0)
+        if gains.shape != distance_m.shape:
+            raise ValueError(f"{name} must keep the shape {distance_m.shape}, not {gains.shape}")
+        return gains
+
+
+@kernel
+def _squared_distance(dx: float, dy: float, wrap: float) -> float:
+    dx, dy = abs(dx), abs(dy)
+    dx = dx if dx < wrap - dx else wrap - dx
+    dy = dy if dy < wrap - dy else wrap - dy
+    return dx * dx + dy * dy
+
+
+@kernel
+def _gather(points_m: Positions, chosen: Indices, unit_m: float) -> Vector:
+    """x and y as two contiguous rows, for vector loads."""
+    rows = np.empty((2, len(chosen)))
+    for j in range(len(chosen)):
+        rows[0, j] = points_m[chosen[j], 0] / unit_m
+        rows[1, j] = points_m[chosen[j], 1] / unit_m
+    return rows
+
+
+@kernel
+def _distances(
+    users_m: Positions,
+    stations_m: Positions,
+    users: Indices,
+    stations: Indices,
+    wrap_m: float,
+    out: Vector,
+) -> None:
+    u, s = _gather(users_m, users, 1.0), _gather(stations_m, stations, 1.0)
+    for i in range(len(users)):
+        x, y, row = u[0, i], u[1, i], out[i]
+        for j in range(len(stations)):
+            row[j] = np.sqrt(_squared_distance(x - s[0, j], y - s[1, j], wrap_m))
+
+
+@kernel
+def _three_slope_double(
+    users_m: Positions,
+    stations_m: Positions,
+    users: Indices,
+    stations: Indices,
+    wrap_m: float,
+    d0_m: float,
+    d1_m: float,
+) -> Block:
+    """θ d1^3.5 by one division and two roots, since `pow` does not vectorise."""
+    u, s = _gather(users_m, users, d1_m), _gather(stations_m, stations, d1_m)
+    wrap, nearest = wrap_m / d1_m, (d0_m / d1_m) ** 2
+    out = np.empty((len(users), len(stations)))
+    for i in range(len(users)):
+        x, y, row = u[0, i], u[1, i], out[i]
+        for j in range(len(stations)):
+            squared = _squared_distance(x - s[0, j], y - s[1, j], wrap)
+            inverse = 1 / (squared if squared > nearest else nearest)
+            far = np.sqrt(inverse if inverse < 1 else 1.0)
+            row[j] = inverse * far * np.sqrt(far)
+    return out
+
+
+@kernel
+def _from_squared_distance(squared: np.float32, nearest: np.float32) -> np.float32:
+    """The divider is the bottleneck, so 1/d comes from a bit-level guess and a series (to 1e-7)."""
+    squared = _f32(squared if squared > nearest else nearest)
+    guess = np.int32(0x5F3759DF - (squared.view(np.int32) >> 1)).view(np.float32)
+    e = _f32(1) - squared * guess * guess
+    series = _f32(1 / 2) + e * (_f32(0.3749987) + e * (_f32(0.3136) + e * _f32(0.2745)))
+    inverse = guess + guess * e * series
+    far = inverse if inverse < _f32(1) else _f32(1)
+    return _f32(inverse * inverse * far * np.sqrt(far))
+
+
+@kernel
+def _three_slope_single(
+    users_m: Positions,
+    stations_m: Positions,
+    users: Indices,
+    stations: Indices,
+    wrap_m: float,
+    d0_m: float,
+    d1_m: float,
+) -> Block:
+    """As `_three_slope_double`, to about 1e-5.
+
+    Coordinates are taken from the first station, so that map coordinates of millions of metres
+    lose nothing. On a torus, or where the stations spread widely, distances stay in double.
+    """
+    K, L = len(users), len(stations)
+    u, s = _gather(users_m, users, d1_m), _gather(stations_m, stations, d1_m)
+    wrap, nearest = wrap_m / d1_m, _f32((d0_m / d1_m) ** 2)
+    out = aligned_empty(K * L, np.dtype(np.float32)).reshape(K, L)
+    xs, ys, outlying = np.empty(L, np.float32), np.empty(L, np.float32), 0
+    for j in range(L):
+        xs[j], ys[j] = s[0, j] - s[0, 0], s[1, j] - s[1, 0]
+        outlying += abs(xs[j]) + abs(ys[j]) > 300 * d0_m / d1_m
+    for i in range(K):
+        row = out[i]
+        if outlying or wrap_m != _NO_WRAP_M:
+            x, y = u[0, i], u[1, i]
+            for j in range(L):
+                squared = _squared_distance(x - s[0, j], y - s[1, j], wrap)
+                row[j] = _from_squared_distance(_f32(squared), nearest)
+        else:
+            near_x, near_y = _f32(u[0, i] - s[0, 0]), _f32(u[1, i] - s[1, 0])
+            for j in range(L):
+                dx, dy = near_x - xs[j], near_y - ys[j]
+                row[j] = _from_squared_distance(dx * dx + dy * dy, nearest)
+    return out

@@ -1,0 +1,53 @@
+"""SciPy's BLAS and LAPACK, called from kernels.
+
+SciPy's Python wrappers hold the GIL and cost as much as a small subnetwork's arithmetic, and Numba
+binds neither `herk` nor `potri`. Addresses are passed as arguments, so that kernels stay cacheable.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+
+from sere._types import Array
+
+HERK, GEMM, POTRF, POTRI = range(4)
+PLAIN, ADJOINT, LOWER = b"NCL"
+
+
+@cache
+def routines(dtype: type[np.floating]) -> Array:
+    """Addresses of the complex routines of this precision, indexed by the constants above."""
+    prefix = "c" if dtype is np.float32 else "z"
+    names = [("blas", "herk"), ("blas", "gemm"), ("lapack", "potrf"), ("lapack", "potri")]
+    addresses = [
+        get_cython_function_address(f"scipy.linalg.cython_{library}", prefix + name)
+        for library, name in names
+    ]
+    return np.array(addresses, dtype=np.uintp)
+
+
+def _fortran_call(typing_context: Any, address: Any, arguments: Any) -> Any:
+    """Call a routine with a tuple of arrays, integers and characters, each by reference."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointers = []
+        for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True):
+            if isinstance(kind, types.Array):
+                pointer = context.make_array(kind)(context, builder, value).data
+            else:
+                integer = context.cast(builder, value, kind, types.int32)
+                pointer = cgutils.alloca_once_value(builder, integer)
+            pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
+        function = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+        builder.call(builder.inttoptr(values[0], function.as_pointer()), pointers)
+        return context.get_dummy_value()
+
+    return types.void(address, arguments), generate
+
+
+fortran: Any = intrinsic(_fortran_call)

@@ -1,0 +1,99 @@
+"""Fading samples of a whole network, and their running means."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from time import perf_counter
+
+import numpy as np
+
+from sere._downlink import Downlink, shannon_rate
+from sere._fading import stream_key
+from sere._monte_carlo.transmitter import Transmitter
+from sere._threads import ordered_map, single_threaded_blas
+from sere._types import Vector
+
+_MOST_SAMPLES_HELD = 128
+_MOST_VALUES_HELD = 2**22
+
+
+@dataclass
+class Tally:
+    """Running means, updated one sample at a time so that a split run gives the same bits."""
+
+    mean: Vector
+    """(4, user): rate, signal, intra and inter."""
+    scatter: Vector
+    """Each user's sum of squared deviations of the rate (Welford)."""
+    count: int = 0
+    sample_rate: list[float] = field(default_factory=list)
+    seconds: float = 0.0
+
+    @classmethod
+    def empty(cls, users: int) -> "Tally":
+        return cls(np.zeros((4, users)), np.zeros(users))
+
+    def add(self, samples: Vector) -> None:
+        for values in samples:
+            self.count += 1
+            deviation = values - self.mean
+            self.mean += deviation / self.count
+            self.scatter += deviation[0] * (values[0] - self.mean[0])
+            self.sample_rate.append(float(values[0].mean()) if values.size else np.nan)
+
+    @property
+    def stderr(self) -> Vector:
+        if self.count < 2:
+            return np.full_like(self.scatter, np.nan)
+        return np.sqrt(self.scatter / (self.count * (self.count - 1)))
+
+
+def sample(
+    links: Sequence[Downlink], tallies: Sequence[Tally], samples: range, seed: int, threads: int = 1
+) -> None:
+    """Add `samples` to each link's tally. The links differ only in α, power and noise.
+
+    They share one draw and one Gram matrix, and each is charged the time it would take alone.
+    """
+    users, key = len(links[0].users), stream_key(seed)
+    held = max(1, min(_MOST_SAMPLES_HELD, _MOST_VALUES_HELD // max(1, users * len(links))))
+    with single_threaded_blas():
+        for start in range(0, len(samples), held):
+            part = samples[start : start + held]
+            values = np.zeros((len(links), len(part), 4, users))
+            seconds = np.zeros(len(links))
+            for m in sorted({m for link in links for m in link.transmitters}):
+                seconds += _add_subnetwork(links, m, key, part, values, threads)
+            for link, tally, got, spent in zip(links, tallies, values, seconds, strict=True):
+                begun = perf_counter()
+                got[:, 0] = shannon_rate(got[:, 1], link.noise_w + got[:, 2] + got[:, 3])
+                tally.add(got)
+                tally.seconds += spent + perf_counter() - begun
+
+
+def _add_subnetwork(
+    links: Sequence[Downlink], m: int, key: np.uint64, samples: range, values: Vector, threads: int
+) -> Vector:
+    begun = perf_counter()
+    sending = [index for index, link in enumerate(links) if m in link.transmitters]
+    regularizers = [links[index].regularizer(m) for index in sending]
+    net, served = links[0].net, links[0].served(m)
+    transmitter = Transmitter(links[0], m, key, zero_forcing=0 in regularizers)
+    K, foreign = len(net._users_of[m]), links[0].foreign(m)
+    batch = min(transmitter.batch, -(-len(samples) // threads))
+
+    def add_batch(start: int) -> Vector:
+        results, seconds = transmitter.powers(samples[start : start + batch], regularizers)
+        for place, (index, powers) in enumerate(zip(sending, results, strict=True)):
+            begun = perf_counter()
+            powers *= links[index].power_w[m] * net._gains.reference
+            target = values[index, start : start + batch]
+            target[:, 3, foreign] += powers[:, 2 * K :]
+            if len(served):
+                target[:, 1, served], target[:, 2, served] = powers[:, :K], powers[:, K : 2 * K]
+            seconds[place] += perf_counter() - begun
+        return seconds
+
+    seconds = np.zeros(len(links))
+    seconds[sending] = perf_counter() - begun
+    seconds[sending] += sum(ordered_map(add_batch, range(0, len(samples), batch), threads))
+    return seconds

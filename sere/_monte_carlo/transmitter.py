@@ -1,0 +1,115 @@
+"""The powers that one subnetwork delivers in each fading sample, at the precision each needs."""
+
+from collections.abc import Sequence
+from time import perf_counter
+
+import numpy as np
+
+from sere import _checks
+from sere._downlink import Downlink
+from sere._fading import draw_channel
+from sere._fixed_point import require_separable
+from sere._monte_carlo import blas, kernels
+from sere._types import Array, Indices, Vector
+
+# A sample's relative error is about its conditioning times the unit roundoff.
+_MOST_CONDITIONING = {np.float32: 2e3, np.float64: 1e8}
+_SINGLE_RANGE = 1e12
+_BATCH_ENTRIES = 2**16
+
+
+class Transmitter:
+    """Subnetwork m of `link`. Its powers are laid out as `kernels.received_powers` says."""
+
+    def __init__(self, link: Downlink, m: int, key: np.uint64, zero_forcing: bool) -> None:
+        net, stations = link.net, link.net._stations_of[m]
+        self._key, self._users = key, net._users_of[m]
+        self._foreign = link.users[link.foreign(m)]
+        K, N, R = len(self._users), int(net._antenna_counts[m]), len(self._foreign)
+        _checks.matrix_fits(f"simulating subnetwork {m}", K + R, max(N, K), "raise M")
+        counts = net.antennas[stations]
+        first_antenna = np.cumsum(net.antennas)[stations] - counts
+        self._antennas = np.repeat(first_antenna - (np.cumsum(counts) - counts), counts)
+        self._antennas += np.arange(N)
+
+        gains = link.own_gains(m, np.float64)
+        if zero_forcing:
+            require_separable(gains, link.antennas(m), m)
+        in_range = gains.max(axis=1).min() > 1 / _SINGLE_RANGE and gains.max() < _SINGLE_RANGE
+        self._dtype = link.dtype if in_range else np.float64
+        self._own = self._amplitudes(gains, counts)
+        cross = net._gains.block(self._foreign, stations, self._dtype)
+        self._cross = self._amplitudes(cross, counts)
+        self.batch = max(1, _BATCH_ENTRIES // (K * (K + R)))
+        """How many samples to ask for at a time, so that their products stay in cache."""
+
+    def _amplitudes(self, gains: Array, counts: Indices) -> Array:
+        amplitude = np.sqrt(gains, out=gains).astype(self._dtype, copy=False)
+        return amplitude if counts.max() == 1 else np.repeat(amplitude, counts, axis=1)
+
+    def powers(self, samples: range, regularizers: Sequence[float]) -> tuple[list[Vector], Vector]:
+        """(sample, power) for each regulariser, and the seconds that each would take alone."""
+        start = perf_counter()
+        K, N = self._own.shape
+        products = self._products(samples, self._dtype) if K < N else None
+        results, seconds = [], np.full(len(regularizers), perf_counter() - start)
+        for index, a in enumerate(regularizers):
+            start = perf_counter()
+            if products is None:
+                results.append(np.array([self._explicit(sample, a) for sample in samples]))
+            else:
+                results.append(self._guarded(samples, products, a))
+            seconds[index] += perf_counter() - start
+        return results, seconds
+
+    def _products(self, samples: range, dtype: type[np.floating]) -> tuple[Array, Array]:
+        K, R = len(self._users), len(self._foreign)
+        gram = np.empty((len(samples), K, 2 * K), dtype)
+        cross = np.empty((len(samples), R, 2 * K), dtype)
+        nodes = (self._users, self._foreign, self._antennas)
+        amplitudes = (self._own.astype(dtype, copy=False), self._cross.astype(dtype, copy=False))
+        kernels.draw_products(
+            blas.routines(dtype), self._key, samples.start, *nodes, *amplitudes, gram, cross
+        )
+        return gram, cross
+
+    def _guarded(self, samples: range, products: tuple[Array, Array], a: float) -> Vector:
+        """Each sample decides its own precision, so that batching cannot change a result."""
+        gram, cross = products
+        dtype = gram.dtype.type
+        powers = np.empty((len(samples), 2 * len(self._users) + len(self._foreign)))
+        conditioning = np.full(len(samples), np.inf)
+        if dtype is np.float64 or a < _SINGLE_RANGE:
+            kernels.received_powers(blas.routines(dtype), gram, cross, a, powers, conditioning)
+        for s in np.flatnonzero(conditioning > _MOST_CONDITIONING[dtype]).tolist():
+            alone = samples[s : s + 1]
+            if dtype is np.float32:
+                powers[s] = self._guarded(alone, self._products(alone, np.float64), a)[0]
+            else:
+                powers[s] = self._explicit(samples[s], a)
+        return powers
+
+    def _channel(self, sample: int, users: Indices, amplitude: Array) -> Array:
+        parts = np.empty((len(users), 2 * len(self._antennas)))
+        amplitude = amplitude.astype(np.float64, copy=False)
+        draw_channel(self._key, sample, users, self._antennas, amplitude, parts)
+        return parts.view(np.complex128)
+
+    def _explicit(self, sample: int, a: float) -> Vector:
+        """For K ≥ N or a nearly singular Gram matrix: F itself, from a QR factorisation.
+
+        [G; √a I] = [U; V] R gives F = (Gᴴ G + a I)⁻¹ Gᴴ = R⁻¹ Uᴴ without squaring the conditioning.
+        For K < N the same is done with Gᴴ.
+        """
+        G = self._channel(sample, self._users, self._own)
+        tall = G if len(G) >= G.shape[1] else G.conj().T
+        U, R = np.linalg.qr(np.vstack([tall, np.sqrt(a) * np.eye(tall.shape[1])]))
+        F = np.linalg.solve(R, U[: len(tall)].conj().T)
+        F = F if tall is G else F.conj().T
+        own = np.abs(G @ F) ** 2
+        signal = own.diagonal().copy()
+        np.fill_diagonal(own, 0)
+        leaked = np.abs(self._channel(sample, self._foreign, self._cross) @ F) ** 2
+        powers = np.concatenate([signal, own.sum(axis=1), leaked.sum(axis=1)])
+        trace = np.linalg.norm(F) ** 2
+        return powers / trace if trace > 0 else np.zeros_like(powers)

@@ -1,0 +1,107 @@
+"""Objectives of SERE's rates, and their exact gradients by the adjoint method."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from sere import _checks
+from sere._downlink import Downlink, shannon_rate
+from sere._estimators.stabilized import Transmission, transmission
+from sere._fixed_point import FixedPoint, solve_double
+from sere._results import Gradient
+from sere._types import Block, Indices, Vector
+
+_MOST_CACHED_GAINS = 2**26
+
+# Each gives a user's utility and its derivative by the rate; the objective is the mean utility.
+OBJECTIVES: dict[str, Callable[[Vector], tuple[Vector, Vector]]] = {
+    "mean_rate": lambda rate: (rate, np.ones_like(rate)),
+    "proportional_fair": lambda rate: (np.log(rate), 1 / rate),
+}
+
+
+class Objective:
+    """An objective as a function of α and power, on a network whose gains are computed once."""
+
+    def __init__(self, link: Downlink, name: str) -> None:
+        self._utility = OBJECTIVES[_checks.choice("objective", name, OBJECTIVES)]
+        self._link = link = replace(link, dtype=np.float64)
+        self._own = {m: link.own_gains(m, np.float64) for m in link.transmitters}
+        small = len(link.users) * len(link.net.antennas) <= _MOST_CACHED_GAINS
+        self._cross = {m: list(link.cross_gains(m)) for m in link.transmitters} if small else None
+        self._served = {m: link.served(m) for m in link.transmitters}
+        self.rate = self.inter_w = np.zeros(len(link.users))
+        """At the setting evaluated last."""
+
+    def _cross_gains(self, m: int) -> Iterable[tuple[Indices, Block]]:
+        return self._link.cross_gains(m) if self._cross is None else self._cross[m]
+
+    def __call__(self, alpha: Vector, power_w: Vector) -> Gradient:
+        link = replace(self._link, alpha=alpha, power_w=power_w)
+        reference = link.net._gains.reference
+        signal, intra, inter = np.zeros((3, len(link.users)))
+        solved = {}
+        for m, served in self._served.items():
+            point = solve_double(self._own[m], link.antennas(m), link.regularizer(m), m)
+            sent = transmission(point, power_w[m], reference)
+            solved[m] = point, sent
+            if len(served):
+                signal[served], intra[served] = sent.signal_w, sent.intra_w
+            for places, gains in self._cross_gains(m):
+                inter[places] += reference * (gains @ sent.station_w)
+        floor = link.noise_w + intra + inter
+        self.rate, self.inter_w = shannon_rate(signal, floor), inter
+
+        # A user whom no setting can reach adds nothing, where its logarithm would add -∞.
+        reached, slope = signal > 0, np.zeros(len(signal))
+        utility, slope[reached] = self._utility(self.rate[reached])
+        count = max(1, len(signal))
+        by_signal = slope / (count * np.log(2) * (floor + signal))
+        by_interference = -by_signal * signal / floor
+
+        by_alpha, by_power = np.zeros((2, link.net.M))
+        for m, (point, sent) in solved.items():
+            by_station = np.zeros(len(point.p))
+            for places, gains in self._cross_gains(m):
+                by_station += reference * (by_interference[places] @ gains)
+            own = np.zeros((2, len(point.phi)))
+            if len(served := self._served[m]):
+                own[:] = by_signal[served], by_interference[served]
+            by_alpha[m], by_power[m] = _adjoint(
+                point, sent, own[0], own[1], by_station, reference, power_w[m]
+            )
+        by_alpha *= link.net._antenna_counts / reference  # from `regularizer` back to α
+        return Gradient(float(utility.sum() / count), by_alpha, by_power)
+
+
+def _adjoint(
+    point: FixedPoint,
+    sent: Transmission,
+    by_signal: Vector,
+    by_intra: Vector,
+    by_station: Vector,
+    reference: float,
+    power_w: float,
+) -> tuple[float, float]:
+    """Carry derivatives by a subnetwork's powers back to its regulariser and its power.
+
+    Along α, φ' = -λ and p' = μ are known already. Only μ' is not, and one adjoint solve stands
+    for it.
+    """
+    total = point.mu.sum()
+    if total == 0:
+        return 0.0, 0.0
+    alpha, phi, t_p, t_mu = point.alpha, point.phi, point.t_p, point.t_mu
+    xi_squared, lam = power_w * reference / total, phi**2 * (1 + t_mu)
+    by_log_power = by_signal @ sent.signal_w + by_intra @ sent.intra_w + by_station @ sent.station_w
+    leak_slope = phi**2 * (t_p - alpha * t_mu)  # (α φ)', and also -(φ T p)'
+    direct = 2 * xi_squared * leak_slope @ (phi * (by_intra * alpha * t_mu - by_signal * t_p))
+    by_mu = (
+        xi_squared * (by_intra * (alpha * phi) ** 2) @ point.gains
+        + (by_station * power_w - by_log_power) / total
+    )
+    adjoint, t_adjoint = point.linear_solve(by_mu)
+    through_p = adjoint @ (point.mu**2 / (point.weights**2 * point.p**3))
+    through_phi = t_adjoint @ (lam**2 / phi)
+    return float(direct + 2 * (through_p - through_phi)), float(by_log_power / power_w)

@@ -1,0 +1,125 @@
+"""Choosing each subnetwork's α and power."""
+
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sere import _checks
+from sere._downlink import Downlink, resolve
+from sere._errors import ConvergenceWarning
+from sere._network import Network
+from sere._objective import Objective
+from sere._results import Gradient, Optimum
+from sere._threads import single_threaded_blas
+from sere._types import Vector
+
+VARIABLES = ("alpha", "power")
+_LOWEST_POWER_SHARE = 1e-6
+_ALPHA_SPAN = 1e6
+_MOST_STEPS = 500
+
+
+def gradient(
+    net: Network,
+    objective: str = "mean_rate",
+    *,
+    precoder: str = "rzf",
+    noise_w: float = 1e-12,
+    power_w: ArrayLike = 1.0,
+    alpha: ArrayLike | None = None,
+    subnetwork: int | None = None,
+    precision: str = "auto",
+) -> Gradient:
+    """An objective of `optimize`, and its exact derivatives by each subnetwork's α and power.
+
+    The derivative by power holds α fixed, also where α came from the paper's rule. Both are 0 for
+    a silent subnetwork. The work is always in double precision.
+    """
+    link = resolve(net, precoder, noise_w, power_w, alpha, subnetwork, precision)
+    with single_threaded_blas():
+        return Objective(link, objective)(link.alpha, link.power_w)
+
+
+def optimize(
+    net: Network,
+    over: str | Iterable[str] = VARIABLES,
+    objective: str = "mean_rate",
+    *,
+    precoder: str = "rzf",
+    noise_w: float = 1e-12,
+    power_w: ArrayLike = 1.0,
+    alpha: ArrayLike | None = None,
+    subnetwork: int | None = None,
+    precision: str = "auto",
+) -> Optimum:
+    """Maximise an objective of SERE's rates by L-BFGS-B over ln α and ln P.
+
+    The optimum is local, and never worse than the setting given. The other keywords are
+    `estimate`'s; the work is always in double precision.
+
+    Args:
+        over: "alpha", "power" or both. What is left out keeps its given value.
+        objective: "mean_rate", or "proportional_fair" for the mean of ln(rate).
+        power_w: each subnetwork's limit. The search goes down to a millionth of it.
+        subnetwork: count only this subnetwork's users in the objective.
+    """
+    link = resolve(net, precoder, noise_w, power_w, alpha, subnetwork, precision)
+    names = over if isinstance(over, Iterable) and not isinstance(over, str) else [over]
+    chosen = {_checks.choice("variable in over", name, VARIABLES) for name in names}
+    if not chosen:
+        raise ValueError("over is empty; name 'alpha', 'power' or both")
+    if "alpha" in chosen and precoder.strip().lower() == "zf":
+        raise ValueError("precoder='zf' has no alpha to optimise; use over='power'")
+    with single_threaded_blas():
+        best = _search(link, Objective(link, objective), "alpha" in chosen, "power" in chosen)
+    if not best.converged:
+        message = f"the search stopped after {_MOST_STEPS} steps; the best setting so far is given"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return best
+
+
+def _interference_aware_alpha(link: Downlink, inter_w: Vector) -> Vector:
+    """The paper's rule with the median interference added to the noise, per transmitter."""
+    net, active = link.net, link.transmitters
+    floor = link.noise_w + (np.median(inter_w) if len(inter_w) else 0.0)
+    return floor * net._user_counts[active] / (link.power_w * net._antenna_counts)[active]
+
+
+def _search(link: Downlink, objective: Objective, tune_alpha: bool, tune_power: bool) -> Optimum:
+    from scipy.optimize import minimize
+
+    active, given = link.transmitters, np.stack([link.alpha, link.power_w])
+    initial = objective(*given).value
+    best, best_value, best_rate, evaluations = given, initial, objective.rate, 1
+    free = np.ix_(np.flatnonzero([tune_alpha, tune_power]), np.array(active, dtype=np.int64))
+
+    # The objective is flat in ln α around the paper's tiny α, so the search starts elsewhere.
+    start = given.copy()
+    if tune_alpha:
+        start[0, active] = _interference_aware_alpha(link, objective.inter_w)
+    unit = start[free]
+    bounds = [(-np.log(_ALPHA_SPAN), np.log(_ALPHA_SPAN))] * (len(active) * tune_alpha)
+    bounds += [(np.log(_LOWEST_POWER_SHARE), 0.0)] * (len(active) * tune_power)
+
+    def loss(logarithms: Vector) -> tuple[float, Vector]:
+        nonlocal best, best_value, best_rate, evaluations
+        setting = given.copy()
+        setting[free] = unit * np.exp(logarithms.reshape(unit.shape))
+        got = objective(*setting)
+        evaluations += 1
+        if got.value > best_value:
+            best, best_value, best_rate = setting, got.value, objective.rate
+        slope = (np.stack([got.alpha, got.power_w]) * setting)[free].ravel()
+        # One subnetwork moves the mean by about 1/M; undo that for a sensible first step.
+        return -len(active) * got.value, -len(active) * slope
+
+    converged = True
+    if active:
+        options = {"maxiter": _MOST_STEPS, "ftol": 1e-8, "gtol": 1e-5}
+        result = minimize(
+            loss, np.zeros(unit.size), jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
+        converged = result.nit < _MOST_STEPS
+    return Optimum(best[0], best[1], best_value, initial, best_rate, evaluations, converged)

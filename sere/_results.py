@@ -1,0 +1,97 @@
+"""What estimates, simulations and optimisations return."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from sere._types import Indices, Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Rates:
+    """Per-user results, in the caller's user order.
+
+    Attributes:
+        users: the indices of the users that the other arrays describe.
+        rate: ergodic rate in bit/s/Hz.
+        signal_w: received power of the user's own stream.
+        intra_w, inter_w: interference from the user's own subnetwork, and from the others.
+        alpha: the α used, per subnetwork; 0 for zero-forcing and for a silent subnetwork.
+    """
+
+    users: Indices
+    rate: Vector
+    signal_w: Vector
+    intra_w: Vector
+    inter_w: Vector
+    alpha: Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate(Rates):
+    """A deterministic estimate.
+
+    Attributes:
+        iterations: passes over the gains that the slowest subnetwork took, for both systems.
+        residual: the largest relative residual of any equation.
+    """
+
+    iterations: int
+    residual: float
+    _correction: Vector | Callable[[], Vector] = field(repr=False)
+
+    @cached_property
+    def correction(self) -> Vector:
+        """How far to trust the estimate: per subnetwork, 1 - mean SERE / mean corrected rate.
+
+        It predicts the share by which `sere` is low. `sere_corrected` has it for free, and the
+        other methods compute it when first asked. NaN where no rate was computed or all are 0.
+        """
+        return self._correction() if callable(self._correction) else self._correction
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation(Rates):
+    """Means over fading samples.
+
+    Attributes:
+        stderr: the standard error of each user's rate; NaN after a single sample.
+        sample_rate: the users' mean rate, sample by sample.
+        mean_stderr: the standard error of the mean rate, which allows for correlated users.
+        samples: how many samples were drawn.
+    """
+
+    stderr: Vector
+    sample_rate: Vector
+    mean_stderr: float
+    samples: int
+
+
+@dataclass(frozen=True, eq=False)
+class Gradient:
+    """An objective's value, and its derivatives by each subnetwork's α and power in watts."""
+
+    value: float
+    alpha: Vector
+    power_w: Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """The best setting found.
+
+    Attributes:
+        alpha, power_w: per subnetwork; pass both to `estimate` or `simulate`.
+        value, initial_value: the objective there, and at the setting given.
+        rate: SERE's per-user rate there, in bit/s/Hz.
+        evaluations: how often the objective and its gradient were computed.
+        converged: whether the search met its tolerance.
+    """
+
+    alpha: Vector
+    power_w: Vector
+    value: float
+    initial_value: float
+    rate: Vector
+    evaluations: int
+    converged: bool
