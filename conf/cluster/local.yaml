@@ -1,0 +1,4 @@
+kind: local
+workers: null
+memory: null
+dashboard: null

@@ -1,0 +1,2 @@
+kind: remote
+address: ???

@@ -1,0 +1,3 @@
+_target_: sere.pathloss.ThreeSlope
+d0_m: 10
+d1_m: 50

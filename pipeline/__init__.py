@@ -1,0 +1,51 @@
+"""Sweeps: a Hydra config becomes Dask tasks, a Zarr store, tables and a report."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pipeline._errors import FailedCellsWarning, InputError, RunError
+
+if TYPE_CHECKING:
+    from pipeline import plots
+    from pipeline._load import load_network
+    from pipeline._report.tables import error_table, rate_table, speedup_table
+    from pipeline._run import run
+    from pipeline._store.reader import open_results
+    from pipeline._study import cell_seed
+
+# Loaded on first use, so that `sere --help` and workers import only what they need.
+_HOMES = {
+    "cell_seed": "_study",
+    "error_table": "_report.tables",
+    "load_network": "_load",
+    "open_results": "_store.reader",
+    "rate_table": "_report.tables",
+    "run": "_run",
+    "speedup_table": "_report.tables",
+}
+
+__all__ = [
+    "FailedCellsWarning",
+    "InputError",
+    "RunError",
+    "cell_seed",
+    "error_table",
+    "load_network",
+    "open_results",
+    "plots",
+    "rate_table",
+    "run",
+    "speedup_table",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module("pipeline.plots")
+    if name in _HOMES:
+        return getattr(import_module(f"pipeline.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'pipeline' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

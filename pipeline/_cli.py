@@ -1,0 +1,117 @@
+"""The `sere` command's arguments and exit status. Heavy imports wait until a command runs."""
+
+import argparse
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from pkgutil import resolve_name
+
+from pipeline._errors import InputError, RunError
+
+_EXAMPLES = """\
+examples:
+  sere run                                   the quick experiment
+  sere run "sweep.K=[200,400]" sweep.M=9 output=outputs/mine
+  sere report outputs/mine
+  sere estimate --users users.csv --stations sites.csv --M 4
+
+exit status: 0 done, 1 cells failed or the run was cut short, 2 bad input, 130 interrupted"""
+_SWEEP_COMMANDS = {
+    "run": "compute what the store lacks, then print and save the tables",
+    "plan": "show cells, tasks, memory, store size and core-hours; write nothing",
+    "config": "print the composed configuration, as a file that `sere run` accepts",
+}
+_STORE_COMMANDS = {
+    "status": "count done, pending, infeasible and failed cells, and check for damage",
+    "report": "write tables, figures and report.html from the store alone",
+}
+
+
+def _add_estimate_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--users", metavar="FILE", help="table with x and y, or latitude and longitude")
+    add("--stations", metavar="FILE", help="likewise; may have antennas and subnetwork columns")
+    add("--M", "-M", type=int, help="subnetworks to make by K-means")
+    add("--antennas", type=int, help="per station (default: the table's column, or 1)")
+    add("--gains", metavar="FILE", help="(user, station) matrix, in place of path loss")
+    add("--gains-unit", metavar="UNIT", help="linear or db")
+    add("--gains-variable", metavar="NAME", help="which array of a .npz or .mat file")
+    add("--pathloss", metavar="MODEL", help="three_slope (default), log_distance or module.function")
+    add("--shadowing-db", type=float, default=0.0, metavar="DB", help="standard deviation (0)")
+    add("--method", default="sere", help="sere (default), sere_corrected, sere_original, monte_carlo")
+    add("--precoder", default="rzf", help="rzf (default), zf or rzf_optimized")
+    add("--power-w", type=float, default=1.0, metavar="W", help="per subnetwork (1)")
+    add("--noise-w", type=float, default=1e-12, metavar="W", help="noise power (1e-12)")
+    add("--samples", type=int, default=100, help="for monte_carlo (100)")
+    add("--seed", type=int, default=0, help="for K-means, shadowing and fading (0)")
+    add("--threads", type=int, default=1, help="cores to use (1)")
+    add("--output", "-o", default="outputs/estimate", metavar="DIR", help="(outputs/estimate)")
+    add("--overwrite", action="store_true", help="replace an earlier estimate in that folder")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="sere",
+        description="Downlink rates of clustered cell-free networks.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="store_true", help="print the version")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def add(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    for name, summary in _SWEEP_COMMANDS.items():
+        command = add(name, summary)
+        command.add_argument("arguments", nargs="*", metavar="FILE.yaml | KEY=VALUE", help="`sere config` lists the keys")
+        command.add_argument("--multirun", "-m", action="store_true", help="one store per value of KEY=a,b")
+        command.add_argument("--config-dir", "-cd", metavar="DIR", help="a folder with your own groups")
+    for name, summary in _STORE_COMMANDS.items():
+        add(name, summary).add_argument("folder", metavar="DIR", help="a run's output")
+    _add_estimate_arguments(add("estimate", "rate every user of one deployment, with no cluster"))
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    options, rest = parser.parse_known_args(argv)
+    if options.command in _SWEEP_COMMANDS and not any(item.startswith("-") for item in rest):
+        options.arguments += rest  # overrides may stand on both sides of a flag
+    elif rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if options.version:
+        print(f"sere {resolve_name('sere:__version__')}")
+        return 0
+    if options.command is None:
+        parser.print_help()
+        return 2
+
+    log, handler = logging.getLogger("pipeline"), logging.StreamHandler(_Stderr())
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    on_termination = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        return int(resolve_name(f"pipeline._commands.{options.command}:main")(options))
+    except (InputError, RunError) as error:
+        print(f"sere: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        advice = " Finished work is kept; run the same command again to go on."
+        print(f"sere: interrupted.{advice * (options.command == 'run')}", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    finally:
+        signal.signal(signal.SIGTERM, on_termination)
+        log.removeHandler(handler)
+
+
+class _Stderr:
+    """Follows `sys.stderr`, which the progress bar replaces so that lines appear above it."""
+
+    def write(self, text: str) -> None:
+        sys.stderr.write(text)

@@ -1,0 +1,55 @@
+"""What the driver needs of a cluster, and the plain loop that needs none."""
+
+from contextlib import ExitStack
+
+from pipeline._study import Study
+from pipeline._sweep.batching import Task
+from pipeline._sweep.compute import compute
+from pipeline._sweep.jobs import JobResult
+
+Finished = list[tuple[Task, list[JobResult] | None]]
+"""Tasks with their results, or None where workers kept dying."""
+
+
+class Executor:
+    """Runs tasks in this process. Making one starts nothing; `stack` undoes what it starts later."""
+
+    blocks_long = False
+    """Whether the driver should save now, because the next wait may keep it from doing so."""
+
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        self.stack = ExitStack()
+        self._waiting: list[Task] = []
+
+    def connect(self) -> None:
+        """Reach a cluster that exists already."""
+
+    def start(self) -> None:
+        """Called only when there is work."""
+
+    def worker_bytes(self) -> float | None:
+        return machine_bytes()
+
+    def workers(self) -> int:
+        return 1
+
+    def capacity(self) -> int:
+        """How many tasks to keep in flight."""
+        return 1
+
+    def submit(self, task: Task) -> None:
+        self._waiting.append(task)
+
+    def finished(self) -> Finished:
+        """Wait a moment at most."""
+        task = self._waiting.pop()
+        self.blocks_long = task.seconds > 1
+        return [(task, compute(self.study, task.jobs))]
+
+
+def machine_bytes() -> float:
+    """What this process may use, which a container or a batch job may have capped."""
+    from distributed.system import memory_limit
+
+    return float(memory_limit())

@@ -1,0 +1,100 @@
+"""Worker processes on this machine."""
+
+import logging
+import multiprocessing
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing import resource_tracker
+
+import dask
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+from distributed import Client, LocalCluster
+
+from pipeline._clusters.base import machine_bytes
+from pipeline._clusters.client import ClientExecutor, dashboard_address
+from pipeline._config.schema import Local
+from pipeline._errors import InputError
+from pipeline._study import Study
+from pipeline._sweep.backlog import largest_cell
+from pipeline._sweep.interrupts import uninterrupted
+
+MAIN_GUARD = (
+    "worker processes import your script, so call pipeline.run under "
+    '`if __name__ == "__main__":`, or use cluster=serial'
+)
+_QUIET_WORKERS = {
+    "distributed.worker.profile.enabled": False,  # its sampling thread takes the GIL every 10 ms
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.scheduler.worker-ttl": "1 hour",
+}
+
+
+class LocalExecutor(ClientExecutor):
+    def __init__(self, study: Study) -> None:
+        super().__init__(study)
+        assert isinstance(study.config.cluster, Local)
+        self._settings = settings = study.config.cluster
+        each = parse_bytes(settings.memory) if settings.memory else largest_cell(study)[0]
+        self._count = settings.workers or max(1, min(CPU_COUNT, int(machine_bytes() // each)))
+
+    def connect(self) -> None:
+        if getattr(multiprocessing.current_process(), "_inheriting", False):
+            raise SystemExit(1)  # a worker is importing a script without a guard; its parent says so
+
+    def worker_bytes(self) -> float:
+        given = self._settings.memory
+        return min(parse_bytes(given), machine_bytes()) if given else machine_bytes() / self._count
+
+    def capacity(self) -> int:
+        return 3 * self._count
+
+    def start(self) -> None:
+        self.quieten()
+        self.stack.enter_context(dask.config.set(_QUIET_WORKERS))
+        address = dashboard_address(self._settings.dashboard)
+        with uninterrupted(), _ctrl_c_hidden_from_children():
+            cluster = LocalCluster(
+                n_workers=0,
+                threads_per_worker=1,
+                processes=True,
+                host="127.0.0.1",
+                memory_limit=int(self.worker_bytes()),
+                silence_logs=logging.CRITICAL,
+                dashboard_address=address,
+                scheduler_kwargs={"dashboard_address": address, "dashboard": bool(self._settings.dashboard)},
+            )
+            self.stack.callback(_stop, cluster)
+            try:
+                cluster.scale(self._count)
+                cluster.sync(cluster._correct_state)  # unlike `scale`, reports a failure to start
+            except RuntimeError as error:
+                raise InputError(f"the workers did not start ({error}): {MAIN_GUARD}") from None
+            self.client = self.stack.enter_context(Client(cluster, set_as_default=False))
+        if self._settings.dashboard:
+            logging.getLogger("pipeline").info("Dashboard: %s", cluster.dashboard_link)
+        super().start()
+
+
+def _stop(cluster: LocalCluster) -> None:
+    """Workers hold nothing of value, and a polite close would wait for their running tasks."""
+    with suppress(Exception):
+        for nanny in list(cluster.workers.values()):
+            cluster.sync(nanny.kill, timeout=0.05)
+    with suppress(Exception):
+        cluster.close(timeout=10)
+
+
+@contextmanager
+def _ctrl_c_hidden_from_children() -> Iterator[None]:
+    """A terminal signals the whole process group; the driver alone should decide what follows."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it later would lift the mask
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)

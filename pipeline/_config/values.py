@@ -1,0 +1,93 @@
+"""Reading single config values as people write them, and never as another number."""
+
+import math
+import re
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from sere import _checks
+
+MAX_AXIS_VALUES = 100_000
+DECIMAL = re.compile(r"[-+]?(\d+(_\d{3})*\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_RANGE_FORM = "{start: 200, stop: 1000, step: 200}"
+
+Reader = Callable[[Any], Any]
+
+
+def decimal(text: str) -> int | float:
+    return int(text) if text.lstrip("+-").replace("_", "").isdigit() else float(text)
+
+
+def _numeric(value: Any) -> Any:
+    if isinstance(value, str) and DECIMAL.fullmatch(value.strip()):
+        return decimal(value.strip())
+    return value
+
+
+def whole(low: int, high: int) -> Reader:
+    return lambda value: _checks.whole("it", _numeric(value), low, high)
+
+
+def number(low: float, high: float) -> Reader:
+    return lambda value: _checks.number("it", _numeric(value), low, high) + 0.0  # no -0.0
+
+
+def choice(what: str, options: Iterable[str]) -> Reader:
+    return lambda value: _checks.choice(what, value, options)
+
+
+def optional(read: Reader) -> Reader:
+    return lambda value: None if value is None else read(value)
+
+
+def text(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int | float) or not str(value).strip():
+        raise ValueError(f"it must be some text, not {value!r}")
+    if re.search(r"[\x00-\x1f]", str(value)):
+        raise ValueError(f"{value!r} holds a line break or another control character")
+    return str(value)
+
+
+def matching(pattern: str, example: str) -> Reader:
+    def read(value: Any) -> str:
+        if not re.fullmatch(pattern, text(value)):
+            raise ValueError(f"it must look like {example}, not {value!r}")
+        return text(value)
+
+    return read
+
+
+def byte_size(value: Any) -> str:
+    return str(matching(r"(?i)\d+(\.\d+)? ?[MGT]i?B?", "4GB")(value))
+
+
+def axis(read: Reader) -> Reader:
+    """A scalar, a list or an inclusive range; repeated values count once."""
+
+    def read_axis(value: Any) -> list[Any]:
+        values = _expand(value) if isinstance(value, dict) else value
+        values = values if isinstance(values, list) else [values]
+        if not 1 <= len(values) <= MAX_AXIS_VALUES:
+            raise ValueError(f"it needs from 1 to {MAX_AXIS_VALUES:,} values, not {len(values):,}")
+        for item in values:
+            if isinstance(item, str) and re.fullmatch(r"[-+\d. ]+(:[-+\d. ]+)+", item):
+                raise ValueError(f"'{item}' is ambiguous as a range; write it like {_RANGE_FORM}")
+            if isinstance(item, str) and "," in item:
+                raise ValueError(f"'{item}' has a comma; write lists as [2, 4], decimals as 2.5")
+        return list(dict.fromkeys(map(read, values)))
+
+    return read_axis
+
+
+def _expand(given: dict[str, Any]) -> list[float]:
+    if not {"start", "stop"} <= set(given) <= {"start", "stop", "step"}:
+        raise ValueError(f"a range looks like {_RANGE_FORM}, not {given}")
+    start, stop, step = (
+        _checks.number(key, _numeric(given.get(key, 1)), -1e15, 1e15)
+        for key in ("start", "stop", "step")
+    )
+    steps = (stop - start) / step if step else math.inf
+    if not 0 <= steps < MAX_AXIS_VALUES:
+        raise ValueError(f"the range {given} must hold from 1 to {MAX_AXIS_VALUES:,} values")
+    # Rounded, so that a value is the same cell whether it came from a range or from a list.
+    return [round(start + i * step, 10) for i in range(math.floor(steps + 1e-9) + 1)]

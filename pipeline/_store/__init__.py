@@ -1,0 +1,1 @@
+"""The Zarr store: its layout, and the one process that writes it."""

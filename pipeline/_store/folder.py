@@ -1,0 +1,118 @@
+"""A run's folder, on a local disk or behind an fsspec URL."""
+
+import asyncio
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import fsspec
+from zarr.abc.store import Store
+from zarr.storage import FsspecStore, LocalStore
+
+from pipeline._errors import InputError, RunError
+
+STORE = "results.zarr"
+_SCRATCH = ".partial"
+
+
+class Folder:
+    def __init__(self, location: str | os.PathLike[str]) -> None:
+        name = os.fspath(location).rstrip("/") or "/"
+        if os.path.basename(name) == STORE:
+            name = os.path.dirname(name) or "."
+        self.name, self.is_local = name, "://" not in name or name.startswith("file://")
+        try:
+            self.fs, self.root = fsspec.url_to_fs(name) if "://" in name else _local(name)
+        except (ImportError, ValueError) as error:
+            raise InputError(f"output {name}: {error}") from None
+        self.url = self.root if self.is_local else name
+
+    def __str__(self) -> str:
+        return self.name
+
+    def path(self, name: str) -> str:
+        return f"{self.root}/{name}"
+
+    def exists(self, name: str) -> bool:
+        self.fs.invalidate_cache()
+        return bool(self.fs.exists(self.path(name)))
+
+    def read(self, name: str) -> bytes | None:
+        try:
+            return bytes(self.fs.cat_file(self.path(name)))
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def names_in(self, name: str) -> list[str]:
+        self.fs.invalidate_cache()
+        try:
+            return [path.rsplit("/", 1)[-1] for path in self.fs.ls(self.path(name), detail=False)]
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+
+    def write(self, name: str, content: bytes | str) -> None:
+        """Replace a file whole or not at all."""
+        data = content.encode() if isinstance(content, str) else content
+        if self.is_local:
+            _write_durably(Path(self.root), Path(self.path(name)), data)
+        else:
+            self.fs.pipe_file(self.path(name), data)
+
+    def delete(self, name: str) -> None:
+        with suppress(FileNotFoundError):
+            self.fs.rm_file(self.path(name))
+
+    def clear_scratch(self) -> None:
+        """Remove what a killed writer left. Only the holder of the lock may do this."""
+        for leftover in Path(self.root).glob(f"{_SCRATCH}-*") if self.is_local else ():
+            leftover.unlink(missing_ok=True)
+
+    def zarr_store(self, read_only: bool) -> Store:
+        if self.is_local:
+            return _DurableStore(self.path(STORE), read_only=read_only)
+        options = {"use_listings_cache": False}
+        return FsspecStore.from_url(f"{self.name}/{STORE}", options, read_only=read_only)
+
+    @contextmanager
+    def explained(self, advice: str, kind: type[Exception] = RunError) -> Iterator[None]:
+        """Turn the storage's own errors, such as a full disk, into one message."""
+        try:
+            yield
+        except Exception as error:
+            remote = type(error).__module__.split(".")[0] in ("botocore", "aiobotocore", "aiohttp", "gcsfs")
+            if not (isinstance(error, OSError) or remote):
+                raise
+            cause = getattr(error, "strerror", None) or error
+            raise kind(f"output {self.name}: {cause}. {advice}") from None
+
+
+def _local(name: str) -> tuple[Any, str]:
+    """Not through fsspec's parser, to which '::' in a folder's name means something."""
+    return fsspec.filesystem("file"), Path(name).expanduser().absolute().as_posix()
+
+
+def _write_durably(scratch: Path, path: Path, data: bytes) -> None:
+    partial = scratch / f"{_SCRATCH}-{uuid.uuid4().hex}"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+class _DurableStore(LocalStore):
+    """Syncs before it renames: else a power cut can empty a chunk that held finished work.
+
+    Its temporary files lie outside the store, where no reader trips over them.
+    """
+
+    async def set(self, key: str, value: Any) -> None:
+        self._check_writable()
+        await asyncio.to_thread(_write_durably, self.root.parent, self.root / key, value.to_bytes())

@@ -1,0 +1,1 @@
+"""Computing a sweep: what is missing, how it is batched, and where results go."""

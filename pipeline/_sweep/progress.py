@@ -1,0 +1,57 @@
+"""A progress bar on a terminal, and plain log lines elsewhere."""
+
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from time import monotonic
+
+from pipeline._sweep.backlog import Backlog
+
+_LOG_SECONDS = 10.0
+_log = logging.getLogger("pipeline")
+
+Update = Callable[[int, float, int], None]
+"""Takes the cells finished, the modelled seconds finished, and the number of workers."""
+
+
+class _Clock:
+    """Time left, from the pace since the first result, which leaves out the start-up."""
+
+    def __init__(self, total: Backlog) -> None:
+        self._total = total
+        self._first: tuple[float, float] | None = None
+
+    def describe(self, cells: int, work: float, workers: int) -> str:
+        text = f"{cells:,} of {self._total.cells:,} cells"
+        if not workers:
+            return f"{text}, waiting for workers"
+        if self._first is None or work <= self._first[1]:
+            self._first = self._first or ((monotonic(), work) if work else None)
+            return text if work else f"{text}, starting (a machine's first run compiles kernels)"
+        pace = (monotonic() - self._first[0]) / (work - self._first[1])
+        return f"{text}, {timedelta(seconds=round(max(self._total.seconds - work, 0) * pace))} left"
+
+
+@contextmanager
+def progress(total: Backlog) -> Iterator[Update]:
+    clock, due = _Clock(total), monotonic() + _LOG_SECONDS
+
+    def log(cells: int, work: float, workers: int) -> None:
+        nonlocal due
+        text = clock.describe(cells, work, workers)
+        if monotonic() >= due:
+            _log.info("%s", text)
+            due = monotonic() + _LOG_SECONDS
+
+    if not (sys.stderr and sys.stderr.isatty()):
+        yield log
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn
+
+    columns = (BarColumn(24), TaskProgressColumn(), "{task.description}")
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(clock.describe(0, 0, 1), total=total.seconds)
+        yield lambda *state: bar.update(task, completed=state[1], description=clock.describe(*state))
