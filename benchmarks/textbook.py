@@ -29,7 +29,11 @@ def blocks(
     """Per subnetwork: its own gains, those to the chosen foreign users, and who is its own."""
     for m in np.unique(user_labels):
         stations, own = stations_m[station_labels == m], user_labels[chosen] == m
-        yield gains(users_m[user_labels == m], stations), gains(users_m[chosen[~own]], stations), own
+        yield (
+            gains(users_m[user_labels == m], stations),
+            gains(users_m[chosen[~own]], stations),
+            own,
+        )
 
 
 def sere(
@@ -66,7 +70,9 @@ def monte_carlo(
 
     def fade(amplitude: Array) -> NDArray[np.complex128]:
         shape = amplitude.shape
-        return amplitude * (generator.standard_normal(shape) + 1j * generator.standard_normal(shape))
+        return amplitude * (
+            generator.standard_normal(shape) + 1j * generator.standard_normal(shape)
+        )
 
     signal, interference = np.zeros((2, samples, len(chosen)))
     for theta, cross, own in blocks(users_m, stations_m, user_labels, station_labels, chosen):

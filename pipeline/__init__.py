@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from pipeline._errors import FailedCellsWarning, InputError, RunError
 
 if TYPE_CHECKING:
-    from pipeline import plots
+    import pipeline.plots as plots
     from pipeline._load import load_network
     from pipeline._report.tables import error_table, rate_table, speedup_table
     from pipeline._run import run

@@ -38,9 +38,15 @@ def _add_estimate_arguments(command: argparse.ArgumentParser) -> None:
     add("--gains", metavar="FILE", help="(user, station) matrix, in place of path loss")
     add("--gains-unit", metavar="UNIT", help="linear or db")
     add("--gains-variable", metavar="NAME", help="which array of a .npz or .mat file")
-    add("--pathloss", metavar="MODEL", help="three_slope (default), log_distance or module.function")
+    add(
+        "--pathloss", metavar="MODEL", help="three_slope (default), log_distance or module.function"
+    )
     add("--shadowing-db", type=float, default=0.0, metavar="DB", help="standard deviation (0)")
-    add("--method", default="sere", help="sere (default), sere_corrected, sere_original, monte_carlo")
+    add(
+        "--method",
+        default="sere",
+        help="sere (default), sere_corrected, sere_original, monte_carlo",
+    )
     add("--precoder", default="rzf", help="rzf (default), zf or rzf_optimized")
     add("--power-w", type=float, default=1.0, metavar="W", help="per subnetwork (1)")
     add("--noise-w", type=float, default=1e-12, metavar="W", help="noise power (1e-12)")
@@ -66,9 +72,18 @@ def _parser() -> argparse.ArgumentParser:
 
     for name, summary in _SWEEP_COMMANDS.items():
         command = add(name, summary)
-        command.add_argument("arguments", nargs="*", metavar="FILE.yaml | KEY=VALUE", help="`sere config` lists the keys")
-        command.add_argument("--multirun", "-m", action="store_true", help="one store per value of KEY=a,b")
-        command.add_argument("--config-dir", "-cd", metavar="DIR", help="a folder with your own groups")
+        command.add_argument(
+            "arguments",
+            nargs="*",
+            metavar="FILE.yaml | KEY=VALUE",
+            help="`sere config` lists the keys",
+        )
+        command.add_argument(
+            "--multirun", "-m", action="store_true", help="one store per value of KEY=a,b"
+        )
+        command.add_argument(
+            "--config-dir", "-cd", metavar="DIR", help="a folder with your own groups"
+        )
     for name, summary in _STORE_COMMANDS.items():
         add(name, summary).add_argument("folder", metavar="DIR", help="a run's output")
     _add_estimate_arguments(add("estimate", "rate every user of one deployment, with no cluster"))

@@ -59,7 +59,9 @@ def stored_config(attrs: dict[Any, Any]) -> Config:
 
 def remake(study: Study, attrs: dict[Any, Any], cell: tuple[Any, ...]) -> Network:
     if attrs["stream_version"] != STREAM_VERSION:
-        raise InputError(f"this release cannot remake networks of stream version {attrs['stream_version']}")
+        raise InputError(
+            f"this release cannot remake networks of stream version {attrs['stream_version']}"
+        )
     return study.network(*cell)
 
 
@@ -81,13 +83,17 @@ def _place(results: Results, dim: str, value: Any) -> int:
     return int(labels.index(value))
 
 
-def _from_dataset(results: Results, study: Study, cell: tuple[Any, ...], places: dict[str, int]) -> Network | None:
+def _from_dataset(
+    results: Results, study: Study, cell: tuple[Any, ...], places: dict[str, int]
+) -> Network | None:
     """None if that network has not been written yet."""
     M, beta, K, realization = cell
     sizes = {"user": K, "station": int(study.antennas_and_stations(beta, K)[1])}
 
     def read(path: str) -> Array:
-        index = (places[dim] if dim in places else slice(0, sizes[dim]) for dim in VARIABLES[path].dims)
+        index = (
+            places[dim] if dim in places else slice(0, sizes[dim]) for dim in VARIABLES[path].dims
+        )
         return results.read(path, tuple(index))
 
     labels = read("users/label").astype(np.int64), read("stations/label").astype(np.int64)
@@ -96,7 +102,10 @@ def _from_dataset(results: Results, study: Study, cell: tuple[Any, ...], places:
         return None
     positions, settings = None, study.config.network
     if study.has_positions:
-        users, stations = (np.column_stack([read(f"{group}/x_m"), read(f"{group}/y_m")]) for group in ("users", "stations"))
+        users, stations = (
+            np.column_stack([read(f"{group}/x_m"), read(f"{group}/y_m")])
+            for group in ("users", "stations")
+        )
         positions = users, stations
         if np.isnan(users).any() or np.isnan(stations).any():
             return None
@@ -112,4 +121,6 @@ def _from_dataset(results: Results, study: Study, cell: tuple[Any, ...], places:
         gains = MatrixGains(matrix.astype(np.float64))
     else:
         return None
-    return Network(gains, labels, M, antennas, positions, square and np.full(2, square.side_m / 2))
+    return Network(
+        gains, labels, M, antennas, positions, np.full(2, square.side_m / 2) if square else None
+    )

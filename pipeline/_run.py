@@ -108,4 +108,6 @@ def _save_config(folder: Folder, study: Study) -> None:
     """Never over a config.yaml of the user's own."""
     present = folder.read("config.yaml")
     ours = present is None or present.startswith(_CONFIG_HEADER[:17].encode())
-    folder.write("config.yaml" if ours else "config.resolved.yaml", _CONFIG_HEADER + to_yaml(study.config))
+    folder.write(
+        "config.yaml" if ours else "config.resolved.yaml", _CONFIG_HEADER + to_yaml(study.config)
+    )

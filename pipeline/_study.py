@@ -71,7 +71,9 @@ def drop_users(stations_m: Positions, K: int, seed: int) -> Positions:
     try:
         corners = stations_m[ConvexHull(stations_m).vertices]
     except QhullError:
-        raise ValueError("the stations span no area to drop users over; give network.users") from None
+        raise ValueError(
+            "the stations span no area to drop users over; give network.users"
+        ) from None
     corners = np.roll(corners, -np.lexsort(corners.T)[0], axis=0)  # Qhull may start anywhere
     first, second = corners[1:-1] - corners[0], corners[2:] - corners[0]
     areas = np.cumsum(np.abs(first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]))

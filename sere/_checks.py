@@ -62,7 +62,9 @@ def finite(name: str, values: ArrayLike, low: float = -np.inf, high: float = np.
     if not good.all():
         where = tuple(int(i) for i in np.argwhere(~good)[0])
         entry = f"{name}{list(where)}" if where else name
-        raise ValueError(f"{entry} is {array[where]:g}; it must be finite, from {low:g} to {high:g}")
+        raise ValueError(
+            f"{entry} is {array[where]:g}; it must be finite, from {low:g} to {high:g}"
+        )
     return array
 
 
@@ -73,7 +75,9 @@ def positions(name: str, values: ArrayLike, most: int) -> Positions:
     return array
 
 
-def per_item(name: str, values: ArrayLike, count: int, item: str, low: float, high: float) -> Vector:
+def per_item(
+    name: str, values: ArrayLike, count: int, item: str, low: float, high: float
+) -> Vector:
     """One value per item, from a scalar or from `count` values."""
     array = finite(name, values, low, high)
     if array.ndim == 0:

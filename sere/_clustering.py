@@ -15,7 +15,9 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def cluster(users_m: Positions, stations_m: Positions, M: int, seed: int) -> tuple[Indices, Indices]:
+def cluster(
+    users_m: Positions, stations_m: Positions, M: int, seed: int
+) -> tuple[Indices, Indices]:
     """K-means over users and stations together, from one k-means++ start."""
     nodes = np.vstack([users_m, stations_m])
     if len(nodes) < M:

@@ -101,7 +101,7 @@ def resolve(
         alphas = _checks.per_item("alpha", alpha, net.M, "subnetwork", 0, 1e100)
         if precoder == "zf" and alphas.any():
             raise ValueError("alpha must be left out with precoder='zf', which is alpha = 0")
-    for m in np.flatnonzero(active & (alphas == 0) & (K >= N)):
+    for m in np.flatnonzero(active & (alphas == 0) & (K >= N)).tolist():
         raise InfeasibleError(
             f"zero-forcing needs more antennas than users, but subnetwork {m} has {K[m]} users "
             f"and {N[m]} antennas; use precoder='rzf' with alpha > 0"

@@ -86,8 +86,7 @@ def _both_systems(
     phi = np.empty(len(t_p))
     for i in range(len(phi)):
         phi[i] = 1 / (alpha + t_p[i])
-        # At low SNR (α over T p) a few users hold most of the rate, and need more digits.
-        if not max(alpha, 1 / _SINGLE_RANGE) < t_p[i] < _SINGLE_RANGE:
+        if not (t_p[i] > 1 / _SINGLE_RANGE and phi[i] > 1 / _SINGLE_RANGE):
             error = np.inf
     if not error <= SINGLE_TOLERANCE:
         return p, t_p, phi, p, t_p, passes, np.inf

@@ -2,7 +2,7 @@
 
 A block's gains may be single precision; every vector outside a pass is double. The unknowns live
 on stations, so that one pass along the rows (long, and contiguous) applies both equations. A block
-may have more columns than there are stations: that padding fills the last vector and weighs nothing.
+may have more columns than there are stations: that padding fills a vector and weighs nothing.
 """
 
 import numpy as np

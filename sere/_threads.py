@@ -1,6 +1,8 @@
 """Threads: BLAS stays on one, and ours take whole pieces, so results ignore their number."""
 
+import sys
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,6 +14,9 @@ from threadpoolctl import ThreadpoolController
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+
+# A thread's processor time, which a busy machine does not inflate. Windows counts it too coarsely.
+clock = time.perf_counter if sys.platform == "win32" else time.thread_time
 
 _lock = threading.Lock()
 _limit = ExitStack()

@@ -12,7 +12,7 @@ Finished = list[tuple[Task, list[JobResult] | None]]
 
 
 class Executor:
-    """Runs tasks in this process. Making one starts nothing; `stack` undoes what it starts later."""
+    """Runs tasks in this process. Making one starts nothing; `stack` undoes what starts later."""
 
     blocks_long = False
     """Whether the driver should save now, because the next wait may keep it from doing so."""

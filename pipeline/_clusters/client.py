@@ -75,8 +75,8 @@ class ClientExecutor(Executor):
         self.client: Any = client
         self._token = uuid.uuid4().hex
         self._entry = _entry_point()
-        self._tasks: dict[Future, Task] = {}
-        self._done: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        self._tasks: dict[Future[Any], Task] = {}
+        self._done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         self._threads, self._census_due, self._submitted = 0, 0.0, 0
 
     def connect(self) -> None:
@@ -98,7 +98,9 @@ class ClientExecutor(Executor):
 
     def worker_bytes(self) -> float | None:
         workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
-        return min((w["memory_limit"] / w["nthreads"] for w in workers if w["memory_limit"]), default=None)
+        return min(
+            (w["memory_limit"] / w["nthreads"] for w in workers if w["memory_limit"]), default=None
+        )
 
     def workers(self) -> int:
         if monotonic() >= self._census_due:
@@ -113,13 +115,22 @@ class ClientExecutor(Executor):
         try:
             return call(*arguments, **keywords)
         except Exception as error:  # a lost scheduler shows as many kinds, by where it struck
-            raise RunError(f"the cluster stopped working: {type(error).__name__}: {error}") from None
+            raise RunError(
+                f"the cluster stopped working: {type(error).__name__}: {error}"
+            ) from None
 
     def submit(self, task: Task) -> None:
         self._submitted += 1
         arguments = (release(), self._token, self._study, pickle.dumps(task.jobs))
         key = f"sere-{self._token}-{self._submitted}"
-        future = self._ask(self.client.submit, self._entry, *arguments, key=key, retries=2, priority=-self._submitted)
+        future = self._ask(
+            self.client.submit,
+            self._entry,
+            *arguments,
+            key=key,
+            retries=2,
+            priority=-self._submitted,
+        )
         self._tasks[future] = task
         future.add_done_callback(self._done.put)
 
@@ -147,7 +158,7 @@ class ClientExecutor(Executor):
             future.release()
         return finished
 
-    def _result(self, future: Future) -> Any:
+    def _result(self, future: "Future[Any]") -> Any:
         try:
             return future.result()
         except KilledWorker:

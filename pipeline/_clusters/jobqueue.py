@@ -31,16 +31,27 @@ class QueueExecutor(ClientExecutor):
         try:
             import dask_jobqueue
         except ImportError:
-            raise InputError(f"cluster={self._settings.kind} needs `pip install dask-jobqueue`") from None
+            raise InputError(
+                f"cluster={self._settings.kind} needs `pip install dask-jobqueue`"
+            ) from None
         return getattr(dask_jobqueue, _CLASSES[self._settings.kind][0])
 
     def _job_options(self) -> dict[str, Any]:
         settings = self._settings
         days, _, clock = settings.walltime.rpartition("-")
         hours, minutes, seconds = clock.split(":")
-        walltime = parse_timedelta(f"{int(days or 0) * 24 + int(hours)}h") + 60 * int(minutes) + int(seconds)
+        walltime = (
+            parse_timedelta(f"{int(days or 0) * 24 + int(hours)}h")
+            + 60 * int(minutes)
+            + int(seconds)
+        )
         # Workers retire before the queue kills them, at different times, and new jobs follow.
-        lifetime = ["--lifetime", f"{0.9 * walltime:.0f}s", "--lifetime-stagger", f"{0.05 * walltime:.0f}s"]
+        lifetime = [
+            "--lifetime",
+            f"{0.9 * walltime:.0f}s",
+            "--lifetime-stagger",
+            f"{0.05 * walltime:.0f}s",
+        ]
         return {
             "cores": settings.cores,
             "processes": settings.cores,
@@ -53,7 +64,12 @@ class QueueExecutor(ClientExecutor):
             "death_timeout": 60,
             "job_extra_directives": list(settings.directives),
             "job_script_prologue": [_ONE_THREAD, *settings.prologue],
-            "worker_extra_args": [*lifetime, "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
+            "worker_extra_args": [
+                *lifetime,
+                "--no-dashboard",
+                "--dashboard-address",
+                "127.0.0.1:0",
+            ],
         }
 
     def job_script(self) -> str:
@@ -63,7 +79,9 @@ class QueueExecutor(ClientExecutor):
     def connect(self) -> None:
         self._cluster_class()
         if shutil.which(command := _CLASSES[self._settings.kind][1]) is None:
-            raise InputError(f"cluster={self._settings.kind} needs `{command}`, which is not on PATH")
+            raise InputError(
+                f"cluster={self._settings.kind} needs `{command}`, which is not on PATH"
+            )
 
     def worker_bytes(self) -> float:
         return float(parse_bytes(self._settings.memory) / self._settings.cores)
@@ -74,7 +92,10 @@ class QueueExecutor(ClientExecutor):
     def start(self) -> None:
         settings, options = self._settings, self._job_options()
         self.quieten()
-        scheduler = {"dashboard_address": dashboard_address(settings.dashboard), "dashboard": bool(settings.dashboard)}
+        scheduler = {
+            "dashboard_address": dashboard_address(settings.dashboard),
+            "dashboard": bool(settings.dashboard),
+        }
         if settings.host:
             scheduler["host"] = settings.host
         logs = Path.home() / ".cache" / "sere" / "job-logs"
@@ -96,7 +117,9 @@ class QueueExecutor(ClientExecutor):
                 cluster.sync(cluster._correct_state)  # unlike `adapt`, reports a rejected job
             except RuntimeError as error:
                 cause = str(error).partition("stderr:")[2].strip() or error
-                raise InputError(f"cluster={settings.kind}: the job was rejected: {cause}") from None
+                raise InputError(
+                    f"cluster={settings.kind}: the job was rejected: {cause}"
+                ) from None
         jobs = math.ceil(settings.workers / settings.cores)
         cluster.adapt(minimum_jobs=1, maximum_jobs=jobs, target_duration="1s", wait_count=30)
         logging.getLogger("pipeline").info("Batch jobs write their logs to %s", logs)

@@ -41,7 +41,9 @@ class LocalExecutor(ClientExecutor):
 
     def connect(self) -> None:
         if getattr(multiprocessing.current_process(), "_inheriting", False):
-            raise SystemExit(1)  # a worker is importing a script without a guard; its parent says so
+            raise SystemExit(
+                1
+            )  # a worker is importing a script without a guard; its parent says so
 
     def worker_bytes(self) -> float:
         given = self._settings.memory
@@ -63,7 +65,10 @@ class LocalExecutor(ClientExecutor):
                 memory_limit=int(self.worker_bytes()),
                 silence_logs=logging.CRITICAL,
                 dashboard_address=address,
-                scheduler_kwargs={"dashboard_address": address, "dashboard": bool(self._settings.dashboard)},
+                scheduler_kwargs={
+                    "dashboard_address": address,
+                    "dashboard": bool(self._settings.dashboard),
+                },
             )
             self.stack.callback(_stop, cluster)
             try:

@@ -16,6 +16,8 @@ class RemoteExecutor(ClientExecutor):
             self.client = Client(settings.address, timeout=10, set_as_default=False)
         except (OSError, ValueError, RuntimeError, TypeError) as error:
             cause = f"; {error.__cause__}" if error.__cause__ else ""
-            raise InputError(f"cluster.address: cannot reach {settings.address} ({error}{cause})") from None
+            raise InputError(
+                f"cluster.address: cannot reach {settings.address} ({error}{cause})"
+            ) from None
         self.stack.callback(self.client.close)
         super().connect()

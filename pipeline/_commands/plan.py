@@ -35,7 +35,7 @@ def _plan(study: Study) -> None:
     lines = {
         "output": config.output,
         "networks": f"{networks:,}",
-        "cells": f"{cells:,} (one method, precoder and SNR on one network); {left.cells:,} to compute",
+        "cells": f"{cells:,} (methods x precoders x SNRs x networks); {left.cells:,} to compute",
         "fading samples": f"{samples:,}",
         "tasks": f"about {min(tasks, max(left.cells, samples)):,}",
         "peak memory": f"about {format_bytes(int(peak))} a worker, at {cell}",

@@ -26,7 +26,9 @@ def main(options: Namespace) -> int:
         tables = save_tables(folder, Results(folder).dataset())
         for name in ("error", "speedup") if len(tables["error"]) else ("rate",):
             print(plain(name, tables[name]))
-        print(f"Store and tables are in {folder}. For figures: sere report {shlex.quote(str(folder))}")
+        print(
+            f"Store and tables are in {folder}. For figures: sere report {shlex.quote(str(folder))}"
+        )
         if summary.failures:
             print(f"sere: {describe_failures(summary)}", file=sys.stderr)
             status = 1

@@ -27,7 +27,9 @@ def main(options: Namespace) -> int:
         try:
             status, reason = results.read_chunk("status", chunk), results.read("reason", region)
             if status.size and methods[chunk[0]] == MONTE_CARLO:
-                short += ((status == Status.DONE) & (results.read("samples", region[1:]) < goal)).sum()
+                short += (
+                    (status == Status.DONE) & (results.read("samples", region[1:]) < goal)
+                ).sum()
         except DamagedChunkError:
             continue
         counts[region[0]] += np.bincount(status.ravel(), minlength=len(Status))
@@ -36,16 +38,20 @@ def main(options: Namespace) -> int:
             stops[key] += 1
             if key not in examples:
                 places = zip(CELL, region, index, strict=True)
-                examples[key] = " ".join(f"{dim}={layout.labels(dim)[part.start + i]}" for dim, part, i in places)
+                examples[key] = " ".join(
+                    f"{dim}={layout.labels(dim)[part.start + i]}" for dim, part, i in places
+                )
     counts[:, Status.PENDING] += math.prod(layout.shape(SETTING)) - counts.sum(axis=1)
 
     print(f"{'method':<16}" + "".join(f"{state.name.lower():>12}" for state in _COLUMNS))
     for name, row in (*zip(methods, counts, strict=True), ("all", counts.sum(axis=0))):
         print(f"{name:<16}" + "".join(f"{row[state]:>12,}" for state in _COLUMNS))
     if short:
-        print(f"\n{short:,} done Monte Carlo cells have fewer than the {goal:,} samples last asked for")
+        print(f"\n{short:,} Monte Carlo cells have fewer than the {goal:,} samples last asked for")
     reasons = dict(enumerate(results.array("reason").attrs["reasons"]))  # type: ignore[arg-type]
-    for (state, code), count in sorted(stops.items(), key=lambda item: (-item[0][0], -item[1]))[:_MOST_LISTED]:
+    for (state, code), count in sorted(stops.items(), key=lambda item: (-item[0][0], -item[1]))[
+        :_MOST_LISTED
+    ]:
         why = reasons.get(code, "no reason is recorded")
         print(f"\n{count:,} {Status(state).name.lower()}: {why}\n  such as {examples[state, code]}")
     damage = find_damage(results)

@@ -46,7 +46,9 @@ def compose(
     arguments = list(map(str, arguments))
     files = [item for item in arguments if overrides.is_file(item)]
     if len(files) > 1:
-        raise InputError(f"'{files[1]}' is not key=value, and '{files[0]}' is already the config file")
+        raise InputError(
+            f"'{files[1]}' is not key=value, and '{files[0]}' is already the config file"
+        )
     jobs = overrides.parse([item for item in arguments if item not in files], multirun)
     with _search_folder(config_dir) as (folder, own_configs):
         layers = [_file_changes(path) for path in (*own_configs, *map(_config_file, files))]
@@ -88,7 +90,9 @@ def _search_folder(config_dir: str | None) -> Iterator[tuple[Path, list[Path]]]:
 
 
 def _yaml_in(folder: Path) -> list[Path]:
-    return sorted(path for path in folder.glob("[!.]*") if path.suffix.lower() in yaml_files.SUFFIXES)
+    return sorted(
+        path for path in folder.glob("[!.]*") if path.suffix.lower() in yaml_files.SUFFIXES
+    )
 
 
 def _file_changes(path: Path) -> list[Change]:
@@ -119,11 +123,17 @@ def _choose_groups(folder: Path, layers: list[list[Change]]) -> tuple[dict[str, 
         for group, value in named.items():
             options = {path.stem.lower(): path.stem for path in _yaml_in(folder / group)}
             if (option := options.get(str(value).strip().lower())) is None:
-                raise InputError(f"unknown {group} {value!r}. {suggestion(value, options.values())}")
+                raise InputError(
+                    f"unknown {group} {value!r}. {suggestion(value, options.values())}"
+                )
             if chosen.get(group, option) != option:
                 kept = [change for change in kept if not change.key.startswith(f"{group}.")]
             chosen[group] = option
-        kept += [change for change in layer if change.key not in GROUPS and not change.key.endswith(".kind")]
+        kept += [
+            change
+            for change in layer
+            if change.key not in GROUPS and not change.key.endswith(".kind")
+        ]
     return chosen, kept
 
 
@@ -152,7 +162,9 @@ def _compose_one(folder: Path, layers: list[list[Change]]) -> Request:
     for key, value in changes:
         overrides.apply(content, Change("experiment" if key == "experiment.name" else key, value))
     try:
-        resolved = OmegaConf.to_container(OmegaConf.create(content), resolve=True, throw_on_missing=True)
+        resolved = OmegaConf.to_container(
+            OmegaConf.create(content), resolve=True, throw_on_missing=True
+        )
     except MissingMandatoryValue as error:
         raise InputError(f"{error.full_key} is required; set it as {error.full_key}=...") from None
     except OmegaConfBaseException as error:

@@ -5,7 +5,7 @@ import os
 import sys
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -44,19 +44,19 @@ def load_pathloss(section: dict[str, Any]) -> PathLoss:
     keys = {key: value for key, value in section.items() if key not in ("_target_", "_partial_")}
     name = str(section.get("_target_"))
     try:
-        target = BUILT_IN_PATHLOSS.get(name) or _import(name)
+        target: Any = BUILT_IN_PATHLOSS.get(name) or _import(name)
         known = inspect.signature(target).parameters
         if all(parameter.kind != parameter.VAR_KEYWORD for parameter in known.values()):
             for key in sorted(set(keys) - set(known)):
                 raise InputError(f"unknown key 'pathloss.{key}'. {_checks.suggestion(key, known)}")
-        model: PathLoss = target(**keys) if inspect.isclass(target) else partial(target, **keys)
+        model: Any = target(**keys) if inspect.isclass(target) else partial(target, **keys)
         ModelGains(np.zeros((1, 2)), np.zeros((1, 2)), model, 0.0, None, 0)  # tries it out
     except InputError:
         raise
     except Exception as error:  # the user's own code may raise anything
         cause = str(error.__cause__ or error).splitlines()[:1]
         raise InputError(f"pathloss ({name}): {''.join(cause) or repr(error)}") from None
-    return model
+    return cast(PathLoss, model)
 
 
 def _import(name: str) -> Any:
@@ -70,12 +70,18 @@ def _import(name: str) -> Any:
 def _fit_to_files(request: Request, sites: Sites, deployment: Deployment) -> Config:
     """Axes that the files decide replace a preset's, and must agree with the user's."""
     config, K = request.config, deployment.K
-    fixed = {"M": deployment.M, "K": K, "beta": round(int(deployment.antennas.sum()) / K, 6) if K else 0.0}
+    fixed = {
+        "M": deployment.M,
+        "K": K,
+        "beta": round(int(deployment.antennas.sum()) / K, 6) if K else 0.0,
+    }
     axes = {name: [value] for name, value in fixed.items() if value is not None}
     for name, value in axes.items():
         if f"sweep.{name}" in request.explicit and getattr(config.sweep, name) != value:
             shown = "" if value == [0] else f" to {value[0]}"
-            raise InputError(f"sweep.{name} is set{shown} by the files of network=sites; leave it out")
+            raise InputError(
+                f"sweep.{name} is set{shown} by the files of network=sites; leave it out"
+            )
     if deployment.stations_m is None and config.users == "central":
         raise InputError("users=central needs positions; with gains alone set users=all")
     if K is None and deployment.stations_m is not None:
@@ -83,7 +89,10 @@ def _fit_to_files(request: Request, sites: Sites, deployment: Deployment) -> Con
             drop_users(deployment.stations_m, 1, 0)
     files = {key: getattr(sites, key) for key in FILE_KEYS}
     paths = {key: str(Path(file).expanduser().absolute()) for key, file in files.items() if file}
-    changes = {"sweep": config.sweep.model_copy(update=axes), "network": sites.model_copy(update=paths)}
+    changes = {
+        "sweep": config.sweep.model_copy(update=axes),
+        "network": sites.model_copy(update=paths),
+    }
     return config.model_copy(update=changes)
 
 

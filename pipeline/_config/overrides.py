@@ -67,7 +67,9 @@ def _parse_one(argument: str, multirun: bool) -> tuple[str, list[Any]]:
         return override.key_or_group, list(map(_plain, itertools.islice(options, MAX_JOBS + 1)))
     except HydraException as error:
         problem = str(error).splitlines()[0]
-        raise InputError(f"cannot read '{argument}' ({problem}); is a bracket or quote open?") from None
+        raise InputError(
+            f"cannot read '{argument}' ({problem}); is a bracket or quote open?"
+        ) from None
 
 
 def parse(arguments: Sequence[str], multirun: bool) -> list[tuple[str, list[Change]]]:
@@ -78,8 +80,12 @@ def parse(arguments: Sequence[str], multirun: bool) -> list[tuple[str, list[Chan
     jobs = {}
     for combination in itertools.product(*(options for _, options in parsed)):
         pairs = list(zip(parsed, combination, strict=True))
-        name = ",".join(sorted(f"{key}={value}" for (key, options), value in pairs if len(options) > 1))
-        jobs[_folder_name(name)] = [leaf for (key, _), value in pairs for leaf in leaves(key, value)]
+        name = ",".join(
+            sorted(f"{key}={value}" for (key, options), value in pairs if len(options) > 1)
+        )
+        jobs[_folder_name(name)] = [
+            leaf for (key, _), value in pairs for leaf in leaves(key, value)
+        ]
     return list(jobs.items())
 
 

@@ -81,7 +81,9 @@ class Solver(Section):
 
 
 class Optimize(Section):
-    over: Annotated[list[str], Read(lambda given: sorted(axis(choice("variable", VARIABLES))(given)))]
+    over: Annotated[
+        list[str], Read(lambda given: sorted(axis(choice("variable", VARIABLES))(given)))
+    ]
     objective: Annotated[str, Read(choice("objective", OBJECTIVES))]
 
 
@@ -158,7 +160,10 @@ class Config(Section):
         cells = shapes * sweep.realizations * len(sweep.precoder) * len(sweep.snr_db)
         counts = {
             "combinations of sweep.M, sweep.beta and sweep.K": (shapes, MAX_SHAPES),
-            "results (methods x sweep axes x sweep.realizations)": (cells * len(self.methods), MAX_CELLS),
+            "results (methods x sweep axes x sweep.realizations)": (
+                cells * len(self.methods),
+                MAX_CELLS,
+            ),
             "samples (sweep axes x sweep.realizations x sweep.fading_samples)": (
                 cells * sweep.fading_samples * (MONTE_CARLO in self.methods),
                 MAX_SAMPLE_CELLS,

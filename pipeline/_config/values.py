@@ -41,7 +41,11 @@ def optional(read: Reader) -> Reader:
 
 
 def text(value: Any) -> str:
-    if isinstance(value, bool) or not isinstance(value, str | int | float) or not str(value).strip():
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, str | int | float)
+        or not str(value).strip()
+    ):
         raise ValueError(f"it must be some text, not {value!r}")
     if re.search(r"[\x00-\x1f]", str(value)):
         raise ValueError(f"{value!r} holds a line break or another control character")

@@ -40,7 +40,9 @@ class _Dumper(yaml.SafeDumper):
 
 
 for _side in (_Loader, _Dumper):  # the writer quotes whatever text the reader takes for a number
-    _side.add_implicit_resolver(_NUMBER, re.compile(f"(?:{DECIMAL.pattern})$"), list("+-.0123456789"))
+    _side.add_implicit_resolver(
+        _NUMBER, re.compile(f"(?:{DECIMAL.pattern})$"), list("+-.0123456789")
+    )
 _Loader.add_constructor(_NUMBER, lambda _, node: decimal(str(node.value)))
 _Dumper.add_representer(list, _Dumper.represent_list)
 
@@ -54,13 +56,17 @@ def read(path: Path) -> tuple[dict[str, Any], str | None]:
     except (yaml.YAMLError, RecursionError, ValueError) as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", error)
         hint = "; indent with spaces, not tabs" if "'\\t'" in str(problem) else ""
-        raise InputError(f"{path}{f', line {mark.line + 1}' if mark else ''}: {problem}{hint}") from None
+        raise InputError(
+            f"{path}{f', line {mark.line + 1}' if mark else ''}: {problem}{hint}"
+        ) from None
     content = documents[0] if documents else {}
     if len(documents) > 1 or not isinstance(content, dict):
         raise InputError(f"{path}: expected one set of 'key: value' lines, such as 'seed: 1'")
     _check_size(path, content)
     if guessed and not repr(content).isascii():
-        raise InputError(f"{path}: a value has accented letters in an unknown code page; save as UTF-8")
+        raise InputError(
+            f"{path}: a value has accented letters in an unknown code page; save as UTF-8"
+        )
     package = re.search(r"^\s*#\s*@package\s+(\S+)", text, re.MULTILINE)
     return _nest(path, content), package[1] if package else None
 
@@ -72,7 +78,9 @@ def _check_size(path: Path, content: Any) -> None:
         item, count = waiting.pop(), count + 1
         if count + len(waiting) > _MOST_VALUES:
             raise InputError(f"{path}: holds over {_MOST_VALUES:,} values")
-        waiting.extend(item.values() if isinstance(item, dict) else item if isinstance(item, list) else ())
+        waiting.extend(
+            item.values() if isinstance(item, dict) else item if isinstance(item, list) else ()
+        )
 
 
 def _nest(path: Path, content: dict[Any, Any]) -> dict[str, Any]:

@@ -67,7 +67,10 @@ def markdown(text: pd.DataFrame) -> str:
 
 def latex(text: pd.DataFrame) -> str:
     """A `tabular` that needs no package."""
-    head, *body = (" & ".join(row) + r" \\" for row in _rows(text, lambda cell: cell.translate(str.maketrans(_LATEX))))
+    head, *body = (
+        " & ".join(row) + r" \\"
+        for row in _rows(text, lambda cell: cell.translate(str.maketrans(_LATEX)))
+    )
     align = "".join("l" if column in ("method", "precoder") else "r" for column in text.columns)
     lines = [rf"\begin{{tabular}}{{{align}}}", r"\hline", head, r"\hline", *body, r"\hline"]
     return "\n".join([*lines, r"\end{tabular}", ""])

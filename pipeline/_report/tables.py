@@ -18,8 +18,12 @@ _MOST_POOLED = 5_000_000
 
 def cells(ds: xr.Dataset) -> xr.Dataset:
     """The per-cell variables with all their dimensions, also after `sel` has dropped some."""
-    if not isinstance(ds, xr.Dataset) or not {"rate", "seconds", "status", *CELL} <= set(ds.variables):
-        raise InputError("expected a Dataset from pipeline.open_results, with rate, seconds and status")
+    if not isinstance(ds, xr.Dataset) or not {"rate", "seconds", "status", *CELL} <= set(
+        ds.variables
+    ):
+        raise InputError(
+            "expected a Dataset from pipeline.open_results, with rate, seconds and status"
+        )
     ds = ds[["rate", "seconds", "status"]]
     return ds.expand_dims([dim for dim in CELL if dim not in ds.dims]).transpose(*CELL)
 
@@ -36,7 +40,9 @@ def _total(values: xr.DataArray, used: xr.DataArray) -> xr.DataArray:
     return values.where(used, 0).sum(_OVER, skipna=False)
 
 
-def _counts(status: xr.DataArray, used: xr.DataArray, other: Any = Status.DONE) -> dict[str, xr.DataArray]:
+def _counts(
+    status: xr.DataArray, used: xr.DataArray, other: Any = Status.DONE
+) -> dict[str, xr.DataArray]:
     infeasible = (status == Status.INFEASIBLE) | (other == Status.INFEASIBLE)
     failed = ~infeasible & ((status == Status.FAILED) | (other == Status.FAILED))
     states = {"realizations": used, "infeasible": infeasible, "failed": failed}
@@ -50,7 +56,11 @@ def _paired(ds: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset, xr.DataArray]:
     is_reference = ds.method.values == MONTE_CARLO
     estimators = ds.isel(method=np.flatnonzero(~is_reference & is_reference.any()))
     reference = ds.isel(method=int(is_reference.argmax()), drop=True)
-    return estimators, reference, (estimators.status == Status.DONE) & (reference.status == Status.DONE)
+    return (
+        estimators,
+        reference,
+        (estimators.status == Status.DONE) & (reference.status == Status.DONE),
+    )
 
 
 def _half_width(squares: pd.Series, count: pd.Series) -> pd.Series:
@@ -64,7 +74,9 @@ def rate_table(ds: xr.Dataset) -> pd.DataFrame:
     ds = cells(ds)
     used = ds.status == Status.DONE
     mean = _total(ds.rate, used) / used.sum(_OVER)
-    table = _frame({"rate": mean, "squares": _total((ds.rate - mean) ** 2, used), **_counts(ds.status, used)})
+    table = _frame(
+        {"rate": mean, "squares": _total((ds.rate - mean) ** 2, used), **_counts(ds.status, used)}
+    )
     half = _half_width(table.pop("squares"), table.realizations)
     table.insert(len(KEYS) + 1, "ci_low", table.rate - half)
     table.insert(len(KEYS) + 2, "ci_high", table.rate + half)
@@ -114,7 +126,7 @@ def speedup_table(ds: xr.Dataset) -> pd.DataFrame:
 
 
 def user_quantiles(users: xr.Dataset, levels: Any) -> pd.DataFrame:
-    """Quantiles (the columns) of the per-user rate, pooled over realizations, per method and setting.
+    """Quantiles (the columns) of the per-user rate, pooled over realizations.
 
     A large dataset is represented by its first realizations, up to five million values a row.
     """

@@ -56,7 +56,9 @@ def _chunks_of(results: Results, path: str, cells: np.ndarray) -> Iterator[Chunk
     """The chunks in which these cells' values begin."""
     methods, dims = _methods(results, path), VARIABLES[path].dims
     cells = cells[(cells[:, 0] >= methods.start) & (cells[:, 0] < methods.stop)]
-    columns = [cells[:, CELL.index(dim)] if dim in CELL else np.zeros(len(cells), int) for dim in dims]
+    columns = [
+        cells[:, CELL.index(dim)] if dim in CELL else np.zeros(len(cells), int) for dim in dims
+    ]
     keys = np.stack(columns, axis=1) // results.array(path).chunks
     changes = np.diff(keys, axis=0, prepend=-1).any(axis=1)
     return map(tuple, keys[changes].tolist())
@@ -66,7 +68,15 @@ def repair(results: Results, found: list[Damage]) -> None:
     """Mark the cells pending, and only then remove the files, so that a crash hides nothing."""
     for damage in sorted(found, key=lambda damage: damage.path != "status"):
         if damage.path not in ("status", "reason"):
-            spans = dict(zip(VARIABLES[damage.path].dims, results.region(damage.path, damage.chunk), strict=True))
+            spans = dict(
+                zip(
+                    VARIABLES[damage.path].dims,
+                    results.region(damage.path, damage.chunk),
+                    strict=True,
+                )
+            )
             spans.setdefault("method", _methods(results, damage.path))
-            results.array("status")[tuple(spans.get(dim, slice(None)) for dim in CELL)] = Status.PENDING
+            results.array("status")[tuple(spans.get(dim, slice(None)) for dim in CELL)] = (
+                Status.PENDING
+            )
         results.folder.delete(chunk_file(damage.path, damage.chunk))

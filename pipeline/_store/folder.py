@@ -19,6 +19,8 @@ _SCRATCH = ".partial"
 
 
 class Folder:
+    root: str
+
     def __init__(self, location: str | os.PathLike[str]) -> None:
         name = os.fspath(location).rstrip("/") or "/"
         if os.path.basename(name) == STORE:
@@ -82,7 +84,12 @@ class Folder:
         try:
             yield
         except Exception as error:
-            remote = type(error).__module__.split(".")[0] in ("botocore", "aiobotocore", "aiohttp", "gcsfs")
+            remote = type(error).__module__.split(".")[0] in (
+                "botocore",
+                "aiobotocore",
+                "aiohttp",
+                "gcsfs",
+            )
             if not (isinstance(error, OSError) or remote):
                 raise
             cause = getattr(error, "strerror", None) or error

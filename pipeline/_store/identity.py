@@ -48,7 +48,9 @@ def _digest(name: str, values: Any) -> str:
         if name == "gains":
             mantissa, exponent = np.frexp(row)
             row = np.round(mantissa, 7) + 2 * exponent
-        digest.update((np.round(row, 4 if name.endswith("_m") else 7) + 0.0).astype("<f8").tobytes())
+        digest.update(
+            (np.round(row, 4 if name.endswith("_m") else 7) + 0.0).astype("<f8").tobytes()
+        )
     return f"digest {digest.hexdigest()[:12]}, shape {list(np.shape(values))}"
 
 

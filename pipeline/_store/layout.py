@@ -70,7 +70,11 @@ VARIABLES = {
     "gains/gain": Variable((*DROP, "user", "station"), "float32", "1", "large-scale power gain"),
     "seconds": Variable(CELL, "float64", "s", "compute time of the method alone, on one thread"),
     "sample_rate": Variable(
-        (*SETTING, "fading_sample"), "float64", _RATE, "mean rate in one fading sample", monte_carlo_only=True
+        (*SETTING, "fading_sample"),
+        "float64",
+        _RATE,
+        "mean rate in one fading sample",
+        monte_carlo_only=True,
     ),
     "samples": Variable(SETTING, "int32", "1", "fading samples in the Monte Carlo rate", 0, True),
     "rate": Variable(CELL, "float64", _RATE, "mean rate of the chosen users"),

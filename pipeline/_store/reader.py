@@ -56,7 +56,12 @@ class Results:
     def array(self, path: str) -> "zarr.Array[Any]":
         if path not in self._arrays:
             try:
-                array = zarr.open_array(self._store, path=path, mode="r" if self._store.read_only else "r+", zarr_format=3)
+                array = zarr.open_array(
+                    self._store,
+                    path=path,
+                    mode="r" if self._store.read_only else "r+",
+                    zarr_format=3,
+                )
             except (FileNotFoundError, ValueError, KeyError):
                 raise InputError(
                     f"{self.folder}/{STORE}/{path}/zarr.json is missing or damaged. If a run was "
@@ -71,12 +76,18 @@ class Results:
         return sorted(
             tuple(map(int, part[1:]))
             for part in parts
-            if part[0] == "c" and len(part) == len(VARIABLES[path].dims) + 1 and all(map(str.isdigit, part[1:]))
+            if part[0] == "c"
+            and len(part) == len(VARIABLES[path].dims) + 1
+            and all(map(str.isdigit, part[1:]))
         )
 
     def region(self, path: str, chunk: Chunk) -> tuple[slice, ...]:
-        sizes = zip(chunk, self.array(path).chunks, self.layout.shape(VARIABLES[path].dims), strict=True)
-        return tuple(slice(min(i * step, size), min((i + 1) * step, size)) for i, step, size in sizes)
+        sizes = zip(
+            chunk, self.array(path).chunks, self.layout.shape(VARIABLES[path].dims), strict=True
+        )
+        return tuple(
+            slice(min(i * step, size), min((i + 1) * step, size)) for i, step, size in sizes
+        )
 
     def read_chunk(self, path: str, chunk: Chunk) -> Array:
         array = self.array(path)
@@ -104,7 +115,9 @@ class Results:
         try:
             arrays = {name: np.asarray(self.array(f"{INPUTS}/{name}")[...]) for name in names}
         except (RuntimeError, ValueError, IndexError):
-            raise InputError(f"{self.folder}/{STORE}/{INPUTS} is damaged; run the sweep again") from None
+            raise InputError(
+                f"{self.folder}/{STORE}/{INPUTS} is damaged; run the sweep again"
+            ) from None
         return Deployment(**arrays) if arrays else None
 
     def dataset(self, group: str = "") -> "xr.Dataset":
@@ -113,7 +126,11 @@ class Results:
 
         groups = self.layout.groups()
         if group not in groups:
-            advice = suggestion(group, filter(None, groups)) if len(groups) > 1 else "Per-user data needs store.per_user=true."
+            advice = (
+                suggestion(group, filter(None, groups))
+                if len(groups) > 1
+                else "Per-user data needs store.per_user=true."
+            )
             raise InputError(f"{self.folder} has no group {group!r}. {advice}")
         variables = {}
         for path in (path for path in reversed(self.layout.variables) if group_of(path) == group):
@@ -123,12 +140,20 @@ class Results:
             lazy = dask.array.from_array(source, array.chunks, name=False, fancy=False, meta=meta)
             variables[path.rpartition("/")[2]] = (dims, lazy, dict(array.attrs))
         coordinates = {
-            dim: (dim, np.array(self.layout.labels(dim), object if spec.dtype == "str" else spec.dtype), describe(dim))
+            dim: (
+                dim,
+                np.array(self.layout.labels(dim), object if spec.dtype == "str" else spec.dtype),
+                describe(dim),
+            )
             for dim, spec in COORDINATES.items()
             if dim in groups[group]
         }
         ds = xr.Dataset(variables, coordinates, self.attrs)
-        unsorted = [dim for dim in self.layout.axes if dim in ds.dims and not ds.indexes[dim].is_monotonic_increasing]
+        unsorted = [
+            dim
+            for dim in self.layout.axes
+            if dim in ds.dims and not ds.indexes[dim].is_monotonic_increasing
+        ]
         ds = ds.sortby(unsorted) if unsorted else ds
         ds.encoding["source"] = f"{self.folder.url}/{STORE}"
         return ds

@@ -31,7 +31,17 @@ from pipeline._study import STREAM_VERSION, Study
 from sere._files.deployment import Deployment
 from sere._types import Array
 
-_LIBRARIES = ("numpy", "scipy", "numba", "scikit-learn", "dask", "distributed", "xarray", "zarr", "hydra-core")
+_LIBRARIES = (
+    "numpy",
+    "scipy",
+    "numba",
+    "scikit-learn",
+    "dask",
+    "distributed",
+    "xarray",
+    "zarr",
+    "hydra-core",
+)
 _INPUTS = {
     "antennas": Variable(("input_station",), "int64", "1", "station's antennas", 0),
     "stations_m": Variable(("input_station", "xy"), "float64", "m", "station's position"),
@@ -49,7 +59,9 @@ def target_of(study: Study, existing: Results | None) -> tuple[Layout, dict[str,
         physics = merged_physics(json.loads(existing.attrs["physics"]), physics, existing.folder)
         layout = existing.layout.merged(layout)
         if np.prod(layout.shape(CELL), dtype=float) > MAX_CELLS:
-            raise InputError(f"{existing.folder} would grow past {MAX_CELLS:,} cells; choose another output=")
+            raise InputError(
+                f"{existing.folder} would grow past {MAX_CELLS:,} cells; choose another output="
+            )
     return layout, physics
 
 
@@ -78,8 +90,12 @@ def conform(folder: Folder, study: Study) -> Results:
         for dim in dims:
             spec = COORDINATES[dim]
             labels = np.array(layout.labels(dim), "T" if spec.dtype == "str" else spec.dtype)
-            chunks = (min(max(len(labels), 256), 2**18),)
-            _fill(_ensure(store, f"{group}/{dim}".lstrip("/"), spec, labels.shape, chunks), labels, folder)
+            chunks: tuple[int, ...] = (min(max(len(labels), 256), 2**18),)
+            _fill(
+                _ensure(store, f"{group}/{dim}".lstrip("/"), spec, labels.shape, chunks),
+                labels,
+                folder,
+            )
     for path in layout.variables:
         spec = VARIABLES[path]
         _ensure(store, path, spec, layout.shape(spec.dims), layout.chunks(path))
@@ -87,7 +103,9 @@ def conform(folder: Folder, study: Study) -> Results:
         _write_group(folder, INPUTS, {})
     for name, values in inputs.items():
         chunks = tuple(min(size, 1024) if values.ndim > 1 else size for size in values.shape)
-        _fill(_ensure(store, f"{INPUTS}/{name}", _INPUTS[name], values.shape, chunks), values, folder)
+        _fill(
+            _ensure(store, f"{INPUTS}/{name}", _INPUTS[name], values.shape, chunks), values, folder
+        )
     if existing is not None and (updated := existing.attrs | attrs) != existing.attrs:
         _write_group(folder, "", updated)  # only now do readers see the larger grid
     return Results(folder, writable=True)
@@ -110,7 +128,7 @@ def _ensure(
     try:
         array = zarr.open_array(store, path=path, mode="r+", zarr_format=3)
     except FileNotFoundError:
-        extra = {"status": FLAGS, "reason": {"reasons": []}}.get(path, {})
+        extra: Any = {"status": FLAGS, "reason": {"reasons": []}}.get(path, {})
         return zarr.create_array(
             store,
             name=path,

@@ -44,7 +44,10 @@ class _Buffered:
             pieces: list[tuple[int, int | slice, slice | None]] = []
             for base in range(part.start - part.start % step, part.stop, step):
                 low, high = max(base, part.start), min(base + step, part.stop)
-                inside, whole = slice(low - base, high - base), slice(low - part.start, high - part.start)
+                inside, whole = (
+                    slice(low - base, high - base),
+                    slice(low - part.start, high - part.start),
+                )
                 pieces.append((base // step, inside, whole))
             per_dim.append(pieces)
         for combination in itertools.product(*per_dim):
@@ -52,7 +55,9 @@ class _Buffered:
             yield key, local, tuple(place for place in places if place is not None)
 
     def __getitem__(self, index: Index) -> Array:
-        out = np.empty([part.stop - part.start for part in index if isinstance(part, slice)], self._dtype)
+        out = np.empty(
+            [part.stop - part.start for part in index if isinstance(part, slice)], self._dtype
+        )
         for key, local, place in self._pieces(index):
             out[place] = self._chunk(key)[local]
         return out
@@ -75,7 +80,9 @@ class _Buffered:
 class Writer:
     def __init__(self, results: Results, check_lock: Callable[[], None]) -> None:
         self.results, self._check_lock = results, check_lock
-        self._arrays = {path: _Buffered(results, path) for path in VARIABLES if path in results.layout.variables}
+        self._arrays = {
+            path: _Buffered(results, path) for path in VARIABLES if path in results.layout.variables
+        }
         self._statuses: dict[Chunk, Status] = {}
         self._reopened: list[Chunk] = []
         self._reasons: list[Any] = list(results.array("reason").attrs["reasons"])  # type: ignore[arg-type]

@@ -28,7 +28,9 @@ def backlog(study: Study, results: Results | None) -> Backlog:
     if results is not None:
         _subtract_finished(study, results, cells, samples)
     networks = np.minimum(cells.max(axis=0), sweep.realizations)
-    seconds = networks * (costs.network + costs.optimize * len(sweep.snr_db) * (OPTIMIZED in sweep.precoder))
+    seconds = networks * (
+        costs.network + costs.optimize * len(sweep.snr_db) * (OPTIMIZED in sweep.precoder)
+    )
     for method, left in zip(config.methods, cells, strict=True):
         seconds = seconds + left * costs.cell(method, samples / np.maximum(left, 1), settings)
     return Backlog(int(cells.sum()), float(seconds.sum()))
@@ -65,9 +67,13 @@ def _subtract_finished(study: Study, results: Results, cells: Array, samples: Ar
 def largest_cell(study: Study) -> tuple[float, str]:
     """The highest peak memory of any task in bytes, and the cell that has it."""
     sweep = study.config.sweep
-    peak = np.broadcast_to(grid_costs(study).peak_bytes(), (len(sweep.M), len(sweep.beta), len(sweep.K)))
+    peak = np.broadcast_to(
+        grid_costs(study).peak_bytes(), (len(sweep.M), len(sweep.beta), len(sweep.K))
+    )
     m, b, k = np.unravel_index(peak.argmax(), peak.shape)
-    return float(peak.max()), f"sweep.M={sweep.M[m]} sweep.beta={sweep.beta[b]:g} sweep.K={sweep.K[k]}"
+    return float(
+        peak.max()
+    ), f"sweep.M={sweep.M[m]} sweep.beta={sweep.beta[b]:g} sweep.K={sweep.K[k]}"
 
 
 def require_fit(study: Study, worker_bytes: float | None) -> None:

@@ -45,7 +45,9 @@ class Batcher:
 
     def task(self, job: Job) -> Task:
         costs = self._costs(*job.network[:3])
-        cells = (costs.cell(method, len(job.samples), len(job.simulations)) for method, _ in job.cells())
+        cells = (
+            costs.cell(method, len(job.samples), len(job.simulations)) for method, _ in job.cells()
+        )
         return Task([job], self._setup(job, costs) + float(sum(cells)))
 
     def _pieces(self, job: Job) -> Iterator[Task]:
@@ -58,7 +60,9 @@ class Batcher:
         longest = max(2 * self._budget(), setup / _MOST_SETUP_SHARE)
         count = max(1, min(len(job.samples), round(whole.seconds / longest)))
         for piece in range(count):
-            samples = job.samples[len(job.samples) * piece // count : len(job.samples) * (piece + 1) // count]
+            samples = job.samples[
+                len(job.samples) * piece // count : len(job.samples) * (piece + 1) // count
+            ]
             yield self.task(job._replace(samples=samples, estimates=() if piece else job.estimates))
 
     def tasks(self, jobs: Iterable[Job]) -> Iterator[Task]:

@@ -4,7 +4,6 @@ import copy
 import warnings
 from collections.abc import Sequence
 from functools import cache
-from time import perf_counter
 from typing import Any
 
 import filelock
@@ -19,7 +18,7 @@ from sere._downlink import Downlink, resolve
 from sere._estimators import ESTIMATORS
 from sere._jit import private_temporary_folder
 from sere._monte_carlo.sampling import Tally, sample
-from sere._threads import single_threaded_blas
+from sere._threads import clock, single_threaded_blas
 from sere._types import Array
 
 USER_ARRAYS = ("users/rate", "users/signal_w", "users/intra_w", "users/inter_w")
@@ -57,7 +56,7 @@ def _outcome(error: Exception) -> tuple[Status, str]:
 
 
 def _run(study: Study, job: Job) -> JobResult:
-    start, config = perf_counter(), study.config
+    start, config = clock(), study.config
     try:
         net = study.network(*job.network)
         subnetwork = net.central if config.users == "central" else None
@@ -72,17 +71,25 @@ def _run(study: Study, job: Job) -> JobResult:
         try:
             keywords[setting] = _keywords(study, net, setting, subnetwork)
         except Exception as error:
-            cells += [CellResult(*cell, *_outcome(error)) for cell in job.cells() if cell[1] == setting]
+            cells += [
+                CellResult(*cell, *_outcome(error)) for cell in job.cells() if cell[1] == setting
+            ]
     for method, setting in job.estimates:
         if setting in keywords:
             cells.append(_estimate(study, net, method, setting, keywords[setting]))
-    links = {setting: resolve(net, **keywords[setting]) for setting in job.simulations if setting in keywords}
+    links = {
+        setting: resolve(net, **keywords[setting])
+        for setting in job.simulations
+        if setting in keywords
+    }
     if links:
         cells += _simulate(study, job, links)
-    return JobResult(cells, arrays, perf_counter() - start)
+    return JobResult(cells, arrays, clock() - start)
 
 
-def _keywords(study: Study, net: sere.Network, setting: Setting, subnetwork: int | None) -> dict[str, Any]:
+def _keywords(
+    study: Study, net: sere.Network, setting: Setting, subnetwork: int | None
+) -> dict[str, Any]:
     config, (precoder, snr_db) = study.config, setting
     keywords: dict[str, Any] = {"noise_w": study.noise_w(snr_db), "power_w": config.power_w}
     if precoder == OPTIMIZED:  # for all users: for the central ones alone it would mute the rest
@@ -95,15 +102,17 @@ def _keywords(study: Study, net: sere.Network, setting: Setting, subnetwork: int
     return keywords
 
 
-def _estimate(study: Study, net: sere.Network, method: str, setting: Setting, keywords: dict[str, Any]) -> CellResult:
+def _estimate(
+    study: Study, net: sere.Network, method: str, setting: Setting, keywords: dict[str, Any]
+) -> CellResult:
     # Not `sere.estimate`: its warnings are for one network, and cannot be muted thread by thread.
-    estimator, start = ESTIMATORS[method], perf_counter()
+    estimator, start = ESTIMATORS[method], clock()
     try:
         link = resolve(net, **keywords)
         got = estimator.compute(link, study.config.solver.iterations, 1)
     except Exception as error:
         return CellResult(method, setting, *_outcome(error))
-    seconds = perf_counter() - start
+    seconds = clock() - start
     with np.errstate(all="ignore"):
         rate = got.rate.mean(keepdims=True)
     if not (np.isfinite(rate) or estimator.may_break_down):
@@ -114,12 +123,14 @@ def _estimate(study: Study, net: sere.Network, method: str, setting: Setting, ke
 
 def _simulate(study: Study, job: Job, links: dict[Setting, Downlink]) -> list[CellResult]:
     earlier = dict(zip(job.simulations, copy.deepcopy(job.tallies), strict=False))
-    tallies = [earlier.get(setting) or Tally.empty(len(link.users)) for setting, link in links.items()]
+    tallies = [
+        earlier.get(setting) or Tally.empty(len(link.users)) for setting, link in links.items()
+    ]
     try:
         sample(list(links.values()), tallies, job.samples, study.seed(*job.network[1:]))
     except Exception as error:
         if len(links) == 1:
-            return [CellResult(MONTE_CARLO, *links, *_outcome(error))]  # type: ignore[call-arg]
+            return [CellResult(MONTE_CARLO, next(iter(links)), *_outcome(error))]
         return [cell for one in links for cell in _simulate(study, job, {one: links[one]})]
     cells = []
     for (setting, link), tally in zip(links.items(), tallies, strict=True):
@@ -129,7 +140,9 @@ def _simulate(study: Study, job: Job, links: dict[Setting, Downlink]) -> list[Ce
             continue
         if study.config.store.per_user:
             arrays = _cell_arrays(link, list(tally.mean)) | {"users/stderr": tally.stderr}
-        cells.append(CellResult(MONTE_CARLO, setting, Status.DONE, None, rates, tally.seconds, arrays))
+        cells.append(
+            CellResult(MONTE_CARLO, setting, Status.DONE, None, rates, tally.seconds, arrays)
+        )
     return cells
 
 

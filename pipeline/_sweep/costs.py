@@ -26,7 +26,7 @@ class Costs:
         self._foreign = foreign = K - k if config.users == "all" else k * (M > 1)
         quick = type(study.pathloss) is ThreeSlope and not config.network.shadowing_db
         per_gain = 0.5e-9 if quick else 1.5e-8
-        slow = 2 if config.precision == "double" else 1
+        slow: Any = 2 if config.precision == "double" else 1
 
         self.network = 1e-3 + (K + stations) * (1e-6 + 2e-8 * M)
         self._gains = M * (k + foreign) * l * per_gain
@@ -40,7 +40,9 @@ class Costs:
         """One cell, with its share of what `settings` precoders and SNRs have in common."""
         if method != MONTE_CARLO:
             return self.estimate * ESTIMATORS[method].cost
-        return (2 * self._gains + samples * self.shared_sample) / settings + samples * self.own_sample
+        return (
+            2 * self._gains + samples * self.shared_sample
+        ) / settings + samples * self.own_sample
 
     def result_bytes(self) -> Any:
         """What one network adds to a dataset."""
@@ -57,9 +59,16 @@ class Costs:
         if "sere_corrected" in config.methods:
             peak = peak + 8 * (self._M * self._k * self._l + 4 * k * l + 5 * k * k)
         if OPTIMIZED in config.sweep.precoder:
-            peak = np.maximum(peak, 8 * self._M * self._k * self._l + 8 * np.minimum(self._K * self._stations, 2**26))
+            peak = np.maximum(
+                peak,
+                8 * self._M * self._k * self._l + 8 * np.minimum(self._K * self._stations, 2**26),
+            )
         if MONTE_CARLO in config.methods:  # sized for a sample that falls back to double
-            held = 8 * k * l + (real + 8) * (k + foreign) * (n + 4 * k) + 16 * (k + np.minimum(foreign, 512)) * n
+            held = (
+                8 * k * l
+                + (real + 8) * (k + foreign) * (n + 4 * k)
+                + 16 * (k + np.minimum(foreign, 512)) * n
+            )
             peak = np.maximum(peak, held * np.where(self._k >= 0.9 * self._n, 3, 1) + 1.5e8)
         nodes = 200 * (self._K + self._stations)
         return WORKER_BASE_BYTES + nodes + peak + 6 * self.result_bytes()
@@ -68,4 +77,6 @@ class Costs:
 def grid_costs(study: Study) -> Costs:
     """Costs over the whole (M, beta, K) grid."""
     sweep = study.config.sweep
-    return Costs(study, *np.ix_(*(np.array(axis, float) for axis in (sweep.M, sweep.beta, sweep.K))))
+    return Costs(
+        study, *np.ix_(*(np.array(axis, float) for axis in (sweep.M, sweep.beta, sweep.K)))
+    )

@@ -29,7 +29,10 @@ class Job(NamedTuple):
 
     def by_method(self) -> list["Job"]:
         methods = dict.fromkeys(method for method, _ in self.estimates)
-        jobs = [Job(self.network, tuple(cell for cell in self.estimates if cell[0] == method)) for method in methods]
+        jobs = [
+            Job(self.network, tuple(cell for cell in self.estimates if cell[0] == method))
+            for method in methods
+        ]
         return jobs + [self._replace(estimates=())] * bool(self.simulations)
 
 

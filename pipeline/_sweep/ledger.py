@@ -39,7 +39,14 @@ class Ledger:
         config, sweep = self._config, self._config.sweep
         settings = list(itertools.product(sweep.precoder, sweep.snr_db))
         wanted = list(itertools.product(config.methods, settings))
-        rows = tuple(np.array([self._cell(*cell, (sweep.M[0], sweep.beta[0], sweep.K[0], 0))[:3] for cell in wanted]).T)
+        rows = tuple(
+            np.array(
+                [
+                    self._cell(*cell, (sweep.M[0], sweep.beta[0], sweep.K[0], 0))[:3]
+                    for cell in wanted
+                ]
+            ).T
+        )
         simulated = np.array([method == MONTE_CARLO for method, _ in wanted])
         every = tuple(slice(0, len(self._places[dim])) for dim in CELL[:3])
         step = max(1, _CELLS_READ_AT_ONCE // len(wanted))
@@ -57,7 +64,9 @@ class Ledger:
                     yield from self._jobs((*shape, first + offset), cells)
             self._writer.shed()
 
-    def _jobs(self, network: tuple[int, float, int, int], cells: list[tuple[str, Setting]]) -> Iterator[Job]:
+    def _jobs(
+        self, network: tuple[int, float, int, int], cells: list[tuple[str, Setting]]
+    ) -> Iterator[Job]:
         """Settings that lack the same samples share a job, and so one fading draw."""
         estimates = tuple(cell for cell in cells if cell[0] != MONTE_CARLO)
         groups: dict[range, list[Setting]] = {}
@@ -66,7 +75,9 @@ class Ledger:
                 groups.setdefault(samples, []).append(setting)
         for samples, settings in groups.items():
             resumed = settings if self._config.store.per_user and samples.start else []
-            tallies = tuple(self._tally(self._cell(MONTE_CARLO, one, network), network[2]) for one in resumed)
+            tallies = tuple(
+                self._tally(self._cell(MONTE_CARLO, one, network), network[2]) for one in resumed
+            )
             yield Job(network, estimates, tuple(settings), samples, tallies)
             estimates = ()
         if estimates:
@@ -77,7 +88,7 @@ class Ledger:
         if self._config.store.per_user:  # per-user means go on only from a done cell's
             start = int(writer["samples"][cell[1:]]) if writer.status(cell) == Status.DONE else 0
             return [range(start, self._goal)]
-        row = (*cell[1:], slice(0, self._goal))
+        row: Index = (*cell[1:], slice(0, self._goal))
         absent = np.isnan(writer["sample_rate"][row])
         if absent.all():
             return [range(self._goal)]
@@ -111,7 +122,9 @@ class Ledger:
 
     def _record_arrays(self, cell: Chunk, arrays: dict[str, Array]) -> None:
         for path, values in arrays.items():
-            index: Index = tuple(cell[CELL.index(dim)] for dim in VARIABLES[path].dims if dim in CELL)
+            index: Index = tuple(
+                cell[CELL.index(dim)] for dim in VARIABLES[path].dims if dim in CELL
+            )
             self._writer[path][(*index, *(slice(0, size) for size in values.shape))] = values
 
     def _record_stop(self, cell: Chunk, got: CellResult) -> None:
@@ -130,7 +143,9 @@ class Ledger:
         writer = self._writer
         afresh = np.isnan(writer["sample_rate"][(*cell[1:], slice(0, self._goal))]).all()
         afresh |= self._config.store.per_user and samples.start == 0
-        writer["seconds"][cell] = seconds + (0 if afresh else np.nan_to_num(writer["seconds"][cell]))
+        writer["seconds"][cell] = seconds + (
+            0 if afresh else np.nan_to_num(writer["seconds"][cell])
+        )
         writer["sample_rate"][(*cell[1:], slice(samples.start, samples.stop))] = rates
         self._finish_simulation(cell)
 

@@ -54,4 +54,6 @@ def progress(total: Backlog) -> Iterator[Update]:
     columns = (BarColumn(24), TaskProgressColumn(), "{task.description}")
     with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task(clock.describe(0, 0, 1), total=total.seconds)
-        yield lambda *state: bar.update(task, completed=state[1], description=clock.describe(*state))
+        yield lambda *state: bar.update(
+            task, completed=state[1], description=clock.describe(*state)
+        )

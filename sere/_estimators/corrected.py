@@ -119,12 +119,16 @@ def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:
         if own is not None:
             served[m] = own
 
-    floors_w = link.noise_w + floor_w[:, None] * _interference_nodes(plain.inter_w / floor_w, *moments)
+    floors_w = link.noise_w + floor_w[:, None] * _interference_nodes(
+        plain.inter_w / floor_w, *moments
+    )
     rate, signal, intra = np.zeros((3, len(link.users)))
     correction = np.full(link.net.M, np.nan)
     for m, own in served.items():
         places, xi_squared = link.served(m), link.power_w[m] * reference / points[m].mu.sum()
-        rate[places], mean_signal, mean_intra = _average(points[m], own, floors_w[places] / xi_squared)
+        rate[places], mean_signal, mean_intra = _average(
+            points[m], own, floors_w[places] / xi_squared
+        )
         signal[places], intra[places] = xi_squared * mean_signal, xi_squared * mean_intra
         if rate[places].any():
             correction[m] = 1 - plain.rate[places].sum() / rate[places].sum()

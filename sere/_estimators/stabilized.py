@@ -1,6 +1,7 @@
 """SERE as the paper defines it: Algorithm 1 and the rate of Theorem 1."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,9 @@ from sere._jit import kernel
 from sere._solver_kernels import matvec
 from sere._threads import ordered_map
 from sere._types import Vector
+
+# Single precision leaves up to 2e-4 bit/s/Hz, which must stay under 1e-4 of the mean rate.
+_LEAST_SINGLE_RATE = 2.0
 
 
 class Transmission(NamedTuple):
@@ -90,4 +94,7 @@ def solver(link: Downlink, iterations: int | None) -> Callable[[int], FixedPoint
 
 def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:
     solve, reference = solver(link, iterations), link.net._gains.reference
-    return receive(link, lambda m: transmission(solve(m), link.power_w[m], reference), threads)
+    got = receive(link, lambda m: transmission(solve(m), link.power_w[m], reference), threads)
+    if link.dtype is np.float32 and got.rate.sum() < _LEAST_SINGLE_RATE * len(got.rate):
+        return estimate(replace(link, dtype=np.float64), iterations, threads)
+    return got

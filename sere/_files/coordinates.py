@@ -36,7 +36,7 @@ def _middlemost(points: Positions) -> Positions:
 def _degrees(table: Table) -> Positions:
     degrees = table.numbers(*DEGREES)
     for column, values, limit in zip(DEGREES, degrees.T, (360, 90), strict=True):
-        for index in np.flatnonzero(np.abs(values) > limit):
+        for index in np.flatnonzero(np.abs(values) > limit).tolist():
             problem = f"{values[index]:g} is no {column}; are latitude and longitude swapped?"
             raise table.error(index, column, problem)
     return degrees

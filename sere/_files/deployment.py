@@ -117,12 +117,14 @@ def read_deployment(
     )
     matrix = None if gains is None else read_gains(_path(gains), gains_unit, gains_variable)
     users_m = stations_m = None
-    if station_table and (matrix is None or _located(user_table) and _located(station_table)):
+    if station_table and (matrix is None or (_located(user_table) and _located(station_table))):
         users_m, stations_m = coordinates.positions(user_table, station_table)
     if matrix is not None:
         _check_matrix(gains, matrix, user_table, station_table)
     if antennas is None:
-        antennas = _antennas(station_table) if station_table and station_table.has("antennas") else 1
+        antennas = (
+            _antennas(station_table) if station_table and station_table.has("antennas") else 1
+        )
     count = len(stations_m) if stations_m is not None else np.shape(matrix)[1]  # type: ignore[arg-type]
     labels = _subnetworks(station_table, user_table)
     return Deployment(checked_antennas(antennas, count), stations_m, users_m, *labels, matrix)
@@ -153,7 +155,7 @@ def _check_matrix(file: _File, matrix: Vector, users: Table | None, stations: Ta
 
 def _antennas(table: Table) -> Vector:
     counts = table.numbers("antennas")[:, 0]
-    for index in np.flatnonzero((counts < 1) | (counts % 1 != 0)):
+    for index in np.flatnonzero((counts < 1) | (counts % 1 != 0)).tolist():
         raise table.error(index, "antennas", f"{counts[index]:g} is not a positive whole number")
     return counts
 
@@ -163,10 +165,14 @@ def _label_key(text: str) -> tuple[float, str]:
     return (value, "") if value is not None and np.isfinite(value) else (np.inf, text.casefold())
 
 
-def _subnetworks(stations: Table | None, users: Table | None) -> tuple[Indices | None, Indices | None]:
+def _subnetworks(
+    stations: Table | None, users: Table | None
+) -> tuple[Indices | None, Indices | None]:
     """Labels may be any numbers or names; they are numbered from 0 in sorted order."""
     station_keys, user_keys = (
-        list(map(_label_key, table.texts("subnetwork"))) if table and table.has("subnetwork") else []
+        list(map(_label_key, table.texts("subnetwork")))
+        if table and table.has("subnetwork")
+        else []
         for table in (stations, users)
     )
     if users and user_keys and set(user_keys).isdisjoint(station_keys):

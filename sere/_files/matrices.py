@@ -46,7 +46,9 @@ def read_gains(path: Path, unit: str | None, variable: str | None) -> Vector:
     for user, station in np.argwhere(~(np.isfinite(linear) & (linear >= 0)))[:1]:
         value = gains[user, station]
         hint = "; for decibels set gains_unit to db" if value < 0 else ""
-        raise ValueError(f"{path}: the gain in row {user + 1}, column {station + 1} is {value}{hint}")
+        raise ValueError(
+            f"{path}: the gain in row {user + 1}, column {station + 1} is {value}{hint}"
+        )
     return linear
 
 
@@ -78,7 +80,11 @@ def _npz(path: Path, variable: str | None) -> Array:
         for name in archive.files:
             with archive.zip.open(f"{name}.npy") as member:
                 old = np.lib.format.read_magic(member) == (1, 0)
-                read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+                read = (
+                    np.lib.format.read_array_header_1_0
+                    if old
+                    else np.lib.format.read_array_header_2_0
+                )
                 shapes[name] = read(member)[0]
         return np.asarray(archive[_pick(path, shapes, variable)])
 

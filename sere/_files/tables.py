@@ -89,7 +89,7 @@ def read_table(path: Path, needs_positions: bool) -> Table:
             first = first or cells
     raise ValueError(
         f"{path}: found no header with x and y (metres) or latitude and longitude"
-        f"{'' if needs_positions else ', or subnetwork'}; the first row is {', '.join(first)[:120]!r}"
+        f"{'' if needs_positions else ', or subnetwork'}; it starts {', '.join(first)[:120]!r}"
     )
 
 
@@ -97,14 +97,19 @@ def _collect(path: Path, separator: str, header: list[str], body: list[Row]) -> 
     places: dict[str, int] = {}
     for place, heading in enumerate(header):
         if (name := _meaning(heading)) and places.setdefault(name, place) != place:
-            raise ValueError(f"{path}: columns '{header[places[name]]}' and '{heading}' both give {name}")
+            raise ValueError(
+                f"{path}: columns '{header[places[name]]}' and '{heading}' both give {name}"
+            )
     body = [
         (number, cells)
         for number, cells in body
-        if cells != header and not (cells[0].startswith("#") and (len(cells) == 1 or separator == " "))
+        if cells != header
+        and not (cells[0].startswith("#") and (len(cells) == 1 or separator == " "))
     ]
     if not 1 <= len(body) <= _checks.MAX_USERS:
-        raise ValueError(f"{path}: a table needs from 1 to {_checks.MAX_USERS:,} rows under its header")
+        raise ValueError(
+            f"{path}: a table needs from 1 to {_checks.MAX_USERS:,} rows under its header"
+        )
     for number, cells in body:
         if separator and len(cells) > len(header):  # the columns have slipped; a sheet's cannot
             raise ValueError(

@@ -20,9 +20,9 @@ PLAIN, ADJOINT, LOWER = b"NCL"
 
 
 @cache
-def routines(dtype: type[np.floating]) -> Array:
+def routines(single: bool) -> Array:
     """Addresses of the complex routines of this precision, indexed by the constants above."""
-    prefix = "c" if dtype is np.float32 else "z"
+    prefix = "c" if single else "z"
     names = [("blas", "herk"), ("blas", "gemm"), ("lapack", "potrf"), ("lapack", "potri")]
     addresses = [
         get_cython_function_address(f"scipy.linalg.cython_{library}", prefix + name)

@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from time import perf_counter
 
 import numpy as np
 
 from sere._downlink import Downlink, shannon_rate
 from sere._fading import stream_key
 from sere._monte_carlo.transmitter import Transmitter
-from sere._threads import ordered_map, single_threaded_blas
+from sere._threads import clock, ordered_map, single_threaded_blas
 from sere._types import Vector
 
 _MOST_SAMPLES_HELD = 128
@@ -64,16 +63,16 @@ def sample(
             for m in sorted({m for link in links for m in link.transmitters}):
                 seconds += _add_subnetwork(links, m, key, part, values, threads)
             for link, tally, got, spent in zip(links, tallies, values, seconds, strict=True):
-                begun = perf_counter()
+                begun = clock()
                 got[:, 0] = shannon_rate(got[:, 1], link.noise_w + got[:, 2] + got[:, 3])
                 tally.add(got)
-                tally.seconds += spent + perf_counter() - begun
+                tally.seconds += spent + clock() - begun
 
 
 def _add_subnetwork(
     links: Sequence[Downlink], m: int, key: np.uint64, samples: range, values: Vector, threads: int
 ) -> Vector:
-    begun = perf_counter()
+    begun = clock()
     sending = [index for index, link in enumerate(links) if m in link.transmitters]
     regularizers = [links[index].regularizer(m) for index in sending]
     net, served = links[0].net, links[0].served(m)
@@ -84,16 +83,16 @@ def _add_subnetwork(
     def add_batch(start: int) -> Vector:
         results, seconds = transmitter.powers(samples[start : start + batch], regularizers)
         for place, (index, powers) in enumerate(zip(sending, results, strict=True)):
-            begun = perf_counter()
+            begun = clock()
             powers *= links[index].power_w[m] * net._gains.reference
             target = values[index, start : start + batch]
             target[:, 3, foreign] += powers[:, 2 * K :]
             if len(served):
                 target[:, 1, served], target[:, 2, served] = powers[:, :K], powers[:, K : 2 * K]
-            seconds[place] += perf_counter() - begun
+            seconds[place] += clock() - begun
         return seconds
 
     seconds = np.zeros(len(links))
-    seconds[sending] = perf_counter() - begun
+    seconds[sending] = clock() - begun
     seconds[sending] += sum(ordered_map(add_batch, range(0, len(samples), batch), threads))
     return seconds

@@ -1,7 +1,6 @@
 """The powers that one subnetwork delivers in each fading sample, at the precision each needs."""
 
 from collections.abc import Sequence
-from time import perf_counter
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from sere._downlink import Downlink
 from sere._fading import draw_channel
 from sere._fixed_point import require_separable
 from sere._monte_carlo import blas, kernels
+from sere._threads import clock
 from sere._types import Array, Indices, Vector
 
 # A sample's relative error is about its conditioning times the unit roundoff.
@@ -49,17 +49,17 @@ class Transmitter:
 
     def powers(self, samples: range, regularizers: Sequence[float]) -> tuple[list[Vector], Vector]:
         """(sample, power) for each regulariser, and the seconds that each would take alone."""
-        start = perf_counter()
+        start = clock()
         K, N = self._own.shape
         products = self._products(samples, self._dtype) if K < N else None
-        results, seconds = [], np.full(len(regularizers), perf_counter() - start)
+        results, seconds = [], np.full(len(regularizers), clock() - start)
         for index, a in enumerate(regularizers):
-            start = perf_counter()
+            start = clock()
             if products is None:
                 results.append(np.array([self._explicit(sample, a) for sample in samples]))
             else:
                 results.append(self._guarded(samples, products, a))
-            seconds[index] += perf_counter() - start
+            seconds[index] += clock() - start
         return results, seconds
 
     def _products(self, samples: range, dtype: type[np.floating]) -> tuple[Array, Array]:
@@ -69,7 +69,13 @@ class Transmitter:
         nodes = (self._users, self._foreign, self._antennas)
         amplitudes = (self._own.astype(dtype, copy=False), self._cross.astype(dtype, copy=False))
         kernels.draw_products(
-            blas.routines(dtype), self._key, samples.start, *nodes, *amplitudes, gram, cross
+            blas.routines(dtype is np.float32),
+            self._key,
+            samples.start,
+            *nodes,
+            *amplitudes,
+            gram,
+            cross,
         )
         return gram, cross
 
@@ -80,7 +86,9 @@ class Transmitter:
         powers = np.empty((len(samples), 2 * len(self._users) + len(self._foreign)))
         conditioning = np.full(len(samples), np.inf)
         if dtype is np.float64 or a < _SINGLE_RANGE:
-            kernels.received_powers(blas.routines(dtype), gram, cross, a, powers, conditioning)
+            kernels.received_powers(
+                blas.routines(dtype is np.float32), gram, cross, a, powers, conditioning
+            )
         for s in np.flatnonzero(conditioning > _MOST_CONDITIONING[dtype]).tolist():
             alone = samples[s : s + 1]
             if dtype is np.float32:

@@ -1,0 +1,52 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: run test lint test-wheel test-slurm bench bench-sweeps bench-accuracy sionna paper
+
+run: $(VENV)/.installed  ## the quick experiment; pass overrides as ARGS="sweep.K=600"
+	$(BIN)/sere run $(ARGS)
+
+test: lint
+	$(BIN)/python -c "from pipeline._sweep.compute import warm_up; warm_up()"
+	$(BIN)/pytest -n 2 -q
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+test-wheel: $(VENV)/.installed
+	bash tests/install/wheel.sh $(BIN)/python
+
+test-slurm: $(VENV)/.dev  ## as root on Debian or Ubuntu: installs and starts a one-node Slurm
+	bash tests/install/slurm.sh $(BIN)/pytest -q -m slurm tests/pipeline/test_slurm.py
+
+bench: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.kernels
+
+bench-sweeps: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.sweeps
+
+bench-accuracy: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.accuracy
+
+sionna: $(VENV)/.installed  ## adds Sionna's column to `make bench`
+	$(BIN)/pip install -q -e ".[sionna]"
+
+paper: $(VENV)/.installed  ## the three presets, and their tables and figures under docs/paper
+	for name in paper_rzf paper_zf paper_svt; do $(BIN)/sere run experiment=$$name || exit; done
+	$(BIN)/python -m benchmarks.paper outputs
+
+$(BIN)/python:
+	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and \
+	  'SERE needs Python 3.11 or later; name one, as in: make run PYTHON=python3.12')"
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	@touch $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[dev]"
+	@touch $@ $(VENV)/.installed

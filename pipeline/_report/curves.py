@@ -1,0 +1,191 @@
+"""Rates, errors and times along one axis of a sweep."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from pipeline._config.schema import METHODS, MONTE_CARLO
+from pipeline._errors import InputError
+from pipeline._report.style import COLOURS, MOST_PANELS, finish, panels, spread, styled
+from pipeline._report.tables import cells, error_table, rate_table, user_quantiles
+from sere._estimators import ESTIMATORS
+
+_LABELS = {name: estimator.label for name, estimator in ESTIMATORS.items()} | {
+    MONTE_CARLO: "Monte Carlo"
+}
+_DASHES = dict(zip(ESTIMATORS, ["-", "--", ":", "-."] * len(ESTIMATORS), strict=False))
+_PRECODERS = {"rzf": "RZF", "zf": "ZF", "rzf_optimized": "optimised RZF"}
+_AXIS_LABELS = {"K": "Users $K$", "snr_db": "SNR $P/N_0$ (dB)"}
+_RATE = "Mean rate (bit/s/Hz)"
+_LOWEST_ERROR, _HIGHEST_ERROR = 1e-3, 1e3
+
+
+class NothingToDrawError(InputError):
+    pass
+
+
+def _narrow(ds: xr.Dataset, *dims: str) -> tuple[xr.Dataset, str]:
+    """One value along each of `dims`, and a title that names them."""
+    pick: dict[str, Callable[[Any], Any]] = {
+        "precoder": lambda values: "rzf" if "rzf" in values else values[0],
+        "snr_db": lambda values: min(values, key=lambda value: abs(value - 120)),
+        "beta": lambda values: values[len(values) // 2],
+        "K": max,
+    }
+    chosen = {dim: pick[dim](np.atleast_1d(ds[dim].values).tolist()) for dim in dims}
+    names = {"snr_db": "SNR {:g} dB", "beta": "β = {:g}", "K": "K = {}"}
+    words = [
+        _PRECODERS.get(value, value) if dim == "precoder" else names[dim].format(value)
+        for dim, value in chosen.items()
+        if (dim, value) != ("beta", 0)  # 0 stands for "set by the sites"
+    ]
+    return ds.sel({dim: [value] for dim, value in chosen.items() if dim in ds.dims}), ", ".join(
+        words
+    )
+
+
+def _line_style(method: str, joined: bool, coloured: bool) -> dict[str, Any]:
+    style: dict[str, Any] = {"linestyle": _DASHES.get(method, "-")}
+    if method == MONTE_CARLO:
+        style = {"marker": "D", "linestyle": "-" if joined else "none", "linewidth": 0.6}
+    if coloured:
+        style["color"] = "black" if method == MONTE_CARLO else COLOURS[METHODS.index(method) % 6]
+    return style
+
+
+def _draw(
+    table: pd.DataFrame,
+    x: str,
+    y: str,
+    ylabel: str,
+    title: str,
+    *,
+    joined: bool = False,
+    extra: Callable[[Axes, pd.DataFrame, str], None] | None = None,
+) -> Figure:
+    """Against K, colour is β and line style the method; against SNR, both are the method."""
+    table = table[table.realizations > 0]
+    if table.empty:
+        raise NothingToDrawError("no finished cells to draw; errors also need Monte Carlo")
+    Ms, betas = (spread(sorted(set(table[dim])), MOST_PANELS) for dim in ("M", "beta"))
+    methods = [method for method in METHODS if method in set(table.method)]
+    figure, all_axes = panels([f"M = {M}" for M in Ms], 1.9, 3.0)
+    by_method = len(betas) == 1 and x != "K"
+    for axes, M in zip(all_axes, Ms, strict=True):
+        for beta, colour in zip(betas, COLOURS, strict=False):
+            for method in methods:
+                rows = table[(table["M"] == M) & (table.beta == beta) & (table.method == method)]
+                style = {"color": colour, **_line_style(method, joined, by_method)}
+                if len(rows) == 1:  # a line of one point is invisible
+                    style.setdefault("marker", ".")
+                axes.plot(rows[x], rows[y], **style)
+                if extra and len(rows):
+                    extra(axes, rows, style["color"])
+    handles = [
+        Line2D(
+            [],
+            [],
+            label=_LABELS[method],
+            **{"color": "0.25", **_line_style(method, joined, by_method)},
+        )
+        for method in methods
+    ]
+    if not by_method:
+        pairs = zip(betas, COLOURS, strict=False)
+        handles += [Line2D([], [], color=c, linewidth=3, label=f"β = {b:g}") for b, c in pairs if b]
+    return finish(figure, _AXIS_LABELS[x], ylabel, handles, title)
+
+
+@styled
+def rate_vs_users(ds: xr.Dataset) -> Figure:
+    """Mean rate against K: lines for the estimates, markers for Monte Carlo."""
+    ds, title = _narrow(cells(ds), "precoder", "snr_db")
+    return _draw(rate_table(ds), "K", "rate", _RATE, title)
+
+
+@styled
+def rate_vs_snr(ds: xr.Dataset) -> Figure:
+    """Mean rate against SNR, on a scale that ignores a broken-down iteration."""
+    ds, title = _narrow(cells(ds), "precoder", "beta", "K")
+    table = rate_table(ds)
+    figure = _draw(table, "snr_db", "rate", _RATE, title)
+    fragile = [name for name, estimator in ESTIMATORS.items() if estimator.may_break_down]
+    if (highest := table.rate[~table.method.isin(fragile)].max()) > 0:
+        figure.axes[0].set_ylim(0, 1.15 * highest)
+    return figure
+
+
+@styled
+def error_vs_users(ds: xr.Dataset) -> Figure:
+    """Signed relative error against K, with 95% confidence bands."""
+
+    def band(axes: Axes, rows: pd.DataFrame, colour: str) -> None:
+        axes.fill_between(
+            rows["K"], 100 * rows.ci_low, 100 * rows.ci_high, color=colour, alpha=0.18, lw=0
+        )
+
+    ds, title = _narrow(cells(ds), "precoder", "snr_db")
+    table = error_table(ds)
+    table["percent"] = 100 * table.signed_error
+    figure = _draw(table, "K", "percent", "Relative error (%)", f"{title}; 95% bands", extra=band)
+    for axes in figure.axes:
+        axes.axhline(0, color="0.5", linewidth=0.5, zorder=1)
+    return figure
+
+
+@styled
+def error_vs_snr(ds: xr.Dataset) -> Figure:
+    """Size of the relative error against SNR. Crosses mark results that are not finite."""
+
+    def crosses(axes: Axes, rows: pd.DataFrame, colour: str) -> None:
+        broken = rows.snr_db[~np.isfinite(rows.error)]
+        axes.plot(broken, np.full(len(broken), _HIGHEST_ERROR), "x", color=colour, markersize=4)
+
+    ds, title = _narrow(cells(ds), "precoder", "beta", "K")
+    table = error_table(ds)
+    table["percent"] = (100 * table.error).clip(_LOWEST_ERROR, _HIGHEST_ERROR)
+    title += "; ×: not finite" * bool(table.non_finite.any())
+    figure = _draw(table, "snr_db", "percent", "|Relative error| (%)", title, extra=crosses)
+    figure.axes[0].set_yscale("log")
+    return figure
+
+
+@styled
+def time_vs_users(ds: xr.Dataset) -> Figure:
+    """Mean compute time per network against K, on one thread."""
+    ds, title = _narrow(cells(ds), "precoder", "snr_db")
+    table = rate_table(ds.assign(rate=ds.seconds))
+    figure = _draw(table, "K", "rate", "Time per network (s)", title, joined=True)
+    figure.axes[0].set_yscale("log")
+    return figure
+
+
+@styled
+def rate_cdf(users: xr.Dataset) -> Figure:
+    """The distribution of per-user rates, from `open_results(path, group="users")`.
+
+    Dots and the legend give each method's 5th percentile.
+    """
+    levels = np.arange(201) / 200
+    users, title = _narrow(users, "precoder", "snr_db", "beta", "K")
+    table = user_quantiles(users, levels)
+    if table.empty:
+        raise NothingToDrawError("no finished cells to draw")
+    Ms = spread(sorted(set(table["M"])), MOST_PANELS)
+    figure, all_axes = panels([f"M = {M}" for M in Ms], 1.9, 3.0)
+    for axes, M in zip(all_axes, Ms, strict=True):
+        for _, row in table[table["M"] == M].iterrows():
+            style = _line_style(row["method"], True, True)
+            style["marker"] = ""
+            axes.plot(
+                row[levels], levels, label=f"{_LABELS[row['method']]}: {row[0.05]:.2f}", **style
+            )
+            axes.plot(row[0.05], 0.05, "o", color=style["color"])
+        axes.legend(title="5th percentile", loc="lower right", fontsize=7, title_fontsize=7)
+    return finish(figure, "Per-user rate (bit/s/Hz)", "Share of users", [], title)

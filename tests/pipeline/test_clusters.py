@@ -1,0 +1,164 @@
+import datetime
+import os
+import shutil
+from pathlib import Path
+
+import boto3
+import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+from distributed import Client
+
+import pipeline
+from tests.support import (
+    LONG,
+    ROOT,
+    SMALL,
+    assert_not_recomputed,
+    assert_same_rates,
+    done_cells,
+    free_port,
+    listening,
+    run,
+    wait_for,
+)
+
+ON_LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+@pytest.fixture
+def start_cluster(spawn):
+    """`dask scheduler` and `dask worker`, the worker in a folder of its own."""
+
+    def start(protocol="tcp", environment=None, options=()):
+        port, environment = free_port(), os.environ | (environment or {})
+        address = f"{protocol}://127.0.0.1:{port}"
+        Path("elsewhere").mkdir()
+        scheduler = spawn(
+            "dask", "scheduler", "--port", port, "--protocol", protocol, *ON_LOOPBACK, *options
+        )
+        wait_for(lambda: listening(port))
+        worker = spawn(
+            "dask",
+            "worker",
+            address,
+            "--nthreads",
+            1,
+            *ON_LOOPBACK,
+            *options,
+            cwd="elsewhere",
+            env=environment,
+        )
+        wait_for(lambda: "Registered to" in worker.log.read_text())
+        return address, scheduler
+
+    return start
+
+
+def test_a_remote_scheduler_and_a_callers_client(start_cluster, spawn):
+    address, scheduler = start_cluster()
+    remote = ["cluster=remote", f"cluster.address={address}"]
+    assert_same_rates(run(*remote), run("output=serial"))
+    shutil.copy(ROOT / "examples/stations.csv", ".")
+    sites = [*SMALL[4:], "network=sites", "network.stations=stations.csv", "sweep.M=2"]
+    with Client(address, set_as_default=False) as client:
+        ds = pipeline.run([*sites, "output=sites"], client=client)
+        assert client.submit(abs, -1).result() == 1
+    assert_same_rates(ds, pipeline.run([*sites, "cluster=serial", "output=sites_serial"]))
+    assert not list(Path("elsewhere").iterdir())
+
+    driver = spawn("pipeline", "run", *LONG, *remote, "sweep.realizations=5000", "output=cut")
+    wait_for(lambda: done_cells("cut"))
+    scheduler.kill()
+    assert driver.wait(90) == 1
+    assert "the cluster stopped working" in driver.log.read_text()
+
+
+def test_workers_of_another_version_are_refused(start_cluster, cli, tmp_path):
+    for package in ("sere", "pipeline"):
+        shutil.copytree(
+            ROOT / package, f"old/{package}", ignore=shutil.ignore_patterns("__pycache__")
+        )
+    with Path("old/sere/__init__.py").open("a") as file:
+        file.write('__version__ = "0.0.1"\n')
+    address, _ = start_cluster(environment={"PYTHONPATH": str(tmp_path / "old")})
+    status, _, err = cli("run", *SMALL, "cluster=remote", f"cluster.address={address}")
+    assert status == 2
+    assert "0.0.1" in err
+    assert not Path("out").exists()
+
+
+def self_signed(path):
+    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
+    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "localhost")])
+    day = datetime.timedelta(days=1)
+    certificate = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
+    pem = serialization.Encoding.PEM
+    private = key.private_bytes(
+        pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
+    path.write_bytes(private + certificate.sign(key, hashes.SHA256()).public_bytes(pem))
+    return str(path)
+
+
+def test_dasks_tls_settings_are_honoured(start_cluster, spawn, tmp_path, cli):
+    pem = self_signed(tmp_path / "both.pem")
+    address, _ = start_cluster(
+        "tls", options=["--tls-ca-file", pem, "--tls-cert", pem, "--tls-key", pem]
+    )
+    arguments = ["run", *SMALL, "cluster=remote", f"cluster.address={address}"]
+    assert cli(*arguments).status == 2
+    settings = {
+        f"DASK_DISTRIBUTED__COMM__TLS__{key}": pem
+        for key in ("CA_FILE", "CLIENT__CERT", "CLIENT__KEY")
+    }
+    assert spawn("pipeline", *arguments, env=os.environ | settings).wait(120) == 0
+    assert done_cells() == 6
+
+
+@pytest.mark.parametrize(
+    ("kind", "lines"),
+    [
+        ("pbs", ["#PBS -q long", "#PBS -l walltime=02:00:00", "ncpus=4"]),
+        ("slurm", ["#SBATCH -p long", "#SBATCH -t 02:00:00"]),
+    ],
+)
+def test_job_scripts(cli, kind, lines):
+    settings = [f"cluster={kind}", "cluster.cores=4", "cluster.walltime=02:00:00"]
+    out = cli("plan", *settings, "cluster.queue=long", "cluster.prologue=['module load x']").out
+    for line in [*lines, "module load x", "--nworkers 4", "--nthreads 1"]:
+        assert line in out
+    assert cli("plan", *settings, "cluster.queue='a; reboot'").status == 2
+
+
+def test_an_s3_output_locks_resumes_and_reports(spawn, cli, monkeypatch):
+    port = free_port()
+    spawn("moto.server", "-H", "127.0.0.1", "-p", port)
+    wait_for(lambda: listening(port))
+    settings = {"ENDPOINT_URL": f"http://127.0.0.1:{port}", "EC2_METADATA_DISABLED": "true"}
+    settings |= {
+        "ACCESS_KEY_ID": "test",
+        "SECRET_ACCESS_KEY": "test",
+        "DEFAULT_REGION": "us-east-1",
+    }
+    for key, value in settings.items():
+        monkeypatch.setenv(f"AWS_{key}", value)
+    s3, url = boto3.client("s3"), "s3://bucket/run"
+    s3.create_bucket(Bucket="bucket")
+
+    driver = spawn("pipeline", "run", *LONG, "sweep.realizations=5000", f"output={url}")
+    wait_for(lambda: done_cells(url))
+    status, _, err = cli("run", *SMALL, f"output={url}")
+    assert (status, f"process {driver.pid}" in err) == (2, True)
+    driver.kill()
+    driver.wait()
+    before = pipeline.open_results(url).isel(realization=slice(3)).load()
+    after = pipeline.run([*SMALL, "sweep.K=[20,160]", f"output={url}"]).isel(realization=slice(3))
+    assert_not_recomputed(before, after)
+    assert_same_rates(after.sel(K=[20], fading_sample=range(4)), run())
+    assert cli("report", url).status == 0
+    keys = {item["Key"] for item in s3.list_objects_v2(Bucket="bucket")["Contents"]}
+    assert {"run/report.html", "run/tables/error.csv"} <= keys
+    assert "run/.lease" not in keys
+    assert cli("run", *SMALL, "output=s3://no-such-bucket/run").status == 2

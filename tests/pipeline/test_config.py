@@ -1,0 +1,164 @@
+from pathlib import Path
+
+import hydra
+import pytest
+import yaml
+
+import pipeline
+from tests.support import SMALL, run
+
+
+@pytest.fixture
+def config(cli):
+    def compose(*arguments):
+        status, out, err = cli("config", *arguments)
+        assert status == 0, err
+        return yaml.safe_load(out)
+
+    return compose
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("sweep.realisations=3", "'sweep.realisations'. Did you mean 'realizations'"),
+        ("K=200", "Did you mean 'sweep.K'"),
+        (
+            "methods=[sere,montecarlo]",
+            "methods: unknown method 'montecarlo'. Did you mean 'monte_carlo'",
+        ),
+        ("experiment=paper_rfz", "Did you mean 'paper_rzf'"),
+        ("cluster.address=x", "cluster.address"),
+        ("cluster=remote", "cluster.address is required"),
+        ("sweep.K=[]", "sweep.K needs"),
+        ("sweep.K=-5", "sweep.K must"),
+        ("sweep.K=1e9", "sweep.K must"),
+        ("sweep.K=2.5", "sweep.K must"),
+        ("sweep.K=true", "sweep.K must"),
+        ("sweep.beta=nan", "sweep.beta must"),
+        ("sweep.beta=0", "sweep.beta x sweep.K"),
+        ("sweep.M=5000", "sweep.M=5000 is more subnetworks"),
+        ("sweep.K=200:200:1000", "sweep.K: '200:200:1000' is ambiguous"),
+        ("sweep.K={start:9,stop:1}", "sweep.K: the range"),
+        ("sweep.K={start:1,stop:1e12}", "sweep.K: the range"),
+        ("sweep.K=200,400", "--multirun"),
+        ("sweep.K=range(1,9)", "--multirun"),
+        ("sweep.K=[200", "sweep.K"),
+        ("sweep.realizations=0", "sweep.realizations"),
+        ("sweep=3", "sweep must be a section"),
+        ("seed=${nothing}", "seed"),
+        ("pathloss.d1=3", "Did you mean 'd1_m'"),
+        ("pathloss.d1_m=3", "d1_m must"),
+        ("pathloss._target_=no.such", "pathloss (no.such)"),
+        ("store.per_user=true", "users=all"),
+        ("network=sites", "network.stations"),
+        ("hydra.run.dir=x", "output="),
+        ("missing.yaml", "missing.yaml: no such file"),
+    ],
+)
+def test_a_mistake_gives_one_message_and_writes_nothing(cli, override, message):
+    status, out, err = cli("run", override)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert message in err
+    assert not list(Path().iterdir())
+
+
+def test_a_cell_too_large_for_a_worker_is_refused(cli):
+    status, _, err = cli("run", "sweep.K=[200,20000]", "cluster.memory=1GB")
+    assert status == 2
+    assert "sweep.K=20000 needs about" in err
+    assert not list(Path().iterdir())
+
+
+def test_axes_take_scalars_lists_and_inclusive_ranges(config):
+    sweep = config("sweep.M=4", "sweep.K=[30,1e2,30]", "sweep.beta={start:1.1,stop:1.4,step:0.1}")[
+        "sweep"
+    ]
+    assert (sweep["M"], sweep["K"], sweep["beta"]) == ([4], [30, 100], [1.1, 1.2, 1.3, 1.4])
+
+
+TEXT = (
+    "# @package _global_\n# réglage\npower_w: 1e-2\nseed: 010\nsweep:\n  precoder: RZF\n  K: 300\n"
+)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("place", ["mine.yml", "dir/config.yaml", "dir/experiment/mine.yml"])
+def test_files_as_people_save_them(config, encoding, place):
+    Path(place).parent.mkdir(parents=True, exist_ok=True)
+    Path(place).write_text(TEXT, encoding, newline="\r\n")
+    arguments = ["--config-dir", "dir"] + ["experiment=mine"] * ("experiment" in place)
+    got = config(*(arguments if "dir" in place else [place]))
+    assert (got["power_w"], got["seed"], got["sweep"]["precoder"], got["sweep"]["K"]) == (
+        0.01,
+        10,
+        ["rzf"],
+        [300],
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("sweep:\n  K: 10:50:10\n", "'10:50:10' is ambiguous"),
+        ("sweep:\n  beta: 2,5\n", "has a comma"),
+        ("seed: 1\nseed: 2\n", "line 2: the key 'seed' is given twice"),
+        ("sweep:\n\tK: 3\n", "not tabs"),
+        ("- 1\n", "key: value"),
+        ("seed: &a [*a]\n", "values"),
+        ("seed: !!python/object/apply:os.getcwd []\n", "line 1"),
+    ],
+)
+def test_a_bad_file_names_the_cause(cli, text, message):
+    Path("mine.yaml").write_text(text)
+    status, _, err = cli("run", "mine.yaml")
+    assert status == 2
+    assert message in err
+
+
+def test_overrides_beat_the_file_which_beats_its_preset(config):
+    Path("mine.yaml").write_text(
+        "defaults:\n  - override /experiment: paper_zf\n  - _self_\n"
+        "cluster: {kind: slurm, walltime: 12:00:00}\nsweep.M: 3\nseed: 1\n"
+    )
+    got = config("seed=2", "mine.yaml")
+    assert (got["seed"], got["sweep"]["M"], got["sweep"]["precoder"]) == (2, [3], ["zf"])
+    assert (got["cluster"]["walltime"], got["output"]) == ("12:00:00", "outputs/paper_zf")
+    assert config("mine.yaml", "cluster=serial")["cluster"] == {"kind": "serial"}
+
+
+@pytest.mark.parametrize("preset", ["quick", "paper_rzf", "paper_zf", "paper_svt", "dataset"])
+def test_the_printed_config_composes_to_itself(cli, preset):
+    first = cli(
+        "config", f"experiment={preset}", "pathloss=log_distance", "cluster=pbs", "output=1e3"
+    ).out
+    Path("saved.yaml").write_text(first)
+    assert cli("config", "saved.yaml").out == first
+
+
+def test_each_multirun_job_gets_its_own_store(cli):
+    assert cli("run", *SMALL, "--multirun", "seed=range(1,3)").status == 0
+    one, two = (pipeline.open_results(f"out/seed={seed}").rate for seed in (1, 2))
+    assert (one != two).all()
+    assert "seed=1, seed=2" in cli("status", "out").err
+
+
+def test_it_runs_inside_another_hydra_application(tmp_path):
+    (tmp_path / "app.yaml").write_text("answer: 42\n")
+    with hydra.initialize_config_dir(str(tmp_path), version_base="1.3"):
+        assert run().rate.notnull().all()
+        assert hydra.compose("app").answer == 42
+
+
+def test_plan_counts_without_writing(cli):
+    axes = [
+        "sweep.M={start:1,stop:10}",
+        "sweep.beta={start:1,stop:10}",
+        "sweep.K={start:100,stop:1090,step:10}",
+    ]
+    status, out, _ = cli("plan", *axes, "sweep.realizations=100", "sweep.fading_samples=100")
+    assert status == 0
+    assert "fading samples  100,000,000" in out
+    assert not list(Path().iterdir())
+    run()
+    assert "; 4 to compute" in cli("plan", *SMALL, "sweep.realizations=5").out

@@ -1,0 +1,160 @@
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import pipeline
+import sere
+from pipeline._study import drop_users
+from tests.support import ROOT, SMALL, run
+
+DATASET = ["experiment=dataset", "sweep.K=[12,20]"]
+SITES = ["network=sites", "network.stations=stations.csv", "cluster=serial", "output=out"]
+SITES += ["sweep.M=2", "sweep.realizations=2", "sweep.fading_samples=3"]
+FILES = ["--users", "users.csv", "--stations", "stations.csv", "--M", "3"]
+
+
+@pytest.fixture(autouse=True)
+def example_files(in_scratch_folder):
+    shutil.copytree(ROOT / "examples", ".", dirs_exist_ok=True)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        [],
+        [
+            "pathloss=log_distance",
+            "network.shadowing_db=6",
+            "network.wrap_around=true",
+            "network.antennas=2",
+        ],
+    ],
+)
+def test_a_loaded_network_gives_back_its_stored_values(model):
+    ds = run(*DATASET, *model, "store.gains=true")
+    tree = xr.open_datatree("out/results.zarr", engine="zarr", consolidated=False)
+    cell = {"M": 2, "beta": 3, "K": 12, "realization": 1}
+    users, net = tree["users"].dataset.sel(cell).squeeze(), pipeline.load_network("out", **cell)
+    assert users.rate[:, 12:].isnull().all()
+    seed = pipeline.cell_seed(0, beta=3, K=12, realization=1)
+    simulated = sere.simulate(net, 4, seed)
+    for method, got in {"sere": sere.estimate(net), "monte_carlo": simulated}.items():
+        for name in ("rate", "signal_w", "intra_w", "inter_w"):
+            assert_array_equal(users[name].sel(method=method)[:12], getattr(got, name))
+        assert_allclose(ds.rate.sel(method=method, **cell), got.rate.mean())
+    assert_array_equal(users.stderr[:12], simulated.stderr)
+    assert_array_equal(tree["subnetworks"].alpha.sel(cell).squeeze(), simulated.alpha)
+    gains = tree["gains"].gain.sel(beta=3, K=12, realization=1)[:12, : len(net.antennas)]
+    assert_allclose(gains, net.gains(), rtol=1e-6)
+
+
+def test_one_network_loads_without_the_other_chunks():
+    run(*DATASET, "sweep.realizations=70", "methods=sere")
+    expected = pipeline.load_network("out", K=20, realization=69).gains()
+    for chunk in Path("out/results.zarr").rglob("c.*"):
+        if not chunk.name.endswith(".1.1.0"):  # the second K and the second run of realizations
+            chunk.write_bytes(b"spoilt")
+    assert_array_equal(pipeline.load_network("out", K=20, realization=69).gains(), expected)
+    with pytest.raises(pipeline.InputError, match=r"K=13 is not in out, which has K: \[12, 20\]"):
+        pipeline.load_network("out", K=13, realization=0)
+
+
+def test_reading_never_imports_what_the_config_names(cli):
+    source = "def model(distance_m, exponent):\n    return 1e-3 * (1 + distance_m) ** -exponent\n"
+    Path("my_loss.py").write_text(source)
+    custom = ["pathloss._target_=my_loss.model", "+pathloss.exponent=3"]
+    ds = run(*custom, "users=all")
+    run(*custom, *DATASET, "store.gains=true", "output=with_gains")
+    del sys.modules["my_loss"]
+    assert cli("report", "out").status == cli("status", "out").status == 0
+    with pytest.raises(pipeline.InputError, match="pathloss="):
+        pipeline.load_network("out", realization=0)
+    for net in (
+        pipeline.load_network("out", realization=0, pathloss=lambda d: 1e-3 * (1 + d) ** -3),
+        pipeline.load_network("with_gains", K=20, realization=0),
+    ):
+        assert_allclose(
+            sere.estimate(net).rate.mean(), ds.rate.sel(method="sere", realization=0), rtol=1e-4
+        )
+    assert "my_loss" not in sys.modules
+    Path("my_loss.py").write_text(source.replace("1e-3", "0.002"))
+    assert "the function's values" in cli("run", "out/config.yaml").err
+    del sys.modules["my_loss"]
+
+
+def test_a_sweep_over_files_notices_changes_and_outlives_them(cli):
+    arguments = [*SITES, "network.users=users.csv", "users=all"]
+    ds = pipeline.run(arguments)
+    assert (ds.K.item(), ds.beta.item()) == (80, 4)
+    assert "sweep.K is set to 80" in cli("run", *arguments, "sweep.K=50").err
+    text = Path("users.csv").read_text()
+    Path("users.csv").write_text(text.replace(",", ";"), "utf-16")
+    assert cli("run", "out/config.yaml").status == 0
+    Path("users.csv").write_text(text.replace(".", "1.", 1))
+    status, _, err = cli("run", *arguments)
+    assert status == 2
+    assert "network.users (positions)" in err
+    Path("users.csv").unlink()
+    Path("stations.csv").unlink()
+    rate = sere.estimate(pipeline.load_network("out", realization=1)).rate.mean()
+    assert rate == ds.rate.sel(method="sere", realization=1).values.item()
+    assert cli("report", "out").status == 0
+    assert Path("out/figures/network_map.png").exists()
+    assert "inputs" in xr.open_datatree("out/results.zarr", engine="zarr", consolidated=False)
+
+
+def test_users_are_dropped_anew_over_the_sites():
+    pipeline.run([*SITES, *DATASET])
+    one, two = (pipeline.load_network("out", K=20, realization=r) for r in (0, 1))
+    assert_array_equal(one.stations_m, two.stations_m)
+    assert (one.users_m != two.users_m).all()
+
+
+def test_a_drop_is_uniform_over_the_hull():
+    points = drop_users(np.array([[0, 0], [4, 0], [1, 1], [0, 1], [0.5, 0.5]]), 40_000, 0)
+    assert (points[:, 0] <= 4 - 3 * points[:, 1] + 1e-9).all()
+    assert_allclose(points.mean(axis=0), [1.4, 0.4], atol=0.015)  # the trapezium's centroid
+
+
+def test_a_sweep_over_a_gain_matrix(cli):
+    gains = sere.Network.random(1, 3, 10).gains()
+    np.save("gains.npy", 10 * np.log10(gains))
+    ds = pipeline.run(
+        [
+            SMALL[0],
+            "experiment=dataset",
+            "network=sites",
+            "network.gains=gains.npy",
+            "network.gains_unit=dB",
+            "sweep.realizations=1",
+            "output=out",
+        ]
+    )
+    assert (ds.status == 1).all()
+    assert_allclose(pipeline.load_network("out").gains(), gains)
+    assert cli("report", "out").status == 0
+
+
+@pytest.mark.parametrize("method", ["sere_corrected", "monte_carlo"])
+def test_estimate_writes_rates_a_summary_and_a_map(cli, method):
+    status, out, _ = cli("estimate", *FILES, "--method", method, "-o", "one")
+    net = sere.Network.from_files("users.csv", "stations.csv", M=3)
+    expected = sere.simulate(net) if method == "monte_carlo" else sere.estimate(net, method)
+    assert status == 0
+    assert_allclose(pd.read_csv("one/rates.csv").rate, expected.rate)
+    assert f"mean rate {expected.rate.mean():.3f}" in out
+    assert Path("one/map.png").read_bytes().startswith(b"\x89PNG")
+    assert "--overwrite" in cli("estimate", *FILES, "-o", "one").err
+
+
+def test_estimate_names_a_mistake_and_writes_nothing(cli):
+    status, _, err = cli("estimate", *FILES, "--antennas", "1", "--precoder", "zf")
+    assert status == 2
+    assert "more antennas than users" in err
+    assert not Path("outputs").exists()

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import sere
+from sere import _fixed_point
+from sere._downlink import resolve
+from sere._estimators.fluctuations import ExactFluctuations
+
+pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
+
+
+@pytest.mark.parametrize(
+    ("M", "beta", "K", "antennas", "keywords"),
+    [
+        (9, 2, 108, 1, {}),
+        (5, 2.5, 100, 1, {"precoder": "zf"}),
+        (4, 4, 60, 4, {}),
+        (4, 3, 60, 1, {"noise_w": 1e-8}),
+        (2, 4, 160, 1, {}),
+    ],
+)
+def test_it_is_within_one_percent_of_monte_carlo(M, beta, K, antennas, keywords):
+    rates = []
+    for seed in range(3):
+        net = sere.Network.random(M, beta, K, seed, antennas=antennas)
+        estimates = (
+            sere.estimate(net, method, **keywords) for method in ("sere", "sere_corrected")
+        )
+        rates.append([got.rate for got in (*estimates, sere.simulate(net, 800, **keywords))])
+    plain, corrected, truth = np.hstack(rates)
+    assert abs(corrected.mean() / truth.mean() - 1) < 0.01
+    assert np.abs(corrected - truth).mean() < np.abs(plain - truth).mean() / 3
+
+
+@given(
+    st.integers(1, 12),
+    st.sampled_from([0.3, 1, 1.5]),
+    st.integers(12, 60),
+    st.sampled_from([0, 120, 300]),
+)
+def test_it_is_finite_and_sensible_on_crowded_networks(M, beta, K, snr_db):
+    net, noise_w = sere.Network.random(M, beta, K, seed=K), 10 ** (-snr_db / 10)
+    got = sere.estimate(net, "sere_corrected", noise_w=noise_w).rate
+    assert (got >= 0).all()
+    assert 0.5 < got.mean() / sere.simulate(net, 30, noise_w=noise_w).rate.mean() < 2
+
+
+def test_the_variance_of_the_trace_matches_the_inverse_wishart_law():
+    K, N = 20, 50
+    net = sere.Network.from_gains(
+        np.ones((K, 10)), user_subnetwork=[0] * K, station_subnetwork=[0] * 10, antennas=5
+    )
+    point = _fixed_point.solve(resolve(net, "zf", precision="double"), 0)
+    # Var tr W⁻¹ → K N / (N - K)⁴, and E tr W⁻¹ = K / (N - K).
+    assert_allclose(ExactFluctuations(point)._trace_variance(), N / (K * (N - K) ** 2), rtol=1e-9)
+
+
+def test_the_indicator_predicts_how_low_sere_is():
+    net = sere.Network.random(6, 2, 120, seed=1)
+    plain, truth = sere.estimate(net), sere.simulate(net, 1000).rate
+    shortfall = 1 - np.bincount(net.user_subnetwork, plain.rate) / np.bincount(
+        net.user_subnetwork, truth
+    )
+    assert shortfall.min() > 0.02
+    assert_allclose(plain.correction, shortfall, atol=0.015)
+    assert np.isnan(sere.estimate(net, subnetwork=0).correction[1:]).all()
+
+
+def test_it_warns_outside_its_range():
+    with pytest.warns(sere.AccuracyWarning, match="sere.simulate"):
+        sere.estimate(sere.Network.random(9, 0.8, 36), "sere_corrected")

@@ -1,0 +1,87 @@
+"""What the pipeline's tests share."""
+
+import socket
+import time
+from pathlib import Path
+
+import psutil
+import xarray as xr
+
+import pipeline
+
+ROOT = Path(__file__).parents[1]
+SMALL = [
+    "cluster=serial",
+    "methods=[sere,monte_carlo]",
+    "sweep.M=2",
+    "sweep.beta=3",
+    "sweep.K=20",
+    "sweep.realizations=3",
+    "sweep.fading_samples=4",
+    "output=out",
+]
+# Several seconds of work, in cells costly enough to be split over tasks.
+LONG = [*SMALL, "sweep.K=160", "sweep.realizations=12", "sweep.fading_samples=240"]
+
+
+def run(*overrides, **keywords):
+    return pipeline.run([*SMALL, *overrides], **keywords).load()
+
+
+def assert_same_rates(one, other):
+    names = ["rate", "sample_rate", "status"]
+    xr.testing.assert_equal(one[names], other[names])
+
+
+def assert_not_recomputed(before, after):
+    """A recomputed cell would have another time."""
+    done = before.status == 1
+    assert done.any()
+    xr.testing.assert_equal(
+        after.seconds.reindex_like(before).where(done), before.seconds.where(done)
+    )
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.05)
+    return found
+
+
+def done_cells(path="out"):
+    try:
+        return int((pipeline.open_results(path).status == 1).sum())
+    except pipeline.InputError:
+        return 0
+
+
+def workers_of(process):
+    children = psutil.Process(process.pid).children(recursive=True)
+    return [child for child in children if "spawn_main" in " ".join(child.cmdline())]
+
+
+def all_ended(processes):
+    def alive(process):
+        try:
+            return process.status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    return not any(map(alive, processes))
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
