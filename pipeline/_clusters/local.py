@@ -1,8 +1,8 @@
 """Worker processes on this machine."""
 
 import logging
-import multiprocessing
 import signal
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from multiprocessing import resource_tracker
@@ -15,15 +15,11 @@ from distributed import Client, LocalCluster
 from pipeline._clusters.base import machine_bytes
 from pipeline._clusters.client import ClientExecutor, dashboard_address
 from pipeline._config.schema import Local
-from pipeline._errors import InputError
+from pipeline._errors import RunError
 from pipeline._study import Study
 from pipeline._sweep.backlog import largest_cell
 from pipeline._sweep.interrupts import uninterrupted
 
-MAIN_GUARD = (
-    "worker processes import your script, so call pipeline.run under "
-    '`if __name__ == "__main__":`, or use cluster=serial'
-)
 _QUIET_WORKERS = {
     "distributed.worker.profile.enabled": False,  # its sampling thread takes the GIL every 10 ms
     "distributed.admin.system-monitor.gil.enabled": False,
@@ -40,10 +36,7 @@ class LocalExecutor(ClientExecutor):
         self._count = settings.workers or max(1, min(CPU_COUNT, int(machine_bytes() // each)))
 
     def connect(self) -> None:
-        if getattr(multiprocessing.current_process(), "_inheriting", False):
-            raise SystemExit(
-                1
-            )  # a worker is importing a script without a guard; its parent says so
+        """There is nothing to reach yet."""
 
     def worker_bytes(self) -> float:
         given = self._settings.memory
@@ -55,6 +48,7 @@ class LocalExecutor(ClientExecutor):
     def start(self) -> None:
         self.quieten()
         self.stack.enter_context(dask.config.set(_QUIET_WORKERS))
+        self.stack.enter_context(_script_hidden_from_children())
         address = dashboard_address(self._settings.dashboard)
         with uninterrupted(), _ctrl_c_hidden_from_children():
             cluster = LocalCluster(
@@ -75,7 +69,7 @@ class LocalExecutor(ClientExecutor):
                 cluster.scale(self._count)
                 cluster.sync(cluster._correct_state)  # unlike `scale`, reports a failure to start
             except RuntimeError as error:
-                raise InputError(f"the workers did not start ({error}): {MAIN_GUARD}") from None
+                raise RunError(f"the workers did not start ({error}); try cluster=serial") from None
             self.client = self.stack.enter_context(Client(cluster, set_as_default=False))
         if self._settings.dashboard:
             logging.getLogger("pipeline").info("Dashboard: %s", cluster.dashboard_link)
@@ -103,3 +97,20 @@ def _ctrl_c_hidden_from_children() -> Iterator[None]:
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@contextmanager
+def _script_hidden_from_children() -> Iterator[None]:
+    """A spawned process runs its parent's script again, unless it cannot find it.
+
+    Workers need nothing from the script, so this spares users the `__main__` guard.
+    """
+    script = vars(sys.modules["__main__"])
+    saved: dict[str, object] = {
+        name: script[name] for name in ("__file__", "__spec__") if name in script
+    }
+    script.update(dict.fromkeys(saved))
+    try:
+        yield
+    finally:
+        script.update(saved)

@@ -71,7 +71,8 @@ def _summary(options: Namespace, net: sere.Network, result: sere.Estimate | sere
     spread = f" +/- {result.mean_stderr:.3f}" if isinstance(result, sere.Simulation) else ""
     lines = [
         f"{net.K:,} users, {len(net.antennas):,} stations, {net.N:,} antennas, M={net.M}",
-        f"{options.method}, {options.precoder}: mean rate {result.rate.mean():.3f}{spread} bit/s/Hz",
+        f"{options.method}, {options.precoder}",
+        f"mean rate {result.rate.mean():.3f}{spread} bit/s/Hz",
         f"5th percentile {low:.3f}, median {median:.3f}, 95th percentile {high:.3f}",
         "",
         "subnetwork   users  antennas  mean rate",
@@ -80,9 +81,7 @@ def _summary(options: Namespace, net: sere.Network, result: sere.Estimate | sere
         mean = f"{result.rate[users].mean():.3f}" if len(users) else "n/a"
         lines.append(f"{m:>10}{len(users):>8}{antennas:>10}{mean:>11}")
     if crowded := int((net._user_counts >= np.maximum(net._antenna_counts, 1)).sum()):
-        lines.append(
-            f"\n{crowded} subnetworks have no more antennas than users; is --antennas right?"
-        )
+        lines += ["", f"{crowded} subnetworks have no spare antennas; is --antennas right?"]
     return "\n".join(lines) + "\n"
 
 

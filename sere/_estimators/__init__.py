@@ -80,6 +80,8 @@ def estimate(
     if not got.residual <= SINGLE_TOLERANCE:
         message = f"{method} has not converged: its residual is {got.residual:.1e}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    elif estimator.may_break_down and not (got.rate >= 0).all():
+        warnings.warn(f"{method} has broken down at this SNR", ConvergenceWarning, stacklevel=2)
     correction = partial(_correction, link, threads) if got.correction is None else got.correction
     if got.correction is not None:
         corrected.warn_outside_range(got.correction)

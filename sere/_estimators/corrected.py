@@ -126,9 +126,10 @@ def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:
     correction = np.full(link.net.M, np.nan)
     for m, own in served.items():
         places, xi_squared = link.served(m), link.power_w[m] * reference / points[m].mu.sum()
-        rate[places], mean_signal, mean_intra = _average(
-            points[m], own, floors_w[places] / xi_squared
-        )
+        point = points[m]
+        if len(point.phi) == point.weights.sum():  # as α → 0 a square channel leaks nothing
+            point = point._replace(alpha=link.regularizer(m))
+        rate[places], mean_signal, mean_intra = _average(point, own, floors_w[places] / xi_squared)
         signal[places], intra[places] = xi_squared * mean_signal, xi_squared * mean_intra
         if rate[places].any():
             correction[m] = 1 - plain.rate[places].sum() / rate[places].sum()

@@ -46,8 +46,8 @@ def test_a_loaded_network_gives_back_its_stored_values(model):
     simulated = sere.simulate(net, 4, seed)
     for method, got in {"sere": sere.estimate(net), "monte_carlo": simulated}.items():
         for name in ("rate", "signal_w", "intra_w", "inter_w"):
-            assert_array_equal(users[name].sel(method=method)[:12], getattr(got, name))
-        assert_allclose(ds.rate.sel(method=method, **cell), got.rate.mean())
+            assert_array_equal(users[name].sel({"method": method})[:12], getattr(got, name))
+        assert_allclose(ds.rate.sel({"method": method}).sel(**cell), got.rate.mean())
     assert_array_equal(users.stderr[:12], simulated.stderr)
     assert_array_equal(tree["subnetworks"].alpha.sel(cell).squeeze(), simulated.alpha)
     gains = tree["gains"].gain.sel(beta=3, K=12, realization=1)[:12, : len(net.antennas)]
@@ -80,7 +80,9 @@ def test_reading_never_imports_what_the_config_names(cli):
         pipeline.load_network("with_gains", K=20, realization=0),
     ):
         assert_allclose(
-            sere.estimate(net).rate.mean(), ds.rate.sel(method="sere", realization=0), rtol=1e-4
+            sere.estimate(net).rate.mean(),
+            ds.rate.sel({"method": "sere"}).sel(realization=0),
+            rtol=1e-4,
         )
     assert "my_loss" not in sys.modules
     Path("my_loss.py").write_text(source.replace("1e-3", "0.002"))
@@ -103,7 +105,7 @@ def test_a_sweep_over_files_notices_changes_and_outlives_them(cli):
     Path("users.csv").unlink()
     Path("stations.csv").unlink()
     rate = sere.estimate(pipeline.load_network("out", realization=1)).rate.mean()
-    assert rate == ds.rate.sel(method="sere", realization=1).values.item()
+    assert rate == ds.rate.sel({"method": "sere"}).sel(realization=1).values.item()
     assert cli("report", "out").status == 0
     assert Path("out/figures/network_map.png").exists()
     assert "inputs" in xr.open_datatree("out/results.zarr", engine="zarr", consolidated=False)

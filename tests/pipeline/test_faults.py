@@ -82,7 +82,7 @@ def test_a_signal_stops_it_cleanly(spawn, number, cluster):
 FRAGILE = """
 import os, pathlib
 def model(distance_m):
-    if distance_m.shape == (13, 39) and pathlib.Path("broken").exists():
+    if len(distance_m) == 13 and pathlib.Path("broken").exists():
         {}
     return (1 + distance_m) ** -3.5
 """
@@ -110,9 +110,10 @@ def test_a_cell_that_keeps_failing_is_marked_and_the_rest_finishes(
     assert done_cells() == 3
 
 
-def test_a_script_without_a_main_guard_is_told_so():
-    Path("script.py").write_text(f"import pipeline\npipeline.run({[*SMALL, *LOCAL]})\n")
-    result = subprocess.run(
-        [sys.executable, "script.py"], capture_output=True, text=True, timeout=120
+def test_a_script_needs_no_main_guard():
+    Path("script.py").write_text(
+        f"import pipeline\npipeline.run({[*SMALL, *LOCAL]})\nprint(__file__)"
     )
-    assert "__main__" in result.stderr.splitlines()[-1]
+    printed = subprocess.check_output([sys.executable, "script.py"], text=True, timeout=120)
+    assert printed.count("script.py") == 1
+    assert done_cells() == 6

@@ -81,7 +81,7 @@ def test_a_report_of_a_partly_finished_store_keeps_text_as_text(cli):
         assert {path.stem for path in Path(name, "figures").glob(f"*.{kind}")} == set(
             pipeline.plots.__all__
         )
-    rates = pipeline.open_results(name, "users").rate.sel(method="sere", snr_db=120, K=12)
+    rates = pipeline.open_results(name, "users").rate.sel({"method": "sere"}).sel(snr_db=120, K=12)
     fifth = (
         pd.read_csv(Path(name, "tables/percentiles.csv")).query("method == 'sere' and K == 12").p5
     )
@@ -98,9 +98,9 @@ def test_plots_draw_the_datasets_numbers():
     ds = run("sweep.K=[12,20]", "sweep.M=[1,2]")
     estimate, simulated = pipeline.plots.rate_vs_users(ds).axes[1].lines
     means = ds.rate.sel(M=2).mean("realization").squeeze()
-    assert_allclose(estimate.get_ydata(), means.sel(method="sere"))
-    assert_allclose(simulated.get_ydata(), means.sel(method="monte_carlo"))
+    assert_allclose(estimate.get_ydata(), means.sel({"method": "sere"}))
+    assert_allclose(simulated.get_ydata(), means.sel({"method": "monte_carlo"}))
     assert (simulated.get_linestyle(), simulated.get_marker()) == ("None", "D")
     assert len(pipeline.plots.network_map(ds.sel(M=2)).axes) == 1
     with pytest.raises(pipeline.InputError, match="Monte Carlo"):
-        pipeline.plots.error_vs_users(ds.sel(method="sere"))
+        pipeline.plots.error_vs_users(ds.sel({"method": "sere"}))

@@ -22,11 +22,11 @@ def test_cells_hold_what_the_library_gives():
     cell = ds.sel(precoder="zf", snr_db=90, realization=2).squeeze()
     keywords = {"precoder": "zf", "noise_w": 2e-9, "power_w": 2, "subnetwork": net.central}
     assert_allclose(
-        cell.rate.sel(method="sere"), sere.estimate(net, **keywords).rate.mean(), rtol=1e-12
+        cell.rate.sel({"method": "sere"}), sere.estimate(net, **keywords).rate.mean(), rtol=1e-12
     )
     simulated = sere.simulate(net, 4, seed, **keywords)
     assert_allclose(cell.sample_rate, simulated.sample_rate, rtol=1e-12)
-    assert_allclose(cell.rate.sel(method="monte_carlo"), simulated.rate.mean(), rtol=1e-12)
+    assert_allclose(cell.rate.sel({"method": "monte_carlo"}), simulated.rate.mean(), rtol=1e-12)
     assert_array_equal(pipeline.load_network("out", realization=2).gains(), net.gains())
 
 
@@ -61,7 +61,7 @@ def test_an_extended_store_equals_a_fresh_one(kind):
     run(*kind, *GROWTH[:4])
     grown, fresh = run(*kind, *GROWTH), run(*kind, *GROWTH, "output=fresh")
     assert_same_rates(grown, fresh)
-    assert_not_recomputed(first.sel(method="sere"), grown.sel(method="sere"))
+    assert_not_recomputed(first.sel({"method": "sere"}), grown.sel({"method": "sere"}))
     xr.testing.assert_equal(run(*kind), grown)  # a smaller request deletes nothing
     if kind:
         one, other = (pipeline.open_results(name, "users") for name in ("out", "fresh"))
@@ -183,14 +183,14 @@ def test_a_full_disk_at_any_write_leaves_a_store_that_resumes(cli, monkeypatch, 
         assert status == 1
         assert "No space left on device" in err
         assert_not_recomputed(
-            first.sel(method="sere"), pipeline.open_results("out").sel(method="sere")
+            first.sel({"method": "sere"}), pipeline.open_results("out").sel({"method": "sere"})
         )
         assert_same_rates(run(*larger), fresh)
         if kind:
             xr.testing.assert_equal(
                 *(pipeline.open_results(name, "users").rate for name in ("out", "fresh"))
             )
-        allowed += 5 if kind else 1
+        allowed += 7 if kind else 2
     assert allowed > 10
 
 

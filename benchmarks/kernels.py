@@ -1,0 +1,241 @@
+"""`make bench`: the library against its baselines, on one thread. Arguments name sections."""
+
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+from scipy.linalg.blas import cgemm
+from threadpoolctl import threadpool_limits
+
+import sere
+from benchmarks import textbook
+from benchmarks.measure import machine, side_by_side, table
+from pipeline._sweep.compute import warm_up
+from sere import _fixed_point
+from sere._downlink import resolve
+
+# M, β, K, whether only the central users are rated, and how many samples to time.
+CASES = [
+    (9, 4, 1000, True, 100),
+    (16, 2, 1000, True, 50),
+    (4, 8, 2000, True, 3),
+    (9, 4, 200, True, 100),
+    (9, 4, 1000, False, 10),
+]
+
+
+class Case:
+    """Every call starts from positions and labels."""
+
+    def __init__(self, M: int, beta: int, K: int, central: bool = True, antennas: int = 1) -> None:
+        self.net = net = sere.Network.random(M, beta, K, antennas=antennas)
+        self.name = f"{M}, {beta}, {K}, {'central' if central else 'all'}"
+        self.subnetwork = net.central if central else None
+        chosen = np.flatnonzero(net.user_subnetwork == net.central) if central else np.arange(K)
+        self.arrays = (
+            net.users_m,
+            net.stations_m,
+            net.user_subnetwork,
+            net.station_subnetwork,
+            chosen,
+        )
+
+    def build(self) -> sere.Network:
+        users, stations, mine, theirs, _ = self.arrays
+        return sere.Network.from_positions(
+            users,
+            stations,
+            user_subnetwork=mine,
+            station_subnetwork=theirs,
+            antennas=self.net.antennas,
+        )
+
+    def estimate(self, method: str = "sere", threads: int = 1) -> np.ndarray:
+        return sere.estimate(self.build(), method, subnetwork=self.subnetwork, threads=threads).rate
+
+    def simulate(self, samples: int, threads: int = 1) -> np.ndarray:
+        return sere.simulate(
+            self.build(), samples, subnetwork=self.subnetwork, threads=threads
+        ).rate
+
+
+def hundred_samples(
+    simulators: dict[str, Callable[[int], object]], samples: int, rounds: int
+) -> dict[str, float]:
+    """Seconds for 100 samples. Where fewer are timed, the set-up is still counted only once."""
+    calls = {
+        f"{name} {count}": partial(call, count)
+        for name, call in simulators.items()
+        for count in (1, samples)
+    }
+    took = side_by_side(calls, rounds)
+    first, last = ({name: took[f"{name} {count}"] for name in simulators} for count in (1, samples))
+    return {
+        name: first[name] + 99 * (last[name] - first[name]) / (samples - 1) for name in simulators
+    }
+
+
+def _sionna(case: Case, samples: int) -> Callable[[int], object]:
+    from benchmarks.with_sionna import monte_carlo
+
+    trial = min(samples, 25)
+    batches = {
+        str(b): partial(monte_carlo, *case.arrays, trial, b) for b in (1, 5, 25) if b <= trial
+    }
+    took = side_by_side(batches, 2) if len(batches) > 1 else {"1": 0.0}
+    return partial(monte_carlo, *case.arrays, batch=int(min(took, key=took.__getitem__)))
+
+
+def _speed_rows() -> Iterator[list[str]]:
+    for *shape, samples in CASES:
+        case = Case(*shape)
+        plain = partial(textbook.sere, *case.arrays)
+        np.testing.assert_allclose(case.estimate(), plain(), atol=5e-3)
+        corrected = partial(case.estimate, "sere_corrected")
+        one = side_by_side(
+            {"ours": case.estimate, "plain": plain, "corrected": corrected},
+            3 if samples < 10 else 9,
+            5,
+        )
+        simulators = {"ours": case.simulate, "plain": partial(textbook.monte_carlo, *case.arrays)}
+        if find_spec("sionna"):
+            simulators["sionna"] = _sionna(case, samples)
+        many = hundred_samples(simulators, samples, 3 if samples == 100 else 1)
+        yield [
+            case.name,
+            f"{1e3 * one['ours']:.2f}",
+            f"{one['plain'] / one['ours']:.1f}",
+            f"{many['plain'] / one['ours']:,.0f}",
+            f"{many['ours'] / one['ours']:,.0f}",
+            f"{one['corrected'] / one['ours']:.1f}",
+            f"{10 * many['ours']:.2f}",
+            f"{many['plain'] / many['ours']:.1f}",
+            f"{many['sionna'] / many['ours']:.1f}" if "sionna" in many else "not installed",
+        ]
+
+
+def speed() -> None:
+    head = [
+        "M, β, K, users",
+        "SERE, ms",
+        "× textbook SERE",
+        "× textbook MC",
+        "× tuned MC",
+        "corrected / SERE",
+    ]
+    table("Speed", [*head, "MC, ms a sample", "× textbook MC", "× Sionna"], _speed_rows())
+    if find_spec("sionna"):
+        from benchmarks.with_sionna import direction_error
+
+        print(f"\nRates from Sionna's directions differ by {direction_error():.0e} bit/s/Hz.")
+
+
+def profile() -> None:
+    case = Case(9, 4, 1000)
+    link = resolve(case.net, subnetwork=case.subnetwork)
+    points = [_fixed_point.solve(link, m) for m in link.transmitters]
+
+    def gains() -> None:
+        for m in link.transmitters:
+            link.own_gains(m, np.float32, padded=True)
+            list(link.cross_gains(m, padded=True))
+
+    def solve() -> None:
+        for point in points:
+            start = 1 - len(point.phi) / len(point.p)
+            _fixed_point._both_systems(point.padded_gains, point.weights, point.alpha, start)
+
+    parts = {"checking input, grouping nodes": case.build, "gains": gains, "solver kernels": solve}
+    whole = {"whole call": case.estimate, "textbook": partial(textbook.sere, *case.arrays)}
+    took = side_by_side(parts | whole, 15, 5)
+    took["interpreter and the rest"] = took["whole call"] - sum(took[name] for name in parts)
+    rows = [[name, f"{1e3 * seconds:.2f}"] for name, seconds in took.items()]
+    table("Where SERE's time goes at 9, 4, 1000, central", ["part", "ms"], rows)
+    print(f"\nPasses per subnetwork: {np.mean([point.iterations for point in points]):.1f}")
+
+
+def _share_of_cgemm() -> float:
+    case, size = Case(4, 8, 2000), 2000
+    k, n = case.net._user_counts, case.net._antenna_counts
+    foreign = np.where(np.arange(4) == case.subnetwork, 0, k[case.subnetwork])
+    flops = (4 * k * k * n + 4 * k**3 + 8 * foreign * k * (n + k)).sum()  # herk, inverse, 2 gemm
+    matrix = np.ones((size, size), np.complex64, order="F")
+    took = side_by_side(
+        {"cgemm": partial(cgemm, 1, matrix, matrix), "ours": partial(case.simulate, 10)}, 2
+    )
+    return float((10 * flops / took["ours"]) / (8 * size**3 / took["cgemm"]))
+
+
+def _ratio(
+    top: Callable[[], object], bottom: Callable[[], object], rounds: int, repeats: int = 1
+) -> float:
+    took = side_by_side({"top": top, "bottom": bottom}, rounds, repeats)
+    return took["top"] / took["bottom"]
+
+
+def _command(*arguments: str) -> Callable[[], object]:
+    return partial(subprocess.run, arguments, check=True, capture_output=True)
+
+
+def _scaling_rows() -> Iterator[tuple[str, str]]:
+    yield "Monte Carlo's share of the `cgemm` rate at 4, 8, 2000", f"{_share_of_cgemm():.0%}"
+    small, large, everyone = Case(9, 4, 1000), Case(9, 4, 10_000), Case(9, 4, 10_000, central=False)
+    yield (
+        "SERE's exponent in K, 1,000 to 10,000",
+        f"{np.log10(_ratio(large.estimate, small.estimate, 3, 5)):.2f}",
+    )
+    took = hundred_samples({"large": large.simulate, "small": small.simulate}, 2, 1)
+    yield "Monte Carlo's exponent in K", f"{np.log10(took['large'] / took['small']):.2f}"
+    same_stations = Case(9, 64, 1000, antennas=16)
+    yield (
+        "SERE, 16 antennas a station over 1, same stations",
+        f"{_ratio(same_stations.estimate, small.estimate, 9, 5):.2f}",
+    )
+    yield (
+        "Two threads over one, SERE at K = 10,000, all users",
+        f"{_ratio(everyone.estimate, partial(everyone.estimate, threads=2), 5):.2f}",
+    )
+    yield (
+        "Two threads over one, Monte Carlo",
+        f"{_ratio(partial(small.simulate, 100), partial(small.simulate, 100, 2), 3):.2f}",
+    )
+    tune, simulate = partial(sere.optimize, small.net), partial(sere.simulate, small.net)
+    yield (
+        "`optimize` over a 100-sample Monte Carlo of all users",
+        f"{_ratio(tune, simulate, 2):.2f}",
+    )
+    helping = _command(str(Path(sys.executable).with_name("sere")), "--help")
+    importing = _command(sys.executable, "-c", "from pipeline import run")
+    yield "`sere --help` over `from pipeline import run`", f"{_ratio(helping, importing, 5):.2f}"
+
+
+def scaling() -> None:
+    table("Scaling, at 9, 4, 1000 unless said", ["ratio", "measured"], _scaling_rows())
+
+
+_HUGE = """
+import resource, time, sere
+net = sere.Network.random(M=400, beta=4, K=100_000)
+start = time.perf_counter()
+assert sere.estimate(net).rate.min() > 0
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+print(f"All users of 400, 4, 100000: {time.perf_counter() - start:.0f} s, {peak:.2f} GiB at peak")
+"""
+
+
+def memory() -> None:
+    print(flush=True)
+    subprocess.run([sys.executable, "-c", _HUGE], check=True)
+
+
+if __name__ == "__main__":
+    print(machine())
+    warm_up()
+    sections = {section.__name__: section for section in (memory, speed, profile, scaling)}
+    with threadpool_limits(1):
+        for name in sys.argv[1:] or sections:
+            sections[name]()
