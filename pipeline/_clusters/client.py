@@ -12,7 +12,7 @@ from time import monotonic
 from typing import Any
 
 import cloudpickle
-from distributed import Client, Future, KilledWorker
+from distributed import Client, Future, KilledWorker, Status
 
 import sere
 from pipeline._clusters.base import Executor, Finished
@@ -175,3 +175,19 @@ def dashboard_address(setting: str | None) -> str:
     """Dask always opens this port, so it is on loopback unless a host is named."""
     host, _, port = (setting or "0").rpartition(":")
     return f"{host or '127.0.0.1'}:{port}"
+
+
+def scale_and_wait(cluster: Any, workers: int) -> None:
+    """Unlike `scale` and `adapt` alone, this raises if a worker or job cannot be started."""
+
+    async def scale() -> None:
+        cluster.scale(workers)
+        try:
+            await cluster._correct_state()
+        except Exception:
+            for worker in cluster.workers.values():
+                if worker.status == Status.created:
+                    worker.status = Status.failed  # else closing the cluster never ends
+            raise
+
+    cluster.sync(scale)

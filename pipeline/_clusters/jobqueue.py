@@ -12,7 +12,7 @@ from typing import Any
 from dask.utils import parse_bytes, parse_timedelta
 from distributed import Client
 
-from pipeline._clusters.client import ClientExecutor, dashboard_address
+from pipeline._clusters.client import ClientExecutor, dashboard_address, scale_and_wait
 from pipeline._config.schema import Queue
 from pipeline._errors import InputError
 from pipeline._sweep.interrupts import uninterrupted
@@ -113,8 +113,7 @@ class QueueExecutor(ClientExecutor):
             self.stack.callback(_stop, cluster)
             self.client = self.stack.enter_context(Client(cluster, set_as_default=False))
             try:
-                cluster.scale(jobs=1)
-                cluster.sync(cluster._correct_state)  # unlike `adapt`, reports a rejected job
+                scale_and_wait(cluster, 1)
             except RuntimeError as error:
                 cause = str(error).partition("stderr:")[2].strip() or error
                 raise InputError(

@@ -13,7 +13,7 @@ from dask.utils import parse_bytes
 from distributed import Client, LocalCluster
 
 from pipeline._clusters.base import machine_bytes
-from pipeline._clusters.client import ClientExecutor, dashboard_address
+from pipeline._clusters.client import ClientExecutor, dashboard_address, scale_and_wait
 from pipeline._config.schema import Local
 from pipeline._errors import RunError
 from pipeline._study import Study
@@ -66,8 +66,7 @@ class LocalExecutor(ClientExecutor):
             )
             self.stack.callback(_stop, cluster)
             try:
-                cluster.scale(self._count)
-                cluster.sync(cluster._correct_state)  # unlike `scale`, reports a failure to start
+                scale_and_wait(cluster, self._count)
             except RuntimeError as error:
                 raise RunError(f"the workers did not start ({error}); try cluster=serial") from None
             self.client = self.stack.enter_context(Client(cluster, set_as_default=False))

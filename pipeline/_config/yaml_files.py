@@ -51,6 +51,7 @@ def read(path: Path) -> tuple[dict[str, Any], str | None]:
     """A file's keys, with `a.b` nested, and the package that its `# @package` line names."""
     with as_input_error():
         text, guessed = read_text(path, MAX_CONFIG_BYTES)
+    text = text.replace(":\xa0", ": ")  # pasted from a web page
     try:
         documents = [found for found in yaml.load_all(text, _Loader) if found is not None]
     except (yaml.YAMLError, RecursionError, ValueError) as error:

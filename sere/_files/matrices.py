@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from sere import _checks
-from sere._files.text import Row, check_file, decimal_mark, parse_number, readings
+from sere._files.text import Row, check_file, decimal_mark, is_comment, parse_number, readings
 from sere._types import Array, Vector
 
 UNITS = ("linear", "db")
@@ -123,7 +123,7 @@ def _text(path: Path, variable: str | None) -> Array:
 
     starts = [(separator, list(islice(rows, 10)), rows) for separator, rows in readings(path)]
     separator, head, rest = max(starts, key=fit)
-    rows = [row for row in chain(head, rest) if not row[1][0].startswith("#")]
+    rows = [row for row in chain(head, rest) if not is_comment(row[1])]
     indexed = False
     while rows and (not _numeric(rows[0][1]) or _is_heading(rows)):
         indexed = rows.pop(0)[1][0] == ""

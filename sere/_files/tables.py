@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from sere import _checks
-from sere._files.text import Row, decimal_mark, parse_number, readings
+from sere._files.text import Row, decimal_mark, is_comment, parse_number, readings
 from sere._types import Vector
 
 METRES, DEGREES = ("x", "y"), ("longitude", "latitude")
@@ -21,6 +21,8 @@ _ALIASES = {
     "subnetwork": "subnetwork|subnet",
 }
 _UNITS = dict.fromkeys(METRES, "(m|metres|meters)?") | dict.fromkeys(DEGREES, "(deg|degrees|dd)?")
+_UNIT = re.compile(r"(?i)[\[(]?(m|metres|meters|deg|degrees|°)[\])]?")
+_TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?")
 _MOST_TITLE_ROWS = 50
 
 
@@ -93,6 +95,10 @@ def read_table(path: Path, needs_positions: bool) -> Table:
     )
 
 
+def _cell(cells: list[str], place: int) -> str:
+    return cells[place] if place < len(cells) else ""
+
+
 def _collect(path: Path, separator: str, header: list[str], body: list[Row]) -> Table:
     places: dict[str, int] = {}
     for place, heading in enumerate(header):
@@ -100,12 +106,13 @@ def _collect(path: Path, separator: str, header: list[str], body: list[Row]) -> 
             raise ValueError(
                 f"{path}: columns '{header[places[name]]}' and '{heading}' both give {name}"
             )
-    body = [
-        (number, cells)
-        for number, cells in body
-        if cells != header
-        and not (cells[0].startswith("#") and (len(cells) == 1 or separator == " "))
-    ]
+    body = [row for row in body if row[1] != header and not is_comment(row[1])]
+    coordinates = [place for name, place in places.items() if name in _UNITS]
+    if body and coordinates and all(_UNIT.fullmatch(_cell(body[0][1], i)) for i in coordinates):
+        del body[0]
+    for number, cells in body[-1:]:
+        if _TOTAL.fullmatch(next(filter(None, cells))):
+            raise ValueError(f"{path}, row {number}: this looks like a row of totals; remove it")
     if not 1 <= len(body) <= _checks.MAX_USERS:
         raise ValueError(
             f"{path}: a table needs from 1 to {_checks.MAX_USERS:,} rows under its header"
@@ -116,9 +123,6 @@ def _collect(path: Path, separator: str, header: list[str], body: list[Row]) -> 
                 f"{path}, row {number}: {len(cells)} values under {len(header)} headings; "
                 "is there a decimal comma, or a separator inside an unquoted value?"
             )
-    columns = {
-        name: [cells[place] if place < len(cells) else "" for _, cells in body]
-        for name, place in places.items()
-    }
+    columns = {name: [_cell(cells, place) for _, cells in body] for name, place in places.items()}
     headings = {name: header[place] for name, place in places.items()}
     return Table(path, separator, [number for number, _ in body], headings, columns)

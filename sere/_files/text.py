@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -84,6 +85,11 @@ def _filled(rows: Iterable[Row]) -> Iterator[Row]:
             yield number, cells
 
 
+def is_comment(cells: list[str]) -> bool:
+    """Not every leading # makes one: #N/A is a value, and #12 may name a site."""
+    return bool(re.match(r"#(\s|$)", cells[0])) or (len(cells) == 1 and cells[0].startswith("#"))
+
+
 def _text_rows(path: Path, text: str, separator: str) -> Iterator[Row]:
     lines: Iterable[str] = io.StringIO(text)
     if separator == " ":
@@ -133,7 +139,9 @@ def decimal_mark(cells: Iterable[str], separator: str, may_group: bool) -> str |
 
 
 def parse_number(cell: str, decimal: str, may_group: bool = False) -> float | None:
-    cell, other = cell.replace("−", "-"), "," if decimal == "." else "."
+    other = "," if decimal == "." else "."
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).replace("−", "-")
     if may_group and _SPACE_GROUPED.fullmatch(cell):
         cell = re.sub(r"[\s'’]", "", cell)
     if may_group and _GROUPED[other].fullmatch(cell):

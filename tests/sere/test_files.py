@@ -58,6 +58,7 @@ SAVED = {
     "case": table(header=" LATITUDE , Longitude (deg) "),
     "order": table(header="lng,lat", row="{1},{0}"),
     "index": table(header=",lat,lon,note", row='{2},{0},{1},"a, b"'),
+    "units": table(header="lat,lon\n(deg),(deg)"),
     "title and gaps": "Sites, 2026\n\n" + table().replace("\n", "\n,\n\n"),
 }
 
@@ -110,6 +111,7 @@ def test_thousands_separators_are_read_where_they_are_clear(load, text):
         ("x;y\n1.234;20\n", "x,y\n0,0\n", "decimal mark or a thousands separator"),
         (table(header="lat,lon,antennas", row="{0},{1},{2}"), None, "row 2, column 'antennas'"),
         (NAMED.replace("Café 1", '"Café 1'), None, "sites.csv"),
+        (NAMED + "Total,192.5,46.3\n", None, "row 6: this looks like a row of totals"),
         ("lat,lon\n", None, "rows under its header"),
     ],
 )
