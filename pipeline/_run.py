@@ -22,6 +22,7 @@ from pipeline._study import Study
 from pipeline._sweep.backlog import backlog, require_fit
 from pipeline._sweep.driver import Driver, Summary
 from pipeline._sweep.interrupts import interruptible, uninterrupted
+from sere._estimators.corrected import outside_range
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -98,10 +99,22 @@ def sweep(study: Study, client: Any = None) -> Summary:
         _log.info("%s: %s of %s cells to compute", folder, f"{total.cells:,}", f"{requested:,}")
         if not total.cells:
             return Summary()
+        _warn_of_accuracy(study)
         executor.start()
         summary = Driver(study, Writer(results, check_lock), executor, total).run()
     _log.info("Computed %s cells in %.1f s", f"{summary.cells:,}", monotonic() - start)
     return summary
+
+
+def _warn_of_accuracy(study: Study) -> None:
+    """Once for the grid, in place of the library's warnings for each network."""
+    config, sweep = study.config, study.config.sweep
+    beta = study.antennas_and_stations(min(sweep.beta), max(sweep.K))[0] / max(sweep.K)
+    why = outside_range(min(sweep.K) / max(sweep.M), beta)
+    if why and "sere_corrected" in config.methods:
+        _log.warning("sere_corrected may be off by several percent in cells where %s", why)
+    if config.solver.iterations:
+        _log.warning("solver.iterations is fixed, so estimates are stored converged or not")
 
 
 def _save_config(folder: Folder, study: Study) -> None:

@@ -7,6 +7,8 @@ from pipeline._sweep.batching import Task
 from pipeline._sweep.compute import compute
 from pipeline._sweep.jobs import JobResult
 
+TASKS_PER_THREAD = 3  # one running, one queued, and one whose result is on its way
+
 Finished = list[tuple[Task, list[JobResult] | None]]
 """Tasks with their results, or None where workers kept dying."""
 

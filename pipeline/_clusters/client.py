@@ -15,13 +15,12 @@ import cloudpickle
 from distributed import Client, Future, KilledWorker, Status
 
 import sere
-from pipeline._clusters.base import Executor, Finished
+from pipeline._clusters.base import TASKS_PER_THREAD, Executor, Finished
 from pipeline._errors import InputError, RunError
 from pipeline._study import Study
 from pipeline._sweep.batching import Task
 from pipeline._sweep.compute import compute
 
-_TASKS_PER_THREAD = 3  # one running, one queued, and one whose result is on its way
 _WAIT_SECONDS = 0.25
 _CENSUS_SECONDS = 2.0
 _studies: dict[str, Study] = {}
@@ -109,7 +108,7 @@ class ClientExecutor(Executor):
         return self._threads
 
     def capacity(self) -> int:
-        return _TASKS_PER_THREAD * max(1, self.workers())
+        return TASKS_PER_THREAD * max(1, self.workers())
 
     def _ask(self, call: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
         try:

@@ -12,6 +12,7 @@ from typing import Any
 from dask.utils import parse_bytes, parse_timedelta
 from distributed import Client
 
+from pipeline._clusters.base import TASKS_PER_THREAD
 from pipeline._clusters.client import ClientExecutor, dashboard_address, scale_and_wait
 from pipeline._config.schema import Queue
 from pipeline._errors import InputError
@@ -87,7 +88,8 @@ class QueueExecutor(ClientExecutor):
         return float(parse_bytes(self._settings.memory) / self._settings.cores)
 
     def capacity(self) -> int:
-        return 3 * self._settings.workers  # adaptive scaling asks for workers by the tasks it sees
+        """For the most workers: adaptive scaling asks for them by the tasks that it sees."""
+        return TASKS_PER_THREAD * self._settings.workers
 
     def start(self) -> None:
         settings, options = self._settings, self._job_options()

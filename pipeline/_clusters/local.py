@@ -1,5 +1,6 @@
 """Worker processes on this machine."""
 
+import asyncio
 import logging
 import signal
 import sys
@@ -12,7 +13,7 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 from distributed import Client, LocalCluster
 
-from pipeline._clusters.base import machine_bytes
+from pipeline._clusters.base import TASKS_PER_THREAD, machine_bytes
 from pipeline._clusters.client import ClientExecutor, dashboard_address, scale_and_wait
 from pipeline._config.schema import Local
 from pipeline._errors import RunError
@@ -20,9 +21,14 @@ from pipeline._study import Study
 from pipeline._sweep.backlog import largest_cell
 from pipeline._sweep.interrupts import uninterrupted
 
+# Dask's housekeeping shares the cores with the workers here, so it runs less often.
 _QUIET_WORKERS = {
-    "distributed.worker.profile.enabled": False,  # its sampling thread takes the GIL every 10 ms
+    "distributed.worker.profile.enabled": False,
+    "distributed.worker.memory.monitor-interval": "500ms",
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
     "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.scheduler.active-memory-manager.start": False,
     "distributed.scheduler.worker-ttl": "1 hour",
 }
 
@@ -43,7 +49,7 @@ class LocalExecutor(ClientExecutor):
         return min(parse_bytes(given), machine_bytes()) if given else machine_bytes() / self._count
 
     def capacity(self) -> int:
-        return 3 * self._count
+        return TASKS_PER_THREAD * self._count
 
     def start(self) -> None:
         self.quieten()
@@ -77,9 +83,13 @@ class LocalExecutor(ClientExecutor):
 
 def _stop(cluster: LocalCluster) -> None:
     """Workers hold nothing of value, and a polite close would wait for their running tasks."""
+
+    async def close_workers() -> None:
+        closing = [nanny.close(timeout=0.2) for nanny in cluster.workers.values()]
+        await asyncio.gather(*closing, return_exceptions=True)
+
     with suppress(Exception):
-        for nanny in list(cluster.workers.values()):
-            cluster.sync(nanny.kill, timeout=0.05)
+        cluster.sync(close_workers)
     with suppress(Exception):
         cluster.close(timeout=10)
 

@@ -132,13 +132,13 @@ class Writer:
             self.results.array("reason").update_attributes({"reasons": self._reasons})
             self._reasons_saved = len(self._reasons)
         for array in self._arrays.values():
+            array.forget()  # but for the chunks being filled, which the next results need again
             array.write()
         for cell, value in self._statuses.items():
             status[cell] = value
         status.write()
         self._statuses.clear()
         self._reopened.clear()
-        for array in self._arrays.values():
-            array.forget()
+        self.shed()
         end = monotonic()
         self._due = end + max(_FLUSH_SECONDS, (end - start) / _MOST_FLUSH_SHARE)

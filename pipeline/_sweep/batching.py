@@ -13,9 +13,9 @@ _MOST_RESULT_BYTES = 2**23
 _MOST_SETUP_SHARE = 0.05
 
 
-def task_seconds(total_seconds: float, workers: int) -> float:
+def task_seconds(seconds_left: float, workers: int) -> float:
     """Long enough that one driver feeds all workers, short enough that they end together."""
-    return min(max(total_seconds / (20 * workers), 0.05), max(0.5, workers / 100))
+    return min(max(seconds_left / (10 * workers), 0.1), max(1.0, workers / 50))
 
 
 class Task(NamedTuple):
@@ -57,7 +57,7 @@ class Batcher:
             yield whole
             return
         setup = self._setup(job, costs) + costs.cell(MONTE_CARLO, 0, 1)
-        longest = max(2 * self._budget(), setup / _MOST_SETUP_SHARE)
+        longest = max(1.5 * self._budget(), setup / _MOST_SETUP_SHARE)
         count = max(1, min(len(job.samples), round(whole.seconds / longest)))
         for piece in range(count):
             samples = job.samples[

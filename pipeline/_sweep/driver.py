@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from pipeline._clusters.base import Executor
+from pipeline._clusters.base import TASKS_PER_THREAD, Executor
 from pipeline._store.layout import Status
 from pipeline._store.writer import Writer
 from pipeline._study import Study
@@ -60,7 +60,8 @@ class Driver:
     def _submit(self, fresh: Iterator[Task]) -> bool:
         """Top up the tasks in flight; False once nothing is left."""
         capacity = self._executor.capacity()
-        self._batcher.task_seconds = task_seconds(self._total.seconds, max(1, capacity // 3))
+        workers = max(1, capacity // TASKS_PER_THREAD)
+        self._batcher.task_seconds = task_seconds(self._total.seconds - self._work, workers)
         while self._running < capacity and not (self._alone and self._running):
             task = self._again.popleft() if self._again else next(fresh, None)
             if task is None:

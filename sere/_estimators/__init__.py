@@ -84,7 +84,7 @@ def estimate(
         warnings.warn(f"{method} has broken down at this SNR", ConvergenceWarning, stacklevel=2)
     correction = partial(_correction, link, threads) if got.correction is None else got.correction
     if got.correction is not None:
-        corrected.warn_outside_range(got.correction)
+        corrected.warn_outside_range(link, got.correction)
     powers = (got.signal_w, got.intra_w, got.inter_w)
     return Estimate(
         link.users, got.rate, *powers, link.alpha, got.iterations, got.residual, correction

@@ -19,7 +19,7 @@ from sere._fixed_point import FixedPoint, solve_double
 from sere._threads import ordered_map
 from sere._types import Vector
 
-LARGEST_TRUSTED_CORRECTION = 0.25
+FEWEST_USERS, LOWEST_BETA, LARGEST_CORRECTION = 12, 1.5, 0.25
 _SMALLEST_ALPHA_T = 1e-4
 _GAMMA_NODES, _NORMAL_NODES = 7, 3
 _SPREADS = np.linspace(0, 3, 601)
@@ -136,13 +136,20 @@ def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:
     return plain._replace(rate=rate, signal_w=signal, intra_w=intra, correction=correction)
 
 
-def warn_outside_range(correction: Vector) -> None:
-    doubtful = np.flatnonzero(np.abs(correction) > LARGEST_TRUSTED_CORRECTION).tolist()
-    if doubtful:
-        warnings.warn(
-            f"the finite-size correction is over {LARGEST_TRUSTED_CORRECTION:.0%} in subnetworks "
-            f"{doubtful[:10]}, so their rates may be off by several percent; check them with "
-            "sere.simulate",
-            AccuracyWarning,
-            stacklevel=3,
-        )
+def outside_range(users_per_subnetwork: float, beta: float) -> str | None:
+    """Why a network of this shape lies outside the range in which 1% has been measured."""
+    if users_per_subnetwork < FEWEST_USERS:
+        return f"there are under {FEWEST_USERS} users per subnetwork on average"
+    if beta < LOWEST_BETA:
+        return f"there are under {LOWEST_BETA} antennas per user"
+    return None
+
+
+def warn_outside_range(link: Downlink, correction: Vector) -> None:
+    net = link.net
+    why = outside_range(net.K / np.count_nonzero(net._user_counts), net.N / net.K)
+    if doubtful := np.flatnonzero(np.abs(correction) > LARGEST_CORRECTION).tolist():
+        why = f"the correction is over {LARGEST_CORRECTION:.0%} in subnetworks {doubtful[:10]}"
+    if why:
+        message = f"sere_corrected may be off by several percent: {why}; check with sere.simulate"
+        warnings.warn(message, AccuracyWarning, stacklevel=3)

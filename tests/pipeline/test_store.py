@@ -113,6 +113,11 @@ def test_a_central_subnetwork_without_users_is_infeasible():
     assert (ds.status == 2).any()
 
 
+def test_a_grid_outside_the_corrections_range_is_pointed_out(cli):
+    assert "under 12 users" in cli("run", *SMALL, "methods=sere_corrected").err
+    assert "may be off" not in cli("run", *SMALL, "methods=sere_corrected", "sweep.K=24").err
+
+
 def test_a_broken_down_iteration_is_a_result():
     ds = run("methods=[sere_original,monte_carlo]", "sweep.precoder=zf")
     assert (ds.status == 1).all()
