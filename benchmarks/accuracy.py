@@ -146,7 +146,7 @@ def off_grid() -> None:
 def per_user() -> None:
     cells = list(itertools.product((4, 9, 16), (8, 4, 2), (1000, 600, 200)))
     settings = [
-        Setting(*cell, networks=6 if cell[2] == 200 else 1, samples=2000, precoders=("rzf", "zf"))
+        Setting(*cell, networks=6 if cell[2] == 200 else 1, samples=1200, precoders=("rzf", "zf"))
         for cell in cells
     ]
     rows = [

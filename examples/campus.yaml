@@ -7,7 +7,7 @@ network:
 pathloss: log_distance
 users: all
 sweep:
-  M: [2, 4]
+  M: [2, 3]
   K: {start: 40, stop: 120, step: 40}
   realizations: 10
 output: outputs/campus

@@ -129,11 +129,8 @@ def _choose_groups(folder: Path, layers: list[list[Change]]) -> tuple[dict[str, 
             if chosen.get(group, option) != option:
                 kept = [change for change in kept if not change.key.startswith(f"{group}.")]
             chosen[group] = option
-        kept += [
-            change
-            for change in layer
-            if change.key not in GROUPS and not change.key.endswith(".kind")
-        ]
+        choices = (*GROUPS, "network.kind", "cluster.kind")
+        kept += [change for change in layer if change.key not in choices]
     return chosen, kept
 
 

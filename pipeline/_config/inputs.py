@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
+from hydra.utils import instantiate
 
 from pipeline._config.compose import Request
 from pipeline._config.schema import Config, Sites
@@ -54,17 +55,16 @@ def load_pathloss(section: dict[str, Any]) -> PathLoss:
     except InputError:
         raise
     except Exception as error:  # the user's own code may raise anything
-        cause = str(error.__cause__ or error).splitlines()[:1]
-        raise InputError(f"pathloss ({name}): {''.join(cause) or repr(error)}") from None
+        cause = str(error.__cause__ or error).splitlines()[:2]
+        raise InputError(f"pathloss ({name}): {' '.join(cause) or repr(error)}") from None
     return cast(PathLoss, model)
 
 
 def _import(name: str) -> Any:
-    from hydra._internal.utils import _locate  # `hydra.utils.get_object` also logs the error
-
     if os.getcwd() not in sys.path:  # a console script, unlike `python`, leaves it out
         sys.path.append(os.getcwd())
-    return _locate(name)
+    # Through `instantiate`, so that Hydra's list of forbidden targets applies.
+    return instantiate({"_target_": name, "_partial_": True}).func
 
 
 def _fit_to_files(request: Request, sites: Sites, deployment: Deployment) -> Config:
