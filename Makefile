@@ -8,7 +8,7 @@ run: $(VENV)/.installed  ## the quick experiment; pass overrides as ARGS="sweep.
 	$(BIN)/sere run $(ARGS)
 
 test: lint
-	$(BIN)/python -c "from pipeline._sweep.compute import warm_up; warm_up()"
+	$(BIN)/python -c "from pipeline._sweep.warm_up import warm_up; warm_up()"
 	$(BIN)/pytest -n 2 -q
 
 lint: $(VENV)/.dev

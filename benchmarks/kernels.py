@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 import sere
 from benchmarks import textbook
 from benchmarks.measure import machine, side_by_side, table
-from pipeline._sweep.compute import warm_up
+from pipeline._sweep.warm_up import warm_up
 from sere import _fixed_point
 from sere._downlink import resolve
 

@@ -19,7 +19,7 @@ from pipeline._config.inputs import prepare
 from pipeline._report.formats import save_tables
 from pipeline._run import sweep
 from pipeline._store.folder import Folder
-from pipeline._sweep.compute import warm_up
+from pipeline._sweep.warm_up import warm_up
 
 
 def _be_the_driver(overrides: list[str]) -> None:

@@ -1,12 +1,9 @@
 """A worker's side: jobs in, numbers out. It touches no store and no input file."""
 
 import copy
-import warnings
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
-import filelock
 import numpy as np
 
 import sere
@@ -14,33 +11,14 @@ from pipeline._config.schema import MONTE_CARLO, OPTIMIZED
 from pipeline._store.layout import Status
 from pipeline._study import Study
 from pipeline._sweep.jobs import CellResult, Job, JobResult, Setting
+from pipeline._sweep.warm_up import warm_up
 from sere._downlink import Downlink, resolve
 from sere._estimators import ESTIMATORS
-from sere._jit import private_temporary_folder
 from sere._monte_carlo.sampling import Tally, sample
 from sere._threads import clock, single_threaded_blas
 from sere._types import Array
 
 USER_ARRAYS = ("users/rate", "users/signal_w", "users/intra_w", "users/inter_w")
-
-
-@cache
-def warm_up() -> None:
-    """Compile or load every kernel, so that no cell's time includes it.
-
-    Under a lock: the machine's first worker compiles, and the others load what it cached.
-    """
-    sere.Network.random(2, 4, 8)  # imports K-means, which needs no lock
-    with filelock.FileLock(private_temporary_folder() / "compile.lock"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        for model in ({}, {"pathloss": sere.pathloss.LogDistance(), "shadowing_db": 1.0}):
-            net = sere.Network.random(2, 4, 140, **model)  # type: ignore[arg-type]
-            for precision in ("auto", "double"):
-                sere.estimate(net, "sere_corrected", precision=precision, noise_w=1e-15)
-                sere.simulate(net, 1, precision=precision)
-        crowded = sere.Network.random(2, 0.9, 20)
-        sere.estimate(crowded, "sere_corrected")
-        sere.simulate(crowded, 1)
 
 
 def compute(study: Study, jobs: Sequence[Job]) -> list[JobResult]:

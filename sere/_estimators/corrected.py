@@ -20,7 +20,7 @@ from sere._threads import ordered_map
 from sere._types import Vector
 
 FEWEST_USERS, LOWEST_BETA, LARGEST_CORRECTION = 12, 1.5, 0.25
-_SMALLEST_ALPHA_T = 1e-4
+_LEAST_ALPHA_T, _LEAST_SQUARE_ALPHA_T = 1e-4, 0.05
 _GAMMA_NODES, _NORMAL_NODES = 7, 3
 _SPREADS = np.linspace(0, 3, 601)
 
@@ -84,13 +84,18 @@ def _average(point: FixedPoint, own: OwnStatistics, floor: Vector) -> tuple[Vect
 
 
 def _away_from_zero_alpha(point: FixedPoint, m: int) -> FixedPoint:
-    """With K ≥ N the derivatives by α cancel as α → 0, while the rates have long settled."""
-    t = point.mu.sum()
-    if len(point.phi) < point.weights.sum() or not 0 < point.alpha * t < _SMALLEST_ALPHA_T:
+    """With K ≥ N the true rates settle as α → 0, so the statistics are taken at a larger α.
+
+    For K > N the derivatives by α would cancel. For K = N the limit t̄ grows as 1/√α without end,
+    although a real square channel has a smallest singular value.
+    """
+    excess = len(point.phi) - point.weights.sum()
+    floor, power = (_LEAST_SQUARE_ALPHA_T, 2) if excess == 0 else (_LEAST_ALPHA_T, 1)
+    alpha_t = point.alpha * point.mu.sum()
+    if excess < 0 or not 0 < alpha_t < floor or point.weights @ point.p > 0.5:  # last: low SNR
         return point
-    if point.weights @ point.p > 1:  # antennas are spare because the SNR is low
-        return point
-    return solve_double(point.padded_gains, point.weights, _SMALLEST_ALPHA_T / t, m)
+    alpha = point.alpha * (floor / alpha_t) ** power
+    return solve_double(point.padded_gains, point.weights, alpha, m)
 
 
 def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:

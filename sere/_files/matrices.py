@@ -101,7 +101,7 @@ def _mat(path: Path, variable: str | None) -> Array:
             shapes = {name: item.shape[::-1] for name, item in arrays.items()}
             return np.asarray(arrays[_pick(path, shapes, variable)]).T
     name = _pick(path, {name: shape for name, shape, _ in io.whosmat(path)}, variable)
-    matrix = io.loadmat(path, variable_names=[name])[name]
+    matrix = io.loadmat(path, variable_names=[name], spmatrix=False)[name]
     return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
 
 

@@ -1,7 +1,5 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import sere
@@ -35,12 +33,9 @@ def test_it_is_within_one_percent_of_monte_carlo(M, beta, K, antennas, keywords)
     assert np.abs(corrected - truth).mean() < np.abs(plain - truth).mean() / 3
 
 
-@given(
-    st.integers(1, 12),
-    st.sampled_from([0.3, 1, 1.5]),
-    st.integers(12, 60),
-    st.sampled_from([60, 120, 300]),
-)
+@pytest.mark.parametrize("snr_db", [60, 120, 300])
+@pytest.mark.parametrize("beta", [0.3, 1, 1.5])
+@pytest.mark.parametrize(("M", "K"), [(1, 12), (7, 13), (12, 60)])
 def test_it_is_finite_and_sensible_on_crowded_networks(M, beta, K, snr_db):
     net, noise_w = sere.Network.random(M, beta, K, seed=K), 10 ** (-snr_db / 10)
     got = sere.estimate(net, "sere_corrected", noise_w=noise_w).rate

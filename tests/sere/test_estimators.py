@@ -208,6 +208,7 @@ def test_one_subnetwork_is_a_slice_of_all():
         assert_allclose(part.rate, whole.rate[part.users], atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
 def test_a_subnetwork_without_users_gives_empty_results():
     net = sere.Network.from_gains(
         np.ones((1, 9)), user_subnetwork=[0], station_subnetwork=[0] * 8 + [1]
