@@ -24,7 +24,9 @@ from pipeline._sweep.warm_up import warm_up
 
 def _be_the_driver(overrides: list[str]) -> None:
     study, before = prepare(compose(overrides)[0]), time.process_time()
+    start = time.perf_counter()
     summary = sweep(study)
+    cluster = time.perf_counter() - start  # from before the workers start until they have stopped
     cpu = time.process_time() - before
     save_tables(Folder(study.config.output), pipeline.open_results(study.config.output))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
@@ -35,6 +37,7 @@ def _be_the_driver(overrides: list[str]) -> None:
                 "tasks": summary.tasks,
                 "cells": summary.cells,
                 "cpu": cpu,
+                "cluster": cluster,
                 "MiB": peak,
             }
         )
@@ -59,7 +62,7 @@ def workers(scratch: Path) -> None:
         "sweep.M=9",
         "sweep.beta=4",
         "sweep.K=1000",
-        "sweep.realizations=110",
+        "sweep.realizations=140",
     ]
     runs = {
         count: _timed(scratch / f"w{count}", [*grid, f"cluster.workers={count}"])
@@ -70,6 +73,7 @@ def workers(scratch: Path) -> None:
             count,
             f"{run['wall']:.1f}",
             f"{runs[1]['wall'] / run['wall']:.2f}",
+            f"{run['compute'] / (count * run['cluster']):.1%}",
             f"{run['compute'] / (count * run['wall']):.1%}",
             f"{1e3 * run['cpu'] / run['tasks']:.1f}",
         ]
@@ -79,7 +83,8 @@ def workers(scratch: Path) -> None:
         "workers",
         "seconds",
         "speed-up",
-        "worker time computing",
+        "computing, of the workers' lifetime",
+        "of the whole command",
         "driver and scheduler CPU, ms a task",
     ]
     table("Monte Carlo sweep", head, rows)

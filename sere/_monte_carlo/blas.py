@@ -1,7 +1,7 @@
 """SciPy's BLAS and LAPACK, called from kernels.
 
 SciPy's Python wrappers hold the GIL and cost as much as a small subnetwork's arithmetic, and Numba
-binds neither `herk` nor `potri`. Addresses are passed as arguments, so that kernels stay cacheable.
+binds neither `herk` nor `trtri`. Addresses are passed as arguments, so that kernels stay cacheable.
 """
 
 from functools import cache
@@ -15,15 +15,16 @@ from numba.extending import get_cython_function_address, intrinsic
 
 from sere._types import Array
 
-HERK, GEMM, POTRF, POTRI = range(4)
-PLAIN, ADJOINT, LOWER = b"NCL"
+HERK, GEMM, TRMM, POTRF, TRTRI, LAUUM = range(6)
+PLAIN, ADJOINT, LOWER, LEFT, RIGHT, NON_UNIT = b"NCLLRN"
 
 
 @cache
 def routines(single: bool) -> Array:
     """Addresses of the complex routines of this precision, indexed by the constants above."""
     prefix = "c" if single else "z"
-    names = [("blas", "herk"), ("blas", "gemm"), ("lapack", "potrf"), ("lapack", "potri")]
+    names = [("blas", name) for name in ("herk", "gemm", "trmm")]
+    names += [("lapack", name) for name in ("potrf", "trtri", "lauum")]
     addresses = [
         get_cython_function_address(f"scipy.linalg.cython_{library}", prefix + name)
         for library, name in names

@@ -9,9 +9,24 @@ import numpy as np
 
 from sere._fading import draw_channel
 from sere._jit import kernel
-from sere._monte_carlo.blas import ADJOINT, GEMM, HERK, LOWER, PLAIN, POTRF, POTRI, fortran
+from sere._monte_carlo.blas import (
+    ADJOINT,
+    GEMM,
+    HERK,
+    LAUUM,
+    LEFT,
+    LOWER,
+    NON_UNIT,
+    PLAIN,
+    POTRF,
+    RIGHT,
+    TRMM,
+    TRTRI,
+    fortran,
+)
 from sere._types import Array, Indices, Vector
 
+_TRIANGLE_BLOCK = 16
 _CROSS_ROWS = 512  # foreign users drawn at a time
 
 
@@ -61,6 +76,23 @@ def _energy(row: Array) -> float:
 
 
 @kernel
+def _invert_triangle(blas: Array, factor: Array, info: Array) -> None:
+    """In place, by doubling blocks: `trtri` alone uses slow vector operations at these sizes."""
+    K, size = len(factor), _TRIANGLE_BLOCK
+    one, minus_one = _one_and_zero(factor)
+    minus_one[0] = -1
+    for low in range(0, K, size):
+        fortran(blas[TRTRI], (LOWER, NON_UNIT, min(size, K - low), factor[low, 2 * low :], K, info))
+    while size < K:
+        for low in range(0, K - size, 2 * size):  # [A 0; B C]⁻¹ has -C⁻¹ B A⁻¹ in place of B
+            mid, rows = low + size, min(size, K - low - size)
+            A, B, C = factor[low, 2 * low :], factor[low, 2 * mid :], factor[mid, 2 * mid :]
+            fortran(blas[TRMM], (RIGHT, LOWER, PLAIN, NON_UNIT, rows, size, one, A, K, B, K))
+            fortran(blas[TRMM], (LEFT, LOWER, PLAIN, NON_UNIT, rows, size, minus_one, C, K, B, K))
+        size *= 2
+
+
+@kernel
 def _invert(blas: Array, gram: Array, a: float, inverse: Array) -> float:
     """Fill `inverse` with Q, and return max (W + a I)_kk Q_kk.
 
@@ -74,7 +106,8 @@ def _invert(blas: Array, gram: Array, a: float, inverse: Array) -> float:
         target[0] += a
     fortran(blas[POTRF], (LOWER, K, inverse, K, info))
     if info[0] == 0:
-        fortran(blas[POTRI], (LOWER, K, inverse, K, info))
+        _invert_triangle(blas, inverse, info)
+        fortran(blas[LAUUM], (LOWER, K, inverse, K, info))
     worst = 0.0
     for k in range(K):
         for j in range(k + 1, K):
