@@ -226,7 +226,7 @@ def figure() -> None:
         )
         for name, point in points.items():
             axes.annotate(name, point, xytext=(4, 3), textcoords="offset points")
-        axes.margins(0.1)
+        axes.margins(0.16)
     style.finish(drawn, "Time (ms)", "Mean per-user error (bit/s/Hz)", panels[0].lines, "")
     FIGURE.write_bytes(style.render(drawn, "png"))
 
