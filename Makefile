@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+COMPILE := @$(BIN)/python -c "from pipeline._sweep.warm_up import warm_up; warm_up()"
 
 .PHONY: run test lint test-wheel test-slurm bench bench-sweeps bench-accuracy sionna paper
 
@@ -8,7 +9,7 @@ run: $(VENV)/.installed  ## the quick experiment; pass overrides as ARGS="sweep.
 	$(BIN)/sere run $(ARGS)
 
 test: lint
-	$(BIN)/python -c "from pipeline._sweep.warm_up import warm_up; warm_up()"
+	$(COMPILE)
 	$(BIN)/pytest -n 2 -q
 
 lint: $(VENV)/.dev
@@ -44,7 +45,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
+	@echo "Installing and compiling kernels; this takes a few minutes, once."
 	$(BIN)/python -m pip install -q -e .
+	$(COMPILE)
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
