@@ -17,8 +17,8 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-test-wheel: $(VENV)/.installed
-	bash tests/install/wheel.sh $(BIN)/python
+test-wheel:
+	bash tests/install/wheel.sh $(PYTHON)
 
 test-slurm: $(VENV)/.dev  ## as root on Debian or Ubuntu: installs and starts a one-node Slurm
 	bash tests/install/slurm.sh $(BIN)/pytest -q -m slurm tests/pipeline/test_slurm.py
