@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 COMPILE := @$(BIN)/python -c "from pipeline._sweep.warm_up import warm_up; warm_up()"
+# Installs skip byte-compiling, which is most of their time; imports then cache what they use.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test lint test-wheel test-slurm bench bench-sweeps bench-accuracy sionna paper
 
@@ -10,7 +12,7 @@ run: $(VENV)/.installed  ## the quick experiment; pass overrides as ARGS="sweep.
 
 test: lint
 	$(COMPILE)
-	$(BIN)/pytest -n 2 -q
+	$(BIN)/pytest -n 2 --dist worksteal -q
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -46,10 +48,10 @@ $(BIN)/python:
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	@echo "Installing and compiling kernels; this takes a few minutes, once."
-	$(BIN)/python -m pip install -q -e .
+	$(BIN)/python -m pip install -q --no-compile -e .
 	$(COMPILE)
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[dev]"
+	$(BIN)/python -m pip install -q --no-compile -e ".[dev]"
 	@touch $@ $(VENV)/.installed

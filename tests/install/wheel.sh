@@ -5,7 +5,7 @@ scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 "$1" -m venv "$scratch/env"
 "$scratch/env/bin/pip" wheel -q --no-deps --wheel-dir "$scratch" .
-"$scratch/env/bin/pip" install -q "$scratch"/sere-*.whl
+"$scratch/env/bin/pip" install -q --no-compile "$scratch"/sere-*.whl
 cd "$scratch"
 env/bin/python - sere-*.whl <<'PYTHON'
 import sys, zipfile
