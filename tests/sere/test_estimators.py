@@ -15,8 +15,9 @@ import sere
 from benchmarks import textbook
 
 REFERENCES = sorted((Path(__file__).parents[1] / "data" / "reference").glob("*.json"))
-networks = st.builds(
-    sere.Network.random,
+# Arguments, not networks: importing K-means touches `random`, which a strategy must not do.
+shapes = st.builds(
+    dict,
     M=st.integers(1, 5),
     beta=st.sampled_from([0.5, 1, 2, 6]),
     K=st.integers(10, 80),
@@ -74,9 +75,10 @@ def test_zero_forcing_on_equal_gains_has_a_closed_form():
     assert not got.inter_w.any()
 
 
-@given(networks, st.randoms())
-def test_permuting_users_permutes_rates(net, random):
-    order = random.sample(range(net.K), net.K)
+@given(shapes, st.integers(0, 1000))
+def test_permuting_users_permutes_rates(shape, seed):
+    net = sere.Network.random(**shape)
+    order = np.random.default_rng(seed).permutation(net.K)
     shuffled = sere.Network.from_positions(
         net.users_m[order],
         net.stations_m,
@@ -88,8 +90,9 @@ def test_permuting_users_permutes_rates(net, random):
     assert_allclose(after, before[order], atol=1e-8)
 
 
-@given(networks, st.sampled_from([1e-25, 1e-3, 1e20]))
-def test_scaling_gains_and_noise_together_changes_nothing(net, scale):
+@given(shapes, st.sampled_from([1e-25, 1e-3, 1e20]))
+def test_scaling_gains_and_noise_together_changes_nothing(shape, scale):
+    net = sere.Network.random(**shape)
     scaled = sere.Network.from_gains(net.gains() * scale, antennas=net.antennas, **labels(net))
     for rates, atol in (
         (sere.estimate, 3e-4),
@@ -98,8 +101,9 @@ def test_scaling_gains_and_noise_together_changes_nothing(net, scale):
         assert_allclose(rates(scaled, noise_w=1e-12 * scale).rate, rates(net).rate, atol=atol)
 
 
-@given(networks, st.sampled_from([0, 60, 120, 300]))
-def test_auto_precision_stays_close_to_double(net, snr_db):
+@given(shapes, st.sampled_from([0, 60, 120, 300]))
+def test_auto_precision_stays_close_to_double(shape, snr_db):
+    net = sere.Network.random(**shape)
     auto, double = (
         sere.estimate(net, noise_w=10 ** (-snr_db / 10), precision=precision).rate
         for precision in ("auto", "double")
