@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 from pkgutil import resolve_name
 
-from pipeline._errors import InputError, RunError
+from pipeline._errors import RESUME, InputError, RunError
 
 _EXAMPLES = """\
 examples:
@@ -114,7 +114,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"sere: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
-        advice = " Finished work is kept; run the same command again to go on."
+        advice = f" {RESUME}"
         print(f"sere: interrupted.{advice * (options.command == 'run')}", file=sys.stderr)
         return 130
     except BrokenPipeError:  # as after `| head`

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+RESUME = "Finished work is kept; run the same command again to go on."
+
 
 class InputError(ValueError):
     """A config, file or store that cannot be used. The command exits with status 2."""

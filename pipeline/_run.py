@@ -11,7 +11,7 @@ from pipeline._clusters import executor_for
 from pipeline._clusters.base import Executor
 from pipeline._config.compose import compose, to_yaml
 from pipeline._config.inputs import prepare
-from pipeline._errors import FailedCellsWarning, InputError
+from pipeline._errors import RESUME, FailedCellsWarning, InputError
 from pipeline._store import lock
 from pipeline._store.damage import find_damage, repair
 from pipeline._store.folder import Folder
@@ -27,7 +27,6 @@ from sere._estimators.corrected import outside_range
 if TYPE_CHECKING:
     import xarray as xr
 
-RESUME = "Finished work is kept; run the same command again to go on."
 _CONFIG_HEADER = "# Written by SERE: the latest request to this store. `sere run` accepts it.\n"
 _log = logging.getLogger("pipeline")
 
@@ -66,7 +65,7 @@ def describe_failures(summary: Summary) -> str:
 def existing_store(study: Study) -> Results | None:
     """The store that the study would join, if there is one and it may."""
     folder = Folder(study.config.output)
-    existing = Results(folder) if Results.exists(folder) else None
+    existing = Results.find(folder)
     target_of(study, existing)
     return existing
 

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 Index = tuple[int | slice, ...]
 Chunk = tuple[int, ...]
+DECODING_ERRORS = (ValueError, RuntimeError, IndexError)  # from the checksum or the decompressor
 
 
 class DamagedChunkError(InputError):
@@ -48,10 +49,12 @@ class Results:
         self._store = folder.zarr_store(read_only=not writable)
         self._arrays: dict[str, zarr.Array[Any]] = {}
 
-    @staticmethod
-    def exists(folder: Folder) -> bool:
+    @classmethod
+    def find(cls, folder: Folder) -> "Results | None":
+        """None if the folder has no store yet."""
         with folder.explained("It cannot be read.", InputError):
-            return bool(folder.names_in(STORE))
+            present = folder.names_in(STORE)
+        return cls(folder) if present else None
 
     def array(self, path: str) -> "zarr.Array[Any]":
         if path not in self._arrays:
@@ -93,7 +96,7 @@ class Results:
         array = self.array(path)
         try:
             return np.asarray(array[self.region(path, chunk)])
-        except (ValueError, RuntimeError, IndexError):  # the checksum, or the decompressor
+        except DECODING_ERRORS:
             raise DamagedChunkError(
                 f"{self.folder}/{chunk_file(path, chunk)} is damaged; "
                 f"`sere run {self.folder}/config.yaml` computes its cells again"
@@ -104,7 +107,7 @@ class Results:
         array = self.array(path)
         try:
             return np.asarray(array[index])
-        except (ValueError, RuntimeError, IndexError):
+        except DECODING_ERRORS:
             for chunk in self.chunks_present(path):
                 self.read_chunk(path, chunk)
             raise
@@ -114,7 +117,7 @@ class Results:
         names = json.loads(self.attrs["inputs"])
         try:
             arrays = {name: np.asarray(self.array(f"{INPUTS}/{name}")[...]) for name in names}
-        except (RuntimeError, ValueError, IndexError):
+        except DECODING_ERRORS:
             raise InputError(
                 f"{self.folder}/{STORE}/{INPUTS} is damaged; run the sweep again"
             ) from None

@@ -26,7 +26,7 @@ from pipeline._store.layout import (
     Layout,
     Variable,
 )
-from pipeline._store.reader import Results
+from pipeline._store.reader import DECODING_ERRORS, Results
 from pipeline._study import STREAM_VERSION, Study
 from sere._files.deployment import Deployment
 from sere._types import Array
@@ -67,7 +67,7 @@ def target_of(study: Study, existing: Results | None) -> tuple[Layout, dict[str,
 
 def conform(folder: Folder, study: Study) -> Results:
     """Make the store hold the study's grid. The caller holds the lock."""
-    existing = Results(folder) if Results.exists(folder) else None
+    existing = Results.find(folder)
     layout, physics = target_of(study, existing)
     inputs = _input_arrays(study.deployment)
     versions = {"sere": sere.__version__, "python": platform.python_version()}
@@ -156,7 +156,7 @@ def _fill(array: "zarr.Array[Any]", values: Array, folder: Folder) -> None:
     try:
         if np.array_equal(array[...], values):
             return
-    except (ValueError, RuntimeError, IndexError):
+    except DECODING_ERRORS:
         for name in folder.names_in(f"{STORE}/{array.path}"):
             if name.startswith("c."):
                 folder.delete(f"{STORE}/{array.path}/{name}")
