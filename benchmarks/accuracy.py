@@ -14,7 +14,7 @@ import numpy as np
 import sere
 from benchmarks.measure import side_by_side, table
 from pipeline._report import style
-from sere._downlink import resolve
+from sere._downlink.link import resolve
 from sere._monte_carlo.sampling import Tally, sample
 
 FIGURE = Path(__file__).parent.parent / "docs" / "error_vs_cost.png"

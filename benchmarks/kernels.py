@@ -15,8 +15,8 @@ import sere
 from benchmarks import textbook
 from benchmarks.measure import machine, side_by_side, table
 from pipeline._sweep.warm_up import warm_up
-from sere import _fixed_point
-from sere._downlink import resolve
+from sere._downlink.link import resolve
+from sere._estimators import fixed_point
 
 # M, β, K, whether only the central users are rated, and how many samples to time.
 CASES = [
@@ -137,7 +137,7 @@ def speed() -> None:
 def profile() -> None:
     case = Case(9, 4, 1000)
     link = resolve(case.net, subnetwork=case.subnetwork)
-    points = [_fixed_point.solve(link, m) for m in link.transmitters]
+    points = [fixed_point.solve(link, m) for m in link.transmitters]
 
     def gains() -> None:
         for m in link.transmitters:
@@ -147,7 +147,7 @@ def profile() -> None:
     def solve() -> None:
         for point in points:
             start = 1 - len(point.phi) / len(point.p)
-            _fixed_point._both_systems(point.padded_gains, point.weights, point.alpha, start)
+            fixed_point._both_systems(point.padded_gains, point.weights, point.alpha, start)
 
     parts = {"checking input, grouping nodes": case.build, "gains": gains, "solver kernels": solve}
     whole = {"whole call": case.estimate, "textbook": partial(textbook.sere, *case.arrays)}

@@ -11,7 +11,7 @@ from sionna.phy.mimo import rzf_precoding_matrix
 import sere
 from benchmarks import textbook
 from benchmarks.textbook import NOISE_W, Array, Labels
-from sere import _fading
+from sere._numerics import random
 
 torch.set_num_threads(1)
 _UNIT = 50**-3.5  # keeps single precision in range
@@ -59,8 +59,8 @@ def direction_error() -> float:
     net = sere.Network.random(4, 3, 60)
     ours = sere.simulate(net, 1, precision="double")
     parts = np.empty((net.K, 2 * net.N))
-    key, nodes = _fading.stream_key(0), (np.arange(net.K), np.arange(net.N))
-    _fading.draw_channel(key, 0, *nodes, np.sqrt(net.gains()), parts)
+    key, nodes = random.stream_key(0), (np.arange(net.K), np.arange(net.N))
+    random.draw_channel(key, 0, *nodes, np.sqrt(net.gains()), parts)
     channel, W = parts.view(complex), np.zeros((net.N, net.K), complex)
     for m in range(net.M):
         users, antennas = net.user_subnetwork == m, net.station_subnetwork == m

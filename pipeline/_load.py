@@ -14,7 +14,7 @@ from pipeline._store.layout import NETWORK, VARIABLES
 from pipeline._store.reader import Results
 from pipeline._study import STREAM_VERSION, Study
 from sere import Network
-from sere._gains import GainSource, MatrixGains, ModelGains
+from sere._propagation.gains import GainSource, MatrixGains, ModelGains
 from sere._types import Array, PathLoss
 
 

@@ -16,7 +16,7 @@ from pipeline._errors import InputError, as_input_error
 from pipeline._study import Study, drop_users
 from sere import _checks, pathloss
 from sere._files.deployment import Deployment, read_deployment
-from sere._gains import ModelGains
+from sere._propagation.gains import ModelGains
 from sere._types import PathLoss
 
 BUILT_IN_PATHLOSS = {f"sere.pathloss.{name}": getattr(pathloss, name) for name in pathloss.__all__}

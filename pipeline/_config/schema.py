@@ -8,16 +8,17 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from pipeline._config import values
 from pipeline._config.values import axis, choice, number, optional, whole
 from pipeline._errors import InputError
-from sere import _checks, _downlink
+from sere import _checks
+from sere._downlink import link
 from sere._estimators import ESTIMATORS, MAX_ITERATIONS
 from sere._files.matrices import UNITS
-from sere._objective import OBJECTIVES
-from sere._optimize import VARIABLES
+from sere._optimization.objective import OBJECTIVES
+from sere._optimization.search import VARIABLES
 
 MONTE_CARLO = "monte_carlo"
 METHODS = (*ESTIMATORS, MONTE_CARLO)
 OPTIMIZED = "rzf_optimized"
-PRECODERS = (*_downlink.PRECODERS, OPTIMIZED)
+PRECODERS = (*link.PRECODERS, OPTIMIZED)
 MAX_REALIZATIONS = 10_000_000
 MAX_SHAPES = 10_000_000
 MAX_CELLS = 1_000_000_000
@@ -144,7 +145,7 @@ class Config(Section):
     methods: Annotated[list[str], Read(axis(choice("method", METHODS)))]
     users: Annotated[str, Read(choice("value", ("central", "all")))]
     power_w: Annotated[float, Read(number(1e-12, 1e12))]
-    precision: Annotated[str, Read(choice("precision", _downlink.PRECISIONS))]
+    precision: Annotated[str, Read(choice("precision", link.PRECISIONS))]
     sweep: Sweep
     network: Annotated[RandomNetwork | Sites, Field(discriminator="kind")]
     pathloss: dict[str, Any]

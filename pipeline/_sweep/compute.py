@@ -12,10 +12,10 @@ from pipeline._store.layout import Status
 from pipeline._study import Study
 from pipeline._sweep.jobs import CellResult, Job, JobResult, Setting
 from pipeline._sweep.warm_up import warm_up
-from sere._downlink import Downlink, resolve
+from sere._downlink.link import Downlink, resolve
 from sere._estimators import ESTIMATORS
 from sere._monte_carlo.sampling import Tally, sample
-from sere._threads import clock, single_threaded_blas
+from sere._numerics.threads import clock, single_threaded_blas
 from sere._types import Array
 
 USER_ARRAYS = ("users/rate", "users/signal_w", "users/intra_w", "users/inter_w")

@@ -11,7 +11,7 @@ import filelock
 import numba
 
 import sere
-from sere._jit import private_temporary_folder
+from sere._numerics.jit import private_temporary_folder
 
 
 @cache

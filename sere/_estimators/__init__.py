@@ -8,14 +8,14 @@ from typing import NamedTuple
 from numpy.typing import ArrayLike
 
 from sere import _checks
-from sere._downlink import Downlink, resolve
+from sere._downlink.link import Downlink, resolve
 from sere._errors import ConvergenceWarning
 from sere._estimators import corrected, original, stabilized
+from sere._estimators.fixed_point import SINGLE_TOLERANCE
 from sere._estimators.stabilized import Reception
-from sere._fixed_point import SINGLE_TOLERANCE
-from sere._network import Network
+from sere._network.network import Network
+from sere._numerics.threads import single_threaded_blas
 from sere._results import Estimate
-from sere._threads import single_threaded_blas
 from sere._types import Vector
 
 MAX_ITERATIONS = 1_000_000

@@ -10,13 +10,13 @@ from functools import cache
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from sere._downlink import Downlink
+from sere._downlink.link import Downlink
 from sere._errors import AccuracyWarning
 from sere._estimators import stabilized
+from sere._estimators.fixed_point import FixedPoint, solve_double
 from sere._estimators.fluctuations import OwnStatistics, fluctuations_of
 from sere._estimators.stabilized import Reception
-from sere._fixed_point import FixedPoint, solve_double
-from sere._threads import ordered_map
+from sere._numerics.threads import ordered_map
 from sere._types import Vector
 
 FEWEST_USERS, LOWEST_BETA, LARGEST_CORRECTION = 12, 1.5, 0.25

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sere._jit import kernel
+from sere._numerics.jit import kernel
 from sere._types import Block, Vector
 
 

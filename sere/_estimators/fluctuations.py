@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
+from sere._estimators.fixed_point import FixedPoint
 from sere._estimators.fluctuation_kernels import column_energy, edge_sums, power_sums, scaled
-from sere._fixed_point import FixedPoint
 from sere._types import Array, Block, Vector
 
 # A pair of user and foreign subnetwork that adds less than this to the relative variance of the

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sere._downlink import Downlink
+from sere._downlink.link import Downlink
 from sere._estimators.stabilized import Reception, Transmission, receive
 
 PAPER_ITERATIONS = 50

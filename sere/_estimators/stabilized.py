@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sere import _fixed_point
-from sere._downlink import Downlink, shannon_rate
-from sere._fixed_point import FixedPoint
-from sere._jit import kernel
-from sere._solver_kernels import matvec
-from sere._threads import ordered_map
+from sere._downlink.link import Downlink, shannon_rate
+from sere._estimators import fixed_point
+from sere._estimators.fixed_point import FixedPoint
+from sere._estimators.solver_kernels import matvec
+from sere._numerics.jit import kernel
+from sere._numerics.threads import ordered_map
 from sere._types import Vector
 
 # Single precision leaves up to 2e-4 bit/s/Hz, which must stay under 1e-4 of the mean rate.
@@ -88,8 +88,8 @@ def receive(link: Downlink, transmit: Callable[[int], Transmission], threads: in
 
 def solver(link: Downlink, iterations: int | None) -> Callable[[int], FixedPoint]:
     if iterations is None:
-        return lambda m: _fixed_point.solve(link, m)
-    return lambda m: _fixed_point.iterate(link, m, iterations)
+        return lambda m: fixed_point.solve(link, m)
+    return lambda m: fixed_point.iterate(link, m, iterations)
 
 
 def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:

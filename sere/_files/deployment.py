@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sere import _checks, _clustering
+from sere import _checks
 from sere._files import coordinates
 from sere._files.matrices import read_gains
 from sere._files.tables import DEGREES, METRES, Table, read_table
 from sere._files.text import parse_number
-from sere._gains import MatrixGains
-from sere._network import Network, checked_antennas
+from sere._network import clustering
+from sere._network.network import Network, checked_antennas
+from sere._propagation.gains import MatrixGains
 from sere._types import Indices, PathLoss, Positions, Vector
 
 _File = str | PathLike[str] | None
@@ -79,7 +80,7 @@ class Deployment:
     def check_subnetworks(self, M: int | None) -> None:
         if self.M is None and M is None:
             raise ValueError("give M, or a 'subnetwork' column in the table of stations")
-        if self.M is not None and M is not None and _clustering.checked_count(M) != self.M:
+        if self.M is not None and M is not None and clustering.checked_count(M) != self.M:
             cause = "a gain matrix without positions or 'subnetwork' columns is one subnetwork"
             if self.station_subnetwork is not None:
                 cause = f"the 'subnetwork' column names {self.M}"
@@ -89,7 +90,7 @@ class Deployment:
         self.check_subnetworks(M)
         stations = self.station_subnetwork
         if stations is None and self.users_m is not None and self.stations_m is not None:
-            return _clustering.cluster(self.users_m, self.stations_m, int(M or 1), seed)
+            return clustering.cluster(self.users_m, self.stations_m, int(M or 1), seed)
         if stations is None:
             stations = np.zeros(len(self.antennas), np.int64)
         if self.user_subnetwork is not None:

@@ -7,9 +7,7 @@ BLAS reads them transposed, which conjugates the whole channel and changes no po
 
 import numpy as np
 
-from sere._fading import draw_channel
-from sere._jit import kernel
-from sere._monte_carlo.blas import (
+from sere._numerics.blas import (
     ADJOINT,
     GEMM,
     HERK,
@@ -24,6 +22,8 @@ from sere._monte_carlo.blas import (
     TRTRI,
     fortran,
 )
+from sere._numerics.jit import kernel
+from sere._numerics.random import draw_channel
 from sere._types import Array, Indices, Vector
 
 _TRIANGLE_BLOCK = 16

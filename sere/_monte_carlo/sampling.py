@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sere._downlink import Downlink, shannon_rate
-from sere._fading import stream_key
+from sere._downlink.link import Downlink, shannon_rate
 from sere._monte_carlo.transmitter import Transmitter
-from sere._threads import clock, ordered_map, single_threaded_blas
+from sere._numerics.random import stream_key
+from sere._numerics.threads import clock, ordered_map, single_threaded_blas
 from sere._types import Vector
 
 _MOST_SAMPLES_HELD = 128

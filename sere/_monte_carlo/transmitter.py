@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from sere import _checks
-from sere._downlink import Downlink
-from sere._fading import draw_channel
-from sere._fixed_point import require_separable
-from sere._monte_carlo import blas, kernels
-from sere._threads import clock
+from sere._downlink.link import Downlink
+from sere._estimators.fixed_point import require_separable
+from sere._monte_carlo import kernels
+from sere._numerics import blas
+from sere._numerics.random import draw_channel
+from sere._numerics.threads import clock
 from sere._types import Array, Indices, Vector
 
 # A sample's relative error is about its conditioning times the unit roundoff.

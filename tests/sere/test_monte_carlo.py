@@ -6,13 +6,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import sere
-from sere import _fading
+from sere._numerics import random
 
 
 def draw(users, antennas, sample=0, seed=0):
     parts = np.empty((users, 2 * antennas))
-    key = _fading.stream_key(seed)
-    _fading.draw_channel(
+    key = random.stream_key(seed)
+    random.draw_channel(
         key, sample, np.arange(users), np.arange(antennas), np.ones((users, antennas)), parts
     )
     return parts.view(complex)
@@ -64,14 +64,14 @@ def test_poor_conditioning_falls_back(spike):
 
 def test_the_bits_are_splitmix64():
     published = [6457827717110365317, 3203168211198807973, 9817491932198370423]
-    assert [_fading.subkey(np.uint64(1234567), i) for i in range(3)] == published
+    assert [random.subkey(np.uint64(1234567), i) for i in range(3)] == published
 
 
 def test_the_series_equal_box_muller():
     for bits in np.random.default_rng(0).integers(0, 2**64, 2000, dtype=np.uint64):
         radius = np.sqrt(-np.log(((int(bits) >> 33) + 0.5) / 2**31)) * (-1) ** (int(bits) >> 32 & 1)
         angle = (((int(bits) + 2**31) % 2**32) - 2**31) * np.pi / 2**32
-        assert abs(complex(*_fading.complex_normal(bits)) - radius * np.exp(1j * angle)) < 5e-6
+        assert abs(complex(*random.complex_normal(bits)) - radius * np.exp(1j * angle)) < 5e-6
 
 
 def test_fading_is_complex_normal_tails_included():

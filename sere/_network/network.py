@@ -9,8 +9,9 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sere import _checks, _clustering
-from sere._gains import GainSource, MatrixGains, ModelGains
+from sere import _checks
+from sere._network import clustering
+from sere._propagation.gains import GainSource, MatrixGains, ModelGains
 from sere._types import Array, Indices, PathLoss, Positions, Vector
 
 _Array = TypeVar("_Array", bound=Array)
@@ -44,7 +45,7 @@ class Network:
         middle_m: Vector | None = None,
     ) -> None:
         needed = int(max(labels[0].max(), labels[1].max())) + 1
-        self.M = needed if M is None else _clustering.checked_count(M)
+        self.M = needed if M is None else clustering.checked_count(M)
         if needed > self.M:
             raise ValueError(f"M={self.M}, but the labels go up to {needed - 1}; they count from 0")
         self.K, self.N = len(labels[0]), int(antennas.sum())
@@ -54,8 +55,8 @@ class Network:
         self.stations_m = _read_only(positions[1]) if positions else None
         self._gains = gains
         self._middle_m = middle_m
-        self._users_of = _clustering.members(labels[0], self.M)
-        self._stations_of = _clustering.members(labels[1], self.M)
+        self._users_of = clustering.members(labels[0], self.M)
+        self._stations_of = clustering.members(labels[1], self.M)
         self._user_counts = np.bincount(labels[0], minlength=self.M)
         self._antenna_counts = np.bincount(labels[1], antennas, self.M).astype(np.int64)
 
@@ -78,7 +79,7 @@ class Network:
         With a scalar `antennas`, the last station takes what remains of the antennas. The
         positions do not depend on M. See `from_positions` for the gain model.
         """
-        M = _clustering.checked_count(M)
+        M = clustering.checked_count(M)
         K = _checks.whole("K", K, 1, _checks.MAX_USERS)
         beta = _checks.number("beta", beta, 0, _checks.MAX_ANTENNAS)
         N = _checks.whole("the antenna count beta * K", round(beta * K), 1, _checks.MAX_ANTENNAS)
@@ -132,7 +133,7 @@ class Network:
         if user_subnetwork is not None and station_subnetwork is not None:
             labels = _labels(user_subnetwork, station_subnetwork, len(users), len(stations))
         elif M is not None and user_subnetwork is None and station_subnetwork is None:
-            labels = _clustering.cluster(users, stations, _clustering.checked_count(M), seed)
+            labels = clustering.cluster(users, stations, clustering.checked_count(M), seed)
         else:
             raise ValueError("give M, or both user_subnetwork and station_subnetwork")
         return cls(gains, labels, M, counts, (users, stations))
@@ -202,7 +203,7 @@ class Network:
         middle = self._middle_m
         if middle is None:
             middle = (nodes.min(axis=0) + nodes.max(axis=0)) / 2
-        return _clustering.nearest_centroid(nodes, labels, middle)
+        return clustering.nearest_centroid(nodes, labels, middle)
 
     def gains(self) -> Vector:
         """The whole (user, station) matrix of linear gains θ."""

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sere._downlink import Downlink
+from sere._downlink.link import Downlink
 from sere._errors import ConvergenceError, InfeasibleError
-from sere._jit import kernel
-from sere._solver_kernels import anderson, conjugate_gradients, second_moments
-from sere._threads import single_threaded_blas
+from sere._estimators.solver_kernels import anderson, conjugate_gradients, second_moments
+from sere._numerics.jit import kernel
+from sere._numerics.threads import single_threaded_blas
 from sere._types import Block, Vector
 
 SINGLE_TOLERANCE = 3e-5

@@ -7,7 +7,7 @@ may have more columns than there are stations: that padding fills a vector and w
 
 import numpy as np
 
-from sere._jit import aligned_empty, kernel
+from sere._numerics.jit import aligned_empty, kernel
 from sere._types import Array, Block, Vector
 
 _ANDERSON_DEPTH = 8

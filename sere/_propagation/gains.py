@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from sere import _checks
-from sere._fading import draw_normals, stream_key, subkey
-from sere._jit import aligned_empty, kernel
+from sere._numerics.jit import aligned_empty, kernel
+from sere._numerics.random import draw_normals, stream_key, subkey
 from sere._types import Block, Indices, PathLoss, Positions, Vector
 from sere.pathloss import ThreeSlope
 

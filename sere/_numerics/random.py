@@ -7,7 +7,7 @@ SplitMix64 of a counter, and Box-Muller uses series that the compiler can vector
 
 import numpy as np
 
-from sere._jit import exact_kernel
+from sere._numerics.jit import exact_kernel
 from sere._types import Array, Block, Indices
 
 _f32 = np.float32

@@ -1,0 +1,1 @@
+"""How the stations transmit: the model's keywords, and what they mean on one network."""

@@ -1,0 +1,1 @@
+"""Users and stations, and how they are split into subnetworks."""

@@ -1,0 +1,1 @@
+"""Compilation, threads, BLAS and random numbers."""

@@ -1,0 +1,1 @@
+"""Tuning α and power by the gradients of SERE's rates."""

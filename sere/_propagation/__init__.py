@@ -1,0 +1,1 @@
+"""Large-scale gains: path loss and shadowing, block by block."""
