@@ -4,28 +4,34 @@ import hashlib
 import sys
 import warnings
 from functools import cache
-from pathlib import Path
 from typing import Any
 
-import filelock
-import numba
+from llvmlite.binding import get_host_cpu_name
 
 import sere
-from sere._numerics.jit import private_temporary_folder
+from pipeline import _flock
+from sere._numerics.kernel_cache import cache_folder, sources_digest
 
 
 @cache
 def warm_up() -> None:
-    """The machine's first worker compiles while the others wait; then all load at once."""
-    folder, source = private_temporary_folder(), Path(sere.__file__).parent
-    changed = max(path.stat().st_mtime for path in source.rglob("*.py"))
-    install = f"{source} {changed} {sys.version} {numba.__version__}"
-    compiled = folder / f"compiled-{hashlib.sha256(install.encode()).hexdigest()[:16]}"
-    with filelock.FileLock(folder / "compile.lock"):
-        if not compiled.exists():
-            _call_every_kernel()
-            compiled.touch()
-            return
+    """The first worker compiles while all that share its cache wait; then they load at once.
+
+    Without a lock each compiles for itself, which the cache allows.
+    """
+    folder = cache_folder()
+    machine = hashlib.sha256(f"{sys.version} {get_host_cpu_name()}".encode()).hexdigest()[:16]
+    compiled = folder / f"compiled.{sources_digest()}.{machine}.nbi"
+    if not compiled.exists():
+        lock = _flock.acquire(folder / f"compiling.{machine}.lock", wait=True)
+        try:
+            if not compiled.exists():
+                _call_every_kernel()
+                compiled.touch()
+                return
+        finally:
+            if lock:
+                lock.release()
     _call_every_kernel()
 
 

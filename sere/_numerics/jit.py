@@ -1,15 +1,15 @@
-"""How kernels are compiled and cached."""
+"""How kernels are compiled."""
 
-import getpass
-import stat
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite.binding import Linkage
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
+from sere._numerics.kernel_cache import KernelCache
 from sere._types import Array
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -19,29 +19,35 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _REORDER = {"reassoc", "contract", "arcp", "nsz"}
 
 
-def private_temporary_folder() -> Path:
-    """This user's folder under the temporary directory, which nobody else can write to."""
-    try:
-        user = getpass.getuser()
-    except (KeyError, OSError):  # a container whose user has no name
-        user = "user"
-    folder = Path(tempfile.gettempdir(), f"sere-{user}")
-    fresh = Path(tempfile.mkdtemp(prefix="sere-"))
-    folder.mkdir(mode=0o700, exist_ok=True)
-    found, expected = folder.lstat(), fresh.lstat()
-    if found.st_uid != expected.st_uid or stat.S_IMODE(found.st_mode ^ expected.st_mode):
-        return fresh
-    fresh.rmdir()
-    return folder
+class _SelfContainedLibrary(JITCodeLibrary):
+    """Machine code that calls only its own copies of other kernels.
+
+    Numba leaves those copies as weak symbols, which bind to whichever copy the process met first.
+    Copies order their sums differently, so a process that compiled would differ in the last bits
+    from one that loaded.
+    """
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage == Linkage.linkonce_odr and function.name.startswith("_ZN"):
+                function.linkage = Linkage.internal
+        super()._optimize_final_module()
 
 
-def _compile(function: _Function, **options: Any) -> _Function:
-    decorate = numba.njit(cache=True, nogil=True, error_model="numpy", **options)
-    try:
-        return cast(_Function, decorate(function))
-    except RuntimeError:  # Numba can write neither beside the source nor under the home folder
-        numba.config.CACHE_DIR = str(private_temporary_folder())  # type: ignore[attr-defined]
-        return cast(_Function, decorate(function))
+class _Compiler(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        codegen = self.state.targetctx.codegen()
+        self.state.library = _SelfContainedLibrary(codegen, function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
+
+
+def _compile(function: _Function, fastmath: Any) -> _Function:
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+    options["no_cfunc_wrapper"] = True  # less to compile; nothing calls a kernel from C
+    compiled: Any = numba.njit(pipeline_class=_Compiler, **options)(function)
+    compiled._cache = KernelCache(function)
+    return cast(_Function, compiled)
 
 
 def kernel(function: _Function) -> _Function:
@@ -51,7 +57,7 @@ def kernel(function: _Function) -> _Function:
 
 def exact_kernel(function: _Function) -> _Function:
     """Compile on first use, with the arithmetic as written: the same bits on every processor."""
-    return _compile(function)
+    return _compile(function, fastmath=False)  # unsaid, it would be the first caller's
 
 
 @kernel

@@ -1,0 +1,21 @@
+"""The kernel's file lock, which some Lustre and NFS mounts do not have."""
+
+import errno
+from pathlib import Path
+
+import filelock
+
+_UNSUPPORTED = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL}
+
+
+def acquire(path: Path, wait: bool) -> filelock.BaseFileLock | None:
+    """The held lock, or None on a disk without one. Raises `filelock.Timeout` if it is taken."""
+    # The fallback is a marker file, which a holder killed on another machine leaves for ever.
+    lock = filelock.FileLock(path, timeout=-1 if wait else 0, fallback_to_soft=False)
+    try:
+        lock.acquire()
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED:
+            raise
+        return None
+    return lock

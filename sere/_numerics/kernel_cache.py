@@ -1,0 +1,91 @@
+"""Numba's cache, keyed on every kernel's source and safe to share between machines.
+
+Numba itself looks only at a kernel's own file, though its machine code holds the kernels that it
+calls. It also numbers its files through an index, on which two writers can disagree.
+"""
+
+import getpass
+import hashlib
+import pickle
+import re
+import stat
+import tempfile
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
+
+
+@cache
+def sources_digest() -> str:
+    digest = hashlib.sha256(numba.__version__.encode())
+    for path in sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix):
+        if re.search(rb"(?m)^@\w*kernel|numba", source := path.read_bytes()):
+            digest.update(source)
+    return digest.hexdigest()[:16]
+
+
+class _Entries:
+    """One file per signature and processor, named after them and replaced whole."""
+
+    def __init__(self, folder: str, kernel_name: str) -> None:
+        self._folder, self._kernel_name = Path(folder), kernel_name
+
+    def _path(self, key: Any) -> Path:
+        entry = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+        return self._folder / f"{self._kernel_name}.{sources_digest()}.{entry}.nbc"
+
+    def load(self, key: Any) -> Any:
+        try:
+            return pickle.loads(self._path(key).read_bytes())
+        except (OSError, EOFError, pickle.UnpicklingError):
+            return None
+
+    def save(self, key: Any, compiled: Any) -> None:
+        partial = self._folder / f"{uuid.uuid4().hex}.partial"
+        try:
+            partial.write_bytes(dumps(compiled))
+            partial.replace(self._path(key))
+            for path in self._folder.glob("*.nb[ci]"):
+                if sources_digest() not in path.name:
+                    path.unlink(missing_ok=True)
+        except OSError:  # a full disk only costs the next process a compilation
+            with suppress(OSError):
+                partial.unlink()
+
+
+class KernelCache(FunctionCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        try:
+            super().__init__(function)
+        except RuntimeError:  # Numba can write neither beside the source nor under the home folder
+            numba.config.CACHE_DIR = str(_private_temporary_folder())  # type: ignore[attr-defined]
+            super().__init__(function)
+        self._cache_file: Any = _Entries(self.cache_path, self._impl.filename_base)
+
+
+def cache_folder() -> Path:
+    """A writable folder that is shared exactly as widely as the cache is."""
+    return Path(KernelCache(cache_folder).cache_path)
+
+
+def _private_temporary_folder() -> Path:
+    """This user's folder under the temporary directory, which nobody else can write to."""
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):  # a container whose user has no name
+        user = "user"
+    folder = Path(tempfile.gettempdir(), f"sere-{user}")
+    fresh = Path(tempfile.mkdtemp(prefix="sere-"))
+    folder.mkdir(mode=0o700, exist_ok=True)
+    found, expected = folder.lstat(), fresh.lstat()
+    if found.st_uid != expected.st_uid or stat.S_IMODE(found.st_mode ^ expected.st_mode):
+        return fresh
+    fresh.rmdir()
+    return folder
