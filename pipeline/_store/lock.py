@@ -14,6 +14,7 @@ from pathlib import Path
 import filelock
 import psutil
 
+from pipeline import _flock
 from pipeline._errors import InputError, RunError
 from pipeline._store.folder import Folder
 
@@ -38,13 +39,13 @@ def _busy(folder: Folder, owner: str = "") -> InputError:
 def _file_lock(folder: Folder) -> Iterator[Callable[[], None]]:
     """The kernel drops this lock when its process dies."""
     Path(folder.root).mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder.path(_LOCK), timeout=0)
     try:
-        lock.acquire()
+        lock = _flock.acquire(Path(folder.path(_LOCK)), wait=False)
     except filelock.Timeout:
         raise _busy(folder) from None
-    except NotImplementedError:  # some Lustre and NFS mounts have no flock
+    if lock is None:
         with _Lease(folder).held() as check:
+            folder.clear_scratch()
             yield check
         return
     try:
