@@ -103,8 +103,7 @@ class Ledger:
     def _tally(self, cell: Chunk, K: int) -> Tally:
         users, count = slice(0, K), int(self._writer["samples"][cell[1:]])
         mean = np.stack([self._writer[path][(*cell, users)] for path in USER_ARRAYS])
-        stderr = np.nan_to_num(self._writer["users/stderr"][(*cell[1:], users)])
-        return Tally(mean, stderr**2 * count * (count - 1), count)
+        return Tally(mean, self._writer["users/stderr"][(*cell[1:], users)], count)
 
     def record(self, job: Job, result: JobResult) -> None:
         for got in result.cells:

@@ -7,6 +7,7 @@ import numpy as np
 
 from sere._downlink.link import Downlink, shannon_rate
 from sere._monte_carlo.transmitter import Transmitter
+from sere._numerics.jit import exact_kernel
 from sere._numerics.random import stream_key
 from sere._numerics.threads import clock, ordered_map, single_threaded_blas
 from sere._types import Vector
@@ -21,29 +22,36 @@ class Tally:
 
     mean: Vector
     """(4, user): rate, signal, intra and inter."""
-    scatter: Vector
-    """Each user's sum of squared deviations of the rate (Welford)."""
+    stderr: Vector
+    """Of each user's rate. A store keeps this, so Welford's sum goes on from it."""
     count: int = 0
     sample_rate: list[float] = field(default_factory=list)
     seconds: float = 0.0
 
     @classmethod
     def empty(cls, users: int) -> "Tally":
-        return cls(np.zeros((4, users)), np.zeros(users))
+        return cls(np.zeros((4, users)), np.full(users, np.nan))
 
     def add(self, samples: Vector) -> None:
-        for values in samples:
-            self.count += 1
-            deviation = values - self.mean
-            self.mean += deviation / self.count
-            self.scatter += deviation[0] * (values[0] - self.mean[0])
-            self.sample_rate.append(float(values[0].mean()) if values.size else np.nan)
+        _welford(samples, self.count, self.mean, self.stderr)
+        self.count += len(samples)
+        self.sample_rate += [
+            float(rates.mean()) if rates.size else np.nan for rates in samples[:, 0]
+        ]
 
-    @property
-    def stderr(self) -> Vector:
-        if self.count < 2:
-            return np.full_like(self.scatter, np.nan)
-        return np.sqrt(self.scatter / (self.count * (self.count - 1)))
+
+@exact_kernel
+def _welford(samples: Vector, count: int, mean: Vector, stderr: Vector) -> None:
+    for s in range(len(samples)):
+        n = count + s + 1.0
+        for k in range(len(stderr)):
+            deviation = samples[s, 0, k] - mean[0, k]
+            for row in range(len(mean)):
+                mean[row, k] += (samples[s, row, k] - mean[row, k]) / n
+            if n > 1:
+                scatter = stderr[k] ** 2 * (n - 1) * (n - 2) if n > 2 else 0.0
+                scatter += deviation * (samples[s, 0, k] - mean[0, k])
+                stderr[k] = np.sqrt(scatter / (n * (n - 1)))
 
 
 def sample(

@@ -65,8 +65,7 @@ def test_an_extended_store_equals_a_fresh_one(kind):
     xr.testing.assert_equal(run(*kind), grown)  # a smaller request deletes nothing
     if kind:
         one, other = (pipeline.open_results(name, "users") for name in ("out", "fresh"))
-        xr.testing.assert_equal(one.drop_vars("stderr"), other.drop_vars("stderr"))
-        xr.testing.assert_allclose(one.stderr, other.stderr, rtol=1e-10)
+        xr.testing.assert_equal(one, other)
 
 
 @pytest.mark.parametrize("kind", [[], DATASET], ids=["means", "dataset"])
