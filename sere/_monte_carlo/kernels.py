@@ -98,7 +98,7 @@ def _invert(blas: Array, gram: Array, a: float, inverse: Array) -> float:
 
     That is the conditioning which Cholesky feels, since it is blind to the users' scales.
     """
-    K, info = len(gram), np.zeros(1, np.int32)
+    K, info = len(gram), np.zeros(1, np.int64)
     for k in range(K):
         source, target = gram[k, 2 * k :], inverse[k, 2 * k :]
         for j in range(len(source)):

@@ -8,6 +8,7 @@ from sere import _checks
 from sere._downlink.link import Downlink
 from sere._estimators.fixed_point import require_separable
 from sere._monte_carlo import kernels
+from sere._monte_carlo.self_test import blas_works
 from sere._numerics import blas
 from sere._numerics.random import draw_channel
 from sere._numerics.threads import clock
@@ -52,7 +53,7 @@ class Transmitter:
         """(sample, power) for each regulariser, and the seconds that each would take alone."""
         start = clock()
         K, N = self._own.shape
-        products = self._products(samples, self._dtype) if K < N else None
+        products = self._products(samples, self._dtype) if K < N and blas_works() else None
         results, seconds = [], np.full(len(regularizers), clock() - start)
         for index, a in enumerate(regularizers):
             start = clock()
@@ -105,7 +106,7 @@ class Transmitter:
         return parts.view(np.complex128)
 
     def _explicit(self, sample: int, a: float) -> Vector:
-        """For K ≥ N or a nearly singular Gram matrix: F itself, from a QR factorisation.
+        """For K ≥ N, a nearly singular Gram matrix or no usable BLAS: F itself, by QR.
 
         [G; √a I] = [U; V] R gives F = (Gᴴ G + a I)⁻¹ Gᴴ = R⁻¹ Uᴴ without squaring the conditioning.
         For K < N the same is done with Gᴴ.

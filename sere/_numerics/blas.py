@@ -2,6 +2,9 @@
 
 SciPy's Python wrappers hold the GIL and cost as much as a small subnetwork's arithmetic, and Numba
 binds neither `herk` nor `trtri`. Addresses are passed as arguments, so that kernels stay cacheable.
+
+Integers and characters are passed as pointers to 64 bits. On a little-endian machine a library with
+32-bit integers reads the same value there, so one kernel serves both kinds of build.
 """
 
 from functools import cache
@@ -15,7 +18,9 @@ from numba.extending import get_cython_function_address, intrinsic
 
 from sere._types import Array
 
-HERK, GEMM, TRMM, POTRF, TRTRI, LAUUM = range(6)
+ROUTINES = dict.fromkeys(("herk", "gemm", "trmm"), "blas")
+ROUTINES |= dict.fromkeys(("potrf", "trtri", "lauum"), "lapack")
+HERK, GEMM, TRMM, POTRF, TRTRI, LAUUM = range(len(ROUTINES))
 PLAIN, ADJOINT, LOWER, LEFT, RIGHT, NON_UNIT = b"NCLLRN"
 
 
@@ -23,11 +28,9 @@ PLAIN, ADJOINT, LOWER, LEFT, RIGHT, NON_UNIT = b"NCLLRN"
 def routines(single: bool) -> Array:
     """Addresses of the complex routines of this precision, indexed by the constants above."""
     prefix = "c" if single else "z"
-    names = [("blas", name) for name in ("herk", "gemm", "trmm")]
-    names += [("lapack", name) for name in ("potrf", "trtri", "lauum")]
     addresses = [
         get_cython_function_address(f"scipy.linalg.cython_{library}", prefix + name)
-        for library, name in names
+        for name, library in ROUTINES.items()
     ]
     return np.array(addresses, dtype=np.uintp)
 
@@ -41,7 +44,7 @@ def _fortran_call(typing_context: Any, address: Any, arguments: Any) -> Any:
             if isinstance(kind, types.Array):
                 pointer = context.make_array(kind)(context, builder, value).data
             else:
-                integer = context.cast(builder, value, kind, types.int32)
+                integer = context.cast(builder, value, kind, types.int64)
                 pointer = cgutils.alloca_once_value(builder, integer)
             pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
         function = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))

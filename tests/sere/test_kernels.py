@@ -1,0 +1,77 @@
+"""Compilation, the cache, and other builds of BLAS."""
+
+import ctypes
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import sere
+from sere._monte_carlo import self_test
+from sere._numerics import blas
+
+SIMULATE = """
+import sere
+net = sere.Network.from_gains(
+    1e-9 + 1e-9 * (__import__("numpy").arange(50 * 150).reshape(50, 150) % 17),
+    user_subnetwork=[0] * 30 + [1] * 20, station_subnetwork=[0] * 90 + [1] * 60,
+)
+print(sere.simulate(net, 2).rate.tobytes().hex(), sere.estimate(net).rate.tobytes().hex())
+"""
+
+
+def python(code, folder):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
+    command = [sys.executable, "-c", code]
+    return subprocess.check_output(command, text=True, cwd=folder, env=environment)
+
+
+def test_the_process_that_compiles_and_one_that_loads_agree(tmp_path):
+    compiling = python(SIMULATE, tmp_path)
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}
+    assert python(SIMULATE, tmp_path) == compiling
+    assert written
+    assert written == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}
+
+
+def test_a_change_to_a_called_kernel_reaches_its_cached_caller(tmp_path):
+    package = tmp_path / "sere"
+    shutil.copytree(Path(sere.__file__).parent, package, ignore=shutil.ignore_patterns("__py*"))
+    head = "from sere._numerics.jit import kernel\n"
+    (package / "caller.py").write_text(
+        f"{head}from sere.called import inner\n@kernel\ndef outer():\n    return inner()\n"
+    )
+    for value in ("1", "2"):
+        (package / "called.py").write_text(f"{head}@kernel\ndef inner():\n    return {value}\n")
+        shutil.rmtree(package / "__pycache__", ignore_errors=True)  # Python's, not Numba's
+        assert python("from sere.caller import outer; print(outer())", tmp_path).strip() == value
+    assert len(list(tmp_path.rglob("*.nbc"))) == 2  # the old release's are gone
+
+
+@pytest.mark.parametrize(("prefix", "dtype"), [("c", np.float32), ("z", np.float64)])
+def test_kernels_work_with_64_bit_integers(prefix, dtype):
+    """NumPy's wheels bring such an OpenBLAS."""
+    libraries = list(Path(np.__file__).parents[1].glob("numpy.libs/libscipy_openblas64_*"))
+    if not libraries:
+        pytest.skip("this NumPy has no OpenBLAS with 64-bit integers")
+    library = ctypes.CDLL(str(libraries[0]))
+    routines = [getattr(library, f"scipy_{prefix}{name}_64_") for name in blas.ROUTINES]
+    addresses = [ctypes.cast(routine, ctypes.c_void_p).value for routine in routines]
+    assert self_test.agrees_with_numpy(np.array(addresses, np.uintp), dtype)
+
+
+def test_monte_carlo_does_without_a_blas_that_it_cannot_call(monkeypatch):
+    net = sere.Network.random(2, 3, 40)
+    direct = sere.simulate(net, 3)
+    monkeypatch.setattr(blas, "routines", lambda single: getattr(blas, "no_such_routine"))  # noqa: B009
+    self_test.blas_works.cache_clear()
+    try:
+        with pytest.warns(RuntimeWarning, match="slower"):
+            assert_allclose(sere.simulate(net, 3).rate, direct.rate, rtol=1e-4)
+    finally:
+        self_test.blas_works.cache_clear()
