@@ -1,11 +1,14 @@
 """What the pipeline's tests share."""
 
 import socket
+import ssl
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
 import xarray as xr
+from distributed import Client, Security
 
 import pipeline
 
@@ -85,3 +88,29 @@ def listening(port):
 
 def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def self_signed(path):
+    """One file that is its own authority, certificate and key."""
+    security = Security.temporary()
+    path.write_text(security.tls_client_key + security.tls_client_cert)
+    return str(path)
+
+
+def is_turned_away(address):
+    """Both without TLS, and with a certificate of one's own."""
+    for protocol, security in (("tcp", None), ("tls", Security.temporary())):
+        with suppress(OSError):
+            target = f"{protocol}://{address.partition('://')[2]}"
+            Client(target, security=security, timeout=2, set_as_default=False).close()
+            return False
+    # Nor may a client that trusts any scheduler, and shows no certificate, get an answer.
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    port = int(address.rpartition(":")[2])
+    with socket.create_connection(("127.0.0.1", port), 10) as plain:
+        try:
+            with context.wrap_socket(plain) as connection:
+                return not connection.recv(1)
+        except (ssl.SSLError, ConnectionError):
+            return True

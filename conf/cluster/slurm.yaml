@@ -7,6 +7,7 @@ queue: null
 account: null
 interface: null
 host: null
+tls: true
 directives: []
 prologue: []
 dashboard: null

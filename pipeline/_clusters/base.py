@@ -30,7 +30,11 @@ class Executor:
     def start(self) -> None:
         """Called only when there is work."""
 
+    def tend(self) -> None:
+        """Look after the cluster, between waits."""
+
     def worker_bytes(self) -> float | None:
+        """What one task may take."""
         return machine_bytes()
 
     def workers(self) -> int:
@@ -48,6 +52,16 @@ class Executor:
         task = self._waiting.pop()
         self.blocks_long = task.seconds > 1
         return [(task, compute(self.study, task.jobs))]
+
+
+def usable_bytes(limit: float) -> float:
+    """Dask pauses a worker at 80% of its limit and kills it at 95%, unless configured lower."""
+    import dask
+
+    shares = (
+        dask.config.get(f"distributed.worker.memory.{key}", 0) for key in ("pause", "terminate")
+    )
+    return limit * min(0.8, *(share or 1 for share in shares))
 
 
 def machine_bytes() -> float:

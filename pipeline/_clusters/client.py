@@ -1,5 +1,6 @@
 """Running tasks through a Dask client: the caller's, or one that a subclass makes."""
 
+import asyncio
 import hashlib
 import logging
 import pickle
@@ -12,10 +13,10 @@ from time import monotonic
 from typing import Any
 
 import cloudpickle
-from distributed import Client, Future, KilledWorker, Status
+from distributed import Client, Future, KilledWorker
 
 import sere
-from pipeline._clusters.base import TASKS_PER_THREAD, Executor, Finished
+from pipeline._clusters.base import TASKS_PER_THREAD, Executor, Finished, usable_bytes
 from pipeline._errors import InputError, RunError
 from pipeline._study import Study
 from pipeline._sweep.batching import Task
@@ -68,6 +69,10 @@ def _refusal(found: str) -> InputError:
     )
 
 
+def _stopped(error: BaseException) -> RunError:
+    return RunError(f"the cluster stopped working: {type(error).__name__}: {error}")
+
+
 class ClientExecutor(Executor):
     def __init__(self, study: Study, client: Client | None = None) -> None:
         super().__init__(study)
@@ -75,7 +80,8 @@ class ClientExecutor(Executor):
         self._token = uuid.uuid4().hex
         self._entry = _entry_point()
         self._tasks: dict[Future[Any], Task] = {}
-        self._done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+        self._done: queue.SimpleQueue[tuple[Future[Any], Any]] = queue.SimpleQueue()
+        self._fault: Exception | None = None
         self._threads, self._census_due, self._submitted = 0, 0.0, 0
 
     def connect(self) -> None:
@@ -97,9 +103,11 @@ class ClientExecutor(Executor):
 
     def worker_bytes(self) -> float | None:
         workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
-        return min(
-            (w["memory_limit"] / w["nthreads"] for w in workers if w["memory_limit"]), default=None
-        )
+        limits = [w["memory_limit"] / w["nthreads"] for w in workers if w["memory_limit"]]
+        return usable_bytes(min(limits)) if limits else None
+
+    def in_flight(self) -> int:
+        return len(self._tasks)
 
     def workers(self) -> int:
         if monotonic() >= self._census_due:
@@ -114,9 +122,7 @@ class ClientExecutor(Executor):
         try:
             return call(*arguments, **keywords)
         except Exception as error:  # a lost scheduler shows as many kinds, by where it struck
-            raise RunError(
-                f"the cluster stopped working: {type(error).__name__}: {error}"
-            ) from None
+            raise _stopped(error) from None
 
     def submit(self, task: Task) -> None:
         self._submitted += 1
@@ -131,37 +137,35 @@ class ClientExecutor(Executor):
             priority=-self._submitted,
         )
         self._tasks[future] = task
-        future.add_done_callback(self._done.put)
+        self.client.loop.add_callback(self._fetch, future)
+
+    async def _fetch(self, future: "Future[Any]") -> None:
+        """In the client's loop: a result lost with its worker may take hours to come again."""
+        try:
+            outcome = await self.client.gather(future, direct=False, asynchronous=True)
+        except KilledWorker:
+            outcome = None
+        except (Exception, asyncio.CancelledError) as error:
+            outcome = error
+        self._done.put((future, outcome))
 
     def finished(self) -> Finished:
+        if self._fault is not None:
+            raise self._fault
         try:
-            futures = [self._done.get(timeout=_WAIT_SECONDS)]
+            arrived = [self._done.get(timeout=_WAIT_SECONDS)]
         except queue.Empty:
             return []
         while not self._done.empty():
-            futures.append(self._done.get())
-        ready = [future for future in futures if future.status == "finished"]
-        try:
-            values = dict(zip(ready, self.client.gather(ready, direct=False), strict=True))
-        except Exception:  # a result was lost with its worker; see below, one by one
-            values = {}
+            arrived.append(self._done.get())
         finished: Finished = []
-        for future in futures:
-            if future.status in ("pending", "lost") and future not in values:
-                future.add_done_callback(self._done.put)
+        for future, outcome in arrived:
+            if isinstance(outcome, str | BaseException):  # raised once these results are recorded
+                self._fault = _refusal(outcome) if isinstance(outcome, str) else _stopped(outcome)
                 continue
-            value = values[future] if future in values else self._ask(self._result, future)
-            if isinstance(value, str):
-                raise _refusal(value)
-            finished.append((self._tasks.pop(future), value and pickle.loads(value)))
+            finished.append((self._tasks.pop(future), outcome and pickle.loads(outcome)))
             future.release()
         return finished
-
-    def _result(self, future: "Future[Any]") -> Any:
-        try:
-            return future.result()
-        except KilledWorker:
-            return None
 
     def quieten(self) -> None:
         """For clusters of our own: the driver reports faults itself, once."""
@@ -174,19 +178,3 @@ def dashboard_address(setting: str | None) -> str:
     """Dask always opens this port, so it is on loopback unless a host is named."""
     host, _, port = (setting or "0").rpartition(":")
     return f"{host or '127.0.0.1'}:{port}"
-
-
-def scale_and_wait(cluster: Any, workers: int) -> None:
-    """Unlike `scale` and `adapt` alone, this raises if a worker or job cannot be started."""
-
-    async def scale() -> None:
-        cluster.scale(workers)
-        try:
-            await cluster._correct_state()
-        except Exception:
-            for worker in cluster.workers.values():
-                if worker.status == Status.created:
-                    worker.status = Status.failed  # else closing the cluster never ends
-            raise
-
-    cluster.sync(scale)

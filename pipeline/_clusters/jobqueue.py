@@ -1,4 +1,4 @@
-"""Slurm and PBS through dask-jobqueue, with as many batch jobs as the work needs."""
+"""Slurm and PBS: a scheduler in the driver, and workers in batch jobs that dask-jobqueue writes."""
 
 import logging
 import math
@@ -6,125 +6,156 @@ import shlex
 import shutil
 import sys
 from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from dask.utils import parse_bytes, parse_timedelta
-from distributed import Client
+import dask
+from dask.utils import parse_bytes
+from distributed import Client, Scheduler, Security, SpecCluster
 
-from pipeline._clusters.base import TASKS_PER_THREAD
-from pipeline._clusters.client import ClientExecutor, dashboard_address, scale_and_wait
+from pipeline._clusters.base import TASKS_PER_THREAD, Finished, usable_bytes
+from pipeline._clusters.certificates import own_certificates, run_security
+from pipeline._clusters.client import ClientExecutor, dashboard_address
+from pipeline._clusters.fleet import Fleet
+from pipeline._clusters.queues import QUEUES, QueueError
 from pipeline._config.schema import Queue
 from pipeline._errors import InputError
+from pipeline._study import Study
 from pipeline._sweep.interrupts import uninterrupted
 
-_CLASSES = {"slurm": ("SLURMCluster", "sbatch"), "pbs": ("PBSCluster", "qsub")}
-_ONE_THREAD = "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1"
+_ENVIRONMENT = [
+    "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1",
+    # Workers hold no data to spill, so one that paused for its memory would never go on.
+    "export DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False",
+]
 
 
 class QueueExecutor(ClientExecutor):
-    @property
-    def _settings(self) -> Queue:
-        assert isinstance(self.study.config.cluster, Queue)
-        return self.study.config.cluster
+    def __init__(self, study: Study) -> None:
+        super().__init__(study)
+        assert isinstance(study.config.cluster, Queue)
+        self._settings = study.config.cluster
+        self._queue = QUEUES[self._settings.kind]
+        self._home = Path.home() / ".cache" / "sere"
+        self._connected = 0
+        if find_spec("dask_jobqueue") is None:
+            raise InputError(f"cluster={self._settings.kind} needs `pip install dask-jobqueue`")
 
-    def _cluster_class(self) -> Any:
-        try:
-            import dask_jobqueue
-        except ImportError:
-            raise InputError(
-                f"cluster={self._settings.kind} needs `pip install dask-jobqueue`"
-            ) from None
-        return getattr(dask_jobqueue, _CLASSES[self._settings.kind][0])
+    def _script(self, address: str, name: str, tls_files: dict[str, str], **options: Any) -> str:
+        import dask_jobqueue
 
-    def _job_options(self) -> dict[str, Any]:
         settings = self._settings
         days, _, clock = settings.walltime.rpartition("-")
-        hours, minutes, seconds = clock.split(":")
-        walltime = (
-            parse_timedelta(f"{int(days or 0) * 24 + int(hours)}h")
-            + 60 * int(minutes)
-            + int(seconds)
+        hours, minutes, seconds = map(int, clock.split(":"))
+        walltime = ((int(days or 0) * 24 + hours) * 60 + minutes) * 60 + seconds
+        arguments = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        if walltime:  # workers retire before the queue kills them, and not all at once
+            arguments += ["--lifetime", f"{0.9 * walltime:.0f}s"]
+            arguments += ["--lifetime-stagger", f"{0.05 * walltime:.0f}s"]
+        arguments += [shlex.quote(word) for option in tls_files.items() for word in option]
+        job = getattr(dask_jobqueue, self._queue.cluster_class).job_cls(
+            address,
+            name,
+            cores=settings.cores,
+            processes=settings.cores,
+            memory=settings.memory,
+            walltime=self._queue.walltime(walltime),
+            queue=settings.queue,
+            account=settings.account,
+            interface=settings.interface,
+            protocol=address.partition(":")[0],
+            job_name="sere",
+            python=shlex.quote(sys.executable),
+            death_timeout=60,
+            job_extra_directives=list(settings.directives),
+            job_script_prologue=[*_ENVIRONMENT, *settings.prologue],
+            worker_extra_args=arguments,
+            **options,
         )
-        # Workers retire before the queue kills them, at different times, and new jobs follow.
-        lifetime = [
-            "--lifetime",
-            f"{0.9 * walltime:.0f}s",
-            "--lifetime-stagger",
-            f"{0.05 * walltime:.0f}s",
-        ]
-        return {
-            "cores": settings.cores,
-            "processes": settings.cores,
-            "memory": settings.memory,
-            "walltime": settings.walltime,
-            "queue": settings.queue,
-            "account": settings.account,
-            "job_name": "sere",
-            "python": shlex.quote(sys.executable),
-            "death_timeout": 60,
-            "job_extra_directives": list(settings.directives),
-            "job_script_prologue": [_ONE_THREAD, *settings.prologue],
-            "worker_extra_args": [
-                *lifetime,
-                "--no-dashboard",
-                "--dashboard-address",
-                "127.0.0.1:0",
-            ],
-        }
-
-    def job_script(self) -> str:
-        job = self._cluster_class().job_cls("tcp://SCHEDULER:PORT", "sere", **self._job_options())
         return str(job.job_script())
 
+    def job_script(self) -> str:
+        files = {f"--tls-{key}": "FILE" for key in ("ca-file", "cert", "key") if self._settings.tls}
+        return self._script(f"{'tls' if files else 'tcp'}://SCHEDULER:PORT", "sere", files)
+
     def connect(self) -> None:
-        self._cluster_class()
-        if shutil.which(command := _CLASSES[self._settings.kind][1]) is None:
+        kind = self._settings.kind
+        for command in (self._queue.submit_command, self._queue.list_command):
+            if shutil.which(command) is None:
+                raise InputError(f"cluster={kind} needs `{command}`, which is not on PATH")
+        if self._settings.tls and own_certificates() is None and not find_spec("cryptography"):
             raise InputError(
-                f"cluster={self._settings.kind} needs `{command}`, which is not on PATH"
+                f"cluster={kind} needs `pip install cryptography` to make its certificates; on a "
+                "network that only you can reach, cluster.tls=false does without"
             )
 
     def worker_bytes(self) -> float:
-        return float(parse_bytes(self._settings.memory) / self._settings.cores)
+        return usable_bytes(parse_bytes(self._settings.memory) / self._settings.cores)
 
     def capacity(self) -> int:
-        """For the most workers: adaptive scaling asks for them by the tasks that it sees."""
         return TASKS_PER_THREAD * self._settings.workers
 
-    def start(self) -> None:
-        settings, options = self._settings, self._job_options()
-        self.quieten()
-        scheduler = {
+    def _start_scheduler(self, security: Security) -> Any:
+        import dask_jobqueue  # noqa: F401  (it brings the defaults of its configuration)
+
+        settings = self._settings
+        options = {
+            "protocol": "tls" if settings.tls else "tcp",
+            "security": security,
+            "port": 0,
             "dashboard_address": dashboard_address(settings.dashboard),
             "dashboard": bool(settings.dashboard),
         }
-        if settings.host:
-            scheduler["host"] = settings.host
-        logs = Path.home() / ".cache" / "sere" / "job-logs"
+        interface = settings.interface or dask.config.get(f"jobqueue.{settings.kind}.interface")
+        options |= {"host": settings.host} if settings.host else {"interface": interface}
+        try:
+            return SpecCluster(
+                scheduler={"cls": Scheduler, "options": options},
+                security=security,
+                silence_logs=logging.CRITICAL,
+            )
+        except (ValueError, RuntimeError, OSError) as error:
+            raise InputError(f"cluster={settings.kind}: {error.__cause__ or error}") from None
+
+    def start(self) -> None:
+        self.quieten()
+        logs = self._home / "job-logs"
         with uninterrupted():
-            try:
-                cluster = self._cluster_class()(
-                    **options,
-                    interface=settings.interface,
-                    scheduler_options=scheduler,
-                    log_directory=str(logs),
-                    silence_logs=logging.CRITICAL,
-                )
-            except (ValueError, RuntimeError, OSError) as error:
-                raise InputError(f"cluster={settings.kind}: {error.__cause__ or error}") from None
+            security, files = Security(require_encryption=False), dict[str, str]()
+            if self._settings.tls:
+                security, files = self.stack.enter_context(run_security(self._home))
+            cluster = self._start_scheduler(security)
             self.stack.callback(_stop, cluster)
             self.client = self.stack.enter_context(Client(cluster, set_as_default=False))
+            address = cluster.scheduler_address
+            self._fleet = Fleet(
+                self._queue,
+                lambda name: self._script(address, name, files, log_directory=str(logs)),
+                logs,
+            )
+            self.stack.callback(self._fleet.stop)
             try:
-                scale_and_wait(cluster, 1)
-            except RuntimeError as error:
-                cause = str(error).partition("stderr:")[2].strip() or error
-                raise InputError(
-                    f"cluster={settings.kind}: the job was rejected: {cause}"
-                ) from None
-        jobs = math.ceil(settings.workers / settings.cores)
-        cluster.adapt(minimum_jobs=1, maximum_jobs=jobs, target_duration="1s", wait_count=30)
-        logging.getLogger("pipeline").info("Batch jobs write their logs to %s", logs)
+                self._fleet.start()
+            except QueueError as error:
+                kind = self._settings.kind
+                raise InputError(f"cluster={kind}: the job was rejected: {error}") from None
+        logging.getLogger("pipeline").info("Scheduler at %s; batch jobs log to %s", address, logs)
         super().start()
+
+    def finished(self) -> Finished:
+        finished = super().finished()
+        if finished:
+            self._fleet.note_progress()
+        return finished
+
+    def tend(self) -> None:
+        if self._connected != (connected := self.workers()):
+            self._connected = connected
+            self._fleet.note_change()
+        wanted = min(self._settings.workers, max(1, self.in_flight()))
+        with uninterrupted():
+            self._fleet.tend(math.ceil(wanted / self._settings.cores))
 
 
 def _stop(cluster: Any) -> None:

@@ -11,10 +11,10 @@ from multiprocessing import resource_tracker
 import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Status
 
-from pipeline._clusters.base import TASKS_PER_THREAD, machine_bytes
-from pipeline._clusters.client import ClientExecutor, dashboard_address, scale_and_wait
+from pipeline._clusters.base import TASKS_PER_THREAD, machine_bytes, usable_bytes
+from pipeline._clusters.client import ClientExecutor, dashboard_address
 from pipeline._config.schema import Local
 from pipeline._errors import RunError
 from pipeline._study import Study
@@ -25,6 +25,7 @@ from pipeline._sweep.interrupts import uninterrupted
 _QUIET_WORKERS = {
     "distributed.worker.profile.enabled": False,
     "distributed.worker.memory.monitor-interval": "500ms",
+    "distributed.worker.memory.pause": False,  # with no data to spill, it would never end
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.system-monitor.interval": "5s",
     "distributed.admin.system-monitor.gil.enabled": False,
@@ -38,13 +39,20 @@ class LocalExecutor(ClientExecutor):
         super().__init__(study)
         assert isinstance(study.config.cluster, Local)
         self._settings = settings = study.config.cluster
-        each = parse_bytes(settings.memory) if settings.memory else largest_cell(study)[0]
+        each = (
+            parse_bytes(settings.memory)
+            if settings.memory
+            else largest_cell(study)[0] / usable_bytes(1)
+        )
         self._count = settings.workers or max(1, min(CPU_COUNT, int(machine_bytes() // each)))
 
     def connect(self) -> None:
         """There is nothing to reach yet."""
 
     def worker_bytes(self) -> float:
+        return usable_bytes(self._limit())
+
+    def _limit(self) -> float:
         given = self._settings.memory
         return min(parse_bytes(given), machine_bytes()) if given else machine_bytes() / self._count
 
@@ -62,7 +70,7 @@ class LocalExecutor(ClientExecutor):
                 threads_per_worker=1,
                 processes=True,
                 host="127.0.0.1",
-                memory_limit=int(self.worker_bytes()),
+                memory_limit=int(self._limit()),
                 silence_logs=logging.CRITICAL,
                 dashboard_address=address,
                 scheduler_kwargs={
@@ -72,13 +80,29 @@ class LocalExecutor(ClientExecutor):
             )
             self.stack.callback(_stop, cluster)
             try:
-                scale_and_wait(cluster, self._count)
+                _scale_and_wait(cluster, self._count)
             except RuntimeError as error:
                 raise RunError(f"the workers did not start ({error}); try cluster=serial") from None
             self.client = self.stack.enter_context(Client(cluster, set_as_default=False))
         if self._settings.dashboard:
             logging.getLogger("pipeline").info("Dashboard: %s", cluster.dashboard_link)
         super().start()
+
+
+def _scale_and_wait(cluster: LocalCluster, workers: int) -> None:
+    """Unlike `scale` alone, this raises if a worker cannot be started."""
+
+    async def scale() -> None:
+        cluster.scale(workers)
+        try:
+            await cluster
+        except Exception:
+            for worker in cluster.workers.values():
+                if worker.status == Status.created:
+                    worker.status = Status.failed  # else closing the cluster never ends
+            raise
+
+    cluster.sync(scale)
 
 
 def _stop(cluster: LocalCluster) -> None:

@@ -125,6 +125,7 @@ class Queue(Section):
     account: Name
     interface: Name
     host: Name
+    tls: bool = True
     directives: list[Text]
     prologue: list[Text]
     dashboard: Dashboard

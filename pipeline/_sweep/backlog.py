@@ -80,7 +80,7 @@ def require_fit(study: Study, worker_bytes: float | None) -> None:
     needed, cell = largest_cell(study)
     if worker_bytes and needed > worker_bytes:
         raise InputError(
-            f"the cell {cell} needs about {format_bytes(int(needed))}, and a worker has "
-            f"{format_bytes(int(worker_bytes))}; give each worker more memory, or choose a larger "
-            "M or a smaller K"
+            f"the cell {cell} needs about {format_bytes(int(needed))}, and a task may use "
+            f"{format_bytes(int(worker_bytes))} of a worker's memory; give each worker more, or "
+            "choose a larger M or a smaller K"
         )

@@ -9,7 +9,7 @@ from pipeline._study import Study
 from sere._estimators import ESTIMATORS
 from sere.pathloss import ThreeSlope
 
-WORKER_BASE_BYTES = 350e6
+WORKER_BASE_BYTES = 450e6  # a worker that has to compile the kernels
 _FLOPS = 8e10
 _LARGEST_SUBNETWORK = 1.4  # times the mean, as K-means cuts them
 _OPTIMIZER_STEPS = 40

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from pipeline._clusters.base import TASKS_PER_THREAD, Executor
+from pipeline._errors import RESUME, RunError
 from pipeline._store.layout import Status
 from pipeline._store.writer import Writer
 from pipeline._study import Study
@@ -17,6 +18,7 @@ from pipeline._sweep.ledger import Ledger
 from pipeline._sweep.progress import progress
 
 _log = logging.getLogger("pipeline")
+_EMPTY = Task([], 0.0)
 _KILLED = "the worker died every time it ran this cell; it may have run out of memory"
 
 
@@ -36,6 +38,7 @@ class Driver:
         self._suspects: deque[Task] = deque()
         self._running = 0
         self._alone = False
+        self._any_survived = self._in_doubt = False
         self._work = 0.0
         self._summary = Summary()
 
@@ -44,6 +47,7 @@ class Driver:
         try:
             with progress(self._total) as update:
                 while self._submit(fresh):
+                    self._executor.tend()
                     finished = self._executor.finished()
                     with uninterrupted():
                         for task, results in finished:
@@ -62,6 +66,11 @@ class Driver:
         capacity = self._executor.capacity()
         workers = max(1, capacity // TASKS_PER_THREAD)
         self._batcher.task_seconds = task_seconds(self._total.seconds - self._work, workers)
+        if self._in_doubt:  # an empty task shows whether the cells are to blame at all
+            if not self._running:
+                self._executor.submit(_EMPTY)
+                self._running = 1
+            return True
         while self._running < capacity and not (self._alone and self._running):
             task = self._again.popleft() if self._again else next(fresh, None)
             if task is None:
@@ -75,6 +84,13 @@ class Driver:
 
     def _accept(self, task: Task, results: list[JobResult] | None) -> None:
         self._running -= 1
+        if results is None and task is _EMPTY:
+            raise RunError(
+                "workers die before they compute anything; they may need more memory "
+                f"(cluster.memory). {RESUME}"
+            )
+        self._any_survived |= results is not None
+        self._in_doubt = not self._any_survived
         if results is None:
             # Dask blames every task that a dying worker held, so only one run alone is guilty.
             if not self._alone:

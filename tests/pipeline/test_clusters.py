@@ -1,13 +1,9 @@
-import datetime
 import os
 import shutil
 from pathlib import Path
 
 import boto3
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 from distributed import Client
 
 import pipeline
@@ -21,6 +17,7 @@ from tests.support import (
     free_port,
     listening,
     run,
+    self_signed,
     wait_for,
 )
 
@@ -89,19 +86,6 @@ def test_workers_of_another_version_are_refused(start_cluster, cli, tmp_path):
     assert not Path("out").exists()
 
 
-def self_signed(path):
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
-    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "localhost")])
-    day = datetime.timedelta(days=1)
-    certificate = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
-    pem = serialization.Encoding.PEM
-    private = key.private_bytes(
-        pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-    )
-    path.write_bytes(private + certificate.sign(key, hashes.SHA256()).public_bytes(pem))
-    return str(path)
-
-
 def test_dasks_tls_settings_are_honoured(start_cluster, spawn, tmp_path, cli):
     pem = self_signed(tmp_path / "both.pem")
     address, _ = start_cluster(
@@ -115,21 +99,6 @@ def test_dasks_tls_settings_are_honoured(start_cluster, spawn, tmp_path, cli):
     }
     assert spawn("pipeline", *arguments, env=os.environ | settings).wait(120) == 0
     assert done_cells() == 6
-
-
-@pytest.mark.parametrize(
-    ("kind", "lines"),
-    [
-        ("pbs", ["#PBS -q long", "#PBS -l walltime=02:00:00", "ncpus=4"]),
-        ("slurm", ["#SBATCH -p long", "#SBATCH -t 02:00:00"]),
-    ],
-)
-def test_job_scripts(cli, kind, lines):
-    settings = [f"cluster={kind}", "cluster.cores=4", "cluster.walltime=02:00:00"]
-    out = cli("plan", *settings, "cluster.queue=long", "cluster.prologue=['module load x']").out
-    for line in [*lines, "module load x", "--nworkers 4", "--nthreads 1"]:
-        assert line in out
-    assert cli("plan", *settings, "cluster.queue='a; reboot'").status == 2
 
 
 def test_an_s3_output_locks_resumes_and_reports(spawn, cli, monkeypatch):

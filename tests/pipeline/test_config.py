@@ -70,6 +70,15 @@ def test_a_cell_too_large_for_a_worker_is_refused(cli):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.parametrize("cluster", ["local", "slurm"])
+def test_a_task_may_not_take_all_of_a_workers_memory(cli, cluster):
+    status, _, err = cli(
+        "plan", *SMALL, "methods=sere", f"cluster={cluster}", "cluster.memory=380MB"
+    )
+    assert status == 2
+    assert "a task may use 289.92 MiB" in err
+
+
 def test_axes_take_scalars_lists_and_inclusive_ranges(config):
     sweep = config("sweep.M=4", "sweep.K=[30,1e2,30]", "sweep.beta={start:1.1,stop:1.4,step:0.1}")[
         "sweep"

@@ -110,6 +110,17 @@ def test_a_cell_that_keeps_failing_is_marked_and_the_rest_finishes(
     assert done_cells() == 3
 
 
+def test_workers_that_die_of_any_task_stop_the_run(spawn):
+    source = "import multiprocessing, os\nif multiprocessing.parent_process():\n    os._exit(1)\n"
+    Path("deadly.py").write_text(source + "def model(d):\n    return (1 + d) ** -3.5\n")
+    impatient = os.environ | {"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0"}
+    arguments = [*SMALL, *LOCAL, "pathloss._target_=deadly.model", "sweep.realizations=1"]
+    driver = spawn("pipeline", "run", *arguments, env=impatient)
+    assert driver.wait(200) == 1
+    assert "cluster.memory" in driver.log.read_text()
+    assert (pipeline.open_results("out").status == 0).all()
+
+
 def test_a_script_needs_no_main_guard():
     Path("script.py").write_text(
         f"import pipeline\npipeline.run({[*SMALL, *LOCAL]})\nprint(__file__)"

@@ -1,9 +1,12 @@
+import re
 import subprocess
+import time
+from pathlib import Path
 
 import pytest
 
 import pipeline
-from tests.support import LONG, assert_same_rates, done_cells, run, wait_for
+from tests.support import LONG, assert_same_rates, done_cells, is_turned_away, run, wait_for
 
 pytestmark = pytest.mark.slurm
 SLURM = ["cluster=slurm", "cluster.workers=2", "cluster.memory=2GB", "cluster.host=127.0.0.1"]
@@ -11,7 +14,7 @@ SLURM = ["cluster=slurm", "cluster.workers=2", "cluster.memory=2GB", "cluster.ho
 
 def jobs():
     return subprocess.check_output(
-        ["squeue", "-h", "-t", "PENDING,RUNNING"], text=True
+        ["squeue", "-h", "-t", "PENDING,RUNNING", "-o", "%i"], text=True
     ).splitlines()
 
 
@@ -32,3 +35,40 @@ def test_a_rejected_job_is_named(spawn):
     driver = spawn("pipeline", "run", *LONG, *SLURM, "cluster.queue=nowhere")
     assert driver.wait(60) == 2
     assert "partition" in driver.log.read_text()
+
+
+def test_a_sweep_outlives_three_walltimes_and_a_cancelled_job(spawn):
+    grid = [*LONG, "sweep.K=400", "sweep.fading_samples=100", f"sweep.realizations={networks(450)}"]
+    driver = spawn("pipeline", "run", *grid, *SLURM, "cluster.cores=2", "cluster.walltime=00:01:00")
+    wait_for(done_cells)
+    assert is_turned_away(re.search(r"tls://127.0.0.1:\d+", driver.log.read_text())[0])
+    keys = list(Path.home().glob(f".cache/sere/tls-*-{driver.pid}-*/key.pem"))
+    assert len(keys) == 1
+    subprocess.run(["scancel", *jobs()], check=True)
+    cancelled = time.monotonic()
+    assert driver.wait(1500) == 0
+    assert time.monotonic() - cancelled > 180
+    assert driver.log.read_text().count("has ended") >= 4
+    assert not jobs()
+    assert not keys[0].exists()
+    assert_same_rates(pipeline.open_results("out"), run(*grid, "output=serial"))
+
+
+def networks(core_seconds):
+    """How many this machine simulates in that time."""
+    trial = run(*LONG, "sweep.K=400", "sweep.fading_samples=100", "output=trial")
+    return round(core_seconds / float(trial.seconds.sum() / trial.sizes["realization"]))
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ("cluster.prologue=['echo no module ${SLURM_JOB_NAME} >&2', 'exit 3']", "no module sere"),
+        ("cluster.directives=['--nodes=5']", "PartitionNodeLimit|PartitionConfig"),
+    ],
+)
+def test_jobs_that_cannot_work_stop_the_run(spawn, fault, message):
+    driver = spawn("pipeline", "run", *LONG, *SLURM, fault)
+    assert driver.wait(120) == 1
+    assert re.search(message, driver.log.read_text())
+    assert not jobs()

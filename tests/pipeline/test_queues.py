@@ -1,0 +1,128 @@
+"""Batch queues, with real workers behind shell scripts that answer as Slurm and PBS do.
+
+`make test-slurm` repeats the main cases on a real Slurm.
+"""
+
+import os
+import re
+import signal
+import stat
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+
+import pipeline
+from tests.support import (
+    LONG,
+    SMALL,
+    assert_same_rates,
+    done_cells,
+    is_turned_away,
+    run,
+    self_signed,
+    wait_for,
+)
+
+SUBMIT = """
+id=$(( $(ls queue/*.sh 2>/dev/null | wc -l) + 1 ))
+if [ -e queue/closed ] && [ $id -gt 1 ]; then echo "error: the account is closed" >&2; exit 1; fi
+cp "$1" queue/$id.sh
+setsid bash -c "bash queue/$id.sh; rm queue/$id.pid" &> "$HOME/.cache/sere/job-logs/{log}" &
+echo $! > queue/$id.pid
+echo "{answer}"
+"""
+LIST = 'for job in queue/*.pid; do [ -e $job ] && id=$(basename $job .pid) && echo "{}"; done; true'
+CANCEL = "for id; do kill -9 -- -$(cat queue/$id.pid); rm queue/$id.pid; done"
+COMMANDS = {
+    "sbatch": SUBMIT.format(log="sere-$id.err", answer="Submitted batch job $id"),
+    "squeue": LIST.format("$id|RUNNING|None"),
+    "scancel": CANCEL,
+    "qsub": SUBMIT.format(log="$id.server.ER", answer="$id.server"),
+    "qstat": LIST.format("$id.server   sere   me   00:00:01 R batch"),
+    "qdel": CANCEL,
+}
+QUEUE = ["cluster.workers=2", "cluster.cores=2", "cluster.host=127.0.0.1"]
+
+
+def running():
+    return {path.stem: int(path.read_text() or 0) for path in Path("queue").glob("*.pid")}
+
+
+@pytest.fixture(autouse=True)
+def queue(in_scratch_folder, tmp_path, monkeypatch):
+    Path("queue").mkdir()
+    for name, script in COMMANDS.items():
+        Path("queue", name).write_text(f"#!/bin/bash\ncd '{tmp_path}'\n{script}\n")
+        Path("queue", name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path / 'queue'}:{os.environ['PATH']}")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    yield
+    for group in filter(None, running().values()):
+        with suppress(ProcessLookupError):
+            os.killpg(group, signal.SIGKILL)
+
+
+def test_a_lost_job_is_replaced_behind_certificates_of_the_runs_own(spawn):
+    grid = [*LONG, "sweep.realizations=30"]
+    driver = spawn("pipeline", "run", *grid, "cluster=slurm", *QUEUE)
+    address = wait_for(lambda: re.search(r"tls://127.0.0.1:\d+", driver.log.read_text()))[0]
+    (key,) = Path(".cache/sere").glob("tls-*/key.pem")
+    assert [stat.S_IMODE(path.stat().st_mode) for path in (key, key.parent)] == [0o600, 0o700]
+    wait_for(done_cells)
+    os.killpg(running()["1"], signal.SIGKILL)
+    Path("queue/1.pid").unlink()
+    assert is_turned_away(address)
+    assert driver.wait(200) == 0
+    assert Path("queue/2.sh").exists()
+    assert not running()
+    assert not key.parent.exists()
+    assert_same_rates(pipeline.open_results("out"), run(*grid, "output=serial"))
+
+
+def test_the_users_own_certificates_serve(spawn, tmp_path):
+    pem, prefix = self_signed(tmp_path / "my keys.pem"), "DASK_DISTRIBUTED__COMM__TLS__"
+    environment = os.environ | {f"{prefix}CA_FILE": pem, f"{prefix}CLIENT__CERT": pem}
+    arguments = ["pipeline", "run", *SMALL, "cluster=pbs", *QUEUE, "cluster.cores=1"]
+    driver = spawn(*arguments, env=environment)
+    assert driver.wait(60) == 2
+    assert "not distributed.comm.tls.scheduler.cert" in driver.log.read_text()
+    environment |= {f"{prefix}{role}__CERT": pem for role in ("SCHEDULER", "WORKER")}
+    assert spawn(*arguments, "cluster.workers=1", env=environment).wait(120) == 0
+    assert f"--tls-cert '{pem}'" in Path("queue/1.sh").read_text()
+    assert done_cells() == 6
+
+
+@pytest.mark.parametrize("kind", ["slurm", "pbs"])
+def test_jobs_that_die_at_start_stop_the_run_with_their_log(cli, kind):
+    prologue = "cluster.prologue=['echo no module ${NOT_SET:-python} >&2', 'exit 1']"
+    status, _, err = cli("run", *SMALL, f"cluster={kind}", *QUEUE, "cluster.tls=false", prologue)
+    assert status == 1
+    assert "Scheduler at tcp://" in err
+    assert "\n  no module python\n" in err
+    assert len(list(Path("queue").glob("*.sh"))) == 3
+    assert (run().status == 1).all()
+
+
+def test_a_later_rejection_is_named(cli):
+    Path("queue/closed").touch()
+    status, _, err = cli("run", *SMALL, "cluster=slurm", *QUEUE, "cluster.prologue=['exit 1']")
+    assert status == 1
+    assert "rejected the last one: error: the account is closed" in err
+
+
+@pytest.mark.parametrize(
+    ("kind", "lines"),
+    [
+        ("pbs", ["#PBS -q long", "#PBS -l walltime=26:00:00", "ncpus=4"]),
+        ("slurm", ["#SBATCH -p long", "#SBATCH -t 1-02:00:00"]),
+    ],
+)
+def test_job_scripts(cli, kind, lines):
+    settings = [f"cluster={kind}", "cluster.cores=4", "cluster.walltime=1-02:00:00"]
+    prologue = "cluster.prologue=['cd ${SLURM_TMPDIR}/${seed}', 'echo ${#PATH} ${X%.*}']"
+    out = cli("plan", *settings, "cluster.queue=long", prologue).out
+    shell = ["cd ${SLURM_TMPDIR}/0", "echo ${#PATH} ${X%.*}"]
+    for line in [*lines, *shell, "--nworkers 4", "--nthreads 1", "--tls-key"]:
+        assert line in out
+    assert cli("plan", *settings, "cluster.queue='a; reboot'").status == 2
