@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sere import Network
-from sere._files.deployment import Deployment
+from sere._files.reading import Deployment
 from sere._types import PathLoss, Positions
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from sere import pathloss
 from sere._errors import AccuracyWarning, ConvergenceError, ConvergenceWarning, InfeasibleError
 from sere._estimators import estimate
 from sere._monte_carlo import simulate
-from sere._network.network import Network
+from sere._network import Network
 from sere._optimization.search import gradient, optimize
 from sere._results import Estimate, Gradient, Optimum, Simulation
 

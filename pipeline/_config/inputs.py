@@ -15,7 +15,7 @@ from pipeline._config.schema import Config, Sites
 from pipeline._errors import InputError, as_input_error
 from pipeline._study import Study, drop_users
 from sere import _checks, pathloss
-from sere._files.deployment import Deployment, read_deployment
+from sere._files.reading import Deployment, read_deployment
 from sere._propagation.gains import ModelGains
 from sere._types import PathLoss
 

@@ -19,7 +19,7 @@ from pipeline._store.layout import (
     group_of,
 )
 from sere._checks import suggestion
-from sere._files.deployment import Deployment
+from sere._files.reading import Deployment
 from sere._types import Array
 
 if TYPE_CHECKING:

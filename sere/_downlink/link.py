@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from sere import _checks
 from sere._errors import InfeasibleError
-from sere._network.network import Network
+from sere._network import Network
 from sere._numerics.jit import kernel
 from sere._types import Array, Block, Indices, Vector
 

@@ -13,7 +13,7 @@ from sere._errors import ConvergenceWarning
 from sere._estimators import corrected, original, stabilized
 from sere._estimators.fixed_point import SINGLE_TOLERANCE
 from sere._estimators.stabilized import Reception
-from sere._network.network import Network
+from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
 from sere._results import Estimate
 from sere._types import Vector

@@ -9,7 +9,7 @@ from sere import _checks
 from sere._downlink.link import resolve
 from sere._errors import ConvergenceWarning
 from sere._monte_carlo.sampling import Tally, sample
-from sere._network.network import Network
+from sere._network import Network
 from sere._results import Simulation
 
 _DEFAULT_SAMPLES = 100

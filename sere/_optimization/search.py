@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sere import _checks
 from sere._downlink.link import Downlink, resolve
 from sere._errors import ConvergenceWarning
-from sere._network.network import Network
+from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
 from sere._optimization.objective import Objective
 from sere._results import Gradient, Optimum

@@ -12,8 +12,8 @@ from sere._files import coordinates
 from sere._files.matrices import read_gains
 from sere._files.tables import DEGREES, METRES, Table, read_table
 from sere._files.text import parse_number
-from sere._network import clustering
-from sere._network.network import Network, checked_antennas
+from sere._network import Network, checked_antennas
+from sere._nodes import clustering
 from sere._propagation.gains import MatrixGains
 from sere._types import Indices, PathLoss, Positions, Vector
 

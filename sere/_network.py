@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sere import _checks
-from sere._network import clustering
+from sere._nodes import clustering
 from sere._propagation.gains import GainSource, MatrixGains, ModelGains
 from sere._types import Array, Indices, PathLoss, Positions, Vector
 
@@ -185,7 +185,7 @@ class Network:
             gains_unit: "linear" or "db"; required with `gains`.
             gains_variable: which array of a .npz or .mat file that holds several.
         """
-        from sere._files.deployment import read_deployment
+        from sere._files.reading import read_deployment
 
         deployment = read_deployment(users, stations, antennas, gains, gains_unit, gains_variable)
         return deployment.network(M, seed, pathloss, shadowing_db, wrap_m)
