@@ -15,7 +15,9 @@ import sere
 from benchmarks.measure import side_by_side, table
 from pipeline._report import style
 from sere._downlink.link import resolve
+from sere._downlink.model import Model
 from sere._monte_carlo.sampling import Tally, sample
+from sere._network import parts_of
 
 FIGURE = Path(__file__).parent.parent / "docs" / "error_vs_cost.png"
 warnings.simplefilter("ignore", sere.AccuracyWarning)
@@ -62,15 +64,16 @@ def measure(setting: Setting) -> list[np.ndarray]:
         net = sere.Network.random(
             *setting[:3], seed, antennas=setting.antennas, shadowing_db=setting.shadowing_db
         )
-        if not net._user_counts[net.central]:
+        _, sizes = parts_of(net)
+        if not sizes.user_counts[net.central]:
             continue
         feasible = [
             name
             for name in columns
-            if name == "rzf" or (net._user_counts < net._antenna_counts).all()
+            if name == "rzf" or (sizes.user_counts < sizes.antenna_counts).all()
         ]
         shared = {"noise_w": 10 ** (-setting.snr_db / 10), "subnetwork": net.central}
-        links = [resolve(net, name, **shared) for name in feasible]
+        links = [resolve(net, Model(name, shared["noise_w"]), net.central) for name in feasible]
         tallies = [Tally.empty(len(link.users)) for link in links]
         sample(links, tallies, range(setting.samples), seed)
         for name, tally in zip(feasible, tallies, strict=True):

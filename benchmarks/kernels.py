@@ -16,7 +16,9 @@ from benchmarks import textbook
 from benchmarks.measure import machine, side_by_side, table
 from pipeline._sweep.warm_up import warm_up
 from sere._downlink.link import resolve
+from sere._downlink.model import Model
 from sere._estimators import fixed_point
+from sere._network import parts_of
 
 # M, β, K, whether only the central users are rated, and how many samples to time.
 CASES = [
@@ -136,7 +138,7 @@ def speed() -> None:
 
 def profile() -> None:
     case = Case(9, 4, 1000)
-    link = resolve(case.net, subnetwork=case.subnetwork)
+    link = resolve(case.net, Model(), subnetwork=case.subnetwork)
     points = [fixed_point.solve(link, m) for m in link.transmitters]
 
     def gains() -> None:
@@ -160,7 +162,7 @@ def profile() -> None:
 
 def _share_of_cgemm() -> float:
     case, size = Case(4, 8, 2000), 2000
-    k, n = case.net._user_counts, case.net._antenna_counts
+    _, _, k, n = parts_of(case.net)[1]
     foreign = np.where(np.arange(4) == case.subnetwork, 0, k[case.subnetwork])
     flops = (4 * k * k * n + 4 * k**3 + 8 * foreign * k * (n + k)).sum()  # herk, inverse, 2 gemm
     matrix = np.ones((size, size), np.complex64, order="F")

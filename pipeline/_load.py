@@ -14,8 +14,7 @@ from pipeline._store.layout import NETWORK, VARIABLES
 from pipeline._store.reader import Results
 from pipeline._study import STREAM_VERSION, Study
 from sere import Network
-from sere._propagation.gains import GainSource, MatrixGains, ModelGains
-from sere._types import Array, PathLoss
+from sere._internal import Array, Deployment, PathLoss, assemble
 
 
 def load_network(
@@ -100,27 +99,24 @@ def _from_dataset(
     antennas = read("stations/antennas").astype(np.int64)
     if min(labels[0].min(), labels[1].min(), antennas.min() - 1) < 0:
         return None
-    positions, settings = None, study.config.network
+    users = stations = None
     if study.has_positions:
         users, stations = (
             np.column_stack([read(f"{group}/x_m"), read(f"{group}/y_m")])
             for group in ("users", "stations")
         )
-        positions = users, stations
         if np.isnan(users).any() or np.isnan(stations).any():
             return None
-    square = settings if settings.kind == "random" else None
-    gains: GainSource
-    if study.deployment is not None and study.deployment.gains is not None:
-        gains = MatrixGains(study.deployment.gains)
-    elif study.pathloss is not None:
-        wrap_m = square.side_m if square and square.wrap_around else None
-        seed = study.seed(beta, K, realization)
-        gains = ModelGains(users, stations, study.pathloss, settings.shadowing_db, wrap_m, seed)
-    elif study.config.store.gains and not np.isnan(matrix := read("gains/gain")).any():
-        gains = MatrixGains(matrix.astype(np.float64))
-    else:
-        return None
-    return Network(
-        gains, labels, M, antennas, positions, np.full(2, square.side_m / 2) if square else None
-    )
+    settings = study.config.network
+    side_m = settings.side_m if settings.kind == "random" else None
+    matrix = study.deployment.gains if study.deployment else None
+    if matrix is None and study.pathloss is None:
+        if not study.config.store.gains or np.isnan(matrix := read("gains/gain")).any():
+            return None
+        matrix = np.asarray(matrix, np.float64)
+    nodes = Deployment(antennas, stations, users, labels[1], labels[0], matrix, side_m)
+    if matrix is not None:
+        return assemble(nodes, M, 0)
+    wrap_m = side_m if settings.kind == "random" and settings.wrap_around else None
+    seed = study.seed(beta, K, realization)
+    return assemble(nodes, M, seed, study.pathloss, settings.shadowing_db, wrap_m)

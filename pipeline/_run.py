@@ -22,7 +22,7 @@ from pipeline._study import Study
 from pipeline._sweep.backlog import backlog, require_fit
 from pipeline._sweep.driver import Driver, Summary
 from pipeline._sweep.interrupts import interruptible, uninterrupted
-from sere._estimators.corrected import outside_range
+from sere._internal import outside_range
 
 if TYPE_CHECKING:
     import xarray as xr

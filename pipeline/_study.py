@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sere import Network
-from sere._files.reading import Deployment
-from sere._types import PathLoss, Positions
+from sere._internal import Deployment, PathLoss, assemble, drop_users
 
 if TYPE_CHECKING:
     from pipeline._config.schema import Config
@@ -50,7 +49,7 @@ class Study:
         if deployment.K is None:
             assert deployment.stations_m is not None
             deployment = replace(deployment, users_m=drop_users(deployment.stations_m, K, seed))
-        return deployment.network(M, seed, self.pathloss, settings.shadowing_db)
+        return assemble(deployment, M, seed, self.pathloss, settings.shadowing_db)
 
     def antennas_and_stations(self, beta: Any, K: Any) -> tuple[Any, Any]:
         """The counts in a cell's network; `beta` and `K` may be arrays."""
@@ -62,22 +61,3 @@ class Study:
     @property
     def has_positions(self) -> bool:
         return self.deployment is None or self.deployment.stations_m is not None
-
-
-def drop_users(stations_m: Positions, K: int, seed: int) -> Positions:
-    """K points uniform over the stations' convex hull, which is cut into a fan of triangles."""
-    from scipy.spatial import ConvexHull, QhullError
-
-    try:
-        corners = stations_m[ConvexHull(stations_m).vertices]
-    except QhullError:
-        raise ValueError(
-            "the stations span no area to drop users over; give network.users"
-        ) from None
-    corners = np.roll(corners, -np.lexsort(corners.T)[0], axis=0)  # Qhull may start anywhere
-    first, second = corners[1:-1] - corners[0], corners[2:] - corners[0]
-    areas = np.cumsum(np.abs(first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]))
-    draws = np.random.Generator(np.random.PCG64(seed)).random((K, 3))
-    triangle, along = np.searchsorted(areas, draws[:, 0] * areas[-1]), draws[:, 1:]
-    along = np.where(along.sum(axis=1, keepdims=True) > 1, 1 - along, along)
-    return np.asarray(corners[0] + along[:, :1] * first[triangle] + along[:, 1:] * second[triangle])

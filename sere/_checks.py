@@ -43,6 +43,10 @@ def whole(name: str, value: object, low: int, high: int) -> int:
     raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}")
 
 
+def seed(value: object) -> int:
+    return whole("seed", value, 0, MAX_SEED)
+
+
 def number(name: str, value: object, low: float, high: float) -> float:
     if isinstance(value, Real) and not isinstance(value, bool) and low <= float(value) <= high:
         return float(value)
@@ -79,7 +83,12 @@ def per_item(
     name: str, values: ArrayLike, count: int, item: str, low: float, high: float
 ) -> Vector:
     """One value per item, from a scalar or from `count` values."""
-    array = finite(name, values, low, high)
+    return spread(name, finite(name, values, low, high), count, item)
+
+
+def spread(name: str, values: ArrayLike, count: int, item: str) -> Vector:
+    """As `per_item`, for values that have been checked."""
+    array = np.array(values, dtype=np.float64)
     if array.ndim == 0:
         return np.full(count, array)
     if array.shape != (count,):

@@ -15,3 +15,7 @@ class ConvergenceWarning(UserWarning):
 
 class AccuracyWarning(UserWarning):
     """An estimator was used outside the range in which it has been checked."""
+
+
+class CombinationError(ValueError):
+    """Keywords that are each valid, but not together. In a sweep such a cell is infeasible."""

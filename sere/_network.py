@@ -10,7 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sere import _checks
-from sere._nodes import clustering
+from sere._nodes.clustering import cluster
+from sere._nodes.deployment import Deployment, checked_antennas, checked_labels
+from sere._nodes.drops import drop_in_square
+from sere._nodes.subnetworks import Subnetworks, checked_count, nearest_centroid
 from sere._propagation.gains import GainSource, MatrixGains, ModelGains
 from sere._types import Array, Indices, PathLoss, Positions, Vector
 
@@ -45,7 +48,7 @@ class Network:
         middle_m: Vector | None = None,
     ) -> None:
         needed = int(max(labels[0].max(), labels[1].max())) + 1
-        self.M = needed if M is None else clustering.checked_count(M)
+        self.M = needed if M is None else checked_count(M)
         if needed > self.M:
             raise ValueError(f"M={self.M}, but the labels go up to {needed - 1}; they count from 0")
         self.K, self.N = len(labels[0]), int(antennas.sum())
@@ -55,10 +58,7 @@ class Network:
         self.stations_m = _read_only(positions[1]) if positions else None
         self._gains = gains
         self._middle_m = middle_m
-        self._users_of = clustering.members(labels[0], self.M)
-        self._stations_of = clustering.members(labels[1], self.M)
-        self._user_counts = np.bincount(labels[0], minlength=self.M)
-        self._antenna_counts = np.bincount(labels[1], antennas, self.M).astype(np.int64)
+        self._subnetworks = Subnetworks.of(labels, antennas, self.M)
 
     @classmethod
     def random(
@@ -79,26 +79,9 @@ class Network:
         With a scalar `antennas`, the last station takes what remains of the antennas. The
         positions do not depend on M. See `from_positions` for the gain model.
         """
-        M = clustering.checked_count(M)
-        K = _checks.whole("K", K, 1, _checks.MAX_USERS)
-        beta = _checks.number("beta", beta, 0, _checks.MAX_ANTENNAS)
-        N = _checks.whole("the antenna count beta * K", round(beta * K), 1, _checks.MAX_ANTENNAS)
-        side_m = _checks.number("side_m", side_m, 1e-3, _checks.MAX_COORDINATE_M)
-        seed = _checks.whole("seed", seed, 0, _checks.MAX_SEED)
-        counts = antennas_per_station(N, antennas)
-        generator = np.random.Generator(np.random.PCG64(seed))
-        network = cls.from_positions(
-            generator.random((K, 2)) * side_m,
-            generator.random((len(counts), 2)) * side_m,
-            M=M,
-            seed=seed,
-            antennas=counts,
-            pathloss=pathloss,
-            shadowing_db=shadowing_db,
-            wrap_m=side_m if wrap_around else None,
-        )
-        network._middle_m = np.full(2, side_m / 2)
-        return network
+        drop = drop_in_square(beta, K, seed, antennas, side_m)
+        wrap_m = side_m if wrap_around else None
+        return assemble(drop, checked_count(M), seed, pathloss, shadowing_db, wrap_m)
 
     @classmethod
     def from_positions(
@@ -127,16 +110,9 @@ class Network:
         """
         users = _checks.positions("users_m", users_m, _checks.MAX_USERS)
         stations = _checks.positions("stations_m", stations_m, _checks.MAX_ANTENNAS)
-        seed = _checks.whole("seed", seed, 0, _checks.MAX_SEED)
-        counts = checked_antennas(antennas, len(stations))
-        gains = ModelGains(users, stations, pathloss, shadowing_db, wrap_m, seed)
-        if user_subnetwork is not None and station_subnetwork is not None:
-            labels = _labels(user_subnetwork, station_subnetwork, len(users), len(stations))
-        elif M is not None and user_subnetwork is None and station_subnetwork is None:
-            labels = clustering.cluster(users, stations, clustering.checked_count(M), seed)
-        else:
-            raise ValueError("give M, or both user_subnetwork and station_subnetwork")
-        return cls(gains, labels, M, counts, (users, stations))
+        labels = _given(M, user_subnetwork, station_subnetwork, (len(users), len(stations)))
+        nodes = Deployment(checked_antennas(antennas, len(stations)), stations, users, *labels)
+        return assemble(nodes, M, seed, pathloss, shadowing_db, wrap_m)
 
     @classmethod
     def from_gains(
@@ -153,9 +129,9 @@ class Network:
         matrix = _checks.finite("gains", gains, low=0.0)
         if matrix.ndim != 2 or matrix.size == 0:
             raise ValueError(f"gains must have shape (user, station), not {matrix.shape}")
-        K, stations = matrix.shape
-        labels = _labels(user_subnetwork, station_subnetwork, K, stations)
-        return cls(MatrixGains(matrix), labels, None, checked_antennas(antennas, stations))
+        labels = _given(None, user_subnetwork, station_subnetwork, matrix.shape)
+        counts = checked_antennas(antennas, matrix.shape[1])
+        return assemble(Deployment(counts, None, None, *labels, matrix), None, 0)
 
     @classmethod
     def from_files(
@@ -188,7 +164,9 @@ class Network:
         from sere._files.reading import read_deployment
 
         deployment = read_deployment(users, stations, antennas, gains, gains_unit, gains_variable)
-        return deployment.network(M, seed, pathloss, shadowing_db, wrap_m)
+        return assemble(
+            deployment, _fitting_count(deployment, M), seed, pathloss, shadowing_db, wrap_m
+        )
 
     @cached_property
     def central(self) -> int:
@@ -203,7 +181,7 @@ class Network:
         middle = self._middle_m
         if middle is None:
             middle = (nodes.min(axis=0) + nodes.max(axis=0)) / 2
-        return clustering.nearest_centroid(nodes, labels, middle)
+        return nearest_centroid(nodes, labels, middle)
 
     def gains(self) -> Vector:
         """The whole (user, station) matrix of linear gains θ."""
@@ -216,25 +194,57 @@ class Network:
         return f"Network(M={self.M}, K={self.K}, N={self.N}, stations={len(self.antennas)})"
 
 
-def checked_antennas(antennas: ArrayLike, stations: int) -> Indices:
-    counts = _checks.per_item("antennas", antennas, stations, "station", 1, _checks.MAX_ANTENNAS)
-    _checks.whole("the total of antennas", round(counts.sum()), 1, _checks.MAX_ANTENNAS)
-    return _checks.integers("antennas", counts)
+def parts_of(net: Network) -> tuple[GainSource, Subnetworks]:
+    """What the library's methods need of a network, and users do not."""
+    return net._gains, net._subnetworks  # noqa: SLF001
 
 
-def antennas_per_station(total: int, antennas: ArrayLike) -> Indices:
-    """Share out `total` antennas; the last station takes the remainder."""
-    if np.ndim(antennas):
-        counts = checked_antennas(antennas, np.size(antennas))
-        if counts.sum() != total:
-            raise ValueError(f"antennas add up to {counts.sum()}, but beta * K is {total}")
-        return counts
-    each = int(checked_antennas(antennas, 1)[0])
-    return np.diff(np.append(np.arange(0, total, each), total))
+def assemble(
+    nodes: Deployment,
+    M: int | None,
+    seed: int,
+    pathloss: PathLoss | None = None,
+    shadowing_db: float = 0.0,
+    wrap_m: float | None = None,
+) -> Network:
+    """Give a deployment its gains and, unless it has them, M subnetworks."""
+    seed, positions = _checks.seed(seed), nodes.positions
+    gains: GainSource
+    if nodes.gains is not None:
+        if pathloss is not None or shadowing_db or wrap_m is not None:
+            raise ValueError("a gain matrix replaces path loss, shadowing and wrap-around")
+        gains = MatrixGains(nodes.gains)
+    elif positions:
+        gains = ModelGains(*positions, pathloss, shadowing_db, wrap_m, seed)
+    else:
+        raise ValueError("give a table of users, or a gain matrix")
+    middle_m = None if nodes.side_m is None else np.full(2, nodes.side_m / 2)
+    labels = nodes.given_labels()
+    if labels is None and positions:
+        labels = cluster(*positions, checked_count(M), seed)
+    elif labels is None:
+        labels = np.zeros(nodes.K or 0, np.int64), np.zeros(len(nodes.antennas), np.int64)
+    return Network(gains, labels, M, nodes.antennas, positions, middle_m)
 
 
-def _labels(users: ArrayLike, stations: ArrayLike, K: int, count: int) -> tuple[Indices, Indices]:
-    return (
-        _checks.labels("user_subnetwork", users, K, "user"),
-        _checks.labels("station_subnetwork", stations, count, "station"),
-    )
+def _given(
+    M: int | None, users: ArrayLike | None, stations: ArrayLike | None, shape: tuple[int, ...]
+) -> tuple[Indices | None, Indices | None]:
+    """The stations' and the users' labels, or none if there are M subnetworks to make."""
+    if users is not None and stations is not None:
+        return checked_labels(users, stations, *shape)[::-1]
+    if M is None or users is not None or stations is not None:
+        raise ValueError("give M, or both user_subnetwork and station_subnetwork")
+    return None, None
+
+
+def _fitting_count(files: Deployment, M: int | None) -> int:
+    fixed, cause = files.M, f"the 'subnetwork' column names {files.M}"
+    if fixed is None and files.stations_m is None:
+        fixed = 1
+        cause = "a gain matrix without positions or 'subnetwork' columns is one subnetwork"
+    if fixed is None and M is None:
+        raise ValueError("give M, or a 'subnetwork' column in the table of stations")
+    if fixed is not None and M is not None and checked_count(M) != fixed:
+        raise ValueError(f"M={M}, but {cause}")
+    return fixed or checked_count(M)

@@ -46,3 +46,7 @@ class LogDistance:
     def __call__(self, distance_m: ArrayLike) -> Vector:
         squared = np.asarray(distance_m, dtype=np.float64) ** 2 + self.height_m**2
         return 10 ** (self.intercept_db / 10) * np.maximum(squared, 1.0) ** (-self.slope_db / 20)
+
+
+# The models that a config and `sere estimate` know by name.
+_MODELS = {"three_slope": ThreeSlope, "log_distance": LogDistance}

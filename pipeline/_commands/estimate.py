@@ -12,10 +12,8 @@ from pipeline._config.inputs import load_pathloss
 from pipeline._config.schema import METHODS, MONTE_CARLO, OPTIMIZED, PRECODERS
 from pipeline._errors import InputError, RunError, as_input_error
 from pipeline._store.folder import Folder
-from sere import _checks
-from sere._types import PathLoss
+from sere._internal import PATHLOSS_MODELS, PathLoss, checks
 
-_MODELS = {"three_slope": sere.pathloss.ThreeSlope, "log_distance": sere.pathloss.LogDistance}
 _FILES = ("rates.csv", "summary.txt", "map.png", "map.pdf")
 
 
@@ -24,13 +22,13 @@ def _pathloss(name: str | None) -> PathLoss | None:
         return None
     if "." in name:
         return load_pathloss({"_target_": name})
-    model: PathLoss = _MODELS[_checks.choice("--pathloss", name, _MODELS)]()
+    model: PathLoss = PATHLOSS_MODELS[checks.choice("--pathloss", name, PATHLOSS_MODELS)]()
     return model
 
 
 def _compute(options: Namespace) -> tuple[sere.Network, sere.Estimate | sere.Simulation]:
-    method = _checks.choice("--method", options.method, METHODS)
-    precoder = _checks.choice("--precoder", options.precoder, PRECODERS)
+    method = checks.choice("--method", options.method, METHODS)
+    precoder = checks.choice("--precoder", options.precoder, PRECODERS)
     if not options.gains and not (options.users and options.stations):
         raise ValueError("give --users FILE and --stations FILE, or --gains FILE")
     names = ("antennas", "gains", "gains_unit", "gains_variable", "shadowing_db")
@@ -77,10 +75,13 @@ def _summary(options: Namespace, net: sere.Network, result: sere.Estimate | sere
         "",
         "subnetwork   users  antennas  mean rate",
     ]
-    for m, (users, antennas) in enumerate(zip(net._users_of, net._antenna_counts, strict=True)):
-        mean = f"{result.rate[users].mean():.3f}" if len(users) else "n/a"
-        lines.append(f"{m:>10}{len(users):>8}{antennas:>10}{mean:>11}")
-    if crowded := int((net._user_counts >= np.maximum(net._antenna_counts, 1)).sum()):
+    users = np.bincount(net.user_subnetwork, minlength=net.M)
+    antennas = np.bincount(net.station_subnetwork, net.antennas, net.M).astype(int)
+    totals = np.bincount(net.user_subnetwork, result.rate, net.M)
+    for m in range(net.M):
+        mean = f"{totals[m] / users[m]:.3f}" if users[m] else "n/a"
+        lines.append(f"{m:>10}{users[m]:>8}{antennas[m]:>10}{mean:>11}")
+    if crowded := int((users >= np.maximum(antennas, 1)).sum()):
         lines += ["", f"{crowded} subnetworks have no spare antennas; is --antennas right?"]
     return "\n".join(lines) + "\n"
 

@@ -18,7 +18,7 @@ from pipeline._config import overrides, yaml_files
 from pipeline._config.overrides import DELETE, Change
 from pipeline._config.schema import Config, validate
 from pipeline._errors import InputError
-from sere._checks import suggestion
+from sere._internal import PATHLOSS_MODELS, checks
 
 GROUPS = ("experiment", "network", "pathloss", "cluster")
 _PACKAGE = Path(__file__).parent.parent
@@ -26,8 +26,7 @@ _PACKAGE = Path(__file__).parent.parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _SELECTORS = {"network": "kind", "cluster": "kind", "pathloss": "_target_"}
 _BUILT_IN_TARGETS = {
-    "sere.pathloss.ThreeSlope": "three_slope",
-    "sere.pathloss.LogDistance": "log_distance",
+    f"sere.pathloss.{model.__name__}": name for name, model in PATHLOSS_MODELS.items()
 }
 
 
@@ -124,7 +123,7 @@ def _choose_groups(folder: Path, layers: list[list[Change]]) -> tuple[dict[str, 
             options = {path.stem.lower(): path.stem for path in _yaml_in(folder / group)}
             if (option := options.get(str(value).strip().lower())) is None:
                 raise InputError(
-                    f"unknown {group} {value!r}. {suggestion(value, options.values())}"
+                    f"unknown {group} {value!r}. {checks.suggestion(value, options.values())}"
                 )
             if chosen.get(group, option) != option:
                 kept = [change for change in kept if not change.key.startswith(f"{group}.")]

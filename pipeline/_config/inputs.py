@@ -7,19 +7,23 @@ from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
-import numpy as np
 from hydra.utils import instantiate
 
 from pipeline._config.compose import Request
 from pipeline._config.schema import Config, Sites
 from pipeline._errors import InputError, as_input_error
-from pipeline._study import Study, drop_users
-from sere import _checks, pathloss
-from sere._files.reading import Deployment, read_deployment
-from sere._propagation.gains import ModelGains
-from sere._types import PathLoss
+from pipeline._study import Study
+from sere import Network, pathloss
+from sere._internal import (
+    PATHLOSS_MODELS,
+    Deployment,
+    PathLoss,
+    checks,
+    drop_users,
+    read_deployment,
+)
 
-BUILT_IN_PATHLOSS = {f"sere.pathloss.{name}": getattr(pathloss, name) for name in pathloss.__all__}
+BUILT_IN_PATHLOSS = {f"sere.pathloss.{model.__name__}": model for model in PATHLOSS_MODELS.values()}
 FILE_KEYS = ("users", "stations", "gains")
 
 
@@ -49,9 +53,9 @@ def load_pathloss(section: dict[str, Any]) -> PathLoss:
         known = inspect.signature(target).parameters
         if all(parameter.kind != parameter.VAR_KEYWORD for parameter in known.values()):
             for key in sorted(set(keys) - set(known)):
-                raise InputError(f"unknown key 'pathloss.{key}'. {_checks.suggestion(key, known)}")
+                raise InputError(f"unknown key 'pathloss.{key}'. {checks.suggestion(key, known)}")
         model: Any = target(**keys) if inspect.isclass(target) else partial(target, **keys)
-        ModelGains(np.zeros((1, 2)), np.zeros((1, 2)), model, 0.0, None, 0)  # tries it out
+        Network.from_positions([[0, 0]], [[0, 0]], 1, pathloss=model)  # tries it out
     except InputError:
         raise
     except Exception as error:  # the user's own code may raise anything
@@ -71,7 +75,7 @@ def _fit_to_files(request: Request, sites: Sites, deployment: Deployment) -> Con
     """Axes that the files decide replace a preset's, and must agree with the user's."""
     config, K = request.config, deployment.K
     fixed = {
-        "M": deployment.M,
+        "M": deployment.M or (1 if deployment.stations_m is None else None),
         "K": K,
         "beta": round(int(deployment.antennas.sum()) / K, 6) if K else 0.0,
     }
@@ -100,10 +104,10 @@ def _check_sizes(study: Study) -> None:
     sweep = study.config.sweep
     fewest, stations = study.antennas_and_stations(min(sweep.beta), min(sweep.K))
     most, _ = study.antennas_and_stations(max(sweep.beta), max(sweep.K))
-    if fewest < 1 or most > _checks.MAX_ANTENNAS:
+    if fewest < 1 or most > checks.MAX_ANTENNAS:
         raise InputError(
             f"sweep.beta x sweep.K is the antenna count, which must be from 1 to "
-            f"{_checks.MAX_ANTENNAS:,}, not {int(fewest if fewest < 1 else most):,}"
+            f"{checks.MAX_ANTENNAS:,}, not {int(fewest if fewest < 1 else most):,}"
         )
     if max(sweep.M) > (nodes := min(sweep.K) + int(stations)):
         raise InputError(

@@ -8,17 +8,13 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from pipeline._config import values
 from pipeline._config.values import axis, choice, number, optional, whole
 from pipeline._errors import InputError
-from sere import _checks
-from sere._downlink import link
-from sere._estimators import ESTIMATORS, MAX_ITERATIONS
-from sere._files.matrices import UNITS
-from sere._optimization.objective import OBJECTIVES
-from sere._optimization.search import VARIABLES
+from sere._internal import ESTIMATORS, MAX_ITERATIONS, OBJECTIVES, TUNABLE, UNITS, checks
+from sere._internal import PRECODERS as PLAIN_PRECODERS
 
 MONTE_CARLO = "monte_carlo"
 METHODS = (*ESTIMATORS, MONTE_CARLO)
 OPTIMIZED = "rzf_optimized"
-PRECODERS = (*link.PRECODERS, OPTIMIZED)
+PRECODERS = (*PLAIN_PRECODERS, OPTIMIZED)
 MAX_REALIZATIONS = 10_000_000
 MAX_SHAPES = 10_000_000
 MAX_CELLS = 1_000_000_000
@@ -40,7 +36,7 @@ class Section(BaseModel):
     def _name_unknown_keys(cls, given: Any) -> Any:
         for key in given if isinstance(given, dict) else ():
             if key not in cls.model_fields:
-                raise _UnknownKeyError(str(key), _checks.suggestion(key, cls.model_fields))
+                raise _UnknownKeyError(str(key), checks.suggestion(key, cls.model_fields))
         return given
 
 
@@ -49,19 +45,19 @@ class _UnknownKeyError(ValueError):
 
 
 class Sweep(Section):
-    M: Annotated[list[int], Read(axis(whole(1, _checks.MAX_SUBNETWORKS)))]
-    beta: Annotated[list[float], Read(axis(number(0, _checks.MAX_ANTENNAS)))]
-    K: Annotated[list[int], Read(axis(whole(1, _checks.MAX_USERS)))]
+    M: Annotated[list[int], Read(axis(whole(1, checks.MAX_SUBNETWORKS)))]
+    beta: Annotated[list[float], Read(axis(number(0, checks.MAX_ANTENNAS)))]
+    K: Annotated[list[int], Read(axis(whole(1, checks.MAX_USERS)))]
     precoder: Annotated[list[str], Read(axis(choice("precoder", PRECODERS)))]
     snr_db: Annotated[list[float], Read(axis(number(-100, 500)))]
     realizations: Annotated[int, Read(whole(1, MAX_REALIZATIONS))]
-    fading_samples: Annotated[int, Read(whole(1, _checks.MAX_SAMPLES))]
+    fading_samples: Annotated[int, Read(whole(1, checks.MAX_SAMPLES))]
 
 
 class RandomNetwork(Section):
     kind: Literal["random"]
     side_m: Annotated[float, Read(number(1, 1e7))]
-    antennas: Annotated[int, Read(whole(1, _checks.MAX_ANTENNAS))]
+    antennas: Annotated[int, Read(whole(1, checks.MAX_ANTENNAS))]
     shadowing_db: Shadowing
     wrap_around: bool
 
@@ -70,7 +66,7 @@ class Sites(Section):
     kind: Literal["sites"]
     stations: MaybeText
     users: MaybeText
-    antennas: Annotated[int | None, Read(optional(whole(1, _checks.MAX_ANTENNAS)))]
+    antennas: Annotated[int | None, Read(optional(whole(1, checks.MAX_ANTENNAS)))]
     gains: MaybeText
     gains_unit: Annotated[str | None, Read(optional(choice("unit", UNITS)))]
     gains_variable: MaybeText
@@ -82,9 +78,7 @@ class Solver(Section):
 
 
 class Optimize(Section):
-    over: Annotated[
-        list[str], Read(lambda given: sorted(axis(choice("variable", VARIABLES))(given)))
-    ]
+    over: Annotated[list[str], Read(lambda given: sorted(axis(choice("variable", TUNABLE))(given)))]
     objective: Annotated[str, Read(choice("objective", OBJECTIVES))]
 
 
@@ -141,12 +135,12 @@ _KINDS = {
 
 class Config(Section):
     experiment: Text
-    seed: Annotated[int, Read(whole(0, _checks.MAX_SEED))]
+    seed: Annotated[int, Read(whole(0, checks.MAX_SEED))]
     output: Text
     methods: Annotated[list[str], Read(axis(choice("method", METHODS)))]
     users: Annotated[str, Read(choice("value", ("central", "all")))]
     power_w: Annotated[float, Read(number(1e-12, 1e12))]
-    precision: Annotated[str, Read(choice("precision", link.PRECISIONS))]
+    precision: Annotated[str, Read(choice("precision", ("auto", "double")))]
     sweep: Sweep
     network: Annotated[RandomNetwork | Sites, Field(discriminator="kind")]
     pathloss: dict[str, Any]

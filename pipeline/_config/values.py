@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from sere import _checks
+from sere._internal import checks
 
 MAX_AXIS_VALUES = 100_000
 DECIMAL = re.compile(r"[-+]?(\d+(_\d{3})*\.?\d*|\.\d+)([eE][-+]?\d+)?")
@@ -25,15 +25,15 @@ def _numeric(value: Any) -> Any:
 
 
 def whole(low: int, high: int) -> Reader:
-    return lambda value: _checks.whole("it", _numeric(value), low, high)
+    return lambda value: checks.whole("it", _numeric(value), low, high)
 
 
 def number(low: float, high: float) -> Reader:
-    return lambda value: _checks.number("it", _numeric(value), low, high) + 0.0  # no -0.0
+    return lambda value: checks.number("it", _numeric(value), low, high) + 0.0  # no -0.0
 
 
 def choice(what: str, options: Iterable[str]) -> Reader:
-    return lambda value: _checks.choice(what, value, options)
+    return lambda value: checks.choice(what, value, options)
 
 
 def optional(read: Reader) -> Reader:
@@ -87,7 +87,7 @@ def _expand(given: dict[str, Any]) -> list[float]:
     if not {"start", "stop"} <= set(given) <= {"start", "stop", "step"}:
         raise ValueError(f"a range looks like {_RANGE_FORM}, not {given}")
     start, stop, step = (
-        _checks.number(key, _numeric(given.get(key, 1)), -1e15, 1e15)
+        checks.number(key, _numeric(given.get(key, 1)), -1e15, 1e15)
         for key in ("start", "stop", "step")
     )
     steps = (stop - start) / step if step else math.inf

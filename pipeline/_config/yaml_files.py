@@ -8,7 +8,7 @@ import yaml
 
 from pipeline._config.values import DECIMAL, decimal
 from pipeline._errors import InputError, as_input_error
-from sere._files.text import read_text
+from sere._internal import read_text
 
 MAX_CONFIG_BYTES = 2**22
 SUFFIXES = (".yaml", ".yml")

@@ -14,7 +14,7 @@ from pipeline._config.schema import METHODS, MONTE_CARLO
 from pipeline._errors import InputError
 from pipeline._report.style import COLOURS, MOST_PANELS, finish, panels, spread, styled
 from pipeline._report.tables import cells, error_table, rate_table, user_quantiles
-from sere._estimators import ESTIMATORS
+from sere._internal import ESTIMATORS
 
 _LABELS = {name: estimator.label for name, estimator in ESTIMATORS.items()} | {
     MONTE_CARLO: "Monte Carlo"

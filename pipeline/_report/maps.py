@@ -17,7 +17,7 @@ from pipeline._store.folder import Folder
 from pipeline._store.reader import Results
 from pipeline._study import Study
 from sere import Network
-from sere._types import Vector
+from sere._internal import Vector
 
 _MOST_VECTOR_POINTS = 5000
 _NO_POSITIONS = "a network given by gains alone has no map"

@@ -1,7 +1,6 @@
 """What a study asks of a store: a layout, and physics that the store's must match."""
 
 import hashlib
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -69,7 +68,7 @@ def physics_of(study: Study) -> dict[str, Any]:
     if study.deployment is not None:
         for key in (*FILE_KEYS, "antennas", "gains_unit", "gains_variable"):
             del found[f"network.{key}"]
-        for name in (field.name for field in fields(study.deployment)):
+        for name in _INPUT_FILES:
             if (values := getattr(study.deployment, name)) is not None:
                 found[_INPUT_FILES[name]] = _digest(name, values)
     if study.pathloss and config.pathloss["_target_"] not in BUILT_IN_PATHLOSS:

@@ -18,9 +18,7 @@ from pipeline._store.layout import (
     Layout,
     group_of,
 )
-from sere._checks import suggestion
-from sere._files.reading import Deployment
-from sere._types import Array
+from sere._internal import Array, Deployment, checks
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -116,7 +114,9 @@ class Results:
     def deployment(self) -> Deployment | None:
         names = json.loads(self.attrs["inputs"])
         try:
-            arrays = {name: np.asarray(self.array(f"{INPUTS}/{name}")[...]) for name in names}
+            arrays: dict[str, Any] = {
+                name: np.asarray(self.array(f"{INPUTS}/{name}")[...]) for name in names
+            }
         except DECODING_ERRORS:
             raise InputError(
                 f"{self.folder}/{STORE}/{INPUTS} is damaged; run the sweep again"
@@ -130,7 +130,7 @@ class Results:
         groups = self.layout.groups()
         if group not in groups:
             advice = (
-                suggestion(group, filter(None, groups))
+                checks.suggestion(group, filter(None, groups))
                 if len(groups) > 1
                 else "Per-user data needs store.per_user=true."
             )

@@ -28,8 +28,7 @@ from pipeline._store.layout import (
 )
 from pipeline._store.reader import DECODING_ERRORS, Results
 from pipeline._study import STREAM_VERSION, Study
-from sere._files.reading import Deployment
-from sere._types import Array
+from sere._internal import Array, Deployment
 
 _LIBRARIES = (
     "numpy",

@@ -9,7 +9,7 @@ import numpy as np
 
 from pipeline._store.layout import VARIABLES, Status
 from pipeline._store.reader import Chunk, Index, Results
-from sere._types import Array
+from sere._internal import Array
 
 _FLUSH_SECONDS = 1.0
 _MOST_FLUSH_SHARE = 0.1

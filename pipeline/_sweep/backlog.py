@@ -11,7 +11,7 @@ from pipeline._store.layout import CELL, Status
 from pipeline._store.reader import DamagedChunkError, Results
 from pipeline._study import Study
 from pipeline._sweep.costs import grid_costs
-from sere._types import Array
+from sere._internal import Array
 
 
 class Backlog(NamedTuple):

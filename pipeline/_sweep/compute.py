@@ -12,11 +12,17 @@ from pipeline._store.layout import Status
 from pipeline._study import Study
 from pipeline._sweep.jobs import CellResult, Job, JobResult, Setting
 from pipeline._sweep.warm_up import warm_up
-from sere._downlink.link import Downlink, resolve
-from sere._estimators import ESTIMATORS
-from sere._monte_carlo.sampling import Tally, sample
-from sere._numerics.threads import clock, single_threaded_blas
-from sere._types import Array
+from sere._internal import (
+    ESTIMATORS,
+    Array,
+    Downlink,
+    Model,
+    Tally,
+    clock,
+    resolve,
+    sample,
+    single_threaded_blas,
+)
 
 USER_ARRAYS = ("users/rate", "users/signal_w", "users/intra_w", "users/inter_w")
 
@@ -56,13 +62,17 @@ def _run(study: Study, job: Job) -> JobResult:
         if setting in keywords:
             cells.append(_estimate(study, net, method, setting, keywords[setting]))
     links = {
-        setting: resolve(net, **keywords[setting])
+        setting: _link(net, **keywords[setting])
         for setting in job.simulations
         if setting in keywords
     }
     if links:
         cells += _simulate(study, job, links)
     return JobResult(cells, arrays, clock() - start)
+
+
+def _link(net: sere.Network, subnetwork: int | None, **model: Any) -> Downlink:
+    return resolve(net, Model(**model), subnetwork)
 
 
 def _keywords(
@@ -76,7 +86,7 @@ def _keywords(
     else:
         keywords["precoder"] = precoder
     keywords |= {"subnetwork": subnetwork, "precision": config.precision}
-    resolve(net, **keywords)  # an infeasible setting is so for every method
+    _link(net, **keywords)  # an infeasible setting is so for every method
     return keywords
 
 
@@ -86,7 +96,7 @@ def _estimate(
     # Not `sere.estimate`: its warnings are for one network, and cannot be muted thread by thread.
     estimator, start = ESTIMATORS[method], clock()
     try:
-        link = resolve(net, **keywords)
+        link = _link(net, **keywords)
         got = estimator.compute(link, study.config.solver.iterations, 1)
     except Exception as error:
         return CellResult(method, setting, *_outcome(error))

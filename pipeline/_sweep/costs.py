@@ -6,7 +6,7 @@ import numpy as np
 
 from pipeline._config.schema import MONTE_CARLO, OPTIMIZED
 from pipeline._study import Study
-from sere._estimators import ESTIMATORS
+from sere._internal import ESTIMATORS
 from sere.pathloss import ThreeSlope
 
 WORKER_BASE_BYTES = 450e6  # a worker that has to compile the kernels

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._store.layout import Status
-from sere._monte_carlo.sampling import Tally
-from sere._types import Array
+from sere._internal import Array, Tally
 
 Setting = tuple[str, float]
 """A precoder and an SNR in dB."""

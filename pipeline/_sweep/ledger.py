@@ -14,8 +14,7 @@ from pipeline._store.writer import Writer
 from pipeline._study import Study
 from pipeline._sweep.compute import USER_ARRAYS
 from pipeline._sweep.jobs import CellResult, Job, JobResult, Setting
-from sere._monte_carlo.sampling import Tally
-from sere._types import Array
+from sere._internal import Array, Tally
 
 _CELLS_READ_AT_ONCE = 2**16
 

@@ -10,7 +10,7 @@ from llvmlite.binding import get_host_cpu_name
 
 import sere
 from pipeline import _flock
-from sere._numerics.kernel_cache import cache_folder, sources_digest
+from sere._internal import cache_folder, sources_digest
 
 
 @cache

@@ -3,12 +3,11 @@
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
-
-from numpy.typing import ArrayLike
+from typing import NamedTuple, Unpack
 
 from sere import _checks
 from sere._downlink.link import Downlink, resolve
+from sere._downlink.model import Keywords, Model, takes_model
 from sere._errors import ConvergenceWarning
 from sere._estimators import corrected, original, stabilized
 from sere._estimators.fixed_point import SINGLE_TOLERANCE
@@ -37,18 +36,15 @@ ESTIMATORS = {
 }
 
 
+@takes_model
 def estimate(
     net: Network,
     method: str = "sere",
     *,
-    precoder: str = "rzf",
-    noise_w: float = 1e-12,
-    power_w: ArrayLike = 1.0,
-    alpha: ArrayLike | None = None,
     subnetwork: int | None = None,
-    precision: str = "auto",
     iterations: int | None = None,
     threads: int = 1,
+    **model: Unpack[Keywords],
 ) -> Estimate:
     """Estimate ergodic downlink rates without drawing any fading.
 
@@ -57,12 +53,7 @@ def estimate(
     Args:
         method: "sere" (the paper's), "sere_corrected" (with the finite-size correction) or
             "sere_original" (the unstabilised iteration, which fails at high SNR).
-        precoder: "rzf", or "zf" for α = 0.
-        noise_w: noise power N0.
-        power_w: transmit power, a scalar or one value per subnetwork.
-        alpha: likewise; by default the paper's N0 / (P β) with the subnetwork's own β = N / K.
         subnetwork: rate only this subnetwork's users. All subnetworks still interfere.
-        precision: "auto" uses single precision where it is safe; "double" never does.
         iterations: a fixed count of plain iterations, as in the paper, and no tolerance.
         threads: cores to use. The result does not depend on it.
 
@@ -71,7 +62,7 @@ def estimate(
         ConvergenceError: the solver could not meet its tolerance.
     """
     estimator = ESTIMATORS[_checks.choice("method", method, ESTIMATORS)]
-    link = resolve(net, precoder, noise_w, power_w, alpha, subnetwork, precision)
+    link = resolve(net, Model(**model), subnetwork)
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
     if iterations is not None:
         iterations = _checks.whole("iterations", iterations, 1, MAX_ITERATIONS)

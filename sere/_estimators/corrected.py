@@ -99,7 +99,7 @@ def _away_from_zero_alpha(point: FixedPoint, m: int) -> FixedPoint:
 
 
 def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:
-    reference, solve = link.net._gains.reference, stabilized.solver(link, iterations)
+    reference, solve = link.gains.reference, stabilized.solver(link, iterations)
     points: dict[int, FixedPoint] = {}
 
     def transmit(m: int) -> stabilized.Transmission:
@@ -152,7 +152,7 @@ def outside_range(users_per_subnetwork: float, beta: float) -> str | None:
 
 def warn_outside_range(link: Downlink, correction: Vector) -> None:
     net = link.net
-    why = outside_range(net.K / np.count_nonzero(net._user_counts), net.N / net.K)
+    why = outside_range(net.K / np.count_nonzero(link.subnetworks.user_counts), net.N / net.K)
     if doubtful := np.flatnonzero(np.abs(correction) > LARGEST_CORRECTION).tolist():
         why = f"the correction is over {LARGEST_CORRECTION:.0%} in subnetworks {doubtful[:10]}"
     if why:

@@ -60,7 +60,7 @@ class FixedPoint(NamedTuple):
 def solve(link: Downlink, m: int) -> FixedPoint:
     """Solve to tolerance, in single precision where that is allowed and safe."""
     weights, alpha = link.antennas(m), link.regularizer(m)
-    load = link.net._user_counts[m] / link.net._antenna_counts[m]
+    load = link.subnetworks.user_counts[m] / link.subnetworks.antenna_counts[m]
     if link.dtype is np.float32 and load <= _MOST_SINGLE_LOAD:
         point = _solve_single(link.own_gains(m, np.float32, padded=True), weights, alpha, 1 - load)
         if point is not None:
@@ -171,7 +171,7 @@ def iterate(link: Downlink, m: int, count: int) -> FixedPoint:
     gains, weights, alpha = link.own_gains(m, np.float64), link.antennas(m), link.regularizer(m)
     if alpha == 0:
         require_separable(gains, weights, m)
-    one = link.net._gains.reference / weights.sum()  # the paper's φ = 1, in these units
+    one = link.gains.reference / weights.sum()  # the paper's φ = 1, in these units
     phi, lam = np.full(len(gains), one), np.full(len(gains), one**2)
     for _ in range(count):
         p = 1 / (1 + phi @ gains)

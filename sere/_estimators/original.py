@@ -14,7 +14,7 @@ PAPER_ITERATIONS = 50
 def _transmit(link: Downlink, m: int, count: int) -> Transmission:
     weights, z = link.antennas(m), -link.alpha[m]
     N = weights.sum()
-    T = link.own_gains(m, np.float64) * (link.net._gains.reference / N)
+    T = link.own_gains(m, np.float64) * (link.gains.reference / N)
     phi, lam = np.ones((2, len(T)))
     psi = 1 / (-z * (1 + phi @ T))
     for _ in range(count):  # Lemma 1

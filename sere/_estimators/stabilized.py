@@ -72,7 +72,7 @@ def receive(link: Downlink, transmit: Callable[[int], Transmission], threads: in
         shares = sent.station_w / link.power_w[m]  # in range for single precision
         for places, gains in link.cross_gains(m, padded=True):
             leaked[places] = matvec(gains, shares)
-        return m, sent, leaked * (link.power_w[m] * link.net._gains.reference)
+        return m, sent, leaked * (link.power_w[m] * link.gains.reference)
 
     signal, intra, inter = np.zeros((3, len(link.users)))
     iterations, residuals = 0, [0.0]
@@ -93,7 +93,7 @@ def solver(link: Downlink, iterations: int | None) -> Callable[[int], FixedPoint
 
 
 def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:
-    solve, reference = solver(link, iterations), link.net._gains.reference
+    solve, reference = solver(link, iterations), link.gains.reference
     got = receive(link, lambda m: transmission(solve(m), link.power_w[m], reference), threads)
     if link.dtype is np.float32 and got.rate.sum() < _LEAST_SINGLE_RATE * len(got.rate):
         return estimate(replace(link, dtype=np.float64), iterations, threads)

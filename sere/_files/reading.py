@@ -1,105 +1,19 @@
-"""What a user's files say about a deployment, and the networks that it gives."""
+"""What a user's files say about a deployment."""
 
-from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sere import _checks
 from sere._files import coordinates
 from sere._files.matrices import read_gains
 from sere._files.tables import DEGREES, METRES, Table, read_table
 from sere._files.text import parse_number
-from sere._network import Network, checked_antennas
-from sere._nodes import clustering
-from sere._propagation.gains import MatrixGains
-from sere._types import Indices, PathLoss, Positions, Vector
+from sere._nodes.deployment import Deployment, checked_antennas
+from sere._types import Indices, Vector
 
 _File = str | PathLike[str] | None
-
-
-@dataclass(frozen=True, eq=False)
-class Deployment:
-    """Plain arrays, so that it can be sent to workers and kept in a store."""
-
-    antennas: Indices
-    stations_m: Positions | None = None
-    users_m: Positions | None = None
-    station_subnetwork: Indices | None = None
-    user_subnetwork: Indices | None = None
-    gains: Vector | None = None
-
-    @property
-    def K(self) -> int | None:
-        """None if users are to be dropped at random."""
-        return next((len(given) for given in (self.users_m, self.gains) if given is not None), None)
-
-    @property
-    def M(self) -> int | None:
-        """None if K-means is to choose the subnetworks."""
-        if self.station_subnetwork is None:
-            return 1 if self.stations_m is None else None
-        labels = (self.station_subnetwork, self.user_subnetwork)
-        return 1 + max(int(given.max()) for given in labels if given is not None)
-
-    def network(
-        self,
-        M: int | None,
-        seed: int,
-        pathloss: PathLoss | None = None,
-        shadowing_db: float = 0.0,
-        wrap_m: float | None = None,
-    ) -> Network:
-        if self.K is None:
-            raise ValueError("give a table of users, or a gain matrix")
-        labels = self._labels(M, _checks.whole("seed", seed, 0, _checks.MAX_SEED))
-        M = self.M or M
-        if self.gains is None:
-            assert self.users_m is not None and self.stations_m is not None
-            return Network.from_positions(
-                self.users_m,
-                self.stations_m,
-                M,
-                seed,
-                user_subnetwork=labels[0],
-                station_subnetwork=labels[1],
-                antennas=self.antennas,
-                pathloss=pathloss,
-                shadowing_db=shadowing_db,
-                wrap_m=wrap_m,
-            )
-        if pathloss is not None or shadowing_db or wrap_m is not None:
-            raise ValueError("a gain matrix replaces path loss, shadowing and wrap-around")
-        places = None
-        if self.users_m is not None and self.stations_m is not None:
-            places = self.users_m, self.stations_m
-        return Network(MatrixGains(self.gains), labels, M, self.antennas, places)
-
-    def check_subnetworks(self, M: int | None) -> None:
-        if self.M is None and M is None:
-            raise ValueError("give M, or a 'subnetwork' column in the table of stations")
-        if self.M is not None and M is not None and clustering.checked_count(M) != self.M:
-            cause = "a gain matrix without positions or 'subnetwork' columns is one subnetwork"
-            if self.station_subnetwork is not None:
-                cause = f"the 'subnetwork' column names {self.M}"
-            raise ValueError(f"M={M}, but {cause}")
-
-    def _labels(self, M: int | None, seed: int) -> tuple[Indices, Indices]:
-        self.check_subnetworks(M)
-        stations = self.station_subnetwork
-        if stations is None and self.users_m is not None and self.stations_m is not None:
-            return clustering.cluster(self.users_m, self.stations_m, int(M or 1), seed)
-        if stations is None:
-            stations = np.zeros(len(self.antennas), np.int64)
-        if self.user_subnetwork is not None:
-            return self.user_subnetwork, stations
-        if self.gains is not None:
-            return stations[self.gains.argmax(axis=1)], stations
-        from scipy.spatial import KDTree
-
-        return stations[KDTree(self.stations_m).query(self.users_m)[1]], stations
 
 
 def read_deployment(

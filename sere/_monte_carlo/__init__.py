@@ -1,12 +1,13 @@
 """Exact simulation of the model over Rayleigh fading."""
 
 import warnings
+from typing import Unpack
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from sere import _checks
 from sere._downlink.link import resolve
+from sere._downlink.model import Keywords, Model, takes_model
 from sere._errors import ConvergenceWarning
 from sere._monte_carlo.sampling import Tally, sample
 from sere._network import Network
@@ -17,21 +18,18 @@ _DEFAULT_CAP = 10_000
 _PILOT_SAMPLES = 30  # fewer would often stop on a standard error that is small by chance
 
 
+@takes_model
 def simulate(
     net: Network,
     samples: int | None = None,
     seed: int = 0,
     *,
     rtol: float | None = None,
-    precoder: str = "rzf",
-    noise_w: float = 1e-12,
-    power_w: ArrayLike = 1.0,
-    alpha: ArrayLike | None = None,
     subnetwork: int | None = None,
-    precision: str = "auto",
     threads: int = 1,
+    **model: Unpack[Keywords],
 ) -> Simulation:
-    """Average log2(1 + SINR) over Rayleigh fading. The other keywords are `estimate`'s.
+    """Average log2(1 + SINR) over Rayleigh fading. `subnetwork` and `threads` are `estimate`'s.
 
     Args:
         samples: how many fading samples (100), or with `rtol` the most to draw (10,000).
@@ -39,8 +37,8 @@ def simulate(
         rtol: stop once the mean rate's standard error is at most this share of it. Reaching the
             cap first gives a `ConvergenceWarning`.
     """
-    link = resolve(net, precoder, noise_w, power_w, alpha, subnetwork, precision)
-    seed = _checks.whole("seed", seed, 0, _checks.MAX_SEED)
+    link = resolve(net, Model(**model), subnetwork)
+    seed = _checks.seed(seed)
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
     if rtol is not None:
         rtol = _checks.number("rtol", rtol, 1e-9, 1)

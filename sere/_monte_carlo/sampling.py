@@ -83,16 +83,16 @@ def _add_subnetwork(
     begun = clock()
     sending = [index for index, link in enumerate(links) if m in link.transmitters]
     regularizers = [links[index].regularizer(m) for index in sending]
-    net, served = links[0].net, links[0].served(m)
+    served = links[0].served(m)
     transmitter = Transmitter(links[0], m, key, zero_forcing=0 in regularizers)
-    K, foreign = len(net._users_of[m]), links[0].foreign(m)
+    K, foreign = len(links[0].subnetworks.users[m]), links[0].foreign(m)
     batch = min(transmitter.batch, -(-len(samples) // threads))
 
     def add_batch(start: int) -> Vector:
         results, seconds = transmitter.powers(samples[start : start + batch], regularizers)
         for place, (index, powers) in enumerate(zip(sending, results, strict=True)):
             begun = clock()
-            powers *= links[index].power_w[m] * net._gains.reference
+            powers *= links[index].power_w[m] * links[0].gains.reference
             target = values[index, start : start + batch]
             target[:, 3, foreign] += powers[:, 2 * K :]
             if len(served):

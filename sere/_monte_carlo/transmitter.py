@@ -24,10 +24,10 @@ class Transmitter:
     """Subnetwork m of `link`. Its powers are laid out as `kernels.received_powers` says."""
 
     def __init__(self, link: Downlink, m: int, key: np.uint64, zero_forcing: bool) -> None:
-        net, stations = link.net, link.net._stations_of[m]
-        self._key, self._users = key, net._users_of[m]
+        net, stations = link.net, link.subnetworks.stations[m]
+        self._key, self._users = key, link.subnetworks.users[m]
         self._foreign = link.users[link.foreign(m)]
-        K, N, R = len(self._users), int(net._antenna_counts[m]), len(self._foreign)
+        K, N, R = len(self._users), int(link.subnetworks.antenna_counts[m]), len(self._foreign)
         _checks.matrix_fits(f"simulating subnetwork {m}", K + R, max(N, K), "raise M")
         counts = net.antennas[stations]
         first_antenna = np.cumsum(net.antennas)[stations] - counts
@@ -40,7 +40,7 @@ class Transmitter:
         in_range = gains.max(axis=1).min() > 1 / _SINGLE_RANGE and gains.max() < _SINGLE_RANGE
         self._dtype = link.dtype if in_range else np.float64
         self._own = self._amplitudes(gains, counts)
-        cross = net._gains.block(self._foreign, stations, self._dtype)
+        cross = link.gains.block(self._foreign, stations, self._dtype)
         self._cross = self._amplitudes(cross, counts)
         self.batch = max(1, _BATCH_ENTRIES // (K * (K + R)))
         """How many samples to ask for at a time, so that their products stay in cache."""

@@ -6,7 +6,6 @@ from functools import cache
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from sere import _checks
 from sere._types import Indices, Positions
 
 
@@ -36,23 +35,3 @@ def _k_means(nodes: Positions, M: int, seed: int) -> Indices:
         warnings.simplefilter("ignore", ConvergenceWarning)  # co-located nodes: a cluster is empty
         model = KMeans(M, n_init=1, random_state=state).fit(nodes)
     return np.asarray(model.labels_, dtype=np.int64)
-
-
-def nearest_centroid(nodes_m: Positions, labels: Indices, point_m: Positions) -> int:
-    """The label whose nodes' centroid is nearest the point."""
-    counts = np.bincount(labels)
-    used = np.flatnonzero(counts)
-    centroids = np.stack([np.bincount(labels, axis)[used] / counts[used] for axis in nodes_m.T], 1)
-    return int(used[np.argmin(((centroids - point_m) ** 2).sum(axis=1))])
-
-
-def members(labels: Indices, M: int) -> list[Indices]:
-    """The indices that carry each label, ascending."""
-    small = np.uint16 if M <= 2**16 else np.int64  # NumPy sorts 16-bit keys in linear time
-    order = np.argsort(labels.astype(small), kind="stable")
-    ends = np.cumsum(np.bincount(labels, minlength=M)).tolist()
-    return [order[start:end] for start, end in zip([0, *ends], ends, strict=False)]
-
-
-def checked_count(M: object) -> int:
-    return _checks.whole("M", M, 1, _checks.MAX_SUBNETWORKS)

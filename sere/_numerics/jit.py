@@ -46,7 +46,7 @@ def _compile(function: _Function, fastmath: Any) -> _Function:
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
     options["no_cfunc_wrapper"] = True  # less to compile; nothing calls a kernel from C
     compiled: Any = numba.njit(pipeline_class=_Compiler, **options)(function)
-    compiled._cache = KernelCache(function)
+    compiled._cache = KernelCache(function)  # noqa: SLF001  (Numba has no other hook)
     return cast(_Function, compiled)
 
 

@@ -39,7 +39,7 @@ class Objective:
 
     def __call__(self, alpha: Vector, power_w: Vector) -> Gradient:
         link = replace(self._link, alpha=alpha, power_w=power_w)
-        reference = link.net._gains.reference
+        reference = link.gains.reference
         signal, intra, inter = np.zeros((3, len(link.users)))
         solved = {}
         for m, served in self._served.items():
@@ -71,7 +71,7 @@ class Objective:
             by_alpha[m], by_power[m] = _adjoint(
                 point, sent, own[0], own[1], by_station, reference, power_w[m]
             )
-        by_alpha *= link.net._antenna_counts / reference  # from `regularizer` back to α
+        by_alpha *= link.subnetworks.antenna_counts / reference  # from `regularizer` back to α
         return Gradient(float(utility.sum() / count), by_alpha, by_power)
 
 

@@ -2,12 +2,13 @@
 
 import warnings
 from collections.abc import Iterable
+from typing import Unpack
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from sere import _checks
 from sere._downlink.link import Downlink, resolve
+from sere._downlink.model import Keywords, Model, takes_model
 from sere._errors import ConvergenceWarning
 from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
@@ -21,56 +22,49 @@ _ALPHA_SPAN = 1e6
 _MOST_STEPS = 500
 
 
+@takes_model
 def gradient(
     net: Network,
     objective: str = "mean_rate",
     *,
-    precoder: str = "rzf",
-    noise_w: float = 1e-12,
-    power_w: ArrayLike = 1.0,
-    alpha: ArrayLike | None = None,
     subnetwork: int | None = None,
-    precision: str = "auto",
+    **model: Unpack[Keywords],
 ) -> Gradient:
     """An objective of `optimize`, and its exact derivatives by each subnetwork's α and power.
 
     The derivative by power holds α fixed, also where α came from the paper's rule. Both are 0 for
     a silent subnetwork. The work is always in double precision.
     """
-    link = resolve(net, precoder, noise_w, power_w, alpha, subnetwork, precision)
+    link = resolve(net, Model(**model), subnetwork)
     with single_threaded_blas():
         return Objective(link, objective)(link.alpha, link.power_w)
 
 
+@takes_model
 def optimize(
     net: Network,
     over: str | Iterable[str] = VARIABLES,
     objective: str = "mean_rate",
     *,
-    precoder: str = "rzf",
-    noise_w: float = 1e-12,
-    power_w: ArrayLike = 1.0,
-    alpha: ArrayLike | None = None,
     subnetwork: int | None = None,
-    precision: str = "auto",
+    **model: Unpack[Keywords],
 ) -> Optimum:
     """Maximise an objective of SERE's rates by L-BFGS-B over ln α and ln P.
 
-    The optimum is local, and never worse than the setting given. The other keywords are
-    `estimate`'s; the work is always in double precision.
+    The optimum is local, and never worse than the setting given. `power_w` is each subnetwork's
+    limit, and the search goes down to a millionth of it. The work is always in double precision.
 
     Args:
         over: "alpha", "power" or both. What is left out keeps its given value.
         objective: "mean_rate", or "proportional_fair" for the mean of ln(rate).
-        power_w: each subnetwork's limit. The search goes down to a millionth of it.
         subnetwork: count only this subnetwork's users in the objective.
     """
-    link = resolve(net, precoder, noise_w, power_w, alpha, subnetwork, precision)
+    link = resolve(net, Model(**model), subnetwork)
     names = over if isinstance(over, Iterable) and not isinstance(over, str) else [over]
     chosen = {_checks.choice("variable in over", name, VARIABLES) for name in names}
     if not chosen:
         raise ValueError("over is empty; name 'alpha', 'power' or both")
-    if "alpha" in chosen and precoder.strip().lower() == "zf":
+    if "alpha" in chosen and Model(**model).precoder == "zf":
         raise ValueError("precoder='zf' has no alpha to optimise; use over='power'")
     with single_threaded_blas():
         best = _search(link, Objective(link, objective), "alpha" in chosen, "power" in chosen)
@@ -82,9 +76,13 @@ def optimize(
 
 def _interference_aware_alpha(link: Downlink, inter_w: Vector) -> Vector:
     """The paper's rule with the median interference added to the noise, per transmitter."""
-    net, active = link.net, link.transmitters
+    active = link.transmitters
     floor = link.noise_w + (np.median(inter_w) if len(inter_w) else 0.0)
-    return floor * net._user_counts[active] / (link.power_w * net._antenna_counts)[active]
+    return (
+        floor
+        * link.subnetworks.user_counts[active]
+        / (link.power_w * link.subnetworks.antenna_counts)[active]
+    )
 
 
 def _search(link: Downlink, objective: Objective, tune_alpha: bool, tune_power: bool) -> Optimum:

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pipeline
 import sere
-from pipeline._study import drop_users
+from sere._nodes.drops import drop_users
 from tests.support import ROOT, SMALL, run
 
 DATASET = ["experiment=dataset", "sweep.K=[12,20]"]

@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 
 import sere
 from sere._downlink.link import resolve
+from sere._downlink.model import Model
 from sere._estimators import fixed_point
 from sere._estimators.fluctuations import ExactFluctuations
 
@@ -48,7 +49,7 @@ def test_the_variance_of_the_trace_matches_the_inverse_wishart_law():
     net = sere.Network.from_gains(
         np.ones((K, 10)), user_subnetwork=[0] * K, station_subnetwork=[0] * 10, antennas=5
     )
-    point = fixed_point.solve(resolve(net, "zf", precision="double"), 0)
+    point = fixed_point.solve(resolve(net, Model("zf", precision="double")), 0)
     # Var tr W⁻¹ → K N / (N - K)⁴, and E tr W⁻¹ = K / (N - K).
     assert_allclose(ExactFluctuations(point)._trace_variance(), N / (K * (N - K) ** 2), rtol=1e-9)
 

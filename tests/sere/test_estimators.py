@@ -1,3 +1,4 @@
+import inspect
 import json
 import pickle
 import subprocess
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sere
 from benchmarks import textbook
+from sere._downlink import model
 
 REFERENCES = sorted((Path(__file__).parents[1] / "data" / "reference").glob("*.json"))
 # Arguments, not networks: importing K-means touches `random`, which a strategy must not do.
@@ -257,3 +259,14 @@ def test_imports_stay_light(module):
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert module in loaded
     assert not loaded & {"dask", "zarr", "hydra", "matplotlib", "sklearn", "pandas"}
+
+
+@pytest.mark.parametrize("function", [sere.estimate, sere.simulate, sere.optimize, sere.gradient])
+def test_signatures_and_docstrings_show_the_models_keywords(function):
+    shown = inspect.signature(function).parameters
+    assert {k.name: k.type for k in model.KEYWORDS} == model.Keywords.__annotations__
+    for keyword in model.KEYWORDS:
+        assert shown[keyword.name].default == keyword.default
+        assert f"{keyword.name}: " in function.__doc__
+    with pytest.raises(TypeError, match="noise"):
+        function(sere.Network.random(1, 2, 3), noise=1)

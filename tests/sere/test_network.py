@@ -5,6 +5,7 @@ from scipy.spatial.distance import cdist
 
 import sere
 from benchmarks import textbook
+from sere._network import parts_of
 from sere.pathloss import LogDistance, ThreeSlope
 
 
@@ -25,7 +26,7 @@ def test_gain_kernels_equal_the_formula(side_m, origin_m, dtype, rtol):
     generator = np.random.default_rng(0)
     stations = origin_m + side_m * generator.random((101, 2))
     users = stations[:70] + generator.normal(0, 15, (70, 2))
-    source = sere.Network.from_positions(users, stations, M=1)._gains
+    source = parts_of(sere.Network.from_positions(users, stations, M=1))[0]
     block = source.block(np.arange(70), np.arange(101), dtype)
     assert_allclose(
         block * np.float64(source.reference), textbook.gains(users, stations), rtol=rtol

@@ -1,0 +1,55 @@
+"""All that `pipeline` may use of `sere` beyond its public names. Nothing here is a promise."""
+
+from sere import _checks as checks
+from sere._downlink.link import Downlink, resolve
+from sere._downlink.model import KEYWORDS, PRECODERS, Model
+from sere._errors import CombinationError
+from sere._estimators import ESTIMATORS, MAX_ITERATIONS
+from sere._estimators.corrected import outside_range
+from sere._files.matrices import UNITS
+from sere._files.reading import read_deployment
+from sere._files.text import read_text
+from sere._monte_carlo.sampling import Tally, sample
+from sere._network import assemble
+from sere._nodes.deployment import Deployment, checked_antennas
+from sere._nodes.drops import drop_in_square, drop_users
+from sere._numerics.kernel_cache import cache_folder, sources_digest
+from sere._numerics.threads import clock, single_threaded_blas
+from sere._optimization.objective import OBJECTIVES
+from sere._optimization.search import VARIABLES as TUNABLE
+from sere._types import Array, PathLoss, Positions, Vector
+from sere.pathloss import _MODELS as PATHLOSS_MODELS
+
+__all__ = [
+    "ESTIMATORS",
+    "KEYWORDS",
+    "MAX_ITERATIONS",
+    "OBJECTIVES",
+    "PATHLOSS_MODELS",
+    "PRECODERS",
+    "TUNABLE",
+    "UNITS",
+    "Array",
+    "CombinationError",
+    "Deployment",
+    "Downlink",
+    "Model",
+    "PathLoss",
+    "Positions",
+    "Tally",
+    "Vector",
+    "assemble",
+    "cache_folder",
+    "checked_antennas",
+    "checks",
+    "clock",
+    "drop_in_square",
+    "drop_users",
+    "outside_range",
+    "read_deployment",
+    "read_text",
+    "resolve",
+    "sample",
+    "single_threaded_blas",
+    "sources_digest",
+]

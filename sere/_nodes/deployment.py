@@ -1,0 +1,66 @@
+"""Where the nodes are, before any model or clustering is applied."""
+
+from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
+
+from sere import _checks
+from sere._types import Indices, Positions, Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Deployment:
+    """Plain arrays, so that it can be sent to workers and kept in a store."""
+
+    antennas: Indices
+    stations_m: Positions | None = None
+    users_m: Positions | None = None
+    station_subnetwork: Indices | None = None
+    user_subnetwork: Indices | None = None
+    gains: Vector | None = None
+    side_m: float | None = None
+    """Of the square over which the nodes were dropped."""
+
+    @property
+    def K(self) -> int | None:
+        """None if users are to be dropped at random."""
+        return next((len(given) for given in (self.users_m, self.gains) if given is not None), None)
+
+    @property
+    def M(self) -> int | None:
+        """None if no subnetworks are given."""
+        labels = (self.station_subnetwork, self.user_subnetwork)
+        return max((1 + int(given.max()) for given in labels if given is not None), default=None)
+
+    @property
+    def positions(self) -> tuple[Positions, Positions] | None:
+        if self.users_m is None or self.stations_m is None:
+            return None
+        return self.users_m, self.stations_m
+
+    def given_labels(self) -> tuple[Indices, Indices] | None:
+        """Users without a subnetwork join their strongest station's, or their nearest one's."""
+        if (stations := self.station_subnetwork) is None:
+            return None
+        if self.user_subnetwork is not None:
+            return self.user_subnetwork, stations
+        if self.gains is not None:
+            return stations[self.gains.argmax(axis=1)], stations
+        from scipy.spatial import KDTree
+
+        return stations[KDTree(self.stations_m).query(self.users_m)[1]], stations
+
+
+def checked_antennas(antennas: ArrayLike, stations: int) -> Indices:
+    counts = _checks.per_item("antennas", antennas, stations, "station", 1, _checks.MAX_ANTENNAS)
+    _checks.whole("the total of antennas", round(counts.sum()), 1, _checks.MAX_ANTENNAS)
+    return _checks.integers("antennas", counts)
+
+
+def checked_labels(
+    users: ArrayLike, stations: ArrayLike, K: int, count: int
+) -> tuple[Indices, Indices]:
+    return (
+        _checks.labels("user_subnetwork", users, K, "user"),
+        _checks.labels("station_subnetwork", stations, count, "station"),
+    )

@@ -1,0 +1,52 @@
+"""Random positions. These draws are part of the random streams that a store records."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sere import _checks
+from sere._nodes.deployment import Deployment, checked_antennas
+from sere._types import Indices, Positions
+
+
+def drop_in_square(
+    beta: float, K: int, seed: int, antennas: ArrayLike, side_m: float
+) -> Deployment:
+    """K users and round(beta K) antennas. More stations leave the earlier nodes where they are."""
+    K = _checks.whole("K", K, 1, _checks.MAX_USERS)
+    beta = _checks.number("beta", beta, 0, _checks.MAX_ANTENNAS)
+    N = _checks.whole("the antenna count beta * K", round(beta * K), 1, _checks.MAX_ANTENNAS)
+    side_m = _checks.number("side_m", side_m, 1e-3, _checks.MAX_COORDINATE_M)
+    counts = antennas_per_station(N, antennas)
+    generator = np.random.Generator(np.random.PCG64(_checks.seed(seed)))
+    users_m = generator.random((K, 2)) * side_m
+    return Deployment(counts, generator.random((len(counts), 2)) * side_m, users_m, side_m=side_m)
+
+
+def antennas_per_station(total: int, antennas: ArrayLike) -> Indices:
+    """Share out `total` antennas; the last station takes the remainder."""
+    if np.ndim(antennas):
+        counts = checked_antennas(antennas, np.size(antennas))
+        if counts.sum() != total:
+            raise ValueError(f"antennas add up to {counts.sum()}, but beta * K is {total}")
+        return counts
+    each = int(checked_antennas(antennas, 1)[0])
+    return np.diff(np.append(np.arange(0, total, each), total))
+
+
+def drop_users(stations_m: Positions, K: int, seed: int) -> Positions:
+    """K points uniform over the stations' convex hull, which is cut into a fan of triangles."""
+    from scipy.spatial import ConvexHull, QhullError
+
+    try:
+        corners = stations_m[ConvexHull(stations_m).vertices]
+    except QhullError:
+        raise ValueError(
+            "the stations span no area to drop users over; give network.users"
+        ) from None
+    corners = np.roll(corners, -np.lexsort(corners.T)[0], axis=0)  # Qhull may start anywhere
+    first, second = corners[1:-1] - corners[0], corners[2:] - corners[0]
+    areas = np.cumsum(np.abs(first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]))
+    draws = np.random.Generator(np.random.PCG64(seed)).random((K, 3))
+    triangle, along = np.searchsorted(areas, draws[:, 0] * areas[-1]), draws[:, 1:]
+    along = np.where(along.sum(axis=1, keepdims=True) > 1, 1 - along, along)
+    return np.asarray(corners[0] + along[:, :1] * first[triangle] + along[:, 1:] * second[triangle])
