@@ -11,6 +11,7 @@ from sere._files.reading import read_deployment
 from sere._files.text import read_text
 from sere._monte_carlo.sampling import Tally, sample
 from sere._network import assemble
+from sere._nodes.clustering import CLUSTERINGS, check_spectral_size, clustering_name
 from sere._nodes.deployment import Deployment, checked_antennas
 from sere._nodes.drops import drop_in_square, drop_users
 from sere._numerics.kernel_cache import cache_folder, sources_digest
@@ -21,6 +22,7 @@ from sere._types import Array, PathLoss, Positions, Vector
 from sere.pathloss import _MODELS as PATHLOSS_MODELS
 
 __all__ = [
+    "CLUSTERINGS",
     "ESTIMATORS",
     "KEYWORDS",
     "MAX_ITERATIONS",
@@ -40,9 +42,11 @@ __all__ = [
     "Vector",
     "assemble",
     "cache_folder",
+    "check_spectral_size",
     "checked_antennas",
     "checks",
     "clock",
+    "clustering_name",
     "drop_in_square",
     "drop_users",
     "outside_range",

@@ -2,21 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from os import PathLike
-from typing import TypeVar
+from pkgutil import resolve_name
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sere import _checks
-from sere._nodes.clustering import cluster
+from sere._nodes.clustering import (
+    CLUSTERINGS,
+    Labels,
+    Nodes,
+    cluster,
+    clustering_name,
+    returned_labels,
+)
 from sere._nodes.deployment import Deployment, checked_antennas, checked_labels
 from sere._nodes.drops import drop_in_square
 from sere._nodes.subnetworks import Subnetworks, checked_count, nearest_centroid
 from sere._propagation.gains import GainSource, MatrixGains, ModelGains
 from sere._types import Array, Indices, PathLoss, Positions, Vector
 
+Clustering: TypeAlias = "str | Callable[[Network, int, int], tuple[ArrayLike, ArrayLike]]"
 _Array = TypeVar("_Array", bound=Array)
 
 
@@ -73,15 +83,16 @@ class Network:
         pathloss: PathLoss | None = None,
         shadowing_db: float = 0.0,
         wrap_around: bool = False,
+        clustering: Clustering = "kmeans",
     ) -> Network:
-        """K users and round(beta K) antennas, uniform in a square and clustered by K-means.
+        """K users and round(beta K) antennas, uniform in a square, in M subnetworks.
 
         With a scalar `antennas`, the last station takes what remains of the antennas. The
         positions do not depend on M. See `from_positions` for the gain model.
         """
         drop = drop_in_square(beta, K, seed, antennas, side_m)
         wrap_m = side_m if wrap_around else None
-        return assemble(drop, checked_count(M), seed, pathloss, shadowing_db, wrap_m)
+        return assemble(drop, checked_count(M), seed, pathloss, shadowing_db, wrap_m, clustering)
 
     @classmethod
     def from_positions(
@@ -97,41 +108,51 @@ class Network:
         pathloss: PathLoss | None = None,
         shadowing_db: float = 0.0,
         wrap_m: float | None = None,
+        clustering: Clustering = "kmeans",
     ) -> Network:
-        """A network from (n, 2) positions in metres, with given labels or M K-means clusters.
+        """A network from (n, 2) positions in metres, with given labels or M new subnetworks.
 
         Args:
-            seed: for K-means and shadowing.
+            seed: for clustering and shadowing.
             antennas: a scalar, or one count per station.
             pathloss: distance in metres to linear gain; the paper's `ThreeSlope()` by default.
             shadowing_db: standard deviation of log-normal shadowing, independent for each pair
                 of user and station.
             wrap_m: measure distances on a torus of this side.
+            clustering: see `recluster`.
         """
         users = _checks.positions("users_m", users_m, _checks.MAX_USERS)
         stations = _checks.positions("stations_m", stations_m, _checks.MAX_ANTENNAS)
         labels = _given(M, user_subnetwork, station_subnetwork, (len(users), len(stations)))
         nodes = Deployment(checked_antennas(antennas, len(stations)), stations, users, *labels)
-        return assemble(nodes, M, seed, pathloss, shadowing_db, wrap_m)
+        return assemble(nodes, M, seed, pathloss, shadowing_db, wrap_m, clustering)
 
     @classmethod
     def from_gains(
         cls,
         gains: ArrayLike,
+        M: int | None = None,
+        seed: int = 0,
         *,
-        user_subnetwork: ArrayLike,
-        station_subnetwork: ArrayLike,
+        user_subnetwork: ArrayLike | None = None,
+        station_subnetwork: ArrayLike | None = None,
         antennas: ArrayLike = 1,
+        clustering: Clustering | None = None,
     ) -> Network:
-        """A network from linear power gains θ of shape (user, station)."""
+        """A network from linear power gains θ of shape (user, station).
+
+        Give its labels, or M subnetworks to make by `clustering`, which is "spectral" by default.
+        """
         if isinstance(gains, np.ndarray) and gains.ndim == 2:
             _checks.matrix_fits("gains", len(gains), gains.shape[1], "use positions instead")
         matrix = _checks.finite("gains", gains, low=0.0)
         if matrix.ndim != 2 or matrix.size == 0:
             raise ValueError(f"gains must have shape (user, station), not {matrix.shape}")
-        labels = _given(None, user_subnetwork, station_subnetwork, matrix.shape)
+        labels = _given(M, user_subnetwork, station_subnetwork, matrix.shape)
         counts = checked_antennas(antennas, matrix.shape[1])
-        return assemble(Deployment(counts, None, None, *labels, matrix), None, 0)
+        default = "spectral" if user_subnetwork is None else "kmeans"
+        nodes = Deployment(counts, None, None, *labels, matrix)
+        return assemble(nodes, M, seed, clustering=clustering or default)
 
     @classmethod
     def from_files(
@@ -148,6 +169,7 @@ class Network:
         pathloss: PathLoss | None = None,
         shadowing_db: float = 0.0,
         wrap_m: float | None = None,
+        clustering: Clustering = "kmeans",
     ) -> Network:
         """A network from tables of users and stations (text or .xlsx), and optionally of gains.
 
@@ -155,7 +177,7 @@ class Network:
         `antennas` and `subnetwork`. docs/deployments.md describes the formats.
 
         Args:
-            M: how many subnetworks K-means makes; not needed with a `subnetwork` column.
+            M: how many subnetworks to make; not needed with a `subnetwork` column.
             antennas: per station, in place of the table's column; 1 if there is neither.
             gains: a (user, station) matrix in .npy, .npz, .csv or .mat, in place of path loss.
             gains_unit: "linear" or "db"; required with `gains`.
@@ -164,9 +186,26 @@ class Network:
         from sere._files.reading import read_deployment
 
         deployment = read_deployment(users, stations, antennas, gains, gains_unit, gains_variable)
-        return assemble(
-            deployment, _fitting_count(deployment, M), seed, pathloss, shadowing_db, wrap_m
-        )
+        M = _fitting_count(deployment, M, clustering)
+        return assemble(deployment, M, seed, pathloss, shadowing_db, wrap_m, clustering)
+
+    def recluster(self, M: int, clustering: Clustering = "kmeans", seed: int = 0) -> Network:
+        """A new network with the same nodes and gains, split into M subnetworks.
+
+        Args:
+            clustering: "kmeans" groups users and stations by position. "spectral" cuts the graph
+                of gains, so it needs no positions and sees shadowing. "strongest" groups the
+                stations, and joins each user to its strongest one. A function of your own, or its
+                `module.function`, takes `(net, M, seed)` and returns the users' and the stations'
+                labels, from 0 to M - 1.
+        """
+        M, seed = checked_count(M), _checks.seed(seed)
+        positions = None
+        if self.users_m is not None and self.stations_m is not None:
+            positions = self.users_m, self.stations_m
+        nodes = Nodes(self.K, len(self.antennas), self._gains, positions)
+        labels = _labels(clustering, nodes, M, seed, lambda: self)
+        return Network(self._gains, labels, M, self.antennas, positions, self._middle_m)
 
     @cached_property
     def central(self) -> int:
@@ -206,6 +245,7 @@ def assemble(
     pathloss: PathLoss | None = None,
     shadowing_db: float = 0.0,
     wrap_m: float | None = None,
+    clustering: Clustering = "kmeans",
 ) -> Network:
     """Give a deployment its gains and, unless it has them, M subnetworks."""
     seed, positions = _checks.seed(seed), nodes.positions
@@ -219,12 +259,38 @@ def assemble(
     else:
         raise ValueError("give a table of users, or a gain matrix")
     middle_m = None if nodes.side_m is None else np.full(2, nodes.side_m / 2)
-    labels = nodes.given_labels()
-    if labels is None and positions:
-        labels = cluster(*positions, checked_count(M), seed)
-    elif labels is None:
-        labels = np.zeros(nodes.K or 0, np.int64), np.zeros(len(nodes.antennas), np.int64)
-    return Network(gains, labels, M, nodes.antennas, positions, middle_m)
+    unsplit = Nodes(nodes.K or 0, len(nodes.antennas), gains, positions)
+
+    def network(labels: Labels, M: int | None) -> Network:
+        return Network(gains, labels, M, nodes.antennas, positions, middle_m)
+
+    def whole() -> Network:
+        return network(cluster("kmeans", unsplit, 1, seed), 1)
+
+    if (labels := nodes.given_labels()) is None:
+        labels = _labels(clustering, unsplit, checked_count(M), seed, whole)
+    elif not _is_default(clustering):
+        raise ValueError("the subnetworks are given, so leave clustering out, or use `recluster`")
+    return network(labels, M)
+
+
+def _is_default(clustering: Clustering) -> bool:
+    return not callable(clustering) and clustering_name("clustering", clustering) == "kmeans"
+
+
+def _labels(
+    clustering: Clustering, nodes: Nodes, M: int, seed: int, net: Callable[[], Network]
+) -> Labels:
+    if callable(clustering):
+        name, function = getattr(clustering, "__name__", repr(clustering)), clustering
+    elif (name := clustering_name("clustering", clustering)) in CLUSTERINGS:
+        return cluster(name, nodes, M, seed)
+    else:
+        try:
+            function = resolve_name(name)
+        except (ImportError, AttributeError) as error:
+            raise ValueError(f"the clustering {name} cannot be imported: {error}") from None
+    return returned_labels(name, function(net(), M, seed), nodes, M)
 
 
 def _given(
@@ -238,11 +304,14 @@ def _given(
     return None, None
 
 
-def _fitting_count(files: Deployment, M: int | None) -> int:
+def _fitting_count(files: Deployment, M: int | None, clustering: Clustering) -> int:
     fixed, cause = files.M, f"the 'subnetwork' column names {files.M}"
-    if fixed is None and files.stations_m is None:
+    if fixed is None and files.stations_m is None and _is_default(clustering):
         fixed = 1
-        cause = "a gain matrix without positions or 'subnetwork' columns is one subnetwork"
+        cause = (
+            "a gain matrix without positions or 'subnetwork' columns is one subnetwork, "
+            "unless clustering is 'spectral' or 'strongest'"
+        )
     if fixed is None and M is None:
         raise ValueError("give M, or a 'subnetwork' column in the table of stations")
     if fixed is not None and M is not None and checked_count(M) != fixed:
