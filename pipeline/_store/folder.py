@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -16,6 +17,7 @@ from pipeline._errors import InputError, RunError
 
 STORE = "results.zarr"
 _SCRATCH = ".partial"
+_RENAME_WAITS_SECONDS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
 
 
 class Folder:
@@ -67,16 +69,36 @@ class Folder:
         with suppress(FileNotFoundError):
             self.fs.rm_file(self.path(name))
 
+    def duplicate(self, source: str, target: str) -> None:
+        """On a disk as a second name of the same file, so that it needs no room. Then `sync`."""
+        self.delete(target)
+        if self.is_local:
+            with suppress(OSError):  # a disk without hard links
+                return os.link(self.path(source), self.path(target))
+        self.write(target, self.read(source) or b"")
+
+    def make_folder(self, name: str) -> None:
+        if self.is_local:
+            _make_durably(Path(self.path(name)))
+
+    def sync(self, name: str) -> None:
+        if self.is_local:
+            _sync_folder(Path(self.path(name)))
+
+    def delete_folder(self, name: str) -> None:
+        with suppress(FileNotFoundError):
+            self.fs.rm(self.path(name), recursive=True)
+
     def clear_scratch(self) -> None:
         """Remove what a killed writer left. Only the holder of the lock may do this."""
         for leftover in Path(self.root).glob(f"{_SCRATCH}-*") if self.is_local else ():
             leftover.unlink(missing_ok=True)
 
-    def zarr_store(self, read_only: bool) -> Store:
+    def zarr_store(self, read_only: bool, name: str = STORE) -> Store:
         if self.is_local:
-            return _DurableStore(self.path(STORE), read_only=read_only)
+            return _DurableStore(self.path(name), read_only=read_only)
         options = {"use_listings_cache": False}
-        return FsspecStore.from_url(f"{self.name}/{STORE}", options, read_only=read_only)
+        return FsspecStore.from_url(f"{self.name}/{name}".rstrip("/"), options, read_only=read_only)
 
     @contextmanager
     def explained(self, advice: str, kind: type[Exception] = RunError) -> Iterator[None]:
@@ -101,25 +123,60 @@ def _local(name: str) -> tuple[Any, str]:
     return fsspec.filesystem("file"), Path(name).expanduser().absolute().as_posix()
 
 
+def _sync_folder(path: Path) -> None:
+    """A rename lasts only once its folder is synced. Windows and some mounts cannot do that."""
+    with suppress(OSError):
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _make_durably(folder: Path) -> None:
+    if not folder.is_dir():
+        if not folder.parent.exists():
+            _make_durably(folder.parent)
+        folder.mkdir(exist_ok=True)
+        _sync_folder(folder.parent)
+
+
+def _replace(partial: Path, path: Path) -> None:
+    """Windows refuses while a reader has the old file open."""
+    for wait in _RENAME_WAITS_SECONDS:
+        with suppress(PermissionError):
+            return os.replace(partial, path)
+        time.sleep(wait)
+    os.replace(partial, path)
+
+
 def _write_durably(scratch: Path, path: Path, data: bytes) -> None:
     partial = scratch / f"{_SCRATCH}-{uuid.uuid4().hex}"
+    _make_durably(path.parent)
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        _replace(partial, path)
+        _sync_folder(path.parent)
     finally:
         partial.unlink(missing_ok=True)
 
 
 class _DurableStore(LocalStore):
-    """Syncs before it renames: else a power cut can empty a chunk that held finished work.
+    """Syncs around each rename: else a power cut can empty a chunk that held finished work.
 
     Its temporary files lie outside the store, where no reader trips over them.
     """
 
-    async def set(self, key: str, value: Any) -> None:
+    def set_sync(self, key: str, value: Any) -> None:
         self._check_writable()
-        await asyncio.to_thread(_write_durably, self.root.parent, self.root / key, value.to_bytes())
+        _write_durably(self.root.parent, self.root / key, value.to_bytes())
+
+    async def set(self, key: str, value: Any) -> None:
+        await asyncio.to_thread(self.set_sync, key, value)
+
+    async def set_if_not_exists(self, key: str, value: Any) -> None:
+        if not (self.root / key).exists():  # the lock makes this run the only writer
+            await self.set(key, value)
