@@ -9,10 +9,11 @@ defaults:
 experiment: ???
 seed: 0
 output: outputs/${experiment}
+shard: null
 methods: [sere, sere_corrected, monte_carlo]
 users: central
-power_w: 1.0
-precision: auto
+clustering: kmeans
+# The model's keys, such as power_w and alpha, have the defaults of sere.estimate.
 
 sweep:
   M: 9

@@ -1,20 +1,24 @@
 """Getting a cell's network back from a store."""
 
+import inspect
 import json
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pipeline._config.inputs import BUILT_IN_PATHLOSS, load_pathloss
-from pipeline._config.schema import Config, validate
+from pipeline._axes import Level, Point, shown, snapped, sort_key
+from pipeline._config.functions import BUILT_IN_PATHLOSS, PathLossMaker
+from pipeline._config.validation import validate
 from pipeline._errors import InputError
+from pipeline._store import migration
 from pipeline._store.folder import Folder
-from pipeline._store.layout import NETWORK, VARIABLES
+from pipeline._store.layout import VARIABLES, Layout, coordinate_values
 from pipeline._store.reader import Results
-from pipeline._study import STREAM_VERSION, Study
+from pipeline._study import STREAM_VERSION, Study, Values
 from sere import Network
-from sere._internal import Array, Deployment, PathLoss, assemble
+from sere._internal import CLUSTERINGS, Array, Deployment, PathLoss, checks
 
 
 def load_network(
@@ -25,77 +29,120 @@ def load_network(
     K: int | None = None,
     realization: int | None = None,
     pathloss: PathLoss | None = None,
+    clustering: Any = None,
+    **coordinates: Any,
 ) -> Network:
     """The network of one cell. A coordinate may be left out where the store has only one value.
 
     A dataset's network is read from its own few chunks; any other is made again from its seed.
+    Reading a store never imports what its config names, so your own functions must be passed.
 
     Args:
-        pathloss: needed for a store made with a function of your own and without stored gains,
-            because reading a store never imports what its config names.
+        pathloss: your function or class, unless the store has the gains. It is called with the
+            cell's values of those of its keys that are axes.
+        clustering: the label on that axis, or your function, unless the store is a dataset.
+        coordinates: the labels on further axes, such as `network_shadowing_db=8`.
     """
     results = Results(Folder(path))
-    given = dict(zip(NETWORK, (M, beta, K, realization), strict=True))
-    places = {dim: _place(results, dim, value) for dim, value in given.items()}
-    cell = tuple(results.layout.labels(dim)[place] for dim, place in places.items())
-    config = stored_config(results.attrs)
-    if pathloss is None and config.pathloss.get("_target_") in BUILT_IN_PATHLOSS:
-        pathloss = load_pathloss(config.pathloss)
-    deployment = results.deployment
-    has_matrix = deployment is not None and deployment.gains is not None
-    study = Study(config, None if has_matrix else pathloss, deployment)
-    network = _from_dataset(results, study, cell, places) if config.store.per_user else None
-    if network is not None:
-        return network
-    if pathloss is None:
-        raise _needs_function(config)
-    return remake(study, results.attrs, cell)
+    study, layout = stored_study(results.attrs, results.deployment), results.layout
+    function = clustering if callable(clustering) else None
+    if function:
+        own = [one for one in layout.axes.get("clustering", ()) if one not in CLUSTERINGS]
+        named = [one for one in own if one.endswith(f".{getattr(function, '__name__', '')}")]
+        clustering = (named or own)[0] if len(named or own) == 1 else None
+    if "clustering" in layout.axes or clustering not in (None, study.plain["clustering"]):
+        coordinates["clustering"] = clustering
+    point = _point(
+        results, coordinates | {"M": M, "beta": beta, "K": K, "realization": realization}
+    )
+    values = study.values(point)
+    if function:
+        study = replace(study, clusterings={values["clustering"]: function})
+    if pathloss is not None:
+        study = replace(study, pathloss=_maker(pathloss, layout))
+    network = _from_dataset(results, study, point) if study.config.store.per_user else None
+    return network or remake(study, results.attrs, point)
 
 
-def stored_config(attrs: dict[Any, Any]) -> Config:
-    return validate(json.loads(attrs["config"]))
+def _maker(given: Any, layout: Layout) -> Any:
+    keys = layout.keys
+    if not inspect.isclass(given):  # keys that the caller has bound stay bound
+        taken = inspect.signature(given).parameters
+        is_open = any(one.kind == one.VAR_KEYWORD for one in taken.values())
+        keys = [key for key in keys if is_open or key.removeprefix("pathloss.") in taken]
+    return lambda values: PathLossMaker(given)(
+        values if inspect.isclass(given) else {k: values[k] for k in keys}
+    )
 
 
-def remake(study: Study, attrs: dict[Any, Any], cell: tuple[Any, ...]) -> Network:
+def stored_study(attrs: dict[Any, Any], deployment: Deployment | None) -> Study:
+    """On all of the store's axes, and with no function of the user's."""
+    layout = Layout(**json.loads(attrs["layout"]))
+    config = validate(json.loads(attrs["config"])).on_axes(layout.keys, layout.axes)
+    target = BUILT_IN_PATHLOSS.get(str(config.pathloss.get("_target_")))
+    return Study(config, PathLossMaker(target) if target else None, deployment)
+
+
+def remake(study: Study, attrs: dict[Any, Any], point: Point, needs_gains: bool = True) -> Network:
+    values = study.values(point)
     if attrs["stream_version"] != STREAM_VERSION:
         raise InputError(
             f"this release cannot remake networks of stream version {attrs['stream_version']}"
         )
-    return study.network(*cell)
+    missing = {}
+    if study.pathloss is None and (needs_gains or values["clustering"] != "kmeans"):
+        missing["path loss"] = values["pathloss._target_"], "pathloss"
+    if values["clustering"] not in (*CLUSTERINGS, *study.clusterings):
+        missing["clustering"] = values["clustering"], "clustering"
+    for what, (name, keyword) in missing.items():
+        raise InputError(
+            f"this store's {what} is {name}, and reading a store imports nothing; "
+            f"pass that function as {keyword}="
+        )
+    return study.network(point)
 
 
-def _needs_function(config: Config) -> InputError:
-    return InputError(
-        f"this store's path loss is {config.pathloss.get('_target_')}, and reading a store imports "
-        "nothing; pass that function as pathloss="
-    )
-
-
-def _place(results: Results, dim: str, value: Any) -> int:
-    labels = results.layout.labels(dim)
-    if value is None and len(labels) == 1:
-        return 0
+def label_of(axes: dict[str, list[Any]], dim: str, value: Any) -> Any:
+    """The store's label for a value as a user or a Dataset's coordinate spells it."""
     value = value.item() if hasattr(value, "item") else value
-    if value not in labels:
-        held = f"0 to {len(labels) - 1}" if isinstance(labels, range) else sorted(labels)[:20]
-        raise InputError(f"{dim}={value!r} is not in {results.folder}, which has {dim}: {held}")
-    return int(labels.index(value))
+    if (labels := axes.get(dim)) is None:
+        return value
+    spelled = dict(zip(map(shown, coordinate_values(labels)), labels, strict=True))
+    return value if value in labels else spelled.get(shown(value), snapped(dim, [value], labels)[0])
 
 
-def _from_dataset(
-    results: Results, study: Study, cell: tuple[Any, ...], places: dict[str, int]
-) -> Network | None:
+def _point(results: Results, given: Point) -> Point:
+    layout, point = results.layout, {}
+    for dim in given.keys() - set(layout.cell_dims):
+        raise InputError(
+            f"{results.folder} has no axis {dim}. {checks.suggestion(dim, layout.cell_dims)}"
+        )
+    for dim in (axis.dim for axis in layout.cell_axes if axis.level <= Level.NETWORK):
+        labels = layout.labels(dim)
+        value = labels[0] if given.get(dim) is None and len(labels) == 1 else given.get(dim)
+        if (label := label_of(layout.axes, dim, value)) not in labels:
+            held = (
+                f"0 to {len(labels) - 1}"
+                if isinstance(labels, range)
+                else sorted(labels, key=sort_key)[:20]
+            )
+            raise InputError(f"{dim}={label!r} is not in {results.folder}, which has {dim}: {held}")
+        point[dim] = labels[labels.index(label)]
+    return point
+
+
+def _from_dataset(results: Results, study: Study, point: Point) -> Network | None:
     """None if that network has not been written yet."""
-    M, beta, K, realization = cell
-    sizes = {"user": K, "station": int(study.antennas_and_stations(beta, K)[1])}
+    values: Values = study.values(point)
+    sizes = {"user": values["K"], "station": int(study.antennas_and_stations(values)[1])}
+    places = {dim: results.layout.labels(dim).index(label) for dim, label in point.items()}
+    region = {dim: slice(place, place + 1) for dim, place in places.items()}
 
     def read(path: str) -> Array:
-        index = (
-            places[dim] if dim in places else slice(0, sizes[dim]) for dim in VARIABLES[path].dims
-        )
-        return results.read(path, tuple(index))
+        inner = tuple(slice(sizes[dim]) for dim in VARIABLES[path].inner)
+        return migration.read(results, path, region)[(0,) * len(results.layout.outer(path)) + inner]
 
-    labels = read("users/label").astype(np.int64), read("stations/label").astype(np.int64)
+    labels = read("stations/label").astype(np.int64), read("users/label").astype(np.int64)
     antennas = read("stations/antennas").astype(np.int64)
     if min(labels[0].min(), labels[1].min(), antennas.min() - 1) < 0:
         return None
@@ -107,16 +154,10 @@ def _from_dataset(
         )
         if np.isnan(users).any() or np.isnan(stations).any():
             return None
-    settings = study.config.network
-    side_m = settings.side_m if settings.kind == "random" else None
     matrix = study.deployment.gains if study.deployment else None
     if matrix is None and study.pathloss is None:
         if not study.config.store.gains or np.isnan(matrix := read("gains/gain")).any():
             return None
         matrix = np.asarray(matrix, np.float64)
-    nodes = Deployment(antennas, stations, users, labels[1], labels[0], matrix, side_m)
-    if matrix is not None:
-        return assemble(nodes, M, 0)
-    wrap_m = side_m if settings.kind == "random" and settings.wrap_around else None
-    seed = study.seed(beta, K, realization)
-    return assemble(nodes, M, seed, study.pathloss, settings.shadowing_db, wrap_m)
+    nodes = Deployment(antennas, stations, users, *labels, matrix, values.get("network.side_m"))
+    return study.assemble(nodes, values, study.seed(values))

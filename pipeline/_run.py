@@ -2,21 +2,25 @@
 
 import logging
 import warnings
-from collections.abc import Sequence
 from contextlib import ExitStack
 from time import monotonic
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from pipeline._clusters import executor_for
 from pipeline._clusters.base import Executor
-from pipeline._config.compose import compose, to_yaml
+from pipeline._config import sources
+from pipeline._config.compose import Arguments, compose
 from pipeline._config.inputs import prepare
 from pipeline._errors import RESUME, FailedCellsWarning, InputError
 from pipeline._store import lock
-from pipeline._store.damage import find_damage, repair
+from pipeline._store.dataset import open_results
 from pipeline._store.folder import Folder
+from pipeline._store.identity import Identity, join
+from pipeline._store.metadata import LostAttributesError
 from pipeline._store.reader import Results
-from pipeline._store.structure import conform, target_of
+from pipeline._store.structure import conform, find_or_set_aside
 from pipeline._store.writer import Writer
 from pipeline._study import Study
 from pipeline._sweep.backlog import backlog, require_fit
@@ -27,17 +31,17 @@ from sere._internal import outside_range
 if TYPE_CHECKING:
     import xarray as xr
 
-_CONFIG_HEADER = "# Written by SERE: the latest request to this store. `sere run` accepts it.\n"
 _log = logging.getLogger("pipeline")
 
 
 def run(
-    overrides: Sequence[str] = (), client: Any = None, *, config_dir: str | None = None
+    overrides: Arguments = (), client: Any = None, *, config_dir: str | None = None
 ) -> "xr.Dataset":
     """Compute what the store lacks, save its tables, and return all that it holds.
 
     Args:
-        overrides: what `sere run` takes: Hydra overrides, and at most one YAML file.
+        overrides: what `sere run` takes: Hydra overrides, and at most one YAML file or run's
+            folder. A dictionary of keys, nested or dotted, may stand alone or among them.
         client: a `distributed.Client` to use in place of `cluster`. It is left open.
         config_dir: a folder with groups of your own, as for `--config-dir`.
 
@@ -50,7 +54,7 @@ def run(
     study = prepare(compose(overrides, config_dir)[0])
     summary = sweep(study, client)
     folder = Folder(study.config.output)
-    ds = Results(folder).dataset()
+    ds = open_results(folder.url)
     save_tables(folder, ds)
     if summary.failures:
         warnings.warn(describe_failures(summary), FailedCellsWarning, stacklevel=2)
@@ -62,12 +66,17 @@ def describe_failures(summary: Summary) -> str:
     return f"{sum(summary.failures.values()):,} cells failed; a new run tries them again{reasons}"
 
 
-def existing_store(study: Study) -> Results | None:
-    """The store that the study would join, if there is one and it may."""
-    folder = Folder(study.config.output)
-    existing = Results.find(folder)
-    target_of(study, existing)
-    return existing
+def preview(study: Study) -> tuple[Study, Results | None]:
+    """The study on its store's axes, and that store as it will see it. Writes nothing."""
+    try:
+        existing = Results.find(Folder(study.config.output))
+    except LostAttributesError:
+        return study, None
+    study, target = join(study, existing)
+    if existing is None:
+        return study, None
+    held = Identity.of_store(existing).with_axes(target.layout.keys, target.defaults)
+    return study, Results(existing.folder, layout=held.layout)
 
 
 def _close(executor: Executor) -> None:
@@ -77,7 +86,7 @@ def _close(executor: Executor) -> None:
 
 def sweep(study: Study, client: Any = None) -> Summary:
     start, folder = monotonic(), Folder(study.config.output)
-    existing_store(study)
+    preview(study)
     with interruptible(), ExitStack() as stack:
         executor = executor_for(study, client)
         stack.callback(_close, executor)
@@ -86,16 +95,16 @@ def sweep(study: Study, client: Any = None) -> Summary:
         with folder.explained("Choose an output= that can be written to.", InputError):
             check_lock = stack.enter_context(lock.hold(folder))
         stack.enter_context(folder.explained(f"Mend that first. {RESUME}"))
-        with uninterrupted():
-            results = conform(folder, study)
-            _save_config(folder, study)
-        damage = find_damage(results)
-        for item in damage:
-            _log.warning("%s/%s; its cells will be computed again", folder, item)
-        repair(results, damage)
+        existing, request = find_or_set_aside(folder), study.config
+        study, target = join(study, existing)
+        executor.study = study
+        results = conform(folder, existing, target, request.content(), study.deployment)
+        sources.save(folder, request)
 
-        total, requested = backlog(study, results), study.config.cells()
-        _log.info("%s: %s of %s cells to compute", folder, f"{total.cells:,}", f"{requested:,}")
+        total = backlog(study, results)
+        _log.info(
+            "%s: %s of %s cells to compute", folder, f"{total.cells:,}", f"{total.requested:,}"
+        )
         if not total.cells:
             return Summary()
         _warn_of_accuracy(study)
@@ -107,19 +116,10 @@ def sweep(study: Study, client: Any = None) -> Summary:
 
 def _warn_of_accuracy(study: Study) -> None:
     """Once for the grid, in place of the library's warnings for each network."""
-    config, sweep = study.config, study.config.sweep
-    beta = study.antennas_and_stations(min(sweep.beta), max(sweep.K))[0] / max(sweep.K)
+    config, sweep, shapes = study.config, study.config.sweep, study.shapes
+    beta = np.min(study.antennas_and_stations(shapes)[0] / shapes["K"])
     why = outside_range(min(sweep.K) / max(sweep.M), beta)
     if why and "sere_corrected" in config.methods:
         _log.warning("sere_corrected may be off by several percent in cells where %s", why)
-    if config.solver.iterations:
+    if any(study.values_of("solver.iterations")):
         _log.warning("solver.iterations is fixed, so estimates are stored converged or not")
-
-
-def _save_config(folder: Folder, study: Study) -> None:
-    """Never over a config.yaml of the user's own."""
-    present = folder.read("config.yaml")
-    ours = present is None or present.startswith(_CONFIG_HEADER[:17].encode())
-    folder.write(
-        "config.yaml" if ours else "config.resolved.yaml", _CONFIG_HEADER + to_yaml(study.config)
-    )

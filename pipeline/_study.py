@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass, replace
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pipeline._axes import REALIZATION, Axis, Level, Point, cell_axes
 from sere import Network
-from sere._internal import Deployment, PathLoss, assemble, drop_users
+from sere._internal import Deployment, PathLoss, assemble, drop_in_square, drop_users
 
 if TYPE_CHECKING:
     from pipeline._config.schema import Config
@@ -17,11 +21,14 @@ if TYPE_CHECKING:
 STREAM_VERSION = 1
 """Raise this whenever a cell's random numbers change: seeds, drops, K-means, shadowing, fading."""
 
+Values = dict[str, Any]
+"""The value of each key of the physics in one cell, coordinates included."""
+
 
 def cell_seed(seed: int, *, beta: float, K: int, realization: int) -> int:
     """The seed that a sweep with this root seed gives to `Network.random` and to `simulate`.
 
-    It leaves out M, precoder and SNR, which therefore share one drop and one fading draw.
+    It leaves out all other axes, whose values therefore share one drop and one fading draw.
     """
     text = f"{int(seed)} {float(beta).hex()} {int(K)} {int(realization)}"
     return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), "little")
@@ -30,34 +37,125 @@ def cell_seed(seed: int, *, beta: float, K: int, realization: int) -> int:
 @dataclass(frozen=True)
 class Study:
     config: Config
-    pathloss: PathLoss | None
+    pathloss: Callable[[Values], PathLoss] | None
+    """Makes the model from the values of the keys `pathloss.*`."""
     deployment: Deployment | None
+    clusterings: dict[str, Any] = field(default_factory=dict)
+    """The user's own functions, by name."""
+    pathloss_defaults: Values = field(default_factory=dict)
+    has_own_pathloss: bool = False
 
-    def seed(self, beta: float, K: int, realization: int) -> int:
-        return cell_seed(self.config.seed, beta=beta, K=K, realization=realization)
+    @cached_property
+    def plain(self) -> Values:
+        return self.config.physics()
 
-    def noise_w(self, snr_db: float) -> float:
-        return float(self.config.power_w * 10 ** (-snr_db / 10))
+    @cached_property
+    def labels(self) -> dict[str, list[Any]]:
+        return self.config.axes()
 
-    def network(self, M: int, beta: float, K: int, realization: int) -> Network:
-        seed, settings = self.seed(beta, K, realization), self.config.network
-        if settings.kind == "random":
-            options = settings.model_dump(exclude={"kind"})
-            return Network.random(M, beta, K, seed, pathloss=self.pathloss, **options)
-        deployment = self.deployment
-        assert deployment is not None
-        if deployment.K is None:
-            assert deployment.stations_m is not None
-            deployment = replace(deployment, users_m=drop_users(deployment.stations_m, K, seed))
-        return assemble(deployment, M, seed, self.pathloss, settings.shadowing_db)
+    @cached_property
+    def axes(self) -> tuple[Axis, ...]:
+        """Those with labels, which leaves out the realizations."""
+        return tuple(axis for axis in cell_axes(self.config.swept) if axis.dim in self.labels)
 
-    def antennas_and_stations(self, beta: Any, K: Any) -> tuple[Any, Any]:
-        """The counts in a cell's network; `beta` and `K` may be arrays."""
+    @cached_property
+    def _keys(self) -> dict[str, str]:
+        return {axis.dim: axis.key for axis in self.axes}
+
+    def points(self, axes: list[Axis]) -> list[Point]:
+        dims = [axis.dim for axis in axes]
+        combinations = itertools.product(*(self.labels[dim] for dim in dims))
+        return [dict(zip(dims, labels, strict=True)) for labels in combinations]
+
+    @cached_property
+    def settings(self) -> list[Point]:
+        """Each way to transmit on one network."""
+        return self.points([axis for axis in self.axes if axis.level == Level.SETTING])
+
+    @cached_property
+    def shape_dims(self) -> list[str]:
+        """The axes that make a drop and size its subnetworks."""
+        return [axis.dim for axis in self.axes if axis.is_shape]
+
+    @property
+    def shapes(self) -> Values:
+        """The values over the grid of `shape_dims`, as arrays that broadcast."""
+        grid = np.ix_(*(np.array(self.labels[dim], float) for dim in self.shape_dims))
+        return self.values(dict(zip(self.shape_dims, grid, strict=True)))
+
+    def values(self, point: Point) -> Values:
+        return self.plain | {self._keys.get(dim, dim): label for dim, label in point.items()}
+
+    def values_of(self, key: str) -> list[Any]:
+        return self.config.swept.get(key) or [self.plain.get(key)]
+
+    def antennas_and_stations(self, values: Values) -> tuple[Any, Any]:
+        """The counts in a cell's network; the values may be arrays."""
+        each = values["network.antennas"]
         if self.deployment is not None:
-            return self.deployment.antennas.sum(), len(self.deployment.antennas)
-        antennas = np.rint(np.multiply(beta, K))
-        return antennas, np.ceil(antennas / (self.config.network.antennas or 1))
+            stations = len(self.deployment.antennas)
+            return self.deployment.antennas.sum() if each is None else each * stations, stations
+        if (stations := values["network.station_count"]) is not None:
+            return each * stations, stations
+        antennas = np.rint(np.multiply(values["beta"], values["K"]))
+        return antennas, np.ceil(antennas / each)
+
+    def seed(self, values: Values) -> int:
+        beta, K = values["beta"], values["K"]
+        if self.deployment is not None and self.deployment.K:  # along antennas, β's label is 0
+            beta = round(int(self.antennas_and_stations(values)[0]) / K, 6)
+        return cell_seed(values["seed"], beta=beta, K=K, realization=values[REALIZATION])
 
     @property
     def has_positions(self) -> bool:
         return self.deployment is None or self.deployment.stations_m is not None
+
+    def nodes(self, values: Values, seed: int) -> Deployment:
+        K, each, nodes = values["K"], values["network.antennas"], self.deployment
+        if nodes is None:
+            stations = values["network.station_count"]
+            beta = values["beta"] if stations is None else stations * each / K
+            return drop_in_square(beta, K, seed, each, values["network.side_m"])
+        if each is not None:
+            nodes = replace(nodes, antennas=np.full(len(nodes.antennas), each))
+        if nodes.K is None and nodes.stations_m is not None:
+            nodes = replace(nodes, users_m=drop_users(nodes.stations_m, K, seed))
+        return nodes
+
+    def assemble(self, nodes: Deployment, values: Values, seed: int) -> Network:
+        """Subnetworks are made only if the nodes have none."""
+        name = "kmeans" if nodes.M else values["clustering"]
+        clustering: Any = self.clusterings.get(name, name)
+        if nodes.gains is not None:
+            return assemble(nodes, values["M"], seed, clustering=clustering)
+        model = self.pathloss(values) if self.pathloss else None
+        wrap_m = nodes.side_m if values.get("network.wrap_around") else None
+        return assemble(
+            nodes, values["M"], seed, model, values["network.shadowing_db"], wrap_m, clustering
+        )
+
+    @cached_property
+    def _latest(self) -> dict[str, tuple[Any, Deployment]]:
+        return {}
+
+    def network(self, point: Point) -> Network:
+        """Consecutive calls share their drop, and its K-means, where only the gains differ."""
+        values = self.values(point)
+        seed = self.seed(values)
+        drop = [seed, *(point[dim] for dim in self.shape_dims)]
+        step = "clustered" if values["clustering"] == "kmeans" else "dropped"
+        for known in (step, "dropped"):
+            if (latest := self._latest.get(known)) and latest[0] == drop:
+                nodes = latest[1]
+                break
+        else:
+            nodes = self.nodes(values, seed)
+            self._latest["dropped"] = drop, nodes
+        net = self.assemble(nodes, values, seed)
+        if step == "clustered" and self.config.swept:
+            labels = {
+                "user_subnetwork": net.user_subnetwork,
+                "station_subnetwork": net.station_subnetwork,
+            }
+            self._latest[step] = drop, replace(nodes, **labels)  # type: ignore[arg-type]
+        return net

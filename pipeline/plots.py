@@ -1,7 +1,7 @@
 """Figures sized for a two-column paper. Each takes a Dataset and returns a Matplotlib figure.
 
-Panels are values of M. Where a figure shows one precoder, SNR, β or K and the Dataset has several,
-it takes RZF, the SNR nearest 120 dB, the middle β and the largest K; choose others with `ds.sel`.
+Along an axis that a figure does not show it takes RZF, K-means, the SNR nearest 120 dB, the middle
+β, the largest K, and otherwise the first value; choose others with `ds.sel`.
 """
 
 from pipeline._report.curves import (
@@ -12,12 +12,14 @@ from pipeline._report.curves import (
     rate_vs_users,
     time_vs_users,
 )
+from pipeline._report.general import quantity_vs_axis
 from pipeline._report.maps import network_map
 
 __all__ = [
     "error_vs_snr",
     "error_vs_users",
     "network_map",
+    "quantity_vs_axis",
     "rate_cdf",
     "rate_vs_snr",
     "rate_vs_users",

@@ -2,8 +2,9 @@
 
 from argparse import Namespace
 
-from pipeline._config.compose import compose, to_yaml
+from pipeline._config.compose import compose
 from pipeline._config.inputs import prepare
+from pipeline._config.sources import to_yaml
 from pipeline._study import Study
 
 

@@ -3,18 +3,18 @@
 import math
 from argparse import Namespace
 
-import numpy as np
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 
 from pipeline._clusters import executor_for
 from pipeline._commands.config import studies
 from pipeline._config.schema import MONTE_CARLO, Remote, Serial
-from pipeline._run import existing_store
+from pipeline._run import preview
 from pipeline._study import Study
 from pipeline._sweep.backlog import backlog, largest_cell, require_fit
 from pipeline._sweep.batching import task_seconds
-from pipeline._sweep.costs import grid_costs
+from pipeline._sweep.costs import Costs
+from pipeline._sweep.shards import Shard
 
 
 def main(options: Namespace) -> int:
@@ -24,22 +24,24 @@ def main(options: Namespace) -> int:
 
 
 def _plan(study: Study) -> None:
+    study, existing = preview(study)
     config, sweep, cluster = study.config, study.config.sweep, study.config.cluster
-    left, (peak, cell) = backlog(study, existing_store(study)), largest_cell(study)
-    shape = (len(sweep.M), len(sweep.beta), len(sweep.K))
-    networks, cells = math.prod(shape) * sweep.realizations, config.cells()
+    left, (peak, cell) = backlog(study, existing), largest_cell(study)
+    costs, cells = Costs(study, study.shapes), left.requested
+    networks = Shard(study).realizations() * costs.networks_per_drop
     samples = cells // len(config.methods) * sweep.fading_samples * (MONTE_CARLO in config.methods)
-    per_user = np.broadcast_to(grid_costs(study).result_bytes(), shape).sum() * sweep.realizations
+    per_user = (networks * costs.result_bytes()).sum()
     workers = 1 if isinstance(cluster, Serial) else getattr(cluster, "workers", None) or CPU_COUNT
     tasks = math.ceil(left.seconds / task_seconds(left.seconds, workers)) if left.cells else 0
     lines = {
         "output": config.output,
-        "networks": f"{networks:,}",
-        "cells": f"{cells:,} (methods x precoders x SNRs x networks); {left.cells:,} to compute",
+        "axes": ", ".join(f"{dim} ({len(labels):,})" for dim, labels in study.labels.items()),
+        "networks": f"{networks.sum():,}" + f", in shard {config.shard}" * bool(config.shard),
+        "cells": f"{cells:,} (methods x settings x networks); {left.cells:,} to compute",
         "fading samples": f"{samples:,}",
         "tasks": f"about {min(tasks, max(left.cells, samples)):,}",
         "peak memory": f"about {format_bytes(int(peak))} a worker, at {cell}",
-        "store size": f"about {format_bytes(int(2e4 + 16 * cells + 8 * samples + per_user))}",
+        "store size": f"about {format_bytes(int(2e4 + 36 * cells + 8 * samples + per_user))}",
         "core-hours": f"roughly {left.seconds / 3600:,.{2 if left.seconds > 360 else 4}f}",
     }
     print("".join(f"{name:<16}{value}\n" for name, value in lines.items()))

@@ -5,6 +5,7 @@ import json
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from importlib import resources
 from typing import Any
 
@@ -15,12 +16,19 @@ from matplotlib.figure import Figure
 from pipeline import plots
 from pipeline._config import yaml_files
 from pipeline._report.curves import NothingToDrawError
-from pipeline._report.formats import TITLES, readable, save_table, save_tables
+from pipeline._report.formats import (
+    DIFFERENCE,
+    compared_axes,
+    readable,
+    save_table,
+    save_tables,
+    title,
+)
 from pipeline._report.style import render
-from pipeline._report.tables import user_quantiles
+from pipeline._report.tables import cells, keys_of, per_user, user_quantiles
+from pipeline._store.dataset import NoSuchGroupError, open_results
 from pipeline._store.folder import Folder
 from pipeline._store.layout import Status
-from pipeline._store.reader import Results
 
 _MOST_ROWS = 1000
 _PERCENTILES = {0.05: "p5", 0.5: "p50", 0.95: "p95"}
@@ -30,6 +38,8 @@ _NOTES = {
     "speedup": "Times leave out compilation and clustering. A textbook Monte Carlo is several "
     "times slower than this one.",
     "rate": "Intervals are over network realizations.",
+    DIFFERENCE: "A difference is over the realizations where both values are done. Where its "
+    "interval leaves out 0, the order of the two is unlikely to be chance.",
     "percentiles": "Users are pooled over realizations.",
 }
 
@@ -48,11 +58,22 @@ def _wanted(
     ds: xr.Dataset, users: xr.Dataset | None
 ) -> Iterator[tuple[str, _Plot, xr.Dataset, str]]:
     yield "network_map", plots.network_map, ds, "The network"
+    ds = cells(ds)
+    several = [dim for dim in keys_of(ds) if ds.sizes[dim] > 1 and dim != "method"]
+    several.sort(key=lambda dim: (dim not in compared_axes(ds), ds.sizes[dim]))
+    for axis in (dim for dim in several if dim not in ("K", "snr_db")):
+        if axis in compared_axes(ds) or not {"K", "snr_db"} & set(several):
+            others: dict[str, Any] = dict(
+                zip(("color", "panel"), (dim for dim in several if dim != axis), strict=False)
+            )
+            plot = partial(plots.quantity_vs_axis, axis=axis, **others)
+            yield f"rate_vs_{axis}", plot, ds, f"Mean rate against {axis}"
+    users = None if users is None else per_user(users)
     for precoder in ds.precoder.values:
         suffix, only = f"_{precoder}" * (ds.sizes["precoder"] > 1), {"precoder": [precoder]}
-        for axis, plot, caption in _CURVES:
+        for axis, curve, caption in _CURVES:
             if ds.sizes[axis] > 1:
-                yield plot.__name__ + suffix, plot, ds.sel(only), caption
+                yield curve.__name__ + suffix, curve, ds.sel(only), caption
         if users is not None:
             yield f"rate_cdf{suffix}", plots.rate_cdf, users.sel(only), "Per-user rates"
 
@@ -69,10 +90,13 @@ def _save_figure(folder: Folder, name: str, figure: Figure) -> dict[str, Any]:
 
 
 def main(options: Namespace) -> int:
-    folder = Folder(options.folder)
-    results = Results(folder)
-    ds = results.dataset()
-    users = results.dataset("users") if "users" in results.layout.groups() else None
+    ds, folder, users = open_results(options.folder), Folder(options.folder), None
+    config = json.loads(ds.attrs["config"])
+    if folder.is_bare_store():
+        folder = Folder(f"{folder}.report")
+    if config["store"]["per_user"]:
+        with suppress(NoSuchGroupError):  # a copy may have left it out
+            users = open_results(options.folder, "users")
     tables = save_tables(folder, ds)
     if users is not None:
         tables["percentiles"] = user_quantiles(users, list(_PERCENTILES)).rename(
@@ -89,21 +113,21 @@ def main(options: Namespace) -> int:
         page = jinja2.Template(source, autoescape=True).render(
             name=folder.root.rstrip("/").rpartition("/")[2],
             counts={state.name.lower(): int((ds.status == state).sum()) for state in Status},
-            users=results.config["users"],
+            users=None if "users" in ds.dims else config["users"],
             figures=figures,
             tables=[
                 {
                     "name": name,
-                    "title": TITLES[name],
-                    "note": _NOTES[name],
+                    "title": title(name),
+                    "note": _NOTES[DIFFERENCE if name.startswith(DIFFERENCE) else name],
                     "text": readable(name, table.head(_MOST_ROWS)),
                     "left_out": max(len(table) - _MOST_ROWS, 0),
                 }
                 for name, table in tables.items()
                 if len(table)
             ],
-            config=yaml_files.dump(results.config),
-            versions=json.loads(results.attrs["versions"]),
+            config=yaml_files.dump(config),
+            versions=json.loads(ds.attrs["versions"]),
         )
         folder.write("report.html", page)
     print(f"Wrote {folder}/report.html, with tables/ and {len(figures)} figures in figures/")

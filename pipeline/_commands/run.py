@@ -10,21 +10,22 @@ from pipeline._commands.config import studies
 def main(options: Namespace) -> int:
     jobs = studies(options)  # first, so that a mistake does not wait for the imports below
 
-    from pipeline._run import describe_failures, existing_store, sweep
+    from pipeline._run import describe_failures, preview, sweep
+    from pipeline._store.dataset import open_results
     from pipeline._store.folder import Folder
-    from pipeline._store.reader import Results
 
     for study in jobs[1:]:
-        existing_store(study)
+        preview(study)
     status = 0
     for study in jobs:
         summary = sweep(study)
 
-        from pipeline._report.formats import plain, save_tables
+        from pipeline._report.formats import DIFFERENCE, plain, save_tables
 
         folder = Folder(study.config.output)
-        tables = save_tables(folder, Results(folder).dataset())
-        for name in ("error", "speedup") if len(tables["error"]) else ("rate",):
+        tables = save_tables(folder, open_results(folder.url))
+        names = ["error", "speedup"] if len(tables["error"]) else ["rate"]
+        for name in names + [name for name in tables if name.startswith(DIFFERENCE)]:
             print(plain(name, tables[name]))
         print(
             f"Store and tables are in {folder}. For figures: sere report {shlex.quote(str(folder))}"

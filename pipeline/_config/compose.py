@@ -1,9 +1,9 @@
 """Layering: the defaults and groups (by Hydra), then the user's file, then the overrides."""
 
-import re
+import os
 import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,59 +11,77 @@ from typing import Any, NamedTuple
 import hydra
 from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException
-from omegaconf import OmegaConf
-from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
-from pipeline._config import overrides, yaml_files
+from pipeline._config import overrides, sources, yaml_files
+from pipeline._config.interpolation import protected, resolved
 from pipeline._config.overrides import DELETE, Change
-from pipeline._config.schema import Config, validate
+from pipeline._config.schema import DEFAULTS, Config, Sweep
+from pipeline._config.sources import Layer
+from pipeline._config.validation import validate
 from pipeline._errors import InputError
 from sere._internal import PATHLOSS_MODELS, checks
+
+Arguments = str | os.PathLike[str] | Mapping[str, Any] | Sequence[Any]
 
 GROUPS = ("experiment", "network", "pathloss", "cluster")
 _PACKAGE = Path(__file__).parent.parent
 # A wheel carries conf/ inside the package; a checkout has it beside.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_LABEL, _ENDED = "experiment.name", object()
 _SELECTORS = {"network": "kind", "cluster": "kind", "pathloss": "_target_"}
 _BUILT_IN_TARGETS = {
     f"sere.pathloss.{model.__name__}": name for name, model in PATHLOSS_MODELS.items()
 }
 
 
+# A file that sets all of these, as a saved config does, leaves nothing to its preset.
+_COMPLETE = {
+    *("seed", "output", "methods", "users", "power_w", "precision", "solver.iterations"),
+    *("network.kind", "pathloss._target_", "cluster.kind", "optimize.over", "optimize.objective"),
+    *("store.per_user", "store.gains", *(f"sweep.{key}" for key in Sweep.model_fields)),
+}
+
+
 class Request(NamedTuple):
     config: Config
     explicit: frozenset[str]
-    """The keys that the user set, as opposed to a preset."""
+    """The keys that the user set, as opposed to a preset or an earlier run."""
+    home: str | None = None
+    """The run whose saved config this starts from."""
 
 
 def compose(
-    arguments: Sequence[str], config_dir: str | None = None, multirun: bool = False
+    arguments: Arguments, config_dir: str | None = None, multirun: bool = False
 ) -> list[Request]:
-    """One request per job. `arguments` are overrides and at most one YAML file."""
-    if isinstance(arguments, str):
-        arguments = [arguments]
-    arguments = list(map(str, arguments))
-    files = [item for item in arguments if overrides.is_file(item)]
+    """One request per job. `arguments` are overrides, dictionaries, and at most one file or run."""
+    items = [arguments] if isinstance(arguments, str | os.PathLike | Mapping) else list(arguments)
+    texts = [str(item) for item in items if not isinstance(item, Mapping)]
+    files = [item for item in texts if overrides.is_file(item)]
     if len(files) > 1:
         raise InputError(
             f"'{files[1]}' is not key=value, and '{files[0]}' is already the config file"
         )
-    jobs = overrides.parse([item for item in arguments if item not in files], multirun)
+    jobs = overrides.parse([item for item in texts if item not in files], multirun)
     with _search_folder(config_dir) as (folder, own_configs):
-        layers = [_file_changes(path) for path in (*own_configs, *map(_config_file, files))]
-        requests = [_compose_one(folder, [*layers, changes]) for _, changes in jobs]
-    if multirun and len({request.config.output for request in requests}) < len(requests):
-        for index, ((name, _), (config, explicit)) in enumerate(zip(jobs, requests, strict=True)):
-            output = f"{config.output.rstrip('/')}/{name}"
-            requests[index] = Request(config.model_copy(update={"output": output}), explicit)
-    return requests
+        layers = [sources.from_argument(str(path)) for path in (*own_configs, *files)]
+        layers += [sources.from_mapping(item) for item in items if isinstance(item, Mapping)]
+        requests = [_compose_one(folder, [*layers, Layer(job.changes)]) for job in jobs]
+    return _with_own_stores(requests, jobs) if multirun else requests
 
 
-def _config_file(argument: str) -> Path:
-    path = Path(argument).expanduser()
-    if path.suffix.lower() not in yaml_files.SUFFIXES and not path.exists():
-        raise InputError(f"'{argument}' is neither a config file nor key=value, as in seed=1")
-    return path
+def _with_own_stores(requests: list[Request], jobs: list[overrides.Job]) -> list[Request]:
+    from pipeline._config.multirun import outputs
+
+    distinct: dict[str, tuple[Request, overrides.Job]] = {}
+    for request, job in zip(requests, jobs, strict=True):
+        distinct.setdefault(repr(request.config.content()), (request, job))
+    found = outputs([(one.config, job.given, job.swept) for one, job in distinct.values()])
+    return [
+        request._replace(config=request.config.model_copy(update={"output": output}))
+        for (request, _), output in zip(distinct.values(), found, strict=True)
+    ]
 
 
 @contextmanager
@@ -83,7 +101,9 @@ def _search_folder(config_dir: str | None) -> Iterator[tuple[Path, list[Path]]]:
             for path in (*_yaml_in(CONF / group), *_yaml_in(source / group)):
                 content, package = yaml_files.read(path)
                 package = package or ("_global_" if group == "experiment" else None)
-                text = (f"# @package {package}\n" if package else "") + yaml_files.dump(content)
+                text = (f"# @package {package}\n" if package else "") + yaml_files.dump(
+                    protected("", content)
+                )
                 (folder / group / f"{path.stem}.yaml").write_text(text, encoding="utf-8")
         yield folder, [path for path in _yaml_in(source) if path.stem.lower() == "config"]
 
@@ -94,31 +114,20 @@ def _yaml_in(folder: Path) -> list[Path]:
     )
 
 
-def _file_changes(path: Path) -> list[Change]:
-    content, _ = yaml_files.read(path)
-    changes, defaults = [], content.pop("defaults", None) or []
-    for entry in defaults if isinstance(defaults, list) else [defaults]:
-        if isinstance(entry, dict):
-            changes += [Change(re.sub(r"^(override\s+)?/?", "", key), entry[key]) for key in entry]
-        elif entry not in ("_self_", "config", "/config"):
-            raise InputError(f"{path}: defaults may only choose groups, as in '- cluster: serial'")
-    return changes + [change for item in content.items() for change in overrides.leaves(*item)]
-
-
-def _choose_groups(folder: Path, layers: list[list[Change]]) -> tuple[dict[str, str], list[Change]]:
+def _choose_groups(folder: Path, layers: list[Layer]) -> tuple[dict[str, str], list[Change]]:
     """Split off the choices of group. Another kind drops earlier layers' keys for that group."""
     chosen: dict[str, str] = {}
     kept: list[Change] = []
-    for layer in layers:
+    for layer, _ in layers:
         named = {key: value for key, value in layer if key in GROUPS and value is not DELETE}
         for group, selector in _SELECTORS.items():
             for value in (value for key, value in layer if key == f"{group}.{selector}"):
                 kind = _BUILT_IN_TARGETS.get(str(value), "custom") if group == "pathloss" else value
                 named.setdefault(group, kind)
-        # A complete config, as `sere config` prints it, names a preset that it no longer needs.
-        if {"sweep.fading_samples", "optimize.objective"} <= {key for key, _ in layer}:
-            label = named.pop("experiment", None)
-            layer = layer if label is None else [*layer, Change("experiment.name", label)]
+        if "experiment" in named and _COMPLETE.issubset(key for key, _ in layer):
+            layer = [*layer, Change(_LABEL, named.pop("experiment"))]
+        elif "experiment" in named:
+            kept = [change for change in kept if change.key != _LABEL]
         for group, value in named.items():
             options = {path.stem.lower(): path.stem for path in _yaml_in(folder / group)}
             if (option := options.get(str(value).strip().lower())) is None:
@@ -126,14 +135,19 @@ def _choose_groups(folder: Path, layers: list[list[Change]]) -> tuple[dict[str, 
                     f"unknown {group} {value!r}. {checks.suggestion(value, options.values())}"
                 )
             if chosen.get(group, option) != option:
-                kept = [change for change in kept if not change.key.startswith(f"{group}.")]
+                dropped = (f"{group}.", f"sweep.{group}.")
+                kept = [change for change in kept if not change.key.startswith(dropped)]
             chosen[group] = option
         choices = (*GROUPS, "network.kind", "cluster.kind")
+        # A plain value ends an earlier layer's axis of that key; within a layer, the axis holds.
+        kept += [
+            Change(f"sweep.{key}", _ENDED) for key, _ in layer if key not in Sweep.model_fields
+        ]
         kept += [change for change in layer if change.key not in choices]
     return chosen, kept
 
 
-def _hydra_compose(folder: Path, chosen: dict[str, str]) -> dict[str, Any]:
+def _hydra_compose(folder: Path, chosen: dict[str, str]) -> DictConfig:
     # The caller may itself be a Hydra application, whose state must survive.
     singleton = GlobalHydra.instance()
     outer, singleton.hydra = singleton.hydra, None
@@ -146,28 +160,48 @@ def _hydra_compose(folder: Path, chosen: dict[str, str]) -> dict[str, Any]:
         raise InputError(f"cannot compose {chosen}: {cause}") from None
     finally:
         GlobalHydra.instance().hydra = outer
-    content = OmegaConf.to_container(composed)
-    assert isinstance(content, dict)
-    return {str(key): value for key, value in content.items()}
+    OmegaConf.set_struct(composed, False)
+    return composed
 
 
-def _compose_one(folder: Path, layers: list[list[Change]]) -> Request:
+def _apply(config: DictConfig, change: Change) -> None:
+    *sections, name = change.key.split(".")
+    parent: Any = config
+    for section in sections:
+        if section not in parent.keys() and change.value is not _ENDED:  # noqa: SIM118
+            parent[section] = {}
+        if not _is_section(parent, section):
+            if change.value is _ENDED:
+                return
+            raise InputError(f"unknown key '{change.key}': {section} is one value; set it whole")
+        parent = parent[section]
+    present = name in parent.keys()  # noqa: SIM118  (`in` alone would resolve it)
+    if change.value is DELETE and not present:
+        raise InputError(f"unknown key '{change.key}'")
+    if change.value is DELETE or change.value is _ENDED:
+        if present:
+            del parent[name]
+    elif change.value is not None or sections or not _is_section(parent, name):
+        parent[name] = change.value  # a section left empty in a file changes nothing
+
+
+def _is_section(parent: DictConfig, name: str) -> bool:
+    plain = name in parent.keys() and not OmegaConf.is_interpolation(parent, name)  # noqa: SIM118
+    return plain and not OmegaConf.is_missing(parent, name) and OmegaConf.is_dict(parent[name])
+
+
+def _compose_one(folder: Path, layers: list[Layer]) -> Request:
     chosen, changes = _choose_groups(folder, layers)
-    content = _hydra_compose(folder, chosen)
-    content["experiment"] = chosen.get("experiment", "quick")
+    config = _hydra_compose(folder, chosen)
+    config.experiment = chosen.get("experiment", "quick")
+    for key in DEFAULTS.keys() - config.keys():  # so that ${power_w} and its like resolve
+        if "." not in key:
+            config[key] = DEFAULTS[key]
     for key, value in changes:
-        overrides.apply(content, Change("experiment" if key == "experiment.name" else key, value))
-    try:
-        resolved = OmegaConf.to_container(
-            OmegaConf.create(content), resolve=True, throw_on_missing=True
-        )
-    except MissingMandatoryValue as error:
-        raise InputError(f"{error.full_key} is required; set it as {error.full_key}=...") from None
-    except OmegaConfBaseException as error:
-        raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
-    return Request(validate(resolved), frozenset(key for key, _ in changes))  # type: ignore[arg-type]
-
-
-def to_yaml(config: Config) -> str:
-    """A file that `compose` turns back into the same configuration."""
-    return yaml_files.dump(config.model_dump()).replace("${", "\\${")
+        try:
+            _apply(config, Change("experiment" if key == _LABEL else key, value))
+        except OmegaConfBaseException as error:
+            raise InputError(f"{key}: {str(error).splitlines()[0]}") from None
+    explicit = frozenset(key for layer in layers if not layer.home for key, _ in layer.changes)
+    home = next((layer.home for layer in layers if layer.home), None)
+    return Request(validate(resolved(config)), explicit, home)

@@ -1,116 +1,187 @@
-"""Loading what a configuration names, and checking that every cell's network can exist."""
+"""Loading what a configuration names, and checking that its cells can exist."""
 
-import inspect
-import os
-import sys
-from functools import partial
+import itertools
+import logging
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
-from hydra.utils import instantiate
+import numpy as np
 
+from pipeline._axes import REALIZATION, Level
 from pipeline._config.compose import Request
-from pipeline._config.schema import Config, Sites
+from pipeline._config.functions import BUILT_IN_PATHLOSS, PathLossMaker, load, users_code
+from pipeline._config.schema import FILE_KEYS, PATH_KEYS, Config, Sites
 from pipeline._errors import InputError, as_input_error
 from pipeline._study import Study
+from pipeline._sweep.settings import model_of
 from sere import Network, pathloss
 from sere._internal import (
-    PATHLOSS_MODELS,
+    CLUSTERINGS,
+    CombinationError,
     Deployment,
-    PathLoss,
+    check_spectral_size,
     checks,
     drop_users,
     read_deployment,
 )
 
-BUILT_IN_PATHLOSS = {f"sere.pathloss.{model.__name__}": model for model in PATHLOSS_MODELS.values()}
-FILE_KEYS = ("users", "stations", "gains")
+_MOST_TRIED = 10_000
+_log = logging.getLogger("pipeline")
 
 
 def prepare(request: Request) -> Study:
-    config, deployment = request.config, None
-    model: PathLoss | None = load_pathloss(config.pathloss)
+    config = request.config
+    study = with_functions(config)
     if isinstance(sites := config.network, Sites):
-        if sites.stations is None and sites.gains is None:
-            raise InputError("network=sites needs network.stations=FILE, or network.gains=FILE")
-        with as_input_error():
-            deployment = read_deployment(**sites.model_dump(exclude={"kind", "shadowing_db"}))
-        config = _fit_to_files(request, sites, deployment)
+        deployment = _kept_inputs(request, sites) or _read(config, sites)
+        study = replace(
+            study, config=_fit_to_files(request, sites, deployment), deployment=deployment
+        )
         if deployment.gains is not None:
-            if sites.shadowing_db or model != pathloss.ThreeSlope():
+            assert study.pathloss is not None
+            swept = any(axis.level == Level.GAINS for axis in study.axes)
+            if swept or sites.shadowing_db or study.pathloss(study.plain) != pathloss.ThreeSlope():
                 raise InputError("network.gains replaces pathloss and network.shadowing_db")
-            model = None
-    study = Study(config, model, deployment)
+            study = replace(study, pathloss=None)
+    elif (counts := config.values_of("network.station_count")) != [None]:
+        if None in counts:
+            raise InputError("sweep.network.station_count must hold numbers, not null")
+        study = replace(study, config=_fixed(request, {"beta": 0.0}, "network.station_count"))
     _check_sizes(study)
+    _check_clusterings(study)
+    _check_settings(study)
     return study
 
 
-def load_pathloss(section: dict[str, Any]) -> PathLoss:
-    keys = {key: value for key, value in section.items() if key not in ("_target_", "_partial_")}
-    name = str(section.get("_target_"))
-    try:
-        target: Any = BUILT_IN_PATHLOSS.get(name) or _import(name)
-        known = inspect.signature(target).parameters
-        if all(parameter.kind != parameter.VAR_KEYWORD for parameter in known.values()):
-            for key in sorted(set(keys) - set(known)):
-                raise InputError(f"unknown key 'pathloss.{key}'. {checks.suggestion(key, known)}")
-        model: Any = target(**keys) if inspect.isclass(target) else partial(target, **keys)
-        Network.from_positions([[0, 0]], [[0, 0]], 1, pathloss=model)  # tries it out
-    except InputError:
-        raise
-    except Exception as error:  # the user's own code may raise anything
-        cause = str(error.__cause__ or error).splitlines()[:2]
-        raise InputError(f"pathloss ({name}): {' '.join(cause) or repr(error)}") from None
-    return cast(PathLoss, model)
+def with_functions(config: Config) -> Study:
+    """With the path loss loaded and tried at the values of its axes, and the clusterings loaded."""
+    name, plain = str(config.pathloss.get("_target_")), config.physics()
+    swept = {key: labels for key, labels in config.swept.items() if key.startswith("pathloss.")}
+    with users_code("pathloss", name):
+        maker = PathLossMaker(load(name))
+        maker.check_keys(plain | swept)
+        for labels in itertools.islice(itertools.product(*swept.values()), _MOST_TRIED):
+            model = maker(plain | dict(zip(swept, labels, strict=True)))
+            Network.from_positions([[0, 0]], [[0, 0]], 1, pathloss=model)
+    clusterings = {}
+    for own in set(config.values_of("clustering")) - set(CLUSTERINGS):
+        with users_code("clustering", own):
+            clusterings[own] = load(own)
+    return Study(config, maker, None, clusterings, maker.defaults(), name not in BUILT_IN_PATHLOSS)
 
 
-def _import(name: str) -> Any:
-    if os.getcwd() not in sys.path:  # a console script, unlike `python`, leaves it out
-        sys.path.append(os.getcwd())
-    # Through `instantiate`, so that Hydra's list of forbidden targets applies.
-    return instantiate({"_target_": name, "_partial_": True}).func
+def _read(config: Config, sites: Sites) -> Deployment:
+    if sites.stations is None and sites.gains is None:
+        raise InputError("network=sites needs network.stations=FILE, or network.gains=FILE")
+    with as_input_error():
+        return read_deployment(**sites.model_dump(include=set(FILE_KEYS)))
 
 
-def _fit_to_files(request: Request, sites: Sites, deployment: Deployment) -> Config:
-    """Axes that the files decide replace a preset's, and must agree with the user's."""
-    config, K = request.config, deployment.K
-    fixed = {
-        "M": deployment.M or (1 if deployment.stations_m is None else None),
-        "K": K,
-        "beta": round(int(deployment.antennas.sum()) / K, 6) if K else 0.0,
-    }
-    axes = {name: [value] for name, value in fixed.items() if value is not None}
+def _kept_inputs(request: Request, sites: Sites) -> Deployment | None:
+    """What a run read from its files, for a request that starts from that run's saved config."""
+    if request.home is None:
+        return None
+    from pipeline._config.validation import validate
+    from pipeline._store.folder import Folder
+    from pipeline._store.reader import Results
+
+    with suppress(InputError):
+        results, given = Results(Folder(request.home)), sites.model_dump(include=set(FILE_KEYS))
+        held = validate(results.config).network.model_dump(include=set(FILE_KEYS))
+        same = held | ({"antennas": sites.antennas} if sites.antennas else {}) == given
+        files = [Path(given[key]).expanduser() for key in PATH_KEYS if given[key]]
+        at_home = Folder(request.config.output).place == results.folder.place
+        if same and (at_home or not all(map(Path.exists, files))) and (kept := results.deployment):
+            _log.info("The sites are those kept in %s; its input files are not read", request.home)
+            return replace(
+                kept, antennas=np.full(len(kept.antennas), sites.antennas or kept.antennas)
+            )
+    return None
+
+
+def _fixed(request: Request, labels: dict[str, Any], cause: str) -> Config:
+    """Axes that something else decides replace a preset's, and must agree with the user's."""
+    config = request.config
+    axes = {name: [value] for name, value in labels.items() if value is not None}
     for name, value in axes.items():
         if f"sweep.{name}" in request.explicit and getattr(config.sweep, name) != value:
             shown = "" if value == [0] else f" to {value[0]}"
-            raise InputError(
-                f"sweep.{name} is set{shown} by the files of network=sites; leave it out"
-            )
-    if deployment.stations_m is None and config.users == "central":
+            raise InputError(f"sweep.{name} is set{shown} by {cause}; leave it out")
+    return config.model_copy(update={"sweep": config.sweep.model_copy(update=axes)})
+
+
+def _fit_to_files(request: Request, sites: Sites, deployment: Deployment) -> Config:
+    config, K, located = request.config, deployment.K, deployment.stations_m is not None
+    clusterings, antennas = config.values_of("clustering"), config.swept.get("network.antennas")
+    if deployment.M and clusterings != ["kmeans"]:
+        raise InputError(
+            "the files' 'subnetwork' column sets the subnetworks; leave clustering out"
+        )
+    if None in (antennas or ()):
+        raise InputError("sweep.network.antennas must hold numbers, not null")
+    fixed = {
+        "M": deployment.M or (None if located or "kmeans" not in clusterings else 1),
+        "K": K,
+        "beta": round(int(deployment.antennas.sum()) / K, 6) if K and not antennas else 0.0,
+    }
+    config = _fixed(request, fixed, "the files of network=sites")
+    if not located and "central" in config.values_of("users"):
         raise InputError("users=central needs positions; with gains alone set users=all")
     if K is None and deployment.stations_m is not None:
         with as_input_error("network.stations: "):
             drop_users(deployment.stations_m, 1, 0)
-    files = {key: getattr(sites, key) for key in FILE_KEYS}
+    files = {key: getattr(sites, key) for key in PATH_KEYS}
     paths = {key: str(Path(file).expanduser().absolute()) for key, file in files.items() if file}
-    changes = {
-        "sweep": config.sweep.model_copy(update=axes),
-        "network": sites.model_copy(update=paths),
-    }
-    return config.model_copy(update=changes)
+    return config.model_copy(update={"network": sites.model_copy(update=paths)})
 
 
 def _check_sizes(study: Study) -> None:
-    sweep = study.config.sweep
-    fewest, stations = study.antennas_and_stations(min(sweep.beta), min(sweep.K))
-    most, _ = study.antennas_and_stations(max(sweep.beta), max(sweep.K))
+    sweep, shapes = study.config.sweep, study.shapes
+    antennas, stations = study.antennas_and_stations(shapes)
+    fewest, most = np.min(antennas), np.max(antennas)
     if fewest < 1 or most > checks.MAX_ANTENNAS:
+        product = (
+            "sweep.beta x sweep.K"
+            if any(sweep.beta) or fewest < 1
+            else "stations x network.antennas"
+        )
         raise InputError(
-            f"sweep.beta x sweep.K is the antenna count, which must be from 1 to "
+            f"{product} is the antenna count, which must be from 1 to "
             f"{checks.MAX_ANTENNAS:,}, not {int(fewest if fewest < 1 else most):,}"
         )
-    if max(sweep.M) > (nodes := min(sweep.K) + int(stations)):
+    if max(sweep.M) > (nodes := int(np.min(shapes["K"] + stations))):
         raise InputError(
             f"sweep.M={max(sweep.M)} is more subnetworks than the {nodes} users and stations "
             f"at sweep.K={min(sweep.K)}"
         )
+
+
+def _check_clusterings(study: Study) -> None:
+    sweep, names = study.config.sweep, study.config.values_of("clustering")
+    stations = study.antennas_and_stations(study.shapes)[1]
+    if "spectral" in names and max(sweep.M) > 1:
+        with as_input_error():
+            check_spectral_size(max(sweep.K), int(np.max(stations)))
+    if "strongest" in names and max(sweep.M) > np.min(stations):
+        raise InputError(
+            f"clustering=strongest needs a station for each of sweep.M={max(sweep.M)} subnetworks, "
+            f"and there are {int(np.min(stations))}"
+        )
+    first = {dim: labels[0] for dim, labels in study.labels.items()}
+    for name in study.clusterings:
+        with users_code("clustering", name):
+            replace(study).network(first | {"K": min(sweep.K), "clustering": name, REALIZATION: 0})
+
+
+def _check_settings(study: Study) -> None:
+    """Keywords that do not go together make a cell infeasible, unless they do so for all cells."""
+    refusals = []
+    for setting, method in itertools.product(study.settings, study.config.methods):
+        try:
+            model_of(study.values(setting), method)
+            return
+        except CombinationError as error:
+            refusals.append(error)
+    raise InputError(str(refusals[0]))

@@ -1,6 +1,5 @@
 """Command-line overrides in Hydra's grammar, as changes to single keys."""
 
-import hashlib
 import itertools
 import math
 import re
@@ -11,11 +10,13 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, QuotedString, Transformer
 from hydra.errors import HydraException
 
+from pipeline._config.interpolation import PATHS, protected
+from pipeline._config.schema import SECTIONS
+from pipeline._config.yaml_files import MAX_DEPTH
 from pipeline._errors import InputError
 
 MAX_JOBS = 1000
 DELETE = object()
-_PATH_KEYS = ("output", "network.users", "network.stations", "network.gains")
 
 
 class Change(NamedTuple):
@@ -30,9 +31,9 @@ def is_file(argument: str) -> bool:
 
 def leaves(key: str, value: Any) -> Iterator[Change]:
     """Sections merge key by key; an axis's range and anything deeper is replaced whole."""
-    if isinstance(value, dict) and "." not in key:
+    if isinstance(value, dict) and ("." not in key or key.removeprefix("sweep.") in SECTIONS):
         for name, inner in value.items():
-            yield Change(f"{key}.{name}", inner)
+            yield from leaves(f"{key}.{name}", inner)
     else:
         yield Change(key, value)
 
@@ -45,26 +46,34 @@ def _plain(value: Any) -> Any:
     return value.text if isinstance(value, QuotedString) else value
 
 
-def _parse_one(argument: str, multirun: bool) -> tuple[str, list[Any]]:
+def _parse_one(argument: str, multirun: bool) -> tuple[str, list[Any], bool]:
+    """The key, its values, and whether they were written as a sweep."""
     key, _, text = argument.partition("=")
     if key.lstrip("+~").split(".")[0] == "hydra":
         raise InputError(f"{key}: Hydra's own settings are not used; set the folder with output=")
-    is_path = key in _PATH_KEYS and text[:1] not in "'\"" and text != "null"
+    is_path = key in PATHS and text[:1] not in "'\"" and text != "null"
     if is_path and not (multirun and "," in text):  # a path needs no quoting
-        return key, [text]
+        return key, [text], False
+    steps = ((character in "[{(") - (character in "]})") for character in text)
+    if max(itertools.accumulate(steps), default=0) > MAX_DEPTH:
+        raise InputError(f"{key} is nested over {MAX_DEPTH} levels deep")
     try:
         override: Override = OverridesParser.create().parse_overrides([argument])[0]
         if override.is_delete():
-            return override.key_or_group, [DELETE]
+            return override.key_or_group, [DELETE], False
         if not override.is_sweep_override():
-            return override.key_or_group, [_plain(override.value())]
+            return override.key_or_group, [_plain(override.value())], False
         if not multirun:
             raise InputError(
                 f"'{argument}' asks for several runs. For one sweep write {key}=[a,b] or "
                 f"{key}={{start:a,stop:b,step:c}}; for one store each add --multirun"
             )
         options = override.sweep_iterator(Transformer.identity)
-        return override.key_or_group, list(map(_plain, itertools.islice(options, MAX_JOBS + 1)))
+        return (
+            override.key_or_group,
+            list(map(_plain, itertools.islice(options, MAX_JOBS + 1))),
+            True,
+        )
     except HydraException as error:
         problem = str(error).splitlines()[0]
         raise InputError(
@@ -72,36 +81,20 @@ def _parse_one(argument: str, multirun: bool) -> tuple[str, list[Any]]:
         ) from None
 
 
-def parse(arguments: Sequence[str], multirun: bool) -> list[tuple[str, list[Change]]]:
-    """Each job's folder name and changes. The name comes from its values, so a job resumes."""
+class Job(NamedTuple):
+    changes: list[Change]
+    given: dict[str, Any]
+    """Each override's value as it was written."""
+    swept: set[str]
+
+
+def parse(arguments: Sequence[str], multirun: bool) -> list[Job]:
     parsed = [_parse_one(argument, multirun) for argument in arguments]
-    if not 1 <= math.prod(len(options) for _, options in parsed) <= MAX_JOBS:
+    if not 1 <= math.prod(len(options) for _, options, _ in parsed) <= MAX_JOBS:
         raise InputError(f"--multirun needs from 1 to {MAX_JOBS:,} jobs")
-    jobs = {}
-    for combination in itertools.product(*(options for _, options in parsed)):
-        pairs = list(zip(parsed, combination, strict=True))
-        name = ",".join(
-            sorted(f"{key}={value}" for (key, options), value in pairs if len(options) > 1)
-        )
-        jobs[_folder_name(name)] = [
-            leaf for (key, _), value in pairs for leaf in leaves(key, value)
-        ]
-    return list(jobs.items())
-
-
-def _folder_name(name: str) -> str:
-    safe = re.sub(r"[^\w=,.+-]+", "_", name)[:120]
-    return name if safe == name else f"{safe}-{hashlib.sha256(name.encode()).hexdigest()[:6]}"
-
-
-def apply(content: dict[str, Any], change: Change) -> None:
-    *sections, name = change.key.split(".")
-    for section in sections:
-        content = content.setdefault(section, {})
-        if not isinstance(content, dict):
-            raise InputError(f"unknown key '{change.key}': {section} is one value; set it whole")
-    if change.value is DELETE:
-        if content.pop(name, DELETE) is DELETE:
-            raise InputError(f"unknown key '{change.key}'")
-    elif change.value is not None or not isinstance(content.get(name), dict) or sections:
-        content[name] = change.value  # a section left empty in a file changes nothing
+    swept, jobs = {key for key, _, is_sweep in parsed if is_sweep}, []
+    for combination in itertools.product(*(options for _, options, _ in parsed)):
+        pairs = [(key, value) for (key, _, _), value in zip(parsed, combination, strict=True)]
+        changes = [leaf for key, value in pairs for leaf in leaves(key, protected(key, value))]
+        jobs.append(Job(changes, dict(pairs), swept))
+    return jobs

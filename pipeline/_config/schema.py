@@ -1,14 +1,35 @@
-"""The typed configuration. Defaults live in conf/; limits live here."""
+"""The typed configuration, and its limits.
+
+Defaults live in conf/, but a key that a released store may lack has its default here too: such a
+store is read as having that value. The model's keys come from the library's description.
+"""
 
 import math
-from typing import Annotated, Any, Literal, Self, get_args
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    create_model,
+    model_validator,
+)
 
+from pipeline._axes import FIXED_DIMS, METHOD, axis_of, cell_axes
 from pipeline._config import values
 from pipeline._config.values import axis, choice, number, optional, whole
-from pipeline._errors import InputError
-from sere._internal import ESTIMATORS, MAX_ITERATIONS, OBJECTIVES, TUNABLE, UNITS, checks
+from sere._internal import (
+    ESTIMATORS,
+    KEYWORDS,
+    MAX_ITERATIONS,
+    OBJECTIVES,
+    TUNABLE,
+    UNITS,
+    checks,
+    clustering_name,
+)
 from sere._internal import PRECODERS as PLAIN_PRECODERS
 
 MONTE_CARLO = "monte_carlo"
@@ -19,6 +40,11 @@ MAX_REALIZATIONS = 10_000_000
 MAX_SHAPES = 10_000_000
 MAX_CELLS = 1_000_000_000
 MAX_SAMPLE_CELLS = 100_000_000_000
+MAX_CELLS_PER_DROP = 2_000_000
+PATH_KEYS = ("users", "stations", "gains")
+FILE_KEYS = (*PATH_KEYS, "antennas", "gains_unit", "gains_variable")
+"""The keys of `network=sites` that decide what is read."""
+_NOT_PHYSICS = {"experiment", "output", "shard", "methods", "sweep", "cluster", "swept"}
 
 Read = BeforeValidator
 Text = Annotated[str, Read(values.text)]
@@ -31,25 +57,13 @@ Dashboard = Annotated[str | None, Read(optional(values.matching(r"([\w.-]*:)?\d{
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    @model_validator(mode="before")
-    @classmethod
-    def _name_unknown_keys(cls, given: Any) -> Any:
-        for key in given if isinstance(given, dict) else ():
-            if key not in cls.model_fields:
-                raise _UnknownKeyError(str(key), checks.suggestion(key, cls.model_fields))
-        return given
-
-
-class _UnknownKeyError(ValueError):
-    pass
-
 
 class Sweep(Section):
     M: Annotated[list[int], Read(axis(whole(1, checks.MAX_SUBNETWORKS)))]
     beta: Annotated[list[float], Read(axis(number(0, checks.MAX_ANTENNAS)))]
     K: Annotated[list[int], Read(axis(whole(1, checks.MAX_USERS)))]
     precoder: Annotated[list[str], Read(axis(choice("precoder", PRECODERS)))]
-    snr_db: Annotated[list[float], Read(axis(number(-100, 500)))]
+    snr_db: Annotated[list[float], Read(axis(number(-100, 500), "snr_db"))]
     realizations: Annotated[int, Read(whole(1, MAX_REALIZATIONS))]
     fading_samples: Annotated[int, Read(whole(1, checks.MAX_SAMPLES))]
 
@@ -60,6 +74,7 @@ class RandomNetwork(Section):
     antennas: Annotated[int, Read(whole(1, checks.MAX_ANTENNAS))]
     shadowing_db: Shadowing
     wrap_around: bool
+    station_count: Annotated[int | None, Read(optional(whole(1, checks.MAX_ANTENNAS)))] = None
 
 
 class Sites(Section):
@@ -126,21 +141,37 @@ class Queue(Section):
 
 
 Cluster = Serial | Local | Remote | Queue
-_KINDS = {
-    kind
+KINDS = {
+    kind: model
     for model in (*get_args(Cluster), RandomNetwork, Sites)
     for kind in get_args(model.model_fields["kind"].annotation)
 }
 
 
-class Config(Section):
+def _model_key(keyword: Any) -> tuple[Any, Any]:
+    def read(value: Any) -> Any:
+        if value is None and keyword.default is None:
+            return None
+        return keyword.metadata["config"]("it", values.numeric(value))
+
+    return Annotated[Any, Read(read)], keyword.default
+
+
+MODEL_KEYS: dict[str, Any] = {k.name: _model_key(k) for k in KEYWORDS if k.metadata["config"]}
+if TYPE_CHECKING:
+    _ModelKeys = Section
+else:
+    _ModelKeys = create_model("_ModelKeys", __base__=Section, **MODEL_KEYS)
+
+
+class Config(_ModelKeys):
     experiment: Text
     seed: Annotated[int, Read(whole(0, checks.MAX_SEED))]
     output: Text
+    shard: Annotated[str | None, Read(optional(values.shard))] = None
     methods: Annotated[list[str], Read(axis(choice("method", METHODS)))]
     users: Annotated[str, Read(choice("value", ("central", "all")))]
-    power_w: Annotated[float, Read(number(1e-12, 1e12))]
-    precision: Annotated[str, Read(choice("precision", ("auto", "double")))]
+    clustering: Annotated[str, Read(lambda value: clustering_name("clustering", value))] = "kmeans"
     sweep: Sweep
     network: Annotated[RandomNetwork | Sites, Field(discriminator="kind")]
     pathloss: dict[str, Any]
@@ -148,59 +179,63 @@ class Config(Section):
     optimize: Optimize
     store: Contents
     cluster: Annotated[Cluster, Field(discriminator="kind")]
+    swept: dict[str, list[Any]] = Field(default={}, exclude=True)
+    """The further axes, by key. Users write them under `sweep`."""
 
-    @model_validator(mode="after")
-    def _within_limits(self) -> Self:
-        sweep = self.sweep
-        shapes = len(sweep.M) * len(sweep.beta) * len(sweep.K)
-        cells = shapes * sweep.realizations * len(sweep.precoder) * len(sweep.snr_db)
-        counts = {
-            "combinations of sweep.M, sweep.beta and sweep.K": (shapes, MAX_SHAPES),
-            "results (methods x sweep axes x sweep.realizations)": (
-                cells * len(self.methods),
-                MAX_CELLS,
-            ),
-            "samples (sweep axes x sweep.realizations x sweep.fading_samples)": (
-                cells * sweep.fading_samples * (MONTE_CARLO in self.methods),
-                MAX_SAMPLE_CELLS,
-            ),
-        }
-        for what, (count, limit) in counts.items():
-            if count > limit:
-                raise ValueError(f"{count:,} {what} is over the limit of {limit:,}")
-        if self.store.per_user and self.users != "all":
-            raise ValueError("store.per_user=true needs users=all")
-        return self
+    def content(self) -> dict[str, Any]:
+        """As users write it; `validate` turns this back into the same configuration."""
+        content = self.model_dump()
+        for key, labels in self.swept.items():
+            section, _, name = key.rpartition(".")
+            (content["sweep"].setdefault(section, {}) if section else content["sweep"])[name] = (
+                labels
+            )
+        order = sorted(content, key=lambda key: (isinstance(content[key], dict), key in MODEL_KEYS))
+        return {key: content[key] for key in order}
+
+    def physics(self) -> dict[str, Any]:
+        """The plain value of each key that decides what a cell holds, swept or not."""
+        return dict(_flat(self.model_dump(exclude=_NOT_PHYSICS)))
 
     def axes(self) -> dict[str, list[Any]]:
-        """The requested values along the dimensions that have labels of their own."""
-        named = self.sweep.model_dump(include={"precoder", "snr_db", "M", "beta", "K"})
-        return {"method": self.methods, **named}
+        """The requested labels, by dimension."""
+        given = {METHOD: self.methods} | dict(self.sweep) | self.swept
+        return {one.dim: given[one.key] for one in cell_axes(self.swept) if one.key in given}
+
+    def on_axes(self, keys: list[str], labels: dict[str, list[Any]]) -> Self:
+        """With these further axes, and these labels by dimension."""
+        fixed = {dim: labels[dim] for dim in FIXED_DIMS if dim != METHOD}
+        swept = {key: labels[axis_of(key).dim] for key in keys}
+        return self.model_copy(
+            update={"sweep": self.sweep.model_copy(update=fixed), "swept": swept}
+        )
+
+    def values_of(self, key: str) -> list[Any]:
+        return self.swept[key] if key in self.swept else [self.physics().get(key)]
 
     def cells(self) -> int:
         return math.prod(map(len, self.axes().values())) * self.sweep.realizations
 
 
-def validate(given: dict[str, Any]) -> Config:
-    try:
-        return Config.model_validate(given)
-    except ValidationError as errors:
-        error = errors.errors()[0]
-    path = [str(part) for part in error["loc"] if part not in _KINDS]
-    cause = error.get("ctx", {}).get("error")
-    if isinstance(cause, _UnknownKeyError):
-        key, advice = cause.args
-        if not path and key in Sweep.model_fields:
-            advice = f"Did you mean 'sweep.{key}'?"
-        elif path in (["cluster"], ["network"]):
-            advice += f" Other keys belong to other kinds than {path[0]}={given[path[0]]['kind']}."
-        raise InputError(f"unknown key '{'.'.join([*path, key])}'. {advice}")
-    message = str(cause) if cause else f"{error['msg'].lower()}; got {error['input']!r}"
-    if error["type"] == "missing":
-        message = "it is required"
-    elif error["type"] in ("model_type", "model_attributes_type", "dict_type"):
-        message = f"it must be a section of keys, not {error['input']!r}"
-    key = ".".join(path)
-    if message.startswith("it "):
-        raise InputError(key + message.removeprefix("it"))
-    raise InputError(f"{key}: {message}" if key else message)
+def _flat(content: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    for key, value in content.items():
+        if isinstance(value, dict):
+            yield from ((f"{key}.{name}", inner) for name, inner in value.items())
+        else:
+            yield key, value
+
+
+def _defaults(model: type[BaseModel], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, field in model.model_fields.items():
+        inner = get_args(field.annotation) or [field.annotation]
+        sections = [one for one in inner if isinstance(one, type) and issubclass(one, Section)]
+        if prefix + name in _NOT_PHYSICS:
+            continue
+        for section in sections:
+            yield from _defaults(section, f"{name}.")
+        if not sections and not field.is_required():
+            yield prefix + name, field.default
+
+
+DEFAULTS = dict(_defaults(Config))
+SECTIONS = ("network", "pathloss", "solver", "optimize", "store", "cluster")

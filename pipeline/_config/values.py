@@ -5,9 +5,11 @@ import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from pipeline._axes import distinct
 from sere._internal import checks
 
 MAX_AXIS_VALUES = 100_000
+MAX_SHARDS = 100_000
 DECIMAL = re.compile(r"[-+]?(\d+(_\d{3})*\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _RANGE_FORM = "{start: 200, stop: 1000, step: 200}"
 
@@ -18,18 +20,18 @@ def decimal(text: str) -> int | float:
     return int(text) if text.lstrip("+-").replace("_", "").isdigit() else float(text)
 
 
-def _numeric(value: Any) -> Any:
+def numeric(value: Any) -> Any:
     if isinstance(value, str) and DECIMAL.fullmatch(value.strip()):
         return decimal(value.strip())
     return value
 
 
 def whole(low: int, high: int) -> Reader:
-    return lambda value: checks.whole("it", _numeric(value), low, high)
+    return lambda value: checks.whole("it", numeric(value), low, high)
 
 
 def number(low: float, high: float) -> Reader:
-    return lambda value: checks.number("it", _numeric(value), low, high) + 0.0  # no -0.0
+    return lambda value: checks.number("it", numeric(value), low, high) + 0.0  # no -0.0
 
 
 def choice(what: str, options: Iterable[str]) -> Reader:
@@ -65,7 +67,23 @@ def byte_size(value: Any) -> str:
     return str(matching(r"(?i)\d+(\.\d+)? ?[MGT]i?B?", "4GB")(value))
 
 
-def axis(read: Reader) -> Reader:
+def shard(value: Any) -> str:
+    found = re.fullmatch(r"(\d{1,9}) ?/ ?(\d{1,9})", str(value).strip())
+    if not found or not 1 <= int(found[1]) <= int(found[2]) <= MAX_SHARDS:
+        raise ValueError(
+            f"it must be i/n, as in 2/8, with 1 <= i <= n <= {MAX_SHARDS:,}; got {value!r}"
+        )
+    return f"{int(found[1])}/{int(found[2])}"
+
+
+def scalar(value: Any) -> Any:
+    """For a key of the user's own function, whose type is not known."""
+    if isinstance(value, list | dict) or (isinstance(value, float) and not math.isfinite(value)):
+        raise ValueError(f"it must hold single finite values, not {value!r}")
+    return text(value) if isinstance(value, str) else value
+
+
+def axis(read: Reader, key: str = "") -> Reader:
     """A scalar, a list or an inclusive range; repeated values count once."""
 
     def read_axis(value: Any) -> list[Any]:
@@ -78,7 +96,7 @@ def axis(read: Reader) -> Reader:
                 raise ValueError(f"'{item}' is ambiguous as a range; write it like {_RANGE_FORM}")
             if isinstance(item, str) and "," in item:
                 raise ValueError(f"'{item}' has a comma; write lists as [2, 4], decimals as 2.5")
-        return list(dict.fromkeys(map(read, values)))
+        return distinct(key, map(read, values))
 
     return read_axis
 
@@ -87,11 +105,12 @@ def _expand(given: dict[str, Any]) -> list[float]:
     if not {"start", "stop"} <= set(given) <= {"start", "stop", "step"}:
         raise ValueError(f"a range looks like {_RANGE_FORM}, not {given}")
     start, stop, step = (
-        checks.number(key, _numeric(given.get(key, 1)), -1e15, 1e15)
+        checks.number(key, numeric(given.get(key, 1)), -1e15, 1e15)
         for key in ("start", "stop", "step")
     )
     steps = (stop - start) / step if step else math.inf
     if not 0 <= steps < MAX_AXIS_VALUES:
         raise ValueError(f"the range {given} must hold from 1 to {MAX_AXIS_VALUES:,} values")
     # Rounded, so that a value is the same cell whether it came from a range or from a list.
-    return [round(start + i * step, 10) for i in range(math.floor(steps + 1e-9) + 1)]
+    digits = max(10, 6 - math.floor(math.log10(abs(step))))
+    return [round(start + i * step, digits) for i in range(math.floor(steps + 1e-9) + 1)]

@@ -12,7 +12,8 @@ from sere._internal import read_text
 
 MAX_CONFIG_BYTES = 2**22
 SUFFIXES = (".yaml", ".yml")
-_MOST_VALUES = 1_000_000
+MAX_DEPTH = 20
+MAX_VALUES, MAX_ALIASED_VALUES = 1_000_000, 10_000
 _NUMBER = "tag:yaml.org,2002:float"
 _REPLACED = {_NUMBER, "tag:yaml.org,2002:int", "tag:yaml.org,2002:timestamp"}
 
@@ -22,6 +23,36 @@ class _Loader(yaml.SafeLoader):
         first: [(tag, pattern) for tag, pattern in resolvers if tag not in _REPLACED]
         for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
     }
+
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
+        self._depth = self._values = self._aliased = 0
+        self._extents: dict[int, tuple[int, int]] = {}
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        """Within the limits, before anything is built: aliases can make a short file huge."""
+        event, before = self.peek_event(), self._values
+        self._depth += 1
+        node = super().compose_node(parent, index) if self._depth <= MAX_DEPTH else None
+        self._depth -= 1
+        if isinstance(event, yaml.AliasEvent):  # one that holds itself has no extent yet
+            size, height = self._extents.get(id(node), (MAX_VALUES, 0))
+            self._values, self._aliased = before + size, self._aliased + size
+        else:
+            inner = node.value if isinstance(node, yaml.CollectionNode) else ()
+            inner = [pair[1] for pair in inner] if isinstance(node, yaml.MappingNode) else inner
+            self._values += 1
+            height = 1 + max((self._extents[id(one)][1] for one in inner), default=0)
+            self._extents[id(node)] = self._values - before, height
+        limits = {
+            f"it is nested over {MAX_DEPTH} levels deep": self._depth + height > MAX_DEPTH,
+            f"its aliases stand for over {MAX_ALIASED_VALUES:,} values": self._aliased
+            > MAX_ALIASED_VALUES,
+            f"it holds over {MAX_VALUES:,} values": self._values > MAX_VALUES,
+        }
+        for problem in (problem for problem, passed in limits.items() if passed):
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=event.start_mark)
+        return node
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -63,46 +94,34 @@ def read(path: Path) -> tuple[dict[str, Any], str | None]:
     content = documents[0] if documents else {}
     if len(documents) > 1 or not isinstance(content, dict):
         raise InputError(f"{path}: expected one set of 'key: value' lines, such as 'seed: 1'")
-    _check_size(path, content)
     if guessed and not repr(content).isascii():
         raise InputError(
             f"{path}: a value has accented letters in an unknown code page; save as UTF-8"
         )
     package = re.search(r"^\s*#\s*@package\s+(\S+)", text, re.MULTILINE)
-    return _nest(path, content), package[1] if package else None
+    return nested(path, content), package[1] if package else None
 
 
-def _check_size(path: Path, content: Any) -> None:
-    """Aliases can make a short file huge, or endless."""
-    waiting, count = [content], 0
-    while waiting:
-        item, count = waiting.pop(), count + 1
-        if count + len(waiting) > _MOST_VALUES:
-            raise InputError(f"{path}: holds over {_MOST_VALUES:,} values")
-        waiting.extend(
-            item.values() if isinstance(item, dict) else item if isinstance(item, list) else ()
-        )
-
-
-def _nest(path: Path, content: dict[Any, Any]) -> dict[str, Any]:
-    nested: dict[str, Any] = {}
+def nested(
+    source: object, content: dict[Any, Any], into: dict[str, Any] | None = None
+) -> dict[str, Any]:
+    """With `a.b` as the key b of the section a."""
+    into = {} if into is None else into
     for dotted, value in content.items():
-        *sections, key = str(dotted).strip().split(".")
-        target = nested
-        for section in sections:
-            target = _section(path, target, section)
+        *sections, key = str(dotted).strip().split(".", MAX_DEPTH)
+        target = into
+        for name in [*sections, key] if isinstance(value, dict) else sections:
+            if not isinstance(target := target.setdefault(name, {}), dict):
+                raise InputError(
+                    f"{source}: '{name}' is both a value and a section; write '{name}.kind'"
+                )
         if isinstance(value, dict):
-            _section(path, target, key).update(_nest(path, value))
-        else:
+            nested(source, value, target)
+        elif not isinstance(target.get(key), dict):
             target[key] = value
-    return nested
-
-
-def _section(path: Path, parent: dict[str, Any], name: str) -> dict[str, Any]:
-    section = parent.setdefault(name, {})
-    if not isinstance(section, dict):
-        raise InputError(f"{path}: '{name}' is both a value and a section; write '{name}.kind'")
-    return section
+        elif value is not None:
+            raise InputError(f"{source}: '{key}' is both a value and a section; write '{key}.kind'")
+    return into
 
 
 def dump(content: dict[str, Any]) -> str:

@@ -1,6 +1,6 @@
 """Rates, errors and times along one axis of a sweep."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -10,18 +10,22 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from pipeline._axes import METHOD
 from pipeline._config.schema import METHODS, MONTE_CARLO
 from pipeline._errors import InputError
+from pipeline._report.names import axis_title, naming
 from pipeline._report.style import COLOURS, MOST_PANELS, finish, panels, spread, styled
-from pipeline._report.tables import cells, error_table, rate_table, user_quantiles
+from pipeline._report.tables import (
+    cells,
+    error_table,
+    keys_of,
+    per_user,
+    rate_table,
+    user_quantiles,
+)
 from sere._internal import ESTIMATORS
 
-_LABELS = {name: estimator.label for name, estimator in ESTIMATORS.items()} | {
-    MONTE_CARLO: "Monte Carlo"
-}
 _DASHES = dict(zip(ESTIMATORS, ["-", "--", ":", "-."] * len(ESTIMATORS), strict=False))
-_PRECODERS = {"rzf": "RZF", "zf": "ZF", "rzf_optimized": "optimised RZF"}
-_AXIS_LABELS = {"K": "Users $K$", "snr_db": "SNR $P/N_0$ (dB)"}
 _RATE = "Mean rate (bit/s/Hz)"
 _LOWEST_ERROR, _HIGHEST_ERROR = 1e-3, 1e3
 
@@ -30,27 +34,28 @@ class NothingToDrawError(InputError):
     pass
 
 
-def _narrow(ds: xr.Dataset, *dims: str) -> tuple[xr.Dataset, str]:
-    """One value along each of `dims`, and a title that names them."""
-    pick: dict[str, Callable[[Any], Any]] = {
-        "precoder": lambda values: "rzf" if "rzf" in values else values[0],
-        "snr_db": lambda values: min(values, key=lambda value: abs(value - 120)),
-        "beta": lambda values: values[len(values) // 2],
-        "K": max,
-    }
-    chosen = {dim: pick[dim](np.atleast_1d(ds[dim].values).tolist()) for dim in dims}
-    names = {"snr_db": "SNR {:g} dB", "beta": "β = {:g}", "K": "K = {}"}
-    words = [
-        _PRECODERS.get(value, value) if dim == "precoder" else names[dim].format(value)
-        for dim, value in chosen.items()
-        if (dim, value) != ("beta", 0)  # 0 stands for "set by the sites"
-    ]
-    return ds.sel({dim: [value] for dim, value in chosen.items() if dim in ds.dims}), ", ".join(
-        words
-    )
+_USUAL: dict[str, Callable[[list[Any]], Any]] = {
+    "precoder": lambda values: "rzf" if "rzf" in values else values[0],
+    "clustering": lambda values: "kmeans" if "kmeans" in values else values[0],
+    "snr_db": lambda values: min(values, key=lambda value: abs(value - 120)),
+    "beta": lambda values: values[len(values) // 2],
+    "K": max,
+}
 
 
-def _line_style(method: str, joined: bool, coloured: bool) -> dict[str, Any]:
+def narrow(ds: xr.Dataset, but: Iterable[str]) -> tuple[xr.Dataset, str]:
+    """One value along every other axis, and a title that names them."""
+    places, words = {}, []
+    for dim in (dim for dim in keys_of(ds) if dim not in but):
+        values = ds[dim].values.tolist()
+        place = values.index(_USUAL[dim](values)) if dim in _USUAL else 0
+        places[dim] = [place]
+        if (dim, values[place]) != ("beta", 0):  # 0 stands for "set by the stations"
+            words.append(naming(dim, values[place]))
+    return ds.isel(places), ", ".join(words)
+
+
+def line_style(method: str, joined: bool, coloured: bool) -> dict[str, Any]:
     style: dict[str, Any] = {"linestyle": _DASHES.get(method, "-")}
     if method == MONTE_CARLO:
         style = {"marker": "D", "linestyle": "-" if joined else "none", "linewidth": 0.6}
@@ -81,7 +86,7 @@ def _draw(
         for beta, colour in zip(betas, COLOURS, strict=False):
             for method in methods:
                 rows = table[(table["M"] == M) & (table.beta == beta) & (table.method == method)]
-                style = {"color": colour, **_line_style(method, joined, by_method)}
+                style = {"color": colour, **line_style(method, joined, by_method)}
                 if len(rows) == 1:  # a line of one point is invisible
                     style.setdefault("marker", ".")
                 axes.plot(rows[x], rows[y], **style)
@@ -91,28 +96,28 @@ def _draw(
         Line2D(
             [],
             [],
-            label=_LABELS[method],
-            **{"color": "0.25", **_line_style(method, joined, by_method)},
+            label=naming(METHOD, method),
+            **{"color": "0.25", **line_style(method, joined, by_method)},
         )
         for method in methods
     ]
     if not by_method:
         pairs = zip(betas, COLOURS, strict=False)
         handles += [Line2D([], [], color=c, linewidth=3, label=f"β = {b:g}") for b, c in pairs if b]
-    return finish(figure, _AXIS_LABELS[x], ylabel, handles, title)
+    return finish(figure, axis_title(x, {}), ylabel, handles, title)
 
 
 @styled
 def rate_vs_users(ds: xr.Dataset) -> Figure:
     """Mean rate against K: lines for the estimates, markers for Monte Carlo."""
-    ds, title = _narrow(cells(ds), "precoder", "snr_db")
+    ds, title = narrow(cells(ds), but=(METHOD, "M", "beta", "K"))
     return _draw(rate_table(ds), "K", "rate", _RATE, title)
 
 
 @styled
 def rate_vs_snr(ds: xr.Dataset) -> Figure:
     """Mean rate against SNR, on a scale that ignores a broken-down iteration."""
-    ds, title = _narrow(cells(ds), "precoder", "beta", "K")
+    ds, title = narrow(cells(ds), but=(METHOD, "M", "snr_db"))
     table = rate_table(ds)
     figure = _draw(table, "snr_db", "rate", _RATE, title)
     fragile = [name for name, estimator in ESTIMATORS.items() if estimator.may_break_down]
@@ -130,7 +135,7 @@ def error_vs_users(ds: xr.Dataset) -> Figure:
             rows["K"], 100 * rows.ci_low, 100 * rows.ci_high, color=colour, alpha=0.18, lw=0
         )
 
-    ds, title = _narrow(cells(ds), "precoder", "snr_db")
+    ds, title = narrow(cells(ds), but=(METHOD, "M", "beta", "K"))
     table = error_table(ds)
     table["percent"] = 100 * table.signed_error
     figure = _draw(table, "K", "percent", "Relative error (%)", f"{title}; 95% bands", extra=band)
@@ -147,7 +152,7 @@ def error_vs_snr(ds: xr.Dataset) -> Figure:
         broken = rows.snr_db[~np.isfinite(rows.error)]
         axes.plot(broken, np.full(len(broken), _HIGHEST_ERROR), "x", color=colour, markersize=4)
 
-    ds, title = _narrow(cells(ds), "precoder", "beta", "K")
+    ds, title = narrow(cells(ds), but=(METHOD, "M", "snr_db"))
     table = error_table(ds)
     table["percent"] = (100 * table.error).clip(_LOWEST_ERROR, _HIGHEST_ERROR)
     title += "; ×: not finite" * bool(table.non_finite.any())
@@ -159,7 +164,7 @@ def error_vs_snr(ds: xr.Dataset) -> Figure:
 @styled
 def time_vs_users(ds: xr.Dataset) -> Figure:
     """Mean compute time per network against K, on one thread."""
-    ds, title = _narrow(cells(ds), "precoder", "snr_db")
+    ds, title = narrow(cells(ds), but=(METHOD, "M", "beta", "K"))
     table = rate_table(ds.assign(rate=ds.seconds))
     figure = _draw(table, "K", "rate", "Time per network (s)", title, joined=True)
     figure.axes[0].set_yscale("log")
@@ -173,7 +178,7 @@ def rate_cdf(users: xr.Dataset) -> Figure:
     Dots and the legend give each method's 5th percentile.
     """
     levels = np.arange(201) / 200
-    users, title = _narrow(users, "precoder", "snr_db", "beta", "K")
+    users, title = narrow(per_user(users), but=(METHOD, "M"))
     table = user_quantiles(users, levels)
     if table.empty:
         raise NothingToDrawError("no finished cells to draw")
@@ -181,10 +186,13 @@ def rate_cdf(users: xr.Dataset) -> Figure:
     figure, all_axes = panels([f"M = {M}" for M in Ms], 1.9, 3.0)
     for axes, M in zip(all_axes, Ms, strict=True):
         for _, row in table[table["M"] == M].iterrows():
-            style = _line_style(row["method"], True, True)
+            style = line_style(row["method"], True, True)
             style["marker"] = ""
             axes.plot(
-                row[levels], levels, label=f"{_LABELS[row['method']]}: {row[0.05]:.2f}", **style
+                row[levels],
+                levels,
+                label=f"{naming(METHOD, row[METHOD])}: {row[0.05]:.2f}",
+                **style,
             )
             axes.plot(row[0.05], 0.05, "o", color=style["color"])
         axes.legend(title="5th percentile", loc="lower right", fontsize=7, title_fontsize=7)

@@ -1,5 +1,6 @@
 """Tables as CSV (full precision), and for people as text, Markdown and LaTeX."""
 
+import itertools
 import math
 import re
 from collections.abc import Callable
@@ -8,15 +9,25 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from pipeline._report.tables import KEYS, error_table, rate_table, speedup_table
+from pipeline._axes import FIXED_DIMS, shown
+from pipeline._report.tables import (
+    cells,
+    difference_table,
+    error_table,
+    keys_of,
+    rate_table,
+    speedup_table,
+)
 from pipeline._store.folder import Folder
 
-TITLES = {
+_TITLES = {
     "rate": "Mean rate in bit/s/Hz",
     "error": "Error against Monte Carlo",
     "speedup": "Speed-up over the tuned Monte Carlo, on one thread",
     "percentiles": "Percentiles of the per-user rate in bit/s/Hz",
 }
+DIFFERENCE = "difference_"
+_FIRST_VALUES = ("rate", "estimate", "seconds", "p5", "mean")
 _MOST_PRINTED_ROWS = 120
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
@@ -32,10 +43,28 @@ def _interval(table: pd.DataFrame, form: str, scale: float = 1.0) -> list[str]:
     return ["n/a" if low == "n/a" else f"{low} to {high}" for low, high in ends]
 
 
+def title(name: str) -> str:
+    axis = name.removeprefix(DIFFERENCE)
+    return _TITLES.get(name, f"Paired differences of the mean rate along {axis}, in bit/s/Hz")
+
+
+def _keys(table: pd.DataFrame) -> list[str]:
+    return list(itertools.takewhile(lambda column: column not in _FIRST_VALUES, table.columns))
+
+
 def readable(name: str, table: pd.DataFrame) -> pd.DataFrame:
     """Rounded text under short headings."""
-    text = {key: [v if isinstance(v, str) else f"{v:.10g}" for v in table[key]] for key in KEYS}
-    if name == "error":
+    keys = _keys(table)
+    text = {key: list(map(shown, table[key])) for key in keys}
+    if name.startswith(DIFFERENCE):
+        text["rate"], text["baseline's"] = (
+            _shown(table["mean"], ".3f"),
+            _shown(table.baseline_mean, ".3f"),
+        )
+        text["difference"] = _shown(table.difference, "+.3f")
+        text["95% interval"] = _interval(table, "+.3f")
+        text["%"] = _shown(table.relative, "+.1f", 100)
+    elif name == "error":
         text["estimate"] = _shown(table.estimate, ".3f")
         text["MC"] = _shown(table.monte_carlo, ".3f")
         text["error %"] = _shown(table.signed_error, "+.2f", 100)
@@ -48,7 +77,7 @@ def readable(name: str, table: pd.DataFrame) -> pd.DataFrame:
     elif name == "rate":
         text["rate"], text["95% interval"] = _shown(table.rate, ".3f"), _interval(table, ".3f")
     else:
-        text |= {column: _shown(table[column], ".3f") for column in table.columns[len(KEYS) :]}
+        text |= {column: _shown(table[column], ".3f") for column in table.columns[len(keys) :]}
     for column in ("realizations", "infeasible", "failed", "pending", "non_finite"):
         if column in table and (column in ("realizations", "infeasible") or table[column].any()):
             text["used" if column == "realizations" else column] = list(map(str, table[column]))
@@ -79,22 +108,42 @@ def latex(text: pd.DataFrame) -> str:
 def plain(name: str, table: pd.DataFrame) -> str:
     """For a terminal: what all rows share moves into the title."""
     text = readable(name, table.head(_MOST_PRINTED_ROWS))
-    shared = [key for key in ("precoder", "snr_db") if table[key].nunique() == 1]
-    title = TITLES[name] + "".join(f", {key}={text[key][0]}" for key in shared)
+    shared = [key for key in _keys(table) if key not in ("method", "M", "beta", "K", "baseline")]
+    shared = [key for key in shared if text[key].nunique() == 1 and name != DIFFERENCE + key]
+    heading = title(name) + "".join(f", {key}={text[key][0]}" for key in shared)
     more = f"\n... and {len(table) - len(text):,} more rows" if len(table) > len(text) else ""
-    return f"{title}\n{text.drop(columns=shared).to_string(index=False)}{more}\n"
+    return f"{heading}\n{text.drop(columns=shared).to_string(index=False)}{more}\n"
+
+
+def csv(table: pd.DataFrame) -> str:
+    """A spreadsheet would run text that starts like a formula, so that gets an apostrophe."""
+
+    def inert(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@")) else cell
+
+    texts = {name: table[name].map(inert) for name in table if table[name].dtype.kind not in "biuf"}
+    return str(table.assign(**texts).to_csv(index=False))
+
+
+def compared_axes(ds: xr.Dataset) -> list[str]:
+    """Those whose values are alternatives on the same drops."""
+    return [
+        d for d in keys_of(ds.rate) if ds.sizes[d] > 1 and (d == "precoder" or d not in FIXED_DIMS)
+    ]
 
 
 def save_table(folder: Folder, name: str, table: pd.DataFrame) -> None:
     text = readable(name, table)
     with folder.explained("The store is safe; `sere report` writes the tables again."):
-        folder.write(f"tables/{name}.csv", table.to_csv(index=False))
+        folder.write(f"tables/{name}.csv", csv(table))
         folder.write(f"tables/{name}.md", markdown(text))
         folder.write(f"tables/{name}.tex", latex(text))
 
 
 def save_tables(folder: Folder, ds: xr.Dataset) -> dict[str, pd.DataFrame]:
+    ds = cells(ds)
     tables = {"error": error_table(ds), "speedup": speedup_table(ds), "rate": rate_table(ds)}
+    tables |= {DIFFERENCE + dim: difference_table(ds, dim) for dim in compared_axes(ds)}
     for name, table in tables.items():
         save_table(folder, name, table)
     return tables

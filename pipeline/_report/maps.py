@@ -1,5 +1,6 @@
 """Maps of networks."""
 
+import json
 from typing import Any
 
 import matplotlib as mpl
@@ -10,12 +11,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 
-from pipeline._load import remake, stored_config
+from pipeline._axes import REALIZATION, Level
+from pipeline._load import label_of, remake, stored_study
 from pipeline._report.curves import NothingToDrawError
+from pipeline._report.names import naming
 from pipeline._report.style import MOST_PANELS, finish, panels, spread, styled
 from pipeline._store.folder import Folder
 from pipeline._store.reader import Results
-from pipeline._study import Study
 from sere import Network
 from sere._internal import Vector
 
@@ -26,24 +28,31 @@ _NO_POSITIONS = "a network given by gains alone has no map"
 def _first_networks(ds: xr.Dataset) -> tuple[list[Network], str]:
     if "config" not in getattr(ds, "attrs", {}):
         raise NothingToDrawError("expected a Network, or a Dataset from pipeline.open_results")
-    config, deployment = stored_config(ds.attrs), None
-    if config.network.kind == "sites":
+    deployment = None
+    if json.loads(ds.attrs["inputs"]):
         if "source" not in ds.encoding:
             raise NothingToDrawError("draw a map of sites from pipeline.load_network(...)")
         deployment = Results(Folder(ds.encoding["source"])).deployment
-    study = Study(config, None, deployment)  # a map needs no path loss, so none is imported
-    Ms, betas, Ks, realizations = (
-        np.atleast_1d(ds[dim].values).tolist() for dim in ("M", "beta", "K", "realization")
-    )
-    beta, K, realization = min(betas), min(Ks), realizations[0]
+    study = stored_study(ds.attrs, deployment)
+    point = {REALIZATION: np.ravel(ds[REALIZATION])[0].item()}
+    for dim in (axis.dim for axis in study.axes if axis.level <= Level.NETWORK):
+        values = np.ravel(ds[dim]).tolist() if dim in ds.coords else study.labels[dim]
+        point[dim] = label_of(study.labels, dim, "kmeans" if "kmeans" in values else values[0])
+    values, K = study.values(point), point["K"]
     nodes = (
-        K + study.antennas_and_stations(beta, K)[1]
+        K + study.antennas_and_stations(values)[1]
     )  # an extended store has cells never asked for
-    possible = [M for M in Ms if nodes >= M and nodes > K]
-    networks = [
-        remake(study, ds.attrs, (M, beta, K, realization)) for M in spread(possible, MOST_PANELS)
-    ]
-    return networks, f"β = {beta:g}, " * bool(beta) + f"K = {K}, realization {realization}"
+    Ms = spread([M for M in np.ravel(ds["M"]).tolist() if nodes >= M and nodes > K], MOST_PANELS)
+    try:
+        networks = [remake(study, ds.attrs, point | {"M": M}, needs_gains=False) for M in Ms]
+    except ValueError as error:
+        raise NothingToDrawError(str(error)) from None
+    named = (
+        naming(dim, point[dim])
+        for dim in point
+        if dim not in ("M", REALIZATION) and (dim, point[dim]) != ("beta", 0)
+    )
+    return networks, ", ".join([*named, f"realization {point[REALIZATION]}"])
 
 
 def _draw(axes: Axes, net: Network, rate: Vector | None = None) -> Any:
@@ -107,7 +116,7 @@ def _finish(figure: Figure, title: str) -> Figure:
 def network_map(source: xr.Dataset | Network) -> Figure:
     """Colour by subnetwork, diamonds for users, circles for stations, the central one ringed.
 
-    For a Dataset it shows each M at the first realization of the smallest β and K.
+    For a Dataset it shows each M at the first realization, and the first value of other axes.
     """
     networks, title = ([source], "") if isinstance(source, Network) else _first_networks(source)
     if not networks:

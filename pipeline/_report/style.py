@@ -3,6 +3,7 @@
 import io
 from collections.abc import Callable, Sequence
 from functools import wraps
+from textwrap import fill
 from typing import Any, ParamSpec, TypeVar
 
 import matplotlib as mpl
@@ -66,14 +67,16 @@ def finish(figure: Figure, xlabel: str, ylabel: str, handles: Sequence[Any], tit
         axes.set_xlabel(xlabel)
         if axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
             axes.set_ylabel(ylabel)
-    columns = min(len(handles), 3 if len(figure.axes) == 1 else 7)
+    longest = max((len(handle.get_label()) for handle in handles), default=1)
+    room = min(3, 66 // (longest + 5)) if len(figure.axes) == 1 else min(7, 150 // (longest + 5))
+    columns = max(1, min(len(handles), room))
     small = {"fontsize": 7, "handlelength": 1.6} if len(figure.axes) == 1 else {}
     if handles:
         figure.legend(handles=handles, loc="outside lower center", ncols=columns, **small)
     if title and len(figure.axes) == 1:
-        figure.axes[0].set_title(f"{figure.axes[0].get_title()}, {title}")
+        figure.axes[0].set_title(fill(f"{figure.axes[0].get_title()}, {title}".lstrip(", "), 58))
     elif title:
-        figure.suptitle(title)
+        figure.suptitle(fill(title, 130))
     return figure
 
 

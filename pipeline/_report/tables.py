@@ -1,38 +1,102 @@
 """Reductions over realizations."""
 
-from typing import Any
+import itertools
+import json
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import stdtrit
 
+from pipeline._axes import ESTIMATOR, FIXED_DIMS, METHOD, REALIZATION, axis_of, shown
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._errors import InputError
-from pipeline._store.layout import CELL, Status
+from pipeline._store.layout import INNER_DIMS, Status
+from sere._internal import checks
 
-KEYS = list(CELL[:-1])
-_OVER = "realization"
+_OVER = REALIZATION
 _MOST_POOLED = 5_000_000
+_MOST_FOR_ALL_PAIRS = 6
+_MOST_LOADED_CELLS = 2**22
+
+_Data = TypeVar("_Data", xr.Dataset, xr.DataArray)
+
+
+def keys_of(data: xr.Dataset | xr.DataArray) -> list[str]:
+    """The axes that make a table's rows, in a store's order."""
+    dims = {str(dim) for dim in data.dims} - {_OVER, *INNER_DIMS}
+    return [*(dim for dim in FIXED_DIMS if dim in dims), *sorted(dims - set(FIXED_DIMS))]
+
+
+def _on_all_axes(data: _Data, attrs: dict[Any, Any]) -> _Data:
+    """With the dimensions that `sel` has dropped, and no other coordinates."""
+    keys: list[str] = json.loads(attrs.get("layout", "{}")).get("keys", [])
+    swept: list[str] = [axis_of(key).dim for key in keys]
+    dropped = [
+        dim for dim in (*FIXED_DIMS, *swept, _OVER) if dim in data.coords and dim not in data.dims
+    ]
+    data = data.drop_vars(ESTIMATOR, errors="ignore").expand_dims(dropped).reset_coords(drop=True)
+    return data.transpose(*keys_of(data), ...)
 
 
 def cells(ds: xr.Dataset) -> xr.Dataset:
-    """The per-cell variables with all their dimensions, also after `sel` has dropped some."""
-    if not isinstance(ds, xr.Dataset) or not {"rate", "seconds", "status", *CELL} <= set(
-        ds.variables
-    ):
+    """The per-cell variables with all their dimensions."""
+    names = ["rate", "seconds", "status"]
+    if not isinstance(ds, xr.Dataset) or not {*names, *FIXED_DIMS, _OVER} <= set(ds.variables):
         raise InputError(
-            "expected a Dataset from pipeline.open_results, with rate, seconds and status"
+            "expected a Dataset from pipeline.open_results, with rate, seconds and status, and "
+            "with the coordinates of its axes"
         )
-    ds = ds[["rate", "seconds", "status"]]
-    return ds.expand_dims([dim for dim in CELL if dim not in ds.dims]).transpose(*CELL)
+    ds = _on_all_axes(ds[names], ds.attrs)
+    # Here, whatever client is the default: its workers may not see the store.
+    return ds.compute(scheduler="synchronous") if ds.rate.size <= _MOST_LOADED_CELLS else ds
+
+
+def quantity_of(ds: xr.Dataset, name: str) -> xr.Dataset:
+    """One variable as `value`, averaged over its users or samples, and where it is `used`."""
+    if not isinstance(ds, xr.Dataset) or _OVER not in ds.coords:
+        raise InputError("expected a Dataset from pipeline.open_results")
+    if name not in ds.data_vars:
+        raise InputError(
+            f"there is no variable {name!r}. {checks.suggestion(name, map(str, ds.data_vars))}"
+        )
+    value = ds[name]
+    if inner := [dim for dim in value.dims if dim in INNER_DIMS]:
+        held = value.notnull() if value.dtype.kind == "f" else value != -1
+        value = value.where(held, 0).sum(inner) / held.sum(inner).where(held.any(inner))
+    has_status = "status" in ds and set(ds.status.dims) <= set(value.dims)
+    used = ds.status == Status.DONE if has_status else value.notnull()
+    return _on_all_axes(xr.Dataset({"value": value, "used": used}), ds.attrs)
+
+
+def require_axis(data: xr.Dataset, name: str) -> str:
+    """The dimension of an axis, which may be given by its config key."""
+    dim = METHOD if name == ESTIMATOR else axis_of(name).dim
+    if dim not in keys_of(data):
+        raise InputError(f"there is no axis {name!r}. {checks.suggestion(dim, keys_of(data))}")
+    return dim
 
 
 def _frame(columns: dict[str, xr.DataArray]) -> pd.DataFrame:
-    # Here, whatever client is the default: its workers may not see the store.
     with np.errstate(all="ignore"):
         reduced = xr.Dataset(columns).compute(scheduler="synchronous")
-    return reduced.to_dataframe(KEYS)[list(columns)].reset_index()
+    return reduced.to_dataframe(keys_of(reduced))[list(columns)].reset_index()
+
+
+def _with_interval(table: pd.DataFrame, after: str, centre: str, unit: Any = 1) -> pd.DataFrame:
+    """The column `squares` becomes the 95% Student interval of a mean."""
+    count = table.realizations.where(table.realizations > 1)
+    half = stdtrit(count - 1, 0.975) * np.sqrt(table.pop("squares") / (count * (count - 1))) / unit
+    place = list(table.columns).index(after)
+    table.insert(place + 1, "ci_low", table[centre] - half)
+    table.insert(place + 2, "ci_high", table[centre] + half)
+    return table
+
+
+def _mean(values: xr.DataArray, used: xr.DataArray, name: str) -> dict[str, xr.DataArray]:
+    mean = _total(values, used) / used.sum(_OVER)
+    return {name: mean, "squares": _total((values - mean) ** 2, used)}
 
 
 def _total(values: xr.DataArray, used: xr.DataArray) -> xr.DataArray:
@@ -63,26 +127,73 @@ def _paired(ds: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset, xr.DataArray]:
     )
 
 
-def _half_width(squares: pd.Series, count: pd.Series) -> pd.Series:
-    """Of the 95% Student interval of a mean, from the sum of squared deviations."""
-    count = count.where(count > 1)
-    return stdtrit(count - 1, 0.975) * np.sqrt(squares / (count * (count - 1)))
+@np.errstate(all="ignore")
+def mean_table(quantity: xr.Dataset) -> pd.DataFrame:
+    """Of what `quantity_of` gives."""
+    value, used = quantity["value"], quantity["used"]
+    table = _frame({**_mean(value, used, "mean"), "realizations": used.sum(_OVER)})
+    return _with_interval(table, "mean", "mean")
 
 
+@np.errstate(all="ignore")
 def rate_table(ds: xr.Dataset) -> pd.DataFrame:
     """Each method's mean rate over its done realizations, with a 95% interval, in bit/s/Hz."""
     ds = cells(ds)
     used = ds.status == Status.DONE
-    mean = _total(ds.rate, used) / used.sum(_OVER)
-    table = _frame(
-        {"rate": mean, "squares": _total((ds.rate - mean) ** 2, used), **_counts(ds.status, used)}
+    table = _frame({**_mean(ds.rate, used, "rate"), **_counts(ds.status, used)})
+    return _with_interval(table, "rate", "rate")
+
+
+@np.errstate(all="ignore")
+def difference_table(
+    ds: xr.Dataset, axis: str, baseline: Any = None, quantity: str = "rate"
+) -> pd.DataFrame:
+    """Is one value of an axis better than another? Differences are paired by realization.
+
+    A row compares the axis's value with `baseline`, over the realizations where both are done.
+    `difference` is the mean of the differences, `ci_low` and `ci_high` its 95% Student interval,
+    and `relative` its share of `baseline_mean`.
+
+    Args:
+        baseline: by default every pair is compared; past six values, each with the first.
+    """
+    values = quantity_of(ds, quantity)
+    dim = require_axis(values, axis)
+    labels = values[dim].values.tolist()
+    if len(labels) < 2:
+        raise InputError(f"{dim} has one value, so there is nothing to compare")
+    spelled = list(map(shown, labels))
+    if baseline is not None and shown(baseline) not in spelled:
+        raise InputError(f"{dim} has no value {baseline!r}. {checks.suggestion(baseline, spelled)}")
+    pairs = (
+        list(itertools.combinations(range(len(labels)), 2))
+        if len(labels) <= _MOST_FOR_ALL_PAIRS
+        else []
     )
-    half = _half_width(table.pop("squares"), table.realizations)
-    table.insert(len(KEYS) + 1, "ci_low", table.rate - half)
-    table.insert(len(KEYS) + 2, "ci_high", table.rate + half)
-    return table
+    if baseline is not None or not pairs:
+        first = 0 if baseline is None else spelled.index(shown(baseline))
+        pairs = [(first, other) for other in range(len(labels)) if other != first]
+    base, other = (
+        values.drop_vars(dim).isel({dim: list(side)}) for side in zip(*pairs, strict=True)
+    )
+    used = base["used"] & other["used"]
+    count = used.sum(_OVER)
+    table = _frame(
+        {
+            "mean": _total(other["value"], used) / count,
+            "baseline_mean": _total(base["value"], used) / count,
+            **_mean(other["value"] - base["value"], used, "difference"),
+            "realizations": count,
+        }
+    )
+    base_places, places = np.array(pairs)[table[dim]].T
+    table[dim] = values[dim].values[places]
+    table.insert(len(keys_of(values)), "baseline", values[dim].values[base_places])
+    table.insert(len(table.columns) - 1, "relative", table.difference / table.baseline_mean)
+    return _with_interval(table, "difference", "difference")
 
 
+@np.errstate(all="ignore")
 def error_table(ds: xr.Dataset) -> pd.DataFrame:
     """Each estimator against Monte Carlo, over the realizations where both are done.
 
@@ -107,12 +218,10 @@ def error_table(ds: xr.Dataset) -> pd.DataFrame:
             "non_finite": (used & ~np.isfinite(estimate)).sum(_OVER),
         }
     )
-    half = _half_width(table.pop("squares"), table.realizations) / table[MONTE_CARLO]
-    table.insert(len(KEYS) + 4, "ci_low", table.signed_error - half)
-    table.insert(len(KEYS) + 5, "ci_high", table.signed_error + half)
-    return table
+    return _with_interval(table, "signed_error", "signed_error", table[MONTE_CARLO])
 
 
+@np.errstate(all="ignore")
 def speedup_table(ds: xr.Dataset) -> pd.DataFrame:
     """Mean seconds per network of each estimator and of the tuned Monte Carlo, and their ratio.
 
@@ -125,19 +234,22 @@ def speedup_table(ds: xr.Dataset) -> pd.DataFrame:
     return _frame({**columns, "speedup": simulated / own, "realizations": count})
 
 
+def per_user(users: xr.Dataset) -> xr.Dataset:
+    if not isinstance(users, xr.Dataset) or "rate" not in users or "user" not in users.dims:
+        raise InputError('expected per-user rates, from open_results(path, group="users")')
+    return _on_all_axes(users[["rate"]], users.attrs)
+
+
 def user_quantiles(users: xr.Dataset, levels: Any) -> pd.DataFrame:
     """Quantiles (the columns) of the per-user rate, pooled over realizations.
 
     A large dataset is represented by its first realizations, up to five million values a row.
     """
-    if not isinstance(users, xr.Dataset) or "rate" not in users or "user" not in users.dims:
-        raise InputError('expected per-user rates, from open_results(path, group="users")')
-    rate = users["rate"]
-    rate = rate.expand_dims([dim for dim in CELL if dim not in rate.dims]).transpose(*CELL, "user")
-    rate = rate.isel(realization=slice(max(1, _MOST_POOLED // rate.sizes["user"])))
-    rows = []
-    for index in np.ndindex(rate.shape[:-2]):
-        one = rate[index].compute(scheduler="synchronous")
+    rate = per_user(users)["rate"]
+    rate = rate.isel({_OVER: slice(max(1, _MOST_POOLED // rate.sizes["user"]))})
+    keys, rows = keys_of(rate), []
+    for index in np.ndindex(*(rate.sizes[key] for key in keys)):
+        one = rate.isel(dict(zip(keys, index, strict=True))).compute(scheduler="synchronous")
         if len(values := one.values[np.isfinite(one.values)]):
-            rows.append([*(one[key].item() for key in KEYS), *np.quantile(values, levels)])
-    return pd.DataFrame(rows, columns=[*KEYS, *levels])
+            rows.append([*(one[key].item() for key in keys), *np.quantile(values, levels)])
+    return pd.DataFrame(rows, columns=[*keys, *levels])

@@ -1,82 +1,137 @@
-"""Finding chunks that are damaged or lost, and freeing their cells to be computed again."""
+"""Finding files that disagree with the records, and mending them.
 
+What can be recovered is written back. The cells of anything else become pending.
+"""
+
+import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from pipeline._axes import METHOD
 from pipeline._config.schema import MONTE_CARLO
-from pipeline._store.layout import CELL, VARIABLES, Status, group_of
-from pipeline._store.reader import Chunk, DamagedChunkError, Results, chunk_file
+from pipeline._store import migration
+from pipeline._store.arrays import DamagedError
+from pipeline._store.checked import ALTERED, Checked, check, to_cells
+from pipeline._store.layout import SCALARS, VARIABLES, Region, Status, group_of, within
+from pipeline._store.reader import Results
+from pipeline._store.records import DRAWN, Key
 
 
 class Damage(NamedTuple):
-    path: str
-    chunk: Chunk
+    file: str
     problem: str
 
     def __str__(self) -> str:
-        return f"{chunk_file(self.path, self.chunk)} is {self.problem}"
+        return f"{self.file} is {self.problem}"
+
+
+class _Finding(NamedTuple):
+    region: Region
+    checked: Checked
+    undecodable: list[Key]
+    damage: list[Damage]
+
+
+def _tiles(results: Results) -> dict[str, list[Key]]:
+    """Per variable, the chunks to look at, along its outer dimensions: present or expected."""
+    layout = results.layout
+    expected: dict[str, dict[str, Key]] = {path: {} for path in (*layout.wide, *SCALARS)}
+    for region, block in migration.blocks(results):
+        begun = (block["status"] != Status.PENDING) | (block[DRAWN] != 0)
+        simulated = layout.axes[METHOD][region[METHOD].start] == MONTE_CARLO
+        for path in (
+            path for path in expected if simulated or not VARIABLES[path].monte_carlo_only
+        ):
+            steps = results.array(path).outer_steps
+            for key in layout.tiles(steps, region):
+                if begun[within(region | layout.tile(steps, key), region)].any():
+                    expected[path][str(key)] = key
+    for path, keys in expected.items():
+        array = results.array(path)
+        outer = ({dim: key[dim] for dim in array.outer_steps} for key in array.present())
+        present = {
+            str(key): key
+            for key in outer
+            if any(layout.tiles(array.steps, layout.tile(array.steps, key)))
+        }
+        # Behind a URL, checking per-user chunks would download the whole dataset on every resume.
+        if results.folder.is_local or not group_of(path) or results.moves(group_of(path)):
+            keys |= present
+        else:
+            expected[path] = {name: key for name, key in keys.items() if name not in present}
+    return {path: list(keys.values()) for path, keys in expected.items()}
+
+
+def _inspect(results: Results, path: str, key: Key) -> _Finding:
+    array, layout = results.array(path), results.layout
+    region = layout.bounded(array.dims, layout.tile(array.steps, key))
+    records = results.records.read(results.cells_of(path, region))
+    values, undecodable = array.blank(region), []
+    for chunk in layout.tiles(array.steps, region):
+        part = layout.tile(array.steps, chunk)
+        try:
+            values[within(part, region)] = array.read(part)
+        except DamagedError:
+            undecodable.append(chunk)
+    checked = check(results, path, region, values, records)
+    damage = [Damage(array.file(chunk), "damaged") for chunk in undecodable]
+    if checked.wrong.any() and not damage:
+        file = array.file(key)
+        damage = [Damage(file, ALTERED if results.folder.exists(file) else "missing")]
+    return _Finding(region, checked, undecodable, damage)
 
 
 def find_damage(results: Results) -> list[Damage]:
-    found: list[Damage] = []
-    expected: dict[str, set[Chunk]] = {path: set() for path in results.layout.variables}
-    for chunk in results.chunks_present("status"):  # first, since a run writes it last
-        try:
-            done = results.read_chunk("status", chunk) == Status.DONE
-        except DamagedChunkError:
-            found.append(Damage("status", chunk, "damaged"))
-            continue
-        corner = [part.start for part in results.region("status", chunk)]
-        cells = np.argwhere(done) + corner
-        for path in expected.keys() - {"status", "reason"}:
-            expected[path].update(_chunks_of(results, path, cells))
-    for path in (path for path in expected if path != "status"):
-        present = results.chunks_present(path)
-        found += [Damage(path, chunk, "missing") for chunk in sorted(expected[path] - set(present))]
-        # Behind a URL, checking per-user chunks would download the whole dataset on every resume.
-        for chunk in present if results.folder.is_local or not group_of(path) else ():
+    """Writes nothing, and may be called during a run."""
+    found = []
+    for path, keys in _tiles(results).items():
+        for key in keys:
             try:
-                results.read_chunk(path, chunk)
-            except DamagedChunkError:
-                found.append(Damage(path, chunk, "damaged"))
+                if not results.has_records:
+                    migration.read(
+                        results, path, results.layout.tile(results.array(path).steps, key)
+                    )
+                elif _inspect(results, path, key).damage:
+                    results.forget()  # a run may have gone on since its records were read
+                    found += _inspect(results, path, key).damage
+            except DamagedError as error:
+                found.append(Damage(error.file, error.problem))
+    return list(dict.fromkeys(found))
+
+
+def _restore_records(results: Results) -> Iterator[Damage]:
+    for key in migration.block_keys(results):
+        try:
+            if results.has_records:
+                results.records.load(key)
+                continue
+        except DamagedError as error:
+            yield Damage(error.file, error.problem)
+        results.records.save(key, migration.derive(results, key))
+    results.has_records = True
+
+
+def repair(results: Results) -> list[Damage]:
+    """Records change first, so that a crash hides nothing. The caller holds the lock."""
+    found = list(_restore_records(results))
+    for path, keys in _tiles(results).items():  # rows first: losing them changes single values
+        # Rows may have swapped places, so none is written until all have been read.
+        with tempfile.TemporaryDirectory() as scratch:
+            staged: list[tuple[Region, list[Key], Path]] = []
+            for key in keys:
+                region, checked, undecodable, damage = _inspect(results, path, key)
+                found += damage
+                if checked.lost.any():
+                    lost = to_cells(results, path, checked.lost)
+                    results.records.clear(results.cells_of(path, region), lost)
+                if undecodable or checked.differs.any():
+                    np.save(file := Path(scratch, f"{len(staged)}.npy"), checked.values)
+                    staged.append((region, undecodable, file))
+            for region, undecodable, file in staged:
+                for chunk in undecodable:
+                    results.array(path).delete(chunk)
+                results.array(path).write(region, np.load(file))
     return found
-
-
-def _methods(results: Results, path: str) -> slice:
-    methods = results.layout.axes["method"]
-    if not VARIABLES[path].monte_carlo_only:
-        return slice(0, len(methods))
-    place = methods.index(MONTE_CARLO) if MONTE_CARLO in methods else len(methods)
-    return slice(place, place + 1)
-
-
-def _chunks_of(results: Results, path: str, cells: np.ndarray) -> Iterator[Chunk]:  # type: ignore[type-arg]
-    """The chunks in which these cells' values begin."""
-    methods, dims = _methods(results, path), VARIABLES[path].dims
-    cells = cells[(cells[:, 0] >= methods.start) & (cells[:, 0] < methods.stop)]
-    columns = [
-        cells[:, CELL.index(dim)] if dim in CELL else np.zeros(len(cells), int) for dim in dims
-    ]
-    keys = np.stack(columns, axis=1) // results.array(path).chunks
-    changes = np.diff(keys, axis=0, prepend=-1).any(axis=1)
-    return map(tuple, keys[changes].tolist())
-
-
-def repair(results: Results, found: list[Damage]) -> None:
-    """Mark the cells pending, and only then remove the files, so that a crash hides nothing."""
-    for damage in sorted(found, key=lambda damage: damage.path != "status"):
-        if damage.path not in ("status", "reason"):
-            spans = dict(
-                zip(
-                    VARIABLES[damage.path].dims,
-                    results.region(damage.path, damage.chunk),
-                    strict=True,
-                )
-            )
-            spans.setdefault("method", _methods(results, damage.path))
-            results.array("status")[tuple(spans.get(dim, slice(None)) for dim in CELL)] = (
-                Status.PENDING
-            )
-        results.folder.delete(chunk_file(damage.path, damage.chunk))

@@ -37,12 +37,22 @@ class Folder:
     def __str__(self) -> str:
         return self.name
 
+    @property
+    def place(self) -> str:
+        """The same for every spelling of one folder."""
+        return os.path.realpath(self.root) if self.is_local else self.url
+
     def path(self, name: str) -> str:
         return f"{self.root}/{name}"
 
     def exists(self, name: str) -> bool:
         self.fs.invalidate_cache()
         return bool(self.fs.exists(self.path(name)))
+
+    def is_bare_store(self) -> bool:
+        """Whether this is itself a Zarr store, as `to_zarr` writes one, and no run's folder."""
+        with self.explained("It cannot be read.", InputError):
+            return not self.exists(STORE) and (self.exists("zarr.json") or self.exists(".zgroup"))
 
     def read(self, name: str) -> bytes | None:
         try:

@@ -1,21 +1,32 @@
-"""Format 1: every variable's name, dimensions, type and meaning, and how arrays are chunked."""
+"""Format 2: every variable's name, dimensions, type and meaning, and how arrays are chunked."""
 
+import itertools
+import json
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from enum import IntEnum
+from functools import cached_property
 from typing import Any, NamedTuple
 
-FORMAT_VERSION = 1
+import numpy as np
 
-NETWORK = ("M", "beta", "K", "realization")
-SETTING = ("precoder", "snr_db", *NETWORK)
-CELL = ("method", *SETTING)
-DROP = ("beta", "K", "realization")
+from pipeline._axes import METHOD, REALIZATION, Axis, Level, Point, cell_axes, in_working_order
+from sere._internal import Array
+
+FORMAT_VERSION = 2
 INPUTS = "inputs"
+SAMPLES = "sample_rate"
 
 _CELLS_PER_CHUNK = 2**15
 _SAMPLES_PER_CHUNK = 2**17
 _USERS_PER_CHUNK = 2**14
+
+Region = dict[str, slice]
+"""Places along some dimensions; along the others it takes all."""
+
+Cell = tuple[int, ...]
+"""A cell's places, as `Layout.cell_at` gives them."""
 
 
 class Status(IntEnum):
@@ -26,7 +37,9 @@ class Status(IntEnum):
 
 
 class Variable(NamedTuple):
-    dims: tuple[str, ...]
+    level: Level
+    """It has the axes up to this level, and then those of `inner`."""
+    inner: tuple[str, ...]
     dtype: str
     units: str
     long_name: str
@@ -34,53 +47,55 @@ class Variable(NamedTuple):
     monte_carlo_only: bool = False
 
 
-COORDINATES = {
-    "method": Variable(("method",), "str", "1", "estimator, or Monte Carlo", ""),
-    "precoder": Variable(("precoder",), "str", "1", "precoder", ""),
-    "snr_db": Variable(("snr_db",), "float64", "dB", "transmit power over noise power"),
-    "M": Variable(("M",), "int64", "1", "subnetworks", -1),
-    "beta": Variable(("beta",), "float64", "1", "antennas per user"),
-    "K": Variable(("K",), "int64", "1", "users in the whole network", -1),
-    "realization": Variable(("realization",), "int64", "1", "network realization", -1),
-    "fading_sample": Variable(("fading_sample",), "int64", "1", "fading sample", -1),
-    "user": Variable(("user",), "int64", "1", "user", -1),
-    "station": Variable(("station",), "int64", "1", "station", -1),
-    "subnetwork": Variable(("subnetwork",), "int64", "1", "subnetwork", -1),
+INNER_DIMS = {
+    "fading_sample": "fading sample",
+    "user": "user",
+    "station": "station",
+    "subnetwork": "subnetwork",
 }
 
-_RATE, _USER = "bit/s/Hz", (*CELL, "user")
+DROP, GAINS, NETWORK, SETTING, CELL = Level
+_RATE, _USER, _STATION, _SUBNETWORK = "bit/s/Hz", ("user",), ("station",), ("subnetwork",)
 # In the order of writing: `status` must come after the data that it vouches for.
 VARIABLES = {
-    "users/x_m": Variable((*DROP, "user"), "float64", "m", "user's x"),
-    "users/y_m": Variable((*DROP, "user"), "float64", "m", "user's y"),
-    "users/label": Variable((*NETWORK, "user"), "int32", "1", "user's subnetwork", -1),
-    "users/rate": Variable(_USER, "float64", _RATE, "ergodic rate"),
-    "users/signal_w": Variable(_USER, "float64", "W", "received signal"),
-    "users/intra_w": Variable(_USER, "float64", "W", "intra-subnetwork interference"),
-    "users/inter_w": Variable(_USER, "float64", "W", "inter-subnetwork interference"),
+    "users/x_m": Variable(DROP, _USER, "float64", "m", "user's x"),
+    "users/y_m": Variable(DROP, _USER, "float64", "m", "user's y"),
+    "users/label": Variable(NETWORK, _USER, "int32", "1", "user's subnetwork", -1),
+    "users/rate": Variable(CELL, _USER, "float64", _RATE, "ergodic rate"),
+    "users/signal_w": Variable(CELL, _USER, "float64", "W", "received signal"),
+    "users/intra_w": Variable(CELL, _USER, "float64", "W", "intra-subnetwork interference"),
+    "users/inter_w": Variable(CELL, _USER, "float64", "W", "inter-subnetwork interference"),
     "users/stderr": Variable(
-        (*SETTING, "user"), "float64", _RATE, "Monte Carlo standard error", monte_carlo_only=True
+        SETTING, _USER, "float64", _RATE, "Monte Carlo standard error", monte_carlo_only=True
     ),
-    "stations/x_m": Variable((*DROP, "station"), "float64", "m", "station's x"),
-    "stations/y_m": Variable((*DROP, "station"), "float64", "m", "station's y"),
-    "stations/label": Variable((*NETWORK, "station"), "int32", "1", "station's subnetwork", -1),
-    "stations/antennas": Variable((*DROP, "station"), "int32", "1", "station's antennas", 0),
-    "subnetworks/alpha": Variable((*SETTING, "subnetwork"), "float64", "1", "regularisation"),
-    "subnetworks/power_w": Variable((*SETTING, "subnetwork"), "float64", "W", "transmit power"),
-    "gains/gain": Variable((*DROP, "user", "station"), "float32", "1", "large-scale power gain"),
-    "seconds": Variable(CELL, "float64", "s", "compute time of the method alone, on one thread"),
-    "sample_rate": Variable(
-        (*SETTING, "fading_sample"),
+    "stations/x_m": Variable(DROP, _STATION, "float64", "m", "station's x"),
+    "stations/y_m": Variable(DROP, _STATION, "float64", "m", "station's y"),
+    "stations/label": Variable(NETWORK, _STATION, "int32", "1", "station's subnetwork", -1),
+    "stations/antennas": Variable(DROP, _STATION, "int32", "1", "station's antennas", 0),
+    "subnetworks/alpha": Variable(SETTING, _SUBNETWORK, "float64", "1", "regularisation"),
+    "subnetworks/power_w": Variable(SETTING, _SUBNETWORK, "float64", "W", "transmit power"),
+    "gains/gain": Variable(GAINS, _USER + _STATION, "float32", "1", "large-scale power gain"),
+    "seconds": Variable(
+        CELL, (), "float64", "s", "compute time of the method alone, on one thread"
+    ),
+    SAMPLES: Variable(
+        SETTING,
+        ("fading_sample",),
         "float64",
         _RATE,
         "mean rate in one fading sample",
         monte_carlo_only=True,
     ),
-    "samples": Variable(SETTING, "int32", "1", "fading samples in the Monte Carlo rate", 0, True),
-    "rate": Variable(CELL, "float64", _RATE, "mean rate of the chosen users"),
-    "reason": Variable(CELL, "int16", "1", "why infeasible or failed: index into `reasons`", -1),
-    "status": Variable(CELL, "int8", "1", "state of the cell", 0),
+    "samples": Variable(
+        SETTING, (), "int32", "1", "fading samples in the Monte Carlo rate", 0, True
+    ),
+    "rate": Variable(CELL, (), "float64", _RATE, "mean rate of the chosen users"),
+    "reason": Variable(
+        CELL, (), "int16", "1", "why infeasible or failed: index into `reasons`", -1
+    ),
+    "status": Variable(CELL, (), "int8", "1", "state of the cell", 0),
 }
+SCALARS = [path for path, spec in VARIABLES.items() if not spec.inner]
 FLAGS = {
     "flag_values": [status.value for status in Status],
     "flag_meanings": " ".join(status.name.lower() for status in Status),
@@ -91,6 +106,20 @@ def group_of(path: str) -> str:
     return path.rpartition("/")[0]
 
 
+def coordinate_values(labels: Sequence[Any]) -> Array:
+    """One type for all: null is NaN among numbers, and beside a name every label is text."""
+    if isinstance(labels, range):
+        return np.arange(len(labels))
+    kinds = set(map(type, labels))
+    if str in kinds or (bool in kinds and len(kinds) > 1):
+        return np.array(
+            [one if isinstance(one, str) else json.dumps(one) for one in labels], object
+        )
+    if kinds == {int}:
+        return np.array(labels, np.int64 if max(labels) < 2**63 else np.uint64)
+    return np.array(labels, bool if kinds == {bool} else float)
+
+
 @dataclass(frozen=True)
 class Layout:
     """What the store holds. Labelled axes only ever grow at their end, so nothing moves."""
@@ -98,43 +127,116 @@ class Layout:
     axes: dict[str, list[Any]]
     counts: dict[str, int]
     variables: list[str]
+    keys: list[str] = field(default_factory=list)
+    """The config keys that are axes, besides those that always are."""
+    block: dict[str, int] = field(default_factory=dict)
+    """How many cells one file of records spans; 1 along an axis that was added later."""
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self))
+
+    @cached_property
+    def cell_axes(self) -> tuple[Axis, ...]:
+        return cell_axes(self.keys)
+
+    @cached_property
+    def cell_dims(self) -> tuple[str, ...]:
+        return tuple(axis.dim for axis in self.cell_axes)
+
+    @cached_property
+    def wide(self) -> list[str]:
+        """The variables with a row of values per cell."""
+        return [path for path, spec in VARIABLES.items() if spec.inner and path in self.variables]
+
+    def outer(self, path: str) -> tuple[str, ...]:
+        return tuple(axis.dim for axis in self.cell_axes if axis.level <= VARIABLES[path].level)
+
+    def dims(self, path: str) -> tuple[str, ...]:
+        return self.outer(path) + VARIABLES[path].inner
+
+    def stored_name(self, path: str) -> str:
+        """An axis takes a variable's name: `subnetworks/alpha` becomes `subnetwork_alpha`."""
+        group, _, name = path.rpartition("/")
+        return f"{group}/{group[:-1]}_{name}" if name in self.axes else path
 
     def size(self, dim: str) -> int:
         return len(self.axes[dim]) if dim in self.axes else self.counts[dim]
 
-    def shape(self, dims: tuple[str, ...]) -> tuple[int, ...]:
+    def shape(self, dims: Iterable[str]) -> tuple[int, ...]:
         return tuple(map(self.size, dims))
 
     def labels(self, dim: str) -> Any:
         return self.axes[dim] if dim in self.axes else range(self.counts[dim])
 
+    @cached_property
+    def places(self) -> dict[str, dict[Any, int]]:
+        return {dim: {one: i for i, one in enumerate(labels)} for dim, labels in self.axes.items()}
+
+    def cell_at(self, point: Point) -> Cell:
+        places = self.places
+        return tuple([places[d][point[d]] if d in places else point[d] for d in self.cell_dims])
+
+    def bounded(self, dims: Iterable[str], region: Region) -> Region:
+        """The region along each of `dims`, with explicit ends inside the store."""
+        return {
+            dim: slice(*region.get(dim, slice(None)).indices(self.size(dim))[:2]) for dim in dims
+        }
+
+    def tile(self, steps: dict[str, int], key: dict[str, int]) -> Region:
+        """The region of one chunk or block."""
+        return self.bounded(
+            key, {d: slice(i * steps[d], (i + 1) * steps[d]) for d, i in key.items()}
+        )
+
+    def tiles(self, steps: dict[str, int], region: Region) -> Iterator[dict[str, int]]:
+        """The keys of the chunks or blocks that a region touches."""
+        spans = self.bounded(steps, region)
+        ranges = [range(s.start // steps[d], -(-s.stop // steps[d])) for d, s in spans.items()]
+        if all(span.stop > span.start for span in spans.values()):
+            yield from (dict(zip(steps, key, strict=True)) for key in itertools.product(*ranges))
+
     def groups(self) -> dict[str, list[str]]:
         """Each group's dimensions. The root is ''."""
         found: dict[str, dict[str, None]] = {"": {}}
         for path in self.variables:
-            found.setdefault(group_of(path), {}).update(dict.fromkeys(VARIABLES[path].dims))
+            found.setdefault(group_of(path), {}).update(dict.fromkeys(self.dims(path)))
         return {group: list(dims) for group, dims in found.items()}
 
     def merged(self, other: "Layout") -> "Layout":
+        """Both must have the same axes."""
         axes = {dim: list(dict.fromkeys(old + other.axes[dim])) for dim, old in self.axes.items()}
         counts = {dim: max(old, other.counts[dim]) for dim, old in self.counts.items()}
-        return Layout(axes, counts, self.variables)
+        return replace(self, axes=axes, counts=counts)
 
-    def chunks(self, path: str) -> tuple[int, ...]:
+    def cells(self) -> int:
+        return math.prod(self.shape(self.cell_dims))
+
+    def chunks(self, path: str) -> dict[str, int]:
         """Chosen once, at creation: few files, each quick to rewrite, and room to grow."""
-        dims = VARIABLES[path].dims
-        chunk = dict.fromkeys(dims, 1)
-        inner = [dim for dim in dims if dim not in CELL]
+        inner = VARIABLES[path].inner
+        chunk = dict.fromkeys(self.dims(path), 1)
+        if not inner and self.block:
+            return {dim: self.block.get(dim, 1) for dim in chunk}
         for dim in inner:
-            chunk[dim] = min(max(self.size(dim), 64), 1024 if dim == "fading_sample" else 2048)
+            chunk[dim] = min(max(self.size(dim), 64), 1024 if path == SAMPLES else 2048)
         width = math.prod(chunk.values())
         if group_of(path):
-            chunk["realization"] = min(max(_USERS_PER_CHUNK // width, 1), 64)
-            return tuple(chunk.values())
+            return chunk | {REALIZATION: min(max(_USERS_PER_CHUNK // width, 1), 64)}
         room = (_SAMPLES_PER_CHUNK if inner else _CELLS_PER_CHUNK) // width
-        # A task fills all SNRs and precoders at once, and tasks go along the realizations.
-        for dim in ("snr_db", "precoder", "realization", "K", "beta", "M"):
-            wanted = max(self.size(dim), {"realization": 64, "K": 8}.get(dim, 1))
-            chunk[dim] = max(1, min(wanted, room))
-            room //= chunk[dim]
-        return tuple(chunk.values())
+        for axis in reversed(in_working_order(self.cell_axes)):
+            if axis.dim != METHOD:
+                chunk[axis.dim] = max(1, min(max(self.size(axis.dim), axis.room), room))
+                room //= chunk[axis.dim]
+        return chunk
+
+
+def extent(region: Region) -> tuple[int, ...]:
+    return tuple(span.stop - span.start for span in region.values())
+
+
+def within(part: Region, whole: Region) -> tuple[slice, ...]:
+    """Where the overlap of two bounded regions lies in an array that holds `whole`."""
+    return tuple(
+        slice(max(part[dim].start - span.start, 0), min(part[dim].stop, span.stop) - span.start)
+        for dim, span in whole.items()
+    )

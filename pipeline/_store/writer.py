@@ -1,14 +1,18 @@
-"""Buffered writes by the driver, the store's only writer."""
+"""Buffered writes by the store's only writer. Whatever the files hold has been checked before."""
 
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from operator import floordiv, itemgetter, mod
 from time import monotonic
 from typing import Any
 
 import numpy as np
 
-from pipeline._store.layout import VARIABLES, Status
-from pipeline._store.reader import Chunk, Index, Results
+from pipeline._axes import METHOD
+from pipeline._config.schema import MONTE_CARLO
+from pipeline._store.checked import over_cells
+from pipeline._store.layout import SCALARS, VARIABLES, Cell, Region, Status
+from pipeline._store.reader import Results
+from pipeline._store.records import Key
 from sere._internal import Array
 
 _FLUSH_SECONDS = 1.0
@@ -17,128 +21,136 @@ _MOST_BUFFER_BYTES = 2**27
 _MOST_REASONS = 500
 
 
-class _Buffered:
-    """One array's chunks in memory. A chunk write costs a millisecond, a value a microsecond."""
+class _Tiles:
+    """Chunks or blocks in memory. Writing one costs a millisecond, and a value a microsecond."""
 
-    def __init__(self, results: Results, path: str) -> None:
-        self._results, self._path = results, path
-        self._array = results.array(path)
-        self._steps, self._dtype = self._array.chunks, self._array.dtype
-        self._chunks: dict[Chunk, Array] = {}
-        self._dirty: set[Chunk] = set()
+    def __init__(
+        self, results: Results, steps: dict[str, int], load: Callable[[Key], Array]
+    ) -> None:
+        self._own = itemgetter(*map(results.layout.cell_dims.index, steps))
+        self._dims, self._steps, self._load = tuple(steps), tuple(steps.values()), load
+        self._held: dict[Cell, Array] = {}
+        self._changed: set[Cell] = set()
         self.bytes = 0
 
-    def _chunk(self, key: Chunk) -> Array:
-        if key not in self._chunks:
-            self._chunks[key] = np.array(self._results.read_chunk(self._path, key))
-            self.bytes += self._chunks[key].nbytes
-        return self._chunks[key]
+    def at(self, cell: Cell, change: bool) -> Any:
+        """A view of the cell's row or record."""
+        places = self._own(cell)
+        key = tuple(map(floordiv, places, self._steps))
+        if (tile := self._held.get(key)) is None:
+            tile = self._held[key] = self._load(dict(zip(self._dims, key, strict=True)))
+            self.bytes += tile.nbytes
+        if change:
+            self._changed.add(key)
+        return tile[tuple(map(mod, places, self._steps))]
 
-    def _pieces(self, index: Index) -> Iterator[tuple[Chunk, Index, Index]]:
-        """Each chunk that `index` touches, the part of it, and that part's place in the whole."""
-        per_dim: list[list[tuple[int, int | slice, slice | None]]] = []
-        for part, step in zip(index, self._steps, strict=True):
-            if not isinstance(part, slice):
-                per_dim.append([(part // step, part % step, None)])
-                continue
-            pieces: list[tuple[int, int | slice, slice | None]] = []
-            for base in range(part.start - part.start % step, part.stop, step):
-                low, high = max(base, part.start), min(base + step, part.stop)
-                inside, whole = (
-                    slice(low - base, high - base),
-                    slice(low - part.start, high - part.start),
-                )
-                pieces.append((base // step, inside, whole))
-            per_dim.append(pieces)
-        for combination in itertools.product(*per_dim):
-            key, local, places = zip(*combination, strict=True)
-            yield key, local, tuple(place for place in places if place is not None)
-
-    def __getitem__(self, index: Index) -> Array:
-        out = np.empty(
-            [part.stop - part.start for part in index if isinstance(part, slice)], self._dtype
-        )
-        for key, local, place in self._pieces(index):
-            out[place] = self._chunk(key)[local]
-        return out
-
-    def __setitem__(self, index: Index, values: Any) -> None:
-        for key, local, place in self._pieces(index):
-            self._chunk(key)[local] = values[place] if isinstance(values, np.ndarray) else values
-            self._dirty.add(key)
-
-    def write(self) -> None:
-        for key in sorted(self._dirty):
-            self._array[self._results.region(self._path, key)] = self._chunks[key]
-        self._dirty.clear()
+    def changes(self) -> list[tuple[Key, Array]]:
+        return [
+            (dict(zip(self._dims, key, strict=True)), self._held[key])
+            for key in sorted(self._changed)
+        ]
 
     def forget(self) -> None:
-        self._chunks = {key: self._chunks[key] for key in self._dirty}
-        self.bytes = sum(chunk.nbytes for chunk in self._chunks.values())
+        """But for those being filled, which the next results need again."""
+        self._held = {key: self._held[key] for key in self._changed}
+        self.bytes = sum(tile.nbytes for tile in self._held.values())
+
+    def saved(self) -> None:
+        self.forget()
+        self._changed.clear()
+
+
+def save_records(results: Results, key: Key, block: Array, before: Array) -> None:
+    """The arrays of single values that differ from `before`, and last the records."""
+    region = results.records.region(key)
+    simulated = results.layout.axes[METHOD][region[METHOD].start] == MONTE_CARLO
+    for path in (path for path in SCALARS if simulated or not VARIABLES[path].monte_carlo_only):
+        if block[path].tobytes() != before[path].tobytes():
+            results.array(path).write(region, over_cells(results, path, block[path]))
+    results.records.save(key, block)
+
+
+class Reasons:
+    """Why cells are infeasible or failed; each cell holds an index into these."""
+
+    def __init__(self, results: Results) -> None:
+        self._results, self._texts = results, results.reasons()
+        self._saved = len(self._texts)
+
+    def code(self, reason: str) -> int:
+        if reason not in self._texts and len(self._texts) >= _MOST_REASONS:
+            reason = "another reason; see the run's log"
+        if reason not in self._texts:
+            self._texts.append(reason)
+        return self._texts.index(reason)
+
+    def save(self) -> None:
+        if self._saved != len(self._texts):
+            self._results.array("reason").zarr.update_attributes({"reasons": list(self._texts)})
+            self._saved = len(self._texts)
 
 
 class Writer:
     def __init__(self, results: Results, check_lock: Callable[[], None]) -> None:
         self.results, self._check_lock = results, check_lock
-        self._arrays = {
-            path: _Buffered(results, path) for path in VARIABLES if path in results.layout.variables
-        }
-        self._statuses: dict[Chunk, Status] = {}
-        self._reopened: list[Chunk] = []
-        self._reasons: list[Any] = list(results.array("reason").attrs["reasons"])  # type: ignore[arg-type]
-        self._reasons_saved = len(self._reasons)
+        self._records = _Tiles(results, results.records.steps, results.records.load)
+        self._rows = {path: self._rows_of(path) for path in results.layout.wide}
+        self.reasons = Reasons(results)
         self._due = monotonic() + _FLUSH_SECONDS
 
-    def __getitem__(self, path: str) -> _Buffered:
-        return self._arrays[path]
+    def _region(self, path: str, key: Key) -> Region:
+        return self.results.layout.tile(self.results.array(path).steps, key)
 
-    def status(self, cell: Chunk) -> int:
-        return int(self._statuses[cell] if cell in self._statuses else self["status"][cell])
+    def _rows_of(self, path: str) -> _Tiles:
+        array = self.results.array(path)
+        return _Tiles(
+            self.results,
+            array.outer_steps,
+            lambda key: np.array(array.read(self._region(path, key))),
+        )
 
-    def mark(self, cell: Chunk, status: Status, reason: str | None = None) -> None:
-        """Takes effect on disk only after the cell's data."""
-        self._statuses[cell] = status
-        if reason is not None:
-            if reason not in self._reasons and len(self._reasons) >= _MOST_REASONS:
-                reason = "another reason; see the run's log"
-            if reason not in self._reasons:
-                self._reasons.append(reason)
-            self["reason"][cell] = self._reasons.index(reason)
-        elif self["reason"][cell] >= 0:
-            self["reason"][cell] = -1
+    def record(self, cell: Cell, change: bool = False) -> Any:
+        return self._records.at(cell, change)
 
-    def reopen(self, cell: Chunk) -> None:
-        """Call before changing a done cell: it is pending while its arrays disagree on disk."""
-        self._reopened.append(cell)
+    def row(self, path: str, cell: Cell, change: bool = False) -> Array:
+        return self._rows[path].at(cell, change)  # type: ignore[no-any-return]
 
     def _is_full(self) -> bool:
-        return sum(array.bytes for array in self._arrays.values()) > _MOST_BUFFER_BYTES
+        tiles = (self._records, *self._rows.values())
+        return sum(one.bytes for one in tiles) > _MOST_BUFFER_BYTES
 
     def is_due(self) -> bool:
         return monotonic() >= self._due or self._is_full()
 
     def shed(self) -> None:
-        """Drop chunks that were only read, once there are many."""
-        for array in self._arrays.values() if self._is_full() else ():
-            array.forget()
+        """Drop what was only read, once there is much of it."""
+        for tiles in (self._records, *self._rows.values()) if self._is_full() else ():
+            tiles.forget()
 
     def flush(self) -> None:
-        start, status = monotonic(), self["status"]
+        start, results = monotonic(), self.results
         self._check_lock()
-        for cell in self._reopened:
-            status[cell] = Status.PENDING
-        status.write()
-        if self._reasons_saved != len(self._reasons):
-            self.results.array("reason").update_attributes({"reasons": self._reasons})
-            self._reasons_saved = len(self._reasons)
-        for array in self._arrays.values():
-            array.forget()  # but for the chunks being filled, which the next results need again
-            array.write()
-        for cell, value in self._statuses.items():
-            status[cell] = value
-        status.write()
-        self._statuses.clear()
-        self._reopened.clear()
+        blocks = [
+            (key, block, self._reopened(key, block)) for key, block in self._records.changes()
+        ]
+        self.reasons.save()
+        for path, tiles in self._rows.items():
+            for key, tile in tiles.changes():
+                results.array(path).write(self._region(path, key), tile)
+            tiles.saved()
+        for key, block, before in blocks:
+            save_records(results, key, block, before)
+        self._records.saved()
         self.shed()
         end = monotonic()
         self._due = end + max(_FLUSH_SECONDS, (end - start) / _MOST_FLUSH_SHARE)
+
+    def _reopened(self, key: Key, block: Array) -> Array:
+        """The block on disk. A done cell that changes is pending while its files disagree."""
+        before = self.results.records.load(key)
+        changing = (before["status"] == Status.DONE) & (before["samples"] != block["samples"])
+        if changing.any():
+            before["status"][changing] = Status.PENDING
+            self.results.records.save(key, before)
+            self.results.array("status").write(self.results.records.region(key), before["status"])
+        return before

@@ -5,75 +5,77 @@ from typing import NamedTuple
 import numpy as np
 from dask.utils import format_bytes
 
-from pipeline._config.schema import MONTE_CARLO, OPTIMIZED
+from pipeline._axes import METHOD, REALIZATION, shown
+from pipeline._config.schema import MONTE_CARLO
 from pipeline._errors import InputError
-from pipeline._store.layout import CELL, Status
-from pipeline._store.reader import DamagedChunkError, Results
+from pipeline._store.layout import Status
+from pipeline._store.migration import blocks
+from pipeline._store.reader import Results
 from pipeline._study import Study
-from pipeline._sweep.costs import grid_costs
+from pipeline._sweep.costs import Costs
+from pipeline._sweep.shards import Shard
 from sere._internal import Array
 
 
 class Backlog(NamedTuple):
     cells: int
     seconds: float
+    requested: int
 
 
 def backlog(study: Study, results: Results | None) -> Backlog:
-    config, sweep, costs = study.config, study.config.sweep, grid_costs(study)
-    settings = len(sweep.precoder) * len(sweep.snr_db)
-    shape = (len(config.methods), len(sweep.M), len(sweep.beta), len(sweep.K))
-    cells = np.full(shape, settings * sweep.realizations, dtype=float)
-    samples = cells[0] * sweep.fading_samples
+    config, costs, shard = study.config, Costs(study, study.shapes), Shard(study)
+    settings = len(study.settings)
+    networks = shard.realizations() * costs.networks_per_drop
+    cells = {method: networks * float(settings) for method in config.methods}
+    samples = networks * float(settings * config.sweep.fading_samples)
+    requested = int(networks.sum()) * settings * len(cells)
     if results is not None:
-        _subtract_finished(study, results, cells, samples)
-    networks = np.minimum(cells.max(axis=0), sweep.realizations)
-    seconds = networks * (
-        costs.network + costs.optimize * len(sweep.snr_db) * (OPTIMIZED in sweep.precoder)
-    )
-    for method, left in zip(config.methods, cells, strict=True):
+        _subtract_finished(study, shard, results, cells, samples)
+    seconds = np.minimum(np.max(list(cells.values()), axis=0), networks) * costs.preparation()
+    for method, left in cells.items():
         seconds = seconds + left * costs.cell(method, samples / np.maximum(left, 1), settings)
-    return Backlog(int(cells.sum()), float(seconds.sum()))
+    return Backlog(int(sum(map(np.sum, cells.values()))), float(seconds.sum()), requested)
 
 
-def _subtract_finished(study: Study, results: Results, cells: Array, samples: Array) -> None:
-    goal, wanted = study.config.sweep.fading_samples, study.config.axes()
-    places = {}  # for each stored label, its place in the request, or -1
-    for dim, labels in wanted.items():
+def _subtract_finished(
+    study: Study, shard: Shard, results: Results, cells: dict[str, Array], samples: Array
+) -> None:
+    sweep, layout, places = study.config.sweep, results.layout, {}
+    for dim, labels in study.labels.items():  # for each stored label, its place in the request
         position = {label: index for index, label in enumerate(labels)}
-        places[dim] = np.array([position.get(label, -1) for label in results.layout.axes[dim]])
-    count = results.layout.size("realization")
-    places["realization"] = np.where(np.arange(count) < study.config.sweep.realizations, 0, -1)
-    for chunk in results.chunks_present("status"):
-        region = results.region("status", chunk)
-        here = [places[dim][part] for dim, part in zip(CELL, region, strict=True)]
-        if not all((part >= 0).any() for part in here):
+        places[dim] = np.array([position.get(label, -1) for label in layout.axes[dim]])
+    realizations = np.arange(layout.size(REALIZATION))
+    places[REALIZATION] = np.where(realizations < sweep.realizations, realizations, -1)
+    kept = [*study.shape_dims, REALIZATION]
+    others = tuple(i for i, dim in enumerate(layout.cell_dims) if dim not in kept)
+    for region, block in blocks(results):
+        here = {dim: places[dim][span] for dim, span in region.items()}
+        block = block[np.ix_(*(found >= 0 for found in here.values()))]
+        if not block.size:
             continue
-        asked = np.ix_(*(part >= 0 for part in here[1:]))
-        target = np.ix_(*(part[part >= 0] for part in here[3:6]))
-        try:
-            status = results.read_chunk("status", chunk)[0][asked]  # a chunk holds one method
-            finished = (status == Status.DONE) | (status == Status.INFEASIBLE)
-            if wanted["method"][here[0][0]] == MONTE_CARLO:
-                held = np.minimum(results.read("samples", region[1:])[asked], goal)
-                held = np.where(status == Status.INFEASIBLE, goal, held * finished)
-                samples[target] -= held.sum(axis=(0, 1, 5))
-                finished = held == goal
-        except DamagedChunkError:
-            continue
-        cells[here[0][0]][target] -= finished.sum(axis=(0, 1, 5))
+        here = {dim: found[found >= 0] for dim, found in here.items()}
+        target = np.ix_(*(here[dim] for dim in study.shape_dims))
+        owned, method = shard.owns(target, here[REALIZATION]), study.config.methods[here[METHOD][0]]
+        infeasible = block["status"] == Status.INFEASIBLE
+        finished = infeasible | (block["status"] == Status.DONE)
+        if method == MONTE_CARLO:
+            held = np.minimum(block["samples"], sweep.fading_samples) * finished
+            held[infeasible] = sweep.fading_samples
+            samples[target] -= (held.sum(axis=others) * owned).sum(axis=-1)
+            finished = held == sweep.fading_samples
+        cells[method][target] -= (finished.sum(axis=others) * owned).sum(axis=-1)
 
 
 def largest_cell(study: Study) -> tuple[float, str]:
     """The highest peak memory of any task in bytes, and the cell that has it."""
-    sweep = study.config.sweep
-    peak = np.broadcast_to(
-        grid_costs(study).peak_bytes(), (len(sweep.M), len(sweep.beta), len(sweep.K))
+    axes = [axis for axis in study.axes if axis.is_shape]
+    shape = [len(study.labels[axis.dim]) for axis in axes]
+    peak = np.broadcast_to(Costs(study, study.shapes).peak_bytes(), shape)
+    places = zip(axes, np.unravel_index(peak.argmax(), shape), strict=True)
+    return float(peak.max()), " ".join(
+        f"sweep.{a.key}={shown(study.labels[a.dim][i])}" for a, i in places
     )
-    m, b, k = np.unravel_index(peak.argmax(), peak.shape)
-    return float(
-        peak.max()
-    ), f"sweep.M={sweep.M[m]} sweep.beta={sweep.beta[b]:g} sweep.K={sweep.K[k]}"
 
 
 def require_fit(study: Study, worker_bytes: float | None) -> None:

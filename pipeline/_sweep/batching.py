@@ -27,9 +27,12 @@ class Task(NamedTuple):
 class Batcher:
     def __init__(self, study: Study) -> None:
         self._study = study
-        self._costs = lru_cache(64)(lambda *shape: Costs(study, *shape))
+        self._costs_of_shape = lru_cache(64)(lambda *pairs: Costs(study, study.values(dict(pairs))))
         self._predicted = self._measured = 0.05
         self.task_seconds = 0.5
+
+    def _costs(self, job: Job) -> Costs:
+        return self._costs_of_shape(*((dim, job.network[dim]) for dim in self._study.shape_dims))
 
     def observe(self, predicted: float, measured: float) -> None:
         """Recent tasks weigh most, since the model's error changes along the grid."""
@@ -40,18 +43,19 @@ class Batcher:
         return self.task_seconds * min(self._predicted / self._measured, 10.0)
 
     def _setup(self, job: Job, costs: Costs) -> float:
-        optimized = {setting for _, setting in job.cells() if setting[0] == OPTIMIZED}
+        settings = self._study.settings
+        optimized = {one for _, one in job.cells() if settings[one]["precoder"] == OPTIMIZED}
         return float(costs.network + len(optimized) * costs.optimize)
 
     def task(self, job: Job) -> Task:
-        costs = self._costs(*job.network[:3])
+        costs = self._costs(job)
         cells = (
             costs.cell(method, len(job.samples), len(job.simulations)) for method, _ in job.cells()
         )
         return Task([job], self._setup(job, costs) + float(sum(cells)))
 
     def _pieces(self, job: Job) -> Iterator[Task]:
-        whole, costs = self.task(job), self._costs(*job.network[:3])
+        whole, costs = self.task(job), self._costs(job)
         # Per-user means are kept as running sums, which one task must add in order.
         if not job.simulations or self._study.config.store.per_user:
             yield whole
@@ -71,7 +75,7 @@ class Batcher:
         for piece in (piece for job in jobs for piece in self._pieces(job)):
             batch += piece.jobs
             seconds += piece.seconds
-            size += self._costs(*batch[-1].network[:3]).result_bytes()
+            size += self._costs(batch[-1]).result_bytes()
             if seconds >= self._budget() or size >= _MOST_RESULT_BYTES:
                 yield Task(batch, seconds)
                 batch, seconds, size = [], 0.0, 0.0

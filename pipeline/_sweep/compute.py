@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 
 import sere
-from pipeline._config.schema import MONTE_CARLO, OPTIMIZED
+from pipeline._config.schema import MONTE_CARLO
 from pipeline._store.layout import Status
-from pipeline._study import Study
+from pipeline._study import Study, Values
 from pipeline._sweep.jobs import CellResult, Job, JobResult, Setting
+from pipeline._sweep.settings import model_on
 from pipeline._sweep.warm_up import warm_up
 from sere._internal import (
     ESTIMATORS,
     Array,
+    CombinationError,
     Downlink,
-    Model,
     Tally,
     clock,
     resolve,
@@ -36,68 +37,52 @@ def compute(study: Study, jobs: Sequence[Job]) -> list[JobResult]:
 def _outcome(error: Exception) -> tuple[Status, str]:
     if isinstance(error, sere.InfeasibleError):
         return Status.INFEASIBLE, "zero-forcing cannot separate the users of a subnetwork"
+    if isinstance(error, CombinationError):
+        return Status.INFEASIBLE, str(error)
     return Status.FAILED, f"{type(error).__name__}: {error}"[:300]
 
 
 def _run(study: Study, job: Job) -> JobResult:
-    start, config = clock(), study.config
+    start, store = clock(), study.config.store
     try:
-        net = study.network(*job.network)
-        subnetwork = net.central if config.users == "central" else None
-        arrays = _network_arrays(net, config.store.gains) if config.store.per_user else {}
+        net = study.network(job.network)
+        arrays = _network_arrays(net, store.gains) if store.per_user else {}
     except Exception as error:
         return JobResult.stopped(job, *_outcome(error))
-    if subnetwork is not None and not (net.user_subnetwork == subnetwork).any():
-        return JobResult.stopped(job, Status.INFEASIBLE, "the central subnetwork has no users")
 
-    cells, keywords = [], {}
+    cells, links = [], {}
     for setting in dict.fromkeys(setting for _, setting in job.cells()):
         try:
-            keywords[setting] = _keywords(study, net, setting, subnetwork)
-        except Exception as error:
+            links[setting] = _link(net, study.values(study.settings[setting]))
+        except Exception as error:  # then it is so for every method
             cells += [
                 CellResult(*cell, *_outcome(error)) for cell in job.cells() if cell[1] == setting
             ]
     for method, setting in job.estimates:
-        if setting in keywords:
-            cells.append(_estimate(study, net, method, setting, keywords[setting]))
-    links = {
-        setting: _link(net, **keywords[setting])
-        for setting in job.simulations
-        if setting in keywords
-    }
-    if links:
-        cells += _simulate(study, job, links)
+        if setting in links:
+            cells.append(_estimate(study, method, setting, links[setting]))
+    alike: dict[Any, dict[Setting, Downlink]] = {}
+    for setting in (setting for setting in job.simulations if setting in links):
+        link = links[setting]
+        alike.setdefault((link.subnetwork, link.dtype), {})[setting] = link
+    for sharing_a_draw in alike.values():
+        cells += _simulate(study, job, sharing_a_draw)
     return JobResult(cells, arrays, clock() - start)
 
 
-def _link(net: sere.Network, subnetwork: int | None, **model: Any) -> Downlink:
-    return resolve(net, Model(**model), subnetwork)
+def _link(net: sere.Network, values: Values) -> Downlink:
+    subnetwork = net.central if values["users"] == "central" else None
+    if subnetwork is not None and not (net.user_subnetwork == subnetwork).any():
+        raise CombinationError("the central subnetwork has no users")
+    return resolve(net, model_on(net, values), subnetwork)
 
 
-def _keywords(
-    study: Study, net: sere.Network, setting: Setting, subnetwork: int | None
-) -> dict[str, Any]:
-    config, (precoder, snr_db) = study.config, setting
-    keywords: dict[str, Any] = {"noise_w": study.noise_w(snr_db), "power_w": config.power_w}
-    if precoder == OPTIMIZED:  # for all users: for the central ones alone it would mute the rest
-        best = sere.optimize(net, config.optimize.over, config.optimize.objective, **keywords)
-        keywords |= {"alpha": best.alpha, "power_w": best.power_w}
-    else:
-        keywords["precoder"] = precoder
-    keywords |= {"subnetwork": subnetwork, "precision": config.precision}
-    _link(net, **keywords)  # an infeasible setting is so for every method
-    return keywords
-
-
-def _estimate(
-    study: Study, net: sere.Network, method: str, setting: Setting, keywords: dict[str, Any]
-) -> CellResult:
+def _estimate(study: Study, method: str, setting: Setting, link: Downlink) -> CellResult:
     # Not `sere.estimate`: its warnings are for one network, and cannot be muted thread by thread.
+    iterations = study.values(study.settings[setting])["solver.iterations"]
     estimator, start = ESTIMATORS[method], clock()
     try:
-        link = _link(net, **keywords)
-        got = estimator.compute(link, study.config.solver.iterations, 1)
+        got = estimator.compute(link, iterations, 1)
     except Exception as error:
         return CellResult(method, setting, *_outcome(error))
     seconds = clock() - start
@@ -115,7 +100,7 @@ def _simulate(study: Study, job: Job, links: dict[Setting, Downlink]) -> list[Ce
         earlier.get(setting) or Tally.empty(len(link.users)) for setting, link in links.items()
     ]
     try:
-        sample(list(links.values()), tallies, job.samples, study.seed(*job.network[1:]))
+        sample(list(links.values()), tallies, job.samples, study.seed(study.values(job.network)))
     except Exception as error:
         if len(links) == 1:
             return [CellResult(MONTE_CARLO, next(iter(links)), *_outcome(error))]

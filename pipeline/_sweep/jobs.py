@@ -3,19 +3,19 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from pipeline._axes import Point
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._store.layout import Status
 from sere._internal import Array, Tally
 
-Setting = tuple[str, float]
-"""A precoder and an SNR in dB."""
+Setting = int
+"""A place in `Study.settings`."""
 
 
 class Job(NamedTuple):
     """Work on one network, named by its coordinates; the worker makes the network itself."""
 
-    network: tuple[int, float, int, int]
-    """M, beta, K and realization."""
+    network: Point
     estimates: tuple[tuple[str, Setting], ...] = ()
     simulations: tuple[Setting, ...] = ()
     samples: range = range(0)

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from pipeline._axes import METHOD, REALIZATION, Level, Point, in_working_order
 from pipeline._config.schema import MONTE_CARLO
-from pipeline._store.layout import CELL, VARIABLES, Status
-from pipeline._store.reader import Chunk, Index
+from pipeline._store.layout import SAMPLES, VARIABLES, Cell, Region, Status
+from pipeline._store.records import DRAWN, fingerprint, is_blank
 from pipeline._store.writer import Writer
 from pipeline._study import Study
 from pipeline._sweep.compute import USER_ARRAYS
-from pipeline._sweep.jobs import CellResult, Job, JobResult, Setting
+from pipeline._sweep.jobs import CellResult, Job, JobResult
+from pipeline._sweep.shards import Shard
 from sere._internal import Array, Tally
 
 _CELLS_READ_AT_ONCE = 2**16
@@ -21,142 +23,155 @@ _CELLS_READ_AT_ONCE = 2**16
 
 class Ledger:
     def __init__(self, study: Study, writer: Writer) -> None:
-        self._config, self._writer = study.config, writer
-        self._goal = study.config.sweep.fading_samples
-        axes = writer.results.layout.axes
-        self._places = {dim: {label: i for i, label in enumerate(axes[dim])} for dim in axes}
-        self._failed: set[Chunk] = set()
+        self._study, self._writer, self._layout = study, writer, writer.results.layout
+        self._goal, self._per_user = study.config.sweep.fading_samples, study.config.store.per_user
+        self._failed: set[Cell] = set()
         self.finished = 0
         self.failures: Counter[str] = Counter()
 
-    def _cell(self, method: str, setting: Setting, network: tuple[Any, ...]) -> Chunk:
-        labels = zip(CELL, (method, *setting, *network[:3]), strict=False)
-        return (*(self._places[dim][label] for dim, label in labels), network[3])
+    def _cell(self, method: str, setting: int, network: Point) -> Cell:
+        return self._layout.cell_at({**network, **self._study.settings[setting], METHOD: method})
 
     def missing(self) -> Iterator[Job]:
         """Lazily, since a grid may have more cells than the driver could list."""
-        config, sweep = self._config, self._config.sweep
-        settings = list(itertools.product(sweep.precoder, sweep.snr_db))
-        wanted = list(itertools.product(config.methods, settings))
-        rows = tuple(
-            np.array(
-                [
-                    self._cell(*cell, (sweep.M[0], sweep.beta[0], sweep.K[0], 0))[:3]
-                    for cell in wanted
-                ]
-            ).T
-        )
-        simulated = np.array([method == MONTE_CARLO for method, _ in wanted])
-        every = tuple(slice(0, len(self._places[dim])) for dim in CELL[:3])
-        step = max(1, _CELLS_READ_AT_ONCE // len(wanted))
-        for shape in itertools.product(sweep.M, sweep.beta, sweep.K):
-            place = self._cell(*wanted[0], (*shape, 0))[3:6]
-            for first in range(0, sweep.realizations, step):
-                span = slice(first, min(first + step, sweep.realizations))
-                status = self._writer["status"][(*every, *place, span)][rows]
-                todo = (status == Status.PENDING) | (status == Status.FAILED)
-                if simulated.any():
-                    held = self._writer["samples"][(*every[1:], *place, span)][rows[1:]]
-                    todo |= simulated[:, None] & (status == Status.DONE) & (held < self._goal)
-                for offset in np.flatnonzero(todo.any(axis=0)).tolist():
-                    cells = list(itertools.compress(wanted, todo[:, offset]))
-                    yield from self._jobs((*shape, first + offset), cells)
+        study, shard, total = self._study, Shard(self._study), self._study.config.sweep.realizations
+        inner = [axis for axis in in_working_order(study.axes) if not axis.is_shape]
+        variants = study.points([axis for axis in inner if axis.level < Level.SETTING])
+        cells = [(m, s) for s in range(len(study.settings)) for m in study.config.methods]
+        step = max(1, _CELLS_READ_AT_ONCE // (len(variants) * len(cells)))
+        for shape in np.ndindex(*(len(study.labels[dim]) for dim in study.shape_dims)):
+            drop = {
+                dim: study.labels[dim][i] for dim, i in zip(study.shape_dims, shape, strict=True)
+            }
+            for first in range(0, total, step):
+                realizations = np.arange(first, min(first + step, total))
+                todo = self._todo(drop, realizations, [axis.dim for axis in inner])
+                todo = todo.reshape(len(realizations), len(variants), len(cells))
+                todo &= shard.owns(shape, realizations)[:, None, None]
+                for offset, variant in np.argwhere(todo.any(axis=-1)).tolist():
+                    network = {**drop, **variants[variant], REALIZATION: first + offset}
+                    yield from self._jobs(
+                        network, list(itertools.compress(cells, todo[offset, variant]))
+                    )
             self._writer.shed()
 
-    def _jobs(
-        self, network: tuple[int, float, int, int], cells: list[tuple[str, Setting]]
-    ) -> Iterator[Job]:
+    def _todo(self, drop: Point, realizations: Array, inner: list[str]) -> Array:
+        """Which of these cells lack anything, by realization and then by the `inner` axes."""
+        layout, labels = (
+            self._layout,
+            self._study.labels | {dim: [one] for dim, one in drop.items()},
+        )
+        places = {dim: np.array([layout.places[dim][one] for one in labels[dim]]) for dim in labels}
+        places[REALIZATION] = realizations
+        region: Region = {
+            dim: slice(places[dim].min(), places[dim].max() + 1) for dim in layout.cell_dims
+        }
+        records = self._writer.results.records.read(region)
+        chosen = np.ix_(*(places[dim] - span.start for dim, span in region.items()))
+        status, samples = records["status"][chosen], records["samples"][chosen]
+        todo = (status == Status.PENDING) | (status == Status.FAILED)
+        todo |= (status == Status.DONE) & (samples > 0) & (samples < self._goal)
+        return np.asarray(
+            todo.transpose([layout.cell_dims.index(d) for d in (*drop, REALIZATION, *inner)])
+        )
+
+    def _jobs(self, network: Point, cells: list[tuple[str, int]]) -> Iterator[Job]:
         """Settings that lack the same samples share a job, and so one fading draw."""
         estimates = tuple(cell for cell in cells if cell[0] != MONTE_CARLO)
-        groups: dict[range, list[Setting]] = {}
+        groups: dict[range, list[int]] = {}
         for setting in (setting for method, setting in cells if method == MONTE_CARLO):
             for samples in self._missing_samples(self._cell(MONTE_CARLO, setting, network)):
                 groups.setdefault(samples, []).append(setting)
         for samples, settings in groups.items():
-            resumed = settings if self._config.store.per_user and samples.start else []
+            resumed = settings if self._per_user and samples.start else []
             tallies = tuple(
-                self._tally(self._cell(MONTE_CARLO, one, network), network[2]) for one in resumed
+                self._tally(self._cell(MONTE_CARLO, one, network), network["K"]) for one in resumed
             )
             yield Job(network, estimates, tuple(settings), samples, tallies)
             estimates = ()
         if estimates:
             yield Job(network, estimates)
 
-    def _missing_samples(self, cell: Chunk) -> list[range]:
-        writer = self._writer
-        if self._config.store.per_user:  # per-user means go on only from a done cell's
-            start = int(writer["samples"][cell[1:]]) if writer.status(cell) == Status.DONE else 0
-            return [range(start, self._goal)]
-        row: Index = (*cell[1:], slice(0, self._goal))
-        absent = np.isnan(writer["sample_rate"][row])
+    def _missing_samples(self, cell: Cell) -> list[range]:
+        record = self._writer.record(cell)
+        if self._per_user:  # per-user means go on only from a done cell's
+            return [
+                range(int(record["samples"]) if record["status"] == Status.DONE else 0, self._goal)
+            ]
+        absent = np.isnan(self._writer.row(SAMPLES, cell)[: self._goal])
         if absent.all():
             return [range(self._goal)]
-        if np.isnan(writer["seconds"][cell]):  # the time was lost, and only redoing gives it back
-            writer["sample_rate"][row] = np.nan
+        if np.isnan(record["seconds"]):  # the time was lost, and only redoing gives it back
+            self._writer.row(SAMPLES, cell, change=True)[:] = np.nan
             return [range(self._goal)]
         if not absent.any():
             self._finish_simulation(cell)
         edges = np.flatnonzero(np.diff(absent, prepend=False, append=False)).tolist()
         return list(map(range, edges[::2], edges[1::2]))
 
-    def _tally(self, cell: Chunk, K: int) -> Tally:
-        users, count = slice(0, K), int(self._writer["samples"][cell[1:]])
-        mean = np.stack([self._writer[path][(*cell, users)] for path in USER_ARRAYS])
-        return Tally(mean, self._writer["users/stderr"][(*cell[1:], users)], count)
+    def _tally(self, cell: Cell, K: int) -> Tally:
+        mean = np.stack([self._writer.row(path, cell)[:K] for path in USER_ARRAYS])
+        stderr = self._writer.row("users/stderr", cell)[:K].copy()
+        return Tally(mean, stderr, int(self._writer.record(cell)["samples"]))
 
     def record(self, job: Job, result: JobResult) -> None:
+        shared = None
         for got in result.cells:
             cell = self._cell(got.method, got.setting, job.network)
+            record = self._writer.record(cell, change=True)
             if got.rates is None:
-                self._record_stop(cell, got)
-                continue
-            if got.method == MONTE_CARLO:
+                self._record_stop(cell, record, got)
+            elif got.method == MONTE_CARLO:
                 self._record_samples(cell, job.samples, got.rates, got.seconds)
             else:
-                self._writer["seconds"][cell] = got.seconds
-                self._finish(cell, float(got.rates[0]))
-            self._record_arrays(cell, got.arrays or {})
-        self._record_arrays(cell, result.arrays)
+                record["seconds"] = got.seconds
+                self._finish(record, float(got.rates[0]))
+            shared = self._put(cell, result.arrays) if shared is None else shared
+            for path, found in (shared | self._put(cell, got.arrays or {})).items():
+                record[path] = found
 
-    def _record_arrays(self, cell: Chunk, arrays: dict[str, Array]) -> None:
+    def _put(self, cell: Cell, arrays: dict[str, Array]) -> dict[str, Array]:
+        """Write rows, and give their fingerprints. A row that cells share is written once."""
+        prints = {}
         for path, values in arrays.items():
-            index: Index = tuple(
-                cell[CELL.index(dim)] for dim in VARIABLES[path].dims if dim in CELL
-            )
-            self._writer[path][(*index, *(slice(0, size) for size in values.shape))] = values
+            spec, row = VARIABLES[path], self._writer.row(path, cell)
+            if spec.level == Level.CELL or spec.monte_carlo_only or is_blank(path, row.flat[:1])[0]:
+                self._writer.row(path, cell, change=True)[tuple(map(slice, values.shape))] = values
+            prints[path] = fingerprint(path, row)
+        return prints
 
-    def _record_stop(self, cell: Chunk, got: CellResult) -> None:
+    def _record_stop(self, cell: Cell, record: Any, got: CellResult) -> None:
         """A split cell may stop several times; it counts once."""
-        before = self._writer.status(cell)
-        if before == Status.INFEASIBLE or cell in self._failed:
+        if record["status"] == Status.INFEASIBLE or cell in self._failed:
             return
         self.finished += 1
         if got.status == Status.FAILED:
             self._failed.add(cell)
             self.failures[str(got.reason)] += 1
-        if before != Status.DONE:  # failing to add samples does not undo the earlier ones
-            self._writer.mark(cell, got.status, got.reason)
+        if record["status"] != Status.DONE:  # failing to add samples does not undo the earlier ones
+            record["status"], record["reason"] = (
+                got.status,
+                self._writer.reasons.code(str(got.reason)),
+            )
+            for path in set(self._layout.wide) - {SAMPLES}:
+                record[path] = 0
 
-    def _record_samples(self, cell: Chunk, samples: range, rates: Array, seconds: float) -> None:
-        writer = self._writer
-        afresh = np.isnan(writer["sample_rate"][(*cell[1:], slice(0, self._goal))]).all()
-        afresh |= self._config.store.per_user and samples.start == 0
-        writer["seconds"][cell] = seconds + (
-            0 if afresh else np.nan_to_num(writer["seconds"][cell])
-        )
-        writer["sample_rate"][(*cell[1:], slice(samples.start, samples.stop))] = rates
+    def _record_samples(self, cell: Cell, samples: range, rates: Array, seconds: float) -> None:
+        record, row = self._writer.record(cell, True), self._writer.row(SAMPLES, cell, change=True)
+        afresh = np.isnan(row[: self._goal]).all() or (self._per_user and samples.start == 0)
+        record["seconds"] = seconds + (0 if afresh else np.nan_to_num(record["seconds"]))
+        row[samples.start : samples.stop] = rates
+        record[DRAWN] = fingerprint(SAMPLES, row)
         self._finish_simulation(cell)
 
-    def _finish_simulation(self, cell: Chunk) -> None:
+    def _finish_simulation(self, cell: Cell) -> None:
         """The mean is always taken over the stored samples, however they were split up."""
-        rate = self._writer["sample_rate"][(*cell[1:], slice(0, self._goal))].mean()
-        if not np.isnan(rate):
-            if self._writer.status(cell) == Status.DONE:
-                self._writer.reopen(cell)
-            self._writer["samples"][cell[1:]] = self._goal
-            self._finish(cell, float(rate))
+        samples = self._writer.row(SAMPLES, cell)[: self._goal]
+        if not np.isnan(rate := samples.mean()):
+            record = self._writer.record(cell, change=True)
+            record["samples"], record[SAMPLES] = self._goal, fingerprint(SAMPLES, samples)
+            self._finish(record, float(rate))
 
-    def _finish(self, cell: Chunk, rate: float) -> None:
-        self._writer["rate"][cell] = rate
-        self._writer.mark(cell, Status.DONE)
+    def _finish(self, record: Any, rate: float) -> None:
+        record["rate"], record["status"], record["reason"] = rate, Status.DONE, -1
         self.finished += 1

@@ -34,6 +34,6 @@ def test_every_key_and_variable_is_documented():
     text = "".join(page.read_text() for page in PAGES)
     names = {path.rpartition("/")[2] for path in VARIABLES}
     for groups in ([], ["cluster=slurm", "network=sites", "pathloss=log_distance"]):
-        for key, value in compose(groups)[0].config.model_dump().items():
+        for key, value in compose(groups)[0].config.content().items():
             names |= set(value) if isinstance(value, dict) else {key}
     assert not {name for name in names if not re.search(rf"[`.]{name}[`=:]", text)}

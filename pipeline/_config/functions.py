@@ -1,0 +1,73 @@
+"""Loading the path-loss model and the clustering functions that a configuration names."""
+
+import inspect
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, cast
+
+from pipeline._errors import InputError
+from sere._internal import PATHLOSS_MODELS, PathLoss, checks
+
+BUILT_IN_PATHLOSS = {f"sere.pathloss.{model.__name__}": model for model in PATHLOSS_MODELS.values()}
+_PREFIX = "pathloss."
+
+
+@dataclass(frozen=True)
+class PathLossMaker:
+    """A class or a function, which takes the keys `pathloss.*` of a cell."""
+
+    target: Any
+
+    def __call__(self, values: dict[str, Any]) -> PathLoss:
+        keys = own_keys(values)
+        model = (
+            self.target(**keys) if inspect.isclass(self.target) else partial(self.target, **keys)
+        )
+        return cast(PathLoss, model)
+
+    def defaults(self) -> dict[str, Any]:
+        parameters = inspect.signature(self.target).parameters.items()
+        plain = (bool, int, float, str, type(None))
+        return {
+            _PREFIX + name: one.default
+            for name, one in parameters
+            if isinstance(one.default, plain)
+        }
+
+    def check_keys(self, values: dict[str, Any]) -> None:
+        known = inspect.signature(self.target).parameters
+        if all(parameter.kind != parameter.VAR_KEYWORD for parameter in known.values()):
+            for key in sorted(set(own_keys(values)) - set(known)):
+                raise InputError(f"unknown key 'pathloss.{key}'. {checks.suggestion(key, known)}")
+
+
+def own_keys(values: dict[str, Any]) -> dict[str, Any]:
+    keys = {key.removeprefix(_PREFIX): values[key] for key in values if key.startswith(_PREFIX)}
+    return {key: value for key, value in keys.items() if key not in ("_target_", "_partial_")}
+
+
+@contextmanager
+def users_code(what: str, name: str) -> Iterator[None]:
+    """It may raise anything."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = str(error.__cause__ or error).splitlines()[:2]
+        raise InputError(f"{what} ({name}): {' '.join(cause) or repr(error)}") from None
+
+
+def load(name: str) -> Any:
+    if name in BUILT_IN_PATHLOSS:
+        return BUILT_IN_PATHLOSS[name]
+    from hydra.utils import instantiate
+
+    if os.getcwd() not in sys.path:  # a console script, unlike `python`, leaves it out
+        sys.path.append(os.getcwd())
+    # Through `instantiate`, so that Hydra's list of forbidden targets applies.
+    return instantiate({"_target_": name, "_partial_": True}).func

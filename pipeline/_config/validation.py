@@ -1,0 +1,155 @@
+"""From plain values to a `Config`: its further axes, its limits, and one message for a mistake."""
+
+import math
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+from pydantic import BaseModel, TypeAdapter, ValidationError
+
+from pipeline._axes import cell_axes
+from pipeline._config import values
+from pipeline._config.schema import (
+    FILE_KEYS,
+    KINDS,
+    MAX_CELLS,
+    MAX_CELLS_PER_DROP,
+    MAX_SAMPLE_CELLS,
+    MAX_SHAPES,
+    MONTE_CARLO,
+    SECTIONS,
+    Config,
+    Sweep,
+)
+from pipeline._errors import InputError
+from sere._internal import checks
+
+_ONE_STORE_EACH = "for one store each, use --multirun"
+
+
+def validate(given: dict[str, Any]) -> Config:
+    if "swept" in given:
+        raise InputError("unknown key 'swept'. Did you mean 'sweep'?")
+    further: dict[str, Any] = {}
+    if isinstance(sweep := given.get("sweep"), dict):
+        further = {key: value for key, value in sweep.items() if key not in Sweep.model_fields}
+        given = given | {"sweep": {key: sweep[key] for key in sweep if key not in further}}
+    try:
+        config = Config.model_validate(given)
+    except ValidationError as errors:
+        raise InputError(_explain(errors, given)) from None
+    swept = {key: _labels(config, key, labels) for key, labels in sorted(_by_key(further))}
+    config = config.model_copy(update={"swept": swept})
+    _check_limits(config)
+    return config
+
+
+def _by_key(further: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, value in further.items():
+        if name in SECTIONS and isinstance(value, dict):
+            yield from ((f"{name}.{key}", labels) for key, labels in value.items())
+        else:
+            yield str(name), value
+
+
+def _sweepable(config: Config) -> list[str]:
+    fixed = {"network.kind", *(f"network.{key}" for key in FILE_KEYS if key != "antennas")}
+    return [
+        key
+        for key, value in config.physics().items()
+        if key not in fixed
+        and not key.startswith(("store.", "pathloss._"))
+        and key != "optimize.over"
+    ]
+
+
+def _labels(config: Config, key: str, given: Any) -> list[Any]:
+    section, _, name = key.rpartition(".")
+    if section == "pathloss" and name.isidentifier() and not name.startswith("_"):
+        read: values.Reader = values.scalar  # the model itself checks its keys
+    elif key in _sweepable(config):
+        owner: Any = getattr(config, section) if section else config
+        field = type(owner).model_fields[name]
+        kind: Any = Annotated[field.annotation, *field.metadata, None]
+        read = TypeAdapter(kind).validate_python
+    else:
+        raise InputError(_why_no_axis(config, key))
+    try:
+        return list(values.axis(read, key)(given))
+    except ValidationError as errors:
+        raise InputError(_explain(errors, {}, f"sweep.{key}")) from None
+    except ValueError as error:
+        raise InputError(_about(f"sweep.{key}", str(error))) from None
+
+
+def _why_no_axis(config: Config, key: str) -> str:
+    if key in config.physics() or key in ("network", "pathloss"):
+        return f"sweep.{key}: {key} cannot be an axis; {_ONE_STORE_EACH}"
+    if key.partition(".")[0] in ("cluster", "output", "shard", "experiment", "methods"):
+        return f"sweep.{key}: {key} is no key of the physics, so it cannot be an axis"
+    advice = checks.suggestion(key, [*Sweep.model_fields, *_sweepable(config)])
+    return f"unknown key 'sweep.{key}'. {advice}"
+
+
+def _check_limits(config: Config) -> None:
+    sweep, labels = config.sweep, config.axes()
+    axes = [axis for axis in cell_axes(config.swept) if axis.dim in labels]
+    shapes = math.prod(len(labels[a.dim]) for a in axes if a.is_shape)
+    samples = config.cells() // len(config.methods) * sweep.fading_samples
+    counts = {
+        "combinations of sweep.M, sweep.beta, sweep.K and other axes of the drop": (
+            shapes,
+            MAX_SHAPES,
+        ),
+        "results (methods x sweep axes x sweep.realizations)": (config.cells(), MAX_CELLS),
+        "results for one drop (methods x its other axes)": (
+            config.cells() // (shapes * sweep.realizations),
+            MAX_CELLS_PER_DROP,
+        ),
+        "samples (sweep axes x sweep.realizations x sweep.fading_samples)": (
+            samples * (MONTE_CARLO in config.methods),
+            MAX_SAMPLE_CELLS,
+        ),
+    }
+    for what, (count, limit) in counts.items():
+        if count > limit:
+            raise InputError(f"{count:,} {what} is over the limit of {limit:,}")
+    if config.store.per_user and (config.users != "all" or "users" in config.swept):
+        raise InputError("store.per_user=true needs users=all")
+
+
+def _about(key: str, message: str) -> str:
+    if message.startswith("it "):
+        return key + message.removeprefix("it")
+    return f"{key}: {message}".replace("unknown it ", "unknown value ") if key else message
+
+
+def _explain(errors: ValidationError, given: dict[str, Any], key: str = "") -> str:
+    found = errors.errors()
+    error = next((one for one in found if one["type"] == "extra_forbidden"), found[0])
+    path = [str(part) for part in error["loc"] if part not in KINDS]
+    if error["type"] == "extra_forbidden":
+        return f"unknown key '{'.'.join(path)}'. {_advice(path, given)}"
+    cause = error.get("ctx", {}).get("error")
+    message = str(cause) if cause else f"{error['msg'].lower()}; got {error['input']!r}"
+    if error["type"] == "missing":
+        message = "it is required"
+    elif error["type"] in ("model_type", "model_attributes_type", "dict_type"):
+        message = f"it must be a section of keys, not {error['input']!r}"
+    return _about(key or ".".join(path), message)
+
+
+def _advice(path: list[str], given: dict[str, Any]) -> str:
+    *sections, key = path
+    if not sections:
+        known = [name for name in Config.model_fields if name != "swept"]
+        return (
+            f"Did you mean 'sweep.{key}'?"
+            if key in Sweep.model_fields
+            else checks.suggestion(key, known)
+        )
+    model: Any = Config.model_fields[sections[0]].annotation
+    if isinstance(model, type) and issubclass(model, BaseModel):
+        return checks.suggestion(key, model.model_fields)
+    kind = given[sections[0]]["kind"]
+    advice = checks.suggestion(key, KINDS[kind].model_fields)
+    return f"{advice} Other keys belong to other kinds than {sections[0]}={kind}."

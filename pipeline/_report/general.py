@@ -1,0 +1,112 @@
+"""Any stored quantity against any axis."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from pipeline._axes import METHOD, shown
+from pipeline._config.schema import METHODS, MONTE_CARLO
+from pipeline._errors import InputError
+from pipeline._report.curves import NothingToDrawError, line_style, narrow
+from pipeline._report.names import axis_title, naming
+from pipeline._report.style import COLOURS, MOST_PANELS, finish, panels, spread, styled
+from pipeline._report.tables import keys_of, mean_table, quantity_of, require_axis
+
+_MARKERS = dict(zip(METHODS, "osv^<>", strict=False)) | {MONTE_CARLO: "D"}
+_DECADES_FOR_LOG = 2
+
+
+def _levels(table: pd.DataFrame, dim: str | None, most: int) -> list[Any]:
+    return spread(list(table[dim].drop_duplicates()), most) if dim else [None]
+
+
+def _where(table: pd.DataFrame, dim: str | None, label: Any) -> pd.DataFrame:
+    return table[table[dim].map(shown) == shown(label)] if dim else table
+
+
+@styled
+def quantity_vs_axis(
+    ds: xr.Dataset,
+    axis: str,
+    quantity: str = "rate",
+    *,
+    color: str | None = None,
+    panel: str | None = None,
+) -> Figure:
+    """The mean of any variable over realizations, with 95% intervals, against any axis.
+
+    Args:
+        ds: from `open_results`; a group's values are averaged over its users or stations first.
+        color, panel: other axes. Methods differ by marker and line, unless one is `method`.
+    """
+    values = quantity_of(ds, quantity)
+    shown_dims = [require_axis(values, dim) for dim in (axis, color, panel) if dim]
+    if len(set(shown_dims)) < len(shown_dims):
+        raise InputError("axis, color and panel must be different axes")
+    axis, color, panel = (dim and require_axis(values, dim) for dim in (axis, color, panel))  # type: ignore[assignment]
+    kept, title = narrow(values, but=[METHOD, *shown_dims])
+    table = mean_table(kept).query("realizations > 0")
+    if table.empty:
+        raise NothingToDrawError("no finished cells to draw")
+    styled_by = METHOD if METHOD in keys_of(values) and METHOD not in shown_dims else None
+    methods = sorted(
+        _levels(table, styled_by, len(METHODS)), key=lambda one: METHODS.index(one) if one else 0
+    )
+    colours = list(zip(_levels(table, color, len(COLOURS)), COLOURS, strict=False))
+    labels, faces = list(table[axis].drop_duplicates()), _levels(table, panel, MOST_PANELS)
+    numeric = table[axis].dtype.kind in "iuf" and table[axis].notna().all()
+
+    def style(method: str | None, colour: str) -> dict[str, Any]:
+        chosen = line_style(method or "", joined=False, coloured=not color)
+        chosen |= {"marker": _MARKERS.get(method or "", "o")} | (
+            {} if numeric else {"linestyle": "none"}
+        )
+        return chosen | ({"color": colour} if color or not method else {})
+
+    figure, all_axes = panels([naming(panel, face) if panel else "" for face in faces], 1.9, 3.0)
+    series = [(method, *pair) for pair in colours for method in methods]
+    for axes, face in zip(all_axes, faces, strict=True):
+        for place, (method, level, colour) in enumerate(series):
+            rows = _where(_where(_where(table, panel, face), color, level), styled_by, method)
+            x = rows[axis].to_numpy()
+            if not numeric:  # side by side, around each name
+                x = np.array([list(map(shown, labels)).index(shown(one)) for one in x], float)
+                x += 0.6 * (place - (len(series) - 1) / 2) / len(series)
+            half = (rows.ci_high - rows["mean"]).to_numpy()
+            axes.errorbar(x, rows["mean"].to_numpy(), half, elinewidth=0.6, **style(method, colour))
+        _scale(axes, axis, labels, numeric)
+    handles = [
+        Line2D([], [], label=naming(METHOD, method), **style(method, "0.25"))
+        for method in methods
+        if method
+    ]
+    handles += [
+        Line2D([], [], color=c, linewidth=3, label=naming(color, one))
+        for one, c in colours
+        if color
+    ]
+    units = ds[quantity].attrs.get("units", "1")
+    ylabel = f"Mean {quantity}" + f" ({units})" * (units != "1")
+    return finish(
+        figure,
+        axis_title(axis, ds[axis].attrs),
+        ylabel,
+        handles,
+        f"{title}; 95% intervals".lstrip("; "),
+    )
+
+
+def _scale(axes: Axes, axis: str, labels: list[Any], numeric: bool) -> None:
+    if not numeric:
+        axes.set_xticks(range(len(labels)), [naming(axis, one, alone=True) for one in labels])
+        axes.set_xlim(-0.5, len(labels) - 0.5)
+        axes.grid(visible=False, axis="x")
+    elif min(labels) > 0 and max(labels) >= min(labels) * 10**_DECADES_FOR_LOG:
+        axes.set_xscale("log")
+    elif len(labels) <= 6:
+        axes.set_xticks(labels)

@@ -1,0 +1,32 @@
+"""What figures call axes and their values."""
+
+from typing import Any
+
+from pipeline._axes import METHOD, shown
+from pipeline._config.schema import MONTE_CARLO
+from sere._internal import ESTIMATORS
+
+_VALUES = {
+    METHOD: {name: one.label for name, one in ESTIMATORS.items()} | {MONTE_CARLO: "Monte Carlo"},
+    "precoder": {"rzf": "RZF", "zf": "ZF", "rzf_optimized": "optimised RZF"},
+}
+_FORMS = {"snr_db": "SNR {} dB", "beta": "β = {}"}
+_TITLES = {
+    "K": "Users $K$",
+    "snr_db": "SNR $P/N_0$ (dB)",
+    "M": "Subnetworks $M$",
+    "beta": "Antennas per user β",
+}
+
+
+def naming(dim: str, label: Any, alone: bool = False) -> str:
+    """With the axis's name, unless the value speaks for itself or stands `alone`."""
+    text = shown(label).replace("$", r"\$")  # the user's text is not mathematics
+    if dim in _VALUES or alone:
+        return _VALUES.get(dim, {}).get(text, text)
+    return _FORMS.get(dim, f"{dim} = {{}}").format(text)
+
+
+def axis_title(dim: str, attrs: dict[Any, Any]) -> str:
+    units = attrs.get("units", "1")
+    return _TITLES.get(dim, dim + f" ({units})" * (units != "1"))

@@ -1,0 +1,128 @@
+"""A store as an xarray Dataset: a run's own, or a copy that xarray wrote."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pipeline._axes import ESTIMATOR, FIXED_DIMS, METHOD, REALIZATION
+from pipeline._errors import InputError
+from pipeline._store import migration
+from pipeline._store.building import coordinates
+from pipeline._store.folder import STORE, Folder
+from pipeline._store.layout import INNER_DIMS, VARIABLES, group_of
+from pipeline._store.metadata import CopyError, is_ours, require_known_format
+from pipeline._store.reader import Results
+from sere._internal import Array, checks
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class _Source:
+    """What Dask needs of an array."""
+
+    def __init__(self, results: Results, path: str) -> None:
+        self._results, self._path = results, path
+        self.shape = results.layout.shape(results.layout.dims(path))
+        self.dtype, self.ndim = np.dtype(VARIABLES[path].dtype), len(self.shape)
+
+    def __getitem__(self, index: tuple[int | slice, ...]) -> Array:
+        outer, region, inside = self._results.layout.outer(self._path), {}, []
+        for dim, part, size in zip(outer, index, self.shape, strict=False):
+            places = range(size)[part if isinstance(part, slice) else slice(part, part + 1 or None)]
+            low = min(places, default=0)
+            region[dim] = slice(low, max(places, default=-1) + 1)
+            inside.append(slice(None, None, places.step) if isinstance(part, slice) else 0)
+        rows = migration.read(self._results, self._path, region)
+        return rows[(*inside, *index[len(outer) :])]  # type: ignore[arg-type]
+
+
+def _sorted(ds: "xr.Dataset") -> "xr.Dataset":
+    unsorted = [dim for dim, index in ds.indexes.items() if not index.is_monotonic_increasing]
+    return ds.sortby(unsorted) if unsorted else ds
+
+
+class NoSuchGroupError(InputError):
+    pass
+
+
+def _no_such_group(where: object, group: str, groups: Any) -> InputError:
+    groups = list(filter(None, groups))
+    advice = (
+        checks.suggestion(group, groups) if groups else "Per-user data needs store.per_user=true."
+    )
+    return NoSuchGroupError(f"{where} has no group {group!r}. {advice}")
+
+
+def dataset_of(results: Results, group: str = "") -> "xr.Dataset":
+    import dask.array
+    import xarray as xr
+
+    layout = results.layout
+    if group not in layout.groups():
+        raise _no_such_group(results.folder, group, layout.groups())
+    migration.require_in_order(results, group)
+    variables = {}
+    for path in (path for path in reversed(layout.variables) if group_of(path) == group):
+        array, source = results.array(path), _Source(results, path)
+        chunks = tuple(
+            array.outer_steps.get(dim, -1) for dim in array.dims
+        )  # rows are checked whole
+        meta = np.empty((0,) * source.ndim, source.dtype)
+        lazy = dask.array.from_array(source, chunks, name=False, fancy=False, meta=meta)
+        name = layout.stored_name(path).rpartition("/")[2]
+        variables[name] = (array.dims, lazy, dict(array.zarr.attrs))
+    ds = _sorted(xr.Dataset(variables, coordinates(layout, group), results.attrs))
+    ds.encoding["source"] = f"{results.folder.url}/{STORE}"
+    return ds
+
+
+def _open_copy(location: str, group: str) -> "xr.Dataset":
+    """By its coordinates alone: the attributes describe the store that it was copied from."""
+    import xarray as xr
+
+    try:
+        attrs = xr.open_zarr(location, consolidated=False, chunks=None).attrs
+        ds = xr.open_zarr(location, group=group or None, consolidated=False)
+    except (FileNotFoundError, KeyError):
+        raise _no_such_group(location, group, ()) from None
+    except (ValueError, TypeError, OSError) as error:
+        raise InputError(f"{location} cannot be read: {error}") from None
+    require_known_format(attrs, location)
+    if not is_ours(attrs):
+        raise InputError(f"{location} is not a store of SERE's")
+    for dim in {*FIXED_DIMS, REALIZATION, *INNER_DIMS} & set(ds.dims) - set(ds.indexes):
+        raise InputError(f"{location} has no labels along {dim}; write it with its coordinates")
+    for dim, index in ds.indexes.items():
+        if index.has_duplicates:
+            raise InputError(
+                f"{location} has {dim}={index[index.duplicated()][0]} twice, so its cells are "
+                f"ambiguous; write it again after drop_duplicates('{dim}')"
+            )
+    ds = ds.assign_coords(
+        {dim: ds[dim].astype(object) for dim in ds.coords if ds[dim].dtype.kind in "TU"}
+    )
+    for name in {"status", "reason", "samples"} & set(ds.data_vars):  # an outer join leaves NaN
+        ds[name] = ds[name].fillna(VARIABLES[name].fill).astype(VARIABLES[name].dtype)
+    if METHOD in ds.coords:
+        ds = ds.assign_coords({ESTIMATOR: ds[METHOD].variable.to_base_variable()})
+    return _sorted(ds.drop_encoding().assign_attrs(attrs))
+
+
+def open_results(path: str | os.PathLike[str], group: str | None = None) -> "xr.Dataset":
+    """A run's results as a lazy Dataset with sorted axes; also while it runs.
+
+    Values are checked against the run's records as they are read, so they are right or refused.
+
+    Args:
+        path: the run's folder or URL, or a store that xarray wrote from such a Dataset.
+        group: "users", "stations", "subnetworks" or "gains" for a dataset's per-node values.
+    """
+    folder = Folder(path)
+    if folder.is_bare_store():
+        return _open_copy(folder.url, group or "")
+    try:
+        return dataset_of(Results(folder), group or "")
+    except CopyError:
+        return _open_copy(f"{folder.url}/{STORE}", group or "")

@@ -1,0 +1,170 @@
+"""The run's own account of each cell: its single values, and a fingerprint of each of its rows.
+
+Arrays can be rewritten by xarray, or replaced by older copies, one file at a time. A cell's record
+lies in one file, written after its data, so it says what is true.
+"""
+
+import json
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numcodecs import Zstd
+
+from pipeline._store.arrays import DECODING_ERRORS, DamagedError
+from pipeline._store.folder import Folder
+from pipeline._store.layout import SCALARS, VARIABLES, Layout, Region, extent, within
+from pipeline._store.metadata import RECORDS
+from sere._internal import Array
+
+DRAWN = "drawn"
+"""The fingerprint of all samples drawn; that of `sample_rate` covers those in the mean."""
+
+_CODEC = Zstd(level=1, checksum=True)
+_MOST_CACHED_BYTES = 2**25
+_VALUES_AT_ONCE = 2**22
+
+Key = dict[str, int]
+
+
+@cache
+def _weights(size: int, stream: int) -> Array:
+    """Odd multipliers, one per place: SplitMix64's mixing, which no library update can change."""
+    bits = (np.arange(1, size + 1, dtype=np.uint64) + np.uint64(stream << 40)) * np.uint64(
+        0x9E3779B97F4A7C15
+    )
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return (bits ^ (bits >> np.uint64(31))) | np.uint64(1)
+
+
+def is_blank(path: str, values: Array) -> Array:
+    return np.asarray(
+        np.isnan(values) if values.dtype.kind == "f" else values == VARIABLES[path].fill
+    )
+
+
+def _row_sums(path: str, values: Array) -> Array:
+    bits = values.view(f"u{values.itemsize}").astype(np.uint64)
+    bits ^= bits >> np.uint64(29)
+    bits += np.uint64(1)
+    bits[is_blank(path, values)] = 0
+    return np.asarray(bits @ _weights(values.shape[-1], 0))
+
+
+def fingerprint(path: str, values: Array) -> Array:
+    """32 bits for each row along the variable's inner dimensions. Blanks count for nothing."""
+    if len(VARIABLES[path].inner) == 1:
+        sums = _row_sums(path, values)
+    else:
+        parts = np.array_split(values, -(-values.size // _VALUES_AT_ONCE) or 1, axis=-2)
+        rows = np.concatenate([_row_sums(path, part) for part in parts], axis=-1)
+        sums = np.asarray(rows @ _weights(values.shape[-2], 1))
+    return (sums >> np.uint64(32)).astype(np.uint32)
+
+
+class Records:
+    def __init__(self, folder: Folder, layout: Layout) -> None:
+        self._folder, self._layout = folder, layout
+        self.steps = {dim: layout.block.get(dim, 1) for dim in layout.cell_dims}
+        fields = [(name, np.dtype(VARIABLES[name].dtype).newbyteorder("<")) for name in SCALARS]
+        self.dtype = np.dtype(fields + [(name, np.dtype("<u4")) for name in (DRAWN, *layout.wide)])
+        self.empty = np.zeros((), self.dtype)
+        for name in SCALARS:
+            self.empty[name] = VARIABLES[name].fill
+        self._cache: dict[str, Array] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_cache": {}}
+
+    def file(self, key: Key) -> str:
+        """Zeros are left out, so that a name outlasts the addition of an axis."""
+        return ",".join(
+            [f"{RECORDS}/block", *(f"{dim}={i}" for dim, i in sorted(key.items()) if i)]
+        )
+
+    def region(self, key: Key) -> Region:
+        return self._layout.tile(self.steps, key)
+
+    def keys(self) -> Iterator[Key]:
+        """Of the blocks that have a file."""
+        for first, *pairs in sorted(name.split(",") for name in self._folder.names_in(RECORDS)):
+            given = dict(pair.partition("=")[::2] for pair in pairs)
+            if first == "block" and all(d in self.steps and i.isdigit() for d, i in given.items()):
+                key = {dim: int(given.get(dim, 0)) for dim in self.steps}
+                if 0 not in extent(self.region(key)):
+                    yield key
+
+    def load(self, key: Key) -> Array:
+        """A block as it is on disk now, cut to the store's shape."""
+        region = self.region(key)
+        block = np.full(extent(region), self.empty)
+        if (data := self._folder.read(self.file(key))) is None:
+            return block
+        try:
+            head, _, body = bytes(_CODEC.decode(data)).partition(b"\n")
+            self._unpack(json.loads(head), body, region, block)
+        except (*DECODING_ERRORS, KeyError):
+            raise DamagedError(self._folder, self.file(key)) from None
+        return block
+
+    def _unpack(self, head: dict[str, Any], body: bytes, region: Region, block: Array) -> None:
+        """A block names its labels, so that it can never be read under others."""
+        shape, sizes = head["shape"], {}
+        for dim, span in region.items():
+            sizes[dim] = min(shape.get(dim, 1), span.stop - span.start)
+            pairs = zip(head["labels"].get(dim, ()), self._layout.labels(dim)[span], strict=False)
+            # An axis's first label is fixed when the store is made, and may be renamed.
+            changed = (i for i, (old, new) in enumerate(pairs) if old != new and span.start + i)
+            sizes[dim] = next(changed, sizes[dim])
+        source = tuple(slice(sizes.get(dim, 1)) for dim in shape)
+        target, count, offset = (
+            block[tuple(map(slice, sizes.values()))],
+            np.prod([*shape.values()]),
+            0,
+        )
+        for name, dtype in head["fields"]:
+            values = np.frombuffer(body, dtype, count, offset).reshape(*shape.values())
+            if name in (self.dtype.names or ()):
+                target[name] = values[source].reshape(target.shape)
+            offset += values.nbytes
+
+    def save(self, key: Key, block: Array) -> None:
+        axes, region = self._layout.axes, self.region(key)
+        head = {
+            "shape": dict(zip(region, block.shape, strict=True)),
+            "labels": {dim: axes[dim][span] for dim, span in region.items() if dim in axes},
+            "fields": self.dtype.descr,
+        }
+        columns = (block[name].tobytes() for name in self.dtype.names or ())
+        data = b"".join([json.dumps(head).encode(), b"\n", *columns])
+        self._folder.write(self.file(key), bytes(_CODEC.encode(data)))
+        self._cache.pop(self.file(key), None)
+
+    def read(self, region: Region) -> Array:
+        """The records of any region, from blocks that may have been loaded earlier."""
+        region = self._layout.bounded(self.steps, region)
+        out = np.empty(extent(region), self.dtype)
+        for key in self._layout.tiles(self.steps, region):
+            if (block := self._cache.get(self.file(key))) is None:
+                block = self.load(key)
+                if len(self._cache) * block.nbytes > _MOST_CACHED_BYTES:
+                    self.forget()
+                self._cache[self.file(key)] = block
+            held = self.region(key)
+            out[within(held, region)] = block[within(region, held)]
+        return out
+
+    def clear(self, region: Region, chosen: Array) -> None:
+        """Make the chosen cells of a region pending, as if they had never been computed."""
+        chosen = np.broadcast_to(chosen, extent(region))
+        for key in self._layout.tiles(self.steps, region):
+            held = self.region(key)
+            if (here := chosen[within(held, region)]).any():
+                block = self.load(key)
+                block[within(region, held)][here] = self.empty
+                self.save(key, block)
+
+    def forget(self) -> None:
+        self._cache = {}
