@@ -8,17 +8,20 @@ from pipeline._errors import FailedCellsWarning, InputError, RunError
 if TYPE_CHECKING:
     import pipeline.plots as plots
     from pipeline._load import load_network
-    from pipeline._report.tables import error_table, rate_table, speedup_table
+    from pipeline._merge import merge
+    from pipeline._report.tables import difference_table, error_table, rate_table, speedup_table
     from pipeline._run import run
-    from pipeline._store.reader import open_results
+    from pipeline._store.dataset import open_results
     from pipeline._study import cell_seed
 
 # Loaded on first use, so that `sere --help` and workers import only what they need.
 _HOMES = {
     "cell_seed": "_study",
+    "difference_table": "_report.tables",
+    "merge": "_merge",
     "error_table": "_report.tables",
     "load_network": "_load",
-    "open_results": "_store.reader",
+    "open_results": "_store.dataset",
     "rate_table": "_report.tables",
     "run": "_run",
     "speedup_table": "_report.tables",
@@ -29,8 +32,10 @@ __all__ = [
     "InputError",
     "RunError",
     "cell_seed",
+    "difference_table",
     "error_table",
     "load_network",
+    "merge",
     "open_results",
     "plots",
     "rate_table",
