@@ -14,6 +14,7 @@ _EXAMPLES = """\
 examples:
   sere run                                   the quick experiment
   sere run "sweep.K=[200,400]" sweep.M=9 output=outputs/mine
+  sere run "sweep.clustering=[kmeans,spectral]" outputs/mine
   sere report outputs/mine
   sere estimate --users users.csv --stations sites.csv --M 4
 
@@ -33,7 +34,13 @@ def _add_estimate_arguments(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--users", metavar="FILE", help="table with x and y, or latitude and longitude")
     add("--stations", metavar="FILE", help="likewise; may have antennas and subnetwork columns")
-    add("--M", "-M", type=int, help="subnetworks to make by K-means")
+    add("--M", "-M", type=int, help="subnetworks to make")
+    add("--K", "-K", type=int, help="users to drop over the stations, in place of --users")
+    add(
+        "--clustering",
+        metavar="NAME",
+        help="kmeans (default), spectral, strongest or module.function",
+    )
     add("--antennas", type=int, help="per station (default: the table's column, or 1)")
     add("--gains", metavar="FILE", help="(user, station) matrix, in place of path loss")
     add("--gains-unit", metavar="UNIT", help="linear or db")
@@ -41,20 +48,30 @@ def _add_estimate_arguments(command: argparse.ArgumentParser) -> None:
     add(
         "--pathloss", metavar="MODEL", help="three_slope (default), log_distance or module.function"
     )
-    add("--shadowing-db", type=float, default=0.0, metavar="DB", help="standard deviation (0)")
+    add("--shadowing-db", type=float, metavar="DB", help="standard deviation (0)")
     add(
         "--method",
-        default="sere",
         help="sere (default), sere_corrected, sere_original, monte_carlo",
     )
-    add("--precoder", default="rzf", help="rzf (default), zf or rzf_optimized")
-    add("--power-w", type=float, default=1.0, metavar="W", help="per subnetwork (1)")
-    add("--noise-w", type=float, default=1e-12, metavar="W", help="noise power (1e-12)")
-    add("--samples", type=int, default=100, help="for monte_carlo (100)")
-    add("--seed", type=int, default=0, help="for K-means, shadowing and fading (0)")
+    add("--precoder", help="rzf (default), zf or rzf_optimized")
+    add("--power-w", type=float, metavar="W", help="per subnetwork (1)")
+    add("--noise-w", type=float, metavar="W", help="noise power (1e-12)")
+    add("--samples", type=int, help="for monte_carlo (100)")
+    add("--seed", type=int, help="for clustering, shadowing and fading (0)")
     add("--threads", type=int, default=1, help="cores to use (1)")
-    add("--output", "-o", default="outputs/estimate", metavar="DIR", help="(outputs/estimate)")
+    add("--output", "-o", metavar="DIR", help="(outputs/estimate)")
     add("--overwrite", action="store_true", help="replace an earlier estimate in that folder")
+
+
+def _add_overrides(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add(
+        "arguments",
+        nargs="*",
+        metavar="FILE.yaml | DIR | KEY=VALUE",
+        help="`sere config` lists the keys",
+    )
+    add("--config-dir", "-cd", metavar="DIR", help="a folder with your own groups")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -72,28 +89,25 @@ def _parser() -> argparse.ArgumentParser:
 
     for name, summary in _SWEEP_COMMANDS.items():
         command = add(name, summary)
-        command.add_argument(
-            "arguments",
-            nargs="*",
-            metavar="FILE.yaml | KEY=VALUE",
-            help="`sere config` lists the keys",
-        )
+        _add_overrides(command)
         command.add_argument(
             "--multirun", "-m", action="store_true", help="one store per value of KEY=a,b"
         )
-        command.add_argument(
-            "--config-dir", "-cd", metavar="DIR", help="a folder with your own groups"
-        )
     for name, summary in _STORE_COMMANDS.items():
         add(name, summary).add_argument("folder", metavar="DIR", help="a run's output")
-    _add_estimate_arguments(add("estimate", "rate every user of one deployment, with no cluster"))
+    command = add("merge", "join shards, or other runs of the same physics, into one store")
+    command.add_argument("folders", nargs="+", metavar="DIR", help="the runs; they are only read")
+    command.add_argument("--output", "-o", required=True, metavar="DIR", help="the merged run")
+    command = add("estimate", "rate every user of one network, with no cluster")
+    _add_overrides(command)
+    _add_estimate_arguments(command)
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     options, rest = parser.parse_known_args(argv)
-    if options.command in _SWEEP_COMMANDS and not any(item.startswith("-") for item in rest):
+    if hasattr(options, "arguments") and not any(item.startswith("-") for item in rest):
         options.arguments += rest  # overrides may stand on both sides of a flag
     elif rest:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
@@ -115,7 +129,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         advice = f" {RESUME}"
-        print(f"sere: interrupted.{advice * (options.command == 'run')}", file=sys.stderr)
+        print(
+            f"sere: interrupted.{advice * (options.command in ('run', 'merge'))}", file=sys.stderr
+        )
         return 130
     except BrokenPipeError:  # as after `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,4 +1,4 @@
-"""`sere estimate`: one deployment, with no store and no cluster."""
+"""`sere estimate`: one network, with no store and no cluster."""
 
 import warnings
 from argparse import Namespace
@@ -8,68 +8,105 @@ import numpy as np
 import pandas as pd
 
 import sere
-from pipeline._config.inputs import load_pathloss
-from pipeline._config.schema import METHODS, MONTE_CARLO, OPTIMIZED, PRECODERS
+from pipeline._axes import METHOD, axis_of
+from pipeline._config.compose import Request, compose
+from pipeline._config.inputs import prepare
+from pipeline._config.interpolation import escaped
+from pipeline._config.schema import FILE_KEYS, MONTE_CARLO
 from pipeline._errors import InputError, RunError, as_input_error
 from pipeline._store.folder import Folder
-from sere._internal import PATHLOSS_MODELS, PathLoss, checks
+from pipeline._study import Study, Values
+from pipeline._sweep.settings import model_of, model_on
 
 _FILES = ("rates.csv", "summary.txt", "map.png", "map.pdf")
+_KEY_OF_FLAG = {key: f"network.{key}" for key in (*FILE_KEYS, "shadowing_db")} | {
+    "M": "sweep.M",
+    "K": "sweep.K",
+    "clustering": "clustering",
+    "method": "methods",
+    "precoder": "sweep.precoder",
+    "samples": "sweep.fading_samples",
+    "seed": "seed",
+    "output": "output",
+}
+
+Result = sere.Estimate | sere.Simulation
 
 
-def _pathloss(name: str | None) -> PathLoss | None:
-    if name is None:
-        return None
-    if "." in name:
-        return load_pathloss({"_target_": name})
-    model: PathLoss = PATHLOSS_MODELS[checks.choice("--pathloss", name, PATHLOSS_MODELS)]()
-    return model
+def _request(options: Namespace) -> Request:
+    """The flags are a layer under the overrides. What neither sets suits one network."""
+    flags = {key: getattr(options, flag) for flag, key in _KEY_OF_FLAG.items()}
+    flags = {key: escaped(value) for key, value in flags.items() if value is not None}
+    if options.users or options.stations or options.gains:
+        flags["network.kind"] = "sites"
+    elif not options.arguments:
+        raise InputError("give --users FILE and --stations FILE, or --gains FILE, or overrides")
+    if options.pathloss:
+        flags["pathloss._target_" if "." in options.pathloss else "pathloss"] = options.pathloss
+    request = compose([flags, *options.arguments], options.config_dir)[0]
+    config, labels = request.config, request.config.axes()
+    for key in ("methods", *(f"sweep.{key}" for key in (*labels, *config.swept))):
+        dim = METHOD if key == "methods" else axis_of(key.removeprefix("sweep.")).dim
+        if key in request.explicit and len(labels[dim]) > 1:
+            raise InputError(
+                f"{key} has several values, and this rates one network; use `sere run`"
+            )
+    config = config.on_axes(list(config.swept), {dim: one[:1] for dim, one in labels.items()})
+    own = {"users": "all", "output": "outputs/estimate"}
+    own = {key: value for key, value in own.items() if key not in request.explicit}
+    if "sweep.fading_samples" not in request.explicit:
+        own["sweep"] = config.sweep.model_copy(update={"fading_samples": 100})  # type: ignore[assignment]
+    return request._replace(config=config.model_copy(update=own | {"methods": config.methods[:1]}))
 
 
-def _compute(options: Namespace) -> tuple[sere.Network, sere.Estimate | sere.Simulation]:
-    method = checks.choice("--method", options.method, METHODS)
-    precoder = checks.choice("--precoder", options.precoder, PRECODERS)
-    if not options.gains and not (options.users and options.stations):
-        raise ValueError("give --users FILE and --stations FILE, or --gains FILE")
-    names = ("antennas", "gains", "gains_unit", "gains_variable", "shadowing_db")
-    model = {name: getattr(options, name) for name in names}
-    net = sere.Network.from_files(
-        options.users,
-        options.stations,
-        options.M,
-        options.seed,
-        pathloss=_pathloss(options.pathloss),
-        **model,
+def _values(options: Namespace, request: Request, study: Study) -> Values:
+    files, given = study.deployment, request.explicit
+    if files is not None and request.home is None:
+        if files.K is None and "sweep.K" not in given:
+            raise InputError(
+                "give --users FILE, or --K for that many users dropped over the stations"
+            )
+        if files.M is None and files.stations_m is not None and "sweep.M" not in given:
+            raise InputError("give --M, or a 'subnetwork' column in the table of stations")
+    values = study.values({dim: labels[0] for dim, labels in study.labels.items()})
+    overridden = options.noise_w is None or "sweep.snr_db" in given
+    values["noise_w"] = model_of(values).noise_w if overridden else options.noise_w
+    if options.power_w is not None and "power_w" not in given:
+        values["power_w"] = options.power_w
+    return values
+
+
+def _compute(study: Study, values: Values, threads: int) -> tuple[sere.Network, Result]:
+    seed = values["seed"]
+    net = study.assemble(study.nodes(values, seed), values, seed)
+    keywords: dict[str, Any] = vars(model_on(net, values)) | {"threads": threads}
+    keywords["subnetwork"] = net.central if values["users"] == "central" else None
+    if values[METHOD] == MONTE_CARLO:
+        return net, sere.simulate(net, study.config.sweep.fading_samples, seed, **keywords)
+    return net, sere.estimate(
+        net, values[METHOD], iterations=values["solver.iterations"], **keywords
     )
-    keywords: dict[str, Any] = {"noise_w": options.noise_w, "power_w": options.power_w}
-    if precoder == OPTIMIZED:
-        best = sere.optimize(net, **keywords)
-        keywords |= {"alpha": best.alpha, "power_w": best.power_w}
-    else:
-        keywords["precoder"] = precoder
-    if method == MONTE_CARLO:
-        return net, sere.simulate(
-            net, options.samples, options.seed, threads=options.threads, **keywords
-        )
-    return net, sere.estimate(net, method, threads=options.threads, **keywords)
 
 
-def _per_user(net: sere.Network, result: sere.Estimate | sere.Simulation) -> pd.DataFrame:
-    columns: dict[str, Any] = {"user": result.users, "subnetwork": net.user_subnetwork}
+def _per_user(net: sere.Network, result: Result) -> pd.DataFrame:
+    columns: dict[str, Any] = {
+        "user": result.users,
+        "subnetwork": net.user_subnetwork[result.users],
+    }
     if net.users_m is not None:
-        columns["x_m"], columns["y_m"] = net.users_m.T
+        columns["x_m"], columns["y_m"] = net.users_m[result.users].T
     names = ("rate", "stderr", "signal_w", "intra_w", "inter_w")
     return pd.DataFrame(
         columns | {name: getattr(result, name) for name in names if hasattr(result, name)}
     )
 
 
-def _summary(options: Namespace, net: sere.Network, result: sere.Estimate | sere.Simulation) -> str:
+def _summary(values: Values, net: sere.Network, result: Result) -> str:
     low, median, high = np.quantile(result.rate, [0.05, 0.5, 0.95])
     spread = f" +/- {result.mean_stderr:.3f}" if isinstance(result, sere.Simulation) else ""
     lines = [
         f"{net.K:,} users, {len(net.antennas):,} stations, {net.N:,} antennas, M={net.M}",
-        f"{options.method}, {options.precoder}",
+        f"{values[METHOD]}, {values['precoder']}",
         f"mean rate {result.rate.mean():.3f}{spread} bit/s/Hz",
         f"5th percentile {low:.3f}, median {median:.3f}, 95th percentile {high:.3f}",
         "",
@@ -77,9 +114,9 @@ def _summary(options: Namespace, net: sere.Network, result: sere.Estimate | sere
     ]
     users = np.bincount(net.user_subnetwork, minlength=net.M)
     antennas = np.bincount(net.station_subnetwork, net.antennas, net.M).astype(int)
-    totals = np.bincount(net.user_subnetwork, result.rate, net.M)
+    means = pd.Series(result.rate).groupby(net.user_subnetwork[result.users]).mean()
     for m in range(net.M):
-        mean = f"{totals[m] / users[m]:.3f}" if users[m] else "n/a"
+        mean = f"{means[m]:.3f}" if m in means else "n/a"
         lines.append(f"{m:>10}{users[m]:>8}{antennas[m]:>10}{mean:>11}")
     if crowded := int((users >= np.maximum(antennas, 1)).sum()):
         lines += ["", f"{crowded} subnetworks have no spare antennas; is --antennas right?"]
@@ -87,7 +124,8 @@ def _summary(options: Namespace, net: sere.Network, result: sere.Estimate | sere
 
 
 def main(options: Namespace) -> int:
-    folder = Folder(options.output)
+    request = _request(options)
+    folder = Folder(request.config.output)
     with folder.explained("Choose another --output.", InputError):
         if not options.overwrite and (present := [name for name in _FILES if folder.exists(name)]):
             raise InputError(
@@ -96,12 +134,15 @@ def main(options: Namespace) -> int:
     try:
         with as_input_error(), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            net, result = _compute(options)
+            study = prepare(request)
+            values = _values(options, request, study)
+            net, result = _compute(study, values, options.threads)
     except sere.ConvergenceError as error:
         raise RunError(str(error)) from None
-    summary = _summary(options, net, result) + "".join(
-        f"\nWarning: {one.message}\n" for one in caught
-    )
+    if not len(result.users):
+        raise InputError("the central subnetwork has no users; set users=all")
+    messages = dict.fromkeys(str(one.message) for one in caught)
+    summary = _summary(values, net, result) + "".join(f"\nWarning: {one}\n" for one in messages)
     print(summary)
 
     contents: list[str | bytes] = [_per_user(net, result).to_csv(index=False), summary]
@@ -109,7 +150,9 @@ def main(options: Namespace) -> int:
         from pipeline._report.maps import rate_map
         from pipeline._report.style import render
 
-        figure = rate_map(net, result.rate)
+        rates = np.full(net.K, np.nan)
+        rates[result.users] = result.rate
+        figure = rate_map(net, rates)
         contents += [render(figure, "png"), render(figure, "pdf")]
     with folder.explained("Choose another --output.", InputError):
         for name, content in zip(_FILES, contents, strict=False):
