@@ -5,6 +5,8 @@ import shutil
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import deepcopy
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -147,14 +149,15 @@ def _choose_groups(folder: Path, layers: list[Layer]) -> tuple[dict[str, str], l
     return chosen, kept
 
 
-def _hydra_compose(folder: Path, chosen: dict[str, str]) -> DictConfig:
+@lru_cache(64)  # it takes a third of a second, and a multirun's jobs mostly share it
+def _hydra_compose(folder: Path, choices: tuple[tuple[str, str], ...]) -> DictConfig:
+    chosen = dict(choices)
     # The caller may itself be a Hydra application, whose state must survive.
     singleton = GlobalHydra.instance()
     outer, singleton.hydra = singleton.hydra, None
     try:
         with hydra.initialize_config_dir(str(folder), version_base="1.3"):
-            choices = [f"{group}='{option}'" for group, option in chosen.items()]
-            composed = hydra.compose("config", choices)
+            composed = hydra.compose("config", [f"{group}='{name}'" for group, name in choices])
     except (HydraException, OmegaConfBaseException, ValueError) as error:
         cause = str(error.__cause__ or error).splitlines()[0]
         raise InputError(f"cannot compose {chosen}: {cause}") from None
@@ -192,7 +195,7 @@ def _is_section(parent: DictConfig, name: str) -> bool:
 
 def _compose_one(folder: Path, layers: list[Layer]) -> Request:
     chosen, changes = _choose_groups(folder, layers)
-    config = _hydra_compose(folder, chosen)
+    config = deepcopy(_hydra_compose(folder, tuple(sorted(chosen.items()))))
     config.experiment = chosen.get("experiment", "quick")
     for key in DEFAULTS.keys() - config.keys():  # so that ${power_w} and its like resolve
         if "." not in key:

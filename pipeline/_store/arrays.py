@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 import zarr
 from zarr.abc.store import Store
+from zarr.storage import StorePath
 
 from pipeline._errors import InputError
 from pipeline._store.folder import STORE, Folder
 from pipeline._store.layout import VARIABLES, Layout, Region, extent
+from pipeline._store.metadata import read_json
 from sere._internal import Array
 
 DECODING_ERRORS = (ValueError, RuntimeError, IndexError)  # from the checksum or the decompressor
@@ -23,13 +25,14 @@ class DamagedError(InputError):
         return type(self), (self.folder, self.file, self.problem)
 
 
-def open_array(folder: Folder, store: Store, *names: str) -> "zarr.Array[Any]":
+def open_array(folder: Folder, store: Store, *names: str, root: str = STORE) -> "zarr.Array[Any]":
     """The first of these that exists."""
     for name in names:
         try:
-            mode: Any = "r" if store.read_only else "r+"
-            array = zarr.open_array(store, path=name, mode=mode, zarr_format=3)
-        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            # Quicker than `zarr.open_array`, which goes through a thread and an event loop.
+            metadata = read_json(folder, f"{root}/{name}/zarr.json")
+            array = zarr.Array.from_dict(StorePath(store, name), metadata)
+        except (ValueError, KeyError, TypeError):
             continue
         # Every chunk written has a file, so that a missing file is known to be a loss.
         return array.with_config({"write_empty_chunks": True})

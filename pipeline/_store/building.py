@@ -116,8 +116,8 @@ class Builder:
         for file, key in chunk_names(self._folder, name).items():
             if len(key) != len(dims):
                 self._folder.delete(f"{STORE}/{name}/{file}")
-        if (array := open_array(self._folder, self._store, name)).shape != layout.shape(dims):
-            array.resize(layout.shape(dims))
+        if tuple(self._metadata(name)["shape"]) != layout.shape(dims):
+            open_array(self._folder, self._store, name).resize(layout.shape(dims))
 
     def _add_dimensions(self, source: str, name: str, dims: tuple[str, ...]) -> None:
         """A chunk that spans 1 along them keeps its bytes, so it only needs a second name.

@@ -66,8 +66,8 @@ def reordered(results: Results) -> Iterator[None]:
             moves = results.moves(group_of(array.path))
             moves = {dim: to for dim, to in moves.items() if dim in dims and to.min() >= 0}
             if moves and settled.get(array.path) != _digest(array):
-                staged[array.path] = f"{_STAGE}/{len(staged)}"
-                store = folder.zarr_store(False, staged[array.path])
+                staged[array.path] = str(len(staged))
+                store = folder.zarr_store(False, f"{_STAGE}/{staged[array.path]}")
                 folder.make_folder(_STAGE)
                 copy = zarr.from_array(store, data=array, write_data=False, overwrite=True)
                 sizes = zip(dims, array.shape, strict=True)
@@ -76,7 +76,7 @@ def reordered(results: Results) -> Iterator[None]:
             folder.write(f"{_STAGE}/ready.json", json.dumps(staged))
     yield
     for path, name in staged.items():
-        copy = open_array(folder, folder.zarr_store(True, name), "")
+        copy = open_array(folder, folder.zarr_store(True, _STAGE), name, root=_STAGE)
         _copy(copy, open_array(folder, results.store, path), list(map(np.arange, copy.shape)))
     if staged:
         folder.delete(f"{_STAGE}/ready.json")

@@ -3,6 +3,8 @@
 import json
 import logging
 import platform
+from contextlib import nullcontext
+from functools import cache
 from importlib import metadata
 from itertools import count
 from typing import Any
@@ -45,6 +47,12 @@ def find_or_set_aside(folder: Folder) -> Results | None:
         return None
 
 
+@cache
+def _versions() -> str:
+    versions = {"sere": sere.__version__, "python": platform.python_version()}
+    return json.dumps(versions | {name: metadata.version(name) for name in _LIBRARIES})
+
+
 def _described(identity: Identity) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
@@ -54,9 +62,9 @@ def _described(identity: Identity) -> dict[str, Any]:
 
 
 def _mend(results: Results) -> Results:
-    """Bring a store, of any format, into agreement with its own layout."""
-    folder, builder = results.folder, Builder(results.folder, results.layout)
-    builder.variables()
+    """Bring a store's values, in any format, into agreement with its own layout."""
+    folder = results.folder
+    Builder(folder, results.layout).variables()
     results.forget()
     damage = repair(results)
     for item in damage[:_MOST_LOGGED]:
@@ -65,8 +73,6 @@ def _mend(results: Results) -> Results:
         _log.warning("Likewise for %s more files", f"{len(damage) - _MOST_LOGGED:,}")
     changes = {"format_version": FORMAT_VERSION, "layout": results.layout.to_json()}
     write_attributes(folder, results.attrs, changes)
-    with own_variables.reordered(results):
-        builder.coordinates()
     return Results(folder, writable=True)
 
 
@@ -78,13 +84,12 @@ def conform(
     deployment: Deployment | None,
 ) -> Results:
     """Make the store hold `target`, which includes what it holds. The caller holds the lock."""
-    versions = {"sere": sere.__version__, "python": platform.python_version()}
     attrs = {
         "source": "sere",
         "stream_version": STREAM_VERSION,
         "config": json.dumps(config),
         "inputs": json.dumps(list(input_arrays(deployment))),
-        "versions": json.dumps(versions | {name: metadata.version(name) for name in _LIBRARIES}),
+        "versions": _versions(),
     }
     if existing is None:
         write_attributes(folder, {}, attrs | _described(target))
@@ -95,7 +100,8 @@ def conform(
             write_attributes(folder, existing.attrs, _described(widened))
     builder = Builder(folder, target.layout)
     builder.variables()
-    builder.coordinates()
+    with own_variables.reordered(existing) if existing else nullcontext():
+        builder.coordinates()
     builder.inputs(deployment)
     old = Results(folder).attrs
     write_attributes(folder, old, attrs | _described(target))  # only now do readers see it all
