@@ -5,7 +5,7 @@ COMPILE := @$(BIN)/python -c "from pipeline._sweep.warm_up import warm_up; warm_
 # Installs skip byte-compiling, which is most of their time; imports then cache what they use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint test-wheel test-slurm bench bench-sweeps bench-accuracy sionna paper
+.PHONY: run test lint test-wheel test-slurm test-sequences bench bench-sweeps bench-accuracy sionna paper
 
 run: $(VENV)/.installed  ## the quick experiment; pass overrides as ARGS="sweep.K=600"
 	$(BIN)/sere run $(ARGS)
@@ -25,6 +25,9 @@ test-wheel:
 
 test-slurm: $(VENV)/.dev  ## as root on Debian or Ubuntu: installs and starts a one-node Slurm
 	bash tests/install/slurm.sh $(BIN)/pytest -q -m slurm tests/pipeline/test_slurm.py
+
+test-sequences: $(VENV)/.dev
+	SERE_SEQUENCES=1000 $(BIN)/pytest -q --hypothesis-show-statistics tests/pipeline/test_store_sequences.py
 
 bench: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.kernels

@@ -151,9 +151,7 @@ def dataset(scratch: Path) -> None:
     start = time.perf_counter()
     net = pipeline.load_network(output, realization=7777)
     loading = time.perf_counter() - start
-    stored = pipeline.open_results(output, "users").rate.sel(
-        {"method": "sere", "realization": 7777}
-    )
+    stored = pipeline.open_results(output, "users").rate.sel(estimator="sere", realization=7777)
     np.testing.assert_array_equal(stored.squeeze(), sere.estimate(net).rate)
     row = [
         kept,

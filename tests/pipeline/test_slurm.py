@@ -1,12 +1,14 @@
+import os
 import re
 import subprocess
+import sys
 import time
 from pathlib import Path
 
 import pytest
 
 import pipeline
-from tests.support import LONG, assert_same_rates, done_cells, is_turned_away, run, wait_for
+from tests.support import LONG, ROOT, assert_same_rates, done_cells, is_turned_away, run, wait_for
 
 pytestmark = pytest.mark.slurm
 SLURM = ["cluster=slurm", "cluster.workers=2", "cluster.memory=2GB", "cluster.host=127.0.0.1"]
@@ -72,3 +74,15 @@ def test_jobs_that_cannot_work_stop_the_run(spawn, fault, message):
     assert driver.wait(120) == 1
     assert re.search(message, driver.log.read_text())
     assert not jobs()
+
+
+def test_the_job_array_of_the_docs(cli, monkeypatch):
+    script = re.search(
+        r"#!/bin/bash\n.*?(?=```)", (ROOT / "docs/clusters.md").read_text(), re.DOTALL
+    )
+    Path("array.sh").write_text(script[0])
+    Path("big.yaml").write_text("sweep: {M: 2, beta: 3, K: 20, realizations: 11}")
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+    subprocess.run(["sbatch", "--wait", "array.sh"], check=True, timeout=900)
+    assert cli("merge", *Path("parts").iterdir(), "--output", "whole").status == 0
+    assert_same_rates(pipeline.open_results("whole"), pipeline.run(["big.yaml", "cluster=serial"]))

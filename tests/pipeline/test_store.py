@@ -232,9 +232,10 @@ def test_missing_foreign_and_newer_stores_are_refused(cli):
     assert contents(".") == before
 
 
-def test_format_1_opens_whole_and_extends():
-    """tests/data/format1 was written by the first release. Never regenerate it."""
-    shutil.copytree(ROOT / "tests/data/format1", "out")
+@pytest.mark.parametrize("sample", ["format1", "format2"])
+def test_a_released_format_opens_whole_and_extends(sample, cli):
+    """Each sample was written by the first release of its format. Never regenerate one."""
+    shutil.copytree(ROOT / "tests/data" / sample, "out")
     expected = json.loads(Path("out/expected.json").read_text())
     tree = xr.open_datatree("out/results.zarr", engine="zarr", consolidated=False).load()
     found = {f"{node.path.strip('/')}:{name}" for node in tree.subtree for name in node.data_vars}
@@ -245,11 +246,18 @@ def test_format_1_opens_whole_and_extends():
         assert list(values.shape) == shape
         assert_allclose(np.nansum(values, dtype=float), total, rtol=1e-12)
     old = pipeline.open_results("out").load()
+    groups = {name: pipeline.open_results("out", name).load() for name in tree.children}
+    assert cli("status", "out").status == 0
+    assert "out: 0 of" in cli("run", "out").err
+    for name, before in {"": old, **groups}.items():
+        xr.testing.assert_equal(pipeline.open_results("out", name), before)
     assert_not_recomputed(
         old, pipeline.run(["out/config.yaml", "output=out", "sweep.realizations=3"])
     )
     # The same seeds must still give the same networks and fading, or STREAM_VERSION must rise.
-    again = pipeline.run(["out/config.yaml", "output=again", "sweep.realizations=2"])
+    again = pipeline.run(
+        ["out/config.yaml", "output=again", f"sweep.realizations={old.sizes['realization']}"]
+    )
     xr.testing.assert_allclose(
         again[["rate", "sample_rate"]], old[["rate", "sample_rate"]], rtol=1e-3
     )

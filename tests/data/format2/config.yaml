@@ -1,0 +1,43 @@
+# Written by SERE: the latest request to this store. `sere run` accepts it.
+# While this file lies beside its store, that folder is the output, wherever it has moved.
+experiment: dataset
+seed: 0
+output: format2
+shard: null
+methods: [sere, sere_corrected, monte_carlo]
+users: all
+clustering: kmeans
+power_w: 1.0
+alpha: null
+precision: auto
+sweep:
+  M: [2]
+  beta: [0.5, 3.0]
+  K: [8]
+  precoder: [zf]
+  snr_db: [120.0]
+  realizations: 1
+  fading_samples: 3
+  network:
+    shadowing_db: [4.0, 0.0]
+network:
+  kind: random
+  side_m: 2000.0
+  antennas: 1
+  shadowing_db: 0.0
+  wrap_around: false
+  station_count: null
+pathloss:
+  _target_: sere.pathloss.ThreeSlope
+  d0_m: 10
+  d1_m: 50
+solver:
+  iterations: null
+optimize:
+  over: [alpha, power]
+  objective: mean_rate
+store:
+  per_user: true
+  gains: true
+cluster:
+  kind: serial

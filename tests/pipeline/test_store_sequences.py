@@ -1,0 +1,169 @@
+"""Random lives of a store. SERE_SEQUENCES sets how many; `make test-sequences` runs 1,000."""
+
+import os
+import shutil
+import tempfile
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import HealthCheck, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+
+import pipeline
+from pipeline._config.compose import compose
+from pipeline._config.inputs import prepare
+from pipeline._run import sweep
+from pipeline._store import folder
+from tests.support import SMALL, contents
+
+pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")
+WHOLE = ("sweep.K=[8,12]", "sweep.network.shadowing_db=[0,4]", "sweep.realizations=2")
+NAMES = {"": ["rate", "sample_rate", "samples", "status"], "users": ["rate", "stderr", "x_m"]}
+REQUESTS = st.tuples(
+    st.sampled_from(["sweep.K=12", "sweep.K=8", "sweep.K=[12,8]"]),
+    st.sampled_from(["methods=sere", "methods=monte_carlo", "methods=[sere,monte_carlo]"]),
+    st.sampled_from(["sweep.realizations=1", "sweep.realizations=2"]),
+    st.sampled_from(["sweep.fading_samples=2", "sweep.fading_samples=3"]),
+    st.sampled_from(["seed=0", "seed=0", "sweep.network.shadowing_db=4"]),
+)
+
+
+@cache
+def study_of(per_user, request):
+    return prepare(compose([*SMALL, "users=all", f"store.per_user={per_user}", *request])[0])
+
+
+def run_into(output, per_user, request):
+    study = study_of(per_user, request)
+    sweep(replace(study, config=study.config.model_copy(update={"output": str(output)})))
+
+
+def read(path, group):
+    return pipeline.open_results(path, group)[NAMES[group]].compute(scheduler="synchronous")
+
+
+@cache
+def fresh(per_user, samples):
+    with tempfile.TemporaryDirectory() as output:
+        run_into(output, per_user, (*WHOLE, f"sweep.fading_samples={samples}"))
+        return {group: read(output, group) for group in list(NAMES)[: 1 + per_user]}
+
+
+def like(reference, ds):
+    if "network_shadowing_db" not in ds.dims:
+        reference = reference.sel(network_shadowing_db=0, drop=True)
+    return reference.reindex({dim: ds[dim].values for dim in ds.dims if dim in reference.dims})
+
+
+class StoreLife(RuleBasedStateMachine):
+    @initialize(per_user=st.sampled_from([False, False, False, True]), request=REQUESTS)
+    def begin(self, per_user, request):
+        self.scratch, self.per_user = Path(tempfile.mkdtemp()), per_user
+        self.output, self.history, self.harmed = self.scratch / "out", [], False
+        self.run(request)
+
+    @rule(request=REQUESTS)
+    def run(self, request):
+        run_into(self.output, self.per_user, request)
+        self.history.append(
+            {p.relative_to(self.output): data for p, data in contents(self.store).items()}
+        )
+        self.harmed = False
+
+    @property
+    def store(self):
+        return self.output / "results.zarr"
+
+    @rule(request=REQUESTS, writes=st.integers(0, 45))
+    def interrupt(self, request, writes):
+        write, left = folder._write_durably, iter(range(writes))
+
+        def until_killed(*arguments):
+            if next(left, None) is None:
+                raise OSError(5, "killed")
+            write(*arguments)
+
+        with mock.patch.object(folder, "_write_durably", until_killed), suppress(pipeline.RunError):
+            run_into(self.output, self.per_user, request)
+
+    @rule()
+    def move(self):
+        self.output = self.output.rename(f"{self.output}+")
+
+    @rule(reverse=st.booleans())
+    def copy_with_xarray(self, reverse):
+        with suppress(pipeline.InputError):
+            ds = pipeline.open_results(self.output).load()
+            ds.isel(K=slice(None, None, -1 if reverse else 1)).to_zarr(
+                self.scratch / "copy.zarr", mode="w"
+            )
+            assert pipeline.open_results(self.scratch / "copy.zarr").equals(ds)
+
+    @rule(whole=st.booleans(), users=st.booleans())
+    def write_back_with_xarray(self, whole, users):
+        group = "users" * (users and self.per_user)
+        with suppress(ValueError):  # ours for what cannot be read, or xarray's during an extension
+            ds, self.harmed = pipeline.open_results(self.output, group).load(), True
+            written = ds.assign(mine=ds.rate) if whole else ds.rate.rename("mine").drop_attrs()
+            written.to_zarr(self.store, group=group or None, mode="a")
+
+    @precondition(lambda self: len(self.history) > 1)
+    @rule(data=st.data())
+    def restore_stale_files(self, data):
+        old = data.draw(st.sampled_from(self.history[:-1]))
+        names = [
+            name
+            for name in sorted(old)
+            if name.name.startswith(("c.", "block")) and "mine" not in name.parts
+            if (self.output / name).exists() and (self.output / name).read_bytes() != old[name]
+        ]
+        for name in (
+            data.draw(st.lists(st.sampled_from(names), min_size=1, max_size=4)) if names else ()
+        ):
+            (self.output / name).unlink()
+            (self.output / name).write_bytes(old[name])
+            self.harmed = True
+
+    @invariant()
+    def values_are_right_or_refused(self):
+        try:
+            found = {group: read(self.output, group) for group in fresh(self.per_user, 2)}
+        except pipeline.InputError:
+            assert self.harmed
+            return
+        done, samples = found[""].status == 1, found[""].samples
+        for group, ds in found.items():
+            two, three = (like(fresh(self.per_user, count)[group], ds) for count in (2, 3))
+            for name in set(NAMES[group]) - {"samples", "status"}:
+                varies = name in ("rate", "stderr")
+                expected = xr.where(samples == 2, two[name], three[name]) if varies else three[name]
+                assert ((ds[name] == expected) | ds[name].isnull()).all(), name
+            assert (
+                (ds.rate.notnull() if not group else ds.rate.notnull().any("user")) == done
+            ).all()
+
+    def teardown(self):
+        if hasattr(self, "scratch"):
+            self.run((*WHOLE, "sweep.fading_samples=3"))
+            for group, expected in fresh(self.per_user, 3).items():
+                xr.testing.assert_equal(read(self.output, group), expected)
+                plain = xr.open_zarr(
+                    self.store, group=group or None, consolidated=False, chunks=None
+                )
+                np.testing.assert_array_equal(plain.rate.reindex_like(expected), expected.rate)
+            shutil.rmtree(self.scratch)
+
+
+TestStoreLife = StoreLife.TestCase
+TestStoreLife.settings = settings(
+    max_examples=int(os.environ.get("SERE_SEQUENCES", "6")),
+    stateful_step_count=6,
+    suppress_health_check=list(HealthCheck),
+)
