@@ -50,7 +50,7 @@ def merge(inputs: Iterable[_Location], output: _Location) -> "xr.Dataset":
     ):
         existing = Results.find(folder, writable=True)
         target = _checked_target(stores, existing, folder)
-        if existing is not None:
+        if existing is not None and existing.has_records:
             Merger([Part(one, target) for one in (existing, *stores)], target.layout).check()
         results = conform(folder, existing, target, config.content(), stores[0].deployment)
         sources.save(folder, config)
