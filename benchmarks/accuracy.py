@@ -16,7 +16,8 @@ from benchmarks.measure import side_by_side, table
 from pipeline._report import style
 from sere._downlink.link import resolve
 from sere._downlink.model import Model
-from sere._monte_carlo.sampling import Tally, sample
+from sere._monte_carlo.sampling import sample
+from sere._monte_carlo.tally import Tally
 from sere._network import parts_of
 
 FIGURE = Path(__file__).parent.parent / "docs" / "error_vs_cost.png"

@@ -7,6 +7,7 @@
 """
 
 from sere import pathloss
+from sere._downlink.pilots import Pilots
 from sere._errors import AccuracyWarning, ConvergenceError, ConvergenceWarning, InfeasibleError
 from sere._estimators import estimate
 from sere._monte_carlo import simulate
@@ -25,6 +26,7 @@ __all__ = [
     "InfeasibleError",
     "Network",
     "Optimum",
+    "Pilots",
     "Simulation",
     "estimate",
     "gradient",

@@ -2,14 +2,18 @@
 
 from sere import _checks as checks
 from sere._downlink.link import Downlink, resolve
-from sere._downlink.model import KEYWORDS, PRECODERS, Model
+from sere._downlink.model import KEYWORDS, Model
+from sere._downlink.plan import check_size
+from sere._downlink.precoders import PRECODERS
 from sere._errors import CombinationError
-from sere._estimators import ESTIMATORS, MAX_ITERATIONS
+from sere._estimators import ESTIMATORS, MAX_ITERATIONS, estimated, require_applicable
 from sere._estimators.corrected import outside_range
 from sere._files.matrices import UNITS
 from sere._files.reading import read_deployment
 from sere._files.text import read_text
-from sere._monte_carlo.sampling import Tally, sample
+from sere._monte_carlo import simulated, simulation_of
+from sere._monte_carlo.sampling import sample
+from sere._monte_carlo.tally import Tally
 from sere._network import assemble
 from sere._nodes.clustering import CLUSTERINGS, check_spectral_size, clustering_name
 from sere._nodes.deployment import Deployment, checked_antennas
@@ -42,6 +46,7 @@ __all__ = [
     "Vector",
     "assemble",
     "cache_folder",
+    "check_size",
     "check_spectral_size",
     "checked_antennas",
     "checks",
@@ -49,11 +54,15 @@ __all__ = [
     "clustering_name",
     "drop_in_square",
     "drop_users",
+    "estimated",
     "outside_range",
     "read_deployment",
     "read_text",
+    "require_applicable",
     "resolve",
     "sample",
+    "simulated",
+    "simulation_of",
     "single_threaded_blas",
     "sources_digest",
 ]

@@ -3,8 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
-from sere._types import Indices, Vector
+from sere._types import Array, Indices, Vector
+
+
+class Sent(NamedTuple):
+    user_power_w: Vector
+    station_power_w: Vector
+    pilot: Indices
+    serving: Callable[[], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,10 +21,13 @@ class Rates:
 
     Attributes:
         users: the indices of the users that the other arrays describe.
-        rate: ergodic rate in bit/s/Hz.
+        rate: in bit/s/Hz, by the bound asked for.
         signal_w: received power of the user's own stream.
         intra_w, inter_w: interference from the user's own subnetwork, and from the others.
         alpha: the α used, per subnetwork; 0 for zero-forcing and for a silent subnetwork.
+
+    Under the hardening bound the signal is that of the mean gain, and the gain's variance counts as
+    intra-subnetwork interference.
     """
 
     users: Indices
@@ -25,6 +36,34 @@ class Rates:
     intra_w: Vector
     inter_w: Vector
     alpha: Vector
+    _sent: Sent | Callable[[], Sent] | None = field(default=None, repr=False, kw_only=True)
+
+    @cached_property
+    def _transmission(self) -> Sent:
+        """The paper's model rates users without it, and finds it when first asked."""
+        if self._sent is None:
+            raise AttributeError("this result was not made by estimate or simulate")
+        return self._sent if isinstance(self._sent, Sent) else self._sent()
+
+    @property
+    def user_power_w(self) -> Vector:
+        """The mean watts of each user's stream."""
+        return self._transmission.user_power_w
+
+    @property
+    def station_power_w(self) -> Vector:
+        """The mean watts that each station of the network sends."""
+        return self._transmission.station_power_w
+
+    @property
+    def pilot(self) -> Indices:
+        """Each user's pilot; under perfect knowledge, one of its own."""
+        return self._transmission.pilot
+
+    @property
+    def serving(self) -> Array:
+        """(user, station): whether that station serves that user."""
+        return self._transmission.serving()
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +95,7 @@ class Simulation(Rates):
 
     Attributes:
         stderr: the standard error of each user's rate; NaN after a single sample.
-        sample_rate: the users' mean rate, sample by sample.
+        sample_rate: the users' mean rate, sample by sample; NaN under the hardening bound.
         mean_stderr: the standard error of the mean rate, which allows for correlated users.
         samples: how many samples were drawn.
     """

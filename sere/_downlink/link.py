@@ -2,17 +2,22 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from sere import _checks
 from sere._downlink.model import Model
+from sere._downlink.plan import Plan, plan_of
+from sere._downlink.precoders import PRECODERS
+from sere._downlink.serving import by_subnetwork
 from sere._errors import InfeasibleError
 from sere._network import Network, parts_of
 from sere._nodes.subnetworks import Subnetworks
 from sere._numerics.jit import kernel
 from sere._propagation.gains import GainSource
+from sere._results import Sent
 from sere._types import Array, Block, Indices, Vector
 
 _LANES = 16
@@ -24,6 +29,7 @@ class Downlink:
     """A network, how each subnetwork transmits, and whose rates are wanted."""
 
     net: Network
+    model: Model
     gains: GainSource
     subnetworks: Subnetworks
     noise_w: float
@@ -34,6 +40,31 @@ class Downlink:
     dtype: type[np.floating]
     transmitters: list[int]
     """The subnetworks with users, antennas and power."""
+
+    @cached_property
+    def plan(self) -> Plan:
+        """The whole network at once, which only the paper's model does without."""
+        model, N = self.model, self.subnetworks.antenna_counts
+        regularizer = N * self.alpha
+        if model.regularizer is not None:
+            regularizer = _checks.spread("regularizer", model.regularizer, len(N), "subnetwork")
+        elif model.alpha is not None:  # others may serve the users of a subnetwork without stations
+            regularizer = np.where(N > 0, N, self.net.N / len(N)) * self.alpha
+        elif total := self.power_w[N > 0].sum():
+            regularizer[regularizer == 0] = self.noise_w * self.net.K / total
+        else:
+            regularizer[:] = self.noise_w
+        return plan_of(self.net, model, regularizer)
+
+    def sent(self, user_power_w: Vector, station_power_w: Vector) -> Sent:
+        """From the wanted users' watts, and all stations'."""
+        pilot = self.users if self.model.pilots is None else self.plan.knowledge.pilot[self.users]
+        return Sent(user_power_w, station_power_w, pilot, self._serving)
+
+    def _serving(self) -> Array:
+        if self.model.is_the_papers:
+            return by_subnetwork(self.net, self.users)
+        return self.plan.serving[self.users]
 
     def regularizer(self, m: int) -> float:
         """N α, the term added to G Gᴴ, in units of the reference gain."""
@@ -85,23 +116,23 @@ def resolve(net: Network, model: Model, subnetwork: int | None = None) -> Downli
     gains, subnetworks = parts_of(net)
     power = _checks.spread("power_w", model.power_w, net.M, "subnetwork")
     K, N = subnetworks.user_counts, subnetworks.antenna_counts
+    if model.station_power_w is not None:
+        limits = _checks.spread(
+            "station_power_w", model.station_power_w, len(net.antennas), "station"
+        )
+        power = np.bincount(net.station_subnetwork, limits, net.M).astype(np.float64)
     active = (K > 0) & (N > 0) & (power > 0)
     alphas = np.zeros(net.M)
     if model.alpha is not None:
         alphas = _checks.spread("alpha", model.alpha, net.M, "subnetwork")
-    elif model.precoder == "rzf":  # Table I: α = N0 / (P β)
-        np.divide(model.noise_w * K, power * N, out=alphas, where=active)
-    for m in np.flatnonzero(active & (alphas == 0) & (K >= N)).tolist():
-        raise InfeasibleError(
-            f"zero-forcing needs more antennas than users, but subnetwork {m} has {K[m]} users "
-            f"and {N[m]} antennas; use precoder='rzf' with alpha > 0"
-        )
+    elif PRECODERS[model.precoder].regularized and model.regularizer is not None:
+        regularizer = _checks.spread("regularizer", model.regularizer, net.M, "subnetwork")
+        np.divide(regularizer, N, out=alphas, where=N > 0)
+    elif PRECODERS[model.precoder].regularized:  # Table I: α = N0 / (P β)
+        np.divide(model.noise * K, power * N, out=alphas, where=active)
     transmitters = np.flatnonzero(active).tolist()
-    if net.K * len(net.antennas) > _checks.MAX_MATRIX_ENTRIES:
-        for m in transmitters:
-            _checks.matrix_fits(
-                f"subnetwork {m}", int(K[m]), len(subnetworks.stations[m]), "raise M"
-            )
+    if model.is_the_papers:
+        _require_feasible(subnetworks, transmitters, alphas)
     if subnetwork is None:
         users = np.arange(net.K)
     else:
@@ -110,9 +141,10 @@ def resolve(net: Network, model: Model, subnetwork: int | None = None) -> Downli
     dtype = np.float64 if model.precision == "double" else np.float32
     return Downlink(
         net,
+        model,
         gains,
         subnetworks,
-        model.noise_w,
+        model.noise,
         power,
         alphas,
         subnetwork,
@@ -120,6 +152,19 @@ def resolve(net: Network, model: Model, subnetwork: int | None = None) -> Downli
         dtype,
         transmitters,
     )
+
+
+def _require_feasible(subnetworks: Subnetworks, transmitters: list[int], alphas: Vector) -> None:
+    K, N = subnetworks.user_counts, subnetworks.antenna_counts
+    for m in (
+        transmitters if not alphas.all() or K.max() * N.max() > _checks.MAX_MATRIX_ENTRIES else ()
+    ):
+        if alphas[m] == 0 and K[m] >= N[m]:
+            raise InfeasibleError(
+                f"zero-forcing needs more antennas than users, but subnetwork {m} has {K[m]} users "
+                f"and {N[m]} antennas; use precoder='rzf' with alpha > 0"
+            )
+        _checks.matrix_fits(f"subnetwork {m}", int(K[m]), len(subnetworks.stations[m]), "raise M")
 
 
 def shannon_rate(signal_w: Array, interference_and_noise_w: Array) -> Vector:

@@ -6,70 +6,163 @@ give the numbers that held before it existed, since older stores are read as hav
 """
 
 import inspect
+import math
 import textwrap
-from collections.abc import Callable
-from dataclasses import dataclass, field, fields
-from functools import partial
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
 from typing import Any, TypedDict, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sere import _checks
+from sere._downlink import power, precoders
+from sere._downlink import serving as serving_rules
+from sere._downlink.keywords import amounts, check_fields, keyword, number, one_of
+from sere._downlink.pilots import Pilots
 from sere._errors import CombinationError
-
-PRECODERS = ("rzf", "zf")
-
-Check = Callable[[str, Any], Any]
-"""Takes a name for its message and a value, and returns the value in its plain form."""
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-
-def _keyword(default: Any, meaning: str, check: Check, config: Check | None = None) -> Any:
-    """`config` checks the single value that a config may give."""
-    return field(default=default, metadata={"meaning": meaning, "check": check, "config": config})
+_USUAL_NOISE_W = 1e-12
+_THERMAL_DBM_PER_HZ = -174.0
 
 
-def _number(low: float, high: float) -> Check:
-    return partial(_checks.number, low=low, high=high)
-
-
-def _one_of(*options: str) -> Check:
-    return partial(_checks.choice, options=options)
-
-
-_amounts = partial(_checks.finite, low=0, high=1e100)
-_precision = _one_of("auto", "double")
+def _pilots(name: str, value: Any) -> Pilots:
+    if not isinstance(value, Pilots):
+        raise ValueError(f"{name} must be sere.Pilots(count, ...) or None, not {value!r}")
+    return value
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    precoder: str = _keyword("rzf", '"rzf", or "zf" for α = 0.', _one_of(*PRECODERS))
-    noise_w: float = _keyword(1e-12, "noise power N0.", _number(1e-100, 1e100))
-    power_w: ArrayLike = _keyword(
-        1.0, "transmit power P, a scalar or one per subnetwork.", _amounts, _number(1e-12, 1e12)
+    precoder: str = keyword(
+        "rzf", '"rzf", "zf", "mr", "p_mmse" or "mmse".', one_of(*precoders.PRECODERS)
     )
-    alpha: ArrayLike | None = _keyword(
+    noise_w: float = keyword(_USUAL_NOISE_W, "noise power N0.", number(1e-100, 1e100))
+    power_w: ArrayLike = keyword(
+        1.0, "a subnetwork's power P; a scalar, or one each.", amounts, number(1e-12, 1e12)
+    )
+    alpha: ArrayLike | None = keyword(
         None,
         "likewise; by default the paper's N0 / (P β) with the subnetwork's own β = N / K.",
-        _amounts,
-        _number(0, 1e100),
+        amounts,
+        number(0, 1e100),
     )
-    precision: str = _keyword(
+    regularizer: ArrayLike | None = keyword(
+        None, 'N α, in place of `alpha`. "zf" and "mr" have none.', amounts, number(0, 1e100)
+    )
+    precision: str = keyword(
         "auto",
         '"auto" uses single precision where it is safe; "double" never does.',
-        _precision,
-        _precision,
+        one_of("auto", "double"),
+        config=True,
     )
+    pilots: Pilots | None = keyword(None, "None for perfect channel knowledge.", _pilots, Pilots)
+    serving: Any = keyword(
+        "subnetwork",
+        'the stations of the user\'s "subnetwork", those of "dcc", its Q strongest for an integer '
+        "Q, or those marked in a boolean (user, station) matrix.",
+        serving_rules.checked,
+        serving_rules.checked_rule,
+    )
+    allocation: Any = keyword(
+        "auto",
+        '"joint" scales a subnetwork to P in every sample. "equal", "fractional", "max_min" or '
+        'watts per user limit mean power. "auto" is "joint" for subnetworks without station '
+        'limits, and otherwise "equal".',
+        power.checked,
+        one_of(*power.ALLOCATIONS),
+    )
+    station_power_w: ArrayLike | None = keyword(
+        None,
+        "a limit per station, in place of `power_w`; a scalar, or one each.",
+        amounts,
+        number(1e-12, 1e12),
+    )
+    bound: str = keyword(
+        "ergodic",
+        '"ergodic" if users know their channel, "hardening" if only its mean.',
+        one_of("ergodic", "hardening"),
+        config=True,
+    )
+    noise_dbm: float | None = keyword(
+        None, "in place of `noise_w`.", number(-500, 200), config=True
+    )
+    bandwidth_hz: float | None = keyword(
+        None,
+        "in place of `noise_w`: thermal noise of -174 dBm/Hz.",
+        number(1e-3, 1e15),
+        config=True,
+    )
+    noise_figure_db: float = keyword(0.0, "added to that.", number(0, 100), config=True)
 
     def __post_init__(self) -> None:
-        for keyword in KEYWORDS:
-            if (value := getattr(self, keyword.name)) is not keyword.default:
-                check = keyword.metadata["check"]
-                object.__setattr__(self, keyword.name, check(keyword.name, value))
+        check_fields(self)
+        for clash in self._clashes():
+            raise CombinationError(clash)
+
+    def _clashes(self) -> Iterator[str]:
         if self.precoder == "zf" and self.alpha is not None and np.any(self.alpha):
-            raise CombinationError("alpha must be left out with precoder='zf', which is alpha = 0")
+            yield "alpha must be left out with precoder='zf', which is alpha = 0"
+        if self.alpha is not None and self.regularizer is not None:
+            yield "give alpha or regularizer, not both; the regularizer is N times alpha"
+        noises = [
+            self.noise_w != _USUAL_NOISE_W,
+            self.noise_dbm is not None,
+            bool(self.bandwidth_hz),
+        ]
+        if sum(noises) > 1:
+            yield "give only one of noise_w, noise_dbm and bandwidth_hz"
+        if self.noise_figure_db and not self.bandwidth_hz:
+            yield "noise_figure_db needs bandwidth_hz"
+        if _is(self.power_rule, "joint"):
+            needs = {
+                "bound='hardening'": self.bound == "hardening",
+                "station_power_w": self.station_power_w is not None,
+                "a serving other than 'subnetwork'": not _is(self.serving, "subnetwork"),
+            }
+            joint = "allocation='joint'" + ", which 'auto' is here," * _is(self.allocation, "auto")
+            for other in (other for other, given in needs.items() if given):
+                yield (
+                    f"{joint} does not go with {other}; use allocation='equal', 'fractional' or "
+                    "'max_min'"
+                )
+
+    @property
+    def noise(self) -> float:
+        """In watts, however it was given."""
+        dbm = self.noise_dbm
+        if self.bandwidth_hz:
+            dbm = _THERMAL_DBM_PER_HZ + 10 * math.log10(self.bandwidth_hz) + self.noise_figure_db
+        return self.noise_w if dbm is None else float(10 ** (dbm / 10 - 3))
+
+    @property
+    def power_rule(self) -> Any:
+        if not _is(self.allocation, "auto"):
+            return self.allocation
+        return (
+            "joint" if _is(self.serving, "subnetwork") and self.station_power_w is None else "equal"
+        )
+
+    @property
+    def averages_samples(self) -> bool:
+        """Whether a Monte Carlo rate is a mean of independent samples."""
+        return _is(self.power_rule, "joint")
+
+    @property
+    def is_the_papers(self) -> bool:
+        return self.pilots is None and self.precoder in ("rzf", "zf") and self.averages_samples
+
+    def require_the_papers(self, what: str, instead: str) -> None:
+        if not self.is_the_papers:
+            raise CombinationError(
+                f"{what} is for the paper's model alone: no pilots, precoder 'rzf' or 'zf', and "
+                f"allocation='joint', with subnetwork serving and no station_power_w; {instead}"
+            )
+
+
+def _is(value: Any, name: str) -> bool:
+    return isinstance(value, str) and value == name
 
 
 class Keywords(TypedDict, total=False):
@@ -79,7 +172,16 @@ class Keywords(TypedDict, total=False):
     noise_w: float
     power_w: ArrayLike
     alpha: ArrayLike | None
+    regularizer: ArrayLike | None
     precision: str
+    pilots: Pilots | None
+    serving: Any
+    allocation: Any
+    station_power_w: ArrayLike | None
+    bound: str
+    noise_dbm: float | None
+    bandwidth_hz: float | None
+    noise_figure_db: float
 
 
 KEYWORDS = fields(Model)

@@ -11,6 +11,7 @@ from sere._downlink.model import Keywords, Model, takes_model
 from sere._errors import ConvergenceWarning
 from sere._estimators import corrected, original, stabilized
 from sere._estimators.fixed_point import SINGLE_TOLERANCE
+from sere._estimators.general import rates as general
 from sere._estimators.stabilized import Reception
 from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
@@ -22,6 +23,8 @@ MAX_ITERATIONS = 1_000_000
 
 class Estimator(NamedTuple):
     compute: Callable[[Downlink, int | None, int], Reception]
+    general: Callable[[Downlink, int], Reception] | None
+    """For models beyond the paper's."""
     label: str
     cost: float
     """Its time relative to `sere`, roughly, for planning."""
@@ -30,9 +33,11 @@ class Estimator(NamedTuple):
 
 
 ESTIMATORS = {
-    "sere": Estimator(stabilized.estimate, "SERE", 1),
-    "sere_corrected": Estimator(corrected.estimate, "SERE, corrected", 4),
-    "sere_original": Estimator(original.estimate, "Original iteration", 12, may_break_down=True),
+    "sere": Estimator(stabilized.estimate, general.limit, "SERE", 1),
+    "sere_corrected": Estimator(corrected.estimate, general.corrected, "SERE, corrected", 4),
+    "sere_original": Estimator(
+        original.estimate, None, "Original iteration", 12, may_break_down=True
+    ),
 }
 
 
@@ -46,9 +51,10 @@ def estimate(
     threads: int = 1,
     **model: Unpack[Keywords],
 ) -> Estimate:
-    """Estimate ergodic downlink rates without drawing any fading.
+    """Estimate downlink rates without drawing any fading.
 
-    Subnetwork m precodes with F = Gᴴ (G Gᴴ + N α I)⁻¹, scaled as a whole to its power P.
+    By default subnetwork m precodes with F = Gᴴ (G Gᴴ + N α I)⁻¹, scaled as a whole to its power P.
+    docs/model.md defines the other choices.
 
     Args:
         method: "sere" (the paper's), "sere_corrected" (with the finite-size correction) or
@@ -61,29 +67,52 @@ def estimate(
         InfeasibleError: under zero-forcing, a subnetwork has at least as many users as antennas.
         ConvergenceError: the solver could not meet its tolerance.
     """
-    estimator = ESTIMATORS[_checks.choice("method", method, ESTIMATORS)]
+    estimator = ESTIMATORS[method := _checks.choice("method", method, ESTIMATORS)]
     link = resolve(net, Model(**model), subnetwork)
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
     if iterations is not None:
         iterations = _checks.whole("iterations", iterations, 1, MAX_ITERATIONS)
     with single_threaded_blas():
-        got = estimator.compute(link, iterations, threads)
+        got, result = estimated(link, method, iterations, threads)
     if not got.residual <= SINGLE_TOLERANCE:
         message = f"{method} has not converged: its residual is {got.residual:.1e}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     elif estimator.may_break_down and not (got.rate >= 0).all():
         warnings.warn(f"{method} has broken down at this SNR", ConvergenceWarning, stacklevel=2)
-    correction = partial(_correction, link, threads) if got.correction is None else got.correction
     if got.correction is not None:
         corrected.warn_outside_range(link, got.correction)
-    powers = (got.signal_w, got.intra_w, got.inter_w)
-    return Estimate(
-        link.users, got.rate, *powers, link.alpha, got.iterations, got.residual, correction
+    return result
+
+
+def require_applicable(model: Model, method: str, iterations: int | None) -> None:
+    if method in ESTIMATORS and ESTIMATORS[method].general is None:
+        model.require_the_papers(method, "use sere or sere_corrected")
+    if method in ESTIMATORS and iterations is not None:
+        model.require_the_papers("a fixed count of iterations", "leave it out")
+
+
+def _compute(link: Downlink, method: str, iterations: int | None, threads: int) -> Reception:
+    require_applicable(link.model, method, iterations)
+    estimator = ESTIMATORS[method]
+    if estimator.general is None or link.model.is_the_papers:
+        return estimator.compute(link, iterations, threads)
+    return estimator.general(link, threads)
+
+
+def estimated(
+    link: Downlink, method: str, iterations: int | None, threads: int
+) -> tuple[Reception, Estimate]:
+    """Without warnings. The caller holds BLAS to one thread."""
+    got = _compute(link, method, iterations, threads)
+    correction = partial(_correction, link, threads) if got.correction is None else got.correction
+    sent = got.sent or partial(stabilized.sent, link, iterations)
+    return got, Estimate(
+        link.users, *got[:4], link.alpha, got.iterations, got.residual, correction, _sent=sent
     )
 
 
 def _correction(link: Downlink, threads: int) -> Vector:
     with single_threaded_blas():
-        correction = corrected.estimate(link, None, threads).correction
+        correction = _compute(link, "sere_corrected", None, threads).correction
     assert correction is not None
     return correction

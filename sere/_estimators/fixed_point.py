@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sere._downlink.link import Downlink
+from sere._downlink.precoders import separable
 from sere._errors import ConvergenceError, InfeasibleError
 from sere._estimators.solver_kernels import anderson, conjugate_gradients, second_moments
 from sere._numerics.jit import kernel
@@ -122,14 +123,7 @@ def solve_double(gains: Block, weights: Vector, alpha: float, m: int) -> FixedPo
 
 
 def require_separable(gains: Block, weights: Vector, m: int) -> None:
-    """Zero gains can leave some users too few antennas for zero-forcing, although K < N."""
-    if gains.all():
-        return
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import structural_rank
-
-    reach = np.repeat(gains > 0, np.minimum(weights, len(gains)).astype(np.int64), axis=1)
-    if structural_rank(csr_array(reach)) < len(gains):
+    if not separable(gains, weights):
         raise InfeasibleError(
             f"zero-forcing is impossible in subnetwork {m}: zero gains leave some of its users "
             "without an antenna of their own; use precoder='rzf'"

@@ -10,7 +10,7 @@ import numpy as np
 from sere._numerics.jit import aligned_empty, kernel
 from sere._types import Array, Block, Vector
 
-_ANDERSON_DEPTH = 8
+ANDERSON_DEPTH = 8
 
 
 @kernel
@@ -36,7 +36,7 @@ def matvec(gains: Block, vector: Vector) -> Vector:
 
 
 @kernel
-def _dot(a: Vector, b: Vector) -> float:
+def dot(a: Vector, b: Vector) -> float:
     total = 0.0
     for j in range(len(a)):
         total += a[j] * b[j]
@@ -89,14 +89,14 @@ def anderson(
     K, L = len(gains), len(weights)
     p, mapped, residual, rows = np.full(L, start), np.empty(L), np.empty(L), np.empty(K)
     operand, columns = _row_buffer(gains), _row_buffer(gains)
-    basis, steps = np.empty((_ANDERSON_DEPTH, L)), np.empty((_ANDERSON_DEPTH, L))
+    basis, steps = np.empty((ANDERSON_DEPTH, L)), np.empty((ANDERSON_DEPTH, L))
     depth, passes, error = 0, 0, np.inf
     while passes < most:
         for j in range(L):
             operand[j] = weights[j] * p[j]
         fused_pass(gains, operand, alpha, rows, True, rows, columns)
         passes += 1
-        depth %= _ANDERSON_DEPTH
+        depth %= ANDERSON_DEPTH
         direction, step, unsettled = basis[depth], steps[depth], 0
         for j in range(L):
             value = 1 / (1.0 + columns[j])
@@ -106,28 +106,43 @@ def anderson(
         if unsettled == 0 or passes == most:
             error = _largest_ratio(residual, mapped)
             break
-        if passes > 1 and _orthonormalize(basis, steps, depth):
-            depth += 1
-        for j in range(L):
-            p[j] = mapped[j]
-        for d in range(depth):
-            share, step = _dot(basis[d], residual), steps[d]
-            for j in range(L):
-                p[j] -= share * step[j]
-        for j in range(L):  # extrapolation must not leave (0, 1]
-            p[j] = min(max(p[j], 0.25 * mapped[j]), 1.0)
+        depth = anderson_step(basis, steps, depth, passes > 1, mapped, residual, p)
     return mapped, rows, passes, error
+
+
+@kernel
+def anderson_step(
+    basis: Vector,
+    steps: Vector,
+    depth: int,
+    is_new: bool,
+    mapped: Vector,
+    residual: Vector,
+    p: Vector,
+) -> int:
+    """Set p to the next trial, given the latest differences in row `depth`; returns the depth."""
+    if is_new and _orthonormalize(basis, steps, depth):
+        depth += 1
+    for j in range(len(p)):
+        p[j] = mapped[j]
+    for d in range(depth):
+        share, step = dot(basis[d], residual), steps[d]
+        for j in range(len(p)):
+            p[j] -= share * step[j]
+    for j in range(len(p)):  # extrapolation must not leave (0, 1]
+        p[j] = min(max(p[j], 0.25 * mapped[j]), 1.0)
+    return depth
 
 
 @kernel
 def _orthonormalize(basis: Vector, steps: Vector, new: int) -> bool:
     direction, step = basis[new], steps[new]
     for d in range(new):
-        share = _dot(basis[d], direction)
+        share = dot(basis[d], direction)
         for j in range(len(step)):
             direction[j] -= share * basis[d, j]
             step[j] -= share * steps[d, j]
-    norm = np.sqrt(_dot(direction, direction))
+    norm = np.sqrt(dot(direction, direction))
     if not norm > 0:
         return False
     for j in range(len(step)):
@@ -170,7 +185,7 @@ def conjugate_gradients(
         passes += 1
         for j in range(L):
             image[j] = diagonal[j] * direction[j] - columns[j]
-        curvature = _dot(direction, image)
+        curvature = dot(direction, image)
         if not curvature > 0:
             break
         step, previous, energy, unsettled = energy / curvature, energy, 0.0, 0

@@ -12,6 +12,7 @@ from sere._estimators.fixed_point import FixedPoint
 from sere._estimators.solver_kernels import matvec
 from sere._numerics.jit import kernel
 from sere._numerics.threads import ordered_map
+from sere._results import Sent
 from sere._types import Vector
 
 # Single precision leaves up to 2e-4 bit/s/Hz, which must stay under 1e-4 of the mean rate.
@@ -38,6 +39,7 @@ class Reception(NamedTuple):
     iterations: int
     residual: float
     correction: Vector | None = None
+    sent: Sent | None = None
 
 
 def transmission(point: FixedPoint, power_w: float, reference: float) -> Transmission:
@@ -98,3 +100,20 @@ def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:
     if link.dtype is np.float32 and got.rate.sum() < _LEAST_SINGLE_RATE * len(got.rate):
         return estimate(replace(link, dtype=np.float64), iterations, threads)
     return got
+
+
+def sent(link: Downlink, iterations: int | None) -> Sent:
+    """Each stream's and each station's share of its subnetwork's power, in the limit."""
+    link = replace(link, dtype=np.float64)
+    users, stations, solve = (
+        np.zeros(link.net.K),
+        np.zeros(len(link.net.antennas)),
+        solver(link, iterations),
+    )
+    for m in link.transmitters:
+        point = solve(m)
+        if total := point.mu.sum():
+            norms = point.phi**2 * np.maximum(point.t_p - point.alpha * point.t_mu, 0)
+            users[link.subnetworks.users[m]] = link.power_w[m] * norms / (norms.sum() or 1)
+            stations[link.subnetworks.stations[m]] = link.power_w[m] * point.mu / total
+    return link.sent(users[link.users], stations)

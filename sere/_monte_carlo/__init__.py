@@ -1,17 +1,23 @@
 """Exact simulation of the model over Rayleigh fading."""
 
 import warnings
+from functools import partial
 from typing import Unpack
 
 import numpy as np
 
 from sere import _checks
-from sere._downlink.link import resolve
+from sere._downlink.link import Downlink, resolve
 from sere._downlink.model import Keywords, Model, takes_model
 from sere._errors import ConvergenceWarning
-from sere._monte_carlo.sampling import Tally, sample
+from sere._monte_carlo.general.joint import sample_jointly
+from sere._monte_carlo.general.long_term import simulate_long_term
+from sere._monte_carlo.sampling import sample
+from sere._monte_carlo.tally import Tally
 from sere._network import Network
-from sere._results import Simulation
+from sere._numerics.threads import single_threaded_blas
+from sere._results import Sent, Simulation
+from sere._types import Vector
 
 _DEFAULT_SAMPLES = 100
 _DEFAULT_CAP = 10_000
@@ -29,7 +35,7 @@ def simulate(
     threads: int = 1,
     **model: Unpack[Keywords],
 ) -> Simulation:
-    """Average log2(1 + SINR) over Rayleigh fading. `subnetwork` and `threads` are `estimate`'s.
+    """Rates over Rayleigh fading, exactly. `subnetwork` and `threads` are `estimate`'s.
 
     Args:
         samples: how many fading samples (100), or with `rtol` the most to draw (10,000).
@@ -49,18 +55,73 @@ def simulate(
     tally = Tally.empty(len(link.users))
     goal = cap if rtol is None else min(cap, _PILOT_SAMPLES)
     while True:
-        sample([link], [tally], range(tally.count, goal), seed, threads)
-        rates = np.array(tally.sample_rate)
-        error = float(rates.std(ddof=1) / np.sqrt(goal)) if goal > 1 else np.nan
-        if rtol is None or len(link.users) == 0 or error <= rtol * rates.mean():
-            break
+        result = simulated(link, goal, seed, threads, tally)
+        if rtol is None or len(link.users) == 0:
+            return result
+        error, rate = result.mean_stderr, result.rate.mean()
+        if error <= rtol * rate:
+            return result
         if goal == cap:
             message = f"after {cap:,} samples the standard error is {error:.2g}, over rtol={rtol:g}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-            break
-        needed = goal * (error / (rtol * rates.mean())) ** 2
+            return result
+        needed = goal * (error / (rtol * rate)) ** 2
         goal = int(min(cap, max(goal + 10, min(needed, 4 * goal))))
-    rate, signal, intra, inter = tally.mean
+
+
+def simulated(link: Downlink, samples: int, seed: int, threads: int, tally: Tally) -> Simulation:
+    """Goes on from the samples in `tally`, unless the model's powers depend on all of them."""
+    if link.model.averages_samples:
+        sample([link], [tally], range(tally.count, samples), seed, threads)
+        return simulation_of(link, tally, seed, threads)
+    with single_threaded_blas():
+        received, stderr, error, rates = simulate_long_term(link, samples, seed, threads)
+    rate, signal, intra, inter, watts = (values[link.users] for values in received[:5])
+    sent = link.sent(watts, received.station_power_w)
     return Simulation(
-        link.users, rate, signal, intra, inter, link.alpha, tally.stderr, rates, error, goal
+        link.users,
+        rate,
+        signal,
+        intra,
+        inter,
+        link.alpha,
+        stderr,
+        rates,
+        error,
+        samples,
+        _sent=sent,
     )
+
+
+def simulation_of(link: Downlink, tally: Tally, seed: int, threads: int) -> Simulation:
+    (rate, signal, intra, inter), rates, count = (
+        tally.mean,
+        np.array(tally.sample_rate),
+        tally.count,
+    )
+    error = float(rates.std(ddof=1) / np.sqrt(count)) if len(rates) > 1 else np.nan
+    sent = partial(
+        _sent, link, None if link.model.is_the_papers else tally.sent, count, seed, threads
+    )
+    return Simulation(
+        link.users,
+        rate,
+        signal,
+        intra,
+        inter,
+        link.alpha,
+        tally.stderr,
+        rates,
+        error,
+        count,
+        _sent=sent,
+    )
+
+
+def _sent(link: Downlink, watts: Vector | None, samples: int, seed: int, threads: int) -> Sent:
+    if watts is None:  # the paper's path forms no precoder, so the general one repeats its samples
+        tally = Tally.empty(len(link.users))
+        with single_threaded_blas():
+            sample_jointly(link, tally, range(samples), seed, threads)
+        watts = np.asarray(tally.sent)
+    return link.sent(*np.split(watts, [len(link.users)]))

@@ -31,7 +31,7 @@ _CROSS_ROWS = 512  # foreign users drawn at a time
 
 
 @kernel
-def _one_and_zero(like: Array) -> tuple[Array, Array]:
+def one_and_zero(like: Array) -> tuple[Array, Array]:
     one, zero = np.zeros(2, like.dtype), np.zeros(2, like.dtype)
     one[0] = 1
     return one, zero
@@ -52,7 +52,7 @@ def draw_products(
 ) -> None:
     """G Gᴴ (one triangle) and G_cross Gᴴ for consecutive samples: what all precoders share."""
     K, N = own_amplitude.shape
-    one, zero = _one_and_zero(gram)
+    one, zero = one_and_zero(gram)
     own = np.empty((K, 2 * N), gram.dtype)
     other = np.empty((min(len(foreign), _CROSS_ROWS), 2 * N), gram.dtype)
     for s in range(len(gram)):
@@ -79,7 +79,7 @@ def _energy(row: Array) -> float:
 def _invert_triangle(blas: Array, factor: Array, info: Array) -> None:
     """In place, by doubling blocks: `trtri` alone uses slow vector operations at these sizes."""
     K, size = len(factor), _TRIANGLE_BLOCK
-    one, minus_one = _one_and_zero(factor)
+    one, minus_one = one_and_zero(factor)
     minus_one[0] = -1
     for low in range(0, K, size):
         fortran(blas[TRTRI], (LOWER, NON_UNIT, min(size, K - low), factor[low, 2 * low :], K, info))
@@ -136,7 +136,7 @@ def received_powers(
 ) -> None:
     """Per sample and per unit of transmit power: K signals, K intra, then the foreign users'."""
     K, R = gram.shape[1], cross.shape[1]
-    one, zero = _one_and_zero(gram)
+    one, zero = one_and_zero(gram)
     inverse, leaked = np.empty((K, 2 * K), gram.dtype), np.empty((R, 2 * K), gram.dtype)
     for s in range(len(gram)):
         conditioning[s] = _invert(blas, gram[s], a, inverse)

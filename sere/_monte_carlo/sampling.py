@@ -1,13 +1,13 @@
-"""Fading samples of a whole network, and their running means."""
+"""Fading samples of a whole network, where each can be rated by itself."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from sere._downlink.link import Downlink, shannon_rate
+from sere._monte_carlo.general.joint import sample_jointly
+from sere._monte_carlo.tally import Tally
 from sere._monte_carlo.transmitter import Transmitter
-from sere._numerics.jit import exact_kernel
 from sere._numerics.random import stream_key
 from sere._numerics.threads import clock, ordered_map, single_threaded_blas
 from sere._types import Vector
@@ -16,51 +16,19 @@ _MOST_SAMPLES_HELD = 128
 _MOST_VALUES_HELD = 2**22
 
 
-@dataclass
-class Tally:
-    """Running means, updated one sample at a time so that a split run gives the same bits."""
-
-    mean: Vector
-    """(4, user): rate, signal, intra and inter."""
-    stderr: Vector
-    """Of each user's rate. A store keeps this, so Welford's sum goes on from it."""
-    count: int = 0
-    sample_rate: list[float] = field(default_factory=list)
-    seconds: float = 0.0
-
-    @classmethod
-    def empty(cls, users: int) -> "Tally":
-        return cls(np.zeros((4, users)), np.full(users, np.nan))
-
-    def add(self, samples: Vector) -> None:
-        _welford(samples, self.count, self.mean, self.stderr)
-        self.count += len(samples)
-        self.sample_rate += [
-            float(rates.mean()) if rates.size else np.nan for rates in samples[:, 0]
-        ]
-
-
-@exact_kernel
-def _welford(samples: Vector, count: int, mean: Vector, stderr: Vector) -> None:
-    for s in range(len(samples)):
-        n = count + s + 1.0
-        for k in range(len(stderr)):
-            deviation = samples[s, 0, k] - mean[0, k]
-            for row in range(len(mean)):
-                mean[row, k] += (samples[s, row, k] - mean[row, k]) / n
-            if n > 1:
-                scatter = stderr[k] ** 2 * (n - 1) * (n - 2) if n > 2 else 0.0
-                scatter += deviation * (samples[s, 0, k] - mean[0, k])
-                stderr[k] = np.sqrt(scatter / (n * (n - 1)))
-
-
 def sample(
     links: Sequence[Downlink], tallies: Sequence[Tally], samples: range, seed: int, threads: int = 1
 ) -> None:
-    """Add `samples` to each link's tally. The links differ only in α, power and noise.
+    """Add `samples` to each link's tally.
 
-    They share one draw and one Gram matrix, and each is charged the time it would take alone.
+    Links of the paper's model may differ only in α, power and noise. They share one draw and one
+    Gram matrix, and each is charged the time it would take alone.
     """
+    if not links[0].model.is_the_papers:
+        with single_threaded_blas():
+            for link, tally in zip(links, tallies, strict=True):
+                sample_jointly(link, tally, samples, seed, threads)
+        return
     users, key = len(links[0].users), stream_key(seed)
     held = max(1, min(_MOST_SAMPLES_HELD, _MOST_VALUES_HELD // max(1, users * len(links))))
     with single_threaded_blas():

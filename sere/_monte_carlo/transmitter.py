@@ -106,16 +106,9 @@ class Transmitter:
         return parts.view(np.complex128)
 
     def _explicit(self, sample: int, a: float) -> Vector:
-        """For K ≥ N, a nearly singular Gram matrix or no usable BLAS: F itself, by QR.
-
-        [G; √a I] = [U; V] R gives F = (Gᴴ G + a I)⁻¹ Gᴴ = R⁻¹ Uᴴ without squaring the conditioning.
-        For K < N the same is done with Gᴴ.
-        """
+        """For K ≥ N, a nearly singular Gram matrix or no usable BLAS."""
         G = self._channel(sample, self._users, self._own)
-        tall = G if len(G) >= G.shape[1] else G.conj().T
-        U, R = np.linalg.qr(np.vstack([tall, np.sqrt(a) * np.eye(tall.shape[1])]))
-        F = np.linalg.solve(R, U[: len(tall)].conj().T)
-        F = F if tall is G else F.conj().T
+        F = explicit_precoder(G, a)
         own = np.abs(G @ F) ** 2
         signal = own.diagonal().copy()
         np.fill_diagonal(own, 0)
@@ -123,3 +116,14 @@ class Transmitter:
         powers = np.concatenate([signal, own.sum(axis=1), leaked.sum(axis=1)])
         trace = np.linalg.norm(F) ** 2
         return powers / trace if trace > 0 else np.zeros_like(powers)
+
+
+def explicit_precoder(G: Array, a: float) -> Array:
+    """[G; √a I] = [U; V] R gives F = (Gᴴ G + a I)⁻¹ Gᴴ = R⁻¹ Uᴴ without squaring the conditioning.
+
+    For K < N the same is done with Gᴴ.
+    """
+    tall = G if len(G) >= G.shape[1] else G.conj().T
+    U, R = np.linalg.qr(np.vstack([tall, np.sqrt(a) * np.eye(tall.shape[1])]))
+    F = np.linalg.solve(R, U[: len(tall)].conj().T)
+    return np.asarray(F if tall is G else F.conj().T)

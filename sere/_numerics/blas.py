@@ -19,8 +19,8 @@ from numba.extending import get_cython_function_address, intrinsic
 from sere._types import Array
 
 ROUTINES = dict.fromkeys(("herk", "gemm", "trmm"), "blas")
-ROUTINES |= dict.fromkeys(("potrf", "trtri", "lauum"), "lapack")
-HERK, GEMM, TRMM, POTRF, TRTRI, LAUUM = range(len(ROUTINES))
+ROUTINES |= dict.fromkeys(("potrf", "trtri", "lauum", "potrs"), "lapack")
+HERK, GEMM, TRMM, POTRF, TRTRI, LAUUM, POTRS = range(len(ROUTINES))
 PLAIN, ADJOINT, LOWER, LEFT, RIGHT, NON_UNIT = b"NCLLRN"
 
 

@@ -35,7 +35,7 @@ def gradient(
     The derivative by power holds α fixed, also where α came from the paper's rule. Both are 0 for
     a silent subnetwork. The work is always in double precision.
     """
-    link = resolve(net, Model(**model), subnetwork)
+    link = _link(net, model, subnetwork)
     with single_threaded_blas():
         return Objective(link, objective)(link.alpha, link.power_w)
 
@@ -59,12 +59,12 @@ def optimize(
         objective: "mean_rate", or "proportional_fair" for the mean of ln(rate).
         subnetwork: count only this subnetwork's users in the objective.
     """
-    link = resolve(net, Model(**model), subnetwork)
+    link = _link(net, model, subnetwork)
     names = over if isinstance(over, Iterable) and not isinstance(over, str) else [over]
     chosen = {_checks.choice("variable in over", name, VARIABLES) for name in names}
     if not chosen:
         raise ValueError("over is empty; name 'alpha', 'power' or both")
-    if "alpha" in chosen and Model(**model).precoder == "zf":
+    if "alpha" in chosen and link.model.precoder == "zf":
         raise ValueError("precoder='zf' has no alpha to optimise; use over='power'")
     with single_threaded_blas():
         best = _search(link, Objective(link, objective), "alpha" in chosen, "power" in chosen)
@@ -72,6 +72,14 @@ def optimize(
         message = f"the search stopped after {_MOST_STEPS} steps; the best setting so far is given"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return best
+
+
+def _link(net: Network, keywords: Keywords, subnetwork: int | None) -> Downlink:
+    model = Model(**keywords)
+    model.require_the_papers(
+        "optimize, like gradient,", "for power control use allocation='max_min'"
+    )
+    return resolve(net, model, subnetwork)
 
 
 def _interference_aware_alpha(link: Downlink, inter_w: Vector) -> Vector:

@@ -1,0 +1,41 @@
+"""How a keyword of the model is declared and checked."""
+
+from collections.abc import Callable
+from dataclasses import field, fields
+from functools import partial
+from typing import Any
+
+from sere import _checks
+
+Check = Callable[[str, Any], Any]
+"""Takes a name for its message and a value, and returns the value in its plain form."""
+
+
+def keyword(default: Any, meaning: str, check: Check, config: Check | type | bool = False) -> Any:
+    """`config` makes it a config key: checked as it is, by a check of its own, or as a section."""
+    config = check if config is True else config
+    return field(default=default, metadata={"meaning": meaning, "check": check, "config": config})
+
+
+def number(low: float, high: float) -> Check:
+    return partial(_checks.number, low=low, high=high)
+
+
+def whole(low: int, high: int) -> Check:
+    return partial(_checks.whole, low=low, high=high)
+
+
+def one_of(*options: str) -> Check:
+    return partial(_checks.choice, options=options)
+
+
+amounts = partial(_checks.finite, low=0, high=1e100)
+
+
+def check_fields(description: Any, prefix: str = "") -> None:
+    """Replace each field of a frozen dataclass by its checked value."""
+    for one in fields(description):
+        if (value := getattr(description, one.name)) is not one.default:
+            object.__setattr__(
+                description, one.name, one.metadata["check"](prefix + one.name, value)
+            )

@@ -1,0 +1,93 @@
+"""Channel knowledge: who sends which pilot, and the MMSE estimates that follow.
+
+Gains here are over the noise power.
+"""
+
+from dataclasses import MISSING, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sere import _checks
+from sere._downlink.keywords import check_fields, keyword, number, whole
+from sere._errors import CombinationError
+from sere._types import Indices, Vector
+
+_MAX_LENGTH = 10_000_000
+
+
+def _indices(name: str, values: Any) -> tuple[int, ...]:
+    array = _checks.finite(name, values, 0, _MAX_LENGTH)
+    if array.ndim != 1:
+        raise ValueError(f"{name} must hold one pilot per user, not shape {array.shape}")
+    return tuple(_checks.integers(name, array).tolist())
+
+
+@dataclass(frozen=True)
+class Pilots:
+    """Orthogonal uplink pilots, from which the stations estimate the channels.
+
+    Attributes:
+        count: how many there are, τ. Users on one pilot contaminate each other's estimates.
+        power_w: each user's pilot power.
+        block: symbols in a coherence block. Rates carry the prelog 1 - count / block.
+        assignment: each user's pilot, from 0. By default the first τ users get one each, and every
+            later one the pilot that is least used at its strongest station.
+    """
+
+    count: int = keyword(MISSING, "", whole(1, _MAX_LENGTH), config=True)
+    power_w: float = keyword(0.1, "", number(1e-30, 1e30), config=True)
+    block: int = keyword(200, "", whole(1, 10**12), config=True)
+    assignment: ArrayLike | None = keyword(None, "", _indices)
+
+    def __post_init__(self) -> None:
+        check_fields(self, "pilots.")
+        if self.count >= self.block:
+            raise CombinationError(
+                f"pilots.count={self.count} leaves no symbols for data in "
+                f"pilots.block={self.block}; use fewer pilots, or a longer block"
+            )
+        if (
+            self.assignment is not None
+            and (highest := np.max(self.assignment, initial=0)) >= self.count
+        ):
+            raise ValueError(
+                f"pilots.assignment has the pilot {highest}, past count - 1 = {self.count - 1}"
+            )
+
+
+class Knowledge(NamedTuple):
+    """Antenna j knows user k's channel as a_kj w_tj, with one w ~ CN(0, 1) per pilot t."""
+
+    pilot: Indices
+    amplitude: Vector
+    """(user, station): a."""
+    error: Vector | None
+    """(user, station): the variance c of what is not known. None under perfect knowledge."""
+    prelog: float
+
+
+def assign(gains: Vector, pilots: Pilots) -> Indices:
+    K = len(gains)
+    if pilots.assignment is not None:
+        return _checks.spread("pilots.assignment", pilots.assignment, K, "user").astype(np.int64)
+    pilot, strongest = np.arange(K), gains.argmax(axis=1)
+    heard = gains[: pilots.count].copy()
+    for k in range(pilots.count, K):  # the book's Algorithm 4.1
+        pilot[k] = heard[:, strongest[k]].argmin()
+        heard[pilot[k]] += gains[k]
+    return pilot
+
+
+def knowledge_of(gains: Vector, pilots: Pilots | None) -> Knowledge:
+    if pilots is None:
+        return Knowledge(np.arange(len(gains)), np.sqrt(gains), None, 1.0)
+    pilot, others = assign(gains, pilots), np.full_like(gains, 1 / (pilots.count * pilots.power_w))
+    for shared in np.flatnonzero(np.bincount(pilot) > 1):
+        users = np.flatnonzero(pilot == shared)  # the sums before and after: nothing is subtracted
+        others[users[1:]] += np.cumsum(gains[users[:-1]], axis=0)
+        others[users[:-1]] += np.cumsum(gains[users[:0:-1]], axis=0)[::-1]
+    received = others + gains
+    prelog = 1 - pilots.count / pilots.block
+    return Knowledge(pilot, gains / np.sqrt(received), gains * (others / received), prelog)

@@ -1,0 +1,195 @@
+"""One transmitter's limit, where the paper's scalar φ has become a small matrix per pilot.
+
+With h = a / √z on its stations, H_t the rows of pilot t, and n each station's antennas:
+
+    Φ_t = (offset + H_t diag(n p) H_tᵀ)⁻¹       V_t = Φ_t H_t       p = 1 / (1 + Σ_i V_i ∘ h_i)
+
+With Φ_t⁻¹ = L Lᵀ and G_t = L⁻¹ H_t the last sum is Σ G∘², so a pass needs no inverse.
+"""
+
+import numpy as np
+
+from sere._estimators.solver_kernels import ANDERSON_DEPTH, anderson_step, dot
+from sere._numerics.jit import kernel
+from sere._types import Indices, Vector
+
+
+@kernel
+def whitened(amplitude: Vector, users: Indices, stations: Indices, whitening: Vector) -> Vector:
+    H = np.empty((len(users), len(stations)))
+    for i in range(len(users)):
+        for j in range(len(stations)):
+            H[i, j] = amplitude[users[i], stations[j]] * whitening[j]
+    return H
+
+
+@kernel
+def block_starts(pilot: Indices, users: Indices) -> Indices:
+    """Where each pilot's users begin, and where the last ends."""
+    starts, count = np.empty(len(users) + 1, np.int64), 0
+    for i in range(len(users)):
+        if i == 0 or pilot[users[i]] != pilot[users[i - 1]]:
+            starts[count] = i
+            count += 1
+    starts[count] = len(users)
+    return starts[: count + 1]
+
+
+@kernel
+def factorize(
+    H: Vector, starts: Indices, weight: Vector, offset: float, G: Vector, inverse: Vector
+) -> None:
+    """Fill G, and row i of `inverse` with that of L⁻¹ within its pilot's block.
+
+    This is Gram-Schmidt on the rows of [H √weight, √offset], which unlike Cholesky does not square
+    the conditioning of users whose estimates are nearly parallel.
+    """
+    A = len(weight)
+    for t in range(len(starts) - 1):
+        first = starts[t]
+        for i in range(first, starts[t + 1]):
+            row, own, n = G[i], inverse[i], i - first
+            for j in range(A):
+                row[j] = H[i, j]
+            for c in range(n):
+                own[c] = 0.0
+            own[n] = 1.0
+            for m in range(n):
+                other, theirs, share = G[first + m], inverse[first + m], 0.0
+                for j in range(A):
+                    share += weight[j] * row[j] * other[j]
+                for c in range(m + 1):
+                    share += offset * own[c] * theirs[c]
+                for j in range(A):
+                    row[j] -= share * other[j]
+                for c in range(m + 1):
+                    own[c] -= share * theirs[c]
+            energy = 0.0
+            for j in range(A):
+                energy += weight[j] * row[j] * row[j]
+            for c in range(n + 1):
+                energy += offset * own[c] * own[c]
+            scale = 1 / np.sqrt(energy)
+            for j in range(A):
+                row[j] *= scale
+            for c in range(n + 1):
+                own[c] *= scale
+
+
+@kernel
+def solve(
+    H: Vector,
+    starts: Indices,
+    antennas: Vector,
+    offset: float,
+    p: Vector,
+    tolerance: float,
+    most: int,
+) -> tuple[Vector, Vector, int, float]:
+    """Iterate p in place, by Anderson's method. Returns G, L⁻¹, the passes and the residual."""
+    (U, A), widest = H.shape, 1
+    for t in range(len(starts) - 1):
+        widest = max(widest, starts[t + 1] - starts[t])
+    G, inverse = np.empty((U, A)), np.zeros((U, widest))
+    weight, load, mapped, residual = np.empty(A), np.empty(A), np.zeros(A), np.zeros(A)
+    basis, steps = np.empty((ANDERSON_DEPTH, A)), np.empty((ANDERSON_DEPTH, A))
+    depth, passes = 0, 0
+    while True:
+        for j in range(A):
+            weight[j], load[j] = antennas[j] * p[j], 1.0
+        factorize(H, starts, weight, offset, G, inverse)
+        for i in range(U):
+            for j in range(A):
+                load[j] += G[i, j] * G[i, j]
+        passes += 1
+        depth %= ANDERSON_DEPTH
+        error = 0.0
+        for j in range(A):
+            value = 1 / load[j]
+            basis[depth, j], steps[depth, j] = value - p[j] - residual[j], value - mapped[j]
+            mapped[j], residual[j] = value, value - p[j]
+            apart = abs(residual[j]) * load[j]
+            error = error if apart <= error else apart
+        if error <= tolerance or passes >= most:
+            return G, inverse, passes, error
+        depth = anderson_step(basis, steps, depth, passes > 1, mapped, residual, p)
+
+
+@kernel
+def directions(G: Vector, inverse: Vector, starts: Indices) -> tuple[Vector, Vector]:
+    """V = L⁻ᵀ G, and each user's row of Φ = L⁻ᵀ L⁻¹ within its block."""
+    V, phi = np.zeros(G.shape), np.zeros(inverse.shape)
+    for t in range(len(starts) - 1):
+        first = starts[t]
+        for m in range(first, starts[t + 1]):
+            for c in range(m - first + 1):
+                share, row = inverse[m, c], V[first + c]
+                for j in range(G.shape[1]):
+                    row[j] += share * G[m, j]
+                for other in range(m - first + 1):
+                    phi[first + c, other] += share * inverse[m, other]
+    return V, phi
+
+
+@kernel
+def pair_products(G: Vector, starts: Indices, count: int) -> Vector:
+    """The `count` rows of W, for which Wᵀ W = Σ_t (G_tᵀ G_t)∘²."""
+    W, place = np.empty((count, G.shape[1])), 0
+    for t in range(len(starts) - 1):
+        for a in range(starts[t], starts[t + 1]):
+            for b in range(starts[t], a + 1):
+                times = 1.0 if a == b else np.sqrt(2.0)
+                for j in range(G.shape[1]):
+                    W[place, j] = times * G[a, j] * G[b, j]
+                place += 1
+    return W
+
+
+@kernel
+def receive(
+    heard: Vector,
+    pilot: Indices,
+    users: Indices,
+    starts: Indices,
+    places: Indices,
+    weight: Vector,
+    V: Vector,
+    phi: Vector,
+    offset: float,
+) -> Vector:
+    """Turn every user's h, in `heard`, into y. Returns u, by user and by stream.
+
+    `places` are the streams' among `users`.
+    """
+    K, A = heard.shape
+    first_on, end_on = np.zeros(K, np.int64), np.zeros(K, np.int64)
+    place_of, stream_at = np.full(K, -1), np.full(len(users), -1)
+    for t in range(len(starts) - 1):
+        first_on[pilot[users[starts[t]]]], end_on[pilot[users[starts[t]]]] = (
+            starts[t],
+            starts[t + 1],
+        )
+    for i in range(len(users)):
+        place_of[users[i]] = i
+    for s in range(len(places)):
+        stream_at[places[s]] = s
+    H, weighted, u = np.empty(V.shape), np.empty(A), np.zeros((K, len(places)))
+    for i in range(len(users)):
+        for j in range(A):
+            H[i, j] = heard[users[i], j]
+    for k in range(K):
+        row, first, own = heard[k], first_on[pilot[k]], place_of[k]
+        for j in range(A):
+            weighted[j] = weight[j] * row[j]
+        for i in range(first, end_on[pilot[k]]):
+            # For a suppressed user, u and y follow without subtracting.
+            mean = dot(weighted, V[i]) if own < 0 or own == i else -offset * phi[own, i - first]
+            if stream_at[i] >= 0:
+                u[k, stream_at[i]] = mean
+            if own < 0:
+                for j in range(A):
+                    row[j] -= mean * H[i, j]
+        if own >= 0:
+            for j in range(A):
+                row[j] = offset * V[own, j]
+    return u

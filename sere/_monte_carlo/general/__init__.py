@@ -1,0 +1,1 @@
+"""Exact simulation beyond the paper's model (docs/model.md)."""

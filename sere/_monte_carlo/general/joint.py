@@ -1,0 +1,40 @@
+"""Rates under the paper's power rule, which scales every sample by itself."""
+
+import numpy as np
+
+from sere._downlink.link import Downlink
+from sere._monte_carlo.general.sampler import Sampler, Samples
+from sere._monte_carlo.tally import Tally
+from sere._numerics.threads import clock, ordered_map
+from sere._types import Vector
+
+
+def sample_jointly(link: Downlink, tally: Tally, samples: range, seed: int, threads: int) -> None:
+    start, plan = clock(), link.plan
+    sampler, net = Sampler(plan, seed, link.dtype), plan.net
+    streams, stations = sampler.links
+
+    def rate(got: Samples, place: int) -> tuple[Vector, Vector]:
+        """One sample at a time, so that no batch changes the order of a sum."""
+        norm = np.bincount(streams, got.energy[place], net.K)
+        total = np.bincount(net.user_subnetwork, norm, net.M)
+        scales = np.divide(plan.limits.watts, total, out=np.zeros(net.M), where=total > 0)[
+            net.user_subnetwork
+        ]
+        signal, cross = scales * np.abs(got.own[place]) ** 2, scales[:, None] * got.cross[place]
+        intra, inter = (
+            cross.sum(axis=0, where=kind) for kind in (plan.same_subnetwork, ~plan.same_subnetwork)
+        )
+        heard = np.stack([plan.rate(signal / (1 + intra + inter)), signal, intra, inter])
+        heard[1:] *= plan.noise_w
+        sent = np.bincount(stations, got.energy[place] * scales[streams], len(net.antennas))
+        return heard[:, link.users], np.concatenate([(scales * norm)[link.users], sent])
+
+    def batch(first: int) -> list[tuple[Vector, Vector]]:
+        got = sampler(samples[first : first + sampler.batch])
+        return [rate(got, place) for place in range(len(got.own))]
+
+    for found in ordered_map(batch, range(0, len(samples), sampler.batch), threads):
+        heard, sent = (np.ascontiguousarray(part) for part in zip(*found, strict=True))
+        tally.add(heard, sent)
+    tally.seconds += clock() - start
