@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-COMPILE := @$(BIN)/python -c "from pipeline._sweep.warm_up import warm_up; warm_up()"
+COMPILE := @$(BIN)/python -c "from pipeline._sweep.warm_up import warm_up; warm_up(); warm_up(general=True)"
 # Installs skip byte-compiling, which is most of their time; imports then cache what they use.
 unexport PYTHONDONTWRITEBYTECODE
 

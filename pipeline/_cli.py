@@ -53,7 +53,13 @@ def _add_estimate_arguments(command: argparse.ArgumentParser) -> None:
         "--method",
         help="sere (default), sere_corrected, sere_original, monte_carlo",
     )
-    add("--precoder", help="rzf (default), zf or rzf_optimized")
+    add("--precoder", help="rzf (default), zf, mr, p_mmse, mmse or rzf_optimized")
+    add("--pilots", type=int, metavar="COUNT", help="(default: perfect channel knowledge)")
+    add("--serving", metavar="RULE", help="subnetwork (default), dcc, or a count of stations")
+    add("--allocation", metavar="RULE", help="auto (default), joint, equal, fractional or max_min")
+    add("--bound", help="ergodic (default) or hardening")
+    add("--station-power-w", type=float, metavar="W", help="a limit per station")
+    add("--noise-dbm", type=float, metavar="DBM", help="in place of --noise-w")
     add("--power-w", type=float, metavar="W", help="per subnetwork (1)")
     add("--noise-w", type=float, metavar="W", help="noise power (1e-12)")
     add("--samples", type=int, help="for monte_carlo (100)")

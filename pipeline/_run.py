@@ -3,6 +3,7 @@
 import logging
 import warnings
 from contextlib import ExitStack
+from dataclasses import replace
 from time import monotonic
 from typing import TYPE_CHECKING, Any
 
@@ -97,7 +98,9 @@ def sweep(study: Study, client: Any = None) -> Summary:
         stack.enter_context(folder.explained(f"Mend that first. {RESUME}"))
         existing, request = find_or_set_aside(folder), study.config
         study, target = join(study, existing)
-        executor.study = study
+        study = executor.study = replace(
+            study, keeps_powers="users/power_w" in target.layout.variables
+        )
         results = conform(folder, existing, target, request.content(), study.deployment)
         sources.save(folder, request)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import itertools
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,17 +13,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pipeline._axes import REALIZATION, Axis, Level, Point, cell_axes
+from pipeline._config.settings import Values, model_of
 from sere import Network
-from sere._internal import Deployment, PathLoss, assemble, drop_in_square, drop_users
+from sere._internal import (
+    CombinationError,
+    Deployment,
+    Model,
+    PathLoss,
+    assemble,
+    drop_in_square,
+    drop_users,
+)
 
 if TYPE_CHECKING:
     from pipeline._config.schema import Config
 
 STREAM_VERSION = 1
 """Raise this whenever a cell's random numbers change: seeds, drops, K-means, shadowing, fading."""
-
-Values = dict[str, Any]
-"""The value of each key of the physics in one cell, coordinates included."""
 
 
 def cell_seed(seed: int, *, beta: float, K: int, realization: int) -> int:
@@ -44,6 +51,8 @@ class Study:
     """The user's own functions, by name."""
     pathloss_defaults: Values = field(default_factory=dict)
     has_own_pathloss: bool = False
+    keeps_powers: bool = False
+    """Whether its store has the variables of the general model."""
 
     @cached_property
     def plain(self) -> Values:
@@ -71,6 +80,27 @@ class Study:
     def settings(self) -> list[Point]:
         """Each way to transmit on one network."""
         return self.points([axis for axis in self.axes if axis.level == Level.SETTING])
+
+    @cached_property
+    def models(self) -> list[Model | None]:
+        """Each setting's, or None where its keywords do not go together."""
+
+        def valid(setting: Point) -> Model | None:
+            with suppress(CombinationError):
+                return model_of(self.values(setting))
+            return None
+
+        return list(map(valid, self.settings))
+
+    def runs_whole(self, setting: int) -> bool:
+        """Whether its Monte Carlo needs all samples at once."""
+        model = self.models[setting]
+        return model is not None and not model.averages_samples
+
+    @cached_property
+    def is_general(self) -> bool:
+        """Whether any setting goes beyond the paper's model."""
+        return any(model and not model.is_the_papers for model in self.models)
 
     @cached_property
     def shape_dims(self) -> list[str]:

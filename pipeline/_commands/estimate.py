@@ -13,10 +13,10 @@ from pipeline._config.compose import Request, compose
 from pipeline._config.inputs import prepare
 from pipeline._config.interpolation import escaped
 from pipeline._config.schema import FILE_KEYS, MONTE_CARLO
+from pipeline._config.settings import model_of, model_on
 from pipeline._errors import InputError, RunError, as_input_error
 from pipeline._store.folder import Folder
 from pipeline._study import Study, Values
-from pipeline._sweep.settings import model_of, model_on
 
 _FILES = ("rates.csv", "summary.txt", "map.png", "map.pdf")
 _KEY_OF_FLAG = {key: f"network.{key}" for key in (*FILE_KEYS, "shadowing_db")} | {
@@ -27,6 +27,8 @@ _KEY_OF_FLAG = {key: f"network.{key}" for key in (*FILE_KEYS, "shadowing_db")} |
     "precoder": "sweep.precoder",
     "samples": "sweep.fading_samples",
     "seed": "seed",
+    "pilots": "pilots.count",
+    **{key: key for key in ("serving", "allocation", "station_power_w", "bound", "noise_dbm")},
     "output": "output",
 }
 
@@ -69,8 +71,10 @@ def _values(options: Namespace, request: Request, study: Study) -> Values:
         if files.M is None and files.stations_m is not None and "sweep.M" not in given:
             raise InputError("give --M, or a 'subnetwork' column in the table of stations")
     values = study.values({dim: labels[0] for dim, labels in study.labels.items()})
-    overridden = options.noise_w is None or "sweep.snr_db" in given
-    values["noise_w"] = model_of(values).noise_w if overridden else options.noise_w
+    if options.noise_w is not None and "sweep.snr_db" not in given:
+        values["noise_w"] = options.noise_w
+    elif values["snr_db"] is not None:  # before --power-w, which leaves the noise as it is
+        values["noise_w"] = model_of(values).noise_w
     if options.power_w is not None and "power_w" not in given:
         values["power_w"] = options.power_w
     return values
@@ -88,14 +92,15 @@ def _compute(study: Study, values: Values, threads: int) -> tuple[sere.Network, 
     )
 
 
-def _per_user(net: sere.Network, result: Result) -> pd.DataFrame:
+def _per_user(net: sere.Network, result: Result, general: bool) -> pd.DataFrame:
     columns: dict[str, Any] = {
         "user": result.users,
         "subnetwork": net.user_subnetwork[result.users],
     }
     if net.users_m is not None:
         columns["x_m"], columns["y_m"] = net.users_m[result.users].T
-    names = ("rate", "stderr", "signal_w", "intra_w", "inter_w")
+    names: tuple[str, ...] = ("rate", "stderr", "signal_w", "intra_w", "inter_w")
+    names += ("user_power_w", "pilot") * general
     return pd.DataFrame(
         columns | {name: getattr(result, name) for name in names if hasattr(result, name)}
     )
@@ -118,7 +123,9 @@ def _summary(values: Values, net: sere.Network, result: Result) -> str:
     for m in range(net.M):
         mean = f"{means[m]:.3f}" if m in means else "n/a"
         lines.append(f"{m:>10}{users[m]:>8}{antennas[m]:>10}{mean:>11}")
-    if crowded := int((users >= np.maximum(antennas, 1)).sum()):
+    if values["serving"] == "subnetwork" and (
+        crowded := int((users >= np.maximum(antennas, 1)).sum())
+    ):
         lines += ["", f"{crowded} subnetworks have no spare antennas; is --antennas right?"]
     return "\n".join(lines) + "\n"
 
@@ -145,7 +152,10 @@ def main(options: Namespace) -> int:
     summary = _summary(values, net, result) + "".join(f"\nWarning: {one}\n" for one in messages)
     print(summary)
 
-    contents: list[str | bytes] = [_per_user(net, result).to_csv(index=False), summary]
+    contents: list[str | bytes] = [
+        _per_user(net, result, study.is_general).to_csv(index=False),
+        summary,
+    ]
     if net.users_m is not None:
         from pipeline._report.maps import rate_map
         from pipeline._report.style import render

@@ -69,6 +69,9 @@ def _wanted(
             plot = partial(plots.quantity_vs_axis, axis=axis, **others)
             yield f"rate_vs_{axis}", plot, ds, f"Mean rate against {axis}"
     users = None if users is None else per_user(users)
+    for axis in compared_axes(ds) if users is not None else ():
+        by_axis = partial(plots.rate_cdf_by, axis=axis)
+        yield f"rate_cdf_by_{axis}", by_axis, users, f"Per-user rates by {axis}"  # type: ignore[misc]
     for precoder in ds.precoder.values:
         suffix, only = f"_{precoder}" * (ds.sizes["precoder"] > 1), {"precoder": [precoder]}
         for axis, curve, caption in _CURVES:

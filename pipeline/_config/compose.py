@@ -19,7 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 from pipeline._config import overrides, sources, yaml_files
 from pipeline._config.interpolation import protected, resolved
 from pipeline._config.overrides import DELETE, Change
-from pipeline._config.schema import DEFAULTS, Config, Sweep
+from pipeline._config.schema import DEFAULTS, MODEL_KEYS, Config, Sweep
 from pipeline._config.sources import Layer
 from pipeline._config.validation import validate
 from pipeline._errors import InputError
@@ -197,9 +197,12 @@ def _compose_one(folder: Path, layers: list[Layer]) -> Request:
     chosen, changes = _choose_groups(folder, layers)
     config = deepcopy(_hydra_compose(folder, tuple(sorted(chosen.items()))))
     config.experiment = chosen.get("experiment", "quick")
-    for key in DEFAULTS.keys() - config.keys():  # so that ${power_w} and its like resolve
-        if "." not in key:
-            config[key] = DEFAULTS[key]
+    for key, value in DEFAULTS.items():  # so that ${power_w} and its like resolve
+        if (
+            key.partition(".")[0] in MODEL_KEYS
+            and OmegaConf.select(config, key, default=DELETE) is DELETE
+        ):
+            OmegaConf.update(config, key, value)
     for key, value in changes:
         try:
             _apply(config, Change("experiment" if key == _LABEL else key, value))

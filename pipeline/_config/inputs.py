@@ -12,15 +12,16 @@ import numpy as np
 from pipeline._axes import REALIZATION, Level
 from pipeline._config.compose import Request
 from pipeline._config.functions import BUILT_IN_PATHLOSS, PathLossMaker, load, users_code
-from pipeline._config.schema import FILE_KEYS, PATH_KEYS, Config, Sites
+from pipeline._config.schema import FILE_KEYS, NOISE_KEYS, PATH_KEYS, Config, Sites
+from pipeline._config.settings import model_of
 from pipeline._errors import InputError, as_input_error
 from pipeline._study import Study
-from pipeline._sweep.settings import model_of
 from sere import Network, pathloss
 from sere._internal import (
     CLUSTERINGS,
     CombinationError,
     Deployment,
+    check_size,
     check_spectral_size,
     checks,
     drop_users,
@@ -32,6 +33,10 @@ _log = logging.getLogger("pipeline")
 
 
 def prepare(request: Request) -> Study:
+    if any(value is not None for key in NOISE_KEYS for value in request.config.values_of(key)):
+        request = request._replace(
+            config=_fixed(request, {"snr_db": [None]}, " or ".join(NOISE_KEYS))
+        )
     config = request.config
     study = with_functions(config)
     if isinstance(sites := config.network, Sites):
@@ -48,7 +53,7 @@ def prepare(request: Request) -> Study:
     elif (counts := config.values_of("network.station_count")) != [None]:
         if None in counts:
             raise InputError("sweep.network.station_count must hold numbers, not null")
-        study = replace(study, config=_fixed(request, {"beta": 0.0}, "network.station_count"))
+        study = replace(study, config=_fixed(request, {"beta": [0.0]}, "network.station_count"))
     _check_sizes(study)
     _check_clusterings(study)
     _check_settings(study)
@@ -101,13 +106,12 @@ def _kept_inputs(request: Request, sites: Sites) -> Deployment | None:
     return None
 
 
-def _fixed(request: Request, labels: dict[str, Any], cause: str) -> Config:
+def _fixed(request: Request, axes: dict[str, Any], cause: str) -> Config:
     """Axes that something else decides replace a preset's, and must agree with the user's."""
     config = request.config
-    axes = {name: [value] for name, value in labels.items() if value is not None}
     for name, value in axes.items():
         if f"sweep.{name}" in request.explicit and getattr(config.sweep, name) != value:
-            shown = "" if value == [0] else f" to {value[0]}"
+            shown = "" if value in ([0], [None]) else f" to {value[0]}"
             raise InputError(f"sweep.{name} is set{shown} by {cause}; leave it out")
     return config.model_copy(update={"sweep": config.sweep.model_copy(update=axes)})
 
@@ -126,7 +130,8 @@ def _fit_to_files(request: Request, sites: Sites, deployment: Deployment) -> Con
         "K": K,
         "beta": round(int(deployment.antennas.sum()) / K, 6) if K and not antennas else 0.0,
     }
-    config = _fixed(request, fixed, "the files of network=sites")
+    axes = {name: [value] for name, value in fixed.items() if value is not None}
+    config = _fixed(request, axes, "the files of network=sites")
     if not located and "central" in config.values_of("users"):
         raise InputError("users=central needs positions; with gains alone set users=all")
     if K is None and deployment.stations_m is not None:
@@ -177,6 +182,11 @@ def _check_clusterings(study: Study) -> None:
 
 def _check_settings(study: Study) -> None:
     """Keywords that do not go together make a cell infeasible, unless they do so for all cells."""
+    if study.is_general:
+        with as_input_error():
+            check_size(
+                max(study.config.sweep.K), int(np.max(study.antennas_and_stations(study.shapes)[1]))
+            )
     refusals = []
     for setting, method in itertools.product(study.settings, study.config.methods):
         try:

@@ -4,6 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -11,7 +12,7 @@ from hydra.core.override_parser.types import Override, QuotedString, Transformer
 from hydra.errors import HydraException
 
 from pipeline._config.interpolation import PATHS, protected
-from pipeline._config.schema import SECTIONS
+from pipeline._config.schema import MODEL_SECTIONS, SECTIONS
 from pipeline._config.yaml_files import MAX_DEPTH
 from pipeline._errors import InputError
 
@@ -34,6 +35,8 @@ def leaves(key: str, value: Any) -> Iterator[Change]:
     if isinstance(value, dict) and ("." not in key or key.removeprefix("sweep.") in SECTIONS):
         for name, inner in value.items():
             yield from leaves(f"{key}.{name}", inner)
+    elif value is None and key in MODEL_SECTIONS:  # as the library's pilots=None
+        yield Change(f"{key}.{fields(MODEL_SECTIONS[key])[0].name}", None)
     else:
         yield Change(key, value)
 

@@ -6,6 +6,7 @@ store is read as having that value. The model's keys come from the library's des
 
 import math
 from collections.abc import Iterator
+from dataclasses import MISSING, fields, is_dataclass
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args
 
 from pydantic import (
@@ -27,6 +28,7 @@ from sere._internal import (
     OBJECTIVES,
     TUNABLE,
     UNITS,
+    Model,
     checks,
     clustering_name,
 )
@@ -42,6 +44,8 @@ MAX_CELLS = 1_000_000_000
 MAX_SAMPLE_CELLS = 100_000_000_000
 MAX_CELLS_PER_DROP = 2_000_000
 PATH_KEYS = ("users", "stations", "gains")
+NOISE_KEYS = ("noise_dbm", "bandwidth_hz")
+"""Each sets the noise in place of `sweep.snr_db`, whose label is then null."""
 FILE_KEYS = (*PATH_KEYS, "antennas", "gains_unit", "gains_variable")
 """The keys of `network=sites` that decide what is read."""
 _NOT_PHYSICS = {"experiment", "output", "shard", "methods", "sweep", "cluster", "swept"}
@@ -63,7 +67,7 @@ class Sweep(Section):
     beta: Annotated[list[float], Read(axis(number(0, checks.MAX_ANTENNAS)))]
     K: Annotated[list[int], Read(axis(whole(1, checks.MAX_USERS)))]
     precoder: Annotated[list[str], Read(axis(choice("precoder", PRECODERS)))]
-    snr_db: Annotated[list[float], Read(axis(number(-100, 500), "snr_db"))]
+    snr_db: Annotated[list[Any], Read(axis(optional(number(-100, 500)), "snr_db"))]
     realizations: Annotated[int, Read(whole(1, MAX_REALIZATIONS))]
     fading_samples: Annotated[int, Read(whole(1, checks.MAX_SAMPLES))]
 
@@ -148,16 +152,28 @@ KINDS = {
 }
 
 
-def _model_key(keyword: Any) -> tuple[Any, Any]:
-    def read(value: Any) -> Any:
-        if value is None and keyword.default is None:
-            return None
-        return keyword.metadata["config"]("it", values.numeric(value))
+def _keys_of(description: Any) -> dict[str, Any]:
+    """The config keys among a dataclass's fields, as pydantic takes them."""
 
-    return Annotated[Any, Read(read)], keyword.default
+    def key(default: Any, check: Any) -> tuple[Any, Any]:
+        if is_dataclass(check):  # its keys make a section, and null for the first stands for None
+            section = create_model(check.__name__, __base__=Section, **_keys_of(check))  # type: ignore[union-attr]
+            return section, section()
+        default = None if default is MISSING else default
+
+        def read(value: Any) -> Any:
+            return None if value is None and default is None else check("it", values.numeric(value))
+
+        return Annotated[Any, Read(read)], default
+
+    found = (one for one in fields(description) if one.metadata["config"])
+    return {one.name: key(one.default, one.metadata["config"]) for one in found}
 
 
-MODEL_KEYS: dict[str, Any] = {k.name: _model_key(k) for k in KEYWORDS if k.metadata["config"]}
+MODEL_KEYS = _keys_of(Model)
+MODEL_SECTIONS: dict[str, Any] = {
+    k.name: k.metadata["config"] for k in KEYWORDS if is_dataclass(k.metadata["config"])
+}
 if TYPE_CHECKING:
     _ModelKeys = Section
 else:
@@ -238,4 +254,4 @@ def _defaults(model: type[BaseModel], prefix: str = "") -> Iterator[tuple[str, A
 
 
 DEFAULTS = dict(_defaults(Config))
-SECTIONS = ("network", "pathloss", "solver", "optimize", "store", "cluster")
+SECTIONS = ("network", "pathloss", "solver", "optimize", "store", "cluster", *MODEL_SECTIONS)

@@ -1,18 +1,33 @@
 """From a cell's values to the library's model."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
+from typing import Any
 
 import sere
-from pipeline._config.schema import MODEL_KEYS, OPTIMIZED
-from pipeline._study import Values
-from sere._internal import Model
+from pipeline._config.schema import MODEL_KEYS, MODEL_SECTIONS, NOISE_KEYS, OPTIMIZED
+from sere._internal import CombinationError, Model, require_applicable
+
+Values = dict[str, Any]
+"""The value of each key of the physics in one cell, coordinates included."""
 
 
-def model_of(values: Values, method: str | None = None) -> Model:
+def model_of(values: Values, method: str = "") -> Model:
     """For `rzf_optimized`, where the search starts. Raises `CombinationError`."""
-    noise_w = values.get("noise_w") or float(values["power_w"] * 10 ** (-values["snr_db"] / 10))
-    precoder = "rzf" if values["precoder"] == OPTIMIZED else values["precoder"]
-    return Model(precoder, noise_w, **{key: values[key] for key in MODEL_KEYS})
+    keywords = {key: values[key] for key in MODEL_KEYS if key not in MODEL_SECTIONS}
+    for name, kind in MODEL_SECTIONS.items():
+        own = {key.partition(".")[2]: values[key] for key in values if key.startswith(f"{name}.")}
+        keywords[name] = None if values[f"{name}.{fields(kind)[0].name}"] is None else kind(**own)
+    if "noise_w" in values:
+        keywords["noise_w"] = values["noise_w"]
+    elif (values["snr_db"] is None) == all(values[key] is None for key in NOISE_KEYS):
+        raise CombinationError("give the noise by one of sweep.snr_db, noise_dbm and bandwidth_hz")
+    elif values["snr_db"] is not None:
+        keywords["noise_w"] = float(values["power_w"] * 10 ** (-values["snr_db"] / 10))
+    model = Model("rzf" if values["precoder"] == OPTIMIZED else values["precoder"], **keywords)
+    if values["precoder"] == OPTIMIZED:
+        model.require_the_papers(OPTIMIZED, "use rzf, and for power control allocation=max_min")
+    require_applicable(model, method, values["solver.iterations"])
+    return model
 
 
 def model_on(net: sere.Network, values: Values) -> Model:
@@ -21,4 +36,4 @@ def model_on(net: sere.Network, values: Values) -> Model:
         return model
     # For all users: for the central ones alone it would mute the rest.
     best = sere.optimize(net, values["optimize.over"], values["optimize.objective"], **vars(model))
-    return replace(model, alpha=best.alpha, power_w=best.power_w)
+    return replace(model, alpha=best.alpha, regularizer=None, power_w=best.power_w)

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from pipeline._axes import METHOD
+from pipeline._axes import METHOD, shown
 from pipeline._config.schema import METHODS, MONTE_CARLO
 from pipeline._errors import InputError
 from pipeline._report.names import axis_title, naming
@@ -21,6 +21,7 @@ from pipeline._report.tables import (
     keys_of,
     per_user,
     rate_table,
+    require_axis,
     user_quantiles,
 )
 from sere._internal import ESTIMATORS
@@ -50,7 +51,7 @@ def narrow(ds: xr.Dataset, but: Iterable[str]) -> tuple[xr.Dataset, str]:
         values = ds[dim].values.tolist()
         place = values.index(_USUAL[dim](values)) if dim in _USUAL else 0
         places[dim] = [place]
-        if (dim, values[place]) != ("beta", 0):  # 0 stands for "set by the stations"
+        if (dim, shown(values[place])) not in (("beta", "0"), ("snr_db", "null")):  # set otherwise
             words.append(naming(dim, values[place]))
     return ds.isel(places), ", ".join(words)
 
@@ -197,3 +198,35 @@ def rate_cdf(users: xr.Dataset) -> Figure:
             axes.plot(row[0.05], 0.05, "o", color=style["color"])
         axes.legend(title="5th percentile", loc="lower right", fontsize=7, title_fontsize=7)
     return finish(figure, "Per-user rate (bit/s/Hz)", "Share of users", [], title)
+
+
+@styled
+def rate_cdf_by(users: xr.Dataset, axis: str = "precoder") -> Figure:
+    """The distribution of per-user rates for each value of an axis, from the group "users".
+
+    Lines are the best estimate that the Dataset has, and markers Monte Carlo.
+    """
+    users, levels = per_user(users), np.arange(201) / 200
+    users, title = narrow(users, but=(METHOD, axis := require_axis(users, axis)))
+    table = user_quantiles(users, levels)
+    estimates = [name for name in ("sere_corrected", "sere") if name in set(table[METHOD])][:1]
+    if (table := table[table[METHOD].isin([*estimates, MONTE_CARLO])]).empty:
+        raise NothingToDrawError("no finished cells to draw")
+    figure, (axes,) = panels([""], 1.9, 3.2)
+    handles = []
+    for label, colour in zip(
+        spread(list(table[axis].drop_duplicates()), len(COLOURS)), COLOURS, strict=False
+    ):
+        for _, row in table[table[axis].map(shown) == shown(label)].iterrows():
+            if row[METHOD] == MONTE_CARLO:
+                axes.plot(
+                    row[levels[10::20]], levels[10::20], "D", color=colour, markerfacecolor="none"
+                )
+            else:
+                axes.plot(row[levels], levels, color=colour)
+        handles.append(Line2D([], [], color=colour, linewidth=3, label=naming(axis, label)))
+    for method in table[METHOD].drop_duplicates():
+        marked = {"marker": "D", "linestyle": "none", "markerfacecolor": "none"}
+        style: dict[str, Any] = marked if method == MONTE_CARLO else {}
+        handles.append(Line2D([], [], color="0.25", label=naming(METHOD, method), **style))
+    return finish(figure, "Per-user rate (bit/s/Hz)", "Share of users", handles, title)

@@ -8,7 +8,14 @@ from sere._internal import ESTIMATORS
 
 _VALUES = {
     METHOD: {name: one.label for name, one in ESTIMATORS.items()} | {MONTE_CARLO: "Monte Carlo"},
-    "precoder": {"rzf": "RZF", "zf": "ZF", "rzf_optimized": "optimised RZF"},
+    "precoder": {
+        "rzf": "RZF",
+        "zf": "ZF",
+        "rzf_optimized": "optimised RZF",
+        "mr": "MR",
+        "p_mmse": "P-MMSE",
+        "mmse": "MMSE",
+    },
 }
 _FORMS = {"snr_db": "SNR {} dB", "beta": "β = {}"}
 _TITLES = {

@@ -15,7 +15,7 @@ from pipeline._config.schema import MONTE_CARLO
 from pipeline._store import migration
 from pipeline._store.arrays import DamagedError
 from pipeline._store.checked import ALTERED, Checked, check, to_cells
-from pipeline._store.layout import SCALARS, VARIABLES, Region, Status, group_of, within
+from pipeline._store.layout import VARIABLES, Region, Status, group_of, within
 from pipeline._store.reader import Results
 from pipeline._store.records import DRAWN, Key
 
@@ -38,7 +38,9 @@ class _Finding(NamedTuple):
 def _tiles(results: Results) -> dict[str, list[Key]]:
     """Per variable, the chunks to look at, along its outer dimensions: present or expected."""
     layout = results.layout
-    expected: dict[str, dict[str, Key]] = {path: {} for path in (*layout.wide, *SCALARS)}
+    expected: dict[str, dict[str, Key]] = {
+        path: {} for path in (*layout.wide, *results.layout.scalars)
+    }
     for region, block in migration.blocks(results):
         begun = (block["status"] != Status.PENDING) | (block[DRAWN] != 0)
         simulated = layout.axes[METHOD][region[METHOD].start] == MONTE_CARLO

@@ -167,6 +167,7 @@ def _layout(study: Study) -> Layout:
         path
         for path in VARIABLES
         if groups.get(group_of(path), config.store.per_user)
+        and (study.is_general or not VARIABLES[path].general_only)
         and (study.has_positions or not path.endswith(("/x_m", "/y_m")))
     ]
     counts = {

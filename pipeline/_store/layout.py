@@ -45,6 +45,8 @@ class Variable(NamedTuple):
     long_name: str
     fill: Any = math.nan
     monte_carlo_only: bool = False
+    general_only: bool = False
+    """Whether a store has it only once a run goes beyond the paper's model."""
 
 
 INNER_DIMS = {
@@ -61,12 +63,28 @@ VARIABLES = {
     "users/x_m": Variable(DROP, _USER, "float64", "m", "user's x"),
     "users/y_m": Variable(DROP, _USER, "float64", "m", "user's y"),
     "users/label": Variable(NETWORK, _USER, "int32", "1", "user's subnetwork", -1),
-    "users/rate": Variable(CELL, _USER, "float64", _RATE, "ergodic rate"),
+    "users/rate": Variable(CELL, _USER, "float64", _RATE, "rate"),
     "users/signal_w": Variable(CELL, _USER, "float64", "W", "received signal"),
     "users/intra_w": Variable(CELL, _USER, "float64", "W", "intra-subnetwork interference"),
     "users/inter_w": Variable(CELL, _USER, "float64", "W", "inter-subnetwork interference"),
     "users/stderr": Variable(
         SETTING, _USER, "float64", _RATE, "Monte Carlo standard error", monte_carlo_only=True
+    ),
+    "users/pilot": Variable(SETTING, _USER, "int32", "1", "user's pilot", -1, general_only=True),
+    "users/power_w": Variable(
+        CELL, _USER, "float64", "W", "stream's mean power", general_only=True
+    ),
+    "stations/power_w": Variable(
+        CELL, _STATION, "float64", "W", "mean power sent", general_only=True
+    ),
+    "links/served": Variable(
+        SETTING,
+        _USER + _STATION,
+        "int8",
+        "1",
+        "whether the station serves the user",
+        -1,
+        general_only=True,
     ),
     "stations/x_m": Variable(DROP, _STATION, "float64", "m", "station's x"),
     "stations/y_m": Variable(DROP, _STATION, "float64", "m", "station's y"),
@@ -89,13 +107,23 @@ VARIABLES = {
     "samples": Variable(
         SETTING, (), "int32", "1", "fading samples in the Monte Carlo rate", 0, True
     ),
+    "stderr": Variable(
+        SETTING,
+        (),
+        "float64",
+        _RATE,
+        "standard error of the Monte Carlo rate",
+        math.nan,
+        True,
+        True,
+    ),
     "rate": Variable(CELL, (), "float64", _RATE, "mean rate of the chosen users"),
     "reason": Variable(
         CELL, (), "int16", "1", "why infeasible or failed: index into `reasons`", -1
     ),
     "status": Variable(CELL, (), "int8", "1", "state of the cell", 0),
 }
-SCALARS = [path for path, spec in VARIABLES.items() if not spec.inner]
+ALL_SCALARS = [path for path, spec in VARIABLES.items() if not spec.inner]
 FLAGS = {
     "flag_values": [status.value for status in Status],
     "flag_meanings": " ".join(status.name.lower() for status in Status),
@@ -147,6 +175,10 @@ class Layout:
     def wide(self) -> list[str]:
         """The variables with a row of values per cell."""
         return [path for path, spec in VARIABLES.items() if spec.inner and path in self.variables]
+
+    @cached_property
+    def scalars(self) -> list[str]:
+        return [path for path in ALL_SCALARS if path in self.variables]
 
     def outer(self, path: str) -> tuple[str, ...]:
         return tuple(axis.dim for axis in self.cell_axes if axis.level <= VARIABLES[path].level)
@@ -206,7 +238,8 @@ class Layout:
         """Both must have the same axes."""
         axes = {dim: list(dict.fromkeys(old + other.axes[dim])) for dim, old in self.axes.items()}
         counts = {dim: max(old, other.counts[dim]) for dim, old in self.counts.items()}
-        return replace(self, axes=axes, counts=counts)
+        variables = [path for path in VARIABLES if path in {*self.variables, *other.variables}]
+        return replace(self, axes=axes, counts=counts, variables=variables)
 
     def cells(self) -> int:
         return math.prod(self.shape(self.cell_dims))

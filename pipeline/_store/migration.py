@@ -12,7 +12,6 @@ from pipeline._store.checked import ALTERED, over_cells, read_checked, to_cells
 from pipeline._store.folder import STORE
 from pipeline._store.layout import (
     SAMPLES,
-    SCALARS,
     VARIABLES,
     Level,
     Region,
@@ -34,7 +33,9 @@ def _method(results: Results, region: Region) -> str:
 def _may_be_blank(path: str, method: str) -> bool:
     fragile = method in ESTIMATORS and ESTIMATORS[method].may_break_down
     computed = VARIABLES[path].level == Level.CELL and path != "seconds"
-    return path in ("reason", "users/stderr") or (fragile and computed)
+    return (
+        path in ("reason", "users/stderr") or VARIABLES[path].general_only or (fragile and computed)
+    )
 
 
 def _applies(path: str, method: str) -> bool:
@@ -43,7 +44,9 @@ def _applies(path: str, method: str) -> bool:
 
 def _single_values(results: Results, region: Region, method: str) -> Array:
     block = np.full(extent(region), results.records.empty)
-    for path in (path for path in reversed(SCALARS) if _applies(path, method)):  # status first
+    for path in (
+        path for path in reversed(results.layout.scalars) if _applies(path, method)
+    ):  # status first
         with suppress(DamagedError):
             block[path] = to_cells(results, path, results.array(path).read(region))
     return block
@@ -167,7 +170,7 @@ def _take_back(
         other = _single_values(results, source, MONTE_CARLO)
         fits = (other["status"] == Status.DONE) & ~found & ~_displaced(results, SAMPLES, region)
         fits &= np.isclose(other["rate"], np.nan if means is None else means, rtol=1e-12, atol=0)
-        for name in SCALARS:
+        for name in results.layout.scalars:
             block[name][fits] = other[name][fits]
         found |= fits
     return found

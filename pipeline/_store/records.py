@@ -14,7 +14,7 @@ from numcodecs import Zstd
 
 from pipeline._store.arrays import DECODING_ERRORS, DamagedError
 from pipeline._store.folder import Folder
-from pipeline._store.layout import SCALARS, VARIABLES, Layout, Region, extent, within
+from pipeline._store.layout import ALL_SCALARS, VARIABLES, Layout, Region, extent, within
 from pipeline._store.metadata import RECORDS
 from sere._internal import Array
 
@@ -68,10 +68,15 @@ class Records:
     def __init__(self, folder: Folder, layout: Layout) -> None:
         self._folder, self._layout = folder, layout
         self.steps = {dim: layout.block.get(dim, 1) for dim in layout.cell_dims}
-        fields = [(name, np.dtype(VARIABLES[name].dtype).newbyteorder("<")) for name in SCALARS]
-        self.dtype = np.dtype(fields + [(name, np.dtype("<u4")) for name in (DRAWN, *layout.wide)])
+        fields = [(name, np.dtype(VARIABLES[name].dtype).newbyteorder("<")) for name in ALL_SCALARS]
+        wide = (
+            [path for path, spec in VARIABLES.items() if spec.inner]
+            if len(layout.wide) > 1
+            else layout.wide
+        )
+        self.dtype = np.dtype(fields + [(name, np.dtype("<u4")) for name in (DRAWN, *wide)])
         self.empty = np.zeros((), self.dtype)
-        for name in SCALARS:
+        for name in ALL_SCALARS:
             self.empty[name] = VARIABLES[name].fill
         self._cache: dict[str, Array] = {}
 

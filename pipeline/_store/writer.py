@@ -10,7 +10,7 @@ import numpy as np
 from pipeline._axes import METHOD
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._store.checked import over_cells
-from pipeline._store.layout import SCALARS, VARIABLES, Cell, Region, Status
+from pipeline._store.layout import VARIABLES, Cell, Region, Status
 from pipeline._store.reader import Results
 from pipeline._store.records import Key
 from sere._internal import Array
@@ -64,7 +64,9 @@ def save_records(results: Results, key: Key, block: Array, before: Array) -> Non
     """The arrays of single values that differ from `before`, and last the records."""
     region = results.records.region(key)
     simulated = results.layout.axes[METHOD][region[METHOD].start] == MONTE_CARLO
-    for path in (path for path in SCALARS if simulated or not VARIABLES[path].monte_carlo_only):
+    for path in (
+        path for path in results.layout.scalars if simulated or not VARIABLES[path].monte_carlo_only
+    ):
         if block[path].tobytes() != before[path].tobytes():
             results.array(path).write(region, over_cells(results, path, block[path]))
     results.records.save(key, block)

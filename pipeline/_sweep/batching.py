@@ -57,7 +57,11 @@ class Batcher:
     def _pieces(self, job: Job) -> Iterator[Task]:
         whole, costs = self.task(job), self._costs(job)
         # Per-user means are kept as running sums, which one task must add in order.
-        if not job.simulations or self._study.config.store.per_user:
+        if (
+            not job.simulations
+            or self._study.config.store.per_user
+            or self._study.runs_whole(job.simulations[0])
+        ):
             yield whole
             return
         setup = self._setup(job, costs) + costs.cell(MONTE_CARLO, 0, 1)

@@ -46,6 +46,32 @@ class Costs:
         slow = slow * np.where(k >= 0.9 * n, 10, 1)
         self.shared_sample = slow * M * (k + foreign) * n * (1.4e-9 + 6 * k / _FLOPS)
         self.own_sample = slow * M * (5e-6 + k * k * (12 * k + 8 * foreign) / _FLOPS)
+        self._general_bytes = 0
+        if study.is_general:
+            self._generalize(antennas)
+
+    def _generalize(self, antennas: Any) -> None:
+        """Beyond the paper's model every transmitter is heard by all users, and shares nothing."""
+        models = [model for model in self._study.models if model]
+        K, L, M = self._K, self._stations, self._M
+        own = [model.serving for model in models if not isinstance(model.serving, str)]
+        centric = any(model.serving != "subnetwork" for model in models)
+        transmitters, reach = (K, np.minimum(max(own, default=L / 4), L)) if centric else (M, L / M)
+        everyone = any(model.precoder == "mmse" for model in models)
+        users = K if everyone else np.minimum(K / L * reach * (6 if centric else 1), K)
+        width = reach * antennas / L
+        self.estimate = (
+            3e-4 + 5e-8 * K * L + transmitters * (1e-4 + 1e-8 * reach * (K + 10 * users))
+        )
+        passes = (
+            2
+            if any(not model.averages_samples and model.bound == "ergodic" for model in models)
+            else 1
+        )
+        solve = 2e-5 + 16 * users * width * np.minimum(users, width) / _FLOPS + 2e-9 * K * width
+        self.own_sample = passes * (5e-5 + 4e-9 * K * antennas + transmitters * solve)
+        self.shared_sample = 0
+        self._general_bytes = 160 * K * L + 150 * K * K + 48 * K * antennas + 2e8
 
     def preparation(self) -> Any:
         """Making one network, and optimising on it."""
@@ -72,6 +98,8 @@ class Costs:
         config = self._config
         cells = len(config.methods) * len(self._study.settings)
         per_user = 16 * (self._K + self._stations) + 35 * self._K * cells
+        if self._study.is_general:
+            per_user = per_user + cells * (12 * self._K + (8 + self._K) * self._stations)
         return config.store.per_user * per_user + config.store.gains * 4 * self._K * self._stations
 
     def peak_bytes(self) -> Any:
@@ -94,5 +122,6 @@ class Costs:
             )
             peak = np.maximum(peak, held * np.where(self._k >= 0.9 * self._n, 3, 1) + 1.5e8)
         peak = np.maximum(peak, self._spectral * 32 * self._K * self._stations)
+        peak = np.maximum(peak, self._general_bytes)
         nodes = 200 * (self._K + self._stations)
         return WORKER_BASE_BYTES + nodes + peak + 6 * self.result_bytes()

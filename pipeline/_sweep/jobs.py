@@ -41,10 +41,12 @@ class CellResult(NamedTuple):
     status: Status
     reason: str | None = None
     rates: Array | None = None
-    """One mean rate, or for Monte Carlo one per sample of the job."""
+    """One mean rate, or for Monte Carlo one per sample of the job, unless it gives `stderr`."""
     seconds: float = 0.0
     arrays: dict[str, Array] | None = None
     """Per-user and per-subnetwork values, by their path in the store."""
+    stderr: float | None = None
+    """Of a Monte Carlo rate that is no mean of independent samples."""
 
 
 class JobResult(NamedTuple):

@@ -13,7 +13,7 @@ from pipeline._store.layout import SAMPLES, VARIABLES, Cell, Region, Status
 from pipeline._store.records import DRAWN, fingerprint, is_blank
 from pipeline._store.writer import Writer
 from pipeline._study import Study
-from pipeline._sweep.compute import USER_ARRAYS
+from pipeline._sweep.compute import SENT_ARRAYS, USER_ARRAYS
 from pipeline._sweep.jobs import CellResult, Job, JobResult
 from pipeline._sweep.shards import Shard
 from sere._internal import Array, Tally
@@ -78,14 +78,15 @@ class Ledger:
     def _jobs(self, network: Point, cells: list[tuple[str, int]]) -> Iterator[Job]:
         """Settings that lack the same samples share a job, and so one fading draw."""
         estimates = tuple(cell for cell in cells if cell[0] != MONTE_CARLO)
-        groups: dict[range, list[int]] = {}
+        groups: dict[tuple[range, bool], list[int]] = {}
         for setting in (setting for method, setting in cells if method == MONTE_CARLO):
-            for samples in self._missing_samples(self._cell(MONTE_CARLO, setting, network)):
-                groups.setdefault(samples, []).append(setting)
-        for samples, settings in groups.items():
+            whole, cell = self._study.runs_whole(setting), self._cell(MONTE_CARLO, setting, network)
+            for samples in [range(self._goal)] if whole else self._missing_samples(cell):
+                groups.setdefault((samples, whole), []).append(setting)
+        for (samples, _), settings in groups.items():
             resumed = settings if self._per_user and samples.start else []
             tallies = tuple(
-                self._tally(self._cell(MONTE_CARLO, one, network), network["K"]) for one in resumed
+                self._tally(self._cell(MONTE_CARLO, one, network), network) for one in resumed
             )
             yield Job(network, estimates, tuple(settings), samples, tallies)
             estimates = ()
@@ -109,10 +110,17 @@ class Ledger:
         edges = np.flatnonzero(np.diff(absent, prepend=False, append=False)).tolist()
         return list(map(range, edges[::2], edges[1::2]))
 
-    def _tally(self, cell: Cell, K: int) -> Tally:
+    def _tally(self, cell: Cell, network: Point) -> Tally:
+        K, sent = network["K"], None
+        if self._study.keeps_powers:
+            sizes = K, int(self._study.antennas_and_stations(self._study.values(network))[1])
+            rows = (
+                self._writer.row(path, cell)[:n] for path, n in zip(SENT_ARRAYS, sizes, strict=True)
+            )
+            sent = np.concatenate(list(rows))
         mean = np.stack([self._writer.row(path, cell)[:K] for path in USER_ARRAYS])
         stderr = self._writer.row("users/stderr", cell)[:K].copy()
-        return Tally(mean, stderr, int(self._writer.record(cell)["samples"]))
+        return Tally(mean, stderr, int(self._writer.record(cell)["samples"]), sent)
 
     def record(self, job: Job, result: JobResult) -> None:
         shared = None
@@ -121,10 +129,12 @@ class Ledger:
             record = self._writer.record(cell, change=True)
             if got.rates is None:
                 self._record_stop(cell, record, got)
-            elif got.method == MONTE_CARLO:
+            elif got.method == MONTE_CARLO and got.stderr is None:
                 self._record_samples(cell, job.samples, got.rates, got.seconds)
             else:
                 record["seconds"] = got.seconds
+                if got.stderr is not None:
+                    record["samples"], record["stderr"] = self._goal, got.stderr
                 self._finish(record, float(got.rates[0]))
             shared = self._put(cell, result.arrays) if shared is None else shared
             for path, found in (shared | self._put(cell, got.arrays or {})).items():
@@ -170,6 +180,8 @@ class Ledger:
         if not np.isnan(rate := samples.mean()):
             record = self._writer.record(cell, change=True)
             record["samples"], record[SAMPLES] = self._goal, fingerprint(SAMPLES, samples)
+            if "stderr" in self._layout.variables and self._goal > 1:
+                record["stderr"] = samples.std(ddof=1) / np.sqrt(self._goal)
             self._finish(record, float(rate))
 
     def _finish(self, record: Any, rate: float) -> None:

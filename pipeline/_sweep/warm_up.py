@@ -14,28 +14,37 @@ from sere._internal import cache_folder, sources_digest
 
 
 @cache
-def warm_up() -> None:
+def warm_up(general: bool = False) -> None:
     """The first worker compiles while all that share its cache wait; then they load at once.
 
     Without a lock each compiles for itself, which the cache allows.
     """
     folder = cache_folder()
     machine = hashlib.sha256(f"{sys.version} {get_host_cpu_name()}".encode()).hexdigest()[:16]
-    compiled = folder / f"compiled.{sources_digest()}.{machine}.nbi"
+    compiled = folder / f"compiled{'-general' * general}.{sources_digest()}.{machine}.nbi"
+    call_every_kernel = _call_the_general_kernels if general else _call_the_papers_kernels
     if not compiled.exists():
         lock = _flock.acquire(folder / f"compiling.{machine}.lock", wait=True)
         try:
             if not compiled.exists():
-                _call_every_kernel()
+                call_every_kernel()
                 compiled.touch()
                 return
         finally:
             if lock:
                 lock.release()
-    _call_every_kernel()
+    call_every_kernel()
 
 
-def _call_every_kernel() -> None:
+def _call_the_general_kernels() -> None:
+    net = sere.Network.random(2, 4, 40)
+    with warnings.catch_warnings(action="ignore"):
+        sere.estimate(net, "sere_corrected", pilots=sere.Pilots(10))
+        for precision in ("auto", "double"):
+            sere.simulate(net, 1, pilots=sere.Pilots(10), precision=precision)
+
+
+def _call_the_papers_kernels() -> None:
     shadowed: dict[str, Any] = {"pathloss": sere.pathloss.LogDistance(), "shadowing_db": 1.0}
     networks = [sere.Network.random(2, 4, 40, **model) for model in ({}, shadowed)]
     with warnings.catch_warnings(action="ignore"):

@@ -12,7 +12,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
@@ -165,5 +165,6 @@ TestStoreLife = StoreLife.TestCase
 TestStoreLife.settings = settings(
     max_examples=int(os.environ.get("SERE_SEQUENCES", "6")),
     stateful_step_count=6,
+    phases=[Phase.generate],  # shrinking would take hours
     suppress_health_check=list(HealthCheck),
 )
