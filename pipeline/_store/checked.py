@@ -42,7 +42,10 @@ def check(results: Results, path: str, region: Region, values: Array, records: A
     """`values` are whole rows of the variable, and `records` those of their cells."""
     status = records["status"]
     if not VARIABLES[path].inner:
-        true = over_cells(results, path, records[path])
+        hidden = (status == Status.PENDING) & (path in ("rate", "stderr"))  # see `Writer._reopened`
+        true = over_cells(
+            results, path, np.where(hidden, results.records.empty[path], records[path])
+        )
         differs = (values != true) & ~(is_blank(path, values) & is_blank(path, true))
         finished = over_cells(
             results, path, (status == Status.DONE) | (status == Status.INFEASIBLE)

@@ -108,7 +108,13 @@ def _restore_records(results: Results) -> Iterator[Damage]:
     for key in migration.block_keys(results):
         try:
             if results.has_records:
-                results.records.load(key)
+                block = results.records.load(key)
+                # Killed while they gained samples: done as before, if their rows still say so.
+                if (
+                    reopened := (block["status"] == Status.PENDING) & ~np.isnan(block["rate"])
+                ).any():
+                    block["status"][reopened] = Status.DONE
+                    results.records.save(key, block)
                 continue
         except DamagedError as error:
             yield Damage(error.file, error.problem)

@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 import pipeline
 from pipeline._config.compose import compose
@@ -114,10 +114,9 @@ class StoreLife(RuleBasedStateMachine):
             written = ds.assign(mine=ds.rate) if whole else ds.rate.rename("mine").drop_attrs()
             written.to_zarr(self.store, group=group or None, mode="a")
 
-    @precondition(lambda self: len(self.history) > 1)
     @rule(data=st.data())
     def restore_stale_files(self, data):
-        old = data.draw(st.sampled_from(self.history[:-1]))
+        old = data.draw(st.sampled_from(self.history[:-1] or self.history))
         names = [
             name
             for name in sorted(old)
