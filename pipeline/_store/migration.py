@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 
 import numpy as np
 
@@ -179,13 +180,14 @@ def _take_back(
 class _DerivedRecords(Records):
     def __init__(self, results: Results) -> None:
         super().__init__(results.folder, results.layout)
-        self._results, self._keys = results, block_keys(results)
+        self._keys = block_keys(results)
+        self._derive = lru_cache(8)(lambda *key: derive(results, dict(key)))
 
     def keys(self) -> Iterator[Key]:
         return iter(self._keys)
 
     def load(self, key: Key) -> Array:
-        return derive(self._results, key)
+        return self._derive(*key.items())
 
 
 def with_records(results: Results) -> Results:
