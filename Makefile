@@ -31,12 +31,14 @@ test-sequences: $(VENV)/.dev
 
 bench: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.kernels
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.general speed
 
 bench-sweeps: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.sweeps
 
 bench-accuracy: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.general accuracy max_min
 
 sionna: $(VENV)/.installed  ## adds Sionna's column to `make bench`
 	$(BIN)/pip install -q -e ".[sionna]"

@@ -89,3 +89,56 @@ def monte_carlo(
                 signal[s, own] = received.diagonal()
                 interference[s, own] += received.sum(axis=1) - received.diagonal()
     return np.log2(1 + signal / (NOISE_W + interference)).mean(axis=0)
+
+
+def book_monte_carlo(gains: Array, antennas: int, noise_w: float, samples: int) -> Array:
+    """The book's setting with P-MMSE, by one solve per user in the smaller dimension."""
+    theta, (K, L), tau, generator = gains / noise_w, gains.shape, 10, np.random.default_rng(0)
+    pilot, serving = np.arange(K), np.zeros((K, L), bool)
+    for k in range(tau, K):
+        pilot[k] = np.bincount(pilot[:k], theta[:k, theta[k].argmax()]).argmin()
+    serving[np.arange(K), theta.argmax(axis=1)] = True
+    for t in range(tau):
+        serving[np.where(pilot[:, None] == t, theta, 0).argmax(axis=0), np.arange(L)] = True
+    received = (pilot[:, None] == pilot) @ theta + 1 / (tau * 0.1)
+    known, error = (
+        np.repeat(part, antennas, axis=1)
+        for part in (theta**2 / received, theta - theta**2 / received)
+    )
+    streams = []
+    for k in range(K):
+        mine, users = (
+            np.flatnonzero(np.repeat(serving[k], antennas)),
+            np.flatnonzero(serving[:, serving[k]].any(axis=1)),
+        )
+        streams.append(
+            (
+                mine,
+                np.ix_(users, mine),
+                users.searchsorted(k),
+                10 + error[np.ix_(users, mine)].sum(axis=0),
+            )
+        )
+
+    def fading(rows: int) -> NDArray[np.complex128]:
+        return generator.standard_normal((rows, 2 * L * antennas)).view(complex) / np.sqrt(2)
+
+    own, power, energy = np.zeros(K, complex), np.zeros((K, K)), np.zeros((K, L * antennas))
+    known, error = np.sqrt(known), np.sqrt(error)
+    for _ in range(samples):
+        estimate, V = known * fading(tau)[pilot], np.zeros((K, L * antennas), complex)
+        for k, (mine, block, place, z) in enumerate(streams):
+            G = estimate[block]
+            if len(G) <= len(mine):
+                adjoint, unit = G.conj().T / z[:, None], np.eye(len(G))
+                V[k, mine] = adjoint @ np.linalg.solve(G @ adjoint + unit, unit[place])
+            else:
+                V[k, mine] = np.linalg.solve(G.conj().T @ G + np.diag(z), G[place].conj())
+        x = (estimate + error * fading(K)) @ V.T
+        own, power, energy = own + x.diagonal(), power + np.abs(x) ** 2, energy + np.abs(V) ** 2
+    norm = energy.sum(axis=1)
+    largest = energy.reshape(K, L, antennas).sum(axis=2).max(axis=1) / norm
+    weights = (largest * (theta * serving).sum(axis=1)) ** -0.5
+    scale = weights * 0.2 / (serving * ((largest * weights) @ serving)).max(axis=1) / norm
+    signal = np.abs(own) ** 2 / samples * scale
+    return (1 - tau / 200) * np.log2(1 + signal / (power @ scale - signal + 1))

@@ -121,8 +121,8 @@ def _warn_of_accuracy(study: Study) -> None:
     """Once for the grid, in place of the library's warnings for each network."""
     config, sweep, shapes = study.config, study.config.sweep, study.shapes
     beta = np.min(study.antennas_and_stations(shapes)[0] / shapes["K"])
-    why = outside_range(min(sweep.K) / max(sweep.M), beta)
-    if why and "sere_corrected" in config.methods:
+    why = outside_range(min(sweep.K) / max(sweep.M), beta, study.is_general)
+    if why and "sere_corrected" in config.methods and "subnetwork" in study.values_of("serving"):
         _log.warning("sere_corrected may be off by several percent in cells where %s", why)
     if any(study.values_of("solver.iterations")):
         _log.warning("solver.iterations is fixed, so estimates are stored converged or not")

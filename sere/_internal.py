@@ -7,7 +7,7 @@ from sere._downlink.plan import check_size
 from sere._downlink.precoders import PRECODERS
 from sere._errors import CombinationError
 from sere._estimators import ESTIMATORS, MAX_ITERATIONS, estimated, require_applicable
-from sere._estimators.corrected import outside_range
+from sere._estimators.trust import outside_range
 from sere._files.matrices import UNITS
 from sere._files.reading import read_deployment
 from sere._files.text import read_text

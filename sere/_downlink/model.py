@@ -119,7 +119,7 @@ class Model:
             needs = {
                 "bound='hardening'": self.bound == "hardening",
                 "station_power_w": self.station_power_w is not None,
-                "a serving other than 'subnetwork'": not _is(self.serving, "subnetwork"),
+                "a serving other than 'subnetwork'": not self.serves_by_subnetwork,
             }
             joint = "allocation='joint'" + ", which 'auto' is here," * _is(self.allocation, "auto")
             for other in (other for other, given in needs.items() if given):
@@ -137,12 +137,14 @@ class Model:
         return self.noise_w if dbm is None else float(10 ** (dbm / 10 - 3))
 
     @property
+    def serves_by_subnetwork(self) -> bool:
+        return _is(self.serving, "subnetwork")
+
+    @property
     def power_rule(self) -> Any:
         if not _is(self.allocation, "auto"):
             return self.allocation
-        return (
-            "joint" if _is(self.serving, "subnetwork") and self.station_power_w is None else "equal"
-        )
+        return "joint" if self.serves_by_subnetwork and self.station_power_w is None else "equal"
 
     @property
     def averages_samples(self) -> bool:

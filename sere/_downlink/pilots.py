@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from sere import _checks
 from sere._downlink.keywords import check_fields, keyword, number, whole
 from sere._errors import CombinationError
+from sere._numerics.jit import exact_kernel
 from sere._types import Indices, Vector
 
 _MAX_LENGTH = 10_000_000
@@ -80,14 +81,27 @@ def assign(gains: Vector, pilots: Pilots) -> Indices:
     return pilot
 
 
+@exact_kernel
+def _others(gains: Vector, pilot: Indices, noise: float) -> Vector:
+    """Ψ less the user's own gain, as the sums before it and after it: nothing is subtracted."""
+    K, L = gains.shape
+    others = np.full((K, L), noise)
+    for first, end, step in ((0, K, 1), (K - 1, -1, -1)):
+        so_far = np.zeros((pilot.max() + 1, L))
+        for k in range(first, end, step):
+            for j in range(L):
+                others[k, j] += so_far[pilot[k], j]
+                so_far[pilot[k], j] += gains[k, j]
+    return others
+
+
 def knowledge_of(gains: Vector, pilots: Pilots | None) -> Knowledge:
     if pilots is None:
         return Knowledge(np.arange(len(gains)), np.sqrt(gains), None, 1.0)
-    pilot, others = assign(gains, pilots), np.full_like(gains, 1 / (pilots.count * pilots.power_w))
-    for shared in np.flatnonzero(np.bincount(pilot) > 1):
-        users = np.flatnonzero(pilot == shared)  # the sums before and after: nothing is subtracted
-        others[users[1:]] += np.cumsum(gains[users[:-1]], axis=0)
-        others[users[:-1]] += np.cumsum(gains[users[:0:-1]], axis=0)[::-1]
+    pilot = assign(gains, pilots)
+    others = _others(
+        gains, np.unique(pilot, return_inverse=True)[1], 1 / (pilots.count * pilots.power_w)
+    )
     received = others + gains
     prelog = 1 - pilots.count / pilots.block
     return Knowledge(pilot, gains / np.sqrt(received), gains * (others / received), prelog)

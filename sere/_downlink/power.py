@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sere import _checks
+from sere._numerics.arrays import ratio
 from sere._types import Array, Vector
 
 _MOST_PLAIN_STEPS, _BALANCED = 100, 1e-10
@@ -39,15 +40,9 @@ class Limits(NamedTuple):
         return per_station if self.members is None else np.asarray(per_station @ self.members)
 
 
-def _ratio(top: Any, bottom: Vector, otherwise: float = 0.0) -> Vector:
-    return np.divide(
-        top, bottom, out=np.full(np.broadcast(top, bottom).shape, otherwise), where=bottom > 0
-    )
-
-
 def _tightest(limits: Limits, load: Vector) -> Vector:
     """Per stream, the least ratio of limit to load among the groups that it touches."""
-    room = np.broadcast_to(_ratio(limits.watts, load, np.inf), limits.touches.shape)
+    room = np.broadcast_to(ratio(limits.watts, load, np.inf), limits.touches.shape)
     return np.nan_to_num(room.min(axis=1, where=limits.touches, initial=np.inf), posinf=0)
 
 
@@ -58,7 +53,7 @@ def _equal(limits: Limits, shares: Vector, moments: Moments) -> Vector:
 def _fractional(limits: Limits, shares: Vector, moments: Moments) -> Vector:
     """The book's (7.43), with the exponents of its figures."""
     largest = shares.max(axis=1)
-    weights = _ratio(1, np.sqrt(largest * limits.served_gain))
+    weights = ratio(1, np.sqrt(largest * limits.served_gain))
     return weights * _tightest(limits, (largest * weights) @ limits.touches)
 
 
@@ -69,7 +64,7 @@ def _max_min(limits: Limits, shares: Vector, moments: Moments) -> Vector:
     if live.any():
         own = moments.own[live] / norm[live]
         coupling = moments.cross[np.ix_(live, live)] / norm[live] / own[:, None]
-        watts[live] = _balance(coupling, 1 / own, _ratio(shares[live], limits.watts))
+        watts[live] = _balance(coupling, 1 / own, ratio(shares[live], limits.watts))
     return watts
 
 
@@ -128,8 +123,8 @@ def scales(rule: Any, limits: Limits, moments: Moments) -> Vector:
     """What multiplies each |v_i|². `rule` is a name, or each stream's watts."""
     norm = moments.energy.sum(axis=1)
     if not isinstance(rule, str):
-        return _ratio(rule, norm)
+        return ratio(rule, norm)
     if rule == "joint":  # each stream touches its one subnetwork
         return _tightest(limits, limits.per_group(moments.energy.sum(axis=0)))
-    shares = limits.per_group(_ratio(moments.energy, norm[:, None]))
-    return _ratio(RULES[rule](limits, shares, moments), norm)
+    shares = limits.per_group(ratio(moments.energy, norm[:, None]))
+    return ratio(RULES[rule](limits, shares, moments), norm)

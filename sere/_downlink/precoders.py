@@ -55,29 +55,23 @@ def transmitters(
     rows = np.packbits(serving, axis=1)
     for k in np.flatnonzero(sending).tolist():
         sharing.setdefault((rows[k].tobytes(), regularizer[k] * precoder.regularized), []).append(k)
-    order = np.argsort(knowledge.pilot, kind="stable")
-    served_by = np.ascontiguousarray(serving[order].T)
-    errors = (
-        knowledge.error.T.copy() if precoder.counts_errors and knowledge.error is not None else None
-    )
-    for (_, r), streams in sharing.items():
-        stations = serving[streams[0]].nonzero()[0]
-        users = order if precoder.suppresses else order[:0]
-        if precoder.suppresses == "served":
-            users = order[served_by[stations].any(axis=0)]
-        z = (
-            np.full(len(stations), r)
-            if errors is None
-            else r + errors[stations][:, users].sum(axis=1)
-        )
-        if precoder.suppresses and z.any():
-            whitening = np.maximum(z, 1e-30 * z.max()) ** -0.5  # z is 0 only where nothing is heard
-            yield Transmitter(np.array(streams), stations, users, whitening, 1.0)
-            continue
-        if precoder.suppresses:
+    order, firsts = np.argsort(knowledge.pilot, kind="stable"), [own[0] for own in sharing.values()]
+    suppressed = np.full((len(firsts), len(order)), precoder.suppresses == "all")
+    if precoder.suppresses == "served":
+        suppressed = serving[firsts].astype(np.float32) @ serving.T.astype(np.float32) > 0
+    z = np.array([r for _, r in sharing])[:, None] * serving[firsts]
+    if precoder.counts_errors and knowledge.error is not None:
+        z += serving[firsts] * (suppressed @ knowledge.error)
+    # Beside others z is 0 only where nothing is heard; where all are, Z gives way to offset 0.
+    largest = z.max(axis=1, keepdims=True)
+    whitenings = np.where(largest > 0, np.maximum(z, 1e-30 * largest), 1) ** -0.5
+    for t, (streams, chosen) in enumerate(zip(sharing.values(), suppressed[:, order], strict=True)):
+        stations, users = serving[streams[0]].nonzero()[0], order[chosen]
+        forces_zero = precoder.suppresses is not None and largest[t, 0] == 0
+        if forces_zero:
             _require_full_rank(knowledge, users, stations, antennas[stations], streams[0])
         yield Transmitter(
-            np.array(streams), stations, users, np.ones(len(stations)), float(not len(users))
+            np.array(streams), stations, users, whitenings[t][stations], 1.0 - forces_zero
         )
 
 

@@ -9,9 +9,9 @@ from sere import _checks
 from sere._downlink.link import Downlink, resolve
 from sere._downlink.model import Keywords, Model, takes_model
 from sere._errors import ConvergenceWarning
-from sere._estimators import corrected, original, stabilized
+from sere._estimators import corrected, original, stabilized, trust
 from sere._estimators.fixed_point import SINGLE_TOLERANCE
-from sere._estimators.general import rates as general
+from sere._estimators.general import rates
 from sere._estimators.stabilized import Reception
 from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
@@ -33,8 +33,8 @@ class Estimator(NamedTuple):
 
 
 ESTIMATORS = {
-    "sere": Estimator(stabilized.estimate, general.limit, "SERE", 1),
-    "sere_corrected": Estimator(corrected.estimate, general.corrected, "SERE, corrected", 4),
+    "sere": Estimator(stabilized.estimate, rates.limit, "SERE", 1),
+    "sere_corrected": Estimator(corrected.estimate, rates.corrected, "SERE, corrected", 4),
     "sere_original": Estimator(
         original.estimate, None, "Original iteration", 12, may_break_down=True
     ),
@@ -80,7 +80,7 @@ def estimate(
     elif estimator.may_break_down and not (got.rate >= 0).all():
         warnings.warn(f"{method} has broken down at this SNR", ConvergenceWarning, stacklevel=2)
     if got.correction is not None:
-        corrected.warn_outside_range(link, got.correction)
+        trust.warn_outside_range(link, got.correction)
     return result
 
 

@@ -4,47 +4,18 @@ They are the user's own channel gain X, the power normalisation t and the inter-
 interference. `fluctuations` gives their moments; docs/correction.md has the derivation.
 """
 
-import warnings
-from functools import cache
-
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss
 
 from sere._downlink.link import Downlink
-from sere._errors import AccuracyWarning
 from sere._estimators import stabilized
 from sere._estimators.fixed_point import FixedPoint, solve_double
 from sere._estimators.fluctuations import OwnStatistics, fluctuations_of
+from sere._estimators.quadrature import GAMMA_NODES, NORMAL_NODES, gamma_nodes, normal_rule
 from sere._estimators.stabilized import Reception
 from sere._numerics.threads import ordered_map
 from sere._types import Vector
 
-FEWEST_USERS, LOWEST_BETA, LARGEST_CORRECTION = 12, 1.5, 0.25
 _LEAST_ALPHA_T, _LEAST_SQUARE_ALPHA_T = 1e-4, 0.05
-_GAMMA_NODES, _NORMAL_NODES = 7, 3
-_SPREADS = np.linspace(0, 3, 601)
-
-
-@cache
-def _normal_rule(nodes: int) -> tuple[Vector, Vector]:
-    points, weights = hermegauss(nodes)
-    return points, weights / weights.sum()
-
-
-@cache
-def _gamma_table() -> Vector:
-    from scipy.special import gammaincinv, ndtr
-
-    variance = np.maximum(_SPREADS[:, None] ** 2, 1e-16)
-    return np.asarray(gammaincinv(1 / variance, ndtr(_normal_rule(_GAMMA_NODES)[0])) * variance)
-
-
-def _gamma_nodes(variance: Vector) -> Vector:
-    """(user, node): a unit-mean gamma law's quantiles at the Gauss-Hermite nodes' probabilities."""
-    table = _gamma_table()
-    place = np.minimum(np.sqrt(variance) / _SPREADS[1], len(table) - 1.001)
-    row = place.astype(np.int64)
-    return np.asarray(table[row] + (place - row)[:, None] * (table[row + 1] - table[row]))
 
 
 def _interference_nodes(mean: Vector, variance: Vector, squares: Vector, cubes: Vector) -> Vector:
@@ -52,14 +23,14 @@ def _interference_nodes(mean: Vector, variance: Vector, squares: Vector, cubes: 
     # Exponentials have the third cumulant 2 Σ (θ q)³; the extra variance widens each alike.
     varying = np.divide(squares**2, cubes, out=np.zeros(len(mean)), where=cubes > 1e-200)
     relative = np.divide(variance, varying**2, out=np.zeros(len(mean)), where=varying > 1e-100)
-    return np.maximum(mean - varying, 0)[:, None] + varying[:, None] * _gamma_nodes(relative)
+    return np.maximum(mean - varying, 0)[:, None] + varying[:, None] * gamma_nodes(relative)
 
 
 def _average(point: FixedPoint, own: OwnStatistics, floor: Vector) -> tuple[Vector, Vector, Vector]:
     """Mean rate, signal and intra; `floor` is noise plus interference. Powers are over ξ̄²."""
-    gamma_weights = _normal_rule(_GAMMA_NODES)[1]
-    normal, normal_weights = _normal_rule(_NORMAL_NODES)
-    x = _gamma_nodes(own.x_relative_variance)
+    gamma_weights = normal_rule(GAMMA_NODES)[1]
+    normal, normal_weights = normal_rule(NORMAL_NODES)
+    x = gamma_nodes(own.x_relative_variance)
 
     # ln t: the part that follows the user's own X, and a normal rest.
     score = np.log(x)
@@ -139,22 +110,3 @@ def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:
         if rate[places].any():
             correction[m] = 1 - plain.rate[places].sum() / rate[places].sum()
     return plain._replace(rate=rate, signal_w=signal, intra_w=intra, correction=correction)
-
-
-def outside_range(users_per_subnetwork: float, beta: float) -> str | None:
-    """Why a network of this shape lies outside the range in which 1% has been measured."""
-    if users_per_subnetwork < FEWEST_USERS:
-        return f"there are under {FEWEST_USERS} users per subnetwork on average"
-    if beta < LOWEST_BETA:
-        return f"there are under {LOWEST_BETA} antennas per user"
-    return None
-
-
-def warn_outside_range(link: Downlink, correction: Vector) -> None:
-    net = link.net
-    why = outside_range(net.K / np.count_nonzero(link.subnetworks.user_counts), net.N / net.K)
-    if doubtful := np.flatnonzero(np.abs(correction) > LARGEST_CORRECTION).tolist():
-        why = f"the correction is over {LARGEST_CORRECTION:.0%} in subnetworks {doubtful[:10]}"
-    if why:
-        message = f"sere_corrected may be off by several percent: {why}; check with sere.simulate"
-        warnings.warn(message, AccuracyWarning, stacklevel=3)

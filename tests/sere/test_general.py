@@ -62,6 +62,7 @@ def test_monte_carlo_matches_that_program_and_the_books(name, index):
     assert_allclose(got.station_power_w, expected, rtol=0.15, atol=0.01 * expected.mean())
 
 
+@pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
 def test_the_hardening_rate_of_mr_has_a_closed_form():
     """Ngo, Ashikhmin, Yang, Larsson and Marzetta (2017), with a power for each user."""
     net, watts = small(), np.linspace(0.01, 0.1, 14)
@@ -280,3 +281,41 @@ def test_pilots_and_the_optimiser_refuse_what_they_cannot_do():
     alike = sere.Network.from_gains(np.ones((2, 8)), 1)
     with pytest.raises(sere.InfeasibleError, match="users of one pilot"):
         sere.simulate(alike, precoder="zf", pilots=sere.Pilots(1))
+
+
+@pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {
+            "precoder": "p_mmse",
+            "allocation": "fractional",
+            "station_power_w": 0.03,
+            "bound": "hardening",
+        },
+        {"precoder": "rzf", "allocation": "equal", "serving": "dcc"},
+        {"precoder": "mmse"},
+        {"precoder": "mr"},
+    ],
+)
+def test_the_correction_closes_most_of_the_gap(keywords):
+    nets = [sere.Network.random(2, 3, 36, seed) for seed in (20, 21)]
+    keywords = keywords | {"pilots": sere.Pilots(12)}
+    plain, corrected = (
+        [sere.estimate(net, method, **keywords) for net in nets]
+        for method in ("sere", "sere_corrected")
+    )
+    simulated = np.mean([sere.simulate(net, 1500, **keywords).rate for net in nets])
+    errors = [
+        abs(np.mean([one.rate for one in found]) / simulated - 1) for found in (plain, corrected)
+    ]
+    assert errors[1] < min(0.02 if keywords["precoder"] == "mr" else 0.01, errors[0] / 2)
+    assert_allclose(plain[0].correction, corrected[0].correction)
+    assert (corrected[0].correction > 0).all()
+
+
+def test_the_correction_warns_where_it_has_not_been_measured():
+    with pytest.warns(sere.AccuracyWarning, match="under 15 users"):
+        sere.estimate(small(), "sere_corrected", precoder="mr")
+    with pytest.warns(sere.AccuracyWarning, match="under 30 antennas serve"):
+        sere.estimate(small(), "sere_corrected", precoder="mr", serving=3)

@@ -13,6 +13,8 @@ from sere._estimators.solver_kernels import ANDERSON_DEPTH, anderson_step, dot
 from sere._numerics.jit import kernel
 from sere._types import Indices, Vector
 
+_MOST_PASSES = 40
+
 
 @kernel
 def whitened(amplitude: Vector, users: Indices, stations: Indices, whitening: Vector) -> Vector:
@@ -24,7 +26,7 @@ def whitened(amplitude: Vector, users: Indices, stations: Indices, whitening: Ve
 
 
 @kernel
-def block_starts(pilot: Indices, users: Indices) -> Indices:
+def _block_starts(pilot: Indices, users: Indices) -> Indices:
     """Where each pilot's users begin, and where the last ends."""
     starts, count = np.empty(len(users) + 1, np.int64), 0
     for i in range(len(users)):
@@ -36,7 +38,7 @@ def block_starts(pilot: Indices, users: Indices) -> Indices:
 
 
 @kernel
-def factorize(
+def _factorize(
     H: Vector, starts: Indices, weight: Vector, offset: float, G: Vector, inverse: Vector
 ) -> None:
     """Fill G, and row i of `inverse` with that of L⁻¹ within its pilot's block.
@@ -97,7 +99,7 @@ def solve(
     while True:
         for j in range(A):
             weight[j], load[j] = antennas[j] * p[j], 1.0
-        factorize(H, starts, weight, offset, G, inverse)
+        _factorize(H, starts, weight, offset, G, inverse)
         for i in range(U):
             for j in range(A):
                 load[j] += G[i, j] * G[i, j]
@@ -116,7 +118,7 @@ def solve(
 
 
 @kernel
-def directions(G: Vector, inverse: Vector, starts: Indices) -> tuple[Vector, Vector]:
+def _directions(G: Vector, inverse: Vector, starts: Indices) -> tuple[Vector, Vector]:
     """V = L⁻ᵀ G, and each user's row of Φ = L⁻ᵀ L⁻¹ within its block."""
     V, phi = np.zeros(G.shape), np.zeros(inverse.shape)
     for t in range(len(starts) - 1):
@@ -132,8 +134,11 @@ def directions(G: Vector, inverse: Vector, starts: Indices) -> tuple[Vector, Vec
 
 
 @kernel
-def pair_products(G: Vector, starts: Indices, count: int) -> Vector:
-    """The `count` rows of W, for which Wᵀ W = Σ_t (G_tᵀ G_t)∘²."""
+def pair_products(G: Vector, starts: Indices) -> Vector:
+    """W, with a row per pair of users on one pilot, for which Wᵀ W = Σ_t (G_tᵀ G_t)∘²."""
+    count = 0
+    for t in range(len(starts) - 1):
+        count += (starts[t + 1] - starts[t]) * (starts[t + 1] - starts[t] + 1) // 2
     W, place = np.empty((count, G.shape[1])), 0
     for t in range(len(starts) - 1):
         for a in range(starts[t], starts[t + 1]):
@@ -146,7 +151,7 @@ def pair_products(G: Vector, starts: Indices, count: int) -> Vector:
 
 
 @kernel
-def receive(
+def _receive(
     heard: Vector,
     pilot: Indices,
     users: Indices,
@@ -193,3 +198,109 @@ def receive(
             for j in range(A):
                 row[j] = offset * V[own, j]
     return u
+
+
+@kernel
+def fixed_point(
+    amplitude: Vector,
+    pilot: Indices,
+    all_antennas: Vector,
+    stations: Indices,
+    users: Indices,
+    whitening: Vector,
+    offset: float,
+    tolerance: float,
+) -> tuple[Vector, Indices, Vector, Vector, Vector, Vector, int, float]:
+    """H, its blocks, the antennas and p, and then what `solve` gives."""
+    H, starts = whitened(amplitude, users, stations, whitening), _block_starts(pilot, users)
+    antennas = np.empty(len(stations))
+    for j in range(len(stations)):
+        antennas[j] = all_antennas[stations[j]]
+    p = np.full(len(stations), max(1 - len(users) / antennas.sum(), 0.3))
+    G, inverse, passes, residual = solve(H, starts, antennas, offset, p, tolerance, _MOST_PASSES)
+    return H, starts, antennas, p, G, inverse, passes, residual
+
+
+@kernel
+def first_moments(
+    heard: Vector,
+    pilot: Indices,
+    streams: Indices,
+    users: Indices,
+    starts: Indices,
+    weight: Vector,
+    G: Vector,
+    inverse: Vector,
+    offset: float,
+) -> tuple[Vector, Vector, Vector, Vector, Vector]:
+    """The streams' h, V and Φ_ii, then u, and each user's 1 - Φ_kk. `heard` becomes y²."""
+    (K, A), S = heard.shape, len(streams)
+    V, phi = _directions(G, inverse, starts)
+    own_H, own_V, own_phi = np.empty((S, A)), np.empty((S, A)), np.empty(S)
+    places, stream_of, suppression = np.empty(S, np.int64), np.full(K, -1), np.zeros(K)
+    for s in range(S):
+        stream_of[streams[s]] = s
+    for t in range(len(starts) - 1):
+        for i in range(starts[t], starts[t + 1]):
+            k, s, total = users[i], stream_of[users[i]], 0.0
+            for j in range(A):
+                total += weight[j] * V[i, j] * heard[k, j]
+            suppression[k] = total
+            if s >= 0:
+                places[s], own_phi[s] = i, phi[i, i - starts[t]]
+                for j in range(A):
+                    own_H[s, j], own_V[s, j] = heard[k, j], V[i, j]
+    u = _receive(heard, pilot, users, starts, places, weight, V, phi, offset)
+    for k in range(K):
+        for j in range(A):
+            heard[k, j] *= heard[k, j]
+    return own_H, own_V, own_phi, u, suppression
+
+
+@kernel
+def small_response(coupling: Vector, weight: Vector, p: Vector, V: Vector) -> Vector:
+    """q from (diag(1 / (weight p)) - coupling) q = V∘², in place; NaN if that is singular."""
+    (S, A), q = V.shape, np.empty(V.shape)
+    for j in range(A):
+        coupling[j, j] -= 1 / (weight[j] * p[j])
+        for s in range(S):
+            q[s, j] = -V[s, j] * V[s, j]
+    for j in range(A):
+        if not coupling[j, j] < 0:
+            return np.full(V.shape, np.nan)
+        for m in range(j + 1, A):
+            share, row, pivot_row = (
+                coupling[j, m] / coupling[j, j],
+                coupling[m, m:],
+                coupling[j, m:],
+            )
+            for c in range(len(row)):
+                row[c] -= share * pivot_row[c]
+            for s in range(S):
+                q[s, m] -= share * q[s, j]
+    for s in range(S):
+        for j in range(A - 1, -1, -1):
+            q[s, j] = (q[s, j] - dot(coupling[j, j + 1 :], q[s, j + 1 :])) / coupling[j, j]
+    return q
+
+
+@kernel
+def place_moments(
+    streams: Indices,
+    stations: Indices,
+    whitening: Vector,
+    q: Vector,
+    u: Vector,
+    diffuse: Vector,
+    own: Vector,
+    by_stream: Vector,
+    energy: Vector,
+) -> None:
+    """Write one transmitter's part of the last three."""
+    for s in range(len(streams)):
+        i = streams[s]
+        for k in range(len(u)):
+            by_stream[i, k] = diffuse[s, k] + (k != i) * u[k, s] ** 2
+        own[i] = u[i, s] ** 2
+        for j in range(len(stations)):
+            energy[i, stations[j]] = q[s, j] * whitening[j] ** 2

@@ -13,10 +13,11 @@ from sere._errors import ConvergenceError
 from sere._estimators.general import kernels
 from sere._types import Indices, Vector
 
-TOLERANCE = {np.float32: 1e-6, np.float64: 1e-11}
+TOLERANCE = {np.float32: 2e-6, np.float64: 1e-11}
 """By the precision asked for. Transmitters are small, so the work is always in double."""
 
-_MOST_PASSES, _MOST_NEWTON_STEPS, _ACCEPTED_RESIDUAL = 40, 300, 1e-6
+_MOST_NEWTON_STEPS, _ACCEPTED_RESIDUAL = 300, 1e-5
+_MOST_SMALL_STATIONS = 48
 _MOST_PAIRS_PER_USER = 8
 
 
@@ -40,7 +41,6 @@ class Limit(NamedTuple):
     """(user, station): c / z."""
     suppression: Vector
     """Per user, the share 1 - Φ_kk of its channel that the precoder inverts."""
-    response: "Response | None"
     passes: int
     residual: float
 
@@ -56,13 +56,13 @@ class Response(NamedTuple):
         sizes = self.starts[1:] - self.starts[:-1]
         pairs, stations = int(sizes @ (sizes + 1)) // 2, len(diagonal)
         if pairs < stations:
-            W = kernels.pair_products(self.G, self.starts, pairs)
+            W = kernels.pair_products(self.G, self.starts)
             scaled = W / diagonal
             return np.asarray(
                 rhs / diagonal + _solve(np.ones(pairs), scaled @ W.T, rhs @ scaled.T) @ scaled
             )
         if pairs <= _MOST_PAIRS_PER_USER * len(self.G):
-            W = kernels.pair_products(self.G, self.starts, pairs)
+            W = kernels.pair_products(self.G, self.starts)
             return _solve(diagonal, W.T @ W, rhs)
         blocks = np.split(self.G, self.starts[1:-1])
         return _solve(diagonal, np.asarray(sum((block.T @ block) ** 2 for block in blocks)), rhs)
@@ -73,7 +73,7 @@ def _solve(diagonal: Vector, coupling: Vector, rhs: Vector) -> Vector:
     _, solution, failed = dposv(coupling.T, rhs.T, overwrite_a=True)
     if failed:
         raise ConvergenceError("a transmitter's channel is nearly singular; raise the regularizer")
-    return np.asarray(solution.T)
+    return np.ascontiguousarray(solution.T)
 
 
 def _newton(
@@ -115,52 +115,40 @@ def _newton(
 def limit_of(plan: Plan, transmitter: Transmitter, tolerance: float) -> Limit:
     streams, stations, users, whitening, offset = transmitter
     pilot, amplitude, error, _ = plan.knowledge
-    antennas, K = plan.antennas[stations], len(pilot)
     heard = kernels.whitened(amplitude, plan.everyone, stations, whitening)
-    error = (
-        None if error is None else kernels.whitened(error, plan.everyone, stations, whitening**2)
-    )
-    own = heard[streams]
-    if not len(users):  # MR
-        u = (heard * antennas) @ own.T * (pilot[:, None] == pilot[streams])
-        p, phi = np.ones(len(stations)), np.ones(len(streams))
-        return Limit(
-            transmitter,
-            p,
-            own,
-            own,
-            phi,
-            antennas * own**2,
-            u,
-            heard**2,
-            error,
-            np.zeros(K),
-            None,
-            0,
-            0.0,
-        )
-
-    H, starts = heard[users], kernels.block_starts(pilot, users)
-    p = np.full(len(stations), max(1 - len(users) / antennas.sum(), 0.3))
-    G, inverse, passes, residual = kernels.solve(
-        H, starts, antennas, offset, p, tolerance, _MOST_PASSES
+    if error is not None:
+        error = kernels.whitened(error, plan.everyone, stations, whitening * whitening)
+    if not len(users):
+        return _matched(plan, transmitter, heard, error)
+    H, starts, antennas, p, G, inverse, passes, residual = kernels.fixed_point(
+        amplitude, pilot, plan.antennas, stations, users, whitening, offset, tolerance
     )
     if not residual <= tolerance:
         G, inverse, more, residual = _newton(H, starts, antennas, offset, p, tolerance)
         passes += more
-    V, phi = kernels.directions(G, inverse, starts)
-    places, suppression = np.empty(K, np.int64), np.zeros(K)
-    places[users] = plan.everyone[: len(users)]
-    places, weight = places[streams], antennas * p
-    suppression[users] = (V * H) @ weight
-    own_phi = phi[places, places - starts[starts.searchsorted(places, "right") - 1]]
-    u = kernels.receive(heard, plan.pilot_numbers, users, starts, places, weight, V, phi, offset)
-    response, V = Response(G, starts), V[places]
-    q = response.solve(1 / (weight * p), V * V)
-    heard *= heard
-    return Limit(
-        transmitter, p, own, V, own_phi, q, u, heard, error, suppression, response, passes, residual
+    weight = antennas * p
+    H, V, phi, u, suppression = kernels.first_moments(
+        heard, plan.pilot_numbers, streams, users, starts, weight, G, inverse, offset
     )
+    q = None
+    if len(stations) <= _MOST_SMALL_STATIONS and inverse.shape[1] <= 2 * _MOST_PAIRS_PER_USER:
+        W = kernels.pair_products(G, starts)  # at this size LAPACK's set-up would take longer
+        q = kernels.small_response(W.T @ W, weight, p, V)
+    if q is None or not q[0, 0] >= 0:
+        q = Response(G, starts).solve(1 / (weight * p), V * V)
+    return Limit(transmitter, p, H, V, phi, q, u, heard, error, suppression, passes, residual)
+
+
+def _matched(plan: Plan, transmitter: Transmitter, heard: Vector, error: Vector | None) -> Limit:
+    """MR suppresses nobody, so p = 1 and V = H."""
+    streams, antennas, pilot = (
+        transmitter.streams,
+        plan.antennas[transmitter.stations],
+        plan.pilot_numbers,
+    )
+    H, p, phi = heard[streams], np.ones(len(antennas)), np.ones(len(streams))
+    q, u = antennas * H**2, (heard * antennas) @ H.T * (pilot[:, None] == pilot[streams])
+    return Limit(transmitter, p, H, H, phi, q, u, heard**2, error, np.zeros(len(pilot)), 0, 0.0)
 
 
 def moments_of(plan: Plan, limits: Iterable[Limit]) -> tuple[Moments, int, float]:
@@ -169,10 +157,8 @@ def moments_of(plan: Plan, limits: Iterable[Limit]) -> tuple[Moments, int, float
     own, by_stream, energy = np.zeros(K), np.zeros((K, K)), np.zeros(plan.gains.shape)
     for limit in limits:
         streams, stations, _, whitening, _ = limit.transmitter
-        coherent, each = limit.u.T**2, plan.everyone[: len(streams)]
-        own[streams], coherent[each, streams] = coherent[each, streams], 0
         spread = limit.y_squared if limit.error is None else limit.y_squared + limit.error
-        by_stream[streams] = coherent + limit.q @ spread.T
-        energy[streams[:, None], stations] = limit.q * whitening**2
+        found = (limit.q, limit.u, limit.q @ spread.T)
+        kernels.place_moments(streams, stations, whitening, *found, own, by_stream, energy)
         passes, residual = max(passes, limit.passes), max(residual, limit.residual)
     return Moments(own, by_stream.T, energy), passes, residual

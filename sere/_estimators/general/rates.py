@@ -2,10 +2,15 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from sere._downlink.link import Downlink
 from sere._downlink.plan import Received
+from sere._estimators.general.ergodic import ergodic_rates
 from sere._estimators.general.limit import TOLERANCE, Limit, limit_of, moments_of
+from sere._estimators.general.own_gain import OwnGain, correct
 from sere._estimators.stabilized import Reception
+from sere._numerics.arrays import ratio
 from sere._numerics.threads import ordered_map
 
 
@@ -36,4 +41,28 @@ def limit(link: Downlink, threads: int) -> Reception:
     )
 
 
-corrected = limit
+def corrected(link: Downlink, threads: int) -> Reception:
+    plan, net, variance = link.plan, link.net, np.full(link.net.K, np.nan)
+
+    def parts() -> Iterator[tuple[Limit, OwnGain]]:
+        """Made anew for each use, since together they would take far more memory than the plan."""
+        for one in _limits(link, threads):
+            yield correct(one, plan.antennas[one.transmitter.stations])
+
+    def noting_variances() -> Iterator[Limit]:
+        for one, law in parts():
+            if len(one.transmitter.users):  # MR's is exact already
+                variance[one.transmitter.streams] = law.variance
+            yield one
+
+    moments, passes, residual = moments_of(plan, noting_variances())
+    np.fill_diagonal(
+        moments.cross, np.where(np.isnan(variance), moments.cross.diagonal(), variance)
+    )
+    scales = plan.scales(moments)
+    received = (
+        plan.hardened(moments, scales) if plan.hardening else ergodic_rates(plan, parts(), scales)
+    )
+    got, labels = _reception(link, received, passes, residual), net.user_subnetwork[link.users]
+    plain, own = (np.bincount(labels, one.rate, net.M) for one in (limit(link, threads), got))
+    return got._replace(correction=1 - ratio(plain, own, np.nan))

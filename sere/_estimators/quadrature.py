@@ -1,0 +1,33 @@
+"""A few nodes that stand for a normal or a gamma law."""
+
+from functools import cache
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+
+from sere._types import Vector
+
+GAMMA_NODES, NORMAL_NODES = 7, 3
+_SPREADS = np.linspace(0, 3, 601)
+
+
+@cache
+def normal_rule(nodes: int) -> tuple[Vector, Vector]:
+    points, weights = hermegauss(nodes)
+    return points, weights / weights.sum()
+
+
+@cache
+def _gamma_table() -> Vector:
+    from scipy.special import gammaincinv, ndtr
+
+    variance = np.maximum(_SPREADS[:, None] ** 2, 1e-16)
+    return np.asarray(gammaincinv(1 / variance, ndtr(normal_rule(GAMMA_NODES)[0])) * variance)
+
+
+def gamma_nodes(variance: Vector) -> Vector:
+    """Along a new last axis: a unit-mean gamma law's quantiles at the Gauss-Hermite nodes."""
+    table = _gamma_table()
+    place = np.minimum(np.sqrt(variance) / _SPREADS[1], len(table) - 1.001)
+    row = place.astype(np.int64)
+    return np.asarray(table[row] + (place - row)[..., None] * (table[row + 1] - table[row]))
