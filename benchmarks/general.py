@@ -177,6 +177,39 @@ def max_min() -> None:
     table("The worst user's rate in the book's setting", head, rows)
 
 
+def line_of_sight() -> None:
+    rows, umi = [], sere.pathloss.UMi()
+    seeds = range(_FIRST_SEED, _FIRST_SEED + 6)
+    for antennas, beta, side_m in (
+        (1, 2, 1000),
+        (1, 4, 1000),
+        (4, 2, 1000),
+        (4, 4, 1000),
+        (1, 4, 300),
+    ):
+        nets = [
+            sere.Network.random(4, beta, 80, s, antennas=antennas, side_m=side_m, pathloss=umi)
+            for s in seeds
+        ]
+        found = errors(nets, 500, noise_dbm=-94)
+        rows.append(
+            [
+                f"the paper's, M=4, β={beta}, K=80, {side_m} m",
+                antennas,
+                *(f"{one:+.1f}" for one in found or ()),
+            ]
+        )
+    for antennas, bound in itertools.product((1, 4), ("hardening", "ergodic")):
+        nets = [book_network(antennas, seed, pathloss=umi, shadowing_db=0) for seed in seeds[:2]]
+        found = errors(nets, 500, **BOOK, precoder="p_mmse", allocation="fractional", bound=bound)
+        rows.append(
+            [f"the book's, P-MMSE, {bound}", antennas, *(f"{one:+.1f}" for one in found or ())]
+        )
+    table(
+        "Under UMi", ["model", "antennas", "SERE, %", "corrected, %", "its 5th percentile, %"], rows
+    )
+
+
 if __name__ == "__main__":
     for section in sys.argv[1:]:
         globals()[section]()

@@ -8,12 +8,15 @@ from numpy.typing import DTypeLike
 from sere import _checks
 from sere._numerics.jit import aligned_empty, kernel
 from sere._numerics.random import draw_normals, stream_key, subkey
+from sere._propagation import laws
+from sere._propagation.simple import LogDistance, ThreeSlope
+from sere._propagation.standard import StandardModel
 from sere._types import Block, Indices, PathLoss, Positions, Vector
-from sere.pathloss import ThreeSlope
 
 _f32 = np.float32
 _NO_WRAP_M = 1e15
-_SHADOWING_STREAM = -2  # fading samples take the indices from 0 up
+# The network's shadowing, a model's own, and its line of sight. Fading samples count from 0 up.
+_STREAMS = (-2, -4, -5)
 
 
 class GainSource(Protocol):
@@ -55,15 +58,25 @@ class ModelGains:
         if wrap_m is not None:
             self._wrap_m = _checks.number("wrap_m", wrap_m, 1e-3, _checks.MAX_COORDINATE_M)
             self._users_m, self._stations_m = users_m % wrap_m, stations_m % wrap_m
-        if self._shadowing_db:
-            self._key = np.uint64(subkey(stream_key(seed), _SHADOWING_STREAM))
+        unshadowed = type(self._pathloss) is ThreeSlope and not self._shadowing_db
+        self._law = None if unshadowed else _law_of(self._pathloss)  # that has a kernel of its own
+        if self._shadowing_db or self._law:
+            key = stream_key(seed)
+            self._keys = np.array([subkey(key, stream) for stream in _STREAMS], np.uint64)
         self._three_slope = self._pathloss if type(self._pathloss) is ThreeSlope else None
         if self._three_slope:
             self.reference = self._three_slope.d1_m**-3.5
         else:
             self.reference = float(self._evaluate(np.array([[10.0, 100.0, 1000.0]])).max()) or 1.0
+        if self._law:
+            self._constants = self._law.constants(self.reference, self._shadowing_db)
 
     def block(self, users: Indices, stations: Indices, dtype: DTypeLike) -> Block:
+        plain = type(self._pathloss) in (ThreeSlope, LogDistance)  # in double these have a formula
+        if self._law and (dtype is np.float32 or not plain):
+            u, s = _gather(self._users_m, users, 1.0), _gather(self._stations_m, stations, 1.0)
+            law = (self._law.sight, self._constants, self._keys, np.empty(0, dtype))
+            return laws.gains(u, s, users, stations, self._wrap_m, *law)
         geometry = (self._users_m, self._stations_m, users, stations, self._wrap_m)
         shape = (len(users), len(stations))
         if self._three_slope:
@@ -76,9 +89,32 @@ class ModelGains:
             gains = (self._evaluate(distance_m) / self.reference).astype(dtype, copy=False)
         if self._shadowing_db:
             normals = np.empty(shape)
-            draw_normals(self._key, users, stations, normals)
+            draw_normals(self._keys[0], users, stations, normals)
             gains *= np.exp(normals * (self._shadowing_db * np.log(10) / 10))
         return gains
+
+    def range_doubts(self) -> list[str]:
+        if not isinstance(model := self._pathloss, StandardModel):
+            return []
+        from scipy.spatial import KDTree
+
+        (low, high), name = model.distances_m(), type(model).__name__
+        box = None if self._wrap_m == _NO_WRAP_M else self._wrap_m
+        stations, users = (
+            KDTree(one if box is None else one % box, boxsize=box)
+            for one in (self._stations_m, self._users_m)
+        )
+        near = int((stations.query(users.data)[0] < low).sum())
+        far = users.n * stations.n - int(users.count_neighbors(stations, high))
+        doubts = [
+            f"{name} holds from {low:g} m, and {near:,} of {users.n:,} "
+            "users are nearer to a station"
+        ] * bool(near)
+        doubts += [f"{name} holds up to {high:,.0f} m, and {far:,} links are longer"] * bool(far)
+        return [
+            f"{doubt}; its formulas are used there too"
+            for doubt in (*model.range_doubts(), *doubts)
+        ]
 
     def _evaluate(self, distance_m: Vector) -> Vector:
         name = "pathloss(distance_m)"
@@ -86,6 +122,18 @@ class ModelGains:
         if gains.shape != distance_m.shape:
             raise ValueError(f"{name} must keep the shape {distance_m.shape}, not {gains.shape}")
         return gains
+
+
+def _law_of(model: PathLoss) -> laws.Law | None:
+    if isinstance(model, StandardModel):
+        return model.law()
+    if type(model) is LogDistance:
+        line = laws.Line(-model.intercept_db, model.slope_db)
+        return laws.Law((line, line), line, model.height_m)
+    if type(model) is ThreeSlope:
+        far = laws.Line(0, 35)
+        return laws.Law((laws.Line(15 * np.log10(model.d1_m), 20), far), far, 0.0, model.d0_m)
+    return None
 
 
 @kernel
