@@ -5,7 +5,7 @@ COMPILE := @$(BIN)/python -c "from pipeline._sweep.warm_up import warm_up; warm_
 # Installs skip byte-compiling, which is most of their time; imports then cache what they use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint test-wheel test-slurm test-sequences bench bench-sweeps bench-accuracy sionna paper
+.PHONY: run test lint test-wheel test-slurm test-sequences fuzz bench-files bench bench-sweeps bench-accuracy sionna paper
 
 run: $(VENV)/.installed  ## the quick experiment; pass overrides as ARGS="sweep.K=600"
 	$(BIN)/sere run $(ARGS)
@@ -29,6 +29,12 @@ test-slurm: $(VENV)/.dev  ## as root on Debian or Ubuntu: installs and starts a 
 test-sequences: $(VENV)/.dev
 	SERE_SEQUENCES=1000 $(BIN)/pytest -q --hypothesis-show-statistics tests/pipeline/test_store_sequences.py
 
+fuzz: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.fuzz 100000
+
+bench-files: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.files
+
 bench: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.kernels
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.general speed
@@ -38,7 +44,7 @@ bench-sweeps: $(VENV)/.installed
 
 bench-accuracy: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.accuracy
-	$(BIN)/python -m benchmarks.general accuracy max_min
+	$(BIN)/python -m benchmarks.general accuracy max_min line_of_sight
 
 sionna: $(VENV)/.installed  ## adds Sionna's column to `make bench`
 	$(BIN)/pip install -q -e ".[sionna]"

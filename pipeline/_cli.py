@@ -43,10 +43,32 @@ def _add_estimate_arguments(command: argparse.ArgumentParser) -> None:
     )
     add("--antennas", type=int, help="per station (default: the table's column, or 1)")
     add("--gains", metavar="FILE", help="(user, station) matrix, in place of path loss")
-    add("--gains-unit", metavar="UNIT", help="linear or db")
+    add("--gains-unit", metavar="UNIT", help="linear, db or db_over_noise")
+    add("--gains-rows", metavar="WHAT", help="users (default) or stations")
+    for role in ("users", "stations"):
+        add(f"--{role}-variable", metavar="NAME", help="which array of a .npz or .mat file")
+    add("--near", metavar="LAT,LON,RADIUS_M", help="keep only the rows in this circle")
+    add(
+        "--where",
+        action="append",
+        metavar="COLUMN=VALUE",
+        help="keep only such rows; may be repeated",
+    )
+    add("--crs", help="of x and y, such as EPSG:2272")
+    add(
+        "--merge-sites",
+        action="store_true",
+        default=None,
+        help="one station for the rows at one position",
+    )
     add("--gains-variable", metavar="NAME", help="which array of a .npz or .mat file")
     add(
-        "--pathloss", metavar="MODEL", help="three_slope (default), log_distance or module.function"
+        "--pathloss",
+        metavar="MODEL",
+        help=(
+            "three_slope (default), log_distance, umi, uma, "
+            "indoor_office, cost_hata or module.function"
+        ),
     )
     add("--shadowing-db", type=float, metavar="DB", help="standard deviation (0)")
     add(
@@ -110,9 +132,23 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _with_near_joined(argv: Sequence[str]) -> list[str]:
+    """argparse would take a southern latitude for a flag. Spaces may stand for the commas."""
+    words = list(argv)
+    if "--near" in words[:-1]:
+        start = words.index("--near")
+        end = start + 2 if words[start + 1].count(",") == 2 else start + 4
+        words[start:end] = [
+            "--near=" + ",".join(word.strip(",") for word in words[start + 1 : end])
+        ]
+    return words
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
-    options, rest = parser.parse_known_args(argv)
+    options, rest = parser.parse_known_args(
+        _with_near_joined(sys.argv[1:] if argv is None else argv)
+    )
     if hasattr(options, "arguments") and not any(item.startswith("-") for item in rest):
         options.arguments += rest  # overrides may stand on both sides of a flag
     elif rest:

@@ -88,6 +88,8 @@ def _close(executor: Executor) -> None:
 def sweep(study: Study, client: Any = None) -> Summary:
     start, folder = monotonic(), Folder(study.config.output)
     preview(study)
+    for line in study.notes():
+        _log.info("%s", line)
     with interruptible(), ExitStack() as stack:
         executor = executor_for(study, client)
         stack.callback(_close, executor)

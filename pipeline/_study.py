@@ -23,6 +23,7 @@ from sere._internal import (
     assemble,
     drop_in_square,
     drop_users,
+    range_doubts,
 )
 
 if TYPE_CHECKING:
@@ -119,9 +120,27 @@ class Study:
     def values_of(self, key: str) -> list[Any]:
         return self.config.swept.get(key) or [self.plain.get(key)]
 
+    def _antennas(self, values: Values) -> Any:
+        """Per station; None where the deployment has them already."""
+        is_read = self.deployment is not None and "network.antennas" not in self.config.swept
+        return None if is_read else values["network.antennas"]
+
+    def notes(self) -> list[str]:
+        """What was read from files, and how the first network lies outside its model's range."""
+        lines, first = list(self.deployment.notes if self.deployment else ()), {REALIZATION: 0}
+        values = self.values(first | {dim: labels[0] for dim, labels in self.labels.items()})
+        if self.pathloss and hasattr(self.pathloss(values), "range_doubts"):
+            values |= {
+                "M": None if self.deployment and self.deployment.M else 1,
+                "clustering": "kmeans",
+            }
+            net = self.assemble(self.nodes(values, 0), values, 0)
+            lines += [f"Warning: {doubt}" for doubt in range_doubts(net)]
+        return lines
+
     def antennas_and_stations(self, values: Values) -> tuple[Any, Any]:
         """The counts in a cell's network; the values may be arrays."""
-        each = values["network.antennas"]
+        each = self._antennas(values)
         if self.deployment is not None:
             stations = len(self.deployment.antennas)
             return self.deployment.antennas.sum() if each is None else each * stations, stations
@@ -141,7 +160,7 @@ class Study:
         return self.deployment is None or self.deployment.stations_m is not None
 
     def nodes(self, values: Values, seed: int) -> Deployment:
-        K, each, nodes = values["K"], values["network.antennas"], self.deployment
+        K, each, nodes = values["K"], self._antennas(values), self.deployment
         if nodes is None:
             stations = values["network.station_count"]
             beta = values["beta"] if stations is None else stations * each / K

@@ -8,7 +8,13 @@
 
 from sere import pathloss
 from sere._downlink.pilots import Pilots
-from sere._errors import AccuracyWarning, ConvergenceError, ConvergenceWarning, InfeasibleError
+from sere._errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    ConvergenceWarning,
+    FileWarning,
+    InfeasibleError,
+)
 from sere._estimators import estimate
 from sere._monte_carlo import simulate
 from sere._network import Network
@@ -22,6 +28,7 @@ __all__ = [
     "ConvergenceError",
     "ConvergenceWarning",
     "Estimate",
+    "FileWarning",
     "Gradient",
     "InfeasibleError",
     "Network",

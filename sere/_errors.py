@@ -14,8 +14,12 @@ class ConvergenceWarning(UserWarning):
 
 
 class AccuracyWarning(UserWarning):
-    """An estimator was used outside the range in which it has been checked."""
+    """An estimator or a path-loss model was used outside the range in which it holds."""
 
 
 class CombinationError(ValueError):
     """Keywords that are each valid, but not together. In a sweep such a cell is infeasible."""
+
+
+class FileWarning(UserWarning):
+    """A file was read, but holds something that is seldom meant."""

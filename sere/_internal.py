@@ -8,13 +8,14 @@ from sere._downlink.precoders import PRECODERS
 from sere._errors import CombinationError
 from sere._estimators import ESTIMATORS, MAX_ITERATIONS, estimated, require_applicable
 from sere._estimators.trust import outside_range
-from sere._files.matrices import UNITS
+from sere._files.matrices import ROWS, UNITS
 from sere._files.reading import read_deployment
-from sere._files.text import read_text
+from sere._files.selection import checked_near, checked_where
+from sere._files.sources import read_text
 from sere._monte_carlo import simulated, simulation_of
 from sere._monte_carlo.sampling import sample
 from sere._monte_carlo.tally import Tally
-from sere._network import assemble
+from sere._network import assemble, range_doubts
 from sere._nodes.clustering import CLUSTERINGS, check_spectral_size, clustering_name
 from sere._nodes.deployment import Deployment, checked_antennas
 from sere._nodes.drops import drop_in_square, drop_users
@@ -33,6 +34,7 @@ __all__ = [
     "OBJECTIVES",
     "PATHLOSS_MODELS",
     "PRECODERS",
+    "ROWS",
     "TUNABLE",
     "UNITS",
     "Array",
@@ -49,6 +51,8 @@ __all__ = [
     "check_size",
     "check_spectral_size",
     "checked_antennas",
+    "checked_near",
+    "checked_where",
     "checks",
     "clock",
     "clustering_name",
@@ -56,6 +60,7 @@ __all__ = [
     "drop_users",
     "estimated",
     "outside_range",
+    "range_doubts",
     "read_deployment",
     "read_text",
     "require_applicable",

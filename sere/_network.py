@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from os import PathLike
 from pkgutil import resolve_name
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sere import _checks
+from sere._errors import AccuracyWarning
 from sere._nodes.clustering import (
     CLUSTERINGS,
     Labels,
@@ -46,6 +48,7 @@ class Network:
         users_m, stations_m: (n, 2) positions in metres, or None if only gains are known.
         user_subnetwork, station_subnetwork: each node's subnetwork, from 0.
         antennas: each station's antenna count.
+        notes: for a network from files, lines that say what was read.
     """
 
     def __init__(
@@ -66,6 +69,7 @@ class Network:
         self.antennas = _read_only(antennas)
         self.users_m = _read_only(positions[0]) if positions else None
         self.stations_m = _read_only(positions[1]) if positions else None
+        self.notes: tuple[str, ...] = ()
         self._gains = gains
         self._middle_m = middle_m
         self._subnetworks = Subnetworks.of(labels, antennas, self.M)
@@ -92,7 +96,9 @@ class Network:
         """
         drop = drop_in_square(beta, K, seed, antennas, side_m)
         wrap_m = side_m if wrap_around else None
-        return assemble(drop, checked_count(M), seed, pathloss, shadowing_db, wrap_m, clustering)
+        return _warned(
+            assemble(drop, checked_count(M), seed, pathloss, shadowing_db, wrap_m, clustering)
+        )
 
     @classmethod
     def from_positions(
@@ -125,7 +131,7 @@ class Network:
         stations = _checks.positions("stations_m", stations_m, _checks.MAX_ANTENNAS)
         labels = _given(M, user_subnetwork, station_subnetwork, (len(users), len(stations)))
         nodes = Deployment(checked_antennas(antennas, len(stations)), stations, users, *labels)
-        return assemble(nodes, M, seed, pathloss, shadowing_db, wrap_m, clustering)
+        return _warned(assemble(nodes, M, seed, pathloss, shadowing_db, wrap_m, clustering))
 
     @classmethod
     def from_gains(
@@ -166,12 +172,19 @@ class Network:
         gains: str | PathLike[str] | None = None,
         gains_unit: str | None = None,
         gains_variable: str | None = None,
+        gains_rows: str | None = None,
+        users_variable: str | None = None,
+        stations_variable: str | None = None,
+        near: tuple[float, float, float] | None = None,
+        where: Mapping[str, Any] | None = None,
+        crs: str | int | None = None,
+        merge_sites: bool = False,
         pathloss: PathLoss | None = None,
         shadowing_db: float = 0.0,
         wrap_m: float | None = None,
         clustering: Clustering = "kmeans",
     ) -> Network:
-        """A network from tables of users and stations (text or .xlsx), and optionally of gains.
+        """A network from tables of users and stations, and optionally of gains.
 
         Tables hold x and y in metres, or latitude and longitude, and may have the columns
         `antennas` and `subnetwork`. docs/deployments.md describes the formats.
@@ -180,14 +193,33 @@ class Network:
             M: how many subnetworks to make; not needed with a `subnetwork` column.
             antennas: per station, in place of the table's column; 1 if there is neither.
             gains: a (user, station) matrix in .npy, .npz, .csv or .mat, in place of path loss.
-            gains_unit: "linear" or "db"; required with `gains`.
-            gains_variable: which array of a .npz or .mat file that holds several.
+            gains_unit: "linear", "db" or "db_over_noise"; required with `gains`.
+            gains_rows: "stations" if the matrix has a row for each of those.
+            gains_variable, users_variable, stations_variable: which array of a .npz or .mat file.
+            near: keep the rows within (latitude, longitude, radius in metres).
+            where: keep the rows with these values, by column, in each table that has the column.
+            crs: of x and y, such as "EPSG:2272", if they are not metres on the ground.
+            merge_sites: make one station of the rows at one position, with all their antennas.
         """
         from sere._files.reading import read_deployment
 
-        deployment = read_deployment(users, stations, antennas, gains, gains_unit, gains_variable)
+        deployment = read_deployment(
+            users,
+            stations,
+            antennas=antennas,
+            gains=gains,
+            gains_unit=gains_unit,
+            gains_variable=gains_variable,
+            gains_rows=gains_rows,
+            users_variable=users_variable,
+            stations_variable=stations_variable,
+            near=near,
+            where=where,
+            crs=crs,
+            merge_sites=merge_sites,
+        )
         M = _fitting_count(deployment, M, clustering)
-        return assemble(deployment, M, seed, pathloss, shadowing_db, wrap_m, clustering)
+        return _warned(assemble(deployment, M, seed, pathloss, shadowing_db, wrap_m, clustering))
 
     def recluster(self, M: int, clustering: Clustering = "kmeans", seed: int = 0) -> Network:
         """A new network with the same nodes and gains, split into M subnetworks.
@@ -262,7 +294,9 @@ def assemble(
     unsplit = Nodes(nodes.K or 0, len(nodes.antennas), gains, positions)
 
     def network(labels: Labels, M: int | None) -> Network:
-        return Network(gains, labels, M, nodes.antennas, positions, middle_m)
+        net = Network(gains, labels, M, nodes.antennas, positions, middle_m)
+        net.notes = nodes.notes
+        return net
 
     def whole() -> Network:
         return network(cluster("kmeans", unsplit, 1, seed), 1)
@@ -272,6 +306,18 @@ def assemble(
     elif not _is_default(clustering):
         raise ValueError("the subnetworks are given, so leave clustering out, or use `recluster`")
     return network(labels, M)
+
+
+def range_doubts(net: Network) -> list[str]:
+    """How the network lies outside the range of its path-loss model, where that has one."""
+    gains = parts_of(net)[0]
+    return gains.range_doubts() if isinstance(gains, ModelGains) else []
+
+
+def _warned(net: Network) -> Network:
+    for doubt in range_doubts(net):
+        warnings.warn(doubt, AccuracyWarning, stacklevel=3)
+    return net
 
 
 def _is_default(clustering: Clustering) -> bool:

@@ -6,3 +6,10 @@ gains: null
 gains_unit: null
 gains_variable: null
 shadowing_db: 0
+gains_rows: null
+users_variable: null
+stations_variable: null
+near: null
+where: null
+crs: null
+merge_sites: false

@@ -38,6 +38,11 @@ Result = sere.Estimate | sere.Simulation
 def _request(options: Namespace) -> Request:
     """The flags are a layer under the overrides. What neither sets suits one network."""
     flags = {key: getattr(options, flag) for flag, key in _KEY_OF_FLAG.items()}
+    if options.where:
+        if not all("=" in one for one in options.where):
+            raise InputError("--where takes COLUMN=VALUE, as in --where operator=A")
+        pairs = [one.split("=", 1) for one in options.where]
+        flags["network.where"] = {name: [v for n, v in pairs if n == name] for name, _ in pairs}
     flags = {key: escaped(value) for key, value in flags.items() if value is not None}
     if options.users or options.stations or options.gains:
         flags["network.kind"] = "sites"
@@ -149,7 +154,11 @@ def main(options: Namespace) -> int:
     if not len(result.users):
         raise InputError("the central subnetwork has no users; set users=all")
     messages = dict.fromkeys(str(one.message) for one in caught)
-    summary = _summary(values, net, result) + "".join(f"\nWarning: {one}\n" for one in messages)
+    summary = (
+        "".join(f"{line}\n" for line in study.notes())
+        + _summary(values, net, result)
+        + "".join(f"\nWarning: {one}\n" for one in messages)
+    )
     print(summary)
 
     contents: list[str | bytes] = [

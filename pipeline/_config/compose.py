@@ -171,7 +171,8 @@ def _apply(config: DictConfig, change: Change) -> None:
     *sections, name = change.key.split(".")
     parent: Any = config
     for section in sections:
-        if section not in parent.keys() and change.value is not _ENDED:  # noqa: SIM118
+        absent = section not in parent.keys() or (section == "where" and parent.where is None)  # noqa: SIM118
+        if absent and change.value is not _ENDED:
             parent[section] = {}
         if not _is_section(parent, section):
             if change.value is _ENDED:

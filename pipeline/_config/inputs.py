@@ -1,7 +1,7 @@
 """Loading what a configuration names, and checking that its cells can exist."""
 
 import itertools
-import logging
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -16,11 +16,12 @@ from pipeline._config.schema import FILE_KEYS, NOISE_KEYS, PATH_KEYS, Config, Si
 from pipeline._config.settings import model_of
 from pipeline._errors import InputError, as_input_error
 from pipeline._study import Study
-from sere import Network, pathloss
+from sere import FileWarning, pathloss
 from sere._internal import (
     CLUSTERINGS,
     CombinationError,
     Deployment,
+    assemble,
     check_size,
     check_spectral_size,
     checks,
@@ -29,7 +30,6 @@ from sere._internal import (
 )
 
 _MOST_TRIED = 10_000
-_log = logging.getLogger("pipeline")
 
 
 def prepare(request: Request) -> Study:
@@ -69,7 +69,9 @@ def with_functions(config: Config) -> Study:
         maker.check_keys(plain | swept)
         for labels in itertools.islice(itertools.product(*swept.values()), _MOST_TRIED):
             model = maker(plain | dict(zip(swept, labels, strict=True)))
-            Network.from_positions([[0, 0]], [[0, 0]], 1, pathloss=model)
+            assemble(
+                Deployment(np.ones(1, np.int64), np.zeros((1, 2)), np.zeros((1, 2))), 1, 0, model
+            )
     clusterings = {}
     for own in set(config.values_of("clustering")) - set(CLUSTERINGS):
         with users_code("clustering", own):
@@ -80,8 +82,16 @@ def with_functions(config: Config) -> Study:
 def _read(config: Config, sites: Sites) -> Deployment:
     if sites.stations is None and sites.gains is None:
         raise InputError("network=sites needs network.stations=FILE, or network.gains=FILE")
-    with as_input_error():
-        return read_deployment(**sites.model_dump(include=set(FILE_KEYS)))
+    with as_input_error(), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FileWarning)
+        nodes = read_deployment(**sites.model_dump(include=set(FILE_KEYS)))
+    doubts = [f"Warning: {one.message}" for one in caught if one.category is FileWarning]
+    if sites.gains_unit == "db_over_noise" and config.sweep.snr_db == [None]:
+        raise InputError(
+            "network.gains_unit=db_over_noise has the noise in it; "
+            "leave noise_dbm and bandwidth_hz out"
+        )
+    return replace(nodes, notes=(*nodes.notes, *doubts))
 
 
 def _kept_inputs(request: Request, sites: Sites) -> Deployment | None:
@@ -95,14 +105,15 @@ def _kept_inputs(request: Request, sites: Sites) -> Deployment | None:
     with suppress(InputError):
         results, given = Results(Folder(request.home)), sites.model_dump(include=set(FILE_KEYS))
         held = validate(results.config).network.model_dump(include=set(FILE_KEYS))
-        same = held | ({"antennas": sites.antennas} if sites.antennas else {}) == given
+        differs = held.get("antennas") != sites.antennas
+        may_differ = differs and sites.antennas and not sites.merge_sites
+        same = held | ({"antennas": sites.antennas} if may_differ else {}) == given
         files = [Path(given[key]).expanduser() for key in PATH_KEYS if given[key]]
         at_home = Folder(request.config.output).place == results.folder.place
         if same and (at_home or not all(map(Path.exists, files))) and (kept := results.deployment):
-            _log.info("The sites are those kept in %s; its input files are not read", request.home)
-            return replace(
-                kept, antennas=np.full(len(kept.antennas), sites.antennas or kept.antennas)
-            )
+            note = f"read: the sites kept in {request.home}, and not its input files"
+            antennas = np.full(len(kept.antennas), sites.antennas) if differs else kept.antennas
+            return replace(kept, antennas=antennas, notes=(note,))
     return None
 
 
@@ -122,6 +133,11 @@ def _fit_to_files(request: Request, sites: Sites, deployment: Deployment) -> Con
     if deployment.M and clusterings != ["kmeans"]:
         raise InputError(
             "the files' 'subnetwork' column sets the subnetworks; leave clustering out"
+        )
+    if antennas and sites.merge_sites:
+        raise InputError(
+            "sweep.network.antennas sets each station's, so merge_sites "
+            "cannot add them up; use --multirun"
         )
     if None in (antennas or ()):
         raise InputError("sweep.network.antennas must hold numbers, not null")

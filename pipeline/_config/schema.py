@@ -26,9 +26,12 @@ from sere._internal import (
     KEYWORDS,
     MAX_ITERATIONS,
     OBJECTIVES,
+    ROWS,
     TUNABLE,
     UNITS,
     Model,
+    checked_near,
+    checked_where,
     checks,
     clustering_name,
 )
@@ -46,7 +49,19 @@ MAX_CELLS_PER_DROP = 2_000_000
 PATH_KEYS = ("users", "stations", "gains")
 NOISE_KEYS = ("noise_dbm", "bandwidth_hz")
 """Each sets the noise in place of `sweep.snr_db`, whose label is then null."""
-FILE_KEYS = (*PATH_KEYS, "antennas", "gains_unit", "gains_variable")
+FILE_KEYS = (
+    *PATH_KEYS,
+    "antennas",
+    "gains_unit",
+    "gains_variable",
+    "gains_rows",
+    "users_variable",
+    "stations_variable",
+    "near",
+    "where",
+    "crs",
+    "merge_sites",
+)
 """The keys of `network=sites` that decide what is read."""
 _NOT_PHYSICS = {"experiment", "output", "shard", "methods", "sweep", "cluster", "swept"}
 
@@ -90,6 +105,15 @@ class Sites(Section):
     gains_unit: Annotated[str | None, Read(optional(choice("unit", UNITS)))]
     gains_variable: MaybeText
     shadowing_db: Shadowing
+    gains_rows: Annotated[str | None, Read(optional(choice("value", ROWS)))] = None
+    users_variable: MaybeText = None
+    stations_variable: MaybeText = None
+    near: Annotated[list[float] | None, Read(optional(lambda value: checked_near("it", value)))] = (
+        None
+    )
+    where: Annotated[Any, Read(optional(lambda value: checked_where("it", value)))] = None
+    crs: MaybeText = None
+    merge_sites: bool = False
 
 
 class Solver(Section):

@@ -46,8 +46,9 @@ def _call_the_general_kernels() -> None:
 
 def _call_the_papers_kernels() -> None:
     shadowed: dict[str, Any] = {"pathloss": sere.pathloss.LogDistance(), "shadowing_db": 1.0}
-    networks = [sere.Network.random(2, 4, 40, **model) for model in ({}, shadowed)]
     with warnings.catch_warnings(action="ignore"):
+        models: Any = ({}, shadowed, {"pathloss": sere.pathloss.UMi()})
+        networks = [sere.Network.random(2, 4, 40, **model) for model in models]
         for net in (*networks, sere.Network.random(2, 0.9, 20)):
             for precision in ("auto", "double"):
                 sere.estimate(net, "sere_corrected", precision=precision, noise_w=1e-18)

@@ -1,83 +1,149 @@
-"""From tables' coordinates to metres on one plane, refusing positions that cannot be meant."""
+"""From tables' coordinates to metres on one plane."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
-from sere._files.tables import DEGREES, METRES, Table
-from sere._types import Positions
+from sere._files.table import DEGREES, METRES, Table
+from sere._types import Positions, Vector
 
-_STRAY_GAP_M = 100_000
-_FAR_USER_M = 20_000
-
-
-def positions(users: Table | None, stations: Table) -> tuple[Positions | None, Positions]:
-    tables = [stations] if users is None else [stations, users]
-    if all(table.has(*METRES) for table in tables):
-        points = [table.numbers(*METRES) for table in tables]
-        _refuse_degrees_as_metres(stations, np.vstack(points))
-    elif all(table.has(*DEGREES) for table in tables):
-        degrees = [_degrees(table) for table in tables]
-        points = list(map(_projection(_middlemost(degrees[0])), degrees))
-    else:
-        names = " and ".join(str(table.path) for table in tables)
-        raise ValueError(f"{names} must both hold x and y, or both latitude and longitude")
-    _refuse_strays(stations, points[0])
-    if users is None:
-        return None, points[0]
-    _refuse_far_users(users, points[1], points[0])
-    return points[1], points[0]
+_AGREEMENT = 0.01
+_METRES_PER_DEGREE = 111_200
 
 
-def _middlemost(points: Positions) -> Positions:
-    return np.asarray(points[np.argmin(np.hypot(*(points - np.median(points, axis=0)).T))])
+@lru_cache(8)
+def transformer(crs: str) -> Any:
+    import pyproj
+
+    try:
+        return pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
+    except pyproj.exceptions.ProjError:
+        raise ValueError(
+            f"the crs {crs[:60]!r} is not known; give a code such as EPSG:3857"
+        ) from None
 
 
-def _degrees(table: Table) -> Positions:
+def degrees_of(table: Table) -> Positions:
+    """Longitude and latitude: its own, or else those of x and y in its crs."""
+    if not table.has(*DEGREES):
+        assert table.crs is not None
+        degrees = np.column_stack(
+            transformer(table.crs).transform(*table.numbers(*METRES).T.tolist())
+        )
+        for index in np.flatnonzero(~(np.abs(degrees) <= (360, 90)).all(axis=1)).tolist():
+            raise table.error(
+                index, "x", f"this point is not on the map of {table.crs}; are x and y swapped?"
+            )
+        return degrees
     degrees = table.numbers(*DEGREES)
     for column, values, limit in zip(DEGREES, degrees.T, (360, 90), strict=True):
         for index in np.flatnonzero(np.abs(values) > limit).tolist():
-            problem = f"{values[index]:g} is no {column}; are latitude and longitude swapped?"
-            raise table.error(index, column, problem)
+            hint = (
+                "give the crs of a map's own units"
+                if abs(values[index]) > 360
+                else "are latitude and longitude swapped?"
+            )
+            raise table.error(index, column, f"{values[index]:g} is no {column}; {hint}")
     return degrees
 
 
-def _projection(centre: Positions) -> Callable[[Positions], Positions]:
+def _projected(degrees: Positions, centre: Sequence[float] | Vector) -> Positions:
     """Azimuthal equidistant: within 50 km of the centre, distances are right to 1e-5."""
     import pyproj
 
     project = pyproj.Proj(proj="aeqd", lon_0=centre[0], lat_0=centre[1], ellps="WGS84")
-    return lambda degrees: np.column_stack(project(degrees[:, 0].tolist(), degrees[:, 1].tolist()))
+    return np.column_stack(project(degrees[:, 0].tolist(), degrees[:, 1].tolist()))
+
+
+def distances_m(degrees: Positions, centre: Sequence[float]) -> Vector:
+    return np.asarray(np.hypot(*_projected(degrees, centre).T))
+
+
+def middlemost(points: Positions) -> Positions:
+    return np.asarray(points[np.argmin(np.hypot(*(points - np.median(points, axis=0)).T))])
+
+
+def positions(tables: list[Table]) -> tuple[list[Positions], list[str]]:
+    """For the stations' table and any of users: their points, and which columns gave them."""
+    in_degrees = [table.has(*DEGREES) or table.crs is not None for table in tables]
+    why = ""
+    if all(table.has(*METRES) and table.crs is None for table in tables):
+        both = [table for table in tables if table.has(*DEGREES)]
+        scale = _disagreement(both) if both else None
+        if scale is None:
+            points = [table.numbers(*METRES) for table in tables]
+            _refuse_degrees_as_metres(tables[0], np.vstack(points))
+            return points, [f"{_columns(table, METRES)} in metres" for table in tables]
+        why = (
+            "x and y are not metres on the ground: their distances are "
+            f"{scale:.3g} times those of the degrees"
+        )
+        if not all(in_degrees):
+            raise ValueError(
+                f"{both[0].name}: {why}; give their crs, or latitude and longitude in both tables"
+            )
+    elif not all(in_degrees):
+        names = " and ".join(table.name for table in tables)
+        raise ValueError(
+            f"{names} must both hold x and y, or both latitude and "
+            "longitude; or give the crs of x and y"
+        )
+    degrees = list(map(degrees_of, tables))
+    said = [
+        f"{_columns(table, DEGREES)} in degrees" + f", since {why}" * bool(why)
+        if table.has(*DEGREES)
+        else f"{_columns(table, METRES)} in {table.crs}"
+        for table in tables
+    ]
+    return [_projected(one, middlemost(degrees[0])) for one in degrees], said
+
+
+def _columns(table: Table, columns: tuple[str, str]) -> str:
+    headings = list(dict.fromkeys(table.headings[name][:60] for name in columns))
+    return (
+        f"positions from {headings[0]}"
+        if len(headings) == 1
+        else f"columns {' and '.join(headings)}"
+    )
+
+
+def _disagreement(tables: list[Table]) -> float | None:
+    """How much longer distances are by x and y than by degrees.
+
+    None if they agree, or none can tell.
+    """
+    try:
+        degrees = np.vstack([table.numbers(*DEGREES) for table in tables])
+    except ValueError:
+        return None
+    if (np.abs(degrees) > (360, 90)).any() or not np.ptp(degrees, axis=0).any():
+        return None
+    try:
+        planar = np.vstack([table.numbers(*METRES) for table in tables])
+    except ValueError:
+        return np.nan
+    true = _projected(degrees, middlemost(degrees))
+    digits = next((d for d in range(8) if np.allclose(degrees, degrees.round(d), 0, 1e-9)), 8)
+    ends = [*true.argmin(axis=0), *true.argmax(axis=0)]
+    ours, theirs = (np.hypot(*(points[:, None] - points[ends]).T) for points in (planar, true))
+    rounding_m = _METRES_PER_DEGREE * 10.0**-digits
+    if (
+        np.sqrt(np.mean((ours - theirs) ** 2))
+        <= _AGREEMENT * np.sqrt(np.mean(theirs**2)) + rounding_m
+    ):
+        return None
+    return float(ours.sum() / theirs.sum())
 
 
 def _refuse_degrees_as_metres(table: Table, points: Positions) -> None:
-    if np.abs(points).max() <= 360 and 0 < np.ptp(points, axis=0).max() < 2.5:
+    span, corner = np.ptp(points, axis=0).max(), np.abs(points).min(axis=0)
+    far_corner = span < 25 and corner.min() > span and np.abs(points).min(axis=1).max() <= 90
+    unheaded = any("no header" in note for note in table.notes)
+    if np.abs(points).max() <= 360 and span > 0 and (span < 2.5 or (unheaded and far_corner)):
         raise ValueError(
-            f"{table.path}: x and y span under 2.5 m, so they look like degrees or kilometres; "
-            "give metres, or name the columns longitude and latitude"
-        )
-
-
-def _refuse_strays(table: Table, stations_m: Positions) -> None:
-    distance = np.hypot(*(stations_m - _middlemost(stations_m)).T)
-    ranked = np.sort(distance)
-    for gap in np.flatnonzero(np.diff(ranked) > np.maximum(_STRAY_GAP_M, ranked[:-1])):
-        strays = np.flatnonzero(distance > ranked[gap])
-        raise ValueError(
-            f"{table.path}, row {table.rows[strays[0]]}: this site lies "
-            f"{distance[strays[0]] / 1000:,.0f} km from the rest (stray sites: {len(strays)}); "
-            "look for a lost sign, a zero that stands for 'unknown', or swapped columns"
-        )
-
-
-def _refuse_far_users(table: Table, users_m: Positions, stations_m: Positions) -> None:
-    from scipy.spatial import KDTree
-
-    distance = KDTree(stations_m).query(users_m)[0]
-    far = np.flatnonzero(distance > max(_FAR_USER_M, np.hypot(*np.ptp(stations_m, axis=0))))
-    if len(far):
-        raise ValueError(
-            f"{table.path}, row {table.rows[far[0]]}: this user is {distance[far[0]] / 1000:,.0f} "
-            f"km from the nearest station ({len(far)} of {len(users_m)} users are far from all); "
-            "are the coordinate columns swapped in one of the files, or is a sign lost?"
+            f"{table.name}: x and y span only {span:.2g} m, "
+            "so they look like degrees or kilometres; "
+            "give metres, name the columns longitude and latitude, or set crs to EPSG:4326"
         )

@@ -1,160 +1,134 @@
-"""Gain matrices in .npy, .npz, .mat and text files. Nothing is ever unpickled."""
+"""Gain matrices, in any of their units and either way round."""
 
 import math
-from collections.abc import Callable
-from itertools import chain, islice
-from pathlib import Path
+import re
+from typing import Any
 
 import numpy as np
 
 from sere import _checks
-from sere._files.text import Row, check_file, decimal_mark, is_comment, parse_number, readings
+from sere._files.arrays import MAX_ENTRIES, SUFFIXES, Arrays, arrays_of
+from sere._files.gain_tables import read_gain_table
+from sere._files.roles import role_of
+from sere._files.sources import Source
 from sere._types import Array, Vector
 
-UNITS = ("linear", "db")
-MAX_GAIN_ENTRIES = 2**28
+UNITS = ("linear", "db", "db_over_noise")
+ROWS = ("users", "stations")
+MAX_GAIN_BYTES = 8 * MAX_ENTRIES + 2**16
+_DEFAULT_NOISE_MW = 1e-9
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
+_UNIT_NOTES = {
+    "linear": "linear",
+    "db": "in dB",
+    "db_over_noise": "in dB over a noise of 1e-12 W, so leave the noise at that",
+}
 
 
-def read_gains(path: Path, unit: str | None, variable: str | None) -> Vector:
-    """Linear power gains of shape (user, station)."""
+def read_gains(
+    source: Source, unit: str | None, variable: str | None, rows: str | None
+) -> tuple[Vector, str]:
+    """Linear power gains of shape (user, station), and what was read."""
     if unit is None:
-        raise ValueError(f"say whether {path} is linear or in dB: set gains_unit to linear or db")
-    in_db = _checks.choice("gains_unit", unit, UNITS) == "db"
-    check_file(path, 8 * MAX_GAIN_ENTRIES + 2**16)
-    reader = _READERS.get(path.suffix.lower())
-    if reader is None:
-        raise ValueError(f"{path}: gains are read from {', '.join(_READERS)} files")
-    try:
-        values = reader(path, variable)
-    except Exception as error:  # each library has its own exceptions for a damaged file
-        if str(error).startswith(str(path)):
-            raise
-        problem = "it holds pickled or Python objects" if "pickle" in str(error) else error
-        raise ValueError(f"{path}: not a plain array of numbers ({problem})") from None
-    _check_shape(path, values.shape)
-    if values.dtype.kind not in "iuf":
-        hint = "; save power gains |h|², not channels" if values.dtype.kind == "c" else ""
-        raise ValueError(f"{path}: gains must be real numbers, not {values.dtype}{hint}")
-    gains = np.array(values, dtype=np.float64, order="C")
-    if in_db and np.median(gains) >= 0:
+        raise ValueError(f"say what {source} holds: set gains_unit to linear, db or db_over_noise")
+    unit = _checks.choice("gains_unit", unit, UNITS)
+    rows = None if rows is None else _checks.choice("gains_rows", rows, ROWS)
+    if source.suffix in SUFFIXES:
+        with arrays_of(source) as arrays:
+            name = _pick(source, arrays.shapes, variable)
+            values, notes = _dense(arrays.load(name), unit)
+            evidence = _transposed_by_arrays(arrays, name)
+        notes = [f"the variable {name}"] * bool(name) + notes
+        if re.search(r"(?i)over_?noise", name) and unit != "db_over_noise":
+            notes.append("its name suggests gains_unit=db_over_noise")
+    elif source.suffix in _TABLE_SUFFIXES:
+        values, row_names, column_names, notes = read_gain_table(source)
+        roles = [{role_of(name) for name in names[:20]} for names in (row_names, column_names)]
+        swapped = {"stations"} == roles[0] != roles[1] or {"users"} == roles[1] != roles[0]
+        evidence = "its labels show stations down and users across" * swapped
+    else:
         raise ValueError(
-            f"{path}: most values are not negative, so they are no gains in dB; "
-            "negate path losses, or set gains_unit to linear"
+            f"{source}: gains are read from {', '.join((*SUFFIXES, *_TABLE_SUFFIXES))} files"
         )
-    with np.errstate(over="ignore"):
-        linear = 10 ** (gains / 10) if in_db else gains
-    for user, station in np.argwhere(~(np.isfinite(linear) & (linear >= 0)))[:1]:
-        value = gains[user, station]
-        hint = "; for decibels set gains_unit to db" if value < 0 else ""
+    if evidence and rows is None:
         raise ValueError(
-            f"{path}: the gain in row {user + 1}, column {station + 1} is {value}{hint}"
+            f"{source}: the matrix looks transposed, since {evidence}; set gains_rows to stations, "
+            "or to users if its rows are those"
         )
-    return linear
+    gains = _linear(source, values, unit)
+    said = [
+        f"{len(gains):,} rows of {rows or 'users'}",
+        f"{gains.shape[1]:,} columns",
+        _UNIT_NOTES[unit],
+        *notes,
+    ]
+    return np.ascontiguousarray(gains.T if rows == "stations" else gains), "; ".join(said)
 
 
-def _check_shape(path: Path, shape: tuple[int, ...]) -> None:
-    if len(shape) != 2 or not 0 < math.prod(shape) <= MAX_GAIN_ENTRIES:
-        raise ValueError(
-            f"{path}: gains must be a (user, station) matrix of at most {MAX_GAIN_ENTRIES:,} "
-            f"entries, not of shape {shape}"
-        )
-
-
-def _pick(path: Path, shapes: dict[str, tuple[int, ...]], variable: str | None) -> str:
+def _pick(source: Source, shapes: dict[str, tuple[int, ...]], variable: str | None) -> str:
+    if source.suffix == ".npy":
+        variable = ""
     matrices = [name for name, shape in shapes.items() if len(shape) == 2 and math.prod(shape) > 1]
-    if variable is None and len(matrices or shapes) == 1:
-        variable = (matrices or list(shapes))[0]
+    wide = [
+        name for name in matrices if min(shapes[name]) > 1 and not re.search("(?i)pos|loc", name)
+    ]
+    if variable is None and len(candidates := wide or matrices or list(shapes)) == 1:
+        variable = candidates[0]
     if variable is None or variable not in shapes:
-        raise ValueError(f"{path}: set gains_variable to one of its arrays: {', '.join(shapes)}")
-    _check_shape(path, shapes[variable])
+        raise ValueError(
+            f"{source}: set gains_variable to one of its arrays: "
+            f"{', '.join(shapes) or 'it has none'}"
+        )
+    if len(shapes[variable]) != 2 or 0 in shapes[variable]:
+        raise ValueError(
+            f"{source}: gains must be a (user, station) matrix, not of shape {shapes[variable]}"
+        )
     return variable
 
 
-def _npy(path: Path, variable: str | None) -> Array:
-    return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
+def _dense(matrix: Any, unit: str) -> tuple[Array, list[str]]:
+    if not hasattr(matrix, "toarray"):
+        return np.asarray(matrix), []
+    matrix = matrix.tocsc()
+    matrix.check_format()  # a damaged file's indices would write outside the array
+    values = matrix.toarray()
+    if unit == "linear" or values.all():
+        return values, []
+    return np.where(values == 0, -np.inf, values), ["what the sparse matrix leaves out has no path"]
 
 
-def _npz(path: Path, variable: str | None) -> Array:
-    with np.load(path, allow_pickle=False) as archive:
-        shapes = {}
-        for name in archive.files:
-            with archive.zip.open(f"{name}.npy") as member:
-                old = np.lib.format.read_magic(member) == (1, 0)
-                read = (
-                    np.lib.format.read_array_header_1_0
-                    if old
-                    else np.lib.format.read_array_header_2_0
-                )
-                shapes[name] = read(member)[0]
-        return np.asarray(archive[_pick(path, shapes, variable)])
+def _transposed_by_arrays(arrays: Arrays, name: str) -> str:
+    rows, columns = arrays.shapes[name]
+    counts: dict[str | None, set[Any]] = {"users": set(), "stations": set(), None: set()}
+    for other, shape in arrays.shapes.items():
+        if other != name and (role := role_of(other)) and min(shape, default=1) <= 3:
+            is_count = math.prod(shape) == 1
+            counts[role].add(np.ravel(arrays.load(other))[0] if is_count else max(shape))
+    fits = rows in counts["users"] or columns in counts["stations"]
+    if not fits and (rows in counts["stations"] or columns in counts["users"]):
+        return f"the file's other arrays show {rows:,} stations and {columns:,} users"
+    return ""
 
 
-def _mat(path: Path, variable: str | None) -> Array:
-    import h5py
-    from scipy import io, sparse
-
-    if h5py.is_hdf5(path):  # version 7.3, which stores the transpose
-        with h5py.File(path, "r") as file:
-            arrays = {name: item for name, item in file.items() if isinstance(item, h5py.Dataset)}
-            if not arrays:
-                raise ValueError(f"{path}: holds no full matrix; save full(gains) on its own")
-            shapes = {name: item.shape[::-1] for name, item in arrays.items()}
-            return np.asarray(arrays[_pick(path, shapes, variable)]).T
-    name = _pick(path, {name: shape for name, shape, _ in io.whosmat(path)}, variable)
-    matrix = io.loadmat(path, variable_names=[name], spmatrix=False)[name]
-    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
-
-
-def _numeric(cells: list[str]) -> int:
-    return sum(parse_number(cell.replace(",", "."), ".") is not None for cell in cells)
-
-
-def _counts_up(cells: list[str]) -> bool:
-    runs = ([str(start + i) for i in range(len(cells))] for start in (0, 1))
-    return len(cells) > 1 and cells in runs
-
-
-def _text(path: Path, variable: str | None) -> Array:
-    def fit(reading: tuple[str, list[Row], object]) -> tuple[float, int]:
-        """Decimal commas also split at ',', but into pieces that are not all numbers."""
-        cells = reading[1][-1][1] if reading[1] else [""]
-        cells = cells[1:] if len(cells) > 1 and not _numeric(cells[:1]) else cells
-        return _numeric(cells) / len(cells), _numeric(cells)
-
-    starts = [(separator, list(islice(rows, 10)), rows) for separator, rows in readings(path)]
-    separator, head, rest = max(starts, key=fit)
-    rows = [row for row in chain(head, rest) if not is_comment(row[1])]
-    indexed = False
-    while rows and (not _numeric(rows[0][1]) or _is_heading(rows)):
-        indexed = rows.pop(0)[1][0] == ""
-    if not rows:
-        raise ValueError(f"{path}: found no rows of numbers")
-    firsts = [cells[0] for _, cells in rows]
-    skip = int(indexed or _counts_up(firsts) or not _numeric(firsts))
-    decimal = decimal_mark((cell for _, cells in rows for cell in cells), separator, False) or "."
-    matrix = np.empty((len(rows), len(rows[0][1]) - skip))
-    for index, (number, cells) in enumerate(rows):
-        if len(cells) != len(rows[0][1]):
-            raise ValueError(f"{path}, row {number}: {len(cells)} values, not {len(rows[0][1])}")
-        values = [parse_number(cell, decimal) for cell in cells[skip:]]
-        if None in values:
-            column = values.index(None) + skip
-            problem = f"'{cells[column][:40]}' is not a number"
-            raise ValueError(f"{path}, row {number}, column {column + 1}: {problem}")
-        matrix[index] = values
-    return matrix
-
-
-def _is_heading(rows: list[Row]) -> bool:
-    """A title with a number in it, or the column numbers that pandas writes."""
-    cells = rows[0][1]
-    is_title = not _numeric(cells[:1]) and len(cells) != len(rows[-1][1])
-    return is_title or _counts_up(cells) or (_counts_up(cells[1:]) and not _numeric(cells[:1]))
-
-
-_READERS: dict[str, Callable[[Path, str | None], Array]] = {
-    ".npy": _npy,
-    ".npz": _npz,
-    ".mat": _mat,
-    **dict.fromkeys((".csv", ".tsv", ".txt", ".xlsx"), _text),
-}
+def _linear(source: Source, values: Array, unit: str) -> Vector:
+    if values.dtype.kind not in "iuf":
+        hint = "; save power gains |h|², not channels" if values.dtype.kind == "c" else ""
+        raise ValueError(f"{source}: gains must be real numbers, not {values.dtype}{hint}")
+    with np.errstate(all="ignore"):
+        gains = np.array(values, dtype=np.float64, order="C")
+        if unit == "db" and np.median(gains) >= 0:
+            raise ValueError(
+                f"{source}: most values are not negative, "
+                "so they are no gains in dB. For gains over "
+                "the noise, as the cell-free book keeps them, set gains_unit to db_over_noise; "
+                "negate path losses; for plain ratios set it to linear"
+            )
+        linear = gains if unit == "linear" else 10 ** (gains / 10)
+        linear = linear * _DEFAULT_NOISE_MW if unit == "db_over_noise" else linear
+    for row, column in np.argwhere(~((linear >= 0) & (linear <= 1e100)))[:1]:
+        value = gains[row, column]
+        hint = "; for decibels set gains_unit to db" if value < 0 else ""
+        raise ValueError(
+            f"{source}: the gain in row {row + 1}, column {column + 1} is {value}{hint}"
+        )
+    return linear

@@ -1,48 +1,152 @@
-"""What a user's files say about a deployment."""
+"""What a user's files say about a deployment, and an account of what was read."""
 
+import logging
+import re
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sere._files import coordinates
-from sere._files.matrices import read_gains
-from sere._files.tables import DEGREES, METRES, Table, read_table
-from sere._files.text import parse_number
+from sere import _checks
+from sere._files import coordinates, plausibility
+from sere._files.matrices import MAX_GAIN_BYTES, read_gains
+from sere._files.numbers import parse_number
+from sere._files.selection import Selection, checked_near, checked_where
+from sere._files.sources import Source
+from sere._files.table import DEGREES, METRES, Table
+from sere._files.tables import read_table
 from sere._nodes.deployment import Deployment, checked_antennas
-from sere._types import Indices, Vector
+from sere._types import Indices, Positions, Vector
 
 _File = str | PathLike[str] | None
+_MOST_PAIRED = 2000
 
 
 def read_deployment(
     users: _File,
     stations: _File,
+    *,
     antennas: ArrayLike | None = None,
     gains: _File = None,
     gains_unit: str | None = None,
     gains_variable: str | None = None,
+    gains_rows: str | None = None,
+    users_variable: str | None = None,
+    stations_variable: str | None = None,
+    near: Any = None,
+    where: Any = None,
+    crs: Any = None,
+    merge_sites: bool = False,
 ) -> Deployment:
+    """`Network.from_files` describes the arguments."""
     if stations is None and gains is None:
         raise ValueError("give a table of stations, or a gain matrix")
-    user_table, station_table = (
-        None if file is None else read_table(_path(file), needs_positions=gains is None)
-        for file in (users, stations)
+    selection = Selection(
+        None if near is None else checked_near("near", near),
+        {} if where is None else checked_where("where", where),
     )
-    matrix = None if gains is None else read_gains(_path(gains), gains_unit, gains_variable)
-    users_m = stations_m = None
+    if crs is not None:
+        coordinates.transformer(crs := f"EPSG:{crs}" if str(crs).isdecimal() else str(crs))
+    if stations is None and users is None and (selection or merge_sites):
+        raise ValueError(
+            "near, where and merge_sites choose among the rows of tables, and none is given"
+        )
+    files = {"stations": (stations, stations_variable), "users": (users, users_variable)}
+    tables = {
+        role: read_table(_path(file), role, variable, crs, selection, gains is None)
+        for role, (file, variable) in files.items()
+        if file is not None
+    }
+    selection.require_all_applied()
+    said, matrix = {role: list(table.notes) for role, table in tables.items()}, None
+    station_table, user_table = tables.get("stations"), tables.get("users")
+    if gains is not None:
+        source = Source.of(_path(gains), MAX_GAIN_BYTES)
+        matrix, account = read_gains(source, gains_unit, gains_variable, gains_rows)
+        matrix = _fitted(source, matrix, user_table, station_table, gains_rows)
+    points: dict[str, Positions] = {}
     if station_table and (matrix is None or (_located(user_table) and _located(station_table))):
-        users_m, stations_m = coordinates.positions(user_table, station_table)
-    if matrix is not None:
-        _check_matrix(gains, matrix, user_table, station_table)
+        found, columns = coordinates.positions(list(tables.values()))
+        points = dict(zip(tables, found, strict=True))
+        for role, used in zip(tables, columns, strict=True):
+            said[role].insert(1, used)
+            _checks.positions(f"{tables[role].name}: positions", points[role], _checks.MAX_USERS)
+        said["stations"] += plausibility.check_stations(station_table, found[0], user_table is None)
+        if user_table:
+            plausibility.check_users(user_table, found[1], found[0])
     if antennas is None:
         antennas = (
             _antennas(station_table) if station_table and station_table.has("antennas") else 1
         )
-    count = len(stations_m) if stations_m is not None else np.shape(matrix)[1]  # type: ignore[arg-type]
+    count = len(station_table.rows) if station_table else np.shape(matrix)[1]  # type: ignore[arg-type]
     labels = _subnetworks(station_table, user_table)
-    return Deployment(checked_antennas(antennas, count), stations_m, users_m, *labels, matrix)
+    nodes = Deployment(
+        checked_antennas(antennas, count),
+        points.get("stations"),
+        points.get("users"),
+        *labels,
+        matrix,
+    )
+    if merge_sites:
+        nodes = _merged(nodes, station_table)
+        said["stations"].append(f"merged into {len(nodes.antennas):,} sites")
+    lines = [f"{role}: {tables[role].name}: {'; '.join(notes)}" for role, notes in said.items()]
+    lines += [f"gains: {source}: {account}"] if gains is not None else []
+    lines = [re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", line) for line in (*lines, _totals(nodes))]
+    for line in lines:
+        logging.getLogger("sere").info("%s", line)
+    return replace(nodes, notes=tuple(lines))
+
+
+def _totals(nodes: Deployment) -> str:
+    users = "users dropped at random" if nodes.K is None else f"{nodes.K:,} users"
+    text = f"read: {users}, {len(nodes.antennas):,} stations with {nodes.antennas.sum():,} antennas"
+    if (stations_m := nodes.stations_m) is None:
+        return text
+    from scipy.spatial.distance import pdist
+
+    sites, (width, height) = np.unique(stations_m, axis=0), np.ptp(stations_m, axis=0)
+    text += f"; the stations span {width:,.0f} x {height:,.0f} m"
+    text += (
+        f", at most {pdist(sites).max(initial=0):,.0f} m apart"
+        if len(sites) <= _MOST_PAIRED
+        else ""
+    )
+    text += f"; {len(stations_m) - len(sites):,} co-located rows of stations"
+    if len(sites) < len(stations_m):
+        text += f" (merge_sites would make {len(sites):,} stations)"
+    if nodes.users_m is not None:
+        text += f", {len(nodes.users_m) - len(np.unique(nodes.users_m, axis=0)):,} of users"
+    return text
+
+
+def _merged(nodes: Deployment, table: Table | None) -> Deployment:
+    """One station for the rows at one position, in the order of their first rows."""
+    if nodes.stations_m is None or table is None:
+        raise ValueError("merge_sites needs the positions of stations and users")
+    _, firsts, site = np.unique(
+        nodes.stations_m + 0.0, axis=0, return_index=True, return_inverse=True
+    )
+    leader, kept = firsts[site.ravel()], np.sort(firsts)
+    for what, values in (("subnetwork", nodes.station_subnetwork), ("gains", nodes.gains)):
+        same = True if values is None else np.atleast_2d(values == values[..., leader]).all(axis=0)
+        for index in np.flatnonzero(np.logical_not(same)).tolist():
+            raise ValueError(
+                f"{table.where(index)}: its {what} is not that of an earlier row "
+                "at this position; leave merge_sites out"
+            )
+    return replace(
+        nodes,
+        antennas=np.bincount(leader, nodes.antennas)[kept].astype(np.int64),
+        stations_m=nodes.stations_m[kept],
+        station_subnetwork=None
+        if nodes.station_subnetwork is None
+        else nodes.station_subnetwork[kept],
+        gains=None if nodes.gains is None else np.ascontiguousarray(nodes.gains[:, kept]),
+    )
 
 
 def _path(file: object) -> Path:
@@ -55,22 +159,35 @@ def _located(table: Table | None) -> bool:
     return table is not None and (table.has(*METRES) or table.has(*DEGREES))
 
 
-def _check_matrix(file: _File, matrix: Vector, users: Table | None, stations: Table | None) -> None:
-    expected = tuple(
-        len(table.rows) if table else size
-        for table, size in zip((users, stations), matrix.shape, strict=True)
-    )
+def _fitted(
+    source: Source, matrix: Vector, users: Table | None, stations: Table | None, rows: str | None
+) -> Vector:
+    """The matrix has an entry for every row of the tables, and keeps those that they kept."""
+    sides = list(zip((users, stations), matrix.shape, strict=True))
+    expected = tuple(table.total if table else size for table, size in sides)
     if expected != matrix.shape:
-        hint = "; transpose it" if expected == matrix.shape[::-1] else ""
-        raise ValueError(
-            f"{file}: its shape is {matrix.shape}, but the tables give (user, station) = "
-            f"{expected}{hint}"
+        fits = all(
+            table is None or table.total == size
+            for table, size in zip((users, stations), matrix.shape[::-1], strict=True)
         )
+        hint = (
+            "; it looks transposed, so set gains_rows to "
+            f"{'users' if rows == 'stations' else 'stations'}" * fits
+        )
+        raise ValueError(
+            f"{source}: its shape is {matrix.shape}, but the tables "
+            f"give (user, station) = {expected}{hint}"
+        )
+    if all(table is None or len(table.rows) == size for table, size in sides):
+        return matrix
+    return matrix[np.ix_(*(table.places if table else range(size) for table, size in sides))]
 
 
 def _antennas(table: Table) -> Vector:
     counts = table.numbers("antennas")[:, 0]
-    for index in np.flatnonzero((counts < 1) | (counts % 1 != 0)).tolist():
+    for index in np.flatnonzero(
+        (counts < 1) | (counts > _checks.MAX_ANTENNAS) | (counts % 1 != 0)
+    ).tolist():
         raise table.error(index, "antennas", f"{counts[index]:g} is not a positive whole number")
     return counts
 
@@ -91,7 +208,7 @@ def _subnetworks(
         for table in (stations, users)
     )
     if users and user_keys and set(user_keys).isdisjoint(station_keys):
-        raise ValueError(f"{users.path}: no station shares a value of its 'subnetwork' column")
+        raise ValueError(f"{users.name}: no station shares a value of its 'subnetwork' column")
     numbers = {key: m for m, key in enumerate(sorted({*station_keys, *user_keys}))}
     station_labels, user_labels = (
         np.array([numbers[key] for key in keys]) if keys else None

@@ -1,128 +1,139 @@
-"""Tables of users or stations."""
+"""Reading a table of users or stations."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
-import numpy as np
-
 from sere import _checks
-from sere._files.text import Row, decimal_mark, is_comment, parse_number, readings
-from sere._types import Vector
+from sere._files.layouts import Layout, layout_of
+from sere._files.rows import Row, is_comment
+from sere._files.selection import Filter, Selection
+from sere._files.sources import MAX_BYTES, MAX_FILTERED_BYTES, Source
+from sere._files.table import DEGREES, METRES, Table, meaning
 
-METRES, DEGREES = ("x", "y"), ("longitude", "latitude")
-_ALIASES = {
-    "x": "x|easting|xpos|posx|xcoord",
-    "y": "y|northing|ypos|posy|ycoord",
-    "latitude": "lat|latitude",
-    "longitude": "lon|lng|long|longitude",
-    "antennas": "(n|num)?antennas?",
-    "subnetwork": "subnetwork|subnet",
-}
-_UNITS = dict.fromkeys(METRES, "(m|metres|meters)?") | dict.fromkeys(DEGREES, "(deg|degrees|dd)?")
 _UNIT = re.compile(r"(?i)[\[(]?(m|metres|meters|deg|degrees|°)[\])]?")
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?")
-_MOST_TITLE_ROWS = 50
+_ROWS_AT_ONCE = 100_000
 
 
-@dataclass(frozen=True)
-class Table:
-    path: Path
-    separator: str
-    rows: list[int]
-    headings: dict[str, str]
-    cells: dict[str, list[str]]
-
-    def has(self, *columns: str) -> bool:
-        return all(column in self.cells for column in columns)
-
-    def error(self, index: int, column: str, problem: str) -> ValueError:
-        where = f"{self.path}, row {self.rows[index]}, column '{self.headings[column]}'"
-        return ValueError(f"{where}: {problem}")
-
-    def texts(self, column: str) -> list[str]:
-        if "" in self.cells[column]:
-            raise self.error(self.cells[column].index(""), column, "the value is missing")
-        return self.cells[column]
-
-    def numbers(self, *columns: str) -> Vector:
-        """(row, column). The columns settle their decimal mark together."""
-        may_group = columns == METRES
-        every = (cell for column in columns for cell in self.cells[column])
-        decimal = decimal_mark(every, self.separator, may_group)
-        values = np.empty((len(self.rows), len(columns)))
-        for place, column in enumerate(columns):
-            for index, cell in enumerate(self.texts(column)):
-                if decimal is None and ("," in cell or "." in cell):
-                    problem = f"'{cell}' may hold a decimal mark or a thousands separator"
-                    raise self.error(index, column, f"{problem}; save as CSV with decimal points")
-                value = parse_number(cell.removesuffix("°"), decimal or ".", may_group)
-                if value is None or not np.isfinite(value):
-                    mixed = value is None and parse_number(cell.replace(",", "."), ".") is not None
-                    hint = f" with the decimal mark '{decimal}' of the other rows" if mixed else ""
-                    raise self.error(index, column, f"'{cell[:40]}' is not a number{hint}")
-                values[index, place] = value
-        return values
-
-
-def _meaning(heading: str) -> str | None:
-    letters = re.sub(r"[^a-z0-9]", "", heading.lower())
-    for name, spellings in _ALIASES.items():
-        if re.fullmatch(f"({spellings}){_UNITS.get(name, '')}", letters):
-            return name
-    return None
-
-
-def _is_header(cells: list[str], needs_positions: bool) -> bool:
-    found = set(map(_meaning, cells))
-    has_positions = set(METRES) <= found or set(DEGREES) <= found
-    return has_positions or (not needs_positions and "subnetwork" in found)
-
-
-def read_table(path: Path, needs_positions: bool) -> Table:
-    first: list[str] = []
-    for separator, rows in readings(path):
-        for _, cells in islice(rows, _MOST_TITLE_ROWS):
-            header = cells[1:] if separator == " " and cells[0] == "#" else cells
-            if _is_header(header, needs_positions):
-                body = list(islice(rows, _checks.MAX_USERS + 1))
-                return _collect(path, separator, header, body)
-            first = first or cells
-    raise ValueError(
-        f"{path}: found no header with x and y (metres) or latitude and longitude"
-        f"{'' if needs_positions else ', or subnetwork'}; it starts {', '.join(first)[:120]!r}"
+def read_table(
+    path: Path,
+    role: str,
+    variable: str | None,
+    crs: str | None,
+    selection: Selection,
+    needs_positions: bool,
+) -> Table:
+    source = Source.of(path, MAX_FILTERED_BYTES if selection else MAX_BYTES)
+    layout = layout_of(source, role, variable, needs_positions, crs is not None)
+    places = _places(source, layout.header)
+    chosen = Filter(selection, layout.header, places)
+    headings = {name: layout.header[place] for name, place in places.items()}
+    if layout.point_column:
+        headings |= {name: layout.point_column for name in places if name in (*DEGREES, *METRES)}
+    crs = (layout.crs or crs) if places.keys() >= set(METRES) else None
+    table = Table(
+        str(source), layout.separator, [], headings, {name: [] for name in places}, layout.unit, crs
     )
+    body = _Body(source, layout, places, chosen)
+    rows = iter(body)
+    while batch := list(islice(rows, _ROWS_AT_ONCE)):
+        cells = {name: [_cell(row[1], place) for _, row in batch] for name, place in places.items()}
+        numbers = [row[0] for _, row in batch]
+        part = chosen.nearby(
+            replace(table, rows=numbers, cells=cells, places=[place for place, _ in batch])
+        )
+        for held, more in ((table.rows, part.rows), (table.places, part.places)):
+            held.extend(more)
+        for name, column in table.cells.items():
+            column.extend(part.cells[name])
+        if len(table.rows) > _checks.MAX_USERS:
+            raise ValueError(
+                f"{source}: over the limit of {_checks.MAX_USERS:,} rows; "
+                "choose fewer with near or where"
+            )
+    skipped = [f"{count:,} {why}" for why, count in chosen.skipped.items()]
+    if not table.rows and skipped:
+        seen = f"; it has values such as {', '.join(sorted(chosen.values_seen))}" * bool(
+            chosen.values_seen
+        )
+        raise ValueError(
+            f"{source}: no row is left ({', '.join(skipped)}); check near=(lat, "
+            f"lon, radius_m) and where{seen}"
+        )
+    if not table.rows:
+        raise ValueError(
+            f"{source}: a table needs from 1 to {_checks.MAX_USERS:,} rows under its header"
+        )
+    skipped += [f"{body.no_data:,} with comments, units or the header again"] * bool(body.no_data)
+    said = f"{len(table.rows):,} {layout.unit}s kept, " + (
+        f"skipped {', '.join(skipped)}" if skipped else "none skipped"
+    )
+    return replace(table, total=body.count, notes=[said, *layout.notes])
+
+
+def _places(source: Source, header: list[str]) -> dict[str, int]:
+    places: dict[str, int] = {}
+    for place, heading in enumerate(header):
+        if (name := meaning(heading)) and places.setdefault(name, place) != place:
+            plain = [one for one in (places[name], place) if "dms" not in header[one].lower()]
+            if len(plain) != 1:
+                raise ValueError(
+                    f"{source}: columns '{header[places[name]]}' and "
+                    f"'{heading}' both give {name}; rename one"
+                )
+            places[name] = plain[0]
+    return places
 
 
 def _cell(cells: list[str], place: int) -> str:
     return cells[place] if place < len(cells) else ""
 
 
-def _collect(path: Path, separator: str, header: list[str], body: list[Row]) -> Table:
-    places: dict[str, int] = {}
-    for place, heading in enumerate(header):
-        if (name := _meaning(heading)) and places.setdefault(name, place) != place:
-            raise ValueError(
-                f"{path}: columns '{header[places[name]]}' and '{heading}' both give {name}"
+class _Body:
+    """The rows of data that the filter lets through, each with its place among all of them."""
+
+    def __init__(
+        self, source: Source, layout: Layout, places: dict[str, int], chosen: Filter
+    ) -> None:
+        self._source, self._layout, self._chosen = source, layout, chosen
+        self._coordinates = [place for name, place in places.items() if name in (*DEGREES, *METRES)]
+        self.count = self.no_data = 0
+
+    def _quickly_rejects(self, cells: list[str]) -> bool:
+        """Only a row that looks whole, so that the careful reading sees all the odd ones."""
+        header = self._layout.header
+        if len(cells) != len(header) or not cells[0] or cells[0][0] == "#" or cells[0] == header[0]:
+            return False
+        rejected = self._chosen.rejects(cells)
+        self.count += rejected
+        return rejected
+
+    def __iter__(self) -> Iterator[tuple[int, Row]]:
+        layout, header, last = self._layout, self._layout.header, None
+        for number, cells in layout.rows:
+            is_units = (
+                not self.count
+                and self._coordinates
+                and all(_UNIT.fullmatch(_cell(cells, i)) for i in self._coordinates)
             )
-    body = [row for row in body if row[1] != header and not is_comment(row[1])]
-    coordinates = [place for name, place in places.items() if name in _UNITS]
-    if body and coordinates and all(_UNIT.fullmatch(_cell(body[0][1], i)) for i in coordinates):
-        del body[0]
-    for number, cells in body[-1:]:
-        if _TOTAL.fullmatch(next(filter(None, cells))):
-            raise ValueError(f"{path}, row {number}: this looks like a row of totals; remove it")
-    if not 1 <= len(body) <= _checks.MAX_USERS:
-        raise ValueError(
-            f"{path}: a table needs from 1 to {_checks.MAX_USERS:,} rows under its header"
-        )
-    for number, cells in body:
-        if separator and len(cells) > len(header):  # the columns have slipped; a sheet's cannot
+            if cells == header or is_comment(cells) or is_units:
+                self.no_data += 1
+                continue
+            if layout.separator and len(cells) > len(header):  # a sheet's columns cannot slip
+                raise ValueError(
+                    f"{self._source}, row {number}: {len(cells)} values "
+                    f"under {len(header)} headings; "
+                    "is there a decimal comma, or a separator inside an unquoted value?"
+                )
+            self.count, last = self.count + 1, (number, cells)
+            if not self._chosen.rejects(cells):
+                yield self.count - 1, last
+            if self.count == 1 and layout.reading and self._chosen.is_active:
+                layout.reading.unwanted = self._quickly_rejects
+        if last and _TOTAL.fullmatch(next(filter(None, last[1]), "")):
             raise ValueError(
-                f"{path}, row {number}: {len(cells)} values under {len(header)} headings; "
-                "is there a decimal comma, or a separator inside an unquoted value?"
+                f"{self._source}, row {last[0]}: this looks like a row of totals; remove it"
             )
-    columns = {name: [_cell(cells, place) for _, cells in body] for name, place in places.items()}
-    headings = {name: header[place] for name, place in places.items()}
-    return Table(path, separator, [number for number, _ in body], headings, columns)

@@ -20,6 +20,8 @@ class Deployment:
     gains: Vector | None = None
     side_m: float | None = None
     """Of the square over which the nodes were dropped."""
+    notes: tuple[str, ...] = ()
+    """What was read from files, in lines for the user."""
 
     @property
     def K(self) -> int | None:

@@ -160,3 +160,46 @@ def test_estimate_names_a_mistake_and_writes_nothing(cli):
     assert status == 2
     assert "more antennas than users" in err
     assert not Path("outputs").exists()
+
+
+SITE_CASES = ROOT / "tests/data/cases/sites"
+
+
+def test_commands_say_what_was_read_and_take_the_choices(cli):
+    flags = ["--stations", SITE_CASES / "sectors.csv", "--near", "50.106,8.606,2000", "-M", 1]
+    status, out, _ = cli("estimate", *flags, "--where", "operator=A", "--merge-sites", "--K", 4)
+    assert status == 0
+    assert "9 rows kept, skipped 6 not matching where; columns lon and lat in degrees" in out
+    assert "4 users, 3 stations, 9 antennas" in out
+    assert "--K for that many users" in cli("estimate", *flags, "--overwrite").err
+    assert (
+        "no row is left"
+        in cli("estimate", *flags[:2], "--near", "-37.8", "145", "900", "-o", "b").err
+    )
+    keys = [f"network.stations={SITE_CASES}/sectors.csv", "network.where.operator=A", "sweep.K=4"]
+    arguments = [*SITES, *keys, "network.merge_sites=true", "network.antennas=2", "users=all"]
+    assert "merged into 3 sites" in cli("plan", *arguments).out
+    assert "3 stations with 18 antennas" in cli("run", *arguments).err
+    assert "0 of 6 cells" in cli("run", "out").err
+    assert pipeline.load_network("out", realization=0).antennas.tolist() == [6, 6, 6]
+
+
+def test_a_standard_model_is_swept_and_warns_once(cli):
+    model = ["pathloss=indoor_office", "sweep.pathloss.line_of_sight=[random,never]"]
+    assert cli("run", *SMALL, *model).err.count("IndoorOffice holds up to 150 m") == 1
+    net = pipeline.load_network("out", realization=1, pathloss_line_of_sight="random")
+    stored = pipeline.open_results("out").rate.sel(
+        estimator="sere", realization=1, pathloss_line_of_sight="random"
+    )
+    assert sere.estimate(net, subnetwork=net.central).rate.mean() == stored.values.item()
+
+
+def test_a_users_text_stays_text_in_every_table(cli):
+    Path("named.py").write_text("def loss(d, name=''):\n    return (len(name) + d) ** -3.5\n")
+    names = {"sweep.pathloss.name": ["=1+1", "<b>$x^$ \\input"], "pathloss._target_": "named.loss"}
+    pipeline.run([*SMALL, names])
+    assert cli("report", "out").status == 0
+    del sys.modules["named"]
+    assert ",'=1+1," in Path("out/tables/rate.csv").read_text()
+    assert r"\textless{}b\textgreater{}\$x" in Path("out/tables/rate.tex").read_text()
+    assert "<b>" not in Path("out/report.html").read_text()
