@@ -1,6 +1,8 @@
 """How kernels are compiled."""
 
+import sys
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
@@ -17,6 +19,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 # Sums may be reordered so that they vectorise. NaN and infinity keep their meaning, because the
 # precision guards test for them.
 _REORDER = {"reassoc", "contract", "arcp", "nsz"}
+# On Intel processors LLVM would use only half of each AVX-512 register.
+_WIDEST_VECTORS = '"prefer-vector-width"="512"'
 
 
 class _SelfContainedLibrary(JITCodeLibrary):
@@ -27,6 +31,12 @@ class _SelfContainedLibrary(JITCodeLibrary):
     from one that loaded.
     """
 
+    def add_ir_module(self, ir_module: Any) -> None:
+        for function in ir_module.functions:
+            if not function.is_declaration:
+                set.add(function.attributes, _WIDEST_VECTORS)  # llvmlite's own `add` lacks it
+        super().add_ir_module(ir_module)
+
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if function.linkage == Linkage.linkonce_odr and function.name.startswith("_ZN"):
@@ -34,8 +44,14 @@ class _SelfContainedLibrary(JITCodeLibrary):
         super()._optimize_final_module()
 
 
+@cache
+def _announce() -> None:
+    print("Compiling SERE's kernels for this machine; later runs load them.", file=sys.stderr)
+
+
 class _Compiler(Compiler):
     def compile_extra(self, function: Any) -> Any:
+        _announce()
         codegen = self.state.targetctx.codegen()
         self.state.library = _SelfContainedLibrary(codegen, function.__qualname__)
         self.state.library.enable_object_caching()

@@ -19,6 +19,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 
@@ -68,6 +69,12 @@ class KernelCache(FunctionCache):
             numba.config.CACHE_DIR = str(_private_temporary_folder())  # type: ignore[attr-defined]
             super().__init__(function)
         self._cache_file: Any = _Entries(self.cache_path, self._impl.filename_base)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Numba's own first imports its whole compiler, which loaded code does not need."""
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
 
 
 def cache_folder() -> Path:
