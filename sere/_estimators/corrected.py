@@ -9,6 +9,7 @@ import numpy as np
 from sere._downlink.link import Downlink
 from sere._estimators import stabilized
 from sere._estimators.fixed_point import FixedPoint, solve_double
+from sere._estimators.fluctuation_kernels import all_ratios
 from sere._estimators.fluctuations import OwnStatistics, fluctuations_of
 from sere._estimators.quadrature import GAMMA_NODES, NORMAL_NODES, gamma_nodes, normal_rule
 from sere._estimators.stabilized import Reception
@@ -48,9 +49,8 @@ def _average(point: FixedPoint, own: OwnStatistics, floor: Vector) -> tuple[Vect
     intra = (leak**2 * own.leakage[:, None] * gain / (np.maximum(kept, 1e-150) * total))[:, :, None]
     signal, intra = signal.reshape(len(x), -1), (intra * boost).reshape(len(x), -1)
     weights = np.outer(gamma_weights, normal_weights).ravel()
-    sinr = floor[:, :, None] + intra[:, None, :]
-    np.divide(signal[:, None, :], sinr, out=sinr)
-    nats = np.log1p(sinr, out=sinr).reshape(len(x), -1) @ np.outer(gamma_weights, weights).ravel()
+    sinr = all_ratios(signal, intra, floor)
+    nats = np.log1p(sinr, out=sinr) @ np.outer(gamma_weights, weights).ravel()
     return nats / np.log(2), signal @ weights, intra @ weights
 
 

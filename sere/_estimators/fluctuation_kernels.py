@@ -5,6 +5,8 @@ import numpy as np
 from sere._numerics.jit import kernel
 from sere._types import Block, Vector
 
+_FAINT = 1e-11
+
 
 @kernel
 def scaled(gains: Block, rows: Vector, columns: Vector) -> Block:
@@ -30,18 +32,30 @@ def column_energy(gains: Block, rows: Vector, columns: Vector) -> Vector:
 def power_sums(
     cross: Block, scale: Vector, weights: Vector, shares: Vector, share_variance: Vector
 ) -> Vector:
-    """Per user, over antennas: Σ θ q, Σ (θ q)², Σ (θ q)³ and Σ θ² Var q."""
-    out = np.empty((4, len(cross)))
+    """Per user, over antennas: Σ θ q, Σ (θ q)², Σ (θ q)³ and Σ θ² Var q.
+
+    With `scale`, no θ q is over 1. One under `_FAINT` of that leaves the higher sums, where it
+    would
+    be a denormal number in single precision, and slow.
+    """
+    real, L = cross.dtype.type, cross.shape[1]
+    out, columns = np.empty((4, len(cross))), np.zeros((3, L), cross.dtype)
+    q, counts, relative = columns[0], columns[1], columns[2]
+    for j in range(len(shares)):
+        q[j], counts[j] = shares[j], weights[j]
+        relative[j] = share_variance[j] / shares[j] ** 2 if shares[j] > 1e-100 else 0.0
+    least = real(_FAINT if cross.itemsize == 4 else 0)
     for k in range(len(cross)):
-        row, first, second, third, spread = cross[k], 0.0, 0.0, 0.0, 0.0
-        for j in range(len(shares)):
-            theta = scale[k] * row[j]
-            part, all_antennas = theta * shares[j], theta * weights[j]
-            total = all_antennas * shares[j]
-            first += total
-            second += total * part
-            third += total * part * part
-            spread += all_antennas * theta * share_variance[j]
+        row, factor = cross[k], real(min(scale[k], 1e37) if cross.itemsize == 4 else scale[k])
+        first = second = third = spread = real(0)
+        for j in range(L):
+            part = factor * row[j] * q[j]
+            first += part * counts[j]
+            part = part if part > least else real(0)
+            square = part * part * counts[j]
+            second += square
+            third += square * part
+            spread += square * relative[j]
         out[0, k], out[1, k], out[2, k], out[3, k] = first, second, third, spread
     return out
 
@@ -87,3 +101,15 @@ def edge_sums(
         stars += weights[j] * (star[j] * star_d[j] / 2 + 2 * alpha * star_slope[j] ** 2)
     # The series alternates, so its last term is halved (the mean of two partial sums).
     return cubes - (stars - 2 * fourths) / 2, first_order, first_order_of_q, rows
+
+
+@kernel
+def all_ratios(signal: Vector, intra: Vector, floor: Vector) -> Vector:
+    """Per user, the SINR at each node of `floor` and each node of `signal` and `intra`."""
+    K, nodes = signal.shape
+    out = np.empty((K, floor.shape[1] * nodes))
+    for k in range(K):
+        for f in range(floor.shape[1]):
+            for n in range(nodes):
+                out[k, f * nodes + n] = signal[k, n] / (floor[k, f] + intra[k, n])
+    return out

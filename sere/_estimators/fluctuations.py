@@ -53,15 +53,22 @@ class Fluctuations:
         point = self._point
         return column_energy(point.padded_gains, -self._d_users * point.phi, point.p**2)
 
+    @cached_property
+    def _shares(self) -> Vector:
+        return self._point.mu / (self._point.weights * self._t)
+
+    @cached_property
+    def _stream_concentration(self) -> float:
+        point = self._point
+        streams = point.phi**2 * (point.t_p - point.alpha * point.t_mu) / self._t
+        return float(streams @ streams)
+
     def interference(self, cross: Block, scale: Vector) -> tuple[Vector, Vector, Vector]:
         """Variance, Σ (θ q)² and Σ (θ q)³ of foreign users' interference, each user's θ scaled."""
-        point = self._point
-        shares = point.mu / (point.weights * self._t)
         mean, squares, cubes, spread = power_sums(
-            cross, scale, point.weights, shares, self._antenna_variance
+            cross, scale, self._point.weights, self._shares, self._antenna_variance
         )
-        streams = point.phi**2 * (point.t_p - point.alpha * point.t_mu) / self._t
-        fading = np.maximum(squares, mean**2 * (streams @ streams))  # exact if θ is flat
+        fading = np.maximum(squares, mean**2 * self._stream_concentration)  # exact if θ is flat
         near = np.flatnonzero(fading > _NEGLIGIBLE_VARIANCE)
         if len(near):
             closer = self._fading_variance(cross[near], scale[near], squares[near])
