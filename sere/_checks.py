@@ -17,6 +17,7 @@ MAX_THREADS = 1024
 MAX_SEED = 2**64 - 1
 MAX_COORDINATE_M = 1e9
 MAX_MATRIX_ENTRIES = 2_000_000_000
+_LARGEST = float(np.finfo(np.float64).max)
 
 
 def suggestion(given: object, options: Iterable[str]) -> str:
@@ -62,8 +63,8 @@ def finite(name: str, values: ArrayLike, low: float = -np.inf, high: float = np.
         array = np.array(given, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers ({error})") from None
-    good = np.isfinite(array) & (array >= low) & (array <= high)
-    if not good.all():
+    if array.size and not max(low, -_LARGEST) <= array.min() <= array.max() <= min(high, _LARGEST):
+        good = np.isfinite(array) & (array >= low) & (array <= high)
         where = tuple(int(i) for i in np.argwhere(~good)[0])
         entry = f"{name}{list(where)}" if where else name
         raise ValueError(

@@ -22,6 +22,7 @@ from sere._types import Array, Block, Indices, Vector
 
 _LANES = 16
 _TILE_ENTRIES = 2**17  # a tile of cross gains stays in the L2 cache
+_FAINT_NOISE = 0.3
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,12 @@ class Downlink:
             regularizer[:] = self.noise_w
         return plan_of(self.net, model, regularizer)
 
+    @cached_property
+    def is_faint(self) -> bool:
+        """Whether noise may keep rates so low that single precision must be used with care."""
+        stream_w = float(self.power_w.sum()) / self.net.K
+        return self.noise_w > _FAINT_NOISE * stream_w * self.gains.reference
+
     def sent(self, user_power_w: Vector, station_power_w: Vector) -> Sent:
         """From the wanted users' watts, and all stations'."""
         pilot = self.users if self.model.pilots is None else self.plan.knowledge.pilot[self.users]
@@ -77,7 +84,7 @@ class Downlink:
     def own_gains(self, m: int, dtype: DTypeLike, padded: bool = False) -> Block:
         stations = self.subnetworks.stations[m]
         stations = _pad(stations) if padded else stations
-        return self.gains.block(self.subnetworks.users[m], stations, dtype)
+        return self.gains.block(self.subnetworks.users[m], stations, dtype, self.is_faint)
 
     def served(self, m: int) -> Indices:
         """The places in `users` of subnetwork m's users: of all of them, or of none."""
@@ -98,7 +105,7 @@ class Downlink:
         rows = max(32, _TILE_ENTRIES // len(stations))
         for start in range(0, len(places), rows):
             tile = places[start : start + rows]
-            yield tile, self.gains.block(self.users[tile], stations, self.dtype)
+            yield tile, self.gains.block(self.users[tile], stations, self.dtype, self.is_faint)
 
 
 @kernel

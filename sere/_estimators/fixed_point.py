@@ -20,6 +20,7 @@ from sere._numerics.threads import single_threaded_blas
 from sere._types import Block, Vector
 
 SINGLE_TOLERANCE = 3e-5
+FINE_TOLERANCE = 2e-6
 DOUBLE_TOLERANCE = 1e-12
 ACCEPTED_RESIDUAL = 1e-9
 MOST_LINEAR_PASSES = 5000
@@ -63,36 +64,38 @@ def solve(link: Downlink, m: int) -> FixedPoint:
     weights, alpha = link.antennas(m), link.regularizer(m)
     load = link.subnetworks.user_counts[m] / link.subnetworks.antenna_counts[m]
     if link.dtype is np.float32 and load <= _MOST_SINGLE_LOAD:
-        point = _solve_single(link.own_gains(m, np.float32, padded=True), weights, alpha, 1 - load)
+        gains = link.own_gains(m, np.float32, padded=True)
+        tolerance = FINE_TOLERANCE if link.is_faint else SINGLE_TOLERANCE
+        point = _solve_single(gains, weights, alpha, 1 - load, tolerance)
         if point is not None:
             return point
     return solve_double(link.own_gains(m, np.float64), weights, alpha, m)
 
 
-def _solve_single(gains: Block, weights: Vector, alpha: float, start: float) -> FixedPoint | None:
-    p, t_p, phi, mu, t_mu, passes, residual = _both_systems(gains, weights, alpha, start)
-    if not residual <= SINGLE_TOLERANCE:
+def _solve_single(
+    gains: Block, weights: Vector, alpha: float, start: float, tolerance: float
+) -> FixedPoint | None:
+    p, t_p, phi, mu, t_mu, passes, residual = _both_systems(gains, weights, alpha, start, tolerance)
+    if not residual <= tolerance:
         return None
     return FixedPoint(gains, weights, alpha, phi, p, mu, t_p, t_mu, passes, residual)
 
 
 @kernel
 def _both_systems(
-    gains: Block, weights: Vector, alpha: float, start: float
+    gains: Block, weights: Vector, alpha: float, start: float, tolerance: float
 ) -> tuple[Vector, Vector, Vector, Vector, Vector, int, float]:
     """One call, because at this speed the interpreter's share shows."""
-    p, t_p, passes, error = anderson(
-        gains, weights, alpha, start, SINGLE_TOLERANCE, _MOST_SINGLE_PASSES
-    )
+    p, t_p, passes, error = anderson(gains, weights, alpha, start, tolerance, _MOST_SINGLE_PASSES)
     phi = np.empty(len(t_p))
     for i in range(len(phi)):
         phi[i] = 1 / (alpha + t_p[i])
         if not (t_p[i] > 1 / _SINGLE_RANGE and phi[i] > 1 / _SINGLE_RANGE):
             error = np.inf
-    if not error <= SINGLE_TOLERANCE:
+    if not error <= tolerance:
         return p, t_p, phi, p, t_p, passes, np.inf
     mu, t_mu, more, second_error = second_moments(
-        gains, weights, phi, p, SINGLE_TOLERANCE, _MOST_SINGLE_PASSES
+        gains, weights, phi, p, tolerance, _MOST_SINGLE_PASSES
     )
     residual = error if second_error <= error else second_error
     return p, t_p, phi, mu, t_mu, passes + more, residual

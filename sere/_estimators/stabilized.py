@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sere._downlink.link import Downlink, shannon_rate
-from sere._estimators import fixed_point
+from sere._estimators import far_field, fixed_point
 from sere._estimators.fixed_point import FixedPoint
 from sere._estimators.solver_kernels import matvec
 from sere._numerics.jit import kernel
@@ -15,8 +15,8 @@ from sere._numerics.threads import ordered_map
 from sere._results import Sent
 from sere._types import Vector
 
-# Single precision leaves up to 2e-4 bit/s/Hz, which must stay under 1e-4 of the mean rate.
-_LEAST_SINGLE_RATE = 2.0
+# What single precision leaves of an error in bit/s/Hz, which must stay under 1e-4 of the mean rate.
+_SINGLE_ERROR, _FINE_ERROR, _ALLOWED_SHARE = 2e-4, 2e-5, 1e-4
 
 
 class Transmission(NamedTuple):
@@ -68,22 +68,31 @@ def _powers(
 
 def receive(link: Downlink, transmit: Callable[[int], Transmission], threads: int) -> Reception:
     """Add up every subnetwork's transmission at the wanted users."""
+    grid = far_field.grid_for(link)
 
     def reach(m: int) -> tuple[int, Transmission, Vector]:
-        sent, leaked = transmit(m), np.zeros(len(link.users))
+        sent = transmit(m)
+        if grid:
+            return m, sent, np.zeros(0)
         shares = sent.station_w / link.power_w[m]  # in range for single precision
+        leaked = np.zeros(len(link.users))
         for places, gains in link.cross_gains(m, padded=True):
             leaked[places] = matvec(gains, shares)
         return m, sent, leaked * (link.power_w[m] * link.gains.reference)
 
     signal, intra, inter = np.zeros((3, len(link.users)))
-    iterations, residuals = 0, [0.0]
+    station_w, iterations, residuals = np.zeros(len(link.net.antennas)), 0, [0.0]
     for m, sent, leaked in ordered_map(reach, link.transmitters, threads):
-        inter += leaked
+        if grid:
+            station_w[link.subnetworks.stations[m]] = sent.station_w
+        else:
+            inter += leaked
         if len(served := link.served(m)):
             signal[served], intra[served] = sent.signal_w, sent.intra_w
         iterations = max(iterations, sent.iterations)
         residuals.append(sent.residual)
+    if grid:
+        inter = far_field.interference_w(link, grid, station_w, link.noise_w + intra, threads)
     rate = shannon_rate(signal, link.noise_w + intra + inter)
     return Reception(rate, signal, intra, inter, iterations, float(np.max(residuals)))
 
@@ -97,9 +106,16 @@ def solver(link: Downlink, iterations: int | None) -> Callable[[int], FixedPoint
 def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:
     solve, reference = solver(link, iterations), link.gains.reference
     got = receive(link, lambda m: transmission(solve(m), link.power_w[m], reference), threads)
-    if link.dtype is np.float32 and got.rate.sum() < _LEAST_SINGLE_RATE * len(got.rate):
+    if link.dtype is np.float32 and not _single_suffices(link, got.rate):
         return estimate(replace(link, dtype=np.float64), iterations, threads)
     return got
+
+
+def _single_suffices(link: Downlink, rate: Vector) -> bool:
+    error = _SINGLE_ERROR
+    if link.is_faint:  # a rate feels SINR / (1 + SINR) of a relative error
+        error = _FINE_ERROR * (1 - 2 ** -rate.max(initial=0))
+    return bool(error * len(rate) <= _ALLOWED_SHARE * rate.sum())
 
 
 def sent(link: Downlink, iterations: int | None) -> Sent:

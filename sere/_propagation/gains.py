@@ -23,7 +23,10 @@ class GainSource(Protocol):
     reference: float
     """A typical strong gain. Blocks are divided by it, which keeps single precision in range."""
 
-    def block(self, users: Indices, stations: Indices, dtype: DTypeLike) -> Block: ...
+    def block(
+        self, users: Indices, stations: Indices, dtype: DTypeLike, fine: bool = False
+    ) -> Block:
+        """With `fine`, no time is saved by rounding the positions to single precision."""
 
 
 class MatrixGains:
@@ -33,7 +36,9 @@ class MatrixGains:
         self.reference = float(gains.max()) or 1.0
         self._gains = gains
 
-    def block(self, users: Indices, stations: Indices, dtype: DTypeLike) -> Block:
+    def block(
+        self, users: Indices, stations: Indices, dtype: DTypeLike, fine: bool = False
+    ) -> Block:
         return (self._gains[np.ix_(users, stations)] / self.reference).astype(dtype, copy=False)
 
 
@@ -71,7 +76,20 @@ class ModelGains:
         if self._law:
             self._constants = self._law.constants(self.reference, self._shadowing_db)
 
-    def block(self, users: Indices, stations: Indices, dtype: DTypeLike) -> Block:
+    @property
+    def depends_on_distance_alone(self) -> bool:
+        """On the plane, with nothing drawn per link."""
+        law = self._law
+        is_drawn = law is not None and (any(law.shadowing_db) or law.sight > laws.ALL_SIGHT)
+        return self._wrap_m == _NO_WRAP_M and not self._shadowing_db and not is_drawn
+
+    def at(self, distance_m: Vector) -> Vector:
+        """The path loss alone, over the reference."""
+        return self._evaluate(distance_m) / self.reference
+
+    def block(
+        self, users: Indices, stations: Indices, dtype: DTypeLike, fine: bool = False
+    ) -> Block:
         plain = type(self._pathloss) in (ThreeSlope, LogDistance)  # in double these have a formula
         if self._law and (dtype is np.float32 or not plain):
             u, s = _gather(self._users_m, users, 1.0), _gather(self._stations_m, stations, 1.0)
@@ -81,12 +99,14 @@ class ModelGains:
         shape = (len(users), len(stations))
         if self._three_slope:
             d0_m, d1_m = float(self._three_slope.d0_m), float(self._three_slope.d1_m)
-            compute = _three_slope_single if dtype is np.float32 else _three_slope_double
-            gains = compute(*geometry, d0_m, d1_m)
+            if dtype is np.float32:
+                gains = _three_slope_single(*geometry, d0_m, d1_m, fine)
+            else:
+                gains = _three_slope_double(*geometry, d0_m, d1_m)
         else:
             distance_m = np.empty(shape)
             _distances(*geometry, distance_m)
-            gains = (self._evaluate(distance_m) / self.reference).astype(dtype, copy=False)
+            gains = self.at(distance_m).astype(dtype, copy=False)
         if self._shadowing_db:
             normals = np.empty(shape)
             draw_normals(self._keys[0], users, stations, normals)
@@ -215,11 +235,13 @@ def _three_slope_single(
     wrap_m: float,
     d0_m: float,
     d1_m: float,
+    fine: bool,
 ) -> Block:
     """As `_three_slope_double`, to about 1e-5.
 
     Coordinates are taken from the first station, so that map coordinates of millions of metres
-    lose nothing. On a torus, or where the stations spread widely, distances stay in double.
+    lose nothing. If `fine`, on a torus, or where the stations spread widely, distances stay in
+    double.
     """
     K, L = len(users), len(stations)
     u, s = _gather(users_m, users, d1_m), _gather(stations_m, stations, d1_m)
@@ -231,7 +253,7 @@ def _three_slope_single(
         outlying += abs(xs[j]) + abs(ys[j]) > 300 * d0_m / d1_m
     for i in range(K):
         row = out[i]
-        if outlying or wrap_m != _NO_WRAP_M:
+        if fine or outlying or wrap_m != _NO_WRAP_M:
             x, y = u[0, i], u[1, i]
             for j in range(L):
                 squared = _squared_distance(x - s[0, j], y - s[1, j], wrap)

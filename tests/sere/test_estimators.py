@@ -103,7 +103,7 @@ def test_scaling_gains_and_noise_together_changes_nothing(shape, scale):
         assert_allclose(rates(scaled, noise_w=1e-12 * scale).rate, rates(net).rate, atol=atol)
 
 
-@given(shapes, st.sampled_from([0, 60, 120, 300]))
+@given(shapes, st.sampled_from([0, 40, 60, 70, 80, 120, 300]))
 def test_auto_precision_stays_close_to_double(shape, snr_db):
     net = sere.Network.random(**shape)
     auto, double = (

@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import cdist
+
+import sere
+from sere._downlink.link import resolve
+from sere._downlink.model import Model
+from sere._estimators import far_field
+from sere._propagation.multipole import Grid, far_sum
+
+
+def smooth(distance_m):
+    return 1e-3 * (distance_m**2 + 25) ** -1.1
+
+
+def with_a_wall(distance_m):
+    return smooth(distance_m) * np.where(distance_m > 900, 0.5, 1)
+
+
+@pytest.fixture(autouse=True)
+def small_networks_use_the_grid(monkeypatch):
+    monkeypatch.setattr(far_field, "_FEWEST_PAIRS", 0)
+
+
+@pytest.mark.parametrize("loss", [smooth, with_a_wall])
+@pytest.mark.parametrize("extent", [(2000, 2000), (5000, 250), (90, 1300)])
+def test_the_far_sum_keeps_its_bound(loss, extent):
+    generator = np.random.default_rng(0)
+    sources, targets = generator.random((2, 700, 2)) ** 2 * extent + 4e6
+    watts, grid = generator.random(700), Grid.over(np.full(2, 4e6), np.add(extent, 4e6), 100.0)
+    far = cdist(grid.cells(targets), grid.cells(sources), "chebyshev") > 1
+    exact = (loss(cdist(targets, sources)) * far) @ watts
+    power, error = far_sum(loss, grid, sources, watts, targets)
+    assert (np.abs(power - exact) <= error).all()
+    assert (error <= 1e-6 * exact).all() == (loss is smooth)
+
+
+@pytest.mark.parametrize(
+    ("network", "model"),
+    [
+        ({}, {}),
+        ({}, {"noise_w": 1e-7}),
+        ({"antennas": 2}, {"power_w": np.arange(64) % 3}),
+        ({"pathloss": sere.pathloss.LogDistance()}, {"precoder": "zf"}),
+        ({"pathloss": sere.pathloss.UMa(line_of_sight="never", shadowing=False)}, {}),
+        ({"pathloss": smooth}, {}),
+        ({"pathloss": with_a_wall}, {}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
+def test_rates_by_grid_are_the_exact_ones(network, model):
+    net = sere.Network.random(64, 8, 1500, **network)
+    assert far_field.grid_for(resolve(net, Model(**model)))
+    got, exact = sere.estimate(net, **model), sere.estimate(net, precision="double", **model)
+    assert_allclose(got.rate, exact.rate, rtol=0, atol=1e-4 * exact.rate.mean())
+    assert_array_equal(sere.estimate(net, threads=2, **model).rate, got.rate)
+
+
+@pytest.mark.parametrize(
+    ("network", "model"),
+    [
+        ({}, {"precision": "double"}),
+        ({"shadowing_db": 1}, {}),
+        ({"wrap_around": True}, {}),
+        ({"pathloss": sere.pathloss.UMi(shadowing=False)}, {}),
+        ({"pathloss": sere.pathloss.CostHata()}, {}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
+def test_the_sum_stays_exact_where_it_must(network, model):
+    net = sere.Network.random(64, 8, 1500, **network)
+    assert far_field.grid_for(resolve(net, Model(**model))) is None
