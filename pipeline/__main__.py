@@ -1,6 +1,6 @@
 """`python -m pipeline` is the `sere` command."""
 
-from pipeline._cli import main
+from pipeline._cli import console
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(console())

@@ -1,6 +1,7 @@
 """The `sere` command's arguments and exit status. Heavy imports wait until a command runs."""
 
 import argparse
+import gc
 import logging
 import os
 import signal
@@ -188,3 +189,12 @@ class _Stderr:
 
     def write(self, text: str) -> None:
         sys.stderr.write(text)
+
+
+def console() -> int:
+    """`main` for a process of its own, in which collecting garbage would be a fifth of start-up."""
+    gc.set_threshold(100_000, 2, 2)
+    try:
+        return main()
+    finally:
+        gc.freeze()

@@ -10,7 +10,7 @@ from llvmlite.binding import get_host_cpu_name
 
 import sere
 from pipeline import _flock
-from sere._internal import cache_folder, sources_digest
+from sere._internal import assemble, cache_folder, drop_in_square, sources_digest
 
 
 @cache
@@ -48,7 +48,7 @@ def _call_the_papers_kernels() -> None:
     shadowed: dict[str, Any] = {"pathloss": sere.pathloss.LogDistance(), "shadowing_db": 1.0}
     with warnings.catch_warnings(action="ignore"):
         models: Any = ({}, shadowed, {"pathloss": sere.pathloss.UMi()})
-        networks = [sere.Network.random(2, 4, 40, **model) for model in models]
+        networks = [assemble(drop_in_square(4, 40, 0, 1, 2000), 2, 0, **model) for model in models]
         for net in (*networks, sere.Network.random(2, 0.9, 20)):
             for precision in ("auto", "double"):
                 sere.estimate(net, "sere_corrected", precision=precision, noise_w=1e-18)
