@@ -37,6 +37,7 @@ bench-files: $(VENV)/.installed
 
 bench: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.kernels
+	$(BIN)/python -m benchmarks.whole_job
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.general speed
 
 bench-sweeps: $(VENV)/.installed

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import cgemm
@@ -13,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import sere
 from benchmarks import textbook
-from benchmarks.measure import machine, side_by_side, table
+from benchmarks.measure import machine, ratio, side_by_side, table
 from pipeline._sweep.warm_up import warm_up
 from sere._downlink.link import resolve
 from sere._downlink.model import Model
@@ -46,7 +47,7 @@ class Case:
             chosen,
         )
 
-    def build(self) -> sere.Network:
+    def build(self, **keywords: Any) -> sere.Network:
         users, stations, mine, theirs, _ = self.arrays
         return sere.Network.from_positions(
             users,
@@ -54,6 +55,7 @@ class Case:
             user_subnetwork=mine,
             station_subnetwork=theirs,
             antennas=self.net.antennas,
+            **keywords,
         )
 
     def estimate(self, method: str = "sere", threads: int = 1) -> np.ndarray:
@@ -149,7 +151,9 @@ def profile() -> None:
     def solve() -> None:
         for point in points:
             start = 1 - len(point.phi) / len(point.p)
-            fixed_point._both_systems(point.padded_gains, point.weights, point.alpha, start)
+            fixed_point._both_systems(
+                point.padded_gains, point.weights, point.alpha, start, fixed_point.SINGLE_TOLERANCE
+            )
 
     parts = {"checking input, grouping nodes": case.build, "gains": gains, "solver kernels": solve}
     whole = {"whole call": case.estimate, "textbook": partial(textbook.sere, *case.arrays)}
@@ -172,13 +176,6 @@ def _share_of_cgemm() -> float:
     return float((10 * flops / took["ours"]) / (8 * size**3 / took["cgemm"]))
 
 
-def _ratio(
-    top: Callable[[], object], bottom: Callable[[], object], rounds: int, repeats: int = 1
-) -> float:
-    took = side_by_side({"top": top, "bottom": bottom}, rounds, repeats)
-    return took["top"] / took["bottom"]
-
-
 def _command(*arguments: str) -> Callable[[], object]:
     return partial(subprocess.run, arguments, check=True, capture_output=True)
 
@@ -188,56 +185,41 @@ def _scaling_rows() -> Iterator[tuple[str, str]]:
     small, large, everyone = Case(9, 4, 1000), Case(9, 4, 10_000), Case(9, 4, 10_000, central=False)
     yield (
         "SERE's exponent in K, 1,000 to 10,000",
-        f"{np.log10(_ratio(large.estimate, small.estimate, 3, 5)):.2f}",
+        f"{np.log10(ratio(large.estimate, small.estimate, 3, 5)):.2f}",
     )
     took = hundred_samples({"large": large.simulate, "small": small.simulate}, 2, 1)
     yield "Monte Carlo's exponent in K", f"{np.log10(took['large'] / took['small']):.2f}"
     same_stations = Case(9, 64, 1000, antennas=16)
     yield (
         "SERE, 16 antennas a station over 1, same stations",
-        f"{_ratio(same_stations.estimate, small.estimate, 9, 5):.2f}",
+        f"{ratio(same_stations.estimate, small.estimate, 9, 5):.2f}",
     )
     yield (
         "Two threads over one, SERE at K = 10,000, all users",
-        f"{_ratio(everyone.estimate, partial(everyone.estimate, threads=2), 5):.2f}",
+        f"{ratio(everyone.estimate, partial(everyone.estimate, threads=2), 5):.2f}",
     )
     yield (
         "Two threads over one, Monte Carlo",
-        f"{_ratio(partial(small.simulate, 100), partial(small.simulate, 100, 2), 3):.2f}",
+        f"{ratio(partial(small.simulate, 100), partial(small.simulate, 100, 2), 3):.2f}",
     )
     tune, simulate = partial(sere.optimize, small.net), partial(sere.simulate, small.net)
     yield (
         "`optimize` over a 100-sample Monte Carlo of all users",
-        f"{_ratio(tune, simulate, 2):.2f}",
+        f"{ratio(tune, simulate, 2):.2f}",
     )
     helping = _command(str(Path(sys.executable).with_name("sere")), "--help")
     importing = _command(sys.executable, "-c", "from pipeline import run")
-    yield "`sere --help` over `from pipeline import run`", f"{_ratio(helping, importing, 5):.2f}"
+    yield "`sere --help` over `from pipeline import run`", f"{ratio(helping, importing, 5):.2f}"
 
 
 def scaling() -> None:
     table("Scaling, at 9, 4, 1000 unless said", ["ratio", "measured"], _scaling_rows())
 
 
-_HUGE = """
-import resource, time, sere
-net = sere.Network.random(M=400, beta=4, K=100_000)
-start = time.perf_counter()
-assert sere.estimate(net).rate.min() > 0
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-print(f"All users of 400, 4, 100000: {time.perf_counter() - start:.0f} s, {peak:.2f} GiB at peak")
-"""
-
-
-def memory() -> None:
-    print(flush=True)
-    subprocess.run([sys.executable, "-c", _HUGE], check=True)
-
-
 if __name__ == "__main__":
     print(machine())
     warm_up()
-    sections = {section.__name__: section for section in (memory, speed, profile, scaling)}
+    sections = {section.__name__: section for section in (speed, profile, scaling)}
     with threadpool_limits(1):
         for name in sys.argv[1:] or sections:
             sections[name]()

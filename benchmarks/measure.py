@@ -23,6 +23,13 @@ def side_by_side(
     return {name: statistics.median(values) for name, values in times.items()}
 
 
+def ratio(
+    top: Callable[[], object], bottom: Callable[[], object], rounds: int, repeats: int = 1
+) -> float:
+    took = side_by_side({"top": top, "bottom": bottom}, rounds, repeats)
+    return took["top"] / took["bottom"]
+
+
 def table(title: str, head: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     print(f"\n### {title}\n")
     for row in (head, ["---"] * len(head)):

@@ -125,6 +125,18 @@ def networks(scratch: Path) -> None:
     table("SERE-only sweeps on two workers", head, rows)
 
 
+def end_to_end(scratch: Path) -> None:
+    grid = ["methods=sere", "sweep.M=9", "sweep.beta=4", "sweep.K=1000", "cluster.workers=2"]
+    start = time.perf_counter()
+    theirs = subprocess.check_output([sys.executable, "-m", "benchmarks.plain_sweep", "1000", "2"])
+    plain = 1000 / (time.perf_counter() - start)
+    ours = 20_000 / _timed(scratch / "whole", [*grid, "sweep.realizations=20000"])["wall"]
+    mean = pipeline.open_results(scratch / "whole").rate.mean()
+    np.testing.assert_allclose(mean, float(theirs), rtol=0.01)
+    rows = [[f"{ours:.0f}", f"{plain:.1f}", f"{ours / plain:.1f}"]]
+    table("Networks a second, on two cores", ["a sweep", "a plain script", "ratio"], rows)
+
+
 def plan(scratch: Path) -> None:
     axes = [
         "sweep.M={start:1,stop:100}",
@@ -178,7 +190,9 @@ if __name__ == "__main__":
     else:
         print(machine())
         warm_up()
-        sections = {section.__name__: section for section in (workers, networks, plan, dataset)}
+        sections = {
+            section.__name__: section for section in (end_to_end, workers, networks, plan, dataset)
+        }
         with tempfile.TemporaryDirectory() as folder:
             for name in sys.argv[1:] or sections:
                 sections[name](Path(folder))

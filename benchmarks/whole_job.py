@@ -1,0 +1,157 @@
+"""`make bench`: everything around an estimate, from a cold command to a city.
+
+Some rows run an earlier release from this repository's history, in turns with today's code.
+"""
+
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from sklearn.cluster import KMeans
+from threadpoolctl import threadpool_limits
+
+import sere
+from benchmarks.kernels import Case
+from benchmarks.measure import machine, ratio, table
+from sere._nodes.k_means import compiled
+
+ROOT, RELEASE = Path(__file__).parents[1], "49fc234"
+Rows = Iterator[tuple[str, str]]
+
+_TIMED = """
+import resource, sys, timeit, numpy as np, sere
+method, repeats = sys.argv[2], int(sys.argv[3])
+sere.estimate(sere.Network.random(2, 4, 200), method)
+net = sere.Network.from_positions(**np.load(sys.argv[1]))
+times = timeit.repeat(lambda: sere.estimate(net, method), number=1, repeat=repeats)
+print(np.median(times), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+"""
+
+
+def _release() -> Path:
+    """Kept under outputs, so that it compiles once."""
+    if not (folder := ROOT / "outputs" / RELEASE).exists():
+        packed = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
+            archive.extractall(folder, filter="data")
+    return folder
+
+
+def _python(source: Path, *arguments: object) -> str:
+    command = [sys.executable, *map(str, arguments)]
+    environment = os.environ | {"PYTHONPATH": str(source), "OPENBLAS_NUM_THREADS": "1"}
+    with tempfile.TemporaryDirectory() as folder:
+        return subprocess.run(
+            command, cwd=folder, env=environment, check=True, capture_output=True, text=True
+        ).stdout
+
+
+def _now_and_then(net: sere.Network, method: str, rounds: int, repeats: int) -> np.ndarray:
+    """(today or the release, seconds or GiB)."""
+    names = ("users_m", "stations_m", "user_subnetwork", "station_subnetwork")
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(path := Path(folder, "net.npz"), **{name: getattr(net, name) for name in names})
+        runs = [
+            [
+                _python(source, "-c", _TIMED, path, method, repeats).split()
+                for source in (ROOT, _release())
+            ]
+            for _ in range(rounds)
+        ]
+    return np.median(np.array(runs, float), axis=0)
+
+
+def models() -> Rows:
+    nets = [sere.Network.random(9, 4, 1000, seed) for seed in range(20)]
+    points = [np.vstack([net.users_m, net.stations_m]) for net in nets]
+    states = [int(np.random.SeedSequence(seed).generate_state(1)[0]) for seed in range(20)]
+
+    def theirs() -> list[np.ndarray]:
+        pairs = zip(points, states, strict=True)
+        return [KMeans(9, n_init=1, random_state=state).fit(one).labels_ for one, state in pairs]
+
+    def ours() -> list[sere.Network]:
+        return [sere.Network.random(9, 4, 1000, seed) for seed in range(20)]
+
+    assert all((a[:1000] == b.user_subnetwork).all() for a, b in zip(theirs(), nets, strict=True))
+    yield "scikit-learn's K-means alone over `Network.random`", f"{ratio(theirs, ours, 7):.1f}"
+    case = Case(9, 4, 1000)
+    shadowed = {"pathloss": sere.pathloss.LogDistance(), "shadowing_db": 4, "wrap_m": 2000}
+    for name, network, model in (
+        ("log-distance loss with shadowing and wrap-around", shadowed, {}),
+        ("UMi", {"pathloss": sere.pathloss.UMi()}, {}),
+        ("`noise_w=1e-6`", {}, {"noise_w": 1e-6}),
+    ):
+        net, central = case.build(**network), {"subnetwork": case.subnetwork}
+        other, plain = (
+            partial(sere.estimate, net, **central, **model),
+            partial(sere.estimate, case.net, **central),
+        )
+        yield f"{name}, over the default", f"{ratio(other, plain, 15, 5):.2f}"
+    (now, _), (then, _) = _now_and_then(case.net, "sere_corrected", 3, 25)
+    yield f"`sere_corrected`, all users, over {RELEASE}", f"{now / then:.2f} ({1e3 * now:.0f} ms)"
+
+
+def city() -> Rows:
+    small, large = (
+        partial(sere.estimate, sere.Network.random(K // 250, 4, K)) for K in (6000, 36_000)
+    )
+    exponent = np.log(ratio(large, small, 3)) / np.log(6)
+    yield "exponent in K from 6,000 to 36,000, all users, 250 a subnetwork", f"{exponent:.2f}"
+    (now, peak), (then, _) = _now_and_then(sere.Network.random(400, 4, 100_000), "sere", 1, 1)
+    yield (
+        f"all of 100,000 users at M=400: {RELEASE} over today",
+        f"{then / now:.0f} ({now:.1f} s, {peak:.2f} GiB)",
+    )
+
+
+def start_up() -> Rows:
+    script = "import sere; sere.estimate(sere.Network.random(9, 4, 1000))"
+    ours, theirs = (
+        partial(_python, ROOT, "-c", code) for code in (script, "import numpy, scipy.linalg")
+    )
+    yield (
+        "`import sere`, a network and an estimate, over importing SciPy's `linalg`",
+        f"{ratio(ours, theirs, 7):.1f}",
+    )
+    grid = ["cluster=serial", "sweep.M=2", "sweep.beta=4", "sweep.K=40", "sweep.realizations=2"]
+    now, then = (
+        partial(_python, source, "-m", "pipeline", "run", *grid) for source in (ROOT, _release())
+    )
+    now(), then()
+    yield f"a tiny serial sweep, over {RELEASE}", f"{ratio(now, then, 3):.2f}"
+
+
+def labels() -> Rows:
+    """Squares, lattices with their ties, and sites that repeat, as map coordinates."""
+    generator, counts = np.random.default_rng(0), np.zeros((3, 3), int)
+    for state in range(6000):
+        n, kind = int(np.exp(generator.uniform(2, 8.5))), state % 3
+        points, M = generator.random((n, 2)) * 2000, int(generator.integers(2, min(n, 40)))
+        if kind:
+            points = points // 40 if kind == 1 else 5e6 + points[generator.integers(n // 3, size=n)]
+        if (found := compiled(points, M, state)) is None:
+            counts[kind, 1] += 1
+        else:
+            same = (found == KMeans(M, n_init=1, random_state=state).fit(points).labels_).all()
+            counts[kind, 0 if same else 2] += 1
+    for kind, row in zip(("uniform", "lattice", "repeated"), counts, strict=True):
+        yield (
+            f"{kind} drops: same labels, left to scikit-learn, different",
+            ", ".join(map(str, row)),
+        )
+    assert not counts[:, 2].any()
+
+
+if __name__ == "__main__":
+    print(machine())
+    chosen = [globals()[name] for name in sys.argv[1:]] or [models, city, start_up, labels]
+    with threadpool_limits(1):
+        table("The whole job", ["ratio", "measured"], (row for rows in chosen for row in rows()))
