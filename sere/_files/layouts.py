@@ -80,11 +80,14 @@ def _is_header(cells: list[str], needs_positions: bool) -> bool:
 
 def _opencellid(source: Source, rows: Rows, head: list[Row], has_crs: bool) -> Layout | None:
     header = _OPENCELLID.split()
-    for first, (_, cells) in enumerate(head):
-        if cells[0].upper() in _RADIOS and len(header) - 1 <= len(cells) <= len(header):
-            notes = ["it has no header, and OpenCellID's columns"]
-            return Layout(header, chain(head[first:], rows), rows.separator, rows, notes=notes)
-    return None
+    if not any(
+        cells[0].upper() in _RADIOS and len(header) - 1 <= len(cells) <= len(header)
+        for _, cells in head
+    ):
+        return None
+    first = next(i for i, (_, cells) in enumerate(head) if len(cells) > header.index("lon"))
+    notes = ["it has no header, and OpenCellID's columns"]
+    return Layout(header, chain(head[first:], rows), rows.separator, rows, notes=notes)
 
 
 def _bare_numbers(source: Source, rows: Rows, head: list[Row], has_crs: bool) -> Layout | None:
@@ -111,13 +114,25 @@ def _bare_numbers(source: Source, rows: Rows, head: list[Row], has_crs: bool) ->
     return Layout(header, chain(head, rows), rows.separator, notes=notes)
 
 
+def _header_above(head: list[Row], first: int, places: list[int]) -> tuple[list[str], int]:
+    """The header, and where the data starts: that may be above the `first` readable point."""
+    width = len(head[first][1])
+    wide = [i for i in range(first) if len(head[i][1]) >= width]
+    named = [i for i in wide if any(_POINT_HEADING.search(head[i][1][place]) for place in places)]
+    if not wide:
+        return [], first
+    # Only a table of one column has titles as wide as itself.
+    found = wide[0] if width > 1 else (named or wide)[-1]
+    return head[found][1], found + 1
+
+
 def _point_column(source: Source, rows: Rows, head: list[Row], has_crs: bool) -> Layout | None:
     first = next((i for i, (_, cells) in enumerate(head) if any(map(parse_point, cells))), None)
     if first is None:
         return None
     number, cells = head[first]
     points = {place: point for place, cell in enumerate(cells) if (point := parse_point(cell))}
-    header = head[first - 1][1] if first and len(head[first - 1][1]) >= len(cells) else []
+    header, first = _header_above(head, first, list(points))
     is_row_vector = len(points) == len(cells) > 1 and first == len(head) - 1 and not header
     if is_row_vector:  # as MATLAB writes positions
         head, first, cells = [(number, [cell]) for cell in cells], 0, cells[:1]
@@ -150,7 +165,7 @@ def _point_column(source: Source, rows: Rows, head: list[Row], has_crs: bool) ->
             cell = cells[place] if place < len(cells) else ""
             if (point := parse_point(cell)) is None and cell:
                 raise ValueError(
-                    f"{source}, row {number}, column '{names[place][:40]}': "
+                    f"{source}, row {number}, column {names[place][:40]!r}: "
                     f"'{cell[:40]}' is not a point"
                 )
             pair = ["", ""] if point is None else [repr(point[1]), repr(point[2])]

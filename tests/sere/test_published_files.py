@@ -392,3 +392,17 @@ def test_mutated_files_give_a_result_or_a_refusal(tmp_path):
     outcomes = fuzz.fuzz(400, tmp_path)
     assert outcomes["read"] > 50 and outcomes["refused"] > 50
     assert outcomes.total() == outcomes["read"] + outcomes["refused"], outcomes
+
+
+@pytest.mark.parametrize("point", ["unknown", ""])
+def test_a_first_row_without_its_point_is_not_taken_for_the_header(point):
+    header, _, *rest = (CASES / "sites/point_column.csv").read_text().splitlines()
+    Path("s.csv").write_text("\n".join([header, f"A0,Elm Road,none,{point}", *rest]))
+    with pytest.raises(ValueError, match="row 2"):
+        sere.Network.from_files("s.csv", "s.csv", 1)
+
+
+def test_a_first_cell_of_an_unknown_radio_is_kept():
+    rows = (CASES / "sites/opencellid_noheader.csv").read_text().splitlines()
+    Path("s.csv").write_text("\n".join(["6G" + rows[0][rows[0].index(",") :], *rows[1:]]))
+    assert len(sere.Network.from_files("s.csv", "s.csv", 1).antennas) == len(rows)
