@@ -66,7 +66,7 @@ def networks(core_seconds):
     ("fault", "message"),
     [
         ("cluster.prologue=['echo no module ${SLURM_JOB_NAME} >&2', 'exit 3']", "no module sere"),
-        ("cluster.directives=['--nodes=5']", "PartitionNodeLimit|PartitionConfig"),
+        ("cluster.directives=['--nodes=5','--ntasks=5']", "PartitionNodeLimit|PartitionConfig"),
     ],
 )
 def test_jobs_that_cannot_work_stop_the_run(spawn, fault, message):
