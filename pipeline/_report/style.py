@@ -74,7 +74,7 @@ def finish(figure: Figure, xlabel: str, ylabel: str, handles: Sequence[Any], tit
     if handles:
         figure.legend(handles=handles, loc="outside lower center", ncols=columns, **small)
     if title and len(figure.axes) == 1:
-        figure.axes[0].set_title(fill(f"{figure.axes[0].get_title()}, {title}".lstrip(", "), 58))
+        figure.axes[0].set_title(fill(f"{figure.axes[0].get_title()}, {title}".lstrip(", "), 48))
     elif title:
         figure.suptitle(fill(title, 130))
     return figure
