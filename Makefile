@@ -5,14 +5,18 @@ COMPILE := @$(BIN)/python -c "from pipeline._sweep.warm_up import warm_up; warm_
 # Installs skip byte-compiling, which is most of their time; imports then cache what they use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint test-wheel test-slurm test-sequences fuzz bench-files bench bench-sweeps bench-accuracy sionna paper
+.PHONY: run test lint test-slow test-wheel test-slurm test-sequences fuzz bench-files bench bench-sweeps bench-accuracy sionna paper
 
 run: $(VENV)/.installed  ## the quick experiment; pass overrides as ARGS="sweep.K=600"
 	$(BIN)/sere run $(ARGS)
 
 test: lint
 	$(COMPILE)
-	$(BIN)/pytest -n 2 --dist worksteal -q
+	$(BIN)/pytest -n 2 --dist worksteal -q -m "not slow and not slurm"
+
+test-slow: $(VENV)/.dev
+	$(COMPILE)
+	$(BIN)/pytest -n 2 --dist worksteal -q -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -162,6 +162,7 @@ def test_a_store_of_sites_gains_an_axis_of_antennas(cli):
 
 
 @pytest.mark.parametrize("old", ["format1", "format2"])
+@pytest.mark.slow
 def test_a_released_store_gains_axes_without_computing_again(cli, old):
     shutil.copytree(ROOT / "tests/data" / old, "out")
     before = {
@@ -181,6 +182,7 @@ def test_a_released_store_gains_axes_without_computing_again(cli, old):
     assert cli("status", "out").status == 0
 
 
+@pytest.mark.slow
 def test_a_kill_at_any_point_of_gaining_an_axis_loses_nothing(monkeypatch):
     kind, more = [*DATASET[:2], "sweep.realizations=1"], ["sweep.alpha=[null,1e-11]"]
     first, fresh = run(*kind, "output=first"), run(*kind, *more, "output=fresh")

@@ -53,6 +53,7 @@ def start_cluster(spawn):
     return start
 
 
+@pytest.mark.slow
 def test_a_remote_scheduler_and_a_callers_client(start_cluster, spawn):
     address, scheduler = start_cluster()
     remote = ["cluster=remote", f"cluster.address={address}"]
@@ -86,6 +87,7 @@ def test_workers_of_another_version_are_refused(start_cluster, cli, tmp_path):
     assert not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_dasks_tls_settings_are_honoured(start_cluster, spawn, tmp_path, cli):
     pem = self_signed(tmp_path / "both.pem")
     address, _ = start_cluster(
@@ -101,6 +103,7 @@ def test_dasks_tls_settings_are_honoured(start_cluster, spawn, tmp_path, cli):
     assert done_cells() == 6
 
 
+@pytest.mark.slow
 def test_an_s3_output_locks_resumes_and_reports(spawn, cli, monkeypatch):
     port = free_port()
     spawn("moto.server", "-H", "127.0.0.1", "-p", port)

@@ -48,6 +48,7 @@ def test_a_local_cluster_survives_a_killed_worker_and_equals_serial(spawn, unint
 
 
 @pytest.mark.parametrize("extending", [False, True], ids=["mid-run", "mid-extension"])
+@pytest.mark.slow
 def test_a_killed_driver_loses_and_repeats_nothing(spawn, uninterrupted, extending):
     if extending:
         run(*LONG, "sweep.realizations=2", "sweep.fading_samples=10")
@@ -68,6 +69,7 @@ def test_a_killed_driver_loses_and_repeats_nothing(spawn, uninterrupted, extendi
 @pytest.mark.parametrize(
     ("number", "cluster"), [(signal.SIGINT, LOCAL), (signal.SIGTERM, LOCAL), (signal.SIGTERM, [])]
 )
+@pytest.mark.slow
 def test_a_signal_stops_it_cleanly(spawn, number, cluster):
     driver = spawn("pipeline", "run", *LONG, *cluster, "sweep.realizations=5000")
     saved, workers = wait_for(done_cells), workers_of(driver)
@@ -93,6 +95,7 @@ GRID = [*SMALL, "sweep.M=1", "sweep.K=[12,13,14]", "sweep.realizations=1", "meth
     ("fault", "cluster", "reason"),
     [("raise KeyError('oops')", [], "KeyError: 'oops'"), ("os._exit(1)", LOCAL, "the worker died")],
 )
+@pytest.mark.slow
 def test_a_cell_that_keeps_failing_is_marked_and_the_rest_finishes(
     spawn, cli, fault, cluster, reason
 ):
@@ -110,6 +113,7 @@ def test_a_cell_that_keeps_failing_is_marked_and_the_rest_finishes(
     assert done_cells() == 3
 
 
+@pytest.mark.slow
 def test_workers_that_die_of_any_task_stop_the_run(spawn):
     source = "import multiprocessing, os\nif multiprocessing.parent_process():\n    os._exit(1)\n"
     Path("deadly.py").write_text(source + "def model(d):\n    return (1 + d) ** -3.5\n")

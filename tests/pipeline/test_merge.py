@@ -25,6 +25,7 @@ def assert_same_nodes(one, other):
 
 
 @pytest.mark.parametrize("kind", [[], DATASET], ids=["means", "dataset"])
+@pytest.mark.slow
 def test_three_shards_in_any_order_equal_the_whole(cli, kind):
     grid = [*kind, *GRID, "sweep.network.shadowing_db=[0,4]"]
     whole = run(*grid)
@@ -68,6 +69,7 @@ def test_other_grids_join_and_the_rest_can_be_computed(cli):
     assert_same_nodes("both", "out")
 
 
+@pytest.mark.slow
 def test_a_store_of_format_1_merges_untouched():
     shutil.copytree(ROOT / "tests/data/format1", "old")
     before = contents("old")
@@ -102,6 +104,7 @@ def test_other_physics_and_conflicts_are_refused(cli):
     assert "conflicting values at method=monte_carlo" in refused("a", "d")
 
 
+@pytest.mark.slow
 def test_a_merge_resumes_after_a_kill(monkeypatch):
     kind = DATASET[:2]
     whole = run(*kind)

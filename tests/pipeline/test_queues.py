@@ -63,6 +63,7 @@ def queue(in_scratch_folder, tmp_path, monkeypatch):
             os.killpg(group, signal.SIGKILL)
 
 
+@pytest.mark.slow
 def test_a_lost_job_is_replaced_behind_certificates_of_the_runs_own(spawn):
     grid = [*LONG, "sweep.realizations=30"]
     driver = spawn("pipeline", "run", *grid, "cluster=slurm", *QUEUE)
@@ -80,6 +81,7 @@ def test_a_lost_job_is_replaced_behind_certificates_of_the_runs_own(spawn):
     assert_same_rates(pipeline.open_results("out"), run(*grid, "output=serial"))
 
 
+@pytest.mark.slow
 def test_the_users_own_certificates_serve(spawn, tmp_path):
     pem, prefix = self_signed(tmp_path / "my keys.pem"), "DASK_DISTRIBUTED__COMM__TLS__"
     environment = os.environ | {f"{prefix}CA_FILE": pem, f"{prefix}CLIENT__CERT": pem}
@@ -104,6 +106,7 @@ def test_jobs_that_die_at_start_stop_the_run_with_their_log(cli, kind):
     assert (run().status == 1).all()
 
 
+@pytest.mark.slow
 def test_a_later_rejection_is_named(cli):
     Path("queue/closed").touch()
     status, _, err = cli("run", *SMALL, "cluster=slurm", *QUEUE, "cluster.prologue=['exit 1']")

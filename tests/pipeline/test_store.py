@@ -162,6 +162,7 @@ def test_a_damaged_chunk_is_named_and_recomputed(cli, array, harm):
 
 
 @pytest.mark.parametrize("kind", [[], DATASET], ids=["means", "dataset"])
+@pytest.mark.slow
 def test_a_full_disk_at_any_write_leaves_a_store_that_resumes(cli, monkeypatch, kind):
     """Each failure point is also one at which a crash could strike, the extension's included."""
     larger = [*kind, "sweep.K=[20,25]", "sweep.fading_samples=6"]

@@ -85,6 +85,7 @@ WRITES = {
 
 
 @pytest.mark.parametrize("name", WRITES)
+@pytest.mark.slow
 def test_writing_into_the_store_costs_nothing(cli, name):
     before = extended()
     WRITES[name](pipeline.open_results("out")).to_zarr(STORE, mode="a")
@@ -109,6 +110,7 @@ def test_a_second_variable_does_not_disturb_the_first():
         xr.testing.assert_equal(plain[name], plain.rate)
 
 
+@pytest.mark.slow
 def test_a_groups_rows_are_put_back_and_only_spoilt_ones_computed(cli):
     before = extended(*DATASET)
     users = pipeline.open_results("out", "users").load()
@@ -124,6 +126,7 @@ def test_a_groups_rows_are_put_back_and_only_spoilt_ones_computed(cli):
 
 
 @pytest.mark.parametrize("name", ["all", "one variable"])
+@pytest.mark.slow
 def test_writing_into_a_store_without_records_is_refused_until_a_run(cli, name):
     shutil.copytree(ROOT / "tests/data/format1", "out")
     fresh = pipeline.run(["out", "output=fresh"]).load()
@@ -147,6 +150,7 @@ def test_the_roots_metadata_has_a_spare(harm):
 @pytest.mark.parametrize(
     "array", ["rate", "status", "samples", "sample_rate", "users/rate", "users/x_m"]
 )
+@pytest.mark.slow
 def test_a_stale_chunk_is_noticed_and_mended(cli, array):
     kind, group = DATASET if "/" in array else [], array.rpartition("/")[0]
     run(*kind)
