@@ -51,7 +51,7 @@ def readings(source: Source) -> Iterator[Rows]:
         return
     start = next(source.texts(), "")
     for separator in SEPARATORS:
-        yield Rows(separator, _text_rows(source, separator, separator in start), source)
+        yield _TextRows(source, separator, separator in start)
 
 
 def is_comment(cells: list[str]) -> bool:
@@ -59,17 +59,35 @@ def is_comment(cells: list[str]) -> bool:
     return bool(re.match(r"#(\s|$)", cells[0])) or (len(cells) == 1 and cells[0].startswith("#"))
 
 
-def _text_rows(source: Source, separator: str, is_present: bool) -> Iterator[Row]:
-    lines: Iterable[str] = chain.from_iterable(source.lines())
-    if separator == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    try:
-        for cells in reader:
-            yield reader.line_num, cells
-    except csv.Error as error:
-        if is_present or reader.line_num > 1:  # else this is simply the wrong separator
-            raise ValueError(f"{source}, up to row {reader.line_num}: {error}") from None
+class _TextRows(Rows):
+    def __init__(self, source: Source, separator: str, is_present: bool) -> None:
+        self._line_number, self._is_inside_row = 0, False
+        super().__init__(separator, self._parsed(source, is_present), source)
+
+    def _lines(self, source: Source) -> Iterator[str]:
+        """An unwanted line without quotes is dropped here, since parsing it is most of its cost."""
+        separator = self.separator
+        for number, line in enumerate(chain.from_iterable(source.lines()), 1):
+            if separator == " ":
+                line = line.replace("\t", " ").strip()
+            elif (
+                self.unwanted
+                and not (self._is_inside_row or '"' in line)
+                and self.unwanted(line.split(separator))
+            ):
+                continue
+            self._line_number, self._is_inside_row = number, True
+            yield line
+
+    def _parsed(self, source: Source, is_present: bool) -> Iterator[Row]:
+        reader = csv.reader(self._lines(source), delimiter=self.separator, skipinitialspace=True)
+        try:
+            for cells in reader:
+                self._is_inside_row = False
+                yield self._line_number, cells
+        except csv.Error as error:
+            if is_present or self._line_number > 1:  # else this is simply the wrong separator
+                raise ValueError(f"{source}, up to row {self._line_number}: {error}") from None
 
 
 def _sheets(source: Source) -> Iterator[Rows]:
