@@ -118,7 +118,7 @@ def _settings() -> Iterator[tuple[str, list[sere.Network], dict[str, Any], int]]
 
 
 def accuracy() -> None:
-    found: dict[tuple[str, str, str], list[list[float]]] = {}
+    found: dict[tuple[str, str], list[list[float]]] = {}
     precoders, rules = (
         ("mmse", "p_mmse", "rzf", "zf", "mr"),
         ("joint", "equal", "fractional", "max_min"),
@@ -131,8 +131,8 @@ def accuracy() -> None:
             chosen = {"precoder": precoder, "allocation": rule, "bound": bound}
             if got := errors(nets, samples * (2 if rule == "max_min" else 1), **keywords, **chosen):
                 print(name, *chosen.values(), *(f"{one:+.2f}" for one in got), file=sys.stderr)
-                kind = "MR" if precoder == "mr" else "max_min" if rule == "max_min" else "others"
-                found.setdefault((name, bound, kind), []).append(got)
+                kind = "MR, ergodic" if (precoder, bound) == ("mr", "ergodic") else bound
+                found.setdefault((name, kind), []).append(got)
     rows = [
         [
             *key,
@@ -141,7 +141,7 @@ def accuracy() -> None:
         ]
         for key, got in found.items()
     ]
-    head = ["setting", "bound", "", "cases", "SERE, %", "corrected, %", "its 5th percentile, %"]
+    head = ["setting", "bound", "cases", "SERE, %", "corrected, %", "its 5th percentile, %"]
     table("The general correction against Monte Carlo", head, rows)
 
 

@@ -10,6 +10,7 @@ from sere._types import Vector
 
 _LARGEST_CORRECTION = 0.25
 _FEWEST_SERVING_ANTENNAS = 30
+_LOWEST_MMSE_BETA = 2.5
 
 
 def outside_range(users_per_subnetwork: float, beta: float, general: bool = False) -> str | None:
@@ -27,6 +28,9 @@ def _doubt(link: Downlink, correction: Vector) -> str | None:
     doubtful = np.flatnonzero(np.abs(correction) > _LARGEST_CORRECTION).tolist()
     if doubtful and model.precoder != "mr":  # MR's is large, and still right
         return f"the correction is over {_LARGEST_CORRECTION:.0%} in subnetworks {doubtful[:10]}"
+    crowded = model.pilots is not None and net.N < _LOWEST_MMSE_BETA * net.K
+    if crowded and model.precoder in ("mmse", "p_mmse"):
+        return f"MMSE precoding with pilots has under {_LOWEST_MMSE_BETA} antennas per user"
     users = net.K / np.count_nonzero(link.subnetworks.user_counts)
     if model.serves_by_subnetwork:
         return outside_range(users, net.N / net.K, not model.is_the_papers)

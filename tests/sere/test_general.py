@@ -319,3 +319,7 @@ def test_the_correction_warns_where_it_has_not_been_measured():
         sere.estimate(small(), "sere_corrected", precoder="mr")
     with pytest.warns(sere.AccuracyWarning, match="under 30 antennas serve"):
         sere.estimate(small(), "sere_corrected", precoder="mr", serving=3)
+    with pytest.warns(sere.AccuracyWarning, match="MMSE precoding with pilots"):
+        sere.estimate(
+            sere.Network.random(1, 2, 20), "sere_corrected", precoder="mmse", pilots=PILOTS
+        )
