@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -152,6 +153,7 @@ def labels() -> Rows:
 
 if __name__ == "__main__":
     print(machine())
+    warnings.simplefilter("ignore", sere.AccuracyWarning)
     chosen = [globals()[name] for name in sys.argv[1:]] or [models, city, start_up, labels]
     with threadpool_limits(1):
         table("The whole job", ["ratio", "measured"], (row for rows in chosen for row in rows()))
