@@ -237,7 +237,7 @@ def test_results_can_be_pickled():
     ("keywords", "message"),
     [
         ({"method": "sere_corected"}, "Did you mean 'sere_corrected'"),
-        ({"precoder": "mmse"}, "precoder"),
+        ({"precoder": "dirty_paper"}, "precoder"),
         ({"noise_w": 0}, "noise_w"),
         ({"noise_w": np.nan}, "noise_w"),
         ({"power_w": [1, 1, 1]}, "one value per subnetwork"),
