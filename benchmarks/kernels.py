@@ -143,16 +143,19 @@ def profile() -> None:
     link = resolve(case.net, Model(), subnetwork=case.subnetwork)
     points = [fixed_point.solve(link, m) for m in link.transmitters]
 
+    foreign = link.subnetworks.stations.all_but(case.subnetwork)
+    shares = np.ones(len(case.net.antennas))
+
     def gains() -> None:
         for m in link.transmitters:
             link.own_gains(m, np.float32, padded=True)
-            list(link.cross_gains(m, padded=True))
+        link.gains.received(link.users, foreign, shares, np.float32)
 
     def solve() -> None:
         for point in points:
             start = 1 - len(point.phi) / len(point.p)
-            fixed_point._both_systems(
-                point.padded_gains, point.weights, point.alpha, start, fixed_point.SINGLE_TOLERANCE
+            fixed_point.both_systems(
+                point.padded_gains, point.weights, point.alpha, start, link.tolerance
             )
 
     parts = {"checking input, grouping nodes": case.build, "gains": gains, "solver kernels": solve}

@@ -1,5 +1,6 @@
 """The model, resolved for one network."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,14 +16,12 @@ from sere._downlink.serving import by_subnetwork
 from sere._errors import InfeasibleError
 from sere._network import Network, parts_of
 from sere._nodes.subnetworks import Subnetworks
-from sere._numerics.jit import kernel
-from sere._propagation.gains import GainSource
+from sere._propagation.gains import GainSource, tiles
 from sere._results import Sent
 from sere._types import Array, Block, Indices, Vector
 
-_LANES = 16
-_TILE_ENTRIES = 2**17  # a tile of cross gains stays in the L2 cache
-_FAINT_NOISE = 0.3
+SINGLE_TOLERANCE, _CLOSER_TOLERANCE, FINE_TOLERANCE = 3e-5, 1e-5, 2e-6
+_FAINT_NOISE, _CROWDED_BETA = 0.3, 2.5
 
 
 @dataclass(frozen=True)
@@ -39,6 +38,8 @@ class Downlink:
     subnetwork: int | None
     users: Indices
     dtype: type[np.floating]
+    tolerance: float
+    """The relative residual to which fixed points are solved in single precision."""
     transmitters: list[int]
     """The subnetworks with users, antennas and power."""
 
@@ -56,12 +57,6 @@ class Downlink:
         else:
             regularizer[:] = self.noise_w
         return plan_of(self.net, model, regularizer)
-
-    @cached_property
-    def is_faint(self) -> bool:
-        """Whether noise may keep rates so low that single precision must be used with care."""
-        stream_w = float(self.power_w.sum()) / self.net.K
-        return self.noise_w > _FAINT_NOISE * stream_w * self.gains.reference
 
     def sent(self, user_power_w: Vector, station_power_w: Vector) -> Sent:
         """From the wanted users' watts, and all stations'."""
@@ -82,9 +77,8 @@ class Downlink:
         return self.net.antennas[self.subnetworks.stations[m]].astype(np.float64)
 
     def own_gains(self, m: int, dtype: DTypeLike, padded: bool = False) -> Block:
-        stations = self.subnetworks.stations[m]
-        stations = _pad(stations) if padded else stations
-        return self.gains.block(self.subnetworks.users[m], stations, dtype, self.is_faint)
+        block = self.gains.padded_block if padded else self.gains.block
+        return block(self.subnetworks.users[m], self.subnetworks.stations[m], dtype)
 
     def served(self, m: int) -> Indices:
         """The places in `users` of subnetwork m's users: of all of them, or of none."""
@@ -101,20 +95,9 @@ class Downlink:
     def cross_gains(self, m: int, padded: bool = False) -> Iterator[tuple[Indices, Block]]:
         """Tiles of gains from m's stations to the wanted foreign users, and their places."""
         places, stations = self.foreign(m), self.subnetworks.stations[m]
-        stations = _pad(stations) if padded else stations
-        rows = max(32, _TILE_ENTRIES // len(stations))
-        for start in range(0, len(places), rows):
-            tile = places[start : start + rows]
-            yield tile, self.gains.block(self.users[tile], stations, self.dtype, self.is_faint)
-
-
-@kernel
-def _pad(stations: Indices) -> Indices:
-    """Repeat the last station until a row fills whole vectors; kernels give it no weight."""
-    padded = np.full(-(-len(stations) // _LANES) * _LANES, stations[-1])
-    for j in range(len(stations)):
-        padded[j] = stations[j]
-    return padded
+        block = self.gains.padded_block if padded else self.gains.block
+        for part in tiles(len(places), len(stations)):
+            yield places[part], block(self.users[places[part]], stations, self.dtype)
 
 
 def resolve(net: Network, model: Model, subnetwork: int | None = None) -> Downlink:
@@ -128,7 +111,7 @@ def resolve(net: Network, model: Model, subnetwork: int | None = None) -> Downli
             "station_power_w", model.station_power_w, len(net.antennas), "station"
         )
         power = np.bincount(net.station_subnetwork, limits, net.M).astype(np.float64)
-    active = (K > 0) & (N > 0) & (power > 0)
+    active = K * N * power > 0
     alphas = np.zeros(net.M)
     if model.alpha is not None:
         alphas = _checks.spread("alpha", model.alpha, net.M, "subnetwork")
@@ -137,7 +120,7 @@ def resolve(net: Network, model: Model, subnetwork: int | None = None) -> Downli
         np.divide(regularizer, N, out=alphas, where=N > 0)
     elif PRECODERS[model.precoder].regularized:  # Table I: α = N0 / (P β)
         np.divide(model.noise * K, power * N, out=alphas, where=active)
-    transmitters = np.flatnonzero(active).tolist()
+    transmitters = active.nonzero()[0].tolist()
     if model.is_the_papers:
         _require_feasible(subnetworks, transmitters, alphas)
     if subnetwork is None:
@@ -157,23 +140,31 @@ def resolve(net: Network, model: Model, subnetwork: int | None = None) -> Downli
         subnetwork,
         users,
         dtype,
+        _tolerance(net, model.noise, sum(power.tolist()) * gains.reference),
         transmitters,
     )
 
 
+def _tolerance(net: Network, noise_w: float, received_w: float) -> float:
+    """Errors must stay under a share of the mean rate, so this is finer where rates may be low."""
+    if noise_w > _FAINT_NOISE * received_w / net.K:
+        return FINE_TOLERANCE
+    return _CLOSER_TOLERANCE if net.N < _CROWDED_BETA * net.K else SINGLE_TOLERANCE
+
+
 def _require_feasible(subnetworks: Subnetworks, transmitters: list[int], alphas: Vector) -> None:
-    K, N = subnetworks.user_counts, subnetworks.antenna_counts
-    for m in (
-        transmitters if not alphas.all() or K.max() * N.max() > _checks.MAX_MATRIX_ENTRIES else ()
-    ):
-        if alphas[m] == 0 and K[m] >= N[m]:
+    users, antennas = subnetworks.user_counts.tolist(), subnetworks.antenna_counts.tolist()
+    for m in transmitters:
+        if users[m] >= antennas[m] and alphas[m] == 0:
             raise InfeasibleError(
-                f"zero-forcing needs more antennas than users, but subnetwork {m} has {K[m]} users "
-                f"and {N[m]} antennas; use precoder='rzf' with alpha > 0"
+                f"zero-forcing needs more antennas than users, but subnetwork {m} has {users[m]} "
+                f"users and {antennas[m]} antennas; use precoder='rzf' with alpha > 0"
             )
-        _checks.matrix_fits(f"subnetwork {m}", int(K[m]), len(subnetworks.stations[m]), "raise M")
+        if users[m] * antennas[m] > _checks.MAX_MATRIX_ENTRIES:
+            stations = len(subnetworks.stations[m])
+            _checks.matrix_fits(f"subnetwork {m}", users[m], stations, "raise M")
 
 
 def shannon_rate(signal_w: Array, interference_and_noise_w: Array) -> Vector:
     """log2(1 + SINR), in bit/s/Hz."""
-    return np.asarray(np.log1p(signal_w / interference_and_noise_w) / np.log(2))
+    return np.asarray(np.log1p(signal_w / interference_and_noise_w) / math.log(2))

@@ -6,11 +6,10 @@ from functools import partial
 from typing import NamedTuple, Unpack
 
 from sere import _checks
-from sere._downlink.link import Downlink, resolve
+from sere._downlink.link import SINGLE_TOLERANCE, Downlink, resolve
 from sere._downlink.model import Keywords, Model, takes_model
 from sere._errors import ConvergenceWarning
 from sere._estimators import corrected, original, stabilized, trust
-from sere._estimators.fixed_point import SINGLE_TOLERANCE
 from sere._estimators.general import rates
 from sere._estimators.stabilized import Reception
 from sere._network import Network
@@ -72,8 +71,7 @@ def estimate(
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
     if iterations is not None:
         iterations = _checks.whole("iterations", iterations, 1, MAX_ITERATIONS)
-    with single_threaded_blas():
-        got, result = estimated(link, method, iterations, threads)
+    got, result = estimated(link, method, iterations, threads)
     if not got.residual <= SINGLE_TOLERANCE:
         message = f"{method} has not converged: its residual is {got.residual:.1e}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -96,13 +94,14 @@ def _compute(link: Downlink, method: str, iterations: int | None, threads: int) 
     estimator = ESTIMATORS[method]
     if estimator.general is None or link.model.is_the_papers:
         return estimator.compute(link, iterations, threads)
-    return estimator.general(link, threads)
+    with single_threaded_blas():
+        return estimator.general(link, threads)
 
 
 def estimated(
     link: Downlink, method: str, iterations: int | None, threads: int
 ) -> tuple[Reception, Estimate]:
-    """Without warnings. The caller holds BLAS to one thread."""
+    """Without warnings."""
     got = _compute(link, method, iterations, threads)
     correction = partial(_correction, link, threads) if got.correction is None else got.correction
     sent = got.sent or partial(stabilized.sent, link, iterations)
@@ -112,7 +111,6 @@ def estimated(
 
 
 def _correction(link: Downlink, threads: int) -> Vector:
-    with single_threaded_blas():
-        correction = _compute(link, "sere_corrected", None, threads).correction
+    correction = _compute(link, "sere_corrected", None, threads).correction
     assert correction is not None
     return correction

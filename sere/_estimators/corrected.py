@@ -13,7 +13,8 @@ from sere._estimators.fluctuation_kernels import all_ratios
 from sere._estimators.fluctuations import OwnStatistics, fluctuations_of
 from sere._estimators.quadrature import GAMMA_NODES, NORMAL_NODES, gamma_nodes, normal_rule
 from sere._estimators.stabilized import Reception
-from sere._numerics.threads import ordered_map
+from sere._estimators.transmission import Transmission, Transmissions, transmission
+from sere._numerics.threads import ordered_map, single_threaded_blas
 from sere._types import Vector
 
 _LEAST_ALPHA_T, _LEAST_SQUARE_ALPHA_T = 1e-4, 0.05
@@ -69,16 +70,19 @@ def _away_from_zero_alpha(point: FixedPoint, m: int) -> FixedPoint:
     return solve_double(point.padded_gains, point.weights, alpha, m)
 
 
+@single_threaded_blas()
 def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:
     reference, solve = link.gains.reference, stabilized.solver(link, iterations)
     points: dict[int, FixedPoint] = {}
 
-    def transmit(m: int) -> stabilized.Transmission:
+    def transmit(m: int) -> Transmission:
         point = solve(m)
         points[m] = _away_from_zero_alpha(point, m)
-        return stabilized.transmission(point, link.power_w[m], reference)
+        return transmission(point, link.power_w[m], reference)
 
-    plain = stabilized.receive(link, transmit, threads)
+    sent = Transmissions.silent(link)
+    sent.add(link, transmit, link.transmitters, threads)
+    plain = stabilized.receive(link, sent, threads)
     sending = [m for m in link.transmitters if points[m].mu.any()]
     floor_w = link.noise_w + plain.inter_w  # each user's interference is measured in this unit
 

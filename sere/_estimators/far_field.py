@@ -1,5 +1,4 @@
-"""All users' interference in a large network: exactly from near stations, and from far ones by
-grid.
+"""All users' interference in a large network: near stations' exactly, and far ones' by grid.
 
 The grid's sum holds the far stations of a user's own subnetwork too, which are taken out again.
 """
@@ -9,9 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from sere._downlink.link import Downlink
-from sere._estimators.solver_kernels import matvec
-from sere._nodes.subnetworks import members
-from sere._numerics.threads import ordered_map
+from sere._nodes.subnetworks import Members
+from sere._numerics.threads import ordered_map, single_threaded_blas
 from sere._propagation.gains import ModelGains
 from sere._propagation.multipole import Grid, far_sum, transfer
 from sere._types import Indices, Vector
@@ -23,7 +21,6 @@ _FEWEST_PAIRS, _FEWEST_SUBNETWORKS = 100_000_000, 16
 _FEWEST_CELLS, _MOST_CELLS = 36, 2**15
 _FEWEST_CELL_STATIONS, _SMOOTH = 200, 2e-6
 _ROUNDING = 1e-6
-_TILE_ENTRIES = 2**17
 
 
 def grid_for(link: Downlink) -> Grid | None:
@@ -53,6 +50,7 @@ def grid_for(link: Downlink) -> Grid | None:
     return None
 
 
+@single_threaded_blas()
 def interference_w(
     link: Downlink, grid: Grid, station_w: Vector, other_w: Vector, threads: int
 ) -> Vector:
@@ -65,12 +63,7 @@ def interference_w(
     shares, unit_w = station_w / unit_w, unit_w * gains.reference
 
     def exactly(users: Indices, stations: Indices) -> Vector:
-        if not len(stations):
-            return np.zeros(len(users))
-        rows, watts = max(8, _TILE_ENTRIES // len(stations)), shares[stations]
-        tiles = (users[first : first + rows] for first in range(0, len(users), rows))
-        blocks = (gains.block(tile, stations, np.float32, fine=True) for tile in tiles)
-        return np.concatenate([matvec(block, watts) for block in blocks])
+        return gains.received(users, stations, shares, np.float32)
 
     def near(group: tuple[Indices, Indices, Indices]) -> tuple[Indices, Vector, Vector]:
         users, foreign, own_far = group
@@ -84,7 +77,7 @@ def interference_w(
     doubtful = ~(error <= TOLERANCE * (total + other_w / unit_w))
     for m in np.unique(net.user_subnetwork[doubtful]).tolist():
         users = link.subnetworks.users[m][doubtful[link.subnetworks.users[m]]]
-        total[users] = exactly(users, np.flatnonzero(net.station_subnetwork != m))
+        total[users] = exactly(users, link.subnetworks.stations.all_but(m))
     return np.maximum(total, 0) * unit_w
 
 
@@ -94,13 +87,13 @@ def _groups(
     """One subnetwork's users in one cell, the near stations of others, and its own far ones."""
     net, width = link.net, shape[1] + 2  # with a border, so that every cell has eight neighbours
     users_in, stations_in = (
-        members((cells[:, 0] + 1) * width + cells[:, 1] + 1, (shape[0] + 2) * width)
+        Members((cells[:, 0] + 1) * width + cells[:, 1] + 1, (shape[0] + 2) * width)
         for cells in (user_cells, station_cells)
     )
     steps = [across * width + down for across in (-1, 0, 1) for down in (-1, 0, 1)]
     is_far = np.ones(len(station_cells), bool)
-    for cell, users in enumerate(users_in):
-        if len(users):
+    for cell in range(len(users_in.counts)):
+        if len(users := users_in[cell]):
             near = np.concatenate([stations_in[cell + step] for step in steps])
             is_far[near], mine, theirs = (
                 False,

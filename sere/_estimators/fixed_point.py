@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sere._downlink.link import Downlink
+from sere._downlink.link import SINGLE_TOLERANCE, Downlink
 from sere._downlink.precoders import separable
 from sere._errors import ConvergenceError, InfeasibleError
 from sere._estimators.solver_kernels import anderson, conjugate_gradients, second_moments
@@ -19,15 +19,13 @@ from sere._numerics.jit import kernel
 from sere._numerics.threads import single_threaded_blas
 from sere._types import Block, Vector
 
-SINGLE_TOLERANCE = 3e-5
-FINE_TOLERANCE = 2e-6
 DOUBLE_TOLERANCE = 1e-12
 ACCEPTED_RESIDUAL = 1e-9
 MOST_LINEAR_PASSES = 5000
 
 # Slow convergence means poor conditioning, which single precision cannot afford.
+MOST_SINGLE_LOAD = 0.8
 _MOST_SINGLE_PASSES = 20
-_MOST_SINGLE_LOAD = 0.8
 _SINGLE_RANGE = 1e10
 _MOST_ANDERSON_PASSES = 60
 _MOST_NEWTON_STEPS = 200
@@ -55,7 +53,13 @@ class FixedPoint(NamedTuple):
         diagonal = 1 / (self.weights * self.p**2)
         tolerance = SINGLE_TOLERANCE if self.gains.dtype == np.float32 else DOUBLE_TOLERANCE
         return conjugate_gradients(
-            self.padded_gains, self.phi**2, diagonal, rhs, tolerance, MOST_LINEAR_PASSES
+            self.padded_gains,
+            self.phi**2,
+            diagonal,
+            1 / diagonal,
+            rhs,
+            tolerance,
+            MOST_LINEAR_PASSES,
         )[:2]
 
 
@@ -63,29 +67,20 @@ def solve(link: Downlink, m: int) -> FixedPoint:
     """Solve to tolerance, in single precision where that is allowed and safe."""
     weights, alpha = link.antennas(m), link.regularizer(m)
     load = link.subnetworks.user_counts[m] / link.subnetworks.antenna_counts[m]
-    if link.dtype is np.float32 and load <= _MOST_SINGLE_LOAD:
-        gains = link.own_gains(m, np.float32, padded=True)
-        tolerance = FINE_TOLERANCE if link.is_faint else SINGLE_TOLERANCE
-        point = _solve_single(gains, weights, alpha, 1 - load, tolerance)
-        if point is not None:
+    if link.dtype is np.float32 and load <= MOST_SINGLE_LOAD:
+        gains, tolerance = link.own_gains(m, np.float32, padded=True), link.tolerance
+        solution = both_systems(gains, weights, alpha, 1 - load, tolerance)
+        point = FixedPoint(gains, weights, alpha, *solution)
+        if point.residual <= tolerance:
             return point
-    return solve_double(link.own_gains(m, np.float64), weights, alpha, m)
-
-
-def _solve_single(
-    gains: Block, weights: Vector, alpha: float, start: float, tolerance: float
-) -> FixedPoint | None:
-    p, t_p, phi, mu, t_mu, passes, residual = _both_systems(gains, weights, alpha, start, tolerance)
-    if not residual <= tolerance:
-        return None
-    return FixedPoint(gains, weights, alpha, phi, p, mu, t_p, t_mu, passes, residual)
+    return solve_double(link.own_gains(m, np.float64, padded=True), weights, alpha, m)
 
 
 @kernel
-def _both_systems(
+def both_systems(
     gains: Block, weights: Vector, alpha: float, start: float, tolerance: float
 ) -> tuple[Vector, Vector, Vector, Vector, Vector, int, float]:
-    """One call, because at this speed the interpreter's share shows."""
+    """In single precision: the fields of `FixedPoint` from φ on."""
     p, t_p, passes, error = anderson(gains, weights, alpha, start, tolerance, _MOST_SINGLE_PASSES)
     phi = np.empty(len(t_p))
     for i in range(len(phi)):
@@ -93,17 +88,18 @@ def _both_systems(
         if not (t_p[i] > 1 / _SINGLE_RANGE and phi[i] > 1 / _SINGLE_RANGE):
             error = np.inf
     if not error <= tolerance:
-        return p, t_p, phi, p, t_p, passes, np.inf
+        return phi, p, p, t_p, t_p, passes, np.inf
     mu, t_mu, more, second_error = second_moments(
         gains, weights, phi, p, tolerance, _MOST_SINGLE_PASSES
     )
     residual = error if second_error <= error else second_error
-    return p, t_p, phi, mu, t_mu, passes + more, residual
+    return phi, p, mu, t_p, t_mu, passes + more, residual
 
 
 def solve_double(gains: Block, weights: Vector, alpha: float, m: int) -> FixedPoint:
+    """From padded gains."""
     if alpha == 0:
-        require_separable(gains, weights, m)
+        require_separable(gains[:, : len(weights)], weights, m)
     start = max(1 - len(gains) / weights.sum(), 0.1)
     p, t_p, passes, error = anderson(
         gains, weights, alpha, start, DOUBLE_TOLERANCE, _MOST_ANDERSON_PASSES
@@ -134,9 +130,10 @@ def require_separable(gains: Block, weights: Vector, m: int) -> None:
 
 
 def _newton(
-    gains: Block, weights: Vector, alpha: float, p: Vector
+    padded_gains: Block, weights: Vector, alpha: float, p: Vector
 ) -> tuple[Vector, Vector, int, float]:
     """For K near N, where iteration crawls: Newton's method on a potential convex in ln p."""
+    gains = padded_gains[:, : len(p)]
 
     def potential(p: Vector) -> float:
         return float(np.log(alpha + gains @ (weights * p)).sum() + weights @ (p - np.log(p)))
@@ -151,7 +148,13 @@ def _newton(
             break
         diagonal = ratio * (1 + 1e-13) / (weights * p**2)  # definite despite rounding
         x, _, more, _ = conjugate_gradients(
-            gains, phi**2, diagonal, (1 - ratio) / p, min(error, 1e-3), MOST_LINEAR_PASSES
+            padded_gains,
+            phi**2,
+            diagonal,
+            1 / diagonal,
+            (1 - ratio) / p,
+            min(error, 1e-3),
+            MOST_LINEAR_PASSES,
         )
         passes += more + 1
         step = x / (weights * p)
@@ -163,9 +166,11 @@ def _newton(
     return p, t_p, passes, error
 
 
+@single_threaded_blas()
 def iterate(link: Downlink, m: int, count: int) -> FixedPoint:
     """Algorithm 1 to the letter: `count` plain iterations of each system, started from ones."""
-    gains, weights, alpha = link.own_gains(m, np.float64), link.antennas(m), link.regularizer(m)
+    padded_gains, weights = link.own_gains(m, np.float64, padded=True), link.antennas(m)
+    gains, alpha = padded_gains[:, : len(weights)], link.regularizer(m)
     if alpha == 0:
         require_separable(gains, weights, m)
     one = link.gains.reference / weights.sum()  # the paper's φ = 1, in these units
@@ -179,4 +184,4 @@ def iterate(link: Downlink, m: int, count: int) -> FixedPoint:
         t_mu = gains @ mu
         lam, last_lam = phi**2 * (1 + t_mu), lam
     residual = float(max(np.abs(last_phi / phi - 1).max(), np.abs(last_lam / lam - 1).max()))
-    return FixedPoint(gains, weights, alpha, phi, p, mu, t_p, t_mu, 2 * count, residual)
+    return FixedPoint(padded_gains, weights, alpha, phi, p, mu, t_p, t_mu, 2 * count, residual)

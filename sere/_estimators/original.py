@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from sere._downlink.link import Downlink
-from sere._estimators.stabilized import Reception, Transmission, receive
+from sere._estimators.stabilized import Reception, receive
+from sere._estimators.transmission import Transmission, Transmissions
+from sere._numerics.threads import single_threaded_blas
 
 PAPER_ITERATIONS = 50
 
@@ -36,6 +38,9 @@ def _transmit(link: Downlink, m: int, count: int) -> Transmission:
 
 
 @np.errstate(all="ignore")
+@single_threaded_blas()
 def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:
     link, count = replace(link, dtype=np.float64), iterations or PAPER_ITERATIONS
-    return receive(link, lambda m: _transmit(link, m, count), threads)
+    sent = Transmissions.silent(link)
+    sent.add(link, lambda m: _transmit(link, m, count), link.transmitters, threads)
+    return receive(link, sent, threads)

@@ -6,27 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sere._downlink.link import Downlink, shannon_rate
+from sere._downlink.link import FINE_TOLERANCE, Downlink, shannon_rate
 from sere._estimators import far_field, fixed_point
 from sere._estimators.fixed_point import FixedPoint
-from sere._estimators.solver_kernels import matvec
-from sere._numerics.jit import kernel
+from sere._estimators.transmission import Transmissions, transmission
 from sere._numerics.threads import ordered_map
 from sere._results import Sent
 from sere._types import Vector
 
-# What single precision leaves of an error in bit/s/Hz, which must stay under 1e-4 of the mean rate.
-_SINGLE_ERROR, _FINE_ERROR, _ALLOWED_SHARE = 2e-4, 2e-5, 1e-4
-
-
-class Transmission(NamedTuple):
-    """What one subnetwork sends: powers at its own users, and from each of its stations."""
-
-    signal_w: Vector
-    intra_w: Vector
-    station_w: Vector
-    iterations: int
-    residual: float
+# No rate may be off by more than this share of the mean, and a residual can do this much to one.
+_ALLOWED_SHARE, _BITS_PER_RESIDUAL = 1e-4, 10
+_SINGLE_POWER_RANGE = 1e12
+_USERS_AT_A_TIME = 512
 
 
 class Reception(NamedTuple):
@@ -42,59 +33,34 @@ class Reception(NamedTuple):
     sent: Sent | None = None
 
 
-def transmission(point: FixedPoint, power_w: float, reference: float) -> Transmission:
-    powers = _powers(point.alpha, point.phi, point.mu, point.t_p, point.t_mu, power_w, reference)
-    return Transmission(*powers, point.iterations, point.residual)
-
-
-@kernel
-def _powers(
-    alpha: float,
-    phi: Vector,
-    mu: Vector,
-    t_p: Vector,
-    t_mu: Vector,
-    power_w: float,
-    reference: float,
-) -> tuple[Vector, Vector, Vector]:
-    """The paper's ξ̄² D̄ and ξ̄² Ī, in forms that subtract nothing, and each station's power."""
-    total = mu.sum()
-    share = power_w / total if total > 0 else 0.0  # with all gains zero nothing is sent
-    xi_squared = share * reference
-    signal = xi_squared * (phi * t_p) ** 2
-    intra = xi_squared * (alpha * phi) ** 2 * t_mu
-    return signal, intra, share * mu
-
-
-def receive(link: Downlink, transmit: Callable[[int], Transmission], threads: int) -> Reception:
+def receive(link: Downlink, sent: Transmissions, threads: int) -> Reception:
     """Add up every subnetwork's transmission at the wanted users."""
-    grid = far_field.grid_for(link)
-
-    def reach(m: int) -> tuple[int, Transmission, Vector]:
-        sent = transmit(m)
-        if grid:
-            return m, sent, np.zeros(0)
-        shares = sent.station_w / link.power_w[m]  # in range for single precision
-        leaked = np.zeros(len(link.users))
-        for places, gains in link.cross_gains(m, padded=True):
-            leaked[places] = matvec(gains, shares)
-        return m, sent, leaked * (link.power_w[m] * link.gains.reference)
-
-    signal, intra, inter = np.zeros((3, len(link.users)))
-    station_w, iterations, residuals = np.zeros(len(link.net.antennas)), 0, [0.0]
-    for m, sent, leaked in ordered_map(reach, link.transmitters, threads):
-        if grid:
-            station_w[link.subnetworks.stations[m]] = sent.station_w
-        else:
-            inter += leaked
-        if len(served := link.served(m)):
-            signal[served], intra[served] = sent.signal_w, sent.intra_w
-        iterations = max(iterations, sent.iterations)
-        residuals.append(sent.residual)
-    if grid:
-        inter = far_field.interference_w(link, grid, station_w, link.noise_w + intra, threads)
+    signal, intra = sent.signal_w[link.users], sent.intra_w[link.users]
+    if grid := far_field.grid_for(link):
+        inter = far_field.interference_w(link, grid, sent.station_w, link.noise_w + intra, threads)
+    else:
+        inter = _interference_w(link, sent.station_w, threads)
     rate = shannon_rate(signal, link.noise_w + intra + inter)
-    return Reception(rate, signal, intra, inter, iterations, float(np.max(residuals)))
+    iterations, residual = (one.item(one.argmax()) for one in (sent.iterations, sent.residual))
+    return Reception(rate, signal, intra, inter, int(iterations), residual)
+
+
+def _interference_w(link: Downlink, station_w: Vector, threads: int) -> Vector:
+    """From every station of the other subnetworks."""
+    users, stations, counts, _ = link.subnetworks
+    powers = link.power_w[link.transmitters].tolist() or [1.0]
+    dtype = link.dtype if max(powers) < _SINGLE_POWER_RANGE * min(powers) else np.float64
+    shares, inter = station_w / max(powers), np.zeros(link.net.K)
+
+    def add(part: tuple[int, int]) -> None:
+        m, first = part
+        some = users[m][first : first + _USERS_AT_A_TIME]
+        inter[some] = link.gains.received(some, stations.all_but(m), shares, dtype)
+
+    wanted = range(link.net.M) if link.subnetwork is None else [link.subnetwork]
+    parts = ((m, first) for m in wanted for first in range(0, counts[m], _USERS_AT_A_TIME))
+    list(ordered_map(add, parts, threads))
+    return np.asarray(inter[link.users] * (max(powers) * link.gains.reference))
 
 
 def solver(link: Downlink, iterations: int | None) -> Callable[[int], FixedPoint]:
@@ -104,18 +70,26 @@ def solver(link: Downlink, iterations: int | None) -> Callable[[int], FixedPoint
 
 
 def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:
-    solve, reference = solver(link, iterations), link.gains.reference
-    got = receive(link, lambda m: transmission(solve(m), link.power_w[m], reference), threads)
-    if link.dtype is np.float32 and not _single_suffices(link, got.rate):
-        return estimate(replace(link, dtype=np.float64), iterations, threads)
-    return got
+    sent, left, rest = Transmissions.silent(link), link.transmitters, link
+    if iterations is None and link.dtype is np.float32 and link.gains.recipe:
+        left = sent.add_compiled(link, link.gains.recipe, threads)
+        rest = replace(link, dtype=np.float64) if left else link
+    solve, reference = solver(rest, iterations), link.gains.reference
+    sent.add(link, lambda m: transmission(solve(m), link.power_w[m], reference), left, threads)
+    got = receive(link, sent, threads)
+    if link.dtype is np.float64 or link.tolerance <= (needed := _needed_tolerance(got.rate)):
+        return got
+    finer = replace(
+        link, tolerance=FINE_TOLERANCE, dtype=link.dtype if needed >= FINE_TOLERANCE else np.float64
+    )
+    return estimate(finer, iterations, threads)
 
 
-def _single_suffices(link: Downlink, rate: Vector) -> bool:
-    error = _SINGLE_ERROR
-    if link.is_faint:  # a rate feels SINR / (1 + SINR) of a relative error
-        error = _FINE_ERROR * (1 - 2 ** -rate.max(initial=0))
-    return bool(error * len(rate) <= _ALLOWED_SHARE * rate.sum())
+def _needed_tolerance(rate: Vector) -> float:
+    """A rate feels SINR / (1 + SINR) of a relative error."""
+    if not len(rate) or not (felt := 1 - 2 ** -rate.item(rate.argmax())):
+        return 0.0 if len(rate) else np.inf
+    return float(_ALLOWED_SHARE * rate.sum() / (len(rate) * felt * _BITS_PER_RESIDUAL))
 
 
 def sent(link: Downlink, iterations: int | None) -> Sent:

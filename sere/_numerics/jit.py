@@ -76,6 +76,11 @@ def exact_kernel(function: _Function) -> _Function:
     return _compile(function, fastmath=False)  # unsaid, it would be the first caller's
 
 
+def inlined_kernel(function: _Function) -> _Function:
+    """A formula that is written into each kernel that calls it, under that kernel's rules."""
+    return cast(_Function, numba.njit(inline="always")(function))
+
+
 @kernel
 def aligned_empty(size: int, dtype: np.dtype[Any]) -> Array:
     """Starts on a cache line, so that no vector load straddles two."""

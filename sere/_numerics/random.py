@@ -7,12 +7,12 @@ SplitMix64 of a counter, and Box-Muller uses series that the compiler can vector
 
 import numpy as np
 
-from sere._numerics.jit import exact_kernel
+from sere._numerics import series
+from sere._numerics.jit import aligned_empty, exact_kernel, inlined_kernel
+from sere._numerics.lanes import WIDTH, Lanes, cast, halves, load, padded, sqrt, store, view
 from sere._types import Array, Block, Indices
 
-_f32 = np.float32
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
-_SQRT_HALF_BITS = 0x3F3504F3
 
 
 def stream_key(seed: int) -> np.uint64:
@@ -20,39 +20,69 @@ def stream_key(seed: int) -> np.uint64:
     return np.uint64(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
 
 
+@inlined_kernel
+def counter(index: int) -> np.uint64:
+    """How far SplitMix64 has stepped at its output number `index`."""
+    return _STRIDE * np.uint64(index + 1)
+
+
+@inlined_kernel
+def mixed(state: Lanes) -> Lanes:
+    first = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    second = (first ^ (first >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return second ^ (second >> np.uint64(31))
+
+
 @exact_kernel
 def subkey(key: np.uint64, index: int) -> np.uint64:
     """Output number `index` of SplitMix64 started at `key`."""
-    bits = key + _STRIDE * np.uint64(index + 1)
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> np.uint64(31))
+    return np.uint64(mixed(key + counter(index)))
 
 
 @exact_kernel
-def _exponential(bits: np.uint64) -> np.float32:
-    """-ln u for the uniform u in the top 31 bits; at most 22.2."""
-    uniform = (_f32(np.int32(bits >> np.uint64(33))) + _f32(0.5)) * _f32(2.0**-31)
-    offset = np.int32(_f32(uniform).view(np.int32) - _SQRT_HALF_BITS)
-    mantissa = np.int32((offset & 0x7FFFFF) + _SQRT_HALF_BITS).view(np.float32)
-    s = (mantissa - _f32(1)) / (mantissa + _f32(1))
-    z = s * s
-    twice_atanh = s * (_f32(2) + z * (_f32(2 / 3) + z * (_f32(2 / 5) + z * _f32(2 / 7))))
-    return _f32(abs(_f32(np.int32(offset >> 23)) * _f32(np.log(2)) + twice_atanh))
+def counters_of(indices: Indices) -> Array:
+    counters = aligned_empty(padded(len(indices)), np.dtype(np.uint64))
+    for j in range(len(counters)):
+        counters[j] = counter(indices[min(j, len(indices) - 1)])
+    return counters
 
 
 @exact_kernel
-def complex_normal(bits: np.uint64) -> tuple[np.float32, np.float32]:
-    """Real and imaginary part of CN(0, 1): an angle on a half circle, and bit 32 for the sign."""
-    radius = np.sqrt(_exponential(bits))
-    radius = -radius if bits & np.uint64(1 << 32) else radius
-    x = _f32(np.int32(bits & np.uint64(0xFFFFFFFF))) * _f32(np.pi / 2**32)
-    z = x * x
-    sine = _f32(-1 / 5040) + z * (_f32(1 / 362880) + z * _f32(-1 / 39916800))
-    sine = x * (_f32(1) + z * (_f32(-1 / 6) + z * (_f32(1 / 120) + z * sine)))
-    cosine = _f32(1 / 40320) + z * (_f32(-1 / 3628800) + z * _f32(1 / 479001600))
-    cosine = _f32(1) + z * (_f32(-1 / 2) + z * (_f32(1 / 24) + z * (_f32(-1 / 720) + z * cosine)))
-    return radius * cosine, radius * sine
+def draw_words(key: np.uint64, counters: Array, high: Array, low: Array) -> None:
+    """The two `halves` of each output."""
+    for j in range(0, len(counters), WIDTH):
+        top, bottom = halves(mixed(load(counters, j) + key))
+        store(high, j, top)
+        store(low, j, bottom)
+
+
+@inlined_kernel
+def radius(high: Lanes) -> Lanes:
+    """±√(-ln u), for the uniform u in the top 31 bits and the sign in the last."""
+    bits = view(high, np.uint32)
+    uniform = (cast(bits >> 1, np.float32) + 0.5) * 2.0**-31
+    return view(view(sqrt(abs(series.log(uniform))), np.uint32) ^ (bits << 31), np.float32)
+
+
+@inlined_kernel
+def angle(low: Lanes) -> Lanes:
+    """On a half circle."""
+    return cast(view(low, np.int32), np.float32) * (np.pi / 2**32)
+
+
+@exact_kernel
+def draw_row(key: np.uint64, counters: Array, real: Array, imaginary: Array) -> None:
+    """CN(0, 1) values, in three short loops whose turns overlap in the processor.
+
+    Only the sum of a key and a counter matters, so a row may also be of one counter and many keys.
+    """
+    draw_words(key, counters, real, imaginary)
+    for j in range(0, len(counters), WIDTH):
+        store(real, j, radius(load(real, j)))
+    for j in range(0, len(counters), WIDTH):
+        length, x = load(real, j), angle(load(imaginary, j))
+        store(real, j, length * series.cos(x))
+        store(imaginary, j, length * series.sin(x))
 
 
 @exact_kernel
@@ -60,21 +90,32 @@ def draw_channel(
     key: np.uint64, sample: int, users: Indices, antennas: Indices, amplitude: Array, out: Array
 ) -> None:
     """g = l ∘ h for one fading sample, as interleaved real and imaginary parts of `out`."""
-    sample_key = subkey(key, sample)
+    sample_key, counters = subkey(key, sample), counters_of(antennas)
+    real, imaginary = np.empty(len(counters), np.float32), np.empty(len(counters), np.float32)
     for i in range(len(users)):
-        user_key = subkey(sample_key, users[i])
+        draw_row(subkey(sample_key, users[i]), counters, real, imaginary)
         row, scale = out[i], amplitude[i]
         for j in range(len(antennas)):
-            real, imaginary = complex_normal(subkey(user_key, antennas[j]))
-            row[2 * j] = scale[j] * real
-            row[2 * j + 1] = scale[j] * imaginary
+            row[2 * j], row[2 * j + 1] = scale[j] * real[j], scale[j] * imaginary[j]
 
 
 @exact_kernel
-def draw_normals(key: np.uint64, users: Indices, stations: Indices, out: Block) -> None:
-    """One N(0, 1) value per user and station."""
+def _draw_parts(key: np.uint64, users: Indices, columns: Indices) -> Array:
+    counters, parts = (
+        counters_of(columns),
+        np.empty((2, len(users), padded(len(columns))), np.float32),
+    )
     for i in range(len(users)):
-        user_key = subkey(key, users[i])
-        row = out[i]
-        for j in range(len(stations)):
-            row[j] = np.sqrt(2.0) * complex_normal(subkey(user_key, stations[j]))[0]
+        draw_row(subkey(key, users[i]), counters, parts[0, i], parts[1, i])
+    return parts
+
+
+def fading(key: np.uint64, sample: int, users: Indices, antennas: Indices) -> Array:
+    """One sample's h, by (user, antenna)."""
+    real, imaginary = _draw_parts(np.uint64(subkey(key, sample)), users, antennas)
+    return np.asarray(real + np.complex128(1j) * imaginary)[:, : len(antennas)]
+
+
+def normals(key: np.uint64, users: Indices, stations: Indices) -> Block:
+    """One N(0, 1) value per user and station."""
+    return np.asarray(np.sqrt(2.0) * _draw_parts(key, users, stations)[0, :, : len(stations)])

@@ -8,7 +8,7 @@ import numpy as np
 from sere import _checks
 from sere._downlink.link import Downlink, shannon_rate
 from sere._estimators.fixed_point import FixedPoint, solve_double
-from sere._estimators.stabilized import Transmission, transmission
+from sere._estimators.transmission import Transmission, transmission
 from sere._results import Gradient
 from sere._types import Block, Indices, Vector
 
@@ -27,7 +27,7 @@ class Objective:
     def __init__(self, link: Downlink, name: str) -> None:
         self._utility = OBJECTIVES[_checks.choice("objective", name, OBJECTIVES)]
         self._link = link = replace(link, dtype=np.float64)
-        self._own = {m: link.own_gains(m, np.float64) for m in link.transmitters}
+        self._own = {m: link.own_gains(m, np.float64, padded=True) for m in link.transmitters}
         small = len(link.users) * len(link.net.antennas) <= _MOST_CACHED_GAINS
         self._cross = {m: list(link.cross_gains(m)) for m in link.transmitters} if small else None
         self._served = {m: link.served(m) for m in link.transmitters}

@@ -30,7 +30,7 @@ class StandardModel(ABC):
     def __call__(self, distance_m: ArrayLike) -> Vector:
         """The gain without shadowing; if line of sight is drawn, its mean over both states."""
         law, distance = self.law(), np.asarray(distance_m, dtype=np.float64)
-        seen, hidden = (10 ** (-law.loss_db(distance, state) / 10) for state in (True, False))
+        seen, hidden = (10 ** (-law.loss_db(distance**2, state) / 10) for state in (False, True))
         chance = law.chance_of_sight(distance)
         return np.asarray(chance * seen + (1 - chance) * hidden)
 

@@ -1,3 +1,4 @@
+import hashlib
 import tracemalloc
 
 import numpy as np
@@ -10,12 +11,7 @@ from sere._numerics import random
 
 
 def draw(users, antennas, sample=0, seed=0):
-    parts = np.empty((users, 2 * antennas))
-    key = random.stream_key(seed)
-    random.draw_channel(
-        key, sample, np.arange(users), np.arange(antennas), np.ones((users, antennas)), parts
-    )
-    return parts.view(complex)
+    return random.fading(random.stream_key(seed), sample, np.arange(users), np.arange(antennas))
 
 
 def plain_rate(net, alpha, noise_w, samples):
@@ -68,10 +64,22 @@ def test_the_bits_are_splitmix64():
 
 
 def test_the_series_equal_box_muller():
-    for bits in np.random.default_rng(0).integers(0, 2**64, 2000, dtype=np.uint64):
-        radius = np.sqrt(-np.log(((int(bits) >> 33) + 0.5) / 2**31)) * (-1) ** (int(bits) >> 32 & 1)
-        angle = (((int(bits) + 2**31) % 2**32) - 2**31) * np.pi / 2**32
-        assert abs(complex(*random.complex_normal(bits)) - radius * np.exp(1j * angle)) < 5e-6
+    key, antennas = random.stream_key(0), 2000
+    user_key = np.uint64(random.subkey(np.uint64(random.subkey(key, 0)), 0))
+    for antenna, got in enumerate(draw(1, antennas)[0]):
+        bits = int(random.subkey(user_key, antenna))
+        radius = np.sqrt(-np.log(((bits >> 33) + 0.5) / 2**31)) * (-1) ** (bits >> 32 & 1)
+        angle = (((bits + 2**31) % 2**32) - 2**31) * np.pi / 2**32
+        assert abs(got - radius * np.exp(1j * angle)) < 5e-6
+
+
+def test_stream_1_keeps_every_bit():
+    """The digests are those of 49fc234's draws."""
+    shadows = random.normals(np.uint64(7), np.arange(50), np.arange(1001))
+    digests = [
+        hashlib.sha256(one.tobytes()).hexdigest()[:16] for one in (draw(50, 1001, 3, 5), shadows)
+    ]
+    assert digests == ["0d5792e0143df780", "eb9e8f74eba8263f"]
 
 
 def test_fading_is_complex_normal_tails_included():

@@ -9,14 +9,9 @@ import numpy as np
 from sere._monte_carlo.kernels import one_and_zero
 from sere._numerics.blas import ADJOINT, GEMM, HERK, LOWER, PLAIN, POTRF, POTRS, fortran
 from sere._numerics.jit import exact_kernel, kernel
-from sere._numerics.random import complex_normal, subkey
+from sere._numerics.lanes import padded
+from sere._numerics.random import counter, draw_row, subkey
 from sere._types import Array, Indices, Vector
-
-
-@exact_kernel
-def _draw_row(keys: Array, antenna: int, out: Array) -> None:
-    for k in range(len(keys)):
-        out[2 * k], out[2 * k + 1] = complex_normal(subkey(keys[k], antenna))
 
 
 @exact_kernel
@@ -35,28 +30,29 @@ def draw(
     `amplitude` and `deviation` are by (station, user); the latter is empty for perfect knowledge.
     """
     K = len(pilot)
-    own_keys, pilot_keys = np.empty(K, np.uint64), np.empty(pilot.max() + 1, np.uint64)
-    for k in range(K):
+    own_keys, pilot_keys = (
+        np.empty(padded(K), np.uint64),
+        np.empty(padded(pilot.max() + 1), np.uint64),
+    )
+    for k in range(len(own_keys)):
         own_keys[k] = subkey(subkey(keys[0], sample), k)
     for t in range(len(pilot_keys)):
         pilot_keys[t] = subkey(subkey(keys[1], sample), t)
-    own, shared = np.empty(2 * K, np.float32), np.empty(2 * len(pilot_keys), np.float32)
+    x, y = np.empty(len(own_keys), np.float32), np.empty(len(own_keys), np.float32)
+    u, v = np.empty(len(pilot_keys), np.float32), np.empty(len(pilot_keys), np.float32)
     for j in range(len(station_of)):
         a, estimate, channel = amplitude[station_of[j]], known[j], true[j]
-        _draw_row(own_keys, j, own)
+        draw_row(counter(j), own_keys, x, y)
         if len(deviation) == 0:
             for k in range(K):
-                estimate[2 * k], estimate[2 * k + 1] = a[k] * own[2 * k], a[k] * own[2 * k + 1]
+                estimate[2 * k], estimate[2 * k + 1] = a[k] * x[k], a[k] * y[k]
             continue
-        _draw_row(pilot_keys, j, shared)
+        draw_row(counter(j), pilot_keys, u, v)
         c = deviation[station_of[j]]
         for k in range(K):
-            real, imaginary = a[k] * shared[2 * pilot[k]], a[k] * shared[2 * pilot[k] + 1]
+            real, imaginary = a[k] * u[pilot[k]], a[k] * v[pilot[k]]
             estimate[2 * k], estimate[2 * k + 1] = real, imaginary
-            channel[2 * k], channel[2 * k + 1] = (
-                real + c[k] * own[2 * k],
-                imaginary + c[k] * own[2 * k + 1],
-            )
+            channel[2 * k], channel[2 * k + 1] = real + c[k] * x[k], imaginary + c[k] * y[k]
 
 
 @kernel
