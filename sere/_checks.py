@@ -37,6 +37,8 @@ def choice(name: str, value: object, options: Iterable[str]) -> str:
 
 
 def whole(name: str, value: object, low: int, high: int) -> int:
+    if type(value) is int and low <= value <= high:  # the usual case, without `Real`'s slow test
+        return value
     if isinstance(value, Real) and not isinstance(value, bool):
         exact = int(value) if isinstance(value, int | np.integer) else float(value)
         if low <= exact <= high and exact == int(exact):
@@ -49,6 +51,8 @@ def seed(value: object) -> int:
 
 
 def number(name: str, value: object, low: float, high: float) -> float:
+    if type(value) is float and low <= value <= high:
+        return value
     if isinstance(value, Real) and not isinstance(value, bool) and low <= float(value) <= high:
         return float(value)
     raise ValueError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}")
@@ -63,7 +67,8 @@ def finite(name: str, values: ArrayLike, low: float = -np.inf, high: float = np.
         array = np.array(given, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers ({error})") from None
-    if array.size and not max(low, -_LARGEST) <= array.min() <= array.max() <= min(high, _LARGEST):
+    least, most = (array.item(array.argmin()), array.item(array.argmax())) if array.size else (0, 0)
+    if array.size and not max(low, -_LARGEST) <= least <= most <= min(high, _LARGEST):
         good = np.isfinite(array) & (array >= low) & (array <= high)
         where = tuple(int(i) for i in np.argwhere(~good)[0])
         entry = f"{name}{list(where)}" if where else name
@@ -106,7 +111,18 @@ def integers(name: str, values: Vector) -> Indices:
     return rounded
 
 
+def good_integers(values: ArrayLike, count: int, low: int, high: int) -> Indices | None:
+    """A quick way for an array that needs neither converting nor a message: its copy."""
+    if isinstance(values, np.ndarray) and values.dtype == np.int64 and values.shape == (count,):
+        copy = np.array(values)
+        if count and low <= copy[copy.argmin()] and copy[copy.argmax()] <= high:
+            return copy
+    return None
+
+
 def labels(name: str, values: ArrayLike, count: int, item: str) -> Indices:
+    if (good := good_integers(values, count, 0, MAX_SUBNETWORKS - 1)) is not None:
+        return good
     array = finite(name, values, 0, MAX_SUBNETWORKS - 1)
     if array.shape != (count,):
         raise ValueError(f"{name} must hold one label per {item} ({count}), not {array.shape}")

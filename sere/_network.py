@@ -60,7 +60,7 @@ class Network:
         positions: tuple[Positions, Positions] | None = None,
         middle_m: Vector | None = None,
     ) -> None:
-        needed = int(max(labels[0].max(), labels[1].max())) + 1
+        needed = 1 + max(int(one[one.argmax()]) for one in labels)
         self.M = needed if M is None else checked_count(M)
         if needed > self.M:
             raise ValueError(f"M={self.M}, but the labels go up to {needed - 1}; they count from 0")

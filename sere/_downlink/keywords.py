@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import field, fields
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 from sere import _checks
@@ -32,10 +32,11 @@ def one_of(*options: str) -> Check:
 amounts = partial(_checks.finite, low=0, high=1e100)
 
 
+_fields: Any = cache(fields)
+
+
 def check_fields(description: Any, prefix: str = "") -> None:
     """Replace each field of a frozen dataclass by its checked value."""
-    for one in fields(description):
-        if (value := getattr(description, one.name)) is not one.default:
-            object.__setattr__(
-                description, one.name, one.metadata["check"](prefix + one.name, value)
-            )
+    values = vars(description)
+    for one in [one for one in _fields(type(description)) if values[one.name] is not one.default]:
+        values[one.name] = one.metadata["check"](prefix + one.name, values[one.name])

@@ -54,8 +54,11 @@ class Deployment:
 
 
 def checked_antennas(antennas: ArrayLike, stations: int) -> Indices:
-    counts = _checks.per_item("antennas", antennas, stations, "station", 1, _checks.MAX_ANTENNAS)
-    _checks.whole("the total of antennas", round(counts.sum()), 1, _checks.MAX_ANTENNAS)
+    most = _checks.MAX_ANTENNAS
+    if (good := _checks.good_integers(antennas, stations, 1, most // max(stations, 1))) is not None:
+        return good
+    counts = _checks.per_item("antennas", antennas, stations, "station", 1, most)
+    _checks.whole("the total of antennas", round(counts.sum()), 1, most)
     return _checks.integers("antennas", counts)
 
 
