@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from sere._monte_carlo import kernels
+from sere._monte_carlo import powers as kernels
 from sere._numerics import blas
 from sere._numerics.random import draw_channel
 from sere._types import Array

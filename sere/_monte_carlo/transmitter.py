@@ -7,7 +7,7 @@ import numpy as np
 from sere import _checks
 from sere._downlink.link import Downlink
 from sere._estimators.fixed_point import require_separable
-from sere._monte_carlo import kernels
+from sere._monte_carlo import powers as kernels
 from sere._monte_carlo.self_test import blas_works
 from sere._numerics import blas
 from sere._numerics.random import draw_channel
