@@ -58,10 +58,8 @@ def direction_error() -> float:
     """
     net = sere.Network.random(4, 3, 60)
     ours = sere.simulate(net, 1, precision="double")
-    parts = np.empty((net.K, 2 * net.N))
-    key, nodes = random.stream_key(0), (np.arange(net.K), np.arange(net.N))
-    random.draw_channel(key, 0, *nodes, np.sqrt(net.gains()), parts)
-    channel, W = parts.view(complex), np.zeros((net.N, net.K), complex)
+    fading = random.fading(random.stream_key(0), 0, np.arange(net.K), np.arange(net.N))
+    channel, W = np.sqrt(net.gains()) * fading, np.zeros((net.N, net.K), complex)
     for m in range(net.M):
         users, antennas = net.user_subnetwork == m, net.station_subnetwork == m
         G, a = channel[np.ix_(users, antennas)], antennas.sum() * ours.alpha[m]

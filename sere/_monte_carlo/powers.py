@@ -1,16 +1,14 @@
-"""One subnetwork's fading samples through its Gram matrix; the precoder is never formed.
+"""The powers of a fading sample, from its `products`; the precoder is never formed.
 
 With W = G Gᴴ, a = N α and Q = (W + a I)⁻¹, the own users receive G F = I - a Q and foreign users
-(G_cross Gᴴ) Q. Complex matrices are real arrays of interleaved parts, so that loops vectorise.
-BLAS reads them transposed, which conjugates the whole channel and changes no power.
+(G_cross Gᴴ) Q. W and Q are real arrays of interleaved parts, so that loops vectorise. LAPACK reads
+them transposed, which conjugates both and comes to the same.
 """
 
 import numpy as np
 
+from sere._monte_carlo.products import depth_for, multiply, planes, rounded, tile_for
 from sere._numerics.blas import (
-    ADJOINT,
-    GEMM,
-    HERK,
     LAUUM,
     LEFT,
     LOWER,
@@ -23,11 +21,10 @@ from sere._numerics.blas import (
     fortran,
 )
 from sere._numerics.jit import kernel
-from sere._numerics.random import draw_channel
-from sere._types import Array, Indices, Vector
+from sere._numerics.lanes import WIDTH, cast, load, store
+from sere._types import Array, Vector
 
 _TRIANGLE_BLOCK = 16
-_CROSS_ROWS = 512  # foreign users drawn at a time
 
 
 @kernel
@@ -35,36 +32,6 @@ def one_and_zero(like: Array) -> tuple[Array, Array]:
     one, zero = np.zeros(2, like.dtype), np.zeros(2, like.dtype)
     one[0] = 1
     return one, zero
-
-
-@kernel
-def draw_products(
-    blas: Array,
-    key: np.uint64,
-    first_sample: int,
-    users: Indices,
-    foreign: Indices,
-    antennas: Indices,
-    own_amplitude: Array,
-    cross_amplitude: Array,
-    gram: Array,
-    cross: Array,
-) -> None:
-    """G Gᴴ (one triangle) and G_cross Gᴴ for consecutive samples: what all precoders share."""
-    K, N = own_amplitude.shape
-    one, zero = one_and_zero(gram)
-    own = np.empty((K, 2 * N), gram.dtype)
-    other = np.empty((min(len(foreign), _CROSS_ROWS), 2 * N), gram.dtype)
-    for s in range(len(gram)):
-        draw_channel(key, first_sample + s, users, antennas, own_amplitude, own)
-        fortran(blas[HERK], (LOWER, ADJOINT, K, N, one, own, N, zero, gram[s], K))
-        for low in range(0, len(foreign), _CROSS_ROWS):
-            high = min(low + _CROSS_ROWS, len(foreign))
-            amplitude, out = cross_amplitude[low:high], cross[s, low:high]
-            draw_channel(key, first_sample + s, foreign[low:high], antennas, amplitude, other)
-            fortran(
-                blas[GEMM], (ADJOINT, PLAIN, K, high - low, N, one, own, N, other, N, zero, out, K)
-            )
 
 
 @kernel
@@ -131,26 +98,53 @@ def _own_gain(gram: Array, inverse: Array, a: float, k: int) -> float:
 
 
 @kernel
+def _leak(blas: Array, Q: Array, cross: Array, tile: int, K: int, sums: Array, out: Vector) -> None:
+    """Each foreign user's energy in (G_cross Gᴴ) Q."""
+    betas, depth = np.ones(3, Q.dtype), depth_for(tile, K)
+    betas[0], plane, energies = 0, sums.shape[1], np.empty(tile + WIDTH, Q.dtype)
+    for low in range(0, len(out), tile):
+        count = min(tile, len(out) - low)
+        width = rounded(count)
+        for p in range(3):
+            for k in range(0, K, depth):
+                shape, beta = (width, K, min(depth, K - k)), betas[min(k, 1) :]
+                multiply(
+                    blas, cross[p, low * K + k * width :], Q[p, k * K :], shape, K, beta, sums[p]
+                )
+        for r in range(0, count, WIDTH):
+            energy = cast(0, Q.dtype)
+            for j in range(r, K * width, width):
+                first, second = load(sums, j), load(sums, plane + j)
+                real, imaginary = first - second, load(sums, 2 * plane + j) - first - second
+                energy += real * real + imaginary * imaginary
+            store(energies, r, energy)
+        for r in range(count):
+            out[low + r] = energies[r]
+
+
+@kernel
 def received_powers(
     blas: Array, gram: Array, cross: Array, a: float, powers: Vector, conditioning: Vector
 ) -> None:
     """Per sample and per unit of transmit power: K signals, K intra, then the foreign users'."""
-    K, R = gram.shape[1], cross.shape[1]
-    one, zero = one_and_zero(gram)
-    inverse, leaked = np.empty((K, 2 * K), gram.dtype), np.empty((R, 2 * K), gram.dtype)
+    K = gram.shape[1]
+    tile = tile_for(K)
+    inverse, Q, sums = np.empty((K, 2 * K), gram.dtype), planes(K * K, gram), planes(K * tile, gram)
     for s in range(len(gram)):
         conditioning[s] = _invert(blas, gram[s], a, inverse)
         out, trace = powers[s], 0.0  # of F Fᴴ, which is that of (G F) Q
         for k in range(K):
-            own = _own_gain(gram[s], inverse, a, k)
-            others = _energy(inverse[k, : 2 * k]) + _energy(inverse[k, 2 * k + 2 :])
+            own, row = _own_gain(gram[s], inverse, a, k), inverse[k]
+            others = _energy(row[: 2 * k]) + _energy(row[2 * k + 2 :])
             out[k], out[K + k] = own * own, a * a * others
-            trace += own * inverse[k, 2 * k] - a * others
-        if R:
-            fortran(
-                blas[GEMM], (PLAIN, PLAIN, K, R, K, one, inverse, K, cross[s], K, zero, leaked, K)
-            )
-        for r in range(R):
-            out[2 * K + r] = _energy(leaked[r])
+            trace += own * row[2 * k] - a * others
+            real, imaginary, both = Q[0, k * K :], Q[1, k * K :], Q[2, k * K :]
+            for j in range(K):
+                real[j], imaginary[j], both[j] = (
+                    row[2 * j],
+                    row[2 * j + 1],
+                    row[2 * j] + row[2 * j + 1],
+                )
+        _leak(blas, Q, cross[s], tile, K, sums, out[2 * K :])
         for j in range(len(out)):
             out[j] = out[j] / trace if trace > 0 else 0.0

@@ -7,10 +7,11 @@ import numpy as np
 from sere import _checks
 from sere._downlink.link import Downlink
 from sere._estimators.fixed_point import require_separable
-from sere._monte_carlo import powers as kernels
+from sere._monte_carlo import products
+from sere._monte_carlo.powers import received_powers
 from sere._monte_carlo.self_test import blas_works
 from sere._numerics import blas
-from sere._numerics.random import draw_channel
+from sere._numerics.random import fading
 from sere._numerics.threads import clock
 from sere._types import Array, Indices, Vector
 
@@ -21,7 +22,7 @@ _BATCH_ENTRIES = 2**16
 
 
 class Transmitter:
-    """Subnetwork m of `link`. Its powers are laid out as `kernels.received_powers` says."""
+    """Subnetwork m of `link`. Its powers are laid out as `received_powers` says."""
 
     def __init__(self, link: Downlink, m: int, key: np.uint64, zero_forcing: bool) -> None:
         net, stations = link.net, link.subnetworks.stations[m]
@@ -39,71 +40,59 @@ class Transmitter:
             require_separable(gains, link.antennas(m), m)
         in_range = gains.max(axis=1).min() > 1 / _SINGLE_RANGE and gains.max() < _SINGLE_RANGE
         self._dtype = link.dtype if in_range else np.float64
-        self._own = self._amplitudes(gains, counts)
-        cross = link.gains.block(self._foreign, stations, self._dtype)
-        self._cross = self._amplitudes(cross, counts)
+        self._station_of = np.repeat(np.arange(len(counts)), counts)
+        self._own = np.sqrt(gains, out=gains).astype(self._dtype, copy=False)
+        self._cross = np.sqrt(link.gains.block(self._foreign, stations, self._dtype))
+        self._amplitudes = self._tiled(self._dtype) if K < N and blas_works() else None
         self.batch = max(1, _BATCH_ENTRIES // (K * (K + R)))
         """How many samples to ask for at a time, so that their products stay in cache."""
 
-    def _amplitudes(self, gains: Array, counts: Indices) -> Array:
-        amplitude = np.sqrt(gains, out=gains).astype(self._dtype, copy=False)
-        return amplitude if counts.max() == 1 else np.repeat(amplitude, counts, axis=1)
+    def _tiled(self, dtype: type[np.floating]) -> products.Amplitudes:
+        return products.Amplitudes.of(self._own, self._cross, self._station_of, dtype)
 
     def powers(self, samples: range, regularizers: Sequence[float]) -> tuple[list[Vector], Vector]:
         """(sample, power) for each regulariser, and the seconds that each would take alone."""
         start = clock()
-        K, N = self._own.shape
-        products = self._products(samples, self._dtype) if K < N and blas_works() else None
+        shared = self._products(samples, self._amplitudes) if self._amplitudes else None
         results, seconds = [], np.full(len(regularizers), clock() - start)
         for index, a in enumerate(regularizers):
             start = clock()
-            if products is None:
+            if shared is None:
                 results.append(np.array([self._explicit(sample, a) for sample in samples]))
             else:
-                results.append(self._guarded(samples, products, a))
+                results.append(self._guarded(samples, shared, a))
             seconds[index] += clock() - start
         return results, seconds
 
-    def _products(self, samples: range, dtype: type[np.floating]) -> tuple[Array, Array]:
-        K, R = len(self._users), len(self._foreign)
-        gram = np.empty((len(samples), K, 2 * K), dtype)
-        cross = np.empty((len(samples), R, 2 * K), dtype)
+    def _products(self, samples: range, amplitudes: products.Amplitudes) -> tuple[Array, Array]:
+        routines = blas.routines(amplitudes.own.dtype == np.float32)
         nodes = (self._users, self._foreign, self._antennas)
-        amplitudes = (self._own.astype(dtype, copy=False), self._cross.astype(dtype, copy=False))
-        kernels.draw_products(
-            blas.routines(dtype is np.float32),
-            self._key,
-            samples.start,
-            *nodes,
-            *amplitudes,
-            gram,
-            cross,
-        )
-        return gram, cross
+        return products.drawn(routines, self._key, samples, nodes, amplitudes)
 
-    def _guarded(self, samples: range, products: tuple[Array, Array], a: float) -> Vector:
+    def _guarded(self, samples: range, shared: tuple[Array, Array], a: float) -> Vector:
         """Each sample decides its own precision, so that batching cannot change a result."""
-        gram, cross = products
+        gram, cross = shared
         dtype = gram.dtype.type
         powers = np.empty((len(samples), 2 * len(self._users) + len(self._foreign)))
         conditioning = np.full(len(samples), np.inf)
         if dtype is np.float64 or a < _SINGLE_RANGE:
-            kernels.received_powers(
+            received_powers(
                 blas.routines(dtype is np.float32), gram, cross, a, powers, conditioning
             )
         for s in np.flatnonzero(conditioning > _MOST_CONDITIONING[dtype]).tolist():
             alone = samples[s : s + 1]
             if dtype is np.float32:
-                powers[s] = self._guarded(alone, self._products(alone, np.float64), a)[0]
+                powers[s] = self._guarded(alone, self._products(alone, self._tiled(np.float64)), a)[
+                    0
+                ]
             else:
                 powers[s] = self._explicit(samples[s], a)
         return powers
 
     def _channel(self, sample: int, users: Indices, amplitude: Array) -> Array:
-        parts = np.empty((len(users), 2 * len(self._antennas)))
-        amplitude = amplitude.astype(np.float64, copy=False)
-        draw_channel(self._key, sample, users, self._antennas, amplitude, parts)
-        return parts.view(np.complex128)
+        return np.asarray(
+            amplitude[:, self._station_of] * fading(self._key, sample, users, self._antennas)
+        )
 
     def _explicit(self, sample: int, a: float) -> Vector:
         """For K ≥ N, a nearly singular Gram matrix or no usable BLAS."""

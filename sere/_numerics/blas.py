@@ -18,20 +18,27 @@ from numba.extending import get_cython_function_address, intrinsic
 
 from sere._types import Array
 
-ROUTINES = dict.fromkeys(("herk", "gemm", "trmm"), "blas")
-ROUTINES |= dict.fromkeys(("potrf", "trtri", "lauum", "potrs"), "lapack")
-HERK, GEMM, TRMM, POTRF, TRTRI, LAUUM, POTRS = range(len(ROUTINES))
-PLAIN, ADJOINT, LOWER, LEFT, RIGHT, NON_UNIT = b"NCLLRN"
+_BLAS, _LAPACK = (
+    ("{c}herk", "{c}gemm", "{c}trmm", "{r}gemm", "{r}syrk"),
+    ("{c}potrf", "{c}trtri", "{c}lauum", "{c}potrs"),
+)
+HERK, GEMM, TRMM, REAL_GEMM, REAL_SYRK, POTRF, TRTRI, LAUUM, POTRS = range(len(_BLAS + _LAPACK))
+PLAIN, TRANSPOSED, ADJOINT, LOWER, LEFT, RIGHT, NON_UNIT = b"NTCLLRN"
+
+
+def names(single: bool) -> list[str]:
+    return [
+        name.format(c="c" if single else "z", r="s" if single else "d") for name in _BLAS + _LAPACK
+    ]
 
 
 @cache
 def routines(single: bool) -> Array:
-    """Addresses of the complex routines of this precision, indexed by the constants above."""
-    prefix = "c" if single else "z"
-    addresses = [
-        get_cython_function_address(f"scipy.linalg.cython_{library}", prefix + name)
-        for name, library in ROUTINES.items()
-    ]
+    """Addresses of the routines of this precision, indexed by the constants above."""
+    modules = ["scipy.linalg.cython_blas"] * len(_BLAS) + ["scipy.linalg.cython_lapack"] * len(
+        _LAPACK
+    )
+    addresses = list(map(get_cython_function_address, modules, names(single)))
     return np.array(addresses, dtype=np.uintp)
 
 

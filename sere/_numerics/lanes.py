@@ -23,7 +23,8 @@ from sere._numerics.jit import inlined_kernel
 
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES  # type: ignore[attr-defined]
 _WIDEST = 32
-WIDTH = _WIDEST if "+avx512f" in _FEATURES else _WIDEST // 2  # two registers of single precision
+HAS_AVX_512 = "+avx512f" in _FEATURES
+WIDTH = _WIDEST if HAS_AVX_512 else _WIDEST // 2  # two registers of single precision
 Lanes: TypeAlias = Any
 
 _INDEX = ir.IntType(32)

@@ -8,7 +8,7 @@ SplitMix64 of a counter, and Box-Muller uses series that the compiler can vector
 import numpy as np
 
 from sere._numerics import series
-from sere._numerics.jit import aligned_empty, exact_kernel, inlined_kernel
+from sere._numerics.jit import aligned_empty, exact_kernel, inlined_kernel, kernel
 from sere._numerics.lanes import WIDTH, Lanes, cast, halves, load, padded, sqrt, store, view
 from sere._types import Array, Block, Indices
 
@@ -71,32 +71,32 @@ def angle(low: Lanes) -> Lanes:
 
 
 @exact_kernel
+def normals_from_words(high: Array, low: Array, count: int) -> None:
+    """In place, to the real and imaginary parts of CN(0, 1). Short loops overlap their turns."""
+    for j in range(0, count, WIDTH):
+        store(high, j, radius(load(high, j)))
+    for j in range(0, count, WIDTH):
+        length, x = load(high, j), angle(load(low, j))
+        store(high, j, length * series.cos(x))
+        store(low, j, length * series.sin(x))
+
+
+@kernel
+def quick_normals_from_words(high: Array, low: Array, count: int) -> None:
+    """The same within the rounding of single precision, for a third less arithmetic."""
+    for j in range(0, count, WIDTH):
+        store(high, j, radius(load(high, j)))
+    for j in range(0, count, WIDTH):
+        length, x = load(high, j), angle(load(low, j))
+        store(high, j, length * series.quick_cos(x))
+        store(low, j, length * series.quick_sin(x))
+
+
+@inlined_kernel
 def draw_row(key: np.uint64, counters: Array, real: Array, imaginary: Array) -> None:
-    """CN(0, 1) values, in three short loops whose turns overlap in the processor.
-
-    Only the sum of a key and a counter matters, so a row may also be of one counter and many keys.
-    """
+    """Only the sum of key and counter matters, so a row may also be of many keys."""
     draw_words(key, counters, real, imaginary)
-    for j in range(0, len(counters), WIDTH):
-        store(real, j, radius(load(real, j)))
-    for j in range(0, len(counters), WIDTH):
-        length, x = load(real, j), angle(load(imaginary, j))
-        store(real, j, length * series.cos(x))
-        store(imaginary, j, length * series.sin(x))
-
-
-@exact_kernel
-def draw_channel(
-    key: np.uint64, sample: int, users: Indices, antennas: Indices, amplitude: Array, out: Array
-) -> None:
-    """g = l ∘ h for one fading sample, as interleaved real and imaginary parts of `out`."""
-    sample_key, counters = subkey(key, sample), counters_of(antennas)
-    real, imaginary = np.empty(len(counters), np.float32), np.empty(len(counters), np.float32)
-    for i in range(len(users)):
-        draw_row(subkey(sample_key, users[i]), counters, real, imaginary)
-        row, scale = out[i], amplitude[i]
-        for j in range(len(antennas)):
-            row[2 * j], row[2 * j + 1] = scale[j] * real[j], scale[j] * imaginary[j]
+    normals_from_words(real, imaginary, len(counters))
 
 
 @exact_kernel

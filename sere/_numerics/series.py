@@ -56,6 +56,14 @@ def quick_cos(x: Lanes) -> Lanes:
 
 
 @inlined_kernel
+def quick_sin(x: Lanes) -> Lanes:
+    z = x * x
+    return x * (
+        1 + z * (-0.166666571 + z * (0.00833301729 + z * (-0.000198066152 + z * 2.60005477e-6)))
+    )
+
+
+@inlined_kernel
 def log2(x: Lanes) -> Lanes:
     bits = view(x, np.int32)
     r = view((bits & 0x7FFFFF) ^ _ONE_BITS, np.float32) - 1.5

@@ -53,14 +53,14 @@ def test_a_change_to_a_called_kernel_reaches_its_cached_caller(tmp_path):
     assert len(list(tmp_path.rglob("*.nbc"))) == 2  # the old release's are gone
 
 
-@pytest.mark.parametrize(("prefix", "dtype"), [("c", np.float32), ("z", np.float64)])
-def test_kernels_work_with_64_bit_integers(prefix, dtype):
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_kernels_work_with_64_bit_integers(dtype):
     """NumPy's wheels bring such an OpenBLAS."""
     libraries = list(Path(np.__file__).parents[1].glob("numpy.libs/libscipy_openblas64_*"))
     if not libraries:
         pytest.skip("this NumPy has no OpenBLAS with 64-bit integers")
     library = ctypes.CDLL(str(libraries[0]))
-    routines = [getattr(library, f"scipy_{prefix}{name}_64_") for name in blas.ROUTINES]
+    routines = [getattr(library, f"scipy_{name}_64_") for name in blas.names(dtype is np.float32)]
     addresses = [ctypes.cast(routine, ctypes.c_void_p).value for routine in routines]
     assert self_test.agrees_with_numpy(np.array(addresses, np.uintp), dtype)
 
