@@ -12,7 +12,8 @@ from sere._numerics.jit import kernel
 from sere._numerics.lanes import padded
 from sere._numerics.random import normals, stream_key, subkey
 from sere._propagation import gain_kernels, laws
-from sere._propagation.gain_kernels import NO_WRAP_M, THREE_SLOPE, Recipe
+from sere._propagation.gain_kernels import NO_WRAP_M, Recipe
+from sere._propagation.law_kernels import Terms, hidden_links
 from sere._propagation.simple import LogDistance, ThreeSlope
 from sere._propagation.standard import StandardModel
 from sere._types import Block, Indices, PathLoss, Positions, Vector
@@ -115,10 +116,9 @@ class ModelGains(GainSource):
         self._law = (
             None if self._three_slope and not self._shadowing_db else _law_of(self._pathloss)
         )
-        self._keys = np.zeros(len(_STREAMS), np.uint64)
         if self._shadowing_db or self._law:
             key = stream_key(seed)
-            self._keys[:] = [np.uint64(subkey(key, stream)) for stream in _STREAMS]
+            self._keys = np.array([subkey(key, stream) for stream in _STREAMS], np.uint64)
         if self._three_slope:
             self.reference = self._three_slope.d1_m**-3.5
         else:
@@ -126,19 +126,19 @@ class ModelGains(GainSource):
         self.recipe = self._recipe()
 
     def _recipe(self) -> Recipe | None:
+        terms, d0_m, d1_m = None, 0.0, 0.0
         if law := self._law:
-            kind, constants = law.sight, law.constants(self.reference, self._shadowing_db)
+            terms = Terms(law.sight, law.constants(self.reference, self._shadowing_db), self._keys)
             has_edges = law.sight > laws.ALL_SIGHT or law.shadowed_beyond_m
             step_m = 0.0 if has_edges else _STEP * max(abs(law.height_m), law.nearest_m)
         elif model := self._three_slope:
-            kind, constants = THREE_SLOPE, np.array([model.d0_m, model.d1_m], float)
-            step_m = _STEP * model.d0_m
+            d0_m, d1_m, step_m = float(model.d0_m), float(model.d1_m), _STEP * model.d0_m
         else:
             return None
         if self._wrap_m != NO_WRAP_M:
             step_m = self._wrap_m / 2**32 if self._wrap_m / 2**32 <= step_m else 0.0
         nodes = ordinary(self._users_m), ordinary(self._stations_m)
-        return Recipe(*nodes, self._wrap_m, float(step_m), kind, constants, self._keys)
+        return Recipe(*nodes, self._wrap_m, float(step_m), d0_m, d1_m, terms)
 
     @property
     def depends_on_distance_alone(self) -> bool:
@@ -171,9 +171,10 @@ class ModelGains(GainSource):
         """A standard model's, with its own line of sight and shadowing."""
         assert self._law
         assert self.recipe
+        assert self.recipe.law
         law, hidden = self._law, np.array(self._law.sight == laws.NO_SIGHT)
         if law.sight > laws.ALL_SIGHT:
-            hidden = gain_kernels.hidden_links(self.recipe, users, stations, squared) > 0
+            hidden = hidden_links(self.recipe.law, users, stations, squared) > 0
         gain_db = -law.loss_db(squared, hidden)
         if any(law.shadowing_db):
             gain_db += law.spread_db(squared, hidden) * normals(self._keys[1], users, stations)

@@ -1,0 +1,107 @@
+"""A `Law`'s gains from squared distances, with its line of sight and all shadowing."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sere._numerics import series
+from sere._numerics.jit import aligned_empty, exact_kernel, kernel
+from sere._numerics.lanes import WIDTH, cast, load, sqrt, store, where
+from sere._numerics.random import angle, counters_of, draw_words, mixed, radius, subkey
+from sere._propagation.laws import ALL_SIGHT, NO_SIGHT, URBAN_SIGHT
+from sere._types import Array, Block, Indices, Vector
+
+_SINGLE = np.dtype(np.float32)
+
+
+class Terms(NamedTuple):
+    sight: int
+    constants: Vector
+    """From `Law.constants`."""
+    keys: Array
+    """Of the network's shadowing, the law's own, and its line of sight."""
+
+
+@exact_kernel
+def _hidden_row(
+    key: np.uint64, counters: Array, squared: Array, kind: int, c: Vector, hidden: Array
+) -> None:
+    """1 without line of sight. Both precisions ask here, so no link's state depends on the call."""
+    sure, decay, change, share, far_decay = c[12], c[13], c[14], c[15], c[16]
+    for j in range(0, len(counters), WIDTH):
+        d = max(sqrt(load(squared, j)), sure)
+        if kind == URBAN_SIGHT:
+            chance = sure / d + (1 - sure / d) * series.exp((0 - d) / decay)
+        else:
+            beyond = share * series.exp((change - d) / far_decay)
+            chance = where(change < d, beyond, series.exp((sure - d) / decay))
+        uniform = cast(cast(mixed(load(counters, j) + key) >> 40, np.int32), np.float32) * 2.0**-24
+        store(hidden, j, where(uniform < chance, cast(0, np.float32), 1))
+
+
+@exact_kernel
+def hidden_links(law: Terms, users: Indices, stations: Indices, squared: Block) -> Array:
+    counters = counters_of(stations)
+    out, row = np.empty((len(users), len(counters)), _SINGLE), np.zeros(len(counters), _SINGLE)
+    for i in range(len(users)):
+        for j in range(len(stations)):
+            row[j] = squared[i, j]
+        key = subkey(law.keys[2], users[i])
+        _hidden_row(key, counters, row, law.sight, law.constants, out[i])
+    return out[:, : len(stations)]
+
+
+@kernel
+def _shadow_row(key: np.uint64, counters: Array, spare: Array, out: Array) -> None:
+    """The real parts of `draw_row`, to rounding."""
+    draw_words(key, counters, out, spare)
+    for j in range(0, len(counters), WIDTH):
+        store(out, j, radius(load(out, j)))
+    for j in range(0, len(counters), WIDTH):
+        store(out, j, load(out, j) * series.quick_cos(angle(load(spare, j))))
+
+
+@kernel
+def workspace(law: Terms, stations: Indices) -> tuple[Array, Array, Array, Array, Array]:
+    """For `gain_row`: the stations' counters, and a row for each of its stages."""
+    counters = counters_of(stations)
+    L = len(counters)
+    rows = aligned_empty(4 * L, _SINGLE)
+    for j in range(3 * L):
+        rows[j] = law.sight == NO_SIGHT and j < L
+    return counters, rows, rows[L:], rows[2 * L :], rows[3 * L :]
+
+
+@kernel
+def gain_row(
+    law: Terms,
+    user: int,
+    space: tuple[Array, ...],
+    squared: Array,
+    unit_m2: float,
+    out: Array,
+    first: int,
+) -> None:
+    """Into `out` from `first` on; `squared` is used up. For a law with edges its unit is 1 m²."""
+    c, keys = law.constants, law.keys
+    counters, hidden, own, more, spare = space
+    if law.sight > ALL_SIGHT:
+        _hidden_row(subkey(keys[2], user), counters, squared, law.sight, c, hidden)
+    if c[7]:
+        _shadow_row(subkey(keys[1], user), counters, spare, own)
+    if c[8]:
+        _shadow_row(subkey(keys[0], user), counters, spare, more)
+    a0, b0, a1, b1, a2, b2, height, nearest = c[0], c[1], c[2], c[3], c[4], c[5], c[9], c[10]
+    in_sight_spread, hidden_spread, more_spread = c[6] * 2**0.5, c[7] * 2**0.5, c[8] * 2**0.5
+    unshadowed, is_straight = c[11], a0 == a1 == a2 and b0 == b1 == b2 and not c[7]
+    for j in range(0, len(counters), WIDTH):
+        x = series.log2(max(load(squared, j) * unit_m2 + height, nearest))
+        level = a0 + b0 * x
+        if not is_straight:
+            is_hidden, level = load(hidden, j) > 0, min(level, a1 + b1 * x)
+            level = where(is_hidden, min(level, a2 + b2 * x), level)
+            spread = where(is_hidden, cast(hidden_spread, np.float32), in_sight_spread)
+            level = where(load(squared, j) < unshadowed, level, level + spread * load(own, j))
+        store(squared, j, level + more_spread * load(more, j))
+    for j in range(0, len(counters), WIDTH):
+        store(out, first + j, series.exp2(load(squared, j)))
