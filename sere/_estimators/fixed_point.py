@@ -14,7 +14,7 @@ import numpy as np
 from sere._downlink.link import SINGLE_TOLERANCE, Downlink
 from sere._downlink.precoders import separable
 from sere._errors import ConvergenceError, InfeasibleError
-from sere._estimators.solver_kernels import anderson, conjugate_gradients, second_moments
+from sere._estimators.solver_kernels import conjugate_gradients, first_moments, second_moments
 from sere._numerics.jit import kernel
 from sere._numerics.threads import single_threaded_blas
 from sere._types import Block, Vector
@@ -63,11 +63,11 @@ class FixedPoint(NamedTuple):
         )[:2]
 
 
-def solve(link: Downlink, m: int) -> FixedPoint:
+def solve(link: Downlink, m: int, in_double: bool = False) -> FixedPoint:
     """Solve to tolerance, in single precision where that is allowed and safe."""
     weights, alpha = link.antennas(m), link.regularizer(m)
     load = link.subnetworks.user_counts[m] / link.subnetworks.antenna_counts[m]
-    if link.dtype is np.float32 and load <= MOST_SINGLE_LOAD:
+    if link.dtype is np.float32 and not in_double and load <= MOST_SINGLE_LOAD:
         gains, tolerance = link.own_gains(m, np.float32, padded=True), link.tolerance
         solution = both_systems(gains, weights, alpha, 1 - load, tolerance)
         point = FixedPoint(gains, weights, alpha, *solution)
@@ -81,7 +81,9 @@ def both_systems(
     gains: Block, weights: Vector, alpha: float, start: float, tolerance: float
 ) -> tuple[Vector, Vector, Vector, Vector, Vector, int, float]:
     """In single precision: the fields of `FixedPoint` from φ on."""
-    p, t_p, passes, error = anderson(gains, weights, alpha, start, tolerance, _MOST_SINGLE_PASSES)
+    p, t_p, passes, error = first_moments(
+        gains, weights, alpha, start, tolerance, _MOST_SINGLE_PASSES
+    )
     phi = np.empty(len(t_p))
     for i in range(len(phi)):
         phi[i] = 1 / (alpha + t_p[i])
@@ -101,7 +103,7 @@ def solve_double(gains: Block, weights: Vector, alpha: float, m: int) -> FixedPo
     if alpha == 0:
         require_separable(gains[:, : len(weights)], weights, m)
     start = max(1 - len(gains) / weights.sum(), 0.1)
-    p, t_p, passes, error = anderson(
+    p, t_p, passes, error = first_moments(
         gains, weights, alpha, start, DOUBLE_TOLERANCE, _MOST_ANDERSON_PASSES
     )
     if not error <= DOUBLE_TOLERANCE:

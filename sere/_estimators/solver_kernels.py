@@ -9,29 +9,22 @@ from typing import Any
 
 import numpy as np
 
+from sere._estimators import anderson
 from sere._numerics.jit import aligned_empty, inlined_kernel, kernel
-from sere._numerics.lanes import WIDTH, cast, load, store, total
+from sere._numerics.lanes import WIDTH, cast, load, padded, store, total, where
 from sere._types import Array, Block, Vector
 
-ANDERSON_DEPTH = 8
-_ROWS_AT_A_TIME = 8
+_DOUBLE = np.dtype(np.float64)
 _LEAST_DIAGONAL = 1e-3  # of its first term; under that the difference may be rounding
 
 
 @kernel
-def _row_buffer(gains: Block) -> Array:
-    buffer = aligned_empty(gains.shape[1], gains.dtype)
-    for j in range(len(buffer)):
-        buffer[j] = 0
-    return buffer
-
-
-@kernel
-def dot(a: Vector, b: Vector) -> Any:
-    product = a.dtype.type(0)
-    for j in range(len(a)):
-        product += a[j] * b[j]
-    return product
+def _zero_rows(count: int, length: int, dtype: np.dtype[Any]) -> Array:
+    """Many at once, because allocating each costs as much as filling it."""
+    out = aligned_empty(count * length, dtype)
+    for j in range(0, len(out), WIDTH):
+        store(out, j, cast(0, dtype))
+    return out.reshape(count, length)
 
 
 @inlined_kernel
@@ -79,93 +72,40 @@ def fused_pass(
 
 
 @kernel
-def anderson(
+def first_moments(
     gains: Block, weights: Vector, alpha: float, start: float, tolerance: float, most: int
 ) -> tuple[Vector, Vector, int, float]:
-    """Solve p = 1 / (1 + Tᵀ φ), φ = 1 / (α + T p) by restarted Anderson acceleration.
+    """Solve p = 1 / (1 + Tᵀ φ), φ = 1 / (α + T p).
 
-    A station whose p is small mostly serves one user, and feeds back on itself by about (1 - p)² /
-    2;
-    its step is lengthened for that. The residuals' differences are kept orthonormal, so the least-
-    squares step is a projection.
     Returns p, T p, the passes made and the largest relative residual.
     """
-    real, L, rows = gains.dtype.type, gains.shape[1], np.empty(len(gains))
-    p, mapped, residual = _row_buffer(gains), _row_buffer(gains), _row_buffer(gains)
-    counts, operand, columns = _row_buffer(gains), _row_buffer(gains), _row_buffer(gains)
-    basis = aligned_empty(ANDERSON_DEPTH * L, gains.dtype).reshape(ANDERSON_DEPTH, L)
-    steps = aligned_empty(ANDERSON_DEPTH * L, gains.dtype).reshape(ANDERSON_DEPTH, L)
-    for j in range(L):
-        p[j], counts[j] = start, weights[j] if j < len(weights) else 0
-    exact, depth, passes = _row_buffer(gains), 0, 0
+    L, real, rows = gains.shape[1], gains.dtype, np.empty(len(gains))
+    space = _zero_rows(5, L, real)
+    p, value, counts, operand, columns = space[0], space[1], space[2], space[3], space[4]
+    for j in range(len(weights)):
+        counts[j] = weights[j]
+    for j in range(0, L, WIDTH):
+        store(p, j, cast(start, real))
+    history, depth, passes = anderson.history_for(p), -1, 0
     while True:
-        for j in range(L):
-            operand[j] = counts[j] * p[j]
-        fused_pass(gains, operand, alpha, rows, True, rows, columns)
-        passes += 1
-        depth %= ANDERSON_DEPTH
-        unsettled, last = np.int32(0), depth * L
-        for j in range(L):
-            exact[j] = real(1) / (real(1) + columns[j])
-            unsettled = np.int32(
-                unsettled + (not abs(exact[j] - p[j]) < real(tolerance) * exact[j])
-            )
-        if unsettled == 0 or passes == most:
-            break
         for j in range(0, L, WIDTH):
-            trial, value = load(p, j), load(exact, j)
-            used = 1 - value
-            value = max(trial + (value - trial) / (1 - 0.5 * used * used), 0.5 * value)
-            store(basis, last + j, value - trial - load(residual, j))
-            store(steps, last + j, value - load(mapped, j))
-            store(mapped, j, value)
-            store(residual, j, value - trial)
-        depth = anderson_step(basis, steps, depth, passes > 1, mapped, residual, p)
+            store(operand, j, load(counts, j) * load(p, j))
+        fused_pass(gains, operand, alpha, rows, True, rows, columns)
+        passes, unsettled = passes + 1, cast(0, real)
+        for j in range(0, L, WIDTH):
+            trial, mapped = load(p, j), 1 / (1 + load(columns, j))
+            unsettled = where(abs(mapped - trial) < tolerance * mapped, unsettled, 1)
+            # A busy station mostly serves one user, and so feeds back on itself: go further.
+            feedback = 0.5 * (1 - mapped) * (1 - mapped)
+            store(value, j, max(trial + (mapped - trial) / (1 - feedback), 0.5 * mapped))
+        if total(unsettled) == 0 or passes == most:
+            break
+        depth = anderson.step(history, depth, value, p)
     solution, apart = np.empty(len(weights)), np.empty(len(weights))
     for j in range(len(solution)):
-        solution[j], apart[j] = exact[j], exact[j] - p[j]
+        solution[j] = real.type(1) / (real.type(1) + columns[j])
+        apart[j] = solution[j] - p[j]
     return solution, rows, passes, _largest_ratio(apart, solution)
-
-
-@kernel
-def anderson_step(
-    basis: Vector,
-    steps: Vector,
-    depth: int,
-    is_new: bool,
-    mapped: Vector,
-    residual: Vector,
-    p: Vector,
-) -> int:
-    """Set p to the next trial, given the latest differences in row `depth`; returns the depth."""
-    if is_new and _orthonormalize(basis, steps, depth):
-        depth += 1
-    for j in range(len(p)):
-        p[j] = mapped[j]
-    for d in range(depth):
-        share, step = dot(basis[d], residual), steps[d]
-        for j in range(len(p)):
-            p[j] -= share * step[j]
-    for j in range(len(p)):  # extrapolation must not leave (0, 1]
-        p[j] = min(max(p[j], p.dtype.type(0.25) * mapped[j]), p.dtype.type(1))
-    return depth
-
-
-@kernel
-def _orthonormalize(basis: Vector, steps: Vector, new: int) -> bool:
-    direction, step = basis[new], steps[new]
-    for d in range(new):
-        share = dot(basis[d], direction)
-        for j in range(len(step)):
-            direction[j] -= share * basis[d, j]
-            step[j] -= share * steps[d, j]
-    norm = np.sqrt(dot(direction, direction))
-    if not norm > 0:
-        return False
-    for j in range(len(step)):
-        direction[j] /= norm
-        step[j] /= norm
-    return True
 
 
 @kernel
@@ -194,38 +134,45 @@ def conjugate_gradients(
     span many decades.
     Returns x, T x, the passes made and the largest relative residual.
     """
-    K, L = len(gains), len(rhs)
-    x, x_rows, rows = np.zeros(L), np.zeros(K), np.empty(K)
-    residual, direction, image, size = np.empty(L), np.empty(L), np.empty(L), np.empty(L)
-    operand, columns = _row_buffer(gains), _row_buffer(gains)
-    energy, passes = 0.0, 0
-    for j in range(L):
-        residual[j], direction[j], size[j] = rhs[j], rhs[j] * inverse[j], abs(rhs[j])
-        energy += residual[j] * direction[j]
-    while energy > 0 and passes < most:
-        for j in range(L):
-            operand[j] = direction[j]
+    (K, L), count, zero = gains.shape, len(rhs), cast(0, np.float64)
+    space, for_pass = _zero_rows(6, L, _DOUBLE), _zero_rows(2, L, gains.dtype)
+    D, M, b, x, residual, direction = space[0], space[1], space[2], space[3], space[4], space[5]
+    operand, columns, for_users = for_pass[0], for_pass[1], _zero_rows(2, padded(K), _DOUBLE)
+    rows, x_rows, energies, momentum, passes = for_users[0], for_users[1], zero, 0.0, 0
+    for j in range(count):
+        D[j], M[j], b[j], residual[j] = diagonal[j], inverse[j], rhs[j], rhs[j]
+    for j in range(0, L, WIDTH):
+        energies += load(b, j) * load(M, j) * load(b, j)
+    while total(energies) > 0 and passes < most:
+        for j in range(0, L, WIDTH):
+            store(direction, j, load(residual, j) * load(M, j) + momentum * load(direction, j))
+            store(operand, j, cast(load(direction, j), gains.dtype))
         fused_pass(gains, operand, 0.0, phi_squared, False, rows, columns)
-        passes += 1
-        for j in range(L):
-            image[j] = diagonal[j] * direction[j] - columns[j]
-        curvature = dot(direction, image)
+        passes, curvatures = passes + 1, zero
+        for j in range(0, L, WIDTH):
+            d = load(direction, j)
+            curvatures += d * (load(D, j) * d - cast(load(columns, j), np.float64))
+        energy, curvature = total(energies), total(curvatures)
         if not curvature > 0:
             break
-        step, previous, energy, unsettled = energy / curvature, energy, 0.0, 0
+        step, energies, unsettled = energy / curvature, zero, zero
         for i in range(K):
             x_rows[i] += step * rows[i]
-        for j in range(L):
-            x[j] += step * direction[j]
-            residual[j] -= step * image[j]
-            size[j] = abs(rhs[j]) + abs(diagonal[j] * x[j])
-            energy += residual[j] ** 2 * inverse[j]
-            unsettled += not abs(residual[j]) <= tolerance * size[j]
-        if unsettled == 0:
+        for j in range(0, L, WIDTH):
+            d, scale = load(direction, j), load(D, j)
+            image = where(scale > 0, scale * d - cast(load(columns, j), np.float64), 0)
+            solution, left = load(x, j) + step * d, load(residual, j) - step * image
+            store(x, j, solution)
+            store(residual, j, left)
+            energies += left * load(M, j) * left
+            allowed = tolerance * (abs(load(b, j)) + abs(scale * solution))
+            unsettled = where(abs(left) <= allowed, unsettled, 1)
+        if total(unsettled) == 0:
             break
-        for j in range(L):
-            direction[j] = residual[j] * inverse[j] + energy / previous * direction[j]
-    return x, x_rows, passes, _largest_ratio(residual, size)
+        momentum = total(energies) / energy
+    for j in range(0, L, WIDTH):
+        store(b, j, abs(load(b, j)) + abs(load(D, j) * load(x, j)))
+    return x[:count], x_rows[:K], passes, _largest_ratio(residual, b)
 
 
 @kernel
@@ -234,19 +181,20 @@ def second_moments(
 ) -> tuple[Vector, Vector, int, float]:
     """Solve μ = p² Tᵀ φ² (1 + T μ) for each station's sum of μ; returns as the solver above."""
     (K, width), L = gains.shape, len(weights)
-    phi_squared, diagonal, inverse, rhs = np.empty(K), np.empty(L), np.empty(L), np.empty(L)
-    sums, squares = _row_buffer(gains), _row_buffer(gains)
+    phi_squared, system, moments = np.empty(K), np.empty((3, L)), _zero_rows(2, width, gains.dtype)
+    diagonal, inverse, rhs, sums, squares = system[0], system[1], system[2], moments[0], moments[1]
     for i in range(K):
         phi_squared[i] = phi[i] ** 2
-    for low in range(0, K, _ROWS_AT_A_TIME):
+    for i in range(0, K, 4):
+        t0, t1, t2, t3 = i, min(i + 1, K - 1), min(i + 2, K - 1), min(i + 3, K - 1)
+        c0, c1 = phi_squared[t0], phi_squared[t1] * (t1 > t0)
+        c2, c3 = phi_squared[t2] * (t2 > t1), phi_squared[t3] * (t3 > t2)
         for j in range(0, width, WIDTH):
-            first, second = load(sums, j), load(squares, j)
-            for i in range(low, min(low + _ROWS_AT_A_TIME, K)):
-                gain = load(gains, i * width + j)
-                part = gain * phi_squared[np.uint64(i)]
-                first, second = first + part, second + part * gain
-            store(sums, j, first)
-            store(squares, j, second)
+            g0, g1 = load(gains, t0 * width + j), load(gains, t1 * width + j)
+            g2, g3 = load(gains, t2 * width + j), load(gains, t3 * width + j)
+            a0, a1, a2, a3 = c0 * g0, c1 * g1, c2 * g2, c3 * g3
+            store(sums, j, load(sums, j) + a0 + a1 + a2 + a3)
+            store(squares, j, load(squares, j) + a0 * g0 + a1 * g1 + a2 * g2 + a3 * g3)
     for j in range(L):  # the true diagonal matters where one station dominates a user
         diagonal[j], rhs[j] = 1 / (weights[j] * p[j] ** 2), sums[j]
         inverse[j] = 1 / max(diagonal[j] - squares[j], _LEAST_DIAGONAL * diagonal[j])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -70,12 +71,13 @@ def solver(link: Downlink, iterations: int | None) -> Callable[[int], FixedPoint
 
 
 def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:
-    sent, left, rest = Transmissions.silent(link), link.transmitters, link
+    sent, left, solve = Transmissions.silent(link), link.transmitters, solver(link, iterations)
     if iterations is None and link.dtype is np.float32 and link.gains.recipe:
         left = sent.add_compiled(link, link.gains.recipe, threads)
-        rest = replace(link, dtype=np.float64) if left else link
-    solve, reference = solver(rest, iterations), link.gains.reference
-    sent.add(link, lambda m: transmission(solve(m), link.power_w[m], reference), left, threads)
+        solve = partial(fixed_point.solve, link, in_double=True)
+    if left:
+        reference = link.gains.reference
+        sent.add(link, lambda m: transmission(solve(m), link.power_w[m], reference), left, threads)
     got = receive(link, sent, threads)
     if link.dtype is np.float64 or link.tolerance <= (needed := _needed_tolerance(got.rate)):
         return got

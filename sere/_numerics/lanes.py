@@ -1,7 +1,8 @@
 """`WIDTH` numbers as one value in a kernel, which each processor keeps in its vector registers.
 
 Numba vectorises a loop at the width of its widest type, so one 64-bit value halves the speed of the
-rest, and a long formula waits on its own latency. Lanes take arithmetic, `<`, `>`, `min`, `max` and
+rest, and a long formula waits on its own latency. Lanes take arithmetic, `<`, `<=`, `>`, `min`,
+`max` and
 `abs`. A scalar beside them takes their type, so single precision stays single.
 
 Nothing is bounds-checked: a row must be `padded`.
@@ -93,6 +94,10 @@ def _instruction(real: str, signed: str, unsigned: str) -> Callable[..., Any]:
     return build
 
 
+def _comparison(relation: str) -> Callable[..., Any]:
+    return lambda builder, _, a, b: builder.fcmp_ordered(relation, a, b)
+
+
 def _first_if(relation: str) -> Callable[..., Any]:
     return lambda builder, _, a, b: builder.select(builder.fcmp_ordered(relation, a, b), a, b)
 
@@ -109,8 +114,8 @@ for _symbols, _names in {
 }.items():
     for _symbol in _symbols:
         _define(_symbol, _instruction(*_names))
-_define(operator.lt, lambda b, _, x, y: b.fcmp_ordered("<", x, y), result=_Type(types.boolean))
-_define(operator.gt, lambda b, _, x, y: b.fcmp_ordered(">", x, y), result=_Type(types.boolean))
+for _symbol, _relation in {operator.lt: "<", operator.le: "<=", operator.gt: ">"}.items():
+    _define(_symbol, _comparison(_relation), result=_Type(types.boolean))
 _define(min, _first_if("<"))
 _define(max, _first_if(">"))
 _define(abs, lambda builder, _, lanes: _llvm(builder, "fabs", lanes), operands=1)

@@ -82,9 +82,10 @@ def exp2(x: Lanes) -> Lanes:
 
 
 @inlined_kernel
-def inverse_fourth_root(x: Lanes) -> Lanes:
-    """A guess from the bits, and a polynomial in its error: the divider is too slow."""
+def inverse_fourth_root(x: Lanes, scale: float) -> Lanes:
+    """Times `scale`. A guess from the bits, and a polynomial in its error: dividing is too slow."""
     guess = view(0x4F58CAE5 - (view(x, np.int32) >> 2), np.float32)
     square = guess * guess
     e = 1 - x * (square * square)
-    return guess * (1 + e * (0.24999503 + e * (0.15629292 + e * (0.11861111 + e * 0.09160878))))
+    tail = scale * 0.15629292 + e * (scale * 0.11861111 + e * (scale * 0.09160878))
+    return guess * (scale + e * (scale * 0.24999503 + e * tail))

@@ -100,20 +100,20 @@ def _fill(
         x, y, first = users_m[users[i], 0], users_m[users[i], 1], 0 if len(shares) else i * L
         if outlying or abs(x - x0) >= reach_m or abs(y - y0) >= reach_m:
             _exact_row(x, y, xs, ys, wrap_m, row)
-            unit_m2 = 1.0
+            unit_m = 1.0
         else:
             x_step, y_step = int(np.rint((x - x0) * per_step)), int(np.rint((y - y0) * per_step))
             for j in range(0, L, WIDTH):
                 dx = cast(load(x_steps, j) - x_step, np.float32)
                 dy = cast(load(y_steps, j) - y_step, np.float32)
                 store(row, j, dx * dx + dy * dy)
-            unit_m2 = step_m**2
+            unit_m = step_m
         if law is not None:
-            gain_row(law, users[i], space, row, unit_m2, out, first)
+            gain_row(law, users[i], space, row, unit_m**2, out, first)
         else:
-            scale, nearest = unit_m2 / d1_m**2, (d0_m / d1_m) ** 2
+            scale, nearest = np.sqrt(d1_m / unit_m), (d0_m / unit_m) ** 2
             for j in range(0, L, WIDTH):
-                root = series.inverse_fourth_root(max(load(row, j) * scale, nearest))
+                root = series.inverse_fourth_root(max(load(row, j), nearest), scale)
                 inverse = root * root
                 store(out, first + j, inverse * inverse * min(inverse * root, 1))
         if len(shares):

@@ -9,11 +9,20 @@ With Φ_t⁻¹ = L Lᵀ and G_t = L⁻¹ H_t the last sum is Σ G∘², so a pas
 
 import numpy as np
 
-from sere._estimators.solver_kernels import ANDERSON_DEPTH, anderson_step, dot
+from sere._estimators import anderson
 from sere._numerics.jit import kernel
+from sere._numerics.lanes import padded
 from sere._types import Indices, Vector
 
 _MOST_PASSES = 40
+
+
+@kernel
+def dot(a: Vector, b: Vector) -> float:
+    total = 0.0
+    for j in range(len(a)):
+        total += a[j] * b[j]
+    return total
 
 
 @kernel
@@ -93,28 +102,26 @@ def solve(
     for t in range(len(starts) - 1):
         widest = max(widest, starts[t + 1] - starts[t])
     G, inverse = np.empty((U, A)), np.zeros((U, widest))
-    weight, load, mapped, residual = np.empty(A), np.empty(A), np.zeros(A), np.zeros(A)
-    basis, steps = np.empty((ANDERSON_DEPTH, A)), np.empty((ANDERSON_DEPTH, A))
-    depth, passes = 0, 0
+    weight, load, trial, value = np.empty(A), np.empty(A), np.ones(padded(A)), np.ones(padded(A))
+    history, depth, passes = anderson.history_for(trial), -1, 0
+    for j in range(A):
+        trial[j] = p[j]
     while True:
         for j in range(A):
-            weight[j], load[j] = antennas[j] * p[j], 1.0
+            weight[j], load[j] = antennas[j] * trial[j], 1.0
         _factorize(H, starts, weight, offset, G, inverse)
         for i in range(U):
             for j in range(A):
                 load[j] += G[i, j] * G[i, j]
         passes += 1
-        depth %= ANDERSON_DEPTH
         error = 0.0
         for j in range(A):
-            value = 1 / load[j]
-            basis[depth, j], steps[depth, j] = value - p[j] - residual[j], value - mapped[j]
-            mapped[j], residual[j] = value, value - p[j]
-            apart = abs(residual[j]) * load[j]
+            p[j], value[j] = trial[j], 1 / load[j]
+            apart = abs(value[j] - trial[j]) * load[j]
             error = error if apart <= error else apart
         if error <= tolerance or passes >= most:
             return G, inverse, passes, error
-        depth = anderson_step(basis, steps, depth, passes > 1, mapped, residual, p)
+        depth = anderson.step(history, depth, value, trial)
 
 
 @kernel
