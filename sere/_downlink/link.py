@@ -92,12 +92,11 @@ class Downlink:
             return np.flatnonzero(self.net.user_subnetwork != m)
         return np.arange(0 if m == self.subnetwork else len(self.users))
 
-    def cross_gains(self, m: int, padded: bool = False) -> Iterator[tuple[Indices, Block]]:
+    def cross_gains(self, m: int) -> Iterator[tuple[Indices, Block]]:
         """Tiles of gains from m's stations to the wanted foreign users, and their places."""
         places, stations = self.foreign(m), self.subnetworks.stations[m]
-        block = self.gains.padded_block if padded else self.gains.block
         for part in tiles(len(places), len(stations)):
-            yield places[part], block(self.users[places[part]], stations, self.dtype)
+            yield places[part], self.gains.block(self.users[places[part]], stations, self.dtype)
 
 
 def resolve(net: Network, model: Model, subnetwork: int | None = None) -> Downlink:

@@ -8,16 +8,17 @@ import numpy as np
 
 from sere._downlink.link import Downlink
 from sere._estimators import stabilized
+from sere._estimators.averaging import averages
 from sere._estimators.fixed_point import FixedPoint, solve_double
-from sere._estimators.fluctuation_kernels import all_ratios
-from sere._estimators.fluctuations import OwnStatistics, fluctuations_of
-from sere._estimators.quadrature import GAMMA_NODES, NORMAL_NODES, gamma_nodes, normal_rule
+from sere._estimators.fluctuations import Cross, Fluctuations, fluctuations_of
+from sere._estimators.quadrature import gamma_nodes
 from sere._estimators.stabilized import Reception
 from sere._estimators.transmission import Transmission, Transmissions, transmission
 from sere._numerics.threads import ordered_map, single_threaded_blas
-from sere._types import Vector
+from sere._types import Indices, Vector
 
 _LEAST_ALPHA_T, _LEAST_SQUARE_ALPHA_T = 1e-4, 0.05
+_MOST_PAIRS_HELD = 2**21  # of a user and a subnetwork
 
 
 def _interference_nodes(mean: Vector, variance: Vector, squares: Vector, cubes: Vector) -> Vector:
@@ -26,33 +27,6 @@ def _interference_nodes(mean: Vector, variance: Vector, squares: Vector, cubes: 
     varying = np.divide(squares**2, cubes, out=np.zeros(len(mean)), where=cubes > 1e-200)
     relative = np.divide(variance, varying**2, out=np.zeros(len(mean)), where=varying > 1e-100)
     return np.maximum(mean - varying, 0)[:, None] + varying[:, None] * gamma_nodes(relative)
-
-
-def _average(point: FixedPoint, own: OwnStatistics, floor: Vector) -> tuple[Vector, Vector, Vector]:
-    """Mean rate, signal and intra; `floor` is noise plus interference. Powers are over ξ̄²."""
-    gamma_weights = normal_rule(GAMMA_NODES)[1]
-    normal, normal_weights = normal_rule(NORMAL_NODES)
-    x = gamma_nodes(own.x_relative_variance)
-
-    # ln t: the part that follows the user's own X, and a normal rest.
-    score = np.log(x)
-    score -= (score @ gamma_weights)[:, None]
-    score /= np.sqrt(score**2 @ gamma_weights + 1e-30)[:, None]
-    explained = own.t_on_x * np.sqrt(own.x_relative_variance)
-    rest = np.sqrt(np.maximum(own.log_t_variance - explained**2, 0))
-    log_t = (explained[:, None] * score)[:, :, None] + rest[:, None, None] * normal
-    boost = np.exp(-own.log_t_shift - log_t)
-
-    leak, kept = (point.alpha * point.phi)[:, None], (point.phi * point.t_p)[:, None]
-    gain = own.x_mean[:, None] * x
-    total = (leak + gain) ** 2
-    signal = (gain**2 / total)[:, :, None] * boost
-    intra = (leak**2 * own.leakage[:, None] * gain / (np.maximum(kept, 1e-150) * total))[:, :, None]
-    signal, intra = signal.reshape(len(x), -1), (intra * boost).reshape(len(x), -1)
-    weights = np.outer(gamma_weights, normal_weights).ravel()
-    sinr = all_ratios(signal, intra, floor)
-    nats = np.log1p(sinr, out=sinr) @ np.outer(gamma_weights, weights).ravel()
-    return nats / np.log(2), signal @ weights, intra @ weights
 
 
 def _away_from_zero_alpha(point: FixedPoint, m: int) -> FixedPoint:
@@ -70,6 +44,40 @@ def _away_from_zero_alpha(point: FixedPoint, m: int) -> FixedPoint:
     return solve_double(point.padded_gains, point.weights, alpha, m)
 
 
+def _add_interference(
+    link: Downlink,
+    fluctuations: dict[int, Fluctuations],
+    users: Indices,
+    inter_w: Vector,
+    moments: Vector,
+    threads: int,
+) -> None:
+    """These users' mean interference; and its moments, in units of that mean plus the noise."""
+    labels, reference = link.net.user_subnetwork[users], link.gains.reference
+
+    def cross(m: int) -> Cross:
+        stations = link.subnetworks.stations[m]
+        return lambda some: link.gains.padded_block(some, stations, link.dtype)
+
+    def sums_from(m: int) -> tuple[int, Indices, Vector]:
+        places = (labels != m).nonzero()[0]
+        return m, places, fluctuations[m].leakage_sums(cross(m), users[places])
+
+    leaks = list(ordered_map(sums_from, fluctuations, threads))
+    for m, places, sums in leaks:
+        inter_w[places] += link.power_w[m] * reference * sums[:, 0]
+    per_watt = reference / (link.noise_w + inter_w)
+
+    def moments_from(leak: tuple[int, Indices, Vector]) -> tuple[Indices, tuple[Vector, ...]]:
+        m, places, sums = leak
+        scale = link.power_w[m] * per_watt[places]
+        return places, fluctuations[m].interference(cross(m), users[places], sums, scale)
+
+    for places, added in ordered_map(moments_from, leaks, threads):
+        for moment, part in zip(moments, added, strict=True):
+            moment[places] += part
+
+
 @single_threaded_blas()
 def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:
     reference, solve = link.gains.reference, stabilized.solver(link, iterations)
@@ -82,34 +90,30 @@ def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:
 
     sent = Transmissions.silent(link)
     sent.add(link, transmit, link.transmitters, threads)
-    plain = stabilized.receive(link, sent, threads)
-    sending = [m for m in link.transmitters if points[m].mu.any()]
-    floor_w = link.noise_w + plain.inter_w  # each user's interference is measured in this unit
-
-    def fluctuate(m: int) -> tuple[Vector, OwnStatistics | None]:
-        fluctuations, moments = fluctuations_of(points[m]), np.zeros((3, len(link.users)))
-        for places, gains in link.cross_gains(m, padded=True):
-            scale = link.power_w[m] * reference / floor_w[places]
-            moments[:, places] = fluctuations.interference(gains, scale)
-        return moments, fluctuations.own() if len(link.served(m)) else None
-
-    moments, served = np.zeros((3, len(link.users))), {}
-    for m, (added, own) in zip(sending, ordered_map(fluctuate, sending, threads), strict=True):
-        moments += added
-        if own is not None:
-            served[m] = own
+    fluctuations = {m: fluctuations_of(points[m]) for m in link.transmitters if points[m].mu.any()}
+    inter_w, moments = np.zeros(len(link.users)), np.zeros((3, len(link.users)))
+    step = max(1, _MOST_PAIRS_HELD // max(1, len(fluctuations)))
+    for part in (slice(first, first + step) for first in range(0, len(link.users), step)):
+        _add_interference(
+            link, fluctuations, link.users[part], inter_w[part], moments[:, part], threads
+        )
+    plain, floor_w = stabilized.reception(link, sent, inter_w), link.noise_w + inter_w
+    serving = [m for m in fluctuations if len(link.served(m))]
+    served = zip(
+        serving, ordered_map(lambda m: fluctuations[m].own(), serving, threads), strict=True
+    )
 
     floors_w = link.noise_w + floor_w[:, None] * _interference_nodes(
         plain.inter_w / floor_w, *moments
     )
     rate, signal, intra = np.zeros((3, len(link.users)))
     correction = np.full(link.net.M, np.nan)
-    for m, own in served.items():
+    for m, own in served:
         places, xi_squared = link.served(m), link.power_w[m] * reference / points[m].mu.sum()
         point = points[m]
         if len(point.phi) == point.weights.sum():  # as α → 0 a square channel leaks nothing
             point = point._replace(alpha=link.regularizer(m))
-        rate[places], mean_signal, mean_intra = _average(point, own, floors_w[places] / xi_squared)
+        rate[places], mean_signal, mean_intra = averages(point, own, floors_w[places] / xi_squared)
         signal[places], intra[places] = xi_squared * mean_signal, xi_squared * mean_intra
         if rate[places].any():
             correction[m] = 1 - plain.rate[places].sum() / rate[places].sum()

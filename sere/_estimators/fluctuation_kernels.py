@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from sere._numerics.jit import kernel
+from sere._numerics.jit import aligned_empty, kernel
+from sere._numerics.lanes import WIDTH, cast, load, store, total, where
 from sere._types import Block, Vector
 
 _FAINT = 1e-11
@@ -19,66 +20,110 @@ def scaled(gains: Block, rows: Vector, columns: Vector) -> Block:
 
 
 @kernel
+def scale_in_place(gains: Block, rows: Vector, columns: Vector) -> None:
+    """Padded gains; the padding becomes 0."""
+    L = gains.shape[1]
+    factors = aligned_empty(L, gains.dtype)
+    for j in range(L):
+        factors[j] = columns[j] if j < len(columns) else 0
+    for i in range(len(gains)):
+        factor = min(rows[i], 1e37) if gains.itemsize == 4 else rows[i]
+        for j in range(0, L, WIDTH):
+            store(gains, i * L + j, factor * load(gains, i * L + j) * load(factors, j))
+
+
+@kernel
 def column_energy(gains: Block, rows: Vector, columns: Vector) -> Vector:
-    out = np.zeros(len(columns))
+    """Of padded gains. Scaled by `rows` they must be of ordinary size."""
+    L = gains.shape[1]
+    energy, out = aligned_empty(L, gains.dtype), np.empty(len(columns))
+    for j in range(L):
+        energy[j] = 0
     for i in range(len(rows)):
-        source, factor = gains[i], rows[i]
+        factor = rows[i]
+        for j in range(0, L, WIDTH):
+            part = load(gains, i * L + j) * factor
+            store(energy, j, load(energy, j) + part * part)
+    for j in range(len(columns)):
+        out[j] = energy[j] * columns[j] ** 2
+    return out
+
+
+@kernel
+def row_energy(matrix: Block, columns: Vector) -> Vector:
+    out = np.empty(len(matrix))
+    for i in range(len(matrix)):
+        source, energy = matrix[i], 0.0
         for j in range(len(columns)):
-            out[j] += (factor * source[j] * columns[j]) ** 2
+            energy += (source[j] * columns[j]) ** 2
+        out[i] = energy
     return out
 
 
 @kernel
 def power_sums(
-    cross: Block, scale: Vector, weights: Vector, shares: Vector, share_variance: Vector
-) -> Vector:
-    """Per user, over antennas: Σ θ q, Σ (θ q)², Σ (θ q)³ and Σ θ² Var q.
+    cross: Block, weights: Vector, shares: Vector, share_variance: Vector, out: Vector
+) -> None:
+    """Per user, over antennas: Σ θ q; and with θ over that sum, Σ (θ q)², Σ (θ q)³ and Σ θ² Var q.
 
-    With `scale`, no θ q is over 1. One under `_FAINT` of that leaves the higher sums, where it
-    would
-    be a denormal number in single precision, and slow.
+    A θ q under `_FAINT` leaves the higher sums, where it would be a denormal number in single
+    precision, and slow.
     """
-    real, L = cross.dtype.type, cross.shape[1]
-    out, columns = np.empty((4, len(cross))), np.zeros((3, L), cross.dtype)
-    q, counts, relative = columns[0], columns[1], columns[2]
+    L, is_single = cross.shape[1], cross.itemsize == 4
+    columns = aligned_empty(4 * L, cross.dtype)
+    for j in range(len(columns)):
+        columns[j] = 0
     for j in range(len(shares)):
-        q[j], counts[j] = shares[j], weights[j]
-        relative[j] = share_variance[j] / shares[j] ** 2 if shares[j] > 1e-100 else 0.0
-    least = real(_FAINT if cross.itemsize == 4 else 0)
+        columns[j], columns[L + j], columns[3 * L + j] = (
+            shares[j],
+            weights[j],
+            shares[j] * weights[j],
+        )
+        columns[2 * L + j] = share_variance[j] / shares[j] ** 2 if shares[j] > 1e-100 else 0.0
     for k in range(len(cross)):
-        row, factor = cross[k], real(min(scale[k], 1e37) if cross.itemsize == 4 else scale[k])
-        first = second = third = spread = real(0)
-        for j in range(L):
-            part = factor * row[j] * q[j]
-            first += part * counts[j]
-            part = part if part > least else real(0)
-            square = part * part * counts[j]
+        first = second = third = spread = cast(0, cross.dtype)
+        for j in range(0, L, WIDTH):
+            first += load(cross, k * L + j) * load(columns, 3 * L + j)
+        mean = out[k, 0] = total(first)
+        factor = 1 / mean if mean > (1e-37 if is_single else 1e-300) else 0.0
+        for j in range(0, L, WIDTH):
+            part = factor * load(cross, k * L + j) * load(columns, j)
+            square = where(part > _FAINT * is_single, part, 0) * part * load(columns, L + j)
             second += square
             third += square * part
-            spread += square * relative[j]
-        out[0, k], out[1, k], out[2, k], out[3, k] = first, second, third, spread
-    return out
+            spread += square * load(columns, 2 * L + j)
+        out[k, 1], out[k, 2], out[k, 3] = total(second), total(third), total(spread)
 
 
 @kernel
 def edge_sums(
-    gains: Block, users: Vector, stations: Vector, alpha: float
+    gains: Block,
+    weights: Vector,
+    phis: Vector,
+    p: Vector,
+    d_users: Vector,
+    d: Vector,
+    mu_slope: Vector,
+    t_mu_slope: Vector,
+    alpha: float,
 ) -> tuple[float, float, float, Vector]:
     """Sums over all pairs of user and antenna, in one pass.
 
-    `users` holds φ, d and d'; `stations` holds p, d, d' and the antenna counts. Since t is
-    𝒟 log det with 𝒟 = ∂ + α ∂², every term is 𝒟 of a power of a, and a' = a (d_i + d_j).
+    Since t is 𝒟 log det with 𝒟 = ∂ + α ∂², every term is 𝒟 of a power of a, and
+    a' = a (d_i + d_j). The slopes of μ and T μ give d'.
 
     Returns t's relative bias, the first-order variances of t and tr Q over t², and per user
     ∂ ln t / ∂ ln X, the mean and variance of φ X, and Σ_j a².
     """
-    K, L = users.shape[1], stations.shape[1]
-    p, d, d_slope, weights = stations[0], stations[1], stations[2], stations[3]
-    rows = np.empty((4, K))
+    K, L = len(phis), len(p)
+    rows, d_slope = np.empty((4, K)), np.empty(L)
+    for j in range(L):
+        d_slope[j] = mu_slope[j] / (weights[j] * p[j]) - d[j] ** 2
     star, star_slope, star_d = np.zeros(L), np.zeros(L), np.zeros(L)
     cubes = fourths = stars = first_order = first_order_of_q = 0.0
     for i in range(K):
-        row, phi, d_user, d_user_slope = gains[i], users[0, i], users[1, i], users[2, i]
+        row, phi, d_user = gains[i], phis[i], d_users[i]
+        d_user_slope = d_user**2 - phi * t_mu_slope[i]
         own = own_slope = own_d = t_on_x = mean = variance = 0.0
         for j in range(L):
             w, a, h = weights[j], phi * row[j] * p[j], d_user + d[j]
@@ -101,15 +146,3 @@ def edge_sums(
         stars += weights[j] * (star[j] * star_d[j] / 2 + 2 * alpha * star_slope[j] ** 2)
     # The series alternates, so its last term is halved (the mean of two partial sums).
     return cubes - (stars - 2 * fourths) / 2, first_order, first_order_of_q, rows
-
-
-@kernel
-def all_ratios(signal: Vector, intra: Vector, floor: Vector) -> Vector:
-    """Per user, the SINR at each node of `floor` and each node of `signal` and `intra`."""
-    K, nodes = signal.shape
-    out = np.empty((K, floor.shape[1] * nodes))
-    for k in range(K):
-        for f in range(floor.shape[1]):
-            for n in range(nodes):
-                out[k, f * nodes + n] = signal[k, n] / (floor[k, f] + intra[k, n])
-    return out

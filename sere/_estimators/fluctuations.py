@@ -4,23 +4,34 @@ Everything follows from the coupling a_ij = φ_i T_ij p_j, the response R = (I -
 d = ∂ ln(φ, p) / ∂α = (-λ/φ, μ/p). Here d and α are scaled by t = Σ μ, the trace of F Fᴴ.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from sere._estimators.fixed_point import FixedPoint
-from sere._estimators.fluctuation_kernels import column_energy, edge_sums, power_sums, scaled
-from sere._types import Array, Block, Vector
+from sere._estimators.fluctuation_kernels import (
+    column_energy,
+    edge_sums,
+    power_sums,
+    row_energy,
+    scale_in_place,
+    scaled,
+)
+from sere._estimators.quadrature import LARGEST_LOG_VARIANCE
+from sere._propagation.gains import tiles
+from sere._types import Array, Block, Indices, Vector
 
 # A pair of user and foreign subnetwork that adds less than this to the relative variance of the
 # user's interference gets a cheap formula. It trades time for at most 0.002 nat a pair.
 _NEGLIGIBLE_VARIANCE = 2e-3
-_LARGEST_LOG_VARIANCE = np.pi**2 / 6  # that of one exponential: a single degree of freedom
 # In a large, lightly loaded subnetwork R is costly and close to I, so first-order forms stand in.
 _MOST_SMALL_USERS = 64
 _MOST_LIGHT_LOAD = 1 / 3
+
+Cross = Callable[[Indices], Block]
+"""Gives a new block of padded gains from a subnetwork's stations to some foreign users."""
 
 
 class OwnStatistics(NamedTuple):
@@ -63,50 +74,70 @@ class Fluctuations:
         streams = point.phi**2 * (point.t_p - point.alpha * point.t_mu) / self._t
         return float(streams @ streams)
 
-    def interference(self, cross: Block, scale: Vector) -> tuple[Vector, Vector, Vector]:
-        """Variance, Σ (θ q)² and Σ (θ q)³ of foreign users' interference, each user's θ scaled."""
-        mean, squares, cubes, spread = power_sums(
-            cross, scale, self._point.weights, self._shares, self._antenna_variance
-        )
-        fading = np.maximum(squares, mean**2 * self._stream_concentration)  # exact if θ is flat
-        near = np.flatnonzero(fading > _NEGLIGIBLE_VARIANCE)
-        if len(near):
-            closer = self._fading_variance(cross[near], scale[near], squares[near])
-            fading[near] = np.clip(closer, squares[near], mean[near] ** 2)
-        return fading + spread, squares, cubes
+    def leakage_sums(self, cross: Cross, users: Indices) -> Vector:
+        """`power_sums` of these foreign users."""
+        columns = (self._point.weights, self._shares, self._antenna_variance)
+        sums = np.empty((len(users), 4))
+        for part in tiles(len(users), len(self._shares)):
+            power_sums(cross(users[part]), *columns, sums[part])
+        return sums
+
+    def interference(
+        self, cross: Cross, users: Indices, sums: Vector, scale: Vector
+    ) -> tuple[Vector, ...]:
+        """Variance, Σ (θ q)² and Σ (θ q)³ of those users' interference, each user's θ scaled."""
+        mean = sums[:, 0] * scale
+        squared = mean * mean
+        squares = sums[:, 1] * squared
+        fading = np.maximum(squares, squared * self._stream_concentration)  # exact if θ is flat
+        near = (fading > _NEGLIGIBLE_VARIANCE).nonzero()[0]
+        for some in (near[part] for part in tiles(len(near), len(self._shares) // 4)):
+            least = squares[some]
+            closer = self._fading_variance(cross(users[some]), scale[some], least)
+            fading[some] = np.minimum(np.maximum(closer, least), squared[some])
+        return fading + sums[:, 3] * squared, squares, sums[:, 2] * squared * mean
 
     def _fading_variance(self, cross: Block, scale: Vector, squares: Vector) -> Array:
         """E tr(Θ C Θ C) for the transmit covariance C: the antennas' terms, and the streams'."""
         point = self._point
-        x = scaled(cross, scale, point.weights * point.p**2).astype(point.gains.dtype, copy=False)
-        streams = (x @ point.gains.T) * (self._d_users * point.phi)
-        return np.asarray(squares + np.vecdot(streams, streams))
+        scale_in_place(cross, scale, point.weights * point.p**2)
+        streams = cross.astype(point.padded_gains.dtype, copy=False) @ point.padded_gains.T
+        return np.asarray(squares + row_energy(streams, self._d_users * point.phi))
 
     def _variance_gain(self, first_order_of_q: float) -> float:
         """Var t over its first-order term; this form is exact for equal gains under ZF."""
-        return float(np.average(self._point.p, weights=self._point.weights) ** -2)
+        return float(self._point.weights.sum() / (self._point.p @ self._point.weights)) ** 2
 
-    def _leakage(self, row_energy: Vector) -> Vector:
+    def _leakage(self, own_energy: Vector) -> Vector:
         """λ / φ² - R_kk, with R_kk from the user's own row Σ_j a²."""
-        return np.asarray(1 + self._point.t_mu - 1 / np.maximum(1 - row_energy, 1e-4))
+        return np.asarray(1 + self._point.t_mu - 1 / np.maximum(1 - own_energy, 1e-4))
 
     def own(self) -> OwnStatistics:
-        point, t, d_users, d_stations = self._point, self._t, self._d_users, self._d_stations
-        phi, p, weights = point.phi, point.p, point.weights
-        through_phi = (phi * d_users**2).astype(point.gains.dtype) @ point.gains
-        mu_slope, t_mu_slope = point.linear_solve(2 * (d_stations**2 / p - through_phi))
-        users = np.stack([phi, d_users, d_users**2 - phi * t_mu_slope])
-        stations = np.stack([p, d_stations, mu_slope / (weights * p) - d_stations**2, weights])
+        point, phi, d_users, d_stations = (
+            self._point,
+            self._point.phi,
+            self._d_users,
+            self._d_stations,
+        )
+        through_phi = (phi * d_users**2).astype(point.padded_gains.dtype) @ point.padded_gains
+        slopes = point.linear_solve(2 * (d_stations**2 / point.p - through_phi[: len(point.p)]))
         bias, first_order, first_order_of_q, rows = edge_sums(
-            point.padded_gains, users, stations, point.alpha * t
+            point.padded_gains,
+            point.weights,
+            phi,
+            point.p,
+            d_users,
+            d_stations,
+            *slopes,
+            point.alpha * self._t,
         )
         variance = float(np.log1p(first_order * self._variance_gain(first_order_of_q)))
-        variance = min(variance, _LARGEST_LOG_VARIANCE)
-        t_on_x, x_mean, x_variance, row_energy = rows
-        leakage = np.maximum(self._leakage(row_energy), 0)
+        variance = min(variance, LARGEST_LOG_VARIANCE)
+        t_on_x, x_mean, x_variance, own_energy = rows
+        leakage = np.maximum(self._leakage(own_energy), 0)
         relative = np.divide(x_variance, x_mean**2, out=np.zeros(len(phi)), where=x_variance > 0)
-        shift = float(np.clip(bias, -1, 1)) - variance / 2  # a bias past 1 is no expansion
-        return OwnStatistics(shift, variance, np.clip(t_on_x, -1, 1), x_mean, relative, leakage)
+        shift = max(min(bias, 1.0), -1.0) - variance / 2  # a bias past 1 is no expansion
+        return OwnStatistics(shift, variance, t_on_x.clip(-1, 1), x_mean, relative, leakage)
 
 
 class ExactFluctuations(Fluctuations):
@@ -119,6 +150,8 @@ class ExactFluctuations(Fluctuations):
     @cached_property
     def _response(self) -> Block:
         """The users' block of R: (I - A Aᵀ)⁻¹."""
+        from scipy.linalg import get_blas_funcs, get_lapack_funcs
+
         A = self._coupling
         (syrk,) = get_blas_funcs(("syrk",), (A,))
         potrf, potri = get_lapack_funcs(("potrf", "potri"), (A,))
@@ -166,7 +199,7 @@ class ExactFluctuations(Fluctuations):
         """The theorem is for tr Q; its ratio to the first-order term carries over to t."""
         return max(1.0, self._trace_variance() / first_order_of_q) if first_order_of_q > 0 else 1.0
 
-    def _leakage(self, row_energy: Vector) -> Vector:
+    def _leakage(self, own_energy: Vector) -> Vector:
         R, phi = self._response, self._point.phi
         return np.asarray(R @ phi.astype(R.dtype) / phi - R.diagonal())
 

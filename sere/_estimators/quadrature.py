@@ -8,6 +8,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from sere._types import Vector
 
 GAMMA_NODES, NORMAL_NODES = 7, 3
+LARGEST_LOG_VARIANCE = np.pi**2 / 6  # that of one exponential: a single degree of freedom
 _SPREADS = np.linspace(0, 3, 601)
 
 
@@ -30,4 +31,5 @@ def gamma_nodes(variance: Vector) -> Vector:
     table = _gamma_table()
     place = np.minimum(np.sqrt(variance) / _SPREADS[1], len(table) - 1.001)
     row = place.astype(np.int64)
-    return np.asarray(table[row] + (place - row)[..., None] * (table[row + 1] - table[row]))
+    below, above = table.take(row, axis=0), table.take(row + 1, axis=0)
+    return np.asarray(below + (place - row)[..., None] * (above - below))

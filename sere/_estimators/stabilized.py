@@ -36,11 +36,16 @@ class Reception(NamedTuple):
 
 def receive(link: Downlink, sent: Transmissions, threads: int) -> Reception:
     """Add up every subnetwork's transmission at the wanted users."""
-    signal, intra = sent.signal_w[link.users], sent.intra_w[link.users]
     if grid := far_field.grid_for(link):
-        inter = far_field.interference_w(link, grid, sent.station_w, link.noise_w + intra, threads)
-    else:
-        inter = _interference_w(link, sent.station_w, threads)
+        other_w = link.noise_w + sent.intra_w
+        return reception(
+            link, sent, far_field.interference_w(link, grid, sent.station_w, other_w, threads)
+        )
+    return reception(link, sent, _interference_w(link, sent.station_w, threads))
+
+
+def reception(link: Downlink, sent: Transmissions, inter: Vector) -> Reception:
+    signal, intra = sent.signal_w[link.users], sent.intra_w[link.users]
     rate = shannon_rate(signal, link.noise_w + intra + inter)
     iterations, residual = (one.item(one.argmax()) for one in (sent.iterations, sent.residual))
     return Reception(rate, signal, intra, inter, int(iterations), residual)

@@ -20,7 +20,7 @@ class Members:
         _counting_sort(ordinary(labels), self.counts, self.starts, self.order)
 
     def __getitem__(self, label: int) -> Indices:
-        return self.order[self.starts[label] : self.starts[label + 1]]
+        return self.order[self.starts.item(label) : self.starts.item(label + 1)]
 
     def all_but(self, label: int) -> Indices:
         return np.concatenate(

@@ -93,15 +93,18 @@ def gain_row(
         _shadow_row(subkey(keys[0], user), counters, spare, more)
     a0, b0, a1, b1, a2, b2, height, nearest = c[0], c[1], c[2], c[3], c[4], c[5], c[9], c[10]
     in_sight_spread, hidden_spread, more_spread = c[6] * 2**0.5, c[7] * 2**0.5, c[8] * 2**0.5
-    unshadowed, is_straight = c[11], a0 == a1 == a2 and b0 == b1 == b2 and not c[7]
-    for j in range(0, len(counters), WIDTH):
-        x = series.log2(max(load(squared, j) * unit_m2 + height, nearest))
-        level = a0 + b0 * x
-        if not is_straight:
-            is_hidden, level = load(hidden, j) > 0, min(level, a1 + b1 * x)
+    unshadowed = c[11]
+    if a0 == a1 == a2 and b0 == b1 == b2 and not c[7]:  # one line, and one shadowing at most
+        for j in range(0, len(counters), WIDTH):
+            x = series.log2(max(load(squared, j) * unit_m2 + height, nearest))
+            store(squared, j, a0 + b0 * x + more_spread * load(more, j))
+    else:
+        for j in range(0, len(counters), WIDTH):
+            x = series.log2(max(load(squared, j) * unit_m2 + height, nearest))
+            is_hidden, level = load(hidden, j) > 0, min(a0 + b0 * x, a1 + b1 * x)
             level = where(is_hidden, min(level, a2 + b2 * x), level)
             spread = where(is_hidden, cast(hidden_spread, np.float32), in_sight_spread)
             level = where(load(squared, j) < unshadowed, level, level + spread * load(own, j))
-        store(squared, j, level + more_spread * load(more, j))
+            store(squared, j, level + more_spread * load(more, j))
     for j in range(0, len(counters), WIDTH):
         store(out, first + j, series.exp2(load(squared, j)))

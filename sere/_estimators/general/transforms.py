@@ -6,13 +6,13 @@ Integrals are trapezoid sums over ln s.
 
 import numpy as np
 
+from sere._estimators.quadrature import LARGEST_LOG_VARIANCE
 from sere._types import Vector
 
 _STEP, _WIDE_STEP = 0.7, 0.5
 _GRID = np.exp(np.arange(-5.6, 9.2, _STEP))
 _WIDE_GRID = np.exp(np.arange(-14, 14, _WIDE_STEP))
 _STRONGEST_STREAMS = 24
-_LARGEST_LOG_VARIANCE = np.pi**2 / 6  # that of one exponential
 
 
 def _exponent(weights: Vector, terms: Vector) -> Vector:
@@ -30,7 +30,7 @@ def log_moments(terms: Vector, weights: Vector, together: Vector) -> tuple[Vecto
     gap = _WIDE_STEP * (np.exp(-s) - np.exp(exponents - exponents.sum(axis=0)))
     mean = gap.sum(axis=1)
     variance = -2 * (gap @ np.log(s) + np.euler_gamma * mean) - mean**2
-    return mean, np.clip(variance, 0, _LARGEST_LOG_VARIANCE)
+    return mean, np.clip(variance, 0, LARGEST_LOG_VARIANCE)
 
 
 def streams_transform(coherent: Vector, diffuse: Vector, leaks: Vector, weights: Vector) -> Vector:
