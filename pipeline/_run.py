@@ -7,8 +7,6 @@ from dataclasses import replace
 from time import monotonic
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from pipeline._clusters import executor_for
 from pipeline._clusters.base import Executor
 from pipeline._config import sources
@@ -25,9 +23,9 @@ from pipeline._store.structure import conform, find_or_set_aside
 from pipeline._store.writer import Writer
 from pipeline._study import Study
 from pipeline._sweep.backlog import backlog, require_fit
+from pipeline._sweep.doubts import accuracy_doubts
 from pipeline._sweep.driver import Driver, Summary
 from pipeline._sweep.interrupts import interruptible, uninterrupted
-from sere._internal import outside_range
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -112,19 +110,9 @@ def sweep(study: Study, client: Any = None) -> Summary:
         )
         if not total.cells:
             return Summary()
-        _warn_of_accuracy(study)
+        for doubt in accuracy_doubts(study):
+            _log.warning("%s", doubt)
         executor.start()
         summary = Driver(study, Writer(results, check_lock), executor, total).run()
     _log.info("Computed %s cells in %.1f s", f"{summary.cells:,}", monotonic() - start)
     return summary
-
-
-def _warn_of_accuracy(study: Study) -> None:
-    """Once for the grid, in place of the library's warnings for each network."""
-    config, sweep, shapes = study.config, study.config.sweep, study.shapes
-    beta = np.min(study.antennas_and_stations(shapes)[0] / shapes["K"])
-    why = outside_range(min(sweep.K) / max(sweep.M), beta, study.is_general)
-    if why and "sere_corrected" in config.methods and "subnetwork" in study.values_of("serving"):
-        _log.warning("sere_corrected may be off by several percent in cells where %s", why)
-    if any(study.values_of("solver.iterations")):
-        _log.warning("solver.iterations is fixed, so estimates are stored converged or not")

@@ -158,3 +158,20 @@ def test_estimate_takes_the_models_keywords(cli):
         found[["rate", "user_power_w", "pilot"]].T,
         [expected.rate, expected.user_power_w, expected.pilot],
     )
+
+
+@pytest.mark.parametrize(
+    ("overrides", "why"),
+    [
+        (["sweep.beta=[2,4]", "sweep.precoder=[rzf,mmse]"], "MMSE precoding with pilots"),
+        (["sweep.serving=[8,40]"], "under 30 antennas serve"),
+        (["serving=dcc", "sweep.beta=2.5"], "under 30 antennas serve"),
+        (["serving=dcc", "sweep.precoder=mmse"], None),
+    ],
+)
+def test_a_sweep_gives_the_librarys_warnings_of_accuracy(cli, overrides, why):
+    grid = ["methods=sere_corrected", "sweep.K=40", "sweep.beta=4", "sweep.realizations=1"]
+    outcome = cli("run", *SMALL, *grid, "pilots.count=10", *overrides)
+    assert outcome.status == 0
+    assert outcome.err.count("may be off") == bool(why)
+    assert (why or "") in outcome.err
