@@ -65,14 +65,24 @@ def describe_failures(summary: Summary) -> str:
     return f"{sum(summary.failures.values()):,} cells failed; a new run tries them again{reasons}"
 
 
-def preview(study: Study) -> tuple[Study, Results | None]:
-    """The study on its store's axes, and that store as it will see it. Writes nothing."""
+def _joined(study: Study) -> tuple[Study, Results | None, Identity | None]:
+    """Raises if the study does not fit its store. Writes nothing."""
     try:
         existing = Results.find(Folder(study.config.output))
     except LostAttributesError:
-        return study, None
+        return study, None, None
     study, target = join(study, existing)
-    if existing is None:
+    return study, existing, target
+
+
+def require_joinable(study: Study) -> None:
+    _joined(study)
+
+
+def preview(study: Study) -> tuple[Study, Results | None]:
+    """The study on its store's axes, and that store as it will see it."""
+    study, existing, target = _joined(study)
+    if existing is None or target is None:
         return study, None
     held = Identity.of_store(existing).with_axes(target.layout.keys, target.defaults)
     return study, Results(existing.folder, layout=held.layout)
@@ -85,7 +95,7 @@ def _close(executor: Executor) -> None:
 
 def sweep(study: Study, client: Any = None) -> Summary:
     start, folder = monotonic(), Folder(study.config.output)
-    preview(study)
+    require_joinable(study)  # before anything is locked or started
     for line in study.notes():
         _log.info("%s", line)
     with interruptible(), ExitStack() as stack:

@@ -10,12 +10,12 @@ from pipeline._commands.config import studies
 def main(options: Namespace) -> int:
     jobs = studies(options)  # first, so that a mistake does not wait for the imports below
 
-    from pipeline._run import describe_failures, preview, sweep
+    from pipeline._run import describe_failures, require_joinable, sweep
     from pipeline._store.dataset import open_results
     from pipeline._store.folder import Folder
 
     for study in jobs[1:]:
-        preview(study)
+        require_joinable(study)
     status = 0
     for study in jobs:
         summary = sweep(study)
