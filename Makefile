@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-COMPILE := @$(BIN)/python -c "from pipeline._sweep.warm_up import warm_up; warm_up(); warm_up(general=True)"
+COMPILE := @$(BIN)/python -c "from pipeline._sweep.warm_up import warm_up_everything; warm_up_everything()"
 # Installs skip byte-compiling, which is most of their time; imports then cache what they use.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -64,9 +64,8 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
-	@echo "Installing and compiling kernels; this takes a few minutes, once."
+	@echo "Installing; this takes a few minutes, once."
 	$(BIN)/python -m pip install -q --no-compile -e .
-	$(COMPILE)
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python

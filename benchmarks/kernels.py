@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 import sere
 from benchmarks import textbook
 from benchmarks.measure import machine, ratio, side_by_side, table
-from pipeline._sweep.warm_up import warm_up
+from pipeline._sweep.warm_up import warm_up_everything
 from sere._downlink.link import resolve
 from sere._downlink.model import Model
 from sere._estimators import fixed_point
@@ -221,7 +221,7 @@ def scaling() -> None:
 
 if __name__ == "__main__":
     print(machine())
-    warm_up()
+    warm_up_everything()
     sections = {section.__name__: section for section in (speed, profile, scaling)}
     with threadpool_limits(1):
         for name in sys.argv[1:] or sections:

@@ -19,7 +19,7 @@ from pipeline._config.inputs import prepare
 from pipeline._report.formats import save_tables
 from pipeline._run import sweep
 from pipeline._store.folder import Folder
-from pipeline._sweep.warm_up import warm_up
+from pipeline._sweep.warm_up import warm_up_everything
 
 
 def _be_the_driver(overrides: list[str]) -> None:
@@ -189,7 +189,7 @@ if __name__ == "__main__":
         _be_the_driver(sys.argv[2:])
     else:
         print(machine())
-        warm_up()
+        warm_up_everything()
         sections = {
             section.__name__: section for section in (end_to_end, workers, networks, plan, dataset)
         }

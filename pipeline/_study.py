@@ -104,6 +104,12 @@ class Study:
         return any(model and not model.is_the_papers for model in self.models)
 
     @cached_property
+    def has_the_papers_gains(self) -> bool:
+        """The three slopes without shadowing, which are the quickest to make."""
+        is_three_slope = str(self.plain.get("pathloss._target_")).endswith(".ThreeSlope")
+        return is_three_slope and not any(self.values_of("network.shadowing_db"))
+
+    @cached_property
     def shape_dims(self) -> list[str]:
         """The axes that make a drop and size its subnetworks."""
         return [axis.dim for axis in self.axes if axis.is_shape]

@@ -1,6 +1,9 @@
 """What the driver needs of a cluster, and the plain loop that needs none."""
 
+import runpy
 from contextlib import ExitStack
+from importlib.util import find_spec
+from pathlib import Path
 
 from pipeline._study import Study
 from pipeline._sweep.batching import Task
@@ -66,6 +69,8 @@ def usable_bytes(limit: float) -> float:
 
 def machine_bytes() -> float:
     """What this process may use, which a container or a batch job may have capped."""
-    from distributed.system import memory_limit
-
-    return float(memory_limit())
+    package = find_spec("distributed")
+    assert package
+    assert package.origin
+    # Its module alone, since importing all of `distributed` is a tenth of a small serial run.
+    return float(runpy.run_path(str(Path(package.origin).with_name("system.py")))["MEMORY_LIMIT"])

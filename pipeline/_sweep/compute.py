@@ -12,7 +12,7 @@ from pipeline._config.settings import model_on
 from pipeline._store.layout import Status
 from pipeline._study import Study, Values
 from pipeline._sweep.jobs import CellResult, Job, JobResult, Setting
-from pipeline._sweep.warm_up import warm_up
+from pipeline._sweep.warm_up import needs_of, warm_up
 from sere._internal import (
     ESTIMATORS,
     Array,
@@ -33,9 +33,7 @@ SENT_ARRAYS = ("users/power_w", "stations/power_w")
 
 
 def compute(study: Study, jobs: Sequence[Job]) -> list[JobResult]:
-    warm_up()
-    if study.is_general:
-        warm_up(general=True)
+    warm_up(needs_of(study))
     with single_threaded_blas():
         return [_run(study, job) for job in jobs]
 

@@ -31,9 +31,7 @@ class Costs:
         self._M, self._K, self._stations = M, K, stations
         self._k, self._n, self._l = k, n, l = K / M, antennas / M, stations / M  # noqa: E741
         self._foreign = foreign = K - k if "all" in study.values_of("users") else k * (M > 1)
-        quick = values["pathloss._target_"].endswith(".ThreeSlope")
-        quick &= not any(study.values_of("network.shadowing_db"))
-        per_gain = 0.5e-9 if quick else 1.5e-8
+        per_gain = 0.4e-9 if study.has_the_papers_gains else 3e-9
         slow: Any = 2 if self._double else 1
 
         self.network = 1e-3 + (K + stations) * (1e-6 + 2e-8 * M)
@@ -41,7 +39,7 @@ class Costs:
             2e-2 + 5e-11 * K * stations * np.minimum(K, stations)
         )
         self._gains = M * (k + foreign) * l * per_gain
-        self.estimate = 1e-4 + self._gains + slow * M * (4e-5 + 1.3e-9 * k * l)
+        self.estimate = 2e-4 + self._gains + slow * M * (1e-5 + 1.1e-9 * k * l)
         self.optimize = _OPTIMIZER_STEPS * (M * (2e-4 + 8e-9 * k * l) + 1e-9 * K * stations)
         slow = slow * np.where(k >= 0.9 * n, 10, 1)
         self.shared_sample = slow * M * (k + foreign) * n * (1.4e-9 + 6 * k / _FLOPS)
@@ -108,7 +106,8 @@ class Costs:
         real = 8 if self._double else 4
         peak = 12 * k * l
         if "sere_corrected" in config.methods:
-            peak = peak + 8 * (self._M * self._k * self._l + 4 * k * l + 5 * k * k)
+            peak = peak + 8 * (self._M * self._k * (self._l + self._k) + 4 * k * l + 5 * k * k)
+            peak = peak + 40 * np.minimum(self._M * self._K, 2**21)
         if OPTIMIZED in config.sweep.precoder:
             peak = np.maximum(
                 peak,
@@ -117,8 +116,9 @@ class Costs:
         if MONTE_CARLO in config.methods:  # sized for a sample that falls back to double
             held = (
                 8 * k * l
-                + (real + 8) * (k + foreign) * (n + 4 * k)
-                + 16 * (k + np.minimum(foreign, 512)) * n
+                + (real + 8) * (k + foreign) * (n + 5 * k)
+                + real * (k + foreign) * l
+                + 24 * k * n
             )
             peak = np.maximum(peak, held * np.where(self._k >= 0.9 * self._n, 3, 1) + 1.5e8)
         peak = np.maximum(peak, self._spectral * 32 * self._K * self._stations)

@@ -1,55 +1,79 @@
-"""Compiling or loading every kernel up front, so that no cell's time includes it."""
+"""Compiling a study's kernels once for all workers, and importing what its first cell would.
+
+What only a few cells need, such as a fallback to double precision, is compiled when it is met.
+"""
 
 import hashlib
+import itertools
 import sys
 import warnings
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite.binding import get_host_cpu_name
 
 import sere
 from pipeline import _flock
-from sere._internal import assemble, cache_folder, drop_in_square, sources_digest
+from pipeline._config.schema import MONTE_CARLO
+from pipeline._study import Study
+from sere._internal import ESTIMATORS, cache_folder, sources_digest
+
+
+class Needs(NamedTuple):
+    methods: tuple[str, ...]
+    precisions: tuple[str, ...]
+    has_the_papers_gains: bool
+    is_general: bool
+
+
+def needs_of(study: Study) -> Needs:
+    precisions = tuple(sorted(set(study.values_of("precision"))))
+    return Needs(
+        tuple(sorted(study.config.methods)),
+        precisions,
+        study.has_the_papers_gains,
+        study.is_general,
+    )
 
 
 @cache
-def warm_up(general: bool = False) -> None:
+def warm_up(needs: Needs) -> None:
     """The first worker compiles while all that share its cache wait; then they load at once.
 
     Without a lock each compiles for itself, which the cache allows.
     """
-    folder = cache_folder()
-    machine = hashlib.sha256(f"{sys.version} {get_host_cpu_name()}".encode()).hexdigest()[:16]
-    compiled = folder / f"compiled{'-general' * general}.{sources_digest()}.{machine}.nbi"
-    call_every_kernel = _call_the_general_kernels if general else _call_the_papers_kernels
+    folder, machine = cache_folder(), _digest(sys.version, get_host_cpu_name())
+    compiled = folder / f"compiled.{sources_digest()}.{_digest(machine, needs)}.nbi"
     if not compiled.exists():
         lock = _flock.acquire(folder / f"compiling.{machine}.lock", wait=True)
         try:
             if not compiled.exists():
-                call_every_kernel()
+                _rehearse(needs)
                 compiled.touch()
                 return
         finally:
             if lock:
                 lock.release()
-    call_every_kernel()
+    _rehearse(needs)
 
 
-def _call_the_general_kernels() -> None:
-    net = sere.Network.random(2, 4, 40)
+def warm_up_everything() -> None:
+    """For tests and benchmarks."""
+    methods = (MONTE_CARLO, "sere", "sere_corrected")
+    for papers_gains, general in ((True, False), (False, False), (True, True)):
+        warm_up(Needs(methods, ("auto", "double"), papers_gains, general))
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+def _rehearse(needs: Needs) -> None:
+    net = sere.Network.random(2, 4, 40, shadowing_db=0 if needs.has_the_papers_gains else 1)
+    models: list[dict[str, Any]] = [{}, {"pilots": sere.Pilots(10)}] if needs.is_general else [{}]
     with warnings.catch_warnings(action="ignore"):
-        sere.estimate(net, "sere_corrected", pilots=sere.Pilots(10))
-        for precision in ("auto", "double"):
-            sere.simulate(net, 1, pilots=sere.Pilots(10), precision=precision)
-
-
-def _call_the_papers_kernels() -> None:
-    shadowed: dict[str, Any] = {"pathloss": sere.pathloss.LogDistance(), "shadowing_db": 1.0}
-    with warnings.catch_warnings(action="ignore"):
-        models: Any = ({}, shadowed, {"pathloss": sere.pathloss.UMi()})
-        networks = [assemble(drop_in_square(4, 40, 0, 1, 2000), 2, 0, **model) for model in models]
-        for net in (*networks, sere.Network.random(2, 0.9, 20)):
-            for precision in ("auto", "double"):
-                sere.estimate(net, "sere_corrected", precision=precision, noise_w=1e-18)
-                sere.simulate(net, 1, precision=precision)
+        for method, precision, model in itertools.product(needs.methods, needs.precisions, models):
+            if method == MONTE_CARLO:
+                sere.simulate(net, 1, precision=precision, **model)
+            elif not model or ESTIMATORS[method].general:
+                sere.estimate(net, method, precision=precision, **model)

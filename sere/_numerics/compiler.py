@@ -13,6 +13,7 @@ from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
 
 from sere._numerics.kernel_cache import KernelCache
+from sere._numerics.threads import off_the_clock
 
 # On Intel processors LLVM would use only half of each AVX-512 register.
 _WIDEST_VECTORS = '"prefer-vector-width"="512"'
@@ -83,6 +84,11 @@ class Kernel(CPUDispatcher):
         options |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": False}
         super().__init__(function, targetoptions=options, pipeline_class=_Compiler)
         self._cache = KernelCache(function)
+
+    def compile(self, signature: Any) -> Any:
+        """Or load from the cache."""
+        with off_the_clock():
+            return super().compile(signature)
 
     @cached_property
     def _callee(self) -> _Callee:

@@ -16,11 +16,27 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 # A thread's processor time, which a busy machine does not inflate. Windows counts it too coarsely.
-clock = time.perf_counter if sys.platform == "win32" else time.thread_time
+_seconds = time.perf_counter if sys.platform == "win32" else time.thread_time
 
+_thread = threading.local()
 _lock = threading.Lock()
 _limit = ExitStack()
 _holders = 0
+
+
+def clock() -> float:
+    """This thread's seconds of work."""
+    return float(_seconds() - getattr(_thread, "uncounted", 0.0))
+
+
+@contextmanager
+def off_the_clock() -> Iterator[None]:
+    """For what a process does once, which no result's time should include."""
+    stopped = clock()
+    try:
+        yield
+    finally:
+        _thread.uncounted = _seconds() - stopped
 
 
 @cache

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,8 @@ from numpy.testing import assert_allclose
 
 import sere
 from sere._monte_carlo import self_test
-from sere._numerics import blas
+from sere._numerics import blas, jit
+from sere._numerics.threads import clock
 
 SIMULATE = """
 import sere
@@ -75,3 +77,14 @@ def test_monte_carlo_does_without_a_blas_that_it_cannot_call(monkeypatch):
             assert_allclose(sere.simulate(net, 3).rate, direct.rate, rtol=1e-4)
     finally:
         self_test.blas_works.cache_clear()
+
+
+def test_compiling_is_off_the_clock_that_times_cells():
+    @jit.kernel
+    def doubled(values):
+        return 2 * values
+
+    doubled._cache.disable()
+    on_the_clock, in_all = clock(), time.thread_time()
+    assert doubled(np.ones(1)) == 2
+    assert clock() - on_the_clock < (time.thread_time() - in_all) / 2

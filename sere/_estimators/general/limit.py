@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
 from sere._downlink.plan import Plan
 from sere._downlink.power import Moments
@@ -70,6 +69,8 @@ class Response(NamedTuple):
 
 def _solve(diagonal: Vector, coupling: Vector, rhs: Vector) -> Vector:
     np.negative(coupling, out=coupling).flat[:: len(diagonal) + 1] += diagonal
+    from scipy.linalg.lapack import dposv
+
     _, solution, failed = dposv(coupling.T, rhs.T, overwrite_a=True)
     if failed:
         raise ConvergenceError("a transmitter's channel is nearly singular; raise the regularizer")
