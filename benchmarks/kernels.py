@@ -102,13 +102,13 @@ def _speed_rows() -> Iterator[list[str]]:
         corrected = partial(case.estimate, "sere_corrected")
         one = side_by_side(
             {"ours": case.estimate, "plain": plain, "corrected": corrected},
-            3 if samples < 10 else 9,
+            3 if samples < 10 else 25,
             5,
         )
         simulators = {"ours": case.simulate, "plain": partial(textbook.monte_carlo, *case.arrays)}
         if find_spec("sionna"):
             simulators["sionna"] = _sionna(case, samples)
-        many = hundred_samples(simulators, samples, 3 if samples == 100 else 1)
+        many = hundred_samples(simulators, samples, 1 if samples < 10 else 3)
         yield [
             case.name,
             f"{1e3 * one['ours']:.2f}",

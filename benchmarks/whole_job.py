@@ -96,7 +96,7 @@ def models() -> Rows:
             partial(sere.estimate, case.net, **central),
         )
         yield f"{name}, over the default", f"{ratio(other, plain, 15, 5):.2f}"
-    (now, _), (then, _) = _now_and_then(case.net, "sere_corrected", 3, 25)
+    (now, _), (then, _) = _now_and_then(case.net, "sere_corrected", 7, 40)
     yield f"`sere_corrected`, all users, over {RELEASE}", f"{now / then:.2f} ({1e3 * now:.0f} ms)"
 
 
@@ -127,7 +127,7 @@ def start_up() -> Rows:
         partial(_python, source, "-m", "pipeline", "run", *grid) for source in (ROOT, _release())
     )
     now(), then()
-    yield f"a tiny serial sweep, over {RELEASE}", f"{ratio(now, then, 3):.2f}"
+    yield f"a tiny serial sweep, over {RELEASE}", f"{ratio(now, then, 7):.2f}"
 
 
 def labels() -> Rows:

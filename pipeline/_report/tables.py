@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 import xarray as xr
+from dask.local import get_sync
 from scipy.special import stdtrit
 
 from pipeline._axes import ESTIMATOR, FIXED_DIMS, METHOD, REALIZATION, axis_of, shown
@@ -49,8 +50,9 @@ def cells(ds: xr.Dataset) -> xr.Dataset:
             "with the coordinates of its axes"
         )
     ds = _on_all_axes(ds[names], ds.attrs)
-    # Here, whatever client is the default: its workers may not see the store.
-    return ds.compute(scheduler="synchronous") if ds.rate.size <= _MOST_LOADED_CELLS else ds
+    # Here, whatever client is the default: its workers may not see the store. By name, Dask would
+    # import `distributed` to look for one.
+    return ds.compute(scheduler=get_sync) if ds.rate.size <= _MOST_LOADED_CELLS else ds
 
 
 def quantity_of(ds: xr.Dataset, name: str) -> xr.Dataset:
@@ -80,7 +82,7 @@ def require_axis(data: xr.Dataset, name: str) -> str:
 
 def _frame(columns: dict[str, xr.DataArray]) -> pd.DataFrame:
     with np.errstate(all="ignore"):
-        reduced = xr.Dataset(columns).compute(scheduler="synchronous")
+        reduced = xr.Dataset(columns).compute(scheduler=get_sync)
     return reduced.to_dataframe(keys_of(reduced))[list(columns)].reset_index()
 
 
@@ -249,7 +251,7 @@ def user_quantiles(users: xr.Dataset, levels: Any) -> pd.DataFrame:
     rate = rate.isel({_OVER: slice(max(1, _MOST_POOLED // rate.sizes["user"]))})
     keys, rows = keys_of(rate), []
     for index in np.ndindex(*(rate.sizes[key] for key in keys)):
-        one = rate.isel(dict(zip(keys, index, strict=True))).compute(scheduler="synchronous")
+        one = rate.isel(dict(zip(keys, index, strict=True))).compute(scheduler=get_sync)
         if len(values := one.values[np.isfinite(one.values)]):
             rows.append([*(one[key].item() for key in keys), *np.quantile(values, levels)])
     return pd.DataFrame(rows, columns=[*keys, *levels])
