@@ -83,11 +83,12 @@ class Kernel(CPUDispatcher):
         options = {"nopython": True, "nogil": True, "error_model": "numpy", "fastmath": fastmath}
         options |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": False}
         super().__init__(function, targetoptions=options, pipeline_class=_Compiler)
-        self._cache = KernelCache(function)
 
     def compile(self, signature: Any) -> Any:
         """Or load from the cache."""
         with off_the_clock():
+            if not isinstance(self._cache, KernelCache):  # not at import: it looks for a folder
+                self._cache: Any = KernelCache(self.py_func)
             return super().compile(signature)
 
     @cached_property

@@ -19,6 +19,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.environment import Environment
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
@@ -30,6 +31,11 @@ def sources_digest() -> str:
         if re.search(rb"(?m)^@\w*kernel|numba", source := path.read_bytes()):
             digest.update(source)
     return digest.hexdigest()[:16]
+
+
+def _without_environments(part: Any) -> Any:
+    """Callees need none, and loading theirs would import a large part of Numba."""
+    return () if isinstance(part, tuple) and all(isinstance(p, Environment) for p in part) else part
 
 
 class _Entries:
@@ -51,7 +57,7 @@ class _Entries:
     def save(self, key: Any, compiled: Any) -> None:
         partial = self._folder / f"{uuid.uuid4().hex}.partial"
         try:
-            partial.write_bytes(dumps(compiled))
+            partial.write_bytes(dumps(tuple(map(_without_environments, compiled))))
             partial.replace(self._path(key))
             for path in self._folder.glob("*.nb[ci]"):
                 if sources_digest() not in path.name:

@@ -8,6 +8,7 @@ import sys
 import time
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -52,7 +53,7 @@ def test_a_change_to_a_called_kernel_reaches_its_cached_caller(tmp_path):
         (package / "called.py").write_text(f"{head}@kernel\ndef inner():\n    return {value}\n")
         shutil.rmtree(package / "__pycache__", ignore_errors=True)  # Python's, not Numba's
         assert python("from sere.caller import outer; print(outer())", tmp_path).strip() == value
-    assert len(list(tmp_path.rglob("*.nbc"))) == 2  # the old release's are gone
+    assert len(list(tmp_path.rglob("*.nbc"))) == 1  # the old release's is gone
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -79,12 +80,13 @@ def test_monte_carlo_does_without_a_blas_that_it_cannot_call(monkeypatch):
         self_test.blas_works.cache_clear()
 
 
-def test_compiling_is_off_the_clock_that_times_cells():
+def test_compiling_is_off_the_clock_that_times_cells(monkeypatch, tmp_path):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
     @jit.kernel
     def doubled(values):
         return 2 * values
 
-    doubled._cache.disable()
     on_the_clock, in_all = clock(), time.thread_time()
     assert doubled(np.ones(1)) == 2
     assert clock() - on_the_clock < (time.thread_time() - in_all) / 2
