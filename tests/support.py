@@ -1,5 +1,6 @@
 """What the pipeline's tests share."""
 
+import math
 import socket
 import ssl
 import time
@@ -11,6 +12,7 @@ import xarray as xr
 from distributed import Client, Security
 
 import pipeline
+from pipeline._store import folder
 
 ROOT = Path(__file__).parents[1]
 SMALL = [
@@ -114,3 +116,18 @@ def is_turned_away(address):
                 return not connection.recv(1)
         except (ssl.SSLError, ConnectionError):
             return True
+
+
+class FailingDisk:
+    """Takes `room` more writes, and then raises `error`."""
+
+    def __init__(self, monkeypatch, error):
+        self.room, write = math.inf, folder._write_durably
+
+        def limited(*arguments):
+            self.room -= 1
+            if self.room < 0:
+                raise error
+            write(*arguments)
+
+        monkeypatch.setattr(folder, "_write_durably", limited)

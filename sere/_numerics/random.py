@@ -70,26 +70,27 @@ def angle(low: Lanes) -> Lanes:
     return cast(view(low, np.int32), np.float32) * (np.pi / 2**32)
 
 
-@exact_kernel
-def normals_from_words(high: Array, low: Array, count: int) -> None:
-    """In place, to the real and imaginary parts of CN(0, 1). Short loops overlap their turns."""
+@inlined_kernel
+def _box_muller(high: Array, low: Array, count: int, quick: bool) -> None:
+    """In short loops, whose turns overlap in the processor."""
     for j in range(0, count, WIDTH):
         store(high, j, radius(load(high, j)))
     for j in range(0, count, WIDTH):
         length, x = load(high, j), angle(load(low, j))
-        store(high, j, length * series.cos(x))
-        store(low, j, length * series.sin(x))
+        store(high, j, length * (series.quick_cos(x) if quick else series.cos(x)))
+        store(low, j, length * (series.quick_sin(x) if quick else series.sin(x)))
+
+
+@exact_kernel
+def normals_from_words(high: Array, low: Array, count: int) -> None:
+    """In place, to the real and imaginary parts of CN(0, 1)."""
+    _box_muller(high, low, count, False)
 
 
 @kernel
 def quick_normals_from_words(high: Array, low: Array, count: int) -> None:
     """The same within the rounding of single precision, for a third less arithmetic."""
-    for j in range(0, count, WIDTH):
-        store(high, j, radius(load(high, j)))
-    for j in range(0, count, WIDTH):
-        length, x = load(high, j), angle(load(low, j))
-        store(high, j, length * series.quick_cos(x))
-        store(low, j, length * series.quick_sin(x))
+    _box_muller(high, low, count, True)
 
 
 @inlined_kernel

@@ -13,9 +13,8 @@ from scipy import stats
 
 import pipeline
 import sere
-from pipeline._store import folder
 from sere._nodes import clustering
-from tests.support import ROOT, SMALL, assert_not_recomputed, assert_same_rates, run
+from tests.support import ROOT, SMALL, FailingDisk, assert_not_recomputed, assert_same_rates, run
 
 DATASET = ["users=all", "store.per_user=true", "store.gains=true", "sweep.realizations=1"]
 MANY = {
@@ -187,23 +186,16 @@ def test_a_kill_at_any_point_of_gaining_an_axis_loses_nothing(monkeypatch):
     kind, more = [*DATASET[:2], "sweep.realizations=1"], ["sweep.alpha=[null,1e-11]"]
     first, fresh = run(*kind, "output=first"), run(*kind, *more, "output=fresh")
     alphas = pipeline.open_results("first", "subnetworks").alpha.values.ravel()
-    write, allowed = folder._write_durably, 0
-
-    def until_killed(*arguments):
-        if next(room, None) is None:
-            raise OSError(5, "killed")
-        write(*arguments)
-
-    monkeypatch.setattr(folder, "_write_durably", until_killed)
+    disk, allowed = FailingDisk(monkeypatch, OSError(5, "killed")), 0
     while True:
         shutil.rmtree("out", ignore_errors=True)
         shutil.copytree("first", "out")
-        room = iter(range(allowed))
+        disk.room = allowed
         try:
             run(*kind, *more)
             break
         except pipeline.RunError:
-            room = iter(range(10**6))
+            disk.room = 10**6
         assert_not_recomputed(first, at(pipeline.open_results("out"), {"alpha": "null"}))
         held = at(pipeline.open_results("out", "subnetworks"), {"alpha": "null"})
         assert_array_equal(held.get("subnetwork_alpha", held.get("alpha")).values.ravel(), alphas)

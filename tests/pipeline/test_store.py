@@ -9,8 +9,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pipeline
 import sere
-from pipeline._store import folder
-from tests.support import ROOT, SMALL, assert_not_recomputed, assert_same_rates, contents, run
+from tests.support import (
+    ROOT,
+    SMALL,
+    FailingDisk,
+    assert_not_recomputed,
+    assert_same_rates,
+    contents,
+    run,
+)
 
 DATASET = ["users=all", "store.per_user=true"]
 
@@ -167,22 +174,13 @@ def test_a_full_disk_at_any_write_leaves_a_store_that_resumes(cli, monkeypatch, 
     """Each failure point is also one at which a crash could strike, the extension's included."""
     larger = [*kind, "sweep.K=[20,25]", "sweep.fading_samples=6"]
     fresh, first = run(*larger, "output=fresh"), run(*kind, "output=first")
-    write, allowed = folder._write_durably, 0
-
-    def until_full(*arguments):
-        nonlocal room
-        room -= 1
-        if room < 0:
-            raise OSError(28, "No space left on device")
-        write(*arguments)
-
-    monkeypatch.setattr(folder, "_write_durably", until_full)
+    disk, allowed = FailingDisk(monkeypatch, OSError(28, "No space left on device")), 0
     while True:
         shutil.rmtree("out", ignore_errors=True)
         shutil.copytree("first", "out")
-        room = allowed
+        disk.room = allowed
         status, _, err = cli("run", *SMALL, *larger)
-        room = 10**6
+        disk.room = 10**6
         if "Computed" in err:
             break
         assert status == 1
