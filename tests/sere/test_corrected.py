@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 import sere
 from sere._downlink.link import resolve
 from sere._downlink.model import Model
-from sere._estimators import fixed_point
+from sere._estimators import corrected, fixed_point
 from sere._estimators.fluctuations import ExactFluctuations
 
 pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
@@ -76,3 +76,13 @@ def test_the_indicator_predicts_how_low_sere_is():
 def test_it_warns_outside_its_range(shape, noise_w, why):
     with pytest.warns(sere.AccuracyWarning, match=why):
         sere.estimate(sere.Network.random(*shape), "sere_corrected", noise_w=noise_w)
+
+
+def test_users_may_be_taken_a_few_at_a_time(monkeypatch):
+    net = sere.Network.random(4, 4, 320)
+    whole = sere.estimate(net, "sere_corrected", precision="double")
+    monkeypatch.setattr(corrected, "_MOST_PAIRS_HELD", 4 * 37)
+    assert_allclose(
+        sere.estimate(net, "sere_corrected", precision="double").rate, whole.rate, rtol=1e-12
+    )
+    assert_allclose(whole.inter_w, sere.estimate(net, precision="double").inter_w, rtol=1e-12)

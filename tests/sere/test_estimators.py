@@ -113,6 +113,21 @@ def test_auto_precision_stays_close_to_double(shape, snr_db):
     assert np.abs(auto - double).max() <= 1e-4 * double.mean()
 
 
+@pytest.mark.parametrize("noise_w", [1e-12, 3e-10, 1e-9, 1e-8, 1e-6, 1e-3])
+@pytest.mark.parametrize("network", [{}, {"shadowing_db": 8, "wrap_around": True}])
+def test_auto_precision_tightens_as_rates_fall(network, noise_w):
+    net = sere.Network.random(9, 3, 600, **network)
+    auto, double = (sere.estimate(net, noise_w=noise_w, precision=p) for p in ("auto", "double"))
+    assert np.abs(auto.rate - double.rate).max() <= 1e-4 * double.rate.mean()
+    assert auto.residual * 10 * (1 - 2 ** -auto.rate.max()) <= 1e-4 * auto.rate.mean()
+
+
+def test_a_far_weaker_subnetwork_still_interferes():
+    net, keywords = sere.Network.random(2, 4, 60), {"power_w": [1e60, 1], "subnetwork": 0}
+    auto, double = (sere.estimate(net, precision=p, **keywords) for p in ("auto", "double"))
+    assert_allclose(auto.inter_w, double.inter_w, rtol=1e-3)
+
+
 @pytest.mark.parametrize("rates", [sere.estimate, sere.simulate])
 def test_rzf_tends_to_zf(rates):
     net = sere.Network.random(3, 4, 40)

@@ -43,10 +43,13 @@ def test_it_equals_the_plain_formula_sample_by_sample(beta, K, snr_db, precision
     assert_allclose(got.stderr, stats.sem(expected), rtol=100 * rtol)
 
 
-def test_many_foreign_users_are_drawn_in_pieces():
-    net = sere.Network.random(12, 2, 640)
+@pytest.mark.parametrize(("M", "K"), [(12, 640), (3, 500), (2, 1100)])
+def test_tiles_of_every_shape_add_up(M, K):
+    net = sere.Network.random(M, 2, K)
     got = sere.simulate(net, 1, precision="double")
-    assert_allclose(got.rate, plain_rate(net, got.alpha, 1e-12, 1)[0], rtol=1e-7)
+    expected = plain_rate(net, got.alpha, 1e-12, 1)[0]
+    assert_allclose(got.rate, expected, rtol=1e-7)
+    assert_allclose(sere.simulate(net, 1).rate, expected, rtol=0, atol=1e-4 * expected.mean())
 
 
 @pytest.mark.parametrize("spike", [1e7, 1e13])

@@ -20,7 +20,9 @@ def test_log_distance_is_the_textbooks():
     assert_allclose(10 * np.log10(LogDistance()([0, 9900**0.5])), [-30.5 - 36.7, -30.5 - 73.4])
 
 
-@pytest.mark.parametrize(("side_m", "origin_m"), [(300, 0), (2000, 6e6), (1e5, 0)])
+@pytest.mark.parametrize(
+    ("side_m", "origin_m"), [(300, 0), (2000, 6e6), (2700, -9e8), (5400, 0), (1e5, 0)]
+)
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-9), (np.float32, 2e-5)])
 def test_gain_kernels_equal_the_formula(side_m, origin_m, dtype, rtol):
     generator = np.random.default_rng(0)
