@@ -24,7 +24,7 @@ from sere._types import Array, Indices
 _VALUES_AT_A_TIME = 1024  # drawn in stages, which stay in the first cache
 # Up to this many multiplications a call, OpenBLAS on AVX-512 does not repack its operands.
 _SMALL_PRODUCT = 1_000_000 if HAS_AVX_512 else 0
-_SMALL_TILE, _SMALL_DEPTH, _LEAST_DEPTH, _LARGE_TILE = 64, 128, 40, 512
+_SMALL_TILE, _SMALL_DEPTH, _LEAST_DEPTH, _LARGE_TILE = 64, 64, 40, 512
 
 
 @kernel
