@@ -171,7 +171,7 @@ def _share_of_cgemm() -> float:
     case, size = Case(4, 8, 2000), 2000
     _, _, k, n = parts_of(case.net)[1]
     foreign = np.where(np.arange(4) == case.subnetwork, 0, k[case.subnetwork])
-    flops = (4 * k * k * n + 4 * k**3 + 8 * foreign * k * (n + k)).sum()  # herk, inverse, 2 gemm
+    flops = (4 * k * k * n + 4 * k**3 + 8 * foreign * k * (n + k)).sum()  # as complex products
     matrix = np.ones((size, size), np.complex64, order="F")
     took = side_by_side(
         {"cgemm": partial(cgemm, 1, matrix, matrix), "ours": partial(case.simulate, 10)}, 2

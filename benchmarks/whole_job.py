@@ -11,8 +11,10 @@ import tarfile
 import tempfile
 import warnings
 from collections.abc import Iterator
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from subprocess import PIPE
 
 import numpy as np
 from sklearn.cluster import KMeans
@@ -27,12 +29,16 @@ ROOT, RELEASE = Path(__file__).parents[1], "49fc234"
 Rows = Iterator[tuple[str, str]]
 
 _TIMED = """
-import resource, sys, timeit, numpy as np, sere
-method, repeats = sys.argv[2], int(sys.argv[3])
+import os, resource, sys, timeit, numpy as np, sere
+if hasattr(os, "sched_setaffinity"):  # cores of a shared machine differ in speed
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+method = sys.argv[2]
 sere.estimate(sere.Network.random(2, 4, 200), method)
 net = sere.Network.from_positions(**np.load(sys.argv[1]))
-times = timeit.repeat(lambda: sere.estimate(net, method), number=1, repeat=repeats)
-print(np.median(times), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+print("ready", flush=True)
+for repeats in sys.stdin:
+    times = timeit.repeat(lambda: sere.estimate(net, method), number=1, repeat=int(repeats))
+    print(np.median(times), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20, flush=True)
 """
 
 
@@ -45,27 +51,32 @@ def _release() -> Path:
     return folder
 
 
-def _python(source: Path, *arguments: object) -> str:
-    command = [sys.executable, *map(str, arguments)]
-    environment = os.environ | {"PYTHONPATH": str(source), "OPENBLAS_NUM_THREADS": "1"}
+def _environment(source: Path) -> dict[str, str]:
+    return os.environ | {"PYTHONPATH": str(source), "OPENBLAS_NUM_THREADS": "1"}
+
+
+def _python(source: Path, *arguments: str) -> None:
+    command, environment = [sys.executable, *arguments], _environment(source)
     with tempfile.TemporaryDirectory() as folder:
-        return subprocess.run(
-            command, cwd=folder, env=environment, check=True, capture_output=True, text=True
-        ).stdout
+        subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
 
 
 def _now_and_then(net: sere.Network, method: str, rounds: int, repeats: int) -> np.ndarray:
-    """(today or the release, seconds or GiB)."""
+    """(today or the release, seconds or GiB), from two processes that take turns."""
     names = ("users_m", "stations_m", "user_subnetwork", "station_subnetwork")
-    with tempfile.TemporaryDirectory() as folder:
+
+    def turn(process: subprocess.Popen[str]) -> list[str]:
+        print(repeats, file=process.stdin, flush=True)
+        return process.stdout.readline().split()
+
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         np.savez(path := Path(folder, "net.npz"), **{name: getattr(net, name) for name in names})
-        runs = [
-            [
-                _python(source, "-c", _TIMED, path, method, repeats).split()
-                for source in (ROOT, _release())
-            ]
-            for _ in range(rounds)
-        ]
+        command = [sys.executable, "-c", _TIMED, str(path), method]
+        start = partial(subprocess.Popen, command, stdin=PIPE, stdout=PIPE, text=True, cwd=folder)
+        both = [stack.enter_context(start(env=_environment(one))) for one in (ROOT, _release())]
+        for process in both:
+            process.stdout.readline()
+        runs = [[turn(process) for process in both] for _ in range(rounds)]
     return np.median(np.array(runs, float), axis=0)
 
 
@@ -96,7 +107,7 @@ def models() -> Rows:
             partial(sere.estimate, case.net, **central),
         )
         yield f"{name}, over the default", f"{ratio(other, plain, 15, 5):.2f}"
-    (now, _), (then, _) = _now_and_then(case.net, "sere_corrected", 7, 40)
+    (now, _), (then, _) = _now_and_then(case.net, "sere_corrected", 60, 5)
     yield f"`sere_corrected`, all users, over {RELEASE}", f"{now / then:.2f} ({1e3 * now:.0f} ms)"
 
 
@@ -127,7 +138,7 @@ def start_up() -> Rows:
         partial(_python, source, "-m", "pipeline", "run", *grid) for source in (ROOT, _release())
     )
     now(), then()
-    yield f"a tiny serial sweep, over {RELEASE}", f"{ratio(now, then, 7):.2f}"
+    yield f"a tiny serial sweep, over {RELEASE}", f"{ratio(now, then, 9):.2f}"
 
 
 def labels() -> Rows:
