@@ -193,7 +193,8 @@ class _Stderr:
 
 def console() -> int:
     """`main` for a process of its own, in which collecting garbage would be a fifth of start-up."""
-    gc.set_threshold(100_000, 2, 2)
+    gc.set_threshold(500_000)  # more objects than all imports make
+    gc.callbacks.append(lambda phase, info: gc.set_threshold(100_000, 2, 2))
     try:
         return main()
     finally:

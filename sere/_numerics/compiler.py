@@ -6,7 +6,7 @@ from functools import cache, cached_property
 from types import SimpleNamespace
 from typing import Any
 
-from llvmlite.binding import Linkage
+from llvmlite.binding import Linkage, parse_assembly
 from numba import types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
@@ -40,6 +40,19 @@ class _SelfContainedLibrary(JITCodeLibrary):
         super()._optimize_final_module()
 
 
+class _FinishedLibrary(_SelfContainedLibrary):
+    def _get_module_for_linking(self) -> Any:
+        """Names alone. Nothing links to it, and each process that loads it would parse the rest."""
+        names = (
+            one.name
+            for one in self._final_module.functions
+            if one.linkage == Linkage.external and not one.is_declaration
+        )
+        return parse_assembly(
+            "\n".join(f'define void @"{name}"() {{ ret void }}' for name in names)
+        )
+
+
 class _UnfinishedLibrary(_SelfContainedLibrary):
     """Only for linking into callers, which optimise and translate all that they hold anyway."""
 
@@ -61,7 +74,7 @@ def _announce() -> None:
 class _Compiler(Compiler):
     def compile_extra(self, function: Any) -> Any:
         _announce()
-        kind = _UnfinishedLibrary if self.state.flags.no_cpython_wrapper else _SelfContainedLibrary
+        kind = _UnfinishedLibrary if self.state.flags.no_cpython_wrapper else _FinishedLibrary
         self.state.library = kind(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         return super().compile_extra(function)
