@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any, cast
 
 from pipeline._errors import InputError
@@ -46,8 +46,14 @@ class PathLossMaker:
 
 
 def own_keys(values: dict[str, Any]) -> dict[str, Any]:
-    keys = {key.removeprefix(_PREFIX): values[key] for key in values if key.startswith(_PREFIX)}
-    return {key: value for key, value in keys.items() if key not in ("_target_", "_partial_")}
+    return {name: values[key] for name, key in _own_names(tuple(values))}
+
+
+@cache
+def _own_names(keys: tuple[str, ...]) -> list[tuple[str, str]]:
+    """Cached, since every network of a sweep asks."""
+    named = [(key.removeprefix(_PREFIX), key) for key in keys if key.startswith(_PREFIX)]
+    return [(name, key) for name, key in named if name not in ("_target_", "_partial_")]
 
 
 @contextmanager

@@ -30,8 +30,9 @@ def model_of(values: Values, method: str = "") -> Model:
     return model
 
 
-def model_on(net: sere.Network, values: Values) -> Model:
-    model = model_of(values)
+def model_on(net: sere.Network, values: Values, model: Model | None = None) -> Model:
+    """`model` is `model_of(values)`, if the caller has it."""
+    model = model or model_of(values)
     if values["precoder"] != OPTIMIZED:
         return model
     # For all users: for the central ones alone it would mute the rest.

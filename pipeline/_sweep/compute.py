@@ -18,6 +18,7 @@ from sere._internal import (
     Array,
     CombinationError,
     Downlink,
+    Model,
     Tally,
     clock,
     estimated,
@@ -57,7 +58,9 @@ def _run(study: Study, job: Job) -> JobResult:
     cells, links, shared_seconds = [], {}, {}
     for setting in dict.fromkeys(setting for _, setting in job.cells()):
         try:
-            links[setting] = _link(net, study.values(study.settings[setting]))
+            links[setting] = _link(
+                net, study.values(study.settings[setting]), study.models[setting]
+            )
             begun = clock()
             if not links[setting].model.is_the_papers:
                 links[setting].plan  # noqa: B018  (made once, and charged to each method)
@@ -86,11 +89,11 @@ def _run(study: Study, job: Job) -> JobResult:
     return JobResult(cells, arrays, clock() - start)
 
 
-def _link(net: sere.Network, values: Values) -> Downlink:
+def _link(net: sere.Network, values: Values, model: Model | None) -> Downlink:
     subnetwork = net.central if values["users"] == "central" else None
     if subnetwork is not None and not (net.user_subnetwork == subnetwork).any():
         raise CombinationError("the central subnetwork has no users")
-    return resolve(net, model_on(net, values), subnetwork)
+    return resolve(net, model_on(net, values, model), subnetwork)
 
 
 def _estimate(study: Study, method: str, setting: Setting, link: Downlink) -> CellResult:

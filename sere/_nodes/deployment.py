@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from sere import _checks
@@ -55,6 +56,8 @@ class Deployment:
 
 def checked_antennas(antennas: ArrayLike, stations: int) -> Indices:
     most = _checks.MAX_ANTENNAS
+    if type(antennas) is int and 1 <= antennas * stations <= most:
+        return np.full(stations, antennas)
     if (good := _checks.good_integers(antennas, stations, 1, most // max(stations, 1))) is not None:
         return good
     counts = _checks.per_item("antennas", antennas, stations, "station", 1, most)

@@ -30,7 +30,9 @@ def antennas_per_station(total: int, antennas: ArrayLike) -> Indices:
             raise ValueError(f"antennas add up to {counts.sum()}, but beta * K is {total}")
         return counts
     each = int(checked_antennas(antennas, 1)[0])
-    return np.diff(np.append(np.arange(0, total, each), total))
+    counts = np.full(-(-total // each), each)
+    counts[-1] = total - each * (len(counts) - 1)
+    return counts
 
 
 def drop_users(stations_m: Positions, K: int, seed: int) -> Positions:
