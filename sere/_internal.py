@@ -23,6 +23,7 @@ from sere._numerics.kernel_cache import cache_folder, sources_digest
 from sere._numerics.threads import clock, single_threaded_blas
 from sere._optimization.objective import OBJECTIVES
 from sere._optimization.search import VARIABLES as TUNABLE
+from sere._propagation.gains import ModelGains
 from sere._types import Array, PathLoss, Positions, Vector
 from sere.pathloss import _MODELS as PATHLOSS_MODELS
 
@@ -42,6 +43,7 @@ __all__ = [
     "Deployment",
     "Downlink",
     "Model",
+    "ModelGains",
     "PathLoss",
     "Positions",
     "Tally",

@@ -21,7 +21,7 @@ from sere._internal import (
     CLUSTERINGS,
     CombinationError,
     Deployment,
-    assemble,
+    ModelGains,
     check_size,
     check_spectral_size,
     checks,
@@ -69,9 +69,7 @@ def with_functions(config: Config) -> Study:
         maker.check_keys(plain | swept)
         for labels in itertools.islice(itertools.product(*swept.values()), _MOST_TRIED):
             model = maker(plain | dict(zip(swept, labels, strict=True)))
-            assemble(
-                Deployment(np.ones(1, np.int64), np.zeros((1, 2)), np.zeros((1, 2))), 1, 0, model
-            )
+            ModelGains(np.zeros((1, 2)), np.zeros((1, 2)), model, 0.0, None, 0)
     clusterings = {}
     for own in set(config.values_of("clustering")) - set(CLUSTERINGS):
         with users_code("clustering", own):
