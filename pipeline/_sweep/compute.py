@@ -11,6 +11,7 @@ from pipeline._config.schema import MONTE_CARLO
 from pipeline._config.settings import model_on
 from pipeline._store.layout import Status
 from pipeline._study import Study, Values
+from pipeline._sweep.allocator import keep_freed_memory
 from pipeline._sweep.jobs import CellResult, Job, JobResult, Setting
 from pipeline._sweep.warm_up import needs_of, warm_up
 from sere._internal import (
@@ -34,6 +35,7 @@ SENT_ARRAYS = ("users/power_w", "stations/power_w")
 
 
 def compute(study: Study, jobs: Sequence[Job]) -> list[JobResult]:
+    keep_freed_memory()
     warm_up(needs_of(study))
     with single_threaded_blas():
         return [_run(study, job) for job in jobs]

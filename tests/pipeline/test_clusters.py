@@ -1,5 +1,8 @@
 import os
+import platform
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import boto3
@@ -134,3 +137,21 @@ def test_an_s3_output_locks_resumes_and_reports(spawn, cli, monkeypatch):
     assert {"run/report.html", "run/tables/error.csv"} <= keys
     assert "run/.lease" not in keys
     assert cli("run", *SMALL, "output=s3://no-such-bucket/run").status == 2
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="concerns glibc's allocator")
+def test_a_worker_does_not_fault_in_each_block_anew():
+    code = """
+import resource, numpy as np
+from pipeline._sweep.allocator import keep_freed_memory
+for _ in range(2):
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(100):
+        np.ones(2**17)
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
+    keep_freed_memory()
+"""
+    as_dask_starts_it = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
+    printed = subprocess.check_output([sys.executable, "-c", code], env=as_dask_starts_it)
+    without, kept = map(int, printed.split())
+    assert kept < without / 10
