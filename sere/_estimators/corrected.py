@@ -47,12 +47,16 @@ def _away_from_zero_alpha(point: FixedPoint, m: int) -> FixedPoint:
 def _add_interference(
     link: Downlink,
     fluctuations: dict[int, Fluctuations],
+    moved: dict[int, Vector],
     users: Indices,
     inter_w: Vector,
     moments: Vector,
     threads: int,
 ) -> None:
-    """These users' mean interference; and its moments, in units of that mean plus the noise."""
+    """These users' mean interference; and its moments, in units of that mean plus the noise.
+
+    `moved` has all stations' true watts, for the subnetworks whose statistics are at another α.
+    """
     labels, reference = link.net.user_subnetwork[users], link.gains.reference
 
     def cross(m: int) -> Cross:
@@ -65,7 +69,12 @@ def _add_interference(
 
     leaks = list(ordered_map(sums_from, fluctuations, threads))
     for m, places, sums in leaks:
-        inter_w[places] += link.power_w[m] * reference * sums[:, 0]
+        mean_w = link.power_w[m] * sums[:, 0]
+        if m in moved:
+            mean_w = link.gains.received(
+                users[places], link.subnetworks.stations[m], moved[m], np.float64
+            )
+        inter_w[places] += reference * mean_w
     per_watt = reference / (link.noise_w + inter_w)
 
     def moments_from(leak: tuple[int, Indices, Vector]) -> tuple[Indices, tuple[Vector, ...]]:
@@ -82,20 +91,22 @@ def _add_interference(
 def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:
     reference, solve = link.gains.reference, stabilized.solver(link, iterations)
     points: dict[int, FixedPoint] = {}
+    sent, moved = Transmissions.silent(link), {}
 
     def transmit(m: int) -> Transmission:
         point = solve(m)
         points[m] = _away_from_zero_alpha(point, m)
+        if points[m] is not point:
+            moved[m] = sent.station_w
         return transmission(point, link.power_w[m], reference)
 
-    sent = Transmissions.silent(link)
     sent.add(link, transmit, link.transmitters, threads)
     fluctuations = {m: fluctuations_of(points[m]) for m in link.transmitters if points[m].mu.any()}
     inter_w, moments = np.zeros(len(link.users)), np.zeros((3, len(link.users)))
     step = max(1, _MOST_PAIRS_HELD // max(1, len(fluctuations)))
     for part in (slice(first, first + step) for first in range(0, len(link.users), step)):
         _add_interference(
-            link, fluctuations, link.users[part], inter_w[part], moments[:, part], threads
+            link, fluctuations, moved, link.users[part], inter_w[part], moments[:, part], threads
         )
     plain, floor_w = stabilized.reception(link, sent, inter_w), link.noise_w + inter_w
     serving = [m for m in fluctuations if len(link.served(m))]

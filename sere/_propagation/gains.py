@@ -68,7 +68,7 @@ class GainSource(ABC):
     def received(
         self, users: Indices, stations: Indices, shares: Vector, dtype: DTypeLike
     ) -> Vector:
-        """Each user's Σ θ share over these stations. `shares` has all stations', none over 1."""
+        """Each user's Σ θ share over these stations. `shares` has all stations'."""
         sums = np.zeros(len(users))
         if self.recipe and dtype is np.float32:
             gain_kernels.add_received(self.recipe, users, stations, shares, sums)

@@ -86,3 +86,14 @@ def test_users_may_be_taken_a_few_at_a_time(monkeypatch):
         sere.estimate(net, "sere_corrected", precision="double").rate, whole.rate, rtol=1e-12
     )
     assert_allclose(whole.inter_w, sere.estimate(net, precision="double").inter_w, rtol=1e-12)
+
+
+def test_a_square_subnetwork_interferes_as_in_the_limit():
+    """Its statistics are taken at a larger α, but its mean interference must not be."""
+    gains = np.random.default_rng(0).lognormal(-18, 1, (20, 20))
+    labels = np.arange(20) % 2
+    net = sere.Network.from_gains(gains, user_subnetwork=labels, station_subnetwork=labels)
+    got, limit = (
+        sere.estimate(net, method, noise_w=1e-16) for method in ("sere_corrected", "sere")
+    )
+    assert_allclose(got.inter_w, limit.inter_w, rtol=1e-9)
