@@ -14,7 +14,6 @@ class Members:
     """By label, the indices that carry it, ascending. Kernels take its two arrays."""
 
     def __init__(self, labels: Indices, count: int) -> None:
-        """The labels must lie under `count`."""
         self.order, self.starts = np.empty(len(labels), np.int64), np.empty(count + 1, np.int64)
         self.counts = np.zeros(count, np.int64)
         _counting_sort(ordinary(labels), self.counts, self.starts, self.order)
@@ -31,6 +30,8 @@ class Members:
 @kernel
 def _counting_sort(labels: Indices, counts: Indices, starts: Indices, order: Indices) -> None:
     for label in labels:
+        if not 0 <= label < len(counts):
+            raise ValueError("a label lies outside 0 to M - 1")
         counts[label] += 1
     starts[0] = first = 0
     for label in range(len(counts)):  # each start stands one place on, and ends as the next one

@@ -2,8 +2,7 @@
 
 Numba vectorises a loop at the width of its widest type, so one 64-bit value halves the speed of the
 rest, and a long formula waits on its own latency. Lanes take arithmetic, `<`, `<=`, `>`, `min`,
-`max` and
-`abs`. A scalar beside them takes their type, so single precision stays single.
+`max` and `abs`. A scalar beside them takes their type, so single precision stays single.
 
 Nothing is bounds-checked: a row must be `padded`.
 """
