@@ -109,6 +109,8 @@ def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:
             link, fluctuations, moved, link.users[part], inter_w[part], moments[:, part], threads
         )
     plain, floor_w = stabilized.reception(link, sent, inter_w), link.noise_w + inter_w
+    if finer := stabilized.refined(link, plain.rate):
+        return estimate(finer, iterations, threads)
     serving = [m for m in fluctuations if len(link.served(m))]
     served = zip(
         serving, ordered_map(lambda m: fluctuations[m].own(), serving, threads), strict=True

@@ -84,12 +84,16 @@ def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:
         reference = link.gains.reference
         sent.add(link, lambda m: transmission(solve(m), link.power_w[m], reference), left, threads)
     got = receive(link, sent, threads)
-    if link.dtype is np.float64 or link.tolerance <= (needed := _needed_tolerance(got.rate)):
-        return got
-    finer = replace(
-        link, tolerance=FINE_TOLERANCE, dtype=link.dtype if needed >= FINE_TOLERANCE else np.float64
-    )
-    return estimate(finer, iterations, threads)
+    finer = refined(link, got.rate)
+    return estimate(finer, iterations, threads) if finer else got
+
+
+def refined(link: Downlink, rate: Vector) -> Downlink | None:
+    """The link to go again with, if these rates are too low for its precision."""
+    if link.dtype is np.float64 or link.tolerance <= (needed := _needed_tolerance(rate)):
+        return None
+    dtype = link.dtype if needed >= FINE_TOLERANCE else np.float64
+    return replace(link, tolerance=FINE_TOLERANCE, dtype=dtype)
 
 
 def _needed_tolerance(rate: Vector) -> float:

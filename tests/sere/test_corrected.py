@@ -97,3 +97,13 @@ def test_a_square_subnetwork_interferes_as_in_the_limit():
         sere.estimate(net, method, noise_w=1e-16) for method in ("sere_corrected", "sere")
     )
     assert_allclose(got.inter_w, limit.inter_w, rtol=1e-9)
+
+
+@pytest.mark.parametrize("noise_w", [1e-9, 1e-8, 1e-7, 1e-6])
+def test_auto_precision_holds_under_strong_noise(noise_w):
+    net = sere.Network.random(9, 4, 500, pathloss=sere.pathloss.LogDistance(), shadowing_db=4)
+    auto, double = (
+        sere.estimate(net, "sere_corrected", noise_w=noise_w, precision=p).rate
+        for p in ("auto", "double")
+    )
+    assert_allclose(auto, double, rtol=0, atol=1e-4 * double.mean())
