@@ -18,7 +18,7 @@ from pipeline._config.compose import compose
 from pipeline._config.inputs import prepare
 from pipeline._report.formats import save_tables
 from pipeline._run import sweep
-from pipeline._store.folder import Folder
+from pipeline._store.format.folder import Folder
 from pipeline._sweep.warm_up import warm_up_everything
 
 

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from pipeline._merge import merge
     from pipeline._report.tables import difference_table, error_table, rate_table, speedup_table
     from pipeline._run import run
-    from pipeline._store.dataset import open_results
+    from pipeline._store.reading.dataset import open_results
     from pipeline._study import cell_seed
 
 # Loaded on first use, so that `sere --help` and workers import only what they need.
@@ -21,7 +21,7 @@ _HOMES = {
     "merge": "_merge",
     "error_table": "_report.tables",
     "load_network": "_load",
-    "open_results": "_store.dataset",
+    "open_results": "_store.reading.dataset",
     "rate_table": "_report.tables",
     "run": "_run",
     "speedup_table": "_report.tables",

@@ -12,10 +12,11 @@ from pipeline._axes import Level, Point, shown, snapped, sort_key
 from pipeline._config.functions import BUILT_IN_PATHLOSS, PathLossMaker
 from pipeline._config.validation import validate
 from pipeline._errors import InputError
-from pipeline._store import migration
-from pipeline._store.folder import Folder
-from pipeline._store.layout import VARIABLES, Layout, coordinate_values
-from pipeline._store.reader import Results
+from pipeline._store.format.coordinates import coordinate_values
+from pipeline._store.format.folder import Folder
+from pipeline._store.format.layout import VARIABLES, Layout
+from pipeline._store.reading import migration
+from pipeline._store.reading.reader import Results
 from pipeline._study import STREAM_VERSION, Study, Values
 from sere import Network
 from sere._internal import CLUSTERINGS, Array, Deployment, PathLoss, checks

@@ -13,14 +13,14 @@ from pipeline._config import sources
 from pipeline._config.compose import Arguments, compose
 from pipeline._config.inputs import prepare
 from pipeline._errors import RESUME, FailedCellsWarning, InputError
-from pipeline._store import lock
-from pipeline._store.dataset import open_results
-from pipeline._store.folder import Folder
-from pipeline._store.identity import Identity, join
-from pipeline._store.metadata import LostAttributesError
-from pipeline._store.reader import Results
-from pipeline._store.structure import conform, find_or_set_aside
-from pipeline._store.writer import Writer
+from pipeline._store.changing import lock
+from pipeline._store.changing.structure import conform, find_or_set_aside
+from pipeline._store.changing.writer import Writer
+from pipeline._store.format.folder import Folder
+from pipeline._store.format.metadata import LostAttributesError
+from pipeline._store.reading.dataset import open_results
+from pipeline._store.reading.identity import Identity, join
+from pipeline._store.reading.reader import Results
 from pipeline._study import Study
 from pipeline._sweep.backlog import backlog, require_fit
 from pipeline._sweep.doubts import accuracy_doubts

@@ -12,7 +12,7 @@ import xarray as xr
 from distributed import Client, Security
 
 import pipeline
-from pipeline._store import folder
+from pipeline._store.format import folder
 
 ROOT = Path(__file__).parents[1]
 SMALL = [

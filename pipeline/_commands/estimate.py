@@ -15,7 +15,7 @@ from pipeline._config.interpolation import escaped
 from pipeline._config.schema import FILE_KEYS, MONTE_CARLO
 from pipeline._config.settings import model_of, model_on
 from pipeline._errors import InputError, RunError, as_input_error
-from pipeline._store.folder import Folder
+from pipeline._store.format.folder import Folder
 from pipeline._study import Study, Values
 
 _FILES = ("rates.csv", "summary.txt", "map.png", "map.pdf")

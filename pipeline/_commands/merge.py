@@ -4,7 +4,7 @@ import shlex
 from argparse import Namespace
 
 from pipeline._merge import merge
-from pipeline._store.layout import Status
+from pipeline._store.format.layout import Status
 
 
 def main(options: Namespace) -> int:

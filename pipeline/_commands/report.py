@@ -26,9 +26,9 @@ from pipeline._report.formats import (
 )
 from pipeline._report.style import render
 from pipeline._report.tables import cells, keys_of, per_user, user_quantiles
-from pipeline._store.dataset import NoSuchGroupError, open_results
-from pipeline._store.folder import Folder
-from pipeline._store.layout import Status
+from pipeline._store.format.folder import Folder
+from pipeline._store.format.layout import Status
+from pipeline._store.reading.dataset import NoSuchGroupError, open_results
 
 _MOST_ROWS = 1000
 _PERCENTILES = {0.05: "p5", 0.5: "p50", 0.95: "p95"}

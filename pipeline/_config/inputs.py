@@ -97,8 +97,8 @@ def _kept_inputs(request: Request, sites: Sites) -> Deployment | None:
     if request.home is None:
         return None
     from pipeline._config.validation import validate
-    from pipeline._store.folder import Folder
-    from pipeline._store.reader import Results
+    from pipeline._store.format.folder import Folder
+    from pipeline._store.reading.reader import Results
 
     with suppress(InputError):
         results, given = Results(Folder(request.home)), sites.model_dump(include=set(FILE_KEYS))

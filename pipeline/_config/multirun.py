@@ -10,8 +10,8 @@ from typing import Any
 from pipeline._config.schema import Config
 from pipeline._config.validation import validate
 from pipeline._errors import InputError
-from pipeline._store.folder import Folder
-from pipeline._store.metadata import read_attributes
+from pipeline._store.format.folder import Folder
+from pipeline._store.format.metadata import read_attributes
 
 
 def _name(given: dict[str, Any]) -> str:

@@ -95,8 +95,8 @@ def _from_run(location: str) -> Layer:
     """Its saved file, which the user may have edited, or else the request that its store keeps."""
     import json
 
-    from pipeline._store.folder import Folder
-    from pipeline._store.metadata import read_attributes
+    from pipeline._store.format.folder import Folder
+    from pipeline._store.format.metadata import read_attributes
 
     head, _, last = location.rpartition("/")
     folder = Folder(head if last in SAVED_NAMES else location)

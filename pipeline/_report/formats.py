@@ -18,7 +18,7 @@ from pipeline._report.tables import (
     rate_table,
     speedup_table,
 )
-from pipeline._store.folder import Folder
+from pipeline._store.format.folder import Folder
 
 _TITLES = {
     "rate": "Mean rate in bit/s/Hz",

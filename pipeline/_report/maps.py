@@ -16,8 +16,8 @@ from pipeline._load import label_of, remake, stored_study
 from pipeline._report.curves import NothingToDrawError
 from pipeline._report.names import naming
 from pipeline._report.style import MOST_PANELS, finish, panels, spread, styled
-from pipeline._store.folder import Folder
-from pipeline._store.reader import Results
+from pipeline._store.format.folder import Folder
+from pipeline._store.reading.reader import Results
 from sere import Network
 from sere._internal import Vector
 

@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 from pipeline._axes import ESTIMATOR, FIXED_DIMS, METHOD, REALIZATION, axis_of, shown
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._errors import InputError
-from pipeline._store.layout import INNER_DIMS, Status
+from pipeline._store.format.layout import INNER_DIMS, Status
 from sere._internal import checks
 
 _OVER = REALIZATION

@@ -8,9 +8,9 @@ from dask.utils import format_bytes
 from pipeline._axes import METHOD, REALIZATION, shown
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._errors import InputError
-from pipeline._store.layout import Status
-from pipeline._store.migration import blocks
-from pipeline._store.reader import Results
+from pipeline._store.format.layout import Status
+from pipeline._store.reading.migration import blocks
+from pipeline._store.reading.reader import Results
 from pipeline._study import Study
 from pipeline._sweep.costs import Costs
 from pipeline._sweep.shards import Shard

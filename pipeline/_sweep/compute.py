@@ -9,7 +9,7 @@ import numpy as np
 import sere
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._config.settings import model_on
-from pipeline._store.layout import Status
+from pipeline._store.format.layout import Status
 from pipeline._study import Study, Values
 from pipeline._sweep.allocator import keep_freed_memory
 from pipeline._sweep.jobs import CellResult, Job, JobResult, Setting

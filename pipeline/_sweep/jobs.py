@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pipeline._axes import Point
 from pipeline._config.schema import MONTE_CARLO
-from pipeline._store.layout import Status
+from pipeline._store.format.layout import Status
 from sere._internal import Array, Tally
 
 Setting = int

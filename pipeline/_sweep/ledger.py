@@ -9,9 +9,9 @@ import numpy as np
 
 from pipeline._axes import METHOD, REALIZATION, Level, Point, in_working_order
 from pipeline._config.schema import MONTE_CARLO
-from pipeline._store.layout import SAMPLES, VARIABLES, Cell, Region, Status
-from pipeline._store.records import DRAWN, fingerprint, is_blank
-from pipeline._store.writer import Writer
+from pipeline._store.changing.writer import Writer
+from pipeline._store.format.layout import SAMPLES, VARIABLES, Cell, Region, Status
+from pipeline._store.format.records import DRAWN, fingerprint, is_blank
 from pipeline._study import Study
 from pipeline._sweep.compute import SENT_ARRAYS, USER_ARRAYS
 from pipeline._sweep.jobs import CellResult, Job, JobResult

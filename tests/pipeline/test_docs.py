@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 from pipeline._config.compose import compose
-from pipeline._store.layout import VARIABLES
+from pipeline._store.format.layout import VARIABLES
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

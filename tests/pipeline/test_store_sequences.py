@@ -20,7 +20,7 @@ import pipeline
 from pipeline._config.compose import compose
 from pipeline._config.inputs import prepare
 from pipeline._run import sweep
-from pipeline._store import folder
+from pipeline._store.format import folder
 from tests.support import SMALL, contents
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")

@@ -15,7 +15,8 @@ import zarr
 
 import pipeline
 from pipeline._config import schema
-from pipeline._store import folder, lock
+from pipeline._store.changing import lock
+from pipeline._store.format import folder
 from tests.support import ROOT, SMALL, assert_not_recomputed, assert_same_rates, contents, run
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")

@@ -7,12 +7,12 @@ import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
-from pipeline._axes import ESTIMATOR, METHOD
 from pipeline._errors import InputError
-from pipeline._store.arrays import DECODING_ERRORS, chunk_names, open_array
-from pipeline._store.folder import STORE, Folder
-from pipeline._store.layout import FLAGS, INNER_DIMS, INPUTS, VARIABLES, Layout, coordinate_values
-from pipeline._store.metadata import read_json, write_group
+from pipeline._store.format.arrays import DECODING_ERRORS, chunk_names, open_array
+from pipeline._store.format.coordinates import coordinates
+from pipeline._store.format.folder import STORE, Folder
+from pipeline._store.format.layout import FLAGS, INPUTS, VARIABLES, Layout
+from pipeline._store.format.metadata import read_json, write_group
 from sere._internal import Array, Deployment
 
 # Dimensions, units and meaning of what a store keeps of the user's files.
@@ -30,17 +30,6 @@ _FILLS = {"f": np.nan, "i": -1, "u": 0, "b": False, "T": ""}
 def input_arrays(deployment: Deployment | None) -> dict[str, Array]:
     found = {name: getattr(deployment, name, None) for name in _INPUTS}
     return {name: values for name, values in found.items() if values is not None}
-
-
-def coordinates(layout: Layout, group: str) -> dict[str, tuple[str, Array, dict[str, Any]]]:
-    """Each coordinate of a group, with its dimension, values and attributes."""
-    meanings = {dim: ("1", name) for dim, name in INNER_DIMS.items()}
-    meanings |= {axis.dim: (axis.units, axis.long_name) for axis in layout.cell_axes}
-    found = {}
-    for dim in layout.groups()[group]:
-        attrs = dict(zip(("units", "long_name"), meanings[dim], strict=True))
-        found[dim] = (dim, coordinate_values(layout.labels(dim)), attrs)
-    return found | ({ESTIMATOR: found[METHOD]} if METHOD in found else {})
 
 
 class Builder:

@@ -9,10 +9,10 @@ import numpy as np
 
 from pipeline._axes import METHOD
 from pipeline._config.schema import MONTE_CARLO
-from pipeline._store.checked import over_cells
-from pipeline._store.layout import VARIABLES, Cell, Region, Status
-from pipeline._store.reader import Results
-from pipeline._store.records import Key
+from pipeline._store.format.layout import VARIABLES, Cell, Region, Status
+from pipeline._store.format.records import Key
+from pipeline._store.reading.checked import over_cells
+from pipeline._store.reading.reader import Results
 from sere._internal import Array
 
 _FLUSH_SECONDS = 1.0

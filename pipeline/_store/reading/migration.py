@@ -8,10 +8,9 @@ import numpy as np
 
 from pipeline._axes import METHOD
 from pipeline._config.schema import MONTE_CARLO
-from pipeline._store.arrays import DamagedError
-from pipeline._store.checked import ALTERED, over_cells, read_checked, to_cells
-from pipeline._store.folder import STORE
-from pipeline._store.layout import (
+from pipeline._store.format.arrays import DamagedError
+from pipeline._store.format.folder import STORE
+from pipeline._store.format.layout import (
     SAMPLES,
     VARIABLES,
     Level,
@@ -21,8 +20,9 @@ from pipeline._store.layout import (
     group_of,
     within,
 )
-from pipeline._store.reader import Results
-from pipeline._store.records import DRAWN, Key, Records, fingerprint, is_blank
+from pipeline._store.format.records import DRAWN, Key, Records, fingerprint, is_blank
+from pipeline._store.reading.checked import ALTERED, over_cells, read_checked, to_cells
+from pipeline._store.reading.reader import Results
 from sere._internal import ESTIMATORS, Array
 
 

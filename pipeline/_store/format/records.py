@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from numcodecs import Zstd
 
-from pipeline._store.arrays import DECODING_ERRORS, DamagedError
-from pipeline._store.folder import Folder
-from pipeline._store.layout import ALL_SCALARS, VARIABLES, Layout, Region, extent, within
-from pipeline._store.metadata import RECORDS
+from pipeline._store.format.arrays import DECODING_ERRORS, DamagedError
+from pipeline._store.format.folder import Folder
+from pipeline._store.format.layout import ALL_SCALARS, VARIABLES, Layout, Region, extent, within
+from pipeline._store.format.metadata import RECORDS
 from sere._internal import Array
 
 DRAWN = "drawn"

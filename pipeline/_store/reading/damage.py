@@ -1,23 +1,15 @@
-"""Finding files that disagree with the records, and mending them.
+"""Finding files that disagree with the records."""
 
-What can be recovered is written back. The cells of anything else become pending.
-"""
-
-import tempfile
-from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
-
-import numpy as np
 
 from pipeline._axes import METHOD
 from pipeline._config.schema import MONTE_CARLO
-from pipeline._store import migration
-from pipeline._store.arrays import DamagedError
-from pipeline._store.checked import ALTERED, Checked, check, to_cells
-from pipeline._store.layout import VARIABLES, Region, Status, group_of, within
-from pipeline._store.reader import Results
-from pipeline._store.records import DRAWN, Key
+from pipeline._store.format.arrays import DamagedError
+from pipeline._store.format.layout import VARIABLES, Region, Status, group_of, within
+from pipeline._store.format.records import DRAWN, Key
+from pipeline._store.reading import migration
+from pipeline._store.reading.checked import ALTERED, Checked, check
+from pipeline._store.reading.reader import Results
 
 
 class Damage(NamedTuple):
@@ -35,7 +27,7 @@ class _Finding(NamedTuple):
     damage: list[Damage]
 
 
-def _tiles(results: Results) -> dict[str, list[Key]]:
+def suspect_chunks(results: Results) -> dict[str, list[Key]]:
     """Per variable, the chunks to look at, along its outer dimensions: present or expected."""
     layout = results.layout
     expected: dict[str, dict[str, Key]] = {
@@ -67,7 +59,7 @@ def _tiles(results: Results) -> dict[str, list[Key]]:
     return {path: list(keys.values()) for path, keys in expected.items()}
 
 
-def _inspect(results: Results, path: str, key: Key) -> _Finding:
+def inspect_chunk(results: Results, path: str, key: Key) -> _Finding:
     array, layout = results.array(path), results.layout
     region = layout.bounded(array.dims, layout.tile(array.steps, key))
     records = results.records.read(results.cells_of(path, region))
@@ -89,57 +81,16 @@ def _inspect(results: Results, path: str, key: Key) -> _Finding:
 def find_damage(results: Results) -> list[Damage]:
     """Writes nothing, and may be called during a run."""
     found = []
-    for path, keys in _tiles(results).items():
+    for path, keys in suspect_chunks(results).items():
         for key in keys:
             try:
                 if not results.has_records:
                     migration.read(
                         results, path, results.layout.tile(results.array(path).steps, key)
                     )
-                elif _inspect(results, path, key).damage:
+                elif inspect_chunk(results, path, key).damage:
                     results.forget()  # a run may have gone on since its records were read
-                    found += _inspect(results, path, key).damage
+                    found += inspect_chunk(results, path, key).damage
             except DamagedError as error:
                 found.append(Damage(error.file, error.problem))
     return list(dict.fromkeys(found))
-
-
-def _restore_records(results: Results) -> Iterator[Damage]:
-    for key in migration.block_keys(results):
-        try:
-            if results.has_records:
-                block = results.records.load(key)
-                # Killed while they gained samples: done as before, if their rows still say so.
-                if (
-                    reopened := (block["status"] == Status.PENDING) & ~np.isnan(block["rate"])
-                ).any():
-                    block["status"][reopened] = Status.DONE
-                    results.records.save(key, block)
-                continue
-        except DamagedError as error:
-            yield Damage(error.file, error.problem)
-        results.records.save(key, migration.derive(results, key))
-    results.has_records = True
-
-
-def repair(results: Results) -> list[Damage]:
-    """Records change first, so that a crash hides nothing. The caller holds the lock."""
-    found = list(_restore_records(results))
-    for path, keys in _tiles(results).items():  # rows first: losing them changes single values
-        # Rows may have swapped places, so none is written until all have been read.
-        with tempfile.TemporaryDirectory() as scratch:
-            staged: list[tuple[Region, list[Key], Path]] = []
-            for key in keys:
-                region, checked, undecodable, damage = _inspect(results, path, key)
-                found += damage
-                if checked.lost.any():
-                    lost = to_cells(results, path, checked.lost)
-                    results.records.clear(results.cells_of(path, region), lost)
-                if undecodable or checked.differs.any():
-                    np.save(file := Path(scratch, f"{len(staged)}.npy"), checked.values)
-                    staged.append((region, undecodable, file))
-            for region, undecodable, file in staged:
-                for chunk in undecodable:
-                    results.array(path).delete(chunk)
-                results.array(path).write(region, np.load(file))
-    return found

@@ -7,12 +7,12 @@ import numpy as np
 
 from pipeline._axes import ESTIMATOR, FIXED_DIMS, METHOD, REALIZATION
 from pipeline._errors import InputError
-from pipeline._store import migration
-from pipeline._store.building import coordinates
-from pipeline._store.folder import STORE, Folder
-from pipeline._store.layout import INNER_DIMS, VARIABLES, group_of
-from pipeline._store.metadata import CopyError, is_ours, require_known_format
-from pipeline._store.reader import Results
+from pipeline._store.format.coordinates import coordinates
+from pipeline._store.format.folder import STORE, Folder
+from pipeline._store.format.layout import INNER_DIMS, VARIABLES, group_of
+from pipeline._store.format.metadata import CopyError, is_ours, require_known_format
+from pipeline._store.reading import migration
+from pipeline._store.reading.reader import Results
 from sere._internal import Array, checks
 
 if TYPE_CHECKING:

@@ -9,13 +9,22 @@ import numpy as np
 from pipeline._axes import METHOD, shown
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._errors import InputError
-from pipeline._store import migration
-from pipeline._store.checked import over_cells, read_checked, to_cells
-from pipeline._store.identity import Identity
-from pipeline._store.layout import SAMPLES, VARIABLES, Layout, Level, Region, Status, extent, within
-from pipeline._store.reader import Results
-from pipeline._store.records import DRAWN, Key, fingerprint, is_blank
-from pipeline._store.writer import Reasons, save_records
+from pipeline._store.changing.writer import Reasons, save_records
+from pipeline._store.format.layout import (
+    SAMPLES,
+    VARIABLES,
+    Layout,
+    Level,
+    Region,
+    Status,
+    extent,
+    within,
+)
+from pipeline._store.format.records import DRAWN, Key, fingerprint, is_blank
+from pipeline._store.reading import migration
+from pipeline._store.reading.checked import over_cells, read_checked, to_cells
+from pipeline._store.reading.identity import Identity
+from pipeline._store.reading.reader import Results
 from sere._internal import Array
 
 TOLERANCE = 1e-4

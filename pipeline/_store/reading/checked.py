@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline._store.arrays import DamagedError
-from pipeline._store.layout import SAMPLES, VARIABLES, Region, Status, group_of
-from pipeline._store.reader import Results
-from pipeline._store.records import DRAWN, fingerprint, is_blank
+from pipeline._store.format.arrays import DamagedError
+from pipeline._store.format.layout import SAMPLES, VARIABLES, Region, Status, group_of
+from pipeline._store.format.records import DRAWN, fingerprint, is_blank
+from pipeline._store.reading.reader import Results
 from sere._internal import Array
 
 ALTERED = "stale, or was rewritten by another program"

@@ -3,16 +3,13 @@
 import itertools
 import json
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from pipeline._axes import METHOD, REALIZATION, Axis, Level, Point, cell_axes, in_working_order
-from sere._internal import Array
 
 FORMAT_VERSION = 2
 INPUTS = "inputs"
@@ -132,20 +129,6 @@ FLAGS = {
 
 def group_of(path: str) -> str:
     return path.rpartition("/")[0]
-
-
-def coordinate_values(labels: Sequence[Any]) -> Array:
-    """One type for all: null is NaN among numbers, and beside a name every label is text."""
-    if isinstance(labels, range):
-        return np.arange(len(labels))
-    kinds = set(map(type, labels))
-    if str in kinds or (bool in kinds and len(kinds) > 1):
-        return np.array(
-            [one if isinstance(one, str) else json.dumps(one) for one in labels], object
-        )
-    if kinds == {int}:
-        return np.array(labels, np.int64 if max(labels) < 2**63 else np.uint64)
-    return np.array(labels, bool if kinds == {bool} else float)
 
 
 @dataclass(frozen=True)

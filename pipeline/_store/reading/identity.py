@@ -18,8 +18,8 @@ from pipeline._config.schema import (
 )
 from pipeline._config.validation import validate
 from pipeline._errors import InputError
-from pipeline._store.layout import VARIABLES, Layout, group_of
-from pipeline._store.reader import Results
+from pipeline._store.format.layout import VARIABLES, Layout, group_of
+from pipeline._store.reading.reader import Results
 from pipeline._study import STREAM_VERSION, Study
 from sere import Network
 

@@ -1,0 +1,1 @@
+"""Creating, growing, mending, filling and merging a store, under its lock."""

@@ -1,0 +1,1 @@
+"""Reading and checking a store. Nothing here writes."""
