@@ -14,10 +14,9 @@ import numpy as np
 import pipeline
 import sere
 from benchmarks.measure import machine, table
-from pipeline._config.compose import compose
-from pipeline._config.inputs import prepare
 from pipeline._report.formats import save_tables
 from pipeline._run import sweep
+from pipeline._runs.requests import compose, prepare
 from pipeline._store.format.folder import Folder
 from pipeline._sweep.warm_up import warm_up_everything
 

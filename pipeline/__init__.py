@@ -7,20 +7,20 @@ from pipeline._errors import FailedCellsWarning, InputError, RunError
 
 if TYPE_CHECKING:
     import pipeline.plots as plots
-    from pipeline._load import load_network
     from pipeline._merge import merge
     from pipeline._report.tables import difference_table, error_table, rate_table, speedup_table
     from pipeline._run import run
+    from pipeline._runs.load import load_network
     from pipeline._store.reading.dataset import open_results
-    from pipeline._study import cell_seed
+    from pipeline._study.study import cell_seed
 
 # Loaded on first use, so that `sere --help` and workers import only what they need.
 _HOMES = {
-    "cell_seed": "_study",
+    "cell_seed": "_study.study",
     "difference_table": "_report.tables",
     "merge": "_merge",
     "error_table": "_report.tables",
-    "load_network": "_load",
+    "load_network": "_runs.load",
     "open_results": "_store.reading.dataset",
     "rate_table": "_report.tables",
     "run": "_run",

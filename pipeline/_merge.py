@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from pipeline._axes import METHOD, REALIZATION
-from pipeline._config import sources
 from pipeline._config.schema import Config
 from pipeline._config.validation import validate
 from pipeline._errors import RESUME, InputError
+from pipeline._runs import saved
 from pipeline._store.changing import lock
 from pipeline._store.changing.merging import Merger, Part
 from pipeline._store.changing.structure import conform
@@ -53,7 +53,7 @@ def merge(inputs: Iterable[_Location], output: _Location) -> "xr.Dataset":
         if existing is not None and existing.has_records:
             Merger([Part(one, target) for one in (existing, *stores)], target.layout).check()
         results = conform(folder, existing, target, config.content(), stores[0].deployment)
-        sources.save(folder, config)
+        saved.save(folder, config)
         parts = [Part(one, target) for one in (results, *stores)]
         copied = Merger(parts, results.layout).write(results, check_lock)
     _log.info("%s: copied %s cells from %s stores", folder, f"{copied:,}", len(stores))

@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from pipeline._clusters import executor_for
 from pipeline._clusters.base import Executor
-from pipeline._config import sources
-from pipeline._config.compose import Arguments, compose
-from pipeline._config.inputs import prepare
 from pipeline._errors import RESUME, FailedCellsWarning, InputError
+from pipeline._runs import saved
+from pipeline._runs.requests import Arguments, compose, prepare
 from pipeline._store.changing import lock
 from pipeline._store.changing.structure import conform, find_or_set_aside
 from pipeline._store.changing.writer import Writer
@@ -21,7 +20,7 @@ from pipeline._store.format.metadata import LostAttributesError
 from pipeline._store.reading.dataset import open_results
 from pipeline._store.reading.identity import Identity, join
 from pipeline._store.reading.reader import Results
-from pipeline._study import Study
+from pipeline._study.study import Study
 from pipeline._sweep.backlog import backlog, require_fit
 from pipeline._sweep.doubts import accuracy_doubts
 from pipeline._sweep.driver import Driver, Summary
@@ -112,7 +111,7 @@ def sweep(study: Study, client: Any = None) -> Summary:
             study, keeps_powers="users/power_w" in target.layout.variables
         )
         results = conform(folder, existing, target, request.content(), study.deployment)
-        sources.save(folder, request)
+        saved.save(folder, request)
 
         total = backlog(study, results)
         _log.info(

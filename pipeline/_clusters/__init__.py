@@ -4,7 +4,7 @@ from pkgutil import resolve_name
 from typing import Any
 
 from pipeline._clusters.base import Executor
-from pipeline._study import Study
+from pipeline._study.study import Study
 
 # By name, so that only the kind in use is imported.
 _KINDS = {

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from importlib.util import find_spec
 from pathlib import Path
 
-from pipeline._study import Study
+from pipeline._study.study import Study
 from pipeline._sweep.batching import Task
 from pipeline._sweep.compute import compute
 from pipeline._sweep.jobs import JobResult

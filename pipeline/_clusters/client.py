@@ -18,7 +18,7 @@ from distributed import Client, Future, KilledWorker
 import sere
 from pipeline._clusters.base import TASKS_PER_THREAD, Executor, Finished, usable_bytes
 from pipeline._errors import InputError, RunError
-from pipeline._study import Study
+from pipeline._study.study import Study
 from pipeline._sweep.batching import Task
 from pipeline._sweep.compute import compute
 

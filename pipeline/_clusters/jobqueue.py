@@ -21,7 +21,7 @@ from pipeline._clusters.fleet import Fleet
 from pipeline._clusters.queues import QUEUES, QueueError
 from pipeline._config.schema import Queue
 from pipeline._errors import InputError
-from pipeline._study import Study
+from pipeline._study.study import Study
 from pipeline._sweep.interrupts import uninterrupted
 
 _ENVIRONMENT = [

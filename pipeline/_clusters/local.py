@@ -17,7 +17,7 @@ from pipeline._clusters.base import TASKS_PER_THREAD, machine_bytes, usable_byte
 from pipeline._clusters.client import ClientExecutor, dashboard_address
 from pipeline._config.schema import Local
 from pipeline._errors import RunError
-from pipeline._study import Study
+from pipeline._study.study import Study
 from pipeline._sweep.backlog import largest_cell
 from pipeline._sweep.interrupts import uninterrupted
 

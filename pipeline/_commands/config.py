@@ -2,10 +2,9 @@
 
 from argparse import Namespace
 
-from pipeline._config.compose import compose
-from pipeline._config.inputs import prepare
 from pipeline._config.sources import to_yaml
-from pipeline._study import Study
+from pipeline._runs.requests import compose, prepare
+from pipeline._study.study import Study
 
 
 def studies(options: Namespace) -> list[Study]:

@@ -9,14 +9,14 @@ import pandas as pd
 
 import sere
 from pipeline._axes import METHOD, axis_of
-from pipeline._config.compose import Request, compose
-from pipeline._config.inputs import prepare
+from pipeline._config.compose import Request
 from pipeline._config.interpolation import escaped
 from pipeline._config.schema import FILE_KEYS, MONTE_CARLO
 from pipeline._config.settings import model_of, model_on
 from pipeline._errors import InputError, RunError, as_input_error
+from pipeline._runs.requests import compose, prepare
 from pipeline._store.format.folder import Folder
-from pipeline._study import Study, Values
+from pipeline._study.study import Study, Values
 
 _FILES = ("rates.csv", "summary.txt", "map.png", "map.pdf")
 _KEY_OF_FLAG = {key: f"network.{key}" for key in (*FILE_KEYS, "shadowing_db")} | {

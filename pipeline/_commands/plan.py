@@ -10,7 +10,7 @@ from pipeline._clusters import executor_for
 from pipeline._commands.config import studies
 from pipeline._config.schema import MONTE_CARLO, Remote, Serial
 from pipeline._run import preview
-from pipeline._study import Study
+from pipeline._study.study import Study
 from pipeline._sweep.backlog import backlog, largest_cell, require_fit
 from pipeline._sweep.batching import task_seconds
 from pipeline._sweep.costs import Costs

@@ -1,9 +1,8 @@
 """Layering: the defaults and groups (by Hydra), then the user's file, then the overrides."""
 
-import os
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import deepcopy
 from functools import lru_cache
@@ -16,7 +15,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from pipeline._config import overrides, sources, yaml_files
+from pipeline._config import yaml_files
 from pipeline._config.interpolation import protected, resolved
 from pipeline._config.overrides import DELETE, Change
 from pipeline._config.schema import DEFAULTS, MODEL_KEYS, Config, Sweep
@@ -24,8 +23,6 @@ from pipeline._config.sources import Layer
 from pipeline._config.validation import validate
 from pipeline._errors import InputError
 from sere._internal import PATHLOSS_MODELS, checks
-
-Arguments = str | os.PathLike[str] | Mapping[str, Any] | Sequence[Any]
 
 GROUPS = ("experiment", "network", "pathloss", "cluster")
 _PACKAGE = Path(__file__).parent.parent
@@ -54,40 +51,8 @@ class Request(NamedTuple):
     """The run whose saved config this starts from."""
 
 
-def compose(
-    arguments: Arguments, config_dir: str | None = None, multirun: bool = False
-) -> list[Request]:
-    """One request per job. `arguments` are overrides, dictionaries, and at most one file or run."""
-    items = [arguments] if isinstance(arguments, str | os.PathLike | Mapping) else list(arguments)
-    texts = [str(item) for item in items if not isinstance(item, Mapping)]
-    files = [item for item in texts if overrides.is_file(item)]
-    if len(files) > 1:
-        raise InputError(
-            f"'{files[1]}' is not key=value, and '{files[0]}' is already the config file"
-        )
-    jobs = overrides.parse([item for item in texts if item not in files], multirun)
-    with _search_folder(config_dir) as (folder, own_configs):
-        layers = [sources.from_argument(str(path)) for path in (*own_configs, *files)]
-        layers += [sources.from_mapping(item) for item in items if isinstance(item, Mapping)]
-        requests = [_compose_one(folder, [*layers, Layer(job.changes)]) for job in jobs]
-    return _with_own_stores(requests, jobs) if multirun else requests
-
-
-def _with_own_stores(requests: list[Request], jobs: list[overrides.Job]) -> list[Request]:
-    from pipeline._config.multirun import outputs
-
-    distinct: dict[str, tuple[Request, overrides.Job]] = {}
-    for request, job in zip(requests, jobs, strict=True):
-        distinct.setdefault(repr(request.config.content()), (request, job))
-    found = outputs([(one.config, job.given, job.swept) for one, job in distinct.values()])
-    return [
-        request._replace(config=request.config.model_copy(update={"output": output}))
-        for (request, _), output in zip(distinct.values(), found, strict=True)
-    ]
-
-
 @contextmanager
-def _search_folder(config_dir: str | None) -> Iterator[tuple[Path, list[Path]]]:
+def search_folder(config_dir: str | None) -> Iterator[tuple[Path, list[Path]]]:
     """Hydra misreads many real files, so it gets clean copies, laid over the packaged ones."""
     if config_dir is None:
         yield CONF, []
@@ -194,7 +159,7 @@ def _is_section(parent: DictConfig, name: str) -> bool:
     return plain and not OmegaConf.is_missing(parent, name) and OmegaConf.is_dict(parent[name])
 
 
-def _compose_one(folder: Path, layers: list[Layer]) -> Request:
+def layered(folder: Path, layers: list[Layer]) -> Request:
     chosen, changes = _choose_groups(folder, layers)
     config = deepcopy(_hydra_compose(folder, tuple(sorted(chosen.items()))))
     config.experiment = chosen.get("experiment", "quick")

@@ -1,10 +1,8 @@
-"""What a user may give as a layer of settings: a file, a run's folder, or a dictionary."""
+"""What a user may give as a layer of settings: the content of a file, or a dictionary."""
 
 import os
 import re
-import tempfile
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from omegaconf import OmegaConf
@@ -16,12 +14,6 @@ from pipeline._config.schema import Config
 from pipeline._config.values import MAX_AXIS_VALUES
 from pipeline._errors import InputError
 
-SAVED_NAMES = ("config.resolved.yaml", "config.yaml")
-_MARK = "# Written by SERE"
-_HEADER = f"""{_MARK}: the latest request to this store. `sere run` accepts it.
-# While this file lies beside its store, that folder is the output, wherever it has moved.
-"""
-
 
 class Layer(NamedTuple):
     changes: list[Change]
@@ -32,13 +24,6 @@ class Layer(NamedTuple):
 def to_yaml(config: Config) -> str:
     """A file that `compose` turns back into the same configuration."""
     return yaml_files.dump(escaped(config.content()))
-
-
-def save(folder: Any, config: Config) -> None:
-    """Never over a config.yaml of the user's own."""
-    present = folder.read("config.yaml")
-    ours = present is None or _MARK.encode() in present[:30]
-    folder.write(SAVED_NAMES[ours], _HEADER + to_yaml(config))
 
 
 def from_content(content: dict[str, Any], source: object, home: str | None = None) -> Layer:
@@ -75,39 +60,3 @@ def _plain(value: Any, depth: int) -> Any:
             for one, _ in zip(value, range(MAX_AXIS_VALUES + 1), strict=False)
         ]
     return value
-
-
-def from_argument(argument: str) -> Layer:
-    path = Path(argument).expanduser()
-    if "://" in argument or path.is_dir():
-        return _from_run(argument)
-    if path.suffix.lower() not in yaml_files.SUFFIXES and not path.exists():
-        raise InputError(
-            f"'{argument}' is neither a config file, a run's folder nor key=value, as in seed=1"
-        )
-    content = yaml_files.read(path)[0]
-    beside = any((path.parent / name).exists() for name in ("results.zarr", ".lock"))
-    saved = path.name in SAVED_NAMES and beside and _MARK.encode() in path.read_bytes()[:30]
-    return from_content(content, path, str(path.parent) if saved else None)
-
-
-def _from_run(location: str) -> Layer:
-    """Its saved file, which the user may have edited, or else the request that its store keeps."""
-    import json
-
-    from pipeline._store.format.folder import Folder
-    from pipeline._store.format.metadata import read_attributes
-
-    head, _, last = location.rpartition("/")
-    folder = Folder(head if last in SAVED_NAMES else location)
-    with folder.explained("It cannot be read.", InputError):
-        for name in SAVED_NAMES:
-            if _MARK.encode() in (data := folder.read(name) or b"")[:30]:
-                with tempfile.TemporaryDirectory() as scratch:
-                    (path := Path(scratch, name)).write_bytes(data)
-                    content = yaml_files.read(Path(folder.path(name)) if folder.is_local else path)[
-                        0
-                    ]
-                return from_content(content, folder, str(folder))
-        content = escaped(json.loads(read_attributes(folder)[0]["config"]))
-    return from_content(content, folder, str(folder))

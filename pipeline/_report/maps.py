@@ -12,10 +12,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 
 from pipeline._axes import REALIZATION, Level
-from pipeline._load import label_of, remake, stored_study
 from pipeline._report.curves import NothingToDrawError
 from pipeline._report.names import naming
 from pipeline._report.style import MOST_PANELS, finish, panels, spread, styled
+from pipeline._runs.load import label_of, remake, stored_study
 from pipeline._store.format.folder import Folder
 from pipeline._store.reading.reader import Results
 from sere import Network

@@ -11,7 +11,7 @@ from pipeline._errors import InputError
 from pipeline._store.format.layout import Status
 from pipeline._store.reading.migration import blocks
 from pipeline._store.reading.reader import Results
-from pipeline._study import Study
+from pipeline._study.study import Study
 from pipeline._sweep.costs import Costs
 from pipeline._sweep.shards import Shard
 from sere._internal import Array

@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from pipeline._config.schema import MONTE_CARLO, OPTIMIZED
-from pipeline._study import Study
+from pipeline._study.study import Study
 from pipeline._sweep.costs import Costs
 from pipeline._sweep.jobs import Job
 

@@ -10,7 +10,7 @@ import sere
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._config.settings import model_on
 from pipeline._store.format.layout import Status
-from pipeline._study import Study, Values
+from pipeline._study.study import Study, Values
 from pipeline._sweep.allocator import keep_freed_memory
 from pipeline._sweep.jobs import CellResult, Job, JobResult, Setting
 from pipeline._sweep.warm_up import needs_of, warm_up

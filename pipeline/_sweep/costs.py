@@ -7,7 +7,7 @@ import numpy as np
 
 from pipeline._axes import Level
 from pipeline._config.schema import MONTE_CARLO, OPTIMIZED
-from pipeline._study import Study, Values
+from pipeline._study.study import Study, Values
 from sere._internal import ESTIMATORS
 
 WORKER_BASE_BYTES = 450e6  # a worker that has to compile the kernels

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pipeline._study import Study
+from pipeline._study.study import Study
 from sere._internal import Model, outside_range
 
 

@@ -9,7 +9,7 @@ from pipeline._clusters.base import TASKS_PER_THREAD, Executor
 from pipeline._errors import RESUME, RunError
 from pipeline._store.changing.writer import Writer
 from pipeline._store.format.layout import Status
-from pipeline._study import Study
+from pipeline._study.study import Study
 from pipeline._sweep.backlog import Backlog
 from pipeline._sweep.batching import Batcher, Task, task_seconds
 from pipeline._sweep.interrupts import uninterrupted

@@ -12,7 +12,7 @@ from pipeline._config.schema import MONTE_CARLO
 from pipeline._store.changing.writer import Writer
 from pipeline._store.format.layout import SAMPLES, VARIABLES, Cell, Region, Status
 from pipeline._store.format.records import DRAWN, fingerprint, is_blank
-from pipeline._study import Study
+from pipeline._study.study import Study
 from pipeline._sweep.compute import SENT_ARRAYS, USER_ARRAYS
 from pipeline._sweep.jobs import CellResult, Job, JobResult
 from pipeline._sweep.shards import Shard

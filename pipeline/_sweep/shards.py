@@ -3,7 +3,7 @@
 import numpy as np
 
 from pipeline._axes import sort_key
-from pipeline._study import Study
+from pipeline._study.study import Study
 from pipeline._sweep.costs import Costs
 from sere._internal import Array
 

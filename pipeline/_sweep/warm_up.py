@@ -15,7 +15,7 @@ from llvmlite.binding import get_host_cpu_name
 import sere
 from pipeline import _flock
 from pipeline._config.schema import MONTE_CARLO
-from pipeline._study import Study
+from pipeline._study.study import Study
 from sere._internal import ESTIMATORS, cache_folder, sources_digest
 
 

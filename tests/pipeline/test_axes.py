@@ -113,7 +113,7 @@ def test_the_other_keys_as_axes():
 
 
 def test_what_an_axis_leaves_unchanged_is_made_once(monkeypatch):
-    from pipeline import _study
+    from pipeline._study import study as _study
     from pipeline._sweep import compute
 
     run("output=warm")

@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 
-from pipeline._config.compose import compose
+from pipeline._runs.requests import compose
 from pipeline._store.format.layout import VARIABLES
 from tests.support import ROOT
 

@@ -10,7 +10,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import pipeline
-from pipeline._config.compose import CONF, compose
+from pipeline._config.compose import CONF
+from pipeline._runs.requests import compose
 from tests.support import ROOT, SMALL, assert_not_recomputed, contents, run
 
 VALUES = {

@@ -9,8 +9,7 @@ import xarray as xr
 import zarr
 
 import pipeline
-from pipeline._config.compose import compose
-from pipeline._config.inputs import prepare
+from pipeline._runs.requests import compose, prepare
 from pipeline._store.format import folder
 from pipeline._sweep.backlog import backlog
 from tests.support import ROOT, assert_not_recomputed, assert_same_rates, contents, run

@@ -17,9 +17,8 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 import pipeline
-from pipeline._config.compose import compose
-from pipeline._config.inputs import prepare
 from pipeline._run import sweep
+from pipeline._runs.requests import compose, prepare
 from pipeline._store.format import folder
 from tests.support import SMALL, contents
 

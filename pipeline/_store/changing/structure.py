@@ -18,7 +18,7 @@ from pipeline._store.format.layout import FORMAT_VERSION
 from pipeline._store.format.metadata import LostAttributesError, write_attributes
 from pipeline._store.reading.identity import Identity
 from pipeline._store.reading.reader import Results
-from pipeline._study import STREAM_VERSION
+from pipeline._study.study import STREAM_VERSION
 from sere._internal import Deployment
 
 _LIBRARIES = (

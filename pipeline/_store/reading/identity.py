@@ -20,7 +20,7 @@ from pipeline._config.validation import validate
 from pipeline._errors import InputError
 from pipeline._store.format.layout import VARIABLES, Layout, group_of
 from pipeline._store.reading.reader import Results
-from pipeline._study import STREAM_VERSION, Study
+from pipeline._study.study import STREAM_VERSION, Study
 from sere import Network
 
 _ANTENNAS = "network.antennas (per station)"

@@ -2,7 +2,6 @@
 
 import itertools
 import warnings
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from pipeline._config.functions import BUILT_IN_PATHLOSS, PathLossMaker, load, u
 from pipeline._config.schema import FILE_KEYS, NOISE_KEYS, PATH_KEYS, Config, Sites
 from pipeline._config.settings import model_of
 from pipeline._errors import InputError, as_input_error
-from pipeline._study import Study
+from pipeline._study.study import Study
 from sere import FileWarning, pathloss
 from sere._internal import (
     CLUSTERINGS,
@@ -32,7 +31,8 @@ from sere._internal import (
 _MOST_TRIED = 10_000
 
 
-def prepare(request: Request) -> Study:
+def study_of(request: Request, kept: Deployment | None = None) -> Study:
+    """`kept` stands for the files that the request names."""
     if any(value is not None for key in NOISE_KEYS for value in request.config.values_of(key)):
         request = request._replace(
             config=_fixed(request, {"snr_db": [None]}, " or ".join(NOISE_KEYS))
@@ -40,7 +40,7 @@ def prepare(request: Request) -> Study:
     config = request.config
     study = with_functions(config)
     if isinstance(sites := config.network, Sites):
-        deployment = _kept_inputs(request, sites) or _read(config, sites)
+        deployment = kept or _read(config, sites)
         study = replace(
             study, config=_fit_to_files(request, sites, deployment), deployment=deployment
         )
@@ -90,29 +90,6 @@ def _read(config: Config, sites: Sites) -> Deployment:
             "leave noise_dbm and bandwidth_hz out"
         )
     return replace(nodes, notes=(*nodes.notes, *doubts))
-
-
-def _kept_inputs(request: Request, sites: Sites) -> Deployment | None:
-    """What a run read from its files, for a request that starts from that run's saved config."""
-    if request.home is None:
-        return None
-    from pipeline._config.validation import validate
-    from pipeline._store.format.folder import Folder
-    from pipeline._store.reading.reader import Results
-
-    with suppress(InputError):
-        results, given = Results(Folder(request.home)), sites.model_dump(include=set(FILE_KEYS))
-        held = validate(results.config).network.model_dump(include=set(FILE_KEYS))
-        differs = held.get("antennas") != sites.antennas
-        may_differ = differs and sites.antennas and not sites.merge_sites
-        same = held | ({"antennas": sites.antennas} if may_differ else {}) == given
-        files = [Path(given[key]).expanduser() for key in PATH_KEYS if given[key]]
-        at_home = Folder(request.config.output).place == results.folder.place
-        if same and (at_home or not all(map(Path.exists, files))) and (kept := results.deployment):
-            note = f"read: the sites kept in {request.home}, and not its input files"
-            antennas = np.full(len(kept.antennas), sites.antennas) if differs else kept.antennas
-            return replace(kept, antennas=antennas, notes=(note,))
-    return None
 
 
 def _fixed(request: Request, axes: dict[str, Any], cause: str) -> Config:

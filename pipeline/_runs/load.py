@@ -17,7 +17,7 @@ from pipeline._store.format.folder import Folder
 from pipeline._store.format.layout import VARIABLES, Layout
 from pipeline._store.reading import migration
 from pipeline._store.reading.reader import Results
-from pipeline._study import STREAM_VERSION, Study, Values
+from pipeline._study.study import STREAM_VERSION, Study, Values
 from sere import Network
 from sere._internal import CLUSTERINGS, Array, Deployment, PathLoss, checks
 

@@ -1,0 +1,1 @@
+"""Finding and opening a run's folder: its saved request, its inputs and its networks."""

@@ -1,0 +1,81 @@
+"""From a command's arguments to its studies. The store's modules load only if a run is named."""
+
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pipeline._config import overrides, sources
+from pipeline._config.compose import Request, layered, search_folder
+from pipeline._config.schema import FILE_KEYS, PATH_KEYS, Sites
+from pipeline._config.sources import Layer
+from pipeline._config.validation import validate
+from pipeline._errors import InputError
+from pipeline._runs import saved
+from pipeline._study.inputs import study_of
+from pipeline._study.study import Study
+from sere._internal import Deployment
+
+Arguments = str | os.PathLike[str] | Mapping[str, Any] | Sequence[Any]
+
+
+def compose(
+    arguments: Arguments, config_dir: str | None = None, multirun: bool = False
+) -> list[Request]:
+    """One request per job. `arguments` are overrides, dictionaries, and at most one file or run."""
+    items = [arguments] if isinstance(arguments, str | os.PathLike | Mapping) else list(arguments)
+    texts = [str(item) for item in items if not isinstance(item, Mapping)]
+    files = [item for item in texts if overrides.is_file(item)]
+    if len(files) > 1:
+        raise InputError(
+            f"'{files[1]}' is not key=value, and '{files[0]}' is already the config file"
+        )
+    jobs = overrides.parse([item for item in texts if item not in files], multirun)
+    with search_folder(config_dir) as (folder, own_configs):
+        layers = [saved.from_argument(str(path)) for path in (*own_configs, *files)]
+        layers += [sources.from_mapping(item) for item in items if isinstance(item, Mapping)]
+        requests = [layered(folder, [*layers, Layer(job.changes)]) for job in jobs]
+    return _with_own_stores(requests, jobs) if multirun else requests
+
+
+def _with_own_stores(requests: list[Request], jobs: list[overrides.Job]) -> list[Request]:
+    from pipeline._runs.multirun import outputs
+
+    distinct: dict[str, tuple[Request, overrides.Job]] = {}
+    for request, job in zip(requests, jobs, strict=True):
+        distinct.setdefault(repr(request.config.content()), (request, job))
+    found = outputs([(one.config, job.given, job.swept) for one, job in distinct.values()])
+    return [
+        request._replace(config=request.config.model_copy(update={"output": output}))
+        for (request, _), output in zip(distinct.values(), found, strict=True)
+    ]
+
+
+def prepare(request: Request) -> Study:
+    return study_of(request, _kept_inputs(request))
+
+
+def _kept_inputs(request: Request) -> Deployment | None:
+    """What a run read from its files, for a request that starts from that run's saved config."""
+    if request.home is None or not isinstance(sites := request.config.network, Sites):
+        return None
+    from pipeline._store.format.folder import Folder
+    from pipeline._store.reading.reader import Results
+
+    with suppress(InputError):
+        results, given = Results(Folder(request.home)), sites.model_dump(include=set(FILE_KEYS))
+        held = validate(results.config).network.model_dump(include=set(FILE_KEYS))
+        differs = held.get("antennas") != sites.antennas
+        may_differ = differs and sites.antennas and not sites.merge_sites
+        same = held | ({"antennas": sites.antennas} if may_differ else {}) == given
+        files = [Path(given[key]).expanduser() for key in PATH_KEYS if given[key]]
+        at_home = Folder(request.config.output).place == results.folder.place
+        if same and (at_home or not all(map(Path.exists, files))) and (kept := results.deployment):
+            note = f"read: the sites kept in {request.home}, and not its input files"
+            antennas = np.full(len(kept.antennas), sites.antennas) if differs else kept.antennas
+            return replace(kept, antennas=antennas, notes=(note,))
+    return None

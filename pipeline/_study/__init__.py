@@ -1,0 +1,1 @@
+"""A configuration with its files and functions loaded, and checked."""
