@@ -8,7 +8,6 @@ from time import monotonic
 from typing import TYPE_CHECKING, Any
 
 from pipeline._clusters import executor_for
-from pipeline._clusters.base import Executor
 from pipeline._errors import RESUME, FailedCellsWarning, InputError
 from pipeline._runs import saved
 from pipeline._runs.requests import Arguments, compose, prepare
@@ -24,6 +23,7 @@ from pipeline._study.study import Study
 from pipeline._sweep.backlog import backlog, require_fit
 from pipeline._sweep.doubts import accuracy_doubts
 from pipeline._sweep.driver import Driver, Summary
+from pipeline._sweep.executor import Executor
 from pipeline._sweep.interrupts import interruptible, uninterrupted
 
 if TYPE_CHECKING:

@@ -3,16 +3,16 @@
 from pkgutil import resolve_name
 from typing import Any
 
-from pipeline._clusters.base import Executor
 from pipeline._study.study import Study
+from pipeline._sweep.executor import Executor
 
 # By name, so that only the kind in use is imported.
 _KINDS = {
-    "serial": "base:Executor",
-    "local": "local:LocalExecutor",
-    "remote": "remote:RemoteExecutor",
-    "slurm": "jobqueue:QueueExecutor",
-    "pbs": "jobqueue:QueueExecutor",
+    "serial": "_sweep.executor:Executor",
+    "local": "_clusters.local:LocalExecutor",
+    "remote": "_clusters.remote:RemoteExecutor",
+    "slurm": "_clusters.jobqueue:QueueExecutor",
+    "pbs": "_clusters.jobqueue:QueueExecutor",
 }
 
 
@@ -21,5 +21,5 @@ def executor_for(study: Study, client: Any = None) -> Executor:
         from pipeline._clusters.client import ClientExecutor
 
         return ClientExecutor(study, client)
-    executor: Executor = resolve_name(f"{__name__}.{_KINDS[study.config.cluster.kind]}")(study)
+    executor: Executor = resolve_name(f"pipeline.{_KINDS[study.config.cluster.kind]}")(study)
     return executor

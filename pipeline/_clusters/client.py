@@ -16,11 +16,11 @@ import cloudpickle
 from distributed import Client, Future, KilledWorker
 
 import sere
-from pipeline._clusters.base import TASKS_PER_THREAD, Executor, Finished, usable_bytes
 from pipeline._errors import InputError, RunError
 from pipeline._study.study import Study
 from pipeline._sweep.batching import Task
 from pipeline._sweep.compute import compute
+from pipeline._sweep.executor import TASKS_PER_THREAD, Executor, Finished, usable_bytes
 
 _WAIT_SECONDS = 0.25
 _CENSUS_SECONDS = 2.0

@@ -14,7 +14,6 @@ import dask
 from dask.utils import parse_bytes
 from distributed import Client, Scheduler, Security, SpecCluster
 
-from pipeline._clusters.base import TASKS_PER_THREAD, Finished, usable_bytes
 from pipeline._clusters.certificates import own_certificates, run_security
 from pipeline._clusters.client import ClientExecutor, dashboard_address
 from pipeline._clusters.fleet import Fleet
@@ -22,6 +21,7 @@ from pipeline._clusters.queues import QUEUES, QueueError
 from pipeline._config.schema import Queue
 from pipeline._errors import InputError
 from pipeline._study.study import Study
+from pipeline._sweep.executor import TASKS_PER_THREAD, Finished, usable_bytes
 from pipeline._sweep.interrupts import uninterrupted
 
 _ENVIRONMENT = [

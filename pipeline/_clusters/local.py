@@ -13,12 +13,12 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 from distributed import Client, LocalCluster, Status
 
-from pipeline._clusters.base import TASKS_PER_THREAD, machine_bytes, usable_bytes
 from pipeline._clusters.client import ClientExecutor, dashboard_address
 from pipeline._config.schema import Local
 from pipeline._errors import RunError
 from pipeline._study.study import Study
 from pipeline._sweep.backlog import largest_cell
+from pipeline._sweep.executor import TASKS_PER_THREAD, machine_bytes, usable_bytes
 from pipeline._sweep.interrupts import uninterrupted
 
 # Dask's housekeeping shares the cores with the workers here, so it runs less often.

@@ -5,13 +5,13 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from pipeline._clusters.base import TASKS_PER_THREAD, Executor
 from pipeline._errors import RESUME, RunError
 from pipeline._store.changing.writer import Writer
 from pipeline._store.format.layout import Status
 from pipeline._study.study import Study
 from pipeline._sweep.backlog import Backlog
 from pipeline._sweep.batching import Batcher, Task, task_seconds
+from pipeline._sweep.executor import TASKS_PER_THREAD, Executor
 from pipeline._sweep.interrupts import uninterrupted
 from pipeline._sweep.jobs import JobResult
 from pipeline._sweep.ledger import Ledger
