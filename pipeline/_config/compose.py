@@ -22,7 +22,7 @@ from pipeline._config.schema import DEFAULTS, MODEL_KEYS, Config, Sweep
 from pipeline._config.sources import Layer
 from pipeline._config.validation import validate
 from pipeline._errors import InputError
-from sere._internal import PATHLOSS_MODELS, checks
+from sere._internal import CHOICES, checks
 
 GROUPS = ("experiment", "network", "pathloss", "cluster")
 _PACKAGE = Path(__file__).parent.parent
@@ -31,7 +31,7 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 _LABEL, _ENDED = "experiment.name", object()
 _SELECTORS = {"network": "kind", "cluster": "kind", "pathloss": "_target_"}
 _BUILT_IN_TARGETS = {
-    f"sere.pathloss.{model.__name__}": name for name, model in PATHLOSS_MODELS.items()
+    f"sere.pathloss.{model.__name__}": name for name, model in CHOICES["pathloss"].items()
 }
 
 

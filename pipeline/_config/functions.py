@@ -10,9 +10,12 @@ from functools import cache, partial
 from typing import Any, cast
 
 from pipeline._errors import InputError
-from sere._internal import PATHLOSS_MODELS, PathLoss, checks
+from pipeline._types import PathLoss
+from sere._internal import CHOICES, checks
 
-BUILT_IN_PATHLOSS = {f"sere.pathloss.{model.__name__}": model for model in PATHLOSS_MODELS.values()}
+BUILT_IN_PATHLOSS = {
+    f"sere.pathloss.{model.__name__}": model for model in CHOICES["pathloss"].values()
+}
 _PREFIX = "pathloss."
 
 

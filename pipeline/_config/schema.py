@@ -20,27 +20,13 @@ from pydantic import (
 
 from pipeline._axes import FIXED_DIMS, METHOD, axis_of, cell_axes
 from pipeline._config import values
-from pipeline._config.values import axis, choice, number, optional, whole
-from sere._internal import (
-    ESTIMATORS,
-    KEYWORDS,
-    MAX_ITERATIONS,
-    OBJECTIVES,
-    ROWS,
-    TUNABLE,
-    UNITS,
-    Model,
-    checked_near,
-    checked_where,
-    checks,
-    clustering_name,
-)
-from sere._internal import PRECODERS as PLAIN_PRECODERS
+from pipeline._config.values import axis, checked, choice, number, optional, whole
+from sere._internal import CHECKS, CHOICES, ESTIMATORS, Model, checks
 
 MONTE_CARLO = "monte_carlo"
 METHODS = (*ESTIMATORS, MONTE_CARLO)
 OPTIMIZED = "rzf_optimized"
-PRECODERS = (*PLAIN_PRECODERS, OPTIMIZED)
+PRECODERS = (*CHOICES["precoder"], OPTIMIZED)
 MAX_REALIZATIONS = 10_000_000
 MAX_SHAPES = 10_000_000
 MAX_CELLS = 1_000_000_000
@@ -102,27 +88,27 @@ class Sites(Section):
     users: MaybeText
     antennas: Annotated[int | None, Read(optional(whole(1, checks.MAX_ANTENNAS)))]
     gains: MaybeText
-    gains_unit: Annotated[str | None, Read(optional(choice("unit", UNITS)))]
+    gains_unit: Annotated[str | None, Read(optional(choice("unit", CHOICES["gains_unit"])))]
     gains_variable: MaybeText
     shadowing_db: Shadowing
-    gains_rows: Annotated[str | None, Read(optional(choice("value", ROWS)))] = None
+    gains_rows: Annotated[str | None, Read(optional(choice("value", CHOICES["gains_rows"])))] = None
     users_variable: MaybeText = None
     stations_variable: MaybeText = None
-    near: Annotated[list[float] | None, Read(optional(lambda value: checked_near("it", value)))] = (
-        None
-    )
-    where: Annotated[Any, Read(optional(lambda value: checked_where("it", value)))] = None
+    near: Annotated[list[float] | None, Read(optional(checked("near")))] = None
+    where: Annotated[Any, Read(optional(checked("where")))] = None
     crs: MaybeText = None
     merge_sites: bool = False
 
 
 class Solver(Section):
-    iterations: Annotated[int | None, Read(optional(whole(1, MAX_ITERATIONS)))]
+    iterations: Annotated[int | None, Read(optional(checked("iterations")))]
 
 
 class Optimize(Section):
-    over: Annotated[list[str], Read(lambda given: sorted(axis(choice("variable", TUNABLE))(given)))]
-    objective: Annotated[str, Read(choice("objective", OBJECTIVES))]
+    over: Annotated[
+        list[str], Read(lambda given: sorted(axis(choice("variable", CHOICES["over"]))(given)))
+    ]
+    objective: Annotated[str, Read(choice("objective", CHOICES["objective"]))]
 
 
 class Contents(Section):
@@ -196,7 +182,7 @@ def _keys_of(description: Any) -> dict[str, Any]:
 
 MODEL_KEYS = _keys_of(Model)
 MODEL_SECTIONS: dict[str, Any] = {
-    k.name: k.metadata["config"] for k in KEYWORDS if is_dataclass(k.metadata["config"])
+    k.name: k.metadata["config"] for k in fields(Model) if is_dataclass(k.metadata["config"])
 }
 if TYPE_CHECKING:
     _ModelKeys = Section
@@ -211,7 +197,9 @@ class Config(_ModelKeys):
     shard: Annotated[str | None, Read(optional(values.shard))] = None
     methods: Annotated[list[str], Read(axis(choice("method", METHODS)))]
     users: Annotated[str, Read(choice("value", ("central", "all")))]
-    clustering: Annotated[str, Read(lambda value: clustering_name("clustering", value))] = "kmeans"
+    clustering: Annotated[str, Read(lambda value: CHECKS["clustering"]("clustering", value))] = (
+        "kmeans"
+    )
     sweep: Sweep
     network: Annotated[RandomNetwork | Sites, Field(discriminator="kind")]
     pathloss: dict[str, Any]

@@ -5,7 +5,7 @@ from typing import Any
 
 import sere
 from pipeline._config.schema import MODEL_KEYS, MODEL_SECTIONS, NOISE_KEYS, OPTIMIZED
-from sere._internal import CombinationError, Model, require_applicable
+from sere._internal import CombinationError, Model, preflight
 
 Values = dict[str, Any]
 """The value of each key of the physics in one cell, coordinates included."""
@@ -26,7 +26,7 @@ def model_of(values: Values, method: str = "") -> Model:
     model = Model("rzf" if values["precoder"] == OPTIMIZED else values["precoder"], **keywords)
     if values["precoder"] == OPTIMIZED:
         model.require_the_papers(OPTIMIZED, "use rzf, and for power control allocation=max_min")
-    require_applicable(model, method, values["solver.iterations"])
+    preflight.require_applicable(model, method, values["solver.iterations"])
     return model
 
 

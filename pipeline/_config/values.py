@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from pipeline._axes import distinct
-from sere._internal import checks
+from sere._internal import CHECKS, checks
 
 MAX_AXIS_VALUES = 100_000
 MAX_SHARDS = 100_000
@@ -36,6 +36,11 @@ def number(low: float, high: float) -> Reader:
 
 def choice(what: str, options: Iterable[str]) -> Reader:
     return lambda value: checks.choice(what, value, options)
+
+
+def checked(argument: str) -> Reader:
+    """As the library checks its argument of that name."""
+    return lambda value: CHECKS[argument]("it", numeric(value))
 
 
 def optional(read: Reader) -> Reader:

@@ -18,8 +18,8 @@ from pipeline._report.style import MOST_PANELS, finish, panels, spread, styled
 from pipeline._runs.load import label_of, remake, stored_study
 from pipeline._store.format.folder import Folder
 from pipeline._store.reading.reader import Results
+from pipeline._types import Array
 from sere import Network
-from sere._internal import Vector
 
 _MOST_VECTOR_POINTS = 5000
 _NO_POSITIONS = "a network given by gains alone has no map"
@@ -55,7 +55,7 @@ def _first_networks(ds: xr.Dataset) -> tuple[list[Network], str]:
     return networks, ", ".join([*named, f"realization {point[REALIZATION]}"])
 
 
-def _draw(axes: Axes, net: Network, rate: Vector | None = None) -> Any:
+def _draw(axes: Axes, net: Network, rate: Array | None = None) -> Any:
     if net.users_m is None or net.stations_m is None:
         raise NothingToDrawError(_NO_POSITIONS)
     palette = mpl.colormaps["tab20"](np.r_[0:20:2, 1:20:2])
@@ -128,7 +128,7 @@ def network_map(source: xr.Dataset | Network) -> Figure:
 
 
 @styled
-def rate_map(net: Network, rate: Vector) -> Figure:
+def rate_map(net: Network, rate: Array) -> Figure:
     """The subnetworks beside each user's rate."""
     figure, (left, right) = panels([f"Subnetworks, M = {net.M}", "Rate per user"], 2.7, 0)
     _draw(left, net)

@@ -18,8 +18,9 @@ from pipeline._store.format.layout import VARIABLES, Layout
 from pipeline._store.reading import migration
 from pipeline._store.reading.reader import Results
 from pipeline._study.study import STREAM_VERSION, Study, Values
+from pipeline._types import Array, PathLoss
 from sere import Network
-from sere._internal import CLUSTERINGS, Array, Deployment, PathLoss, checks
+from sere._internal import CHOICES, Deployment, checks
 
 
 def load_network(
@@ -48,7 +49,7 @@ def load_network(
     study, layout = stored_study(results.attrs, results.deployment), results.layout
     function = clustering if callable(clustering) else None
     if function:
-        own = [one for one in layout.axes.get("clustering", ()) if one not in CLUSTERINGS]
+        own = [one for one in layout.axes.get("clustering", ()) if one not in CHOICES["clustering"]]
         named = [one for one in own if one.endswith(f".{getattr(function, '__name__', '')}")]
         clustering = (named or own)[0] if len(named or own) == 1 else None
     if "clustering" in layout.axes or clustering not in (None, study.plain["clustering"]):
@@ -93,7 +94,7 @@ def remake(study: Study, attrs: dict[Any, Any], point: Point, needs_gains: bool 
     missing = {}
     if study.pathloss is None and (needs_gains or values["clustering"] != "kmeans"):
         missing["path loss"] = values["pathloss._target_"], "pathloss"
-    if values["clustering"] not in (*CLUSTERINGS, *study.clusterings):
+    if values["clustering"] not in (*CHOICES["clustering"], *study.clusterings):
         missing["clustering"] = values["clustering"], "clustering"
     for what, (name, keyword) in missing.items():
         raise InputError(

@@ -17,14 +17,12 @@ from pipeline._errors import InputError, as_input_error
 from pipeline._study.study import Study
 from sere import FileWarning, pathloss
 from sere._internal import (
-    CLUSTERINGS,
+    CHOICES,
     CombinationError,
     Deployment,
-    ModelGains,
-    check_size,
-    check_spectral_size,
     checks,
-    drop_users,
+    place,
+    preflight,
     read_deployment,
 )
 
@@ -68,10 +66,9 @@ def with_functions(config: Config) -> Study:
         maker = PathLossMaker(load(name))
         maker.check_keys(plain | swept)
         for labels in itertools.islice(itertools.product(*swept.values()), _MOST_TRIED):
-            model = maker(plain | dict(zip(swept, labels, strict=True)))
-            ModelGains(np.zeros((1, 2)), np.zeros((1, 2)), model, 0.0, None, 0)
+            preflight.try_pathloss(maker(plain | dict(zip(swept, labels, strict=True))))
     clusterings = {}
-    for own in set(config.values_of("clustering")) - set(CLUSTERINGS):
+    for own in set(config.values_of("clustering")) - set(CHOICES["clustering"]):
         with users_code("clustering", own):
             clusterings[own] = load(own)
     return Study(config, maker, None, clusterings, maker.defaults(), name not in BUILT_IN_PATHLOSS)
@@ -127,7 +124,7 @@ def _fit_to_files(request: Request, sites: Sites, deployment: Deployment) -> Con
         raise InputError("users=central needs positions; with gains alone set users=all")
     if K is None and deployment.stations_m is not None:
         with as_input_error("network.stations: "):
-            drop_users(deployment.stations_m, 1, 0)
+            place(deployment, 1, 0, None, 0, 0)
     files = {key: getattr(sites, key) for key in PATH_KEYS}
     paths = {key: str(Path(file).expanduser().absolute()) for key, file in files.items() if file}
     return config.model_copy(update={"network": sites.model_copy(update=paths)})
@@ -152,14 +149,14 @@ def _check_sizes(study: Study) -> None:
             f"sweep.M={max(sweep.M)} is more subnetworks than the {nodes} users and stations "
             f"at sweep.K={min(sweep.K)}"
         )
+    clusterings = study.config.values_of("clustering") if max(sweep.M) > 1 else ()
+    with as_input_error():
+        preflight.require_size(max(sweep.K), int(np.max(stations)), clusterings, study.is_general)
 
 
 def _check_clusterings(study: Study) -> None:
     sweep, names = study.config.sweep, study.config.values_of("clustering")
     stations = study.antennas_and_stations(study.shapes)[1]
-    if "spectral" in names and max(sweep.M) > 1:
-        with as_input_error():
-            check_spectral_size(max(sweep.K), int(np.max(stations)))
     if "strongest" in names and max(sweep.M) > np.min(stations):
         raise InputError(
             f"clustering=strongest needs a station for each of sweep.M={max(sweep.M)} subnetworks, "
@@ -173,11 +170,6 @@ def _check_clusterings(study: Study) -> None:
 
 def _check_settings(study: Study) -> None:
     """Keywords that do not go together make a cell infeasible, unless they do so for all cells."""
-    if study.is_general:
-        with as_input_error():
-            check_size(
-                max(study.config.sweep.K), int(np.max(study.antennas_and_stations(study.shapes)[1]))
-            )
     refusals = []
     for setting, method in itertools.product(study.settings, study.config.methods):
         try:

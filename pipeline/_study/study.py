@@ -14,17 +14,9 @@ import numpy as np
 
 from pipeline._axes import REALIZATION, Axis, Level, Point, cell_axes
 from pipeline._config.settings import Values, model_of
+from pipeline._types import PathLoss
 from sere import Network
-from sere._internal import (
-    CombinationError,
-    Deployment,
-    Model,
-    PathLoss,
-    assemble,
-    drop_in_square,
-    drop_users,
-    range_doubts,
-)
+from sere._internal import CombinationError, Deployment, Model, assemble, place, preflight
 
 if TYPE_CHECKING:
     from pipeline._config.schema import Config
@@ -141,7 +133,7 @@ class Study:
                 "clustering": "kmeans",
             }
             net = self.assemble(self.nodes(values, 0), values, 0)
-            lines += [f"Warning: {doubt}" for doubt in range_doubts(net)]
+            lines += [f"Warning: {doubt}" for doubt in preflight.range_doubts(net)]
         return lines
 
     def antennas_and_stations(self, values: Values) -> tuple[Any, Any]:
@@ -166,16 +158,10 @@ class Study:
         return self.deployment is None or self.deployment.stations_m is not None
 
     def nodes(self, values: Values, seed: int) -> Deployment:
-        K, each, nodes = values["K"], self._antennas(values), self.deployment
-        if nodes is None:
-            stations = values["network.station_count"]
-            beta = values["beta"] if stations is None else stations * each / K
-            return drop_in_square(beta, K, seed, each, values["network.side_m"])
-        if each is not None:
-            nodes = replace(nodes, antennas=np.full(len(nodes.antennas), each))
-        if nodes.K is None and nodes.stations_m is not None:
-            nodes = replace(nodes, users_m=drop_users(nodes.stations_m, K, seed))
-        return nodes
+        K, each, beta = values["K"], self._antennas(values), values["beta"]
+        if (stations := values.get("network.station_count")) is not None:
+            beta = stations * each / K
+        return place(self.deployment, K, seed, each, beta, values.get("network.side_m", 0))
 
     def assemble(self, nodes: Deployment, values: Values, seed: int) -> Network:
         """Subnetworks are made only if the nodes have none."""

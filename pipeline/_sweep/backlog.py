@@ -14,7 +14,7 @@ from pipeline._store.reading.reader import Results
 from pipeline._study.study import Study
 from pipeline._sweep.costs import Costs
 from pipeline._sweep.shards import Shard
-from sere._internal import Array
+from pipeline._types import Array
 
 
 class Backlog(NamedTuple):

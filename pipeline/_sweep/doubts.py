@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pipeline._study.study import Study
-from sere._internal import Model, outside_range
+from sere._internal import Model, preflight
 
 
 def accuracy_doubts(study: Study) -> Iterator[str]:
@@ -26,4 +26,4 @@ def _why(study: Study, model: Model) -> str | None:
     else:  # under "dcc" a station serves one user on each pilot
         share = model.pilots.count / K if model.pilots else 1
     measures = (K, K / shapes["M"], antennas / K, antennas * np.minimum(share, 1))
-    return outside_range(model, *(float(np.min(measure)) for measure in measures))
+    return preflight.outside_range(model, *(float(np.min(measure)) for measure in measures))

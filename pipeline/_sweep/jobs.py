@@ -1,12 +1,12 @@
 """What travels between the driver and the workers."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pipeline._axes import Point
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._store.format.layout import Status
-from sere._internal import Array, Tally
+from pipeline._types import Array
 
 Setting = int
 """A place in `Study.settings`."""
@@ -19,7 +19,7 @@ class Job(NamedTuple):
     estimates: tuple[tuple[str, Setting], ...] = ()
     simulations: tuple[Setting, ...] = ()
     samples: range = range(0)
-    tallies: tuple[Tally, ...] = ()
+    tallies: tuple[Any, ...] = ()
     """Per simulation, the per-user means to go on from."""
 
     def cells(self) -> Iterator[tuple[str, Setting]]:

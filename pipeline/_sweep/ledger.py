@@ -16,7 +16,7 @@ from pipeline._study.study import Study
 from pipeline._sweep.compute import SENT_ARRAYS, USER_ARRAYS
 from pipeline._sweep.jobs import CellResult, Job, JobResult
 from pipeline._sweep.shards import Shard
-from sere._internal import Array, Tally
+from pipeline._types import Array
 
 _CELLS_READ_AT_ONCE = 2**16
 
@@ -110,7 +110,7 @@ class Ledger:
         edges = np.flatnonzero(np.diff(absent, prepend=False, append=False)).tolist()
         return list(map(range, edges[::2], edges[1::2]))
 
-    def _tally(self, cell: Cell, network: Point) -> Tally:
+    def _tally(self, cell: Cell, network: Point) -> Any:
         K, sent = network["K"], None
         if self._study.keeps_powers:
             sizes = K, int(self._study.antennas_and_stations(self._study.values(network))[1])
@@ -120,7 +120,7 @@ class Ledger:
             sent = np.concatenate(list(rows))
         mean = np.stack([self._writer.row(path, cell)[:K] for path in USER_ARRAYS])
         stderr = self._writer.row("users/stderr", cell)[:K].copy()
-        return Tally(mean, stderr, int(self._writer.record(cell)["samples"]), sent)
+        return int(self._writer.record(cell)["samples"]), mean, stderr, sent
 
     def record(self, job: Job, result: JobResult) -> None:
         shared = None

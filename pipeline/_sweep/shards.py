@@ -5,7 +5,7 @@ import numpy as np
 from pipeline._axes import sort_key
 from pipeline._study.study import Study
 from pipeline._sweep.costs import Costs
-from sere._internal import Array
+from pipeline._types import Array
 
 _MOST_WEIGHED = 100_000
 

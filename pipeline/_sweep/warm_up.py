@@ -3,20 +3,16 @@
 What only a few cells need, such as a fallback to double precision, is compiled when it is met.
 """
 
-import hashlib
 import itertools
-import sys
 import warnings
 from functools import cache
 from typing import Any, NamedTuple
-
-from llvmlite.binding import get_host_cpu_name
 
 import sere
 from pipeline import _flock
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._study.study import Study
-from sere._internal import ESTIMATORS, cache_folder, sources_digest
+from sere._internal import ESTIMATORS, compiled_mark
 
 
 class Needs(NamedTuple):
@@ -42,10 +38,11 @@ def warm_up(needs: Needs) -> None:
 
     Without a lock each compiles for itself, which the cache allows.
     """
-    folder, machine = cache_folder(), _digest(sys.version, get_host_cpu_name())
-    compiled = folder / f"compiled.{sources_digest()}.{_digest(machine, needs)}.nbi"
+    compiled = compiled_mark(needs)
     if not compiled.exists():
-        lock = _flock.acquire(folder / f"compiling.{machine}.lock", wait=True)
+        lock = _flock.acquire(
+            compiled.with_name(f"{compiled.name.partition('.')[0]}.lock"), wait=True
+        )
         try:
             if not compiled.exists():
                 _rehearse(needs)
@@ -62,10 +59,6 @@ def warm_up_everything() -> None:
     methods = (MONTE_CARLO, "sere", "sere_corrected")
     for papers_gains, general in ((True, False), (False, False), (True, True)):
         warm_up(Needs(methods, ("auto", "double"), papers_gains, general))
-
-
-def _digest(*parts: object) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
 def _rehearse(needs: Needs) -> None:

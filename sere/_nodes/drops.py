@@ -1,11 +1,26 @@
 """Random positions. These draws are part of the random streams that a store records."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sere import _checks
 from sere._nodes.deployment import Deployment, checked_antennas
 from sere._types import Indices, Positions
+
+
+def place(
+    sites: Deployment | None, K: int, seed: int, antennas: int | None, beta: float, side_m: float
+) -> Deployment:
+    """Random nodes in a square; or the sites, with these antennas and any missing users."""
+    if sites is None:
+        return drop_in_square(beta, K, seed, antennas or 1, side_m)
+    if antennas is not None:
+        sites = replace(sites, antennas=np.full(len(sites.antennas), antennas))
+    if sites.K is None and sites.stations_m is not None:
+        sites = replace(sites, users_m=drop_users(sites.stations_m, K, seed))
+    return sites
 
 
 def drop_in_square(

@@ -9,6 +9,7 @@ import hashlib
 import pickle
 import re
 import stat
+import sys
 import tempfile
 import uuid
 from collections.abc import Callable
@@ -18,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite.binding import get_host_cpu_name
 from numba.core.caching import FunctionCache
 from numba.core.environment import Environment
 from numba.core.runtime import rtsys
@@ -83,9 +85,18 @@ class KernelCache(FunctionCache):
             return self._load_overload(sig, target_context)
 
 
-def cache_folder() -> Path:
-    """A writable folder that is shared exactly as widely as the cache is."""
-    return Path(KernelCache(cache_folder).cache_path)
+def compiled_mark(purpose: object) -> Path:
+    """A file in the cache that may say that these kernels are there, for this kind of machine.
+
+    Its first part names the machine. It is shared as widely as the cache, and goes with the code.
+    """
+    machine = _short(sys.version, get_host_cpu_name())
+    folder = Path(KernelCache(compiled_mark).cache_path)
+    return folder / f"{machine}.{sources_digest()}.{_short(purpose)}.nbi"
+
+
+def _short(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
 def _private_temporary_folder() -> Path:

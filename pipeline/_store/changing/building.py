@@ -13,7 +13,8 @@ from pipeline._store.format.coordinates import coordinates
 from pipeline._store.format.folder import STORE, Folder
 from pipeline._store.format.layout import FLAGS, INPUTS, VARIABLES, Layout
 from pipeline._store.format.metadata import read_json, write_group
-from sere._internal import Array, Deployment
+from pipeline._types import Array
+from sere._internal import Deployment
 
 # Dimensions, units and meaning of what a store keeps of the user's files.
 _INPUTS = {

@@ -25,7 +25,7 @@ from pipeline._store.reading import migration
 from pipeline._store.reading.checked import over_cells, read_checked, to_cells
 from pipeline._store.reading.identity import Identity
 from pipeline._store.reading.reader import Results
-from sere._internal import Array
+from pipeline._types import Array
 
 TOLERANCE = 1e-4
 """Two kinds of processor agree this well, in single precision."""

@@ -13,7 +13,7 @@ from pipeline._store.format.layout import VARIABLES, Cell, Region, Status
 from pipeline._store.format.records import Key
 from pipeline._store.reading.checked import over_cells
 from pipeline._store.reading.reader import Results
-from sere._internal import Array
+from pipeline._types import Array
 
 _FLUSH_SECONDS = 1.0
 _MOST_FLUSH_SHARE = 0.1

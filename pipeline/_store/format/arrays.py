@@ -11,7 +11,7 @@ from pipeline._errors import InputError
 from pipeline._store.format.folder import STORE, Folder
 from pipeline._store.format.layout import VARIABLES, Layout, Region, extent
 from pipeline._store.format.metadata import read_json
-from sere._internal import Array
+from pipeline._types import Array
 
 DECODING_ERRORS = (ValueError, RuntimeError, IndexError)  # from the checksum or the decompressor
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pipeline._axes import ESTIMATOR, METHOD
 from pipeline._store.format.layout import INNER_DIMS, Layout
-from sere._internal import Array
+from pipeline._types import Array
 
 
 def coordinate_values(labels: Sequence[Any]) -> Array:

@@ -16,7 +16,7 @@ from pipeline._store.format.arrays import DECODING_ERRORS, DamagedError
 from pipeline._store.format.folder import Folder
 from pipeline._store.format.layout import ALL_SCALARS, VARIABLES, Layout, Region, extent, within
 from pipeline._store.format.metadata import RECORDS
-from sere._internal import Array
+from pipeline._types import Array
 
 DRAWN = "drawn"
 """The fingerprint of all samples drawn; that of `sample_rate` covers those in the mean."""

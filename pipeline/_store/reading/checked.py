@@ -8,7 +8,7 @@ from pipeline._store.format.arrays import DamagedError
 from pipeline._store.format.layout import SAMPLES, VARIABLES, Region, Status, group_of
 from pipeline._store.format.records import DRAWN, fingerprint, is_blank
 from pipeline._store.reading.reader import Results
-from sere._internal import Array
+from pipeline._types import Array
 
 ALTERED = "stale, or was rewritten by another program"
 _ATTEMPTS = 3

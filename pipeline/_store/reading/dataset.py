@@ -13,7 +13,8 @@ from pipeline._store.format.layout import INNER_DIMS, VARIABLES, group_of
 from pipeline._store.format.metadata import CopyError, is_ours, require_known_format
 from pipeline._store.reading import migration
 from pipeline._store.reading.reader import Results
-from sere._internal import Array, checks
+from pipeline._types import Array
+from sere._internal import checks
 
 if TYPE_CHECKING:
     import xarray as xr

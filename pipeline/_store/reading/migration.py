@@ -23,7 +23,8 @@ from pipeline._store.format.layout import (
 from pipeline._store.format.records import DRAWN, Key, Records, fingerprint, is_blank
 from pipeline._store.reading.checked import ALTERED, over_cells, read_checked, to_cells
 from pipeline._store.reading.reader import Results
-from sere._internal import ESTIMATORS, Array
+from pipeline._types import Array
+from sere._internal import ESTIMATORS
 
 
 def _method(results: Results, region: Region) -> str:

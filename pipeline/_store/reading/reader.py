@@ -15,7 +15,8 @@ from pipeline._store.format.folder import STORE, Folder
 from pipeline._store.format.layout import INPUTS, VARIABLES, Layout, Region
 from pipeline._store.format.metadata import read_attributes
 from pipeline._store.format.records import Records
-from sere._internal import Array, Deployment
+from pipeline._types import Array
+from sere._internal import Deployment
 
 
 class Results:

@@ -1,0 +1,31 @@
+"""What the library's arguments may be, besides the model's, for a caller that checks them first."""
+
+from typing import Any
+
+from sere._downlink.keywords import Check, whole
+from sere._downlink.precoders import PRECODERS
+from sere._estimators import MAX_ITERATIONS
+from sere._files.matrices import ROWS, UNITS
+from sere._files.selection import checked_near, checked_where
+from sere._nodes.clustering import CLUSTERINGS, clustering_name
+from sere._optimization.objective import OBJECTIVES
+from sere._optimization.search import VARIABLES
+from sere.pathloss import _MODELS
+
+CHOICES: dict[str, Any] = {
+    "precoder": tuple(PRECODERS),
+    "clustering": tuple(CLUSTERINGS),
+    "pathloss": _MODELS,
+    "objective": tuple(OBJECTIVES),
+    "over": tuple(VARIABLES),
+    "gains_unit": tuple(UNITS),
+    "gains_rows": tuple(ROWS),
+}
+"""The built-in names that each argument takes."""
+
+CHECKS: dict[str, Check] = {
+    "clustering": clustering_name,
+    "iterations": whole(1, MAX_ITERATIONS),
+    "near": checked_near,
+    "where": checked_where,
+}

@@ -1,0 +1,28 @@
+"""What can be told of a study's networks before any is rated."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from sere._downlink.plan import check_size
+from sere._estimators import require_applicable
+from sere._estimators.trust import outside_range
+from sere._network import range_doubts
+from sere._nodes.clustering import check_spectral_size
+from sere._propagation.gains import ModelGains
+from sere._types import PathLoss
+
+__all__ = ["outside_range", "range_doubts", "require_applicable", "require_size", "try_pathloss"]
+
+
+def try_pathloss(model: PathLoss) -> None:
+    """Raises what a network would, and compiles nothing."""
+    ModelGains(np.zeros((1, 2)), np.zeros((1, 2)), model, 0.0, None, 0)
+
+
+def require_size(K: int, stations: int, clusterings: Collection[str], general: bool) -> None:
+    """Raises `ValueError` if the largest network is too large for these."""
+    if "spectral" in clusterings:
+        check_spectral_size(K, stations)
+    if general:
+        check_size(K, stations)

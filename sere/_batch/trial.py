@@ -1,0 +1,100 @@
+"""One model on one network, rated by any method and timed, with no warning."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sere._downlink.link import resolve
+from sere._downlink.model import Model
+from sere._errors import CombinationError
+from sere._estimators import estimated
+from sere._monte_carlo import simulated, simulation_of
+from sere._monte_carlo.sampling import sample
+from sere._monte_carlo.tally import Tally
+from sere._network import Network
+from sere._numerics.threads import clock, single_threaded_blas
+from sere._results import Estimate, Simulation
+from sere._types import Vector
+
+
+class Timed(NamedTuple):
+    result: Estimate | Simulation
+    seconds: float
+    """What the method would take alone, in processor time."""
+
+
+class Trial:
+    on_one_thread = staticmethod(single_threaded_blas)
+    """A context for many trials, which spares each the cost of limiting BLAS."""
+    clock = staticmethod(clock)
+
+    def __init__(self, net: Network, model: Model, central: bool) -> None:
+        """Raises what makes the model infeasible on this network, for every method."""
+        subnetwork = net.central if central else None
+        if central and not (net.user_subnetwork == subnetwork).any():
+            raise CombinationError("the central subnetwork has no users")
+        self._link = link = resolve(net, model, subnetwork)
+        self._earlier: Tally | None = None
+        self.power_w = link.power_w
+        start = clock()
+        if not model.is_the_papers:
+            link.plan  # noqa: B018  (made once, and charged to each method)
+        self._shared_seconds = clock() - start
+
+    def _timed(self, result: Estimate | Simulation, seconds: float) -> Timed:
+        return Timed(result, seconds + self._shared_seconds)
+
+    def estimate(self, method: str, iterations: int | None) -> Timed:
+        start = clock()
+        return self._timed(estimated(self._link, method, iterations, 1)[1], clock() - start)
+
+    def resume(self, samples: int, means: Vector, stderr: Vector, sent: Vector | None) -> None:
+        """Go on from earlier samples' per-user results, which are as in `Tally`."""
+        self._earlier = Tally(means, stderr, samples, sent)
+
+    @staticmethod
+    def simulate(trials: Sequence["Trial"], samples: range, seed: int) -> list[Timed | Exception]:
+        """Trials of one network share a draw where they can, and each fails alone.
+
+        A model whose rate is no mean of independent samples takes all up to `samples.stop`.
+        """
+        alike: dict[Any, list[Trial]] = {}
+        for trial in trials:
+            alike.setdefault(trial._sharing_a_draw(), []).append(trial)
+        found: dict[Trial, Timed | Exception] = {}
+        for group in alike.values():
+            found |= zip(group, Trial._simulate_together(group, samples, seed), strict=True)
+        return [found[trial] for trial in trials]
+
+    def _sharing_a_draw(self) -> Any:
+        link = self._link
+        return (link.subnetwork, np.dtype(link.dtype)) if link.model.is_the_papers else self
+
+    @staticmethod
+    def _simulate_together(
+        group: list["Trial"], samples: range, seed: int
+    ) -> Sequence[Timed | Exception]:
+        try:
+            return group[0]._draw(group, samples, seed)
+        except Exception as error:
+            if len(group) == 1:
+                return [error]
+        return [Trial._simulate_together([trial], samples, seed)[0] for trial in group]
+
+    def _draw(self, group: list["Trial"], samples: range, seed: int) -> list[Timed]:
+        start = clock()
+        if not self._link.model.averages_samples:
+            whole = simulated(self._link, samples.stop, seed, 1, Tally.empty(0))
+            return [self._timed(whole, clock() - start)]
+        links = [trial._link for trial in group]
+        tallies = [
+            deepcopy(trial._earlier) or Tally.empty(len(link.users))
+            for trial, link in zip(group, links, strict=True)
+        ]
+        sample(links, tallies, samples, seed)
+        return [
+            trial._timed(simulation_of(link, tally, seed, 1), tally.seconds)
+            for trial, link, tally in zip(group, links, tallies, strict=True)
+        ]
