@@ -10,8 +10,9 @@ import numpy as np
 from pipeline._axes import METHOD, REALIZATION, Level, Point, in_working_order
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._store.changing.writer import Writer
+from pipeline._store.format.fingerprints import fingerprint, is_blank
 from pipeline._store.format.layout import SAMPLES, VARIABLES, Cell, Region, Status
-from pipeline._store.format.records import DRAWN, fingerprint, is_blank
+from pipeline._store.format.records import DRAWN
 from pipeline._study.study import Study
 from pipeline._sweep.compute import SENT_ARRAYS, USER_ARRAYS
 from pipeline._sweep.jobs import CellResult, Job, JobResult

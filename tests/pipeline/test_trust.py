@@ -17,6 +17,7 @@ import pipeline
 from pipeline._config import schema
 from pipeline._store.changing import lock
 from pipeline._store.format import folder
+from pipeline._store.format.zarr_stores import zarr_store
 from tests.support import ROOT, SMALL, assert_not_recomputed, assert_same_rates, contents, run
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")
@@ -195,7 +196,7 @@ def test_every_file_and_its_folder_are_synced(monkeypatch):
     synced, fsync = set(), os.fsync
     monkeypatch.setattr(os, "fsync", lambda fd: (synced.add(os.fstat(fd).st_ino), fsync(fd)))
     run()
-    store = folder.Folder("out").zarr_store(read_only=False)
+    store = zarr_store(folder.Folder("out"), read_only=False)
     synced.discard(Path(STORE, "rate").stat().st_ino)
     store.set_sync("rate/extra", zarr.core.buffer.cpu.Buffer.from_bytes(b"1"))
     assert {path.stat().st_ino for path in Path(STORE).rglob("*")} <= synced

@@ -13,6 +13,7 @@ from pipeline._store.format.coordinates import coordinates
 from pipeline._store.format.folder import STORE, Folder
 from pipeline._store.format.layout import FLAGS, INPUTS, VARIABLES, Layout
 from pipeline._store.format.metadata import read_json, write_group
+from pipeline._store.format.zarr_stores import zarr_store
 from pipeline._types import Array
 from sere._internal import Deployment
 
@@ -36,7 +37,7 @@ def input_arrays(deployment: Deployment | None) -> dict[str, Array]:
 class Builder:
     def __init__(self, folder: Folder, layout: Layout) -> None:
         self._folder, self._layout = folder, layout
-        self._store = folder.zarr_store(read_only=False)
+        self._store = zarr_store(folder, read_only=False)
 
     def variables(self) -> None:
         for group in filter(None, self._layout.groups()):

@@ -10,6 +10,7 @@ from pipeline._axes import METHOD, shown
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._errors import InputError
 from pipeline._store.changing.writer import Reasons, save_records
+from pipeline._store.format.fingerprints import fingerprint, is_blank
 from pipeline._store.format.layout import (
     SAMPLES,
     VARIABLES,
@@ -20,7 +21,7 @@ from pipeline._store.format.layout import (
     extent,
     within,
 )
-from pipeline._store.format.records import DRAWN, Key, fingerprint, is_blank
+from pipeline._store.format.records import DRAWN, Key
 from pipeline._store.reading import migration
 from pipeline._store.reading.checked import over_cells, read_checked, to_cells
 from pipeline._store.reading.identity import Identity

@@ -17,6 +17,7 @@ from pipeline._store.format.arrays import open_array
 from pipeline._store.format.folder import STORE
 from pipeline._store.format.layout import group_of
 from pipeline._store.format.metadata import RECORDS, read_json
+from pipeline._store.format.zarr_stores import zarr_store
 from pipeline._store.reading.reader import Results
 
 _SETTLED = f"{RECORDS}/own_variables.json"
@@ -67,7 +68,7 @@ def reordered(results: Results) -> Iterator[None]:
             moves = {dim: to for dim, to in moves.items() if dim in dims and to.min() >= 0}
             if moves and settled.get(array.path) != _digest(array):
                 staged[array.path] = str(len(staged))
-                store = folder.zarr_store(False, f"{_STAGE}/{staged[array.path]}")
+                store = zarr_store(folder, False, f"{_STAGE}/{staged[array.path]}")
                 folder.make_folder(_STAGE)
                 copy = zarr.from_array(store, data=array, write_data=False, overwrite=True)
                 sizes = zip(dims, array.shape, strict=True)
@@ -76,7 +77,7 @@ def reordered(results: Results) -> Iterator[None]:
             folder.write(f"{_STAGE}/ready.json", json.dumps(staged))
     yield
     for path, name in staged.items():
-        copy = open_array(folder, folder.zarr_store(True, _STAGE), name, root=_STAGE)
+        copy = open_array(folder, zarr_store(folder, True, _STAGE), name, root=_STAGE)
         _copy(copy, open_array(folder, results.store, path), list(map(np.arange, copy.shape)))
     if staged:
         folder.delete(f"{_STAGE}/ready.json")

@@ -1,6 +1,5 @@
 """A run's folder, on a local disk or behind an fsspec URL."""
 
-import asyncio
 import os
 import time
 import uuid
@@ -10,8 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import fsspec
-from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore
 
 from pipeline._errors import InputError, RunError
 
@@ -104,12 +101,6 @@ class Folder:
         for leftover in Path(self.root).glob(f"{_SCRATCH}-*") if self.is_local else ():
             leftover.unlink(missing_ok=True)
 
-    def zarr_store(self, read_only: bool, name: str = STORE) -> Store:
-        if self.is_local:
-            return _DurableStore(self.path(name), read_only=read_only)
-        options = {"use_listings_cache": False}
-        return FsspecStore.from_url(f"{self.name}/{name}".rstrip("/"), options, read_only=read_only)
-
     @contextmanager
     def explained(self, advice: str, kind: type[Exception] = RunError) -> Iterator[None]:
         """Turn the storage's own errors, such as a full disk, into one message."""
@@ -172,21 +163,3 @@ def _write_durably(scratch: Path, path: Path, data: bytes) -> None:
         _sync_folder(path.parent)
     finally:
         partial.unlink(missing_ok=True)
-
-
-class _DurableStore(LocalStore):
-    """Syncs around each rename: else a power cut can empty a chunk that held finished work.
-
-    Its temporary files lie outside the store, where no reader trips over them.
-    """
-
-    def set_sync(self, key: str, value: Any) -> None:
-        self._check_writable()
-        _write_durably(self.root.parent, self.root / key, value.to_bytes())
-
-    async def set(self, key: str, value: Any) -> None:
-        await asyncio.to_thread(self.set_sync, key, value)
-
-    async def set_if_not_exists(self, key: str, value: Any) -> None:
-        if not (self.root / key).exists():  # the lock makes this run the only writer
-            await self.set(key, value)

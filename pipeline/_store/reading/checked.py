@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline._store.format.arrays import DamagedError
+from pipeline._store.format.fingerprints import fingerprint, is_blank
 from pipeline._store.format.layout import SAMPLES, VARIABLES, Region, Status, group_of
-from pipeline._store.format.records import DRAWN, fingerprint, is_blank
+from pipeline._store.format.records import DRAWN
 from pipeline._store.reading.reader import Results
 from pipeline._types import Array
 

@@ -9,6 +9,7 @@ import numpy as np
 from pipeline._axes import METHOD
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._store.format.arrays import DamagedError
+from pipeline._store.format.fingerprints import fingerprint, is_blank
 from pipeline._store.format.folder import STORE
 from pipeline._store.format.layout import (
     SAMPLES,
@@ -20,7 +21,7 @@ from pipeline._store.format.layout import (
     group_of,
     within,
 )
-from pipeline._store.format.records import DRAWN, Key, Records, fingerprint, is_blank
+from pipeline._store.format.records import DRAWN, Key, Records
 from pipeline._store.reading.checked import ALTERED, over_cells, read_checked, to_cells
 from pipeline._store.reading.reader import Results
 from pipeline._types import Array

@@ -15,6 +15,7 @@ from pipeline._store.format.folder import STORE, Folder
 from pipeline._store.format.layout import INPUTS, VARIABLES, Layout, Region
 from pipeline._store.format.metadata import read_attributes
 from pipeline._store.format.records import Records
+from pipeline._store.format.zarr_stores import zarr_store
 from pipeline._types import Array
 from sere._internal import Deployment
 
@@ -34,7 +35,7 @@ class Results:
             self.attrs, self.has_records = read_attributes(folder)
         self.layout = layout or Layout(**json.loads(self.attrs["layout"]))
         self.config: dict[str, Any] = json.loads(self.attrs["config"])
-        self.store = folder.zarr_store(read_only=not writable)
+        self.store = zarr_store(folder, read_only=not writable)
         self._arrays: dict[str, StoredArray] = {}
         self._moves: dict[str, dict[str, Array]] = {}
         if not self.layout.block:  # format 1
