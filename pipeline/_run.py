@@ -107,9 +107,7 @@ def sweep(study: Study, client: Any = None) -> Summary:
         stack.enter_context(folder.explained(f"Mend that first. {RESUME}"))
         existing, request = find_or_set_aside(folder), study.config
         study, target = join(study, existing)
-        study = executor.study = replace(
-            study, keeps_powers="users/power_w" in target.layout.variables
-        )
+        study = replace(study, keeps_powers="users/power_w" in target.layout.variables)
         results = conform(folder, existing, target, request.content(), study.deployment)
         saved.save(folder, request)
 
@@ -121,7 +119,6 @@ def sweep(study: Study, client: Any = None) -> Summary:
             return Summary()
         for doubt in accuracy_doubts(study):
             _log.warning("%s", doubt)
-        executor.start()
         summary = Driver(study, Writer(results, check_lock), executor, total).run()
     _log.info("Computed %s cells in %.1f s", f"{summary.cells:,}", monotonic() - start)
     return summary

@@ -6,6 +6,7 @@ import logging
 import pickle
 import queue
 import uuid
+from collections import deque
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -18,13 +19,14 @@ from distributed import Client, Future, KilledWorker
 import sere
 from pipeline._errors import InputError, RunError
 from pipeline._study.study import Study
-from pipeline._sweep.batching import Task
+from pipeline._sweep.blocks import Assignment, Task
 from pipeline._sweep.compute import compute
-from pipeline._sweep.executor import TASKS_PER_THREAD, Executor, Finished, usable_bytes
+from pipeline._sweep.executor import TASKS_PER_THREAD, Executor, Finished, Lost, usable_bytes
 
 _WAIT_SECONDS = 0.25
 _CENSUS_SECONDS = 2.0
-_studies: dict[str, Study] = {}
+_MOST_FETCHED_BYTES, _MOST_FETCHES = 2**27, 200
+_assignments: dict[str, Assignment] = {}
 
 
 @cache
@@ -37,17 +39,17 @@ def release() -> str:
     return f"{sere.__version__}+{digest.hexdigest()[:8]}"
 
 
-def work(token: str, study: bytes, jobs: bytes) -> bytes:
-    if (loaded := _studies.get(token)) is None:
-        _studies.clear()
-        loaded = _studies[token] = pickle.loads(study)
-    return pickle.dumps(compute(loaded, pickle.loads(jobs)), protocol=5)
+def work(token: str, assignment: bytes, task: bytes) -> bytes:
+    if (loaded := _assignments.get(token)) is None:
+        _assignments.clear()
+        loaded = _assignments[token] = pickle.loads(assignment)
+    return pickle.dumps(compute(loaded, pickle.loads(task)), protocol=5)
 
 
 def _entry_point() -> Callable[..., Any]:
     """A nested function is sent by value, so it runs where this package is missing or differs.
 
-    Jobs travel as bytes for the same reason, and so the scheduler needs no SERE at all.
+    Tasks travel as bytes for the same reason, and so the scheduler needs no SERE at all.
     """
 
     def sere_task(expected: str | None = None, *arguments: Any) -> Any:
@@ -81,6 +83,8 @@ class ClientExecutor(Executor):
         self._entry = _entry_point()
         self._tasks: dict[Future[Any], Task] = {}
         self._done: queue.SimpleQueue[tuple[Future[Any], Any]] = queue.SimpleQueue()
+        self._ready: deque[Future[Any]] = deque()
+        self._fetching, self._most_fetches = 0, 2
         self._fault: Exception | None = None
         self._threads, self._census_due, self._submitted = 0, 0.0, 0
 
@@ -91,10 +95,10 @@ class ClientExecutor(Executor):
             if found != release():
                 raise _refusal(found)
 
-    def start(self) -> None:
+    def start(self, assignment: Assignment) -> None:
         # A task's result, not scattered data: Dask can make it again if its worker dies.
         key = f"sere-study-{self._token}"
-        self._study = self.client.submit(bytes, cloudpickle.dumps(self.study), key=key)
+        self._study = self.client.submit(bytes, cloudpickle.dumps(assignment), key=key)
         self.stack.callback(self._cancel)
 
     def _cancel(self) -> None:
@@ -126,7 +130,7 @@ class ClientExecutor(Executor):
 
     def submit(self, task: Task) -> None:
         self._submitted += 1
-        arguments = (release(), self._token, self._study, pickle.dumps(task.jobs))
+        arguments = (release(), self._token, self._study, pickle.dumps(task))
         key = f"sere-{self._token}-{self._submitted}"
         future = self._ask(
             self.client.submit,
@@ -137,14 +141,25 @@ class ClientExecutor(Executor):
             priority=-self._submitted,
         )
         self._tasks[future] = task
-        self.client.loop.add_callback(self._fetch, future)
+        future.add_done_callback(self._note_ready)
+
+    def _note_ready(self, future: "Future[Any]") -> None:
+        self._ready.append(future)
+        self.client.loop.add_callback(self._fetch_more)
+
+    def _fetch_more(self, taken: int = 0) -> None:
+        """In the client's loop. Results wait on their workers until the driver has room."""
+        self._fetching -= taken
+        while self._ready and self._fetching < self._most_fetches:
+            self._fetching += 1
+            self.client.loop.add_callback(self._fetch, self._ready.popleft())
 
     async def _fetch(self, future: "Future[Any]") -> None:
         """In the client's loop: a result lost with its worker may take hours to come again."""
         try:
             outcome = await self.client.gather(future, direct=False, asynchronous=True)
         except KilledWorker:
-            outcome = None
+            outcome = Lost()
         except (Exception, asyncio.CancelledError) as error:
             outcome = error
         self._done.put((future, outcome))
@@ -158,12 +173,16 @@ class ClientExecutor(Executor):
             return []
         while not self._done.empty():
             arrived.append(self._done.get())
+        if sizes := [len(outcome) for _, outcome in arrived if isinstance(outcome, bytes)]:
+            self._most_fetches = min(max(_MOST_FETCHED_BYTES // max(sizes), 2), _MOST_FETCHES)
+        self.client.loop.add_callback(self._fetch_more, len(arrived))
         finished: Finished = []
         for future, outcome in arrived:
             if isinstance(outcome, str | BaseException):  # raised once these results are recorded
                 self._fault = _refusal(outcome) if isinstance(outcome, str) else _stopped(outcome)
                 continue
-            finished.append((self._tasks.pop(future), outcome and pickle.loads(outcome)))
+            found = outcome if isinstance(outcome, Lost) else pickle.loads(outcome)
+            finished.append((self._tasks.pop(future), found))
             future.release()
         return finished
 

@@ -21,6 +21,7 @@ from pipeline._clusters.queues import QUEUES, QueueError
 from pipeline._config.schema import Queue
 from pipeline._errors import InputError
 from pipeline._study.study import Study
+from pipeline._sweep.blocks import Assignment
 from pipeline._sweep.executor import TASKS_PER_THREAD, Finished, usable_bytes
 from pipeline._sweep.interrupts import uninterrupted
 
@@ -118,7 +119,7 @@ class QueueExecutor(ClientExecutor):
         except (ValueError, RuntimeError, OSError) as error:
             raise InputError(f"cluster={settings.kind}: {error.__cause__ or error}") from None
 
-    def start(self) -> None:
+    def start(self, assignment: Assignment) -> None:
         self.quieten()
         logs = self._home / "job-logs"
         with uninterrupted():
@@ -141,7 +142,7 @@ class QueueExecutor(ClientExecutor):
                 kind = self._settings.kind
                 raise InputError(f"cluster={kind}: the job was rejected: {error}") from None
         logging.getLogger("pipeline").info("Scheduler at %s; batch jobs log to %s", address, logs)
-        super().start()
+        super().start(assignment)
 
     def finished(self) -> Finished:
         finished = super().finished()

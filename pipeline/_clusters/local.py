@@ -18,6 +18,7 @@ from pipeline._config.schema import Local
 from pipeline._errors import RunError
 from pipeline._study.study import Study
 from pipeline._sweep.backlog import largest_cell
+from pipeline._sweep.blocks import Assignment
 from pipeline._sweep.executor import TASKS_PER_THREAD, machine_bytes, usable_bytes
 from pipeline._sweep.interrupts import uninterrupted
 
@@ -59,7 +60,7 @@ class LocalExecutor(ClientExecutor):
     def capacity(self) -> int:
         return TASKS_PER_THREAD * self._count
 
-    def start(self) -> None:
+    def start(self, assignment: Assignment) -> None:
         self.quieten()
         self.stack.enter_context(dask.config.set(_QUIET_WORKERS))
         self.stack.enter_context(_script_hidden_from_children())
@@ -86,7 +87,7 @@ class LocalExecutor(ClientExecutor):
             self.client = self.stack.enter_context(Client(cluster, set_as_default=False))
         if self._settings.dashboard:
             logging.getLogger("pipeline").info("Dashboard: %s", cluster.dashboard_link)
-        super().start()
+        super().start(assignment)
 
 
 def _scale_and_wait(cluster: LocalCluster, workers: int) -> None:

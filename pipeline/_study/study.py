@@ -75,15 +75,19 @@ class Study:
         return self.points([axis for axis in self.axes if axis.level == Level.SETTING])
 
     @cached_property
+    def setting_values(self) -> list[Values]:
+        return list(map(self.values, self.settings))
+
+    @cached_property
     def models(self) -> list[Model | None]:
         """Each setting's, or None where its keywords do not go together."""
 
-        def valid(setting: Point) -> Model | None:
+        def valid(values: Values) -> Model | None:
             with suppress(CombinationError):
-                return model_of(self.values(setting))
+                return model_of(values)
             return None
 
-        return list(map(valid, self.settings))
+        return list(map(valid, self.setting_values))
 
     def runs_whole(self, setting: int) -> bool:
         """Whether its Monte Carlo needs all samples at once."""
@@ -109,8 +113,26 @@ class Study:
     @property
     def shapes(self) -> Values:
         """The values over the grid of `shape_dims`, as arrays that broadcast."""
-        grid = np.ix_(*(np.array(self.labels[dim], float) for dim in self.shape_dims))
+        return self.shapes_in(self.everywhere)
+
+    @property
+    def everywhere(self) -> dict[str, range]:
+        """All places along the labelled axes."""
+        return {dim: range(len(labels)) for dim, labels in self.labels.items()}
+
+    def shapes_in(self, box: dict[str, range]) -> Values:
+        """Likewise for some places along each."""
+        labels = (self.labels[dim][box[dim].start : box[dim].stop] for dim in self.shape_dims)
+        grid = np.ix_(*(np.array(one, float) for one in labels))
         return self.values(dict(zip(self.shape_dims, grid, strict=True)))
+
+    def largest_in(self, box: dict[str, range]) -> dict[str, int]:
+        """The most users, stations and subnetworks that a network at those places has."""
+        shapes = self.shapes_in(box)
+        counts = shapes["K"], self.antennas_and_stations(shapes)[1], shapes["M"]
+        return dict(
+            zip(("user", "station", "subnetwork"), map(int, map(np.max, counts)), strict=True)
+        )
 
     def values(self, point: Point) -> Values:
         return self.plain | {self._keys.get(dim, dim): label for dim, label in point.items()}

@@ -1,121 +1,144 @@
-"""A worker's side: jobs in, numbers out. It touches no store and no input file."""
+"""A worker's side: a block in, arrays out. It reads no store and no input file."""
 
-from collections.abc import Sequence
-from typing import Any
+import itertools
+from collections.abc import Iterator
+from operator import itemgetter
 
 import numpy as np
 
-import sere
+from pipeline._axes import REALIZATION, Level
 from pipeline._config.schema import MONTE_CARLO
-from pipeline._config.settings import model_on
-from pipeline._store.format.layout import Status
+from pipeline._store.format.layout import VARIABLES, Status
+from pipeline._store.format.places import shape_of
 from pipeline._study.study import Study
 from pipeline._sweep.allocator import keep_freed_memory
-from pipeline._sweep.jobs import CellResult, Job, JobResult, Setting
+from pipeline._sweep.blocks import Assignment, Block, Earlier, Grid, Outcome, Task
+from pipeline._sweep.rating import Job, Rated, Ratings, Stopped, rate
 from pipeline._sweep.warm_up import needs_of, warm_up
 from pipeline._types import Array
-from sere._internal import ESTIMATORS, CombinationError, Trial
+from sere._internal import Trial
 
-USER_ARRAYS = ("users/rate", "users/signal_w", "users/intra_w", "users/inter_w")
-SENT_ARRAYS = ("users/power_w", "stations/power_w")
+Index = tuple[int, ...]
+"""Places inside a block, in working order."""
 
 
-def compute(study: Study, jobs: Sequence[Job]) -> list[JobResult]:
+def compute(assignment: Assignment, task: Task) -> Outcome | None:
+    study = assignment.study
     keep_freed_memory()
     warm_up(needs_of(study))
+    if task.block is None:
+        return None
+    start, sheet = Trial.clock(), Sheet(study, task.block)
     with Trial.on_one_thread():
-        return [_run(study, job) for job in jobs]
-
-
-def _outcome(error: Exception) -> tuple[Status, str]:
-    if isinstance(error, sere.InfeasibleError):
-        return Status.INFEASIBLE, "zero-forcing cannot separate the users of a subnetwork"
-    if isinstance(error, CombinationError):
-        return Status.INFEASIBLE, str(error)
-    return Status.FAILED, f"{type(error).__name__}: {error}"[:300]
-
-
-def _run(study: Study, job: Job) -> JobResult:
-    start, store = Trial.clock(), study.config.store
-    try:
-        net = study.network(job.network)
-        arrays = _network_arrays(net, store.gains) if store.per_user else {}
-    except Exception as error:
-        return JobResult.stopped(job, *_outcome(error))
-
-    cells, trials = [], {}
-    for setting in dict.fromkeys(setting for _, setting in job.cells()):
-        values = study.values(study.settings[setting])
-        try:
-            model = model_on(net, values, study.models[setting])
-            trials[setting] = Trial(net, model, values["users"] == "central")
-        except Exception as error:  # then it is so for every method
-            cells += [
-                CellResult(*cell, *_outcome(error)) for cell in job.cells() if cell[1] == setting
-            ]
-    for method, setting in job.estimates:
-        if setting in trials:
-            cells.append(_estimate(study, method, setting, trials[setting]))
-    for setting, earlier in zip(job.simulations, job.tallies, strict=False):
-        if setting in trials:
-            trials[setting].resume(*earlier)
-    simulated = [setting for setting in job.simulations if setting in trials]
-    seed = study.seed(study.values(job.network))
-    found = Trial.simulate([trials[one] for one in simulated], job.samples, seed)
-    for setting, got in zip(simulated, found, strict=True):
-        cells.append(_simulation(study, setting, trials[setting], got))
-    return JobResult(cells, arrays, Trial.clock() - start)
-
-
-def _estimate(study: Study, method: str, setting: Setting, trial: Trial) -> CellResult:
-    iterations = study.values(study.settings[setting])["solver.iterations"]
-    try:
-        got, seconds = trial.estimate(method, iterations)
-    except Exception as error:
-        return CellResult(method, setting, *_outcome(error))
-    with np.errstate(all="ignore"):
-        rate = got.rate.mean(keepdims=True)
-    if not (np.isfinite(rate) or ESTIMATORS[method].may_break_down):
-        return CellResult(method, setting, Status.FAILED, "the rate is not finite")
-    arrays = _cell_arrays(study, trial, got)
-    return CellResult(method, setting, Status.DONE, None, rate, seconds, arrays)
-
-
-def _simulation(study: Study, setting: Setting, trial: Trial, found: Any) -> CellResult:
-    if isinstance(found, Exception):
-        return CellResult(MONTE_CARLO, setting, *_outcome(found))
-    (got, seconds), whole = found, study.runs_whole(setting)
-    rates = got.rate.mean(keepdims=True) if whole else got.sample_rate
-    if not np.isfinite(rates).all():
-        return CellResult(MONTE_CARLO, setting, Status.FAILED, "the rate is not finite")
-    arrays, stderr = _cell_arrays(study, trial, got), got.mean_stderr if whole else None
-    return CellResult(MONTE_CARLO, setting, Status.DONE, None, rates, seconds, arrays, stderr)
-
-
-def _cell_arrays(
-    study: Study, trial: Trial, got: sere.Estimate | sere.Simulation
-) -> dict[str, Array]:
-    if not study.config.store.per_user:
-        return {}
-    arrays = {"subnetworks/alpha": got.alpha, "subnetworks/power_w": trial.power_w}
-    arrays |= {path: getattr(got, path.removeprefix("users/")) for path in USER_ARRAYS}
-    if isinstance(got, sere.Simulation):
-        arrays["users/stderr"] = got.stderr
-    if study.keeps_powers:
-        arrays |= dict(zip(SENT_ARRAYS, (got.user_power_w, got.station_power_w), strict=True))
-        arrays |= {"users/pilot": got.pilot, "links/served": got.serving.astype(np.int8)}
-    return arrays
-
-
-def _network_arrays(net: sere.Network, with_gains: bool) -> dict[str, Array]:
-    arrays: dict[str, Array] = {
-        "users/label": net.user_subnetwork,
-        "stations/label": net.station_subnetwork,
-        "stations/antennas": net.antennas,
+        for network, job in sheet.jobs(task.earlier):
+            sheet.enter(network, rate(study, job))
+    span = task.block.box[REALIZATION]
+    packed = {
+        path: assignment.packer.pack(path, rows, sheet.filled[path], span, task.stages)
+        for path, rows in sheet.rows.items()
     }
-    for group, points in (("users", net.users_m), ("stations", net.stations_m)):
-        if points is not None:
-            arrays[f"{group}/x_m"], arrays[f"{group}/y_m"] = points.T
-    if with_gains:
-        arrays["gains/gain"] = net.gains().astype(np.float32)
-    return arrays
+    return Outcome(sheet.cells, sheet.reasons, sheet.samples, packed, Trial.clock() - start)
+
+
+class Sheet:
+    """A block's arrays, filled network by network."""
+
+    def __init__(self, study: Study, block: Block) -> None:
+        self._study, self._block, self._grid = study, block, Grid(study)
+        grid, box = self._grid, block.box
+        self._settings = list(np.ndindex(*(len(box[dim]) for dim in grid.setting_dims)))
+        self._methods = {method: place for place, method in enumerate(study.config.methods)}
+        self._dims = {
+            level: [axis.dim for axis in grid.axes if axis.level <= level] for level in Level
+        }
+        self._pick = {
+            level: itemgetter(*map(grid.working_dims.index, dims))
+            for level, dims in self._dims.items()
+        }
+        self.cells = {name: self._blank(name) for name in ("status", "reason", "seconds")}
+        self.reasons: list[str] = []
+        self.samples: Array | None = None
+        self.rows: dict[str, Array] = {}
+        self.filled: dict[str, Array] = {}
+
+    def _blank(self, name: str) -> Array:
+        return np.full(shape_of(self._block.box), VARIABLES[name].fill, VARIABLES[name].dtype)
+
+    def _shape(self, level: Level) -> tuple[int, ...]:
+        return tuple(len(self._block.box[dim]) for dim in self._dims[level])
+
+    def jobs(self, earlier: Earlier | None) -> Iterator[tuple[Index, Job]]:
+        study, dims, box = self._study, self._grid.network_dims, self._block.box
+        labels = {REALIZATION: range(box[REALIZATION].stop), **study.labels}
+        cells = [(method, one) for one in range(len(self._settings)) for method in self._methods]
+        wanted = self._grid.working(self._block.cells())
+        wanted = wanted.reshape(*wanted.shape[: len(dims)], len(cells))
+        for network in map(tuple, np.argwhere(wanted.any(axis=-1)).tolist()):
+            point = {dim: labels[dim][box[dim][i]] for dim, i in zip(dims, network, strict=True)}
+            job = Job(point, [], {}, {})
+            for method, setting in itertools.compress(cells, wanted[network].tolist()):
+                if method == MONTE_CARLO:
+                    self._add_simulation(job, network, setting, earlier)
+                else:
+                    job.estimates.append((method, setting))
+            if job.estimates or job.simulations:
+                yield network, job
+
+    def _add_simulation(
+        self, job: Job, network: Index, setting: int, earlier: Earlier | None
+    ) -> None:
+        missing = [self._block.samples]
+        if self._study.runs_whole(setting):
+            missing = [range(self._study.config.sweep.fading_samples)]
+        elif earlier is not None:
+            cell = (*network, *self._settings[setting], 0)
+            drawn = earlier.drawn[place := self._pick[Level.SETTING](cell)]
+            edges = np.flatnonzero(np.diff(drawn, prepend=True, append=True)) + missing[0].start
+            missing = list(map(range, edges[::2].tolist(), edges[1::2].tolist()))
+            if earlier.rows and drawn.any():
+                job.earlier[setting] = {path: rows[place] for path, rows in earlier.rows.items()}
+        for samples in missing:
+            job.simulations.setdefault(samples, []).append(setting)
+
+    def enter(self, network: Index, ratings: Ratings) -> None:
+        self._enter_rows(network, ratings.rows)
+        for got in ratings.cells:
+            cell = (*network, *self._settings[got.setting], self._methods[got.method])
+            place = self._pick[Level.CELL](cell)
+            if self.cells["status"][place] > Status.DONE:  # of one of its runs of samples
+                continue
+            if isinstance(got, Stopped):
+                if got.reason not in self.reasons:
+                    self.reasons.append(got.reason)
+                self.cells["status"][place] = got.status
+                self.cells["reason"][place] = self.reasons.index(got.reason)
+            else:
+                self._enter_rated(cell, place, got)
+
+    def _enter_rated(self, cell: Index, place: Index, got: Rated) -> None:
+        status, seconds = self.cells["status"], self.cells["seconds"]
+        seconds[place] = got.seconds + (seconds[place] if status[place] else 0)
+        status[place] = Status.DONE
+        for name, value in got.values.items():
+            if name not in self.cells:
+                self.cells[name] = self._blank(name)
+            self.cells[name][place] = value
+        self._enter_rows(cell, got.rows)
+        if got.samples is not None:
+            (drawn, rates), allowed = got.samples, self._block.samples
+            if self.samples is None:
+                self.samples = np.full((*self._shape(Level.SETTING), len(allowed)), np.nan)
+            row = self.samples[self._pick[Level.SETTING](cell)]
+            row[drawn.start - allowed.start : drawn.stop - allowed.start] = rates
+
+    def _enter_rows(self, cell: Index, rows: dict[str, Array]) -> None:
+        for path, row in rows.items():
+            spec = VARIABLES[path]
+            if path not in self.rows:
+                shape, sizes = self._shape(spec.level), self._study.largest_in(self._block.box)
+                inner = (sizes[dim] for dim in spec.inner)
+                self.rows[path] = np.full((*shape, *inner), spec.fill, spec.dtype)
+                self.filled[path] = np.zeros(shape, bool)
+            place = self._pick[spec.level](cell)
+            self.rows[path][(*place, *map(slice, row.shape))] = row
+            self.filled[path][place] = True

@@ -1,24 +1,25 @@
-"""The loop that keeps workers fed and puts their results in the store."""
+"""The loop that keeps workers fed and commits their results."""
 
 import logging
 from collections import deque
-from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
+from pipeline._axes import REALIZATION
 from pipeline._errors import RESUME, RunError
+from pipeline._store.changing.staging import has_arrived
 from pipeline._store.changing.writer import Writer
-from pipeline._store.format.layout import Status
 from pipeline._study.study import Study
 from pipeline._sweep.backlog import Backlog
-from pipeline._sweep.batching import Batcher, Task, task_seconds
-from pipeline._sweep.executor import TASKS_PER_THREAD, Executor
+from pipeline._sweep.batching import Batcher
+from pipeline._sweep.blocks import Assignment, Block, Outcome, Task
+from pipeline._sweep.executor import TASKS_PER_THREAD, Executor, Lost
+from pipeline._sweep.gaps import Gaps
 from pipeline._sweep.interrupts import uninterrupted
-from pipeline._sweep.jobs import JobResult
 from pipeline._sweep.ledger import Ledger
 from pipeline._sweep.progress import progress
 
 _log = logging.getLogger("pipeline")
-_EMPTY = Task([], 0.0)
 _KILLED = "the worker died every time it ran this cell; it may have run out of memory"
 
 
@@ -33,80 +34,104 @@ class Summary:
 class Driver:
     def __init__(self, study: Study, writer: Writer, executor: Executor, total: Backlog) -> None:
         self._writer, self._executor, self._total = writer, executor, total
-        self._ledger, self._batcher = Ledger(study, writer), Batcher(study)
-        self._again: deque[Task] = deque()
-        self._suspects: deque[Task] = deque()
+        self._assignment, results = Assignment(study, writer.packer()), writer.results
+        steps = (results.array(path).steps for path in self._assignment.packer.encodings)
+        chunk_rows = max((step[REALIZATION] for step in steps), default=1)
+        self._ledger, self._batcher = (
+            Ledger(study, writer),
+            Batcher(study, total.seconds, chunk_rows),
+        )
+        self._fresh = self._batcher.blocks(Gaps(study, results).windows())
+        self._again: deque[Block] = deque()
+        self._suspects: deque[Block] = deque()
         self._running = 0
         self._alone = False
         self._any_survived = self._in_doubt = False
+        self._stages = True
         self._work = 0.0
         self._summary = Summary()
 
     def run(self) -> Summary:
-        fresh = self._batcher.tasks(self._ledger.missing())
-        try:
-            with progress(self._total) as update:
-                while self._submit(fresh):
-                    self._executor.tend()
-                    finished = self._executor.finished()
-                    with uninterrupted():
-                        for task, results in finished:
-                            self._accept(task, results)
-                        if self._writer.is_due() or self._executor.blocks_long:
-                            self._writer.flush()
-                    update(self._ledger.finished, self._work, self._executor.workers())
-        finally:
-            with uninterrupted():
-                self._writer.flush()
+        packer, folder = self._assignment.packer, self._writer.results.folder
+        with packer.staging.opened(folder) if packer.encodings else nullcontext():
+            self._executor.start(self._assignment)
+            try:
+                self._feed()
+            finally:
+                with uninterrupted():
+                    self._writer.flush()
         self._summary.cells, self._summary.failures = self._ledger.finished, self._ledger.failures
         return self._summary
 
-    def _submit(self, fresh: Iterator[Task]) -> bool:
+    def _feed(self) -> None:
+        with progress(self._total) as update:
+            while self._submit():
+                self._executor.tend()
+                finished = self._executor.finished()
+                with uninterrupted():
+                    for task, outcome in finished:
+                        self._accept(task.block, outcome)
+                    if self._writer.is_due() or self._executor.blocks_long:
+                        self._writer.flush()
+                update(self._ledger.finished, self._work, self._executor.workers())
+
+    def _submit(self) -> bool:
         """Top up the tasks in flight; False once nothing is left."""
         capacity = self._executor.capacity()
-        workers = max(1, capacity // TASKS_PER_THREAD)
-        self._batcher.task_seconds = task_seconds(self._total.seconds - self._work, workers)
+        self._batcher.workers = max(1, capacity // TASKS_PER_THREAD)
         if self._in_doubt:  # an empty task shows whether the cells are to blame at all
             if not self._running:
-                self._executor.submit(_EMPTY)
+                self._executor.submit(Task(None))
                 self._running = 1
             return True
         while self._running < capacity and not (self._alone and self._running):
-            task = self._again.popleft() if self._again else next(fresh, None)
-            if task is None:
+            block = self._again.popleft() if self._again else next(self._fresh, None)
+            if block is None:
                 if self._running or not self._suspects:
                     break
-                task, self._alone = self._suspects.popleft(), True
-            self._executor.submit(task)
+                block, self._alone = self._suspects.popleft(), True
+            self._executor.submit(Task(block, self._ledger.earlier(block), self._stages))
             self._running += 1
             self._summary.tasks += 1
         return self._running > 0
 
-    def _accept(self, task: Task, results: list[JobResult] | None) -> None:
+    def _accept(self, block: Block | None, outcome: Outcome | Lost | None) -> None:
         self._running -= 1
-        if results is None and task is _EMPTY:
+        if isinstance(outcome, Lost) and block is None:
             raise RunError(
                 "workers die before they compute anything; they may need more memory "
                 f"(cluster.memory). {RESUME}"
             )
-        self._any_survived |= results is not None
+        self._any_survived |= not isinstance(outcome, Lost)
         self._in_doubt = not self._any_survived
-        if results is None:
+        if block is None or outcome is None:
+            return
+        if isinstance(outcome, Lost):
             # Dask blames every task that a dying worker held, so only one run alone is guilty.
             if not self._alone:
-                self._narrow_down(task)
+                self._narrow_down(block)
                 return
-            results = [JobResult.stopped(job, Status.FAILED, _KILLED) for job in task.jobs]
-        for job, result in zip(task.jobs, results, strict=True):
-            self._ledger.record(job, result)
-        seconds = sum(result.seconds for result in results)
-        self._batcher.observe(task.seconds, seconds)
-        self._summary.compute_seconds += seconds
-        self._work += task.seconds
+            outcome = Outcome.failed(block, _KILLED)
+        elif not self._has_arrived(outcome):
+            self._again.append(block)
+            return
+        self._ledger.record(block, outcome)
+        self._batcher.observe(block.seconds, outcome.seconds)
+        self._summary.compute_seconds += outcome.seconds
+        self._work += block.seconds
 
-    def _narrow_down(self, task: Task) -> None:
+    def _has_arrived(self, outcome: Outcome) -> bool:
+        staged = [file for packed in outcome.rows.values() for file in packed.staged()]
+        if not staged or has_arrived(self._writer.results.folder, staged[-1]):
+            return True
+        if self._stages:
+            _log.warning("What a worker wrote cannot be read here; workers now send their chunks")
+        self._stages = False
+        return False
+
+    def _narrow_down(self, block: Block) -> None:
         _log.warning("Workers keep dying on one task; running its cells separately")
-        if len(task.jobs) > 1:
-            self._again.extend(map(self._batcher.task, task.jobs))
+        if parts := self._batcher.smaller(block):
+            self._again.extend(parts)
         else:
-            self._suspects.extend(map(self._batcher.task, task.jobs[0].by_method()))
+            self._suspects.extend(self._batcher.by_method(block))

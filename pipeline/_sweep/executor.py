@@ -6,14 +6,18 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from pipeline._study.study import Study
-from pipeline._sweep.batching import Task
+from pipeline._sweep.blocks import Assignment, Outcome, Task
 from pipeline._sweep.compute import compute
-from pipeline._sweep.jobs import JobResult
 
+_LONG_SECONDS = 1.0
 TASKS_PER_THREAD = 3  # one running, one queued, and one whose result is on its way
 
-Finished = list[tuple[Task, list[JobResult] | None]]
-"""Tasks with their results, or None where workers kept dying."""
+
+class Lost:
+    """The result of a task on which workers kept dying."""
+
+
+Finished = list[tuple[Task, Outcome | Lost | None]]
 
 
 class Executor:
@@ -30,8 +34,9 @@ class Executor:
     def connect(self) -> None:
         """Reach a cluster that exists already."""
 
-    def start(self) -> None:
+    def start(self, assignment: Assignment) -> None:
         """Called only when there is work."""
+        self._assignment = assignment
 
     def tend(self) -> None:
         """Look after the cluster, between waits."""
@@ -53,8 +58,8 @@ class Executor:
     def finished(self) -> Finished:
         """Wait a moment at most."""
         task = self._waiting.pop()
-        self.blocks_long = task.seconds > 1
-        return [(task, compute(self.study, task.jobs))]
+        self.blocks_long = task.block is not None and task.block.seconds > _LONG_SECONDS
+        return [(task, compute(self._assignment, task))]
 
 
 def usable_bytes(limit: float) -> float:

@@ -1,190 +1,156 @@
-"""The sweep's account with the store: which jobs are missing, and recording those that are done."""
+"""The sweep's account with the store: what a block goes on from, and recording its outcome.
 
-import itertools
+Every step works on a whole block, so that its cost does not go by cells.
+"""
+
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from pipeline._axes import METHOD, REALIZATION, Level, Point, in_working_order
-from pipeline._config.schema import MONTE_CARLO
+from pipeline._axes import METHOD, Level
 from pipeline._store.changing.writer import Writer
-from pipeline._store.format.fingerprints import fingerprint, is_blank
-from pipeline._store.format.layout import SAMPLES, VARIABLES, Cell, Region, Status
+from pipeline._store.format.fingerprints import fingerprint
+from pipeline._store.format.layout import SAMPLES, VARIABLES, Status, group_of
+from pipeline._store.format.places import Places
 from pipeline._store.format.records import DRAWN
+from pipeline._store.reading.checked import over_cells, to_cells
 from pipeline._study.study import Study
-from pipeline._sweep.compute import SENT_ARRAYS, USER_ARRAYS
-from pipeline._sweep.jobs import CellResult, Job, JobResult
-from pipeline._sweep.shards import Shard
+from pipeline._sweep.blocks import SENT_ARRAYS, USER_ARRAYS, Block, Earlier, Grid, Outcome
+from pipeline._sweep.gaps import Gaps
 from pipeline._types import Array
-
-_CELLS_READ_AT_ONCE = 2**16
 
 
 class Ledger:
     def __init__(self, study: Study, writer: Writer) -> None:
-        self._study, self._writer, self._layout = study, writer, writer.results.layout
+        self._study, self._writer, self._results = study, writer, writer.results
+        self._grid, self._gaps = Grid(study), Gaps(study, writer.results)
         self._goal, self._per_user = study.config.sweep.fading_samples, study.config.store.per_user
-        self._failed: set[Cell] = set()
+        self._failed_pieces: dict[tuple[range, ...], Array] = {}
         self.finished = 0
         self.failures: Counter[str] = Counter()
 
-    def _cell(self, method: str, setting: int, network: Point) -> Cell:
-        return self._layout.cell_at({**network, **self._study.settings[setting], METHOD: method})
+    def _simulated(self, places: Places) -> Places:
+        first = self._grid.monte_carlo or 0
+        return places | {METHOD: places[METHOD][first : first + 1]}
 
-    def missing(self) -> Iterator[Job]:
-        """Lazily, since a grid may have more cells than the driver could list."""
-        study, shard, total = self._study, Shard(self._study), self._study.config.sweep.realizations
-        inner = [axis for axis in in_working_order(study.axes) if not axis.is_shape]
-        variants = study.points([axis for axis in inner if axis.level < Level.SETTING])
-        cells = [(m, s) for s in range(len(study.settings)) for m in study.config.methods]
-        step = max(1, _CELLS_READ_AT_ONCE // (len(variants) * len(cells)))
-        for shape in np.ndindex(*(len(study.labels[dim]) for dim in study.shape_dims)):
-            drop = {
-                dim: study.labels[dim][i] for dim, i in zip(study.shape_dims, shape, strict=True)
-            }
-            for first in range(0, total, step):
-                realizations = np.arange(first, min(first + step, total))
-                todo = self._todo(drop, realizations, [axis.dim for axis in inner])
-                todo = todo.reshape(len(realizations), len(variants), len(cells))
-                todo &= shard.owns(shape, realizations)[:, None, None]
-                for offset, variant in np.argwhere(todo.any(axis=-1)).tolist():
-                    network = {**drop, **variants[variant], REALIZATION: first + offset}
-                    yield from self._jobs(
-                        network, list(itertools.compress(cells, todo[offset, variant]))
-                    )
-            self._writer.shed()
-
-    def _todo(self, drop: Point, realizations: Array, inner: list[str]) -> Array:
-        """Which of these cells lack anything, by realization and then by the `inner` axes."""
-        layout, labels = (
-            self._layout,
-            self._study.labels | {dim: [one] for dim, one in drop.items()},
-        )
-        places = {dim: np.array([layout.places[dim][one] for one in labels[dim]]) for dim in labels}
-        places[REALIZATION] = realizations
-        region: Region = {
-            dim: slice(places[dim].min(), places[dim].max() + 1) for dim in layout.cell_dims
-        }
-        records = self._writer.results.records.read(region)
-        chosen = np.ix_(*(places[dim] - span.start for dim, span in region.items()))
-        status, samples = records["status"][chosen], records["samples"][chosen]
-        todo = (status == Status.PENDING) | (status == Status.FAILED)
-        todo |= (status == Status.DONE) & (samples > 0) & (samples < self._goal)
-        return np.asarray(
-            todo.transpose([layout.cell_dims.index(d) for d in (*drop, REALIZATION, *inner)])
-        )
-
-    def _jobs(self, network: Point, cells: list[tuple[str, int]]) -> Iterator[Job]:
-        """Settings that lack the same samples share a job, and so one fading draw."""
-        estimates = tuple(cell for cell in cells if cell[0] != MONTE_CARLO)
-        groups: dict[tuple[range, bool], list[int]] = {}
-        for setting in (setting for method, setting in cells if method == MONTE_CARLO):
-            whole, cell = self._study.runs_whole(setting), self._cell(MONTE_CARLO, setting, network)
-            for samples in [range(self._goal)] if whole else self._missing_samples(cell):
-                groups.setdefault((samples, whole), []).append(setting)
-        for (samples, _), settings in groups.items():
-            resumed = settings if self._per_user and samples.start else []
-            tallies = tuple(
-                self._tally(self._cell(MONTE_CARLO, one, network), network) for one in resumed
-            )
-            yield Job(network, estimates, tuple(settings), samples, tallies)
-            estimates = ()
-        if estimates:
-            yield Job(network, estimates)
-
-    def _missing_samples(self, cell: Cell) -> list[range]:
-        record = self._writer.record(cell)
+    def earlier(self, block: Block) -> Earlier | None:
+        """The samples that the block need not draw again."""
+        if not (wanted := (block.cells() & self._grid.sampled).any(axis=0)).any():
+            return None
+        places, samples = self._simulated(self._gaps.places(block.box)), block.samples
+        (records,) = self._writer.records.read(places)
         if self._per_user:  # per-user means go on only from a done cell's
-            return [
-                range(int(record["samples"]) if record["status"] == Status.DONE else 0, self._goal)
-            ]
-        absent = np.isnan(self._writer.row(SAMPLES, cell)[: self._goal])
-        if absent.all():
-            return [range(self._goal)]
-        if np.isnan(record["seconds"]):  # the time was lost, and only redoing gives it back
-            self._writer.row(SAMPLES, cell, change=True)[:] = np.nan
-            return [range(self._goal)]
-        if not absent.any():
-            self._finish_simulation(cell)
-        edges = np.flatnonzero(np.diff(absent, prepend=False, append=False)).tolist()
-        return list(map(range, edges[::2], edges[1::2]))
+            counts = records["samples"] * (wanted & (records["status"] == Status.DONE))
+            if not counts.any():
+                return None
+            rows = {path: self._writer.rows[path].read(places) for path in self._running_means()}
+            rows = {p: r[0] if VARIABLES[p].level == Level.CELL else r for p, r in rows.items()}
+            return Earlier(np.arange(self._goal) < counts[..., None], rows)
+        # Where the time was lost, only drawing again gives it back.
+        if not (begun := wanted & (records[DRAWN] != 0) & ~np.isnan(records["seconds"])).any():
+            return None
+        held = self._writer.rows[SAMPLES].read(places)[..., samples.start : samples.stop]
+        return Earlier(~np.isnan(held) & begun[..., None], {})
 
-    def _tally(self, cell: Cell, network: Point) -> Any:
-        K, sent = network["K"], None
-        if self._study.keeps_powers:
-            sizes = K, int(self._study.antennas_and_stations(self._study.values(network))[1])
-            rows = (
-                self._writer.row(path, cell)[:n] for path, n in zip(SENT_ARRAYS, sizes, strict=True)
-            )
-            sent = np.concatenate(list(rows))
-        mean = np.stack([self._writer.row(path, cell)[:K] for path in USER_ARRAYS])
-        stderr = self._writer.row("users/stderr", cell)[:K].copy()
-        return int(self._writer.record(cell)["samples"]), mean, stderr, sent
+    def _running_means(self) -> Iterator[str]:
+        yield from (*USER_ARRAYS, "users/stderr")
+        yield from SENT_ARRAYS if self._study.keeps_powers else ()
 
-    def record(self, job: Job, result: JobResult) -> None:
-        shared = None
-        for got in result.cells:
-            cell = self._cell(got.method, got.setting, job.network)
-            record = self._writer.record(cell, change=True)
-            if got.rates is None:
-                self._record_stop(cell, record, got)
-            elif got.method == MONTE_CARLO and got.stderr is None:
-                self._record_samples(cell, job.samples, got.rates, got.seconds)
-            else:
-                record["seconds"] = got.seconds
-                if got.stderr is not None:
-                    record["samples"], record["stderr"] = self._goal, got.stderr
-                self._finish(record, float(got.rates[0]))
-            shared = self._put(cell, result.arrays) if shared is None else shared
-            for path, found in (shared | self._put(cell, got.arrays or {})).items():
-                record[path] = found
+    def record(self, block: Block, outcome: Outcome) -> None:
+        places, grid, got = self._gaps.places(block.box), self._grid, outcome.cells
+        records, done = self._writer.records.read(places), got["status"] == Status.DONE
+        committed = {path: self._committed(path, places, records) for path in outcome.rows}
+        if (direct := done & ~grid.sampled).any():
+            for name in got.keys() - {"status", "reason"}:
+                np.copyto(records[name], got[name], where=direct)
+            np.copyto(records["samples"], self._goal, where=direct & grid.simulated_whole)
+            self._finish(records, direct)
+        if (block.cells() & grid.sampled).any():
+            self._record_samples(block, outcome, places, records)
+        if (got["status"] > Status.DONE).any():
+            self._record_stops(block, outcome, records)
+        for path, held in committed.items():
+            self._record_rows(path, outcome, places, records, held)
+        self._writer.records.write(places, records)
 
-    def _put(self, cell: Cell, arrays: dict[str, Array]) -> dict[str, Array]:
-        """Write rows, and give their fingerprints. A row that cells share is written once."""
-        prints = {}
-        for path, values in arrays.items():
-            spec, row = VARIABLES[path], self._writer.row(path, cell)
-            if spec.level == Level.CELL or spec.monte_carlo_only or is_blank(path, row.flat[:1])[0]:
-                self._writer.row(path, cell, change=True)[tuple(map(slice, values.shape))] = values
-            prints[path] = fingerprint(path, row)
-        return prints
+    def _finish(self, records: Array, cells: Array) -> None:
+        np.copyto(records["status"], Status.DONE, where=cells, casting="unsafe")
+        np.copyto(records["reason"], -1, where=cells)
+        self.finished += int(np.count_nonzero(cells))
 
-    def _record_stop(self, cell: Cell, record: Any, got: CellResult) -> None:
-        """A split cell may stop several times; it counts once."""
-        if record["status"] == Status.INFEASIBLE or cell in self._failed:
-            return
-        self.finished += 1
-        if got.status == Status.FAILED:
-            self._failed.add(cell)
-            self.failures[str(got.reason)] += 1
-        if record["status"] != Status.DONE:  # failing to add samples does not undo the earlier ones
-            record["status"], record["reason"] = (
-                got.status,
-                self._writer.reasons.code(str(got.reason)),
-            )
-            for path in set(self._layout.wide) - {SAMPLES}:
-                record[path] = 0
-
-    def _record_samples(self, cell: Cell, samples: range, rates: Array, seconds: float) -> None:
-        record, row = self._writer.record(cell, True), self._writer.row(SAMPLES, cell, change=True)
-        afresh = np.isnan(row[: self._goal]).all() or (self._per_user and samples.start == 0)
-        record["seconds"] = seconds + (0 if afresh else np.nan_to_num(record["seconds"]))
-        row[samples.start : samples.stop] = rates
-        record[DRAWN] = fingerprint(SAMPLES, row)
-        self._finish_simulation(cell)
-
-    def _finish_simulation(self, cell: Cell) -> None:
+    def _record_samples(
+        self, block: Block, outcome: Outcome, places: Places, all_records: Array
+    ) -> None:
         """The mean is always taken over the stored samples, however they were split up."""
-        samples = self._writer.row(SAMPLES, cell)[: self._goal]
-        if not np.isnan(rate := samples.mean()):
-            record = self._writer.record(cell, change=True)
-            record["samples"], record[SAMPLES] = self._goal, fingerprint(SAMPLES, samples)
-            if "stderr" in self._layout.variables and self._goal > 1:
-                record["stderr"] = samples.std(ddof=1) / np.sqrt(self._goal)
-            self._finish(record, float(rate))
+        method, goal, places = self._grid.monte_carlo, self._goal, self._simulated(places)
+        records, rows = all_records[method], self._writer.rows[SAMPLES].read(places)
+        status = outcome.cells["status"][method]
+        wanted = (block.cells() & self._grid.sampled)[method] & (status <= Status.DONE)
+        if outcome.samples is not None:
+            added = wanted & (status == Status.DONE)
+            rows[added & np.isnan(records["seconds"])] = np.nan
+            afresh = np.isnan(rows[..., :goal]).all(axis=-1)
+            afresh |= self._per_user & ~np.isnan(outcome.samples[..., 0])
+            seconds = outcome.cells["seconds"][method] + np.where(afresh, 0, records["seconds"])
+            np.copyto(records["seconds"], seconds, where=added)
+            span = rows[..., block.samples.start : block.samples.stop]
+            np.copyto(span, outcome.samples, where=added[..., None] & ~np.isnan(outcome.samples))
+            self._writer.rows[SAMPLES].write(places, rows, added)
+            np.copyto(records[DRAWN], fingerprint(SAMPLES, rows), where=added)
+        counted = (records["status"] == Status.DONE) & (records["samples"] >= goal)
+        complete = wanted & ~counted & ~np.isnan(rows[..., :goal]).any(axis=-1)
+        samples = rows[..., :goal][complete]
+        records["rate"][complete], records["samples"][complete] = samples.mean(axis=-1), goal
+        records[SAMPLES][complete] = fingerprint(SAMPLES, samples)
+        if "stderr" in self._results.layout.variables and goal > 1:
+            records["stderr"][complete] = samples.std(axis=-1, ddof=1) / np.sqrt(goal)
+        self._finish(records, complete)
 
-    def _finish(self, record: Any, rate: float) -> None:
-        record["rate"], record["status"], record["reason"] = rate, Status.DONE, -1
-        self.finished += 1
+    def _record_stops(self, block: Block, outcome: Outcome, records: Array) -> None:
+        status, reason = outcome.cells["status"], outcome.cells["reason"]
+        stopped = (status > Status.DONE) & (records["status"] != Status.INFEASIBLE)
+        if len(block.samples) < self._goal:  # a split cell may stop several times, and counts once
+            seen = self._failed_pieces.setdefault(tuple(block.box.values()), np.zeros_like(stopped))
+            stopped &= ~seen
+            seen |= stopped
+        self.finished += int(np.count_nonzero(stopped))
+        failed = np.bincount(reason[stopped & (status == Status.FAILED)])
+        self.failures.update({outcome.reasons[i]: int(failed[i]) for i in np.flatnonzero(failed)})
+        stopped &= records["status"] != Status.DONE  # failing to add samples undoes no earlier ones
+        codes = np.array([self._writer.reasons.code(text) for text in outcome.reasons])
+        records["status"][stopped], records["reason"][stopped] = (
+            status[stopped],
+            codes[reason[stopped]],
+        )
+        for path in filter(group_of, self._results.layout.wide):
+            if VARIABLES[path].level >= Level.SETTING:
+                records[path][stopped] = 0
+
+    def _committed(self, path: str, places: Places, records: Array) -> Array:
+        """The fingerprint of each of the block's rows that any cell of the store vouches for."""
+        layout = self._results.layout
+        if VARIABLES[path].is_shared:
+            sharing = (dim for dim in places if dim not in layout.outer(path))
+            if wider := {d: layout.size(d) for d in sharing if len(places[d]) < layout.size(d)}:
+                everyone = places | {dim: range(size) for dim, size in wider.items()}
+                records = self._writer.records.read(everyone)
+        return over_cells(
+            self._results, path, records[path] * (records["status"] != Status.PENDING)
+        )
+
+    def _record_rows(
+        self, path: str, outcome: Outcome, places: Places, records: Array, committed: Array
+    ) -> None:
+        """A row that cells share is written once, and later cells vouch for it as it is."""
+        spec, packed, status = VARIABLES[path], outcome.rows[path], outcome.cells["status"]
+        cells = status != Status.PENDING if spec.level < Level.SETTING else status == Status.DONE
+        if spec.monte_carlo_only:
+            cells &= self._grid.sampled | self._grid.simulated_whole
+        chosen = over_cells(self._results, path, cells)
+        if spec.is_shared:
+            chosen = chosen & (committed == 0)
+        kept = ~chosen & (committed != 0) & (committed != packed.prints)
+        self._writer.rows[path].take(places, packed, chosen, kept)
+        prints = np.where(chosen, packed.prints, committed)
+        np.copyto(records[path], to_cells(self._results, path, prints), where=cells)

@@ -21,7 +21,8 @@ from pipeline._store.format.layout import (
     extent,
     within,
 )
-from pipeline._store.format.records import DRAWN, Key
+from pipeline._store.format.places import Key
+from pipeline._store.format.records import DRAWN
 from pipeline._store.reading import migration
 from pipeline._store.reading.checked import over_cells, read_checked, to_cells
 from pipeline._store.reading.identity import Identity

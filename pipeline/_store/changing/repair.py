@@ -8,7 +8,7 @@ import numpy as np
 
 from pipeline._store.format.arrays import DamagedError
 from pipeline._store.format.layout import Region, Status
-from pipeline._store.format.records import Key
+from pipeline._store.format.places import Key
 from pipeline._store.reading import migration
 from pipeline._store.reading.checked import to_cells
 from pipeline._store.reading.damage import Damage, inspect_chunk, suspect_chunks

@@ -1,63 +1,24 @@
-"""Buffered writes by the store's only writer. Whatever the files hold has been checked before."""
+"""Commits to a store, which only the holder of its lock makes: rows first, and records last."""
 
 from collections.abc import Callable
-from operator import floordiv, itemgetter, mod
-from time import monotonic
-from typing import Any
+from time import monotonic, thread_time
 
-import numpy as np
-
-from pipeline._axes import METHOD
+from pipeline._axes import METHOD, REALIZATION
 from pipeline._config.schema import MONTE_CARLO
-from pipeline._store.format.layout import VARIABLES, Cell, Region, Status
-from pipeline._store.format.records import Key
+from pipeline._store.changing.buffers import RecordBuffer, RowBuffer
+from pipeline._store.changing.packing import Packer
+from pipeline._store.changing.staging import Staging
+from pipeline._store.format.layout import VARIABLES, Status, group_of
+from pipeline._store.format.places import Key
 from pipeline._store.reading.checked import over_cells
 from pipeline._store.reading.reader import Results
 from pipeline._types import Array
 
-_FLUSH_SECONDS = 1.0
-_MOST_FLUSH_SHARE = 0.1
+# Saving waits a second; a few if it takes much of the processor; longer yet on a slow disk.
+_SHORTEST_WAIT_SECONDS, _LONGEST_WAIT_SECONDS = 1.0, 5.0
+_PROCESSOR_SHARE, _MOST_TIME_SHARE = 0.002, 0.1
 _MOST_BUFFER_BYTES = 2**27
 _MOST_REASONS = 500
-
-
-class _Tiles:
-    """Chunks or blocks in memory. Writing one costs a millisecond, and a value a microsecond."""
-
-    def __init__(
-        self, results: Results, steps: dict[str, int], load: Callable[[Key], Array]
-    ) -> None:
-        self._own = itemgetter(*map(results.layout.cell_dims.index, steps))
-        self._dims, self._steps, self._load = tuple(steps), tuple(steps.values()), load
-        self._held: dict[Cell, Array] = {}
-        self._changed: set[Cell] = set()
-        self.bytes = 0
-
-    def at(self, cell: Cell, change: bool) -> Any:
-        """A view of the cell's row or record."""
-        places = self._own(cell)
-        key = tuple(map(floordiv, places, self._steps))
-        if (tile := self._held.get(key)) is None:
-            tile = self._held[key] = self._load(dict(zip(self._dims, key, strict=True)))
-            self.bytes += tile.nbytes
-        if change:
-            self._changed.add(key)
-        return tile[tuple(map(mod, places, self._steps))]
-
-    def changes(self) -> list[tuple[Key, Array]]:
-        return [
-            (dict(zip(self._dims, key, strict=True)), self._held[key])
-            for key in sorted(self._changed)
-        ]
-
-    def forget(self) -> None:
-        """But for those being filled, which the next results need again."""
-        self._held = {key: self._held[key] for key in self._changed}
-        self.bytes = sum(tile.nbytes for tile in self._held.values())
-
-    def saved(self) -> None:
-        self.forget()
-        self._changed.clear()
 
 
 def save_records(results: Results, key: Key, block: Array, before: Array) -> None:
@@ -95,64 +56,52 @@ class Reasons:
 class Writer:
     def __init__(self, results: Results, check_lock: Callable[[], None]) -> None:
         self.results, self._check_lock = results, check_lock
-        self._records = _Tiles(results, results.records.steps, results.records.load)
-        self._rows = {path: self._rows_of(path) for path in results.layout.wide}
+        self.records = RecordBuffer(results)
+        self.rows = {path: RowBuffer(results, path) for path in results.layout.wide}
         self.reasons = Reasons(results)
-        self._due = monotonic() + _FLUSH_SECONDS
+        self._due = monotonic() + _SHORTEST_WAIT_SECONDS
+        self._is_whole = True
 
-    def _region(self, path: str, key: Key) -> Region:
-        return self.results.layout.tile(self.results.array(path).steps, key)
-
-    def _rows_of(self, path: str) -> _Tiles:
-        array = self.results.array(path)
-        return _Tiles(
-            self.results,
-            array.outer_steps,
-            lambda key: np.array(array.read(self._region(path, key))),
-        )
-
-    def record(self, cell: Cell, change: bool = False) -> Any:
-        return self._records.at(cell, change)
-
-    def row(self, path: str, cell: Cell, change: bool = False) -> Array:
-        return self._rows[path].at(cell, change)  # type: ignore[no-any-return]
+    def packer(self) -> Packer:
+        """For workers: the datasets' variables whose chunks they can fill."""
+        results, encodings = self.results, {}
+        for path in filter(group_of, results.layout.wide):
+            array = results.array(path)
+            others = (step for dim, step in array.outer_steps.items() if dim != REALIZATION)
+            if array.encoding and max(others) == 1:
+                encodings[path] = array.encoding
+        return Packer(encodings, results.layout.size(REALIZATION), Staging(results.folder.url))
 
     def _is_full(self) -> bool:
-        tiles = (self._records, *self._rows.values())
-        return sum(one.bytes for one in tiles) > _MOST_BUFFER_BYTES
+        return sum(one.bytes for one in (self.records, *self.rows.values())) > _MOST_BUFFER_BYTES
 
     def is_due(self) -> bool:
         return monotonic() >= self._due or self._is_full()
 
-    def shed(self) -> None:
-        """Drop what was only read, once there is much of it."""
-        for tiles in (self._records, *self._rows.values()) if self._is_full() else ():
-            tiles.forget()
-
     def flush(self) -> None:
-        start, results = monotonic(), self.results
+        """After one that failed it does nothing: some files have moved, and the next run mends."""
+        if not self._is_whole or not (blocks := list(self.records.changes())):
+            return
+        start, work, self._is_whole = monotonic(), thread_time(), False
         self._check_lock()
-        blocks = [
-            (key, block, self._reopened(key, block)) for key, block in self._records.changes()
-        ]
-        self.reasons.save()
-        for path, tiles in self._rows.items():
-            for key, tile in tiles.changes():
-                results.array(path).write(self._region(path, key), tile)
-            tiles.saved()
         for key, block, before in blocks:
-            save_records(results, key, block, before)
-        self._records.saved()
-        self.shed()
-        end = monotonic()
-        self._due = end + max(_FLUSH_SECONDS, (end - start) / _MOST_FLUSH_SHARE)
+            self._reopen(key, block, before)
+        self.reasons.save()
+        for rows in self.rows.values():
+            rows.save()
+        for key, block, before in blocks:
+            save_records(self.results, key, block, before)
+        self.records.saved()
+        for buffer in (self.records, *self.rows.values()) if self._is_full() else ():
+            buffer.forget()
+        end, self._is_whole = monotonic(), True
+        thrifty = min((thread_time() - work) / _PROCESSOR_SHARE, _LONGEST_WAIT_SECONDS)
+        self._due = end + max(_SHORTEST_WAIT_SECONDS, thrifty, (end - start) / _MOST_TIME_SHARE)
 
-    def _reopened(self, key: Key, block: Array) -> Array:
-        """The block on disk. A done cell that changes is pending while its files disagree."""
-        before = self.results.records.load(key)
+    def _reopen(self, key: Key, block: Array, before: Array) -> None:
+        """A done cell that changes is pending on disk while its files disagree."""
         changing = (before["status"] == Status.DONE) & (before["samples"] != block["samples"])
         if changing.any():
             before["status"][changing] = Status.PENDING
             self.results.records.save(key, before)
             self.results.array("status").write(self.results.records.region(key), before["status"])
-        return before

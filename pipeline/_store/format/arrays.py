@@ -1,5 +1,6 @@
 """One variable's Zarr array, read and written by the names of its dimensions."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,11 @@ from zarr.abc.store import Store
 from zarr.storage import StorePath
 
 from pipeline._errors import InputError
+from pipeline._store.format.encoding import Encoding
 from pipeline._store.format.folder import STORE, Folder
 from pipeline._store.format.layout import VARIABLES, Layout, Region, extent
 from pipeline._store.format.metadata import read_json
+from pipeline._store.format.places import Key
 from pipeline._types import Array
 
 DECODING_ERRORS = (ValueError, RuntimeError, IndexError)  # from the checksum or the decompressor
@@ -57,6 +60,7 @@ class StoredArray:
 
     def __init__(self, folder: Folder, store: Store, layout: Layout, path: str) -> None:
         self._folder, self._layout, self._spec = folder, layout, VARIABLES[path]
+        self._path = path
         self.zarr = open_array(folder, store, *dict.fromkeys([layout.stored_name(path), path]))
         self.dims = layout.dims(path)
         self._own: tuple[str, ...] = self.zarr.metadata.dimension_names  # type: ignore[union-attr,assignment]
@@ -64,10 +68,10 @@ class StoredArray:
         self.steps = {dim: own_steps.get(dim, 1) for dim in self.dims}
         self.outer_steps = {dim: self.steps[dim] for dim in layout.outer(path)}
 
-    def file(self, key: dict[str, int]) -> str:
+    def file(self, key: Key) -> str:
         return f"{STORE}/{self.zarr.path}/c.{'.'.join(str(key.get(dim, 0)) for dim in self._own)}"
 
-    def present(self) -> list[dict[str, int]]:
+    def present(self) -> list[Key]:
         """The keys of the chunks that have a file."""
         keys = sorted(chunk_names(self._folder, self.zarr.path).values())
         named = (
@@ -102,8 +106,22 @@ class StoredArray:
         out[tuple(map(slice, extent(held)))] = values.reshape(extent(held))
         return out
 
-    def write(self, region: Region, values: Array) -> None:
-        self.zarr[tuple(self._layout.bounded(self.dims, region).values())] = values
+    @cached_property
+    def encoding(self) -> Encoding | None:
+        metadata: Any = self.zarr.metadata.to_dict()
+        return Encoding.of(self._path, metadata) if self._own == self.dims else None
 
-    def delete(self, key: dict[str, int]) -> None:
+    def inner_file(self, key: Key, numbers: tuple[int, ...]) -> str:
+        return self.file(key | dict(zip(self._spec.inner, numbers, strict=True)))
+
+    def write(self, region: Region, values: Array) -> None:
+        layout, region = self._layout, self._layout.bounded(self.dims, region)
+        key = {dim: region[dim].start // step for dim, step in self.outer_steps.items()}
+        if self.encoding and region == layout.bounded(self.dims, layout.tile(self.steps, key)):
+            for numbers, data in self.encoding.encode(values).items():
+                self._folder.write(self.inner_file(key, numbers), data)
+        else:
+            self.zarr[tuple(region.values())] = values
+
+    def delete(self, key: Key) -> None:
         self._folder.delete(self.file(key))

@@ -72,6 +72,29 @@ class Folder:
         else:
             self.fs.pipe_file(self.path(name), data)
 
+    def tail(self, name: str, count: int) -> bytes:
+        """A file's last bytes."""
+        return bytes(self.fs.cat_file(self.path(name), start=-count))
+
+    def create(self, name: str, data: bytes) -> None:
+        """Raises `FileExistsError` for all but one of those who try. Its folder must exist."""
+        if self.is_local:  # fsspec's own looks first and then writes
+            _write_new(Path(self.path(name)), data)
+        else:
+            self.fs.pipe_file(self.path(name), data, mode="create")
+
+    def move(self, targets: dict[str, str]) -> None:
+        """Each file replaces its target, whole or not at all."""
+        sources, places = list(map(self.path, targets)), list(map(self.path, targets.values()))
+        if self.is_local:
+            for source, place in zip(sources, places, strict=True):
+                _replace(source, place)
+            for parent in set(map(os.path.dirname, places)):
+                _sync_folder(Path(parent))
+        elif targets:  # as lists, which are sent side by side
+            self.fs.copy(sources, places)
+            self.fs.rm(sources)
+
     def delete(self, name: str) -> None:
         with suppress(FileNotFoundError):
             self.fs.rm_file(self.path(name))
@@ -95,6 +118,11 @@ class Folder:
     def delete_folder(self, name: str) -> None:
         with suppress(FileNotFoundError):
             self.fs.rm(self.path(name), recursive=True)
+
+    def delete_if_empty(self, name: str) -> None:
+        if self.is_local:  # behind a URL a folder goes with its last file
+            with suppress(OSError):
+                os.rmdir(self.path(name))
 
     def clear_scratch(self) -> None:
         """Remove what a killed writer left. Only the holder of the lock may do this."""
@@ -142,7 +170,7 @@ def _make_durably(folder: Path) -> None:
         _sync_folder(folder.parent)
 
 
-def _replace(partial: Path, path: Path) -> None:
+def _replace(partial: str | Path, path: str | Path) -> None:
     """Windows refuses while a reader has the old file open."""
     for wait in _RENAME_WAITS_SECONDS:
         with suppress(PermissionError):
@@ -151,14 +179,22 @@ def _replace(partial: Path, path: Path) -> None:
     os.replace(partial, path)
 
 
+def _write_new(path: Path, data: bytes) -> None:
+    with path.open("xb") as file:
+        try:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        except OSError:
+            path.unlink(missing_ok=True)
+            raise
+
+
 def _write_durably(scratch: Path, path: Path, data: bytes) -> None:
     partial = scratch / f"{_SCRATCH}-{uuid.uuid4().hex}"
     _make_durably(path.parent)
     try:
-        with partial.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
+        _write_new(partial, data)
         _replace(partial, path)
         _sync_folder(path.parent)
     finally:

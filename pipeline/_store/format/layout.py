@@ -9,7 +9,9 @@ from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from pipeline._axes import METHOD, REALIZATION, Axis, Level, Point, cell_axes, in_working_order
+import numpy as np
+
+from pipeline._axes import METHOD, REALIZATION, Axis, Level, cell_axes, in_working_order
 
 FORMAT_VERSION = 2
 INPUTS = "inputs"
@@ -17,13 +19,11 @@ SAMPLES = "sample_rate"
 
 _CELLS_PER_CHUNK = 2**15
 _SAMPLES_PER_CHUNK = 2**17
-_USERS_PER_CHUNK = 2**14
+_MOST_CHUNK_BYTES = 2**23
+_FEWEST_ROWS, _MOST_ROWS, _MOST_RUN_BYTES = 64, 1024, 40e6
 
 Region = dict[str, slice]
 """Places along some dimensions; along the others it takes all."""
-
-Cell = tuple[int, ...]
-"""A cell's places, as `Layout.cell_at` gives them."""
 
 
 class Status(IntEnum):
@@ -44,6 +44,11 @@ class Variable(NamedTuple):
     monte_carlo_only: bool = False
     general_only: bool = False
     """Whether a store has it only once a run goes beyond the paper's model."""
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether several cells have one row of it."""
+        return self.level < Level.CELL and not self.monte_carlo_only
 
 
 INNER_DIMS = {
@@ -187,10 +192,6 @@ class Layout:
     def places(self) -> dict[str, dict[Any, int]]:
         return {dim: {one: i for i, one in enumerate(labels)} for dim, labels in self.axes.items()}
 
-    def cell_at(self, point: Point) -> Cell:
-        places = self.places
-        return tuple([places[d][point[d]] if d in places else point[d] for d in self.cell_dims])
-
     def bounded(self, dims: Iterable[str], region: Region) -> Region:
         """The region along each of `dims`, with explicit ends inside the store."""
         return {
@@ -227,6 +228,18 @@ class Layout:
     def cells(self) -> int:
         return math.prod(self.shape(self.cell_dims))
 
+    def _dataset_run(self) -> float:
+        """How many realizations of all groups one task can hold, and so write as whole chunks."""
+        further = {axis.dim for axis in self.cell_axes if not axis.is_shape} | set(INNER_DIMS)
+        each = sum(
+            math.prod(self.shape(further.intersection(self.dims(path))))
+            * np.dtype(VARIABLES[path].dtype).itemsize
+            for path in filter(group_of, self.wide)
+        )
+        # A small store keeps small chunks, so that it has work for several tasks.
+        usual = min(max(self.size(REALIZATION) // 8, _FEWEST_ROWS), _MOST_ROWS)
+        return min(usual, max(_MOST_RUN_BYTES / each, _FEWEST_ROWS))
+
     def chunks(self, path: str) -> dict[str, int]:
         """Chosen once, at creation: few files, each quick to rewrite, and room to grow."""
         inner = VARIABLES[path].inner
@@ -237,13 +250,19 @@ class Layout:
             chunk[dim] = min(max(self.size(dim), 64), 1024 if path == SAMPLES else 2048)
         width = math.prod(chunk.values())
         if group_of(path):
-            return chunk | {REALIZATION: min(max(_USERS_PER_CHUNK // width, 1), 64)}
+            fitting = _MOST_CHUNK_BYTES // (width * np.dtype(VARIABLES[path].dtype).itemsize)
+            return chunk | {REALIZATION: power_of_two(min(fitting, self._dataset_run()))}
         room = (_SAMPLES_PER_CHUNK if inner else _CELLS_PER_CHUNK) // width
         for axis in reversed(in_working_order(self.cell_axes)):
             if axis.dim != METHOD:
                 chunk[axis.dim] = max(1, min(max(self.size(axis.dim), axis.room), room))
                 room //= chunk[axis.dim]
         return chunk
+
+
+def power_of_two(most: float) -> int:
+    """The largest up to `most`, and at least 1. Chunks of such lengths end together."""
+    return 1 << max(int(most).bit_length() - 1, 0)
 
 
 def extent(region: Region) -> tuple[int, ...]:

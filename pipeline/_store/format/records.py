@@ -15,6 +15,7 @@ from pipeline._store.format.arrays import DECODING_ERRORS, DamagedError
 from pipeline._store.format.folder import Folder
 from pipeline._store.format.layout import ALL_SCALARS, VARIABLES, Layout, Region, extent, within
 from pipeline._store.format.metadata import RECORDS
+from pipeline._store.format.places import Key, Places, gather, shape_of
 from pipeline._types import Array
 
 DRAWN = "drawn"
@@ -22,8 +23,6 @@ DRAWN = "drawn"
 
 _CODEC = Zstd(level=1, checksum=True)
 _MOST_CACHED_BYTES = 2**25
-
-Key = dict[str, int]
 
 
 class Records:
@@ -66,7 +65,7 @@ class Records:
     def load(self, key: Key) -> Array:
         """A block as it is on disk now, cut to the store's shape."""
         region = self.region(key)
-        block = np.full(extent(region), self.empty)
+        block = self.blank(extent(region))
         if (data := self._folder.read(self.file(key))) is None:
             return block
         try:
@@ -109,19 +108,26 @@ class Records:
         self._folder.write(self.file(key), bytes(_CODEC.encode(data)))
         self._cache.pop(self.file(key), None)
 
+    def _cached(self, key: Key) -> Array:
+        if (block := self._cache.get(name := self.file(key))) is None:
+            block = self.load(key)
+            if len(self._cache) * block.nbytes > _MOST_CACHED_BYTES:
+                self.forget()
+            self._cache[name] = block
+        return block
+
+    def select(self, places: Places) -> Array:
+        """From blocks that may have been loaded earlier. The place -1 has an empty record."""
+        return gather(places, self.steps, self._cached, self.blank(shape_of(places)))
+
     def read(self, region: Region) -> Array:
-        """The records of any region, from blocks that may have been loaded earlier."""
-        region = self._layout.bounded(self.steps, region)
-        out = np.empty(extent(region), self.dtype)
-        for key in self._layout.tiles(self.steps, region):
-            if (block := self._cache.get(self.file(key))) is None:
-                block = self.load(key)
-                if len(self._cache) * block.nbytes > _MOST_CACHED_BYTES:
-                    self.forget()
-                self._cache[self.file(key)] = block
-            held = self.region(key)
-            out[within(held, region)] = block[within(region, held)]
-        return out
+        spans = self._layout.bounded(self.steps, region).items()
+        return self.select({dim: range(span.start, span.stop) for dim, span in spans})
+
+    def blank(self, shape: tuple[int, ...]) -> Array:
+        """Copied as bytes, which is many times quicker than field by field."""
+        whole = f"V{self.dtype.itemsize}"
+        return np.full(shape, self.empty.view(whole)).view(self.dtype)
 
     def clear(self, region: Region, chosen: Array) -> None:
         """Make the chosen cells of a region pending, as if they had never been computed."""

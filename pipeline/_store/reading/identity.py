@@ -173,9 +173,7 @@ def _layout(study: Study) -> Layout:
     counts = {
         REALIZATION: sweep.realizations,
         "fading_sample": sweep.fading_samples,
-        "user": max(sweep.K),
-        "station": int(np.max(study.antennas_and_stations(study.shapes)[1])),
-        "subnetwork": max(sweep.M),
+        **study.largest_in(study.everywhere),
     }
     return Layout(config.axes(), counts, variables, sorted(config.swept))
 

@@ -21,7 +21,8 @@ from pipeline._store.format.layout import (
     group_of,
     within,
 )
-from pipeline._store.format.records import DRAWN, Key, Records
+from pipeline._store.format.places import Key
+from pipeline._store.format.records import DRAWN, Records
 from pipeline._store.reading.checked import ALTERED, over_cells, read_checked, to_cells
 from pipeline._store.reading.reader import Results
 from pipeline._types import Array

@@ -1,0 +1,117 @@
+"""What travels between the driver and the workers: regions of the grid out, and arrays back.
+
+All arrays have their dimensions in the store's order, and their places in the request's.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline._axes import METHOD, REALIZATION, Level, cell_axes, in_working_order
+from pipeline._config.schema import MONTE_CARLO
+from pipeline._store.changing.packing import Packed, Packer
+from pipeline._store.format.layout import Status
+from pipeline._store.format.places import shape_of
+from pipeline._study.study import Study
+from pipeline._types import Array
+
+Box = dict[str, range]
+"""Places in the request's labels, along each dimension of a cell."""
+
+USER_ARRAYS = ("users/rate", "users/signal_w", "users/intra_w", "users/inter_w")
+SENT_ARRAYS = ("users/power_w", "stations/power_w")
+
+
+class Grid:
+    """The dimensions of a request."""
+
+    def __init__(self, study: Study) -> None:
+        self.axes = cell_axes(study.config.swept)
+        self.dims = [axis.dim for axis in self.axes]
+        working = in_working_order(self.axes)
+        self.working_dims = [axis.dim for axis in working]
+        self.network_dims = [axis.dim for axis in working if axis.level < Level.SETTING]
+        self.setting_dims = [axis.dim for axis in working if axis.level == Level.SETTING]
+        sizes = {dim: len(labels) for dim, labels in study.labels.items()}
+        sizes[REALIZATION] = study.config.sweep.realizations
+        self.whole: Box = {dim: range(sizes[dim]) for dim in self.dims}
+
+        methods, settings = study.config.methods, range(len(study.settings))
+        self.monte_carlo = methods.index(MONTE_CARLO) if MONTE_CARLO in methods else None
+        simulated = self.along([METHOD], np.array(methods) == MONTE_CARLO)
+        at_once = np.array([study.runs_whole(one) for one in settings])
+        at_once = self.along(
+            self.setting_dims, at_once.reshape([sizes[d] for d in self.setting_dims])
+        )
+        self.sampled = simulated & ~at_once
+        """The Monte Carlo cells whose rate is a mean of samples that any task can draw."""
+        self.simulated_whole = simulated & at_once
+
+    def along(self, dims: list[str], values: Array) -> Array:
+        """Values over some dimensions, in the store's order, shaped to broadcast over cells."""
+        return values[tuple(slice(None) if dim in dims else None for dim in self.dims)]
+
+    def working(self, cells: Array) -> Array:
+        """A view in which networks come first, and then the settings and methods."""
+        return cells.transpose([self.dims.index(dim) for dim in self.working_dims])
+
+
+class Block(NamedTuple):
+    """A task's work. It spans all settings and methods of its networks."""
+
+    box: Box
+    wanted: Array
+    """Which cells to compute. It broadcasts over the box, so that "all" takes no room."""
+    samples: range
+    """The fading samples that it may draw; all of them, unless its one network is split."""
+    seconds: float
+    """By the cost model."""
+
+    def cells(self) -> Array:
+        return np.broadcast_to(self.wanted, shape_of(self.box))
+
+    def part(self, dim: str, span: slice) -> "Block":
+        """Its `seconds` are left to the caller."""
+        wanted = self.cells()[tuple(span if one == dim else slice(None) for one in self.box)]
+        box = self.box | {dim: self.box[dim][span]}
+        return self._replace(box=box, wanted=np.array(True) if wanted.all() else wanted.copy())
+
+
+class Earlier(NamedTuple):
+    """What the store has of a block's Monte Carlo cells. These arrays lack the method."""
+
+    drawn: Array
+    """Whether each of the block's samples is there."""
+    rows: dict[str, Array]
+    """A dataset's running means over those."""
+
+
+class Task(NamedTuple):
+    block: Block | None
+    """None for a task that only shows that a worker lives."""
+    earlier: Earlier | None = None
+    stages: bool = True
+    """Whether the worker may write its chunks itself."""
+
+
+class Assignment(NamedTuple):
+    """What all tasks of a run share."""
+
+    study: Study
+    packer: Packer
+
+
+class Outcome(NamedTuple):
+    cells: dict[str, Array]
+    """Single values by variable. `status` is pending where nothing was computed."""
+    reasons: list[str]
+    """What `cells["reason"]` counts in."""
+    samples: Array | None
+    """The mean rate in each of the block's samples; NaN where none was drawn."""
+    rows: dict[str, Packed]
+    seconds: float
+
+    @classmethod
+    def failed(cls, block: Block, reason: str) -> "Outcome":
+        status = np.where(block.cells(), Status.FAILED, Status.PENDING)
+        return cls({"status": status, "reason": np.zeros_like(status)}, [reason], None, {}, 0.0)

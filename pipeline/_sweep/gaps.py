@@ -1,0 +1,72 @@
+"""Which of a request's cells a store lacks, a window of the grid at a time."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline._axes import REALIZATION
+from pipeline._store.format.layout import Status, power_of_two
+from pipeline._store.format.places import Places, compact
+from pipeline._store.reading.reader import Results
+from pipeline._study.study import Study
+from pipeline._sweep.blocks import Box, Grid
+from pipeline._sweep.shards import Shard
+from pipeline._types import Array
+
+_CELLS_AT_ONCE = 2**18
+
+
+class Window(NamedTuple):
+    box: Box
+    wanted: Array
+    held: Array
+    """How many samples each cell has that it can go on from."""
+
+
+class Gaps:
+    def __init__(self, study: Study, results: Results) -> None:
+        self._study, self._results, self._grid = study, results, Grid(study)
+        self._places = {
+            dim: compact(np.array([results.layout.places[dim][one] for one in labels]))
+            for dim, labels in study.labels.items()
+        }
+
+    def places(self, box: Box) -> Places:
+        """Where the store keeps these cells."""
+        return {
+            dim: span if dim == REALIZATION else self._places[dim][span.start : span.stop]
+            for dim, span in box.items()
+        }
+
+    def _boxes(self) -> Iterator[Box]:
+        """In working order. Along realizations they end where a dataset's chunks do."""
+        whole, dims = self._grid.whole, self._grid.network_dims
+        room = _CELLS_AT_ONCE // math.prod(len(whole[dim]) for dim in whole if dim not in dims)
+        spans = {}
+        for dim in reversed(dims):
+            size = len(whole[dim])
+            step = size if size <= room else power_of_two(room)
+            spans[dim] = [whole[dim][first : first + step] for first in range(0, size, step)]
+            room //= size
+        for chosen in itertools.product(*(spans[dim] for dim in dims)):
+            yield whole | dict(zip(dims, chosen, strict=True))
+
+    def windows(self) -> Iterator[Window]:
+        """Lazily, since a grid may have more cells than the driver could hold."""
+        study, grid, shard = self._study, self._grid, Shard(self._study)
+        goal = study.config.sweep.fading_samples
+        for box in self._boxes():
+            records = self._results.records.select(self.places(box))
+            status = records["status"].copy()
+            held = records["samples"] * (status == Status.DONE)
+            wanted = (status == Status.PENDING) | (status == Status.FAILED)
+            wanted |= (held > 0) & (held < goal)
+            if study.config.shard:
+                shapes = np.ix_(*(box[dim] for dim in study.shape_dims))
+                owned = shard.owns(shapes, np.array(box[REALIZATION]))
+                wanted &= grid.along([*study.shape_dims, REALIZATION], owned)
+            if wanted.any():
+                yield Window(box, wanted, held * grid.sampled)

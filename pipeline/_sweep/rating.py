@@ -1,0 +1,166 @@
+"""The cells of one network, each of which may fail alone."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import sere
+from pipeline._axes import Point
+from pipeline._config.schema import MONTE_CARLO
+from pipeline._config.settings import model_on
+from pipeline._store.format.layout import Status
+from pipeline._study.study import Study
+from pipeline._sweep.blocks import SENT_ARRAYS, USER_ARRAYS
+from pipeline._types import Array
+from sere._internal import ESTIMATORS, CombinationError, Trial
+
+Setting = int
+"""A place in `Study.settings`."""
+
+_NOT_FINITE = "the rate is not finite"
+
+
+class Job(NamedTuple):
+    """Work on one network, which is named by its coordinates."""
+
+    network: Point
+    estimates: list[tuple[str, Setting]]
+    simulations: dict[range, list[Setting]]
+    """Settings that lack the same samples, and so can share one fading draw."""
+    earlier: dict[Setting, dict[str, Array]]
+    """A dataset's running means over the samples before those."""
+
+    def cells(self) -> Iterator[tuple[str, Setting]]:
+        yield from self.estimates
+        yield from (
+            (MONTE_CARLO, one) for settings in self.simulations.values() for one in settings
+        )
+
+
+class Stopped(NamedTuple):
+    method: str
+    setting: Setting
+    status: Status
+    reason: str
+
+
+class Rated(NamedTuple):
+    method: str
+    setting: Setting
+    seconds: float
+    values: dict[str, float]
+    """Single values, by variable; none where the driver takes the mean of the samples."""
+    rows: dict[str, Array]
+    """Per-user and per-subnetwork values, by their path in the store."""
+    samples: tuple[range, Array] | None = None
+
+
+class Ratings(NamedTuple):
+    rows: dict[str, Array]
+    """The network's own values, by their path in the store."""
+    cells: list[Rated | Stopped]
+
+
+def _why(error: Exception) -> tuple[Status, str]:
+    if isinstance(error, sere.InfeasibleError):
+        return Status.INFEASIBLE, "zero-forcing cannot separate the users of a subnetwork"
+    if isinstance(error, CombinationError):
+        return Status.INFEASIBLE, str(error)
+    return Status.FAILED, f"{type(error).__name__}: {error}"[:300]
+
+
+def rate(study: Study, job: Job) -> Ratings:
+    store = study.config.store
+    try:
+        net = study.network(job.network)
+        rows = _network_rows(net, store.gains) if store.per_user else {}
+    except Exception as error:
+        return Ratings({}, [Stopped(*cell, *_why(error)) for cell in job.cells()])
+
+    cells: list[Rated | Stopped] = []
+    trials = {}
+    for setting in dict.fromkeys(setting for _, setting in job.cells()):
+        values = study.setting_values[setting]
+        try:
+            model = model_on(net, values, study.models[setting])
+            trials[setting] = Trial(net, model, values["users"] == "central")
+        except Exception as error:  # then it is so for every method
+            cells += [Stopped(*cell, *_why(error)) for cell in job.cells() if cell[1] == setting]
+    for method, setting in job.estimates:
+        if setting in trials:
+            cells.append(_estimate(study, method, setting, trials[setting]))
+    for samples, settings in job.simulations.items():
+        feasible = {setting: trials[setting] for setting in settings if setting in trials}
+        for setting in feasible.keys() & job.earlier.keys():
+            _resume(trials[setting], net, samples.start, job.earlier[setting])
+        seed = study.seed(study.values(job.network))
+        found = Trial.simulate(list(feasible.values()), samples, seed)
+        for (setting, trial), got in zip(feasible.items(), found, strict=True):
+            cells.append(_simulation(study, setting, trial, samples, got))
+    return Ratings(rows, cells)
+
+
+def _resume(trial: Trial, net: sere.Network, samples: int, rows: dict[str, Array]) -> None:
+    means, sent = np.stack([rows[path][: net.K] for path in USER_ARRAYS]), None
+    if SENT_ARRAYS[0] in rows:
+        users, stations = (rows[path] for path in SENT_ARRAYS)
+        sent = np.concatenate([users[: net.K], stations[: len(net.antennas)]])
+    trial.resume(samples, means, rows["users/stderr"][: net.K].copy(), sent)
+
+
+def _estimate(study: Study, method: str, setting: Setting, trial: Trial) -> Rated | Stopped:
+    try:
+        got, seconds = trial.estimate(method, study.setting_values[setting]["solver.iterations"])
+        rows = _cell_rows(study, trial, got)
+    except Exception as error:
+        return Stopped(method, setting, *_why(error))
+    with np.errstate(all="ignore"):
+        mean = got.rate.mean()
+    if not (np.isfinite(mean) or ESTIMATORS[method].may_break_down):
+        return Stopped(method, setting, Status.FAILED, _NOT_FINITE)
+    return Rated(method, setting, seconds, {"rate": mean}, rows)
+
+
+def _simulation(
+    study: Study, setting: Setting, trial: Trial, samples: range, found: Any
+) -> Rated | Stopped:
+    if isinstance(found, Exception):
+        return Stopped(MONTE_CARLO, setting, *_why(found))
+    (got, seconds), at_once = found, study.runs_whole(setting)
+    if not np.isfinite(got.rate if at_once else got.sample_rate).all():
+        return Stopped(MONTE_CARLO, setting, Status.FAILED, _NOT_FINITE)
+    rows = _cell_rows(study, trial, got)
+    if at_once:
+        values = {"rate": got.rate.mean(), "stderr": got.mean_stderr}
+        return Rated(MONTE_CARLO, setting, seconds, values, rows)
+    return Rated(MONTE_CARLO, setting, seconds, {}, rows, (samples, got.sample_rate))
+
+
+def _cell_rows(
+    study: Study, trial: Trial, got: sere.Estimate | sere.Simulation
+) -> dict[str, Array]:
+    if not study.config.store.per_user:
+        return {}
+    rows = {"subnetworks/alpha": got.alpha, "subnetworks/power_w": trial.power_w}
+    rows |= {path: getattr(got, path.removeprefix("users/")) for path in USER_ARRAYS}
+    if isinstance(got, sere.Simulation):
+        rows["users/stderr"] = got.stderr
+    if study.keeps_powers:
+        rows |= dict(zip(SENT_ARRAYS, (got.user_power_w, got.station_power_w), strict=True))
+        rows |= {"users/pilot": got.pilot, "links/served": got.serving}
+    return rows
+
+
+def _network_rows(net: sere.Network, with_gains: bool) -> dict[str, Array]:
+    rows: dict[str, Array] = {
+        "users/label": net.user_subnetwork,
+        "stations/label": net.station_subnetwork,
+        "stations/antennas": net.antennas,
+    }
+    for group, points in (("users", net.users_m), ("stations", net.stations_m)):
+        if points is not None:
+            rows[f"{group}/x_m"], rows[f"{group}/y_m"] = points.T
+    if with_gains:
+        rows["gains/gain"] = net.gains()
+    return rows
