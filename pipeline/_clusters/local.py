@@ -5,15 +5,18 @@ import logging
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import resource_tracker
+from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
-from distributed import Client, LocalCluster, Status
+from distributed import Client, Nanny, Scheduler, SpecCluster, Status
+from distributed.deploy.spec import ProcessInterface
 
 from pipeline._clusters.client import ClientExecutor, dashboard_address
+from pipeline._clusters.scheduler import scheduler_process
 from pipeline._config.schema import Local
 from pipeline._errors import RunError
 from pipeline._study.study import Study
@@ -21,6 +24,9 @@ from pipeline._sweep.backlog import largest_cell
 from pipeline._sweep.blocks import Assignment
 from pipeline._sweep.executor import TASKS_PER_THREAD, machine_bytes, usable_bytes
 from pipeline._sweep.interrupts import uninterrupted
+
+MOST_BESIDE_THE_DRIVER = 16
+"""Up to so many workers the scheduler has little to do, and a process for it would delay them."""
 
 # Dask's housekeeping shares the cores with the workers here, so it runs less often.
 _QUIET_WORKERS = {
@@ -65,22 +71,17 @@ class LocalExecutor(ClientExecutor):
         self.stack.enter_context(dask.config.set(_QUIET_WORKERS))
         self.stack.enter_context(_script_hidden_from_children())
         address = dashboard_address(self._settings.dashboard)
+        options: dict[str, Any] = {"host": "127.0.0.1", "port": 0, "dashboard_address": address}
+        options["dashboard"] = bool(self._settings.dashboard)
         with uninterrupted(), _ctrl_c_hidden_from_children():
-            cluster = LocalCluster(
-                n_workers=0,
-                threads_per_worker=1,
-                processes=True,
-                host="127.0.0.1",
-                memory_limit=int(self._limit()),
-                silence_logs=logging.CRITICAL,
-                dashboard_address=address,
-                scheduler_kwargs={
-                    "dashboard_address": address,
-                    "dashboard": bool(self._settings.dashboard),
-                },
-            )
-            self.stack.callback(_stop, cluster)
+            kind = _SchedulerApart if self._count > MOST_BESIDE_THE_DRIVER else Scheduler
             try:
+                cluster = SpecCluster(
+                    scheduler={"cls": kind, "options": options},
+                    worker={"cls": Nanny, "options": self._worker_options()},
+                    silence_logs=logging.CRITICAL,
+                )
+                self.stack.callback(_stop, cluster)
                 _scale_and_wait(cluster, self._count)
             except RuntimeError as error:
                 raise RunError(f"the workers did not start ({error}); try cluster=serial") from None
@@ -89,8 +90,32 @@ class LocalExecutor(ClientExecutor):
             logging.getLogger("pipeline").info("Dashboard: %s", cluster.dashboard_link)
         super().start(assignment)
 
+    def _worker_options(self) -> dict[str, Any]:
+        return {
+            "host": "127.0.0.1",
+            "nthreads": 1,
+            "memory_limit": int(self._limit()),
+            "dashboard": False,
+            "dashboard_address": None,
+            "silence_logs": logging.CRITICAL,
+        }
 
-def _scale_and_wait(cluster: LocalCluster, workers: int) -> None:
+
+class _SchedulerApart(ProcessInterface):
+    def __init__(self, **options: Any) -> None:
+        super().__init__()
+        self._options, self._stack = options, ExitStack()
+
+    async def start(self) -> None:
+        self.address = self._stack.enter_context(scheduler_process(self._options))
+        await super().start()
+
+    async def close(self) -> None:
+        self._stack.close()
+        await super().close()
+
+
+def _scale_and_wait(cluster: SpecCluster, workers: int) -> None:
     """Unlike `scale` alone, this raises if a worker cannot be started."""
 
     async def scale() -> None:
@@ -106,7 +131,7 @@ def _scale_and_wait(cluster: LocalCluster, workers: int) -> None:
     cluster.sync(scale)
 
 
-def _stop(cluster: LocalCluster) -> None:
+def _stop(cluster: SpecCluster) -> None:
     """Workers hold nothing of value, and a polite close would wait for their running tasks."""
 
     async def close_workers() -> None:
