@@ -8,6 +8,7 @@ account: null
 interface: null
 host: null
 tls: true
+python: null
 directives: []
 prologue: []
 dashboard: null

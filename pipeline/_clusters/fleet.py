@@ -5,19 +5,22 @@ its workers connect, so the queue itself is asked.
 """
 
 import logging
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from time import monotonic
 
-from pipeline._clusters.queues import BatchQueue, QueueError
+from pipeline._clusters.queues import BatchQueue, Job, QueueError, State
 from pipeline._errors import RESUME, RunError
 
 MOST_FAILURES = 3
 _SHORTEST_POLL_SECONDS, _LONGEST_POLL_SECONDS = 1.0, 30.0
 _MOST_SILENT_SECONDS = 900.0
 _SUBMIT_SECONDS = 2.0
+_RETRY_SECONDS, _FIRST_PAUSE_SECONDS, _MOST_DOUBLINGS = 5.0, 30.0, 4
 _LOG_LINES, _LOG_BYTES = 15, 4000
 _log = logging.getLogger("pipeline")
 
@@ -26,10 +29,9 @@ _log = logging.getLogger("pipeline")
 class _Place:
     """One of the wanted jobs, and its successors."""
 
-    job: str | None = None
+    job: Job | None = None
     failures: int = 0
-    """Jobs that ended or were rejected here since any task finished."""
-    retry_at: float = 0.0
+    """Jobs that ended here since any task finished."""
 
 
 class Fleet:
@@ -39,7 +41,11 @@ class Fleet:
         self._places = [_Place()]
         self._submitted = 0
         self._due, self._changed, self._answered = 0.0, monotonic(), monotonic()
+        self._rejections, self._retry_at, self._rejected_for = 0, 0.0, ""
+        self._reasons: set[str] = set()
         self._explain: Callable[[], str] = str
+        self.waiting = ""
+        """Why jobs are pending, in the queue's words."""
 
     def start(self) -> None:
         """Submit the first job; a rejection raises `QueueError`."""
@@ -62,55 +68,89 @@ class Fleet:
         if monotonic() < self._due:
             return
         self._places += [_Place() for _ in range(wanted - len(self._places))]
-        self._notice_ended()
+        self._look()
         hopeful = [place for place in self._places[:wanted] if place.failures < MOST_FAILURES]
         if not hopeful and not self._jobs():
-            raise RunError(
-                f"batch jobs failed {MOST_FAILURES} times in a row with no task finished. "
-                f"{self._explain()}\n{RESUME}"
-            )
-        start = monotonic()
-        for place in [place for place in hopeful if not place.job and place.retry_at <= start]:
-            if len(self._jobs()) >= wanted or monotonic() > start + _SUBMIT_SECONDS:
+            self._give_up()
+        start, lacking = monotonic(), max(wanted - len(self._jobs()), 0)
+        for place in [place for place in hopeful if not place.job][:lacking]:
+            if not self._retry_at <= monotonic() <= start + _SUBMIT_SECONDS:
                 break
             try:
                 self._submit(place)
             except QueueError as error:
-                self._fail(place, f"The queue rejected the last one: {error}")
-                place.retry_at = monotonic() + (60 if self._jobs() else 5) * place.failures
+                self._back_off(error)
         quiet = (monotonic() - self._changed) / 5  # the controller is shared, so ask sparingly
         self._due = monotonic() + min(max(quiet, _SHORTEST_POLL_SECONDS), _LONGEST_POLL_SECONDS)
 
-    def _jobs(self) -> list[str]:
+    def _give_up(self) -> None:
+        raise RunError(
+            f"batch jobs failed {MOST_FAILURES} times in a row with no task finished. "
+            f"{self._explain()}\n{RESUME}"
+        )
+
+    def _jobs(self) -> list[Job]:
         return [place.job for place in self._places if place.job]
 
     def _submit(self, place: _Place) -> None:
         self._submitted += 1
         place.job = self._queue.submit(self._script(f"sere-{self._submitted}"))
+        self._rejections = 0
         self.note_change()
 
-    def _notice_ended(self) -> None:
-        jobs = self._jobs()
+    def _back_off(self, error: QueueError) -> None:
+        """All places wait together, since what refused one job would refuse the next."""
+        self._rejections += 1
+        if jobs := len(self._jobs()):
+            outlook, pause = f"going on with {jobs:,}", _FIRST_PAUSE_SECONDS
+        elif error.is_at_limit:
+            outlook, pause = "waiting for other jobs of yours to end", _FIRST_PAUSE_SECONDS
+            self.waiting = "the queue takes no further job"
+        else:
+            outlook, pause = "trying again", _RETRY_SECONDS
+            self._explain = partial("The queue rejected the last one: {}".format, error)
+            if self._rejections >= MOST_FAILURES:
+                self._give_up()
+        pause *= 2 ** min(self._rejections - 1, _MOST_DOUBLINGS)
+        self._retry_at = monotonic() + pause
+        if str(error) != self._rejected_for:
+            _log.warning("The queue rejected a batch job; %s. It said: %s", outlook, error)
+            self._rejected_for = str(error)
+
+    def _look(self) -> None:
+        if not (jobs := self._jobs()):
+            return
         try:
-            alive = self._queue.alive(jobs) if jobs else {}
+            alive = self._queue.alive(jobs)
         except QueueError as error:  # a busy controller often fails to answer
             if monotonic() > self._answered + _MOST_SILENT_SECONDS:
                 raise RunError(f"the queue has stopped answering: {error}. {RESUME}") from None
             return
         self._answered = monotonic()
+        gone = [job for job in jobs if job not in alive or alive[job].is_hopeless]
+        self._queue.cancel(gone)  # also those unlisted: one that was only hidden must not stay
         for place in self._places:
-            if (job := place.job) and job not in alive:
-                _log.info("Batch job %s has ended", job)
-                self._fail(place, "", ended=job)
-            elif job and alive[job]:
-                self._queue.cancel([job])
-                self._fail(place, f"The queue would never start job {job}: {alive[job]}")
+            if (job := place.job) and job in gone:
+                self._vacate(place, job, alive.pop(job, None))
+        self._report(Counter(state.waits_for for state in alive.values() if state.waits_for))
 
-    def _fail(self, place: _Place, why: str, ended: str | None = None) -> None:
-        if why:
-            _log.warning("%s", why)
+    def _vacate(self, place: _Place, job: Job, hopeless: State | None) -> None:
         place.job, place.failures = None, place.failures + 1
-        self._explain = lambda: self._end_of_log(ended) if ended else why  # a log may arrive late
+        self._rejections, self._retry_at = 0, 0.0  # there is room again
+        if hopeless:
+            why = f"The queue would never start job {job.number}: {hopeless.waits_for}"
+            _log.warning("%s", why)
+            self._explain = lambda: why
+        else:
+            _log.info("Batch job %s has ended", job.number)
+            self._explain = lambda: self._end_of_log(job.number)  # a log may arrive late
+
+    def _report(self, reasons: Counter[str]) -> None:
+        del reasons["None"]  # Slurm has not looked at the job yet
+        self.waiting = "; ".join(f"{n:,} pending: {why}" for why, n in reasons.most_common(3))
+        if reasons.keys() - self._reasons:
+            _log.info("Batch jobs: %s", self.waiting)
+        self._reasons |= reasons.keys()
 
     def _end_of_log(self, job: str) -> str:
         names = (f"sere-{job}.err", f"{job}.*ER", f"sere.e{job}", f"sere-{job}.out", f"{job}.*OU")

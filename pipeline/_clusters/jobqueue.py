@@ -1,25 +1,26 @@
-"""Slurm and PBS: a scheduler in the driver, and workers in batch jobs that dask-jobqueue writes."""
+"""Slurm and PBS: a scheduler beside the driver, and workers in batch jobs that dask-jobqueue writes."""
 
 import logging
 import math
+import os
 import shlex
 import shutil
 import sys
-from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import dask
 from dask.utils import parse_bytes
-from distributed import Client, Scheduler, Security, SpecCluster
+from distributed import Client, Security
 
 from pipeline._clusters.certificates import own_certificates, run_security
 from pipeline._clusters.client import ClientExecutor, dashboard_address
 from pipeline._clusters.fleet import Fleet
 from pipeline._clusters.queues import QUEUES, QueueError
+from pipeline._clusters.scheduler import SchedulerError, scheduler_process
 from pipeline._config.schema import Queue
-from pipeline._errors import InputError
+from pipeline._errors import InputError, as_input_error
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import Assignment
 from pipeline._sweep.executor import TASKS_PER_THREAD, Finished, usable_bytes
@@ -37,7 +38,8 @@ class QueueExecutor(ClientExecutor):
         super().__init__(study)
         assert isinstance(study.config.cluster, Queue)
         self._settings = study.config.cluster
-        self._queue = QUEUES[self._settings.kind]
+        with as_input_error():
+            self._queue = QUEUES[self._settings.kind](self._settings.directives)
         self._home = Path.home() / ".cache" / "sere"
         self._connected = 0
         if find_spec("dask_jobqueue") is None:
@@ -55,26 +57,40 @@ class QueueExecutor(ClientExecutor):
             arguments += ["--lifetime", f"{0.9 * walltime:.0f}s"]
             arguments += ["--lifetime-stagger", f"{0.05 * walltime:.0f}s"]
         arguments += [shlex.quote(word) for option in tls_files.items() for word in option]
+        mebibytes = math.ceil(parse_bytes(settings.memory) / 2**20)
+        resources = self._queue.resources(settings.cores, mebibytes, walltime)
+        for name in resources.keys() - {
+            "walltime"
+        }:  # a site's own wording, in Dask's configuration
+            resources[name] = (
+                dask.config.get(f"jobqueue.{settings.kind}.{name}", None) or resources[name]
+            )
         job = getattr(dask_jobqueue, self._queue.cluster_class).job_cls(
             address,
             name,
             cores=settings.cores,
             processes=settings.cores,
             memory=settings.memory,
-            walltime=self._queue.walltime(walltime),
             queue=settings.queue,
             account=settings.account,
             interface=settings.interface,
             protocol=address.partition(":")[0],
             job_name="sere",
-            python=shlex.quote(sys.executable),
+            python=shlex.join(self._python()),
             death_timeout=60,
             job_extra_directives=list(settings.directives),
             job_script_prologue=[*_ENVIRONMENT, *settings.prologue],
             worker_extra_args=arguments,
+            **resources,
             **options,
         )
         return str(job.job_script())
+
+    def _python(self) -> list[str]:
+        """A path, or a command such as a container's."""
+        given = self._settings.python or sys.executable
+        with as_input_error("cluster.python: "):
+            return [given] if os.path.isfile(given) else shlex.split(given)
 
     def job_script(self) -> str:
         files = {f"--tls-{key}": "FILE" for key in ("ca-file", "cert", "key") if self._settings.tls}
@@ -97,7 +113,7 @@ class QueueExecutor(ClientExecutor):
     def capacity(self) -> int:
         return TASKS_PER_THREAD * self._settings.workers
 
-    def _start_scheduler(self, security: Security) -> Any:
+    def _start_scheduler(self, security: Security) -> str:
         import dask_jobqueue  # noqa: F401  (it brings the defaults of its configuration)
 
         settings = self._settings
@@ -111,13 +127,9 @@ class QueueExecutor(ClientExecutor):
         interface = settings.interface or dask.config.get(f"jobqueue.{settings.kind}.interface")
         options |= {"host": settings.host} if settings.host else {"interface": interface}
         try:
-            return SpecCluster(
-                scheduler={"cls": Scheduler, "options": options},
-                security=security,
-                silence_logs=logging.CRITICAL,
-            )
-        except (ValueError, RuntimeError, OSError) as error:
-            raise InputError(f"cluster={settings.kind}: {error.__cause__ or error}") from None
+            return self.stack.enter_context(scheduler_process(options))
+        except SchedulerError as error:
+            raise InputError(f"cluster={settings.kind}: {error}") from None
 
     def start(self, assignment: Assignment) -> None:
         self.quieten()
@@ -126,10 +138,9 @@ class QueueExecutor(ClientExecutor):
             security, files = Security(require_encryption=False), dict[str, str]()
             if self._settings.tls:
                 security, files = self.stack.enter_context(run_security(self._home))
-            cluster = self._start_scheduler(security)
-            self.stack.callback(_stop, cluster)
-            self.client = self.stack.enter_context(Client(cluster, set_as_default=False))
-            address = cluster.scheduler_address
+            address = self._start_scheduler(security)
+            client = Client(address, security=security, set_as_default=False)
+            self.client = self.stack.enter_context(client)
             self._fleet = Fleet(
                 self._queue,
                 lambda name: self._script(address, name, files, log_directory=str(logs)),
@@ -150,6 +161,9 @@ class QueueExecutor(ClientExecutor):
             self._fleet.note_progress()
         return finished
 
+    def waiting(self) -> str:
+        return self._fleet.waiting
+
     def tend(self) -> None:
         if self._connected != (connected := self.workers()):
             self._connected = connected
@@ -157,8 +171,3 @@ class QueueExecutor(ClientExecutor):
         wanted = min(self._settings.workers, max(1, self.in_flight()))
         with uninterrupted():
             self._fleet.tend(math.ceil(wanted / self._settings.cores))
-
-
-def _stop(cluster: Any) -> None:
-    with suppress(Exception):
-        cluster.close(timeout=60)

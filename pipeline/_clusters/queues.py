@@ -1,27 +1,55 @@
 """Talking to Slurm and PBS: submitting, listing and cancelling batch jobs."""
 
 import getpass
+import os
 import re
 import subprocess
 import tempfile
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import ClassVar, NamedTuple
 
 _PATIENCE_SECONDS = 120
 # Slurm leaves a job that can never start pending, for one of these reasons.
 _HOPELESS = re.compile(
-    r"Partition(TimeLimit|NodeLimit|Config)|DependencyNeverSatisfied|BadConstraints"
-    r"|Invalid(Account|QOS)|\w*Max\w*PerJob\w*|launch.failed.requeued.held"
+    r"Partition(TimeLimit|Config)|DependencyNeverSatisfied|BadConstraints|ReservationDeleted"
+    r"|Invalid(Account|QOS)|(Account|QOS)NotAllowed|QOSMin\w*|\w*Max\w*Per(Job|Node)\w*"
+    r"|MaxMemPerLimit|JobHoldMaxRequeue|launch.failed.requeued.held"
 )
+_FULL = re.compile(r"(?i)(Max|Grp)SubmitJob|would exceed .*limit|maximum number of jobs")
+# A user's defaults for these commands would hide our jobs, spare them, or make arrays of them.
+_UNWANTED_VARIABLES = re.compile(r"SQUEUE_.*|SCANCEL_.*|SBATCH_(ARRAY_INX|WAIT)")
+
+_ARRAY = "would start an array, and SERE submits its jobs one by one; raise cluster.workers"
+_NO_ID = "would keep SERE from learning the job's id, so that it could not follow the job"
 
 
 class QueueError(Exception):
     """One of the queue's commands failed."""
 
+    @property
+    def is_at_limit(self) -> bool:
+        """Whether the site takes no further jobs until others have ended."""
+        return bool(_FULL.search(str(self)))
 
-def _call(*command: str, check: bool = True) -> subprocess.CompletedProcess[str]:
+
+class Job(NamedTuple):
+    number: str
+    server: str = ""
+    """The Slurm cluster or the PBS server, where the queue's answer named one."""
+
+
+class State(NamedTuple):
+    """Of a job that is still queued or running."""
+
+    waits_for: str | None = None
+    """The queue's reason; None once the job runs."""
+    is_hopeless: bool = False
+
+
+def _call(*command: str) -> str:
     try:
         done = subprocess.run(
             command,
@@ -29,14 +57,31 @@ def _call(*command: str, check: bool = True) -> subprocess.CompletedProcess[str]
             stdin=subprocess.DEVNULL,
             text=True,
             errors="replace",
+            env={k: v for k, v in os.environ.items() if not _UNWANTED_VARIABLES.fullmatch(k)},
             timeout=_PATIENCE_SECONDS,
             start_new_session=True,  # Ctrl-C must not lose the id of a job just submitted
         )
     except (OSError, subprocess.TimeoutExpired) as error:
         raise QueueError(str(error)) from None
-    if check and done.returncode:
+    if done.returncode:
         raise QueueError(done.stderr.strip() or f"{command[0]} exited with {done.returncode}")
-    return done
+    return done.stdout
+
+
+def _user() -> str:
+    """The one who owns the jobs. After `su`, the environment may name another."""
+    with suppress(ImportError, KeyError):
+        import pwd
+
+        return pwd.getpwuid(os.getuid()).pw_name
+    return getpass.getuser()
+
+
+def _by_server(jobs: Collection[Job]) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for job in jobs:
+        found.setdefault(job.server, []).append(job.number)
+    return found
 
 
 class BatchQueue(ABC):
@@ -44,32 +89,52 @@ class BatchQueue(ABC):
     """Its name in dask-jobqueue, which writes the job script."""
     submit_command: str
     list_command: str
-    cancel_command: str
+    _answer: str
+    """A line in which the queue gives a job's number and server."""
+    _refused: ClassVar[dict[str, str]]
+    """Patterns of options, and why they cannot be used."""
+
+    def __init__(self, directives: Collection[str]) -> None:
+        """Raises `ValueError` for a directive under which jobs could not be followed."""
+        self._directives = directives
+        for directive in directives:
+            words = re.findall(r"""(?:"[^"]*"|'[^']*'|\S)+""", directive)
+            for pattern, why in self._refused.items():
+                if any(re.fullmatch(pattern, word) for word in words):
+                    raise ValueError(f"cluster.directives: {directive!r} {why}")
 
     @abstractmethod
-    def walltime(self, seconds: int) -> str:
-        """In this queue's spelling."""
+    def resources(self, cores: int, mebibytes: int, seconds: int) -> dict[str, str]:
+        """dask-jobqueue's options for them. Left to itself, it rounds memory up to whole GiB."""
 
     @abstractmethod
-    def alive(self, jobs: Collection[str]) -> dict[str, str | None]:
-        """Those still queued or running, each with the reason, if any, why it can never start."""
+    def _states(self, server: str) -> Iterator[tuple[str, State]]:
+        """Of all of this user's jobs there that have not ended, from one call."""
 
-    def submit(self, script: str) -> str:
+    @abstractmethod
+    def _cancel(self, server: str, numbers: list[str]) -> None: ...
+
+    def submit(self, script: str) -> Job:
         with tempfile.TemporaryDirectory() as folder:
             (path := Path(folder, "sere.sh")).write_text(script, encoding="utf-8")
-            answer = _call(self.submit_command, str(path)).stdout
+            answer = _call(self.submit_command, str(path))
         # A site may print notices before the queue's own answer.
-        found = re.findall(
-            r"(?m)^(?:Submitted batch job )?(\d+)(?:[.;]\S*| on cluster .*)?$", answer
-        )
-        if not found:
+        if not (found := re.findall(rf"(?m)^{self._answer}\s*$", answer)):
             raise QueueError(f"{self.submit_command} gave no job id: {answer.strip()}")
-        return str(found[-1])
+        return Job(*found[-1])
 
-    def cancel(self, jobs: Collection[str]) -> None:
-        if jobs:
+    def alive(self, jobs: Collection[Job]) -> dict[Job, State]:
+        listed = {
+            Job(number, server): state
+            for server in _by_server(jobs)
+            for number, state in self._states(server)
+        }
+        return {job: listed[job] for job in jobs if job in listed}
+
+    def cancel(self, jobs: Collection[Job]) -> None:
+        for server, numbers in _by_server(jobs).items():
             with suppress(QueueError):  # its workers end anyway, once they miss their scheduler
-                _call(self.cancel_command, *jobs)
+                self._cancel(server, numbers)
 
 
 def _clock(seconds: int) -> str:
@@ -78,36 +143,60 @@ def _clock(seconds: int) -> str:
 
 class Slurm(BatchQueue):
     cluster_class = "SLURMCluster"
-    submit_command, list_command, cancel_command = "sbatch", "squeue", "scancel"
+    submit_command, list_command = "sbatch", "squeue"
+    _answer = r"(?:Submitted batch job )?(\d+)(?:(?:;| on cluster )(\S+))?"
+    _refused: ClassVar = {  # a long option may be cut short
+        r"-a.*|--ar(r(ay?)?)?(=.*)?": _ARRAY,
+        r"-[WQ]|--wait|--qu(i(et?)?)?|--te(s(t(-only)?)?)?": _NO_ID,
+    }
 
-    def walltime(self, seconds: int) -> str:
+    def resources(self, cores: int, mebibytes: int, seconds: int) -> dict[str, str]:
         days, rest = divmod(seconds, 86400)
-        return f"{days}-" * bool(days) + _clock(rest)
+        return {"walltime": f"{days}-" * bool(days) + _clock(rest), "job_mem": f"{mebibytes}M"}
 
-    def alive(self, jobs: Collection[str]) -> dict[str, str | None]:
+    def _states(self, server: str) -> Iterator[tuple[str, State]]:
         # By user, since asking for a job that Slurm has forgotten is an error.
-        listing = _call("squeue", "-h", "-a", "-u", getpass.getuser(), "-o", "%i|%T|%r").stdout
-        rows = (line.strip().split("|", 2) for line in listing.splitlines() if line.count("|") > 1)
-        return {
-            job: reason if state == "PENDING" and _HOPELESS.fullmatch(reason) else None
-            for job, state, reason in rows
-            if job in jobs and state != "COMPLETING"
-        }
+        listing = _call("squeue", *self._on(server), "-h", "-a", "-u", _user(), "-o", "%i|%T|%r")
+        for number, state, reason in re.findall(r"(?m)^\s*(\d+)[^|\n]*\|(\w+)\|(.*?)\s*$", listing):
+            if state in ("PENDING", "REQUEUE_HOLD", "SPECIAL_EXIT"):
+                yield number, State(reason, bool(_HOPELESS.fullmatch(reason)))
+            elif state != "COMPLETING":
+                yield number, State()
+
+    def _cancel(self, server: str, numbers: list[str]) -> None:
+        _call("scancel", *self._on(server), *numbers)
+
+    @staticmethod
+    def _on(server: str) -> list[str]:
+        return ["-M", server] if server else []
 
 
 class PBS(BatchQueue):
     cluster_class = "PBSCluster"
-    submit_command, list_command, cancel_command = "qsub", "qstat", "qdel"
+    submit_command, list_command = "qsub", "qstat"
+    _answer = r"(\d+)(?:\.(\S+))?"
+    _refused: ClassVar = {r"-[Jt].*": _ARRAY, r"-[zI]|(-W)?block=[Tt].*": _NO_ID}
 
-    def walltime(self, seconds: int) -> str:
-        return _clock(seconds)
+    def resources(self, cores: int, mebibytes: int, seconds: int) -> dict[str, str]:
+        select = f"select=1:ncpus={cores}:mem={mebibytes}MB"
+        return {"walltime": _clock(seconds), "resource_spec": select}
 
-    def alive(self, jobs: Collection[str]) -> dict[str, str | None]:
-        done = _call("qstat", *jobs, check=False)  # it fails if any job has ended
-        if done.returncode and not any(job in done.stdout + done.stderr for job in jobs):
-            raise QueueError(done.stderr.strip())
-        rows = re.findall(r"(?m)^(\d+)\S*\s.*\s([A-Z])\s+\S+\s*$", done.stdout)
-        return {job: None for job, state in rows if job in jobs and state not in "CEFX"}
+    def _states(self, server: str) -> Iterator[tuple[str, State]]:
+        # By user, since it connects anew for each id. With -s, a job's comment follows its line.
+        listing = _call("qstat", "-s", "-u", _user(), *([f"@{server}"] if server else []))
+        row = r"(?m)^(\d+)\S* .* ([A-Z]) +\S+ *$(?:\n +(\S.*))?"
+        depends = any("depend=" in directive for directive in self._directives)  # that hold ends
+        for number, state, comment in re.findall(row, listing):
+            comment = comment.strip(" -")
+            if state == "H":
+                yield number, State("it is held" + f" ({comment})" * bool(comment), not depends)
+            elif state in "QWT":
+                yield number, State(comment or "queued")
+            elif state not in "CEFX":
+                yield number, State()
+
+    def _cancel(self, server: str, numbers: list[str]) -> None:
+        _call("qdel", *(f"{number}.{server}".rstrip(".") for number in numbers))
 
 
-QUEUES: dict[str, BatchQueue] = {"slurm": Slurm(), "pbs": PBS()}
+QUEUES: dict[str, type[BatchQueue]] = {"slurm": Slurm, "pbs": PBS}

@@ -149,6 +149,7 @@ class Queue(Section):
     interface: Name
     host: Name
     tls: bool = True
+    python: MaybeText = None
     directives: list[Text]
     prologue: list[Text]
     dashboard: Dashboard

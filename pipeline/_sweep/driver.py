@@ -64,7 +64,7 @@ class Driver:
         return self._summary
 
     def _feed(self) -> None:
-        with progress(self._total) as update:
+        with progress(self._total, self._executor.waiting) as update:
             while self._submit():
                 self._executor.tend()
                 finished = self._executor.finished()

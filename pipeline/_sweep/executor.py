@@ -48,6 +48,10 @@ class Executor:
     def workers(self) -> int:
         return 1
 
+    def waiting(self) -> str:
+        """Why workers are lacking, if that is known."""
+        return ""
+
     def capacity(self) -> int:
         """How many tasks to keep in flight."""
         return 1

@@ -19,14 +19,15 @@ Update = Callable[[int, float, int], None]
 class _Clock:
     """Time left, from the pace since the first result, which leaves out the start-up."""
 
-    def __init__(self, total: Backlog) -> None:
-        self._total = total
+    def __init__(self, total: Backlog, waiting: Callable[[], str]) -> None:
+        self._total, self._waiting = total, waiting
         self._first: tuple[float, float] | None = None
 
     def describe(self, cells: int, work: float, workers: int) -> str:
         text = f"{cells:,} of {self._total.cells:,} cells"
         if not workers:
-            return f"{text}, waiting for workers"
+            why = self._waiting()
+            return f"{text}, waiting for workers" + f" ({why})" * bool(why)
         if self._first is None or work <= self._first[1]:
             self._first = self._first or ((monotonic(), work) if work else None)
             return text if work else f"{text}, starting (a machine's first run compiles kernels)"
@@ -35,8 +36,9 @@ class _Clock:
 
 
 @contextmanager
-def progress(total: Backlog) -> Iterator[Update]:
-    clock, due = _Clock(total), monotonic() + _LOG_SECONDS
+def progress(total: Backlog, waiting: Callable[[], str]) -> Iterator[Update]:
+    """`waiting` says why there are no workers."""
+    clock, due = _Clock(total, waiting), monotonic() + _LOG_SECONDS
 
     def log(cells: int, work: float, workers: int) -> None:
         nonlocal due
@@ -49,9 +51,9 @@ def progress(total: Backlog) -> Iterator[Update]:
         yield log
         return
     from rich.console import Console
-    from rich.progress import BarColumn, Progress, TaskProgressColumn
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
-    columns = (BarColumn(24), TaskProgressColumn(), "{task.description}")
+    columns = (BarColumn(24), TaskProgressColumn(), TextColumn("{task.description}", markup=False))
     with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task(clock.describe(0, 0, 1), total=total.seconds)
         yield lambda *state: bar.update(
