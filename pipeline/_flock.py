@@ -8,10 +8,10 @@ import filelock
 _UNSUPPORTED = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL}
 
 
-def acquire(path: Path, wait: bool) -> filelock.BaseFileLock | None:
-    """The held lock, or None on a disk without one. Raises `filelock.Timeout` if it is taken."""
+def acquire(path: Path, seconds: float = 0) -> filelock.BaseFileLock | None:
+    """The held lock, or None on a disk without one. Raises `filelock.Timeout` if it stays taken."""
     # The fallback is a marker file, which a holder killed on another machine leaves for ever.
-    lock = filelock.FileLock(path, timeout=-1 if wait else 0, fallback_to_soft=False)
+    lock = filelock.FileLock(path, timeout=seconds, fallback_to_soft=False)
     try:
         lock.acquire()
     except OSError as error:

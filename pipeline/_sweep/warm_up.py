@@ -4,15 +4,23 @@ What only a few cells need, such as a fallback to double precision, is compiled 
 """
 
 import itertools
+import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
+
+import filelock
 
 import sere
 from pipeline import _flock
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._study.study import Study
 from sere._internal import ESTIMATORS, compiled_mark
+
+PATIENCE_SECONDS, _MOST_WAITS = 30.0, 10
 
 
 class Needs(NamedTuple):
@@ -39,19 +47,33 @@ def warm_up(needs: Needs) -> None:
     Without a lock each compiles for itself, which the cache allows.
     """
     compiled = compiled_mark(needs)
-    if not compiled.exists():
-        lock = _flock.acquire(
-            compiled.with_name(f"{compiled.name.partition('.')[0]}.lock"), wait=True
-        )
-        try:
-            if not compiled.exists():
+    if not os.path.exists(compiled):
+        with _turn(compiled):
+            if not os.path.exists(compiled):
                 _rehearse(needs)
-                compiled.touch()
+                with suppress(OSError):  # the cache may be another user's
+                    compiled.touch()
                 return
-        finally:
-            if lock:
-                lock.release()
     _rehearse(needs)
+
+
+@contextmanager
+def _turn(compiled: Path) -> Iterator[None]:
+    """Waits only while the holder adds to the cache, since it may be frozen or on a dead node."""
+    path, lock = compiled.with_name(f"{compiled.name.partition('.')[0]}.lock"), None
+    with suppress(OSError):  # the lock may be another user's
+        for _ in range(_MOST_WAITS):
+            before = path.parent.stat().st_mtime_ns
+            with suppress(filelock.Timeout):
+                lock = _flock.acquire(path, PATIENCE_SECONDS)
+                break
+            if path.parent.stat().st_mtime_ns == before:
+                break
+    try:
+        yield
+    finally:
+        if lock:
+            lock.release()
 
 
 def warm_up_everything() -> None:

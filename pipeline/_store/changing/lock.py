@@ -1,5 +1,6 @@
 """One run at a time per output, and a dead run blocks nothing."""
 
+import hashlib
 import json
 import logging
 import os
@@ -40,12 +41,11 @@ def _file_lock(folder: Folder) -> Iterator[Callable[[], None]]:
     """The kernel drops this lock when its process dies."""
     Path(folder.root).mkdir(parents=True, exist_ok=True)
     try:
-        lock = _flock.acquire(Path(folder.path(_LOCK)), wait=False)
+        lock = _flock.acquire(Path(folder.path(_LOCK)))
     except filelock.Timeout:
         raise _busy(folder) from None
     if lock is None:
-        with _Lease(folder).held() as check:
-            folder.clear_scratch()
+        with _Lease(folder).held(folder.clear_scratch) as check:
             yield check
         return
     try:
@@ -70,8 +70,8 @@ class _Lease:
     def _is_ours(self) -> bool:
         return self._token.encode() in (self._folder.read(_LEASE) or b"")
 
-    def _outlast(self, seen: bytes) -> None:
-        """Return once the lease's holder is known to be dead."""
+    def _outlast(self, seen: bytes) -> bool:
+        """Wait until the lease's holder is known to be dead. False if it has given it up."""
         try:
             owner = json.loads(seen)
             host, pid = owner["host"], int(owner["pid"])
@@ -83,12 +83,40 @@ class _Lease:
         _log.info("Checking for up to %.0f s whether the last run still lives", patience)
         deadline = time.monotonic() + patience
         while time.monotonic() < deadline:
-            time.sleep(0.25)
+            time.sleep(min(0.25, patience))
             if (now := self._folder.read(_LEASE)) is None:
-                return
+                return False
             if now != seen:
                 raise _busy(self._folder, f" (process {pid} on {host})")
-        self._folder.delete(_LEASE)
+        return True
+
+    def _create(self, name: str) -> bool:
+        try:
+            self._folder.create(name, self._content())
+        except FileExistsError:
+            return False
+        return True
+
+    def _take(self) -> None:
+        """Of all who find one lease dead, only the one that creates its claim may replace it.
+
+        A claimant may die too. Then the lease stays as it is, and the next claim is due.
+        """
+        claims: list[str] = []
+        seen = self._folder.read(_LEASE)
+        while seen is not None and self._outlast(seen):
+            claims.append(f"{_LEASE}-{hashlib.sha256(seen).hexdigest()[:16]}-{len(claims)}")
+            if self._create(claims[-1]):
+                try:
+                    if self._folder.read(_LEASE) != seen:  # a winner has been, and has tidied up
+                        raise _busy(self._folder)
+                    self._folder.write(_LEASE, self._content())
+                    return
+                finally:
+                    for claim in claims:
+                        self._folder.delete(claim)
+        if not self._create(_LEASE):
+            raise _busy(self._folder)
 
     def _renew(self) -> None:
         with self._turn:
@@ -102,13 +130,9 @@ class _Lease:
                 self._renew()
 
     @contextmanager
-    def held(self) -> Iterator[Callable[[], None]]:
-        if (seen := self._folder.read(_LEASE)) is not None:
-            self._outlast(seen)
-        try:
-            self._folder.fs.pipe_file(self._folder.path(_LEASE), self._content(), mode="create")
-        except FileExistsError:
-            raise _busy(self._folder) from None
+    def held(self, tidy: Callable[[], None] = lambda: None) -> Iterator[Callable[[], None]]:
+        self._take()
+        tidy()  # before the renewals, whose partial files it would take for leftovers
         thread = threading.Thread(target=self._keep_renewing, daemon=True)
         thread.start()
         try:
