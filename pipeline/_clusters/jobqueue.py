@@ -1,4 +1,4 @@
-"""Slurm and PBS: a scheduler beside the driver, and workers in batch jobs that dask-jobqueue writes."""
+"""Slurm and PBS: a scheduler of our own, and workers in batch jobs that dask-jobqueue writes."""
 
 import logging
 import math

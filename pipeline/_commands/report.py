@@ -25,9 +25,8 @@ from pipeline._report.formats import (
     title,
 )
 from pipeline._report.style import render
-from pipeline._report.tables import cells, keys_of, per_user, user_quantiles
+from pipeline._report.tables import cells, keys_of, per_user, status_counts, user_quantiles
 from pipeline._store.format.folder import Folder
-from pipeline._store.format.layout import Status
 from pipeline._store.reading.dataset import NoSuchGroupError, open_results
 
 _MOST_ROWS = 1000
@@ -115,7 +114,7 @@ def main(options: Namespace) -> int:
                 figures.append(_save_figure(folder, name, plot(data)) | {"caption": caption})
         page = jinja2.Template(source, autoescape=True).render(
             name=folder.root.rstrip("/").rpartition("/")[2],
-            counts={state.name.lower(): int((ds.status == state).sum()) for state in Status},
+            counts={state.name.lower(): count for state, count in status_counts(ds).items()},
             users=None if "users" in ds.dims else config["users"],
             figures=figures,
             tables=[

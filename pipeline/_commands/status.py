@@ -28,9 +28,12 @@ def main(options: Namespace) -> int:
         if methods[place] == MONTE_CARLO:
             short += ((status == Status.DONE) & (block["samples"] < goal)).sum()
         counts[place] += np.bincount(status.ravel(), minlength=len(Status))
-        for index in map(tuple, np.argwhere(status >= Status.INFEASIBLE)):
+        stopped = np.flatnonzero(status >= Status.INFEASIBLE)
+        kinds = block["reason"].flat[stopped].astype(int) * len(Status) + status.flat[stopped]
+        for _, first, count in zip(*np.unique(kinds, True, return_counts=True), strict=True):
+            index = np.unravel_index(stopped[first], status.shape)
             key = int(status[index]), int(block["reason"][index])
-            stops[key] += 1
+            stops[key] += int(count)
             if key not in examples:
                 examples[key] = " ".join(
                     f"{dim}={shown(layout.labels(dim)[span.start + i])}"

@@ -2,24 +2,25 @@
 
 import itertools
 import json
+from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from dask.local import get_sync
 from scipy.special import stdtrit
 
 from pipeline._axes import ESTIMATOR, FIXED_DIMS, METHOD, REALIZATION, axis_of, shown
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._errors import InputError
+from pipeline._report.sums import MOST_LOADED_CELLS, loaded, summed
 from pipeline._store.format.layout import INNER_DIMS, Status
 from sere._internal import checks
 
 _OVER = REALIZATION
 _MOST_POOLED = 5_000_000
 _MOST_FOR_ALL_PAIRS = 6
-_MOST_LOADED_CELLS = 2**22
+_COUNTS = ("realizations", "infeasible", "failed", "pending")
 
 _Data = TypeVar("_Data", xr.Dataset, xr.DataArray)
 
@@ -50,9 +51,7 @@ def cells(ds: xr.Dataset) -> xr.Dataset:
             "with the coordinates of its axes"
         )
     ds = _on_all_axes(ds[names], ds.attrs)
-    # Here, whatever client is the default: its workers may not see the store. By name, Dask would
-    # import `distributed` to look for one.
-    return ds.compute(scheduler=get_sync) if ds.rate.size <= _MOST_LOADED_CELLS else ds
+    return loaded(ds) if ds.rate.size <= MOST_LOADED_CELLS else ds
 
 
 def quantity_of(ds: xr.Dataset, name: str) -> xr.Dataset:
@@ -81,8 +80,7 @@ def require_axis(data: xr.Dataset, name: str) -> str:
 
 
 def _frame(columns: dict[str, xr.DataArray]) -> pd.DataFrame:
-    with np.errstate(all="ignore"):
-        reduced = xr.Dataset(columns).compute(scheduler=get_sync)
+    reduced = xr.Dataset(columns)
     return reduced.to_dataframe(keys_of(reduced))[list(columns)].reset_index()
 
 
@@ -96,54 +94,82 @@ def _with_interval(table: pd.DataFrame, after: str, centre: str, unit: Any = 1) 
     return table
 
 
-def _mean(values: xr.DataArray, used: xr.DataArray, name: str) -> dict[str, xr.DataArray]:
-    mean = _total(values, used) / used.sum(_OVER)
-    return {name: mean, "squares": _total((values - mean) ** 2, used)}
+_Samples = Callable[[xr.Dataset], dict[str, xr.DataArray]]
+"""From a piece to `used`, to values that count only there, and to flags that are counted."""
 
 
-def _total(values: xr.DataArray, used: xr.DataArray) -> xr.DataArray:
-    """A non-finite result is a finding, so it is never skipped."""
-    return values.where(used, 0).sum(_OVER, skipna=False)
+def _totals(ds: xr.Dataset, samples: _Samples, whole: Collection[str] = ()) -> xr.Dataset:
+    """`realizations` counts the used ones."""
+
+    def terms(piece: xr.Dataset, _: xr.Dataset) -> dict[str, xr.DataArray]:
+        found = samples(piece)
+        used = found.pop("used")
+        return {"realizations": used} | {
+            name: values if values.dtype == bool else values.where(used, 0)
+            for name, values in found.items()
+        }
+
+    return summed(ds, terms, whole)
 
 
-def _counts(
-    status: xr.DataArray, used: xr.DataArray, other: Any = Status.DONE
-) -> dict[str, xr.DataArray]:
+def _squares(
+    ds: xr.Dataset,
+    samples: _Samples,
+    totals: xr.Dataset,
+    residual: Any,
+    whole: Collection[str] = (),
+) -> xr.DataArray:
+    """A second pass. `residual` takes a piece's samples, and the totals of its rows."""
+
+    def terms(piece: xr.Dataset, known: xr.Dataset) -> dict[str, xr.DataArray]:
+        found = samples(piece)
+        return {"squares": (residual(found, known) ** 2).where(found["used"], 0)}
+
+    return summed(ds, terms, whole, totals)["squares"]
+
+
+def _from_mean(found: dict[str, xr.DataArray], totals: xr.Dataset) -> xr.DataArray:
+    return found["value"] - totals["value"] / totals["realizations"]
+
+
+def _states(status: xr.DataArray, other: Any = Status.DONE) -> dict[str, xr.DataArray]:
+    used = (status == Status.DONE) & (other == Status.DONE)
     infeasible = (status == Status.INFEASIBLE) | (other == Status.INFEASIBLE)
     failed = ~infeasible & ((status == Status.FAILED) | (other == Status.FAILED))
-    states = {"realizations": used, "infeasible": infeasible, "failed": failed}
-    states["pending"] = ~(used | infeasible | failed)
-    return {name: state.sum(_OVER) for name, state in states.items()}
+    pending = ~(used | infeasible | failed)
+    return {"used": used, "infeasible": infeasible, "failed": failed, "pending": pending}
 
 
-def _paired(ds: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset, xr.DataArray]:
-    """The estimators, Monte Carlo, and where both are done."""
+def _paired(ds: xr.Dataset) -> xr.Dataset:
+    """The estimators' cells, with Monte Carlo's beside each as `true_NAME`."""
     ds = cells(ds)
     is_reference = ds.method.values == MONTE_CARLO
     estimators = ds.isel(method=np.flatnonzero(~is_reference & is_reference.any()))
     reference = ds.isel(method=int(is_reference.argmax()), drop=True)
-    return (
-        estimators,
-        reference,
-        (estimators.status == Status.DONE) & (reference.status == Status.DONE),
-    )
+    paired = estimators.assign({f"true_{name}": reference[name] for name in reference.data_vars})
+    # With nothing to compare, one realization gives the table's columns as well as all would.
+    return paired if paired.sizes[METHOD] else paired.isel({_OVER: [0]})
+
+
+def _means(ds: xr.Dataset, samples: _Samples, name: str) -> pd.DataFrame:
+    totals = _totals(ds, samples)
+    columns = {name: totals["value"] / totals["realizations"]}
+    columns["squares"] = _squares(ds, samples, totals, _from_mean)
+    counts = {count: totals[count] for count in _COUNTS if count in totals}
+    return _with_interval(_frame(columns | counts), name, name)
 
 
 @np.errstate(all="ignore")
 def mean_table(quantity: xr.Dataset) -> pd.DataFrame:
     """Of what `quantity_of` gives."""
-    value, used = quantity["value"], quantity["used"]
-    table = _frame({**_mean(value, used, "mean"), "realizations": used.sum(_OVER)})
-    return _with_interval(table, "mean", "mean")
+    return _means(quantity, lambda piece: {"value": piece["value"], "used": piece["used"]}, "mean")
 
 
 @np.errstate(all="ignore")
 def rate_table(ds: xr.Dataset) -> pd.DataFrame:
     """Each method's mean rate over its done realizations, with a 95% interval, in bit/s/Hz."""
-    ds = cells(ds)
-    used = ds.status == Status.DONE
-    table = _frame({**_mean(ds.rate, used, "rate"), **_counts(ds.status, used)})
-    return _with_interval(table, "rate", "rate")
+    ds = cells(ds).drop_vars("seconds")
+    return _means(ds, lambda piece: {"value": piece.rate, **_states(piece.status)}, "rate")
 
 
 @np.errstate(all="ignore")
@@ -175,16 +201,23 @@ def difference_table(
     if baseline is not None or not pairs:
         first = 0 if baseline is None else spelled.index(shown(baseline))
         pairs = [(first, other) for other in range(len(labels)) if other != first]
-    base, other = (
-        values.drop_vars(dim).isel({dim: list(side)}) for side in zip(*pairs, strict=True)
-    )
-    used = base["used"] & other["used"]
-    count = used.sum(_OVER)
+
+    def samples(piece: xr.Dataset) -> dict[str, xr.DataArray]:
+        base, other = (piece.drop_vars(dim).isel({dim: list(s)}) for s in zip(*pairs, strict=True))
+        found = {"mean": other["value"], "baseline_mean": base["value"]}
+        return found | {
+            "value": other["value"] - base["value"],
+            "used": base["used"] & other["used"],
+        }
+
+    totals = _totals(values, samples, [dim])
+    count = totals["realizations"]
     table = _frame(
         {
-            "mean": _total(other["value"], used) / count,
-            "baseline_mean": _total(base["value"], used) / count,
-            **_mean(other["value"] - base["value"], used, "difference"),
+            "mean": totals["mean"] / count,
+            "baseline_mean": totals["baseline_mean"] / count,
+            "difference": totals["value"] / count,
+            "squares": _squares(values, samples, totals, _from_mean, [dim]),
             "realizations": count,
         }
     )
@@ -204,20 +237,35 @@ def error_table(ds: xr.Dataset) -> pd.DataFrame:
     `mean_abs_error` averages the size of each realization's own relative error. The table is
     empty without both an estimator and Monte Carlo.
     """
-    estimators, reference, used = _paired(ds)
-    estimate, truth, count = estimators.rate, reference.rate, used.sum(_OVER)
-    ratio = _total(estimate, used) / _total(truth, used)
-    relative = (abs(estimate - truth) / truth).where(estimate != truth, 0)
+
+    def samples(piece: xr.Dataset) -> dict[str, xr.DataArray]:
+        estimate, truth, states = (
+            piece.rate,
+            piece.true_rate,
+            _states(piece.status, piece.true_status),
+        )
+        return states | {
+            "estimate": estimate,
+            "truth": truth,
+            "relative": (abs(estimate - truth) / truth).where(estimate != truth, 0),
+            "non_finite": states["used"] & ~np.isfinite(estimate),
+        }
+
+    def residual(found: dict[str, xr.DataArray], totals: xr.Dataset) -> xr.DataArray:
+        return found["estimate"] - totals["estimate"] / totals["truth"] * found["truth"]
+
+    paired = _paired(ds).drop_vars(["seconds", "true_seconds"])
+    totals = _totals(paired, samples, [METHOD])
+    ratio, count = totals["estimate"] / totals["truth"], totals["realizations"]
     table = _frame(
         {
-            "estimate": _total(estimate, used) / count,
-            MONTE_CARLO: _total(truth, used) / count,
+            "estimate": totals["estimate"] / count,
+            MONTE_CARLO: totals["truth"] / count,
             "error": abs(ratio - 1),
             "signed_error": ratio - 1,
-            "squares": _total((estimate - ratio * truth) ** 2, used),  # the ratio's residuals
-            "mean_abs_error": _total(relative, used) / count,
-            **_counts(estimators.status, used, reference.status),
-            "non_finite": (used & ~np.isfinite(estimate)).sum(_OVER),
+            "squares": _squares(paired, samples, totals, residual, [METHOD]),
+            "mean_abs_error": totals["relative"] / count,
+            **{name: totals[name] for name in (*_COUNTS, "non_finite")},
         }
     )
     return _with_interval(table, "signed_error", "signed_error", table[MONTE_CARLO])
@@ -229,11 +277,23 @@ def speedup_table(ds: xr.Dataset) -> pd.DataFrame:
 
     Times are on one thread, and leave out compilation and clustering.
     """
-    estimators, reference, used = _paired(ds)
-    count = used.sum(_OVER)
-    own, simulated = _total(estimators.seconds, used), _total(reference.seconds, used)
+
+    def samples(piece: xr.Dataset) -> dict[str, xr.DataArray]:
+        used = _states(piece.status, piece.true_status)["used"]
+        return {"used": used, "own": piece.seconds, "simulated": piece.true_seconds}
+
+    totals = _totals(_paired(ds).drop_vars(["rate", "true_rate"]), samples, [METHOD])
+    own, simulated, count = totals["own"], totals["simulated"], totals["realizations"]
     columns = {"seconds": own / count, "monte_carlo_seconds": simulated / count}
     return _frame({**columns, "speedup": simulated / own, "realizations": count})
+
+
+def status_counts(ds: xr.Dataset) -> dict[Status, int]:
+    """Over all cells."""
+    totals = summed(
+        cells(ds)[["status"]], lambda piece, _: {one.name: piece.status == one for one in Status}
+    )
+    return {state: int(totals[state.name].sum()) for state in Status}
 
 
 def per_user(users: xr.Dataset) -> xr.Dataset:
@@ -251,7 +311,7 @@ def user_quantiles(users: xr.Dataset, levels: Any) -> pd.DataFrame:
     rate = rate.isel({_OVER: slice(max(1, _MOST_POOLED // rate.sizes["user"]))})
     keys, rows = keys_of(rate), []
     for index in np.ndindex(*(rate.sizes[key] for key in keys)):
-        one = rate.isel(dict(zip(keys, index, strict=True))).compute(scheduler=get_sync)
+        one = loaded(rate.isel(dict(zip(keys, index, strict=True))).to_dataset())["rate"]
         if len(values := one.values[np.isfinite(one.values)]):
             rows.append([*(one[key].item() for key in keys), *np.quantile(values, levels)])
     return pd.DataFrame(rows, columns=[*keys, *levels])

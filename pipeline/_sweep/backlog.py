@@ -45,12 +45,12 @@ def _subtract_finished(
     for dim, labels in study.labels.items():  # for each stored label, its place in the request
         position = {label: index for index, label in enumerate(labels)}
         places[dim] = np.array([position.get(label, -1) for label in layout.axes[dim]])
-    realizations = np.arange(layout.size(REALIZATION))
-    places[REALIZATION] = np.where(realizations < sweep.realizations, realizations, -1)
     kept = [*study.shape_dims, REALIZATION]
     others = tuple(i for i, dim in enumerate(layout.cell_dims) if dim not in kept)
     for region, block in blocks(results):
-        here = {dim: places[dim][span] for dim, span in region.items()}
+        here = {dim: places[dim][span] for dim, span in region.items() if dim != REALIZATION}
+        realizations = np.r_[region[REALIZATION]]
+        here[REALIZATION] = np.where(realizations < sweep.realizations, realizations, -1)
         block = block[np.ix_(*(found >= 0 for found in here.values()))]
         if not block.size:
             continue

@@ -1,12 +1,11 @@
 """Copying the cells of several stores into one, a block of records and a chunk at a time."""
 
-import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pipeline._axes import METHOD, shown
+from pipeline._axes import METHOD, REALIZATION, shown
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._errors import InputError
 from pipeline._store.changing.writer import Reasons, save_records
@@ -21,7 +20,7 @@ from pipeline._store.format.layout import (
     extent,
     within,
 )
-from pipeline._store.format.places import Key
+from pipeline._store.format.places import Key, Places, gather, overlaps
 from pipeline._store.format.records import DRAWN
 from pipeline._store.reading import migration
 from pipeline._store.reading.checked import over_cells, read_checked, to_cells
@@ -43,51 +42,39 @@ class Part:
         own = Identity.of_store(results).with_axes(target.layout.keys, target.defaults)
         self.results = migration.with_records(Results(results.folder, layout=own.layout))
         self._target, self._there, self._here = target.layout, {}, {}
-        labels = own.aligned(target).layout.axes
-        for dim in target.layout.cell_dims:
-            there = np.arange(own.layout.size(dim))
-            if dim in labels:
-                there = np.array([target.layout.places[dim][one] for one in labels[dim]])
-            self._there[dim], self._here[dim] = there, np.full(target.layout.size(dim), -1)
-            self._here[dim][there] = np.arange(len(there))
+        for dim, labels in own.aligned(target).layout.axes.items():
+            self._there[dim] = np.array([target.layout.places[dim][one] for one in labels])
+            self._here[dim] = np.full(target.layout.size(dim), -1)
+            self._here[dim][self._there[dim]] = np.arange(len(labels))
 
     def blocks(self, steps: dict[str, int]) -> Iterator[tuple[int, ...]]:
         """The merged store's blocks in which it has cells."""
         for key in self.results.records.keys():  # noqa: SIM118
-            region = self.results.records.region(key)
-            touched = (np.unique(self._there[dim][region[dim]] // steps[dim]) for dim in steps)
-            yield from itertools.product(*(places.tolist() for places in touched))
-
-    def _gather(
-        self, region: Region, steps: dict[str, int], read: Callable[[Region], Array], out: Array
-    ) -> Array:
-        places = {dim: self._here[dim][region[dim]] for dim in steps}
-        keys = (
-            np.unique(found[found >= 0] // steps[dim]).tolist() for dim, found in places.items()
-        )
-        for key in itertools.product(*keys):
-            tile = self.results.layout.tile(steps, dict(zip(steps, key, strict=True)))
-            chosen = {
-                d: np.flatnonzero((places[d] >= s.start) & (places[d] < s.stop))
-                for d, s in tile.items()
+            places: Places = {
+                dim: self._there[dim][span] if dim in self._there else range(span.start, span.stop)
+                for dim, span in self.results.records.region(key).items()
             }
-            values = read(tile)[np.ix_(*(places[d][chosen[d]] - tile[d].start for d in steps))]
-            index: Any = (*np.ix_(*chosen.values()), *map(slice, values.shape[len(steps) :]))
-            out[index] = values
-        return out
+            yield from (tuple(one.key.values()) for one in overlaps(places, steps))
+
+    def _places(self, region: Region) -> Places:
+        """Its own places for the merged store's; -1 where it has none."""
+        realizations = np.r_[region[REALIZATION]]
+        realizations[realizations >= self.results.layout.size(REALIZATION)] = -1
+        return {dim: self._here[dim][region[dim]] for dim in region if dim != REALIZATION} | {
+            REALIZATION: realizations
+        }
 
     def records(self, region: Region) -> Array:
-        records = self.results.records
-        return self._gather(
-            region, records.steps, records.read, np.full(extent(region), records.empty)
-        )
+        return self.results.records.select(self._places(region))
 
     def rows(self, path: str, region: Region) -> Array:
         spec, steps = VARIABLES[path], self.results.array(path).outer_steps
-        out = np.full(
-            extent(self._target.bounded(self._target.dims(path), region)), spec.fill, spec.dtype
-        )
-        return self._gather(region, steps, lambda tile: read_checked(self.results, path, tile), out)
+        shape = extent(self._target.bounded(self._target.dims(path), region))
+
+        def load(key: Key) -> Array:
+            return read_checked(self.results, path, self.results.layout.tile(steps, key))
+
+        return gather(self._places(region), steps, load, np.full(shape, spec.fill, spec.dtype))
 
 
 class _Choice(NamedTuple):
@@ -129,7 +116,7 @@ class Merger:
             yield named, self._choose(self._layout.tile(self._steps, named), sorted(indices))
 
     def _choose(self, region: Region, indices: list[int]) -> _Choice:
-        best = np.full(extent(region), self._parts[0].results.records.empty)
+        best = self._parts[0].results.records.blank(extent(region))
         choice = _Choice(region, best, np.full(best.shape, -1))
         for index in indices:
             found = self._parts[index].records(region)
