@@ -10,6 +10,7 @@ from dask.local import get_sync
 from pipeline._axes import REALIZATION
 
 MOST_LOADED_CELLS = 2**21
+_CELLS_AT_ONCE = 2**19  # so that their records stay cached from one variable to the next
 
 Terms = Callable[[xr.Dataset, xr.Dataset], dict[str, xr.DataArray]]
 """Takes a piece, and its part of any earlier sums."""
@@ -27,7 +28,7 @@ def _pieces(ds: xr.Dataset, whole: Collection[str]) -> Iterator[dict[str, slice]
     first = next(iter(ds.data_vars.values()))
     chunks = {str(dim): first.chunksizes.get(dim, (size,)) for dim, size in first.sizes.items()}
     steps = {dim: ds.sizes[dim] if dim in whole else max(sizes) for dim, sizes in chunks.items()}
-    room = max(MOST_LOADED_CELLS // max(int(np.prod([*steps.values()])), 1), 1)
+    room = max(_CELLS_AT_ONCE // max(int(np.prod([*steps.values()])), 1), 1)
     spans = {}
     for dim in reversed([dim for dim in chunks if dim not in whole]):
         edges, count = np.cumsum([0, *chunks[dim]]).tolist(), min(room, len(chunks[dim]))

@@ -13,9 +13,10 @@ from pipeline._sweep.costs import Costs
 from pipeline._sweep.gaps import Window
 from pipeline._types import Array
 
-_MOST_BLOCK_BYTES = 2**26
+_LEAST_BLOCK_BYTES, _MOST_BLOCK_BYTES = 2**23, 2**27
+_COPIES_OF_A_BLOCK = 4  # as rows, encoded, pickled and being sent
 _MOST_SETUP_SHARE = 0.05
-_USUAL_TASKS_A_SECOND, _MOST_TASKS_A_SECOND = 50, 250
+_USUAL_TASKS_A_SECOND, _MOST_TASKS_A_SECOND = 50, 200
 _DRIVER_BYTES_A_SECOND = 1e8
 _LONG_SECONDS, _LONGEST_SECONDS = 10.0, 120.0
 _MOST_PARTS = 32
@@ -25,7 +26,7 @@ def task_seconds(seconds_left: float, workers: int) -> float:
     """Long enough that one driver feeds all workers, short enough that they end together."""
     shortest = max(0.1, workers / _MOST_TASKS_A_SECOND)
     longest = max(2.0, workers / _USUAL_TASKS_A_SECOND)
-    return min(max(seconds_left / (10 * workers), shortest), longest)
+    return min(max(seconds_left / (5 * workers), shortest), longest)
 
 
 class _Priced(NamedTuple):
@@ -39,8 +40,16 @@ class _Priced(NamedTuple):
 
 
 class Batcher:
-    def __init__(self, study: Study, seconds: float, chunk_rows: int) -> None:
-        """`seconds` is all work by the cost model; `chunk_rows` realizations fill whole chunks."""
+    def __init__(self, study: Study, seconds: float, chunk_rows: int, room: float) -> None:
+        """
+        Args:
+            seconds: all work, by the cost model.
+            chunk_rows: how many realizations fill whole chunks of a dataset.
+            room: the bytes that a worker has beside its largest cell.
+        """
+        self._most_bytes = min(
+            max(room / _COPIES_OF_A_BLOCK, _LEAST_BLOCK_BYTES), _MOST_BLOCK_BYTES
+        )
         self._study, self._grid, self._chunk_rows = study, Grid(study), chunk_rows
         self._goal, self._uncut = study.config.sweep.fading_samples, seconds
         self._predicted = self._measured = 0.05
@@ -99,7 +108,7 @@ class Batcher:
             start = int(np.searchsorted(spent, spent[stop], side="right")) - 1
             fitting = int(np.searchsorted(spent, spent[start] + self._budget(), side="right")) - 1
             fitting += fitting == start and spent[start + 1] - spent[start] < 1.5 * self._budget()
-            end = min(fitting, start + int(_MOST_BLOCK_BYTES // place_bytes))
+            end = min(fitting, start + int(self._most_bytes // place_bytes))
             if dim == REALIZATION and self._chunk_rows > 1:
                 first = priced.block.box[dim].start
                 run = self._in_chunks(first, spent, range(start, end), place_bytes, stop)
@@ -122,14 +131,14 @@ class Batcher:
         """
         count = len(spent) - 1
         rows = self._chunk_rows
-        while rows > 1 and rows * row_bytes > _MOST_BLOCK_BYTES:
+        while rows > 1 and rows * row_bytes > self._most_bytes:
             rows //= 2
         start = run.start - (first + run.start) % rows
         stop = min(start + rows, count)
         if start < done:  # this chunk has been begun
             return range(run.start, min(run.stop, stop))
         if run.stop >= stop:
-            most = start + int(_MOST_BLOCK_BYTES // row_bytes)
+            most = start + int(self._most_bytes // row_bytes)
             end = min(run.stop, most)
             return range(start, max(stop, end if end == count else end - (first + end) % rows))
         # Rows that fill no chunk go through the driver, which must keep up with all workers.

@@ -1,6 +1,7 @@
 """The loop that keeps workers fed and commits their results."""
 
 import logging
+import math
 from collections import deque
 from contextlib import nullcontext
 from dataclasses import dataclass, field
@@ -10,7 +11,7 @@ from pipeline._errors import RESUME, RunError
 from pipeline._store.changing.staging import has_arrived
 from pipeline._store.changing.writer import Writer
 from pipeline._study.study import Study
-from pipeline._sweep.backlog import Backlog
+from pipeline._sweep.backlog import Backlog, largest_cell
 from pipeline._sweep.batching import Batcher
 from pipeline._sweep.blocks import Assignment, Block, Outcome, Task
 from pipeline._sweep.executor import TASKS_PER_THREAD, Executor, Lost
@@ -37,10 +38,9 @@ class Driver:
         self._assignment, results = Assignment(study, writer.packer()), writer.results
         steps = (results.array(path).steps for path in self._assignment.packer.encodings)
         chunk_rows = max((step[REALIZATION] for step in steps), default=1)
-        self._ledger, self._batcher = (
-            Ledger(study, writer),
-            Batcher(study, total.seconds, chunk_rows),
-        )
+        room = (executor.worker_bytes() or math.inf) - largest_cell(study)[0]
+        self._ledger = Ledger(study, writer)
+        self._batcher = Batcher(study, total.seconds, chunk_rows, room)
         self._fresh = self._batcher.blocks(Gaps(study, results).windows())
         self._again: deque[Block] = deque()
         self._suspects: deque[Block] = deque()

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline._axes import REALIZATION
+from pipeline._store.changing.buffers import RecordBuffer
 from pipeline._store.format.layout import Status, power_of_two
 from pipeline._store.format.places import Places, compact
 from pipeline._store.reading.reader import Results
@@ -59,8 +60,8 @@ class Gaps:
         study, grid, shard = self._study, self._grid, Shard(self._study)
         goal = study.config.sweep.fading_samples
         for box in self._boxes():
-            records = self._results.records.select(self.places(box))
-            status = records["status"].copy()
+            records = RecordBuffer(self._results, ("status", "samples")).read(self.places(box))
+            status = records["status"]
             held = records["samples"] * (status == Status.DONE)
             wanted = (status == Status.PENDING) | (status == Status.FAILED)
             wanted |= (held > 0) & (held < goal)

@@ -4,7 +4,8 @@ Every step works on a whole block, so that its cost does not go by cells.
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +14,16 @@ from pipeline._store.changing.writer import Writer
 from pipeline._store.format.fingerprints import fingerprint
 from pipeline._store.format.layout import SAMPLES, VARIABLES, Status, group_of
 from pipeline._store.format.places import Places
-from pipeline._store.format.records import DRAWN
+from pipeline._store.format.records import DRAWN, Columns
 from pipeline._store.reading.checked import over_cells, to_cells
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import SENT_ARRAYS, USER_ARRAYS, Block, Earlier, Grid, Outcome
 from pipeline._sweep.gaps import Gaps
 from pipeline._types import Array
+
+
+def _of_method(records: Columns, place: int) -> Columns:
+    return {name: values[place] for name, values in records.items()}
 
 
 class Ledger:
@@ -39,7 +44,7 @@ class Ledger:
         if not (wanted := (block.cells() & self._grid.sampled).any(axis=0)).any():
             return None
         places, samples = self._simulated(self._gaps.places(block.box)), block.samples
-        (records,) = self._writer.records.read(places)
+        records = _of_method(self._writer.records.read(places), 0)
         if self._per_user:  # per-user means go on only from a done cell's
             counts = records["samples"] * (wanted & (records["status"] == Status.DONE))
             if not counts.any():
@@ -60,7 +65,7 @@ class Ledger:
     def record(self, block: Block, outcome: Outcome) -> None:
         places, grid, got = self._gaps.places(block.box), self._grid, outcome.cells
         records, done = self._writer.records.read(places), got["status"] == Status.DONE
-        committed = {path: self._committed(path, places, records) for path in outcome.rows}
+        committed = self._committed(outcome.rows, places, records)
         if (direct := done & ~grid.sampled).any():
             for name in got.keys() - {"status", "reason"}:
                 np.copyto(records[name], got[name], where=direct)
@@ -74,17 +79,17 @@ class Ledger:
             self._record_rows(path, outcome, places, records, held)
         self._writer.records.write(places, records)
 
-    def _finish(self, records: Array, cells: Array) -> None:
+    def _finish(self, records: Columns, cells: Array) -> None:
         np.copyto(records["status"], Status.DONE, where=cells, casting="unsafe")
         np.copyto(records["reason"], -1, where=cells)
         self.finished += int(np.count_nonzero(cells))
 
     def _record_samples(
-        self, block: Block, outcome: Outcome, places: Places, all_records: Array
+        self, block: Block, outcome: Outcome, places: Places, all_records: Columns
     ) -> None:
         """The mean is always taken over the stored samples, however they were split up."""
-        method, goal, places = self._grid.monte_carlo, self._goal, self._simulated(places)
-        records, rows = all_records[method], self._writer.rows[SAMPLES].read(places)
+        method, goal, places = self._grid.monte_carlo or 0, self._goal, self._simulated(places)
+        records, rows = _of_method(all_records, method), self._writer.rows[SAMPLES].read(places)
         status = outcome.cells["status"][method]
         wanted = (block.cells() & self._grid.sampled)[method] & (status <= Status.DONE)
         if outcome.samples is not None:
@@ -107,7 +112,7 @@ class Ledger:
             records["stderr"][complete] = samples.std(axis=-1, ddof=1) / np.sqrt(goal)
         self._finish(records, complete)
 
-    def _record_stops(self, block: Block, outcome: Outcome, records: Array) -> None:
+    def _record_stops(self, block: Block, outcome: Outcome, records: Columns) -> None:
         status, reason = outcome.cells["status"], outcome.cells["reason"]
         stopped = (status > Status.DONE) & (records["status"] != Status.INFEASIBLE)
         if len(block.samples) < self._goal:  # a split cell may stop several times, and counts once
@@ -127,20 +132,23 @@ class Ledger:
             if VARIABLES[path].level >= Level.SETTING:
                 records[path][stopped] = 0
 
-    def _committed(self, path: str, places: Places, records: Array) -> Array:
+    def _committed(self, paths: Collection[str], places: Places, own: Columns) -> dict[str, Array]:
         """The fingerprint of each of the block's rows that any cell of the store vouches for."""
-        layout = self._results.layout
-        if VARIABLES[path].is_shared:
-            sharing = (dim for dim in places if dim not in layout.outer(path))
-            if wider := {d: layout.size(d) for d in sharing if len(places[d]) < layout.size(d)}:
-                everyone = places | {dim: range(size) for dim, size in wider.items()}
+        layout, found = self._results.layout, {}
+        partial = [dim for dim in places if len(places[dim]) < layout.size(dim)]
+        read = {(): (own, own["status"] != Status.PENDING)}
+        for path in paths:
+            sharing: Any = tuple(dim for dim in partial if dim not in layout.outer(path))
+            if (sharing := sharing * VARIABLES[path].is_shared) not in read:
+                everyone = places | {dim: range(layout.size(dim)) for dim in sharing}
                 records = self._writer.records.read(everyone)
-        return over_cells(
-            self._results, path, records[path] * (records["status"] != Status.PENDING)
-        )
+                read[sharing] = records, records["status"] != Status.PENDING
+            records, begun = read[sharing]
+            found[path] = over_cells(self._results, path, records[path] * begun)
+        return found
 
     def _record_rows(
-        self, path: str, outcome: Outcome, places: Places, records: Array, committed: Array
+        self, path: str, outcome: Outcome, places: Places, records: Columns, committed: Array
     ) -> None:
         """A row that cells share is written once, and later cells vouch for it as it is."""
         spec, packed, status = VARIABLES[path], outcome.rows[path], outcome.cells["status"]

@@ -1,6 +1,8 @@
 """Chunks and blocks of records in the driver's memory, until it saves them."""
 
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -8,29 +10,35 @@ from pipeline._store.changing.packing import Files, Packed
 from pipeline._store.changing.staging import Staged
 from pipeline._store.format.layout import VARIABLES, Region
 from pipeline._store.format.places import Key, Places, gather, overlaps, shape_of
+from pipeline._store.format.records import Columns
 from pipeline._store.reading.reader import Results
 from pipeline._types import Array
 
 _Numbers = tuple[int, ...]
+_Tile = TypeVar("_Tile", Array, Columns)
 
 
-class _Buffer:
+def _size(tile: Array | Columns) -> int:
+    return sum(map(_size, tile.values())) if isinstance(tile, dict) else tile.nbytes
+
+
+class _Buffer(ABC, Generic[_Tile]):
     def __init__(self, steps: dict[str, int]) -> None:
         self._steps = steps
-        self._held: dict[_Numbers, Array] = {}
+        self._held: dict[_Numbers, _Tile] = {}
         self._changed: set[_Numbers] = set()
         self.bytes = 0
 
-    def _load(self, key: Key) -> Array:
-        raise NotImplementedError
+    @abstractmethod
+    def _load(self, key: Key) -> _Tile: ...
 
-    def _tile(self, key: Key) -> Array:
+    def _tile(self, key: Key) -> _Tile:
         if (tile := self._held.get(numbers := tuple(key.values()))) is None:
             tile = self._held[numbers] = self._load(key)
-            self.bytes += tile.nbytes
+            self.bytes += _size(tile)
         return tile
 
-    def _changing(self, key: Key) -> Array:
+    def _changing(self, key: Key) -> _Tile:
         tile = self._tile(key)
         self._changed.add(tuple(key.values()))
         return tile
@@ -41,35 +49,41 @@ class _Buffer:
     def forget(self) -> None:
         """But for those being filled, which the next results need again."""
         self._held = {numbers: self._held[numbers] for numbers in self._changed}
-        self.bytes = sum(tile.nbytes for tile in self._held.values())
+        self.bytes = sum(map(_size, self._held.values()))
 
     def saved(self) -> None:
         self.forget()
         self._changed.clear()
 
 
-class RecordBuffer(_Buffer):
-    def __init__(self, results: Results) -> None:
+class RecordBuffer(_Buffer[Columns]):
+    def __init__(self, results: Results, names: Collection[str] | None = None) -> None:
+        """With `names` it has only those fields, and is for reading."""
         super().__init__(results.records.steps)
-        self._records = results.records
-        self._on_disk: dict[_Numbers, Array] = {}
+        self._records, self._scalars = results.records, results.layout.scalars
+        self._names = names or results.records.names
+        self._on_disk: dict[_Numbers, Columns] = {}
 
-    def _load(self, key: Key) -> Array:
-        return self._records.load(key)
+    def _load(self, key: Key) -> Columns:
+        return self._records.columns(key, self._names)
 
-    def read(self, places: Places) -> Array:
-        out = np.empty(shape_of(places), self._records.dtype)
-        return gather(places, self._steps, self._tile, out)
+    def read(self, places: Places) -> Columns:
+        out = {name: np.empty(shape_of(places), self._records.dtype[name]) for name in self._names}
+        for key, in_tile, in_places in overlaps(places, self._steps):
+            for name, values in self._tile(key).items():
+                out[name][in_places] = values[in_tile]
+        return out
 
-    def write(self, places: Places, records: Array) -> None:
+    def write(self, places: Places, records: Columns) -> None:
         for key, in_tile, in_places in overlaps(places, self._steps):
             if (numbers := tuple(key.values())) not in self._changed:
-                self._on_disk[numbers] = before = self._tile(key).copy()
-                self.bytes += before.nbytes
-            self._changing(key)[in_tile] = records[in_places]
+                before = {name: self._tile(key)[name].copy() for name in self._scalars}
+                self._on_disk[numbers], self.bytes = before, self.bytes + _size(before)
+            for name, values in self._changing(key).items():
+                values[in_tile] = records[name][in_places]
 
-    def changes(self) -> Iterator[tuple[Key, Array, Array]]:
-        """Each block that has changed, and what its file holds."""
+    def changes(self) -> Iterator[tuple[Key, Columns, Columns]]:
+        """Each block that has changed, and the single values that its file holds."""
         for numbers in sorted(self._changed):
             yield self._key(numbers), self._held[numbers], self._on_disk[numbers]
 
@@ -78,7 +92,7 @@ class RecordBuffer(_Buffer):
         self._on_disk.clear()
 
 
-class RowBuffer(_Buffer):
+class RowBuffer(_Buffer[Array]):
     """One variable's. A tile that a worker has encoded is opened only if it must change."""
 
     def __init__(self, results: Results, path: str) -> None:

@@ -1,7 +1,9 @@
 """Commits to a store, which only the holder of its lock makes: rows first, and records last."""
 
 from collections.abc import Callable
-from time import monotonic, thread_time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from time import monotonic, process_time
 
 from pipeline._axes import METHOD, REALIZATION
 from pipeline._config.schema import MONTE_CARLO
@@ -10,25 +12,30 @@ from pipeline._store.changing.packing import Packer
 from pipeline._store.changing.staging import Staging
 from pipeline._store.format.layout import VARIABLES, Status, group_of
 from pipeline._store.format.places import Key
+from pipeline._store.format.records import Columns
 from pipeline._store.reading.checked import over_cells
 from pipeline._store.reading.reader import Results
 from pipeline._types import Array
 
 # Saving waits a second; a few if it takes much of the processor; longer yet on a slow disk.
 _SHORTEST_WAIT_SECONDS, _LONGEST_WAIT_SECONDS = 1.0, 5.0
-_PROCESSOR_SHARE, _MOST_TIME_SHARE = 0.002, 0.1
+_PROCESSOR_SHARE, _MOST_TIME_SHARE = 0.004, 0.1
 _MOST_BUFFER_BYTES = 2**27
 _MOST_REASONS = 500
+_MANY_BLOCKS, _THREADS = 8, 4  # then one block is compressed while another waits for the disk
 
 
-def save_records(results: Results, key: Key, block: Array, before: Array) -> None:
+def save_records(
+    results: Results, key: Key, block: Array | Columns, before: Array | Columns
+) -> None:
     """The arrays of single values that differ from `before`, and last the records."""
     region = results.records.region(key)
     simulated = results.layout.axes[METHOD][region[METHOD].start] == MONTE_CARLO
     for path in (
         path for path in results.layout.scalars if simulated or not VARIABLES[path].monte_carlo_only
     ):
-        if block[path].tobytes() != before[path].tobytes():
+        bits = f"u{block[path].itemsize}"  # so that NaN equals itself
+        if (block[path].view(bits) != before[path].view(bits)).any():
             results.array(path).write(region, over_cells(results, path, block[path]))
     results.records.save(key, block)
 
@@ -58,6 +65,7 @@ class Writer:
         self.results, self._check_lock = results, check_lock
         self.records = RecordBuffer(results)
         self.rows = {path: RowBuffer(results, path) for path in results.layout.wide}
+        self._buffers: list[RecordBuffer | RowBuffer] = [self.records, *self.rows.values()]
         self.reasons = Reasons(results)
         self._due = monotonic() + _SHORTEST_WAIT_SECONDS
         self._is_whole = True
@@ -73,7 +81,7 @@ class Writer:
         return Packer(encodings, results.layout.size(REALIZATION), Staging(results.folder.url))
 
     def _is_full(self) -> bool:
-        return sum(one.bytes for one in (self.records, *self.rows.values())) > _MOST_BUFFER_BYTES
+        return sum(one.bytes for one in self._buffers) > _MOST_BUFFER_BYTES
 
     def is_due(self) -> bool:
         return monotonic() >= self._due or self._is_full()
@@ -82,26 +90,26 @@ class Writer:
         """After one that failed it does nothing: some files have moved, and the next run mends."""
         if not self._is_whole or not (blocks := list(self.records.changes())):
             return
-        start, work, self._is_whole = monotonic(), thread_time(), False
+        start, work, self._is_whole = monotonic(), process_time(), False
         self._check_lock()
         for key, block, before in blocks:
             self._reopen(key, block, before)
         self.reasons.save()
         for rows in self.rows.values():
             rows.save()
-        for key, block, before in blocks:
-            save_records(self.results, key, block, before)
+        with ThreadPoolExecutor(1 if len(blocks) < _MANY_BLOCKS else _THREADS) as pool:
+            list(pool.map(partial(save_records, self.results), *zip(*blocks, strict=True)))
         self.records.saved()
-        for buffer in (self.records, *self.rows.values()) if self._is_full() else ():
+        for buffer in self._buffers if self._is_full() else ():
             buffer.forget()
         end, self._is_whole = monotonic(), True
-        thrifty = min((thread_time() - work) / _PROCESSOR_SHARE, _LONGEST_WAIT_SECONDS)
+        thrifty = min((process_time() - work) / _PROCESSOR_SHARE, _LONGEST_WAIT_SECONDS)
         self._due = end + max(_SHORTEST_WAIT_SECONDS, thrifty, (end - start) / _MOST_TIME_SHARE)
 
-    def _reopen(self, key: Key, block: Array, before: Array) -> None:
+    def _reopen(self, key: Key, block: Columns, before: Columns) -> None:
         """A done cell that changes is pending on disk while its files disagree."""
         changing = (before["status"] == Status.DONE) & (before["samples"] != block["samples"])
         if changing.any():
             before["status"][changing] = Status.PENDING
-            self.results.records.save(key, before)
+            self.results.records.save(key, self.results.records.columns(key) | before)
             self.results.array("status").write(self.results.records.region(key), before["status"])

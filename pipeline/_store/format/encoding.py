@@ -7,7 +7,7 @@ import numpy as np
 from numcodecs import Zstd
 from numcodecs.checksum32 import CRC32C
 
-from pipeline._store.format.layout import VARIABLES
+from pipeline._store.format.layout import VARIABLES, group_of
 from pipeline._types import Array
 
 Files = dict[tuple[int, ...], bytes]
@@ -15,6 +15,7 @@ Files = dict[tuple[int, ...], bytes]
 
 _CODECS = ["bytes", "zstd", "crc32c"]
 _ZSTD, _CHECKSUM = Zstd(level=1), CRC32C(location="end")
+_QUICK_ZSTD = Zstd(level=-1)  # for the root's variables, which the driver encodes
 
 
 class Encoding(NamedTuple):
@@ -51,7 +52,8 @@ class Encoding(NamedTuple):
             if part.shape != self.chunk:
                 chunk = np.full(self.chunk, VARIABLES[self.path].fill, self._dtype)
                 chunk[tuple(map(slice, part.shape))] = part
-            packed = _ZSTD.encode(np.ascontiguousarray(chunk, self._dtype))
+            codec = _ZSTD if group_of(self.path) else _QUICK_ZSTD
+            packed = codec.encode(np.ascontiguousarray(chunk, self._dtype))
             files[numbers] = bytes(_CHECKSUM.encode(packed))
         return files
 

@@ -19,8 +19,8 @@ SAMPLES = "sample_rate"
 
 _CELLS_PER_CHUNK = 2**15
 _SAMPLES_PER_CHUNK = 2**17
-_MOST_CHUNK_BYTES = 2**23
-_FEWEST_ROWS, _MOST_ROWS, _MOST_RUN_BYTES = 64, 1024, 40e6
+_MOST_CHUNK_BYTES, _MOST_RUN_BYTES = 2**25, 1.2e8
+_FEWEST_ROWS, _USUAL_ROWS, _MOST_ROWS = 64, 1024, 4096
 
 Region = dict[str, slice]
 """Places along some dimensions; along the others it takes all."""
@@ -168,8 +168,12 @@ class Layout:
     def scalars(self) -> list[str]:
         return [path for path in ALL_SCALARS if path in self.variables]
 
+    @cached_property
+    def _dims_up_to(self) -> list[tuple[str, ...]]:
+        return [tuple(axis.dim for axis in self.cell_axes if axis.level <= top) for top in Level]
+
     def outer(self, path: str) -> tuple[str, ...]:
-        return tuple(axis.dim for axis in self.cell_axes if axis.level <= VARIABLES[path].level)
+        return self._dims_up_to[VARIABLES[path].level]
 
     def dims(self, path: str) -> tuple[str, ...]:
         return self.outer(path) + VARIABLES[path].inner
@@ -236,9 +240,10 @@ class Layout:
             * np.dtype(VARIABLES[path].dtype).itemsize
             for path in filter(group_of, self.wide)
         )
-        # A small store keeps small chunks, so that it has work for several tasks.
-        usual = min(max(self.size(REALIZATION) // 8, _FEWEST_ROWS), _MOST_ROWS)
-        return min(usual, max(_MOST_RUN_BYTES / each, _FEWEST_ROWS))
+        # A small store keeps work for several tasks, and a huge one is spared a million files.
+        count = self.size(REALIZATION)
+        wanted = max(min(count // 8, _USUAL_ROWS), min(count // _USUAL_ROWS, _MOST_ROWS))
+        return max(min(wanted, _MOST_RUN_BYTES / each), _FEWEST_ROWS)
 
     def chunks(self, path: str) -> dict[str, int]:
         """Chosen once, at creation: few files, each quick to rewrite, and room to grow."""

@@ -56,13 +56,18 @@ def overlaps(places: Places, steps: dict[str, int]) -> Iterator[Overlap]:
         yield Overlap(dict(zip(steps, numbers, strict=True)), _index(in_tile), _index(in_places))
 
 
+def opaque(values: Array) -> Array:
+    """Records as plain bytes, which NumPy copies many times quicker than field by field."""
+    return values.view(f"V{values.itemsize}") if values.dtype.names else values
+
+
 def gather(
     places: Places, steps: dict[str, int], load: Callable[[Key], Array], out: Array
 ) -> Array:
     """Fill `out` from the tiles. Its further dimensions may be longer than theirs."""
     for key, in_tile, in_places in overlaps(places, steps):
         tile = load(key)
-        out[(*in_places, *map(slice, tile.shape[len(steps) :]))] = tile[in_tile]
+        opaque(out)[(*in_places, *map(slice, tile.shape[len(steps) :]))] = opaque(tile)[in_tile]
     return out
 
 

@@ -5,7 +5,8 @@ lies in one file, written after its data, so it says what is true.
 """
 
 import json
-from collections.abc import Iterator
+import math
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,11 @@ from pipeline._types import Array
 DRAWN = "drawn"
 """The fingerprint of all samples drawn; that of `sample_rate` covers those in the mean."""
 
-_CODEC = Zstd(level=1, checksum=True)
-_MOST_CACHED_BYTES = 2**25
+_CODEC = Zstd(level=-1, checksum=True)  # it finds the repeats, and spends no time on random bits
+_MOST_CACHED_BYTES = 2**26
+
+Columns = dict[str, Array]
+"""Records field by field, as the files hold them. Whole blocks are much quicker to work on so."""
 
 
 class Records:
@@ -36,6 +40,7 @@ class Records:
             else layout.wide
         )
         self.dtype = np.dtype(fields + [(name, np.dtype("<u4")) for name in (DRAWN, *wide)])
+        self.names: tuple[str, ...] = self.dtype.names or ()
         self.empty = np.zeros((), self.dtype)
         for name in ALL_SCALARS:
             self.empty[name] = VARIABLES[name].fill
@@ -62,20 +67,29 @@ class Records:
                 if 0 not in extent(self.region(key)):
                     yield key
 
-    def load(self, key: Key) -> Array:
+    def columns(self, key: Key, names: Collection[str] | None = None) -> Columns:
         """A block as it is on disk now, cut to the store's shape."""
         region = self.region(key)
-        block = self.blank(extent(region))
+        block = {name: np.full(extent(region), self.empty[name]) for name in names or self.names}
         if (data := self._folder.read(self.file(key))) is None:
             return block
         try:
-            head, _, body = bytes(_CODEC.decode(data)).partition(b"\n")
-            self._unpack(json.loads(head), body, region, block)
+            end = (data := bytes(_CODEC.decode(data))).index(b"\n")
+            self._unpack(json.loads(data[:end]), memoryview(data)[end + 1 :], region, block)
         except (*DECODING_ERRORS, KeyError):
             raise DamagedError(self._folder, self.file(key)) from None
         return block
 
-    def _unpack(self, head: dict[str, Any], body: bytes, region: Region, block: Array) -> None:
+    def load(self, key: Key) -> Array:
+        """The same as one record for each cell."""
+        block = np.empty(extent(self.region(key)), self.dtype)
+        for name, values in self.columns(key).items():
+            block[name] = values
+        return block
+
+    def _unpack(
+        self, head: dict[str, Any], body: memoryview, region: Region, block: Columns
+    ) -> None:
         """A block names its labels, so that it can never be read under others."""
         shape, sizes = head["shape"], {}
         for dim, span in region.items():
@@ -85,25 +99,21 @@ class Records:
             changed = (i for i, (old, new) in enumerate(pairs) if old != new and span.start + i)
             sizes[dim] = next(changed, sizes[dim])
         source = tuple(slice(sizes.get(dim, 1)) for dim in shape)
-        target, count, offset = (
-            block[tuple(map(slice, sizes.values()))],
-            np.prod([*shape.values()]),
-            0,
-        )
+        target, count, offset = tuple(map(slice, sizes.values())), math.prod(shape.values()), 0
         for name, dtype in head["fields"]:
             values = np.frombuffer(body, dtype, count, offset).reshape(*shape.values())
-            if name in (self.dtype.names or ()):
-                target[name] = values[source].reshape(target.shape)
+            if name in block:
+                block[name][target] = values[source].reshape(*sizes.values())
             offset += values.nbytes
 
-    def save(self, key: Key, block: Array) -> None:
+    def save(self, key: Key, block: Array | Columns) -> None:
         axes, region = self._layout.axes, self.region(key)
         head = {
-            "shape": dict(zip(region, block.shape, strict=True)),
+            "shape": dict(zip(region, extent(region), strict=True)),
             "labels": {dim: axes[dim][span] for dim, span in region.items() if dim in axes},
             "fields": self.dtype.descr,
         }
-        columns = (block[name].tobytes() for name in self.dtype.names or ())
+        columns = (np.ascontiguousarray(block[name]).data for name in self.names)
         data = b"".join([json.dumps(head).encode(), b"\n", *columns])
         self._folder.write(self.file(key), bytes(_CODEC.encode(data)))
         self._cache.pop(self.file(key), None)
@@ -125,9 +135,8 @@ class Records:
         return self.select({dim: range(span.start, span.stop) for dim, span in spans})
 
     def blank(self, shape: tuple[int, ...]) -> Array:
-        """Copied as bytes, which is many times quicker than field by field."""
-        whole = f"V{self.dtype.itemsize}"
-        return np.full(shape, self.empty.view(whole)).view(self.dtype)
+        count = math.prod(shape)
+        return np.frombuffer(bytearray(self.empty.tobytes()) * count, self.dtype).reshape(shape)
 
     def clear(self, region: Region, chosen: Array) -> None:
         """Make the chosen cells of a region pending, as if they had never been computed."""

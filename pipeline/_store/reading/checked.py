@@ -30,7 +30,9 @@ def over_cells(results: Results, path: str, values: Array) -> Array:
     """The largest value among the cells that share each row of a variable."""
     outer = results.layout.outer(path)
     shared = tuple(i for i, dim in enumerate(results.layout.cell_dims) if dim not in outer)
-    return np.asarray(values.max(axis=shared, initial=0)) if shared else values
+    if all(values.shape[i] == 1 for i in shared):
+        return values.squeeze(shared)
+    return np.asarray(values.max(axis=shared, initial=0))
 
 
 def to_cells(results: Results, path: str, rows: Array) -> Array:

@@ -32,8 +32,8 @@ class _Source:
         outer, region, inside = self._results.layout.outer(self._path), {}, []
         for dim, part, size in zip(outer, index, self.shape, strict=False):
             places = range(size)[part if isinstance(part, slice) else slice(part, part + 1 or None)]
-            low = min(places, default=0)
-            region[dim] = slice(low, max(places, default=-1) + 1)
+            ends = sorted([places[0], places[-1]]) if places else (0, -1)
+            region[dim] = slice(ends[0], ends[1] + 1)
             inside.append(slice(None, None, places.step) if isinstance(part, slice) else 0)
         rows = migration.read(self._results, self._path, region)
         return rows[(*inside, *index[len(outer) :])]  # type: ignore[arg-type]
