@@ -26,7 +26,7 @@ def task_seconds(seconds_left: float, workers: int) -> float:
     """Long enough that one driver feeds all workers, short enough that they end together."""
     shortest = max(0.1, workers / _MOST_TASKS_A_SECOND)
     longest = max(2.0, workers / _USUAL_TASKS_A_SECOND)
-    return min(max(seconds_left / (5 * workers), shortest), longest)
+    return min(max(seconds_left / (2 * workers), shortest), longest)
 
 
 class _Priced(NamedTuple):
@@ -37,6 +37,8 @@ class _Priced(NamedTuple):
     """Of each network, along the other dimensions in working order."""
     network_bytes: float
     first_sample: int
+    resumes: bool
+    """Whether any cell goes on from earlier samples."""
 
 
 class Batcher:
@@ -54,6 +56,8 @@ class Batcher:
         self._goal, self._uncut = study.config.sweep.fading_samples, seconds
         self._predicted = self._measured = 0.05
         self.workers = 1
+        self.may_stream = True
+        """Whether workers can write as they go, so that a block need not fit their memory."""
 
     def observe(self, predicted: float, measured: float) -> None:
         """Recent tasks weigh most, since the model's error changes along the grid."""
@@ -95,7 +99,7 @@ class Batcher:
                 size = size + 8 * self._goal * len(study.settings)
             seconds = seconds + count * costs.cell(method, samples, np.maximum(count, 1))
         block = Block(window.box, window.wanted, range(self._goal), 0.0)
-        return _Priced(block, seconds, float(np.max(size)) + 1, first)
+        return _Priced(block, seconds, float(np.max(size)) + 1, first, bool(window.held.any()))
 
     def _cut(self, priced: _Priced, depth: int) -> Iterator[Block]:
         if depth == len(self._grid.network_dims):
@@ -108,15 +112,21 @@ class Batcher:
             start = int(np.searchsorted(spent, spent[stop], side="right")) - 1
             fitting = int(np.searchsorted(spent, spent[start] + self._budget(), side="right")) - 1
             fitting += fitting == start and spent[start + 1] - spent[start] < 1.5 * self._budget()
-            end = min(fitting, start + int(self._most_bytes // place_bytes))
+            held = int(self._most_bytes // place_bytes)
+            end = min(fitting, start + held)
             if dim == REALIZATION and self._chunk_rows > 1:
                 first = priced.block.box[dim].start
                 run = self._in_chunks(first, spent, range(start, end), place_bytes, stop)
                 start, end = run.start, run.stop
+                aligned = (first + start) % self._chunk_rows == 0 and held >= self._chunk_rows
+                if aligned and self.may_stream and not priced.resumes:
+                    held -= held % self._chunk_rows
+                    end = max(end, fitting - (fitting - start) % self._chunk_rows)
             stop = max(end, start + 1)
             block = priced.block.part(dim, slice(start, stop))
             if end > start:
-                yield block._replace(seconds=float(spent[stop] - spent[start]))
+                rows_held = held if end - start > held else None
+                yield block._replace(seconds=float(spent[stop] - spent[start]), rows_held=rows_held)
             else:  # even one place is too much
                 yield from self._cut(
                     priced._replace(block=block, seconds=seconds[start]), depth + 1
@@ -173,6 +183,12 @@ class Batcher:
                 parts = (block.part(dim, slice(i, i + step)) for i in range(0, size, step))
                 return _sharing(block, parts)
         return []
+
+    def held_whole(self, block: Block) -> list[Block]:
+        """In parts whose rows fit a worker; and no later block is larger."""
+        self.may_stream, step = False, block.rows_held or 1
+        starts = range(0, len(block.box[REALIZATION]), step)
+        return _sharing(block, (block.part(REALIZATION, slice(i, i + step)) for i in starts))
 
     def by_method(self, block: Block) -> list[Block]:
         places = np.arange(len(block.box[METHOD]))

@@ -66,6 +66,8 @@ class Block(NamedTuple):
     """The fading samples that it may draw; all of them, unless its one network is split."""
     seconds: float
     """By the cost model."""
+    rows_held: int | None = None
+    """Where its rows would not fit a worker: it must write them after so many realizations."""
 
     def cells(self) -> Array:
         return np.broadcast_to(self.wanted, shape_of(self.box))
@@ -74,7 +76,9 @@ class Block(NamedTuple):
         """Its `seconds` are left to the caller."""
         wanted = self.cells()[tuple(span if one == dim else slice(None) for one in self.box)]
         box = self.box | {dim: self.box[dim][span]}
-        return self._replace(box=box, wanted=np.array(True) if wanted.all() else wanted.copy())
+        held = self.rows_held if len(box[REALIZATION]) > (self.rows_held or 0) else None
+        wanted = np.array(True) if wanted.all() else wanted.copy()
+        return self._replace(box=box, wanted=wanted, rows_held=held)
 
 
 class Earlier(NamedTuple):
@@ -99,6 +103,10 @@ class Assignment(NamedTuple):
 
     study: Study
     packer: Packer
+
+
+class Declined:
+    """The result of a task whose rows the worker could neither write nor hold."""
 
 
 class Outcome(NamedTuple):

@@ -1,18 +1,20 @@
 """A worker's side: a block in, arrays out. It reads no store and no input file."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from operator import itemgetter
 
 import numpy as np
 
 from pipeline._axes import REALIZATION, Level
 from pipeline._config.schema import MONTE_CARLO
+from pipeline._store.changing.packing import Packed, Rows
 from pipeline._store.format.layout import VARIABLES, Status
 from pipeline._store.format.places import shape_of
 from pipeline._study.study import Study
 from pipeline._sweep.allocator import keep_freed_memory
-from pipeline._sweep.blocks import Assignment, Block, Earlier, Grid, Outcome, Task
+from pipeline._sweep.blocks import Assignment, Block, Declined, Earlier, Grid, Outcome, Task
 from pipeline._sweep.rating import Job, Rated, Ratings, Stopped, rate
 from pipeline._sweep.warm_up import needs_of, warm_up
 from pipeline._types import Array
@@ -22,28 +24,28 @@ Index = tuple[int, ...]
 """Places inside a block, in working order."""
 
 
-def compute(assignment: Assignment, task: Task) -> Outcome | None:
-    study = assignment.study
+def compute(assignment: Assignment, task: Task) -> Outcome | Declined | None:
+    study, packer = assignment
     keep_freed_memory()
     warm_up(needs_of(study))
     if task.block is None:
         return None
-    start, sheet = Trial.clock(), Sheet(study, task.block)
+    if task.block.rows_held and not (task.stages and packer.staging.is_reachable):
+        return Declined()
+    start, sheet = Trial.clock(), Sheet(study, task.block, partial(packer.pack, stages=task.stages))
     with Trial.on_one_thread():
         for network, job in sheet.jobs(task.earlier):
             sheet.enter(network, rate(study, job))
-    span = task.block.box[REALIZATION]
-    packed = {
-        path: assignment.packer.pack(path, rows, sheet.filled[path], span, task.stages)
-        for path, rows in sheet.rows.items()
-    }
-    return Outcome(sheet.cells, sheet.reasons, sheet.samples, packed, Trial.clock() - start)
+    sheet.pack()
+    return Outcome(sheet.cells, sheet.reasons, sheet.samples, sheet.packed, Trial.clock() - start)
 
 
 class Sheet:
     """A block's arrays, filled network by network."""
 
-    def __init__(self, study: Study, block: Block) -> None:
+    def __init__(
+        self, study: Study, block: Block, pack: Callable[[str, Rows, Packed], None]
+    ) -> None:
         self._study, self._block, self._grid = study, block, Grid(study)
         grid, box = self._grid, block.box
         self._settings = list(np.ndindex(*(len(box[dim]) for dim in grid.setting_dims)))
@@ -58,8 +60,10 @@ class Sheet:
         self.cells = {name: self._blank(name) for name in ("status", "reason", "seconds")}
         self.reasons: list[str] = []
         self.samples: Array | None = None
-        self.rows: dict[str, Array] = {}
-        self.filled: dict[str, Array] = {}
+        self.packed: dict[str, Packed] = {}
+        self._pack, self._rows = pack, dict[str, Rows]()
+        self._run = range(block.rows_held or len(box[REALIZATION]))
+        """The block's realizations whose rows are being gathered."""
 
     def _blank(self, name: str) -> Array:
         return np.full(shape_of(self._block.box), VARIABLES[name].fill, VARIABLES[name].dtype)
@@ -101,6 +105,10 @@ class Sheet:
             job.simulations.setdefault(samples, []).append(setting)
 
     def enter(self, network: Index, ratings: Ratings) -> None:
+        if (realization := network[self._grid.network_dims.index(REALIZATION)]) not in self._run:
+            self.pack()
+            first = realization - realization % len(self._run)
+            self._run = range(first, first + len(self._run))
         self._enter_rows(network, ratings.rows)
         for got in ratings.cells:
             cell = (*network, *self._settings[got.setting], self._methods[got.method])
@@ -133,12 +141,24 @@ class Sheet:
 
     def _enter_rows(self, cell: Index, rows: dict[str, Array]) -> None:
         for path, row in rows.items():
-            spec = VARIABLES[path]
-            if path not in self.rows:
-                shape, sizes = self._shape(spec.level), self._study.largest_in(self._block.box)
-                inner = (sizes[dim] for dim in spec.inner)
-                self.rows[path] = np.full((*shape, *inner), spec.fill, spec.dtype)
-                self.filled[path] = np.zeros(shape, bool)
-            place = self._pick[spec.level](cell)
-            self.rows[path][(*place, *map(slice, row.shape))] = row
-            self.filled[path][place] = True
+            held = self._rows.get(path) or self._begin(path)
+            *line, realization = self._pick[VARIABLES[path].level](cell)
+            place = (*line, realization - held.offset)
+            held.values[(*place, *map(slice, row.shape))] = row
+            held.filled[place] = True
+
+    def _begin(self, path: str) -> Rows:
+        spec, box, run = VARIABLES[path], self._block.box, self._run
+        span, sizes = box[REALIZATION][run.start : run.stop], self._study.largest_in(box)
+        shape = (*self._shape(spec.level)[:-1], len(span))
+        values = np.full((*shape, *(sizes[dim] for dim in spec.inner)), spec.fill, spec.dtype)
+        self._rows[path] = Rows(values, np.zeros(shape, bool), span, run.start)
+        return self._rows[path]
+
+    def pack(self) -> None:
+        """Pass on the rows gathered so far."""
+        for path in list(self._rows):
+            if path not in self.packed:
+                prints = np.zeros(self._shape(VARIABLES[path].level), np.uint32)
+                self.packed[path] = Packed(prints, [], [])
+            self._pack(path, self._rows.pop(path), self.packed[path])

@@ -13,7 +13,7 @@ from pipeline._store.changing.writer import Writer
 from pipeline._study.study import Study
 from pipeline._sweep.backlog import Backlog, largest_cell
 from pipeline._sweep.batching import Batcher
-from pipeline._sweep.blocks import Assignment, Block, Outcome, Task
+from pipeline._sweep.blocks import Assignment, Block, Declined, Outcome, Task
 from pipeline._sweep.executor import TASKS_PER_THREAD, Executor, Lost
 from pipeline._sweep.gaps import Gaps
 from pipeline._sweep.interrupts import uninterrupted
@@ -95,7 +95,7 @@ class Driver:
             self._summary.tasks += 1
         return self._running > 0
 
-    def _accept(self, block: Block | None, outcome: Outcome | Lost | None) -> None:
+    def _accept(self, block: Block | None, outcome: Outcome | Declined | Lost | None) -> None:
         self._running -= 1
         if isinstance(outcome, Lost) and block is None:
             raise RunError(
@@ -105,6 +105,9 @@ class Driver:
         self._any_survived |= not isinstance(outcome, Lost)
         self._in_doubt = not self._any_survived
         if block is None or outcome is None:
+            return
+        if isinstance(outcome, Declined):
+            self._again.extend(self._batcher.held_whole(block))
             return
         if isinstance(outcome, Lost):
             # Dask blames every task that a dying worker held, so only one run alone is guilty.

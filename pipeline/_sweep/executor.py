@@ -6,7 +6,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from pipeline._study.study import Study
-from pipeline._sweep.blocks import Assignment, Outcome, Task
+from pipeline._sweep.blocks import Assignment, Declined, Outcome, Task
 from pipeline._sweep.compute import compute
 
 _LONG_SECONDS = 1.0
@@ -17,7 +17,7 @@ class Lost:
     """The result of a task on which workers kept dying."""
 
 
-Finished = list[tuple[Task, Outcome | Lost | None]]
+Finished = list[tuple[Task, Outcome | Declined | Lost | None]]
 
 
 class Executor:

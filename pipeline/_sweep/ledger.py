@@ -67,7 +67,7 @@ class Ledger:
         records, done = self._writer.records.read(places), got["status"] == Status.DONE
         committed = self._committed(outcome.rows, places, records)
         if (direct := done & ~grid.sampled).any():
-            for name in got.keys() - {"status", "reason"}:
+            for name in got.keys() & records.keys() - {"status", "reason"}:
                 np.copyto(records[name], got[name], where=direct)
             np.copyto(records["samples"], self._goal, where=direct & grid.simulated_whole)
             self._finish(records, direct)

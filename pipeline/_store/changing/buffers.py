@@ -10,7 +10,7 @@ from pipeline._store.changing.packing import Files, Packed
 from pipeline._store.changing.staging import Staged
 from pipeline._store.format.layout import VARIABLES, Region
 from pipeline._store.format.places import Key, Places, gather, overlaps, shape_of
-from pipeline._store.format.records import Columns
+from pipeline._store.format.records import DRAWN, Columns
 from pipeline._store.reading.reader import Results
 from pipeline._types import Array
 
@@ -61,7 +61,7 @@ class RecordBuffer(_Buffer[Columns]):
         """With `names` it has only those fields, and is for reading."""
         super().__init__(results.records.steps)
         self._records, self._scalars = results.records, results.layout.scalars
-        self._names = names or results.records.names
+        self._names = names or [*self._scalars, DRAWN, *results.layout.wide]
         self._on_disk: dict[_Numbers, Columns] = {}
 
     def _load(self, key: Key) -> Columns:

@@ -1,5 +1,6 @@
 """A worker's part of writing: it fingerprints its rows, and encodes the chunks that they fill."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -7,11 +8,21 @@ import numpy as np
 from pipeline._store.changing.staging import Staged, Staging
 from pipeline._store.format.encoding import Encoding
 from pipeline._store.format.fingerprints import fingerprint
-from pipeline._store.format.layout import VARIABLES
 from pipeline._types import Array
 
 Files = dict[tuple[int, ...], Staged | bytes]
 """A tile's encoded chunks, by their numbers along the variable's inner dimensions."""
+
+
+class Rows(NamedTuple):
+    """Of one variable, for a run of a block's realizations."""
+
+    values: Array
+    filled: Array
+    """Which are not blank."""
+    realizations: range
+    offset: int
+    """How many of the block's come before these."""
 
 
 class Tile(NamedTuple):
@@ -40,25 +51,25 @@ class Packer(NamedTuple):
     """How many the store has."""
     staging: Staging
 
-    def pack(self, path: str, rows: Array, filled: Array, span: range, stages: bool) -> Packed:
-        """`rows` are those of the realizations `span`; `filled` says which are not blank."""
+    def pack(self, path: str, rows: Rows, into: Packed, stages: bool) -> None:
+        """Add some of a block's realizations."""
+        values, filled, span, offset = rows
+        into.prints[..., offset : offset + len(span)] = fingerprint(path, values)
         start = stop = len(span)
-        tiles = []
         if encoding := self.encodings.get(path):
-            step = encoding.chunk[-1 - len(VARIABLES[path].inner)]
+            step = encoding.chunk[filled.ndim - 1]
             start = min(-span.start % step, len(span))
             if span.stop < self.realizations:
                 stop = max(len(span) - span.stop % step, start)
-            for line in np.ndindex(filled.shape[:-1]):
-                for first in range(start, stop, step):
-                    here = (*(slice(i, i + 1) for i in line), slice(first, min(first + step, stop)))
-                    if filled[here].any():
-                        files = encoding.encode(rows[here]).items()
-                        leave = self.staging.leave if stages else bytes
-                        tiles.append(Tile(here, {key: leave(data) for key, data in files}))
-        before = (slice(None),) * (filled.ndim - 1)
-        edges = (
-            edge for edge in (slice(0, start), slice(stop, len(span))) if filled[..., edge].any()
-        )
-        loose = [(edge, rows[(*before, edge)].copy()) for edge in edges]
-        return Packed(fingerprint(path, rows), tiles, loose)
+            leave = self.staging.leave if stages else bytes
+            for places, first in product(np.ndindex(filled.shape[:-1]), range(start, stop, step)):
+                line, last = tuple(slice(i, i + 1) for i in places), min(first + step, stop)
+                if filled[here := (*line, slice(first, last))].any():
+                    files = {
+                        key: leave(data) for key, data in encoding.encode(values[here]).items()
+                    }
+                    into.tiles.append(Tile((*line, slice(offset + first, offset + last)), files))
+        for first, last in ((0, start), (stop, len(span))):
+            if filled[..., first:last].any():
+                edge = values.take(range(first, last), axis=filled.ndim - 1)
+                into.loose.append((slice(offset + first, offset + last), edge))

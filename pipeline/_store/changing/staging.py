@@ -40,6 +40,10 @@ class Staging:
                 return folder
         return None
 
+    @property
+    def is_reachable(self) -> bool:
+        return self._folder is not None
+
     def _name(self, file: str) -> str:
         return f"{STAGED}/{self._token}/{file}"
 

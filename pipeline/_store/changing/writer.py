@@ -22,7 +22,7 @@ _SHORTEST_WAIT_SECONDS, _LONGEST_WAIT_SECONDS = 1.0, 5.0
 _PROCESSOR_SHARE, _MOST_TIME_SHARE = 0.004, 0.1
 _MOST_BUFFER_BYTES = 2**27
 _MOST_REASONS = 500
-_MANY_BLOCKS, _THREADS = 8, 4  # then one block is compressed while another waits for the disk
+_MANY_BLOCKS, _THREADS = 8, 4  # then one file is compressed while another waits for the disk
 
 
 def save_records(
@@ -95,9 +95,8 @@ class Writer:
         for key, block, before in blocks:
             self._reopen(key, block, before)
         self.reasons.save()
-        for rows in self.rows.values():
-            rows.save()
         with ThreadPoolExecutor(1 if len(blocks) < _MANY_BLOCKS else _THREADS) as pool:
+            list(pool.map(RowBuffer.save, self.rows.values()))
             list(pool.map(partial(save_records, self.results), *zip(*blocks, strict=True)))
         self.records.saved()
         for buffer in self._buffers if self._is_full() else ():

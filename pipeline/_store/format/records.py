@@ -108,12 +108,13 @@ class Records:
 
     def save(self, key: Key, block: Array | Columns) -> None:
         axes, region = self._layout.axes, self.region(key)
+        names = list(block) if isinstance(block, dict) else self.names
         head = {
             "shape": dict(zip(region, extent(region), strict=True)),
             "labels": {dim: axes[dim][span] for dim, span in region.items() if dim in axes},
-            "fields": self.dtype.descr,
+            "fields": [(name, self.dtype[name].str) for name in names],
         }
-        columns = (np.ascontiguousarray(block[name]).data for name in self.names)
+        columns = (np.ascontiguousarray(block[name], self.dtype[name]).data for name in names)
         data = b"".join([json.dumps(head).encode(), b"\n", *columns])
         self._folder.write(self.file(key), bytes(_CODEC.encode(data)))
         self._cache.pop(self.file(key), None)
