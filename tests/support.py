@@ -4,15 +4,18 @@ import math
 import socket
 import ssl
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from unittest import mock
 
+import numpy as np
 import psutil
 import xarray as xr
 from distributed import Client, Security
 
 import pipeline
 from pipeline._store.format import folder
+from pipeline._store.format.folder import Folder
 
 ROOT = Path(__file__).parents[1]
 SMALL = [
@@ -26,7 +29,7 @@ SMALL = [
     "output=out",
 ]
 # Several seconds of work, in cells costly enough to be split over tasks.
-LONG = [*SMALL, "sweep.K=160", "sweep.realizations=12", "sweep.fading_samples=240"]
+LONG = [*SMALL, "sweep.K=160", "sweep.realizations=40", "sweep.fading_samples=240"]
 
 
 def run(*overrides, **keywords):
@@ -131,3 +134,48 @@ class FailingDisk:
             write(*arguments)
 
         monkeypatch.setattr(folder, "_write_durably", limited)
+
+
+def assert_same_store(one, other):
+    """Every value of every group, to the last bit; also as plain xarray reads them."""
+    tree = xr.open_datatree(f"{one}/results.zarr", engine="zarr", consolidated=False)
+    for group in ("", *tree.children):
+        ours, theirs = (
+            pipeline.open_results(path, group).drop_vars("seconds", errors="ignore").load()
+            for path in (one, other)
+        )
+        xr.testing.assert_equal(ours, theirs)
+        plain = xr.open_zarr(f"{one}/results.zarr", group=group, consolidated=False, chunks=None)
+        for name, values in ours.data_vars.items():
+            np.testing.assert_array_equal(plain[name].sortby(list(values.dims)), values)
+
+
+class Killed(BaseException):
+    pass
+
+
+@contextmanager
+def dying_after(steps, error=Killed):
+    """Every change of a run's folder is a step. After the last, not even tidying up happens."""
+    left = iter(range(steps))
+
+    def counted(real):
+        def change(self, name, *rest):
+            if not name.startswith(".lease") and next(left, None) is None:
+                raise error
+            return real(self, name, *rest)
+
+        return change
+
+    move_one = counted(lambda self, source, target, move=Folder.move: move(self, {source: target}))
+    changes = {
+        name: counted(getattr(Folder, name))
+        for name in ("write", "create", "delete", "delete_folder")
+    }
+
+    def move(self, targets):
+        for pair in targets.items():
+            move_one(self, *pair)
+
+    with mock.patch.multiple(Folder, move=move, **changes), suppress(Killed, pipeline.RunError):
+        yield

@@ -29,7 +29,7 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SlurmdParameters=config_overrides
 NodeName=localhost NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000
-PartitionName=test Nodes=localhost Default=YES State=UP
+PartitionName=test Nodes=localhost Default=YES State=UP MaxTime=2-00:00:00
 CONF
 mkdir "$home/state" "$home/spool"
 (umask 077; head -c 1024 /dev/urandom > "$home/munge.key")

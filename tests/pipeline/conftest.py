@@ -1,12 +1,17 @@
+import os
 import subprocess
 import sys
 from collections import namedtuple
 from contextlib import suppress
+from pathlib import Path
 
+import boto3
 import psutil
 import pytest
+import s3fs
 
 from pipeline._cli import main
+from tests.support import free_port, listening, wait_for
 
 Outcome = namedtuple("Outcome", "status out err")
 
@@ -49,3 +54,55 @@ def spawn(tmp_path):
                 with suppress(psutil.NoSuchProcess):
                     one.kill()
         process.wait()
+
+
+ON_LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+@pytest.fixture
+def start_cluster(spawn):
+    """`dask scheduler` and `dask worker`, the worker in a folder of its own."""
+
+    def start(protocol="tcp", environment=None, options=()):
+        port, environment = free_port(), os.environ | (environment or {})
+        address = f"{protocol}://127.0.0.1:{port}"
+        Path("elsewhere").mkdir(exist_ok=True)
+        scheduler = spawn(
+            "dask", "scheduler", "--port", port, "--protocol", protocol, *ON_LOOPBACK, *options
+        )
+        wait_for(lambda: listening(port))
+        worker = spawn(
+            "dask",
+            "worker",
+            address,
+            "--nthreads",
+            1,
+            *ON_LOOPBACK,
+            *options,
+            cwd="elsewhere",
+            env=environment,
+        )
+        wait_for(lambda: "Registered to" in worker.log.read_text())
+        return address, scheduler
+
+    return start
+
+
+@pytest.fixture
+def s3(spawn, monkeypatch):
+    """A client of a local server, which has one empty bucket."""
+    port = free_port()
+    spawn("moto.server", "-H", "127.0.0.1", "-p", port)
+    wait_for(lambda: listening(port))
+    settings = {"ENDPOINT_URL": f"http://127.0.0.1:{port}", "EC2_METADATA_DISABLED": "true"}
+    settings |= {
+        "ACCESS_KEY_ID": "test",
+        "SECRET_ACCESS_KEY": "test",
+        "DEFAULT_REGION": "us-east-1",
+    }
+    for key, value in settings.items():
+        monkeypatch.setenv(f"AWS_{key}", value)
+    client = boto3.client("s3")
+    client.create_bucket(Bucket="bucket")
+    yield client
+    s3fs.S3FileSystem.clear_instance_cache()  # they remember the port

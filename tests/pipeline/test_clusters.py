@@ -5,7 +5,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import boto3
 import pytest
 from distributed import Client
 
@@ -17,43 +16,10 @@ from tests.support import (
     assert_not_recomputed,
     assert_same_rates,
     done_cells,
-    free_port,
-    listening,
     run,
     self_signed,
     wait_for,
 )
-
-ON_LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-
-
-@pytest.fixture
-def start_cluster(spawn):
-    """`dask scheduler` and `dask worker`, the worker in a folder of its own."""
-
-    def start(protocol="tcp", environment=None, options=()):
-        port, environment = free_port(), os.environ | (environment or {})
-        address = f"{protocol}://127.0.0.1:{port}"
-        Path("elsewhere").mkdir()
-        scheduler = spawn(
-            "dask", "scheduler", "--port", port, "--protocol", protocol, *ON_LOOPBACK, *options
-        )
-        wait_for(lambda: listening(port))
-        worker = spawn(
-            "dask",
-            "worker",
-            address,
-            "--nthreads",
-            1,
-            *ON_LOOPBACK,
-            *options,
-            cwd="elsewhere",
-            env=environment,
-        )
-        wait_for(lambda: "Registered to" in worker.log.read_text())
-        return address, scheduler
-
-    return start
 
 
 @pytest.mark.slow
@@ -107,21 +73,8 @@ def test_dasks_tls_settings_are_honoured(start_cluster, spawn, tmp_path, cli):
 
 
 @pytest.mark.slow
-def test_an_s3_output_locks_resumes_and_reports(spawn, cli, monkeypatch):
-    port = free_port()
-    spawn("moto.server", "-H", "127.0.0.1", "-p", port)
-    wait_for(lambda: listening(port))
-    settings = {"ENDPOINT_URL": f"http://127.0.0.1:{port}", "EC2_METADATA_DISABLED": "true"}
-    settings |= {
-        "ACCESS_KEY_ID": "test",
-        "SECRET_ACCESS_KEY": "test",
-        "DEFAULT_REGION": "us-east-1",
-    }
-    for key, value in settings.items():
-        monkeypatch.setenv(f"AWS_{key}", value)
-    s3, url = boto3.client("s3"), "s3://bucket/run"
-    s3.create_bucket(Bucket="bucket")
-
+def test_an_s3_output_locks_resumes_and_reports(spawn, cli, s3):
+    url = "s3://bucket/run"
     driver = spawn("pipeline", "run", *LONG, "sweep.realizations=5000", f"output={url}")
     wait_for(lambda: done_cells(url))
     status, _, err = cli("run", *SMALL, f"output={url}")

@@ -5,8 +5,10 @@
 
 import os
 import re
+import shutil
 import signal
 import stat
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,6 +17,7 @@ import pytest
 import pipeline
 from tests.support import (
     LONG,
+    ROOT,
     SMALL,
     assert_same_rates,
     done_cells,
@@ -33,7 +36,7 @@ echo $! > queue/$id.pid
 echo "{answer}"
 """
 LIST = 'for job in queue/*.pid; do [ -e $job ] && id=$(basename $job .pid) && echo "{}"; done; true'
-CANCEL = "for id; do kill -9 -- -$(cat queue/$id.pid); rm queue/$id.pid; done"
+CANCEL = "for id in ${@%%.*}; do kill -9 -- -$(cat queue/$id.pid); rm queue/$id.pid; done"
 COMMANDS = {
     "sbatch": SUBMIT.format(log="sere-$id.err", answer="Submitted batch job $id"),
     "squeue": LIST.format("$id|RUNNING|None"),
@@ -65,7 +68,7 @@ def queue(in_scratch_folder, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_a_lost_job_is_replaced_behind_certificates_of_the_runs_own(spawn):
-    grid = [*LONG, "sweep.realizations=30"]
+    grid = [*LONG, "sweep.realizations=60"]
     driver = spawn("pipeline", "run", *grid, "cluster=slurm", *QUEUE)
     address = wait_for(lambda: re.search(r"tls://127.0.0.1:\d+", driver.log.read_text()))[0]
     (key,) = Path(".cache/sere").glob("tls-*/key.pem")
@@ -129,3 +132,17 @@ def test_job_scripts(cli, kind, lines):
     for line in [*lines, *shell, "--nworkers 4", "--nthreads 1", "--tls-key"]:
         assert line in out
     assert cli("plan", *settings, "cluster.queue='a; reboot'").status == 2
+
+
+@pytest.mark.slow
+def test_another_python_with_another_release_is_refused(cli, tmp_path):
+    for package in ("sere", "pipeline"):
+        shutil.copytree(
+            ROOT / package, f"old/{package}", ignore=shutil.ignore_patterns("__pycache__")
+        )
+    with Path("old/sere/__init__.py").open("a") as file:
+        file.write('__version__ = "0.0.1"\n')
+    python = f"cluster.python='env PYTHONPATH={tmp_path / 'old'} {sys.executable}'"
+    status, _, err = cli("run", *SMALL, "cluster=slurm", *QUEUE, "cluster.cores=1", python)
+    assert (status, "a worker has 0.0.1" in err) == (2, True)
+    assert not running()

@@ -29,7 +29,7 @@ def test_a_sweep_scales_up_through_sbatch_stops_and_resumes(spawn):
     assert spawn("pipeline", "run", *LONG, *SLURM).wait(200) == 0
     assert not jobs()
     assert_same_rates(
-        pipeline.open_results("out").isel(realization=slice(12)), run(*LONG, "output=serial")
+        pipeline.open_results("out").isel(realization=slice(40)), run(*LONG, "output=serial")
     )
 
 
@@ -66,7 +66,7 @@ def networks(core_seconds):
     ("fault", "message"),
     [
         ("cluster.prologue=['echo no module ${SLURM_JOB_NAME} >&2', 'exit 3']", "no module sere"),
-        ("cluster.directives=['--nodes=5','--ntasks=5']", "PartitionNodeLimit|PartitionConfig"),
+        ("cluster.walltime=3-00:00:00", "PartitionTimeLimit"),
     ],
 )
 def test_jobs_that_cannot_work_stop_the_run(spawn, fault, message):
@@ -74,6 +74,26 @@ def test_jobs_that_cannot_work_stop_the_run(spawn, fault, message):
     assert driver.wait(120) == 1
     assert re.search(message, driver.log.read_text())
     assert not jobs()
+
+
+def test_the_users_defaults_hide_no_job(spawn):
+    hiding = {"SQUEUE_PARTITION": "other", "SCANCEL_PARTITION": "other", "SBATCH_ARRAY_INX": "1-3"}
+    arguments = [*LONG, *SLURM, "cluster.memory=1500MB", "sweep.realizations=5000"]
+    driver = spawn("pipeline", "run", *arguments, env=os.environ | hiding)
+    wait_for(lambda: done_cells() and len(jobs()) == 2)
+    assert subprocess.check_output(["squeue", "-h", "-o", "%m"], text=True).split() == ["1431M"] * 2
+    driver.terminate()
+    assert driver.wait(60) == 130
+    assert "has ended" not in driver.log.read_text()
+    assert not jobs()
+
+
+def test_a_pending_job_is_waited_for_with_its_reason(spawn):
+    driver = spawn("pipeline", "run", *LONG, *SLURM, "cluster.directives=['--hold']")
+    wait_for(lambda: "pending: JobHeldUser" in driver.log.read_text())
+    wait_for(lambda: len(jobs()) == 2)
+    subprocess.run(["scontrol", "release", ",".join(jobs())], check=True)
+    assert driver.wait(200) == 0
 
 
 def test_the_job_array_of_the_docs(cli, monkeypatch):

@@ -3,9 +3,10 @@
 import os
 import shutil
 import tempfile
-from contextlib import suppress
+import uuid
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from unittest import mock
 
@@ -14,17 +15,26 @@ import pytest
 import xarray as xr
 from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    rule,
+    run_state_machine_as_test,
+)
 
 import pipeline
 from pipeline._run import sweep
 from pipeline._runs.requests import compose, prepare
-from pipeline._store.format import folder
-from tests.support import SMALL, contents
+from pipeline._store.changing import staging
+from pipeline._store.format.folder import Folder
+from pipeline._sweep import executor
+from tests.support import SMALL, Killed, contents, dying_after
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")
 WHOLE = ("sweep.K=[8,12]", "sweep.network.shadowing_db=[0,4]", "sweep.realizations=2")
 NAMES = {"": ["rate", "sample_rate", "samples", "status"], "users": ["rate", "stderr", "x_m"]}
+FULL_DISK = OSError(28, "No space left on device")
 REQUESTS = st.tuples(
     st.sampled_from(["sweep.K=12", "sweep.K=8", "sweep.K=[12,8]"]),
     st.sampled_from(["methods=sere", "methods=monte_carlo", "methods=[sere,monte_carlo]"]),
@@ -61,36 +71,122 @@ def like(reference, ds):
     return reference.reindex({dim: ds[dim].values for dim in ds.dims if dim in reference.dims})
 
 
-class StoreLife(RuleBasedStateMachine):
-    @initialize(per_user=st.sampled_from([False, False, False, True]), request=REQUESTS)
+@contextmanager
+def workers_that(behave):
+    """`behave` stands for a worker's whole side, and is given the real one."""
+    with mock.patch.object(executor, "compute", partial(behave, executor.compute)):
+        yield
+
+
+class Life(RuleBasedStateMachine):
+    """What can happen on any storage."""
+
+    def new_output(self):
+        raise NotImplementedError
+
+    @initialize(per_user=st.booleans(), request=REQUESTS)
     def begin(self, per_user, request):
-        self.scratch, self.per_user = Path(tempfile.mkdtemp()), per_user
-        self.output, self.history, self.harmed = self.scratch / "out", [], False
+        self.output, self.per_user, self.harmed, self.given_up = (
+            self.new_output(),
+            per_user,
+            False,
+            [],
+        )
         self.run(request)
 
     @rule(request=REQUESTS)
     def run(self, request):
-        run_into(self.output, self.per_user, request)
-        self.history.append(
-            {p.relative_to(self.output): data for p, data in contents(self.store).items()}
-        )
+        def remembered(compute, *arguments):
+            self.given_up.append(arguments)
+            return compute(*arguments)
+
+        with workers_that(remembered):
+            run_into(self.output, self.per_user, request)
         self.harmed = False
+
+    @rule(request=REQUESTS, steps=st.integers(0, 120), error=st.sampled_from([Killed, FULL_DISK]))
+    def kill_the_driver_or_fill_the_disk(self, request, steps, error):
+        with dying_after(steps, error):
+            run_into(self.output, self.per_user, request)
+
+    @rule(request=REQUESTS, steps=st.integers(0, 20))
+    def kill_each_worker_once(self, request, steps):
+        def twice(compute, *arguments):
+            with dying_after(steps):
+                compute(*arguments)
+            return compute(*arguments)
+
+        with workers_that(twice):
+            self.run(request)
+
+    @rule(request=REQUESTS)
+    def run_on_workers_without_the_store(self, request):
+        with mock.patch.object(staging, "Folder", lambda url: Folder("memory://nowhere")):
+            self.run(request)
+
+    @rule(request=REQUESTS, data=st.data())
+    def let_earlier_workers_write_late(self, request, data):
+        late = data.draw(st.lists(st.sampled_from(self.given_up), min_size=1, max_size=2))
+
+        def beside_the_late(compute, *arguments):
+            outcome = compute(*arguments)
+            for assignment, task in late:
+                # As if no later run had managed to close their place.
+                Folder(self.output).make_folder(assignment.packer.staging._name(""))
+                compute(assignment, task)
+            return outcome
+
+        with workers_that(beside_the_late):
+            self.run(request)
+        beside_the_late(executor.compute, *late[0])
+
+    @invariant()
+    def values_are_right_or_refused(self):
+        try:
+            found = {group: read(self.output, group) for group in fresh(self.per_user, 2)}
+        except pipeline.InputError:
+            assert self.harmed
+            return
+        done, samples = found[""].status == 1, found[""].samples
+        for group, ds in found.items():
+            two, three = (like(fresh(self.per_user, count)[group], ds) for count in (2, 3))
+            for name in set(NAMES[group]) - {"samples", "status"}:
+                varies = name in ("rate", "stderr")
+                expected = xr.where(samples == 2, two[name], three[name]) if varies else three[name]
+                assert ((ds[name] == expected) | ds[name].isnull()).all(), name
+            assert (
+                (ds.rate.notnull() if not group else ds.rate.notnull().any("user")) == done
+            ).all()
+
+    def teardown(self):
+        if hasattr(self, "output"):
+            self.run((*WHOLE, "sweep.fading_samples=3"))
+            for group, expected in fresh(self.per_user, 3).items():
+                xr.testing.assert_equal(read(self.output, group), expected)
+                plain = xr.open_zarr(
+                    f"{self.output}/results.zarr",
+                    group=group or None,
+                    consolidated=False,
+                    chunks=None,
+                )
+                np.testing.assert_array_equal(plain.rate.reindex_like(expected), expected.rate)
+
+
+class StoreLife(Life):
+    """On a disk, where other programs get at it too."""
+
+    def new_output(self):
+        self.scratch, self.history = Path(tempfile.mkdtemp()), []
+        return self.scratch / "out"
 
     @property
     def store(self):
         return self.output / "results.zarr"
 
-    @rule(request=REQUESTS, writes=st.integers(0, 45))
-    def interrupt(self, request, writes):
-        write, left = folder._write_durably, iter(range(writes))
-
-        def until_killed(*arguments):
-            if next(left, None) is None:
-                raise OSError(5, "killed")
-            write(*arguments)
-
-        with mock.patch.object(folder, "_write_durably", until_killed), suppress(pipeline.RunError):
-            run_into(self.output, self.per_user, request)
+    @invariant()
+    def remember_the_files(self):
+        files = contents(self.store).items()
+        self.history.append({path.relative_to(self.output): data for path, data in files})
 
     @rule()
     def move(self):
@@ -129,40 +225,32 @@ class StoreLife(RuleBasedStateMachine):
             (self.output / name).write_bytes(old[name])
             self.harmed = True
 
-    @invariant()
-    def values_are_right_or_refused(self):
-        try:
-            found = {group: read(self.output, group) for group in fresh(self.per_user, 2)}
-        except pipeline.InputError:
-            assert self.harmed
-            return
-        done, samples = found[""].status == 1, found[""].samples
-        for group, ds in found.items():
-            two, three = (like(fresh(self.per_user, count)[group], ds) for count in (2, 3))
-            for name in set(NAMES[group]) - {"samples", "status"}:
-                varies = name in ("rate", "stderr")
-                expected = xr.where(samples == 2, two[name], three[name]) if varies else three[name]
-                assert ((ds[name] == expected) | ds[name].isnull()).all(), name
-            assert (
-                (ds.rate.notnull() if not group else ds.rate.notnull().any("user")) == done
-            ).all()
-
     def teardown(self):
+        super().teardown()
         if hasattr(self, "scratch"):
-            self.run((*WHOLE, "sweep.fading_samples=3"))
-            for group, expected in fresh(self.per_user, 3).items():
-                xr.testing.assert_equal(read(self.output, group), expected)
-                plain = xr.open_zarr(
-                    self.store, group=group or None, consolidated=False, chunks=None
-                )
-                np.testing.assert_array_equal(plain.rate.reindex_like(expected), expected.rate)
             shutil.rmtree(self.scratch)
 
 
-TestStoreLife = StoreLife.TestCase
-TestStoreLife.settings = settings(
-    max_examples=int(os.environ.get("SERE_SEQUENCES", "6")),
+class LifeOnS3(Life):
+    def new_output(self):
+        return f"s3://bucket/{uuid.uuid4().hex}"
+
+
+SEQUENCES = int(os.environ.get("SERE_SEQUENCES", "8"))
+SETTINGS = settings(
+    max_examples=SEQUENCES,
     stateful_step_count=6,
     phases=[Phase.generate],  # shrinking would take hours
     suppress_health_check=list(HealthCheck),
 )
+
+
+def test_lives_on_a_disk():
+    run_state_machine_as_test(StoreLife, settings=SETTINGS)
+
+
+@pytest.mark.slow
+def test_lives_on_s3(s3):
+    run_state_machine_as_test(
+        LifeOnS3, settings=settings(SETTINGS, max_examples=max(3, SEQUENCES // 50))
+    )
