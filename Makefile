@@ -46,6 +46,7 @@ bench: $(VENV)/.installed
 
 bench-sweeps: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.sweeps
+	$(BIN)/python -m benchmarks.feeding
 
 bench-accuracy: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.accuracy

@@ -1,12 +1,31 @@
 """Timing side by side, and printing tables."""
 
+import io
+import os
 import platform
 import statistics
+import subprocess
+import tarfile
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from time import perf_counter
 
 import sere
+
+ROOT = Path(__file__).parents[1]
+
+
+def release(commit: str) -> Path:
+    """An earlier release's source. It is kept under outputs, so that it compiles once."""
+    if not (folder := ROOT / "outputs" / commit).exists():
+        packed = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+        with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
+            archive.extractall(folder, filter="data")
+    return folder
+
+
+def environment_of(source: Path) -> dict[str, str]:
+    return os.environ | {"PYTHONPATH": str(source), "OPENBLAS_NUM_THREADS": "1"}
 
 
 def side_by_side(

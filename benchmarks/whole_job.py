@@ -3,11 +3,8 @@
 Some rows run an earlier release from this repository's history, in turns with today's code.
 """
 
-import io
-import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -22,10 +19,10 @@ from threadpoolctl import threadpool_limits
 
 import sere
 from benchmarks.kernels import Case
-from benchmarks.measure import machine, ratio, table
+from benchmarks.measure import ROOT, environment_of, machine, ratio, release, table
 from sere._nodes.k_means import compiled
 
-ROOT, RELEASE = Path(__file__).parents[1], "49fc234"
+RELEASE = "49fc234"
 Rows = Iterator[tuple[str, str]]
 
 _TIMED = """
@@ -42,21 +39,8 @@ for repeats in sys.stdin:
 """
 
 
-def _release() -> Path:
-    """Kept under outputs, so that it compiles once."""
-    if not (folder := ROOT / "outputs" / RELEASE).exists():
-        packed = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-        with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
-            archive.extractall(folder, filter="data")
-    return folder
-
-
-def _environment(source: Path) -> dict[str, str]:
-    return os.environ | {"PYTHONPATH": str(source), "OPENBLAS_NUM_THREADS": "1"}
-
-
 def _python(source: Path, *arguments: str) -> None:
-    command, environment = [sys.executable, *arguments], _environment(source)
+    command, environment = [sys.executable, *arguments], environment_of(source)
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
 
@@ -73,7 +57,9 @@ def _now_and_then(net: sere.Network, method: str, rounds: int, repeats: int) -> 
         np.savez(path := Path(folder, "net.npz"), **{name: getattr(net, name) for name in names})
         command = [sys.executable, "-c", _TIMED, str(path), method]
         start = partial(subprocess.Popen, command, stdin=PIPE, stdout=PIPE, text=True, cwd=folder)
-        both = [stack.enter_context(start(env=_environment(one))) for one in (ROOT, _release())]
+        both = [
+            stack.enter_context(start(env=environment_of(one))) for one in (ROOT, release(RELEASE))
+        ]
         for process in both:
             process.stdout.readline()
         runs = [[turn(process) for process in both] for _ in range(rounds)]
@@ -135,7 +121,8 @@ def start_up() -> Rows:
     )
     grid = ["cluster=serial", "sweep.M=2", "sweep.beta=4", "sweep.K=40", "sweep.realizations=2"]
     now, then = (
-        partial(_python, source, "-m", "pipeline", "run", *grid) for source in (ROOT, _release())
+        partial(_python, source, "-m", "pipeline", "run", *grid)
+        for source in (ROOT, release(RELEASE))
     )
     now(), then()
     yield f"a tiny serial sweep, over {RELEASE}", f"{ratio(now, then, 9):.2f}"
