@@ -14,6 +14,16 @@ import sere
 
 CASES = Path(__file__).parents[1] / "tests/data/cases"
 _SLOW_SECONDS = 5
+_SITES = ("feet", "grid_suffix", "mercator_named_lonlat", "spanish", "users")
+_UNITS = ("db", "db", "db_over_noise", "linear")
+_GAIN_KEYS = (
+    {},
+    {},
+    {"gains_missing": 100},
+    {"gains_missing": "nan"},
+    {"gains_columns": "2-3"},
+    {"gains_columns": "AP*"},
+)
 _WORDS = [
     b",",
     b";",
@@ -63,8 +73,12 @@ def _mutated(data: bytes, chance: random.Random) -> bytes:
 def fuzz(count: int, folder: Path, seed: int = 0) -> Counter[str]:
     """Binary arrays are left to their own libraries' parsers, which are not ours to fuzz."""
     chance, outcomes = random.Random(seed), Counter[str]()
-    paths = [path for kind in ("sites", "gains") for path in sorted((CASES / kind).iterdir())]
-    samples = [(path, path.read_bytes()) for path in paths if path.suffix not in (".mat", ".npy")]
+    paths = [
+        path for kind in ("sites", "gains", "misread") for path in sorted((CASES / kind).iterdir())
+    ]
+    samples = [
+        (path, path.read_bytes()) for path in paths if path.suffix not in (".mat", ".npy", ".h5")
+    ]
     samples.append((CASES / "sites/sites.kml", _KML.encode()))
     for _ in range(count):
         path, data = chance.choice(samples)
@@ -81,14 +95,21 @@ def fuzz(count: int, folder: Path, seed: int = 0) -> Counter[str]:
             {"near": (50.106, 8.606, 2000)},
             {"merge_sites": True},
             {"crs": "EPSG:2272"},
+            {"crs": "EPSG:31467"},
+            {"crs": "EPSG:3857"},
         ]
         start = time.thread_time()
         try:
             with warnings.catch_warnings(action="error"):
                 warnings.simplefilter("ignore", sere.FileWarning)
-                if path.parent.name == "gains":
+                if path.parent.name == "gains" or (
+                    path.parent.name == "misread" and path.stem not in _SITES
+                ):
+                    unit, keys = chance.choice(_UNITS), chance.choice(_GAIN_KEYS)
+                    sere.Network.from_files(None, None, gains=file, gains_unit=unit, **keys)
+                elif path.stem == "grid_suffix":
                     sere.Network.from_files(
-                        None, None, gains=file, gains_unit=chance.choice(["db", "db_over_noise"])
+                        file, file, 1, position_columns="X_ITM,Y_ITM", **chance.choice(choices)
                     )
                 else:
                     sere.Network.from_files(file, file, 1, **chance.choice(choices))

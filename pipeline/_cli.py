@@ -46,8 +46,11 @@ def _add_estimate_arguments(command: argparse.ArgumentParser) -> None:
     add("--gains", metavar="FILE", help="(user, station) matrix, in place of path loss")
     add("--gains-unit", metavar="UNIT", help="linear, db or db_over_noise")
     add("--gains-rows", metavar="WHAT", help="users (default) or stations")
+    add("--gains-columns", metavar="WHICH", help="headings, a pattern such as 'AP*', or 2-9")
+    add("--gains-missing", metavar="VALUE", help="what means no path, such as 100 or nan")
+    add("--position-columns", metavar="X,Y", help="headings of x and y, or longitude and latitude")
     for role in ("users", "stations"):
-        add(f"--{role}-variable", metavar="NAME", help="which array of a .npz or .mat file")
+        add(f"--{role}-variable", metavar="NAME", help="which array of a .npz, .mat or .h5 file")
     add("--near", metavar="LAT,LON,RADIUS_M", help="keep only the rows in this circle")
     add(
         "--where",
@@ -62,7 +65,7 @@ def _add_estimate_arguments(command: argparse.ArgumentParser) -> None:
         default=None,
         help="one station for the rows at one position",
     )
-    add("--gains-variable", metavar="NAME", help="which array of a .npz or .mat file")
+    add("--gains-variable", metavar="NAME", help="which array of a .npz, .mat or .h5 file")
     add(
         "--pathloss",
         metavar="MODEL",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from os import PathLike
 from pkgutil import resolve_name
@@ -23,7 +23,7 @@ from sere._nodes.clustering import (
     returned_labels,
 )
 from sere._nodes.deployment import Deployment, checked_antennas, checked_labels
-from sere._nodes.drops import drop_in_square
+from sere._nodes.drops import drop_in_square, place
 from sere._nodes.subnetworks import Subnetworks, checked_count, nearest_centroid
 from sere._propagation.gains import GainSource, MatrixGains, ModelGains
 from sere._types import Array, Indices, PathLoss, Positions, Vector
@@ -168,11 +168,15 @@ class Network:
         M: int | None = None,
         seed: int = 0,
         *,
+        K: int | None = None,
         antennas: ArrayLike | None = None,
         gains: str | PathLike[str] | None = None,
         gains_unit: str | None = None,
         gains_variable: str | None = None,
         gains_rows: str | None = None,
+        gains_columns: str | Iterable[str | int] | None = None,
+        gains_missing: float | str | None = None,
+        position_columns: str | Iterable[str] | None = None,
         users_variable: str | None = None,
         stations_variable: str | None = None,
         near: tuple[float, float, float] | None = None,
@@ -191,11 +195,16 @@ class Network:
 
         Args:
             M: how many subnetworks to make; not needed with a `subnetwork` column.
+            K: with `users=None`, drop that many uniformly over the stations' convex hull.
             antennas: per station, in place of the table's column; 1 if there is neither.
-            gains: a (user, station) matrix in .npy, .npz, .csv or .mat, in place of path loss.
-            gains_unit: "linear", "db" or "db_over_noise"; required with `gains`.
+            gains: a (user, station) matrix in place of path loss: .npy, .npz, .csv, .mat or .h5.
+            gains_unit: "linear", "db" or "db_over_noise" (for 1 mW sent); required with `gains`.
             gains_rows: "stations" if the matrix has a row for each of those.
-            gains_variable, users_variable, stations_variable: which array of a .npz or .mat file.
+            gains_columns: which of its columns are gains: headings, a pattern such as "AP*", or
+                numbers from 1, such as "2-9".
+            gains_missing: the value that means no path, such as 100 or NaN.
+            position_columns: the headings of x and y, or of longitude and latitude.
+            gains_variable, users_variable, stations_variable: which array, of several in a file.
             near: keep the rows within (latitude, longitude, radius in metres).
             where: keep the rows with these values, by column, in each table that has the column.
             crs: of x and y, such as "EPSG:2272", if they are not metres on the ground.
@@ -211,6 +220,9 @@ class Network:
             gains_unit=gains_unit,
             gains_variable=gains_variable,
             gains_rows=gains_rows,
+            gains_columns=gains_columns,
+            gains_missing=gains_missing,
+            position_columns=position_columns,
             users_variable=users_variable,
             stations_variable=stations_variable,
             near=near,
@@ -218,6 +230,7 @@ class Network:
             crs=crs,
             merge_sites=merge_sites,
         )
+        deployment = _with_users(deployment, K, seed)
         M = _fitting_count(deployment, M, clustering)
         return _warned(assemble(deployment, M, seed, pathloss, shadowing_db, wrap_m, clustering))
 
@@ -348,6 +361,17 @@ def _given(
     if M is None or users is not None or stations is not None:
         raise ValueError("give M, or both user_subnetwork and station_subnetwork")
     return None, None
+
+
+def _with_users(files: Deployment, K: int | None, seed: int) -> Deployment:
+    if K is None and files.K is None:
+        raise ValueError("give a table of users, a gain matrix, or K for that many at random")
+    if K is None:
+        return files
+    K = _checks.whole("K", K, 1, _checks.MAX_USERS)
+    if files.K not in (None, K):
+        raise ValueError(f"K={K}, but the files have {files.K:,} users; leave K out")
+    return place(files, K, _checks.seed(seed), None, 0, 0)
 
 
 def _fitting_count(files: Deployment, M: int | None, clustering: Clustering) -> int:

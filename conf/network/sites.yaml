@@ -7,6 +7,9 @@ gains_unit: null
 gains_variable: null
 shadowing_db: 0
 gains_rows: null
+gains_columns: null
+gains_missing: null
+position_columns: null
 users_variable: null
 stations_variable: null
 near: null

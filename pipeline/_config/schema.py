@@ -41,6 +41,9 @@ FILE_KEYS = (
     "gains_unit",
     "gains_variable",
     "gains_rows",
+    "gains_columns",
+    "gains_missing",
+    "position_columns",
     "users_variable",
     "stations_variable",
     "near",
@@ -92,6 +95,9 @@ class Sites(Section):
     gains_variable: MaybeText
     shadowing_db: Shadowing
     gains_rows: Annotated[str | None, Read(optional(choice("value", CHOICES["gains_rows"])))] = None
+    gains_columns: Annotated[Any, Read(optional(checked("gains_columns")))] = None
+    gains_missing: Annotated[str | None, Read(optional(checked("gains_missing")))] = None
+    position_columns: Annotated[Any, Read(optional(checked("position_columns")))] = None
     users_variable: MaybeText = None
     stations_variable: MaybeText = None
     near: Annotated[list[float] | None, Read(optional(checked("near")))] = None

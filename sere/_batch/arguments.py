@@ -5,7 +5,9 @@ from typing import Any
 from sere._downlink.keywords import Check, whole
 from sere._downlink.precoders import PRECODERS
 from sere._estimators import MAX_ITERATIONS
+from sere._files.gain_options import checked_columns, checked_missing
 from sere._files.matrices import ROWS, UNITS
+from sere._files.named_positions import checked_position_columns
 from sere._files.selection import checked_near, checked_where
 from sere._nodes.clustering import CLUSTERINGS, clustering_name
 from sere._optimization.objective import OBJECTIVES
@@ -26,6 +28,9 @@ CHOICES: dict[str, Any] = {
 CHECKS: dict[str, Check] = {
     "clustering": clustering_name,
     "iterations": whole(1, MAX_ITERATIONS),
+    "gains_columns": checked_columns,
+    "gains_missing": checked_missing,
+    "position_columns": checked_position_columns,
     "near": checked_near,
     "where": checked_where,
 }

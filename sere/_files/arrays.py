@@ -1,9 +1,11 @@
-"""The named arrays of .npy, .npz and .mat files. Nothing is unpickled, and no link is followed."""
+"""The named arrays of .npy, .npz, .mat and HDF5 files. Nothing is unpickled, no link followed."""
 
 import math
 import warnings
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,12 +14,14 @@ import numpy as np
 from sere._files.sources import Source
 from sere._types import Array
 
-SUFFIXES = (".npy", ".npz", ".mat")
+SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5")
 MAX_ENTRIES = 2**28
+_MOST_STRUCT_BYTES, _MOST_LEVELS, _MOST_NAMES = 2**30, 8, 10_000
 
 
 class Arrays(NamedTuple):
     shapes: dict[str, tuple[int, ...]]
+    """What lies in a struct or a group has a name such as `setup.gain_db`."""
     load: Callable[[str], Any]
     """Gives an array, or a SciPy sparse one."""
 
@@ -79,21 +83,52 @@ def _mat(file: Any) -> Iterator[Arrays]:
         is_hdf5 = b"\x89HDF" in (stream.read(4), stream.read(512)[-4:])
         stream.seek(0)
         if is_hdf5:
-            with _mat_73(stream) as arrays:
+            with _hdf5(stream) as arrays:
                 yield arrays
             return
         listed = io.whosmat(stream)
         shapes = {
             name: shape for name, shape, kind in listed if kind not in ("char", "cell", "struct")
         }
-        yield Arrays(
-            shapes, lambda name: io.loadmat(stream, variable_names=[name], spmatrix=False)[name]
-        )
+        inner: dict[str, Any] = {}
+        structs = [name for name, _, kind in listed if kind == "struct"]
+        if structs and _largest_variable(stream) <= _MOST_STRUCT_BYTES:  # sizes show only once read
+            loaded = io.loadmat(stream, variable_names=structs, spmatrix=False)
+            inner = dict(pair for name in structs for pair in _fields(name, loaded[name]))
+
+        def load(name: str) -> Any:
+            if name in inner:
+                return inner[name]
+            return io.loadmat(stream, variable_names=[name], spmatrix=False)[name]
+
+        yield Arrays(shapes | {name: values.shape for name, values in inner.items()}, load)
+
+
+def _largest_variable(stream: Any) -> int:
+    """In bytes once unpacked, from the tags of a version 5 file."""
+    stream.seek(126)
+    order: Any = "little" if stream.read(2) == b"IM" else "big"
+    largest = 0
+    while len(tag := stream.read(8)) == 8:
+        size, start = int.from_bytes(tag[4:], order), stream.tell()
+        if int.from_bytes(tag[:4], order) == 15:  # compressed, with its own tag inside
+            tag = zlib.decompressobj().decompress(stream.read(min(size, 1024)), 8)
+        largest = max(largest, int.from_bytes(tag[4:], order))
+        stream.seek(start + size)
+    return largest
+
+
+def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if value.dtype.names and value.size == 1 and name.count(".") < _MOST_LEVELS:
+        for field in value.dtype.names:
+            yield from _fields(f"{name}.{field}", value.flat[0][field])
+    elif value.dtype.kind in "biufc":
+        yield name, value
 
 
 @contextmanager
-def _mat_73(stream: Any) -> Iterator[Arrays]:
-    """It stores each matrix transposed, and a sparse one as a group of its compressed columns."""
+def _hdf5(stream: Any) -> Iterator[Arrays]:
+    """MATLAB stores each matrix transposed, and a sparse one as a group of compressed columns."""
     import h5py
     from scipy import sparse
 
@@ -115,24 +150,34 @@ def _mat_73(stream: Any) -> Iterator[Arrays]:
             found["real"] + 1j * found["imag"] if found.dtype.names == ("real", "imag") else found
         )
 
+    def is_matlabs(dataset: Any) -> bool:
+        return "MATLAB_class" in dataset.attrs or dataset.file.userblock_size == 512
+
+    def everything(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+        for name, item in inside(group).items():
+            yield prefix + name, item
+            is_plain = isinstance(item, h5py.Group) and "MATLAB_sparse" not in item.attrs
+            if is_plain and not name.startswith("#") and prefix.count(".") < _MOST_LEVELS:
+                yield from everything(item, f"{prefix}{name}.")
+
     def load(name: str) -> Any:
         if isinstance(items[name], h5py.Dataset):
-            return values(items[name]).T
+            return values(items[name]).T if is_matlabs(items[name]) else values(items[name])
         parts = {key: values(part).ravel() for key, part in inside(items[name]).items()}
         columns = parts.get("data", np.zeros(0)), parts.get("ir", np.zeros(0, int)), parts["jc"]
         return sparse.csc_array(columns, shapes[name])
 
     with h5py.File(stream, "r") as file:
-        items, shapes = inside(file), {}
+        items, shapes = dict(islice(everything(file), _MOST_NAMES)), {}
         for name, item in items.items():
             if isinstance(item, h5py.Dataset) and item.attrs.get("MATLAB_class") not in (
                 b"char",
                 b"cell",
             ):
-                shapes[name] = item.shape[::-1]
+                shapes[name] = (item.shape or ())[:: -1 if is_matlabs(item) else 1]
             elif "MATLAB_sparse" in item.attrs:
                 shapes[name] = int(item.attrs["MATLAB_sparse"]), inside(item)["jc"].size - 1
         yield Arrays(shapes, load)
 
 
-_OPENERS = {".npy": _npy, ".npz": _npz, ".mat": _mat}
+_OPENERS = {".npy": _npy, ".npz": _npz, ".mat": _mat, ".h5": _hdf5, ".hdf5": _hdf5}

@@ -1,42 +1,25 @@
 """From tables' coordinates to metres on one plane."""
 
+import re
+import warnings
 from collections.abc import Sequence
-from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
+from sere._errors import FileWarning
+from sere._files.grids import degrees_on_grid
 from sere._files.table import DEGREES, METRES, Table
 from sere._types import Positions, Vector
 
 _AGREEMENT = 0.01
 _METRES_PER_DEGREE = 111_200
-
-
-@lru_cache(8)
-def transformer(crs: str) -> Any:
-    import pyproj
-
-    try:
-        return pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
-    except pyproj.exceptions.ProjError:
-        raise ValueError(
-            f"the crs {crs[:60]!r} is not known; give a code such as EPSG:3857"
-        ) from None
+_FAR_FROM_ORIGIN = 1e5
 
 
 def degrees_of(table: Table) -> Positions:
     """Longitude and latitude: its own, or else those of x and y in its crs."""
     if not table.has(*DEGREES):
-        assert table.crs is not None
-        degrees = np.column_stack(
-            transformer(table.crs).transform(*table.numbers(*METRES).T.tolist())
-        )
-        for index in np.flatnonzero(~(np.abs(degrees) <= (360, 90)).all(axis=1)).tolist():
-            raise table.error(
-                index, "x", f"this point is not on the map of {table.crs}; are x and y swapped?"
-            )
-        return degrees
+        return degrees_on_grid(table)
     degrees = table.numbers(*DEGREES)
     for column, values, limit in zip(DEGREES, degrees.T, (360, 90), strict=True):
         for index in np.flatnonzero(np.abs(values) > limit).tolist():
@@ -75,6 +58,8 @@ def positions(tables: list[Table]) -> tuple[list[Positions], list[str]]:
         if scale is None:
             points = [table.numbers(*METRES) for table in tables]
             _refuse_degrees_as_metres(tables[0], np.vstack(points))
+            if not both:
+                _doubt_a_maps_units(tables[0], points[0])
             return points, [f"{_columns(table, METRES)} in metres" for table in tables]
         why = (
             "x and y are not metres on the ground: their distances are "
@@ -146,4 +131,16 @@ def _refuse_degrees_as_metres(table: Table, points: Positions) -> None:
             f"{table.name}: x and y span only {span:.2g} m, "
             "so they look like degrees or kilometres; "
             "give metres, name the columns longitude and latitude, or set crs to EPSG:4326"
+        )
+
+
+def _doubt_a_maps_units(table: Table, points: Positions) -> None:
+    says_metres = re.search(r"(?i)(\b|_)(m|metres|meters)\b", table.headings["x"])
+    if (nearest := np.abs(points).max(axis=1).min()) > _FAR_FROM_ORIGIN and not says_metres:
+        warnings.warn(
+            f"{table.name}: values near {nearest:.1e} are a map's, whose unit may be feet or "
+            "stretched metres, and they count as metres here; give the map's crs, such as "
+            "EPSG:2272, or head the columns x_m and y_m",
+            FileWarning,
+            stacklevel=5,
         )

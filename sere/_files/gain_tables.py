@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sere._files.gain_checks import Matrix
+from sere._files.gain_options import chosen_columns, is_blank, is_missing
 from sere._files.numbers import decimal_mark, parse_number
 from sere._files.rows import Row, Rows, is_comment, readings
 from sere._files.sources import Source
@@ -18,12 +20,14 @@ _IS_NO_GAIN = re.compile(
     r"(?i)((user|ue|ap|bs|station|site)[ _]?)?(id|index|idx|no\.?|nr\.?|number|#)?"
     r"|x|y|x_m|y_m|lat|lon|latitude|longitude|unnamed: 0"
 )
+_IS_TIME = re.compile(
+    r"(?i)(\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?:\d\d)([ T:.,+\-]+\d+)* ?(Z|UTC|[AP]M)?"
+)
 
 
 class GainTable(NamedTuple):
-    values: Vector
+    matrix: Matrix
     row_names: list[str]
-    column_names: list[str]
     notes: list[str]
 
 
@@ -63,9 +67,11 @@ def _best_reading(source: Source) -> tuple[str, list[Row]]:
     return rows.separator, [row for row in chain(head, rows) if not is_comment(row[1])]
 
 
-def _is_heading(rows: list[Row]) -> bool:
+def _is_heading(rows: list[Row], missing: str | None) -> bool:
     """Words, a title with a number in it, or the stations' numbers."""
     cells = rows[0][1]
+    if sum(bool(cell) and (is_blank(cell) or is_missing(cell, missing)) for cell in cells) > 1:
+        return False  # a user whom few stations hear
     named = not _numeric(cells[:1])
     if not _numeric(cells) or (named and _numeric(cells) < _numeric(rows[-1][1]) / 2):
         return True
@@ -74,10 +80,10 @@ def _is_heading(rows: list[Row]) -> bool:
     return _counts_up(numbers) or _are_identifiers(numbers, others)
 
 
-def read_gain_table(source: Source) -> GainTable:
+def read_gain_table(source: Source, wanted: list[str] | None, missing: str | None) -> GainTable:
     (separator, rows), header, notes = _best_reading(source), list[str](), list[str]()
     first = 0
-    while first < len(rows) and _is_heading([*rows[first : first + 4], rows[-1]]):
+    while first < len(rows) and _is_heading([*rows[first : first + 4], rows[-1]], missing):
         header, first = max(rows[first][1], header, key=len), first + 1
     for number, cells in (row for row in rows[first:] if _IS_SUMMARY.fullmatch(row[1][0])):
         notes.append(f"row {number} ('{cells[0][:40]}') is left out")
@@ -85,29 +91,39 @@ def read_gain_table(source: Source) -> GainTable:
         row for row in rows[first:] if not _IS_SUMMARY.fullmatch(row[1][0]) and row[1] != header
     ]
     while len(rows) > 1 and not _numeric(rows[-1][1]) and len(rows[-1][1]) < len(rows[0][1]) / 2:
+        if is_missing("", missing) and not _numeric(rows[0][1][:1]) and rows[0][1][0]:
+            raise ValueError(
+                f"{source}, row {rows[-1][0]}: this may be a user with no path, or a remark; "
+                "write nan in its cells, or remove it"
+            )
         notes.append(f"row {rows.pop()[0]} has only words, and is left out")
     if not rows:
         raise ValueError(f"{source}: found no rows of numbers")
     width = max(len(cells) for _, cells in rows)
+    width = max(width, len(header)) if is_missing("", missing) else width
     firsts = [cells[0] for _, cells in rows]
     if len(header) == width - 1 and header and not _IS_NO_GAIN.fullmatch(header[0]):
         is_index = not _numeric(firsts) or _counts_up(firsts)  # as R writes it, with no heading
         header = [""] * is_index + header
     header = header if len(header) > width / 2 else []  # else it is a title
     names = header + [""] * (width - len(header))
-    columns = []
-    for place, name in enumerate(names):
+    columns = chosen_columns(source, wanted, names) if wanted else []
+    for place, name in enumerate(() if wanted else names):
         cells = [row[place] if place < len(row) else "" for _, row in rows]
-        if why := _no_gains(source, name, cells, rows, place, bool(header)):
+        is_unheard = all(is_missing(cell, missing) for cell in cells) and bool(name or place)
+        is_unheard &= not (_IS_REMARK.fullmatch(name) or (name and _IS_NO_GAIN.fullmatch(name)))
+        if not is_unheard and (why := _no_gains(source, name, cells, rows, place, bool(header))):
             notes += [
                 f"column {f'{name[:40]!r}' if name else place + 1} ({why}) is left out"
             ] * any(cells)
         else:
             columns.append(place)
-    values = _values(source, rows, columns, separator)
+    values = _values(source, rows, columns, separator, missing)
     _refuse_totals(source, values, f"row {rows[-1][0]}")
     _refuse_totals(source, values.T, f"column {columns[-1] + 1}")
-    return GainTable(values, [] if 0 in columns else firsts, [names[i] for i in columns], notes)
+    numbers = [number for number, _ in rows], [place + 1 for place in columns]
+    matrix = Matrix(values, *numbers, [names[place] for place in columns])
+    return GainTable(matrix, [] if 0 in columns else firsts, notes)
 
 
 def _no_gains(
@@ -120,14 +136,16 @@ def _no_gains(
     if not any(cells):
         if name:
             raise ValueError(
-                f"{source}: the column '{name[:40]}' has no values; fill it (0, or -inf in dB, "
-                "means no path) or remove it"
+                f"{source}: the column '{name[:40]}' has no values; if it has no path "
+                "set gains_missing=nan, and otherwise remove it"
             )
         return "empty" if place == 0 else None
+    if all(_IS_TIME.fullmatch(cell[:50]) for cell in cells if cell):
+        return "times"
     if not _numeric(cells):
-        at_edge = place == 0 or all(not _numeric(row[place:]) for _, row in rows[:50])
-        stand_ins = all(re.fullmatch(r"(?i)#?n/?a|null|none|-+|\?|", cell) for cell in cells)
-        return "words" if at_edge and not stand_ins else None
+        before = all(not _numeric(row[1:place]) for _, row in rows[:50])
+        at_edge = before or all(not _numeric(row[place:]) for _, row in rows[:50])
+        return "words" if at_edge and not all(map(is_blank, cells)) else None
     others = (
         [cell for _, row in rows[:50] for cell in row[:place] + row[place + 1 :]]
         if cells[0].isdecimal()
@@ -137,23 +155,35 @@ def _no_gains(
     return "identifiers" if indexed or _are_identifiers(cells, others) else None
 
 
-def _values(source: Source, rows: list[Row], columns: list[int], separator: str) -> Vector:
+def _values(
+    source: Source, rows: list[Row], columns: list[int], separator: str, missing: str | None
+) -> Vector:
     if not columns:
         raise ValueError(f"{source}: found no column of gains")
+    last = max(columns)
     every = (cells[place] for _, cells in rows for place in columns if place < len(cells))
     decimal, matrix = (
         decimal_mark(every, separator, False) or ".",
         np.empty((len(rows), len(columns))),
     )
     for index, (number, cells) in enumerate(rows):
-        if len(cells) <= columns[-1]:
-            raise ValueError(f"{source}, row {number}: {len(cells)} values, not {columns[-1] + 1}")
-        values = [parse_number(cells[place], decimal) for place in columns]
-        if None in values:
-            place = columns[values.index(None)]
+        if len(cells) <= last and not is_missing("", missing):
             raise ValueError(
-                f"{source}, row {number}, column {place + 1}: '{cells[place][:40]}' is not a number"
+                f"{source}, row {number}: {len(cells)} values, not {last + 1}; if an empty cell "
+                "means no path, set gains_missing=nan"
             )
+        texts = [cells[place] if place < len(cells) else "" for place in columns]
+        values = [parse_number(text, decimal) for text in texts]
+        for place in (i for i, value in enumerate(values) if value is None):
+            if not is_missing(text := texts[place], missing):
+                mark = "nan" if is_blank(text) else repr(text[:40])
+                raise ValueError(
+                    f"{source}, row {number}, column {columns[place] + 1}: '{text[:40]}' is not a "
+                    "number"
+                    + f"; if it means no path, set gains_missing={mark}"
+                    * (len(text) < 12 and not re.search(r"\d", text))
+                )
+            values[place] = np.nan
         matrix[index] = values
     return matrix
 

@@ -12,11 +12,13 @@ import numpy as np
 from sere import _checks
 from sere._files import geographic
 from sere._files.arrays import SUFFIXES, arrays_of
+from sere._files.named_positions import NamedPositions
 from sere._files.numbers import parse_number, parse_point
 from sere._files.roles import role_of
 from sere._files.rows import Row, Rows, is_comment, readings
 from sere._files.sources import Source
 from sere._files.table import DEGREES, METRES, meaning
+from sere._types import Array
 
 _MOST_TITLE_ROWS = 50
 _OPENCELLID = (
@@ -25,7 +27,7 @@ _OPENCELLID = (
 _RADIOS = {"GSM", "UMTS", "LTE", "NR", "CDMA", "NBIOT"}
 _POINT_HEADING = re.compile(r"(?i)point|location|geom|coord|position|wkt|lat.*lo?n|lo?n.*lat")
 _MAPPING_KEY = re.compile(r"""['"]:$""")
-_LOCAL_EXTENT_M = 1e5
+_LOCAL_EXTENT_M, _HIGHEST_M = 1e5, 50
 
 
 @dataclass
@@ -39,15 +41,24 @@ class Layout:
     crs: str | None = None
     notes: list[str] = field(default_factory=list)
     point_column: str | None = None
+    positions: dict[str, int] = field(default_factory=dict)
+    """The places of the coordinates, where the user has named them."""
 
 
 def layout_of(
-    source: Source, role: str, variable: str | None, needs_positions: bool, has_crs: bool
+    source: Source,
+    role: str,
+    variable: str | None,
+    needs_positions: bool,
+    has_crs: bool,
+    named: NamedPositions | None,
 ) -> Layout:
     if source.suffix in SUFFIXES:
         return _from_array(source, role, variable)
     if variable is not None:
-        raise ValueError(f"{source}: {role}_variable is for .mat and .npz files; leave it out")
+        raise ValueError(
+            f"{source}: {role}_variable is for .mat, .npz and HDF5 files; leave it out"
+        )
     if kind := geographic.kind_of(source):
         read = geographic.read_kml if kind == "KML" else geographic.read_geojson
         return _from_features(read(source), kind, has_crs)
@@ -56,8 +67,9 @@ def layout_of(
         head: list[Row] = []
         for row in islice(rows, _MOST_TITLE_ROWS):
             header = row[1][1:] if rows.separator == " " and row[1][0] == "#" else row[1]
-            if _is_header(header, needs_positions):
-                return Layout(header, rows, rows.separator, rows)
+            positions = named.places(header) if named else {}
+            if positions or _is_header(header, needs_positions):
+                return Layout(header, rows, rows.separator, rows, positions=positions)
             head.append(row)
         starts.append((rows, [row for row in head if not is_comment(row[1])]))
     for find in (_opencellid, _bare_numbers, _point_column):
@@ -68,7 +80,8 @@ def layout_of(
     raise ValueError(
         f"{source}: found no header with x and y (metres) or latitude and longitude"
         f"{'' if needs_positions else ', or subnetwork'}, and no column of points; name the "
-        f"columns so. It starts {first[:120]!r}"
+        f"columns so, or set position_columns to the two headings, east first. "
+        f"It starts {first[:120]!r}"
     )
 
 
@@ -243,6 +256,12 @@ def _from_array(source: Source, role: str, variable: str | None) -> Layout:
     elif values.dtype.kind in "iuf" and values.ndim == 2 and {2, 3} & set(values.shape):
         columns = (2 in values.shape and values.shape[1] != 2) or values.shape[1] not in (2, 3)
         points, form = values.T if columns else values, "x, y"
+        if len(points) == 3 and _are_heights(points[2], points[:2]):
+            raise ValueError(
+                f"{source}: the shape {values.shape} reads two ways, as 3 {role}, or as "
+                f"{points.shape[1]} with x, y and a height; for those leave the heights out, and "
+                "save one row for each. Complex numbers x + iy always read one way"
+            )
         notes += ["the third coordinate is not used"] * (points.shape[1] == 3)
     else:
         raise ValueError(
@@ -255,4 +274,11 @@ def _from_array(source: Source, role: str, variable: str | None) -> Layout:
     )
     return Layout(
         list(METRES), rows, notes=notes, point_column=f"{variable or 'its array'} ({form})"
+    )
+
+
+def _are_heights(last: Array, others: Array) -> bool:
+    return bool(
+        0 < last.min() <= last.max() <= min(_HIGHEST_M, np.abs(others).max() / 5)
+        and np.ptp(last) <= last.max() / 2
     )

@@ -2,12 +2,22 @@
 
 import math
 import re
-from typing import Any
+import warnings
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sere import _checks
+from sere._errors import FileWarning
+from sere._files import gain_checks
 from sere._files.arrays import MAX_ENTRIES, SUFFIXES, Arrays, arrays_of
+from sere._files.gain_checks import Matrix
+from sere._files.gain_options import (
+    checked_columns,
+    checked_missing,
+    chosen_columns,
+    missing_number,
+)
 from sere._files.gain_tables import read_gain_table
 from sere._files.roles import role_of
 from sere._files.sources import Source
@@ -21,29 +31,40 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 _UNIT_NOTES = {
     "linear": "linear",
     "db": "in dB",
-    "db_over_noise": "in dB over a noise of 1e-12 W, so leave the noise at that",
+    "db_over_noise": "in dB over the noise for 1 mW sent, so leave the noise at 1e-12 W",
 }
 
 
-def read_gains(
-    source: Source, unit: str | None, variable: str | None, rows: str | None
-) -> tuple[Vector, str]:
+class GainOptions(NamedTuple):
+    """As `Network.from_files` has them, without `gains_` in front."""
+
+    unit: str | None
+    variable: str | None
+    rows: str | None
+    columns: Any
+    missing: Any
+
+
+def read_gains(source: Source, options: GainOptions) -> tuple[Vector, str]:
     """Linear power gains of shape (user, station), and what was read."""
-    if unit is None:
+    if options.unit is None:
         raise ValueError(f"say what {source} holds: set gains_unit to linear, db or db_over_noise")
-    unit = _checks.choice("gains_unit", unit, UNITS)
-    rows = None if rows is None else _checks.choice("gains_rows", rows, ROWS)
+    unit = _checks.choice("gains_unit", options.unit, UNITS)
+    rows = None if options.rows is None else _checks.choice("gains_rows", options.rows, ROWS)
+    wanted = None if options.columns is None else checked_columns("gains_columns", options.columns)
+    missing = None if options.missing is None else checked_missing("gains_missing", options.missing)
     if source.suffix in SUFFIXES:
         with arrays_of(source) as arrays:
-            name = _pick(source, arrays.shapes, variable)
+            name = _pick(source, arrays.shapes, options.variable)
             values, notes = _dense(arrays.load(name), unit)
             evidence = _transposed_by_arrays(arrays, name)
-        notes = [f"the variable {name}"] * bool(name) + notes
-        if re.search(r"(?i)over_?noise", name) and unit != "db_over_noise":
-            notes.append("its name suggests gains_unit=db_over_noise")
+        matrix, notes = (
+            _of_array(source, values, wanted),
+            [f"the variable {name}"] * bool(name) + notes,
+        )
     elif source.suffix in _TABLE_SUFFIXES:
-        values, row_names, column_names, notes = read_gain_table(source)
-        roles = [{role_of(name) for name in names[:20]} for names in (row_names, column_names)]
+        name, (matrix, row_names, notes) = "", read_gain_table(source, wanted, missing)
+        roles = [{role_of(one) for one in names[:20]} for names in (row_names, matrix.headings)]
         swapped = {"stations"} == roles[0] != roles[1] or {"users"} == roles[1] != roles[0]
         evidence = "its labels show stations down and users across" * swapped
     else:
@@ -55,7 +76,12 @@ def read_gains(
             f"{source}: the matrix looks transposed, since {evidence}; set gains_rows to stations, "
             "or to users if its rows are those"
         )
-    gains = _linear(source, values, unit)
+    if missing is not None:
+        notes.append(
+            f"{_mark_no_path(matrix.values, unit, missing):,} cells of {missing} have no path"
+        )
+    gains = _linear(source, matrix, unit, judges_columns=not wanted)
+    _doubt_the_unit(source, matrix, unit, name)
     said = [
         f"{len(gains):,} rows of {rows or 'users'}",
         f"{gains.shape[1]:,} columns",
@@ -65,25 +91,46 @@ def read_gains(
     return np.ascontiguousarray(gains.T if rows == "stations" else gains), "; ".join(said)
 
 
-def _pick(source: Source, shapes: dict[str, tuple[int, ...]], variable: str | None) -> str:
-    if source.suffix == ".npy":
-        variable = ""
+def _flat(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """A stack of one matrix is that matrix."""
+    if len(shape) == 3 and 1 in shape:
+        return shape[1:] if shape[0] == 1 else shape[:2] if shape[2] == 1 else shape[::2]
+    return shape
+
+
+def _pick(source: Source, listed: dict[str, tuple[int, ...]], variable: str | None) -> str:
+    shapes = {name: _flat(shape) for name, shape in listed.items()}
+    variable = "" if source.suffix == ".npy" else variable and variable.strip("/").replace("/", ".")
     matrices = [name for name, shape in shapes.items() if len(shape) == 2 and math.prod(shape) > 1]
     wide = [
         name for name in matrices if min(shapes[name]) > 1 and not re.search("(?i)pos|loc", name)
     ]
-    if variable is None and len(candidates := wide or matrices or list(shapes)) == 1:
+    plain = [name for name in wide if "." not in name and len(listed[name]) == 2]
+    if variable is None and len(candidates := plain or wide or matrices or list(shapes)) == 1:
         variable = candidates[0]
     if variable is None or variable not in shapes:
         raise ValueError(
             f"{source}: set gains_variable to one of its arrays: "
-            f"{', '.join(shapes) or 'it has none'}"
+            f"{', '.join(shapes)[:1000] or 'it has none'}"
         )
     if len(shapes[variable]) != 2 or 0 in shapes[variable]:
         raise ValueError(
             f"{source}: gains must be a (user, station) matrix, not of shape {shapes[variable]}"
         )
     return variable
+
+
+def _of_array(source: Source, values: Array, wanted: list[str] | None) -> Matrix:
+    if values.dtype.kind not in "iuf":
+        hint = "; save power gains |h|², not channels" if values.dtype.kind == "c" else ""
+        raise ValueError(f"{source}: gains must be real numbers, not {values.dtype}{hint}")
+    with np.errstate(all="ignore"):
+        values = np.array(values.reshape(_flat(values.shape)), dtype=np.float64, order="C")
+    rows, columns = (range(1, size + 1) for size in values.shape)
+    if not wanted:
+        return Matrix(values, rows, columns, [])
+    places = chosen_columns(source, wanted, [""] * len(columns))
+    return Matrix(values[:, places], rows, [place + 1 for place in places], [])
 
 
 def _dense(matrix: Any, unit: str) -> tuple[Array, list[str]]:
@@ -98,37 +145,56 @@ def _dense(matrix: Any, unit: str) -> tuple[Array, list[str]]:
 
 
 def _transposed_by_arrays(arrays: Arrays, name: str) -> str:
-    rows, columns = arrays.shapes[name]
-    counts: dict[str | None, set[Any]] = {"users": set(), "stations": set(), None: set()}
+    """The file's other arrays vote. A count or a list of positions outweighs any other vector."""
+    rows, columns = _flat(arrays.shapes[name])
+    votes = {True: 0, False: 0}
     for other, shape in arrays.shapes.items():
-        if other != name and (role := role_of(other)) and min(shape, default=1) <= 3:
+        leaf = other.rpartition(".")[2]
+        if other != name and (role := role_of(leaf)) and min(shape, default=1) <= 3:
             is_count = math.prod(shape) == 1
-            counts[role].add(np.ravel(arrays.load(other))[0] if is_count else max(shape))
-    fits = rows in counts["users"] or columns in counts["stations"]
-    if not fits and (rows in counts["stations"] or columns in counts["users"]):
+            size = np.ravel(arrays.load(other))[0] if is_count else max(shape)
+            if rows != columns and size in (rows, columns):
+                is_sure = is_count or bool(re.search("(?i)pos|loc", leaf))
+                votes[bool(size == rows) == (role == "stations")] += 3 if is_sure else 1
+    if votes[True] >= max(votes[False], 1):
         return f"the file's other arrays show {rows:,} stations and {columns:,} users"
     return ""
 
 
-def _linear(source: Source, values: Array, unit: str) -> Vector:
-    if values.dtype.kind not in "iuf":
-        hint = "; save power gains |h|², not channels" if values.dtype.kind == "c" else ""
-        raise ValueError(f"{source}: gains must be real numbers, not {values.dtype}{hint}")
+def _mark_no_path(values: Vector, unit: str, missing: str) -> int:
+    number = missing_number(missing)
+    marked = np.isnan(values) if math.isnan(number) else values == number
+    values[marked] = 0 if unit == "linear" else -np.inf
+    return int(marked.sum())
+
+
+def _linear(source: Source, matrix: Matrix, unit: str, judges_columns: bool) -> Vector:
+    values = matrix.values
     with np.errstate(all="ignore"):
-        gains = np.array(values, dtype=np.float64, order="C")
-        if unit == "db" and np.median(gains) >= 0:
+        odd = gain_checks.other_columns(matrix, unit) & judges_columns
+        # A station that is never heard is a column of marks, and no column of something else.
+        varies = (values != values[0]).any(axis=0)
+        gain_checks.refuse_marks(source, matrix, unit, odd & varies)
+        if unit == "db" and np.median(values[:, ~odd] if odd.any() else values) >= 0:
             raise ValueError(
                 f"{source}: most values are not negative, "
                 "so they are no gains in dB. For gains over "
                 "the noise, as the cell-free book keeps them, set gains_unit to db_over_noise; "
                 "negate path losses; for plain ratios set it to linear"
             )
-        linear = gains if unit == "linear" else 10 ** (gains / 10)
+        gain_checks.refuse_other_columns(source, matrix, odd)
+        linear = values if unit == "linear" else 10 ** (values / 10)
         linear = linear * _DEFAULT_NOISE_MW if unit == "db_over_noise" else linear
-    for row, column in np.argwhere(~((linear >= 0) & (linear <= 1e100)))[:1]:
-        value = gains[row, column]
-        hint = "; for decibels set gains_unit to db" if value < 0 else ""
-        raise ValueError(
-            f"{source}: the gain in row {row + 1}, column {column + 1} is {value}{hint}"
-        )
+    gain_checks.refuse_invalid(source, matrix, linear)
     return linear
+
+
+def _doubt_the_unit(source: Source, matrix: Matrix, unit: str, name: str) -> None:
+    doubt = gain_checks.above_zero_db(source, matrix) if unit == "db" else None
+    if re.search(r"(?i)over_?noise", name) and unit != "db_over_noise":
+        named = f"the name {name} says that its gains are over the noise"
+        doubt = (
+            f"{doubt}, as {named}" if doubt else f"{source}: {named}; see gains_unit=db_over_noise"
+        )
+    if doubt:
+        warnings.warn(doubt, FileWarning, stacklevel=5)

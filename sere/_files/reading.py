@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sere import _checks
-from sere._files import coordinates, plausibility
-from sere._files.matrices import MAX_GAIN_BYTES, read_gains
+from sere._files import coordinates, grids, plausibility
+from sere._files.matrices import MAX_GAIN_BYTES, GainOptions, read_gains
+from sere._files.named_positions import NamedPositions, checked_position_columns
 from sere._files.numbers import parse_number
 from sere._files.selection import Selection, checked_near, checked_where
 from sere._files.sources import Source
@@ -34,6 +35,9 @@ def read_deployment(
     gains_unit: str | None = None,
     gains_variable: str | None = None,
     gains_rows: str | None = None,
+    gains_columns: Any = None,
+    gains_missing: Any = None,
+    position_columns: Any = None,
     users_variable: str | None = None,
     stations_variable: str | None = None,
     near: Any = None,
@@ -49,23 +53,31 @@ def read_deployment(
         {} if where is None else checked_where("where", where),
     )
     if crs is not None:
-        coordinates.transformer(crs := f"EPSG:{crs}" if str(crs).isdecimal() else str(crs))
+        grids.transformer(crs := f"EPSG:{crs}" if str(crs).isdecimal() else str(crs))
     if stations is None and users is None and (selection or merge_sites):
         raise ValueError(
             "near, where and merge_sites choose among the rows of tables, and none is given"
         )
+    named = None
+    if position_columns is not None:
+        named = NamedPositions(checked_position_columns("position_columns", position_columns))
     files = {"stations": (stations, stations_variable), "users": (users, users_variable)}
     tables = {
-        role: read_table(_path(file), role, variable, crs, selection, gains is None)
+        role: read_table(_path(file), role, variable, crs, selection, gains is None, named)
         for role, (file, variable) in files.items()
         if file is not None
     }
     selection.require_all_applied()
+    if named and not named.is_used:
+        raise ValueError(
+            f"position_columns: no table has both {' and '.join(map(repr, named.names))}"
+        )
     said, matrix = {role: list(table.notes) for role, table in tables.items()}, None
     station_table, user_table = tables.get("stations"), tables.get("users")
     if gains is not None:
         source = Source.of(_path(gains), MAX_GAIN_BYTES)
-        matrix, account = read_gains(source, gains_unit, gains_variable, gains_rows)
+        options = GainOptions(gains_unit, gains_variable, gains_rows, gains_columns, gains_missing)
+        matrix, account = read_gains(source, options)
         matrix = _fitted(source, matrix, user_table, station_table, gains_rows)
     points: dict[str, Positions] = {}
     if station_table and (matrix is None or (_located(user_table) and _located(station_table))):

@@ -28,6 +28,8 @@ _DATA_SUFFIXES = (
     ".xlsx",
     ".mat",
     ".npy",
+    ".h5",
+    ".hdf5",
 )
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -12,8 +12,8 @@ METRES, DEGREES = ("x", "y"), ("longitude", "latitude")
 _ALIASES = {
     "x": "x|easting|xpos|posx|xcoord",
     "y": "y|northing|ypos|posy|ycoord",
-    "latitude": "lat|latitude",
-    "longitude": "lon|lng|long|longitude",
+    "latitude": "lat|latitude|latitud|latitudine",
+    "longitude": "lon|lng|long|longitude|longitud|longitudine",
     "antennas": "(n|num)?antennas?",
     "subnetwork": "subnetwork|subnet",
 }
@@ -59,6 +59,8 @@ class Table:
     """Each row's place among the file's `total` rows of data."""
     total: int = 0
     notes: list[str] = field(default_factory=list)
+    is_east_first: bool = False
+    """Whether more than the letters x and y says which column points east."""
 
     def has(self, *columns: str) -> bool:
         return all(column in self.cells for column in columns)

@@ -3,11 +3,13 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 from sere import _checks
 from sere._files.layouts import Layout, layout_of
+from sere._files.named_positions import NamedPositions
+from sere._files.numbers import parse_number
 from sere._files.rows import Row, is_comment
 from sere._files.selection import Filter, Selection
 from sere._files.sources import MAX_BYTES, MAX_FILTERED_BYTES, Source
@@ -15,7 +17,7 @@ from sere._files.table import DEGREES, METRES, Table, meaning
 
 _UNIT = re.compile(r"(?i)[\[(]?(m|metres|meters|deg|degrees|°)[\])]?")
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?")
-_ROWS_AT_ONCE = 100_000
+_ROWS_AT_ONCE, _ROWS_TRIED = 100_000, 20
 
 
 def read_table(
@@ -25,10 +27,16 @@ def read_table(
     crs: str | None,
     selection: Selection,
     needs_positions: bool,
+    named: NamedPositions | None,
 ) -> Table:
     source = Source.of(path, MAX_FILTERED_BYTES if selection else MAX_BYTES)
-    layout = layout_of(source, role, variable, needs_positions, crs is not None)
-    places = _places(source, layout.header)
+    layout = layout_of(source, role, variable, needs_positions, crs is not None, named)
+    places = _places(source, layout.header, layout.positions)
+    is_east_first = bool(layout.positions or layout.point_column)
+    if crs is not None and not places.keys() & set(METRES) and _has_map_units(layout, places):
+        places["x"], places["y"] = (places.pop(name) for name in DEGREES)
+        is_east_first = True
+    is_east_first |= "x" in places and "east" in layout.header[places["x"]].lower()
     chosen = Filter(selection, layout.header, places)
     headings = {name: layout.header[place] for name, place in places.items()}
     if layout.point_column:
@@ -37,6 +45,7 @@ def read_table(
     table = Table(
         str(source), layout.separator, [], headings, {name: [] for name in places}, layout.unit, crs
     )
+    table = replace(table, is_east_first=is_east_first)
     body = _Body(source, layout, places, chosen)
     rows = iter(body)
     while batch := list(islice(rows, _ROWS_AT_ONCE)):
@@ -74,10 +83,24 @@ def read_table(
     return replace(table, total=body.count, notes=[said, *layout.notes])
 
 
-def _places(source: Source, header: list[str]) -> dict[str, int]:
-    places: dict[str, int] = {}
+def _has_map_units(layout: Layout, places: dict[str, int]) -> bool:
+    """Whether columns that are named as degrees hold numbers that no angle has."""
+    if not places.keys() >= set(DEGREES):
+        return False
+    rows = iter(layout.rows)
+    head = list(islice(rows, _ROWS_TRIED))
+    layout.rows = chain(head, rows)
+    cells = (_cell(cells, places[name]) for _, cells in head for name in DEGREES)
+    return any(abs(parse_number(cell.replace(",", "."), ".") or 0) > 360 for cell in cells)
+
+
+def _places(source: Source, header: list[str], positions: dict[str, int]) -> dict[str, int]:
+    places = dict(positions)
     for place, heading in enumerate(header):
-        if (name := meaning(heading)) and places.setdefault(name, place) != place:
+        name = meaning(heading)
+        if positions and name not in ("antennas", "subnetwork"):
+            continue
+        if name and places.setdefault(name, place) != place:
             plain = [one for one in (places[name], place) if "dms" not in header[one].lower()]
             if len(plain) != 1:
                 raise ValueError(

@@ -58,7 +58,7 @@ def drop_users(stations_m: Positions, K: int, seed: int) -> Positions:
         corners = stations_m[ConvexHull(stations_m).vertices]
     except QhullError:
         raise ValueError(
-            "the stations span no area to drop users over; give network.users"
+            "the stations span no area to drop users over; give a table of users"
         ) from None
     corners = np.roll(corners, -np.lexsort(corners.T)[0], axis=0)  # Qhull may start anywhere
     first, second = corners[1:-1] - corners[0], corners[2:] - corners[0]
