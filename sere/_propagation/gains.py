@@ -18,8 +18,9 @@ from sere._propagation.simple import LogDistance, ThreeSlope
 from sere._propagation.standard import StandardModel
 from sere._types import Block, Indices, PathLoss, Positions, Vector
 
-# The network's shadowing, a model's own, and its line of sight. Fading samples count from 0 up.
-_STREAMS = (-2, -4, -5)
+# The network's shadowing, and a model's own, its line of sight, and the height of its surroundings.
+# Fading samples count from 0 up.
+_STREAMS = (-2, -4, -5, -6)
 _TILE_ENTRIES = 2**17  # a tile stays in the L2 cache
 _STEP = 2.5e-7  # of the distance within which the loss is flat
 
@@ -123,12 +124,15 @@ class ModelGains(GainSource):
             self.reference = self._three_slope.d1_m**-3.5
         else:
             self.reference = float(self._evaluate(np.array([[10.0, 100.0, 1000.0]])).max()) or 1.0
-        self.recipe = self._recipe()
+        self._terms = None
+        if law := self._law:
+            constants = law.constants(self.reference, self._shadowing_db)
+            self._terms = Terms(law.sight, constants, self._keys)
+        self.recipe = None if law and law.raised_db else self._recipe()
 
     def _recipe(self) -> Recipe | None:
-        terms, d0_m, d1_m = None, 0.0, 0.0
+        d0_m, d1_m = 0.0, 0.0
         if law := self._law:
-            terms = Terms(law.sight, law.constants(self.reference, self._shadowing_db), self._keys)
             has_edges = law.sight > laws.ALL_SIGHT or law.shadowed_beyond_m
             step_m = 0.0 if has_edges else _STEP * max(abs(law.height_m), law.nearest_m)
         elif model := self._three_slope:
@@ -138,13 +142,15 @@ class ModelGains(GainSource):
         if self._wrap_m != NO_WRAP_M:
             step_m = self._wrap_m / 2**32 if self._wrap_m / 2**32 <= step_m else 0.0
         nodes = ordinary(self._users_m), ordinary(self._stations_m)
-        return Recipe(*nodes, self._wrap_m, float(step_m), d0_m, d1_m, terms)
+        return Recipe(*nodes, self._wrap_m, float(step_m), d0_m, d1_m, self._terms)
 
     @property
     def depends_on_distance_alone(self) -> bool:
         """On the plane, with nothing drawn per link."""
         law = self._law
-        is_drawn = law is not None and (any(law.shadowing_db) or law.sight > laws.ALL_SIGHT)
+        is_drawn = law is not None and any(
+            (*law.shadowing_db, *law.raised_db, law.sight > laws.ALL_SIGHT)
+        )
         return self._wrap_m == NO_WRAP_M and not self._shadowing_db and not is_drawn
 
     def at(self, distance_m: Vector) -> Vector:
@@ -170,12 +176,16 @@ class ModelGains(GainSource):
     def _drawn(self, users: Indices, stations: Indices, squared: Block) -> Block:
         """A standard model's, with its own line of sight and shadowing."""
         assert self._law
-        assert self.recipe
-        assert self.recipe.law
+        assert self._terms
         law, hidden = self._law, np.array(self._law.sight == laws.NO_SIGHT)
         if law.sight > laws.ALL_SIGHT:
-            hidden = hidden_links(self.recipe.law, users, stations, squared) > 0
-        gain_db = -law.loss_db(squared, hidden)
+            hidden = hidden_links(self._terms, users, stations, squared) > 0
+        far_db = None
+        if law.raised_db:
+            from scipy.special import ndtr
+
+            far_db = law.far_db(np.sqrt(squared), ndtr(normals(self._keys[3], users, stations)))
+        gain_db = -law.loss_db(squared, hidden, far_db)
         if any(law.shadowing_db):
             gain_db += law.spread_db(squared, hidden) * normals(self._keys[1], users, stations)
         return np.asarray(np.exp2(laws.BITS_PER_DB * gain_db - np.log2(self.reference)))

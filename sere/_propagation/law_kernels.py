@@ -28,10 +28,13 @@ def _hidden_row(
 ) -> None:
     """1 without line of sight. Both precisions ask here, so no link's state depends on the call."""
     sure, decay, change, share, far_decay = c[12], c[13], c[14], c[15], c[16]
+    loftiness = c[17] * 1.25e-6
     for j in range(0, len(counters), WIDTH):
         d = max(sqrt(load(squared, j)), sure)
         if kind == URBAN_SIGHT:
             chance = sure / d + (1 - sure / d) * series.exp((0 - d) / decay)
+            if loftiness:
+                chance = chance * (1 + loftiness * d * d * d * series.exp((0 - d) / 150))
         else:
             beyond = share * series.exp((change - d) / far_decay)
             chance = where(change < d, beyond, series.exp((sure - d) / decay))

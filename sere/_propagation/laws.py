@@ -3,7 +3,7 @@
 In every such model the slope only steepens, so the gain in dB is the lowest of a few lines.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,10 +33,17 @@ class Law(NamedTuple):
     sight: int = NO_SIGHT
     sight_m: tuple[float, ...] = (1.0, 1.0, 1.0, 1.0, 1.0)
     """How far sight is sure, and its decay; indoors also the next piece's start, share, decay."""
+    loftiness: float = 0.0
+    """UMa's C'(h), for users above 13 m."""
+    raised_db: tuple[float, ...] = ()
+    """Where the far line in sight starts over higher surroundings; each is as likely."""
 
-    def loss_db(self, squared_m2: Vector, hidden: Array | bool) -> Vector:
+    def loss_db(self, squared_m2: Vector, hidden: Array | bool, far_db: Any = None) -> Vector:
+        """`far_db` replaces the start of the far line in sight."""
         decades = np.log10(np.maximum(squared_m2 + self.height_m**2, self.nearest_m**2)) / 2
         near, far, worse = (at + slope * decades for at, slope in (*self.in_sight, self.hidden))
+        if far_db is not None:
+            far = far_db + self.in_sight[1].db_per_decade * decades
         in_sight = np.maximum(near, far)
         return np.where(hidden, np.maximum(in_sight, worse), in_sight)
 
@@ -45,11 +52,26 @@ class Law(NamedTuple):
         shadowed = squared_m2.astype(np.float32) >= np.float32(self.shadowed_beyond_m**2)
         return np.asarray(shadowed * np.where(hidden, self.shadowing_db[1], self.shadowing_db[0]))
 
+    def _high_user_term(self, distance_m: Vector) -> Vector:
+        """TR 38.901's C(d, h)."""
+        reach = 1.25 * (distance_m / 100) ** 3 * np.exp(-distance_m / 150)
+        return np.asarray(self.loftiness * reach * (distance_m > self.sight_m[0]))
+
+    def chance_of_low_surroundings(self, distance_m: Vector) -> Vector:
+        return 1 / (1 + self._high_user_term(distance_m))
+
+    def far_db(self, distance_m: Vector, uniform: Vector) -> Vector:
+        """Each link's start of the far line, from a uniform draw of its own."""
+        low, count = self.chance_of_low_surroundings(distance_m), len(self.raised_db)
+        choice = np.ceil(count * (uniform - low) / np.maximum(1 - low, 1e-300)).clip(0, count)
+        return np.array([self.in_sight[1].at_one_metre_db, *self.raised_db])[choice.astype(int)]
+
     def chance_of_sight(self, distance_m: Vector) -> Vector:
         sure, decay, change, share, far_decay = self.sight_m
         d = np.maximum(distance_m, sure)
         if self.sight == URBAN_SIGHT:
-            return np.asarray(sure / d + (1 - sure / d) * np.exp(-d / decay))
+            low_users = sure / d + (1 - sure / d) * np.exp(-d / decay)
+            return np.asarray(np.minimum(low_users * (1 + self._high_user_term(d)), 1))
         if self.sight == INDOOR_SIGHT:
             beyond = share * np.exp(-np.maximum(d - change, 0) / far_decay)
             return np.where(d <= change, np.exp(-(d - sure) / decay), beyond)
@@ -63,4 +85,4 @@ class Law(NamedTuple):
         ]
         spreads = BITS_PER_DB * np.array([*self.shadowing_db, more_db])
         squares = np.square([self.height_m, self.nearest_m, self.shadowed_beyond_m])
-        return np.concatenate([np.ravel(lines), spreads, squares, self.sight_m])
+        return np.concatenate([np.ravel(lines), spreads, squares, self.sight_m, [self.loftiness]])

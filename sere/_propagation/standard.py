@@ -14,6 +14,7 @@ from sere._propagation.laws import ALL_SIGHT, INDOOR_SIGHT, NO_SIGHT, URBAN_SIGH
 from sere._types import Vector
 
 _LIGHT_M_PER_S = 3e8  # as TR 38.901 has it
+HIGH_USER_M = 13
 
 
 class StandardModel(ABC):
@@ -28,11 +29,21 @@ class StandardModel(ABC):
         """The horizontal distances between which it holds."""
 
     def __call__(self, distance_m: ArrayLike) -> Vector:
-        """The gain without shadowing; if line of sight is drawn, its mean over both states."""
+        """The gain without shadowing; if states are drawn for each link, its mean over them."""
         law, distance = self.law(), np.asarray(distance_m, dtype=np.float64)
-        seen, hidden = (10 ** (-law.loss_db(distance**2, state) / 10) for state in (False, True))
         chance = law.chance_of_sight(distance)
-        return np.asarray(chance * seen + (1 - chance) * hidden)
+
+        def gain(far_db: float | None) -> Vector:
+            losses = (law.loss_db(distance**2, state, far_db) for state in (False, True))
+            seen, hidden = (10 ** (-loss / 10) for loss in losses)
+            return np.asarray(chance * seen + (1 - chance) * hidden)
+
+        if not law.raised_db:
+            return gain(None)
+        usual = law.chance_of_low_surroundings(distance)
+        return np.asarray(
+            usual * gain(None) + (1 - usual) * np.mean([*map(gain, law.raised_db)], 0)
+        )
 
     def range_doubts(self) -> Iterator[str]:
         for name, (low, high) in self.ranges.items():
@@ -83,9 +94,11 @@ class _ThreeGPP(StandardModel):
             in_sight, hidden, height, 1.0, spreads, 0.0, sight, (*sight_m, 1.0, 1.0, 1.0)[:5]
         )
 
-    def _urban_lines(self, start_db: float, slope: float) -> tuple[Line, Line]:
-        """Before the breakpoint and beyond it, where they meet."""
-        heights = (self.station_height_m - 1) * (self.user_height_m - 1)
+    def _urban_lines(
+        self, start_db: float, slope: float, around_m: float = 1.0
+    ) -> tuple[Line, Line]:
+        """Before the breakpoint and beyond it, where they meet. Heights count over `around_m`."""
+        heights = (self.station_height_m - around_m) * (self.user_height_m - around_m)
         breakpoint_m = 4 * heights * self.carrier_ghz * 1e9 / _LIGHT_M_PER_S
         start_db += 20 * log10(self.carrier_ghz)
         squared = breakpoint_m**2 + (self.station_height_m - self.user_height_m) ** 2
@@ -106,7 +119,7 @@ class UMi(_ThreeGPP):
     ranges: ClassVar = {
         "carrier_ghz": (0.5, 100),
         "station_height_m": (10, 10),
-        "user_height_m": (1.5, 13),
+        "user_height_m": (1.5, 22.5),
     }
 
     def law(self) -> Law:
@@ -118,15 +131,39 @@ class UMi(_ThreeGPP):
 
 @dataclass(frozen=True)
 class UMa(_ThreeGPP):
-    """3GPP TR 38.901's urban macrocell. As `UMi`, with 4 and 6 dB of shadowing."""
+    """3GPP TR 38.901's urban macrocell. As `UMi`, with 4 and 6 dB of shadowing.
+
+    Users above 13 m more often have line of sight, and each of their links may pass over
+    surroundings of 12 m or more, which bring its breakpoint nearer. `high_user_terms=False` leaves
+    both out.
+    """
 
     station_height_m: float = 25.0
+    high_user_terms: bool = True
 
     ranges: ClassVar = UMi.ranges | {"station_height_m": (25, 25)}
 
     def law(self) -> Law:
         start = 13.54 + 20 * log10(self.carrier_ghz) - 0.6 * (self.user_height_m - 1.5)
-        return self._law(self._urban_lines(28, 22), Line(start, 39.08), (4, 6), URBAN_SIGHT, 18, 63)
+        law = self._law(self._urban_lines(28, 22), Line(start, 39.08), (4, 6), URBAN_SIGHT, 18, 63)
+        if not self.high_user_terms or self.user_height_m <= HIGH_USER_M:
+            return law
+        # Table 7.4.2-1, and note 1 of Table 7.4.1-1: 12 m, 15 m and so on, to 1.5 m under the user.
+        highest = min(self.user_height_m, self.station_height_m) - 1.5
+        raised = (self._urban_lines(28, 22, around)[1] for around in range(12, int(highest) + 1, 3))
+        loftiness = ((self.user_height_m - HIGH_USER_M) / 10) ** 1.5
+        return law._replace(
+            loftiness=loftiness, raised_db=tuple(one.at_one_metre_db for one in raised)
+        )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_switch("high_user_terms", self.high_user_terms)
+
+    def range_doubts(self) -> Iterator[str]:
+        yield from super().range_doubts()
+        if not self.high_user_terms and self.user_height_m > HIGH_USER_M:
+            yield f"UMa without high_user_terms holds for user_height_m up to {HIGH_USER_M}"
 
 
 @dataclass(frozen=True)

@@ -142,3 +142,44 @@ def test_a_model_warns_outside_its_range():
     assert_array_equal(cdist(net.users_m, net.stations_m) > 5000, net.gains() < 1e-15)
     with pytest.raises(ValueError, match="Did you mean 'always'"):
         UMa(line_of_sight="allways")
+
+
+@pytest.mark.parametrize("height", [13.2, 17, 22.5])
+def test_high_users_of_a_macrocell(height):
+    """TR 38.901's Table 7.4.2-1, and note 1 of its Table 7.4.1-1."""
+    d, count = 400, 40_000
+    c = ((height - 13) / 10) ** 1.5 * 1.25 * (d / 100) ** 3 * exp(-d / 150)
+    d3, surroundings = hypot(d, 25 - height), np.arange(12, height - 1.49, 3)
+
+    def in_sight(around):
+        breakpoint = 4 * (25 - around) * (height - around) * 0.6e9 / 3e8
+        beyond = 40 * log10(d3) - 9 * log10(breakpoint**2 + (25 - height) ** 2)
+        return 28 + 20 * log10(0.6) + (22 * log10(d3) if d <= breakpoint else beyond)
+
+    model = UMa(0.6, 25, height, "always", shadowing=False)
+    drawn = losses(model, [d], count)[0]
+    raised = c / (1 + c) if len(surroundings) else 0
+    chances = {in_sight(1): 1 - raised}
+    for around in surroundings:
+        chances[in_sight(around)] = chances.get(in_sight(around), 0) + raised / len(surroundings)
+    assert (len(chances) > 1) == (height > 13.5)
+    for loss, chance in chances.items():
+        assert_allclose(np.isclose(drawn, loss).mean(), chance, atol=0.01)
+    assert_allclose(model(d), sum(p * 10 ** (-loss / 10) for loss, p in chances.items()))
+
+    hidden = printed_loss(UMa, d, 3.5, 25, height, False)
+    low_users = 18 / d + exp(-d / 63) * (1 - 18 / d)
+    for terms, chance in ((True, low_users * (1 + c)), (False, low_users)):
+        drawn = losses(UMa(3.5, 25, height, shadowing=False, high_user_terms=terms), [d], count)[0]
+        assert_allclose((drawn < hidden - 1e-6).mean(), chance, atol=0.004)
+
+
+@pytest.mark.parametrize("kind", [UMi, UMa])
+def test_users_up_to_the_standards_height_are_in_range(kind):
+    assert not list(kind(user_height_m=22.5).range_doubts())
+    assert list(kind(user_height_m=23).range_doubts())
+    net = sere.Network.random(2, 4, 40, pathloss=kind(user_height_m=21), side_m=1500)
+    same = sere.Network.from_gains(
+        net.gains(), user_subnetwork=net.user_subnetwork, station_subnetwork=net.station_subnetwork
+    )
+    assert_allclose(sere.estimate(net).rate, sere.estimate(same).rate, atol=1e-3)
