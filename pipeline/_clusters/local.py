@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 import signal
 import sys
 from collections.abc import Iterator
@@ -69,6 +70,7 @@ class LocalExecutor(ClientExecutor):
     def start(self, assignment: Assignment) -> None:
         self.quieten()
         self.stack.enter_context(dask.config.set(_QUIET_WORKERS))
+        self.stack.enter_context(_environment_restored())
         self.stack.enter_context(_script_hidden_from_children())
         address = dashboard_address(self._settings.dashboard)
         options: dict[str, Any] = {"host": "127.0.0.1", "port": 0, "dashboard_address": address}
@@ -142,6 +144,18 @@ def _stop(cluster: SpecCluster) -> None:
         cluster.sync(close_workers)
     with suppress(Exception):
         cluster.close(timeout=10)
+
+
+@contextmanager
+def _environment_restored() -> Iterator[None]:
+    """Dask sets its workers' variables in our own process, each time that it starts one."""
+    before = dict(os.environ)
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update({k: value for k, value in before.items() if os.environ.get(k) != value})
 
 
 @contextmanager

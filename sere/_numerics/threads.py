@@ -6,9 +6,9 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -20,8 +20,11 @@ _seconds = time.perf_counter if sys.platform == "win32" else time.thread_time
 
 _thread = threading.local()
 _lock = threading.Lock()
-_limit = ExitStack()
 _holders = 0
+_original: dict[Any, int] = {}
+"""Each library's count of threads, as the first holder found it."""
+_by_thread: set[Any] = set()
+"""The libraries whose limit has proved to be each thread's own."""
 
 
 def clock() -> float:
@@ -40,27 +43,40 @@ def off_the_clock() -> Iterator[None]:
 
 
 @cache
-def _controller() -> ThreadpoolController:
+def _libraries() -> list[Any]:
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the search for libraries)
 
-    return ThreadpoolController().select(user_api="blas")
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def _set_threads(library: Any, count: int) -> None:
+    """threadpoolctl's public call ignores all threads but the first that used it, from 3.8 on."""
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
 
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """The limit is process-wide, so it is lifted only when its last holder leaves."""
+    """A limit that is the whole process's is lifted only when its last holder leaves."""
     global _holders
+    if getattr(_thread, "holds", False):
+        yield
+        return
     with _lock:
-        if _holders == 0:
-            _limit.enter_context(_controller().limit(limits=1))
-        _holders += 1
+        found = {library: library.get_num_threads() for library in _libraries()}
+        if not _holders:
+            _original.update(found)
+        for library in (library for library, count in found.items() if count != 1):
+            _by_thread.update([library] if _holders else [])
+            _set_threads(library, 1)
+        _holders, _thread.holds = _holders + 1, True
     try:
         yield
     finally:
         with _lock:
-            _holders -= 1
-            if _holders == 0:
-                _limit.close()
+            _holders, _thread.holds = _holders - 1, False
+            for library, count in found.items():
+                if library in _by_thread or not _holders:
+                    _set_threads(library, count if library in _by_thread else _original[library])
 
 
 def ordered_map(

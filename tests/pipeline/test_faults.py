@@ -125,10 +125,12 @@ def test_workers_that_die_of_any_task_stop_the_run(spawn):
     assert (pipeline.open_results("out").status == 0).all()
 
 
-def test_a_script_needs_no_main_guard():
+def test_a_script_needs_no_main_guard_and_keeps_its_environment():
     Path("script.py").write_text(
-        f"import pipeline\npipeline.run({[*SMALL, *LOCAL]})\nprint(__file__)"
+        f"import os, pipeline.plots, sere\nbefore = dict(os.environ)\n"
+        f"pipeline.run({[*SMALL, *LOCAL]})\nprint(__file__, os.environ.items() ^ before.items())"
     )
     printed = subprocess.check_output([sys.executable, "script.py"], text=True, timeout=120)
     assert printed.count("script.py") == 1
+    assert printed.endswith(" set()\n")
     assert done_cells() == 6
