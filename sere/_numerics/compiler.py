@@ -1,15 +1,17 @@
 """Where our compilation departs from Numba's own."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, cached_property
 from types import SimpleNamespace
 from typing import Any
 
 from llvmlite.binding import Linkage, parse_assembly
-from numba import types
+from numba import config, types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
 from sere._numerics.kernel_cache import KernelCache
@@ -71,6 +73,18 @@ def _announce() -> None:
     print("Compiling SERE's kernels for this machine; later runs load them.", file=sys.stderr)
 
 
+@contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """Kernels cannot run as plain Python, so NUMBA_DISABLE_JIT is left to the user's own code."""
+    with global_compiler_lock:
+        settings: Any = config
+        before, settings.DISABLE_JIT = settings.DISABLE_JIT, False
+        try:
+            yield
+        finally:
+            settings.DISABLE_JIT = before
+
+
 class _Compiler(Compiler):
     def compile_extra(self, function: Any) -> Any:
         _announce()
@@ -99,7 +113,7 @@ class Kernel(CPUDispatcher):
 
     def compile(self, signature: Any) -> Any:
         """Or load from the cache."""
-        with off_the_clock():
+        with off_the_clock(), _jit_enabled():
             if not isinstance(self._cache, KernelCache):  # not at import: it looks for a folder
                 self._cache: Any = KernelCache(self.py_func)
             return super().compile(signature)

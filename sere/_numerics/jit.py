@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
+from numba.core.registry import CPUDispatcher
 
 from sere._numerics.compiler import Kernel
 from sere._types import Array
@@ -28,7 +28,9 @@ def exact_kernel(function: _Function) -> _Function:
 
 def inlined_kernel(function: _Function) -> _Function:
     """A formula that is written into each kernel that calls it, under that kernel's rules."""
-    return cast(_Function, numba.njit(inline="always")(function))
+    return cast(
+        _Function, CPUDispatcher(function, targetoptions={"nopython": True, "inline": "always"})
+    )
 
 
 @kernel

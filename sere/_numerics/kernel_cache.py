@@ -1,4 +1,4 @@
-"""Numba's cache, keyed on every kernel's source and safe to share between machines.
+"""Numba's cache, keyed on all our sources and safe to share between machines.
 
 Numba itself looks only at a kernel's own file, though its machine code holds the kernels that it
 calls. It also numbers its files through an index, on which two writers can disagree.
@@ -7,7 +7,6 @@ calls. It also numbers its files through an index, on which two writers can disa
 import getpass
 import hashlib
 import pickle
-import re
 import stat
 import sys
 import tempfile
@@ -25,14 +24,21 @@ from numba.core.environment import Environment
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
+# Numba's settings that change its machine code, and that its own key leaves out.
+_CODE_SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT")
+
 
 @cache
 def sources_digest() -> str:
+    """Of every file, since any may hold a constant that a kernel has compiled in."""
     digest = hashlib.sha256(numba.__version__.encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix):
-        if re.search(rb"(?m)^@\w*kernel|numba", source := path.read_bytes()):
-            digest.update(source)
+        digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
+
+
+def _code_settings() -> list[Any]:
+    return [getattr(numba.config, name) for name in _CODE_SETTINGS]
 
 
 def _without_environments(part: Any) -> Any:
@@ -47,7 +53,7 @@ class _Entries:
         self._folder, self._kernel_name = Path(folder), kernel_name
 
     def _path(self, key: Any) -> Path:
-        entry = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+        entry = _short(key, _code_settings())
         return self._folder / f"{self._kernel_name}.{sources_digest()}.{entry}.nbc"
 
     def load(self, key: Any) -> Any:
@@ -90,7 +96,7 @@ def compiled_mark(purpose: object) -> Path:
 
     Its first part names the machine. It is shared as widely as the cache, and goes with the code.
     """
-    machine = _short(sys.version, get_host_cpu_name())
+    machine = _short(sys.version, get_host_cpu_name(), _code_settings())
     folder = Path(KernelCache(compiled_mark).cache_path)
     return folder / f"{machine}.{sources_digest()}.{_short(purpose)}.nbi"
 

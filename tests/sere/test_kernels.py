@@ -28,8 +28,8 @@ print(sere.simulate(net, 2).rate.tobytes().hex(), sere.estimate(net).rate.tobyte
 """
 
 
-def python(code, folder):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
+def python(code, folder, **variables):
+    environment = os.environ | variables | {"NUMBA_CACHE_DIR": str(folder / "cache")}
     command = [sys.executable, "-c", code]
     return subprocess.check_output(command, text=True, cwd=folder, env=environment)
 
@@ -54,6 +54,64 @@ def test_a_change_to_a_called_kernel_reaches_its_cached_caller(tmp_path):
         shutil.rmtree(package / "__pycache__", ignore_errors=True)  # Python's, not Numba's
         assert python("from sere.caller import outer; print(outer())", tmp_path).strip() == value
     assert len(list(tmp_path.rglob("*.nbc"))) == 1  # the old release's is gone
+
+
+def test_a_constant_from_a_file_without_kernels_reaches_the_cache(tmp_path):
+    package = tmp_path / "sere"
+    shutil.copytree(Path(sere.__file__).parent, package, ignore=shutil.ignore_patterns("__py*"))
+    (package / "user.py").write_text(
+        "from sere._numerics.jit import kernel\nfrom sere.plain import C\n"
+        "@kernel\ndef get():\n    return C\n"
+    )
+    for value in ("1", "2"):
+        (package / "plain.py").write_text(f"C = {value}\n")
+        shutil.rmtree(package / "__pycache__", ignore_errors=True)
+        assert python("from sere.user import get; print(get())", tmp_path).strip() == value
+
+
+def test_checked_and_unchecked_kernels_are_kept_apart(tmp_path):
+    code = """
+import numpy as np
+from sere._propagation.gains import _multiply
+try:
+    _multiply(np.ones((9, 9))[:2], np.ones(9), np.ones(3))
+except IndexError:
+    print("checked")
+"""
+    for setting in ("0", "1", "0", "1"):
+        assert bool(python(code, tmp_path, NUMBA_BOUNDSCHECK=setting)) == (setting == "1")
+
+
+@pytest.mark.slow
+def test_kernels_compile_even_where_the_users_own_jit_is_off(tmp_path):
+    code = "import sere; print(sere.estimate(sere.Network.random(2, 6, 60)).rate.mean())"
+    expected = sere.estimate(sere.Network.random(2, 6, 60)).rate.mean()
+    assert float(python(code, tmp_path, NUMBA_DISABLE_JIT="1")) == expected
+
+
+def test_blas_gets_its_threads_back_whichever_thread_leaves_last(tmp_path):
+    code = """
+import threading, scipy.linalg
+from threadpoolctl import threadpool_info
+from sere._numerics.threads import single_threaded_blas
+counts = lambda: [one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"]
+before, inside, first_has_left = counts(), threading.Event(), threading.Event()
+def second():
+    with single_threaded_blas():
+        inside.set()
+        first_has_left.wait()
+        print(set(counts()) == {1})
+with single_threaded_blas():
+    (thread := threading.Thread(target=second)).start()
+    inside.wait()
+first_has_left.set()
+thread.join()
+print(counts() == before, max(before))
+"""
+    held, restored, threads = python(code, tmp_path, OPENBLAS_NUM_THREADS="2").split()
+    assert (held, restored) == ("True", "True")
+    if threads == "1":
+        pytest.skip("BLAS has one thread here anyway")
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
