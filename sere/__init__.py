@@ -14,6 +14,7 @@ from sere._errors import (
     ConvergenceWarning,
     FileWarning,
     InfeasibleError,
+    PowerLimitWarning,
 )
 from sere._estimators import estimate
 from sere._monte_carlo import simulate
@@ -34,6 +35,7 @@ __all__ = [
     "Network",
     "Optimum",
     "Pilots",
+    "PowerLimitWarning",
     "Simulation",
     "estimate",
     "gradient",

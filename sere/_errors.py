@@ -14,7 +14,11 @@ class ConvergenceWarning(UserWarning):
 
 
 class AccuracyWarning(UserWarning):
-    """An estimator or a path-loss model was used outside the range in which it holds."""
+    """A result may be wrong, as when a method or a model is used outside its range."""
+
+
+class PowerLimitWarning(AccuracyWarning):
+    """The watts that were given pass a station's or a subnetwork's limit."""
 
 
 class CombinationError(ValueError):

@@ -4,6 +4,7 @@ from sere import _checks as checks
 from sere._batch import preflight
 from sere._batch.arguments import CHECKS, CHOICES
 from sere._batch.trial import Trial
+from sere._doubts import Doubt
 from sere._downlink.model import Model
 from sere._errors import CombinationError
 from sere._estimators import ESTIMATORS
@@ -20,6 +21,7 @@ __all__ = [
     "ESTIMATORS",
     "CombinationError",
     "Deployment",
+    "Doubt",
     "Model",
     "Trial",
     "assemble",

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from sere._types import Array, Indices, Vector
 
 
@@ -13,6 +15,8 @@ class Sent(NamedTuple):
     station_power_w: Vector
     pilot: Indices
     serving: Callable[[], Array]
+    load_stderr: Vector | float = 0.0
+    """Of the watts under each limit, where samples gave them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +70,10 @@ class Rates:
         return self._transmission.serving()
 
 
+def sent_of(rates: Rates) -> Sent:
+    return rates._transmission  # noqa: SLF001
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate(Rates):
     """A deterministic estimate.
@@ -73,11 +81,14 @@ class Estimate(Rates):
     Attributes:
         iterations: passes over the gains that the slowest subnetwork took, for both systems.
         residual: the largest relative residual of any equation.
+        rough_tail: whether the network lies outside the range in which the 5th percentile of
+            `rate` is within 3%. The weakest users are harder to estimate than the mean.
     """
 
     iterations: int
     residual: float
     _correction: Vector | Callable[[], Vector] = field(repr=False)
+    rough_tail: bool = field(default=True, kw_only=True)
 
     @cached_property
     def correction(self) -> Vector:
@@ -98,12 +109,17 @@ class Simulation(Rates):
         sample_rate: the users' mean rate, sample by sample; NaN under the hardening bound.
         mean_stderr: the standard error of the mean rate, which allows for correlated users.
         samples: how many samples were drawn.
+        bias: how far each user's rate is expected to lie above the truth, so that `rate - bias`
+            is unbiased to first order. It arises where powers or the bound come from means over
+            the samples, and falls as 1 / samples. It is 0 under `allocation="joint"`, and
+            otherwise NaN after a single sample.
     """
 
     stderr: Vector
     sample_rate: Vector
     mean_stderr: float
     samples: int
+    bias: Vector = field(default_factory=lambda: np.zeros(()), kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,13 +6,12 @@ import numpy as np
 
 from sere._downlink.plan import check_size
 from sere._estimators import require_applicable
-from sere._estimators.trust import outside_range
 from sere._network import range_doubts
 from sere._nodes.clustering import check_spectral_size
 from sere._propagation.gains import ModelGains
 from sere._types import PathLoss
 
-__all__ = ["outside_range", "range_doubts", "require_applicable", "require_size", "try_pathloss"]
+__all__ = ["range_doubts", "require_applicable", "require_size", "try_pathloss"]
 
 
 def try_pathloss(model: PathLoss) -> None:

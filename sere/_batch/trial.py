@@ -1,4 +1,4 @@
-"""One model on one network, rated by any method and timed, with no warning."""
+"""One model on one network, rated by any method and timed, with its doubt in place of a warning."""
 
 from collections.abc import Sequence
 from copy import deepcopy
@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sere._doubts import Doubt
 from sere._downlink.link import resolve
 from sere._downlink.model import Model
 from sere._errors import CombinationError
 from sere._estimators import estimated
-from sere._monte_carlo import simulated, simulation_of
+from sere._monte_carlo import doubt_of, simulated, simulation_of
 from sere._monte_carlo.sampling import sample
 from sere._monte_carlo.tally import Tally
 from sere._network import Network
@@ -23,6 +24,7 @@ class Timed(NamedTuple):
     result: Estimate | Simulation
     seconds: float
     """What the method would take alone, in processor time."""
+    doubt: Doubt
 
 
 class Trial:
@@ -43,12 +45,13 @@ class Trial:
             link.plan  # noqa: B018  (made once, and charged to each method)
         self._shared_seconds = clock() - start
 
-    def _timed(self, result: Estimate | Simulation, seconds: float) -> Timed:
-        return Timed(result, seconds + self._shared_seconds)
+    def _timed(self, result: Simulation, seconds: float) -> Timed:
+        return Timed(result, seconds + self._shared_seconds, doubt_of(result))
 
     def estimate(self, method: str, iterations: int | None) -> Timed:
         start = clock()
-        return self._timed(estimated(self._link, method, iterations, 1)[1], clock() - start)
+        result, doubt = estimated(self._link, method, iterations, 1)
+        return Timed(result, clock() - start + self._shared_seconds, doubt)
 
     def resume(self, samples: int, means: Vector, stderr: Vector, sent: Vector | None) -> None:
         """Go on from earlier samples' per-user results, which are as in `Tally`."""

@@ -11,10 +11,24 @@ Check = Callable[[str, Any], Any]
 """Takes a name for its message and a value, and returns the value in its plain form."""
 
 
-def keyword(default: Any, meaning: str, check: Check, config: Check | type | bool = False) -> Any:
-    """`config` makes it a config key: checked as it is, by a check of its own, or as a section."""
+Idle = Callable[[Any, str], str | None]
+"""Takes a model and a method. Says why a keyword then changes no rate, or gives None if it does."""
+
+
+def keyword(
+    default: Any,
+    meaning: str,
+    check: Check,
+    config: Check | type | bool = False,
+    idle: Idle | None = None,
+) -> Any:
+    """`config` makes it a config key: checked as it is, by a check of its own, or as a section.
+
+    A section's `idle` holds for all its keys but the first, which switches it on.
+    """
     config = check if config is True else config
-    return field(default=default, metadata={"meaning": meaning, "check": check, "config": config})
+    metadata = {"meaning": meaning, "check": check, "config": config, "idle": idle}
+    return field(default=default, metadata=metadata)
 
 
 def number(low: float, high: float) -> Check:

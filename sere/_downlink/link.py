@@ -1,6 +1,7 @@
 """The model, resolved for one network."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,15 +14,17 @@ from sere._downlink.model import Model
 from sere._downlink.plan import Plan, plan_of
 from sere._downlink.precoders import PRECODERS
 from sere._downlink.serving import by_subnetwork
-from sere._errors import InfeasibleError
+from sere._errors import InfeasibleError, PowerLimitWarning
 from sere._network import Network, parts_of
 from sere._nodes.subnetworks import Subnetworks
+from sere._numerics.arrays import ratio
 from sere._propagation.gains import GainSource, tiles
 from sere._results import Sent
 from sere._types import Array, Block, Indices, Vector
 
 SINGLE_TOLERANCE, _CLOSER_TOLERANCE, FINE_TOLERANCE = 3e-5, 1e-5, 2e-6
 _FAINT_NOISE, _CROWDED_BETA = 0.3, 2.5
+_LIMIT_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,26 @@ class Downlink:
         """From the wanted users' watts, and all stations'."""
         pilot = self.users if self.model.pilots is None else self.plan.knowledge.pilot[self.users]
         return Sent(user_power_w, station_power_w, pilot, self._serving)
+
+    def warn_over_limits(self, sent: Sent) -> None:
+        """Of given watts; every rule keeps to the limits by itself."""
+        limits = self.plan.limits
+        load = limits.per_group(sent.station_power_w)
+        if (over := load - 3 * sent.load_stderr > (1 + _LIMIT_TOLERANCE) * limits.watts).any():
+            worst = np.argmax(over * ratio(load, limits.watts, np.inf).clip(max=1e300))
+            kind, key = (
+                ("station", "station_power_w")
+                if limits.members is None
+                else ("subnetwork", "power_w")
+            )
+            warnings.warn(
+                f"the given allocation passes {key} at {over.sum():,} of {len(over):,} {kind}s: "
+                f"{kind} {worst} sends {load[worst]:.3g} W, which is "
+                f"{load[worst] - limits.watts[worst]:.3g} W over its {limits.watts[worst]:.3g} W. "
+                "The rates are those of the given watts",
+                PowerLimitWarning,
+                stacklevel=3,
+            )
 
     def _serving(self) -> Array:
         if self.model.is_the_papers:

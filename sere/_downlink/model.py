@@ -33,6 +33,24 @@ def _pilots(name: str, value: Any) -> Pilots:
     return value
 
 
+def _unregularized(model: "Model", method: str) -> str | None:
+    if precoders.PRECODERS[model.precoder].regularized:
+        return None
+    return "the precoders mr and zf have no regulariser"
+
+
+def _limited_by_station(model: "Model", method: str) -> str | None:
+    return None if model.station_power_w is None else "station_power_w takes its place"
+
+
+def _without_pilots(model: "Model", method: str) -> str | None:
+    return None if model.pilots else "without pilots.count the channels are known perfectly"
+
+
+def _in_the_limit(model: "Model", method: str) -> str | None:
+    return "the method sere has one formula for both bounds" if method == "sere" else None
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     precoder: str = keyword(
@@ -40,16 +58,25 @@ class Model:
     )
     noise_w: float = keyword(_USUAL_NOISE_W, "noise power N0.", number(1e-100, 1e100))
     power_w: ArrayLike = keyword(
-        1.0, "a subnetwork's power P; a scalar, or one each.", amounts, number(1e-12, 1e12)
+        1.0,
+        "a subnetwork's power P; a scalar, or one each.",
+        amounts,
+        number(1e-12, 1e12),
+        _limited_by_station,
     )
     alpha: ArrayLike | None = keyword(
         None,
         "likewise; by default the paper's N0 / (P β) with the subnetwork's own β = N / K.",
         amounts,
         number(0, 1e100),
+        _unregularized,
     )
     regularizer: ArrayLike | None = keyword(
-        None, 'N α, in place of `alpha`. "zf" and "mr" have none.', amounts, number(0, 1e100)
+        None,
+        'N α, in place of `alpha`. "zf" and "mr" have none.',
+        amounts,
+        number(0, 1e100),
+        _unregularized,
     )
     precision: str = keyword(
         "auto",
@@ -57,7 +84,9 @@ class Model:
         one_of("auto", "double"),
         config=True,
     )
-    pilots: Pilots | None = keyword(None, "None for perfect channel knowledge.", _pilots, Pilots)
+    pilots: Pilots | None = keyword(
+        None, "None for perfect channel knowledge.", _pilots, Pilots, _without_pilots
+    )
     serving: Any = keyword(
         "subnetwork",
         'the stations of the user\'s "subnetwork", those of "dcc", its Q strongest for an integer '
@@ -84,6 +113,7 @@ class Model:
         '"ergodic" if users know their channel, "hardening" if only its mean.',
         one_of("ergodic", "hardening"),
         config=True,
+        idle=_in_the_limit,
     )
     noise_dbm: float | None = keyword(
         None, "in place of `noise_w`.", number(-500, 200), config=True
@@ -145,6 +175,16 @@ class Model:
         if not _is(self.allocation, "auto"):
             return self.allocation
         return "joint" if self.serves_by_subnetwork and self.station_power_w is None else "equal"
+
+    @property
+    def uses_subnetworks(self) -> bool:
+        """Whether they decide who serves whom, the power limits or the regulariser."""
+        by_default = precoders.PRECODERS[self.precoder].regularized and self.regularizer is None
+        return self.serves_by_subnetwork or self.station_power_w is None or by_default
+
+    @property
+    def has_given_watts(self) -> bool:
+        return not isinstance(self.allocation, str)
 
     @property
     def averages_samples(self) -> bool:

@@ -6,15 +6,16 @@ from functools import partial
 from typing import NamedTuple, Unpack
 
 from sere import _checks
+from sere._doubts import Doubt
 from sere._downlink.link import SINGLE_TOLERANCE, Downlink, resolve
 from sere._downlink.model import Keywords, Model, takes_model
-from sere._errors import ConvergenceWarning
+from sere._errors import AccuracyWarning, ConvergenceWarning
 from sere._estimators import corrected, original, stabilized, trust
 from sere._estimators.general import rates
 from sere._estimators.stabilized import Reception
 from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
-from sere._results import Estimate
+from sere._results import Estimate, sent_of
 from sere._types import Vector
 
 MAX_ITERATIONS = 1_000_000
@@ -62,23 +63,29 @@ def estimate(
         iterations: a fixed count of plain iterations, as in the paper, and no tolerance.
         threads: cores to use. The result does not depend on it.
 
+    Warns:
+        AccuracyWarning: the mean rate may be off, by over 10% for "sere" or by several percent for
+            "sere_corrected". `rough_tail` of the result says the like of its 5th percentile.
+        PowerLimitWarning: the watts given as `allocation` pass a limit.
+
     Raises:
         InfeasibleError: under zero-forcing, a subnetwork has at least as many users as antennas.
         ConvergenceError: the solver could not meet its tolerance.
     """
-    estimator = ESTIMATORS[method := _checks.choice("method", method, ESTIMATORS)]
+    method = _checks.choice("method", method, ESTIMATORS)
     link = resolve(net, Model(**model), subnetwork)
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
     if iterations is not None:
         iterations = _checks.whole("iterations", iterations, 1, MAX_ITERATIONS)
-    got, result = estimated(link, method, iterations, threads)
-    if not got.residual <= SINGLE_TOLERANCE:
-        message = f"{method} has not converged: its residual is {got.residual:.1e}"
+    result, doubt = estimated(link, method, iterations, threads)
+    if doubt == Doubt.UNCONVERGED:
+        message = f"{method} has not converged: its residual is {result.residual:.1e}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    elif estimator.may_break_down and not (got.rate >= 0).all():
-        warnings.warn(f"{method} has broken down at this SNR", ConvergenceWarning, stacklevel=2)
-    if got.correction is not None:
-        trust.warn_outside_range(link, got.correction)
+    elif doubt:
+        kind = ConvergenceWarning if doubt == Doubt.BROKEN_DOWN else AccuracyWarning
+        warnings.warn(doubt.text, kind, stacklevel=2)
+    if link.model.has_given_watts:
+        link.warn_over_limits(sent_of(result))
     return result
 
 
@@ -100,14 +107,29 @@ def _compute(link: Downlink, method: str, iterations: int | None, threads: int) 
 
 def estimated(
     link: Downlink, method: str, iterations: int | None, threads: int
-) -> tuple[Reception, Estimate]:
+) -> tuple[Estimate, Doubt]:
     """Without warnings."""
     got = _compute(link, method, iterations, threads)
-    correction = partial(_correction, link, threads) if got.correction is None else got.correction
-    sent = got.sent or partial(stabilized.sent, link, iterations)
-    return got, Estimate(
-        link.users, *got[:4], link.alpha, got.iterations, got.residual, correction, _sent=sent
+    if not got.residual <= SINGLE_TOLERANCE:
+        doubt, rough_tail = Doubt.UNCONVERGED, True
+    elif ESTIMATORS[method].may_break_down and not (got.rate >= 0).all():
+        doubt, rough_tail = Doubt.BROKEN_DOWN, True
+    else:
+        doubt, rough_tail = trust.judge(link, got)
+    result = Estimate(
+        link.users,
+        got.rate,
+        got.signal_w,
+        got.intra_w,
+        got.inter_w,
+        link.alpha,
+        got.iterations,
+        got.residual,
+        partial(_correction, link, threads) if got.correction is None else got.correction,
+        rough_tail=rough_tail,
+        _sent=got.sent or partial(stabilized.sent, link, iterations),
     )
+    return result, doubt
 
 
 def _correction(link: Downlink, threads: int) -> Vector:

@@ -130,4 +130,6 @@ def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:
         signal[places], intra[places] = xi_squared * mean_signal, xi_squared * mean_intra
         if rate[places].any():
             correction[m] = 1 - plain.rate[places].sum() / rate[places].sum()
-    return plain._replace(rate=rate, signal_w=signal, intra_w=intra, correction=correction)
+    return plain._replace(
+        rate=rate, signal_w=signal, intra_w=intra, correction=correction, plain_rate=plain.rate
+    )

@@ -10,6 +10,7 @@ import numpy as np
 from sere._downlink.link import FINE_TOLERANCE, Downlink, shannon_rate
 from sere._estimators import far_field, fixed_point
 from sere._estimators.fixed_point import FixedPoint
+from sere._estimators.plain_error import Diversity
 from sere._estimators.transmission import Transmissions, transmission
 from sere._numerics.threads import ordered_map
 from sere._results import Sent
@@ -32,6 +33,10 @@ class Reception(NamedTuple):
     residual: float
     correction: Vector | None = None
     sent: Sent | None = None
+    spread: Vector | Diversity | None = None
+    """What `trust` goes by. In the paper's model, that is each station's watts."""
+    plain_rate: Vector | None = None
+    """Before the correction."""
 
 
 def receive(link: Downlink, sent: Transmissions, threads: int) -> Reception:
@@ -48,7 +53,7 @@ def reception(link: Downlink, sent: Transmissions, inter: Vector) -> Reception:
     signal, intra = sent.signal_w[link.users], sent.intra_w[link.users]
     rate = shannon_rate(signal, link.noise_w + intra + inter)
     iterations, residual = (one.item(one.argmax()) for one in (sent.iterations, sent.residual))
-    return Reception(rate, signal, intra, inter, int(iterations), residual)
+    return Reception(rate, signal, intra, inter, int(iterations), residual, spread=sent.station_w)
 
 
 def _interference_w(link: Downlink, station_w: Vector, threads: int) -> Vector:

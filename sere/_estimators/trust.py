@@ -1,49 +1,103 @@
-"""Where `sere_corrected` has been measured to hold, and the warning elsewhere."""
+"""Where the estimators have been measured to hold, and the doubt elsewhere (docs/accuracy.md)."""
 
-import warnings
+from typing import NamedTuple
 
 import numpy as np
 
+from sere._doubts import Doubt
 from sere._downlink.link import Downlink
-from sere._downlink.model import Model
-from sere._errors import AccuracyWarning
+from sere._estimators import plain_error
+from sere._estimators.plain_error import Diversity
+from sere._estimators.stabilized import Reception
 from sere._types import Vector
 
-_LARGEST_CORRECTION = 0.25
+_LARGEST_CORRECTION, _HARMLESS_CORRECTION, _HARMLESS_BETA = 0.25, 0.03, 1.3
 _FEWEST_SERVING_ANTENNAS = 30
 _LOWEST_MMSE_BETA = 2.5
+_TOO_FEW_CARRYING, _ENOUGH_CARRYING = 1.7, 5.5  # antennas, of the stream that has fewest
+_LOWEST_ZF_RATE = 1.0
+_LARGEST_TAIL_CORRECTION, _HIGHEST_TAIL_SCORE = 0.1, 0.2
+_HIGHEST_SCORE = 0.95  # a margin under the 1 that every large error reached in the fit
 
 
-def outside_range(
-    model: Model, K: float, subnetwork_users: float, beta: float, serving_antennas: float
-) -> str | None:
-    """Why networks of this shape lie outside the range in which 1% has been measured.
-
-    The last three are means; `serving_antennas` is a user's, and counts without subnetworks only.
-    """
-    if model.pilots and model.precoder in ("mmse", "p_mmse") and beta < _LOWEST_MMSE_BETA:
-        return f"MMSE precoding with pilots has under {_LOWEST_MMSE_BETA} antennas per user"
-    if not model.serves_by_subnetwork and serving_antennas < _FEWEST_SERVING_ANTENNAS:
-        return f"under {_FEWEST_SERVING_ANTENNAS} antennas serve a user on average"
-    fewest_users, lowest_beta = (12, 1.5) if model.is_the_papers else (15, 2)
-    if (subnetwork_users if model.serves_by_subnetwork else K) < fewest_users:
-        return f"there are under {fewest_users} users per subnetwork on average"
-    if beta < lowest_beta:
-        return f"there are under {lowest_beta} antennas per user"
-    return None
+class Verdict(NamedTuple):
+    doubt: Doubt
+    rough_tail: bool
 
 
-def _doubt(link: Downlink, correction: Vector) -> str | None:
+def judge(link: Downlink, got: Reception) -> Verdict:
+    model = link.model
+    if not len(got.rate) or (model.precoder == "mr" and model.bound == "hardening"):  # it is exact
+        return Verdict(Doubt.NONE, False)
+    if got.correction is None:
+        return _of_the_limit(link, got)
+    assert got.plain_rate is not None
+    doubt = _of_the_correction(link, got, np.nanmax(np.abs(got.correction), initial=0))
+    rough = doubt or _size_doubt(link) or _moves_the_tail(got.plain_rate, got.rate)
+    return Verdict(doubt, bool(rough))
+
+
+def _of_the_limit(link: Downlink, got: Reception) -> Verdict:
+    heard = got.signal_w, got.intra_w, got.inter_w
+    if isinstance(got.spread, Diversity):
+        score = plain_error.general_score(link, heard, got.spread)
+    else:
+        assert got.spread is not None
+        score = plain_error.clustered_score(link, heard, got.spread)
+    if score >= _HIGHEST_SCORE:
+        return Verdict(Doubt.FAR_FROM_THE_LIMIT, True)
+    holds = link.model.is_the_papers and score <= _HIGHEST_TAIL_SCORE and not _size_doubt(link)
+    return Verdict(Doubt.NONE, not holds)
+
+
+def _moves_the_tail(plain: Vector, corrected: Vector) -> bool:
+    place = len(plain) // 20
+    before, after = (np.partition(rates, place)[place] for rates in (plain, corrected))
+    return bool(abs(after - before) > _LARGEST_TAIL_CORRECTION * after)
+
+
+def _of_the_correction(link: Downlink, got: Reception, correction: float) -> Doubt:
+    model, fewest = link.model, np.inf
+    if isinstance(got.spread, Diversity):
+        fewest = got.spread.antennas.min(where=got.rate > 0, initial=np.inf)
+    if correction > _LARGEST_CORRECTION and model.precoder != "mr":  # MR's is large, and right
+        return Doubt.LARGE_CORRECTION
+    balances = not model.has_given_watts and model.allocation == "max_min"
+    # Outside the measured sizes, a small correction still shows a network near its limit.
+    is_near = correction < _HARMLESS_CORRECTION and not balances
+    doubt = _size_doubt(link)
+    if model.bound == "hardening":
+        is_near &= fewest > _ENOUGH_CARRYING and doubt != Doubt.FEW_SERVING_ANTENNAS
+    if doubt and not (is_near and plain_error.antennas_per_user(link).min() > _HARMLESS_BETA):
+        return doubt
+    if (
+        model.precoder == "zf"
+        and correction > _HARMLESS_CORRECTION
+        and got.rate.mean() < _LOWEST_ZF_RATE
+    ):
+        return Doubt.WEAK_ZERO_FORCING
+    if fewest < _TOO_FEW_CARRYING and (model.precoder != "mr" or balances):
+        return Doubt.ONE_ANTENNA_DOMINATES
+    is_thin = (3 if balances else 2) * len(link.net.antennas) > link.net.N
+    if is_thin and not model.is_the_papers:
+        if link.gains.draws_line_of_sight:
+            return Doubt.LINE_OF_SIGHT
+        if model.bound == "hardening" and model.pilots is None:
+            return Doubt.PERFECT_HARDENING
+    return Doubt.NONE
+
+
+def _size_doubt(link: Downlink) -> Doubt:
     net, model = link.net, link.model
-    doubtful = np.flatnonzero(np.abs(correction) > _LARGEST_CORRECTION).tolist()
-    if doubtful and model.precoder != "mr":  # MR's is large, and still right
-        return f"the correction is over {_LARGEST_CORRECTION:.0%} in subnetworks {doubtful[:10]}"
-    users = net.K / np.count_nonzero(link.subnetworks.user_counts)
-    antennas = np.inf if model.serves_by_subnetwork else (link.plan.serving @ net.antennas).mean()
-    return outside_range(model, net.K, users, net.N / net.K, antennas)
-
-
-def warn_outside_range(link: Downlink, correction: Vector) -> None:
-    if why := _doubt(link, correction):
-        message = f"sere_corrected may be off by several percent: {why}; check with sere.simulate"
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    users, beta = net.K, net.N / net.K
+    if model.pilots and model.precoder in ("mmse", "p_mmse") and beta < _LOWEST_MMSE_BETA:
+        return Doubt.CROWDED_MMSE
+    if model.serves_by_subnetwork:
+        users //= int(np.count_nonzero(link.subnetworks.user_counts))
+    elif (link.plan.serving @ net.antennas).mean() < _FEWEST_SERVING_ANTENNAS:
+        return Doubt.FEW_SERVING_ANTENNAS
+    if model.is_the_papers:
+        few, crowded = users < 12 and Doubt.UNDER_12_USERS, beta < 1.5 and Doubt.BETA_UNDER_1_5
+    else:
+        few, crowded = users < 15 and Doubt.UNDER_15_USERS, beta < 2 and Doubt.BETA_UNDER_2
+    return few or crowded or Doubt.NONE

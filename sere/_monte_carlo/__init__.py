@@ -7,16 +7,17 @@ from typing import Unpack
 import numpy as np
 
 from sere import _checks
+from sere._doubts import Doubt
 from sere._downlink.link import Downlink, resolve
 from sere._downlink.model import Keywords, Model, takes_model
-from sere._errors import ConvergenceWarning
+from sere._errors import AccuracyWarning, ConvergenceWarning
 from sere._monte_carlo.general.joint import sample_jointly
 from sere._monte_carlo.general.long_term import simulate_long_term
 from sere._monte_carlo.sampling import sample
 from sere._monte_carlo.tally import Tally
 from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
-from sere._results import Sent, Simulation
+from sere._results import Sent, Simulation, sent_of
 from sere._types import Vector
 
 _DEFAULT_SAMPLES = 100
@@ -40,8 +41,12 @@ def simulate(
     Args:
         samples: how many fading samples (100), or with `rtol` the most to draw (10,000).
         seed: a sample's fading depends only on this, its number, the user and the antenna.
-        rtol: stop once the mean rate's standard error is at most this share of it. Reaching the
-            cap first gives a `ConvergenceWarning`.
+        rtol: stop once the mean rate's standard error and its bias together are at most this
+            share of it. Reaching the cap first gives a `ConvergenceWarning`.
+
+    Warns:
+        AccuracyWarning: the mean rate's `bias` outweighs its standard error.
+        PowerLimitWarning: the watts given as `allocation` pass a limit.
     """
     link = resolve(net, Model(**model), subnetwork)
     seed = _checks.seed(seed)
@@ -54,19 +59,44 @@ def simulate(
 
     tally = Tally.empty(len(link.users))
     goal = cap if rtol is None else min(cap, _PILOT_SAMPLES)
-    while True:
-        result = simulated(link, goal, seed, threads, tally)
-        if rtol is None or len(link.users) == 0:
-            return result
-        error, rate = result.mean_stderr, result.rate.mean()
-        if error <= rtol * rate:
-            return result
+    result = simulated(link, goal, seed, threads, tally)
+    while rtol is not None and len(link.users) and (needed := _needed(result, rtol)) > goal:
         if goal == cap:
-            message = f"after {cap:,} samples the standard error is {error:.2g}, over rtol={rtol:g}"
+            if (error := result.mean_stderr + abs(result.bias.mean())) <= rtol * result.rate.mean():
+                break
+            what = "standard error" + " plus the bias" * bool(result.bias.any())
+            message = f"after {cap:,} samples the {what} is {error:.2g}, over rtol={rtol:g}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-            return result
-        needed = goal * (error / (rtol * rate)) ** 2
+            break
         goal = int(min(cap, max(goal + 10, min(needed, 4 * goal))))
+        result = simulated(link, goal, seed, threads, tally)
+    if doubt := doubt_of(result):
+        share = result.bias.mean() / result.rate.mean()
+        size = f" (it is {share:+.1%} of the mean rate)" * bool(np.isfinite(share))
+        warnings.warn(doubt.text + size, AccuracyWarning, stacklevel=2)
+    if link.model.has_given_watts:
+        link.warn_over_limits(sent_of(result))
+    return result
+
+
+def _needed(result: Simulation, rtol: float) -> float:
+    """The samples at which the bias is under the standard error, and their sum meets `rtol`."""
+    error, bias = result.mean_stderr, abs(result.bias.mean())
+    if error + bias == 0:
+        return 0.0
+    if np.isnan(error + bias):
+        return np.inf
+    # With x² times the samples, the error is error / x + bias / x².
+    allowed = rtol * result.rate.mean()
+    x = (error + np.sqrt(error**2 + 4 * allowed * bias)) / (2 * allowed)
+    return float(result.samples * max(x, bias / (error or bias)) ** 2)
+
+
+def doubt_of(result: Simulation) -> Doubt:
+    """After a single sample the bias is not known, and at its largest."""
+    if not result.bias.any() or not result.rate.any():
+        return Doubt.NONE
+    return Doubt.NONE if abs(result.bias.mean()) <= result.mean_stderr else Doubt.BIASED
 
 
 def simulated(link: Downlink, samples: int, seed: int, threads: int, tally: Tally) -> Simulation:
@@ -75,9 +105,8 @@ def simulated(link: Downlink, samples: int, seed: int, threads: int, tally: Tall
         sample([link], [tally], range(tally.count, samples), seed, threads)
         return simulation_of(link, tally, seed, threads)
     with single_threaded_blas():
-        received, stderr, error, rates = simulate_long_term(link, samples, seed, threads)
-    rate, signal, intra, inter, watts = (values[link.users] for values in received[:5])
-    sent = link.sent(watts, received.station_power_w)
+        got = simulate_long_term(link, samples, seed, threads)
+    rate, signal, intra, inter, watts = (values[link.users] for values in got.received[:5])
     return Simulation(
         link.users,
         rate,
@@ -85,11 +114,12 @@ def simulated(link: Downlink, samples: int, seed: int, threads: int, tally: Tall
         intra,
         inter,
         link.alpha,
-        stderr,
-        rates,
-        error,
+        got.stderr,
+        got.sample_rate,
+        got.mean_stderr,
         samples,
-        _sent=sent,
+        bias=got.bias,
+        _sent=link.sent(watts, got.received.station_power_w)._replace(load_stderr=got.load_stderr),
     )
 
 
@@ -114,6 +144,7 @@ def simulation_of(link: Downlink, tally: Tally, seed: int, threads: int) -> Simu
         rates,
         error,
         count,
+        bias=np.zeros(len(rate)),
         _sent=sent,
     )
 

@@ -45,6 +45,7 @@ class GainSource(ABC):
     """A typical strong gain. Blocks are divided by it, which keeps single precision in range."""
     recipe: Recipe | None = None
     """If kernels can make the gains themselves, in single precision."""
+    draws_line_of_sight = False
 
     @abstractmethod
     def _in_double(self, users: Indices, stations: Indices) -> Block: ...
@@ -126,6 +127,7 @@ class ModelGains(GainSource):
             self.reference = float(self._evaluate(np.array([[10.0, 100.0, 1000.0]])).max()) or 1.0
         self._terms = None
         if law := self._law:
+            self.draws_line_of_sight = law.sight > laws.ALL_SIGHT
             constants = law.constants(self.reference, self._shadowing_db)
             self._terms = Terms(law.sight, constants, self._keys)
         self.recipe = None if law and law.raised_db else self._recipe()
@@ -133,7 +135,7 @@ class ModelGains(GainSource):
     def _recipe(self) -> Recipe | None:
         d0_m, d1_m = 0.0, 0.0
         if law := self._law:
-            has_edges = law.sight > laws.ALL_SIGHT or law.shadowed_beyond_m
+            has_edges = self.draws_line_of_sight or law.shadowed_beyond_m
             step_m = 0.0 if has_edges else _STEP * max(abs(law.height_m), law.nearest_m)
         elif model := self._three_slope:
             d0_m, d1_m, step_m = float(model.d0_m), float(model.d1_m), _STEP * model.d0_m
@@ -149,7 +151,7 @@ class ModelGains(GainSource):
         """On the plane, with nothing drawn per link."""
         law = self._law
         is_drawn = law is not None and any(
-            (*law.shadowing_db, *law.raised_db, law.sight > laws.ALL_SIGHT)
+            (*law.shadowing_db, *law.raised_db, self.draws_line_of_sight)
         )
         return self._wrap_m == NO_WRAP_M and not self._shadowing_db and not is_drawn
 
@@ -178,7 +180,7 @@ class ModelGains(GainSource):
         assert self._law
         assert self._terms
         law, hidden = self._law, np.array(self._law.sight == laws.NO_SIGHT)
-        if law.sight > laws.ALL_SIGHT:
+        if self.draws_line_of_sight:
             hidden = hidden_links(self._terms, users, stations, squared) > 0
         far_db = None
         if law.raised_db:

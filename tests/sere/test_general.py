@@ -121,6 +121,7 @@ def test_the_general_path_contains_the_papers(beta):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Monte Carlo's bias")
 @given(
     st.sampled_from(PRECODERS[2:]),
     st.sampled_from(["equal", "fractional", "max_min"]),
@@ -186,6 +187,7 @@ def test_the_standard_error_is_the_spread_over_seeds(bound):
     assert 0.75 < ratio < 1.3
 
 
+@pytest.mark.filterwarnings("ignore:Monte Carlo's bias")
 def test_memory_does_not_grow_with_the_samples():
     net, peaks = sere.Network.random(1, 1, 150, antennas=10), []
     for samples in (1, 200, 800):
@@ -198,6 +200,7 @@ def test_memory_does_not_grow_with_the_samples():
 
 @pytest.mark.parametrize("keywords", [{}, {"serving": 4}, {"serving": "dcc", "bound": "hardening"}])
 @pytest.mark.parametrize("precoder", ["mmse", "mr", "rzf"])
+@pytest.mark.filterwarnings("ignore:Monte Carlo's bias")
 def test_threads_precision_and_the_way_of_solving_change_nothing(precoder, keywords, monkeypatch):
     def rate(**more):
         return sere.simulate(small(), 12, precoder=precoder, pilots=PILOTS, **keywords, **more).rate

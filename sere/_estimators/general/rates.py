@@ -9,6 +9,7 @@ from sere._downlink.plan import Received
 from sere._estimators.general.ergodic import ergodic_rates
 from sere._estimators.general.limit import TOLERANCE, Limit, limit_of, moments_of
 from sere._estimators.general.own_gain import OwnGain, correct
+from sere._estimators.plain_error import Diversity
 from sere._estimators.stabilized import Reception
 from sere._numerics.arrays import ratio
 from sere._numerics.threads import ordered_map
@@ -36,9 +37,9 @@ def _reception(link: Downlink, received: Received, passes: int, residual: float)
 def limit(link: Downlink, threads: int) -> Reception:
     """The hardening formula serves for both bounds, since they meet in the limit."""
     moments, passes, residual = moments_of(link.plan, _limits(link, threads))
-    return _reception(
-        link, link.plan.hardened(moments, link.plan.scales(moments)), passes, residual
-    )
+    scales = link.plan.scales(moments)
+    got = _reception(link, link.plan.hardened(moments, scales), passes, residual)
+    return got._replace(spread=Diversity.of(link, moments, scales))
 
 
 def corrected(link: Downlink, threads: int) -> Reception:
@@ -64,5 +65,7 @@ def corrected(link: Downlink, threads: int) -> Reception:
         plan.hardened(moments, scales) if plan.hardening else ergodic_rates(plan, parts(), scales)
     )
     got, labels = _reception(link, received, passes, residual), net.user_subnetwork[link.users]
-    plain, own = (np.bincount(labels, one.rate, net.M) for one in (limit(link, threads), got))
-    return got._replace(correction=1 - ratio(plain, own, np.nan))
+    plain = limit(link, threads)
+    before, after = (np.bincount(labels, one.rate, net.M) for one in (plain, got))
+    correction = 1 - ratio(before, after, np.nan)
+    return got._replace(correction=correction, spread=plain.spread, plain_rate=plain.rate)

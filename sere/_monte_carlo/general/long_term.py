@@ -1,7 +1,8 @@
 """Rates where powers are set on means over all the samples, which makes those dependent.
 
 Samples are summed in a fixed number of groups. Leaving out each group in turn, and setting the
-powers anew, gives the standard error (the jackknife), with memory that ignores the samples' number.
+powers anew, gives the standard error and the bias (the jackknife), in memory that ignores the
+samples' number.
 """
 
 from collections.abc import Callable, Iterator
@@ -26,6 +27,9 @@ class LongTerm(NamedTuple):
     mean_stderr: float
     sample_rate: Vector
     """NaN under the hardening bound, which has no rate for one sample."""
+    bias: Vector
+    load_stderr: Vector
+    """Of the watts under each limit."""
 
 
 class _Groups:
@@ -85,9 +89,10 @@ def simulate_long_term(link: Downlink, samples: int, seed: int, threads: int) ->
     plan, groups = link.plan, _Groups(link, samples, seed, threads)
     all_moments = groups.moments()
     scales = [plan.scales(moments := next(all_moments))]
-    received, rates = plan.hardened(moments, scales[0]), []
+    received, rates, loads = plan.hardened(moments, scales[0]), [], []
     for fewer in all_moments:
         scales.append(plan.scales(fewer))
+        loads.append(plan.limits.per_group(scales[-1] @ fewer.energy))
         rates += [plan.hardened(fewer, scales[-1]).rate] if plan.hardening else []
     sample_rate = np.broadcast_to(np.nan, samples)
     if not plan.hardening:
@@ -102,10 +107,18 @@ def simulate_long_term(link: Downlink, samples: int, seed: int, threads: int) ->
             rate=rate, signal_w=received.signal_w + variance_w, intra_w=intra_w
         )
     if len(rates) < 2 or not len(link.users):
-        return LongTerm(received, np.full(len(link.users), np.nan), np.nan, sample_rate)
+        unknown = np.full(len(link.users), np.nan)
+        return LongTerm(received, unknown, np.nan, sample_rate, unknown.copy(), np.zeros(1))
     wanted, factor = np.array(rates)[:, link.users], np.sqrt(len(rates) - 1)
+    # With these weights the first-order terms cancel, although the groups differ in size.
+    bias = (1 - groups.sizes / samples) @ (wanted - received.rate[link.users])
     return LongTerm(
-        received, factor * wanted.std(axis=0), factor * wanted.mean(axis=1).std(), sample_rate
+        received,
+        factor * wanted.std(axis=0),
+        factor * wanted.mean(axis=1).std(),
+        sample_rate,
+        bias,
+        factor * np.std(loads, axis=0),
     )
 
 

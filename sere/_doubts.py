@@ -1,0 +1,59 @@
+"""Why a result may be wrong. The library warns in these words, and a store keeps their numbers."""
+
+from enum import IntEnum
+
+
+class Doubt(IntEnum):
+    """Stores hold these numbers, so none may ever change its meaning."""
+
+    NONE = 0
+    FAR_FROM_THE_LIMIT = 1
+    LARGE_CORRECTION = 2
+    UNDER_12_USERS = 3
+    UNDER_15_USERS = 4
+    BETA_UNDER_1_5 = 5
+    BETA_UNDER_2 = 6
+    CROWDED_MMSE = 7
+    FEW_SERVING_ANTENNAS = 8
+    BIASED = 9
+    UNCONVERGED = 10
+    BROKEN_DOWN = 11
+    WEAK_ZERO_FORCING = 12
+    ONE_ANTENNA_DOMINATES = 13
+    LINE_OF_SIGHT = 14
+    PERFECT_HARDENING = 15
+
+    @property
+    def text(self) -> str:
+        if self in _OUTSIDE_THE_CORRECTIONS_RANGE:
+            why = _OUTSIDE_THE_CORRECTIONS_RANGE[self]
+            return f"sere_corrected may be off by several percent: {why}; check with Monte Carlo"
+        return _TEXTS[self]
+
+
+_OUTSIDE_THE_CORRECTIONS_RANGE = {
+    Doubt.LARGE_CORRECTION: "the correction is over 25% in a subnetwork",
+    Doubt.UNDER_12_USERS: "there are under 12 users per subnetwork on average",
+    Doubt.UNDER_15_USERS: "there are under 15 users per subnetwork on average",
+    Doubt.BETA_UNDER_1_5: "there are under 1.5 antennas per user",
+    Doubt.BETA_UNDER_2: "there are under 2 antennas per user",
+    Doubt.CROWDED_MMSE: "MMSE precoding with pilots has under 2.5 antennas per user",
+    Doubt.FEW_SERVING_ANTENNAS: "under 30 antennas serve a user on average",
+    Doubt.WEAK_ZERO_FORCING: "zero-forcing gives under 1 bit/s/Hz",
+    Doubt.ONE_ANTENNA_DOMINATES: "one antenna carries nearly all of some user's stream",
+    Doubt.LINE_OF_SIGHT: "line of sight lets a few single antennas dominate",
+    Doubt.PERFECT_HARDENING: "single antennas have perfect knowledge under the hardening bound",
+}
+_TEXTS = {
+    Doubt.NONE: "",
+    Doubt.FAR_FROM_THE_LIMIT: (
+        "the plain large-system limit is likely to be over 10% off, since few antennas carry "
+        "each user's signal or interference; use sere_corrected"
+    ),
+    Doubt.BIASED: (
+        "Monte Carlo's bias outweighs its standard error, since the powers or the bound come from "
+        "means over too few samples; subtract `bias` from the rate, or draw more samples"
+    ),
+    Doubt.UNCONVERGED: "the estimate has not converged in its fixed count of iterations",
+    Doubt.BROKEN_DOWN: "sere_original has broken down at this SNR; use sere",
+}

@@ -1,0 +1,121 @@
+"""Whether the plain limit is far off, told from what it has already computed.
+
+The limit puts means where a finite network has random gains. That costs a user more the fewer
+antennas or streams make up its signal and its interference, and the mean rate more the lower it is.
+A score adds such terms, with weights fitted to Monte Carlo (docs/accuracy.md); 1 is far off.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sere._downlink.link import Downlink
+from sere._downlink.power import Moments
+from sere._numerics.arrays import ratio
+from sere._numerics.jit import kernel
+from sere._types import Indices, Vector
+
+_LOW_NATS, _FEW_ANTENNAS, _FEW_USERS, _CROWDED_BETA = 2.0, 3.0, 6, 1.7  # under the hardening bound
+
+
+class Diversity(NamedTuple):
+    """Of each wanted user, beyond the paper's model. Powers are over the noise."""
+
+    antennas: Vector
+    """How many carry its stream, in effect."""
+    own_variance: Vector
+    """Of its signal. The limit counts it as interference."""
+    relative_variance: Vector
+    squares: Vector
+    """The sum of the other streams' squared powers."""
+
+    @classmethod
+    def of(cls, link: Downlink, moments: Moments, scales: Vector) -> "Diversity":
+        energy, cross, users = moments.energy, moments.cross, link.users
+        per_antenna = np.einsum("kl,kl,l->k", energy, energy, 1 / link.plan.antennas)
+        own = cross.diagonal() * scales
+        return cls(
+            np.maximum(ratio(energy.sum(axis=1) ** 2, per_antenna), 1)[users],
+            own[users],
+            np.minimum(ratio(cross.diagonal(), moments.own), 1)[users],
+            (np.einsum("ki,ki,i->k", cross, cross, scales**2) - own**2)[users],
+        )
+
+
+@kernel
+def _clustered_score(
+    heard: tuple[Vector, Vector, Vector],
+    noise_w: float,
+    labels: Indices,
+    station_w: Vector,
+    station_labels: Indices,
+    antennas: Indices,
+    user_counts: Indices,
+) -> float:
+    """Compiled, since in NumPy it would be a tenth of a small network's time."""
+    M = len(user_counts)
+    N, total, squares = np.zeros(M), np.zeros(M), np.zeros(M)
+    for j in range(len(station_w)):
+        m = station_labels[j]
+        N[m] += antennas[j]
+        total[m] += station_w[j]
+        squares[m] += station_w[j] ** 2 / antennas[j]
+    few_users = active = all_antennas = 0.0
+    for m in range(M):
+        all_antennas += N[m]
+        if user_counts[m] and N[m]:
+            few_users, active = few_users + user_counts[m] ** -0.5, active + 1
+    of_inter, of_noise, of_noise_bits = np.zeros(M), np.zeros(M), np.zeros(M)
+    for m in range(M):
+        if user_counts[m] and N[m]:
+            sending = max(total[m] ** 2 / squares[m], 1.0) if squares[m] else 1.0  # antennas
+            load = min(user_counts[m] / N[m], N[m] / user_counts[m]) ** 2
+            of_inter[m] = 1.84 / (1 + abs(N[m] - user_counts[m])) ** 0.5 + 2.15 * few_users / active
+            of_noise[m] = 2.52 / sending + 0.26 * np.log(max(N[m] / sending, 1.0))
+            of_noise_bits[m] = sending**-0.5 * 1.03 + 0.67 * load
+            of_noise_bits[m] += 0.76 * len(antennas) / all_antennas
+    signal, intra, inter = heard
+    felt = nats = relative = absolute = 0.0
+    for k in range(len(labels)):
+        m, floor = labels[k], noise_w + intra[k] + inter[k]
+        feels = signal[k] / (signal[k] + floor)  # that share of a relative change of its SINR
+        relative += (
+            feels * (1.44 * intra[k] + of_inter[m] * inter[k] + of_noise[m] * noise_w) / floor
+        )
+        absolute += feels * of_noise_bits[m] * noise_w / floor
+        felt, nats = felt + feels, nats + np.log1p(signal[k] / floor)
+    return relative / felt + absolute / nats if nats > 0 else 0.0
+
+
+def clustered_score(link: Downlink, heard: tuple[Vector, Vector, Vector], sent_w: Vector) -> float:
+    """For the paper's model, from signal, intra and inter, and each station's watts."""
+    net = link.net
+    nodes = net.station_subnetwork, net.antennas, link.subnetworks.user_counts
+    return _clustered_score(heard, link.noise_w, net.user_subnetwork[link.users], sent_w, *nodes)
+
+
+def antennas_per_user(link: Downlink) -> Vector:
+    """In each wanted user's subnetwork; or in the whole network, where subnetworks do not serve."""
+    net, groups = link.net, link.subnetworks
+    if not link.model.serves_by_subnetwork:
+        return np.full(len(link.users), net.N / net.K)
+    labels = net.user_subnetwork[link.users]
+    return np.asarray(np.maximum(groups.antenna_counts[labels], 1) / groups.user_counts[labels])
+
+
+def general_score(link: Downlink, heard: tuple[Vector, Vector, Vector], of: Diversity) -> float:
+    signal, intra, inter = (watts / link.noise_w for watts in heard)
+    floor, beta = 1 + intra + inter, antennas_per_user(link)
+    if not (nats := np.log1p(signal / floor).sum()):
+        return 0.0
+    if link.plan.hardening:  # both sides are then moments, and only extreme networks go wrong
+        rule = link.plan.allocation
+        is_rigid = link.model.precoder == "zf" or (isinstance(rule, str) and rule == "max_min")
+        score = _FEW_ANTENNAS * np.mean((signal > 0) / of.antennas)
+        score = max(score, _FEW_USERS / link.net.K, is_rigid * _CROWDED_BETA / beta.min())
+        return float(score * min(_LOW_NATS * len(signal) / nats, 1))
+    feels, load = signal / (signal + floor), np.minimum(beta, 1 / beta) ** 2
+    relative = (1.44 * intra + 8.92 * of.own_variance) / np.sqrt(of.antennas) + 0.78 * load * inter
+    absolute = (5.35 * inter / of.antennas + 7.72 * of.squares / floor) / floor
+    absolute += 4.99 * of.relative_variance
+    return float(feels @ (relative / floor) / feels.sum() + feels @ absolute / nats)

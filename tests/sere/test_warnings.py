@@ -1,0 +1,115 @@
+"""No wrong number in silence, and no warning for a right one."""
+
+import warnings
+from dataclasses import fields
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import sere
+from benchmarks import coverage, survey
+from sere._downlink.model import Model
+
+pytestmark = pytest.mark.filterwarnings("error::sere.AccuracyWarning")
+BOOK = {"pilots": sere.Pilots(10), "serving": "dcc", "station_power_w": 0.2, "noise_dbm": -93.99}
+MR = BOOK | {"precoder": "mr", "allocation": "fractional", "bound": "hardening"}
+
+
+def book(antennas=1, seed=0):
+    loss = sere.pathloss.LogDistance()
+    return sere.Network.random(
+        1,
+        10,
+        40,
+        seed,
+        antennas=antennas,
+        side_m=1000,
+        pathloss=loss,
+        shadowing_db=4,
+        wrap_around=True,
+    )
+
+
+@pytest.mark.parametrize("model", [{}, BOOK])
+def test_the_plain_limit_of_mr_names_its_cure(model):
+    with pytest.warns(sere.AccuracyWarning, match="over 10% off.*sere_corrected"):
+        plain = sere.estimate(book(), precoder="mr", **model | {"noise_dbm": -94})
+    assert plain.correction[0] > 0.2
+
+
+@pytest.mark.parametrize("method", ["sere", "sere_corrected"])
+def test_mr_under_hardening_is_exact_at_any_size_and_gets_no_warning(method):
+    net = sere.Network.random(2, 1, 6)
+    got = sere.estimate(net, method, precoder="mr", allocation="equal", bound="hardening")
+    assert not got.rough_tail
+
+
+@pytest.mark.parametrize("antennas", [1, 4])
+@pytest.mark.parametrize("bound", ["ergodic", "hardening"])
+def test_the_books_own_settings_get_no_warning(antennas, bound):
+    model = BOOK | {"precoder": "p_mmse", "allocation": "fractional", "bound": bound}
+    sere.estimate(book(antennas), **model)
+    assert not sere.estimate(book(antennas), "sere_corrected", **model).rough_tail
+
+
+def test_the_papers_model_warns_only_when_crowded():
+    assert sere.estimate(sere.Network.random(9, 4, 400)).rate.all()
+    with pytest.warns(sere.AccuracyWarning, match="sere_corrected"):
+        crowded = sere.estimate(sere.Network.random(9, 1.2, 54))
+    assert np.nanmean(crowded.correction) > 0.1
+
+
+@pytest.mark.parametrize(
+    "rate", [sere.estimate, lambda net, **model: sere.simulate(net, 1000, **model)]
+)
+def test_given_watts_are_used_and_a_passed_limit_is_named(rate):
+    model = BOOK | {"precoder": "p_mmse"}
+    with pytest.warns(sere.PowerLimitWarning, match=r"station_power_w.* over its 0.2 W") as caught:
+        got = rate(book(), allocation=np.full(40, 9.0), **model)
+    assert f"sends {got.station_power_w.max():.3g} W" in str(caught[0].message)
+    assert_allclose(got.user_power_w, 9)
+    rate(book(), allocation=got.user_power_w * 0.2 / got.station_power_w.max(), **model)
+    with pytest.warns(sere.PowerLimitWarning, match="power_w at 1 of 1 subnetworks.* 1 W over"):
+        rate(book(), allocation=np.full(40, 0.05), noise_dbm=-94)
+
+
+def test_there_is_no_bias_where_samples_are_independent():
+    assert sere.simulate(sere.Network.random(2, 3, 20), 3).bias.tolist() == [0] * 20
+
+
+@pytest.mark.parametrize("samples", [16, 50])
+def test_rate_less_bias_is_unbiased(samples):
+    net = book()
+    exact = sere.estimate(net, **MR).rate.mean()
+    with warnings.catch_warnings(action="ignore"):
+        found = [sere.simulate(net, samples, seed, **MR) for seed in range(60)]
+    raw, bias = (np.mean([getattr(one, name) for one in found]) for name in ("rate", "bias"))
+    assert raw / exact - 1 > 1 / samples
+    assert abs((raw - bias) / exact - 1) < 0.3 / samples
+
+
+@pytest.mark.slow
+def test_intervals_cover_an_exact_rate_or_come_with_a_warning():
+    runs = [coverage._run("M=2, β=3, K=12", 50, seed) for seed in range(200)]
+    assert np.mean(runs, axis=0)[-1] >= 0.9
+
+
+def test_a_bias_over_the_standard_error_is_warned_of_and_rtol_allows_for_it():
+    for samples in (1, 16):
+        with pytest.warns(sere.AccuracyWarning, match="bias outweighs"):
+            sere.simulate(book(), samples, **MR)
+    got = sere.simulate(book(), rtol=0.04, **MR)
+    assert got.bias.mean() <= got.mean_stderr
+    assert got.bias.mean() + got.mean_stderr <= 0.04 * got.rate.mean()
+
+
+def test_the_survey_draws_every_keyword():
+    assert {one.name for one in fields(Model)} == {*survey.KEYWORDS, *survey.NOISE_KEYWORDS}
+
+
+@pytest.mark.slow
+def test_a_short_survey_finds_no_large_error_in_silence():
+    for seed in range(30):
+        noise, judged = survey._judge(seed)
+        assert not [method for method, one in judged.items() if survey._silent(method, one, noise)]
