@@ -5,7 +5,7 @@ COMPILE := @$(BIN)/python -c "from pipeline._sweep.warm_up import warm_up_everyt
 # Installs skip byte-compiling, which is most of their time; imports then cache what they use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint test-slow test-wheel test-slurm test-sequences fuzz bench-files bench bench-sweeps bench-accuracy sionna paper
+.PHONY: run test lint test-slow test-wheel test-slurm test-sequences survey fuzz bench-files bench bench-sweeps bench-accuracy sionna paper
 
 run: $(VENV)/.installed  ## the quick experiment; pass overrides as ARGS="sweep.K=600"
 	$(BIN)/sere run $(ARGS)
@@ -32,6 +32,10 @@ test-slurm: $(VENV)/.dev  ## as root on Debian or Ubuntu: installs and starts a 
 
 test-sequences: $(VENV)/.dev
 	SERE_SEQUENCES=1000 $(BIN)/pytest -q --hypothesis-show-statistics tests/pipeline/test_store_sequences.py
+
+survey: $(VENV)/.installed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.survey
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.coverage
 
 fuzz: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.fuzz 100000

@@ -66,6 +66,7 @@ def compute(assignment: Assignment, task: Task) -> Outcome:
     }
     cells["status"] = wanted * np.int8(Status.DONE)
     cells["reason"] = np.full(wanted.shape, -1, np.int16)
+    cells["doubt"] = np.zeros(wanted.shape, np.int8)
     rows = _rows(assignment, task)
     time.sleep(max(seconds - (time.monotonic() - start), 0))
     return Outcome(cells, [], None, rows, seconds)
