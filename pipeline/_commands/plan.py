@@ -44,7 +44,8 @@ def _plan(study: Study) -> None:
         "store size": f"about {format_bytes(int(2e4 + 36 * cells + 8 * samples + per_user))}",
         "core-hours": f"roughly {left.seconds / 3600:,.{2 if left.seconds > 360 else 4}f}",
     }
-    print(*study.notes(), sep="\n", end="\n" * bool(study.notes()))
+    for line in (*study.notes(), *(f"Warning: {text}" for text in study.idle_keys)):
+        print(line)
     print("".join(f"{name:<16}{value}\n" for name, value in lines.items()))
     executor = executor_for(study)
     if hasattr(executor, "job_script"):

@@ -14,6 +14,7 @@ from pipeline._config.functions import BUILT_IN_PATHLOSS, PathLossMaker, load, u
 from pipeline._config.schema import FILE_KEYS, NOISE_KEYS, PATH_KEYS, Config, Sites
 from pipeline._config.settings import model_of
 from pipeline._errors import InputError, as_input_error
+from pipeline._study.idle_keys import idle_keys
 from pipeline._study.study import Study
 from sere import FileWarning, pathloss
 from sere._internal import (
@@ -55,7 +56,7 @@ def study_of(request: Request, kept: Deployment | None = None) -> Study:
     _check_sizes(study)
     _check_clusterings(study)
     _check_settings(study)
-    return study
+    return replace(study, idle_keys=tuple(idle_keys(study, request.explicit)))
 
 
 def with_functions(config: Config) -> Study:

@@ -46,6 +46,8 @@ class Study:
     has_own_pathloss: bool = False
     keeps_powers: bool = False
     """Whether its store has the variables of the general model."""
+    idle_keys: tuple[str, ...] = ()
+    """Warnings of keys that were set in vain."""
 
     @cached_property
     def plain(self) -> Values:

@@ -1,0 +1,75 @@
+"""Keys that the user has set, and that change no cell."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import fields
+from functools import cache
+from typing import Any
+
+from pipeline._config import yaml_files
+from pipeline._config.compose import CONF
+from pipeline._config.schema import DEFAULTS, MODEL_SECTIONS, MONTE_CARLO, OPTIMIZED, Sites
+from pipeline._study.study import Study
+from sere._internal import Model
+
+
+def idle_keys(study: Study, explicit: Collection[str]) -> Iterator[str]:
+    """A warning for each. A key at its default is passed over, as a saved config has them all."""
+    config, defaults = study.config, DEFAULTS | _packaged_defaults()
+    for key, why in _idle(study):
+        values = config.sweep.M if key == "M" else config.values_of(key)
+        name = f"sweep.{key}" if key == "M" or key in config.swept else key
+        if name in explicit and values != [defaults.get(key, values[0])]:
+            yield f"{name} {why}"
+
+
+@cache
+def _packaged_defaults() -> dict[str, Any]:
+    content = yaml_files.read(CONF / "config.yaml")[0]
+    sections = ("optimize", "solver")
+    return {f"{name}.{key}": value for name in sections for key, value in content[name].items()}
+
+
+def _idle(study: Study) -> Iterator[tuple[str, str]]:
+    config, models = study.config, [model for model in study.models if model]
+    for key, why in (*_of_the_model(study, models), *_of_the_sweep(study, models)):
+        if key == "power_w" and config.sweep.snr_db != [None]:
+            yield key, f"only sets the noise, through sweep.snr_db: {why}"
+        else:
+            yield key, f"changes no cell: {why}"
+    if config.sweep.snr_db != [None] and all(map(_scales_with_power, models)):
+        yield "power_w", "changes no rate: sweep.snr_db raises the noise with it; give noise_dbm"
+
+
+def _scales_with_power(model: Model) -> bool:
+    in_watts = model.pilots, model.alpha, model.regularizer, model.station_power_w
+    return all(value is None for value in in_watts)
+
+
+def _of_the_model(study: Study, models: list[Model]) -> Iterator[tuple[str, str]]:
+    for keyword in (one for one in fields(Model) if one.metadata["idle"]):
+        idle, name = keyword.metadata["idle"], keyword.name
+        reasons = [idle(model, method) for model in models for method in study.config.methods]
+        if all(reasons):
+            inner = fields(MODEL_SECTIONS[name])[1:] if name in MODEL_SECTIONS else None
+            keys = [name] if inner is None else [f"{name}.{one.name}" for one in inner]
+            yield from ((key, reasons[0]) for key in keys)
+
+
+def _of_the_sweep(study: Study, models: list[Model]) -> Iterator[tuple[str, str]]:
+    """The keys that are none of the model's."""
+    config = study.config
+    if OPTIMIZED not in config.sweep.precoder:
+        for key in ("optimize.over", "optimize.objective"):
+            yield key, f"it is for the precoder {OPTIMIZED}"
+    if config.methods == [MONTE_CARLO]:
+        yield "solver.iterations", "Monte Carlo does not iterate"
+    if config.sweep.M == [1]:
+        for key in ("clustering", "users"):
+            yield key, "there is only one subnetwork"
+    elif config.values_of("users") == ["all"] and not any(m.uses_subnetworks for m in models):
+        for key in ("clustering", "M") if not config.store.per_user else ():
+            yield key, "serving, the power limits and the regulariser do not go by subnetworks"
+    if isinstance(sites := config.network, Sites):
+        for key in type(sites).model_fields:
+            if (file := key.partition("_")[0]) in ("gains", "users") and not getattr(sites, file):
+                yield f"network.{key}", f"there is no network.{file}"
