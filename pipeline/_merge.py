@@ -16,6 +16,7 @@ from pipeline._store.changing.structure import conform
 from pipeline._store.format.folder import Folder
 from pipeline._store.reading.damage import find_damage
 from pipeline._store.reading.dataset import open_results
+from pipeline._store.reading.doubts import general_warnings
 from pipeline._store.reading.identity import Identity
 from pipeline._store.reading.reader import Results
 from pipeline._sweep.interrupts import interruptible
@@ -52,7 +53,10 @@ def merge(inputs: Iterable[_Location], output: _Location) -> "xr.Dataset":
         target = _checked_target(stores, existing, folder)
         if existing is not None and existing.has_records:
             Merger([Part(one, target) for one in (existing, *stores)], target.layout).check()
-        results = conform(folder, existing, target, config.content(), stores[0].deployment)
+        warnings = [text for one in stores for text in general_warnings(one.attrs)]
+        results = conform(
+            folder, existing, target, config.content(), stores[0].deployment, warnings
+        )
         saved.save(folder, config)
         parts = [Part(one, target) for one in (results, *stores)]
         copied = Merger(parts, results.layout).write(results, check_lock)

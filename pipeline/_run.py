@@ -12,7 +12,7 @@ from pipeline._errors import RESUME, FailedCellsWarning, InputError
 from pipeline._runs import saved
 from pipeline._runs.requests import Arguments, compose, prepare
 from pipeline._store.changing import lock
-from pipeline._store.changing.structure import conform, find_or_set_aside
+from pipeline._store.changing.structure import conform, find_or_set_aside, with_variables
 from pipeline._store.changing.writer import Writer
 from pipeline._store.format.folder import Folder
 from pipeline._store.format.metadata import LostAttributesError
@@ -21,7 +21,6 @@ from pipeline._store.reading.identity import Identity, join
 from pipeline._store.reading.reader import Results
 from pipeline._study.study import Study
 from pipeline._sweep.backlog import backlog, require_fit
-from pipeline._sweep.doubts import accuracy_doubts
 from pipeline._sweep.driver import Driver, Summary
 from pipeline._sweep.executor import Executor
 from pipeline._sweep.interrupts import interruptible, uninterrupted
@@ -29,6 +28,7 @@ from pipeline._sweep.interrupts import interruptible, uninterrupted
 if TYPE_CHECKING:
     import xarray as xr
 
+_WARNING = "Warning: "
 _log = logging.getLogger("pipeline")
 
 
@@ -95,8 +95,10 @@ def _close(executor: Executor) -> None:
 def sweep(study: Study, client: Any = None) -> Summary:
     start, folder = monotonic(), Folder(study.config.output)
     require_joinable(study)  # before anything is locked or started
-    for line in study.notes():
-        _log.info("%s", line)
+    notes = study.notes()
+    for line in (*notes, *(_WARNING + text for text in study.idle_keys)):
+        _log.log(logging.WARNING if line.startswith(_WARNING) else logging.INFO, "%s", line)
+    kept = [line.removeprefix(_WARNING) for line in notes if line.startswith(_WARNING)]
     with interruptible(), ExitStack() as stack:
         executor = executor_for(study, client)
         stack.callback(_close, executor)
@@ -108,7 +110,8 @@ def sweep(study: Study, client: Any = None) -> Summary:
         existing, request = find_or_set_aside(folder), study.config
         study, target = join(study, existing)
         study = replace(study, keeps_powers="users/power_w" in target.layout.variables)
-        results = conform(folder, existing, target, request.content(), study.deployment)
+        fitting = target.in_the_format_of(existing)
+        results = conform(folder, existing, fitting, request.content(), study.deployment, kept)
         saved.save(folder, request)
 
         total = backlog(study, results)
@@ -117,8 +120,7 @@ def sweep(study: Study, client: Any = None) -> Summary:
         )
         if not total.cells:
             return Summary()
-        for doubt in accuracy_doubts(study):
-            _log.warning("%s", doubt)
+        results = with_variables(results, target)
         summary = Driver(study, Writer(results, check_lock), executor, total).run()
     _log.info("Computed %s cells in %.1f s", f"{summary.cells:,}", monotonic() - start)
     return summary

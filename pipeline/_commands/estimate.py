@@ -105,7 +105,7 @@ def _per_user(net: sere.Network, result: Result, general: bool) -> pd.DataFrame:
     if net.users_m is not None:
         columns["x_m"], columns["y_m"] = net.users_m[result.users].T
     names: tuple[str, ...] = ("rate", "stderr", "signal_w", "intra_w", "inter_w")
-    names += ("user_power_w", "pilot") * general
+    names += ("user_power_w", "pilot", "bias") * general
     return pd.DataFrame(
         columns | {name: getattr(result, name) for name in names if hasattr(result, name)}
     )
@@ -114,11 +114,14 @@ def _per_user(net: sere.Network, result: Result, general: bool) -> pd.DataFrame:
 def _summary(values: Values, net: sere.Network, result: Result) -> str:
     low, median, high = np.quantile(result.rate, [0.05, 0.5, 0.95])
     spread = f" +/- {result.mean_stderr:.3f}" if isinstance(result, sere.Simulation) else ""
+    if isinstance(result, sere.Simulation) and result.bias.any():
+        spread += f" (with a bias of {result.bias.mean():+.3f})"
+    rough = " (may be over 3% off)" * getattr(result, "rough_tail", False)
     lines = [
         f"{net.K:,} users, {len(net.antennas):,} stations, {net.N:,} antennas, M={net.M}",
         f"{values[METHOD]}, {values['precoder']}",
         f"mean rate {result.rate.mean():.3f}{spread} bit/s/Hz",
-        f"5th percentile {low:.3f}, median {median:.3f}, 95th percentile {high:.3f}",
+        f"5th percentile {low:.3f}{rough}, median {median:.3f}, 95th percentile {high:.3f}",
         "",
         "subnetwork   users  antennas  mean rate",
     ]
@@ -153,7 +156,7 @@ def main(options: Namespace) -> int:
         raise RunError(str(error)) from None
     if not len(result.users):
         raise InputError("the central subnetwork has no users; set users=all")
-    messages = dict.fromkeys(str(one.message) for one in caught)
+    messages = dict.fromkeys([*study.idle_keys, *(str(one.message) for one in caught)])
     summary = (
         "".join(f"{line}\n" for line in study.notes())
         + _summary(values, net, result)

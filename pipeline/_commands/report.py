@@ -24,8 +24,10 @@ from pipeline._report.formats import (
     save_tables,
     title,
 )
+from pipeline._report.names import ROUGH
+from pipeline._report.percentiles import per_user, user_quantiles
 from pipeline._report.style import render
-from pipeline._report.tables import cells, keys_of, per_user, status_counts, user_quantiles
+from pipeline._report.tables import cells, keys_of, status_counts, warnings_of
 from pipeline._store.format.folder import Folder
 from pipeline._store.reading.dataset import NoSuchGroupError, open_results
 
@@ -33,13 +35,14 @@ _MOST_ROWS = 1000
 _PERCENTILES = {0.05: "p5", 0.5: "p50", 0.95: "p95"}
 _NOTES = {
     "error": "Error is (mean estimate − mean Monte Carlo) / mean Monte Carlo, over the "
-    "realizations where both are done.",
+    "realizations where both are done. Monte Carlo is free of its bias, where that is shown.",
     "speedup": "Times leave out compilation and clustering. A textbook Monte Carlo is several "
     "times slower than this one.",
     "rate": "Intervals are over network realizations.",
     DIFFERENCE: "A difference is over the realizations where both values are done. Where its "
     "interval leaves out 0, the order of the two is unlikely to be chance.",
-    "percentiles": "Users are pooled over realizations.",
+    "percentiles": f"Users are pooled over the realizations used. {ROUGH} marks an estimate of the "
+    "5th percentile that may be over 3% off; take Monte Carlo's there.",
 }
 
 _Plot = Callable[[xr.Dataset], Figure]
@@ -116,6 +119,7 @@ def main(options: Namespace) -> int:
             name=folder.root.rstrip("/").rpartition("/")[2],
             counts={state.name.lower(): count for state, count in status_counts(ds).items()},
             users=None if "users" in ds.dims else config["users"],
+            warnings=warnings_of(ds),
             figures=figures,
             tables=[
                 {

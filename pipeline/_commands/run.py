@@ -21,12 +21,15 @@ def main(options: Namespace) -> int:
         summary = sweep(study)
 
         from pipeline._report.formats import DIFFERENCE, plain, save_tables
+        from pipeline._report.tables import cells, warnings_of
 
         folder = Folder(study.config.output)
-        tables = save_tables(folder, open_results(folder.url))
+        tables = save_tables(folder, ds := cells(open_results(folder.url)))
         names = ["error", "speedup"] if len(tables["error"]) else ["rate"]
         for name in names + [name for name in tables if name.startswith(DIFFERENCE)]:
             print(plain(name, tables[name]))
+        for line in warnings_of(ds):
+            print(f"Warning: {line}\n")
         print(
             f"Store and tables are in {folder}. For figures: sere report {shlex.quote(str(folder))}"
         )

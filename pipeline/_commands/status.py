@@ -10,6 +10,7 @@ from pipeline._config.schema import MONTE_CARLO
 from pipeline._store.format.folder import Folder
 from pipeline._store.format.layout import Status
 from pipeline._store.reading.damage import find_damage
+from pipeline._store.reading.doubts import described
 from pipeline._store.reading.migration import blocks
 from pipeline._store.reading.reader import Results
 
@@ -22,12 +23,15 @@ def main(options: Namespace) -> int:
     layout, methods = results.layout, results.layout.axes[METHOD]
     counts = np.zeros((len(methods), len(Status)), np.int64)
     stops: Counter[tuple[int, int]] = Counter()
+    doubts: Counter[int] = Counter()
     examples, short, goal = {}, 0, results.config["sweep"]["fading_samples"]
     for region, block in blocks(results):
         status, place = block["status"], region[METHOD].start
         if methods[place] == MONTE_CARLO:
             short += ((status == Status.DONE) & (block["samples"] < goal)).sum()
         counts[place] += np.bincount(status.ravel(), minlength=len(Status))
+        found = np.unique(block["doubt"][status == Status.DONE], return_counts=True)
+        doubts.update(dict(zip(*(one.tolist() for one in found), strict=True)))
         stopped = np.flatnonzero(status >= Status.INFEASIBLE)
         kinds = block["reason"].flat[stopped].astype(int) * len(Status) + status.flat[stopped]
         for _, first, count in zip(*np.unique(kinds, True, return_counts=True), strict=True):
@@ -54,6 +58,8 @@ def main(options: Namespace) -> int:
     ]:
         why = reasons.get(code, "no reason is recorded")
         print(f"\n{count:,} {Status(state).name.lower()}: {why}\n  such as {examples[state, code]}")
+    for line in described(results.attrs, doubts):
+        print(f"\nWarning: {line}")
     damage = find_damage(results)
     for item in damage[:_MOST_LISTED]:
         print(f"\n{item}")

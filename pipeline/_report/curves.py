@@ -13,16 +13,15 @@ from matplotlib.lines import Line2D
 from pipeline._axes import METHOD, shown
 from pipeline._config.schema import METHODS, MONTE_CARLO
 from pipeline._errors import InputError
-from pipeline._report.names import axis_title, naming
+from pipeline._report.names import ROUGH, axis_title, naming
+from pipeline._report.percentiles import per_user, user_quantiles
 from pipeline._report.style import COLOURS, MOST_PANELS, finish, panels, spread, styled
 from pipeline._report.tables import (
     cells,
     error_table,
     keys_of,
-    per_user,
     rate_table,
     require_axis,
-    user_quantiles,
 )
 from sere._internal import ESTIMATORS
 
@@ -65,6 +64,30 @@ def line_style(method: str, joined: bool, coloured: bool) -> dict[str, Any]:
     return style
 
 
+def mark_left_out(axes: Axes, x: Any, y: Any, used: Any, total: int, colour: Any) -> None:
+    """Ring each mean that rests on fewer than all realizations, and say on how many."""
+    for *point, count in zip(x, y, used, strict=True):
+        said = (text for text in axes.texts if abs(text.xy[0] - point[0]) < 0.4)  # type: ignore[attr-defined]
+        if count < total and np.isfinite(point[1]):
+            axes.plot(*point, "o", color=colour, markerfacecolor="none", markersize=7, mew=0.6)
+            if (share := f"{count}/{total}") not in [text.get_text() for text in said]:
+                axes.annotate(share, tuple(point), (5, 4), textcoords="offset points", fontsize=6)
+
+
+def left_out_note(used: pd.Series, total: int) -> str:
+    """For a figure's title."""
+    note = f"; ringed: only n/{total} realizations" * bool(used.between(1, total - 1).any())
+    return note + "; no point where none is done" * bool((used == 0).any())
+
+
+def _pooled_note(rows: pd.DataFrame) -> str:
+    """For a legend, where these curves leave realizations out."""
+    if not rows.left_out.any():
+        return ""
+    fewest = rows.loc[rows.realizations.idxmin()]
+    return f" ({fewest.realizations}/{fewest.realizations + fewest.left_out} realizations)"
+
+
 def _draw(
     table: pd.DataFrame,
     x: str,
@@ -76,7 +99,12 @@ def _draw(
     extra: Callable[[Axes, pd.DataFrame, str], None] | None = None,
 ) -> Figure:
     """Against K, colour is β and line style the method; against SNR, both are the method."""
-    table = table[table.realizations > 0]
+    total = (
+        int(table[["realizations", "infeasible", "failed", "pending"]].sum(axis=1).max())
+        if len(table)
+        else 0
+    )
+    title, table = title + left_out_note(table.realizations, total), table[table.realizations > 0]
     if table.empty:
         raise NothingToDrawError("no finished cells to draw; errors also need Monte Carlo")
     Ms, betas = (spread(sorted(set(table[dim])), MOST_PANELS) for dim in ("M", "beta"))
@@ -91,6 +119,7 @@ def _draw(
                 if len(rows) == 1:  # a line of one point is invisible
                     style.setdefault("marker", ".")
                 axes.plot(rows[x], rows[y], **style)
+                mark_left_out(axes, rows[x], rows[y], rows.realizations, total, style["color"])
                 if extra and len(rows):
                     extra(axes, rows, style["color"])
     handles = [
@@ -183,16 +212,18 @@ def rate_cdf(users: xr.Dataset) -> Figure:
     table = user_quantiles(users, levels)
     if table.empty:
         raise NothingToDrawError("no finished cells to draw")
+    title += f"; {ROUGH}: may be over 3% off" * bool(table.rough.any())
     Ms = spread(sorted(set(table["M"])), MOST_PANELS)
     figure, all_axes = panels([f"M = {M}" for M in Ms], 1.9, 3.0)
     for axes, M in zip(all_axes, Ms, strict=True):
-        for _, row in table[table["M"] == M].iterrows():
+        for index, row in table[table["M"] == M].iterrows():
             style = line_style(row["method"], True, True)
             style["marker"] = ""
             axes.plot(
                 row[levels],
                 levels,
-                label=f"{naming(METHOD, row[METHOD])}: {row[0.05]:.2f}",
+                label=f"{naming(METHOD, row[METHOD])}: {ROUGH * bool(row.rough)}{row[0.05]:.2f}"
+                + _pooled_note(table.loc[[index]]),
                 **style,
             )
             axes.plot(row[0.05], 0.05, "o", color=style["color"])
@@ -217,14 +248,16 @@ def rate_cdf_by(users: xr.Dataset, axis: str = "precoder") -> Figure:
     for label, colour in zip(
         spread(list(table[axis].drop_duplicates()), len(COLOURS)), COLOURS, strict=False
     ):
-        for _, row in table[table[axis].map(shown) == shown(label)].iterrows():
+        for _, row in (rows := table[table[axis].map(shown) == shown(label)]).iterrows():
             if row[METHOD] == MONTE_CARLO:
                 axes.plot(
                     row[levels[10::20]], levels[10::20], "D", color=colour, markerfacecolor="none"
                 )
             else:
                 axes.plot(row[levels], levels, color=colour)
-        handles.append(Line2D([], [], color=colour, linewidth=3, label=naming(axis, label)))
+        text = naming(axis, label) + f" {ROUGH}" * bool(rows.rough.any()) + _pooled_note(rows)
+        handles.append(Line2D([], [], color=colour, linewidth=3, label=text))
+    title += f"; {ROUGH}: the line's low end may be over 3% off" * bool(table.rough.any())
     for method in table[METHOD].drop_duplicates():
         marked = {"marker": "D", "linestyle": "none", "markerfacecolor": "none"}
         style: dict[str, Any] = marked if method == MONTE_CARLO else {}

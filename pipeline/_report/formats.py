@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pipeline._axes import FIXED_DIMS, shown
+from pipeline._report.names import ROUGH
 from pipeline._report.tables import (
     cells,
     difference_table,
@@ -30,7 +31,7 @@ DIFFERENCE = "difference_"
 _FIRST_VALUES = ("rate", "estimate", "seconds", "p5", "mean")
 _MOST_PRINTED_ROWS = 120
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", ROUGH: r"$\approx$"}
 _LATEX |= {character: f"\\{character}" for character in "&%$#_{}"} | {"[": "{[}", "]": "{]}"}
 
 
@@ -67,6 +68,8 @@ def readable(name: str, table: pd.DataFrame) -> pd.DataFrame:
     elif name == "error":
         text["estimate"] = _shown(table.estimate, ".3f")
         text["MC"] = _shown(table.monte_carlo, ".3f")
+        if (table.monte_carlo_bias[table.realizations > 0] != 0).any():
+            text["its bias"] = _shown(table.monte_carlo_bias, "+.3f")
         text["error %"] = _shown(table.signed_error, "+.2f", 100)
         text["95% interval"] = _interval(table, "+.2f", 100)
         text["mean abs %"] = _shown(table.mean_abs_error, ".2f", 100)
@@ -77,8 +80,17 @@ def readable(name: str, table: pd.DataFrame) -> pd.DataFrame:
     elif name == "rate":
         text["rate"], text["95% interval"] = _shown(table.rate, ".3f"), _interval(table, ".3f")
     else:
-        text |= {column: _shown(table[column], ".3f") for column in table.columns[len(keys) :]}
-    for column in ("realizations", "infeasible", "failed", "pending", "non_finite"):
+        text |= {column: _shown(table[column], ".3f") for column in ("p5", "p50", "p95")}
+        text["p5"] = [ROUGH * bool(n) + p5 for p5, n in zip(text["p5"], table.rough, strict=True)]
+    for column in (
+        "realizations",
+        "infeasible",
+        "failed",
+        "pending",
+        "left_out",
+        "non_finite",
+        "warned",
+    ):
         if column in table and (column in ("realizations", "infeasible") or table[column].any()):
             text["used" if column == "realizations" else column] = list(map(str, table[column]))
     return pd.DataFrame(text, dtype=object)

@@ -9,10 +9,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from pipeline._axes import METHOD, shown
+from pipeline._axes import METHOD, REALIZATION, shown
 from pipeline._config.schema import METHODS, MONTE_CARLO
 from pipeline._errors import InputError
-from pipeline._report.curves import NothingToDrawError, line_style, narrow
+from pipeline._report.curves import (
+    NothingToDrawError,
+    left_out_note,
+    line_style,
+    mark_left_out,
+    narrow,
+)
 from pipeline._report.names import axis_title, naming
 from pipeline._report.style import COLOURS, MOST_PANELS, finish, panels, spread, styled
 from pipeline._report.tables import keys_of, mean_table, quantity_of, require_axis
@@ -50,7 +56,8 @@ def quantity_vs_axis(
         raise InputError("axis, color and panel must be different axes")
     axis, color, panel = (dim and require_axis(values, dim) for dim in (axis, color, panel))  # type: ignore[assignment]
     kept, title = narrow(values, but=[METHOD, *shown_dims])
-    table = mean_table(kept).query("realizations > 0")
+    table, total = mean_table(kept), kept.sizes[REALIZATION]
+    note, table = left_out_note(table.realizations, total), table.query("realizations > 0")
     if table.empty:
         raise NothingToDrawError("no finished cells to draw")
     styled_by = METHOD if METHOD in keys_of(values) and METHOD not in shown_dims else None
@@ -79,6 +86,8 @@ def quantity_vs_axis(
                 x += 0.6 * (place - (len(series) - 1) / 2) / len(series)
             half = (rows.ci_high - rows["mean"]).to_numpy()
             axes.errorbar(x, rows["mean"].to_numpy(), half, elinewidth=0.6, **style(method, colour))
+            ring = style(method, colour)["color"]
+            mark_left_out(axes, x, rows["mean"], rows.realizations, total, ring)
         _scale(axes, axis, labels, numeric)
     handles = [
         Line2D([], [], label=naming(METHOD, method), **style(method, "0.25"))
@@ -97,7 +106,7 @@ def quantity_vs_axis(
         axis_title(axis, ds[axis].attrs),
         ylabel,
         handles,
-        f"{title}; 95% intervals".lstrip("; "),
+        f"{title}; 95% intervals{note}".lstrip("; "),
     )
 
 

@@ -6,6 +6,9 @@ from pipeline._axes import METHOD, shown
 from pipeline._config.schema import MONTE_CARLO
 from sere._internal import ESTIMATORS
 
+ROUGH = "≈"
+"""Before a percentile of an estimate that may be over 3% off."""
+
 _VALUES = {
     METHOD: {name: one.label for name, one in ESTIMATORS.items()} | {MONTE_CARLO: "Monte Carlo"},
     "precoder": {

@@ -15,12 +15,12 @@ from pipeline._config.schema import MONTE_CARLO
 from pipeline._errors import InputError
 from pipeline._report.sums import MOST_LOADED_CELLS, loaded, summed
 from pipeline._store.format.layout import INNER_DIMS, Status
-from sere._internal import checks
+from pipeline._store.reading.doubts import UNJUDGED, described
+from sere._internal import Doubt, checks
 
 _OVER = REALIZATION
-_MOST_POOLED = 5_000_000
 _MOST_FOR_ALL_PAIRS = 6
-_COUNTS = ("realizations", "infeasible", "failed", "pending")
+_COUNTS = ("realizations", "infeasible", "failed", "pending", "warned")
 
 _Data = TypeVar("_Data", xr.Dataset, xr.DataArray)
 
@@ -31,7 +31,7 @@ def keys_of(data: xr.Dataset | xr.DataArray) -> list[str]:
     return [*(dim for dim in FIXED_DIMS if dim in dims), *sorted(dims - set(FIXED_DIMS))]
 
 
-def _on_all_axes(data: _Data, attrs: dict[Any, Any]) -> _Data:
+def on_all_axes(data: _Data, attrs: dict[Any, Any]) -> _Data:
     """With the dimensions that `sel` has dropped, and no other coordinates."""
     keys: list[str] = json.loads(attrs.get("layout", "{}")).get("keys", [])
     swept: list[str] = [axis_of(key).dim for key in keys]
@@ -50,7 +50,9 @@ def cells(ds: xr.Dataset) -> xr.Dataset:
             "expected a Dataset from pipeline.open_results, with rate, seconds and status, and "
             "with the coordinates of its axes"
         )
-    ds = _on_all_axes(ds[names], ds.attrs)
+    if "stderr" in ds and "bias" not in ds:  # beyond the paper's model, from before format 3
+        ds = ds.assign(bias=xr.full_like(ds["stderr"], np.nan))
+    ds = on_all_axes(ds[names + [one for one in ("bias", "doubt") if one in ds]], ds.attrs)
     return loaded(ds) if ds.rate.size <= MOST_LOADED_CELLS else ds
 
 
@@ -68,7 +70,7 @@ def quantity_of(ds: xr.Dataset, name: str) -> xr.Dataset:
         value = value.where(held, 0).sum(inner) / held.sum(inner).where(held.any(inner))
     has_status = "status" in ds and set(ds.status.dims) <= set(value.dims)
     used = ds.status == Status.DONE if has_status else value.notnull()
-    return _on_all_axes(xr.Dataset({"value": value, "used": used}), ds.attrs)
+    return on_all_axes(xr.Dataset({"value": value, "used": used}), ds.attrs)
 
 
 def require_axis(data: xr.Dataset, name: str) -> str:
@@ -113,31 +115,25 @@ def _totals(ds: xr.Dataset, samples: _Samples, whole: Collection[str] = ()) -> x
 
 
 def _squares(
-    ds: xr.Dataset,
-    samples: _Samples,
-    totals: xr.Dataset,
-    residual: Any,
-    whole: Collection[str] = (),
+    ds: xr.Dataset, samples: _Samples, totals: xr.Dataset, whole: Collection[str] = ()
 ) -> xr.DataArray:
-    """A second pass. `residual` takes a piece's samples, and the totals of its rows."""
+    """A second pass, for each `value`'s distance from its mean."""
 
     def terms(piece: xr.Dataset, known: xr.Dataset) -> dict[str, xr.DataArray]:
-        found = samples(piece)
-        return {"squares": (residual(found, known) ** 2).where(found["used"], 0)}
+        found, mean = samples(piece), known["value"] / known["realizations"]
+        return {"squares": ((found["value"] - mean) ** 2).where(found["used"], 0)}
 
     return summed(ds, terms, whole, totals)["squares"]
 
 
-def _from_mean(found: dict[str, xr.DataArray], totals: xr.Dataset) -> xr.DataArray:
-    return found["value"] - totals["value"] / totals["realizations"]
-
-
-def _states(status: xr.DataArray, other: Any = Status.DONE) -> dict[str, xr.DataArray]:
+def _states(piece: xr.Dataset, other: Any = Status.DONE) -> dict[str, xr.DataArray]:
+    status = piece.status
     used = (status == Status.DONE) & (other == Status.DONE)
     infeasible = (status == Status.INFEASIBLE) | (other == Status.INFEASIBLE)
     failed = ~infeasible & ((status == Status.FAILED) | (other == Status.FAILED))
     pending = ~(used | infeasible | failed)
-    return {"used": used, "infeasible": infeasible, "failed": failed, "pending": pending}
+    states = {"used": used, "infeasible": infeasible, "failed": failed, "pending": pending}
+    return states | {"warned": used & (piece.get("doubt", 0) > 0)}
 
 
 def _paired(ds: xr.Dataset) -> xr.Dataset:
@@ -146,7 +142,9 @@ def _paired(ds: xr.Dataset) -> xr.Dataset:
     is_reference = ds.method.values == MONTE_CARLO
     estimators = ds.isel(method=np.flatnonzero(~is_reference & is_reference.any()))
     reference = ds.isel(method=int(is_reference.argmax()), drop=True)
-    paired = estimators.assign({f"true_{name}": reference[name] for name in reference.data_vars})
+    paired = estimators.assign(
+        {f"true_{name}": reference[name] for name in ("rate", "seconds", "status")}
+    )
     # With nothing to compare, one realization gives the table's columns as well as all would.
     return paired if paired.sizes[METHOD] else paired.isel({_OVER: [0]})
 
@@ -154,7 +152,7 @@ def _paired(ds: xr.Dataset) -> xr.Dataset:
 def _means(ds: xr.Dataset, samples: _Samples, name: str) -> pd.DataFrame:
     totals = _totals(ds, samples)
     columns = {name: totals["value"] / totals["realizations"]}
-    columns["squares"] = _squares(ds, samples, totals, _from_mean)
+    columns["squares"] = _squares(ds, samples, totals)
     counts = {count: totals[count] for count in _COUNTS if count in totals}
     return _with_interval(_frame(columns | counts), name, name)
 
@@ -167,9 +165,12 @@ def mean_table(quantity: xr.Dataset) -> pd.DataFrame:
 
 @np.errstate(all="ignore")
 def rate_table(ds: xr.Dataset) -> pd.DataFrame:
-    """Each method's mean rate over its done realizations, with a 95% interval, in bit/s/Hz."""
-    ds = cells(ds).drop_vars("seconds")
-    return _means(ds, lambda piece: {"value": piece.rate, **_states(piece.status)}, "rate")
+    """Each method's mean rate over its done realizations, with a 95% interval, in bit/s/Hz.
+
+    `warned` counts those of them that came with a warning of accuracy.
+    """
+    ds = cells(ds).drop_vars(["seconds", "bias"], errors="ignore")
+    return _means(ds, lambda piece: {"value": piece.rate, **_states(piece)}, "rate")
 
 
 @np.errstate(all="ignore")
@@ -217,7 +218,7 @@ def difference_table(
             "mean": totals["mean"] / count,
             "baseline_mean": totals["baseline_mean"] / count,
             "difference": totals["value"] / count,
-            "squares": _squares(values, samples, totals, _from_mean, [dim]),
+            "squares": _squares(values, samples, totals, [dim]),
             "realizations": count,
         }
     )
@@ -236,36 +237,42 @@ def error_table(ds: xr.Dataset) -> pd.DataFrame:
     `ci_low` and `ci_high` its 95% interval, and `error` its size: the headline error.
     `mean_abs_error` averages the size of each realization's own relative error. The table is
     empty without both an estimator and Monte Carlo.
+
+    `monte_carlo` is free of its bias, and `monte_carlo_bias` is what was taken off, in bit/s/Hz.
+    Where that is not known for every realization of a row, it is NaN and nothing is taken off.
     """
 
     def samples(piece: xr.Dataset) -> dict[str, xr.DataArray]:
-        estimate, truth, states = (
-            piece.rate,
-            piece.true_rate,
-            _states(piece.status, piece.true_status),
-        )
+        states = _states(piece, piece.true_status)
         return states | {
-            "estimate": estimate,
-            "truth": truth,
-            "relative": (abs(estimate - truth) / truth).where(estimate != truth, 0),
-            "non_finite": states["used"] & ~np.isfinite(estimate),
+            "estimate": piece.rate,
+            "simulated": piece.true_rate,
+            "bias": piece["bias"] if "bias" in piece else xr.zeros_like(piece.true_rate),
+            "non_finite": states["used"] & ~np.isfinite(piece.rate),
         }
 
-    def residual(found: dict[str, xr.DataArray], totals: xr.Dataset) -> xr.DataArray:
-        return found["estimate"] - totals["estimate"] / totals["truth"] * found["truth"]
+    def errors(piece: xr.Dataset, totals: xr.Dataset) -> dict[str, xr.DataArray]:
+        found, estimate = samples(piece), piece.rate
+        truth = found["simulated"] - found["bias"].where(totals["bias"].notnull(), 0)
+        relative = (abs(estimate - truth) / truth).where(estimate != truth, 0)
+        terms = {"squares": (estimate - totals["ratio"] * truth) ** 2, "relative": relative}
+        return {name: values.where(found["used"], 0) for name, values in terms.items()}
 
     paired = _paired(ds).drop_vars(["seconds", "true_seconds"])
     totals = _totals(paired, samples, [METHOD])
-    ratio, count = totals["estimate"] / totals["truth"], totals["realizations"]
+    truth, count = totals["simulated"] - totals["bias"].fillna(0), totals["realizations"]
+    totals["ratio"] = ratio = totals["estimate"] / truth
+    spread = summed(paired, errors, [METHOD], totals)
     table = _frame(
         {
             "estimate": totals["estimate"] / count,
-            MONTE_CARLO: totals["truth"] / count,
+            MONTE_CARLO: truth / count,
             "error": abs(ratio - 1),
             "signed_error": ratio - 1,
-            "squares": _squares(paired, samples, totals, residual, [METHOD]),
-            "mean_abs_error": totals["relative"] / count,
-            **{name: totals[name] for name in (*_COUNTS, "non_finite")},
+            "squares": spread["squares"],
+            "mean_abs_error": spread["relative"] / count,
+            **{name: totals[name] for name in (*_COUNTS[:-1], "non_finite", "warned")},
+            "monte_carlo_bias": totals["bias"] / count,
         }
     )
     return _with_interval(table, "signed_error", "signed_error", table[MONTE_CARLO])
@@ -279,7 +286,7 @@ def speedup_table(ds: xr.Dataset) -> pd.DataFrame:
     """
 
     def samples(piece: xr.Dataset) -> dict[str, xr.DataArray]:
-        used = _states(piece.status, piece.true_status)["used"]
+        used = _states(piece, piece.true_status)["used"]
         return {"used": used, "own": piece.seconds, "simulated": piece.true_seconds}
 
     totals = _totals(_paired(ds).drop_vars(["rate", "true_rate"]), samples, [METHOD])
@@ -296,22 +303,13 @@ def status_counts(ds: xr.Dataset) -> dict[Status, int]:
     return {state: int(totals[state.name].sum()) for state in Status}
 
 
-def per_user(users: xr.Dataset) -> xr.Dataset:
-    if not isinstance(users, xr.Dataset) or "rate" not in users or "user" not in users.dims:
-        raise InputError('expected per-user rates, from open_results(path, group="users")')
-    return _on_all_axes(users[["rate"]], users.attrs)
+def warnings_of(ds: xr.Dataset) -> list[str]:
+    """All that the store keeps, in words."""
 
+    def terms(piece: xr.Dataset, _: xr.Dataset) -> dict[str, xr.DataArray]:
+        done, doubt = piece.status == Status.DONE, piece.get("doubt", UNJUDGED)
+        return {str(code): done & (doubt == code) for code in codes}
 
-def user_quantiles(users: xr.Dataset, levels: Any) -> pd.DataFrame:
-    """Quantiles (the columns) of the per-user rate, pooled over realizations.
-
-    A large dataset is represented by its first realizations, up to five million values a row.
-    """
-    rate = per_user(users)["rate"]
-    rate = rate.isel({_OVER: slice(max(1, _MOST_POOLED // rate.sizes["user"]))})
-    keys, rows = keys_of(rate), []
-    for index in np.ndindex(*(rate.sizes[key] for key in keys)):
-        one = loaded(rate.isel(dict(zip(keys, index, strict=True))).to_dataset())["rate"]
-        if len(values := one.values[np.isfinite(one.values)]):
-            rows.append([*(one[key].item() for key in keys), *np.quantile(values, levels)])
-    return pd.DataFrame(rows, columns=[*keys, *levels])
+    codes, held = [UNJUDGED, *map(int, Doubt)], cells(ds)
+    totals = summed(held[[name for name in ("status", "doubt") if name in held]], terms)
+    return described(ds.attrs, {code: int(totals[str(code)].sum()) for code in codes})

@@ -14,6 +14,7 @@ from pipeline._config.validation import validate
 from pipeline._errors import InputError
 from pipeline._store.format.coordinates import coordinate_values
 from pipeline._store.format.folder import Folder
+from pipeline._store.format.former import with_former_behaviour
 from pipeline._store.format.layout import VARIABLES, Layout
 from pipeline._store.reading import migration
 from pipeline._store.reading.reader import Results
@@ -80,7 +81,9 @@ def _maker(given: Any, layout: Layout) -> Any:
 def stored_study(attrs: dict[Any, Any], deployment: Deployment | None) -> Study:
     """On all of the store's axes, and with no function of the user's."""
     layout = Layout(**json.loads(attrs["layout"]))
-    config = validate(json.loads(attrs["config"])).on_axes(layout.keys, layout.axes)
+    config = validate(with_former_behaviour(json.loads(attrs["config"]), attrs)).on_axes(
+        layout.keys, layout.axes
+    )
     target = BUILT_IN_PATHLOSS.get(str(config.pathloss.get("_target_")))
     return Study(config, PathLossMaker(target) if target else None, deployment)
 

@@ -2,6 +2,7 @@
 
 import json
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +37,17 @@ def from_argument(argument: str) -> Layer:
     content = yaml_files.read(path)[0]
     beside = any((path.parent / name).exists() for name in ("results.zarr", ".lock"))
     saved = path.name in SAVED_NAMES and beside and _MARK.encode() in path.read_bytes()[:30]
-    return from_content(content, path, str(path.parent) if saved else None)
+    return _of_run(content, path, str(path.parent)) if saved else from_content(content, path)
+
+
+def _of_run(content: dict[str, Any], source: object, home: str) -> Layer:
+    from pipeline._store.format.folder import Folder
+    from pipeline._store.format.former import with_former_behaviour
+    from pipeline._store.format.metadata import read_attributes
+
+    with suppress(InputError):  # the run itself will say what is wrong with its store
+        content = with_former_behaviour(content, read_attributes(Folder(home))[0])
+    return from_content(content, source, home)
 
 
 def _from_run(location: str) -> Layer:
@@ -54,6 +65,6 @@ def _from_run(location: str) -> Layer:
                     content = yaml_files.read(Path(folder.path(name)) if folder.is_local else path)[
                         0
                     ]
-                return from_content(content, folder, str(folder))
+                return _of_run(content, folder, str(folder))
         content = escaped(json.loads(read_attributes(folder)[0]["config"]))
-    return from_content(content, folder, str(folder))
+    return _of_run(content, folder, str(folder))

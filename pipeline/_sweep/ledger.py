@@ -3,6 +3,7 @@
 Every step works on a whole block, so that its cost does not go by cells.
 """
 
+import logging
 from collections import Counter
 from collections.abc import Collection, Iterator
 from typing import Any
@@ -20,6 +21,9 @@ from pipeline._study.study import Study
 from pipeline._sweep.blocks import SENT_ARRAYS, USER_ARRAYS, Block, Earlier, Grid, Outcome
 from pipeline._sweep.gaps import Gaps
 from pipeline._types import Array
+from sere._internal import Doubt
+
+_log = logging.getLogger("pipeline")
 
 
 def _of_method(records: Columns, place: int) -> Columns:
@@ -32,6 +36,7 @@ class Ledger:
         self._grid, self._gaps = Grid(study), Gaps(study, writer.results)
         self._goal, self._per_user = study.config.sweep.fading_samples, study.config.store.per_user
         self._failed_pieces: dict[tuple[range, ...], Array] = {}
+        self._doubts: set[int] = set()
         self.finished = 0
         self.failures: Counter[str] = Counter()
 
@@ -71,6 +76,7 @@ class Ledger:
                 np.copyto(records[name], got[name], where=direct)
             np.copyto(records["samples"], self._goal, where=direct & grid.simulated_whole)
             self._finish(records, direct)
+            self._warn(records["doubt"][direct])
         if (block.cells() & grid.sampled).any():
             self._record_samples(block, outcome, places, records)
         if (got["status"] > Status.DONE).any():
@@ -78,6 +84,12 @@ class Ledger:
         for path, held in committed.items():
             self._record_rows(path, outcome, places, records, held)
         self._writer.records.write(places, records)
+
+    def _warn(self, doubts: Array) -> None:
+        """Of each kind once, as soon as it shows."""
+        for doubt in set(np.unique(doubts[doubts > 0]).tolist()) - self._doubts:
+            _log.warning("Warning: in some cells, %s", Doubt(doubt).text)
+            self._doubts.add(doubt)
 
     def _finish(self, records: Columns, cells: Array) -> None:
         np.copyto(records["status"], Status.DONE, where=cells, casting="unsafe")
@@ -108,7 +120,9 @@ class Ledger:
         samples = rows[..., :goal][complete]
         records["rate"][complete], records["samples"][complete] = samples.mean(axis=-1), goal
         records[SAMPLES][complete] = fingerprint(SAMPLES, samples)
-        if "stderr" in self._results.layout.variables and goal > 1:
+        for name in records.keys() & {"bias", "doubt"}:  # independent samples have neither
+            records[name][complete] = 0
+        if "stderr" in records and goal > 1:
             records["stderr"][complete] = samples.std(axis=-1, ddof=1) / np.sqrt(goal)
         self._finish(records, complete)
 

@@ -111,7 +111,9 @@ def _resume(trial: Trial, net: sere.Network, samples: int, rows: dict[str, Array
 
 def _estimate(study: Study, method: str, setting: Setting, trial: Trial) -> Rated | Stopped:
     try:
-        got, seconds = trial.estimate(method, study.setting_values[setting]["solver.iterations"])
+        got, seconds, doubt = trial.estimate(
+            method, study.setting_values[setting]["solver.iterations"]
+        )
         rows = _cell_rows(study, trial, got)
     except Exception as error:
         return Stopped(method, setting, *_why(error))
@@ -119,7 +121,7 @@ def _estimate(study: Study, method: str, setting: Setting, trial: Trial) -> Rate
         mean = got.rate.mean()
     if not (np.isfinite(mean) or ESTIMATORS[method].may_break_down):
         return Stopped(method, setting, Status.FAILED, _NOT_FINITE)
-    return Rated(method, setting, seconds, {"rate": mean}, rows)
+    return Rated(method, setting, seconds, {"rate": mean, "doubt": doubt}, rows)
 
 
 def _simulation(
@@ -127,12 +129,13 @@ def _simulation(
 ) -> Rated | Stopped:
     if isinstance(found, Exception):
         return Stopped(MONTE_CARLO, setting, *_why(found))
-    (got, seconds), at_once = found, study.runs_whole(setting)
+    (got, seconds, doubt), at_once = found, study.runs_whole(setting)
     if not np.isfinite(got.rate if at_once else got.sample_rate).all():
         return Stopped(MONTE_CARLO, setting, Status.FAILED, _NOT_FINITE)
     rows = _cell_rows(study, trial, got)
     if at_once:
         values = {"rate": got.rate.mean(), "stderr": got.mean_stderr}
+        values |= {"bias": got.bias.mean(), "doubt": doubt}
         return Rated(MONTE_CARLO, setting, seconds, values, rows)
     return Rated(MONTE_CARLO, setting, seconds, {}, rows, (samples, got.sample_rate))
 
@@ -144,8 +147,10 @@ def _cell_rows(
         return {}
     rows = {"subnetworks/alpha": got.alpha, "subnetworks/power_w": trial.power_w}
     rows |= {path: getattr(got, path.removeprefix("users/")) for path in USER_ARRAYS}
+    rows["users/rough_tail"] = np.full(len(got.rate), getattr(got, "rough_tail", False))
     if isinstance(got, sere.Simulation):
         rows["users/stderr"] = got.stderr
+        rows |= {"users/bias": got.bias} if study.keeps_powers else {}
     if study.keeps_powers:
         rows |= dict(zip(SENT_ARRAYS, (got.user_power_w, got.station_power_w), strict=True))
         rows |= {"users/pilot": got.pilot, "links/served": got.serving}

@@ -14,6 +14,7 @@ PYTHON = re.compile(r"```python\n(.*?)```", re.DOTALL)
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if PYTHON.search(page.read_text())], ids=lambda page: page.name
 )
+@pytest.mark.filterwarnings("error::sere.AccuracyWarning")
 def test_the_examples_run(page):
     shutil.copytree(ROOT / "examples", "examples")
     exec(compile("\n".join(PYTHON.findall(page.read_text())), str(page), "exec"), {})

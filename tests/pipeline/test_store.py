@@ -214,7 +214,7 @@ def test_missing_foreign_and_newer_stores_are_refused(cli):
     xr.Dataset({"a": ("x", [1])}).to_zarr("foreign/results.zarr", consolidated=False)
     run("output=newer")
     root = Path("newer/results.zarr/zarr.json")
-    root.write_text(root.read_text().replace('"format_version": 2', '"format_version": 3'))
+    root.write_text(root.read_text().replace('"format_version": 3', '"format_version": 4'))
     before = contents(".")
     for name, message in {
         "nowhere": "holds no",
@@ -231,7 +231,7 @@ def test_missing_foreign_and_newer_stores_are_refused(cli):
     assert contents(".") == before
 
 
-@pytest.mark.parametrize("sample", ["format1", "format2"])
+@pytest.mark.parametrize("sample", ["format1", "format2", "format3"])
 def test_a_released_format_opens_whole_and_extends(sample, cli):
     """Each sample was written by the first release of its format. Never regenerate one."""
     shutil.copytree(ROOT / "tests/data" / sample, "out")

@@ -91,7 +91,7 @@ class Builder:
                 f"compute {path} again"
             )
         if not source:
-            extra: Any = {"status": FLAGS, "reason": {"reasons": []}}.get(path, {})
+            extra: Any = {**FLAGS, "reason": {"reasons": []}}.get(path, {})
             self._create(
                 name,
                 shape=layout.shape(dims),

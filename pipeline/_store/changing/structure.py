@@ -3,6 +3,7 @@
 import json
 import logging
 import platform
+from collections.abc import Iterable
 from contextlib import nullcontext
 from functools import cache
 from importlib import metadata
@@ -16,6 +17,7 @@ from pipeline._store.changing.repair import repair
 from pipeline._store.format.folder import STORE, Folder
 from pipeline._store.format.layout import FORMAT_VERSION
 from pipeline._store.format.metadata import LostAttributesError, write_attributes
+from pipeline._store.reading.doubts import general_warnings
 from pipeline._store.reading.identity import Identity
 from pipeline._store.reading.reader import Results
 from pipeline._study.study import STREAM_VERSION
@@ -32,7 +34,7 @@ _LIBRARIES = (
     "zarr",
     "hydra-core",
 )
-_MOST_LOGGED = 10
+_MOST_LOGGED, _MOST_WARNINGS = 10, 100
 _log = logging.getLogger("pipeline")
 
 
@@ -82,14 +84,20 @@ def conform(
     target: Identity,
     config: dict[str, Any],
     deployment: Deployment | None,
+    warnings: Iterable[str],
 ) -> Results:
-    """Make the store hold `target`, which includes what it holds. The caller holds the lock."""
+    """Make the store hold `target`, which includes what it holds. The caller holds the lock.
+
+    `warnings` concern all of a request's cells, and join those that the store has.
+    """
+    earlier = general_warnings(existing.attrs) if existing else []
     attrs = {
         "source": "sere",
         "stream_version": STREAM_VERSION,
         "config": json.dumps(config),
         "inputs": json.dumps(list(input_arrays(deployment))),
         "versions": _versions(),
+        "warnings": json.dumps(list(dict.fromkeys([*earlier, *warnings]))[:_MOST_WARNINGS]),
     }
     if existing is None:
         write_attributes(folder, {}, attrs | _described(target))
@@ -108,3 +116,12 @@ def conform(
     results = Results(folder, writable=True)
     own_variables.grow(results)
     return results
+
+
+def with_variables(results: Results, target: Identity) -> Results:
+    """Add those of `target`, which otherwise has the store's layout. The caller holds the lock."""
+    if results.layout.variables == target.layout.variables:
+        return results
+    Builder(results.folder, target.layout).variables()
+    write_attributes(results.folder, results.attrs, _described(target))
+    return Results(results.folder, writable=True)

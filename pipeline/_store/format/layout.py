@@ -1,4 +1,4 @@
-"""Format 2: every variable's name, dimensions, type and meaning, and how arrays are chunked."""
+"""Format 3: every variable's name, dimensions, type and meaning, and how arrays are chunked."""
 
 import itertools
 import json
@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pipeline._axes import METHOD, REALIZATION, Axis, Level, cell_axes, in_working_order
+from sere._internal import Doubt
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 INPUTS = "inputs"
 SAMPLES = "sample_rate"
 
@@ -44,6 +45,8 @@ class Variable(NamedTuple):
     monte_carlo_only: bool = False
     general_only: bool = False
     """Whether a store has it only once a run goes beyond the paper's model."""
+    since_format: int = 1
+    """An older store gains it with the next cell that a run computes."""
 
     @property
     def is_shared(self) -> bool:
@@ -71,6 +74,12 @@ VARIABLES = {
     "users/inter_w": Variable(CELL, _USER, "float64", "W", "inter-subnetwork interference"),
     "users/stderr": Variable(
         SETTING, _USER, "float64", _RATE, "Monte Carlo standard error", monte_carlo_only=True
+    ),
+    "users/bias": Variable(
+        SETTING, _USER, "float64", _RATE, "Monte Carlo bias", math.nan, True, True, since_format=3
+    ),
+    "users/rough_tail": Variable(
+        CELL, _USER, "int8", "1", "whether low percentiles may be over 3% off", -1, since_format=3
     ),
     "users/pilot": Variable(SETTING, _USER, "int32", "1", "user's pilot", -1, general_only=True),
     "users/power_w": Variable(
@@ -119,6 +128,10 @@ VARIABLES = {
         True,
         True,
     ),
+    "bias": Variable(
+        SETTING, (), "float64", _RATE, "bias of the Monte Carlo rate", math.nan, True, True, 3
+    ),
+    "doubt": Variable(CELL, (), "int8", "1", "why the rate may be wrong", -1, since_format=3),
     "rate": Variable(CELL, (), "float64", _RATE, "mean rate of the chosen users"),
     "reason": Variable(
         CELL, (), "int16", "1", "why infeasible or failed: index into `reasons`", -1
@@ -127,8 +140,11 @@ VARIABLES = {
 }
 ALL_SCALARS = [path for path, spec in VARIABLES.items() if not spec.inner]
 FLAGS = {
-    "flag_values": [status.value for status in Status],
-    "flag_meanings": " ".join(status.name.lower() for status in Status),
+    path: {
+        "flag_values": [member.value for member in kind],
+        "flag_meanings": " ".join(member.name.lower() for member in kind),
+    }
+    for path, kind in (("status", Status), ("doubt", Doubt))
 }
 
 

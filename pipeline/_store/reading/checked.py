@@ -44,8 +44,13 @@ def to_cells(results: Results, path: str, rows: Array) -> Array:
 def check(results: Results, path: str, region: Region, values: Array, records: Array) -> Checked:
     """`values` are whole rows of the variable, and `records` those of their cells."""
     status = records["status"]
+    if not status.size:  # Monte Carlo's variables, in a store without that method
+        nothing = np.zeros(values.shape[: len(results.layout.outer(path))], bool)
+        return Checked(np.full_like(values, VARIABLES[path].fill), nothing, nothing, nothing)
     if not VARIABLES[path].inner:
-        hidden = (status == Status.PENDING) & (path in ("rate", "stderr"))  # see `Writer._reopened`
+        hidden = (status == Status.PENDING) & (
+            path in ("rate", "stderr", "bias")
+        )  # see `Writer._reopen`
         true = over_cells(
             results, path, np.where(hidden, results.records.empty[path], records[path])
         )

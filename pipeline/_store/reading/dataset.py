@@ -104,7 +104,9 @@ def _open_copy(location: str, group: str) -> "xr.Dataset":
     ds = ds.assign_coords(
         {dim: ds[dim].astype(object) for dim in ds.coords if ds[dim].dtype.kind in "TU"}
     )
-    for name in {"status", "reason", "samples"} & set(ds.data_vars):  # an outer join leaves NaN
+    for name in {"status", "reason", "samples", "doubt"} & set(
+        ds.data_vars
+    ):  # an outer join leaves NaN
         ds[name] = ds[name].fillna(VARIABLES[name].fill).astype(VARIABLES[name].dtype)
     if METHOD in ds.coords:
         ds = ds.assign_coords({ESTIMATOR: ds[METHOD].variable.to_base_variable()})

@@ -18,6 +18,7 @@ from pipeline._config.schema import (
 )
 from pipeline._config.validation import validate
 from pipeline._errors import InputError
+from pipeline._store.format.former import former_behaviour
 from pipeline._store.format.layout import VARIABLES, Layout, group_of
 from pipeline._store.reading.reader import Results
 from pipeline._study.study import STREAM_VERSION, Study
@@ -48,6 +49,7 @@ class Identity(NamedTuple):
         physics = json.loads(results.attrs["physics"])
         if isinstance(physics.get(_PATHLOSS), str):  # format 1 had the one digest
             physics[_PATHLOSS] = {_spelled(physics): physics[_PATHLOSS]}
+        physics |= former_behaviour(results.attrs)
         return cls(results.layout, physics, _defaults(validate(results.config)))
 
     @classmethod
@@ -63,6 +65,14 @@ class Identity(NamedTuple):
         """With blocks of records that suit its grid."""
         layout = replace(self.layout, block={})
         return self._replace(layout=replace(layout, block=layout.chunks("status")))
+
+    def in_the_format_of(self, existing: Results | None) -> "Identity":
+        """Without the variables that are newer than a store, which only new cells would fill."""
+        if existing is None:
+            return self
+        held, variables = existing.layout.variables, self.layout.variables
+        kept = [path for path in variables if path in held or VARIABLES[path].since_format == 1]
+        return self._replace(layout=replace(self.layout, variables=kept))
 
     def with_axes(self, keys: list[str], defaults: dict[str, Any]) -> "Identity":
         """The same cells, as the one slice of further axes."""

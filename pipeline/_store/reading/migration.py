@@ -37,9 +37,8 @@ def _method(results: Results, region: Region) -> str:
 def _may_be_blank(path: str, method: str) -> bool:
     fragile = method in ESTIMATORS and ESTIMATORS[method].may_break_down
     computed = VARIABLES[path].level == Level.CELL and path != "seconds"
-    return (
-        path in ("reason", "users/stderr") or VARIABLES[path].general_only or (fragile and computed)
-    )
+    is_late = VARIABLES[path].general_only or VARIABLES[path].since_format > 1
+    return path in ("reason", "users/stderr") or is_late or (fragile and computed)
 
 
 def _applies(path: str, method: str) -> bool:
