@@ -70,8 +70,10 @@ def _best_reading(source: Source) -> tuple[str, list[Row]]:
 def _is_heading(rows: list[Row], missing: str | None) -> bool:
     """Words, a title with a number in it, or the stations' numbers."""
     cells = rows[0][1]
-    if sum(bool(cell) and (is_blank(cell) or is_missing(cell, missing)) for cell in cells) > 1:
-        return False  # a user whom few stations hear
+    unheard = [cell for cell in cells if cell and (is_blank(cell) or is_missing(cell, missing))]
+    is_units = missing is None and not _numeric(cells) and not "".join(unheard).strip("-")
+    if len(unheard) > 1 and not is_units:  # a user whom few stations hear
+        return False
     named = not _numeric(cells[:1])
     if not _numeric(cells) or (named and _numeric(cells) < _numeric(rows[-1][1]) / 2):
         return True

@@ -69,9 +69,8 @@ def read_deployment(
     }
     selection.require_all_applied()
     if named and not named.is_used:
-        raise ValueError(
-            f"position_columns: no table has both {' and '.join(map(repr, named.names))}"
-        )
+        names = " and ".join(map(repr, named.names))
+        raise ValueError(f"{stations or gains}: position_columns: no table has both {names}")
     said, matrix = {role: list(table.notes) for role, table in tables.items()}, None
     station_table, user_table = tables.get("stations"), tables.get("users")
     if gains is not None:

@@ -203,3 +203,35 @@ def test_a_users_text_stays_text_in_every_table(cli):
     assert ",'=1+1," in Path("out/tables/rate.csv").read_text()
     assert r"\textless{}b\textgreater{}\$x" in Path("out/tables/rate.tex").read_text()
     assert "<b>" not in Path("out/report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "keys", "rate"),
+    [
+        ("nan_no_path.npy", ["--gains-missing", "nan"], ["network.gains_missing=nan"], 6.926),
+        ("not_heard_100.csv", ["--gains-missing", "100"], ["network.gains_missing=100"], 12.914),
+        ("rssi_room.txt", ["--gains-columns", "1-4"], ["network.gains_columns=[1,2,3,4]"], 14.958),
+        ("height_floor.csv", ["--gains-columns", "AP*"], ["network.gains_columns=AP*"], 15.124),
+    ],
+)
+def test_the_keys_for_dirty_gains_are_flags_and_config_keys(cli, name, flags, keys, rate):
+    file = ROOT / "tests/data/cases/misread" / name
+    said = cli("estimate", "--gains", file, "--gains-unit", "db", "--antennas", 4, *flags)
+    assert f"mean rate {rate:.3f}" in said.out
+    sites = [
+        "network=sites",
+        f"network.gains={file}",
+        "network.gains_unit=db",
+        "network.antennas=4",
+    ]
+    ds = pipeline.run([*sites, *keys, "users=all", "methods=sere", "cluster=serial", "output=out"])
+    assert round(float(ds.rate.mean()), 3) == rate
+    assert "out: 0 of" in cli("run", "out").err
+
+
+def test_position_columns_is_a_flag(cli):
+    flags = ["--stations", ROOT / "tests/data/cases/misread/grid_suffix.csv", "--crs", "EPSG:2039"]
+    assert (
+        "3 stations"
+        in cli("estimate", *flags, "--position-columns", "X_ITM,Y_ITM", "-K", 4, "-M", 1).out
+    )

@@ -259,3 +259,30 @@ def test_other_grids_are_not_swapped_in_silence():
     grid = np.array([[5551000, 477000], [5551500, 477000], [5551000, 477900]])
     _, net = following_the_advice(of_sites, save(grid, "X", "Y"), crs=25832)
     assert_allclose(np.ptp(net.stations_m, axis=0), [900, 500], rtol=0.02)
+
+
+def test_a_fingerprint_survey_is_read_in_two_steps_of_advice():
+    random = np.random.default_rng(2)
+    heard = (random.random((40, 60)) < 0.1) & (np.arange(60) % 3 == 0)
+    heard[:, 0] = True
+    rssi = np.where(heard, random.integers(-104, -30, heard.shape), 100)
+    others = {
+        "LONGITUDE": random.uniform(-7700, -7300, 40),
+        "LATITUDE": random.uniform(4864700, 4865000, 40),
+        "FLOOR": random.integers(0, 4, 40),
+        "SPACEID": random.integers(1, 250, 40),
+        "TIMESTAMP": 1371713733 + random.integers(0, 9, 40),
+    }
+    file = save(
+        np.column_stack([rssi, *others.values()]), *(f"WAP{i:03}" for i in range(60)), *others
+    )
+    with pytest.raises(ValueError, match="set gains_missing to 100"):
+        of_gains(file)
+    _, net = following_the_advice(of_gains, file, gains_missing=100)
+    assert_array_equal(net.gains() > 0, heard)
+
+
+def test_a_row_of_dashes_under_the_header_is_no_user_but_one_of_blanks_is():
+    assert of_gains(save([["-"] * 5, *GAINS], *STATIONS)).K == 9
+    _, net = following_the_advice(of_gains, save([["N/A"] * 5, *GAINS], *STATIONS))
+    assert net.K == 10
