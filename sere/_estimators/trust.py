@@ -40,7 +40,7 @@ def judge(link: Downlink, got: Reception) -> Verdict:
 def _of_the_limit(link: Downlink, got: Reception) -> Verdict:
     heard = got.signal_w, got.intra_w, got.inter_w
     if isinstance(got.spread, Diversity):
-        score = plain_error.general_score(link, heard, got.spread)
+        score = max(plain_error.general_score(link, heard, got.spread), _is_weak_zf(link, got))
     else:
         assert got.spread is not None
         score = plain_error.clustered_score(link, heard, got.spread)
@@ -48,6 +48,11 @@ def _of_the_limit(link: Downlink, got: Reception) -> Verdict:
         return Verdict(Doubt.FAR_FROM_THE_LIMIT, True)
     holds = link.model.is_the_papers and score <= _HIGHEST_TAIL_SCORE and not _size_doubt(link)
     return Verdict(Doubt.NONE, not holds)
+
+
+def _is_weak_zf(link: Downlink, got: Reception) -> bool:
+    """Its directions' norms have a heavy tail, and a low rate feels all of that."""
+    return link.model.precoder == "zf" and bool(got.rate.mean() < _LOWEST_ZF_RATE)
 
 
 def _moves_the_tail(plain: Vector, corrected: Vector) -> bool:
@@ -70,11 +75,7 @@ def _of_the_correction(link: Downlink, got: Reception, correction: float) -> Dou
         is_near &= fewest > _ENOUGH_CARRYING and doubt != Doubt.FEW_SERVING_ANTENNAS
     if doubt and not (is_near and plain_error.antennas_per_user(link).min() > _HARMLESS_BETA):
         return doubt
-    if (
-        model.precoder == "zf"
-        and correction > _HARMLESS_CORRECTION
-        and got.rate.mean() < _LOWEST_ZF_RATE
-    ):
+    if correction > _HARMLESS_CORRECTION and _is_weak_zf(link, got):
         return Doubt.WEAK_ZERO_FORCING
     if fewest < _TOO_FEW_CARRYING and (model.precoder != "mr" or balances):
         return Doubt.ONE_ANTENNA_DOMINATES
