@@ -67,8 +67,9 @@ def line_style(method: str, joined: bool, coloured: bool) -> dict[str, Any]:
 def mark_left_out(axes: Axes, x: Any, y: Any, used: Any, total: int, colour: Any) -> None:
     """Ring each mean that rests on fewer than all realizations, and say on how many."""
     for *point, count in zip(x, y, used, strict=True):
-        said = (text for text in axes.texts if abs(text.xy[0] - point[0]) < 0.4)  # type: ignore[attr-defined]
         if count < total and np.isfinite(point[1]):
+            labels: Any = axes.texts  # methods stand side by side, and one label serves them all
+            said = (text for text in labels if abs(text.xy[0] - point[0]) < 0.4)
             axes.plot(*point, "o", color=colour, markerfacecolor="none", markersize=7, mew=0.6)
             if (share := f"{count}/{total}") not in [text.get_text() for text in said]:
                 axes.annotate(share, tuple(point), (5, 4), textcoords="offset points", fontsize=6)
@@ -99,11 +100,7 @@ def _draw(
     extra: Callable[[Axes, pd.DataFrame, str], None] | None = None,
 ) -> Figure:
     """Against K, colour is β and line style the method; against SNR, both are the method."""
-    total = (
-        int(table[["realizations", "infeasible", "failed", "pending"]].sum(axis=1).max())
-        if len(table)
-        else 0
-    )
+    total = max(table.realizations + table.infeasible + table.failed + table.pending, default=0)
     title, table = title + left_out_note(table.realizations, total), table[table.realizations > 0]
     if table.empty:
         raise NothingToDrawError("no finished cells to draw; errors also need Monte Carlo")

@@ -49,7 +49,11 @@ def _of_the_model(study: Study, models: list[Model]) -> Iterator[tuple[str, str]
     for keyword in (one for one in fields(Model) if one.metadata["idle"]):
         idle, name = keyword.metadata["idle"], keyword.name
         reasons = [idle(model, method) for model in models for method in study.config.methods]
-        if all(reasons):
+        # Set plainly, a key that only these methods ignore still says which rate is meant.
+        is_meant = name not in study.config.swept and not all(
+            idle(one, MONTE_CARLO) for one in models
+        )
+        if all(reasons) and not is_meant:
             inner = fields(MODEL_SECTIONS[name])[1:] if name in MODEL_SECTIONS else None
             keys = [name] if inner is None else [f"{name}.{one.name}" for one in inner]
             yield from ((key, reasons[0]) for key in keys)
