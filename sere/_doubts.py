@@ -22,6 +22,7 @@ class Doubt(IntEnum):
     ONE_ANTENNA_DOMINATES = 13
     LINE_OF_SIGHT = 14
     PERFECT_HARDENING = 15
+    LARGE_ZF_CORRECTION = 16
 
     @property
     def text(self) -> str:
@@ -33,6 +34,7 @@ class Doubt(IntEnum):
 
 _OUTSIDE_THE_CORRECTIONS_RANGE = {
     Doubt.LARGE_CORRECTION: "the correction is over 25% in a subnetwork",
+    Doubt.LARGE_ZF_CORRECTION: "the correction of zero-forcing is over 15% in a subnetwork",
     Doubt.UNDER_12_USERS: "there are under 12 users per subnetwork on average",
     Doubt.UNDER_15_USERS: "there are under 15 users per subnetwork on average",
     Doubt.BETA_UNDER_1_5: "there are under 1.5 antennas per user",

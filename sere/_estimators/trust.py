@@ -12,12 +12,14 @@ from sere._estimators.stabilized import Reception
 from sere._types import Vector
 
 _LARGEST_CORRECTION, _HARMLESS_CORRECTION, _HARMLESS_BETA = 0.25, 0.03, 1.3
+_FEWEST_HARMLESS_USERS = 6
 _FEWEST_SERVING_ANTENNAS = 30
 _LOWEST_MMSE_BETA = 2.5
 _TOO_FEW_CARRYING, _ENOUGH_CARRYING = 1.7, 5.5  # antennas, of the stream that has fewest
-_LOWEST_ZF_RATE = 1.0
+_LOWEST_ZF_RATE, _LARGEST_ZF_CORRECTION = 1.0, 0.15
 _LARGEST_TAIL_CORRECTION, _HIGHEST_TAIL_SCORE = 0.1, 0.2
 _HIGHEST_SCORE = 0.95  # a margin under the 1 that every large error reached in the fit
+_HIGHEST_SMALL_SCORE = 0.4  # the fit is looser for small networks beyond the paper's model
 
 
 class Verdict(NamedTuple):
@@ -44,9 +46,12 @@ def _of_the_limit(link: Downlink, got: Reception) -> Verdict:
     else:
         assert got.spread is not None
         score = plain_error.clustered_score(link, heard, got.spread)
-    if score >= _HIGHEST_SCORE:
+    is_the_papers = link.model.is_the_papers
+    if score >= _HIGHEST_SCORE or (
+        score >= _HIGHEST_SMALL_SCORE and not is_the_papers and _size_doubt(link)
+    ):
         return Verdict(Doubt.FAR_FROM_THE_LIMIT, True)
-    holds = link.model.is_the_papers and score <= _HIGHEST_TAIL_SCORE and not _size_doubt(link)
+    holds = is_the_papers and score <= _HIGHEST_TAIL_SCORE and not _size_doubt(link)
     return Verdict(Doubt.NONE, not holds)
 
 
@@ -70,6 +75,7 @@ def _of_the_correction(link: Downlink, got: Reception, correction: float) -> Dou
     balances = not model.has_given_watts and model.allocation == "max_min"
     # Outside the measured sizes, a small correction still shows a network near its limit.
     is_near = correction < _HARMLESS_CORRECTION and not balances
+    is_near &= link.net.K >= _FEWEST_HARMLESS_USERS
     doubt = _size_doubt(link)
     if model.bound == "hardening":
         is_near &= fewest > _ENOUGH_CARRYING and doubt != Doubt.FEW_SERVING_ANTENNAS
@@ -77,6 +83,8 @@ def _of_the_correction(link: Downlink, got: Reception, correction: float) -> Dou
         return doubt
     if correction > _HARMLESS_CORRECTION and _is_weak_zf(link, got):
         return Doubt.WEAK_ZERO_FORCING
+    if correction > _LARGEST_ZF_CORRECTION and model.precoder == "zf":
+        return Doubt.LARGE_ZF_CORRECTION
     if fewest < _TOO_FEW_CARRYING and (model.precoder != "mr" or balances):
         return Doubt.ONE_ANTENNA_DOMINATES
     is_thin = (3 if balances else 2) * len(link.net.antennas) > link.net.N
