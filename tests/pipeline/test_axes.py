@@ -173,6 +173,9 @@ def test_a_released_store_gains_axes_without_computing_again(cli, old):
     assert f"{3 * size} of {4 * size} cells" in cli("run", *more).err
     for group, expected in before.items():
         found = pipeline.open_results("out", group).sel(power_w=1, pathloss_d1_m=50, drop=True)
+        added = {"": ["doubt"], "users": ["rough_tail"]}.get(group, [])
+        assert all((found[name] == -1).all() for name in added)  # older cells stay unjudged
+        found = found.drop_vars(added)
         xr.testing.assert_equal(
             found.rename({"subnetwork_power_w": "power_w"} if "subnetwork" in found.dims else {}),
             expected,

@@ -74,9 +74,11 @@ def test_a_store_of_format_1_merges_untouched():
     before = contents("old")
     pipeline.run(["old", "sweep.K=10", "output=new"])
     pipeline.merge(["new", "old"], "both")
-    for group in ("", "users"):
+    for group, added in {"": "doubt", "users": "rough_tail"}.items():
         old = pipeline.open_results("old", group)
-        xr.testing.assert_equal(pipeline.open_results("both", group).reindex_like(old), old)
+        merged = pipeline.open_results("both", group).reindex_like(old)
+        assert (merged[added] == -1).all()  # older cells stay unjudged
+        xr.testing.assert_equal(merged.drop_vars(added), old)
     assert contents("old") == before
 
 
