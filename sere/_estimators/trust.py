@@ -76,6 +76,7 @@ def _of_the_correction(link: Downlink, got: Reception, correction: float) -> Dou
     # Outside the measured sizes, a small correction still shows a network near its limit.
     is_near = correction < _HARMLESS_CORRECTION and not balances
     is_near &= link.net.K >= _FEWEST_HARMLESS_USERS
+    is_near &= model.station_power_w is None  # the one busiest station then sets every power
     doubt = _size_doubt(link)
     if model.bound == "hardening":
         is_near &= fewest > _ENOUGH_CARRYING and doubt != Doubt.FEW_SERVING_ANTENNAS
