@@ -23,6 +23,7 @@ class Doubt(IntEnum):
     LINE_OF_SIGHT = 14
     PERFECT_HARDENING = 15
     LARGE_ZF_CORRECTION = 16
+    ONE_LOAD_SETS_THE_POWERS = 17
 
     @property
     def text(self) -> str:
@@ -43,6 +44,10 @@ _OUTSIDE_THE_CORRECTIONS_RANGE = {
     Doubt.FEW_SERVING_ANTENNAS: "under 30 antennas serve a user on average",
     Doubt.WEAK_ZERO_FORCING: "zero-forcing gives under 1 bit/s/Hz",
     Doubt.ONE_ANTENNA_DOMINATES: "one antenna carries nearly all of some user's stream",
+    Doubt.ONE_LOAD_SETS_THE_POWERS: (
+        "the busiest station or the weakest user sets the powers, under 4 antennas carry some "
+        "stream, and rates are low"
+    ),
     Doubt.LINE_OF_SIGHT: "line of sight lets a few single antennas dominate",
     Doubt.PERFECT_HARDENING: "single antennas have perfect knowledge under the hardening bound",
 }

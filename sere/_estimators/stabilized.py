@@ -33,8 +33,9 @@ class Reception(NamedTuple):
     residual: float
     correction: Vector | None = None
     sent: Sent | None = None
-    spread: Vector | Diversity | None = None
-    """What `trust` goes by. In the paper's model, that is each station's watts."""
+    station_w: Vector | None = None
+    """What `trust` goes by in the paper's model, as it goes by `diversity` beyond that."""
+    diversity: Diversity | None = None
     plain_rate: Vector | None = None
     """Before the correction."""
 
@@ -53,7 +54,9 @@ def reception(link: Downlink, sent: Transmissions, inter: Vector) -> Reception:
     signal, intra = sent.signal_w[link.users], sent.intra_w[link.users]
     rate = shannon_rate(signal, link.noise_w + intra + inter)
     iterations, residual = (one.item(one.argmax()) for one in (sent.iterations, sent.residual))
-    return Reception(rate, signal, intra, inter, int(iterations), residual, spread=sent.station_w)
+    return Reception(
+        rate, signal, intra, inter, int(iterations), residual, station_w=sent.station_w
+    )
 
 
 def _interference_w(link: Downlink, station_w: Vector, threads: int) -> Vector:

@@ -7,7 +7,6 @@ import numpy as np
 from sere._doubts import Doubt
 from sere._downlink.link import Downlink
 from sere._estimators import plain_error
-from sere._estimators.plain_error import Diversity
 from sere._estimators.stabilized import Reception
 from sere._types import Vector
 
@@ -16,6 +15,7 @@ _FEWEST_HARMLESS_USERS = 6
 _FEWEST_SERVING_ANTENNAS = 30
 _LOWEST_MMSE_BETA = 2.5
 _TOO_FEW_CARRYING, _ENOUGH_CARRYING = 1.7, 5.5  # antennas, of the stream that has fewest
+_FEW_CARRYING, _LOW_RATE = 4.0, 4.0  # where one stream's norm can decide every power
 _LOWEST_ZF_RATE, _LARGEST_ZF_CORRECTION = 1.0, 0.15
 _LARGEST_TAIL_CORRECTION, _HIGHEST_TAIL_SCORE = 0.1, 0.2
 _HIGHEST_SCORE = 0.95  # a margin under the 1 that every large error reached in the fit
@@ -31,27 +31,26 @@ def judge(link: Downlink, got: Reception) -> Verdict:
     model = link.model
     if not len(got.rate) or (model.precoder == "mr" and model.bound == "hardening"):  # it is exact
         return Verdict(Doubt.NONE, False)
+    small = _size_doubt(link)
     if got.correction is None:
-        return _of_the_limit(link, got)
+        return _of_the_limit(link, got, small)
     assert got.plain_rate is not None
-    doubt = _of_the_correction(link, got, np.nanmax(np.abs(got.correction), initial=0))
-    rough = doubt or _size_doubt(link) or _moves_the_tail(got.plain_rate, got.rate)
+    doubt = _of_the_correction(link, got, np.nanmax(np.abs(got.correction), initial=0), small)
+    rough = doubt or small or _moves_the_tail(got.plain_rate, got.rate)
     return Verdict(doubt, bool(rough))
 
 
-def _of_the_limit(link: Downlink, got: Reception) -> Verdict:
+def _of_the_limit(link: Downlink, got: Reception, small: Doubt) -> Verdict:
     heard = got.signal_w, got.intra_w, got.inter_w
-    if isinstance(got.spread, Diversity):
-        score = max(plain_error.general_score(link, heard, got.spread), _is_weak_zf(link, got))
+    if got.diversity:
+        score = max(plain_error.general_score(link, heard, got.diversity), _is_weak_zf(link, got))
     else:
-        assert got.spread is not None
-        score = plain_error.clustered_score(link, heard, got.spread)
+        assert got.station_w is not None
+        score = plain_error.clustered_score(link, heard, got.station_w)
     is_the_papers = link.model.is_the_papers
-    if score >= _HIGHEST_SCORE or (
-        score >= _HIGHEST_SMALL_SCORE and not is_the_papers and _size_doubt(link)
-    ):
+    if score >= _HIGHEST_SCORE or (score >= _HIGHEST_SMALL_SCORE and not is_the_papers and small):
         return Verdict(Doubt.FAR_FROM_THE_LIMIT, True)
-    holds = is_the_papers and score <= _HIGHEST_TAIL_SCORE and not _size_doubt(link)
+    holds = is_the_papers and score <= _HIGHEST_TAIL_SCORE and not small
     return Verdict(Doubt.NONE, not holds)
 
 
@@ -66,22 +65,16 @@ def _moves_the_tail(plain: Vector, corrected: Vector) -> bool:
     return bool(abs(after - before) > _LARGEST_TAIL_CORRECTION * after)
 
 
-def _of_the_correction(link: Downlink, got: Reception, correction: float) -> Doubt:
+def _of_the_correction(link: Downlink, got: Reception, correction: float, small: Doubt) -> Doubt:
     model, fewest = link.model, np.inf
-    if isinstance(got.spread, Diversity):
-        fewest = got.spread.antennas.min(where=got.rate > 0, initial=np.inf)
+    if got.diversity:
+        fewest = got.diversity.antennas.min(where=got.rate > 0, initial=np.inf)
     if correction > _LARGEST_CORRECTION and model.precoder != "mr":  # MR's is large, and right
         return Doubt.LARGE_CORRECTION
     balances = not model.has_given_watts and model.allocation == "max_min"
-    # Outside the measured sizes, a small correction still shows a network near its limit.
-    is_near = correction < _HARMLESS_CORRECTION and not balances
-    is_near &= link.net.K >= _FEWEST_HARMLESS_USERS
-    is_near &= model.station_power_w is None  # the one busiest station then sets every power
-    doubt = _size_doubt(link)
-    if model.bound == "hardening":
-        is_near &= fewest > _ENOUGH_CARRYING and doubt != Doubt.FEW_SERVING_ANTENNAS
-    if doubt and not (is_near and plain_error.antennas_per_user(link).min() > _HARMLESS_BETA):
-        return doubt
+    hangs_on_one = balances or model.station_power_w is not None
+    if small and (hangs_on_one or not _is_near_its_limit(link, correction, fewest, small)):
+        return small
     if correction > _HARMLESS_CORRECTION and _is_weak_zf(link, got):
         return Doubt.WEAK_ZERO_FORCING
     if correction > _LARGEST_ZF_CORRECTION and model.precoder == "zf":
@@ -94,7 +87,20 @@ def _of_the_correction(link: Downlink, got: Reception, correction: float) -> Dou
             return Doubt.LINE_OF_SIGHT
         if model.bound == "hardening" and model.pilots is None:
             return Doubt.PERFECT_HARDENING
+    if hangs_on_one and fewest < _FEW_CARRYING and got.rate.mean() < _LOW_RATE:
+        return Doubt.ONE_LOAD_SETS_THE_POWERS
     return Doubt.NONE
+
+
+def _is_near_its_limit(link: Downlink, correction: float, fewest: float, small: Doubt) -> bool:
+    """Outside the measured sizes, a small correction still shows that."""
+    is_hardened = fewest > _ENOUGH_CARRYING and small != Doubt.FEW_SERVING_ANTENNAS
+    return bool(
+        correction < _HARMLESS_CORRECTION
+        and link.net.K >= _FEWEST_HARMLESS_USERS
+        and plain_error.antennas_per_user(link).min() > _HARMLESS_BETA
+        and (is_hardened or link.model.bound != "hardening")
+    )
 
 
 def _size_doubt(link: Downlink) -> Doubt:

@@ -39,7 +39,7 @@ def limit(link: Downlink, threads: int) -> Reception:
     moments, passes, residual = moments_of(link.plan, _limits(link, threads))
     scales = link.plan.scales(moments)
     got = _reception(link, link.plan.hardened(moments, scales), passes, residual)
-    return got._replace(spread=Diversity.of(link, moments, scales))
+    return got._replace(diversity=Diversity.of(link, moments, scales))
 
 
 def corrected(link: Downlink, threads: int) -> Reception:
@@ -68,4 +68,4 @@ def corrected(link: Downlink, threads: int) -> Reception:
     plain = limit(link, threads)
     before, after = (np.bincount(labels, one.rate, net.M) for one in (plain, got))
     correction = 1 - ratio(before, after, np.nan)
-    return got._replace(correction=correction, spread=plain.spread, plain_rate=plain.rate)
+    return got._replace(correction=correction, diversity=plain.diversity, plain_rate=plain.rate)
