@@ -14,8 +14,8 @@ import numpy as np
 import sere
 from benchmarks.measure import side_by_side, table
 from pipeline._report import style
-from sere._downlink.link import resolve
-from sere._downlink.model import Model
+from sere._model.model import Model
+from sere._model.scenario import resolve
 from sere._monte_carlo.sampling import sample
 from sere._monte_carlo.tally import Tally
 from sere._network import parts_of

@@ -16,9 +16,9 @@ import sere
 from benchmarks import textbook
 from benchmarks.measure import machine, ratio, side_by_side, table
 from pipeline._sweep.warm_up import warm_up_everything
-from sere._downlink.link import resolve
-from sere._downlink.model import Model
-from sere._estimators import fixed_point
+from sere._estimators.clustered import fixed_point
+from sere._model.model import Model
+from sere._model.scenario import resolve
 from sere._network import parts_of
 
 # M, β, K, whether only the central users are rated, and how many samples to time.

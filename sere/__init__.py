@@ -7,7 +7,6 @@
 """
 
 from sere import pathloss
-from sere._downlink.pilots import Pilots
 from sere._errors import (
     AccuracyWarning,
     ConvergenceError,
@@ -17,6 +16,7 @@ from sere._errors import (
     PowerLimitWarning,
 )
 from sere._estimators import estimate
+from sere._model.pilots import Pilots
 from sere._monte_carlo import simulate
 from sere._network import Network
 from sere._optimization.search import gradient, optimize

@@ -5,11 +5,11 @@ from sere._batch import preflight
 from sere._batch.arguments import CHECKS, CHOICES
 from sere._batch.trial import Trial
 from sere._doubts import Doubt
-from sere._downlink.model import Model
 from sere._errors import CombinationError
 from sere._estimators import ESTIMATORS
 from sere._files.reading import read_deployment
 from sere._files.sources import read_text
+from sere._model.model import Model
 from sere._network import assemble
 from sere._nodes.deployment import Deployment
 from sere._nodes.drops import place

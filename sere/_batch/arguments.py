@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from sere._downlink.keywords import Check, whole
-from sere._downlink.precoders import PRECODERS
 from sere._estimators import MAX_ITERATIONS
 from sere._files.gain_options import checked_columns, checked_missing
 from sere._files.matrices import ROWS, UNITS
 from sere._files.named_positions import checked_position_columns
 from sere._files.selection import checked_near, checked_where
+from sere._model.keywords import Check, whole
+from sere._model.precoders import PRECODERS
 from sere._nodes.clustering import CLUSTERINGS, clustering_name
 from sere._optimization.objective import OBJECTIVES
 from sere._optimization.search import VARIABLES

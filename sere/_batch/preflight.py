@@ -4,8 +4,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-from sere._downlink.plan import check_size
 from sere._estimators import require_applicable
+from sere._model.plan import check_size
 from sere._network import range_doubts
 from sere._nodes.clustering import check_spectral_size
 from sere._propagation.gains import ModelGains

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sere._doubts import Doubt
-from sere._downlink.link import resolve
-from sere._downlink.model import Model
 from sere._errors import CombinationError
 from sere._estimators import estimated
+from sere._model.model import Model
+from sere._model.scenario import resolve
 from sere._monte_carlo import doubt_of, simulated, simulation_of
 from sere._monte_carlo.sampling import sample
 from sere._monte_carlo.tally import Tally

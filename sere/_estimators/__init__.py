@@ -7,12 +7,13 @@ from typing import NamedTuple, Unpack
 
 from sere import _checks
 from sere._doubts import Doubt
-from sere._downlink.link import SINGLE_TOLERANCE, Downlink, resolve
-from sere._downlink.model import Keywords, Model, takes_model
 from sere._errors import AccuracyWarning, ConvergenceWarning
-from sere._estimators import corrected, original, stabilized, trust
+from sere._estimators import trust
+from sere._estimators.clustered import corrected, original, stabilized
 from sere._estimators.general import rates
-from sere._estimators.stabilized import Reception
+from sere._estimators.reception import Reception
+from sere._model.model import Keywords, Model, takes_model
+from sere._model.scenario import SINGLE_TOLERANCE, Downlink, resolve
 from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
 from sere._results import Estimate, sent_of

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sere._downlink.link import Downlink
-from sere._downlink.power import Moments
+from sere._model.power import Moments
+from sere._model.scenario import Downlink
 from sere._numerics.arrays import ratio
 from sere._numerics.jit import kernel
 from sere._types import Indices, Vector

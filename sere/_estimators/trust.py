@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sere._doubts import Doubt
-from sere._downlink.link import Downlink
 from sere._estimators import plain_error
-from sere._estimators.stabilized import Reception
+from sere._estimators.reception import Reception
+from sere._model.scenario import Downlink
 from sere._types import Vector
 
 _LARGEST_CORRECTION, _HARMLESS_CORRECTION, _HARMLESS_BETA = 0.25, 0.03, 1.3

@@ -8,9 +8,9 @@ import numpy as np
 
 from sere import _checks
 from sere._doubts import Doubt
-from sere._downlink.link import Downlink, resolve
-from sere._downlink.model import Keywords, Model, takes_model
 from sere._errors import AccuracyWarning, ConvergenceWarning
+from sere._model.model import Keywords, Model, takes_model
+from sere._model.scenario import Downlink, resolve
 from sere._monte_carlo.general.joint import sample_jointly
 from sere._monte_carlo.general.long_term import simulate_long_term
 from sere._monte_carlo.sampling import sample

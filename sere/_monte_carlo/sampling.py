@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sere._downlink.link import Downlink, shannon_rate
+from sere._model.scenario import Downlink, shannon_rate
+from sere._monte_carlo.clustered.subnetwork import Transmitter
 from sere._monte_carlo.general.joint import sample_jointly
 from sere._monte_carlo.tally import Tally
-from sere._monte_carlo.transmitter import Transmitter
 from sere._numerics.random import stream_key
 from sere._numerics.threads import clock, ordered_map, single_threaded_blas
 from sere._types import Vector

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from sere import _checks
-from sere._downlink.link import Downlink, shannon_rate
-from sere._estimators.fixed_point import FixedPoint, solve_double
-from sere._estimators.transmission import Transmission, transmission
+from sere._estimators.clustered.fixed_point import FixedPoint, solve_double
+from sere._estimators.clustered.transmission import Transmission, transmission
+from sere._model.scenario import Downlink, shannon_rate
 from sere._results import Gradient
 from sere._types import Block, Indices, Vector
 

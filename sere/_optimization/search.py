@@ -7,9 +7,9 @@ from typing import Unpack
 import numpy as np
 
 from sere import _checks
-from sere._downlink.link import Downlink, resolve
-from sere._downlink.model import Keywords, Model, takes_model
 from sere._errors import ConvergenceWarning
+from sere._model.model import Keywords, Model, takes_model
+from sere._model.scenario import Downlink, resolve
 from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
 from sere._optimization.objective import Objective

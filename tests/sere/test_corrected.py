@@ -3,10 +3,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sere
-from sere._downlink.link import resolve
-from sere._downlink.model import Model
-from sere._estimators import corrected, fixed_point
-from sere._estimators.fluctuations import ExactFluctuations
+from sere._estimators.clustered import corrected, fixed_point
+from sere._estimators.clustered.fluctuations import ExactFluctuations
+from sere._model.model import Model
+from sere._model.scenario import resolve
 
 pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
 

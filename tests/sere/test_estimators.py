@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sere
 from benchmarks import textbook
-from sere._downlink import model
+from sere._model import model
 
 REFERENCES = sorted((Path(__file__).parents[1] / "data" / "reference").glob("*.json"))
 # Arguments, not networks: importing K-means touches `random`, which a strategy must not do.

@@ -4,9 +4,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 import sere
-from sere._downlink.link import resolve
-from sere._downlink.model import Model
-from sere._estimators import far_field
+from sere._estimators.clustered import far_field
+from sere._model.model import Model
+from sere._model.scenario import resolve
 from sere._propagation.multipole import Grid, far_sum
 
 

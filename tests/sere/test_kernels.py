@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sere
-from sere._monte_carlo import self_test
+from sere._monte_carlo.clustered import self_test
 from sere._numerics import blas, jit
 from sere._numerics.threads import clock
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import sere
 from benchmarks import coverage, survey
-from sere._downlink.model import Model
+from sere._model.model import Model
 
 pytestmark = pytest.mark.filterwarnings("error::sere.AccuracyWarning")
 BOOK = {"pilots": sere.Pilots(10), "serving": "dcc", "station_power_w": 0.2, "noise_dbm": -93.99}

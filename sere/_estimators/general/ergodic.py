@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sere._downlink.plan import Plan, Received
 from sere._estimators.general.limit import Limit
 from sere._estimators.general.own_gain import OwnGain
 from sere._estimators.general.transforms import log_moments, mean_log, streams_transform
 from sere._estimators.quadrature import GAMMA_NODES, NORMAL_NODES, gamma_nodes, normal_rule
+from sere._model.plan import Plan, Received
 from sere._numerics.arrays import ratio
 from sere._types import Indices, Vector
 

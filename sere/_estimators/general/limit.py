@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sere._downlink.plan import Plan
-from sere._downlink.power import Moments
-from sere._downlink.precoders import Transmitter
 from sere._errors import ConvergenceError
 from sere._estimators.general import kernels
+from sere._model.plan import Plan
+from sere._model.power import Moments
+from sere._model.precoders import Transmitter
 from sere._types import Indices, Vector
 
 TOLERANCE = {np.float32: 2e-6, np.float64: 1e-11}

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sere._downlink.link import Downlink
-from sere._downlink.plan import Received
 from sere._estimators.general.ergodic import ergodic_rates
 from sere._estimators.general.limit import TOLERANCE, Limit, limit_of, moments_of
 from sere._estimators.general.own_gain import OwnGain, correct
 from sere._estimators.plain_error import Diversity
-from sere._estimators.stabilized import Reception
+from sere._estimators.reception import Reception
+from sere._model.plan import Received
+from sere._model.scenario import Downlink
 from sere._numerics.arrays import ratio
 from sere._numerics.threads import ordered_map
 

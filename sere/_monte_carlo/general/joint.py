@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sere._downlink.link import Downlink
+from sere._model.scenario import Downlink
 from sere._monte_carlo.general.sampler import Sampler, Samples
 from sere._monte_carlo.tally import Tally
 from sere._numerics.threads import clock, ordered_map

@@ -6,7 +6,7 @@ antennas are whole rows. BLAS reads them transposed: as (user, antenna).
 
 import numpy as np
 
-from sere._monte_carlo.powers import one_and_zero
+from sere._monte_carlo.clustered.powers import one_and_zero
 from sere._numerics.blas import ADJOINT, GEMM, HERK, LOWER, PLAIN, POTRF, POTRS, fortran
 from sere._numerics.jit import exact_kernel, kernel
 from sere._numerics.lanes import padded

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sere._downlink.link import Downlink
-from sere._downlink.plan import Received
-from sere._downlink.power import Moments
+from sere._model.plan import Received
+from sere._model.power import Moments
+from sere._model.scenario import Downlink
 from sere._monte_carlo.general.sampler import Sampler, Samples
 from sere._numerics.threads import ordered_map
 from sere._types import Array, Vector

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sere import _checks
-from sere._downlink.plan import Plan
+from sere._model.plan import Plan
+from sere._monte_carlo.clustered.self_test import blas_works
+from sere._monte_carlo.clustered.subnetwork import explicit_precoder
 from sere._monte_carlo.general import kernels
-from sere._monte_carlo.self_test import blas_works
-from sere._monte_carlo.transmitter import explicit_precoder
 from sere._numerics import blas
 from sere._numerics.random import stream_key, subkey
 from sere._types import Array, Indices, Vector

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sere._downlink.link import Downlink
+from sere._model.scenario import Downlink
 from sere._nodes.subnetworks import Members
 from sere._numerics.threads import ordered_map, single_threaded_blas
 from sere._propagation.gains import ModelGains

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sere._estimators.fixed_point import FixedPoint
-from sere._estimators.fluctuation_kernels import (
+from sere._estimators.clustered.fixed_point import FixedPoint
+from sere._estimators.clustered.fluctuation_kernels import (
     column_energy,
     edge_sums,
     power_sums,

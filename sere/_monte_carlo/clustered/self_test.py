@@ -6,8 +6,8 @@ from functools import cache
 
 import numpy as np
 
-from sere._monte_carlo import products
-from sere._monte_carlo.powers import received_powers
+from sere._monte_carlo.clustered import products
+from sere._monte_carlo.clustered.powers import received_powers
 from sere._numerics import blas
 from sere._numerics.random import fading
 from sere._types import Array

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sere._downlink.link import Downlink
-from sere._estimators.fixed_point import (
+from sere._estimators.clustered.fixed_point import (
     MOST_SINGLE_LOAD,
     FixedPoint,
     both_systems,
 )
+from sere._model.scenario import Downlink
 from sere._numerics.jit import kernel
 from sere._numerics.threads import ordered_map
 from sere._propagation.gain_kernels import Recipe, block

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from sere._downlink.link import Downlink
-from sere._estimators.stabilized import Reception, receive
-from sere._estimators.transmission import Transmission, Transmissions
+from sere._estimators.clustered.stabilized import receive
+from sere._estimators.clustered.transmission import Transmission, Transmissions
+from sere._estimators.reception import Reception
+from sere._model.scenario import Downlink
 from sere._numerics.threads import single_threaded_blas
 
 PAPER_ITERATIONS = 50

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sere import _checks
-from sere._downlink.keywords import check_fields, keyword, number, whole
 from sere._errors import CombinationError
+from sere._model.keywords import check_fields, keyword, number, whole
 from sere._numerics.jit import exact_kernel
 from sere._types import Indices, Vector
 

@@ -15,11 +15,11 @@ from typing import Any, TypedDict, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sere._downlink import power, precoders
-from sere._downlink import serving as serving_rules
-from sere._downlink.keywords import amounts, check_fields, keyword, number, one_of
-from sere._downlink.pilots import Pilots
 from sere._errors import CombinationError
+from sere._model import power, precoders
+from sere._model import serving as serving_rules
+from sere._model.keywords import amounts, check_fields, keyword, number, one_of
+from sere._model.pilots import Pilots
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sere._estimators.fixed_point import FixedPoint
-from sere._estimators.fluctuations import OwnStatistics
+from sere._estimators.clustered.fixed_point import FixedPoint
+from sere._estimators.clustered.fluctuations import OwnStatistics
 from sere._estimators.quadrature import GAMMA_NODES, NORMAL_NODES, gamma_nodes, normal_rule
 from sere._numerics.jit import kernel
 from sere._types import Vector

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from sere import _checks
-from sere._downlink.model import Model
-from sere._downlink.plan import Plan, plan_of
-from sere._downlink.precoders import PRECODERS
-from sere._downlink.serving import by_subnetwork
 from sere._errors import InfeasibleError, PowerLimitWarning
+from sere._model.model import Model
+from sere._model.plan import Plan, plan_of
+from sere._model.precoders import PRECODERS
+from sere._model.serving import by_subnetwork
 from sere._network import Network, parts_of
 from sere._nodes.subnetworks import Subnetworks
 from sere._numerics.arrays import ratio

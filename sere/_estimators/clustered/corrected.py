@@ -6,14 +6,14 @@ interference. `fluctuations` gives their moments; docs/correction.md has the der
 
 import numpy as np
 
-from sere._downlink.link import Downlink
-from sere._estimators import stabilized
-from sere._estimators.averaging import averages
-from sere._estimators.fixed_point import FixedPoint, solve_double
-from sere._estimators.fluctuations import Cross, Fluctuations, fluctuations_of
+from sere._estimators.clustered import stabilized
+from sere._estimators.clustered.averaging import averages
+from sere._estimators.clustered.fixed_point import FixedPoint, solve_double
+from sere._estimators.clustered.fluctuations import Cross, Fluctuations, fluctuations_of
+from sere._estimators.clustered.transmission import Transmission, Transmissions, transmission
 from sere._estimators.quadrature import gamma_nodes
-from sere._estimators.stabilized import Reception
-from sere._estimators.transmission import Transmission, Transmissions, transmission
+from sere._estimators.reception import Reception
+from sere._model.scenario import Downlink
 from sere._numerics.threads import ordered_map, single_threaded_blas
 from sere._types import Indices, Vector
 

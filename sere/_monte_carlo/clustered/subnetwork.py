@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from sere import _checks
-from sere._downlink.link import Downlink
-from sere._estimators.fixed_point import require_separable
-from sere._monte_carlo import products
-from sere._monte_carlo.powers import received_powers
-from sere._monte_carlo.self_test import blas_works
+from sere._estimators.clustered.fixed_point import require_separable
+from sere._model.scenario import Downlink
+from sere._monte_carlo.clustered import products
+from sere._monte_carlo.clustered.powers import received_powers
+from sere._monte_carlo.clustered.self_test import blas_works
 from sere._numerics import blas
 from sere._numerics.random import fading
 from sere._numerics.threads import clock

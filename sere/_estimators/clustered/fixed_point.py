@@ -11,10 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sere._downlink.link import SINGLE_TOLERANCE, Downlink
-from sere._downlink.precoders import separable
 from sere._errors import ConvergenceError, InfeasibleError
-from sere._estimators.solver_kernels import conjugate_gradients, first_moments, second_moments
+from sere._estimators.clustered.solver_kernels import (
+    conjugate_gradients,
+    first_moments,
+    second_moments,
+)
+from sere._model.precoders import separable
+from sere._model.scenario import SINGLE_TOLERANCE, Downlink
 from sere._numerics.jit import kernel
 from sere._numerics.threads import single_threaded_blas
 from sere._types import Block, Vector

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sere import _checks
-from sere._downlink import power, precoders, serving
-from sere._downlink.model import Model
-from sere._downlink.pilots import Knowledge, knowledge_of
-from sere._downlink.power import Limits, Moments
+from sere._model import power, precoders, serving
+from sere._model.model import Model
+from sere._model.pilots import Knowledge, knowledge_of
+from sere._model.power import Limits, Moments
 from sere._network import Network
 from sere._types import Array, Indices, Vector
 

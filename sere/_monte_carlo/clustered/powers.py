@@ -7,7 +7,7 @@ them transposed, which conjugates both and comes to the same.
 
 import numpy as np
 
-from sere._monte_carlo.products import depth_for, multiply, planes, rounded, tile_for
+from sere._monte_carlo.clustered.products import depth_for, multiply, planes, rounded, tile_for
 from sere._numerics.blas import (
     LAUUM,
     LEFT,

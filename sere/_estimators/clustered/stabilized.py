@@ -3,15 +3,14 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from sere._downlink.link import FINE_TOLERANCE, Downlink, shannon_rate
-from sere._estimators import far_field, fixed_point
-from sere._estimators.fixed_point import FixedPoint
-from sere._estimators.plain_error import Diversity
-from sere._estimators.transmission import Transmissions, transmission
+from sere._estimators.clustered import far_field, fixed_point
+from sere._estimators.clustered.fixed_point import FixedPoint
+from sere._estimators.clustered.transmission import Transmissions, transmission
+from sere._estimators.reception import Reception
+from sere._model.scenario import FINE_TOLERANCE, Downlink, shannon_rate
 from sere._numerics.threads import ordered_map
 from sere._results import Sent
 from sere._types import Vector
@@ -20,24 +19,6 @@ from sere._types import Vector
 _ALLOWED_SHARE, _BITS_PER_RESIDUAL = 1e-4, 10
 _SINGLE_POWER_RANGE = 1e12
 _USERS_AT_A_TIME = 512
-
-
-class Reception(NamedTuple):
-    """What the wanted users receive."""
-
-    rate: Vector
-    signal_w: Vector
-    intra_w: Vector
-    inter_w: Vector
-    iterations: int
-    residual: float
-    correction: Vector | None = None
-    sent: Sent | None = None
-    station_w: Vector | None = None
-    """What `trust` goes by in the paper's model, as it goes by `diversity` beyond that."""
-    diversity: Diversity | None = None
-    plain_rate: Vector | None = None
-    """Before the correction."""
 
 
 def receive(link: Downlink, sent: Transmissions, threads: int) -> Reception:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sere._downlink.pilots import Knowledge
 from sere._errors import InfeasibleError
+from sere._model.pilots import Knowledge
 from sere._types import Array, Indices, Vector
 
 _LEAST_INDEPENDENCE = 1e-13

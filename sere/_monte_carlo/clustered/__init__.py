@@ -1,0 +1,1 @@
+"""The paper's model, where each subnetwork precodes alone: the fast path."""
