@@ -75,7 +75,7 @@ def measure(setting: Setting) -> list[np.ndarray]:
         ]
         shared = {"noise_w": 10 ** (-setting.snr_db / 10), "subnetwork": net.central}
         links = [resolve(net, Model(name, shared["noise_w"]), net.central) for name in feasible]
-        tallies = [Tally.empty(len(link.users)) for link in links]
+        tallies = [Tally.empty(len(scenario.users)) for scenario in links]
         sample(links, tallies, range(setting.samples), seed)
         for name, tally in zip(feasible, tallies, strict=True):
             rates = [

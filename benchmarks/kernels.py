@@ -140,22 +140,22 @@ def speed() -> None:
 
 def profile() -> None:
     case = Case(9, 4, 1000)
-    link = resolve(case.net, Model(), subnetwork=case.subnetwork)
-    points = [fixed_point.solve(link, m) for m in link.transmitters]
+    scenario = resolve(case.net, Model(), subnetwork=case.subnetwork)
+    points = [fixed_point.solve(scenario, m) for m in scenario.transmitters]
 
-    foreign = link.subnetworks.stations.all_but(case.subnetwork)
+    foreign = scenario.subnetworks.stations.all_but(case.subnetwork)
     shares = np.ones(len(case.net.antennas))
 
     def gains() -> None:
-        for m in link.transmitters:
-            link.own_gains(m, np.float32, padded=True)
-        link.gains.received(link.users, foreign, shares, np.float32)
+        for m in scenario.transmitters:
+            scenario.own_gains(m, np.float32, padded=True)
+        scenario.gains.received(scenario.users, foreign, shares, np.float32)
 
     def solve() -> None:
         for point in points:
             start = 1 - len(point.phi) / len(point.p)
             fixed_point.both_systems(
-                point.padded_gains, point.weights, point.alpha, start, link.tolerance
+                point.padded_gains, point.weights, point.alpha, start, scenario.tolerance
             )
 
     parts = {"checking input, grouping nodes": case.build, "gains": gains, "solver kernels": solve}

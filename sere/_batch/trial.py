@@ -37,12 +37,12 @@ class Trial:
         subnetwork = net.central if central else None
         if central and not (net.user_subnetwork == subnetwork).any():
             raise CombinationError("the central subnetwork has no users")
-        self._link = link = resolve(net, model, subnetwork)
+        self._scenario = scenario = resolve(net, model, subnetwork)
         self._earlier: Tally | None = None
-        self.power_w = link.power_w
+        self.power_w = scenario.power_w
         start = clock()
         if not model.is_the_papers:
-            link.plan  # noqa: B018  (made once, and charged to each method)
+            scenario.plan  # noqa: B018  (made once, and charged to each method)
         self._shared_seconds = clock() - start
 
     def _timed(self, result: Simulation, seconds: float) -> Timed:
@@ -50,7 +50,7 @@ class Trial:
 
     def estimate(self, method: str, iterations: int | None) -> Timed:
         start = clock()
-        result, doubt = estimated(self._link, method, iterations, 1)
+        result, doubt = estimated(self._scenario, method, iterations, 1)
         return Timed(result, clock() - start + self._shared_seconds, doubt)
 
     def resume(self, samples: int, means: Vector, stderr: Vector, sent: Vector | None) -> None:
@@ -72,8 +72,12 @@ class Trial:
         return [found[trial] for trial in trials]
 
     def _sharing_a_draw(self) -> Any:
-        link = self._link
-        return (link.subnetwork, np.dtype(link.dtype)) if link.model.is_the_papers else self
+        scenario = self._scenario
+        return (
+            (scenario.subnetwork, np.dtype(scenario.dtype))
+            if scenario.model.is_the_papers
+            else self
+        )
 
     @staticmethod
     def _simulate_together(
@@ -88,16 +92,16 @@ class Trial:
 
     def _draw(self, group: list["Trial"], samples: range, seed: int) -> list[Timed]:
         start = clock()
-        if not self._link.model.averages_samples:
-            whole = simulated(self._link, samples.stop, seed, 1, Tally.empty(0))
+        if not self._scenario.model.averages_samples:
+            whole = simulated(self._scenario, samples.stop, seed, 1, Tally.empty(0))
             return [self._timed(whole, clock() - start)]
-        links = [trial._link for trial in group]
+        scenarios = [trial._scenario for trial in group]
         tallies = [
-            deepcopy(trial._earlier) or Tally.empty(len(link.users))
-            for trial, link in zip(group, links, strict=True)
+            deepcopy(trial._earlier) or Tally.empty(len(scenario.users))
+            for trial, scenario in zip(group, scenarios, strict=True)
         ]
-        sample(links, tallies, samples, seed)
+        sample(scenarios, tallies, samples, seed)
         return [
-            trial._timed(simulation_of(link, tally, seed, 1), tally.seconds)
-            for trial, link, tally in zip(group, links, tallies, strict=True)
+            trial._timed(simulation_of(scenario, tally, seed, 1), tally.seconds)
+            for trial, scenario, tally in zip(group, scenarios, tallies, strict=True)
         ]

@@ -13,7 +13,7 @@ from sere._estimators.clustered import corrected, original, stabilized
 from sere._estimators.general import rates
 from sere._estimators.reception import Reception
 from sere._model.model import Keywords, Model, takes_model
-from sere._model.scenario import SINGLE_TOLERANCE, Downlink, resolve
+from sere._model.scenario import SINGLE_TOLERANCE, Scenario, resolve
 from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
 from sere._results import Estimate, sent_of
@@ -23,8 +23,8 @@ MAX_ITERATIONS = 1_000_000
 
 
 class Estimator(NamedTuple):
-    compute: Callable[[Downlink, int | None, int], Reception]
-    general: Callable[[Downlink, int], Reception] | None
+    compute: Callable[[Scenario, int | None, int], Reception]
+    general: Callable[[Scenario, int], Reception] | None
     """For models beyond the paper's."""
     label: str
     cost: float
@@ -74,19 +74,19 @@ def estimate(
         ConvergenceError: the solver could not meet its tolerance.
     """
     method = _checks.choice("method", method, ESTIMATORS)
-    link = resolve(net, Model(**model), subnetwork)
+    scenario = resolve(net, Model(**model), subnetwork)
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
     if iterations is not None:
         iterations = _checks.whole("iterations", iterations, 1, MAX_ITERATIONS)
-    result, doubt = estimated(link, method, iterations, threads)
+    result, doubt = estimated(scenario, method, iterations, threads)
     if doubt == Doubt.UNCONVERGED:
         message = f"{method} has not converged: its residual is {result.residual:.1e}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     elif doubt:
         kind = ConvergenceWarning if doubt == Doubt.BROKEN_DOWN else AccuracyWarning
         warnings.warn(doubt.text, kind, stacklevel=2)
-    if link.model.has_given_watts:
-        link.warn_over_limits(sent_of(result))
+    if scenario.model.has_given_watts:
+        scenario.warn_over_limits(sent_of(result))
     return result
 
 
@@ -97,43 +97,43 @@ def require_applicable(model: Model, method: str, iterations: int | None) -> Non
         model.require_the_papers("a fixed count of iterations", "leave it out")
 
 
-def _compute(link: Downlink, method: str, iterations: int | None, threads: int) -> Reception:
-    require_applicable(link.model, method, iterations)
+def _compute(scenario: Scenario, method: str, iterations: int | None, threads: int) -> Reception:
+    require_applicable(scenario.model, method, iterations)
     estimator = ESTIMATORS[method]
-    if estimator.general is None or link.model.is_the_papers:
-        return estimator.compute(link, iterations, threads)
+    if estimator.general is None or scenario.model.is_the_papers:
+        return estimator.compute(scenario, iterations, threads)
     with single_threaded_blas():
-        return estimator.general(link, threads)
+        return estimator.general(scenario, threads)
 
 
 def estimated(
-    link: Downlink, method: str, iterations: int | None, threads: int
+    scenario: Scenario, method: str, iterations: int | None, threads: int
 ) -> tuple[Estimate, Doubt]:
     """Without warnings."""
-    got = _compute(link, method, iterations, threads)
+    got = _compute(scenario, method, iterations, threads)
     if not got.residual <= SINGLE_TOLERANCE:
         doubt, rough_tail = Doubt.UNCONVERGED, True
     elif ESTIMATORS[method].may_break_down and not (got.rate >= 0).all():
         doubt, rough_tail = Doubt.BROKEN_DOWN, True
     else:
-        doubt, rough_tail = trust.judge(link, got)
+        doubt, rough_tail = trust.judge(scenario, got)
     result = Estimate(
-        link.users,
+        scenario.users,
         got.rate,
         got.signal_w,
         got.intra_w,
         got.inter_w,
-        link.alpha,
+        scenario.alpha,
         got.iterations,
         got.residual,
-        partial(_correction, link, threads) if got.correction is None else got.correction,
+        partial(_correction, scenario, threads) if got.correction is None else got.correction,
         rough_tail=rough_tail,
-        _sent=got.sent or partial(stabilized.sent, link, iterations),
+        _sent=got.sent or partial(stabilized.sent, scenario, iterations),
     )
     return result, doubt
 
 
-def _correction(link: Downlink, threads: int) -> Vector:
-    correction = _compute(link, "sere_corrected", None, threads).correction
+def _correction(scenario: Scenario, threads: int) -> Vector:
+    correction = _compute(scenario, "sere_corrected", None, threads).correction
     assert correction is not None
     return correction

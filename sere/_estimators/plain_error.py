@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sere._model.power import Moments
-from sere._model.scenario import Downlink
+from sere._model.scenario import Scenario
 from sere._numerics.arrays import ratio
 from sere._numerics.jit import kernel
 from sere._types import Indices, Vector
@@ -30,9 +30,9 @@ class Diversity(NamedTuple):
     """The sum of the other streams' squared powers."""
 
     @classmethod
-    def of(cls, link: Downlink, moments: Moments, scales: Vector) -> "Diversity":
-        energy, cross, users = moments.energy, moments.cross, link.users
-        per_antenna = np.einsum("kl,kl,l->k", energy, energy, 1 / link.plan.antennas)
+    def of(cls, scenario: Scenario, moments: Moments, scales: Vector) -> "Diversity":
+        energy, cross, users = moments.energy, moments.cross, scenario.users
+        per_antenna = np.einsum("kl,kl,l->k", energy, energy, 1 / scenario.plan.antennas)
         own = cross.diagonal() * scales
         return cls(
             np.maximum(ratio(energy.sum(axis=1) ** 2, per_antenna), 1)[users],
@@ -87,32 +87,36 @@ def _clustered_score(
     return relative / felt + absolute / nats if nats > 0 else 0.0
 
 
-def clustered_score(link: Downlink, heard: tuple[Vector, Vector, Vector], sent_w: Vector) -> float:
+def clustered_score(
+    scenario: Scenario, heard: tuple[Vector, Vector, Vector], sent_w: Vector
+) -> float:
     """For the paper's model, from signal, intra and inter, and each station's watts."""
-    net = link.net
-    nodes = net.station_subnetwork, net.antennas, link.subnetworks.user_counts
-    return _clustered_score(heard, link.noise_w, net.user_subnetwork[link.users], sent_w, *nodes)
+    net = scenario.net
+    nodes = net.station_subnetwork, net.antennas, scenario.subnetworks.user_counts
+    return _clustered_score(
+        heard, scenario.noise_w, net.user_subnetwork[scenario.users], sent_w, *nodes
+    )
 
 
-def antennas_per_user(link: Downlink) -> Vector:
+def antennas_per_user(scenario: Scenario) -> Vector:
     """In each wanted user's subnetwork; or in the whole network, where subnetworks do not serve."""
-    net, groups = link.net, link.subnetworks
-    if not link.model.serves_by_subnetwork:
-        return np.full(len(link.users), net.N / net.K)
-    labels = net.user_subnetwork[link.users]
+    net, groups = scenario.net, scenario.subnetworks
+    if not scenario.model.serves_by_subnetwork:
+        return np.full(len(scenario.users), net.N / net.K)
+    labels = net.user_subnetwork[scenario.users]
     return np.asarray(np.maximum(groups.antenna_counts[labels], 1) / groups.user_counts[labels])
 
 
-def general_score(link: Downlink, heard: tuple[Vector, Vector, Vector], of: Diversity) -> float:
-    signal, intra, inter = (watts / link.noise_w for watts in heard)
-    floor, beta = 1 + intra + inter, antennas_per_user(link)
+def general_score(scenario: Scenario, heard: tuple[Vector, Vector, Vector], of: Diversity) -> float:
+    signal, intra, inter = (watts / scenario.noise_w for watts in heard)
+    floor, beta = 1 + intra + inter, antennas_per_user(scenario)
     if not (nats := np.log1p(signal / floor).sum()):
         return 0.0
-    if link.plan.hardening:  # both sides are then moments, and only extreme networks go wrong
-        rule = link.plan.allocation
-        is_rigid = link.model.precoder == "zf" or (isinstance(rule, str) and rule == "max_min")
+    if scenario.plan.hardening:  # both sides are then moments, and only extreme networks go wrong
+        rule = scenario.plan.allocation
+        is_rigid = scenario.model.precoder == "zf" or (isinstance(rule, str) and rule == "max_min")
         score = _FEW_ANTENNAS * np.mean((signal > 0) / of.antennas)
-        score = max(score, _FEW_USERS / link.net.K, is_rigid * _CROWDED_BETA / beta.min())
+        score = max(score, _FEW_USERS / scenario.net.K, is_rigid * _CROWDED_BETA / beta.min())
         return float(score * min(_LOW_NATS * len(signal) / nats, 1))
     feels, load = signal / (signal + floor), np.minimum(beta, 1 / beta) ** 2
     relative = (1.44 * intra + 8.92 * of.own_variance) / np.sqrt(of.antennas) + 0.78 * load * inter

@@ -1,1 +1,1 @@
-"""How the stations transmit: the model's keywords, and what they mean on one network."""
+"""The keywords, and the pilots, serving, directions, weights and power of either link."""

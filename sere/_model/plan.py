@@ -10,7 +10,7 @@ from sere import _checks
 from sere._model import power, precoders, serving
 from sere._model.model import Model
 from sere._model.pilots import Knowledge, knowledge_of
-from sere._model.power import Limits, Moments
+from sere._model.power import Budget, Moments
 from sere._network import Network
 from sere._types import Array, Indices, Vector
 
@@ -39,7 +39,7 @@ class Plan:
     serving: Array
     transmitters: list[precoders.Transmitter]
     allocation: Any
-    limits: Limits
+    budget: Budget
     hardening: bool
 
     @property
@@ -61,7 +61,7 @@ class Plan:
         return np.asarray(labels[:, None] == labels)
 
     def scales(self, moments: Moments) -> Vector:
-        return power.scales(self.allocation, self.limits, moments)
+        return power.scales(self.allocation, self.budget, moments)
 
     def rate(self, sinr: Array) -> Vector:
         return np.asarray(np.log1p(sinr) * (self.knowledge.prelog / np.log(2)))
@@ -115,7 +115,7 @@ def plan_of(net: Network, model: Model, regularizer_w: Vector) -> Plan:
             precoder, knowledge, served, np.asarray(sending), regularizer, antennas
         )
     )
-    limits = Limits(watts, members, touches, gains.sum(axis=1, where=served))
+    budget = Budget(watts, members, touches, gains.sum(axis=1, where=served))
     return Plan(
         net,
         model.noise,
@@ -125,6 +125,6 @@ def plan_of(net: Network, model: Model, regularizer_w: Vector) -> Plan:
         served,
         found,
         allocation,
-        limits,
+        budget,
         model.bound == "hardening",
     )

@@ -24,7 +24,7 @@ class Moments(NamedTuple):
     """(stream, station): E‖v_i‖² on that station."""
 
 
-class Limits(NamedTuple):
+class Budget(NamedTuple):
     """What the rules need of a network. A group is a station, or a subnetwork's stations."""
 
     watts: Vector
@@ -40,31 +40,31 @@ class Limits(NamedTuple):
         return per_station if self.members is None else np.asarray(per_station @ self.members)
 
 
-def _tightest(limits: Limits, load: Vector) -> Vector:
+def _tightest(budget: Budget, load: Vector) -> Vector:
     """Per stream, the least ratio of limit to load among the groups that it touches."""
-    room = np.broadcast_to(ratio(limits.watts, load, np.inf), limits.touches.shape)
-    return np.nan_to_num(room.min(axis=1, where=limits.touches, initial=np.inf), posinf=0)
+    room = np.broadcast_to(ratio(budget.watts, load, np.inf), budget.touches.shape)
+    return np.nan_to_num(room.min(axis=1, where=budget.touches, initial=np.inf), posinf=0)
 
 
-def _equal(limits: Limits, shares: Vector, moments: Moments) -> Vector:
-    return _tightest(limits, shares.sum(axis=0))
+def _equal(budget: Budget, shares: Vector, moments: Moments) -> Vector:
+    return _tightest(budget, shares.sum(axis=0))
 
 
-def _fractional(limits: Limits, shares: Vector, moments: Moments) -> Vector:
+def _fractional(budget: Budget, shares: Vector, moments: Moments) -> Vector:
     """The book's (7.43), with the exponents of its figures."""
     largest = shares.max(axis=1)
-    weights = ratio(1, np.sqrt(largest * limits.served_gain))
-    return weights * _tightest(limits, (largest * weights) @ limits.touches)
+    weights = ratio(1, np.sqrt(largest * budget.served_gain))
+    return weights * _tightest(budget, (largest * weights) @ budget.touches)
 
 
-def _max_min(limits: Limits, shares: Vector, moments: Moments) -> Vector:
+def _max_min(budget: Budget, shares: Vector, moments: Moments) -> Vector:
     """Every stream that can be heard gets the same hardening SINR, as high as the limits allow."""
     watts, norm = np.zeros(len(shares)), moments.energy.sum(axis=1)
-    live = (moments.own > 0) & (norm > 0) & ~shares[:, limits.watts == 0].any(axis=1)
+    live = (moments.own > 0) & (norm > 0) & ~shares[:, budget.watts == 0].any(axis=1)
     if live.any():
         own = moments.own[live] / norm[live]
         coupling = moments.cross[np.ix_(live, live)] / norm[live] / own[:, None]
-        watts[live] = _balance(coupling, 1 / own, ratio(shares[live], limits.watts))
+        watts[live] = _balance(coupling, 1 / own, ratio(shares[live], budget.watts))
     return watts
 
 
@@ -105,7 +105,7 @@ def _balance(coupling: Vector, noise: Vector, load: Vector) -> Vector:
     return best
 
 
-RULES: dict[str, Callable[[Limits, Vector, Moments], Vector]] = {
+RULES: dict[str, Callable[[Budget, Vector, Moments], Vector]] = {
     "equal": _equal,
     "fractional": _fractional,
     "max_min": _max_min,
@@ -119,12 +119,12 @@ def checked(name: str, value: Any) -> Any:
     return _checks.finite(name, value, 0, 1e100)
 
 
-def scales(rule: Any, limits: Limits, moments: Moments) -> Vector:
+def scales(rule: Any, budget: Budget, moments: Moments) -> Vector:
     """What multiplies each |v_i|². `rule` is a name, or each stream's watts."""
     norm = moments.energy.sum(axis=1)
     if not isinstance(rule, str):
         return ratio(rule, norm)
     if rule == "joint":  # each stream touches its one subnetwork
-        return _tightest(limits, limits.per_group(moments.energy.sum(axis=0)))
-    shares = limits.per_group(ratio(moments.energy, norm[:, None]))
-    return ratio(RULES[rule](limits, shares, moments), norm)
+        return _tightest(budget, budget.per_group(moments.energy.sum(axis=0)))
+    shares = budget.per_group(ratio(moments.energy, norm[:, None]))
+    return ratio(RULES[rule](budget, shares, moments), norm)

@@ -28,7 +28,7 @@ _LIMIT_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
-class Downlink:
+class Scenario:
     """A network, how each subnetwork transmits, and whose rates are wanted."""
 
     net: Network
@@ -68,19 +68,19 @@ class Downlink:
 
     def warn_over_limits(self, sent: Sent) -> None:
         """Of given watts; every rule keeps to the limits by itself."""
-        limits = self.plan.limits
-        load = limits.per_group(sent.station_power_w)
-        if (over := load - 3 * sent.load_stderr > (1 + _LIMIT_TOLERANCE) * limits.watts).any():
-            worst = np.argmax(over * ratio(load, limits.watts, np.inf).clip(max=1e300))
+        budget = self.plan.budget
+        load = budget.per_group(sent.station_power_w)
+        if (over := load - 3 * sent.load_stderr > (1 + _LIMIT_TOLERANCE) * budget.watts).any():
+            worst = np.argmax(over * ratio(load, budget.watts, np.inf).clip(max=1e300))
             kind, key = (
                 ("station", "station_power_w")
-                if limits.members is None
+                if budget.members is None
                 else ("subnetwork", "power_w")
             )
             warnings.warn(
                 f"the given allocation passes {key} at {over.sum():,} of {len(over):,} {kind}s: "
                 f"{kind} {worst} sends {load[worst]:.3g} W, which is "
-                f"{load[worst] - limits.watts[worst]:.3g} W over its {limits.watts[worst]:.3g} W. "
+                f"{load[worst] - budget.watts[worst]:.3g} W over its {budget.watts[worst]:.3g} W. "
                 "The rates are those of the given watts",
                 PowerLimitWarning,
                 stacklevel=3,
@@ -122,7 +122,7 @@ class Downlink:
             yield places[part], self.gains.block(self.users[places[part]], stations, self.dtype)
 
 
-def resolve(net: Network, model: Model, subnetwork: int | None = None) -> Downlink:
+def resolve(net: Network, model: Model, subnetwork: int | None = None) -> Scenario:
     if not isinstance(net, Network):
         raise ValueError(f"net must be a sere.Network, not {type(net).__name__}")
     gains, subnetworks = parts_of(net)
@@ -151,7 +151,7 @@ def resolve(net: Network, model: Model, subnetwork: int | None = None) -> Downli
         subnetwork = _checks.whole("subnetwork", subnetwork, 0, net.M - 1)
         users = subnetworks.users[subnetwork].copy()
     dtype = np.float64 if model.precision == "double" else np.float32
-    return Downlink(
+    return Scenario(
         net,
         model,
         gains,

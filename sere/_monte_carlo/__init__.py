@@ -10,7 +10,7 @@ from sere import _checks
 from sere._doubts import Doubt
 from sere._errors import AccuracyWarning, ConvergenceWarning
 from sere._model.model import Keywords, Model, takes_model
-from sere._model.scenario import Downlink, resolve
+from sere._model.scenario import Scenario, resolve
 from sere._monte_carlo.general.joint import sample_jointly
 from sere._monte_carlo.general.long_term import simulate_long_term
 from sere._monte_carlo.sampling import sample
@@ -48,7 +48,7 @@ def simulate(
         AccuracyWarning: the mean rate's `bias` outweighs its standard error.
         PowerLimitWarning: the watts given as `allocation` pass a limit.
     """
-    link = resolve(net, Model(**model), subnetwork)
+    scenario = resolve(net, Model(**model), subnetwork)
     seed = _checks.seed(seed)
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
     if rtol is not None:
@@ -57,10 +57,10 @@ def simulate(
         samples = _DEFAULT_SAMPLES if rtol is None else _DEFAULT_CAP
     cap = _checks.whole("samples", samples, 1, _checks.MAX_SAMPLES)
 
-    tally = Tally.empty(len(link.users))
+    tally = Tally.empty(len(scenario.users))
     goal = cap if rtol is None else min(cap, _PILOT_SAMPLES)
-    result = simulated(link, goal, seed, threads, tally)
-    while rtol is not None and len(link.users) and (needed := _needed(result, rtol)) > goal:
+    result = simulated(scenario, goal, seed, threads, tally)
+    while rtol is not None and len(scenario.users) and (needed := _needed(result, rtol)) > goal:
         if goal == cap:
             if (error := result.mean_stderr + abs(result.bias.mean())) <= rtol * result.rate.mean():
                 break
@@ -69,13 +69,13 @@ def simulate(
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
             break
         goal = int(min(cap, max(goal + 10, min(needed, 4 * goal))))
-        result = simulated(link, goal, seed, threads, tally)
+        result = simulated(scenario, goal, seed, threads, tally)
     if doubt := doubt_of(result):
         share = result.bias.mean() / result.rate.mean()
         size = f" (it is {share:+.1%} of the mean rate)" * bool(np.isfinite(share))
         warnings.warn(doubt.text + size, AccuracyWarning, stacklevel=2)
-    if link.model.has_given_watts:
-        link.warn_over_limits(sent_of(result))
+    if scenario.model.has_given_watts:
+        scenario.warn_over_limits(sent_of(result))
     return result
 
 
@@ -99,31 +99,35 @@ def doubt_of(result: Simulation) -> Doubt:
     return Doubt.NONE if abs(result.bias.mean()) <= result.mean_stderr else Doubt.BIASED
 
 
-def simulated(link: Downlink, samples: int, seed: int, threads: int, tally: Tally) -> Simulation:
+def simulated(
+    scenario: Scenario, samples: int, seed: int, threads: int, tally: Tally
+) -> Simulation:
     """Goes on from the samples in `tally`, unless the model's powers depend on all of them."""
-    if link.model.averages_samples:
-        sample([link], [tally], range(tally.count, samples), seed, threads)
-        return simulation_of(link, tally, seed, threads)
+    if scenario.model.averages_samples:
+        sample([scenario], [tally], range(tally.count, samples), seed, threads)
+        return simulation_of(scenario, tally, seed, threads)
     with single_threaded_blas():
-        got = simulate_long_term(link, samples, seed, threads)
-    rate, signal, intra, inter, watts = (values[link.users] for values in got.received[:5])
+        got = simulate_long_term(scenario, samples, seed, threads)
+    rate, signal, intra, inter, watts = (values[scenario.users] for values in got.received[:5])
     return Simulation(
-        link.users,
+        scenario.users,
         rate,
         signal,
         intra,
         inter,
-        link.alpha,
+        scenario.alpha,
         got.stderr,
         got.sample_rate,
         got.mean_stderr,
         samples,
         bias=got.bias,
-        _sent=link.sent(watts, got.received.station_power_w)._replace(load_stderr=got.load_stderr),
+        _sent=scenario.sent(watts, got.received.station_power_w)._replace(
+            load_stderr=got.load_stderr
+        ),
     )
 
 
-def simulation_of(link: Downlink, tally: Tally, seed: int, threads: int) -> Simulation:
+def simulation_of(scenario: Scenario, tally: Tally, seed: int, threads: int) -> Simulation:
     (rate, signal, intra, inter), rates, count = (
         tally.mean,
         np.array(tally.sample_rate),
@@ -131,15 +135,15 @@ def simulation_of(link: Downlink, tally: Tally, seed: int, threads: int) -> Simu
     )
     error = float(rates.std(ddof=1) / np.sqrt(count)) if len(rates) > 1 else np.nan
     sent = partial(
-        _sent, link, None if link.model.is_the_papers else tally.sent, count, seed, threads
+        _sent, scenario, None if scenario.model.is_the_papers else tally.sent, count, seed, threads
     )
     return Simulation(
-        link.users,
+        scenario.users,
         rate,
         signal,
         intra,
         inter,
-        link.alpha,
+        scenario.alpha,
         tally.stderr,
         rates,
         error,
@@ -149,10 +153,10 @@ def simulation_of(link: Downlink, tally: Tally, seed: int, threads: int) -> Simu
     )
 
 
-def _sent(link: Downlink, watts: Vector | None, samples: int, seed: int, threads: int) -> Sent:
+def _sent(scenario: Scenario, watts: Vector | None, samples: int, seed: int, threads: int) -> Sent:
     if watts is None:  # the paper's path forms no precoder, so the general one repeats its samples
-        tally = Tally.empty(len(link.users))
+        tally = Tally.empty(len(scenario.users))
         with single_threaded_blas():
-            sample_jointly(link, tally, range(samples), seed, threads)
+            sample_jointly(scenario, tally, range(samples), seed, threads)
         watts = np.asarray(tally.sent)
-    return link.sent(*np.split(watts, [len(link.users)]))
+    return scenario.sent(*np.split(watts, [len(scenario.users)]))

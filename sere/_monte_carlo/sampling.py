@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sere._model.scenario import Downlink, shannon_rate
-from sere._monte_carlo.clustered.subnetwork import Transmitter
+from sere._model.scenario import Scenario, shannon_rate
+from sere._monte_carlo.clustered.subnetwork import SubnetworkSampler
 from sere._monte_carlo.general.joint import sample_jointly
 from sere._monte_carlo.tally import Tally
 from sere._numerics.random import stream_key
@@ -17,50 +17,61 @@ _MOST_VALUES_HELD = 2**22
 
 
 def sample(
-    links: Sequence[Downlink], tallies: Sequence[Tally], samples: range, seed: int, threads: int = 1
+    scenarios: Sequence[Scenario],
+    tallies: Sequence[Tally],
+    samples: range,
+    seed: int,
+    threads: int = 1,
 ) -> None:
-    """Add `samples` to each link's tally.
+    """Add `samples` to each scenario's tally.
 
-    Links of the paper's model may differ only in α, power and noise. They share one draw and one
+    Those of the paper's model may differ only in α, power and noise. They share one draw and one
     Gram matrix, and each is charged the time it would take alone.
     """
-    if not links[0].model.is_the_papers:
+    if not scenarios[0].model.is_the_papers:
         with single_threaded_blas():
-            for link, tally in zip(links, tallies, strict=True):
-                sample_jointly(link, tally, samples, seed, threads)
+            for scenario, tally in zip(scenarios, tallies, strict=True):
+                sample_jointly(scenario, tally, samples, seed, threads)
         return
-    users, key = len(links[0].users), stream_key(seed)
-    held = max(1, min(_MOST_SAMPLES_HELD, _MOST_VALUES_HELD // max(1, users * len(links))))
+    users, key = len(scenarios[0].users), stream_key(seed)
+    held = max(1, min(_MOST_SAMPLES_HELD, _MOST_VALUES_HELD // max(1, users * len(scenarios))))
     with single_threaded_blas():
         for start in range(0, len(samples), held):
             part = samples[start : start + held]
-            values = np.zeros((len(links), len(part), 4, users))
-            seconds = np.zeros(len(links))
-            for m in sorted({m for link in links for m in link.transmitters}):
-                seconds += _add_subnetwork(links, m, key, part, values, threads)
-            for link, tally, got, spent in zip(links, tallies, values, seconds, strict=True):
+            values = np.zeros((len(scenarios), len(part), 4, users))
+            seconds = np.zeros(len(scenarios))
+            for m in sorted({m for scenario in scenarios for m in scenario.transmitters}):
+                seconds += _add_subnetwork(scenarios, m, key, part, values, threads)
+            for scenario, tally, got, spent in zip(
+                scenarios, tallies, values, seconds, strict=True
+            ):
                 begun = clock()
-                got[:, 0] = shannon_rate(got[:, 1], link.noise_w + got[:, 2] + got[:, 3])
+                got[:, 0] = shannon_rate(got[:, 1], scenario.noise_w + got[:, 2] + got[:, 3])
                 tally.add(got)
                 tally.seconds += spent + clock() - begun
 
 
 def _add_subnetwork(
-    links: Sequence[Downlink], m: int, key: np.uint64, samples: range, values: Vector, threads: int
+    scenarios: Sequence[Scenario],
+    m: int,
+    key: np.uint64,
+    samples: range,
+    values: Vector,
+    threads: int,
 ) -> Vector:
     begun = clock()
-    sending = [index for index, link in enumerate(links) if m in link.transmitters]
-    regularizers = [links[index].regularizer(m) for index in sending]
-    served = links[0].served(m)
-    transmitter = Transmitter(links[0], m, key, zero_forcing=0 in regularizers)
-    K, foreign = len(links[0].subnetworks.users[m]), links[0].foreign(m)
-    batch = min(transmitter.batch, -(-len(samples) // threads))
+    sending = [index for index, scenario in enumerate(scenarios) if m in scenario.transmitters]
+    regularizers = [scenarios[index].regularizer(m) for index in sending]
+    served = scenarios[0].served(m)
+    sampler = SubnetworkSampler(scenarios[0], m, key, zero_forcing=0 in regularizers)
+    K, foreign = len(scenarios[0].subnetworks.users[m]), scenarios[0].foreign(m)
+    batch = min(sampler.batch, -(-len(samples) // threads))
 
     def add_batch(start: int) -> Vector:
-        results, seconds = transmitter.powers(samples[start : start + batch], regularizers)
+        results, seconds = sampler.powers(samples[start : start + batch], regularizers)
         for place, (index, powers) in enumerate(zip(sending, results, strict=True)):
             begun = clock()
-            powers *= links[index].power_w[m] * links[0].gains.reference
+            powers *= scenarios[index].power_w[m] * scenarios[0].gains.reference
             target = values[index, start : start + batch]
             target[:, 3, foreign] += powers[:, 2 * K :]
             if len(served):
@@ -68,7 +79,7 @@ def _add_subnetwork(
             seconds[place] += clock() - begun
         return seconds
 
-    seconds = np.zeros(len(links))
+    seconds = np.zeros(len(scenarios))
     seconds[sending] = clock() - begun
     seconds[sending] += sum(ordered_map(add_batch, range(0, len(samples), batch), threads))
     return seconds

@@ -8,7 +8,7 @@ import numpy as np
 from sere import _checks
 from sere._estimators.clustered.fixed_point import FixedPoint, solve_double
 from sere._estimators.clustered.transmission import Transmission, transmission
-from sere._model.scenario import Downlink, shannon_rate
+from sere._model.scenario import Scenario, shannon_rate
 from sere._results import Gradient
 from sere._types import Block, Indices, Vector
 
@@ -24,33 +24,37 @@ OBJECTIVES: dict[str, Callable[[Vector], tuple[Vector, Vector]]] = {
 class Objective:
     """An objective as a function of α and power, on a network whose gains are computed once."""
 
-    def __init__(self, link: Downlink, name: str) -> None:
+    def __init__(self, scenario: Scenario, name: str) -> None:
         self._utility = OBJECTIVES[_checks.choice("objective", name, OBJECTIVES)]
-        self._link = link = replace(link, dtype=np.float64)
-        self._own = {m: link.own_gains(m, np.float64, padded=True) for m in link.transmitters}
-        small = len(link.users) * len(link.net.antennas) <= _MOST_CACHED_GAINS
-        self._cross = {m: list(link.cross_gains(m)) for m in link.transmitters} if small else None
-        self._served = {m: link.served(m) for m in link.transmitters}
-        self.rate = self.inter_w = np.zeros(len(link.users))
+        self._scenario = scenario = replace(scenario, dtype=np.float64)
+        self._own = {
+            m: scenario.own_gains(m, np.float64, padded=True) for m in scenario.transmitters
+        }
+        small = len(scenario.users) * len(scenario.net.antennas) <= _MOST_CACHED_GAINS
+        self._cross = (
+            {m: list(scenario.cross_gains(m)) for m in scenario.transmitters} if small else None
+        )
+        self._served = {m: scenario.served(m) for m in scenario.transmitters}
+        self.rate = self.inter_w = np.zeros(len(scenario.users))
         """At the setting evaluated last."""
 
     def _cross_gains(self, m: int) -> Iterable[tuple[Indices, Block]]:
-        return self._link.cross_gains(m) if self._cross is None else self._cross[m]
+        return self._scenario.cross_gains(m) if self._cross is None else self._cross[m]
 
     def __call__(self, alpha: Vector, power_w: Vector) -> Gradient:
-        link = replace(self._link, alpha=alpha, power_w=power_w)
-        reference = link.gains.reference
-        signal, intra, inter = np.zeros((3, len(link.users)))
+        scenario = replace(self._scenario, alpha=alpha, power_w=power_w)
+        reference = scenario.gains.reference
+        signal, intra, inter = np.zeros((3, len(scenario.users)))
         solved = {}
         for m, served in self._served.items():
-            point = solve_double(self._own[m], link.antennas(m), link.regularizer(m), m)
+            point = solve_double(self._own[m], scenario.antennas(m), scenario.regularizer(m), m)
             sent = transmission(point, power_w[m], reference)
             solved[m] = point, sent
             if len(served):
                 signal[served], intra[served] = sent.signal_w, sent.intra_w
             for places, gains in self._cross_gains(m):
                 inter[places] += reference * (gains @ sent.station_w)
-        floor = link.noise_w + intra + inter
+        floor = scenario.noise_w + intra + inter
         self.rate, self.inter_w = shannon_rate(signal, floor), inter
 
         # A user whom no setting can reach adds nothing, where its logarithm would add -∞.
@@ -60,7 +64,7 @@ class Objective:
         by_signal = slope / (count * np.log(2) * (floor + signal))
         by_interference = -by_signal * signal / floor
 
-        by_alpha, by_power = np.zeros((2, link.net.M))
+        by_alpha, by_power = np.zeros((2, scenario.net.M))
         for m, (point, sent) in solved.items():
             by_station = np.zeros(len(point.p))
             for places, gains in self._cross_gains(m):
@@ -71,7 +75,7 @@ class Objective:
             by_alpha[m], by_power[m] = _adjoint(
                 point, sent, own[0], own[1], by_station, reference, power_w[m]
             )
-        by_alpha *= link.subnetworks.antenna_counts / reference  # from `regularizer` back to α
+        by_alpha *= scenario.subnetworks.antenna_counts / reference  # from `regularizer` back to α
         return Gradient(float(utility.sum() / count), by_alpha, by_power)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from sere import _checks
 from sere._errors import ConvergenceWarning
 from sere._model.model import Keywords, Model, takes_model
-from sere._model.scenario import Downlink, resolve
+from sere._model.scenario import Scenario, resolve
 from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
 from sere._optimization.objective import Objective
@@ -35,9 +35,9 @@ def gradient(
     The derivative by power holds α fixed, also where α came from the paper's rule. Both are 0 for
     a silent subnetwork. The work is always in double precision.
     """
-    link = _link(net, model, subnetwork)
+    scenario = _scenario(net, model, subnetwork)
     with single_threaded_blas():
-        return Objective(link, objective)(link.alpha, link.power_w)
+        return Objective(scenario, objective)(scenario.alpha, scenario.power_w)
 
 
 @takes_model
@@ -59,22 +59,24 @@ def optimize(
         objective: "mean_rate", or "proportional_fair" for the mean of ln(rate).
         subnetwork: count only this subnetwork's users in the objective.
     """
-    link = _link(net, model, subnetwork)
+    scenario = _scenario(net, model, subnetwork)
     names = over if isinstance(over, Iterable) and not isinstance(over, str) else [over]
     chosen = {_checks.choice("variable in over", name, VARIABLES) for name in names}
     if not chosen:
         raise ValueError("over is empty; name 'alpha', 'power' or both")
-    if "alpha" in chosen and link.model.precoder == "zf":
+    if "alpha" in chosen and scenario.model.precoder == "zf":
         raise ValueError("precoder='zf' has no alpha to optimise; use over='power'")
     with single_threaded_blas():
-        best = _search(link, Objective(link, objective), "alpha" in chosen, "power" in chosen)
+        best = _search(
+            scenario, Objective(scenario, objective), "alpha" in chosen, "power" in chosen
+        )
     if not best.converged:
         message = f"the search stopped after {_MOST_STEPS} steps; the best setting so far is given"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return best
 
 
-def _link(net: Network, keywords: Keywords, subnetwork: int | None) -> Downlink:
+def _scenario(net: Network, keywords: Keywords, subnetwork: int | None) -> Scenario:
     model = Model(**keywords)
     model.require_the_papers(
         "optimize, like gradient,", "for power control use allocation='max_min'"
@@ -82,21 +84,23 @@ def _link(net: Network, keywords: Keywords, subnetwork: int | None) -> Downlink:
     return resolve(net, model, subnetwork)
 
 
-def _interference_aware_alpha(link: Downlink, inter_w: Vector) -> Vector:
+def _interference_aware_alpha(scenario: Scenario, inter_w: Vector) -> Vector:
     """The paper's rule with the median interference added to the noise, per transmitter."""
-    active = link.transmitters
-    floor = link.noise_w + (np.median(inter_w) if len(inter_w) else 0.0)
+    active = scenario.transmitters
+    floor = scenario.noise_w + (np.median(inter_w) if len(inter_w) else 0.0)
     return (
         floor
-        * link.subnetworks.user_counts[active]
-        / (link.power_w * link.subnetworks.antenna_counts)[active]
+        * scenario.subnetworks.user_counts[active]
+        / (scenario.power_w * scenario.subnetworks.antenna_counts)[active]
     )
 
 
-def _search(link: Downlink, objective: Objective, tune_alpha: bool, tune_power: bool) -> Optimum:
+def _search(
+    scenario: Scenario, objective: Objective, tune_alpha: bool, tune_power: bool
+) -> Optimum:
     from scipy.optimize import minimize
 
-    active, given = link.transmitters, np.stack([link.alpha, link.power_w])
+    active, given = scenario.transmitters, np.stack([scenario.alpha, scenario.power_w])
     initial = objective(*given).value
     best, best_value, best_rate, evaluations = given, initial, objective.rate, 1
     free = np.ix_(np.flatnonzero([tune_alpha, tune_power]), np.array(active, dtype=np.int64))
@@ -104,7 +108,7 @@ def _search(link: Downlink, objective: Objective, tune_alpha: bool, tune_power: 
     # The objective is flat in ln α around the paper's tiny α, so the search starts elsewhere.
     start = given.copy()
     if tune_alpha:
-        start[0, active] = _interference_aware_alpha(link, objective.inter_w)
+        start[0, active] = _interference_aware_alpha(scenario, objective.inter_w)
     unit = start[free]
     bounds = [(-np.log(_ALPHA_SPAN), np.log(_ALPHA_SPAN))] * (len(active) * tune_alpha)
     bounds += [(np.log(_LOWEST_POWER_SHARE), 0.0)] * (len(active) * tune_power)

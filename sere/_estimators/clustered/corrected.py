@@ -13,7 +13,7 @@ from sere._estimators.clustered.fluctuations import Cross, Fluctuations, fluctua
 from sere._estimators.clustered.transmission import Transmission, Transmissions, transmission
 from sere._estimators.quadrature import gamma_nodes
 from sere._estimators.reception import Reception
-from sere._model.scenario import Downlink
+from sere._model.scenario import Scenario
 from sere._numerics.threads import ordered_map, single_threaded_blas
 from sere._types import Indices, Vector
 
@@ -45,7 +45,7 @@ def _away_from_zero_alpha(point: FixedPoint, m: int) -> FixedPoint:
 
 
 def _add_interference(
-    link: Downlink,
+    scenario: Scenario,
     fluctuations: dict[int, Fluctuations],
     moved: dict[int, Vector],
     users: Indices,
@@ -57,11 +57,11 @@ def _add_interference(
 
     `moved` has all stations' true watts, for the subnetworks whose statistics are at another α.
     """
-    labels, reference = link.net.user_subnetwork[users], link.gains.reference
+    labels, reference = scenario.net.user_subnetwork[users], scenario.gains.reference
 
     def cross(m: int) -> Cross:
-        stations = link.subnetworks.stations[m]
-        return lambda some: link.gains.padded_block(some, stations, link.dtype)
+        stations = scenario.subnetworks.stations[m]
+        return lambda some: scenario.gains.padded_block(some, stations, scenario.dtype)
 
     def sums_from(m: int) -> tuple[int, Indices, Vector]:
         places = (labels != m).nonzero()[0]
@@ -69,17 +69,17 @@ def _add_interference(
 
     leaks = list(ordered_map(sums_from, fluctuations, threads))
     for m, places, sums in leaks:
-        mean_w = link.power_w[m] * sums[:, 0]
+        mean_w = scenario.power_w[m] * sums[:, 0]
         if m in moved:
-            mean_w = link.gains.received(
-                users[places], link.subnetworks.stations[m], moved[m], np.float64
+            mean_w = scenario.gains.received(
+                users[places], scenario.subnetworks.stations[m], moved[m], np.float64
             )
         inter_w[places] += reference * mean_w
-    per_watt = reference / (link.noise_w + inter_w)
+    per_watt = reference / (scenario.noise_w + inter_w)
 
     def moments_from(leak: tuple[int, Indices, Vector]) -> tuple[Indices, tuple[Vector, ...]]:
         m, places, sums = leak
-        scale = link.power_w[m] * per_watt[places]
+        scale = scenario.power_w[m] * per_watt[places]
         return places, fluctuations[m].interference(cross(m), users[places], sums, scale)
 
     for places, added in ordered_map(moments_from, leaks, threads):
@@ -88,44 +88,55 @@ def _add_interference(
 
 
 @single_threaded_blas()
-def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:
-    reference, solve = link.gains.reference, stabilized.solver(link, iterations)
+def estimate(scenario: Scenario, iterations: int | None, threads: int) -> Reception:
+    reference, solve = scenario.gains.reference, stabilized.solver(scenario, iterations)
     points: dict[int, FixedPoint] = {}
-    sent, moved = Transmissions.silent(link), {}
+    sent, moved = Transmissions.silent(scenario), {}
 
     def transmit(m: int) -> Transmission:
         point = solve(m)
         points[m] = _away_from_zero_alpha(point, m)
         if points[m] is not point:
             moved[m] = sent.station_w
-        return transmission(point, link.power_w[m], reference)
+        return transmission(point, scenario.power_w[m], reference)
 
-    sent.add(link, transmit, link.transmitters, threads)
-    fluctuations = {m: fluctuations_of(points[m]) for m in link.transmitters if points[m].mu.any()}
-    inter_w, moments = np.zeros(len(link.users)), np.zeros((3, len(link.users)))
+    sent.add(scenario, transmit, scenario.transmitters, threads)
+    fluctuations = {
+        m: fluctuations_of(points[m]) for m in scenario.transmitters if points[m].mu.any()
+    }
+    inter_w, moments = np.zeros(len(scenario.users)), np.zeros((3, len(scenario.users)))
     step = max(1, _MOST_PAIRS_HELD // max(1, len(fluctuations)))
-    for part in (slice(first, first + step) for first in range(0, len(link.users), step)):
+    for part in (slice(first, first + step) for first in range(0, len(scenario.users), step)):
         _add_interference(
-            link, fluctuations, moved, link.users[part], inter_w[part], moments[:, part], threads
+            scenario,
+            fluctuations,
+            moved,
+            scenario.users[part],
+            inter_w[part],
+            moments[:, part],
+            threads,
         )
-    plain, floor_w = stabilized.reception(link, sent, inter_w), link.noise_w + inter_w
-    if finer := stabilized.refined(link, plain.rate):
+    plain, floor_w = stabilized.reception(scenario, sent, inter_w), scenario.noise_w + inter_w
+    if finer := stabilized.refined(scenario, plain.rate):
         return estimate(finer, iterations, threads)
-    serving = [m for m in fluctuations if len(link.served(m))]
+    serving = [m for m in fluctuations if len(scenario.served(m))]
     served = zip(
         serving, ordered_map(lambda m: fluctuations[m].own(), serving, threads), strict=True
     )
 
-    floors_w = link.noise_w + floor_w[:, None] * _interference_nodes(
+    floors_w = scenario.noise_w + floor_w[:, None] * _interference_nodes(
         plain.inter_w / floor_w, *moments
     )
-    rate, signal, intra = np.zeros((3, len(link.users)))
-    correction = np.full(link.net.M, np.nan)
+    rate, signal, intra = np.zeros((3, len(scenario.users)))
+    correction = np.full(scenario.net.M, np.nan)
     for m, own in served:
-        places, xi_squared = link.served(m), link.power_w[m] * reference / points[m].mu.sum()
+        places, xi_squared = (
+            scenario.served(m),
+            scenario.power_w[m] * reference / points[m].mu.sum(),
+        )
         point = points[m]
         if len(point.phi) == point.weights.sum():  # as α → 0 a square channel leaks nothing
-            point = point._replace(alpha=link.regularizer(m))
+            point = point._replace(alpha=scenario.regularizer(m))
         rate[places], mean_signal, mean_intra = averages(point, own, floors_w[places] / xi_squared)
         signal[places], intra[places] = xi_squared * mean_signal, xi_squared * mean_intra
         if rate[places].any():

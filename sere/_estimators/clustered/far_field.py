@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sere._model.scenario import Downlink
+from sere._model.scenario import Scenario
 from sere._nodes.subnetworks import Members
 from sere._numerics.threads import ordered_map, single_threaded_blas
 from sere._propagation.gains import ModelGains
@@ -23,17 +23,22 @@ _FEWEST_CELL_STATIONS, _SMOOTH = 200, 2e-6
 _ROUNDING = 1e-6
 
 
-def grid_for(link: Downlink) -> Grid | None:
+def grid_for(scenario: Scenario) -> Grid | None:
     """None where the exact sum is asked for, is cheap, or the loss is not smooth."""
-    net, gains, count = link.net, link.gains, len(link.transmitters)
-    if link.subnetwork is not None or link.dtype is not np.float32 or count < _FEWEST_SUBNETWORKS:
+    net, gains, count = scenario.net, scenario.gains, len(scenario.transmitters)
+    if (
+        scenario.subnetwork is not None
+        or scenario.dtype is not np.float32
+        or count < _FEWEST_SUBNETWORKS
+    ):
         return None
     if net.K * len(net.antennas) < _FEWEST_PAIRS or net.users_m is None or net.stations_m is None:
         return None
     if not isinstance(gains, ModelGains) or not gains.depends_on_distance_alone:
         return None
     spans = [
-        np.ptp(net.stations_m[link.subnetworks.stations[m]], axis=0) for m in link.transmitters
+        np.ptp(net.stations_m[scenario.subnetworks.stations[m]], axis=0)
+        for m in scenario.transmitters
     ]
     nodes = np.vstack([net.users_m, net.stations_m]).T.copy()
     low, high = nodes.min(axis=1), nodes.max(axis=1)
@@ -52,10 +57,10 @@ def grid_for(link: Downlink) -> Grid | None:
 
 @single_threaded_blas()
 def interference_w(
-    link: Downlink, grid: Grid, station_w: Vector, other_w: Vector, threads: int
+    scenario: Scenario, grid: Grid, station_w: Vector, other_w: Vector, threads: int
 ) -> Vector:
     """From other subnetworks. `other_w` is each user's noise and interference from its own."""
-    net, gains = link.net, link.gains
+    net, gains = scenario.net, scenario.gains
     assert isinstance(gains, ModelGains)
     assert net.users_m is not None
     assert net.stations_m is not None
@@ -70,22 +75,25 @@ def interference_w(
         return users, exactly(users, foreign), exactly(users, own_far)
 
     total, error = far_sum(gains.at, grid, net.stations_m, shares, net.users_m)
-    groups = _groups(link, grid.cells(net.users_m), grid.cells(net.stations_m), grid.shape)
+    groups = _groups(scenario, grid.cells(net.users_m), grid.cells(net.stations_m), grid.shape)
     for users, foreign, own_far in ordered_map(near, groups, threads):
         total[users] += foreign - own_far
         error[users] += _ROUNDING * own_far
     doubtful = ~(error <= TOLERANCE * (total + other_w / unit_w))
     for m in np.unique(net.user_subnetwork[doubtful]).tolist():
-        users = link.subnetworks.users[m][doubtful[link.subnetworks.users[m]]]
-        total[users] = exactly(users, link.subnetworks.stations.all_but(m))
+        users = scenario.subnetworks.users[m][doubtful[scenario.subnetworks.users[m]]]
+        total[users] = exactly(users, scenario.subnetworks.stations.all_but(m))
     return np.maximum(total, 0) * unit_w
 
 
 def _groups(
-    link: Downlink, user_cells: Indices, station_cells: Indices, shape: tuple[int, int]
+    scenario: Scenario, user_cells: Indices, station_cells: Indices, shape: tuple[int, int]
 ) -> Iterator[tuple[Indices, Indices, Indices]]:
     """One subnetwork's users in one cell, the near stations of others, and its own far ones."""
-    net, width = link.net, shape[1] + 2  # with a border, so that every cell has eight neighbours
+    net, width = (
+        scenario.net,
+        shape[1] + 2,
+    )  # with a border, so that every cell has eight neighbours
     users_in, stations_in = (
         Members((cells[:, 0] + 1) * width + cells[:, 1] + 1, (shape[0] + 2) * width)
         for cells in (user_cells, station_cells)
@@ -101,6 +109,6 @@ def _groups(
                 net.station_subnetwork[near],
             )
             for m in set(mine.tolist()):
-                own = link.subnetworks.stations[m]
+                own = scenario.subnetworks.stations[m]
                 yield users[mine == m], near[theirs != m], own[is_far[own]]
             is_far[near] = True

@@ -3,7 +3,7 @@
     φ = 1 / (α + T p)        p = 1 / (1 + Tᵀ φ)
     λ = φ² (1 + T μ)         μ = p² Tᵀ λ
 
-Here T is θ over the reference gain and α is `Downlink.regularizer`; that rescales φ, λ and μ and
+Here T is θ over the reference gain and α is `Scenario.regularizer`; that rescales φ, λ and μ and
 changes no power. A station's antennas share a column, which carries their count as a weight.
 """
 
@@ -18,7 +18,7 @@ from sere._estimators.clustered.solver_kernels import (
     second_moments,
 )
 from sere._model.precoders import separable
-from sere._model.scenario import SINGLE_TOLERANCE, Downlink
+from sere._model.scenario import SINGLE_TOLERANCE, Scenario
 from sere._numerics.jit import kernel
 from sere._numerics.threads import single_threaded_blas
 from sere._types import Block, Vector
@@ -67,17 +67,17 @@ class FixedPoint(NamedTuple):
         )[:2]
 
 
-def solve(link: Downlink, m: int, in_double: bool = False) -> FixedPoint:
+def solve(scenario: Scenario, m: int, in_double: bool = False) -> FixedPoint:
     """Solve to tolerance, in single precision where that is allowed and safe."""
-    weights, alpha = link.antennas(m), link.regularizer(m)
-    load = link.subnetworks.user_counts[m] / link.subnetworks.antenna_counts[m]
-    if link.dtype is np.float32 and not in_double and load <= MOST_SINGLE_LOAD:
-        gains, tolerance = link.own_gains(m, np.float32, padded=True), link.tolerance
+    weights, alpha = scenario.antennas(m), scenario.regularizer(m)
+    load = scenario.subnetworks.user_counts[m] / scenario.subnetworks.antenna_counts[m]
+    if scenario.dtype is np.float32 and not in_double and load <= MOST_SINGLE_LOAD:
+        gains, tolerance = scenario.own_gains(m, np.float32, padded=True), scenario.tolerance
         solution = both_systems(gains, weights, alpha, 1 - load, tolerance)
         point = FixedPoint(gains, weights, alpha, *solution)
         if point.residual <= tolerance:
             return point
-    return solve_double(link.own_gains(m, np.float64, padded=True), weights, alpha, m)
+    return solve_double(scenario.own_gains(m, np.float64, padded=True), weights, alpha, m)
 
 
 @kernel
@@ -173,13 +173,13 @@ def _newton(
 
 
 @single_threaded_blas()
-def iterate(link: Downlink, m: int, count: int) -> FixedPoint:
+def iterate(scenario: Scenario, m: int, count: int) -> FixedPoint:
     """Algorithm 1 to the letter: `count` plain iterations of each system, started from ones."""
-    padded_gains, weights = link.own_gains(m, np.float64, padded=True), link.antennas(m)
-    gains, alpha = padded_gains[:, : len(weights)], link.regularizer(m)
+    padded_gains, weights = scenario.own_gains(m, np.float64, padded=True), scenario.antennas(m)
+    gains, alpha = padded_gains[:, : len(weights)], scenario.regularizer(m)
     if alpha == 0:
         require_separable(gains, weights, m)
-    one = link.gains.reference / weights.sum()  # the paper's φ = 1, in these units
+    one = scenario.gains.reference / weights.sum()  # the paper's φ = 1, in these units
     phi, lam = np.full(len(gains), one), np.full(len(gains), one**2)
     for _ in range(count):
         p = 1 / (1 + phi @ gains)

@@ -10,7 +10,7 @@ from sere._estimators.clustered import far_field, fixed_point
 from sere._estimators.clustered.fixed_point import FixedPoint
 from sere._estimators.clustered.transmission import Transmissions, transmission
 from sere._estimators.reception import Reception
-from sere._model.scenario import FINE_TOLERANCE, Downlink, shannon_rate
+from sere._model.scenario import FINE_TOLERANCE, Scenario, shannon_rate
 from sere._numerics.threads import ordered_map
 from sere._results import Sent
 from sere._types import Vector
@@ -21,68 +21,79 @@ _SINGLE_POWER_RANGE = 1e12
 _USERS_AT_A_TIME = 512
 
 
-def receive(link: Downlink, sent: Transmissions, threads: int) -> Reception:
+def receive(scenario: Scenario, sent: Transmissions, threads: int) -> Reception:
     """Add up every subnetwork's transmission at the wanted users."""
-    if grid := far_field.grid_for(link):
-        other_w = link.noise_w + sent.intra_w
+    if grid := far_field.grid_for(scenario):
+        other_w = scenario.noise_w + sent.intra_w
         return reception(
-            link, sent, far_field.interference_w(link, grid, sent.station_w, other_w, threads)
+            scenario,
+            sent,
+            far_field.interference_w(scenario, grid, sent.station_w, other_w, threads),
         )
-    return reception(link, sent, _interference_w(link, sent.station_w, threads))
+    return reception(scenario, sent, _interference_w(scenario, sent.station_w, threads))
 
 
-def reception(link: Downlink, sent: Transmissions, inter: Vector) -> Reception:
-    signal, intra = sent.signal_w[link.users], sent.intra_w[link.users]
-    rate = shannon_rate(signal, link.noise_w + intra + inter)
+def reception(scenario: Scenario, sent: Transmissions, inter: Vector) -> Reception:
+    signal, intra = sent.signal_w[scenario.users], sent.intra_w[scenario.users]
+    rate = shannon_rate(signal, scenario.noise_w + intra + inter)
     iterations, residual = (one.item(one.argmax()) for one in (sent.iterations, sent.residual))
     return Reception(
         rate, signal, intra, inter, int(iterations), residual, station_w=sent.station_w
     )
 
 
-def _interference_w(link: Downlink, station_w: Vector, threads: int) -> Vector:
+def _interference_w(scenario: Scenario, station_w: Vector, threads: int) -> Vector:
     """From every station of the other subnetworks."""
-    users, stations, counts, _ = link.subnetworks
-    powers = link.power_w[link.transmitters].tolist() or [1.0]
-    dtype = link.dtype if max(powers) < _SINGLE_POWER_RANGE * min(powers) else np.float64
-    shares, inter = station_w / max(powers), np.zeros(link.net.K)
+    users, stations, counts, _ = scenario.subnetworks
+    powers = scenario.power_w[scenario.transmitters].tolist() or [1.0]
+    dtype = scenario.dtype if max(powers) < _SINGLE_POWER_RANGE * min(powers) else np.float64
+    shares, inter = station_w / max(powers), np.zeros(scenario.net.K)
 
     def add(part: tuple[int, int]) -> None:
         m, first = part
         some = users[m][first : first + _USERS_AT_A_TIME]
-        inter[some] = link.gains.received(some, stations.all_but(m), shares, dtype)
+        inter[some] = scenario.gains.received(some, stations.all_but(m), shares, dtype)
 
-    wanted = range(link.net.M) if link.subnetwork is None else [link.subnetwork]
+    wanted = range(scenario.net.M) if scenario.subnetwork is None else [scenario.subnetwork]
     parts = ((m, first) for m in wanted for first in range(0, counts[m], _USERS_AT_A_TIME))
     list(ordered_map(add, parts, threads))
-    return np.asarray(inter[link.users] * (max(powers) * link.gains.reference))
+    return np.asarray(inter[scenario.users] * (max(powers) * scenario.gains.reference))
 
 
-def solver(link: Downlink, iterations: int | None) -> Callable[[int], FixedPoint]:
+def solver(scenario: Scenario, iterations: int | None) -> Callable[[int], FixedPoint]:
     if iterations is None:
-        return lambda m: fixed_point.solve(link, m)
-    return lambda m: fixed_point.iterate(link, m, iterations)
+        return lambda m: fixed_point.solve(scenario, m)
+    return lambda m: fixed_point.iterate(scenario, m, iterations)
 
 
-def estimate(link: Downlink, iterations: int | None, threads: int) -> Reception:
-    sent, left, solve = Transmissions.silent(link), link.transmitters, solver(link, iterations)
-    if iterations is None and link.dtype is np.float32 and link.gains.recipe:
-        left = sent.add_compiled(link, link.gains.recipe, threads)
-        solve = partial(fixed_point.solve, link, in_double=True)
+def estimate(scenario: Scenario, iterations: int | None, threads: int) -> Reception:
+    sent, left, solve = (
+        Transmissions.silent(scenario),
+        scenario.transmitters,
+        solver(scenario, iterations),
+    )
+    if iterations is None and scenario.dtype is np.float32 and scenario.gains.recipe:
+        left = sent.add_compiled(scenario, scenario.gains.recipe, threads)
+        solve = partial(fixed_point.solve, scenario, in_double=True)
     if left:
-        reference = link.gains.reference
-        sent.add(link, lambda m: transmission(solve(m), link.power_w[m], reference), left, threads)
-    got = receive(link, sent, threads)
-    finer = refined(link, got.rate)
+        reference = scenario.gains.reference
+        sent.add(
+            scenario,
+            lambda m: transmission(solve(m), scenario.power_w[m], reference),
+            left,
+            threads,
+        )
+    got = receive(scenario, sent, threads)
+    finer = refined(scenario, got.rate)
     return estimate(finer, iterations, threads) if finer else got
 
 
-def refined(link: Downlink, rate: Vector) -> Downlink | None:
+def refined(scenario: Scenario, rate: Vector) -> Scenario | None:
     """The link to go again with, if these rates are too low for its precision."""
-    if link.dtype is np.float64 or link.tolerance <= (needed := _needed_tolerance(rate)):
+    if scenario.dtype is np.float64 or scenario.tolerance <= (needed := _needed_tolerance(rate)):
         return None
-    dtype = link.dtype if needed >= FINE_TOLERANCE else np.float64
-    return replace(link, tolerance=FINE_TOLERANCE, dtype=dtype)
+    dtype = scenario.dtype if needed >= FINE_TOLERANCE else np.float64
+    return replace(scenario, tolerance=FINE_TOLERANCE, dtype=dtype)
 
 
 def _needed_tolerance(rate: Vector) -> float:
@@ -92,18 +103,18 @@ def _needed_tolerance(rate: Vector) -> float:
     return float(_ALLOWED_SHARE * rate.sum() / (len(rate) * felt * _BITS_PER_RESIDUAL))
 
 
-def sent(link: Downlink, iterations: int | None) -> Sent:
+def sent(scenario: Scenario, iterations: int | None) -> Sent:
     """Each stream's and each station's share of its subnetwork's power, in the limit."""
-    link = replace(link, dtype=np.float64)
+    scenario = replace(scenario, dtype=np.float64)
     users, stations, solve = (
-        np.zeros(link.net.K),
-        np.zeros(len(link.net.antennas)),
-        solver(link, iterations),
+        np.zeros(scenario.net.K),
+        np.zeros(len(scenario.net.antennas)),
+        solver(scenario, iterations),
     )
-    for m in link.transmitters:
+    for m in scenario.transmitters:
         point = solve(m)
         if total := point.mu.sum():
             norms = point.phi**2 * np.maximum(point.t_p - point.alpha * point.t_mu, 0)
-            users[link.subnetworks.users[m]] = link.power_w[m] * norms / (norms.sum() or 1)
-            stations[link.subnetworks.stations[m]] = link.power_w[m] * point.mu / total
-    return link.sent(users[link.users], stations)
+            users[scenario.subnetworks.users[m]] = scenario.power_w[m] * norms / (norms.sum() or 1)
+            stations[scenario.subnetworks.stations[m]] = scenario.power_w[m] * point.mu / total
+    return scenario.sent(users[scenario.users], stations)

@@ -115,7 +115,7 @@ def ergodic_rates(plan: Plan, parts: Iterable[tuple[Limit, OwnGain]], scales: Ve
         streams, stations = limit.transmitter[:2]
         at_nodes, leak = np.ones((*law.gain.shape, 1)) * scales[streams, None, None], law.leak
         if plan.joint:
-            watts = plan.limits.watts[plan.net.user_subnetwork[streams[0]]]
+            watts = plan.budget.watts[plan.net.user_subnetwork[streams[0]]]
             at_nodes, scales[streams], leak = _joint_scales(limit, law, watts)
         heard.add(limit, scales[streams])
         owns.append(_Own(streams, stations, law, at_nodes, leak))

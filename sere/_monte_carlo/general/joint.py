@@ -2,23 +2,25 @@
 
 import numpy as np
 
-from sere._model.scenario import Downlink
+from sere._model.scenario import Scenario
 from sere._monte_carlo.general.sampler import Sampler, Samples
 from sere._monte_carlo.tally import Tally
 from sere._numerics.threads import clock, ordered_map
 from sere._types import Vector
 
 
-def sample_jointly(link: Downlink, tally: Tally, samples: range, seed: int, threads: int) -> None:
-    start, plan = clock(), link.plan
-    sampler, net = Sampler(plan, seed, link.dtype), plan.net
+def sample_jointly(
+    scenario: Scenario, tally: Tally, samples: range, seed: int, threads: int
+) -> None:
+    start, plan = clock(), scenario.plan
+    sampler, net = Sampler(plan, seed, scenario.dtype), plan.net
     streams, stations = sampler.links
 
     def rate(got: Samples, place: int) -> tuple[Vector, Vector]:
         """One sample at a time, so that no batch changes the order of a sum."""
         norm = np.bincount(streams, got.energy[place], net.K)
         total = np.bincount(net.user_subnetwork, norm, net.M)
-        scales = np.divide(plan.limits.watts, total, out=np.zeros(net.M), where=total > 0)[
+        scales = np.divide(plan.budget.watts, total, out=np.zeros(net.M), where=total > 0)[
             net.user_subnetwork
         ]
         signal, cross = scales * np.abs(got.own[place]) ** 2, scales[:, None] * got.cross[place]
@@ -28,7 +30,7 @@ def sample_jointly(link: Downlink, tally: Tally, samples: range, seed: int, thre
         heard = np.stack([plan.rate(signal / (1 + intra + inter)), signal, intra, inter])
         heard[1:] *= plan.noise_w
         sent = np.bincount(stations, got.energy[place] * scales[streams], len(net.antennas))
-        return heard[:, link.users], np.concatenate([(scales * norm)[link.users], sent])
+        return heard[:, scenario.users], np.concatenate([(scales * norm)[scenario.users], sent])
 
     def batch(first: int) -> list[tuple[Vector, Vector]]:
         got = sampler(samples[first : first + sampler.batch])

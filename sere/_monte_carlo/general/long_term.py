@@ -12,7 +12,7 @@ import numpy as np
 
 from sere._model.plan import Received
 from sere._model.power import Moments
-from sere._model.scenario import Downlink
+from sere._model.scenario import Scenario
 from sere._monte_carlo.general.sampler import Sampler, Samples
 from sere._numerics.threads import ordered_map
 from sere._types import Array, Vector
@@ -33,10 +33,10 @@ class LongTerm(NamedTuple):
 
 
 class _Groups:
-    def __init__(self, link: Downlink, samples: int, seed: int, threads: int) -> None:
-        self._plan, self._threads = link.plan, threads
-        self._sampler = sampler = Sampler(link.plan, seed, link.dtype)
-        room = _MOST_VALUES_HELD // (link.net.K**2 + len(sampler.links[0]))
+    def __init__(self, scenario: Scenario, samples: int, seed: int, threads: int) -> None:
+        self._plan, self._threads = scenario.plan, threads
+        self._sampler = sampler = Sampler(scenario.plan, seed, scenario.dtype)
+        room = _MOST_VALUES_HELD // (scenario.net.K**2 + len(sampler.links[0]))
         count = min(samples, _MOST_GROUPS, max(room, _FEWEST_GROUPS))
         self.edges = np.arange(count + 1) * samples // count
         self.sizes = np.diff(self.edges)
@@ -85,18 +85,18 @@ class _Groups:
             yield Moments(np.abs(mean + shift) ** 2, np.maximum(cross, 0).T, per_station)
 
 
-def simulate_long_term(link: Downlink, samples: int, seed: int, threads: int) -> LongTerm:
-    plan, groups = link.plan, _Groups(link, samples, seed, threads)
+def simulate_long_term(scenario: Scenario, samples: int, seed: int, threads: int) -> LongTerm:
+    plan, groups = scenario.plan, _Groups(scenario, samples, seed, threads)
     all_moments = groups.moments()
     scales = [plan.scales(moments := next(all_moments))]
     received, rates, loads = plan.hardened(moments, scales[0]), [], []
     for fewer in all_moments:
         scales.append(plan.scales(fewer))
-        loads.append(plan.limits.per_group(scales[-1] @ fewer.energy))
+        loads.append(plan.budget.per_group(scales[-1] @ fewer.energy))
         rates += [plan.hardened(fewer, scales[-1]).rate] if plan.hardening else []
     sample_rate = np.broadcast_to(np.nan, samples)
     if not plan.hardening:
-        rate, rates, sample_rate = _ergodic(link, groups, np.array(scales))
+        rate, rates, sample_rate = _ergodic(scenario, groups, np.array(scales))
         variance_w = (
             plan.noise_w * scales[0] * moments.cross.diagonal()
         )  # a user who knows it gains by it
@@ -106,12 +106,12 @@ def simulate_long_term(link: Downlink, samples: int, seed: int, threads: int) ->
         received = received._replace(
             rate=rate, signal_w=received.signal_w + variance_w, intra_w=intra_w
         )
-    if len(rates) < 2 or not len(link.users):
-        unknown = np.full(len(link.users), np.nan)
+    if len(rates) < 2 or not len(scenario.users):
+        unknown = np.full(len(scenario.users), np.nan)
         return LongTerm(received, unknown, np.nan, sample_rate, unknown.copy(), np.zeros(1))
-    wanted, factor = np.array(rates)[:, link.users], np.sqrt(len(rates) - 1)
+    wanted, factor = np.array(rates)[:, scenario.users], np.sqrt(len(rates) - 1)
     # With these weights the first-order terms cancel, although the groups differ in size.
-    bias = (1 - groups.sizes / samples) @ (wanted - received.rate[link.users])
+    bias = (1 - groups.sizes / samples) @ (wanted - received.rate[scenario.users])
     return LongTerm(
         received,
         factor * wanted.std(axis=0),
@@ -123,10 +123,10 @@ def simulate_long_term(link: Downlink, samples: int, seed: int, threads: int) ->
 
 
 def _ergodic(
-    link: Downlink, groups: _Groups, scales: Vector
+    scenario: Scenario, groups: _Groups, scales: Vector
 ) -> tuple[Vector, list[Vector], Vector]:
     """A second pass: the rates, those without each group, and each sample's."""
-    plan, samples = link.plan, groups.edges[-1]
+    plan, samples = scenario.plan, groups.edges[-1]
     sums, sample_rate = np.zeros(scales.shape), np.full(samples, np.nan)
 
     def reduce(got: Samples) -> Vector:
@@ -135,8 +135,8 @@ def _ergodic(
     for group, batch, rates in groups.each(reduce):
         rates[:, group + 1 : group + 2] = 0
         sums += rates.sum(axis=0)
-        if len(link.users):
-            sample_rate[batch.start : batch.stop] = rates[:, 0, link.users].mean(axis=1)
+        if len(scenario.users):
+            sample_rate[batch.start : batch.stop] = rates[:, 0, scenario.users].mean(axis=1)
     return (
         sums[0] / samples,
         list(sums[1:] / (samples - groups.sizes[: len(sums) - 1, None])),

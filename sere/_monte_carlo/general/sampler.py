@@ -79,7 +79,7 @@ class Sampler:
     def _suits_single(self) -> bool:
         plan = self._plan
         watts = (
-            plan.limits.watts.max() if isinstance(plan.allocation, str) else plan.allocation.max()
+            plan.budget.watts.max() if isinstance(plan.allocation, str) else plan.allocation.max()
         )
         for streams, stations, _, whitening, _ in plan.transmitters:
             strongest = ((plan.knowledge.amplitude[streams][:, stations] * whitening) ** 2).max(
