@@ -1,4 +1,4 @@
-"""Downlink rates of clustered cell-free networks: deterministic equivalents and Monte Carlo.
+"""Uplink and downlink rates of cell-free networks: deterministic equivalents and Monte Carlo.
 
 >>> import sere
 >>> net = sere.Network.random(M=4, beta=4, K=100, seed=0)
@@ -20,6 +20,7 @@ from sere._model.pilots import Pilots
 from sere._monte_carlo import simulate
 from sere._network import Network
 from sere._optimization.search import gradient, optimize
+from sere._propagation.correlation import LocalScattering
 from sere._results import Estimate, Gradient, Optimum, Simulation
 
 __version__ = "0.1.0"
@@ -32,6 +33,7 @@ __all__ = [
     "FileWarning",
     "Gradient",
     "InfeasibleError",
+    "LocalScattering",
     "Network",
     "Optimum",
     "Pilots",

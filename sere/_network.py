@@ -25,10 +25,12 @@ from sere._nodes.clustering import (
 from sere._nodes.deployment import Deployment, checked_antennas, checked_labels
 from sere._nodes.drops import drop_in_square, place
 from sere._nodes.subnetworks import Subnetworks, checked_count, nearest_centroid
+from sere._propagation.correlation import Correlation, Given, LocalScattering, Scattered, shape_of
 from sere._propagation.gains import GainSource, MatrixGains, ModelGains
 from sere._types import Array, Indices, PathLoss, Positions, Vector
 
 Clustering: TypeAlias = "str | Callable[[Network, int, int], tuple[ArrayLike, ArrayLike]]"
+Fading: TypeAlias = LocalScattering | ArrayLike | None
 _Array = TypeVar("_Array", bound=Array)
 
 
@@ -59,6 +61,7 @@ class Network:
         antennas: Indices,
         positions: tuple[Positions, Positions] | None = None,
         middle_m: Vector | None = None,
+        correlation: Correlation | None = None,
     ) -> None:
         needed = 1 + max(int(one[one.argmax()]) for one in labels)
         self.M = needed if M is None else checked_count(M)
@@ -70,7 +73,7 @@ class Network:
         self.users_m = _read_only(positions[0]) if positions else None
         self.stations_m = _read_only(positions[1]) if positions else None
         self.notes: tuple[str, ...] = ()
-        self._gains = gains
+        self._gains, self._correlation = gains, correlation
         self._middle_m = middle_m
         self._subnetworks = Subnetworks.of(labels, antennas, self.M)
 
@@ -88,16 +91,20 @@ class Network:
         shadowing_db: float = 0.0,
         wrap_around: bool = False,
         clustering: Clustering = "kmeans",
+        correlation: Fading = None,
+        shadowing_distance_m: float | None = None,
+        layout: str = "random",
     ) -> Network:
         """K users and round(beta K) antennas, uniform in a square, in M subnetworks.
 
         With a scalar `antennas`, the last station takes what remains of the antennas. The
-        positions do not depend on M. See `from_positions` for the gain model.
+        positions do not depend on M. `layout="grid"` spaces the stations evenly instead. See
+        `from_positions` for the model of the channel.
         """
-        drop = drop_in_square(beta, K, seed, antennas, side_m)
-        wrap_m = side_m if wrap_around else None
+        drop = drop_in_square(beta, K, seed, antennas, side_m, layout)
+        model = pathloss, shadowing_db, side_m if wrap_around else None, clustering
         return _warned(
-            assemble(drop, checked_count(M), seed, pathloss, shadowing_db, wrap_m, clustering)
+            assemble(drop, checked_count(M), seed, *model, correlation, shadowing_distance_m)
         )
 
     @classmethod
@@ -115,6 +122,8 @@ class Network:
         shadowing_db: float = 0.0,
         wrap_m: float | None = None,
         clustering: Clustering = "kmeans",
+        correlation: Fading = None,
+        shadowing_distance_m: float | None = None,
     ) -> Network:
         """A network from (n, 2) positions in metres, with given labels or M new subnetworks.
 
@@ -122,8 +131,11 @@ class Network:
             seed: for clustering and shadowing.
             antennas: a scalar, or one count per station.
             pathloss: distance in metres to linear gain; the paper's `ThreeSlope()` by default.
-            shadowing_db: standard deviation of log-normal shadowing, independent for each pair
-                of user and station.
+            shadowing_db: standard deviation of log-normal shadowing.
+            shadowing_distance_m: users this far apart have half their shadowing in common. By
+                default each pair of user and station has its own.
+            correlation: of each station's antennas: `LocalScattering(...)`, or matrices as for
+                `from_gains`. By default the antennas fade independently.
             wrap_m: measure distances on a torus of this side.
             clustering: see `recluster`.
         """
@@ -131,7 +143,8 @@ class Network:
         stations = _checks.positions("stations_m", stations_m, _checks.MAX_ANTENNAS)
         labels = _given(M, user_subnetwork, station_subnetwork, (len(users), len(stations)))
         nodes = Deployment(checked_antennas(antennas, len(stations)), stations, users, *labels)
-        return _warned(assemble(nodes, M, seed, pathloss, shadowing_db, wrap_m, clustering))
+        model = pathloss, shadowing_db, wrap_m, clustering, correlation, shadowing_distance_m
+        return _warned(assemble(nodes, M, seed, *model))
 
     @classmethod
     def from_gains(
@@ -142,23 +155,35 @@ class Network:
         *,
         user_subnetwork: ArrayLike | None = None,
         station_subnetwork: ArrayLike | None = None,
-        antennas: ArrayLike = 1,
+        antennas: ArrayLike | None = None,
         clustering: Clustering | None = None,
+        correlation: Fading = None,
     ) -> Network:
         """A network from linear power gains θ of shape (user, station).
 
         Give its labels, or M subnetworks to make by `clustering`, which is "spectral" by default.
+        With neither it is one subnetwork.
+
+        Args:
+            antennas: a scalar, or one count per station; by default N, or 1 without `correlation`.
+            correlation: (user, station, N, N) Hermitian matrices of trace N. A link's channel has
+                the covariance θ times its matrix. Pad a smaller station's with zeros.
         """
         if isinstance(gains, np.ndarray) and gains.ndim == 2:
             _checks.matrix_fits("gains", len(gains), gains.shape[1], "use positions instead")
         matrix = _checks.finite("gains", gains, low=0.0)
         if matrix.ndim != 2 or matrix.size == 0:
             raise ValueError(f"gains must have shape (user, station), not {matrix.shape}")
+        if M is None and user_subnetwork is None and station_subnetwork is None:
+            M = 1
         labels = _given(M, user_subnetwork, station_subnetwork, matrix.shape)
+        if antennas is None:
+            is_given = correlation is not None and not isinstance(correlation, LocalScattering)
+            antennas = shape_of(correlation)[-1] if is_given else 1  # type: ignore[arg-type]
         counts = checked_antennas(antennas, matrix.shape[1])
         default = "spectral" if user_subnetwork is None else "kmeans"
         nodes = Deployment(counts, None, None, *labels, matrix)
-        return assemble(nodes, M, seed, clustering=clustering or default)
+        return assemble(nodes, M, seed, clustering=clustering or default, correlation=correlation)
 
     @classmethod
     def from_files(
@@ -187,6 +212,8 @@ class Network:
         shadowing_db: float = 0.0,
         wrap_m: float | None = None,
         clustering: Clustering = "kmeans",
+        correlation: Fading = None,
+        shadowing_distance_m: float | None = None,
     ) -> Network:
         """A network from tables of users and stations, and optionally of gains.
 
@@ -232,7 +259,8 @@ class Network:
         )
         deployment = _with_users(deployment, K, seed)
         M = _fitting_count(deployment, M, clustering)
-        return _warned(assemble(deployment, M, seed, pathloss, shadowing_db, wrap_m, clustering))
+        model = pathloss, shadowing_db, wrap_m, clustering, correlation, shadowing_distance_m
+        return _warned(assemble(deployment, M, seed, *model))
 
     def recluster(self, M: int, clustering: Clustering = "kmeans", seed: int = 0) -> Network:
         """A new network with the same nodes and gains, split into M subnetworks.
@@ -250,7 +278,9 @@ class Network:
             positions = self.users_m, self.stations_m
         nodes = Nodes(self.K, len(self.antennas), self._gains, positions)
         labels = _labels(clustering, nodes, M, seed, lambda: self)
-        return Network(self._gains, labels, M, self.antennas, positions, self._middle_m)
+        return Network(
+            self._gains, labels, M, self.antennas, positions, self._middle_m, self._correlation
+        )
 
     @cached_property
     def central(self) -> int:
@@ -274,6 +304,13 @@ class Network:
         block = self._gains.block(np.arange(self.K), np.arange(stations), np.float64)
         return block * self._gains.reference
 
+    def correlation(self) -> Array | None:
+        """The (user, station, N, N) correlation matrices, each of trace N; None if there are none.
+
+        N is the most antennas of a station. A smaller station's matrices are padded with zeros.
+        """
+        return self._correlation.whole() if self._correlation else None
+
     def __repr__(self) -> str:
         return f"Network(M={self.M}, K={self.K}, N={self.N}, stations={len(self.antennas)})"
 
@@ -281,6 +318,12 @@ class Network:
 def parts_of(net: Network) -> tuple[GainSource, Subnetworks]:
     """What the library's methods need of a network, and users do not."""
     return net._gains, net._subnetworks  # noqa: SLF001
+
+
+def correlation_of(net: Network) -> Correlation | None:
+    """None wherever the antennas fade independently."""
+    found = net._correlation  # noqa: SLF001
+    return found if found and found.matters else None
 
 
 def assemble(
@@ -291,23 +334,27 @@ def assemble(
     shadowing_db: float = 0.0,
     wrap_m: float | None = None,
     clustering: Clustering = "kmeans",
+    correlation: Fading = None,
+    shadowing_distance_m: float | None = None,
 ) -> Network:
     """Give a deployment its gains and, unless it has them, M subnetworks."""
     seed, positions = _checks.seed(seed), nodes.positions
     gains: GainSource
     if nodes.gains is not None:
-        if pathloss is not None or shadowing_db or wrap_m is not None:
+        wraps_in_vain = wrap_m is not None and not isinstance(correlation, LocalScattering)
+        if pathloss is not None or shadowing_db or shadowing_distance_m or wraps_in_vain:
             raise ValueError("a gain matrix replaces path loss, shadowing and wrap-around")
         gains = MatrixGains(nodes.gains)
     elif positions:
-        gains = ModelGains(*positions, pathloss, shadowing_db, wrap_m, seed)
+        gains = ModelGains(*positions, pathloss, shadowing_db, wrap_m, seed, shadowing_distance_m)
     else:
         raise ValueError("give a table of users, or a gain matrix")
+    fading = _correlation(nodes, correlation, gains.height_m, wrap_m)
     middle_m = None if nodes.side_m is None else np.full(2, nodes.side_m / 2)
     unsplit = Nodes(nodes.K or 0, len(nodes.antennas), gains, positions)
 
     def network(labels: Labels, M: int | None) -> Network:
-        net = Network(gains, labels, M, nodes.antennas, positions, middle_m)
+        net = Network(gains, labels, M, nodes.antennas, positions, middle_m, fading)
         net.notes = nodes.notes
         return net
 
@@ -319,6 +366,20 @@ def assemble(
     elif not _is_default(clustering):
         raise ValueError("the subnetworks are given, so leave clustering out, or use `recluster`")
     return network(labels, M)
+
+
+def _correlation(
+    nodes: Deployment, given: Fading, height_m: float, wrap_m: float | None
+) -> Correlation | None:
+    if not isinstance(given, LocalScattering):
+        given = nodes.correlation if given is None else given
+        return None if given is None else Given(given, nodes.K or 0, nodes.antennas)
+    if nodes.positions is None:
+        raise ValueError(
+            "correlation=LocalScattering needs the positions of users and stations; with gains "
+            "alone, give the matrices themselves"
+        )
+    return Scattered(given, nodes.positions, nodes.antennas, height_m, wrap_m)
 
 
 def range_doubts(net: Network) -> list[str]:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sere import _checks
-from sere._types import Indices, Positions, Vector
+from sere._types import Array, Indices, Positions, Vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +23,8 @@ class Deployment:
     """Of the square over which the nodes were dropped."""
     notes: tuple[str, ...] = ()
     """What was read from files, in lines for the user."""
+    correlation: Array | None = None
+    """The user's own matrices."""
 
     @property
     def K(self) -> int | None:

@@ -9,13 +9,21 @@ from sere import _checks
 from sere._nodes.deployment import Deployment, checked_antennas
 from sere._types import Indices, Positions
 
+LAYOUTS = ("random", "grid")
+
 
 def place(
-    sites: Deployment | None, K: int, seed: int, antennas: int | None, beta: float, side_m: float
+    sites: Deployment | None,
+    K: int,
+    seed: int,
+    antennas: int | None,
+    beta: float,
+    side_m: float,
+    layout: str = "random",
 ) -> Deployment:
     """Random nodes in a square; or the sites, with these antennas and any missing users."""
     if sites is None:
-        return drop_in_square(beta, K, seed, antennas or 1, side_m)
+        return drop_in_square(beta, K, seed, antennas or 1, side_m, layout)
     if antennas is not None:
         sites = replace(sites, antennas=np.full(len(sites.antennas), antennas))
     if sites.K is None and sites.stations_m is not None:
@@ -24,7 +32,7 @@ def place(
 
 
 def drop_in_square(
-    beta: float, K: int, seed: int, antennas: ArrayLike, side_m: float
+    beta: float, K: int, seed: int, antennas: ArrayLike, side_m: float, layout: str = "random"
 ) -> Deployment:
     """K users and round(beta K) antennas. More stations leave the earlier nodes where they are."""
     K = _checks.whole("K", K, 1, _checks.MAX_USERS)
@@ -34,7 +42,18 @@ def drop_in_square(
     counts = antennas_per_station(N, antennas)
     generator = np.random.Generator(np.random.PCG64(_checks.seed(seed)))
     users_m = generator.random((K, 2)) * side_m
-    return Deployment(counts, generator.random((len(counts), 2)) * side_m, users_m, side_m=side_m)
+    on_grid = _checks.choice("layout", layout, LAYOUTS) == "grid"
+    stations = _grid(len(counts)) if on_grid else generator.random((len(counts), 2))
+    return Deployment(counts, stations * side_m, users_m, side_m=side_m)
+
+
+def _grid(count: int) -> Positions:
+    """Cell centres in the unit square. Unless `count` is a square, rows may differ by a station."""
+    rows = round(count**0.5)
+    starts = np.arange(rows + 1) * count // rows
+    row = np.repeat(np.arange(rows), np.diff(starts))
+    along = (np.arange(count) - starts[row] + 0.5) / np.diff(starts)[row]
+    return np.column_stack([along, (row + 0.5) / rows])
 
 
 def antennas_per_station(total: int, antennas: ArrayLike) -> Indices:

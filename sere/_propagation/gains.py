@@ -14,6 +14,7 @@ from sere._numerics.random import normals, stream_key, subkey
 from sere._propagation import gain_kernels, laws
 from sere._propagation.gain_kernels import NO_WRAP_M, Recipe
 from sere._propagation.law_kernels import Terms, hidden_links
+from sere._propagation.shadowing import SharedShadowing
 from sere._propagation.simple import LogDistance, ThreeSlope
 from sere._propagation.standard import StandardModel
 from sere._types import Block, Indices, PathLoss, Positions, Vector
@@ -46,6 +47,8 @@ class GainSource(ABC):
     recipe: Recipe | None = None
     """If kernels can make the gains themselves, in single precision."""
     draws_line_of_sight = False
+    height_m = 0.0
+    """Of the stations above the users, where the path loss has one."""
 
     @abstractmethod
     def _in_double(self, users: Indices, stations: Indices) -> Block: ...
@@ -103,6 +106,7 @@ class ModelGains(GainSource):
         shadowing_db: float,
         wrap_m: float | None,
         seed: int,
+        shadowing_distance_m: float | None = None,
     ) -> None:
         self._pathloss = ThreeSlope() if pathloss is None else pathloss
         if not callable(self._pathloss):
@@ -127,10 +131,15 @@ class ModelGains(GainSource):
             self.reference = float(self._evaluate(np.array([[10.0, 100.0, 1000.0]])).max()) or 1.0
         self._terms = None
         if law := self._law:
-            self.draws_line_of_sight = law.sight > laws.ALL_SIGHT
+            self.draws_line_of_sight, self.height_m = law.sight > laws.ALL_SIGHT, law.height_m
             constants = law.constants(self.reference, self._shadowing_db)
             self._terms = Terms(law.sight, constants, self._keys)
         self.recipe = None if law and law.raised_db else self._recipe()
+        self._shadowing = normals
+        if shadowing_distance_m is not None:
+            shared = SharedShadowing(self._users_m, len(stations_m), shadowing_distance_m, wrap_m)
+            if self._shadowing_db or (law and any(law.shadowing_db)):
+                self.recipe, self._shadowing = None, shared.normals
 
     def _recipe(self) -> Recipe | None:
         d0_m, d1_m = 0.0, 0.0
@@ -172,7 +181,7 @@ class ModelGains(GainSource):
             gains = self.at(np.sqrt(squared, out=squared))
         if self._shadowing_db:
             spread = self._shadowing_db * np.log(10) / 10
-            gains *= np.exp(spread * normals(self._keys[0], users, stations))
+            gains *= np.exp(spread * self._shadowing(self._keys[0], users, stations))
         return gains
 
     def _drawn(self, users: Indices, stations: Indices, squared: Block) -> Block:
@@ -189,7 +198,9 @@ class ModelGains(GainSource):
             far_db = law.far_db(np.sqrt(squared), ndtr(normals(self._keys[3], users, stations)))
         gain_db = -law.loss_db(squared, hidden, far_db)
         if any(law.shadowing_db):
-            gain_db += law.spread_db(squared, hidden) * normals(self._keys[1], users, stations)
+            gain_db += law.spread_db(squared, hidden) * self._shadowing(
+                self._keys[1], users, stations
+            )
         return np.asarray(np.exp2(laws.BITS_PER_DB * gain_db - np.log2(self.reference)))
 
     def range_doubts(self) -> list[str]:

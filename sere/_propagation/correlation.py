@@ -1,0 +1,228 @@
+"""Spatial correlation: each link's matrix R / θ, whose trace is its station's antenna count.
+
+Matrices are N × N for the network's largest station. A smaller station's are padded with zeros.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sere import _checks
+from sere._types import Array, Indices, Positions, Vector
+
+MAX_ANTENNAS, MAX_ENTRIES, MAX_APERTURE = 128, 2**27, 128
+_SLACK = 1e-5  # of a matrix's scale: what single precision, or six printed digits, may leave
+_ENTRIES_AT_ONCE = 2**20
+_NEGLIGIBLE_SPREADS = 8.5  # e^(-x²/2) is then under the rounding
+
+
+@dataclass(frozen=True)
+class LocalScattering:
+    """Scatterers around each user, seen from a uniform linear array along y (the book's 2.18).
+
+    Attributes:
+        azimuth_deg, elevation_deg: standard deviations of the Gaussian angles of arrival.
+        spacing: between neighbouring antennas, in wavelengths.
+    """
+
+    azimuth_deg: float = 15.0
+    elevation_deg: float = 15.0
+    spacing: float = 0.5
+
+    def __post_init__(self) -> None:
+        _checks.number("azimuth_deg", self.azimuth_deg, 0, 360)
+        _checks.number("elevation_deg", self.elevation_deg, 0, 360)
+        _checks.number("spacing", self.spacing, 0, MAX_APERTURE)
+
+
+def check_size(K: int, stations: int, N: int, spacing: float = 0) -> None:
+    if N > MAX_ANTENNAS:
+        raise ValueError(f"with correlation a station has at most {MAX_ANTENNAS} antennas, not {N}")
+    if K * stations * N * N > MAX_ENTRIES:
+        raise ValueError(
+            f"with correlation, users x stations x antennas² may be at most {MAX_ENTRIES:,}; this "
+            f"network has {K:,} users and {stations:,} stations of {N} antennas"
+        )
+    if spacing * (N - 1) > MAX_APERTURE:
+        raise ValueError(
+            f"an array may be {MAX_APERTURE} wavelengths long, and {N} antennas at a spacing of "
+            f"{spacing:g} are longer"
+        )
+
+
+class Correlation(ABC):
+    def __init__(self, K: int, antennas: Indices) -> None:
+        self.N = int(antennas.max())
+        self._K, self._antennas = K, antennas
+
+    @abstractmethod
+    def block(self, stations: slice) -> Array:
+        """(station, user, N, N), positive semi-definite to within rounding."""
+
+    @property
+    def matters(self) -> bool:
+        """False if the fading is uncorrelated after all."""
+        return self.N > 1
+
+    def pieces(self) -> list[slice]:
+        """Runs of stations whose blocks are small."""
+        step = max(1, _ENTRIES_AT_ONCE // (self._K * self.N**2))
+        return [slice(first, first + step) for first in range(0, len(self._antennas), step)]
+
+    def whole(self) -> Array:
+        """(user, station, N, N)."""
+        out = np.empty((self._K, len(self._antennas), self.N, self.N), complex)
+        for piece in self.pieces():
+            out[:, piece] = self.block(piece).swapaxes(0, 1)
+        return out
+
+    def identity(self, stations: slice) -> Array:
+        """(station, 1, N, N), on the antennas that exist."""
+        return np.asarray(np.eye(self.N) * self._exists(stations))
+
+    def _exists(self, stations: slice) -> Array:
+        exists = np.arange(self.N) < self._antennas[stations, None]
+        return np.asarray(exists[:, None, :, None] & exists[:, None, None, :])
+
+
+class Scattered(Correlation):
+    def __init__(
+        self,
+        model: LocalScattering,
+        positions: tuple[Positions, Positions],
+        antennas: Indices,
+        height_m: float,
+        wrap_m: float | None,
+    ) -> None:
+        super().__init__(len(positions[0]), antennas)
+        check_size(self._K, len(antennas), self.N, model.spacing)
+        self._model, self._positions = model, positions
+        self._height_m, self._wrap_m = height_m, wrap_m
+
+    def block(self, stations: slice) -> Array:
+        apart = self._positions[0] - self._positions[1][stations, None]
+        if self._wrap_m:
+            apart -= self._wrap_m * np.rint(apart / self._wrap_m)
+        x, y = apart[..., 0].ravel(), apart[..., 1].ravel()
+        angles = np.arctan2(y, x), np.arctan2(self._height_m, np.hypot(x, y))
+        row = _first_rows(self._model, self.N, *angles).reshape(-1, self._K, self.N)
+        both_ways, n = np.concatenate([row, row[..., :0:-1].conj()], axis=-1), np.arange(self.N)
+        matrices = both_ways.take(n - n[:, None], axis=-1)
+        return matrices if self._antennas.min() == self.N else matrices * self._exists(stations)
+
+
+def _first_rows(model: LocalScattering, N: int, azimuth: Vector, elevation: Vector) -> Array:
+    """r_n = E exp(2πi spacing n sin(azimuth + u) cos(elevation + v)), as a Fourier series."""
+    series = _series(model, N)
+    turns, cosines = _powers(azimuth, series.shape[1]), _powers(elevation, series.shape[2]).real
+    even, odd, cosines = turns[::2].real.copy(), turns[1::2].imag.copy(), cosines.copy()
+    rows = np.ones((len(azimuth), N), complex)
+    for n in range(1, N):
+        rows.real[:, n] = np.einsum("sk,sk->k", even, series[n, ::2, ::2] @ cosines[::2])
+        rows.imag[:, n] = np.einsum("sk,sk->k", odd, series[n, 1::2, 1::2] @ cosines[1::2])
+    return rows
+
+
+def _powers(angle: Vector, count: int) -> Array:
+    """exp(i s angle) for s from 0."""
+    powers, step = np.ones((count, len(angle)), complex), np.exp(1j * angle)
+    for s in range(1, count):
+        np.multiply(powers[s - 1], step, out=powers[s])
+    return powers
+
+
+@lru_cache(4)
+def _series(model: LocalScattering, N: int) -> Vector:
+    """(n, s, d): J_m J_q (π spacing n) for m + q = ±s and m - q = ±d, damped by the spreads."""
+    from scipy.special import jv
+
+    argument = np.pi * model.spacing * np.arange(N)
+    most = math.ceil(argument[-1] + 10 * argument[-1] ** (1 / 3) + 8)
+    bessel = jv(np.arange(-2 * most, 2 * most + 1), argument[:, None])
+
+    def damping(spread_deg: float) -> Vector:
+        spreads = np.arange(2 * most) * math.radians(spread_deg)
+        kept = spreads[spreads < _NEGLIGIBLE_SPREADS]
+        return np.asarray(np.exp(-(kept**2) / 2) * np.where(np.arange(len(kept)), 2, 1))
+
+    across, down = damping(model.azimuth_deg), damping(model.elevation_deg)
+    s, d = np.ogrid[: len(across), : len(down)]
+    pairs = bessel[:, 2 * most + (s + d) // 2] * bessel[:, 2 * most + (s - d) // 2]
+    return np.asarray(pairs * np.outer(across, down))
+
+
+def shape_of(matrices: ArrayLike) -> tuple[int, ...]:
+    try:
+        shape = np.shape(matrices)
+    except ValueError:
+        shape = ()
+    if len(shape) != 4 or shape[2] != shape[3] or 0 in shape:
+        given = f"shape {shape}" if shape else f"a {type(matrices).__name__}"
+        raise ValueError(
+            "correlation must be sere.LocalScattering(...), or matrices of shape "
+            f"(user, station, N, N), not {given}"
+        )
+    check_size(*shape[:3])
+    return shape
+
+
+class Given(Correlation):
+    """The user's own matrices."""
+
+    def __init__(self, matrices: ArrayLike, K: int, antennas: Indices) -> None:
+        super().__init__(K, antennas)
+        if (shape := shape_of(matrices)) != (wanted := (K, len(antennas), self.N, self.N)):
+            raise ValueError(
+                f"correlation must have the shape (user, station, N, N) = {wanted}, with N the "
+                f"most antennas of a station, not {shape}"
+            )
+        if (kind := np.asarray(matrices).dtype).kind not in "iufc":
+            raise ValueError(f"correlation must hold numbers, not {kind}")
+        self._matrices = np.array(matrices, complex)
+        self._lift = np.concatenate([self._checked(piece) for piece in self.pieces()])
+        self._matters = not all(
+            (self.block(piece) == self.identity(piece)).all() for piece in self.pieces()
+        )
+
+    def _checked(self, stations: slice) -> Vector:
+        """How far each matrix's least eigenvalue is under 0."""
+        R, antennas = self._matrices[:, stations].swapaxes(0, 1), self._antennas[stations, None]
+
+        def require(good: Array, otherwise: str) -> None:
+            if not good.all():
+                station, user = np.argwhere(~good)[0]
+                raise ValueError(f"correlation[{user}, {stations.start + station}] {otherwise}")
+
+        require(np.isfinite(R).all(axis=(2, 3)), "is not finite")
+        size = np.abs(R).max(axis=(2, 3))
+        skew = np.abs(R - R.conj().swapaxes(2, 3)).max(axis=(2, 3))
+        require(skew <= _SLACK * size, "is not Hermitian")
+        lowest = np.linalg.eigvalsh(_hermitian(R))[..., 0]
+        require(lowest >= -_SLACK * size * antennas, "is not positive semi-definite")
+        require(
+            np.abs(np.trace(R, axis1=2, axis2=3) - antennas) <= 10 * _SLACK * antennas,
+            "must have its station's count of antennas as its trace; divide each matrix by its "
+            "gain, which is its trace over that count",
+        )
+        beyond = (R * ~self._exists(stations)).any(axis=(2, 3))
+        require(~beyond, "must be 0 beyond its station's antennas")
+        return np.maximum(-lowest, 0)
+
+    @property
+    def matters(self) -> bool:
+        return self.N > 1 and self._matters
+
+    def block(self, stations: slice) -> Array:
+        lift = self._lift[stations, :, None, None] * self.identity(stations)
+        return np.ascontiguousarray(_hermitian(self._matrices[:, stations].swapaxes(0, 1)) + lift)
+
+    def whole(self) -> Array:
+        return self._matrices.copy()
+
+
+def _hermitian(R: Array) -> Array:
+    return np.asarray((R + R.conj().swapaxes(2, 3)) / 2)
