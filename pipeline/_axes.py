@@ -13,6 +13,8 @@ METHOD, REALIZATION = "method", "realization"
 ESTIMATOR = "estimator"
 """An alias of `method`, which xarray's `sel` takes for a keyword of its own."""
 
+SCATTERING_KEYS = ("network.spread_deg", "network.elevation_spread_deg", "network.antenna_spacing")
+
 _ROUNDING = 2e-10
 
 
@@ -56,9 +58,10 @@ _REALIZATIONS = Axis(REALIZATION, Level.DROP, "network realization", room=64)
 FIXED_DIMS = tuple(axis.dim for axis in _FIXED)
 """The labelled axes that every store has."""
 
-# By the start of a key. Any other key is one of the downlink's.
+# By the start of a key. Any other key is one of the model's.
 _LEVELS = {
-    "network.shadowing_db": Level.GAINS,
+    "network.shadowing_": Level.GAINS,
+    **dict.fromkeys(SCATTERING_KEYS, Level.GAINS),
     "network.wrap_around": Level.GAINS,
     "pathloss.": Level.GAINS,
     "network.": Level.DROP,
@@ -66,6 +69,7 @@ _LEVELS = {
     "clustering": Level.NETWORK,
 }
 _UNITS = {"db": "dB", "dbm": "dBm", "m": "m", "w": "W", "hz": "Hz", "ghz": "GHz", "mhz": "MHz"}
+_UNITS |= {"deg": "degrees", "spacing": "wavelengths"}
 
 
 def axis_of(key: str) -> Axis:

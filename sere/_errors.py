@@ -18,7 +18,7 @@ class AccuracyWarning(UserWarning):
 
 
 class PowerLimitWarning(AccuracyWarning):
-    """The watts that were given pass a station's or a subnetwork's limit."""
+    """The watts that were given pass the limit of a station, a subnetwork or a user."""
 
 
 class CombinationError(ValueError):

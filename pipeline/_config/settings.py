@@ -4,6 +4,7 @@ from dataclasses import fields, replace
 from typing import Any
 
 import sere
+from pipeline._axes import SCATTERING_KEYS
 from pipeline._config.schema import MODEL_KEYS, MODEL_SECTIONS, NOISE_KEYS, OPTIMIZED
 from sere._internal import CombinationError, Model, preflight
 
@@ -11,7 +12,14 @@ Values = dict[str, Any]
 """The value of each key of the physics in one cell, coordinates included."""
 
 
-def model_of(values: Values, method: str = "") -> Model:
+def scattering_of(values: Values) -> sere.LocalScattering | None:
+    spread, elevation, spacing = (values[key] for key in SCATTERING_KEYS)
+    if spread is None:
+        return None
+    return sere.LocalScattering(spread, spread if elevation is None else elevation, spacing)
+
+
+def model_of(values: Values, method: str = "", correlated: bool = False) -> Model:
     """For `rzf_optimized`, where the search starts. Raises `CombinationError`."""
     keywords = {key: values[key] for key in MODEL_KEYS if key not in MODEL_SECTIONS}
     for name, kind in MODEL_SECTIONS.items():
@@ -25,8 +33,10 @@ def model_of(values: Values, method: str = "") -> Model:
         keywords["noise_w"] = float(values["power_w"] * 10 ** (-values["snr_db"] / 10))
     model = Model("rzf" if values["precoder"] == OPTIMIZED else values["precoder"], **keywords)
     if values["precoder"] == OPTIMIZED:
-        model.require_the_papers(OPTIMIZED, "use rzf, and for power control allocation=max_min")
-    preflight.require_applicable(model, method, values["solver.iterations"])
+        model.require_the_papers(
+            OPTIMIZED, "use rzf, and for power control allocation=max_min", correlated
+        )
+    preflight.require_applicable(model, method, values["solver.iterations"], correlated)
     return model
 
 

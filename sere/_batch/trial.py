@@ -41,7 +41,7 @@ class Trial:
         self._earlier: Tally | None = None
         self.power_w = scenario.power_w
         start = clock()
-        if not model.is_the_papers:
+        if not scenario.is_the_papers:
             scenario.plan  # noqa: B018  (made once, and charged to each method)
         self._shared_seconds = clock() - start
 
@@ -73,11 +73,7 @@ class Trial:
 
     def _sharing_a_draw(self) -> Any:
         scenario = self._scenario
-        return (
-            (scenario.subnetwork, np.dtype(scenario.dtype))
-            if scenario.model.is_the_papers
-            else self
-        )
+        return (scenario.subnetwork, np.dtype(scenario.dtype)) if scenario.is_the_papers else self
 
     @staticmethod
     def _simulate_together(

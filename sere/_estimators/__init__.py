@@ -52,7 +52,7 @@ def estimate(
     threads: int = 1,
     **model: Unpack[Keywords],
 ) -> Estimate:
-    """Estimate downlink rates without drawing any fading.
+    """Estimate each user's rate without drawing any fading.
 
     By default subnetwork m precodes with F = Gᴴ (G Gᴴ + N α I)⁻¹, scaled as a whole to its power P.
     docs/model.md defines the other choices.
@@ -90,17 +90,17 @@ def estimate(
     return result
 
 
-def require_applicable(model: Model, method: str, iterations: int | None) -> None:
+def require_applicable(model: Model, method: str, iterations: int | None, correlated: bool) -> None:
     if method in ESTIMATORS and ESTIMATORS[method].general is None:
-        model.require_the_papers(method, "use sere or sere_corrected")
+        model.require_the_papers(method, "use sere or sere_corrected", correlated)
     if method in ESTIMATORS and iterations is not None:
-        model.require_the_papers("a fixed count of iterations", "leave it out")
+        model.require_the_papers("a fixed count of iterations", "leave it out", correlated)
 
 
 def _compute(scenario: Scenario, method: str, iterations: int | None, threads: int) -> Reception:
-    require_applicable(scenario.model, method, iterations)
+    require_applicable(scenario.model, method, iterations, scenario.is_correlated)
     estimator = ESTIMATORS[method]
-    if estimator.general is None or scenario.model.is_the_papers:
+    if estimator.general is None or scenario.is_the_papers:
         return estimator.compute(scenario, iterations, threads)
     with single_threaded_blas():
         return estimator.general(scenario, threads)
@@ -134,6 +134,7 @@ def estimated(
 
 
 def _correction(scenario: Scenario, threads: int) -> Vector:
-    correction = _compute(scenario, "sere_corrected", None, threads).correction
-    assert correction is not None
-    return correction
+    got = _compute(scenario, "sere_corrected", None, threads)
+    if got.correction is not None:
+        return got.correction
+    return rates.correction_of(scenario, _compute(scenario, "sere", None, threads).rate, got.rate)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sere._model.power import Moments
+from sere._model.plan import Control
 from sere._model.scenario import Scenario
 from sere._numerics.arrays import ratio
 from sere._numerics.jit import kernel
@@ -30,14 +30,17 @@ class Diversity(NamedTuple):
     """The sum of the other streams' squared powers."""
 
     @classmethod
-    def of(cls, scenario: Scenario, moments: Moments, scales: Vector) -> "Diversity":
-        energy, cross, users = moments.energy, moments.cross, scenario.users
-        per_antenna = np.einsum("kl,kl,l->k", energy, energy, 1 / scenario.plan.antennas)
+    def of(cls, scenario: Scenario, control: Control) -> "Diversity":
+        plan, users, scales = scenario.plan, scenario.users, control.scales
+        (signal, cross), energy = plan.as_heard(control.moments), control.moments.energy
+        antennas = plan.knowledge.spatial.diversity if plan.knowledge.spatial else plan.antennas
         own = cross.diagonal() * scales
         return cls(
-            np.maximum(ratio(energy.sum(axis=1) ** 2, per_antenna), 1)[users],
+            np.maximum(ratio(energy.sum(axis=1) ** 2, np.vecdot(energy, energy / antennas)), 1)[
+                users
+            ],
             own[users],
-            np.minimum(ratio(cross.diagonal(), moments.own), 1)[users],
+            np.minimum(ratio(cross.diagonal(), signal), 1)[users],
             (np.einsum("ki,ki,i->k", cross, cross, scales**2) - own**2)[users],
         )
 

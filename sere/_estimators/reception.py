@@ -23,3 +23,4 @@ class Reception(NamedTuple):
     diversity: Diversity | None = None
     plain_rate: Vector | None = None
     """Before the correction."""
+    has_exact_moments: bool = False

@@ -31,6 +31,8 @@ def judge(scenario: Scenario, got: Reception) -> Verdict:
     model = scenario.model
     if not len(got.rate) or (model.precoder == "mr" and model.bound == "hardening"):  # it is exact
         return Verdict(Doubt.NONE, False)
+    if got.has_exact_moments:
+        return Verdict(Doubt.NONE, False)
     small = _size_doubt(scenario)
     if got.correction is None:
         return _of_the_limit(scenario, got, small)
@@ -49,7 +51,7 @@ def _of_the_limit(scenario: Scenario, got: Reception, small: Doubt) -> Verdict:
     else:
         assert got.station_w is not None
         score = plain_error.clustered_score(scenario, heard, got.station_w)
-    is_the_papers = scenario.model.is_the_papers
+    is_the_papers = scenario.is_the_papers
     if score >= _HIGHEST_SCORE or (score >= _HIGHEST_SMALL_SCORE and not is_the_papers and small):
         return Verdict(Doubt.FAR_FROM_THE_LIMIT, True)
     holds = is_the_papers and score <= _HIGHEST_TAIL_SCORE and not small
@@ -86,7 +88,7 @@ def _of_the_correction(
     if fewest < _TOO_FEW_CARRYING and (model.precoder != "mr" or balances):
         return Doubt.ONE_ANTENNA_DOMINATES
     is_thin = (3 if balances else 2) * len(scenario.net.antennas) > scenario.net.N
-    if is_thin and not model.is_the_papers:
+    if is_thin and not scenario.is_the_papers:
         if scenario.gains.draws_line_of_sight:
             return Doubt.LINE_OF_SIGHT
         if model.bound == "hardening" and model.pilots is None:
@@ -116,7 +118,7 @@ def _size_doubt(scenario: Scenario) -> Doubt:
         users //= int(np.count_nonzero(scenario.subnetworks.user_counts))
     elif (scenario.plan.serving @ net.antennas).mean() < _FEWEST_SERVING_ANTENNAS:
         return Doubt.FEW_SERVING_ANTENNAS
-    if model.is_the_papers:
+    if scenario.is_the_papers:
         few, crowded = users < 12 and Doubt.UNDER_12_USERS, beta < 1.5 and Doubt.BETA_UNDER_1_5
     else:
         few, crowded = users < 15 and Doubt.UNDER_15_USERS, beta < 2 and Doubt.BETA_UNDER_2

@@ -1,4 +1,4 @@
-"""The one description of the downlink model.
+"""The one description of the model.
 
 A field of `Model` is a keyword of `estimate`, `simulate`, `optimize` and `gradient`. With a
 `config` check it is also a config key, an axis and part of a store's identity. Its default must
@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sere._errors import CombinationError
+from sere._model import lsfd as lsfd_rules
 from sere._model import power, precoders
 from sere._model import serving as serving_rules
 from sere._model.keywords import amounts, check_fields, keyword, number, one_of
@@ -33,14 +34,31 @@ def _pilots(name: str, value: Any) -> Pilots:
     return value
 
 
+def _in_the_uplink(model: "Model", method: str) -> str | None:
+    return "it is for the downlink" if model.is_uplink else None
+
+
+def _in_the_downlink(model: "Model", method: str) -> str | None:
+    return None if model.is_uplink else "it is for link=uplink"
+
+
+def _not_fractional(model: "Model", method: str) -> str | None:
+    starts_from_it = _is(model.allocation, "fractional") or _is(model.allocation, "sum_rate")
+    return None if starts_from_it else "it is for allocation=fractional"
+
+
 def _unregularized(model: "Model", method: str) -> str | None:
+    if model.is_uplink:
+        return "the uplink's combiners go by the users' powers"
     if precoders.PRECODERS[model.precoder].regularized:
         return None
     return "the precoders mr and zf have no regulariser"
 
 
 def _limited_by_station(model: "Model", method: str) -> str | None:
-    return None if model.station_power_w is None else "station_power_w takes its place"
+    if model.station_power_w is None:
+        return _in_the_uplink(model, method)
+    return "station_power_w takes its place"
 
 
 def _without_pilots(model: "Model", method: str) -> str | None:
@@ -48,13 +66,15 @@ def _without_pilots(model: "Model", method: str) -> str | None:
 
 
 def _in_the_limit(model: "Model", method: str) -> str | None:
-    return "the method sere has one formula for both bounds" if method == "sere" else None
+    return "the method sere has one formula for all bounds" if method == "sere" else None
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
     precoder: str = keyword(
-        "rzf", '"rzf", "zf", "mr", "p_mmse" or "mmse".', one_of(*precoders.PRECODERS)
+        "rzf",
+        '"rzf", "zf", "mr", "p_mmse" or "mmse"; in the uplink it names the combiner.',
+        one_of(*precoders.PRECODERS),
     )
     noise_w: float = keyword(_USUAL_NOISE_W, "noise power N0.", number(1e-100, 1e100))
     power_w: ArrayLike = keyword(
@@ -96,8 +116,9 @@ class Model:
     )
     allocation: Any = keyword(
         "auto",
-        '"joint" scales a subnetwork to P in every sample. "equal", "fractional", "max_min" or '
-        'watts per user limit mean power. "auto" is "joint" for subnetworks without station '
+        '"joint" scales a subnetwork to P in every sample. "equal", "fractional", "max_min", '
+        '"sum_rate" or watts per user limit mean power; in the local downlink watts are per (user, '
+        'station). "auto" is "joint" for the central downlink of subnetworks without station '
         'limits, and otherwise "equal".',
         power.checked,
         one_of(*power.ALLOCATIONS),
@@ -107,11 +128,13 @@ class Model:
         "a limit per station, in place of `power_w`; a scalar, or one each.",
         amounts,
         number(1e-12, 1e12),
+        _in_the_uplink,
     )
     bound: str = keyword(
         "ergodic",
-        '"ergodic" if users know their channel, "hardening" if only its mean.',
-        one_of("ergodic", "hardening"),
+        '"ergodic" if receivers know their channel, "hardening" if only its mean, "estimated" if '
+        "the central uplink goes by its estimates.",
+        one_of("ergodic", "hardening", "estimated"),
         config=True,
         idle=_in_the_limit,
     )
@@ -125,6 +148,36 @@ class Model:
         config=True,
     )
     noise_figure_db: float = keyword(0.0, "added to that.", number(0, 100), config=True)
+    link: str = keyword(
+        "downlink", '"downlink" or "uplink".', one_of("downlink", "uplink"), config=True
+    )
+    processing: str = keyword(
+        "central",
+        '"central" if a user\'s stations form its direction together, "local" if each alone.',
+        one_of("central", "local"),
+        config=True,
+    )
+    lsfd: str = keyword(
+        "optimal",
+        'how the local uplink weighs its stations\' estimates: "optimal", "partial" or "none".',
+        one_of(*lsfd_rules.RULES),
+        config=True,
+    )
+    uplink_power_w: ArrayLike = keyword(
+        0.1,
+        "the most that a user sends; a scalar, or one each.",
+        amounts,
+        number(1e-12, 1e12),
+        _in_the_downlink,
+    )
+    power_exponent: float | None = keyword(
+        None,
+        'of the gains under "fractional"; by default the book\'s: 0.5 in the local downlink, and '
+        "otherwise -0.5.",
+        number(-4, 4),
+        config=True,
+        idle=_not_fractional,
+    )
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -145,8 +198,17 @@ class Model:
             yield "give only one of noise_w, noise_dbm and bandwidth_hz"
         if self.noise_figure_db and not self.bandwidth_hz:
             yield "noise_figure_db needs bandwidth_hz"
+        if self.bound == "estimated" and (self.is_local or not self.is_uplink):
+            yield "bound='estimated' needs link='uplink' and processing='central'"
+        if self.lsfd != "optimal" and not self.has_lsfd:
+            yield (
+                f"lsfd={self.lsfd!r} weighs the stations' local estimates, so it needs "
+                "link='uplink' and processing='local'"
+            )
         if _is(self.power_rule, "joint"):
             needs = {
+                "link='uplink'": self.is_uplink,
+                "processing='local'": self.is_local,
                 "bound='hardening'": self.bound == "hardening",
                 "station_power_w": self.station_power_w is not None,
                 "a serving other than 'subnetwork'": not self.serves_by_subnetwork,
@@ -174,32 +236,70 @@ class Model:
     def power_rule(self) -> Any:
         if not _is(self.allocation, "auto"):
             return self.allocation
-        return "joint" if self.serves_by_subnetwork and self.station_power_w is None else "equal"
+        by_subnetwork = self.serves_by_subnetwork and self.station_power_w is None
+        return "joint" if by_subnetwork and self.is_central_downlink else "equal"
+
+    @property
+    def is_uplink(self) -> bool:
+        return self.link == "uplink"
+
+    @property
+    def is_local(self) -> bool:
+        return self.processing == "local"
+
+    @property
+    def is_central_downlink(self) -> bool:
+        return not self.is_uplink and not self.is_local
+
+    @property
+    def has_lsfd(self) -> bool:
+        return self.is_uplink and self.is_local
 
     @property
     def uses_subnetworks(self) -> bool:
         """Whether they decide who serves whom, the power limits or the regulariser."""
         by_default = precoders.PRECODERS[self.precoder].regularized and self.regularizer is None
-        return self.serves_by_subnetwork or self.station_power_w is None or by_default
+        in_the_downlink = self.station_power_w is None or by_default
+        return self.serves_by_subnetwork or (in_the_downlink and not self.is_uplink)
 
     @property
     def has_given_watts(self) -> bool:
         return not isinstance(self.allocation, str)
 
     @property
+    def optimizes(self) -> bool:
+        return not self.has_given_watts and self.allocation in power.OPTIMIZERS
+
+    @property
+    def searches(self) -> bool:
+        """Whether its powers take a numerical search, and not just a balancing."""
+        is_coupled = self.is_local and not self.is_uplink
+        return self.optimizes and (is_coupled or self.allocation == "sum_rate")
+
+    @property
+    def takes_sample_means(self) -> bool:
+        """Whether Monte Carlo sets powers, weights or the bound on means over its samples."""
+        if not self.is_uplink:
+            return not self.averages_samples
+        is_weighted = self.has_lsfd and self.lsfd != "none"
+        return self.bound == "hardening" or self.optimizes or is_weighted
+
+    @property
     def averages_samples(self) -> bool:
-        """Whether a Monte Carlo rate is a mean of independent samples."""
+        """Whether Monte Carlo keeps a running mean, to which samples can be added."""
         return _is(self.power_rule, "joint")
 
     @property
     def is_the_papers(self) -> bool:
+        """On a network with uncorrelated fading, that is."""
         return self.pilots is None and self.precoder in ("rzf", "zf") and self.averages_samples
 
-    def require_the_papers(self, what: str, instead: str) -> None:
-        if not self.is_the_papers:
+    def require_the_papers(self, what: str, instead: str, correlated: bool) -> None:
+        if correlated or not self.is_the_papers:
             raise CombinationError(
-                f"{what} is for the paper's model alone: no pilots, precoder 'rzf' or 'zf', and "
-                f"allocation='joint', with subnetwork serving and no station_power_w; {instead}"
+                f"{what} is for the paper's model alone: the central downlink with no pilots and "
+                "no correlation, precoder 'rzf' or 'zf', and allocation='joint', with subnetwork "
+                f"serving and no station_power_w; {instead}"
             )
 
 
@@ -224,6 +324,11 @@ class Keywords(TypedDict, total=False):
     noise_dbm: float | None
     bandwidth_hz: float | None
     noise_figure_db: float
+    link: str
+    processing: str
+    lsfd: str
+    uplink_power_w: ArrayLike
+    power_exponent: float | None
 
 
 KEYWORDS = fields(Model)

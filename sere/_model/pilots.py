@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 from sere import _checks
 from sere._errors import CombinationError
 from sere._model.keywords import check_fields, keyword, number, whole
+from sere._model.spatial import Spatial, spatial_of
 from sere._numerics.jit import exact_kernel
+from sere._propagation.correlation import Correlation
 from sere._types import Indices, Vector
 
 _MAX_LENGTH = 10_000_000
@@ -59,18 +61,35 @@ class Pilots:
 
 
 class Knowledge(NamedTuple):
-    """Antenna j knows user k's channel as a_kj w_tj, with one w ~ CN(0, 1) per pilot t."""
+    """Antenna j knows user k's channel as a_kj w_tj, with one w ~ CN(0, 1) per pilot t.
+
+    In the uplink each user's channel counts times the root of its power.
+    """
 
     pilot: Indices
+    number: Indices
+    """The pilots in use, renumbered from 0."""
     amplitude: Vector
     """(user, station): a."""
     error: Vector | None
     """(user, station): the variance c of what is not known. None under perfect knowledge."""
     prelog: float
+    noise: float | None
+    """Beside the gains on a pilot: 1 / (τ power)."""
+    spatial: Spatial | None
+    """Under correlation its matrices hold, and `amplitude` and `error` only give their scale."""
+
+    def error_by_station(self) -> Vector | None:
+        """(station, user, component): packed matrices, or the one variance."""
+        if self.spatial:
+            return self.spatial.error
+        return None if self.error is None else np.ascontiguousarray(self.error.T)[:, :, None]
 
 
-def assign(gains: Vector, pilots: Pilots) -> Indices:
+def assign(gains: Vector, pilots: Pilots | None) -> Indices:
     K = len(gains)
+    if pilots is None:
+        return np.arange(K)
     if pilots.assignment is not None:
         return _checks.spread("pilots.assignment", pilots.assignment, K, "user").astype(np.int64)
     pilot, strongest = np.arange(K), gains.argmax(axis=1)
@@ -95,13 +114,20 @@ def _others(gains: Vector, pilot: Indices, noise: float) -> Vector:
     return others
 
 
-def knowledge_of(gains: Vector, pilots: Pilots | None) -> Knowledge:
-    if pilots is None:
-        return Knowledge(np.arange(len(gains)), np.sqrt(gains), None, 1.0)
-    pilot = assign(gains, pilots)
-    others = _others(
-        gains, np.unique(pilot, return_inverse=True)[1], 1 / (pilots.count * pilots.power_w)
-    )
-    received = others + gains
-    prelog = 1 - pilots.count / pilots.block
-    return Knowledge(pilot, gains / np.sqrt(received), gains * (others / received), prelog)
+def knowledge_of(
+    gains: Vector,
+    pilots: Pilots | None,
+    pilot: Indices,
+    correlation: Correlation | None,
+    watts: Vector,
+) -> Knowledge:
+    number = np.unique(pilot, return_inverse=True)[1]
+    noise = None if pilots is None else 1 / (pilots.count * pilots.power_w)
+    spatial = spatial_of(correlation, gains, number, noise, watts) if correlation else None
+    sent = gains * watts[:, None]
+    if pilots is None or noise is None:
+        return Knowledge(pilot, number, np.sqrt(sent), None, 1.0, None, spatial)
+    others = _others(gains, number, noise)
+    received, prelog = others + gains, 1 - pilots.count / pilots.block
+    amplitude = gains * np.sqrt(watts)[:, None] / np.sqrt(received)
+    return Knowledge(pilot, number, amplitude, sent * (others / received), prelog, noise, spatial)

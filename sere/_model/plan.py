@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sere import _checks
-from sere._model import power, precoders, serving
+from sere._model import lsfd, pilots, power, precoders, serving
+from sere._model.beams import BeamMoments, Beams, Moments, combined
 from sere._model.model import Model
-from sere._model.pilots import Knowledge, knowledge_of
-from sere._model.power import Budget, Moments
-from sere._network import Network
+from sere._model.power import Budget
+from sere._network import Network, correlation_of
+from sere._numerics.arrays import ratio
 from sere._types import Array, Indices, Vector
 
 MAX_ENTRIES = 2**27
@@ -28,52 +29,105 @@ class Received(NamedTuple):
     station_power_w: Vector
 
 
+class Control(NamedTuple):
+    """What the network decides from its beams' moments."""
+
+    weights: Array
+    """Per beam."""
+    moments: Moments
+    """Of the streams that those weights make."""
+    scales: Vector
+    """Per user: what multiplies its stream's |v|², or in the uplink its `Plan.watts`."""
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     net: Network
+    model: Model
     noise_w: float
     gains: Vector
     """(user, station), over the noise power."""
     antennas: Vector
-    knowledge: Knowledge
+    watts: Vector
+    """Per user: the uplink's power, which its channels include. In the downlink it is 1."""
+    knowledge: pilots.Knowledge
     serving: Array
-    transmitters: list[precoders.Transmitter]
+    beams: Beams
+    transmitters: precoders.Transmitters
     allocation: Any
     budget: Budget
-    hardening: bool
+    by_station: bool
+    """Whether each transmitter is one station."""
 
     @property
     def joint(self) -> bool:
         return isinstance(self.allocation, str) and self.allocation == "joint"
+
+    @property
+    def hardening(self) -> bool:
+        return self.model.bound == "hardening"
 
     @cached_property
     def everyone(self) -> Indices:
         return np.arange(self.net.K)
 
     @cached_property
-    def pilot_numbers(self) -> Indices:
-        """The pilots in use, renumbered from 0."""
-        return np.unique(self.knowledge.pilot, return_inverse=True)[1]
-
-    @cached_property
     def same_subnetwork(self) -> Array:
         labels = self.net.user_subnetwork
         return np.asarray(labels[:, None] == labels)
 
-    def scales(self, moments: Moments) -> Vector:
-        return power.scales(self.allocation, self.budget, moments)
+    @cached_property
+    def _decoded_against(self) -> Vector:
+        """(user, user): the interferers that a user's LSFD weights allow for."""
+        if self.model.lsfd == "partial":
+            return self.budget.sharing().astype(float)
+        return np.ones((self.net.K, self.net.K))
+
+    def control(self, of: BeamMoments) -> Control:
+        model, beams, rule = self.model, self.beams, self.allocation
+        weights: Array = np.ones(len(beams.stream))
+        if model.has_lsfd and model.lsfd != "none":
+            weights = lsfd.weights(beams, of, self._decoded_against)
+        elif model.is_local and not model.is_uplink:
+            weights = power.local_weights(rule, self.budget, beams, of)
+            return Control(weights, combined(beams, of, weights), np.ones(self.net.K))
+        moments = combined(beams, of, weights)
+        scales = power.uplink_scales if model.is_uplink else power.central_scales
+        return Control(weights, moments, scales(rule, self.budget, moments))
 
     def rate(self, sinr: Array) -> Vector:
         return np.asarray(np.log1p(sinr) * (self.knowledge.prelog / np.log(2)))
 
-    def hardened(self, moments: Moments, scales: Vector) -> Received:
-        """The hardening bound: a user knows only the mean of its own gain."""
-        signal = moments.own * scales
-        intra = (moments.cross * self.same_subnetwork) @ scales
-        inter = (moments.cross * ~self.same_subnetwork) @ scales
+    def as_heard(self, moments: Moments) -> tuple[Vector, Vector]:
+        """Each user's signal, and by (user, other) its interference: over its noise, at scale 1."""
+        if not self.model.is_uplink:
+            return moments.own, moments.cross
+        unit = ratio(1, moments.energy.sum(axis=1))
+        return moments.own * unit, moments.cross.T * unit[:, None]
+
+    def sent(self, control: Control) -> tuple[Vector, Vector]:
+        """Each user's watts, and each station's."""
+        energy, scales = control.moments.energy, control.scales
+        if self.model.is_uplink:
+            return scales * self.watts, np.zeros(energy.shape[1])
+        return energy.sum(axis=1) * scales, scales @ energy
+
+    def hardened(self, control: Control) -> Received:
+        """The hardening bound: a receiver knows only the mean of its own gain."""
+        own, cross = self.as_heard(control.moments)
+        signal = own * control.scales
+        intra = (cross * self.same_subnetwork) @ control.scales
+        inter = (cross * ~self.same_subnetwork) @ control.scales
         heard = self.noise_w * signal, self.noise_w * intra, self.noise_w * inter
-        sent = moments.energy.sum(axis=1) * scales, scales @ moments.energy
-        return Received(self.rate(signal / (1 + intra + inter)), *heard, *sent)
+        return Received(self.rate(signal / (1 + intra + inter)), *heard, *self.sent(control))
+
+    def faded(self, control: Control, rate: Vector) -> Received:
+        """With the rate of a receiver that knows its own gain, whose variance is then signal."""
+        cross = control.moments.cross.copy()
+        own = control.moments.own + cross.diagonal()
+        np.fill_diagonal(cross, 0)
+        known = control._replace(moments=Moments(own, cross, control.moments.energy))
+        return self.hardened(known)._replace(rate=rate)
 
 
 def check_size(K: int, stations: int) -> None:
@@ -86,45 +140,89 @@ def check_size(K: int, stations: int) -> None:
 
 def plan_of(net: Network, model: Model, regularizer_w: Vector) -> Plan:
     """`regularizer_w` is each subnetwork's N α."""
-    stations = len(net.antennas)
-    check_size(net.K, stations)
+    check_size(net.K, len(net.antennas))
     gains, antennas = net.gains() / model.noise, net.antennas.astype(np.float64)
-    knowledge = knowledge_of(gains, model.pilots)
-    served = serving.served(model.serving, net, gains, knowledge.pilot)
-    regularizer = regularizer_w[net.user_subnetwork] / model.noise
-    members, touches = None, served
-    if model.station_power_w is None:
-        members = (net.station_subnetwork[:, None] == np.arange(net.M)).astype(np.float64)
-        watts, touches = (
-            _checks.spread("power_w", model.power_w, net.M, "subnetwork"),
-            served @ members > 0,
-        )
+    pilot = pilots.assign(gains, model.pilots)
+    served = serving.served(model.serving, net, gains, pilot)
+    budget = Budget(*_limits(net, model), served, gains, model.power_exponent)
+    allocation, watts = _allocation(model, served), np.ones(net.K)
+    regularizer, heard = regularizer_w[net.user_subnetwork] / model.noise, served
+    if model.is_uplink:  # with the powers in the channels, the combiners are the precoders
+        watts, regularizer = power.uplink_watts(allocation, budget), np.ones(net.K)
+        links = heard = served & (watts > 0)[:, None]
+    elif isinstance(allocation, str):  # a stream that may send nothing is not formed
+        links = served & (budget.touches() & (budget.watts > 0)).any(axis=1, keepdims=True)
     else:
-        watts = _checks.spread("station_power_w", model.station_power_w, stations, "station")
-    allocation = model.power_rule
-    if isinstance(allocation, str):  # a stream that may send nothing is not formed
-        sending = (touches & (watts > 0)).any(axis=1)
-    else:
-        allocation, sending = (
-            _checks.spread("allocation", allocation, net.K, "user"),
-            served.any(axis=1),
-        )
-    precoder = precoders.PRECODERS[model.precoder]
-    found = list(
-        precoders.transmitters(
-            precoder, knowledge, served, np.asarray(sending), regularizer, antennas
-        )
+        links = served
+    if by_station := _goes_by_station(model, links):
+        _check_beams(int(links.sum()), net.K)
+    knowledge = pilots.knowledge_of(gains, model.pilots, pilot, correlation_of(net), watts)
+    beams, precoder = (
+        Beams.of(links, knowledge.number, by_station),
+        precoders.PRECODERS[model.precoder],
     )
-    budget = Budget(watts, members, touches, gains.sum(axis=1, where=served))
+    transmitters = precoders.transmitters_of(precoder, knowledge, beams, heard, regularizer)
+    precoders.require_full_rank(transmitters, knowledge, antennas, model.is_local)
     return Plan(
         net,
+        model,
         model.noise,
         gains,
         antennas,
+        watts,
         knowledge,
         served,
-        found,
+        beams,
+        transmitters,
         allocation,
         budget,
-        model.bound == "hardening",
+        by_station,
     )
+
+
+def _goes_by_station(model: Model, links: Array) -> bool:
+    """Central MR is a plain sum of local estimates, and a small cell has only one.
+
+    As such they have sharper corrections, which MR under the hardening bound does without.
+    """
+    if model.is_local or not model.is_uplink:
+        return model.is_local
+    is_a_sum = model.precoder == "mr" and model.bound != "hardening"
+    return (is_a_sum and links.sum() * len(links) <= MAX_ENTRIES) or links.sum(axis=1).max() <= 1
+
+
+def _check_beams(links: int, K: int) -> None:
+    if links * K > MAX_ENTRIES:
+        raise ValueError(
+            f"under processing='local', users x served links may be at most {MAX_ENTRIES:,}; this "
+            f"network has {K:,} users and {links:,} links, so let fewer stations serve each user"
+        )
+
+
+def _limits(net: Network, model: Model) -> tuple[Vector, Array | None]:
+    """`Budget`'s watts and members."""
+    labels = net.station_subnetwork
+    if model.is_uplink:
+        return _checks.spread("uplink_power_w", model.uplink_power_w, net.K, "user"), None
+    if model.station_power_w is not None:
+        return _checks.spread(
+            "station_power_w", model.station_power_w, len(labels), "station"
+        ), None
+    watts = _checks.spread("power_w", model.power_w, net.M, "subnetwork")
+    if model.is_local:
+        return watts[labels] / np.bincount(labels)[labels], None
+    return watts, (labels[:, None] == np.arange(net.M)).astype(np.float64)
+
+
+def _allocation(model: Model, served: Array) -> Any:
+    rule = model.power_rule
+    if isinstance(rule, str):
+        return rule
+    if model.is_uplink or not model.is_local:
+        return _checks.spread("allocation", rule, len(served), "user")
+    if rule.ndim and rule.shape != served.shape:
+        raise ValueError(
+            "under processing='local' the downlink's allocation must be a scalar, or watts per "
+            f"(user, station) = {served.shape}, not shape {rule.shape}"
+        )
+    return rule * served

@@ -1,116 +1,18 @@
-"""Power control: each stream's mean watts, from the moments of the unscaled directions."""
+"""Power control for each link and kind of processing, and the limits that it keeps to."""
 
-from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sere import _checks
+from sere._model.beams import BeamMoments, Beams, Moments, combined
+from sere._model.optimizers import Loads, Sinrs, balance, highest_least, highest_sum
 from sere._numerics.arrays import ratio
 from sere._types import Array, Vector
 
-_MOST_PLAIN_STEPS, _BALANCED = 100, 1e-10
-
-
-class Moments(NamedTuple):
-    """Of x_ki, user k's channel times stream i's unscaled direction v_i. The noise power is 1."""
-
-    own: Vector
-    """|E x_kk|²."""
-    cross: Vector
-    """(user, stream): E|x_ki|², and on the diagonal the variance of x_kk."""
-    energy: Vector
-    """(stream, station): E‖v_i‖² on that station."""
-
-
-class Budget(NamedTuple):
-    """What the rules need of a network. A group is a station, or a subnetwork's stations."""
-
-    watts: Vector
-    """Per group."""
-    members: Array | None
-    """(station, group), or None where each station is a group."""
-    touches: Array
-    """(stream, group): whether a station of the group serves it."""
-    served_gain: Vector
-    """Per user, the sum of its serving stations' gains."""
-
-    def per_group(self, per_station: Vector) -> Vector:
-        return per_station if self.members is None else np.asarray(per_station @ self.members)
-
-
-def _tightest(budget: Budget, load: Vector) -> Vector:
-    """Per stream, the least ratio of limit to load among the groups that it touches."""
-    room = np.broadcast_to(ratio(budget.watts, load, np.inf), budget.touches.shape)
-    return np.nan_to_num(room.min(axis=1, where=budget.touches, initial=np.inf), posinf=0)
-
-
-def _equal(budget: Budget, shares: Vector, moments: Moments) -> Vector:
-    return _tightest(budget, shares.sum(axis=0))
-
-
-def _fractional(budget: Budget, shares: Vector, moments: Moments) -> Vector:
-    """The book's (7.43), with the exponents of its figures."""
-    largest = shares.max(axis=1)
-    weights = ratio(1, np.sqrt(largest * budget.served_gain))
-    return weights * _tightest(budget, (largest * weights) @ budget.touches)
-
-
-def _max_min(budget: Budget, shares: Vector, moments: Moments) -> Vector:
-    """Every stream that can be heard gets the same hardening SINR, as high as the limits allow."""
-    watts, norm = np.zeros(len(shares)), moments.energy.sum(axis=1)
-    live = (moments.own > 0) & (norm > 0) & ~shares[:, budget.watts == 0].any(axis=1)
-    if live.any():
-        own = moments.own[live] / norm[live]
-        coupling = moments.cross[np.ix_(live, live)] / norm[live] / own[:, None]
-        watts[live] = _balance(coupling, 1 / own, ratio(shares[live], budget.watts))
-    return watts
-
-
-def _balance(coupling: Vector, noise: Vector, load: Vector) -> Vector:
-    """ρ = γ (coupling ρ + noise) with the largest γ at which no group's load ρ exceeds 1."""
-    watts = noise / (noise @ load).max()
-    for _ in range(_MOST_PLAIN_STEPS):
-        needed = coupling @ watts + noise
-        sinr, watts = watts / needed, needed / (needed @ load).max()
-        if sinr.max() <= sinr.min() * (1 + _BALANCED):
-            return watts
-    # Groups that hardly hear each other converge slowly, but γ lies between the SINRs so far.
-    from scipy.optimize import brentq
-
-    best = watts
-
-    def spare(inverse_sinr: float) -> float:
-        nonlocal best
-        with suppress(np.linalg.LinAlgError):
-            found = np.linalg.solve(inverse_sinr * np.eye(len(noise)) - coupling, noise)
-            if found.min() > 0:
-                highest = (found @ load).max()
-                best = max(
-                    best, found / highest, key=lambda one: (one / (coupling @ one + noise)).min()
-                )
-                return float(1 / highest - 1)
-        return -1.0
-
-    brentq(
-        spare,
-        0.99 / sinr.max(),
-        1.01 / sinr.min(),
-        xtol=1e-300,
-        rtol=1e-14,
-        maxiter=200,
-        disp=False,
-    )
-    return best
-
-
-RULES: dict[str, Callable[[Budget, Vector, Moments], Vector]] = {
-    "equal": _equal,
-    "fractional": _fractional,
-    "max_min": _max_min,
-}
-ALLOCATIONS = ("auto", "joint", *RULES)
+FIXED_RULES, OPTIMIZERS = ("equal", "fractional"), ("max_min", "sum_rate")
+ALLOCATIONS = ("auto", "joint", *FIXED_RULES, *OPTIMIZERS)
+_USUAL_EXPONENT, _USUAL_LOCAL_EXPONENT = -0.5, 0.5  # those of the book's figures
 
 
 def checked(name: str, value: Any) -> Any:
@@ -119,12 +21,140 @@ def checked(name: str, value: Any) -> Any:
     return _checks.finite(name, value, 0, 1e100)
 
 
-def scales(rule: Any, budget: Budget, moments: Moments) -> Vector:
-    """What multiplies each |v_i|². `rule` is a name, or each stream's watts."""
+class Budget(NamedTuple):
+    """The limits, and what the rules need of a network.
+
+    A limit holds for a group: a station, a subnetwork's stations, or in the uplink a user.
+    """
+
+    watts: Vector
+    """Per group."""
+    members: Array | None
+    """(station, group), where a group is a subnetwork."""
+    served: Array
+    """(user, station), as is `gains`."""
+    gains: Vector
+    exponent: float | None
+
+    def per_group(self, per_station: Vector) -> Vector:
+        return per_station if self.members is None else np.asarray(per_station @ self.members)
+
+    def touches(self) -> Array:
+        """(stream, group) in the downlink: whether a station of the group serves it."""
+        return self.served if self.members is None else np.asarray(self.served @ self.members > 0)
+
+    def favour(self) -> Vector:
+        """Per user, the summed gain of its stations to the fractional rule's exponent."""
+        gain = self.gains.sum(axis=1, where=self.served)
+        return _raised(gain, _USUAL_EXPONENT if self.exponent is None else self.exponent)
+
+    def sharing(self) -> Array:
+        """(user, user): whether they have a station in common."""
+        served = self.served.astype(np.float32)
+        return np.asarray(served @ served.T > 0)
+
+
+def _raised(gains: Vector, exponent: float) -> Vector:
+    """A gain of 0 gets no power, whatever the exponent."""
+    return np.power(gains, exponent, out=np.zeros(gains.shape), where=gains > 0)
+
+
+def uplink_watts(rule: Any, budget: Budget) -> Vector:
+    """The powers for which the combiners are made. The optimisers take them at full power."""
+    if not isinstance(rule, str):
+        return _checks.spread("allocation", rule, len(budget.watts), "user")
+    if rule != "fractional":
+        return budget.watts
+    favour = budget.favour()  # the book's (7.35)
+    return budget.watts * ratio(favour, (budget.sharing() * favour).max(axis=1))
+
+
+def uplink_scales(rule: Any, budget: Budget, moments: Moments) -> Vector:
+    """Each user's share of its `uplink_watts`."""
+    noise = moments.energy.sum(axis=1)
+    if not isinstance(rule, str) or rule in FIXED_RULES:
+        return np.asarray(noise > 0, float)
+    sinrs = moments.own, moments.cross.T, noise
+    if rule == "max_min":
+        return _max_min(*sinrs, np.eye(len(noise)), moments.own > 0)
+    starts = [ratio(uplink_watts(one, budget), budget.watts) for one in FIXED_RULES]
+    return _sum_rate(*sinrs, np.eye(len(noise)), [one * (noise > 0) for one in starts])
+
+
+def central_scales(rule: Any, budget: Budget, moments: Moments) -> Vector:
+    """What multiplies each |v_i|² in the downlink. `rule` is a name, or each stream's watts."""
     norm = moments.energy.sum(axis=1)
     if not isinstance(rule, str):
         return ratio(rule, norm)
     if rule == "joint":  # each stream touches its one subnetwork
         return _tightest(budget, budget.per_group(moments.energy.sum(axis=0)))
     shares = budget.per_group(ratio(moments.energy, norm[:, None]))
-    return ratio(RULES[rule](budget, shares, moments), norm)
+    if rule in FIXED_RULES:
+        return ratio(_central_watts(rule, budget, shares), norm)
+    sinrs = ratio(moments.own, norm), ratio(moments.cross, norm), np.ones(len(norm))
+    load, allowed = ratio(shares, budget.watts), shares @ (budget.watts == 0) == 0
+    if rule == "max_min":
+        return ratio(_max_min(*sinrs, load, allowed & (sinrs[0] > 0)), norm)
+    starts = [allowed * _central_watts(one, budget, shares) for one in FIXED_RULES]
+    return ratio(_sum_rate(*sinrs, load * allowed[:, None], starts), norm)
+
+
+def _central_watts(rule: str, budget: Budget, shares: Vector) -> Vector:
+    if rule == "equal":
+        return _tightest(budget, shares.sum(axis=0))
+    largest = shares.max(axis=1)  # the book's (7.43)
+    weights = ratio(budget.favour(), np.sqrt(largest))
+    return weights * _tightest(budget, (largest * weights) @ budget.touches())
+
+
+def _tightest(budget: Budget, load: Vector) -> Vector:
+    """Per stream, the least ratio of limit to load among the groups that it touches."""
+    touches = budget.touches()
+    room = np.broadcast_to(ratio(budget.watts, load, np.inf), touches.shape)
+    least = room.min(axis=1, where=touches, initial=np.inf)
+    return np.where(least < np.inf, least, 0)
+
+
+def _max_min(signal: Vector, cross: Vector, noise: Vector, load: Vector, live: Array) -> Vector:
+    """Every `live` stream gets the same hardening SINR, as high as the limits allow."""
+    watts, own = np.zeros(len(signal)), signal[live]
+    if live.any():
+        watts[live] = balance(
+            cross[np.ix_(live, live)] / own[:, None], noise[live] / own, load[live]
+        )
+    return watts
+
+
+def _sum_rate(
+    signal: Vector, cross: Vector, noise: Vector, load: Vector, starts: list[Vector]
+) -> Vector:
+    amplitudes = [np.sqrt(watts) for watts in starts]
+    return highest_sum(Sinrs.linear(signal, cross, noise), Loads.of(load), amplitudes) ** 2
+
+
+def local_weights(rule: Any, budget: Budget, beams: Beams, of: BeamMoments) -> Vector:
+    """√(ρ / E‖v‖²) for each beam of the local downlink, which is then sent with ρ watts."""
+    if not isinstance(rule, str):
+        return np.sqrt(ratio(rule[beams.stream, beams.link_station], of.energy))
+    if rule in FIXED_RULES:
+        return np.sqrt(ratio(_local_watts(rule, budget, beams), of.energy))
+    share = ratio(of.energy, budget.watts[beams.link_station])
+    loads = Loads(np.flatnonzero(share), beams.link_station[share > 0], share[share > 0])
+    sinrs = Sinrs(beams.stream, beams.mates, of.mean, of.variance, np.ones(len(beams.mates)))
+    starts = [local_weights(one, budget, beams, of) for one in FIXED_RULES]
+    if rule == "sum_rate":
+        return highest_sum(sinrs, loads, starts)
+    weights = highest_least(sinrs, loads, starts)  # balancing its streams levels the last digits
+    return (
+        weights * np.sqrt(central_scales(rule, budget, combined(beams, of, weights)))[beams.stream]
+    )
+
+
+def _local_watts(rule: str, budget: Budget, beams: Beams) -> Vector:
+    """The book's (7.47); equal shares are its exponent 0."""
+    station, exponent = beams.link_station, budget.exponent
+    favour = np.ones(len(station))
+    if rule == "fractional":
+        gains = budget.gains[beams.stream, station]
+        favour = _raised(gains, _USUAL_LOCAL_EXPONENT if exponent is None else exponent)
+    return budget.watts[station] * ratio(favour, np.bincount(station, favour)[station])

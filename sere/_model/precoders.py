@@ -1,12 +1,17 @@
-"""Directions. Stream i is column i of (ĜᴴĜ + Z)⁻¹ Ĝᴴ; a precoder picks Ĝ's users, and Z."""
+"""Directions, for either link: v_i = (Σ_{k in U} ĥ_k ĥ_kᴴ + Z)⁻¹ ĥ_i. A precoder picks U and Z."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from sere._errors import InfeasibleError
+from sere._model.beams import Beams
 from sere._model.pilots import Knowledge
+from sere._numerics.hermitian import packed_identity
+from sere._numerics.jit import kernel
+from sere._numerics.ragged import Ragged
 from sere._types import Array, Indices, Vector
 
 _LEAST_INDEPENDENCE = 1e-13
@@ -14,7 +19,7 @@ _LEAST_INDEPENDENCE = 1e-13
 
 class Precoder(NamedTuple):
     suppresses: str | None
-    """Which users Ĝ holds: "served" by any of the stream's stations, "all", or None for v = ĝᴴ."""
+    """U: the users "served" by any of the stream's stations, "all", or None for v = ĥ."""
     regularized: bool = True
     counts_errors: bool = False
     """Whether Z holds those users' estimation errors."""
@@ -30,71 +35,155 @@ PRECODERS = {
 
 
 class Transmitter(NamedTuple):
-    """Streams that have the same stations and regulariser, and so share one solve."""
+    """Beams that have the same stations and regulariser, and so share one solve."""
 
+    beams: Indices
     streams: Indices
     stations: Indices
     users: Indices
     """Those that it suppresses, ordered by pilot; none under MR."""
-    whitening: Vector
-    """Per station 1 / √z, with which Z becomes `offset` times the identity."""
+    Z: Vector
+    """(station, component): a packed matrix under correlation, and otherwise one number."""
     offset: float
-    """1, or 0 under zero-forcing."""
+    """Z counts times this: 1, or 0 under zero-forcing, where it is the identity."""
+
+    @property
+    def whitening(self) -> Vector:
+        """Per station 1 / √z, without correlation."""
+        return np.asarray(self.Z[:, 0] ** -0.5)
 
 
-def transmitters(
-    precoder: Precoder,
-    knowledge: Knowledge,
-    serving: Array,
-    sending: Array,
-    regularizer: Vector,
-    antennas: Vector,
-) -> Iterator[Transmitter]:
-    """For the users that are `sending`. `regularizer` is each user's, over the noise."""
-    sharing: dict[tuple[bytes, float], list[int]] = {}
-    rows = np.packbits(serving, axis=1)
-    for k in np.flatnonzero(sending).tolist():
-        sharing.setdefault((rows[k].tobytes(), regularizer[k] * precoder.regularized), []).append(k)
-    order, firsts = np.argsort(knowledge.pilot, kind="stable"), [own[0] for own in sharing.values()]
-    suppressed = np.full((len(firsts), len(order)), precoder.suppresses == "all")
+@dataclass(frozen=True)
+class Transmitters:
+    """All of a network's, end to end. `Z` goes with the values of `stations`."""
+
+    beams: Ragged
+    streams: Indices
+    stations: Ragged
+    users: Ragged
+    Z: Vector
+    offsets: Vector
+
+    def __iter__(self) -> Iterator[Transmitter]:
+        for t, offset in enumerate(self.offsets.tolist()):
+            own, stations = self.beams.span(t), self.stations.span(t)
+            yield Transmitter(
+                self.beams.values[own],
+                self.streams[own],
+                self.stations.values[stations],
+                self.users.row(t),
+                self.Z[stations],
+                offset,
+            )
+
+
+def transmitters_of(
+    precoder: Precoder, knowledge: Knowledge, beams: Beams, heard: Array, regularizer: Vector
+) -> Transmitters:
+    """`heard` marks the (user, station) links that count as served for U.
+
+    `regularizer` is each user's, over the noise.
+    """
+    regularizer = regularizer[beams.stream] * precoder.regularized
+    group, firsts = _sharing_a_solve(beams, regularizer)
+    by_group, count = np.argsort(group, kind="stable"), len(firsts)
+    sizes = np.diff(beams.link_starts)[firsts]
+    starts = np.append(0, sizes.cumsum())
+    links = np.repeat(beams.link_starts[firsts] - starts[:-1], sizes) + np.arange(starts[-1])
+    stations, order = (
+        Ragged(beams.link_station[links], starts),
+        knowledge.pilot.argsort(kind="stable"),
+    )
     if precoder.suppresses == "served":
-        suppressed = serving[firsts].astype(np.float32) @ serving.T.astype(np.float32) > 0
-    z = np.array([r for _, r in sharing])[:, None] * serving[firsts]
-    if precoder.counts_errors and knowledge.error is not None:
-        z += serving[firsts] * (suppressed @ knowledge.error)
+        suppressed = _served_by(stations, np.ascontiguousarray(heard[order].T))
+    else:
+        suppressed = np.full((count, len(order)), precoder.suppresses == "all")
+    rows, places = suppressed.nonzero()
+    users = Ragged.of(rows, order[places], count)
+
+    identity = packed_identity(knowledge.spatial.N if knowledge.spatial else 1)
+    Z = np.repeat(regularizer[firsts], sizes)[:, None] * identity
+    if precoder.counts_errors and (error := knowledge.error_by_station()) is not None:
+        _add_errors(stations, users, error, Z)
     # Beside others z is 0 only where nothing is heard; where all are, Z gives way to offset 0.
-    largest = z.max(axis=1, keepdims=True)
-    whitenings = np.where(largest > 0, np.maximum(z, 1e-30 * largest), 1) ** -0.5
-    for t, (streams, chosen) in enumerate(zip(sharing.values(), suppressed[:, order], strict=True)):
-        stations, users = serving[streams[0]].nonzero()[0], order[chosen]
-        forces_zero = precoder.suppresses is not None and largest[t, 0] == 0
-        if forces_zero:
-            _require_full_rank(knowledge, users, stations, antennas[stations], streams[0])
-        yield Transmitter(
-            np.array(streams), stations, users, whitenings[t][stations], 1.0 - forces_zero
-        )
+    largest = np.maximum.reduceat(Z @ identity, starts[:-1]) if count else np.zeros(0)
+    Z += np.repeat(np.where(largest > 0, 1e-30 * largest, 1), sizes)[:, None] * identity
+    offsets = 1.0 - (largest == 0) * (precoder.suppresses is not None)
+    own = Ragged.of(group[by_group], by_group, count)
+    return Transmitters(own, beams.stream[by_group], stations, users, Z, offsets)
 
 
-def _require_full_rank(
-    knowledge: Knowledge, users: Indices, stations: Indices, antennas: Vector, stream: int
+def _sharing_a_solve(beams: Beams, regularizer: Vector) -> tuple[Indices, Indices]:
+    """Each beam's transmitter, and each transmitter's first beam."""
+    if len(beams.link_station) == len(beams.stream):
+        sites = beams.link_station
+    else:
+        known: dict[bytes, int] = {}
+        each = np.split(beams.link_station, beams.link_starts[1:-1])
+        sites = np.array([known.setdefault(own.tobytes(), len(known)) for own in each])
+    kinds = np.unique(regularizer).searchsorted(regularizer)
+    _, firsts, group = np.unique(sites * len(kinds) + kinds, return_index=True, return_inverse=True)
+    return group, firsts
+
+
+@kernel
+def _served_by(stations: Ragged, by_station: Array) -> Array:
+    out = np.zeros((len(stations.starts) - 1, by_station.shape[1]), np.bool_)
+    for t in range(len(out)):
+        for place in range(stations.starts[t], stations.starts[t + 1]):
+            for k in range(out.shape[1]):
+                out[t, k] |= by_station[stations.values[place], k]
+    return out
+
+
+@kernel
+def _add_errors(stations: Ragged, users: Ragged, error: Vector, Z: Vector) -> None:
+    for t in range(len(stations.starts) - 1):
+        for place in range(stations.starts[t], stations.starts[t + 1]):
+            j = stations.values[place]
+            for i in range(users.starts[t], users.starts[t + 1]):
+                k = users.values[i]
+                for c in range(Z.shape[1]):
+                    Z[place, c] += error[j, k, c]
+
+
+def require_full_rank(
+    transmitters: Transmitters, knowledge: Knowledge, antennas: Vector, is_local: bool
 ) -> None:
-    def refuse(cause: str) -> InfeasibleError:
-        return InfeasibleError(
-            f"zero-forcing is impossible for user {stream}: {cause}; use precoder='rzf' or 'p_mmse'"
-        )
+    for one in transmitters if not transmitters.offsets.all() else ():
+        if not one.offset and (cause := _rank_fault(one, knowledge, antennas[one.stations])):
+            where = f" at station {one.stations[0]}, under processing='local'" * is_local
+            raise InfeasibleError(
+                f"zero-forcing is impossible for user {one.streams[0]}{where}: {cause}; use "
+                "precoder='rzf' or 'p_mmse', not 'zf'"
+            )
 
+
+def _rank_fault(one: Transmitter, knowledge: Knowledge, antennas: Vector) -> str | None:
+    users, stations = one.users, one.stations
     if len(users) >= antennas.sum():
-        raise refuse(
+        return (
             f"its stations have {antennas.sum():.0f} antennas for {len(users)} users, and need "
             "more antennas than users"
         )
     amplitude = knowledge.amplitude[np.ix_(users, stations)]
     if not separable(amplitude, antennas):
-        raise refuse("zero gains leave some users without an antenna of their own")
-    amplitude /= np.linalg.norm(amplitude, axis=1, keepdims=True)
-    for block in np.split(amplitude, np.flatnonzero(np.diff(knowledge.pilot[users])) + 1):
-        if len(block) > 1 and np.linalg.eigvalsh(block @ block.T)[0] < _LEAST_INDEPENDENCE:
-            raise refuse("its stations cannot tell apart the users of one pilot")
+        return "zero gains leave some users without an antenna of their own"
+    if knowledge.spatial:  # one draw has the rank that nearly all have
+        A = knowledge.spatial.amplitude[np.ix_(stations, users)]
+        shape = (len(stations), knowledge.number.max() + 1, A.shape[-1], 2)
+        w = np.random.default_rng(0).standard_normal(shape).view(complex)
+        drawn = (A @ w[:, knowledge.number[users]]).swapaxes(0, 1).reshape(len(users), -1)
+        return None if _are_independent(drawn) else "its users' estimates span too few directions"
+    blocks = np.split(amplitude, np.flatnonzero(np.diff(knowledge.pilot[users])) + 1)
+    if not all(len(block) == 1 or _are_independent(block) for block in blocks):
+        return "its stations cannot tell apart the users of one pilot"
+    return None
+
+
+def _are_independent(rows: Array) -> bool:
+    rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    return bool(np.linalg.eigvalsh(rows @ rows.conj().T)[0] >= _LEAST_INDEPENDENCE)
 
 
 def separable(gains: Array, antennas: Vector) -> bool:

@@ -15,7 +15,7 @@ from sere._model.model import Model
 from sere._model.plan import Plan, plan_of
 from sere._model.precoders import PRECODERS
 from sere._model.serving import by_subnetwork
-from sere._network import Network, parts_of
+from sere._network import Network, correlation_of, parts_of
 from sere._nodes.subnetworks import Subnetworks
 from sere._numerics.arrays import ratio
 from sere._propagation.gains import GainSource, tiles
@@ -46,6 +46,14 @@ class Scenario:
     transmitters: list[int]
     """The subnetworks with users, antennas and power."""
 
+    @property
+    def is_correlated(self) -> bool:
+        return correlation_of(self.net) is not None
+
+    @property
+    def is_the_papers(self) -> bool:
+        return self.model.is_the_papers and not self.is_correlated
+
     @cached_property
     def plan(self) -> Plan:
         """The whole network at once, which only the paper's model does without."""
@@ -68,15 +76,17 @@ class Scenario:
 
     def warn_over_limits(self, sent: Sent) -> None:
         """Of given watts; every rule keeps to the limits by itself."""
-        budget = self.plan.budget
+        budget, model = self.plan.budget, self.model
         load = budget.per_group(sent.station_power_w)
+        kind, key = "subnetwork", "power_w"
+        if model.is_uplink:
+            load, kind, key = self.plan.watts, "user", "uplink_power_w"
+        elif model.station_power_w is not None:
+            kind, key = "station", "station_power_w"
+        elif model.is_local:
+            kind, key = "station", "their share of power_w"
         if (over := load - 3 * sent.load_stderr > (1 + _LIMIT_TOLERANCE) * budget.watts).any():
             worst = np.argmax(over * ratio(load, budget.watts, np.inf).clip(max=1e300))
-            kind, key = (
-                ("station", "station_power_w")
-                if budget.members is None
-                else ("subnetwork", "power_w")
-            )
             warnings.warn(
                 f"the given allocation passes {key} at {over.sum():,} of {len(over):,} {kind}s: "
                 f"{kind} {worst} sends {load[worst]:.3g} W, which is "
@@ -87,7 +97,7 @@ class Scenario:
             )
 
     def _serving(self) -> Array:
-        if self.model.is_the_papers:
+        if self.is_the_papers:
             return by_subnetwork(self.net, self.users)
         return self.plan.serving[self.users]
 
@@ -135,7 +145,9 @@ def resolve(net: Network, model: Model, subnetwork: int | None = None) -> Scenar
         power = np.bincount(net.station_subnetwork, limits, net.M).astype(np.float64)
     active = K * N * power > 0
     alphas = np.zeros(net.M)
-    if model.alpha is not None:
+    if model.is_uplink:
+        pass  # its combiners go by the users' powers
+    elif model.alpha is not None:
         alphas = _checks.spread("alpha", model.alpha, net.M, "subnetwork")
     elif PRECODERS[model.precoder].regularized and model.regularizer is not None:
         regularizer = _checks.spread("regularizer", model.regularizer, net.M, "subnetwork")
@@ -143,7 +155,7 @@ def resolve(net: Network, model: Model, subnetwork: int | None = None) -> Scenar
     elif PRECODERS[model.precoder].regularized:  # Table I: α = N0 / (P β)
         np.divide(model.noise * K, power * N, out=alphas, where=active)
     transmitters = active.nonzero()[0].tolist()
-    if model.is_the_papers:
+    if model.is_the_papers and not correlation_of(net):
         _require_feasible(subnetworks, transmitters, alphas)
     if subnetwork is None:
         users = np.arange(net.K)

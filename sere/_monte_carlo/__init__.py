@@ -135,7 +135,7 @@ def simulation_of(scenario: Scenario, tally: Tally, seed: int, threads: int) -> 
     )
     error = float(rates.std(ddof=1) / np.sqrt(count)) if len(rates) > 1 else np.nan
     sent = partial(
-        _sent, scenario, None if scenario.model.is_the_papers else tally.sent, count, seed, threads
+        _sent, scenario, None if scenario.is_the_papers else tally.sent, count, seed, threads
     )
     return Simulation(
         scenario.users,

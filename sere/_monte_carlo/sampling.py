@@ -28,7 +28,7 @@ def sample(
     Those of the paper's model may differ only in α, power and noise. They share one draw and one
     Gram matrix, and each is charged the time it would take alone.
     """
-    if not scenarios[0].model.is_the_papers:
+    if not scenarios[0].is_the_papers:
         with single_threaded_blas():
             for scenario, tally in zip(scenarios, tallies, strict=True):
                 sample_jointly(scenario, tally, samples, seed, threads)

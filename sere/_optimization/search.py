@@ -77,11 +77,10 @@ def optimize(
 
 
 def _scenario(net: Network, keywords: Keywords, subnetwork: int | None) -> Scenario:
-    model = Model(**keywords)
-    model.require_the_papers(
-        "optimize, like gradient,", "for power control use allocation='max_min'"
-    )
-    return resolve(net, model, subnetwork)
+    scenario = resolve(net, Model(**keywords), subnetwork)
+    instead = "for power control use allocation='max_min' or 'sum_rate'"
+    scenario.model.require_the_papers("optimize, like gradient,", instead, scenario.is_correlated)
+    return scenario
 
 
 def _interference_aware_alpha(scenario: Scenario, inter_w: Vector) -> Vector:

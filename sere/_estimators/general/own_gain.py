@@ -1,8 +1,10 @@
-"""The law of each stream's own channel gain, and what it does to the stream's moments.
+"""The law of each beam's own channel gain, and what it does to the beam's moments.
 
 With the other users projected out, 1 / Φ_ii is its limit times e + Y, for Y = Σ_j t_j |w_j|²: a sum
 of exponentials, of which a few near antennas make most. The direction's norm goes as Y / (e + Y)²,
-and the stream's gain as Y / (e + Y). docs/correction.md has the derivation.
+and the beam's gain as Y / (e + Y). docs/correction.md has the derivation.
+
+A *mode* j is a station's equal antennas, or under correlation one of its eigenvectors.
 """
 
 from typing import NamedTuple
@@ -10,21 +12,29 @@ from typing import NamedTuple
 import numpy as np
 
 from sere._estimators.general.limit import Limit
-from sere._numerics.arrays import ratio
-from sere._types import Vector
+from sere._numerics.jit import kernel
+from sere._types import Array, Indices, Vector
 
 _LOG_STEP = 0.6
 _LAPLACE_POINTS = np.exp(np.arange(-11, 12, _LOG_STEP))
 _TILTS = np.linspace(-3.5, 7, 15)
 _MATCHED_SHARE = 1e-9  # MR is the limit of an endless regulariser, where Y is nothing beside e
-_VALUES_AT_ONCE = 2**20
 
 
-class OwnGain(NamedTuple):
-    """Per stream of one transmitter, at nodes that stand for the law of Y."""
+class Growth(NamedTuple):
+    """By beam: each mean's ratio to what the limit gives a beam that is alone with these modes."""
+
+    by_mode: Vector
+    overall: Vector
+    feedback: Vector
+    """In the limit, a beam's own part of q is the direct one over this."""
+
+
+class Law(NamedTuple):
+    """Per beam of one transmitter, at nodes that stand for the law of Y."""
 
     weights: Vector
-    """(stream, node), as are the next five."""
+    """(beam, node), as are the next five."""
     gain: Vector
     """The known part of x_ii."""
     norm: Vector
@@ -36,98 +46,142 @@ class OwnGain(NamedTuple):
     tilt: Vector
     """λ, given which |w_j|² has the mean 1 / (1 + λ t_j)."""
     t: Vector
-    """(stream, station)."""
+    """(beam, mode)."""
+    variance: Vector
+    """Per beam, that of `gain`."""
+
+
+class OwnGain(NamedTuple):
+    law: Law
+    t: Vector
+    """(beam, station): its modes, as `counts` equal ones."""
+    counts: Vector
     diffuse: Vector
-    """Per stream, the variance of x_ii that does not come from Y."""
+    """Per beam, the variance of x_ii that does not come from Y."""
     together: Vector
-    """Per stream, how many streams' norms move with its own, itself included."""
-
-    @property
-    def variance(self) -> Vector:
-        """Of x_ii."""
-        deviation = self.gain - np.vecdot(self.weights, self.gain)[:, None]
-        return np.asarray(np.vecdot(self.weights, deviation**2) + self.diffuse)
+    """Per beam, how many streams' norms move with its own, itself included."""
 
 
-def _integrals(t: Vector, rest: Vector, antennas: Vector) -> tuple[Vector, Vector]:
-    """E[Y / (e + Y)], and per station E[t_j |w_j|² / (e + Y)²], from Y's Laplace transform."""
-    s = _LAPLACE_POINTS
-    share, per_station = np.empty(len(t)), np.empty(t.shape)
-    step = max(1, _VALUES_AT_ONCE // (len(s) * t.shape[1]))
-    for rows in (slice(first, first + step) for first in range(0, len(t), step)):
-        scaled = s[:, None] * t[rows, None, :]
-        transform = _LOG_STEP * np.exp(-rest[rows, None] * s - np.log1p(scaled) @ antennas)
-        scaled /= 1 + scaled
-        share[rows] = np.vecdot(transform, scaled @ antennas)
-        per_station[rows] = ((transform * s)[:, None, :] @ scaled)[:, 0]
-    return share, per_station
+def law_of(limit: Limit, shares: Vector, counts: Vector, phi: Vector) -> tuple[Law, Growth]:
+    """From each mode's share b of 1 / Φ_ii. The beams' own means in `limit` are corrected."""
+    one = limit.transmitter
+    return _law_of(shares, counts, phi, one.offset, not len(one.users), one.streams, limit.u)
 
 
-def _nodes(t: Vector, antennas: Vector) -> tuple[Vector, Vector, Vector]:
-    """λ, Y and weights. The saddle-point density, which is exact where the t_j are equal."""
-    largest = t.max(axis=1, keepdims=True)
-    growth = np.exp(_TILTS / np.sqrt((t / largest) ** 2 @ antennas)[:, None])
-    tilt = (growth - 1) / largest
-    total, spread, log_transform = np.empty((3, *tilt.shape))
-    for node in range(len(_TILTS)):
-        scaled = tilt[:, node, None] * t
-        tilted = t / (1 + scaled)
-        total[:, node], spread[:, node] = tilted @ antennas, (tilted / largest) ** 2 @ antennas
-        log_transform[:, node] = np.log1p(scaled) @ antennas
-    weights = np.exp(tilt * total - log_transform) * np.sqrt(spread) * growth
-    return tilt, total, weights / weights.sum(axis=1, keepdims=True)
-
-
-def correct(limit: Limit, antennas: Vector) -> tuple[Limit, OwnGain]:
-    """The limit with each stream's norm, gain and leakage averaged over its own Y."""
-    streams, offset = limit.transmitter.streams, limit.transmitter.offset
-    each, matched = np.arange(len(streams)), not len(limit.transmitter.users)
-    b = limit.p * limit.V**2 / limit.phi[:, None]
-    heard = b @ antennas > 1e-100
-    b[~heard] = _MATCHED_SHARE / antennas.sum()
-    if matched:
-        b *= _MATCHED_SHARE / (b @ antennas)[:, None]
-    inverted, mean = b @ antennas, limit.u[streams, each]
-    rest, t = offset * np.maximum(1 - inverted, 1e-12), b / np.maximum(1 - b, 1e-6)
-    if matched:  # its moments are exact already
-        slope, share, per_station = mean / inverted, inverted, b
-        diffuse, together = np.zeros(len(streams)), np.ones(len(streams))
-    else:
-        slope = np.where(heard, np.minimum(ratio(limit.phi, rest), 1), 0.0)
-        share, per_station = _integrals(t, rest, antennas)
-        mean = mean + slope * (share - inverted)
-        limit, diffuse, together = _reweighted(limit, b, per_station, mean, antennas)
+def completed(
+    limit: Limit, law: Law, t: Vector, counts: Vector, diffuse: Vector, together: Vector
+) -> OwnGain:
     if limit.error is not None:
-        diffuse = diffuse + np.vecdot(limit.error[streams], limit.q)
-
-    tilt, Y, weights = _nodes(t, antennas)
-    inversion = (rest[:, None] + Y) ** -2
-    gain = mean[:, None] + slope[:, None] * (Y / (rest[:, None] + Y) - share[:, None])
-    norm = Y * inversion / (per_station @ antennas)[:, None]
-    # Under MR a norm's Y is each link's own fading, and must not count twice; under ZF it is not.
-    leak = norm / Y ** (rest / (rest + inverted))[:, None]
-    leak *= (np.vecdot(weights, norm) / np.vecdot(weights, leak))[:, None]
-    return limit, OwnGain(weights, gain, norm, leak, inversion, tilt, t, diffuse, together)
+        diffuse = diffuse + np.vecdot(limit.error[limit.transmitter.streams], limit.q)
+    return OwnGain(law, t, counts, diffuse, together)
 
 
-def _reweighted(
-    limit: Limit, b: Vector, per_station: Vector, mean: Vector, antennas: Vector
-) -> tuple[Limit, Vector, Vector]:
-    """Each mean grows by its ratio to what the limit gives a stream that is alone with this b."""
-    streams, q = limit.transmitter.streams, limit.q
-    feedback = np.maximum(1 - b**2 @ antennas, 1e-6)[:, None]
-    in_limit = b * np.maximum(1 - b, 1e-6) / feedback
-    growth, overall = (
-        ratio(per_station, in_limit, 1.0),
-        per_station @ antennas / (in_limit @ antennas),
+@kernel
+def _integrals(t: Vector, rest: float, counts: Vector, by_mode: Vector) -> float:
+    """E[Y / (e + Y)], and into `by_mode` E[t_j |w_j|² / (e + Y)²], from Y's Laplace transform."""
+    s = _LAPLACE_POINTS
+    transform, factor = np.empty(len(s)), np.empty(len(s))
+    for n in range(len(s)):
+        transform[n] = _LOG_STEP * np.exp(-rest * s[n])
+    for j in range(len(t)):
+        for n in range(len(s)):
+            factor[n] = 1 / (1 + s[n] * t[j])
+        power = int(counts[j])
+        while power:  # by squaring; the floor keeps slow denormal numbers away
+            if power & 1:
+                for n in range(len(s)):
+                    transform[n] = max(transform[n] * factor[n], 1e-150)
+            power >>= 1
+            for n in range(len(s) * (power > 0)):
+                factor[n] = max(factor[n] * factor[n], 1e-150)
+    share = 0.0
+    for j in range(len(t)):
+        first = second = 0.0
+        for n in range(len(s)):
+            term = transform[n] * s[n] * t[j] / (1 + s[n] * t[j])
+            first, second = first + term, second + term * s[n]
+        share, by_mode[j] = share + counts[j] * first, second
+    return share
+
+
+@kernel
+def _nodes(t: Vector, counts: Vector, tilt: Vector, Y: Vector, weights: Vector) -> None:
+    """The saddle-point density, which is exact where the t_j are equal."""
+    largest, effective, total = t.max(), 0.0, 0.0
+    for j in range(len(t)):
+        effective += counts[j] * (t[j] / largest) ** 2
+    for n in range(len(_TILTS)):
+        growth = np.exp(_TILTS[n] / np.sqrt(effective))
+        tilt[n] = (growth - 1) / largest
+        mean = spread = log_transform = 0.0
+        for j in range(len(t)):
+            tilted = t[j] / (1 + tilt[n] * t[j])
+            mean, spread = mean + counts[j] * tilted, spread + counts[j] * (tilted / largest) ** 2
+        product = 1.0
+        for j in range(len(t)):  # one logarithm serves several modes of one count
+            product *= 1 + tilt[n] * t[j]
+            if j % 32 == 31 or j + 1 == len(t) or counts[j + 1] != counts[j]:
+                log_transform, product = log_transform + counts[j] * np.log(product), 1.0
+        Y[n], weights[n] = mean, np.exp(tilt[n] * mean - log_transform) * np.sqrt(spread) * growth
+        total += weights[n]
+    for n in range(len(_TILTS)):
+        weights[n] /= total
+
+
+@kernel
+def _law_of(
+    b: Vector, counts: Vector, phi: Vector, offset: float, matched: bool, streams: Indices, u: Array
+) -> tuple[Law, Growth]:
+    (S, J), nodes = b.shape, np.empty((6, len(b), len(_TILTS)))
+    law = Law(
+        nodes[0], nodes[1], nodes[2], nodes[3], nodes[4], nodes[5], np.empty((S, J)), np.zeros(S)
     )
-    direct = antennas * (limit.p * limit.V) ** 2
-    own = np.minimum(direct / feedback, q)  # the rest is what suppressing others adds
-    diffuse = np.vecdot(limit.y_squared[streams], np.maximum(q - direct, 0)) * overall
+    growth, Y = Growth(np.empty((S, J)), np.ones(S), np.ones(S)), np.empty(len(_TILTS))
+    for s in range(S):
+        inverted = 0.0
+        for j in range(J):
+            inverted += counts[j] * b[s, j]
+        heard, mean = inverted > 1e-100, u[streams[s], s].real
+        if matched or not heard:
+            for j in range(J):
+                b[s, j] = _MATCHED_SHARE * (b[s, j] / inverted if heard else 1 / counts.sum())
+            inverted = _MATCHED_SHARE
+        rest = offset * max(1 - inverted, 1e-12)
+        for j in range(J):
+            law.t[s, j] = b[s, j] / max(1 - b[s, j], 1e-6)
+        slope, share, norm = mean / inverted, inverted, inverted
+        if not matched:
+            slope = heard * min(phi[s] / rest, 1.0) if rest > 0 else 0.0
+            share = _integrals(law.t[s], rest, counts, growth.by_mode[s])
+            norm = _to_growth(b[s], counts, s, growth)
+            u[streams[s], s] = mean = mean + slope * (share - inverted)
+        _nodes(law.t[s], counts, law.tilt[s], Y, law.weights[s])
+        centre = norms = leaks = 0.0
+        for n in range(len(Y)):
+            law.inversion[s, n] = 1 / (rest + Y[n]) ** 2
+            law.gain[s, n] = mean + slope * (Y[n] / (rest + Y[n]) - share)
+            law.norm[s, n] = Y[n] * law.inversion[s, n] / norm
+            # Under MR a norm's Y is each link's own fading, and must not count twice.
+            law.leak[s, n] = law.norm[s, n] / Y[n] ** (rest / (rest + inverted))
+            centre += law.weights[s, n] * law.gain[s, n]
+            norms += law.weights[s, n] * law.norm[s, n]
+            leaks += law.weights[s, n] * law.leak[s, n]
+        for n in range(len(Y)):
+            law.leak[s, n] *= norms / leaks
+            law.variance[s] += law.weights[s, n] * (law.gain[s, n] - centre) ** 2
+    return law, growth
 
-    limit.u[streams, np.arange(len(streams))] = mean
-    limit.y_squared[streams] *= growth
-    q = own * growth + (q - own) * overall[:, None]
-    of_streams = np.minimum(ratio((limit.V * limit.H).sum(axis=0) * limit.p, 1 - limit.p), 1)
-    added = np.maximum(ratio(q.sum(axis=1), direct.sum(axis=1)) - 1, 0)
-    return limit._replace(q=q), diffuse, 1 + added * ratio(q @ of_streams, q.sum(axis=1))
+
+@kernel
+def _to_growth(b: Vector, counts: Vector, s: int, growth: Growth) -> float:
+    """Beam s's `by_mode` holds its means, and becomes their ratios. Returns their sum."""
+    squares = total = in_limit = 0.0
+    for j in range(len(b)):
+        squares += counts[j] * b[j] ** 2
+    growth.feedback[s] = max(1 - squares, 1e-6)
+    for j in range(len(b)):
+        alone = b[j] * max(1 - b[j], 1e-6) / growth.feedback[s]
+        total, in_limit = total + counts[j] * growth.by_mode[s, j], in_limit + counts[j] * alone
+        growth.by_mode[s, j] = growth.by_mode[s, j] / alone if alone > 0 else 1.0
+    growth.overall[s] = total / in_limit
+    return total

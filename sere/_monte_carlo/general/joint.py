@@ -14,7 +14,7 @@ def sample_jointly(
 ) -> None:
     start, plan = clock(), scenario.plan
     sampler, net = Sampler(plan, seed, scenario.dtype), plan.net
-    streams, stations = sampler.links
+    streams, stations, sending = plan.beams.link_stream, plan.beams.link_station, plan.beams.stream
 
     def rate(got: Samples, place: int) -> tuple[Vector, Vector]:
         """One sample at a time, so that no batch changes the order of a sum."""
@@ -23,7 +23,10 @@ def sample_jointly(
         scales = np.divide(plan.budget.watts, total, out=np.zeros(net.M), where=total > 0)[
             net.user_subnetwork
         ]
-        signal, cross = scales * np.abs(got.own[place]) ** 2, scales[:, None] * got.cross[place]
+        cross, x = np.zeros((net.K, net.K)), got.x[place]
+        cross[sending] = scales[sending, None] * (x.real**2 + x.imag**2)
+        signal = cross.diagonal().copy()
+        np.fill_diagonal(cross, 0)
         intra, inter = (
             cross.sum(axis=0, where=kind) for kind in (plan.same_subnetwork, ~plan.same_subnetwork)
         )
@@ -34,7 +37,7 @@ def sample_jointly(
 
     def batch(first: int) -> list[tuple[Vector, Vector]]:
         got = sampler(samples[first : first + sampler.batch])
-        return [rate(got, place) for place in range(len(got.own))]
+        return [rate(got, place) for place in range(len(got.x))]
 
     for found in ordered_map(batch, range(0, len(samples), sampler.batch), threads):
         heard, sent = (np.ascontiguousarray(part) for part in zip(*found, strict=True))

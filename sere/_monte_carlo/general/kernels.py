@@ -1,74 +1,51 @@
-"""Fading samples through every transmitter's own solve.
+"""A fading sample through every transmitter's own solve.
 
 Complex matrices are real arrays of interleaved parts, by (antenna, user), so that a transmitter's
-antennas are whole rows. BLAS reads them transposed: as (user, antenna).
+antennas are whole rows. BLAS reads them transposed: as (user, antenna). A direction v is held as
+the conjugate of the book's, so that x_kb is a plain product.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
+from sere._model.beams import Beams
 from sere._monte_carlo.clustered.powers import one_and_zero
 from sere._numerics.blas import ADJOINT, GEMM, HERK, LOWER, PLAIN, POTRF, POTRS, fortran
-from sere._numerics.jit import exact_kernel, kernel
-from sere._numerics.lanes import padded
-from sere._numerics.random import counter, draw_row, subkey
+from sere._numerics.jit import kernel
+from sere._numerics.ragged import Ragged
 from sere._types import Array, Indices, Vector
 
 
-@exact_kernel
-def draw(
-    keys: Array,
-    sample: int,
-    pilot: Indices,
-    station_of: Indices,
-    amplitude: Array,
-    deviation: Array,
-    known: Array,
-    true: Array,
-) -> None:
-    """The estimates a w and the channels. Without errors, w is the paper's model's own fading.
+class Layout(NamedTuple):
+    """The transmitters, by row."""
 
-    `amplitude` and `deviation` are by (station, user); the latter is empty for perfect knowledge.
-    """
-    K = len(pilot)
-    own_keys, pilot_keys = (
-        np.empty(padded(K), np.uint64),
-        np.empty(padded(pilot.max() + 1), np.uint64),
-    )
-    for k in range(len(own_keys)):
-        own_keys[k] = subkey(subkey(keys[0], sample), k)
-    for t in range(len(pilot_keys)):
-        pilot_keys[t] = subkey(subkey(keys[1], sample), t)
-    x, y = np.empty(len(own_keys), np.float32), np.empty(len(own_keys), np.float32)
-    u, v = np.empty(len(pilot_keys), np.float32), np.empty(len(pilot_keys), np.float32)
-    for j in range(len(station_of)):
-        a, estimate, channel = amplitude[station_of[j]], known[j], true[j]
-        draw_row(counter(j), own_keys, x, y)
-        if len(deviation) == 0:
-            for k in range(K):
-                estimate[2 * k], estimate[2 * k + 1] = a[k] * x[k], a[k] * y[k]
-            continue
-        draw_row(counter(j), pilot_keys, u, v)
-        c = deviation[station_of[j]]
-        for k in range(K):
-            real, imaginary = a[k] * u[pilot[k]], a[k] * v[pilot[k]]
-            estimate[2 * k], estimate[2 * k + 1] = real, imaginary
-            channel[2 * k], channel[2 * k + 1] = real + c[k] * x[k], imaginary + c[k] * y[k]
+    beams: Ragged
+    places: Indices
+    """With `beams`: each one's user's place in `users`; under MR, that user."""
+    antennas: Ragged
+    users: Ragged
+    """Ascending."""
+    offsets: Vector
+    v_starts: Indices
+    """Where each beam's direction begins among all, and each link's part of it."""
+    link_v_starts: Indices
 
 
 @kernel
-def _gather(source: Array, antennas: Indices, users: Indices, scales: Array, out: Array) -> None:
+def _gather(source: Array, antennas: Indices, users: Indices, out: Array) -> None:
     """`users` ascend, so if there are as many as columns, the rows are copied whole."""
     whole = 2 * len(users) == source.shape[1]
     for j in range(len(antennas)):
-        row, target, scale = source[antennas[j]], out[j], scales[j]
+        row, target = source[antennas[j]], out[j]
         if whole:
             for k in range(len(row)):
-                target[k] = scale * row[k]
+                target[k] = row[k]
         else:
             for k in range(len(users)):
                 target[2 * k], target[2 * k + 1] = (
-                    scale * row[2 * users[k]],
-                    scale * row[2 * users[k] + 1],
+                    row[2 * users[k]],
+                    row[2 * users[k] + 1],
                 )
 
 
@@ -111,59 +88,123 @@ def _directions(blas: Array, X: Array, places: Indices, offset: float, v: Array)
 
 
 @kernel
+def _whiten(factors: Array, X: Array) -> None:
+    """Each station's rows times its lower factor, in place. `factors` has a row per antenna."""
+    N = factors.shape[1] // 2
+    for j in range(len(X) - 1, -1, -1):
+        a, row = j % N, X[j]
+        for k in range(len(row)):
+            row[k] *= factors[j, 2 * a]
+        for b in range(a):
+            c, s, other = factors[j, 2 * b], factors[j, 2 * b + 1], X[j - a + b]
+            for k in range(len(row) // 2):
+                row[2 * k] += c * other[2 * k] - s * other[2 * k + 1]
+                row[2 * k + 1] += c * other[2 * k + 1] + s * other[2 * k]
+
+
+@kernel
+def _unwhiten(factors: Array, v: Array) -> None:
+    """Each row of v times those factors, in place."""
+    N = factors.shape[1] // 2
+    for first in range(0, len(factors), N):
+        for s in range(len(v)):
+            for b in range(N):
+                real = imaginary = v.dtype.type(0)
+                for j in range(first + b, first + N):
+                    real += (
+                        v[s, 2 * j] * factors[j, 2 * b] - v[s, 2 * j + 1] * factors[j, 2 * b + 1]
+                    )
+                    imaginary += (
+                        v[s, 2 * j] * factors[j, 2 * b + 1] + v[s, 2 * j + 1] * factors[j, 2 * b]
+                    )
+                v[s, 2 * (first + b)], v[s, 2 * (first + b) + 1] = real, imaginary
+
+
+@kernel
 def transmit(
     blas: Array,
     chosen: Indices,
-    bounds: Indices,
-    indices: Indices,
+    layout: Layout,
     whitening: Array,
-    offsets: Vector,
-    station_of: Indices,
     known: Array,
-    true: Array,
-    x: Array,
-    energy: Vector,
+    heard: Array,
+    x: Vector,
+    directions: Vector,
     conditioning: Vector,
 ) -> None:
-    """For the chosen transmitters: x by (stream, user), and `energy` by stream and station.
-
-    Row t of `bounds` cuts `indices` into transmitter t's antennas, users, streams and the streams'
-    places among the users, and ends with where its energies begin. `whitening` is laid out alike.
-    """
-    K = true.shape[1] // 2
-    one, zero = one_and_zero(true)
+    """For the chosen transmitters' beams: x by (beam, user) for the channels `heard`, and v."""
+    K = heard.shape[1] // 2
+    one, zero = one_and_zero(heard)
     everyone = np.arange(K)
     for t in chosen:
-        cut = bounds[t]
-        antennas, users = indices[cut[0] : cut[1]], indices[cut[1] : cut[2]]
-        streams, places, scales = (
-            indices[cut[2] : cut[3]],
-            indices[cut[3] : cut[4]],
-            whitening[cut[0] : cut[1]],
-        )
-        A, S = len(antennas), len(streams)
-        v = np.empty((S, 2 * A), true.dtype)
+        first, end = layout.antennas.starts[t], layout.antennas.starts[t + 1]
+        antennas, factors = layout.antennas.values[first:end], whitening[first:end]
+        first, end = layout.beams.starts[t], layout.beams.starts[t + 1]
+        beams, places = layout.beams.values[first:end], layout.places[first:end]
+        users = layout.users.values[layout.users.starts[t] : layout.users.starts[t + 1]]
+        A, S = len(antennas), len(beams)
+        v = np.empty((S, 2 * A), heard.dtype)
         if len(users):
-            X = np.empty((A, 2 * len(users)), true.dtype)
-            _gather(known, antennas, users, scales, X)
-            conditioning[t] = _directions(blas, X, places, offsets[t], v)
+            X = np.empty((A, 2 * len(users)), heard.dtype)
+            _gather(known, antennas, users, X)
+            _whiten(factors, X)
+            conditioning[t] = _directions(blas, X, places, layout.offsets[t], v)
+            _unwhiten(factors, v)
         else:
             conditioning[t] = 1
             for s in range(S):
                 for j in range(A):
-                    v[s, 2 * j] = known[antennas[j], 2 * streams[s]]
-                    v[s, 2 * j + 1] = -known[antennas[j], 2 * streams[s] + 1]
-        G, received = np.empty((A, 2 * K), true.dtype), np.empty((S, 2 * K), true.dtype)
-        _gather(true, antennas, everyone, scales, G)
+                    v[s, 2 * j] = known[antennas[j], 2 * places[s]]
+                    v[s, 2 * j + 1] = -known[antennas[j], 2 * places[s] + 1]
+        G, received = np.empty((A, 2 * K), heard.dtype), np.empty((S, 2 * K), heard.dtype)
+        _gather(heard, antennas, everyone, G)
         fortran(blas[GEMM], (PLAIN, PLAIN, K, S, A, one, G, K, v, A, zero, received, K))
-        place = cut[5] - 1
         for s in range(S):
+            row, direction = x[beams[s]], directions[2 * layout.v_starts[beams[s]] :]
             for k in range(2 * K):
-                x[streams[s], k] = received[s, k]
-            for j in range(A):
-                if j == 0 or station_of[antennas[j]] != station_of[antennas[j - 1]]:
-                    place += 1
-                    energy[place] = 0
-                energy[place] += (
-                    np.float64(v[s, 2 * j]) ** 2 + np.float64(v[s, 2 * j + 1]) ** 2
-                ) * np.float64(scales[j]) ** 2
+                row[k] = received[s, k]
+            for j in range(2 * A):
+                direction[j] = v[s, j]
+
+
+@kernel
+def add_energies(directions: Vector, link_v_starts: Indices, energy: Vector) -> None:
+    for link in range(len(energy)):
+        for j in range(2 * link_v_starts[link], 2 * link_v_starts[link + 1]):
+            energy[link] += directions[j] ** 2
+
+
+@kernel
+def add_moments(
+    beams: Beams, x: Vector, shift: Array, mean: Array, square: Vector, power: Vector
+) -> None:
+    """Add the mates' x less `shift`, and its square, and all users' |x|²."""
+    for b in range(len(x)):
+        row, total = x[b], power[b]
+        for k in range(len(total)):
+            total[k] += row[2 * k] ** 2 + row[2 * k + 1] ** 2
+        for place in range(beams.mates.shape[1]):
+            k = max(beams.mates[beams.stream[b], place], 0)
+            apart = complex(row[2 * k], row[2 * k + 1]) - shift[b, place]
+            mean[b, place] += apart
+            square[b, place] += apart.real**2 + apart.imag**2
+
+
+@kernel
+def error_powers(
+    beams: Beams, v: Array, link_v_starts: Indices, error: Vector, out: Vector
+) -> None:
+    """(beam, user): add vᴴ C_k v, for the covariances `error` by (station, user, component)."""
+    N, outer = round(error.shape[2] ** 0.5), np.empty(error.shape[2])
+    for b in range(len(out)):
+        for link in range(beams.link_starts[b], beams.link_starts[b + 1]):
+            for c in range(N * N):
+                outer[c] = 0.0
+            for first in range(link_v_starts[link], link_v_starts[link + 1], N):
+                for c in range(N * N):
+                    entry = v[first + c // N].conjugate() * v[first + c % N]
+                    outer[c] += entry.real + entry.imag
+            covariances = error[beams.link_station[link]]
+            for k in range(out.shape[1]):
+                for c in range(N * N):
+                    out[b, k] += covariances[k, c] * outer[c]

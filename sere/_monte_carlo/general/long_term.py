@@ -10,14 +10,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sere._model.plan import Received
-from sere._model.power import Moments
+from sere._model.beams import BeamMoments
+from sere._model.plan import Plan, Received
 from sere._model.scenario import Scenario
+from sere._monte_carlo.general import kernels
 from sere._monte_carlo.general.sampler import Sampler, Samples
+from sere._numerics.arrays import ratio
 from sere._numerics.threads import ordered_map
 from sere._types import Array, Vector
 
 _MOST_GROUPS, _FEWEST_GROUPS, _MOST_VALUES_HELD = 40, 8, 2**24
+_SEARCHING_GROUPS = 12  # where each takes a search of its own
+_SUMMED_AT_ONCE = 32
 
 
 class LongTerm(NamedTuple):
@@ -32,107 +36,94 @@ class LongTerm(NamedTuple):
     """Of the watts under each limit."""
 
 
-class _Groups:
+class Groups:
     def __init__(self, scenario: Scenario, samples: int, seed: int, threads: int) -> None:
-        self._plan, self._threads = scenario.plan, threads
-        self._sampler = sampler = Sampler(scenario.plan, seed, scenario.dtype)
-        room = _MOST_VALUES_HELD // (scenario.net.K**2 + len(sampler.links[0]))
-        count = min(samples, _MOST_GROUPS, max(room, _FEWEST_GROUPS))
+        self._plan = plan = scenario.plan
+        self._threads, self.sampler = threads, Sampler(plan, seed, scenario.dtype)
+        beams, most = plan.beams, _SEARCHING_GROUPS if plan.model.searches else _MOST_GROUPS
+        room = _MOST_VALUES_HELD // (plan.net.K * len(beams.stream) + len(beams.link_station) + 1)
+        count = min(samples, most, max(room, _FEWEST_GROUPS))
         self.edges = np.arange(count + 1) * samples // count
         self.sizes = np.diff(self.edges)
 
-    def each(self, reduce: Callable[[Samples], Any]) -> Iterator[tuple[int, range, Any]]:
-        """Batch by batch, in order: the group, the samples, and what `reduce` makes of them."""
-        step = self._sampler.batch
+    def each(self, work: Callable[[range], Any], step: int) -> Iterator[tuple[int, range, Any]]:
+        """Batch by batch, in order: the group, the samples, and what `work` makes of them."""
         batches = (
             (group, range(first, min(first + step, end)))
             for group, end in enumerate(self.edges[1:].tolist())
             for first in range(self.edges[group], end, step)
         )
-        return ordered_map(
-            lambda one: (*one, reduce(self._sampler(one[1]))), batches, self._threads
-        )
+        return ordered_map(lambda one: (*one, work(one[1])), batches, self._threads)
 
-    def moments(self) -> Iterator[Moments]:
+    def moments(self) -> Iterator[BeamMoments]:
         """Of all samples, and then of all but each group's."""
-        plan, K, links = self._plan, self._plan.net.K, self._sampler.links
-        groups, shift = (
-            len(self.sizes),
-            self._sampler(range(1)).own[0],
-        )  # so that no variance cancels
-        sums = [
-            np.zeros((groups, K), complex),
-            *(np.zeros((groups, *shape)) for shape in ((K,), (K, K), links[0].shape)),
-        ]
+        beams, sampler, groups = self._plan.beams, self.sampler, len(self.sizes)
+        mates = beams.mates[beams.stream]
+        sampler.fill(0, *(first := sampler.buffers()))
+        shift = np.take_along_axis(first[0].view(complex), mates.clip(0), 1)  # no variance cancels
 
-        def reduce(got: Samples) -> list[Array]:
-            parts = (got.own - shift, np.abs(got.own - shift) ** 2, got.cross, got.energy)
-            return [part.sum(axis=0) for part in parts]
+        def summed(samples: range) -> list[Array]:
+            (x, v), (mean, power, energy) = sampler.buffers(), BeamMoments.zeros(beams)
+            square = np.zeros(mean.shape)
+            for sample in samples:
+                sampler.fill(sample, x, v)
+                kernels.add_moments(beams, x, shift, mean, square, power)
+                kernels.add_energies(v, sampler.layout.link_v_starts, energy)
+            return [mean, square, power, energy]
 
-        for group, _, found in self.each(reduce):
-            for held, part in zip(sums, found, strict=True):
-                held[group] += part
-        totals = [held.sum(axis=0) for held in sums]
+        sums: dict[int, list[Array]] = {}
+        for group, _, found in self.each(summed, _SUMMED_AT_ONCE):
+            sums[group] = list(map(np.add, sums[group], found)) if group in sums else found
+        totals = [sum(parts) for parts in zip(*sums.values(), strict=True)]
+        are_mates = mates >= 0
+        places = are_mates.nonzero()[0], mates[are_mates]
         for out in (None, *range(groups if groups > 1 else 0)):
-            count = self.edges[-1] - (0 if out is None else self.sizes[out])
-            mean, square, cross, energy = (
-                (total if out is None else total - held[out]) / count
-                for total, held in zip(totals, sums, strict=True)
-            )
-            cross[plan.everyone, plan.everyone] = square - np.abs(mean) ** 2
-            per_station = np.zeros(plan.gains.shape)
-            per_station[links] = np.maximum(energy, 0)
-            yield Moments(np.abs(mean + shift) ** 2, np.maximum(cross, 0).T, per_station)
+            kept = totals if out is None else map(np.subtract, totals, sums[out])
+            share = 1 / (self.edges[-1] - (0 if out is None else self.sizes[out]))
+            mean, square, variance, energy = (part * share for part in kept)
+            variance[places] = (square - mean.real**2 - mean.imag**2)[are_mates]
+            yield BeamMoments((mean + shift) * are_mates, variance.clip(0), energy.clip(0))
 
 
 def simulate_long_term(scenario: Scenario, samples: int, seed: int, threads: int) -> LongTerm:
-    plan, groups = scenario.plan, _Groups(scenario, samples, seed, threads)
-    all_moments = groups.moments()
-    scales = [plan.scales(moments := next(all_moments))]
-    received, rates, loads = plan.hardened(moments, scales[0]), [], []
-    for fewer in all_moments:
-        scales.append(plan.scales(fewer))
-        loads.append(plan.budget.per_group(scales[-1] @ fewer.energy))
-        rates += [plan.hardened(fewer, scales[-1]).rate] if plan.hardening else []
-    sample_rate = np.broadcast_to(np.nan, samples)
+    plan, groups = scenario.plan, Groups(scenario, samples, seed, threads)
+    controls = map(plan.control, groups.moments())
+    control = next(controls)
+    weights, scales, rates, loads = [control.weights], [control.scales], [], []
+    for fewer in controls:
+        weights.append(fewer.weights)
+        scales.append(fewer.scales)
+        loads.append(plan.budget.per_group(plan.sent(fewer)[1]))
+        rates += [plan.hardened(fewer).rate] if plan.hardening else []
+    received, sample_rate = plan.hardened(control), np.broadcast_to(np.nan, samples)
     if not plan.hardening:
-        rate, rates, sample_rate = _ergodic(scenario, groups, np.array(scales))
-        variance_w = (
-            plan.noise_w * scales[0] * moments.cross.diagonal()
-        )  # a user who knows it gains by it
-        others = moments.cross.copy()
-        np.fill_diagonal(others, 0)
-        intra_w = plan.hardened(moments._replace(cross=others), scales[0]).intra_w
-        received = received._replace(
-            rate=rate, signal_w=received.signal_w + variance_w, intra_w=intra_w
-        )
-    if len(rates) < 2 or not len(scenario.users):
-        unknown = np.full(len(scenario.users), np.nan)
-        return LongTerm(received, unknown, np.nan, sample_rate, unknown.copy(), np.zeros(1))
-    wanted, factor = np.array(rates)[:, scenario.users], np.sqrt(len(rates) - 1)
-    # With these weights the first-order terms cancel, although the groups differ in size.
-    bias = (1 - groups.sizes / samples) @ (wanted - received.rate[scenario.users])
-    return LongTerm(
-        received,
-        factor * wanted.std(axis=0),
-        factor * wanted.mean(axis=1).std(),
-        sample_rate,
-        bias,
-        factor * np.std(loads, axis=0),
-    )
+        rate, rates, sample_rate = _faded(scenario, groups, np.array(weights), np.array(scales))
+        received = plan.faded(control, rate)
+    stderr, bias = np.full((2, len(scenario.users)), np.nan)
+    mean_stderr, load_stderr = np.nan, np.zeros(1)
+    if len(rates) > 1 and len(scenario.users):
+        wanted, factor = np.array(rates)[:, scenario.users], np.sqrt(len(rates) - 1)
+        stderr, mean_stderr = factor * wanted.std(axis=0), factor * wanted.mean(axis=1).std()
+        # With these weights the first-order terms cancel, although the groups differ in size.
+        bias = (1 - groups.sizes / samples) @ (wanted - received.rate[scenario.users])
+        load_stderr = load_stderr if plan.model.is_uplink else factor * np.std(loads, axis=0)
+    if not plan.model.takes_sample_means:
+        bias = np.zeros(len(bias))
+    return LongTerm(received, stderr, mean_stderr, sample_rate, bias, load_stderr)
 
 
-def _ergodic(
-    scenario: Scenario, groups: _Groups, scales: Vector
+def _faded(
+    scenario: Scenario, groups: Groups, weights: Array, scales: Vector
 ) -> tuple[Vector, list[Vector], Vector]:
     """A second pass: the rates, those without each group, and each sample's."""
     plan, samples = scenario.plan, groups.edges[-1]
     sums, sample_rate = np.zeros(scales.shape), np.full(samples, np.nan)
+    weights = weights[:1] if (weights == weights[0]).all() else weights
 
-    def reduce(got: Samples) -> Vector:
-        return plan.rate(scales * np.abs(got.own[:, None]) ** 2 / (1 + scales @ got.cross))
+    def rated(batch: range) -> Vector:
+        return plan.rate(_sinrs(plan, groups.sampler(batch), weights, scales))
 
-    for group, batch, rates in groups.each(reduce):
+    for group, batch, rates in groups.each(rated, groups.sampler.batch):
         rates[:, group + 1 : group + 2] = 0
         sums += rates.sum(axis=0)
         if len(scenario.users):
@@ -142,3 +133,22 @@ def _ergodic(
         list(sums[1:] / (samples - groups.sizes[: len(sums) - 1, None])),
         sample_rate,
     )
+
+
+def _sinrs(plan: Plan, got: Samples, weights: Array, scales: Vector) -> Vector:
+    """(sample, control, user), for each control's weights and scales; they may share weights."""
+    beams, K, count = plan.beams, plan.net.K, len(got.x)
+    signal, floor = np.zeros((2, count, len(scales), K))
+    energy, squares = beams.per_beam(got.energy), np.abs(weights) ** 2
+    for i in np.unique(beams.stream).tolist():
+        own = beams.of_user(i)
+        x = weights[:, own] @ got.x[:, own]
+        heard = x.real**2 + x.imag**2
+        signal[:, :, i], heard[:, :, i] = scales[:, i] * heard[:, :, i], 0
+        if not plan.model.is_uplink:
+            floor += scales[:, i, None] * heard
+            continue
+        if got.error is not None:
+            heard += squares[:, own] @ got.error[:, own]
+        floor[:, :, i] = np.vecdot(heard, scales) + energy[:, own] @ squares[:, own].T
+    return ratio(signal, floor + (not plan.model.is_uplink))

@@ -1,4 +1,4 @@
-"""What every user receives of every unscaled stream in a fading sample."""
+"""What every user's channel makes of every unscaled beam in a fading sample."""
 
 from typing import NamedTuple
 
@@ -9,11 +9,11 @@ from sere._model.plan import Plan
 from sere._monte_carlo.clustered.self_test import blas_works
 from sere._monte_carlo.clustered.subnetwork import explicit_precoder
 from sere._monte_carlo.general import kernels
-from sere._numerics import blas
-from sere._numerics.random import stream_key, subkey
-from sere._types import Array, Indices, Vector
+from sere._monte_carlo.general.channels import Channels
+from sere._numerics import blas, hermitian
+from sere._numerics.ragged import Ragged
+from sere._types import Array, Vector
 
-_PILOT_STREAM = -3
 # A direction's relative error is about its conditioning times the unit roundoff.
 _MOST_CONDITIONING = {np.float32: 1e3, np.float64: 1e8}
 # Rounding leaks a little of each stream, which must stay under the noise.
@@ -22,133 +22,136 @@ _VALUES_AT_ONCE = 2**17
 
 
 class Samples(NamedTuple):
-    own: Array
-    """(sample, user): x_kk."""
-    cross: Vector
-    """(sample, stream, user): |x_ki|², and 0 for a user's own stream."""
+    x: Array
+    """(sample, beam, user)."""
     energy: Vector
-    """(sample, link): ‖v_i‖² on one station, for `Sampler.links`."""
-
-
-class _Channels(NamedTuple):
-    amplitude: Array
-    deviation: Array
-    whitening: Array
+    """(sample, link): ‖v‖² on one station."""
+    error: Vector | None
+    """(sample, beam, user): vᴴ C_k v, where x is that of the estimates."""
 
 
 class Sampler:
     def __init__(self, plan: Plan, seed: int, dtype: type[np.floating]) -> None:
-        net, self._plan, key = plan.net, plan, stream_key(seed)
-        _checks.matrix_fits("simulating this model", 8 * net.K, net.N, "use sere.estimate")
-        self._keys = np.array([key, subkey(key, _PILOT_STREAM)], np.uint64)
-        self._station_of = np.repeat(np.arange(len(net.antennas)), net.antennas)
-        self._lay_out()
+        self._plan, self._channels, K = plan, Channels(plan, seed), plan.net.K
+        antennas = len(self._channels.station_of)
+        _checks.matrix_fits("simulating this model", 8 * K, antennas, "use sere.estimate")
+        self.layout, whitening = self._laid_out(), self._whitening()
         self._dtype = dtype if self._suits_single() else np.float64
-        self._channels: dict[type, _Channels] = {}
-        self.batch = max(1, _VALUES_AT_ONCE // (net.K**2 + len(self.links[0])))
+        self._factors = {
+            one: whitening.view(float).astype(one) for one in {self._dtype, np.float64}
+        }
+        self.batch = max(
+            1, _VALUES_AT_ONCE // (K * len(plan.beams.stream) + len(plan.beams.link_station) + 1)
+        )
         """How many samples to ask for at a time."""
 
-    def _lay_out(self) -> None:
-        """As `kernels.transmit` takes the transmitters."""
-        counts, empty = self._plan.net.antennas, np.zeros(0, np.int64)
-        first, parts, whitening, bounds, links = (
-            np.cumsum(counts) - counts,
-            [empty],
-            [np.zeros(0)],
-            [],
-            [(empty, empty)],
+    def _laid_out(self) -> kernels.Layout:
+        all_of, beams, counts, K = (
+            self._plan.transmitters,
+            self._plan.beams,
+            self._channels.counts,
+            self._plan.net.K,
         )
-        size = link_count = 0
-        for streams, stations, users, scales, _ in self._plan.transmitters:
-            each, users = counts[stations], np.sort(users)
-            antennas = np.repeat(first[stations] - (np.cumsum(each) - each), each) + np.arange(
-                each.sum()
-            )
-            own = [antennas, users, streams, users.searchsorted(streams)]
-            ends = size + np.cumsum([0, *map(len, own)])
-            whitening.append(np.pad(np.repeat(scales, each), (0, ends[-1] - ends[1])))
-            links.append((np.repeat(streams, len(stations)), np.tile(stations, len(streams))))
-            bounds.append([*ends, link_count])
-            parts, size, link_count = parts + own, ends[-1], link_count + len(links[-1][0])
-        self._indices, self._whitening = np.concatenate(parts), np.concatenate(whitening)
-        self._bounds = np.array(bounds, np.int64).reshape(-1, 6)
-        self._offsets = np.array([one.offset for one in self._plan.transmitters], float)
-        self.links: tuple[Indices, ...] = tuple(map(np.concatenate, zip(*links, strict=True)))
-        """The stream and the station of each link."""
+        each = counts[all_of.stations.values]
+        ends = np.append(0, each.cumsum())
+        firsts = (counts.cumsum() - counts)[all_of.stations.values]
+        antennas = np.repeat(firsts - ends[:-1], each) + np.arange(ends[-1])
+        keys, places = np.sort(all_of.users.rows() * K + all_of.users.values), all_of.streams
+        if len(keys):
+            rows = all_of.beams.rows()
+            places = keys.searchsorted(rows * K + all_of.streams) - all_of.users.starts[rows]
+        link_v_starts = np.append(0, counts[beams.link_station].cumsum())
+        return kernels.Layout(
+            all_of.beams,
+            places,
+            Ragged(antennas, ends[all_of.stations.starts]),
+            Ragged(keys % K, all_of.users.starts),
+            all_of.offsets,
+            link_v_starts[beams.link_starts],
+            link_v_starts,
+        )
+
+    def _whitening(self) -> Array:
+        """With the layout's antennas: that row of its station's lower F, for which F Z Fᴴ = I."""
+        all_of, spatial = self._plan.transmitters, self._plan.knowledge.spatial
+        if spatial:
+            return hermitian.factors(all_of.Z, spatial.N)[1].reshape(-1, spatial.N)
+        return np.repeat(all_of.Z**-0.5, self._channels.counts[all_of.stations.values], 0).astype(
+            complex
+        )
 
     def _suits_single(self) -> bool:
-        plan = self._plan
-        watts = (
-            plan.budget.watts.max() if isinstance(plan.allocation, str) else plan.allocation.max()
+        plan, all_of = self._plan, self._plan.transmitters
+        watts = plan.budget.watts if isinstance(plan.allocation, str) else plan.allocation
+        if not len(all_of.offsets):
+            return False
+        amplitude = plan.knowledge.amplitude[plan.beams.link_stream, plan.beams.link_station]
+        strongest = np.maximum.reduceat(amplitude**2, plan.beams.link_starts[:-1])[
+            all_of.beams.values
+        ]
+        z, rows = all_of.Z[:, 0], all_of.beams.rows()
+        least, most = (
+            one.reduceat(z, all_of.stations.starts[:-1])[rows] for one in (np.minimum, np.maximum)
         )
-        for streams, stations, _, whitening, _ in plan.transmitters:
-            strongest = ((plan.knowledge.amplitude[streams][:, stations] * whitening) ** 2).max(
-                axis=1
-            )
-            if strongest.min() < 1 / _SINGLE_RANGE or strongest.max() > _SINGLE_RANGE:
-                return False
         return bool(
-            1 / _SINGLE_RANGE
+            (strongest / most).min() > 1 / _SINGLE_RANGE
+            and (strongest / least).max() < _SINGLE_RANGE
+            and 1 / _SINGLE_RANGE
             < plan.gains.max()
-            < min(_MOST_SINGLE_SNR / (watts or 1), _SINGLE_RANGE)
+            < min(_MOST_SINGLE_SNR / (watts.max() or 1), _SINGLE_RANGE)
         )
 
-    def _draw(self, sample: int, dtype: type) -> tuple[Array, Array]:
-        knowledge, K = self._plan.knowledge, self._plan.net.K
-        if dtype not in self._channels:
-            deviation = np.zeros((K, 0)) if knowledge.error is None else np.sqrt(knowledge.error)
-            arrays = (knowledge.amplitude.T, deviation.T, self._whitening)
-            self._channels[dtype] = _Channels(*(np.ascontiguousarray(one, dtype) for one in arrays))
-        known: Array = np.empty((len(self._station_of), 2 * K), dtype)
-        true = known if knowledge.error is None else np.empty_like(known)
-        nodes = (self._plan.pilot_numbers, self._station_of)
-        kernels.draw(self._keys, sample, *nodes, *self._channels[dtype][:2], known, true)
-        return known, true
+    def buffers(self) -> tuple[Vector, Vector]:
+        """For `fill`."""
+        shape = len(self._plan.beams.stream), 2 * self._plan.net.K
+        return np.empty(shape), np.empty(2 * self.layout.v_starts[-1])
 
-    def _fill(self, sample: int, x: Vector, energy: Vector) -> None:
+    def fill(self, sample: int, x: Vector, v: Vector, of_estimates: bool = False) -> None:
         """Each transmitter of each sample has the precision that it needs, whatever the batch."""
-        left, conditioning = np.arange(len(self._bounds)), np.empty(len(self._bounds))
+        left, conditioning = np.arange(len(self.layout.offsets)), np.empty(len(self.layout.offsets))
         for dtype in dict.fromkeys([self._dtype, np.float64]):
-            known, true = self._draw(sample, dtype)
+            known, true = self._channels.draw(sample, dtype)
+            heard = known if of_estimates else true
             if blas_works():
-                layout = (
-                    self._bounds,
-                    self._indices,
-                    self._channels[dtype].whitening,
-                    self._offsets,
-                )
-                routines = blas.routines(dtype is np.float32)
+                routines, factors = blas.routines(dtype is np.float32), self._factors[dtype]
                 kernels.transmit(
-                    routines, left, *layout, self._station_of, known, true, x, energy, conditioning
+                    routines, left, self.layout, factors, known, heard, x, v, conditioning
                 )
                 if not len(left := left[conditioning[left] > _MOST_CONDITIONING[dtype]]):
                     return
         for t in left.tolist():
-            self._explicit(t, known.view(complex), true.view(complex), x.view(complex), energy)
+            self._explicit(t, *(one.view(complex) for one in (known, heard, x, v)))
 
-    def _explicit(self, t: int, known: Array, true: Array, x: Array, energy: Vector) -> None:
-        cut = self._bounds[t]
-        antennas, users, streams, places = np.split(self._indices[: cut[4]], cut[:4])[1:]
-        scales = self._whitening[cut[0] : cut[1], None]
-        X = (known[antennas] * scales).T
-        v = (
-            explicit_precoder(X[users], self._offsets[t])[:, places]
-            if len(users)
-            else X[streams].conj().T
-        )
-        v = v * scales
-        x[streams] = v.T @ true[antennas]
-        firsts = np.flatnonzero(np.diff(self._station_of[antennas], prepend=-1))
-        found = np.add.reduceat(np.abs(v) ** 2, firsts).T.ravel()
-        energy[cut[5] : cut[5] + len(found)] = found
+    def _explicit(self, t: int, known: Array, heard: Array, x: Array, directions: Array) -> None:
+        layout = self.layout
+        antennas, users, own = layout.antennas.row(t), layout.users.row(t), layout.beams.span(t)
+        if len(users):
+            F = self._factors[np.float64][layout.antennas.span(t)].view(complex)
+            F = F.reshape(-1, F.shape[1], F.shape[1])
+            X = (F @ known[np.ix_(antennas, users)].reshape(*F.shape[:2], -1)).reshape(
+                len(antennas), -1
+            )
+            v = explicit_precoder(X.T, layout.offsets[t])[:, layout.places[own]]
+            v = (F.swapaxes(1, 2) @ v.reshape(*F.shape[:2], -1)).reshape(v.shape).T
+        else:
+            v = known[np.ix_(antennas, layout.places[own])].conj().T
+        beams = layout.beams.values[own]
+        x[beams] = v @ heard[antennas]
+        directions[layout.v_starts[beams, None] + np.arange(len(antennas))] = v
 
     def __call__(self, samples: range) -> Samples:
-        K, everyone = self._plan.net.K, self._plan.everyone
-        x, energy = np.zeros((len(samples), K, 2 * K)), np.empty((len(samples), len(self.links[0])))
+        """For the rates of single samples, which under `estimated` go by the estimates."""
+        beams, (one, v), starts = self._plan.beams, self.buffers(), self.layout.link_v_starts
+        x, energy = (
+            np.empty((len(samples), *one.shape)),
+            np.zeros((len(samples), len(beams.link_station))),
+        )
+        of_estimates = self._plan.model.bound == "estimated"
+        covariances = self._plan.knowledge.error_by_station() if of_estimates else None
+        error = np.zeros(x.view(complex).shape if covariances is not None else 0)
         for place, sample in enumerate(samples):
-            self._fill(sample, x[place], energy[place])
-        own = x.view(complex)[:, everyone, everyone]
-        np.square(x, out=x)
-        cross = x[..., ::2] + x[..., 1::2]
-        cross[:, everyone, everyone] = 0
-        return Samples(own, cross, energy)
+            self.fill(sample, x[place], v, of_estimates)
+            kernels.add_energies(v, starts, energy[place])
+            if covariances is not None:
+                kernels.error_powers(beams, v.view(complex), starts, covariances, error[place])
+        return Samples(x.view(complex), energy, None if covariances is None else error)

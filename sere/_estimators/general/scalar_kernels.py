@@ -10,6 +10,7 @@ With Φ_t⁻¹ = L Lᵀ and G_t = L⁻¹ H_t the last sum is Σ G∘², so a pas
 import numpy as np
 
 from sere._estimators import anderson
+from sere._estimators.general.own_gain import Growth
 from sere._numerics.jit import kernel
 from sere._numerics.lanes import padded
 from sere._types import Indices, Vector
@@ -35,7 +36,7 @@ def whitened(amplitude: Vector, users: Indices, stations: Indices, whitening: Ve
 
 
 @kernel
-def _block_starts(pilot: Indices, users: Indices) -> Indices:
+def block_starts(pilot: Indices, users: Indices) -> Indices:
     """Where each pilot's users begin, and where the last ends."""
     starts, count = np.empty(len(users) + 1, np.int64), 0
     for i in range(len(users)):
@@ -219,7 +220,7 @@ def fixed_point(
     tolerance: float,
 ) -> tuple[Vector, Indices, Vector, Vector, Vector, Vector, int, float]:
     """H, its blocks, the antennas and p, and then what `solve` gives."""
-    H, starts = whitened(amplitude, users, stations, whitening), _block_starts(pilot, users)
+    H, starts = whitened(amplitude, users, stations, whitening), block_starts(pilot, users)
     antennas = np.empty(len(stations))
     for j in range(len(stations)):
         antennas[j] = all_antennas[stations[j]]
@@ -292,22 +293,31 @@ def small_response(coupling: Vector, weight: Vector, p: Vector, V: Vector) -> Ve
 
 
 @kernel
-def place_moments(
+def reweight(
+    solved: tuple[Vector, Vector, Vector, Vector],
     streams: Indices,
-    stations: Indices,
-    whitening: Vector,
+    growth: Growth,
     q: Vector,
-    u: Vector,
-    diffuse: Vector,
-    own: Vector,
-    by_stream: Vector,
-    energy: Vector,
-) -> None:
-    """Write one transmitter's part of the last three."""
-    for s in range(len(streams)):
-        i = streams[s]
-        for k in range(len(u)):
-            by_stream[i, k] = diffuse[s, k] + (k != i) * u[k, s] ** 2
-        own[i] = u[i, s] ** 2
-        for j in range(len(stations)):
-            energy[i, stations[j]] = q[s, j] * whitening[j] ** 2
+    y_squared: Vector,
+) -> tuple[Vector, Vector]:
+    """Grow the last two in place, given the antennas, p, H and V. Returns `OwnGain`'s like."""
+    (antennas, p, H, V), (S, A) = solved, q.shape
+    diffuse, together, of_streams = np.zeros(S), np.ones(S), np.zeros(A)
+    for s in range(S):
+        for j in range(A):
+            of_streams[j] += V[s, j] * H[s, j] * p[j] / (1 - p[j]) if p[j] < 1 else 0.0
+    for s in range(S):
+        total = all_direct = shared = 0.0
+        for j in range(A):
+            direct = antennas[j] * (p[j] * V[s, j]) ** 2
+            own = min(
+                direct / growth.feedback[s], q[s, j]
+            )  # the rest is what suppressing others adds
+            diffuse[s] += y_squared[streams[s], j] * max(q[s, j] - direct, 0.0) * growth.overall[s]
+            y_squared[streams[s], j] *= growth.by_mode[s, j]
+            q[s, j] = own * growth.by_mode[s, j] + (q[s, j] - own) * growth.overall[s]
+            total, all_direct = total + q[s, j], all_direct + direct
+            shared += q[s, j] * min(of_streams[j], 1.0)
+        if total > all_direct > 0:
+            together[s] += (total / all_direct - 1) * shared / total
+    return diffuse, together

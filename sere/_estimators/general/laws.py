@@ -1,0 +1,59 @@
+"""How each beam fades: its quantities in equally likely strata of its own gain."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sere._estimators.general.limit import Limit
+from sere._estimators.general.own_gain import Law
+from sere._numerics.jit import kernel
+from sere._types import Array, Indices, Vector
+
+STRATA = 251
+
+
+class BeamLaws(NamedTuple):
+    gain: Array
+    """(beam, stratum): the known part of x_ii over its mean. The next two also have the mean 1."""
+    norm: Array
+    """‖v‖²."""
+    suppressed: Array
+    """What it hears of the known channels that it suppresses, and its user of the other beams."""
+    unknown: Vector
+    """(beam, user): the part of Var x_kb that comes from the estimation error."""
+
+    @classmethod
+    def empty(cls, beams: int, K: int) -> "BeamLaws":
+        gain, norm, suppressed = np.empty((3, beams, STRATA), np.float32)
+        return cls(gain, norm, suppressed, np.zeros((beams, K)))
+
+    def place(self, limit: Limit, law: Law) -> None:
+        own = limit.transmitter.beams
+        _place(own, law, self)
+        if limit.error is not None:
+            self.unknown[own] = np.maximum(limit.q @ limit.error.T, 0)
+
+
+@kernel
+def _place(own: Indices, law: Law, into: BeamLaws) -> None:
+    for s in range(len(own)):
+        to_strata(law.weights[s], law.weights[s] * law.gain[s], into.gain[own[s]])
+        to_strata(law.weights[s], law.weights[s] * law.norm[s], into.norm[own[s]])
+        for n in range(STRATA):
+            into.suppressed[own[s], n] = into.norm[own[s], n]
+
+
+@kernel
+def to_strata(chance: Vector, mass: Vector, out: Array) -> None:
+    """From nodes, each with its chance and its part of the mean. `out` has the mean 1."""
+    total, width = mass.sum(), chance.sum() / len(out)
+    node, left = 0, chance[0]
+    for n in range(len(out)):
+        wanted, found = width, 0.0
+        while node < len(chance) and (left <= wanted or n == len(out) - 1):
+            found += mass[node] * (left / chance[node] if chance[node] > 0 else 1.0)
+            wanted, node = wanted - left, node + 1
+            left = chance[node] if node < len(chance) else 0.0
+        if node < len(chance):
+            found, left = found + mass[node] * wanted / chance[node], left - wanted
+        out[n] = found * len(out) / total if total > 0 else 1.0

@@ -1,0 +1,134 @@
+"""One transmitter under uncorrelated fading, where each station has one unknown.
+
+All is whitened here: amplitudes are over √z.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sere._estimators.general import own_gain
+from sere._estimators.general import scalar_kernels as kernels
+from sere._estimators.general.limit import MOST_NEWTON_STEPS, Limit, require_solved, solve_response
+from sere._estimators.general.own_gain import OwnGain
+from sere._model.plan import Plan
+from sere._model.precoders import Transmitter
+from sere._types import Indices, Vector
+
+_MOST_SMALL_STATIONS = 48
+_MOST_PAIRS_PER_USER = 8
+
+
+class Solution(NamedTuple):
+    limit: Limit
+    antennas: Vector
+    p: Vector
+    H: Vector
+    """(beam, station), as is V."""
+    V: Vector
+    phi: Vector
+    """Per beam, Φ_ii; under MR that is 1."""
+
+    def corrected(self) -> tuple[Limit, OwnGain]:
+        """Each beam's norm, gain and leakage, averaged over its own Y. This spoils `limit`."""
+        limit, S = self.limit, len(self.phi)
+        shares = self.p * self.V**2 / self.phi[:, None]
+        law, growth = own_gain.law_of(limit, shares, self.antennas, self.phi)
+        diffuse, together = np.zeros(S), np.ones(S)
+        if len(limit.transmitter.users):  # MR's moments are exact already
+            solved, streams = (self.antennas, self.p, self.H, self.V), limit.transmitter.streams
+            diffuse, together = kernels.reweight(solved, streams, growth, limit.q, limit.y_squared)
+        return limit, own_gain.completed(limit, law, law.t, self.antennas, diffuse, together)
+
+
+class Response(NamedTuple):
+    """The linearised equations, diag(d) - Σ_t (G_tᵀ G_t)∘², which are positive definite."""
+
+    G: Vector
+    starts: Indices
+
+    def solve(self, diagonal: Vector, rhs: Vector) -> Vector:
+        """For each row of `rhs`; among stations or among pairs of users, whichever are fewer."""
+        sizes = self.starts[1:] - self.starts[:-1]
+        pairs, stations = int(sizes @ (sizes + 1)) // 2, len(diagonal)
+        if pairs < stations:
+            W = kernels.pair_products(self.G, self.starts)
+            scaled = W / diagonal
+            return np.asarray(
+                rhs / diagonal + _solved(np.ones(pairs), scaled @ W.T, rhs @ scaled.T) @ scaled
+            )
+        if pairs <= _MOST_PAIRS_PER_USER * len(self.G):
+            W = kernels.pair_products(self.G, self.starts)
+            return _solved(diagonal, W.T @ W, rhs)
+        blocks = np.split(self.G, self.starts[1:-1])
+        return _solved(diagonal, np.asarray(sum((block.T @ block) ** 2 for block in blocks)), rhs)
+
+
+def _solved(diagonal: Vector, coupling: Vector, rhs: Vector) -> Vector:
+    return require_solved(solve_response(diagonal, coupling, rhs))
+
+
+def _newton(
+    H: Vector, starts: Indices, antennas: Vector, offset: float, p: Vector, tolerance: float
+) -> tuple[Vector, Vector, int, float]:
+    """For as many users as antennas, where iteration crawls: on a potential convex in ln p."""
+    diagonal_of = np.arange(len(H)), np.arange(len(H)) - np.repeat(starts[:-1], np.diff(starts))
+
+    def evaluate(p: Vector) -> tuple[Vector, Vector, float, float]:
+        G, inverse, _, error = kernels.solve(H, starts, antennas, offset, p, np.inf, 1)
+        return (
+            G,
+            inverse,
+            error,
+            antennas @ (p - np.log(p)) - 2 * np.log(inverse[diagonal_of]).sum(),
+        )
+
+    p[:] = 0.5
+    G, inverse, error, level = evaluate(p)
+    for passes in range(MOST_NEWTON_STEPS):  # noqa: B007
+        if error <= tolerance:
+            break
+        ratio = p * (1 + (G**2).sum(axis=0))
+        diagonal = ratio * (1 + 1e-13) / (antennas * p**2)  # definite despite rounding
+        step = Response(G, starts).solve(diagonal, ((1 - ratio) / p)[None])[0] / (antennas * p)
+        step *= min(1.0, 4 / np.abs(step).max())
+        while (found := evaluate(p * np.exp(step)))[3] > level and np.abs(step).max() > 0.1:
+            step /= 2
+        p *= np.exp(step)
+        G, inverse, error, level = found
+    return require_solved(G, error), inverse, passes, error
+
+
+def solve(plan: Plan, transmitter: Transmitter, tolerance: float) -> Solution:
+    _, streams, stations, users, _, offset = transmitter
+    knowledge, whitening = plan.knowledge, transmitter.whitening
+    amplitude, pilot, identity = knowledge.amplitude, knowledge.number, whitening * whitening
+    heard = kernels.whitened(amplitude, plan.everyone, stations, whitening)
+    unknown = None
+    if knowledge.error is not None:
+        unknown = kernels.whitened(knowledge.error, plan.everyone, stations, identity)
+    if not len(users):  # MR suppresses nobody, so p = 1 and V = H
+        H, antennas = heard[streams], plan.antennas[stations]
+        sent, u = antennas * H**2, (heard * antennas) @ H.T * (pilot[:, None] == pilot[streams])
+        limit = Limit(
+            transmitter, u, sent, heard**2, unknown, identity, np.zeros(len(pilot)), 0, 0.0
+        )
+        return Solution(limit, antennas, np.ones(len(stations)), H, H, np.ones(len(streams)))
+    H, starts, antennas, p, G, inverse, passes, residual = kernels.fixed_point(
+        amplitude, pilot, plan.antennas, stations, users, whitening, offset, tolerance
+    )
+    if not residual <= tolerance:
+        G, inverse, more, residual = _newton(H, starts, antennas, offset, p, tolerance)
+        passes += more
+    weight = antennas * p
+    H, V, phi, u, suppression = kernels.first_moments(
+        heard, pilot, streams, users, starts, weight, G, inverse, offset
+    )
+    q: Vector | None = None
+    if len(stations) <= _MOST_SMALL_STATIONS and inverse.shape[1] <= 2 * _MOST_PAIRS_PER_USER:
+        W = kernels.pair_products(G, starts)  # at this size LAPACK's set-up would take longer
+        q = kernels.small_response(W.T @ W, weight, p, V)
+    if q is None or not q[0, 0] >= 0:
+        q = Response(G, starts).solve(1 / (weight * p), V * V)
+    limit = Limit(transmitter, u, q, heard, unknown, identity, suppression, passes, residual)
+    return Solution(limit, antennas, p, H, V, phi)

@@ -1,0 +1,118 @@
+"""Beams, and how their moments add up to a stream's.
+
+A *beam* is one user's direction at one transmitter. Under central processing a user's stream is
+one beam, and under local processing a weighted sum of one for each of its stations. With x_kb user
+k's channel times beam b, the downlink's user k hears x_kb, and the uplink's beam b hears x_kb of k.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sere._numerics.jit import kernel
+from sere._types import Array, Indices, Vector
+
+
+class Beams(NamedTuple):
+    """Beams go by user, and so do *links*, the pairs of a user and a station that serves it."""
+
+    stream: Indices
+    """Each beam's user."""
+    starts: Indices
+    """Where each user's beams begin, and where the last ends."""
+    link_starts: Indices
+    """Likewise each beam's links."""
+    link_stream: Indices
+    link_station: Indices
+    mates: Indices
+    """(user, place): itself, then the other users of its pilot, then -1."""
+    stations: int
+
+    @classmethod
+    def of(cls, links: Array, pilot: Indices, by_station: bool) -> "Beams":
+        link_stream, link_station = (np.ascontiguousarray(one) for one in links.nonzero())
+        stream, link_starts = link_stream, np.arange(len(link_stream) + 1)
+        if not by_station:
+            stream = np.flatnonzero(links.any(axis=1))
+            link_starts = np.append(link_stream.searchsorted(stream), len(link_stream))
+        starts = stream.searchsorted(np.arange(len(links) + 1))
+        mates = _mates(pilot, int(np.bincount(pilot).max()))
+        return cls(stream, starts, link_starts, link_stream, link_station, mates, links.shape[1])
+
+    def of_user(self, k: int) -> slice:
+        return slice(self.starts.item(k), self.starts.item(k + 1))
+
+    def per_beam(self, per_link: Vector) -> Vector:
+        """Sums along the last axis."""
+        if per_link.shape[-1] == len(self.stream):
+            return per_link
+        return np.add.reduceat(per_link, self.link_starts[:-1], axis=-1)
+
+
+@kernel
+def _mates(pilot: Indices, most: int) -> Indices:
+    mates = np.full((len(pilot), most), -1)
+    for k in range(len(pilot)):
+        mates[k, 0], place = k, 1
+        for i in range(len(pilot)):
+            if i != k and pilot[i] == pilot[k]:
+                mates[k, place] = i
+                place += 1
+    return mates
+
+
+class BeamMoments(NamedTuple):
+    """What a method finds, before any weight or power. The noise power is 1."""
+
+    mean: Array
+    """(beam, place among its user's mates): the complex E x_kb. For other users it is 0."""
+    variance: Vector
+    """(beam, user): Var x_kb."""
+    energy: Vector
+    """Per link, E‖v_b‖² on that station."""
+
+    @classmethod
+    def zeros(cls, beams: Beams) -> "BeamMoments":
+        count, (K, most) = len(beams.stream), beams.mates.shape
+        links = len(beams.link_station)
+        return cls(np.zeros((count, most), complex), np.zeros((count, K)), np.zeros(links))
+
+
+class Moments(NamedTuple):
+    """Of x_ki, user k's channel times stream i's direction v_i, before its power."""
+
+    own: Vector
+    """|E x_kk|²."""
+    cross: Vector
+    """(user, stream): E|x_ki|², and on the diagonal the variance of x_kk."""
+    energy: Vector
+    """(stream, station): E‖v_i‖² on that station."""
+
+
+def combined(beams: Beams, of: BeamMoments, weights: Array) -> Moments:
+    """Transmitters fade independently: their means add coherently, and their variances do not."""
+    own, by_stream, energy = _combined(beams, of, weights.astype(complex))
+    return Moments(own, by_stream.T, energy)
+
+
+@kernel
+def _combined(beams: Beams, of: BeamMoments, weights: Array) -> tuple[Vector, Vector, Vector]:
+    K, most = beams.mates.shape
+    own, by_stream, energy = np.zeros(K), np.zeros((K, K)), np.zeros((K, beams.stations))
+    for i in range(K):
+        row = by_stream[i]
+        for b in range(beams.starts[i], beams.starts[i + 1]):
+            square, variance = weights[b].real ** 2 + weights[b].imag ** 2, of.variance[b]
+            for k in range(K):
+                row[k] += square * variance[k]
+            for link in range(beams.link_starts[b], beams.link_starts[b + 1]):
+                energy[i, beams.link_station[link]] = square * of.energy[link]
+        for place in range(most):
+            mean = 0j
+            for b in range(beams.starts[i], beams.starts[i + 1]):
+                mean += weights[b] * of.mean[b, place]
+            if place == 0:
+                own[i] = mean.real**2 + mean.imag**2
+            elif beams.mates[i, place] >= 0:
+                row[beams.mates[i, place]] += mean.real**2 + mean.imag**2
+    return own, by_stream, energy

@@ -1,0 +1,50 @@
+"""Large-scale fading decoding: the weights with which the uplink adds its stations' estimates.
+
+With m_ki the means of user i at k's beams, and S the users that count (the book's 5.30 and 5.41):
+
+    a = B⁻¹ m_kk        B = Σ_{i in S, i ≠ k} m_ki m_kiᴴ + diag(Σ_{i in S} Var x_ib + E‖v_b‖²)
+"""
+
+import numpy as np
+
+from sere._model.beams import BeamMoments, Beams
+from sere._numerics import hermitian
+from sere._numerics.jit import kernel
+from sere._types import Array, Vector
+
+RULES = ("optimal", "partial", "none")
+
+
+@kernel
+def weights(beams: Beams, of: BeamMoments, counted: Vector) -> Array:
+    """`counted` is 1 for each user's S. B is diagonal but for k's mates, so solve among those."""
+    K, most = beams.mates.shape
+    out, coupling = (
+        np.zeros(len(beams.stream), np.complex128),
+        np.empty((most, most), np.complex128),
+    )
+    inverse, places = np.zeros(len(out)), np.empty(most, np.int64)
+    for k in range(K):
+        first, end, n = beams.starts[k], beams.starts[k + 1], 0
+        for b in range(first, end):
+            floor = of.energy[b]
+            for i in range(K):
+                floor += counted[k, i] * of.variance[b, i]
+            inverse[b] = 1 / floor if floor > 1e-290 else 0.0
+        for place in range(most - 1, -1, -1):  # k comes last
+            if place == 0 or (beams.mates[k, place] >= 0 and counted[k, beams.mates[k, place]]):
+                places[n] = place
+                n += 1
+        for i in range(n):
+            for j in range(i + 1):
+                entry = 1.0 * (i == j) + 0j
+                for b in range(first, end):
+                    entry += of.mean[b, places[i]].conjugate() * of.mean[b, places[j]] * inverse[b]
+                coupling[i, j] = entry
+        # With k among them the weights only change by a factor: they are a column of the inverse.
+        hermitian.factorize(coupling, n)
+        hermitian.invert_lower(coupling, n)
+        for b in range(first, end):
+            for j in range(n):
+                out[b] += coupling[n - 1, j] * of.mean[b, places[j]].conjugate() * inverse[b]
+    return out

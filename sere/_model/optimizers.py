@@ -1,0 +1,227 @@
+"""Power control that optimises the hardening SINRs, on moments that stay fixed."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from sere._numerics.arrays import ratio
+from sere._numerics.jit import kernel
+from sere._types import Array, Indices, Vector
+
+_MOST_PLAIN_STEPS, _BALANCED = 100, 1e-10
+_MOST_ROUNDS, _STEPS_A_ROUND, _SETTLED = 40, 60, 1e-5
+_SHARPNESS = 8.0  # of the soft minimum; its weights, and not this, make it exact
+_STIFFNESS = 4.0  # of a limit's penalty, beside what its power is worth
+
+
+def balance(coupling: Vector, noise: Vector, load: Vector) -> Vector:
+    """ρ = γ (coupling ρ + noise) with the largest γ at which no group's load ρ exceeds 1."""
+    watts = noise / (noise @ load).max()
+    for _ in range(_MOST_PLAIN_STEPS):
+        needed = coupling @ watts + noise
+        sinr, watts = watts / needed, needed / (needed @ load).max()
+        if sinr.max() <= sinr.min() * (1 + _BALANCED):
+            return watts
+    # Groups that hardly hear each other converge slowly, but γ lies between the SINRs so far.
+    from scipy.optimize import brentq
+
+    best = watts
+
+    def spare(inverse_sinr: float) -> float:
+        nonlocal best
+        with suppress(np.linalg.LinAlgError):
+            found = np.linalg.solve(inverse_sinr * np.eye(len(noise)) - coupling, noise)
+            if found.min() > 0:
+                highest = (found @ load).max()
+                best = max(
+                    best, found / highest, key=lambda one: (one / (coupling @ one + noise)).min()
+                )
+                return float(1 / highest - 1)
+        return -1.0
+
+    brentq(
+        spare,
+        0.99 / sinr.max(),
+        1.01 / sinr.min(),
+        xtol=1e-300,
+        rtol=1e-14,
+        maxiter=200,
+        disp=False,
+    )
+    return best
+
+
+class Loads(NamedTuple):
+    """Entries of a sparse matrix: the share of a limit that a beam of amplitude 1 takes."""
+
+    beam: Indices
+    limit: Indices
+    share: Vector
+
+    @classmethod
+    def of(cls, dense: Vector) -> "Loads":
+        beam, limit = dense.nonzero()
+        return cls(beam, limit, dense[beam, limit])
+
+    def of_limits(self, amplitude: Vector) -> Vector:
+        return np.asarray(np.bincount(self.limit, self.share * amplitude[self.beam] ** 2), float)
+
+    def of_beams(self, per_limit: Vector, count: int) -> Vector:
+        return np.asarray(np.bincount(self.beam, self.share * per_limit[self.limit], count), float)
+
+    def within_limits(self, amplitude: Vector) -> Vector:
+        """Each beam turned down as far as its fullest limit needs."""
+        fullest = np.ones(len(amplitude))
+        np.maximum.at(fullest, self.beam, self.of_limits(amplitude)[self.limit])
+        return np.asarray(amplitude / np.sqrt(fullest))
+
+
+class Sinrs(NamedTuple):
+    """As functions of the beams' amplitudes. The arrays are as in `Beams` and `BeamMoments`."""
+
+    stream: Indices
+    mates: Indices
+    mean: Array
+    variance: Vector
+    noise: Vector
+
+    @classmethod
+    def linear(cls, signal: Vector, interference: Vector, noise: Vector) -> "Sinrs":
+        """Where SINR = signal p / (interference @ p + noise), for p the squared amplitudes."""
+        each = np.arange(len(signal))
+        mean = np.sqrt(signal).astype(complex).reshape(-1, 1)
+        return cls(each, each.reshape(-1, 1), mean, np.ascontiguousarray(interference.T), noise)
+
+    def at(self, amplitude: Vector) -> Vector:
+        signal, floor, _ = _heard(self, amplitude)
+        return ratio(signal, floor)
+
+
+@kernel
+def _heard(of: Sinrs, amplitude: Vector) -> tuple[Vector, Vector, Array]:
+    """Each user's signal, its interference and noise, and each stream's means."""
+    (K, most), floor = of.mates.shape, of.noise.copy()
+    sums, signal = np.zeros((K, most), np.complex128), np.empty(K)
+    for b in range(len(amplitude)):
+        square, variance = amplitude[b] ** 2, of.variance[b]
+        for k in range(K):
+            floor[k] += square * variance[k]
+        for place in range(most):
+            sums[of.stream[b], place] += amplitude[b] * of.mean[b, place]
+    for i in range(K):
+        signal[i] = sums[i, 0].real ** 2 + sums[i, 0].imag ** 2
+        for place in range(1, most):
+            floor[of.mates[i, place]] += sums[i, place].real ** 2 + sums[i, place].imag ** 2
+    return signal, floor, sums
+
+
+@kernel
+def _slopes(
+    of: Sinrs, amplitude: Vector, sums: Array, by_signal: Vector, by_floor: Vector
+) -> tuple[Vector, Vector]:
+    """A utility's slope by each amplitude, and the curvature that its interference gives it."""
+    slope, curvature = np.empty(len(amplitude)), np.empty(len(amplitude))
+    for b in range(len(amplitude)):
+        i, variance, cost = of.stream[b], of.variance[b], 0.0
+        for k in range(len(by_floor)):
+            cost += by_floor[k] * variance[k]
+        total = by_signal[i] * (sums[i, 0].conjugate() * of.mean[b, 0]).real - amplitude[b] * cost
+        cost += by_signal[i] * (of.mean[b, 0].real ** 2 + of.mean[b, 0].imag ** 2)
+        for place in range(1, of.mates.shape[1]):
+            price, mean = by_floor[of.mates[i, place]], of.mean[b, place]
+            total -= price * (sums[i, place].conjugate() * mean).real
+            cost += price * (mean.real**2 + mean.imag**2)
+        slope[b], curvature[b] = 2 * total, 2 * cost
+    return slope, curvature
+
+
+Utility = Callable[[Vector], tuple[float, Vector]]
+"""From the SINRs: its value, and its derivative by each one's logarithm."""
+
+
+def highest_sum(sinrs: Sinrs, loads: Loads, starts: list[Vector]) -> Vector:
+    """Amplitudes at a local maximum of the sum rate, uphill from the best of `starts`."""
+
+    def utility(sinr: Vector) -> tuple[float, Vector]:
+        return float(np.log1p(sinr).mean()), sinr / (1 + sinr) / len(sinr)
+
+    return _climb(sinrs, loads, starts, lambda sinr: utility, lambda sinr: np.log1p(sinr).sum())
+
+
+def highest_least(sinrs: Sinrs, loads: Loads, starts: list[Vector]) -> Vector:
+    """Amplitudes that maximise the least SINR of the users that the first start reaches."""
+    live = sinrs.at(starts[0]) > 0
+    logs = np.where(live, -np.log(max(live.sum(), 1)), -np.inf)
+
+    def utility(sinr: Vector) -> tuple[float, Vector]:
+        terms = logs - _SHARPNESS * np.log(np.maximum(sinr, 1e-300))
+        weights = np.exp(terms - terms.max())
+        return float(-(terms.max() + np.log(weights.sum())) / _SHARPNESS), weights / weights.sum()
+
+    def renewed(sinr: Vector | None) -> Utility:
+        """The exponential method of multipliers: users left behind weigh more in the next round."""
+        if sinr is not None:
+            logs[live] = np.log(np.maximum(utility(sinr)[1][live], 1e-9))
+        return utility
+
+    if not live.any():
+        return starts[0]
+    return _climb(sinrs, loads, starts, renewed, lambda sinr: sinr[live].min())
+
+
+def _climb(
+    sinrs: Sinrs,
+    loads: Loads,
+    starts: list[Vector],
+    utility_after: Callable[[Vector | None], Utility],
+    merit: Callable[[Vector], float],
+) -> Vector:
+    """An augmented Lagrangian by L-BFGS-B. It returns the best point met that keeps the limits."""
+    from scipy.optimize import Bounds, minimize
+
+    best = amplitude = max(starts, key=lambda one: merit(sinrs.at(one)))
+    if not len(loads.beam) or not sinrs.at(best).any():
+        return best
+    usable = np.bincount(loads.beam, minlength=len(best)) > 0
+    prices, utility = np.zeros(loads.limit.max() + 1), utility_after(None)
+
+    def climbing(amplitude: Vector) -> tuple[float, Vector, Vector, Vector]:
+        signal, floor, sums = _heard(sinrs, amplitude)
+        value, by_log = utility(ratio(signal, floor))
+        by_signal, by_floor = ratio(by_log, signal), ratio(by_log, floor)
+        return value, *_slopes(sinrs, amplitude, sums, by_signal, by_floor), by_log
+
+    def cost(x: Vector) -> tuple[float, Vector]:
+        amplitude = x * unit
+        value, slope, *_ = climbing(amplitude)
+        paid = np.maximum(prices + stiffness * (loads.of_limits(amplitude) - 1), 0)
+        slope -= 2 * amplitude * loads.of_beams(paid, len(x))
+        return float(((paid**2 - prices**2) / stiffness).sum() / 2 - value), -slope * unit
+
+    before = merit(sinrs.at(best))
+    for _ in range(_MOST_ROUNDS):
+        _, _, curvature, by_log = climbing(amplitude)
+        stiffness = _STIFFNESS * np.maximum(prices, by_log.sum() / len(prices))
+        curvature += 2 * loads.of_beams(prices + stiffness / 4, len(best))
+        unit = usable * ratio(1, np.sqrt(curvature))  # powers span many orders of magnitude
+        options = {"maxiter": _STEPS_A_ROUND, "ftol": 1e-12, "gtol": 1e-9}
+        found = minimize(
+            cost,
+            ratio(amplitude, unit),
+            method="L-BFGS-B",
+            jac=True,
+            bounds=Bounds(0),
+            options=options,
+        )
+        amplitude = found.x * unit
+        excess = loads.of_limits(amplitude) - 1
+        prices = np.maximum(prices + stiffness * excess, 0)
+        utility, kept = utility_after(sinrs.at(amplitude)), loads.within_limits(amplitude)
+        now = merit(sinrs.at(kept))
+        best = kept if now > merit(sinrs.at(best)) else best
+        if abs(now - before) <= _SETTLED * now and excess.max() < 100 * _SETTLED:
+            break
+        before = now
+    return best

@@ -1,0 +1,115 @@
+"""MMSE estimates of spatially correlated channels. Gains are over the noise power.
+
+Ψ_t = Σ_{i on t} R_i + I / (τ power)      ĥ_k = A_k w_t      A_k A_iᴴ = R_k Ψ_t⁻¹ R_i
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sere._numerics import hermitian
+from sere._numerics.jit import kernel
+from sere._propagation.correlation import Correlation
+from sere._types import Array, Indices, Vector
+
+_LIFT = 1e-13  # of a link's gain: R may be singular, and rounding must not make it indefinite
+
+
+class Spatial(NamedTuple):
+    """By (station, user), so that a transmitter reads whole blocks."""
+
+    amplitude: Array
+    """(station, user, N, N): A."""
+    error: Vector | None
+    """(station, user, N²): the packed covariance C = R - A Aᴴ. None under perfect knowledge."""
+    diversity: Vector
+    """(user, station): (tr R)² / tr R², how many antennas fade independently, in effect."""
+
+    @property
+    def N(self) -> int:
+        return int(self.amplitude.shape[-1])
+
+
+def covariances(correlation: Correlation, gains: Vector, stations: slice) -> Array:
+    """R, by (station, user)."""
+    R = correlation.block(stations)
+    R += _LIFT * correlation.identity(stations)
+    R *= gains.T[stations, :, None, None]
+    return np.ascontiguousarray(R)
+
+
+def spatial_of(
+    correlation: Correlation, gains: Vector, pilot: Indices, noise: float | None, watts: Vector
+) -> Spatial:
+    """`noise` is 1 / (τ power), or None for perfect knowledge. Channels are times √`watts`."""
+    (K, L), N = gains.shape, correlation.N
+    amplitude, diversity = np.empty((L, K, N, N), complex), np.empty((K, L))
+    error = None if noise is None else np.empty((L, K, N * N))
+    for piece in correlation.pieces():
+        R = covariances(correlation, gains, piece)
+        diversity[:, piece] = _diversity(R)
+        if error is None:
+            hermitian.to_factors(R.reshape(-1, N, N))
+            amplitude[piece] = R * np.sqrt(watts)[:, None, None]
+        else:
+            whitening = pilot_whitening(R, pilot, noise or 0.0)
+            _estimates(R, pilot, whitening, watts, amplitude[piece], error[piece])
+    return Spatial(amplitude, error, diversity)
+
+
+@kernel
+def _diversity(R: Array) -> Vector:
+    L, K, N, _ = R.shape
+    out = np.ones((K, L))
+    for j in range(L):
+        for k in range(K):
+            trace = squares = 0.0
+            for a in range(N):
+                trace += R[j, k, a, a].real
+                for b in range(N):
+                    squares += R[j, k, a, b].real ** 2 + R[j, k, a, b].imag ** 2
+            if squares > 0:
+                out[k, j] = trace * trace / squares
+    return out
+
+
+@kernel
+def pilot_whitening(R: Array, pilot: Indices, noise: float) -> Array:
+    """(station, pilot, N, N): the lower F with F Ψ Fᴴ = I."""
+    L, K, N, _ = R.shape
+    out = np.zeros((L, pilot.max() + 1, N, N), np.complex128)
+    for j in range(L):
+        for k in range(K):
+            for a in range(N):
+                for b in range(a + 1):
+                    out[j, pilot[k], a, b] += R[j, k, a, b]
+        for t in range(out.shape[1]):
+            one = out[j, t]
+            for a in range(N):
+                one[a, a] += noise
+            hermitian.factorize(one, N)
+            hermitian.invert_lower(one, N)
+    return out
+
+
+@kernel
+def _estimates(
+    R: Array, pilot: Indices, whitening: Array, watts: Vector, A: Array, error: Vector
+) -> None:
+    L, K, N, _ = R.shape
+    for j in range(L):
+        for k in range(K):
+            t, root = pilot[k], np.sqrt(watts[k])
+            for a in range(N):
+                for b in range(N):
+                    entry = 0j
+                    for c in range(b + 1):
+                        entry += R[j, k, a, c] * whitening[j, t, b, c].conjugate()
+                    A[j, k, a, b] = complex(root * entry.real, root * entry.imag)
+            for a in range(N):
+                for b in range(a + 1):
+                    entry = watts[k] * R[j, k, a, b]
+                    for c in range(N):
+                        entry -= A[j, k, a, c] * A[j, k, b, c].conjugate()
+                    error[j, k, a * N + b] = entry.real + entry.imag
+                    error[j, k, b * N + a] = entry.real - entry.imag

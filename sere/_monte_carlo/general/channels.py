@@ -1,0 +1,200 @@
+"""One fading sample of all channels and their estimates.
+
+Complex matrices are real arrays of interleaved parts, by (antenna, user). Under correlation every
+station has N antennas here; those that it lacks hear nothing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sere._model import spatial
+from sere._model.plan import Plan
+from sere._network import correlation_of
+from sere._numerics import hermitian
+from sere._numerics.jit import exact_kernel, inlined_kernel, kernel
+from sere._numerics.lanes import WIDTH, cast, load, padded, store
+from sere._numerics.random import counter, draw_row, stream_key, subkey
+from sere._types import Array, Indices
+
+_PILOT_STREAM = -3
+
+
+class _Factors(NamedTuple):
+    """By (station, row, column, real or imaginary, padded user). Without correlation N is 1."""
+
+    channel: Array
+    """F, with F Fᴴ = R."""
+    estimate: Array
+    """R Ψ⁻¹, times the root of the user's power. It is empty under perfect knowledge."""
+    root_watts: Array
+    deviation: float
+    """Of the noise on a pilot."""
+
+
+class Channels:
+    def __init__(self, plan: Plan, seed: int) -> None:
+        self._plan, key, self._correlation = plan, stream_key(seed), correlation_of(plan.net)
+        self._keys = np.array([key, subkey(key, _PILOT_STREAM)], np.uint64)
+        self.counts = plan.net.antennas
+        if self._correlation:
+            self.counts = np.full(len(self.counts), self._correlation.N)
+        self.station_of = np.repeat(np.arange(len(self.counts)), self.counts)
+        self._prepared: dict[type, tuple[Array, ...] | _Factors] = {}
+
+    def draw(self, sample: int, dtype: type) -> tuple[Array, Array]:
+        """The estimates and the channels."""
+        plan = self._plan
+        if dtype not in self._prepared:
+            # The errors of users on one pilot are correlated, but no downlink rate depends on that.
+            in_full = plan.model.is_uplink or self._correlation
+            self._prepared[dtype] = self._factors(dtype) if in_full else self._amplitudes(dtype)
+        known: Array = np.empty((len(self.station_of), 2 * plan.net.K), dtype)
+        true = known if plan.knowledge.error is None else np.empty_like(known)
+        nodes = self._keys, sample, plan.knowledge.number, self.station_of
+        if isinstance(prepared := self._prepared[dtype], _Factors):
+            _draw_channels_first(*nodes, prepared, known, true)
+        else:
+            _draw_estimates_first(*nodes, prepared[0], prepared[1], known, true)
+        return known, true
+
+    def _amplitudes(self, dtype: type) -> tuple[Array, ...]:
+        knowledge = self._plan.knowledge
+        deviation = np.zeros((0, 0)) if knowledge.error is None else np.sqrt(knowledge.error)
+        return tuple(np.ascontiguousarray(one.T, dtype) for one in (knowledge.amplitude, deviation))
+
+    def _factors(self, dtype: type) -> _Factors:
+        plan, correlation, root = self._plan, self._correlation, np.sqrt(self._plan.watts)
+        (K, L), pilot, noise = plan.gains.shape, plan.knowledge.number, plan.knowledge.noise
+        N, width = correlation.N if correlation else 1, padded.py_func(K)  # type: ignore[attr-defined]
+        channel: Array = np.zeros((L, N, N, 2, width), dtype)
+        estimate: Array = np.zeros((L * (noise is not None), N, N, 2, width), dtype)
+
+        def put(target: Array, matrices: Array) -> None:
+            by_entry = np.moveaxis(matrices, 1, -1)
+            target[..., 0, :K], target[..., 1, :K] = by_entry.real, by_entry.imag
+
+        for piece in correlation.pieces() if correlation else [slice(None)]:
+            if correlation:
+                R = spatial.covariances(correlation, plan.gains, piece)
+            else:
+                R = np.ascontiguousarray(plan.gains.T[:, :, None, None], complex)
+            if noise is not None:
+                F = spatial.pilot_whitening(R, pilot, noise)[:, pilot]
+                put(estimate[piece], R @ F.conj().swapaxes(2, 3) @ F * root[:, None, None])
+            hermitian.to_factors(R.reshape(-1, N, N))
+            put(channel[piece], R)
+        return _Factors(channel, estimate, root.astype(dtype), (noise or 0.0) ** 0.5)
+
+
+@exact_kernel
+def _keys_of(key: np.uint64, sample: int, count: int) -> Array:
+    keys = np.empty(padded(count), np.uint64)
+    for k in range(len(keys)):
+        keys[k] = subkey(subkey(key, sample), k)
+    return keys
+
+
+@exact_kernel
+def _draw_estimates_first(
+    keys: Array,
+    sample: int,
+    pilot: Indices,
+    station_of: Indices,
+    amplitude: Array,
+    deviation: Array,
+    known: Array,
+    true: Array,
+) -> None:
+    """The estimates a w and the channels. Without errors, w is the paper's model's own fading.
+
+    `amplitude` and `deviation` are by (station, user); the latter is empty for perfect knowledge.
+    """
+    K = len(pilot)
+    own_keys, pilot_keys = _keys_of(keys[0], sample, K), _keys_of(keys[1], sample, pilot.max() + 1)
+    x, y = np.empty(len(own_keys), np.float32), np.empty(len(own_keys), np.float32)
+    u, v = np.empty(len(pilot_keys), np.float32), np.empty(len(pilot_keys), np.float32)
+    for j in range(len(station_of)):
+        a, estimate, channel = amplitude[station_of[j]], known[j], true[j]
+        draw_row(counter(j), own_keys, x, y)
+        if len(deviation) == 0:
+            for k in range(K):
+                estimate[2 * k], estimate[2 * k + 1] = a[k] * x[k], a[k] * y[k]
+            continue
+        draw_row(counter(j), pilot_keys, u, v)
+        c = deviation[station_of[j]]
+        for k in range(K):
+            real, imaginary = a[k] * u[pilot[k]], a[k] * v[pilot[k]]
+            estimate[2 * k], estimate[2 * k + 1] = real, imaginary
+            channel[2 * k], channel[2 * k + 1] = real + c[k] * x[k], imaginary + c[k] * y[k]
+
+
+@exact_kernel
+def _draw_rows(first: int, keys: Array, out: Array) -> None:
+    """`out` is by (antenna from `first` on, real or imaginary, key)."""
+    for a in range(len(out)):
+        draw_row(counter(first + a), keys, out[a, 0], out[a, 1])
+
+
+@inlined_kernel
+def _multiply(matrices: Array, station: int, vectors: Array, is_lower: bool, out: Array) -> None:
+    """Each user's matrix at this station times its vector."""
+    N, width = matrices.shape[1], matrices.shape[4]
+    for a in range(N):
+        for k in range(0, width, WIDTH):
+            real = imaginary = cast(0, out.dtype)
+            for b in range(a + 1 if is_lower else N):
+                entry = ((station * N + a) * N + b) * 2 * width + k
+                c, s = load(matrices, entry), load(matrices, entry + width)
+                x = cast(load(vectors, 2 * b * width + k), out.dtype)
+                y = cast(load(vectors, (2 * b + 1) * width + k), out.dtype)
+                real, imaginary = real + c * x - s * y, imaginary + c * y + s * x
+            store(out, 2 * a * width + k, real)
+            store(out, (2 * a + 1) * width + k, imaginary)
+
+
+@kernel
+def _draw_channels_first(
+    keys: Array,
+    sample: int,
+    pilot: Indices,
+    station_of: Indices,
+    of: _Factors,
+    known: Array,
+    true: Array,
+) -> None:
+    """The channels, then what each pilot receives of them, and from that the estimates."""
+    K, N, pilots = len(pilot), of.channel.shape[1], pilot.max() + 1
+    own_keys, pilot_keys = _keys_of(keys[0], sample, K), _keys_of(keys[1], sample, pilots)
+    white, noise = (
+        np.empty((N, 2, len(own_keys)), np.float32),
+        np.empty((N, 2, len(pilot_keys)), np.float32),
+    )
+    h, heard = np.empty(white.shape, true.dtype), np.zeros(white.shape, true.dtype)
+    real, imaginary = np.empty(pilots), np.empty(pilots)
+    for first in range(0, len(station_of), N):
+        _draw_rows(first, own_keys, white)
+        _multiply(of.channel, station_of[first], white, True, h)
+        for a in range(N):
+            for k in range(K):
+                true[first + a, 2 * k] = of.root_watts[k] * h[a, 0, k]
+                true[first + a, 2 * k + 1] = of.root_watts[k] * h[a, 1, k]
+        if len(of.estimate) == 0:
+            continue
+        _draw_rows(first, pilot_keys, noise)
+        for a in range(N):
+            for t in range(pilots):
+                real[t], imaginary[t] = of.deviation * noise[a, 0, t], of.deviation * noise[a, 1, t]
+            for k in range(K):
+                own = np.uint64(
+                    pilot[k]
+                )  # unsigned, which spares the test for an index from the end
+                real[own] += h[a, 0, k]
+                imaginary[own] += h[a, 1, k]
+            for k in range(K):
+                own = np.uint64(pilot[k])
+                heard[a, 0, k], heard[a, 1, k] = real[own], imaginary[own]
+        _multiply(of.estimate, station_of[first], heard, False, h)
+        for a in range(N):
+            for k in range(K):
+                known[first + a, 2 * k], known[first + a, 2 * k + 1] = h[a, 0, k], h[a, 1, k]
