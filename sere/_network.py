@@ -212,7 +212,7 @@ class Network:
         shadowing_db: float = 0.0,
         wrap_m: float | None = None,
         clustering: Clustering = "kmeans",
-        correlation: Fading = None,
+        correlation: Fading | str | PathLike[str] = None,
         shadowing_distance_m: float | None = None,
     ) -> Network:
         """A network from tables of users and stations, and optionally of gains.
@@ -236,9 +236,12 @@ class Network:
             where: keep the rows with these values, by column, in each table that has the column.
             crs: of x and y, such as "EPSG:2272", if they are not metres on the ground.
             merge_sites: make one station of the rows at one position, with all their antennas.
+            correlation: as for `from_positions`, or a file of matrices: .npy, .npz, .mat or .h5.
         """
         from sere._files.reading import read_deployment
 
+        file = correlation if isinstance(correlation, str | PathLike) else None
+        fading = None if isinstance(correlation, str | PathLike) else correlation
         deployment = read_deployment(
             users,
             stations,
@@ -256,10 +259,11 @@ class Network:
             where=where,
             crs=crs,
             merge_sites=merge_sites,
+            correlation=file,
         )
         deployment = _with_users(deployment, K, seed)
         M = _fitting_count(deployment, M, clustering)
-        model = pathloss, shadowing_db, wrap_m, clustering, correlation, shadowing_distance_m
+        model = pathloss, shadowing_db, wrap_m, clustering, fading, shadowing_distance_m
         return _warned(assemble(deployment, M, seed, *model))
 
     def recluster(self, M: int, clustering: Clustering = "kmeans", seed: int = 0) -> Network:

@@ -10,6 +10,7 @@ from sere._files.selection import checked_near, checked_where
 from sere._model.keywords import Check, whole
 from sere._model.precoders import PRECODERS
 from sere._nodes.clustering import CLUSTERINGS, clustering_name
+from sere._nodes.drops import LAYOUTS
 from sere._optimization.objective import OBJECTIVES
 from sere._optimization.search import VARIABLES
 from sere.pathloss import _MODELS
@@ -17,6 +18,7 @@ from sere.pathloss import _MODELS
 CHOICES: dict[str, Any] = {
     "precoder": tuple(PRECODERS),
     "clustering": tuple(CLUSTERINGS),
+    "layout": LAYOUTS,
     "pathloss": _MODELS,
     "objective": tuple(OBJECTIVES),
     "over": tuple(VARIABLES),

@@ -8,10 +8,19 @@ from sere._estimators import require_applicable
 from sere._model.plan import check_size
 from sere._network import range_doubts
 from sere._nodes.clustering import check_spectral_size
+from sere._propagation.correlation import check_size as require_size_of_correlation
 from sere._propagation.gains import ModelGains
+from sere._propagation.shadowing import check_size as require_size_of_shadowing
 from sere._types import PathLoss
 
-__all__ = ["range_doubts", "require_applicable", "require_size", "try_pathloss"]
+__all__ = [
+    "range_doubts",
+    "require_applicable",
+    "require_size",
+    "require_size_of_correlation",
+    "require_size_of_shadowing",
+    "try_pathloss",
+]
 
 
 def try_pathloss(model: PathLoss) -> None:

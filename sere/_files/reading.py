@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from sere import _checks
 from sere._files import coordinates, grids, plausibility
+from sere._files.correlation import fitted, read_correlation
 from sere._files.matrices import MAX_GAIN_BYTES, GainOptions, read_gains
 from sere._files.named_positions import NamedPositions, checked_position_columns
 from sere._files.numbers import parse_number
@@ -44,6 +45,7 @@ def read_deployment(
     where: Any = None,
     crs: Any = None,
     merge_sites: bool = False,
+    correlation: _File = None,
 ) -> Deployment:
     """`Network.from_files` describes the arguments."""
     if stations is None and gains is None:
@@ -88,10 +90,12 @@ def read_deployment(
         said["stations"] += plausibility.check_stations(station_table, found[0], user_table is None)
         if user_table:
             plausibility.check_users(user_table, found[1], found[0])
-    if antennas is None:
-        antennas = (
-            _antennas(station_table) if station_table and station_table.has("antennas") else 1
-        )
+    if correlation is not None:
+        matrices = read_correlation(fading := Source.of(_path(correlation), MAX_GAIN_BYTES))
+    if antennas is None and station_table and station_table.has("antennas"):
+        antennas = _antennas(station_table)
+    elif antennas is None:
+        antennas = 1 if correlation is None or merge_sites else matrices.shape[-1]
     count = len(station_table.rows) if station_table else np.shape(matrix)[1]  # type: ignore[arg-type]
     labels = _subnetworks(station_table, user_table)
     nodes = Deployment(
@@ -106,6 +110,9 @@ def read_deployment(
         said["stations"].append(f"merged into {len(nodes.antennas):,} sites")
     lines = [f"{role}: {tables[role].name}: {'; '.join(notes)}" for role, notes in said.items()]
     lines += [f"gains: {source}: {account}"] if gains is not None else []
+    if correlation is not None:
+        nodes = replace(nodes, correlation=fitted(fading, matrices, nodes))
+        lines.append(f"correlation: {fading}: matrices of shape {matrices.shape}")
     lines = [re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", line) for line in (*lines, _totals(nodes))]
     for line in lines:
         logging.getLogger("sere").info("%s", line)
