@@ -72,7 +72,8 @@ def _wanted(
             yield f"rate_vs_{axis}", plot, ds, f"Mean rate against {axis}"
     users = None if users is None else per_user(users)
     for axis in compared_axes(ds) if users is not None else ():
-        by_axis = partial(plots.rate_cdf_by, axis=axis)
+        panel = next((dim for dim in compared_axes(ds) if dim != axis), None)
+        by_axis = partial(plots.rate_cdf_by, axis=axis, panel=panel)
         yield f"rate_cdf_by_{axis}", by_axis, users, f"Per-user rates by {axis}"  # type: ignore[misc]
     for precoder in ds.precoder.values:
         suffix, only = f"_{precoder}" * (ds.sizes["precoder"] > 1), {"precoder": [precoder]}

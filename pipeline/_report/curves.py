@@ -229,23 +229,28 @@ def rate_cdf(users: xr.Dataset) -> Figure:
 
 
 @styled
-def rate_cdf_by(users: xr.Dataset, axis: str = "precoder") -> Figure:
+def rate_cdf_by(users: xr.Dataset, axis: str = "precoder", panel: str | None = None) -> Figure:
     """The distribution of per-user rates for each value of an axis, from the group "users".
 
-    Lines are the best estimate that the Dataset has, and markers Monte Carlo.
+    Lines are the best estimate that the Dataset has, and markers Monte Carlo. `panel` is another
+    axis, whose values stand side by side.
     """
     users, levels = per_user(users), np.arange(201) / 200
-    users, title = narrow(users, but=(METHOD, axis := require_axis(users, axis)))
+    axis, panel = require_axis(users, axis), panel and require_axis(users, panel)
+    users, title = narrow(users, but=(METHOD, axis, panel or axis))
     table = user_quantiles(users, levels)
     estimates = [name for name in ("sere_corrected", "sere") if name in set(table[METHOD])][:1]
     if (table := table[table[METHOD].isin([*estimates, MONTE_CARLO])]).empty:
         raise NothingToDrawError("no finished cells to draw")
-    figure, (axes,) = panels([""], 1.9, 3.2)
-    handles = []
+    faces = spread(list(table[panel].drop_duplicates()), MOST_PANELS) if panel else [None]
+    figure, all_axes = panels([naming(panel, face) if panel else "" for face in faces], 1.9, 3.2)
+    axes_of, handles = dict(zip(map(shown, faces), all_axes, strict=True)), []
     for label, colour in zip(
         spread(list(table[axis].drop_duplicates()), len(COLOURS)), COLOURS, strict=False
     ):
         for _, row in (rows := table[table[axis].map(shown) == shown(label)]).iterrows():
+            if (axes := axes_of.get(shown(row[panel] if panel else None))) is None:
+                continue
             if row[METHOD] == MONTE_CARLO:
                 axes.plot(
                     row[levels[10::20]], levels[10::20], "D", color=colour, markerfacecolor="none"
