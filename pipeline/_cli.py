@@ -44,6 +44,7 @@ def _add_estimate_arguments(command: argparse.ArgumentParser) -> None:
     )
     add("--antennas", type=int, help="per station (default: the table's column, or 1)")
     add("--gains", metavar="FILE", help="(user, station) matrix, in place of path loss")
+    add("--correlation", metavar="FILE", help="(user, station, N, N) correlation matrices")
     add("--gains-unit", metavar="UNIT", help="linear, db or db_over_noise")
     add("--gains-rows", metavar="WHAT", help="users (default) or stations")
     add("--gains-columns", metavar="WHICH", help="headings, a pattern such as 'AP*', or 2-9")
@@ -82,8 +83,15 @@ def _add_estimate_arguments(command: argparse.ArgumentParser) -> None:
     add("--precoder", help="rzf (default), zf, mr, p_mmse, mmse or rzf_optimized")
     add("--pilots", type=int, metavar="COUNT", help="(default: perfect channel knowledge)")
     add("--serving", metavar="RULE", help="subnetwork (default), dcc, or a count of stations")
-    add("--allocation", metavar="RULE", help="auto (default), joint, equal, fractional or max_min")
-    add("--bound", help="ergodic (default) or hardening")
+    add(
+        "--allocation",
+        metavar="RULE",
+        help="auto (default), joint, equal, fractional, max_min or sum_rate",
+    )
+    add("--bound", help="ergodic (default), hardening or estimated")
+    add("--link", help="downlink (default) or uplink")
+    add("--processing", help="central (default) or local")
+    add("--spread-deg", type=float, metavar="DEG", help="of local scattering (uncorrelated)")
     add("--station-power-w", type=float, metavar="W", help="a limit per station")
     add("--noise-dbm", type=float, metavar="DBM", help="in place of --noise-w")
     add("--power-w", type=float, metavar="W", help="per subnetwork (1)")

@@ -4,3 +4,8 @@ antennas: 1
 shadowing_db: 0
 wrap_around: false
 station_count: null
+layout: random
+spread_deg: null
+elevation_spread_deg: null
+antenna_spacing: 0.5
+shadowing_distance_m: null

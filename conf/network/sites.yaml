@@ -16,3 +16,8 @@ near: null
 where: null
 crs: null
 merge_sites: false
+correlation: null
+spread_deg: null
+elevation_spread_deg: null
+antenna_spacing: 0.5
+shadowing_distance_m: null

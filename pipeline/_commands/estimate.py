@@ -19,7 +19,7 @@ from pipeline._store.format.folder import Folder
 from pipeline._study.study import Study, Values
 
 _FILES = ("rates.csv", "summary.txt", "map.png", "map.pdf")
-_KEY_OF_FLAG = {key: f"network.{key}" for key in (*FILE_KEYS, "shadowing_db")} | {
+_KEY_OF_FLAG = {key: f"network.{key}" for key in (*FILE_KEYS, "shadowing_db", "spread_deg")} | {
     "M": "sweep.M",
     "K": "sweep.K",
     "clustering": "clustering",
@@ -29,7 +29,7 @@ _KEY_OF_FLAG = {key: f"network.{key}" for key in (*FILE_KEYS, "shadowing_db")} |
     "seed": "seed",
     "pilots": "pilots.count",
     **{key: key for key in ("serving", "allocation", "station_power_w", "bound", "noise_dbm")},
-    "output": "output",
+    **{key: key for key in ("link", "processing", "output")},
 }
 
 Result = sere.Estimate | sere.Simulation
@@ -119,7 +119,7 @@ def _summary(values: Values, net: sere.Network, result: Result) -> str:
     rough = " (may be over 3% off)" * getattr(result, "rough_tail", False)
     lines = [
         f"{net.K:,} users, {len(net.antennas):,} stations, {net.N:,} antennas, M={net.M}",
-        f"{values[METHOD]}, {values['precoder']}",
+        f"{values[METHOD]}, {values['precoder']}, {values['processing']} {values['link']}",
         f"mean rate {result.rate.mean():.3f}{spread} bit/s/Hz",
         f"5th percentile {low:.3f}{rough}, median {median:.3f}, 95th percentile {high:.3f}",
         "",

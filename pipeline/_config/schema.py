@@ -32,7 +32,7 @@ MAX_SHAPES = 10_000_000
 MAX_CELLS = 1_000_000_000
 MAX_SAMPLE_CELLS = 100_000_000_000
 MAX_CELLS_PER_DROP = 2_000_000
-PATH_KEYS = ("users", "stations", "gains")
+PATH_KEYS = ("users", "stations", "gains", "correlation")
 NOISE_KEYS = ("noise_dbm", "bandwidth_hz")
 """Each sets the noise in place of `sweep.snr_db`, whose label is then null."""
 FILE_KEYS = (
@@ -76,16 +76,24 @@ class Sweep(Section):
     fading_samples: Annotated[int, Read(whole(1, checks.MAX_SAMPLES))]
 
 
-class RandomNetwork(Section):
+class _Channel(Section):
+    spread_deg: Annotated[float | None, Read(optional(number(0, 360)))] = None
+    elevation_spread_deg: Annotated[float | None, Read(optional(number(0, 360)))] = None
+    antenna_spacing: Annotated[float, Read(number(0, 128))] = 0.5
+    shadowing_distance_m: Annotated[float | None, Read(optional(number(1e-6, 1e9)))] = None
+
+
+class RandomNetwork(_Channel):
     kind: Literal["random"]
     side_m: Annotated[float, Read(number(1, 1e7))]
     antennas: Annotated[int, Read(whole(1, checks.MAX_ANTENNAS))]
     shadowing_db: Shadowing
     wrap_around: bool
     station_count: Annotated[int | None, Read(optional(whole(1, checks.MAX_ANTENNAS)))] = None
+    layout: Annotated[str, Read(choice("layout", CHOICES["layout"]))] = "random"
 
 
-class Sites(Section):
+class Sites(_Channel):
     kind: Literal["sites"]
     stations: MaybeText
     users: MaybeText
@@ -104,6 +112,7 @@ class Sites(Section):
     where: Annotated[Any, Read(optional(checked("where")))] = None
     crs: MaybeText = None
     merge_sites: bool = False
+    correlation: MaybeText = None
 
 
 class Solver(Section):

@@ -10,6 +10,7 @@ import numpy as np
 
 from pipeline._axes import Level, Point, shown, snapped, sort_key
 from pipeline._config.functions import BUILT_IN_PATHLOSS, PathLossMaker
+from pipeline._config.settings import scattering_of
 from pipeline._config.validation import validate
 from pipeline._errors import InputError
 from pipeline._store.format.coordinates import coordinate_values
@@ -161,8 +162,10 @@ def _from_dataset(results: Results, study: Study, point: Point) -> Network | Non
             return None
     matrix = study.deployment.gains if study.deployment else None
     if matrix is None and study.pathloss is None:
-        if not study.config.store.gains or np.isnan(matrix := read("gains/gain")).any():
+        has_all = study.config.store.gains and not scattering_of(values)  # that needs the heights
+        if not has_all or np.isnan(matrix := read("gains/gain")).any():
             return None
         matrix = np.asarray(matrix, np.float64)
     nodes = Deployment(antennas, stations, users, *labels, matrix, values.get("network.side_m"))
+    nodes = replace(nodes, correlation=study.deployment.correlation if study.deployment else None)
     return study.assemble(nodes, values, study.seed(values))

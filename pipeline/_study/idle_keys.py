@@ -5,6 +5,7 @@ from dataclasses import fields
 from functools import cache
 from typing import Any
 
+from pipeline._axes import SCATTERING_KEYS
 from pipeline._config import yaml_files
 from pipeline._config.compose import CONF
 from pipeline._config.schema import DEFAULTS, MODEL_SECTIONS, MONTE_CARLO, OPTIMIZED, Sites
@@ -42,7 +43,7 @@ def _idle(study: Study) -> Iterator[tuple[str, str]]:
 
 def _scales_with_power(model: Model) -> bool:
     in_watts = model.pilots, model.alpha, model.regularizer, model.station_power_w
-    return all(value is None for value in in_watts)
+    return not model.is_uplink and all(value is None for value in in_watts)
 
 
 def _of_the_model(study: Study, models: list[Model]) -> Iterator[tuple[str, str]]:
@@ -73,6 +74,15 @@ def _of_the_sweep(study: Study, models: list[Model]) -> Iterator[tuple[str, str]
     elif config.values_of("users") == ["all"] and not any(m.uses_subnetworks for m in models):
         for key in ("clustering", "M") if not config.store.per_user else ():
             yield key, "serving, the power limits and the regulariser do not go by subnetworks"
+    if config.values_of("network.spread_deg") == [None]:
+        for key in SCATTERING_KEYS[1:]:
+            yield key, "without network.spread_deg the fading is uncorrelated"
+    elif max(study.most_antennas()) == 1:
+        for key in SCATTERING_KEYS:
+            yield key, "each station has one antenna"
+    is_simple = str(study.plain.get("pathloss._target_")).endswith((".ThreeSlope", ".LogDistance"))
+    if is_simple and not any(config.values_of("network.shadowing_db")):
+        yield "network.shadowing_distance_m", "network.shadowing_db is 0"
     if isinstance(sites := config.network, Sites):
         for key in type(sites).model_fields:
             if (file := key.partition("_")[0]) in ("gains", "users") and not getattr(sites, file):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pipeline._axes import REALIZATION, Level
+from pipeline._axes import REALIZATION, SCATTERING_KEYS, Level
 from pipeline._config.compose import Request
 from pipeline._config.functions import BUILT_IN_PATHLOSS, PathLossMaker, load, users_code
 from pipeline._config.schema import FILE_KEYS, NOISE_KEYS, PATH_KEYS, Config, Sites
@@ -45,15 +45,21 @@ def study_of(request: Request, kept: Deployment | None = None) -> Study:
         )
         if deployment.gains is not None:
             assert study.pathloss is not None
-            swept = any(axis.level == Level.GAINS for axis in study.axes)
-            if swept or sites.shadowing_db or study.pathloss(study.plain) != pathloss.ThreeSlope():
-                raise InputError("network.gains replaces pathloss and network.shadowing_db")
+            swept = {axis.key for axis in study.axes if axis.level == Level.GAINS}
+            shadowed = sites.shadowing_db or sites.shadowing_distance_m
+            is_set = shadowed or study.pathloss(study.plain) != pathloss.ThreeSlope()
+            if is_set or swept - set(SCATTERING_KEYS):
+                raise InputError(
+                    "network.gains replaces pathloss and network.shadowing_db, and so "
+                    "network.shadowing_distance_m"
+                )
             study = replace(study, pathloss=None)
     elif (counts := config.values_of("network.station_count")) != [None]:
         if None in counts:
             raise InputError("sweep.network.station_count must hold numbers, not null")
         study = replace(study, config=_fixed(request, {"beta": [0.0]}, "network.station_count"))
     _check_sizes(study)
+    _check_correlation(study)
     _check_clusterings(study)
     _check_settings(study)
     return replace(study, idle_keys=tuple(idle_keys(study, request.explicit)))
@@ -155,6 +161,26 @@ def _check_sizes(study: Study) -> None:
         preflight.require_size(max(sweep.K), int(np.max(stations)), clusterings, study.is_general)
 
 
+def _check_correlation(study: Study) -> None:
+    config, largest = study.config, study.largest_in(study.everywhere)
+    scatters = config.values_of("network.spread_deg") != [None]
+    if scatters and not study.has_positions:
+        raise InputError(
+            "network.spread_deg needs the positions of users and stations; with network.gains "
+            "alone, give the matrices as network.correlation=FILE"
+        )
+    if study.plain.get("network.correlation") and (scatters or "network.antennas" in config.swept):
+        raise InputError("network.correlation fixes the antennas, and replaces network.spread_deg")
+    K, spacing = largest["user"], max(config.values_of("network.antenna_spacing"))
+    with as_input_error("network.spread_deg: "):
+        for each in study.most_antennas() if scatters else ():
+            stations = study.antennas_and_stations(study.shapes | {"network.antennas": each})[1]
+            preflight.require_size_of_correlation(K, int(np.max(stations)), each, spacing)
+    if config.values_of("network.shadowing_distance_m") != [None]:
+        with as_input_error("network."):
+            preflight.require_size_of_shadowing(K, largest["station"])
+
+
 def _check_clusterings(study: Study) -> None:
     sweep, names = study.config.sweep, study.config.values_of("clustering")
     stations = study.antennas_and_stations(study.shapes)[1]
@@ -174,7 +200,7 @@ def _check_settings(study: Study) -> None:
     refusals = []
     for setting, method in itertools.product(study.settings, study.config.methods):
         try:
-            model_of(study.values(setting), method)
+            model_of(study.values(setting), method, all(study.correlated))
             return
         except CombinationError as error:
             refusals.append(error)

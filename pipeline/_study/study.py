@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pipeline._axes import REALIZATION, Axis, Level, Point, cell_axes
-from pipeline._config.settings import Values, model_of
+from pipeline._config.settings import Values, model_of, scattering_of
 from pipeline._types import PathLoss
 from sere import Network
 from sere._internal import CombinationError, Deployment, Model, assemble, place, preflight
@@ -99,7 +99,13 @@ class Study:
     @cached_property
     def is_general(self) -> bool:
         """Whether any setting goes beyond the paper's model."""
-        return any(model and not model.is_the_papers for model in self.models)
+        return any(self.correlated) or any(one and not one.is_the_papers for one in self.models)
+
+    @cached_property
+    def correlated(self) -> list[bool]:
+        """For each spread of angles, whether the fading is."""
+        is_given = self.deployment is not None and self.deployment.correlation is not None
+        return [is_given or spread is not None for spread in self.values_of("network.spread_deg")]
 
     @cached_property
     def has_the_papers_gains(self) -> bool:
@@ -125,7 +131,8 @@ class Study:
     def shapes_in(self, box: dict[str, range]) -> Values:
         """Likewise for some places along each."""
         labels = (self.labels[dim][box[dim].start : box[dim].stop] for dim in self.shape_dims)
-        grid = np.ix_(*(np.array(one, float) for one in labels))
+        sizes = ([0 if isinstance(label, str) else label for label in one] for one in labels)
+        grid = np.ix_(*(np.array(one, float) for one in sizes))
         return self.values(dict(zip(self.shape_dims, grid, strict=True)))
 
     def largest_in(self, box: dict[str, range]) -> dict[str, int]:
@@ -160,6 +167,12 @@ class Study:
             lines += [f"Warning: {doubt}" for doubt in preflight.range_doubts(net)]
         return lines
 
+    def most_antennas(self) -> list[int]:
+        """Of a station, for each value of `network.antennas`."""
+        if self.deployment is not None and "network.antennas" not in self.config.swept:
+            return [int(self.deployment.antennas.max())]
+        return self.values_of("network.antennas")
+
     def antennas_and_stations(self, values: Values) -> tuple[Any, Any]:
         """The counts in a cell's network; the values may be arrays."""
         each = self._antennas(values)
@@ -185,19 +198,21 @@ class Study:
         K, each, beta = values["K"], self._antennas(values), values["beta"]
         if (stations := values.get("network.station_count")) is not None:
             beta = stations * each / K
-        return place(self.deployment, K, seed, each, beta, values.get("network.side_m", 0))
+        square = values.get("network.side_m", 0), values.get("network.layout", "random")
+        return place(self.deployment, K, seed, each, beta, *square)
 
     def assemble(self, nodes: Deployment, values: Values, seed: int) -> Network:
         """Subnetworks are made only if the nodes have none."""
         name = "kmeans" if nodes.M else values["clustering"]
         clustering: Any = self.clusterings.get(name, name)
+        scattering = scattering_of(values)
         if nodes.gains is not None:
-            return assemble(nodes, values["M"], seed, clustering=clustering)
+            return assemble(nodes, values["M"], seed, clustering=clustering, correlation=scattering)
         model = self.pathloss(values) if self.pathloss else None
         wrap_m = nodes.side_m if values.get("network.wrap_around") else None
-        return assemble(
-            nodes, values["M"], seed, model, values["network.shadowing_db"], wrap_m, clustering
-        )
+        gains = model, values["network.shadowing_db"], wrap_m
+        distance_m = values["network.shadowing_distance_m"]
+        return assemble(nodes, values["M"], seed, *gains, clustering, scattering, distance_m)
 
     @cached_property
     def _latest(self) -> dict[str, tuple[Any, Deployment]]:

@@ -70,6 +70,14 @@ class Costs:
         self.own_sample = passes * (5e-5 + 4e-9 * K * antennas + transmitters * solve)
         self.shared_sample = 0
         self._general_bytes = 160 * K * L + 150 * K * K + 48 * K * antennas + 2e8
+        if not all(model.is_central_downlink for model in models):  # up to a beam for each link
+            self.estimate = self.estimate + 2e-8 * K * reach * K
+            sums = np.minimum(320 * K * reach * K, 2e8 + 64 * K * reach * K)
+            self._general_bytes = self._general_bytes + K * reach * (3000 + 24 * K) + sums
+        if any(self._study.correlated):
+            N = antennas / L
+            self.estimate = self.estimate * N + 1e-7 * K * L * N**2
+            self._general_bytes = self._general_bytes + 40 * K * L * N**2
 
     def preparation(self) -> Any:
         """Making one network, and optimising on it."""

@@ -28,15 +28,25 @@ class Needs(NamedTuple):
     precisions: tuple[str, ...]
     has_the_papers_gains: bool
     is_general: bool
+    kinds: tuple[tuple[str, str, str, str], ...] = ()
+    """The link, processing, bound and allocation of settings that have kernels of their own."""
+    correlated_antennas: tuple[int, ...] = ()
 
 
 def needs_of(study: Study) -> Needs:
     precisions = tuple(sorted(set(study.values_of("precision"))))
+    kinds = {
+        (one.link, one.processing, one.bound, "sum_rate" if one.searches else "equal")
+        for one in study.models
+        if one and (one.searches or not one.is_central_downlink)
+    }
     return Needs(
         tuple(sorted(study.config.methods)),
         precisions,
         study.has_the_papers_gains,
         study.is_general,
+        tuple(sorted(kinds)),
+        tuple(sorted(study.most_antennas())) if any(study.correlated) else (),
     )
 
 
@@ -81,14 +91,29 @@ def warm_up_everything() -> None:
     methods = (MONTE_CARLO, "sere", "sere_corrected")
     for papers_gains, general in ((True, False), (False, False), (True, True)):
         warm_up(Needs(methods, ("auto", "double"), papers_gains, general))
+    kinds = (
+        ("uplink", "local", "ergodic", "sum_rate"),
+        ("uplink", "central", "estimated", "equal"),
+    )
+    warm_up(Needs(methods, ("auto", "double"), False, True, kinds, (2, 4)))
 
 
 def _rehearse(needs: Needs) -> None:
-    net = sere.Network.random(2, 4, 40, shadowing_db=0 if needs.has_the_papers_gains else 1)
-    models: list[dict[str, Any]] = [{}, {"pilots": sere.Pilots(10)}] if needs.is_general else [{}]
+    shadowing_db, scattering = 0 if needs.has_the_papers_gains else 1, sere.LocalScattering()
+    nets = [sere.Network.random(2, 4, 40, shadowing_db=shadowing_db)] + [
+        sere.Network.random(1, N, 4, antennas=N, correlation=scattering)
+        for N in needs.correlated_antennas
+    ]
+    general: dict[str, Any] = {"pilots": sere.Pilots(3)}
+    names = "link", "processing", "bound", "allocation"
+    models = [{}, general][: 1 + needs.is_general]
+    models += [
+        general | {"serving": 2} | dict(zip(names, kind, strict=True)) for kind in needs.kinds
+    ]
+    cases = itertools.product(nets, needs.methods, needs.precisions, models)
     with warnings.catch_warnings(action="ignore"):
-        for method, precision, model in itertools.product(needs.methods, needs.precisions, models):
+        for net, method, precision, model in cases:
             if method == MONTE_CARLO:
                 sere.simulate(net, 1, precision=precision, **model)
-            elif not model or ESTIMATORS[method].general:
+            elif (net is nets[0] and not model) or ESTIMATORS[method].general:
                 sere.estimate(net, method, precision=precision, **model)

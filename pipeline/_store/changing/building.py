@@ -25,8 +25,9 @@ _INPUTS = {
     "station_subnetwork": (("input_station",), "1", "station's subnetwork"),
     "user_subnetwork": (("input_user",), "1", "user's subnetwork"),
     "gains": (("input_user", "input_station"), "1", "large-scale power gain"),
+    "correlation": (("input_user", "input_station", "row", "column"), "1", "spatial correlation"),
 }
-_FILLS = {"f": np.nan, "i": -1, "u": 0, "b": False, "T": ""}
+_FILLS = {"f": np.nan, "c": 0, "i": -1, "u": 0, "b": False, "T": ""}
 
 
 def input_arrays(deployment: Deployment | None) -> dict[str, Array]:
@@ -60,7 +61,8 @@ class Builder:
         for name, values in input_arrays(deployment).items():
             write_group(self._folder, INPUTS, {})
             dims, units, long_name = _INPUTS[name]
-            chunks = tuple(min(size, 1024) if values.ndim > 1 else size for size in values.shape)
+            most = {1: len(values), 2: 1024}.get(values.ndim, 32)
+            chunks = tuple(min(size, most) for size in values.shape)
             attrs = {"units": units, "long_name": long_name}
             self._known(f"{INPUTS}/{name}", dims, values, chunks, attrs)
 

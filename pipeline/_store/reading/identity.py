@@ -32,6 +32,7 @@ _INPUT_FILES = {
     "station_subnetwork": "network.stations (subnetworks)",
     "antennas": _ANTENNAS,
     "gains": "network.gains (values)",
+    "correlation": "network.correlation (values)",
 }
 _PATHLOSS, _CLUSTERING = "pathloss (the function's values)", "clustering (the function's labels)"
 _MOST_PROBES = 32
@@ -191,6 +192,8 @@ def _layout(study: Study) -> Layout:
 def _digest(name: str, values: Any) -> str:
     """Without the last bits, in which projections and powers differ between machines."""
     digest = hashlib.sha256()
+    if name == "correlation":
+        values = np.ascontiguousarray(values).view(float)
     for row in np.atleast_2d(values.T if name.endswith("_m") else values):
         if name == "gains":
             mantissa, exponent = np.frexp(row)
