@@ -1,0 +1,29 @@
+# @package _global_
+# The uplink of the running example of Demir, Björnson and Sanguinetti (2021).
+defaults:
+  - override /pathloss: log_distance
+
+users: all
+serving: dcc
+bound: hardening
+noise_dbm: -93.99
+link: uplink
+pilots:
+  count: 10
+network:
+  side_m: 1000
+  wrap_around: true
+  shadowing_db: 4
+  shadowing_distance_m: 9
+  spread_deg: 15
+  station_count: 100
+  antennas: 4
+sweep:
+  M: 1
+  K: 40
+  precoder: [mmse, p_mmse, rzf, mr]
+  processing: [central, local]
+  realizations: 20
+  fading_samples: 500
+store:
+  per_user: true
