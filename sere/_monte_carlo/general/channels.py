@@ -4,6 +4,7 @@ Complex matrices are real arrays of interleaved parts, by (antenna, user). Under
 station has N antennas here; those that it lacks hear nothing.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from sere._types import Array, Indices
 _PILOT_STREAM = -3
 
 
-class _Factors(NamedTuple):
+class Factors(NamedTuple):
     """By (station, row, column, real or imaginary, padded user). Without correlation N is 1."""
 
     channel: Array
@@ -40,22 +41,36 @@ class Channels:
         if self._correlation:
             self.counts = np.full(len(self.counts), self._correlation.N)
         self.station_of = np.repeat(np.arange(len(self.counts)), self.counts)
-        self._prepared: dict[type, tuple[Array, ...] | _Factors] = {}
+        self._prepared: dict[type, tuple[Array, ...] | Factors] = {}
 
     def draw(self, sample: int, dtype: type) -> tuple[Array, Array]:
         """The estimates and the channels."""
-        plan = self._plan
+        known: Array = np.empty((len(self.station_of), 2 * self._plan.net.K), dtype)
+        return self.drawn_by(_draw_estimates_first, _draw_channels_first, sample, known)
+
+    def drawn_by(
+        self,
+        estimates_first: Callable[..., None],
+        channels_first: Callable[..., None],
+        sample: int,
+        known: Array,
+        true: Array | None = None,
+    ) -> tuple[Array, Array]:
+        """By whichever kernel the model needs, into these arrays."""
+        plan, dtype = self._plan, known.dtype.type
         if dtype not in self._prepared:
             # The errors of users on one pilot are correlated, but no downlink rate depends on that.
             in_full = plan.model.is_uplink or self._correlation
             self._prepared[dtype] = self._factors(dtype) if in_full else self._amplitudes(dtype)
-        known: Array = np.empty((len(self.station_of), 2 * plan.net.K), dtype)
-        true = known if plan.knowledge.error is None else np.empty_like(known)
+        if plan.knowledge.error is None:
+            true = known
+        elif true is None:
+            true = np.empty_like(known)
         nodes = self._keys, sample, plan.knowledge.number, self.station_of
-        if isinstance(prepared := self._prepared[dtype], _Factors):
-            _draw_channels_first(*nodes, prepared, known, true)
+        if isinstance(prepared := self._prepared[dtype], Factors):
+            channels_first(*nodes, prepared, known, true)
         else:
-            _draw_estimates_first(*nodes, prepared[0], prepared[1], known, true)
+            estimates_first(*nodes, *prepared, known, true)
         return known, true
 
     def _amplitudes(self, dtype: type) -> tuple[Array, ...]:
@@ -63,7 +78,7 @@ class Channels:
         deviation = np.zeros((0, 0)) if knowledge.error is None else np.sqrt(knowledge.error)
         return tuple(np.ascontiguousarray(one.T, dtype) for one in (knowledge.amplitude, deviation))
 
-    def _factors(self, dtype: type) -> _Factors:
+    def _factors(self, dtype: type) -> Factors:
         plan, correlation, root = self._plan, self._correlation, np.sqrt(self._plan.watts)
         (K, L), pilot, noise = plan.gains.shape, plan.knowledge.number, plan.knowledge.noise
         N, width = correlation.N if correlation else 1, padded.py_func(K)  # type: ignore[attr-defined]
@@ -84,7 +99,7 @@ class Channels:
                 put(estimate[piece], R @ F.conj().swapaxes(2, 3) @ F * root[:, None, None])
             hermitian.to_factors(R.reshape(-1, N, N))
             put(channel[piece], R)
-        return _Factors(channel, estimate, root.astype(dtype), (noise or 0.0) ** 0.5)
+        return Factors(channel, estimate, root.astype(dtype), (noise or 0.0) ** 0.5)
 
 
 @exact_kernel
@@ -159,7 +174,7 @@ def _draw_channels_first(
     sample: int,
     pilot: Indices,
     station_of: Indices,
-    of: _Factors,
+    of: Factors,
     known: Array,
     true: Array,
 ) -> None:

@@ -13,15 +13,15 @@ import numpy as np
 from sere._model.beams import BeamMoments
 from sere._model.plan import Plan, Received
 from sere._model.scenario import Scenario
-from sere._monte_carlo.general import kernels
+from sere._monte_carlo.general.abreast import Sums
 from sere._monte_carlo.general.sampler import Sampler, Samples
 from sere._numerics.arrays import ratio
+from sere._numerics.lanes import WIDTH
 from sere._numerics.threads import ordered_map
 from sere._types import Array, Vector
 
 _MOST_GROUPS, _FEWEST_GROUPS, _MOST_VALUES_HELD = 40, 8, 2**24
 _SEARCHING_GROUPS = 12  # where each takes a search of its own
-_SUMMED_AT_ONCE = 32
 
 
 class LongTerm(NamedTuple):
@@ -46,8 +46,9 @@ class Groups:
         self.edges = np.arange(count + 1) * samples // count
         self.sizes = np.diff(self.edges)
 
-    def each(self, work: Callable[[range], Any], step: int) -> Iterator[tuple[int, range, Any]]:
+    def each(self, work: Callable[[range], Any]) -> Iterator[tuple[int, range, Any]]:
         """Batch by batch, in order: the group, the samples, and what `work` makes of them."""
+        step = self.sampler.batch
         batches = (
             (group, range(first, min(first + step, end)))
             for group, end in enumerate(self.edges[1:].tolist())
@@ -62,18 +63,15 @@ class Groups:
         sampler.fill(0, *(first := sampler.buffers()))
         shift = np.take_along_axis(first[0].view(complex), mates.clip(0), 1)  # no variance cancels
 
-        def summed(samples: range) -> list[Array]:
-            (x, v), (mean, power, energy) = sampler.buffers(), BeamMoments.zeros(beams)
-            square = np.zeros(mean.shape)
-            for sample in samples:
-                sampler.fill(sample, x, v)
-                kernels.add_moments(beams, x, shift, mean, square, power)
-                kernels.add_energies(v, sampler.layout.link_v_starts, energy)
-            return [mean, square, power, energy]
+        def summed(first: int) -> tuple[int, Sums]:
+            samples = np.arange(first, min(first + WIDTH, self.edges[-1]))
+            group = self.edges.searchsorted(samples, "right") - 1
+            return int(group[0]), sampler.sums(first, group - group[0], shift)
 
         sums: dict[int, list[Array]] = {}
-        for group, _, found in self.each(summed, _SUMMED_AT_ONCE):
-            sums[group] = list(map(np.add, sums[group], found)) if group in sums else found
+        for lowest, found in ordered_map(summed, range(0, self.edges[-1], WIDTH), self._threads):
+            for group, parts in enumerate(zip(*found, strict=True), lowest):
+                sums[group] = list(map(np.add, sums.get(group, [0] * len(parts)), parts))
         totals = [sum(parts) for parts in zip(*sums.values(), strict=True)]
         are_mates = mates >= 0
         places = are_mates.nonzero()[0], mates[are_mates]
@@ -123,7 +121,7 @@ def _faded(
     def rated(batch: range) -> Vector:
         return plan.rate(_sinrs(plan, groups.sampler(batch), weights, scales))
 
-    for group, batch, rates in groups.each(rated, groups.sampler.batch):
+    for group, batch, rates in groups.each(rated):
         rates[:, group + 1 : group + 2] = 0
         sums += rates.sum(axis=0)
         if len(scenario.users):

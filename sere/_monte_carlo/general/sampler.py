@@ -8,17 +8,21 @@ from sere import _checks
 from sere._model.plan import Plan
 from sere._monte_carlo.clustered.self_test import blas_works
 from sere._monte_carlo.clustered.subnetwork import explicit_precoder
-from sere._monte_carlo.general import kernels
+from sere._monte_carlo.general import abreast, kernels
+from sere._monte_carlo.general.abreast import Sums
 from sere._monte_carlo.general.channels import Channels
 from sere._numerics import blas, hermitian
+from sere._numerics.jit import aligned_empty
+from sere._numerics.lanes import WIDTH
 from sere._numerics.ragged import Ragged
-from sere._types import Array, Vector
+from sere._types import Array, Indices, Vector
 
 # A direction's relative error is about its conditioning times the unit roundoff.
 _MOST_CONDITIONING = {np.float32: 1e3, np.float64: 1e8}
 # Rounding leaks a little of each stream, which must stay under the noise.
 _MOST_SINGLE_SNR, _SINGLE_RANGE = 1e9, 1e12
 _VALUES_AT_ONCE = 2**17
+_MOST_CHANNELS_ABREAST, _MOST_ROWS_ABREAST = 2**17, 100  # beyond these, caches and BLAS win
 
 
 class Samples(NamedTuple):
@@ -44,6 +48,15 @@ class Sampler:
             1, _VALUES_AT_ONCE // (K * len(plan.beams.stream) + len(plan.beams.link_station) + 1)
         )
         """How many samples to ask for at a time."""
+        self._abreast = self._goes_abreast()
+
+    def _goes_abreast(self) -> bool:
+        antennas, users = (np.diff(one.starts) for one in (self.layout.antennas, self.layout.users))
+        channels = self._plan.net.K * max(
+            len(self._channels.station_of), len(self._plan.beams.stream)
+        )
+        rows = np.minimum(antennas, users).max(initial=0)
+        return bool(channels <= _MOST_CHANNELS_ABREAST and rows <= _MOST_ROWS_ABREAST)
 
     def _laid_out(self) -> kernels.Layout:
         all_of, beams, counts, K = (
@@ -138,6 +151,41 @@ class Sampler:
         beams = layout.beams.values[own]
         x[beams] = v @ heard[antennas]
         directions[layout.v_starts[beams, None] + np.arange(len(antennas))] = v
+
+    def sums(self, first: int, group: Indices, shift: Array) -> Sums:
+        """Of up to `WIDTH` samples from `first` on, by their `group`, which ascends from 0."""
+        beams, count = self._plan.beams, group[-1] + 1
+        shapes = shift.shape, shift.shape, (len(shift), len(beams.mates)), beams.link_station.shape
+        kinds = complex, float, float, float
+        into = Sums(
+            *(np.zeros((count, *one), kind) for one, kind in zip(shapes, kinds, strict=True))
+        )
+        if self._abreast and self._summed_abreast(first, group, shift, into):
+            return into
+        into, (x, v) = Sums(*map(np.zeros_like, into)), self.buffers()
+        for sample, own in enumerate(group.tolist(), first):
+            self.fill(sample, x, v)
+            kernels.add_moments(beams, x, shift, into.mean[own], into.square[own], into.power[own])
+            kernels.add_energies(v, self.layout.link_v_starts, into.energy[own])
+        return into
+
+    def _summed_abreast(self, first: int, group: Indices, shift: Array, into: Sums) -> bool:
+        """False if some sample needs the care that only one at a time can have."""
+        shape = 2, len(self._channels.station_of), 2, self._plan.net.K * WIDTH
+        space = aligned_empty(int(np.prod(shape)), np.dtype(self._dtype)).reshape(shape)
+        draws = abreast.draw_estimates_first, abreast.draw_channels_first
+        channels, left = (
+            self._channels.drawn_by(*draws, first, *space),
+            np.ones(len(self.layout.offsets), bool),
+        )
+        for dtype in dict.fromkeys([self._dtype, np.float64]):
+            masks = np.zeros((len(into.power), WIDTH), dtype)
+            masks[group, np.arange(len(group))] = 1
+            nodes = self.layout, self._plan.beams, self._factors[dtype]
+            abreast.transmit(left, *nodes, *channels, _MOST_CONDITIONING[dtype], shift, masks, into)
+            if not left.any():
+                return True
+        return False
 
     def __call__(self, samples: range) -> Samples:
         """For the rates of single samples, which under `estimated` go by the estimates."""

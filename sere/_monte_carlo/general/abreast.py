@@ -1,0 +1,361 @@
+"""`WIDTH` consecutive samples at once, one in each lane, for the moments of a small network.
+
+Its transmitters are too small for BLAS to pay, and the samples share all but their numbers.
+Channels are by (antenna, real or imaginary, user and lane). Scratch matrices are flat: each complex
+entry is its real lanes and then its imaginary ones. The samples are those of `channels`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sere._model.beams import Beams
+from sere._monte_carlo.general.channels import Factors
+from sere._monte_carlo.general.kernels import Layout
+from sere._numerics.jit import aligned_empty, exact_kernel, inlined_kernel, kernel
+from sere._numerics.lanes import WIDTH, Lanes, cast, load, sqrt, store, total, where
+from sere._numerics.random import counter, draw_words, quick_normals_from_words, subkey
+from sere._types import Array, Indices, Vector
+
+_COLUMNS_AT_ONCE = 32  # of a Gram matrix's factor: two rows then stay in the first cache
+
+
+class Sums(NamedTuple):
+    """Over samples, as `kernels.add_moments` makes them; here each has a leading axis of groups."""
+
+    mean: Array
+    square: Vector
+    power: Vector
+    energy: Vector
+
+
+@inlined_kernel
+def _get(matrix: Array, entry: int) -> tuple[Lanes, Lanes]:
+    return load(matrix, 2 * WIDTH * entry), load(matrix, 2 * WIDTH * entry + WIDTH)
+
+
+@inlined_kernel
+def _put(matrix: Array, entry: int, real: Lanes, imaginary: Lanes) -> None:
+    store(matrix, 2 * WIDTH * entry, real)
+    store(matrix, 2 * WIDTH * entry + WIDTH, imaginary)
+
+
+@inlined_kernel
+def _channel(channels: Array, antenna: int, user: int, like: Array) -> tuple[Lanes, Lanes]:
+    first, part = 2 * antenna * channels.shape[2] + user * WIDTH, channels.shape[2]
+    return cast(load(channels, first), like.dtype), cast(load(channels, first + part), like.dtype)
+
+
+@inlined_kernel
+def _put_channel(channels: Array, antenna: int, user: int, real: Lanes, imaginary: Lanes) -> None:
+    first = 2 * antenna * channels.shape[2] + user * WIDTH
+    store(channels, first, real)
+    store(channels, first + channels.shape[2], imaginary)
+
+
+@exact_kernel
+def _keys_of(key: np.uint64, first: int, count: int) -> Array:
+    keys = np.empty(count * WIDTH, np.uint64)
+    for lane in range(WIDTH):
+        for k in range(count):
+            keys[k * WIDTH + lane] = subkey(subkey(key, first + lane), k)
+    return keys
+
+
+@kernel
+def _draw_rows(first: int, keys: Array, out: Array) -> None:
+    for a in range(len(out)):
+        draw_words(counter(first + a), keys, out[a, 0], out[a, 1])
+        quick_normals_from_words(out[a, 0], out[a, 1], len(keys))
+
+
+@kernel
+def draw_estimates_first(
+    keys: Array,
+    first: int,
+    pilot: Indices,
+    station_of: Indices,
+    amplitude: Array,
+    deviation: Array,
+    known: Array,
+    true: Array,
+) -> None:
+    own_keys, pilot_keys = (
+        _keys_of(keys[0], first, len(pilot)),
+        _keys_of(keys[1], first, pilot.max() + 1),
+    )
+    own, shared = (
+        np.empty((1, 2, len(own_keys)), np.float32),
+        np.empty((1, 2, len(pilot_keys)), np.float32),
+    )
+    for j in range(len(station_of)):
+        _draw_rows(j, own_keys, own)
+        _draw_rows(j, pilot_keys, shared[: min(len(deviation), 1)])
+        for k in range(len(pilot)):
+            a, (x, y) = amplitude[station_of[j], k], _channel(own, 0, k, known)
+            if len(deviation) == 0:
+                _put_channel(known, j, k, a * x, a * y)
+            else:
+                c, (u, v) = deviation[station_of[j], k], _channel(shared, 0, pilot[k], known)
+                _put_channel(known, j, k, a * u, a * v)
+                _put_channel(true, j, k, a * u + c * x, a * v + c * y)
+
+
+@inlined_kernel
+def _row_times(
+    matrices: Array, station: int, a: int, k: int, vectors: Array, column: int, end: int
+) -> tuple[Lanes, Lanes]:
+    """Row a of user k's matrix, up to `end`, times one column of `vectors`."""
+    real = imaginary = cast(0, matrices.dtype)
+    for b in range(end):
+        c, s = matrices[station, a, b, 0, k], matrices[station, a, b, 1, k]
+        x, y = _channel(vectors, b, column, matrices)
+        real, imaginary = real + c * x - s * y, imaginary + c * y + s * x
+    return real, imaginary
+
+
+@kernel
+def draw_channels_first(
+    keys: Array,
+    first: int,
+    pilot: Indices,
+    station_of: Indices,
+    of: Factors,
+    known: Array,
+    true: Array,
+) -> None:
+    K, N, pilots = len(pilot), of.channel.shape[1], pilot.max() + 1
+    own_keys, pilot_keys = _keys_of(keys[0], first, K), _keys_of(keys[1], first, pilots)
+    white, noise = (
+        np.empty((N, 2, K * WIDTH), np.float32),
+        np.empty((N, 2, pilots * WIDTH), np.float32),
+    )
+    heard = np.zeros(noise.shape, true.dtype)
+    for j in range(0, len(station_of), N):
+        _draw_rows(j, own_keys, white)
+        if len(of.estimate):
+            _draw_rows(j, pilot_keys, noise)
+            for place in range(0, noise.size, WIDTH):
+                store(heard, place, cast(load(noise, place), true.dtype) * of.deviation)
+        for k in range(K):
+            for a in range(N):
+                real, imaginary = _row_times(of.channel, station_of[j], a, k, white, k, a + 1)
+                _put_channel(true, j + a, k, real * of.root_watts[k], imaginary * of.root_watts[k])
+                x, y = _channel(heard, a, pilot[k], true)
+                _put_channel(heard, a, pilot[k], x + real, y + imaginary)
+        for k in range(K if len(of.estimate) else 0):
+            for a in range(N):
+                real, imaginary = _row_times(of.estimate, station_of[j], a, k, heard, pilot[k], N)
+                _put_channel(known, j + a, k, real, imaginary)
+
+
+@kernel
+def _gram(X: Array, n: int, m: int, offset: float, G: Array) -> None:
+    """The lower part of X Xᴴ + offset for X of (n, m), in blocks of two rows by two."""
+    zero = cast(0, X.dtype)
+    for a in range(n):
+        for b in range(min(a + 2, n)):
+            _put(G, a * n + b, zero + offset * (a == b), zero)
+    for first in range(0, m, _COLUMNS_AT_ONCE):
+        for a in range(0, n, 2):
+            for b in range(0, a + 1, 2):
+                c, d = min(a + 1, n - 1), min(b + 1, n - 1)  # an odd last row counts twice, alike
+                ab, ab_i = _get(G, a * n + b)
+                ad, ad_i = _get(G, a * n + d)
+                cb, cb_i = _get(G, c * n + b)
+                cd, cd_i = _get(G, c * n + d)
+                for j in range(first, min(first + _COLUMNS_AT_ONCE, m)):
+                    (p, q), (r, s) = _get(X, a * m + j), _get(X, c * m + j)
+                    x, y = _get(X, b * m + j)
+                    ab, ab_i = ab + p * x + q * y, ab_i + q * x - p * y
+                    cb, cb_i = cb + r * x + s * y, cb_i + s * x - r * y
+                    x, y = _get(X, d * m + j)
+                    ad, ad_i = ad + p * x + q * y, ad_i + q * x - p * y
+                    cd, cd_i = cd + r * x + s * y, cd_i + s * x - r * y
+                _put(G, a * n + b, ab, ab_i)
+                _put(G, a * n + d, ad, ad_i)
+                _put(G, c * n + b, cb, cb_i)
+                _put(G, c * n + d, cd, cd_i)
+
+
+@kernel
+def _factorize(G: Array, n: int) -> float:
+    """Cholesky's L in place, its diagonal inverted. Returns the most that a pivot shrank."""
+    worst = zero = cast(0, G.dtype)
+    for a in range(n):
+        for b in range(a + 1):
+            before, imaginary = _get(G, a * n + b)
+            real, more, more_i = before, zero, zero
+            for c in range(b):
+                (p, q), (x, y) = _get(G, a * n + c), _get(G, b * n + c)
+                real, more, imaginary, more_i = (
+                    real - p * x,
+                    more + q * y,
+                    imaginary - q * x,
+                    more_i + p * y,
+                )
+            real, imaginary = real - more, imaginary + more_i
+            if a == b:
+                worst = max(where(real > 0, before / real, np.inf), worst)
+                _put(G, a * n + a, 1 / sqrt(real), zero)
+            else:
+                scale, _ = _get(G, b * n + b)
+                _put(G, a * n + b, real * scale, imaginary * scale)
+    lanes = np.empty(WIDTH, G.dtype)
+    store(lanes, 0, worst)
+    return lanes.max()
+
+
+@kernel
+def _solve(L: Array, n: int, y: Array) -> None:
+    """(L Lᴴ)⁻¹ y, in place."""
+    for a in range(n):
+        real, imaginary = _get(y, a)
+        for c in range(a):
+            (p, q), (r, s) = _get(L, a * n + c), _get(y, c)
+            real, imaginary = real - (p * r - q * s), imaginary - (p * s + q * r)
+        scale, _ = _get(L, a * n + a)
+        _put(y, a, real * scale, imaginary * scale)
+    for a in range(n - 1, -1, -1):
+        (r, s), (scale, _) = _get(y, a), _get(L, a * n + a)
+        r, s = r * scale, s * scale
+        _put(y, a, r, s)
+        for c in range(a):
+            (p, q), (real, imaginary) = _get(L, a * n + c), _get(y, c)
+            _put(y, c, real - p * r - q * s, imaginary - p * s + q * r)
+
+
+@kernel
+def _gather_whitened(known: Array, antennas: Indices, users: Indices, F: Array, X: Array) -> None:
+    """X has a row for each user, or for each antenna if those are fewer."""
+    A, U, N = len(antennas), len(users), F.shape[1] // 2
+    for j in range(A):
+        for u in range(U):
+            real = imaginary = cast(0, X.dtype)
+            for b in range(j % N + 1):
+                c, s = F[j, 2 * b], F[j, 2 * b + 1]
+                x, y = _channel(known, antennas[j] - j % N + b, users[u], X)
+                real, imaginary = real + c * x - s * y, imaginary + c * y + s * x
+            _put(X, u * A + j if U <= A else j * U + u, real, imaginary)
+
+
+@kernel
+def _direction(X: Array, L: Array, U: int, place: int, F: Array, y: Array, v: Array) -> None:
+    """Fᴴ (X Xᴴ + offset)⁻¹ x for the user at `place`, with X by (antenna, user)."""
+    A, N, zero = len(F), F.shape[1] // 2, cast(0, X.dtype)
+    if U <= A:
+        for u in range(U):
+            _put(y, u, zero + (u == place) * 1.0, zero)
+        _solve(L, U, y)
+        for j in range(A):
+            _put(v, j, zero, zero)
+        for u in range(U):
+            r, s = _get(y, u)
+            for j in range(A):
+                (p, q), (real, imaginary) = _get(X, u * A + j), _get(v, j)
+                _put(v, j, real + p * r + q * s, imaginary + q * r - p * s)
+    else:
+        for j in range(A):
+            real, imaginary = _get(X, j * U + place)
+            _put(v, j, real, imaginary)
+        _solve(L, A, v)
+    for j in range(A):
+        real = imaginary = zero
+        for row in range(j, j - j % N + N):
+            c, d, (p, q) = F[row, 2 * (j % N)], F[row, 2 * (j % N) + 1], _get(v, row)
+            real, imaginary = real + c * p + d * q, imaginary + c * q - d * p
+        _put(v, j, real, imaginary)
+
+
+@kernel
+def _hear(v: Array, true: Array, antennas: Indices, K: int, x: Array) -> None:
+    """vᴴ h for every user."""
+    for k in range(K):
+        _put(x, k, cast(0, x.dtype), cast(0, x.dtype))
+    for j in range(len(antennas)):
+        r, s = _get(v, j)
+        for k in range(K):
+            (p, q), (real, imaginary) = _channel(true, antennas[j], k, x), _get(x, k)
+            _put(x, k, real + r * p + s * q, imaginary + r * q - s * p)
+
+
+@kernel
+def _add(
+    b: int,
+    v: Array,
+    x: Array,
+    beams: Beams,
+    link_v_starts: Indices,
+    shift: Array,
+    masks: Array,
+    into: Sums,
+) -> None:
+    """`masks` mark each group's lanes."""
+    first = link_v_starts[beams.link_starts[b]]
+    for group in range(len(masks)):
+        mask = load(masks, group * WIDTH)
+        for k in range(len(beams.mates)):
+            real, imaginary = _get(x, k)
+            into.power[group, b, k] = total((real * real + imaginary * imaginary) * mask)
+        for place in range(beams.mates.shape[1]):
+            real, imaginary = _get(x, max(beams.mates[beams.stream[b], place], 0))
+            real, imaginary = (
+                (real - shift[b, place].real) * mask,
+                (imaginary - shift[b, place].imag) * mask,
+            )
+            into.mean[group, b, place] = complex(total(real), total(imaginary))
+            into.square[group, b, place] = total(real * real + imaginary * imaginary)
+        for link in range(beams.link_starts[b], beams.link_starts[b + 1]):
+            energy = cast(0, v.dtype)
+            for j in range(link_v_starts[link] - first, link_v_starts[link + 1] - first):
+                real, imaginary = _get(v, j)
+                energy = energy + real * real + imaginary * imaginary
+            into.energy[group, link] = total(energy * mask)
+
+
+@kernel
+def transmit(
+    left: Array,
+    layout: Layout,
+    beams: Beams,
+    whitening: Array,
+    known: Array,
+    true: Array,
+    most_conditioning: float,
+    shift: Array,
+    masks: Array,
+    into: Sums,
+) -> None:
+    """In the precision of `masks`. A transmitter for which that is too low stays `left`."""
+    K, widest, largest, square = len(beams.mates), 1, 1, 1
+    for t in range(len(left)):
+        A = layout.antennas.starts[t + 1] - layout.antennas.starts[t]
+        U = layout.users.starts[t + 1] - layout.users.starts[t]
+        widest, largest, square = (
+            max(widest, A, K),
+            max(largest, A * U),
+            max(square, min(A, U) ** 2),
+        )
+    entry = 2 * WIDTH
+    X, G = aligned_empty(largest * entry, masks.dtype), aligned_empty(square * entry, masks.dtype)
+    v, x = aligned_empty(widest * entry, masks.dtype), aligned_empty(widest * entry, masks.dtype)
+    for t in range(len(left)):
+        if not left[t]:
+            continue
+        first, end = layout.antennas.starts[t], layout.antennas.starts[t + 1]
+        antennas, F = layout.antennas.values[first:end], whitening[first:end]
+        users = layout.users.values[layout.users.starts[t] : layout.users.starts[t + 1]]
+        A, U = len(antennas), len(users)
+        _gather_whitened(known, antennas, users, F, X)
+        _gram(X, min(A, U), max(A, U), layout.offsets[t], G)
+        if not _factorize(G, min(A, U)) <= most_conditioning:
+            continue
+        left[t] = False
+        for own in range(layout.beams.starts[t], layout.beams.starts[t + 1]):
+            if U:
+                _direction(X, G, U, layout.places[own], F, x, v)
+            for j in range(0 if U else A):
+                real, imaginary = _channel(known, antennas[j], layout.places[own], v)
+                _put(v, j, real, imaginary)
+            _hear(v, true, antennas, K, x)
+            _add(layout.beams.values[own], v, x, beams, layout.link_v_starts, shift, masks, into)
