@@ -135,8 +135,14 @@ def _fixed_point(
     before = np.inf
     for _ in range(MOST_NEWTON_STEPS):
         point = _at(X, A, starts, one, size)
-        found = _respond(point.W, np.vstack([point.step, kernels.squares(point.V[places], size)]))
-        residual = float(np.abs(point.step).max())
+        direct, residual = kernels.squares(point.V[places], size), float(np.abs(point.step).max())
+        if (
+            len(direct) == 1 and residual <= tolerance
+        ):  # one right side is not worth a factorisation
+            q, is_solved = kernels.conjugate_gradients(point.W, direct[0], tolerance / 10)
+            if is_solved:
+                return point, q[None], passes, residual
+        found = _respond(point.W, np.vstack([point.step, direct]))
         if found is not None and (residual <= tolerance or before <= residual < 1e-6):
             break
         passes, before = passes + 1, residual

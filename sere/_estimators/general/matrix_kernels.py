@@ -11,13 +11,14 @@ own machine code, in which the loops over antennas are unrolled.
 
 import numpy as np
 
+from sere._estimators.general.scalar_kernels import dot
 from sere._numerics import hermitian
 from sere._numerics.jit import inlined_kernel, kernel
 from sere._types import Array, Indices, Vector
 
 Size = tuple[int, ...]
 
-_MOST_PASSES = 60
+_MOST_PASSES, _MOST_GRADIENTS = 60, 25
 
 
 @kernel
@@ -141,6 +142,32 @@ def iterate(
         if not step > tolerance:
             return (X if step <= tolerance else Z.copy()), passes
     return X, passes
+
+
+@kernel
+def conjugate_gradients(W: Vector, rhs: Vector, tolerance: float) -> tuple[Vector, bool]:
+    """(I - Wᵀ W)⁻¹ rhs, and whether a few steps found it."""
+    x, residual, direction, mapped = np.zeros(len(rhs)), rhs.copy(), rhs.copy(), np.empty(len(rhs))
+    left = first = dot(rhs, rhs)
+    for _ in range(_MOST_GRADIENTS):
+        if left <= tolerance**2 * first:
+            return x, True
+        for c in range(len(x)):
+            mapped[c] = direction[c]
+        for r in range(len(W)):
+            entry = dot(W[r], direction)
+            for c in range(len(x)):
+                mapped[c] -= entry * W[r, c]
+        curvature = dot(direction, mapped)
+        if not curvature > 0:
+            break
+        for c in range(len(x)):
+            x[c] += left / curvature * direction[c]
+            residual[c] -= left / curvature * mapped[c]
+        before, left = left, dot(residual, residual)
+        for c in range(len(x)):
+            direction[c] = residual[c] + left / before * direction[c]
+    return x, False
 
 
 @kernel
