@@ -11,8 +11,10 @@ from sere._types import Array, Vector
 _LEAST_PIVOT = 1e-15  # of its diagonal entry; anything less is rounding
 
 
-def packed(matrices: Array) -> Vector:
-    return np.asarray(matrices.real + matrices.imag).reshape(*matrices.shape[:-2], -1)
+def unpacked(components: Vector, N: int) -> Array:
+    """The last axis, of several packed matrices, becomes (matrix, N, N)."""
+    x = components.reshape(*components.shape[:-1], -1, N, N)
+    return np.asarray((0.5 + 0.5j) * x + (0.5 - 0.5j) * x.swapaxes(-1, -2))
 
 
 def packed_identity(N: int) -> Vector:

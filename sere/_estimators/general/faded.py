@@ -66,7 +66,12 @@ class _Links:
 
     def uplink(self, k: int) -> _Heard:
         own, mates, scales = self._beams.of_user(k), self._beams.mates[k], self._scales
-        gain, norm, suppressed = self._at_points(own, slice(None))
+        wanders = self._laws.wander[own].any()
+        gain, norm, suppressed = self._at_points(own, slice(0, None, 1 + wanders))
+        if wanders:
+            strata = _gamma_strata(1 / np.maximum(self._laws.wander[own], 1e-9))
+            factor = _along_the_lattice(strata, np.abs(self._mean[own, 0]), slice(1, None, 2))
+            norm, suppressed = norm * factor, suppressed * factor
         known = self._known_variance(own, mates := mates[mates >= 0]) * scales
         unknown = self._laws.unknown[own] * self._squares[own, None] * scales
         held, steady = known * self._is_suppressed[own], self._noise[own] @ norm

@@ -1,11 +1,13 @@
 """How each beam fades: its quantities in equally likely strata of its own gain."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from sere._estimators.general.limit import Limit
 from sere._estimators.general.own_gain import Law
+from sere._numerics.arrays import ratio
 from sere._numerics.jit import kernel
 from sere._types import Array, Indices, Vector
 
@@ -21,17 +23,31 @@ class BeamLaws(NamedTuple):
     """What it hears of the known channels that it suppresses, and its user of the other beams."""
     unknown: Vector
     """(beam, user): the part of Var x_kb that comes from the estimation error."""
+    wander: Vector
+    """Per beam, the relative variance of all that it hears in the uplink, given its gain."""
 
     @classmethod
     def empty(cls, beams: int, K: int) -> "BeamLaws":
         gain, norm, suppressed = np.empty((3, beams, STRATA), np.float32)
-        return cls(gain, norm, suppressed, np.zeros((beams, K)))
+        return cls(gain, norm, suppressed, np.zeros((beams, K)), np.zeros(beams))
 
     def place(self, limit: Limit, law: Law) -> None:
         own = limit.transmitter.beams
         _place(own, law, self)
         if limit.error is not None:
             self.unknown[own] = np.maximum(limit.q @ limit.error.T, 0)
+
+    def place_wander(
+        self, limit: Limit, counts_errors: bool, unexplained: Callable[[Vector], Vector]
+    ) -> None:
+        """What the combiner allows for goes with its gain. The rest depends on where v points."""
+        one, error = limit.transmitter, limit.error
+        spread = limit.y_squared if error is None else limit.y_squared + error
+        unforeseen = np.delete(spread, one.users, axis=0).sum(axis=0)
+        if error is not None and not counts_errors:
+            unforeseen += error[one.users].sum(axis=0)
+        total = np.vecdot(limit.q, limit.identity + spread.sum(axis=0) - spread[one.streams])
+        self.wander[one.beams] = ratio(unexplained(unforeseen), total**2).clip(0, 1)
 
 
 @kernel

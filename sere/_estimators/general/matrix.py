@@ -48,6 +48,15 @@ class Solution(NamedTuple):
     load: Vector
     """(station,): tr(I - X⁻¹ Z), the antennas that suppressing takes."""
 
+    def unexplained(self, hearing: Vector) -> Vector:
+        """Per beam, the variance of vᴴ C v that its Y leaves, for C with these components."""
+        Q, N = hermitian.unpacked(self.q, len(self.size)), len(self.size)
+        CQ = (
+            hermitian.unpacked(kernels.congruent(self.whitening.F, hearing[None], self.size), N) @ Q
+        )
+        variance, with_gain = (np.einsum("slab,slba->s", CQ, one).real for one in (CQ, Q))
+        return np.asarray(variance - ratio(with_gain**2, np.vecdot(self.q, self.q)))
+
     def corrected(self) -> tuple[Limit, OwnGain]:
         """Each beam's norm, gain and leakage, averaged over its own Y. This spoils `limit`."""
         limit, (S, L, N, _), modes = self.limit, self.V.shape, self.V.copy()

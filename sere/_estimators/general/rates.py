@@ -13,6 +13,7 @@ from sere._estimators.plain_error import Diversity
 from sere._estimators.reception import Reception
 from sere._model.beams import BeamMoments
 from sere._model.plan import Received
+from sere._model.precoders import PRECODERS
 from sere._model.scenario import Scenario
 from sere._numerics.arrays import ratio
 from sere._numerics.threads import ordered_map
@@ -52,6 +53,9 @@ def find(scenario: Scenario, threads: int, corrects: bool, laws: BeamLaws | None
                 corrected.variance[one.beams, one.streams] = gain.law.variance + gain.diffuse
             if laws:
                 laws.place(limit, gain.law)
+            if laws and plan.model.is_uplink and len(one.users):
+                counts_errors = PRECODERS[plan.model.precoder].counts_errors
+                laws.place_wander(limit, counts_errors, solution.unexplained)
     return Found(plain, corrected, passes, residual)
 
 

@@ -13,6 +13,7 @@ from sere._estimators.general.limit import MOST_NEWTON_STEPS, Limit, require_sol
 from sere._estimators.general.own_gain import OwnGain
 from sere._model.plan import Plan
 from sere._model.precoders import Transmitter
+from sere._numerics.arrays import ratio
 from sere._types import Indices, Vector
 
 _MOST_SMALL_STATIONS = 48
@@ -28,6 +29,12 @@ class Solution(NamedTuple):
     V: Vector
     phi: Vector
     """Per beam, Φ_ii; under MR that is 1."""
+
+    def unexplained(self, hearing: Vector) -> Vector:
+        """Per beam, the variance of vᴴ C v that its Y leaves, for C with these components."""
+        squares, by_gain = self.limit.q**2 / self.antennas, 1 / self.p
+        explained = ratio((squares @ (hearing * by_gain)) ** 2, squares @ by_gain**2)
+        return np.asarray(squares @ hearing**2 - explained)
 
     def corrected(self) -> tuple[Limit, OwnGain]:
         """Each beam's norm, gain and leakage, averaged over its own Y. This spoils `limit`."""
