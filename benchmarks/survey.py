@@ -77,6 +77,14 @@ KEYWORDS: dict[str, Callable[[Random, Scene], Any]] = {
     "station_power_w": lambda r, s: _sometimes(r, 0.3, s.net.M / len(s.net.antennas)),
     "bound": lambda r, s: _sometimes(r, 0.45, "hardening"),
 }
+# Every other seed also draws these, and its network's correlation, shadowing and layout.
+BOOKS_KEYWORDS: dict[str, Callable[[Random, Scene], Any]] = {
+    "link": lambda r, s: _pick(r, "uplink", "downlink"),
+    "processing": lambda r, s: _pick(r, "central", "local"),
+    "lsfd": lambda r, s: _sometimes(r, 0.6, _pick(r, "partial", "none")),
+    "uplink_power_w": lambda r, s: s.net.M / s.net.K * _pick(r, 1, r.uniform(0.3, 3, s.net.K)),
+    "power_exponent": lambda r, s: _sometimes(r, 0.3, r.uniform(-1, 1)),
+}
 PAPERS_KEYWORDS = {"power_w", "alpha", "regularizer", "precision"}
 NOISE_KEYWORDS = {"noise_w", "noise_dbm", "bandwidth_hz", "noise_figure_db"}
 
@@ -87,7 +95,31 @@ def _with_noise(random: Random, noise_w: float) -> dict[str, float]:
     return _pick(random, {"noise_w": noise_w}, {"noise_dbm": dbm}, thermal)
 
 
-def _scene(random: Random) -> Scene:
+def _with_the_books(random: Random, scene: Scene, model: dict[str, Any]) -> dict[str, Any]:
+    drawn = {name: draw(random, scene) for name, draw in BOOKS_KEYWORDS.items()}
+    side = drawn["link"], drawn["processing"]
+    if side != ("uplink", "local"):
+        drawn["lsfd"] = None
+    if side == ("uplink", "central"):
+        drawn["bound"] = _pick(random, "ergodic", "hardening", "estimated")
+    drawn["allocation"] = _sometimes(random, 0.12, "sum_rate")
+    model = model | {name: value for name, value in drawn.items() if value is not None}
+    if side == ("downlink", "local") and np.ndim(watts := model.get("allocation")):
+        model["allocation"] = np.outer(watts, random.dirichlet(np.ones(len(scene.net.antennas))))
+    return model
+
+
+def _channel(random: Random) -> dict[str, Any]:
+    spreads = _spread(random, 3, 50), _spread(random, 3, 50)
+    scattering = sere.LocalScattering(*spreads, _pick(random, 0.5, 0.5, 0.25, 1.0))
+    return {
+        "correlation": _sometimes(random, 0.7, scattering),
+        "shadowing_distance_m": _sometimes(random, 0.3, _spread(random, 5, 100)),
+        "layout": _pick(random, "random", "random", "grid"),
+    }
+
+
+def _scene(random: Random, of_the_book: bool) -> Scene:
     K, antennas = round(_spread(random, 3, 160)), _pick(random, 1, 1, 2, 4, 8)
     beta = min(_spread(random, 0.6, 14), MOST_ANTENNAS / K)
     model, *sides = _pick(random, *PATHLOSS)
@@ -102,6 +134,7 @@ def _scene(random: Random) -> Scene:
         shadowing_db=_pick(random, 0, 0, 4, 8),
         wrap_around=bool(random.random() < 0.3),
         clustering=_pick(random, "kmeans", "kmeans", "spectral", "strongest"),
+        **(_channel(random) if of_the_book else {}),
     )
     received_w = np.median(net.gains() @ net.antennas) * net.M / K
     return Scene(net, received_w / 10 ** random.uniform(-0.5, 5))
@@ -112,15 +145,18 @@ def setting(seed: int) -> tuple[sere.Network, dict[str, Any]]:
     random = np.random.default_rng(seed)
     while True:
         with suppress(ValueError), warnings.catch_warnings(action="ignore"):
-            scene = _scene(random)
+            scene = _scene(random, of_the_book := seed % 2 == 0)
             drawn = {name: draw(random, scene) for name, draw in KEYWORDS.items()}
             model = {name: value for name, value in drawn.items() if value is not None}
             if seed % 4 == 3:  # the paper's model has estimators of its own, and is seldom drawn
                 model = {name: model[name] for name in model.keys() & PAPERS_KEYWORDS}
                 model["precoder"] = _pick(random, "rzf", "rzf", "zf")
+            if of_the_book:
+                model = _with_the_books(random, scene, model)
             model |= _with_noise(random, scene.noise_w)
             model["subnetwork"] = _sometimes(random, 0.2, scene.net.central)
-            is_quick = "serving" not in model or scene.net.K <= MOST_OWN_SOLVES
+            has_many_solves = "serving" in model or model.get("processing") == "local"
+            is_quick = not has_many_solves or scene.net.K <= MOST_OWN_SOLVES
             if is_quick and sere.estimate(scene.net, **model).rate.any():
                 return scene.net, model
 

@@ -105,7 +105,11 @@ def test_a_bias_over_the_standard_error_is_warned_of_and_rtol_allows_for_it():
 
 
 def test_the_survey_draws_every_keyword():
-    assert {one.name for one in fields(Model)} == {*survey.KEYWORDS, *survey.NOISE_KEYWORDS}
+    assert {one.name for one in fields(Model)} == {
+        *survey.KEYWORDS,
+        *survey.BOOKS_KEYWORDS,
+        *survey.NOISE_KEYWORDS,
+    }
 
 
 @pytest.mark.slow
