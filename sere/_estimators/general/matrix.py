@@ -168,10 +168,10 @@ def solve(plan: Plan, transmitter: Transmitter, tolerance: float) -> Solution:
     spatial, pilot, K = plan.knowledge.spatial, plan.knowledge.number, plan.net.K
     assert spatial is not None
     size, identity = (0,) * spatial.N, np.tile(hermitian.packed_identity(spatial.N), len(stations))
-    heard, error = kernels.gathered(spatial.amplitude, plan.everyone, stations, size), None
-    flat, suppression = heard.reshape(K, -1), np.zeros(K)
-    if spatial.error is not None:
-        error = spatial.error[stations].swapaxes(0, 1).reshape(K, -1)
+    parts = spatial.amplitude.reshape(-1, K, spatial.N**2).view(float)
+    flat, suppression = kernels.gathered(parts, stations).view(complex), np.zeros(K)
+    heard = flat.reshape(K, len(stations), spatial.N, spatial.N)
+    error = None if spatial.error is None else kernels.gathered(spatial.error, stations)
     if not len(users):  # MR suppresses nobody, so X = I and V = A
         u, Y = (
             flat.conj() @ flat[streams].T * (pilot[:, None] == pilot[streams]),

@@ -19,17 +19,19 @@ from sere._types import Array, Indices, Vector
 Size = tuple[int, ...]
 
 _MOST_PASSES, _MOST_GRADIENTS = 60, 25
+_NEAR = 0.3  # a relative step under which going on along it keeps X definite
 
 
 @kernel
-def gathered(amplitude: Array, users: Indices, stations: Indices, size: Size) -> Array:
-    N = len(size)
-    out = np.empty((len(users), len(stations), N, N), np.complex128)
-    for i in range(len(users)):
-        for j in range(len(stations)):
-            for a in range(N):
-                for b in range(N):
-                    out[i, j, a, b] = amplitude[stations[j], users[i], a, b]
+def gathered(by_station: Vector, stations: Indices) -> Vector:
+    """From (station, user, part) to (user, these stations' parts)."""
+    _, K, width = by_station.shape
+    out = np.empty((K, len(stations) * width))
+    for j in range(len(stations)):
+        for k in range(K):
+            source, target = by_station[stations[j], k], out[k, j * width :]
+            for c in range(width):
+                target[c] = source[c]
     return out
 
 
@@ -102,16 +104,51 @@ def _invert_packed(x: Vector, first: int, n: int, F: Array, out: Vector) -> None
             out[first + b * n + a] = entry.real - entry.imag
 
 
+@inlined_kernel
+def _relative_step(T: Vector, X: Vector, before: Vector, first: int, N: int, F: Array) -> float:
+    """tr (T (X - before))², at one station."""
+    for a in range(N):
+        for b in range(N):
+            entry = 0j
+            for c in range(N):
+                left, right = first + a * N + c, first + c * N + b
+                across, down = first + c * N + a, first + b * N + c
+                step, mirrored = X[right] - before[right], X[down] - before[down]
+                entry += complex(T[left] + T[across], T[left] - T[across]) * complex(
+                    step + mirrored, step - mirrored
+                )
+            F[a, b] = entry
+    total = 0.0
+    for a in range(N):
+        for b in range(N):
+            total += (F[a, b] * F[b, a]).real
+    return abs(total) / 16
+
+
+@kernel
+def _extrapolate(X: Vector, before: Vector, history: Vector, is_near: bool) -> None:
+    """Anderson's step of depth one. `history` holds the last mapped point and its step."""
+    along = length = 0.0
+    for c in range(len(X)):
+        step = X[c] - before[c]
+        along, length = along + step * (history[1, c] - step), length + (history[1, c] - step) ** 2
+    share = min(max(along / length, -0.5), 1.0) if is_near and length > 0 else 0.0
+    for c in range(len(X)):
+        mapped, history[1, c] = X[c], X[c] - before[c]
+        X[c], history[0, c] = mapped + share * (mapped - history[0, c]), mapped
+
+
 @kernel
 def iterate(
     W: Vector, starts: Indices, Z: Vector, offset: float, tolerance: float, size: Size
 ) -> tuple[Vector, int]:
-    """The packed X, by plain passes up from Z. They are quick, but square the conditioning."""
+    """The packed X, by passes up from Z. They are quick, but square the conditioning."""
     N, (P, D), widest = len(size), W.shape, len(size)
     for t in range(len(starts) - 1):
         widest = max(widest, starts[t + 1] - starts[t])
     X, T, before, phi = Z.copy(), np.empty(D), np.empty(D), np.empty(P)
     F, passes = np.empty((widest, widest), np.complex128), 0
+    history = np.zeros((2, D))
     while passes < _MOST_PASSES:
         for first in range(0, D, N * N):
             _invert_packed(X, first, N, F, T)
@@ -134,13 +171,12 @@ def iterate(
                     X[c] += entry * W[r, c]
             row += n * n
         passes, step = passes + 1, 0.0
-        for first in range(0, D, N * N):  # X only grows, so this trace bounds its relative step
-            trace = 0.0
-            for c in range(first, first + N * N):
-                trace += T[c] * (X[c] - before[c])
-            step = step if abs(trace) <= step else abs(trace)
-        if not step > tolerance:
-            return (X if step <= tolerance else Z.copy()), passes
+        for first in range(0, D, N * N):
+            size_squared = _relative_step(T, X, before, first, N, F)
+            step = step if size_squared <= step else size_squared
+        if not step > tolerance**2:
+            return (X if step <= tolerance**2 else Z.copy()), passes
+        _extrapolate(X, before, history, step < _NEAR**2 and passes > 1)
     return X, passes
 
 
