@@ -103,18 +103,15 @@ class _Links:
         fading = _along_the_lattice(
             _gamma_strata(antennas[near]), strength[near], slice(1, None, 2)
         )
-        diffuse = (
-            known @ suppressed + level[0][:, near] @ (fading - 1) + level[0].sum(axis=1)[:, None]
-        )
-        diffuse[k] = (
-            unknown[own] @ norm + self._known_variance(own, np.array([k]))[:, k] @ suppressed
-        )
-        coherent, mates = np.zeros(diffuse.shape), beams.mates[k]
-        for i in mates[mates >= 0][1:].tolist():
-            coherent[i] = (
-                abs(self._mean[beams.of_user(i), (beams.mates[i] == k).argmax()].sum()) ** 2
-            )
-        coherent[k] = np.abs(self._mean[own, 0] @ gain) ** 2
+        coherent, mates = np.zeros((K, STRATA)), beams.mates[k]
+        for i in mates[mates >= 0].tolist():  # at k's stations, its mates' beams fade as its own
+            mean, theirs = np.zeros(beams.stations, complex), beams.of_user(i)
+            mean[beams.link_station[theirs]] = self._mean[theirs, (beams.mates[i] == k).argmax()]
+            coherent[i] = np.abs(mean.sum() + mean[stations] @ (gain - 1)) ** 2
+            known[i] = np.maximum(known[i] - np.abs(mean[stations]) ** 2 * self._spread[own], 0)
+        diffuse = known @ suppressed + level[0][:, near] @ (fading - 1)
+        diffuse += level[0].sum(axis=1)[:, None]
+        diffuse[k] = unknown[own] @ norm + self._known_variance(own, mates[:1])[:, k] @ suppressed
         return _strongest(k, np.ones(STRATA), coherent, np.maximum(diffuse, 0))
 
 
