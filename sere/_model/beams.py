@@ -78,7 +78,7 @@ class BeamMoments(NamedTuple):
         return cls(np.zeros((count, most), complex), np.zeros((count, K)), np.zeros(links))
 
 
-class Moments(NamedTuple):
+class StreamMoments(NamedTuple):
     """Of x_ki, user k's channel times stream i's direction v_i, before its power."""
 
     own: Vector
@@ -89,10 +89,10 @@ class Moments(NamedTuple):
     """(stream, station): E‖v_i‖² on that station."""
 
 
-def combined(beams: Beams, of: BeamMoments, weights: Array) -> Moments:
+def combined(beams: Beams, of: BeamMoments, weights: Array) -> StreamMoments:
     """Transmitters fade independently: their means add coherently, and their variances do not."""
     own, by_stream, energy = _combined(beams, of, weights.astype(complex))
-    return Moments(own, by_stream.T, energy)
+    return StreamMoments(own, by_stream.T, energy)
 
 
 @kernel

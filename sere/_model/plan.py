@@ -8,7 +8,7 @@ import numpy as np
 
 from sere import _checks
 from sere._model import lsfd, pilots, power, precoders, serving
-from sere._model.beams import BeamMoments, Beams, Moments, combined
+from sere._model.beams import BeamMoments, Beams, StreamMoments, combined
 from sere._model.model import Model
 from sere._model.power import Budget
 from sere._network import Network, correlation_of
@@ -34,7 +34,7 @@ class Control(NamedTuple):
 
     weights: Array
     """Per beam."""
-    moments: Moments
+    moments: StreamMoments
     """Of the streams that those weights make."""
     scales: Vector
     """Per user: what multiplies its stream's |v|², or in the uplink its `Plan.watts`."""
@@ -98,7 +98,7 @@ class Plan:
     def rate(self, sinr: Array) -> Vector:
         return np.asarray(np.log1p(sinr) * (self.knowledge.prelog / np.log(2)))
 
-    def as_heard(self, moments: Moments) -> tuple[Vector, Vector]:
+    def as_heard(self, moments: StreamMoments) -> tuple[Vector, Vector]:
         """Each user's signal, and by (user, other) its interference: over its noise, at scale 1."""
         if not self.model.is_uplink:
             return moments.own, moments.cross
@@ -126,7 +126,7 @@ class Plan:
         cross = control.moments.cross.copy()
         own = control.moments.own + cross.diagonal()
         np.fill_diagonal(cross, 0)
-        known = control._replace(moments=Moments(own, cross, control.moments.energy))
+        known = control._replace(moments=StreamMoments(own, cross, control.moments.energy))
         return self.hardened(known)._replace(rate=rate)
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sere import _checks
-from sere._model.beams import BeamMoments, Beams, Moments, combined
+from sere._model.beams import BeamMoments, Beams, StreamMoments, combined
 from sere._model.optimizers import Loads, Sinrs, balance, highest_least, highest_sum
 from sere._numerics.arrays import ratio
 from sere._types import Array, Vector
@@ -69,7 +69,7 @@ def uplink_watts(rule: Any, budget: Budget) -> Vector:
     return budget.watts * ratio(favour, (budget.sharing() * favour).max(axis=1))
 
 
-def uplink_scales(rule: Any, budget: Budget, moments: Moments) -> Vector:
+def uplink_scales(rule: Any, budget: Budget, moments: StreamMoments) -> Vector:
     """Each user's share of its `uplink_watts`."""
     noise = moments.energy.sum(axis=1)
     if not isinstance(rule, str) or rule in FIXED_RULES:
@@ -81,7 +81,7 @@ def uplink_scales(rule: Any, budget: Budget, moments: Moments) -> Vector:
     return _sum_rate(*sinrs, np.eye(len(noise)), [one * (noise > 0) for one in starts])
 
 
-def central_scales(rule: Any, budget: Budget, moments: Moments) -> Vector:
+def central_scales(rule: Any, budget: Budget, moments: StreamMoments) -> Vector:
     """What multiplies each |v_i|² in the downlink. `rule` is a name, or each stream's watts."""
     norm = moments.energy.sum(axis=1)
     if not isinstance(rule, str):
