@@ -25,5 +25,9 @@ class CombinationError(ValueError):
     """Keywords that are each valid, but not together. In a sweep such a cell is infeasible."""
 
 
+class OwnFunctionError(ValueError):
+    """A function of the user's returned something that cannot be used."""
+
+
 class FileWarning(UserWarning):
     """A file was read, but holds something that is seldom meant."""

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from copy import copy
 from functools import cached_property
 from os import PathLike
-from pkgutil import resolve_name
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -25,6 +25,7 @@ from sere._nodes.clustering import (
 from sere._nodes.deployment import Deployment, checked_antennas, checked_labels
 from sere._nodes.drops import drop_in_square, place
 from sere._nodes.subnetworks import Subnetworks, checked_count, nearest_centroid
+from sere._own import imported
 from sere._propagation.correlation import Correlation, Given, LocalScattering, Scattered, shape_of
 from sere._propagation.gains import GainSource, MatrixGains, ModelGains
 from sere._types import Array, Indices, PathLoss, Positions, Vector
@@ -62,6 +63,7 @@ class Network:
         positions: tuple[Positions, Positions] | None = None,
         middle_m: Vector | None = None,
         correlation: Correlation | None = None,
+        seed: int = 0,
     ) -> None:
         needed = 1 + max(int(one[one.argmax()]) for one in labels)
         self.M = needed if M is None else checked_count(M)
@@ -73,7 +75,7 @@ class Network:
         self.users_m = _read_only(positions[0]) if positions else None
         self.stations_m = _read_only(positions[1]) if positions else None
         self.notes: tuple[str, ...] = ()
-        self._gains, self._correlation = gains, correlation
+        self._gains, self._correlation, self._seed = gains, correlation, seed
         self._middle_m = middle_m
         self._subnetworks = Subnetworks.of(labels, antennas, self.M)
 
@@ -128,7 +130,7 @@ class Network:
         """A network from (n, 2) positions in metres, with given labels or M new subnetworks.
 
         Args:
-            seed: for clustering and shadowing.
+            seed: for clustering, shadowing, random pilots, and the `rng` of your own rules.
             antennas: a scalar, or one count per station.
             pathloss: distance in metres to linear gain; the paper's `ThreeSlope()` by default.
             shadowing_db: standard deviation of log-normal shadowing.
@@ -283,7 +285,14 @@ class Network:
         nodes = Nodes(self.K, len(self.antennas), self._gains, positions)
         labels = _labels(clustering, nodes, M, seed, lambda: self)
         return Network(
-            self._gains, labels, M, self.antennas, positions, self._middle_m, self._correlation
+            self._gains,
+            labels,
+            M,
+            self.antennas,
+            positions,
+            self._middle_m,
+            self._correlation,
+            self._seed,
         )
 
     @cached_property
@@ -324,6 +333,19 @@ def parts_of(net: Network) -> tuple[GainSource, Subnetworks]:
     return net._gains, net._subnetworks  # noqa: SLF001
 
 
+def seed_of(net: Network) -> int:
+    return net._seed  # noqa: SLF001
+
+
+def lent(net: Network) -> Network:
+    """For a function of the user's: whatever it does to this one leaves `net` as it is."""
+    twin = copy(net)
+    for name, value in vars(net).items():
+        if isinstance(value, np.ndarray):
+            setattr(twin, name, _read_only(value.copy()))
+    return twin
+
+
 def correlation_of(net: Network) -> Correlation | None:
     """None wherever the antennas fade independently."""
     found = net._correlation  # noqa: SLF001
@@ -358,7 +380,7 @@ def assemble(
     unsplit = Nodes(nodes.K or 0, len(nodes.antennas), gains, positions)
 
     def network(labels: Labels, M: int | None) -> Network:
-        net = Network(gains, labels, M, nodes.antennas, positions, middle_m, fading)
+        net = Network(gains, labels, M, nodes.antennas, positions, middle_m, fading, seed)
         net.notes = nodes.notes
         return net
 
@@ -410,11 +432,8 @@ def _labels(
     elif (name := clustering_name("clustering", clustering)) in CLUSTERINGS:
         return cluster(name, nodes, M, seed)
     else:
-        try:
-            function = resolve_name(name)
-        except (ImportError, AttributeError) as error:
-            raise ValueError(f"the clustering {name} cannot be imported: {error}") from None
-    return returned_labels(name, function(net(), M, seed), nodes, M)
+        function = imported("clustering", name)
+    return returned_labels(name, function(lent(net()), M, seed), nodes, M)
 
 
 def _given(

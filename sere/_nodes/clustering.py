@@ -8,6 +8,7 @@ import numpy as np
 from sere import _checks
 from sere._nodes.k_means import k_means
 from sere._numerics.threads import single_threaded_blas
+from sere._own import choice_or_function_name
 from sere._propagation.gains import GainSource
 from sere._types import Indices, Positions, Vector
 
@@ -95,14 +96,7 @@ CLUSTERINGS: dict[str, Callable[[Nodes, int, int], Labels]] = {
 
 
 def clustering_name(name: str, value: object) -> str:
-    """A built-in algorithm's, in any letter case, or the `module.function` of the user's."""
-    parts = value.strip().split(".") if isinstance(value, str) else []
-    if len(parts) > 1 and all(map(str.isidentifier, parts)):
-        return ".".join(parts)
-    try:
-        return _checks.choice(name, value, CLUSTERINGS)
-    except ValueError as error:
-        raise ValueError(f"{error} Or name a function of your own, as module.function.") from None
+    return choice_or_function_name(name, value, CLUSTERINGS)
 
 
 def cluster(name: str, nodes: Nodes, M: int, seed: int) -> Labels:
