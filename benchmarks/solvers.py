@@ -21,7 +21,7 @@ class Problem:
 
     def __init__(self, net: sere.Network, **keywords: Any) -> None:
         scenario = resolve(net, Model(**keywords))
-        plan, of = scenario.plan, find(scenario, 1, corrects=False).plain
+        plan, of = scenario.plan, find(scenario, 1, corrects=False).best
         control, beams, K = plan.control(of), plan.beams, net.K
         self.rate = plan.rate
         if plan.model.is_local and not plan.model.is_uplink:  # in units of the equal rule's

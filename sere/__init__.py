@@ -16,6 +16,8 @@ from sere._errors import (
     PowerLimitWarning,
 )
 from sere._estimators import estimate
+from sere._ingredients import channels, moments
+from sere._model.moments import Moments
 from sere._model.pilots import Pilots
 from sere._monte_carlo import simulate
 from sere._network import Network
@@ -34,13 +36,16 @@ __all__ = [
     "Gradient",
     "InfeasibleError",
     "LocalScattering",
+    "Moments",
     "Network",
     "Optimum",
     "Pilots",
     "PowerLimitWarning",
     "Simulation",
+    "channels",
     "estimate",
     "gradient",
+    "moments",
     "optimize",
     "pathloss",
     "simulate",

@@ -193,7 +193,9 @@ def _keys_of(description: Any) -> dict[str, Any]:
         return Annotated[Any, Read(read)], default
 
     found = (one for one in fields(description) if one.metadata["config"])
-    return {one.name: key(one.default, one.metadata["config"]) for one in found}
+    return {
+        one.name: key(one.metadata["default_in_config"], one.metadata["config"]) for one in found
+    }
 
 
 MODEL_KEYS = _keys_of(Model)

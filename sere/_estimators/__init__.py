@@ -7,7 +7,7 @@ from typing import NamedTuple, Unpack
 
 from sere import _checks
 from sere._doubts import Doubt
-from sere._errors import AccuracyWarning, ConvergenceWarning
+from sere._errors import AccuracyWarning, CombinationError, ConvergenceWarning
 from sere._estimators import trust
 from sere._estimators.clustered import corrected, original, stabilized
 from sere._estimators.general import rates
@@ -16,6 +16,7 @@ from sere._model.model import Keywords, Model, takes_model
 from sere._model.scenario import SINGLE_TOLERANCE, Scenario, resolve
 from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
+from sere._own import Own
 from sere._results import Estimate, sent_of
 from sere._types import Vector
 
@@ -91,6 +92,10 @@ def estimate(
 
 
 def require_applicable(model: Model, method: str, iterations: int | None, correlated: bool) -> None:
+    if method in ESTIMATORS and isinstance(model.precoder, Own):
+        raise CombinationError(
+            f"the precoder {model.precoder.name} is a function, which only Monte Carlo can rate"
+        )
     if method in ESTIMATORS and ESTIMATORS[method].general is None:
         model.require_the_papers(method, "use sere or sere_corrected", correlated)
     if method in ESTIMATORS and iterations is not None:

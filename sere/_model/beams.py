@@ -9,8 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sere._numerics.arrays import ratio
 from sere._numerics.jit import kernel
 from sere._types import Array, Indices, Vector
+
+MAX_BY_LINK = 2**26
 
 
 class Beams(NamedTuple):
@@ -87,6 +90,24 @@ class StreamMoments(NamedTuple):
     """(user, stream): E|x_ki|², and on the diagonal the variance of x_kk."""
     energy: Vector
     """(stream, station): E‖v_i‖² on that station."""
+
+
+def by_link(beams: Beams, of: BeamMoments) -> tuple[Array, Vector]:
+    """Of local beams, by (user, stream, station): the mean and the variance for one watt."""
+    K, unit = len(beams.mates), ratio(1, of.energy)[:, None]
+    if K * K * beams.stations > MAX_BY_LINK:
+        raise ValueError(
+            f"the local downlink's moments allow {MAX_BY_LINK:,} for users x users x stations; "
+            f"this network has {K:,} users and {beams.stations:,} stations"
+        )
+    mean, variance = np.zeros((K, K, beams.stations), complex), np.zeros((K, K, beams.stations))
+    variance[:, beams.stream, beams.link_station] = (of.variance * unit).T
+    mates = beams.mates[beams.stream]
+    beam, place = (mates >= 0).nonzero()
+    mean[mates[beam, place], beams.stream[beam], beams.link_station[beam]] = (
+        of.mean * np.sqrt(unit)
+    )[beam, place]
+    return mean, variance
 
 
 def combined(beams: Beams, of: BeamMoments, weights: Array) -> StreamMoments:

@@ -6,6 +6,7 @@ from functools import cache, partial
 from typing import Any
 
 from sere import _checks
+from sere._own import choice_or_function_name
 
 Check = Callable[[str, Any], Any]
 """Takes a name for its message and a value, and returns the value in its plain form."""
@@ -21,13 +22,16 @@ def keyword(
     check: Check,
     config: Check | type | bool = False,
     idle: Idle | None = None,
+    in_config: Any = None,
 ) -> Any:
     """`config` makes it a config key: checked as it is, by a check of its own, or as a section.
 
-    A section's `idle` holds for all its keys but the first, which switches it on.
+    A section's `idle` holds for all its keys but the first, which switches it on. `in_config` is
+    the default as a config spells it, where that differs.
     """
     config = check if config is True else config
     metadata = {"meaning": meaning, "check": check, "config": config, "idle": idle}
+    metadata["default_in_config"] = default if in_config is None else in_config
     return field(default=default, metadata=metadata)
 
 
@@ -41,6 +45,11 @@ def whole(low: int, high: int) -> Check:
 
 def one_of(*options: str) -> Check:
     return partial(_checks.choice, options=options)
+
+
+def named(*options: str) -> Check:
+    """One of these, or the name of a function."""
+    return partial(choice_or_function_name, options=options)
 
 
 amounts = partial(_checks.finite, low=0, high=1e100)

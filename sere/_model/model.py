@@ -19,8 +19,9 @@ from sere._errors import CombinationError
 from sere._model import lsfd as lsfd_rules
 from sere._model import power, precoders
 from sere._model import serving as serving_rules
-from sere._model.keywords import amounts, check_fields, keyword, number, one_of
+from sere._model.keywords import amounts, check_fields, keyword, named, number, one_of
 from sere._model.pilots import Pilots
+from sere._own import Own, choice_or_function_name
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -32,6 +33,10 @@ def _pilots(name: str, value: Any) -> Pilots:
     if not isinstance(value, Pilots):
         raise ValueError(f"{name} must be sere.Pilots(count, ...) or None, not {value!r}")
     return value
+
+
+def _precoder(name: str, value: Any) -> Any:
+    return Own.of(name, value) or choice_or_function_name(name, value, precoders.PRECODERS)
 
 
 def _in_the_uplink(model: "Model", method: str) -> str | None:
@@ -50,9 +55,9 @@ def _not_fractional(model: "Model", method: str) -> str | None:
 def _unregularized(model: "Model", method: str) -> str | None:
     if model.is_uplink:
         return "the uplink's combiners go by the users' powers"
-    if precoders.PRECODERS[model.precoder].regularized:
+    if model.directions.regularized:
         return None
-    return "the precoders mr and zf have no regulariser"
+    return "the precoders mr and zf have no regulariser, nor has one of your own"
 
 
 def _limited_by_station(model: "Model", method: str) -> str | None:
@@ -71,10 +76,11 @@ def _in_the_limit(model: "Model", method: str) -> str | None:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    precoder: str = keyword(
+    precoder: Any = keyword(
         "rzf",
-        '"rzf", "zf", "mr", "p_mmse" or "mmse"; in the uplink it names the combiner.',
-        one_of(*precoders.PRECODERS),
+        '"rzf", "zf", "mr", "p_mmse" or "mmse"; in the uplink it names the combiner. For '
+        "Monte Carlo, also a function `(net, estimates, rng)` that returns directions.",
+        _precoder,
     )
     noise_w: float = keyword(_USUAL_NOISE_W, "noise power N0.", number(1e-100, 1e100))
     power_w: ArrayLike = keyword(
@@ -110,7 +116,8 @@ class Model:
     serving: Any = keyword(
         "subnetwork",
         'the stations of the user\'s "subnetwork", those of "dcc", its Q strongest for an integer '
-        "Q, or those marked in a boolean (user, station) matrix.",
+        "Q, or those marked in a boolean (user, station) matrix, or by a function "
+        "`(net, pilot, rng)` that returns one.",
         serving_rules.checked,
         serving_rules.checked_rule,
     )
@@ -119,9 +126,9 @@ class Model:
         '"joint" scales a subnetwork to P in every sample. "equal", "fractional", "max_min", '
         '"sum_rate" or watts per user limit mean power; in the local downlink watts are per (user, '
         'station). "auto" is "joint" for the central downlink of subnetworks without station '
-        'limits, and otherwise "equal".',
+        'limits, and otherwise "equal". A function `(net, moments, rng)` returns watts.',
         power.checked,
-        one_of(*power.ALLOCATIONS),
+        named(*power.ALLOCATIONS),
     )
     station_power_w: ArrayLike | None = keyword(
         None,
@@ -258,23 +265,30 @@ class Model:
     @property
     def uses_subnetworks(self) -> bool:
         """Whether they decide who serves whom, the power limits or the regulariser."""
-        by_default = precoders.PRECODERS[self.precoder].regularized and self.regularizer is None
+        by_default = self.directions.regularized and self.regularizer is None
         in_the_downlink = self.station_power_w is None or by_default
         return self.serves_by_subnetwork or (in_the_downlink and not self.is_uplink)
 
     @property
     def has_given_watts(self) -> bool:
-        return not isinstance(self.allocation, str)
+        return isinstance(self.allocation, np.ndarray)
+
+    @property
+    def directions(self) -> precoders.Precoder:
+        """A function's directions take the place of MR's."""
+        return precoders.PRECODERS["mr" if isinstance(self.precoder, Own) else self.precoder]
 
     @property
     def optimizes(self) -> bool:
-        return not self.has_given_watts and self.allocation in power.OPTIMIZERS
+        """Whether its powers follow from the moments, in the uplink too."""
+        rule = self.allocation
+        return isinstance(rule, Own) or any(_is(rule, one) for one in power.OPTIMIZERS)
 
     @property
     def searches(self) -> bool:
-        """Whether its powers take a numerical search, and not just a balancing."""
+        """Whether its powers may take a numerical search, and not just a balancing."""
         is_coupled = self.is_local and not self.is_uplink
-        return self.optimizes and (is_coupled or self.allocation == "sum_rate")
+        return self.optimizes and (is_coupled or not _is(self.allocation, "max_min"))
 
     @property
     def takes_sample_means(self) -> bool:
@@ -310,7 +324,7 @@ def _is(value: Any, name: str) -> bool:
 class Keywords(TypedDict, total=False):
     """`Model`'s fields again, in the form from which editors and type checkers show keywords."""
 
-    precoder: str
+    precoder: Any
     noise_w: float
     power_w: ArrayLike
     alpha: ArrayLike | None

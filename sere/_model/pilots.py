@@ -7,20 +7,26 @@ from dataclasses import MISSING, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from sere import _checks
 from sere._errors import CombinationError
-from sere._model.keywords import check_fields, keyword, number, whole
+from sere._model.keywords import check_fields, keyword, named, number, whole
 from sere._model.spatial import Spatial, spatial_of
+from sere._network import Network, lent, seed_of
 from sere._numerics.jit import exact_kernel
+from sere._own import Own, choice_or_function_name, generator
 from sere._propagation.correlation import Correlation
 from sere._types import Indices, Vector
 
+RULES = ("book", "random")
 _MAX_LENGTH = 10_000_000
 
 
-def _indices(name: str, values: Any) -> tuple[int, ...]:
+def _assignment(name: str, values: Any) -> Any:
+    if own := Own.of(name, values):
+        return own
+    if isinstance(values, str):
+        return choice_or_function_name(name, values, RULES)
     array = _checks.finite(name, values, 0, _MAX_LENGTH)
     if array.ndim != 1:
         raise ValueError(f"{name} must hold one pilot per user, not shape {array.shape}")
@@ -35,14 +41,16 @@ class Pilots:
         count: how many there are, τ. Users on one pilot contaminate each other's estimates.
         power_w: each user's pilot power.
         block: symbols in a coherence block. Rates carry the prelog 1 - count / block.
-        assignment: each user's pilot, from 0. By default the first τ users get one each, and every
-            later one the pilot that is least used at its strongest station.
+        assignment: by default, or as "book", the first τ users get one each, and every later one
+            the pilot that is least used at its strongest station. Under "random" each user draws
+            its own, by the network's seed. Or give each user's pilot, from 0, or a function
+            `(net, count, rng)` that returns them.
     """
 
     count: int = keyword(MISSING, "", whole(1, _MAX_LENGTH), config=True)
     power_w: float = keyword(0.1, "", number(1e-30, 1e30), config=True)
     block: int = keyword(200, "", whole(1, 10**12), config=True)
-    assignment: ArrayLike | None = keyword(None, "", _indices)
+    assignment: Any = keyword(None, "", _assignment, named(*RULES), in_config="book")
 
     def __post_init__(self) -> None:
         check_fields(self, "pilots.")
@@ -52,7 +60,7 @@ class Pilots:
                 f"pilots.block={self.block}; use fewer pilots, or a longer block"
             )
         if (
-            self.assignment is not None
+            isinstance(self.assignment, tuple)
             and (highest := np.max(self.assignment, initial=0)) >= self.count
         ):
             raise ValueError(
@@ -86,11 +94,21 @@ class Knowledge(NamedTuple):
         return None if self.error is None else np.ascontiguousarray(self.error.T)[:, :, None]
 
 
-def assign(gains: Vector, pilots: Pilots | None) -> Indices:
+def assign(net: Network, gains: Vector, pilots: Pilots | None) -> Indices:
     K = len(gains)
     if pilots is None:
         return np.arange(K)
-    if pilots.assignment is not None:
+    if isinstance(own := pilots.assignment, Own):
+        arguments = lent(net), pilots.count, generator(own.key, seed_of(net))
+        pilot = own.array(arguments, (K,), "iu", "user,")
+        if not 0 <= pilot.min() <= pilot.max() < pilots.count:
+            raise own.refusal(
+                f"pilots from {pilot.min()} to {pilot.max()}, and not from 0 to {pilots.count - 1}"
+            )
+        return pilot.astype(np.int64)
+    if pilots.assignment == "random":
+        return generator("pilots.assignment", seed_of(net)).integers(pilots.count, size=K)
+    if isinstance(pilots.assignment, tuple):
         return _checks.spread("pilots.assignment", pilots.assignment, K, "user").astype(np.int64)
     pilot, strongest = np.arange(K), gains.argmax(axis=1)
     heard = gains[: pilots.count].copy()

@@ -8,14 +8,18 @@ import numpy as np
 
 from sere import _checks
 from sere._model import lsfd, pilots, power, precoders, serving
-from sere._model.beams import BeamMoments, Beams, StreamMoments, combined
+from sere._model.beams import BeamMoments, Beams, StreamMoments, by_link, combined
 from sere._model.model import Model
+from sere._model.moments import Moments
 from sere._model.power import Budget
-from sere._network import Network, correlation_of
+from sere._network import Network, correlation_of, lent, seed_of
 from sere._numerics.arrays import ratio
+from sere._own import Own, generator
 from sere._types import Array, Indices, Vector
 
 MAX_ENTRIES = 2**27
+_ROUNDED_LOAD = 1e-5  # what single precision may leave
+_NO_ROOM = 1e30  # the share that a watt takes of a limit of 0
 
 
 class Received(NamedTuple):
@@ -84,7 +88,51 @@ class Plan:
         return np.ones((self.net.K, self.net.K))
 
     def control(self, of: BeamMoments) -> Control:
-        model, beams, rule = self.model, self.beams, self.allocation
+        if not isinstance(own := self.allocation, Own):
+            return self._by_rule(self.allocation, of)
+        equal = self._by_rule("equal", of)
+        watts = self._own_watts(own, self.moments(of, equal))
+        if self.model.is_uplink:
+            return equal._replace(scales=ratio(watts, self.watts))
+        return self._by_rule(watts, of)
+
+    def _own_watts(self, own: Own, moments: Moments) -> Vector:
+        shares, axes = (
+            moments.limit_share.copy(),
+            "user," if moments.mean is None else "user, station",
+        )
+        arguments = lent(self.net), moments, generator(own.key, seed_of(self.net))
+        watts = own.array(arguments, moments.power_w.shape, "iuf", axes).astype(float)
+        if (watts < 0).any():
+            raise own.refusal(f"negative watts, down to {watts.min():.3g}")
+        load = (shares * watts.reshape(len(watts), -1)).sum(axis=0)
+        if load.max() > 1 + _ROUNDED_LOAD:
+            raise own.refusal(
+                f"watts that use {load.max():.4g} times limit {load.argmax()}; "
+                "divide them by moments.load(watts).max()"
+            )
+        return watts
+
+    def moments(self, of: BeamMoments, control: Control) -> Moments:
+        K, limits, energy = self.net.K, self.budget.watts, control.moments.energy
+        noise, prelog, watts = np.ones(K), np.full(K, self.knowledge.prelog), self.sent(control)[0]
+        per_limit = ratio(1, limits, _NO_ROOM)
+        if self.model.is_local and not self.model.is_uplink:
+            mean, variance = by_link(self.beams, of)
+            signal, shares = (
+                np.abs(mean[self.everyone, self.everyone]) ** 2,
+                self.serving * per_limit,
+            )
+            return Moments(signal, variance, noise, energy.copy(), prelog, shares, mean)
+        unit, shares = ratio(1, self.watts), np.diag(per_limit)
+        if not self.model.is_uplink:
+            unit = ratio(1, energy.sum(axis=1))
+            shares = self.budget.per_group(energy * unit[:, None]) * per_limit
+        own, cross = self.as_heard(control.moments)
+        return Moments(own * unit, cross * unit, noise, watts, prelog, shares)
+
+    def _by_rule(self, rule: Any, of: BeamMoments) -> Control:
+        model, beams = self.model, self.beams
         weights: Array = np.ones(len(beams.stream))
         if model.has_lsfd and model.lsfd != "none":
             weights = lsfd.weights(beams, of, self._decoded_against)
@@ -142,7 +190,7 @@ def plan_of(net: Network, model: Model, regularizer_w: Vector) -> Plan:
     """`regularizer_w` is each subnetwork's N α."""
     check_size(net.K, len(net.antennas))
     gains, antennas = net.gains() / model.noise, net.antennas.astype(np.float64)
-    pilot = pilots.assign(gains, model.pilots)
+    pilot = pilots.assign(net, gains, model.pilots)
     served = serving.served(model.serving, net, gains, pilot)
     budget = Budget(*_limits(net, model), served, gains, model.power_exponent)
     allocation, watts = _allocation(model, served), np.ones(net.K)
@@ -150,7 +198,7 @@ def plan_of(net: Network, model: Model, regularizer_w: Vector) -> Plan:
     if model.is_uplink:  # with the powers in the channels, the combiners are the precoders
         watts, regularizer = power.uplink_watts(allocation, budget), np.ones(net.K)
         links = heard = served & (watts > 0)[:, None]
-    elif isinstance(allocation, str):  # a stream that may send nothing is not formed
+    elif not model.has_given_watts:  # a stream that may send nothing is not formed
         links = served & (budget.touches() & (budget.watts > 0)).any(axis=1, keepdims=True)
     else:
         links = served
@@ -159,7 +207,7 @@ def plan_of(net: Network, model: Model, regularizer_w: Vector) -> Plan:
     knowledge = pilots.knowledge_of(gains, model.pilots, pilot, correlation_of(net), watts)
     beams, precoder = (
         Beams.of(links, knowledge.number, by_station),
-        precoders.PRECODERS[model.precoder],
+        model.directions,
     )
     transmitters = precoders.transmitters_of(precoder, knowledge, beams, heard, regularizer)
     precoders.require_full_rank(transmitters, knowledge, antennas, model.is_local)
@@ -216,7 +264,7 @@ def _limits(net: Network, model: Model) -> tuple[Vector, Array | None]:
 
 def _allocation(model: Model, served: Array) -> Any:
     rule = model.power_rule
-    if isinstance(rule, str):
+    if not model.has_given_watts:
         return rule
     if model.is_uplink or not model.is_local:
         return _checks.spread("allocation", rule, len(served), "user")

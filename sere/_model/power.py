@@ -8,6 +8,7 @@ from sere import _checks
 from sere._model.beams import BeamMoments, Beams, StreamMoments, combined
 from sere._model.optimizers import Loads, Sinrs, balance, highest_least, highest_sum
 from sere._numerics.arrays import ratio
+from sere._own import Own, choice_or_function_name
 from sere._types import Array, Vector
 
 FIXED_RULES, OPTIMIZERS = ("equal", "fractional"), ("max_min", "sum_rate")
@@ -16,8 +17,10 @@ _USUAL_EXPONENT, _USUAL_LOCAL_EXPONENT = -0.5, 0.5  # those of the book's figure
 
 
 def checked(name: str, value: Any) -> Any:
+    if own := Own.of(name, value):
+        return own
     if isinstance(value, str):
-        return _checks.choice(name, value, ALLOCATIONS)
+        return choice_or_function_name(name, value, ALLOCATIONS)
     return _checks.finite(name, value, 0, 1e100)
 
 
@@ -60,8 +63,8 @@ def _raised(gains: Vector, exponent: float) -> Vector:
 
 
 def uplink_watts(rule: Any, budget: Budget) -> Vector:
-    """The powers for which the combiners are made. The optimisers take them at full power."""
-    if not isinstance(rule, str):
+    """The powers for which the combiners are made. Optimisers and functions take full power."""
+    if isinstance(rule, np.ndarray):
         return _checks.spread("allocation", rule, len(budget.watts), "user")
     if rule != "fractional":
         return budget.watts

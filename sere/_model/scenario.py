@@ -13,7 +13,6 @@ from sere import _checks
 from sere._errors import InfeasibleError, PowerLimitWarning
 from sere._model.model import Model
 from sere._model.plan import Plan, plan_of
-from sere._model.precoders import PRECODERS
 from sere._model.serving import by_subnetwork
 from sere._network import Network, correlation_of, parts_of
 from sere._nodes.subnetworks import Subnetworks
@@ -149,10 +148,10 @@ def resolve(net: Network, model: Model, subnetwork: int | None = None) -> Scenar
         pass  # its combiners go by the users' powers
     elif model.alpha is not None:
         alphas = _checks.spread("alpha", model.alpha, net.M, "subnetwork")
-    elif PRECODERS[model.precoder].regularized and model.regularizer is not None:
+    elif model.directions.regularized and model.regularizer is not None:
         regularizer = _checks.spread("regularizer", model.regularizer, net.M, "subnetwork")
         np.divide(regularizer, N, out=alphas, where=N > 0)
-    elif PRECODERS[model.precoder].regularized:  # Table I: α = N0 / (P β)
+    elif model.directions.regularized:  # Table I: α = N0 / (P β)
         np.divide(model.noise * K, power * N, out=alphas, where=active)
     transmitters = active.nonzero()[0].tolist()
     if model.is_the_papers and not correlation_of(net):

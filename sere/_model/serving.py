@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from sere import _checks
-from sere._network import Network
+from sere._network import Network, lent, seed_of
+from sere._own import Own, choice_or_function_name, generator
 from sere._types import Array, Indices, Vector
 
 RULES = ("subnetwork", "dcc")
@@ -14,13 +15,15 @@ RULES = ("subnetwork", "dcc")
 def checked_rule(name: str, value: Any) -> str | int:
     if isinstance(value, str):
         try:
-            return _checks.choice(name, value, RULES)
+            return choice_or_function_name(name, value, RULES)
         except ValueError as error:
             raise ValueError(f"{error} Or give how many stations serve each user.") from None
     return _checks.whole(name, value, 1, _checks.MAX_ANTENNAS)
 
 
 def checked(name: str, value: Any) -> Any:
+    if own := Own.of(name, value):
+        return own
     if isinstance(value, str) or np.ndim(value) == 0:
         return checked_rule(name, value)
     matrix = np.asarray(value)
@@ -37,6 +40,9 @@ def by_subnetwork(net: Network, users: Indices | slice = slice(None)) -> Array:
 
 def served(rule: Any, net: Network, gains: Vector, pilot: Indices) -> Array:
     """(user, station): whether that station serves that user. Ties go to the lowest index."""
+    if isinstance(rule, Own):
+        arguments = lent(net), pilot.copy(), generator(rule.key, seed_of(net))
+        return rule.array(arguments, gains.shape, "b", "user, station")
     if isinstance(rule, np.ndarray):
         if rule.shape != gains.shape:
             raise ValueError(

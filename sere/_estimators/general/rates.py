@@ -12,8 +12,7 @@ from sere._estimators.general.limit import TOLERANCE
 from sere._estimators.plain_error import Diversity
 from sere._estimators.reception import Reception
 from sere._model.beams import BeamMoments
-from sere._model.plan import Received
-from sere._model.precoders import PRECODERS
+from sere._model.plan import Control, Received
 from sere._model.scenario import Scenario
 from sere._numerics.arrays import ratio
 from sere._numerics.threads import ordered_map
@@ -23,10 +22,12 @@ from sere._types import Vector
 class Found(NamedTuple):
     """The beams' moments, with the most passes and the largest residual of any transmitter."""
 
-    plain: BeamMoments | None
-    corrected: BeamMoments | None
+    best: BeamMoments
+    uncorrected: BeamMoments | None
+    """Where `best` has a correction."""
     passes: int = 0
     residual: float = 0.0
+    is_exact: bool = False
 
 
 def _solutions(scenario: Scenario, threads: int) -> Iterator[scalar.Solution | matrix.Solution]:
@@ -40,7 +41,7 @@ def find(scenario: Scenario, threads: int, corrects: bool, laws: BeamLaws | None
     """`laws` are filled on the way. Exact moments come without the plain ones."""
     plan, beams, passes, residual = scenario.plan, scenario.plan.beams, 0, 0.0
     if corrects and exact.applies(plan):
-        return Found(None, exact.moments_of(plan, laws or BeamLaws.empty(0, 0)))
+        return Found(exact.moments_of(plan, laws or BeamLaws.empty(0, 0)), None, is_exact=True)
     plain, corrected = BeamMoments.zeros(beams), BeamMoments.zeros(beams) if corrects else None
     for solution in _solutions(scenario, threads):
         limit, one = solution.limit, solution.limit.transmitter
@@ -54,27 +55,14 @@ def find(scenario: Scenario, threads: int, corrects: bool, laws: BeamLaws | None
             if laws:
                 laws.place(limit, gain.law)
             if laws and plan.model.is_uplink and len(one.users):
-                counts_errors = PRECODERS[plan.model.precoder].counts_errors
-                laws.place_wander(limit, counts_errors, solution.unexplained)
-    return Found(plain, corrected, passes, residual)
-
-
-def _reception(scenario: Scenario, received: Received, found: Found) -> Reception:
-    rate, signal, intra, inter, watts = (values[scenario.users] for values in received[:5])
-    sent = scenario.sent(watts, received.station_power_w)
-    return Reception(rate, signal, intra, inter, found.passes, found.residual, None, sent)
-
-
-def _plain(scenario: Scenario, found: Found) -> Reception:
-    assert found.plain
-    control = scenario.plan.control(found.plain)
-    got = _reception(scenario, scenario.plan.hardened(control), found)
-    return got._replace(diversity=Diversity.of(scenario, control))
+                laws.place_wander(limit, plan.model.directions.counts_errors, solution.unexplained)
+    return Found(corrected or plain, plain if corrects else None, passes, residual)
 
 
 def limit(scenario: Scenario, threads: int) -> Reception:
     """The hardening formula serves for every bound, since they meet in the limit."""
-    return _plain(scenario, find(scenario, threads, corrects=False))
+    found = find(scenario, threads, corrects=False)
+    return hardened(scenario, found, scenario.plan.control(found.best))
 
 
 def corrected(scenario: Scenario, threads: int) -> Reception:
@@ -82,21 +70,34 @@ def corrected(scenario: Scenario, threads: int) -> Reception:
     if not plan.hardening and not plan.model.is_central_downlink:
         laws = BeamLaws.empty(len(plan.beams.stream), plan.net.K)
     found = find(scenario, threads, True, laws)
-    assert found.corrected
-    control = plan.control(found.corrected)
+    control = plan.control(found.best)
     if plan.hardening:
-        received = plan.hardened(control)
-    elif laws:
-        received = plan.faded(control, faded.rates(plan, found.corrected, laws, control))
+        return hardened(scenario, found, control)
+    if laws:
+        received = plan.faded(control, faded.rates(plan, found.best, laws, control))
     else:
         parts = (solution.corrected() for solution in _solutions(scenario, threads))
         received = ergodic_rates(plan, parts, control.scales)
-    got = _reception(scenario, received, found)
-    if not found.plain:
-        return got._replace(diversity=Diversity.of(scenario, control), has_exact_moments=True)
-    plain = _plain(scenario, found)
-    correction = correction_of(scenario, plain.rate, got.rate)
-    return got._replace(correction=correction, diversity=plain.diversity, plain_rate=plain.rate)
+    return _reception(scenario, found, control, received)
+
+
+def hardened(scenario: Scenario, found: Found, control: Control) -> Reception:
+    return _reception(scenario, found, control, scenario.plan.hardened(control))
+
+
+def _reception(scenario: Scenario, found: Found, control: Control, received: Received) -> Reception:
+    """With what `trust` goes by."""
+    rate, signal, intra, inter, watts = (values[scenario.users] for values in received[:5])
+    sent = scenario.sent(watts, received.station_power_w)
+    got = Reception(rate, signal, intra, inter, found.passes, found.residual, None, sent)
+    if found.uncorrected is None:
+        return got._replace(
+            diversity=Diversity.of(scenario, control), has_exact_moments=found.is_exact
+        )
+    control = scenario.plan.control(found.uncorrected)
+    plain = scenario.plan.hardened(control).rate[scenario.users]
+    correction, diversity = correction_of(scenario, plain, rate), Diversity.of(scenario, control)
+    return got._replace(correction=correction, diversity=diversity, plain_rate=plain)
 
 
 def correction_of(scenario: Scenario, plain: Vector, corrected: Vector) -> Vector:

@@ -13,6 +13,7 @@ from sere._model import spatial
 from sere._model.plan import Plan
 from sere._network import correlation_of
 from sere._numerics import hermitian
+from sere._numerics.arrays import ratio
 from sere._numerics.jit import exact_kernel, inlined_kernel, kernel
 from sere._numerics.lanes import WIDTH, cast, load, padded, store
 from sere._numerics.random import counter, draw_row, stream_key, subkey
@@ -41,12 +42,22 @@ class Channels:
         if self._correlation:
             self.counts = np.full(len(self.counts), self._correlation.N)
         self.station_of = np.repeat(np.arange(len(self.counts)), self.counts)
+        place = (
+            np.arange(len(self.station_of)) - (self.counts.cumsum() - self.counts)[self.station_of]
+        )
+        self.exists = place < plan.net.antennas[self.station_of]
+        """Which of these antennas the network has."""
         self._prepared: dict[type, tuple[Array, ...] | Factors] = {}
 
     def draw(self, sample: int, dtype: type) -> tuple[Array, Array]:
         """The estimates and the channels."""
         known: Array = np.empty((len(self.station_of), 2 * self._plan.net.K), dtype)
         return self.drawn_by(_draw_estimates_first, _draw_channels_first, sample, known)
+
+    def for_users(self, drawn: Array) -> Array:
+        """Complex (user, antenna), without the uplink's powers."""
+        unit = ratio(1, np.sqrt(self._plan.watts))
+        return np.ascontiguousarray((drawn.view(complex)[self.exists] * unit).T)
 
     def drawn_by(
         self,

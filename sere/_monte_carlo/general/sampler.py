@@ -11,10 +11,12 @@ from sere._monte_carlo.clustered.subnetwork import explicit_precoder
 from sere._monte_carlo.general import abreast, kernels
 from sere._monte_carlo.general.abreast import Sums
 from sere._monte_carlo.general.channels import Channels
+from sere._network import lent
 from sere._numerics import blas, hermitian
 from sere._numerics.jit import aligned_empty
 from sere._numerics.lanes import WIDTH
 from sere._numerics.ragged import Ragged
+from sere._own import Own, generator
 from sere._types import Array, Indices, Vector
 
 # A direction's relative error is about its conditioning times the unit roundoff.
@@ -37,10 +39,11 @@ class Samples(NamedTuple):
 class Sampler:
     def __init__(self, plan: Plan, seed: int, dtype: type[np.floating]) -> None:
         self._plan, self._channels, K = plan, Channels(plan, seed), plan.net.K
+        self._seed, self._own = seed, Own.of("precoder", plan.model.precoder)
         antennas = len(self._channels.station_of)
         _checks.matrix_fits("simulating this model", 8 * K, antennas, "use sere.estimate")
         self.layout, whitening = self._laid_out(), self._whitening()
-        self._dtype = dtype if self._suits_single() else np.float64
+        self._dtype = dtype if not self._own and self._suits_single() else np.float64
         self._factors = {
             one: whitening.view(float).astype(one) for one in {self._dtype, np.float64}
         }
@@ -48,7 +51,7 @@ class Sampler:
             1, _VALUES_AT_ONCE // (K * len(plan.beams.stream) + len(plan.beams.link_station) + 1)
         )
         """How many samples to ask for at a time."""
-        self._abreast = self._goes_abreast()
+        self._abreast = not self._own and self._goes_abreast()
 
     def _goes_abreast(self) -> bool:
         antennas, users = (np.diff(one.starts) for one in (self.layout.antennas, self.layout.users))
@@ -95,7 +98,7 @@ class Sampler:
 
     def _suits_single(self) -> bool:
         plan, all_of = self._plan, self._plan.transmitters
-        watts = plan.budget.watts if isinstance(plan.allocation, str) else plan.allocation
+        watts = plan.allocation if plan.model.has_given_watts else plan.budget.watts
         if not len(all_of.offsets):
             return False
         amplitude = plan.knowledge.amplitude[plan.beams.link_stream, plan.beams.link_station]
@@ -125,6 +128,7 @@ class Sampler:
         for dtype in dict.fromkeys([self._dtype, np.float64]):
             known, true = self._channels.draw(sample, dtype)
             heard = known if of_estimates else true
+            known = self._own_directions(self._own, sample, known) if self._own else known
             if blas_works():
                 routines, factors = blas.routines(dtype is np.float32), self._factors[dtype]
                 kernels.transmit(
@@ -134,6 +138,16 @@ class Sampler:
                     return
         for t in left.tolist():
             self._explicit(t, *(one.view(complex) for one in (known, heard, x, v)))
+
+    def _own_directions(self, own: Own, sample: int, known: Array) -> Array:
+        """Laid out as the estimates, which MR sends as they are. One sample a call, so that the
+        function's random numbers do not depend on a batch."""
+        estimates = self._channels.for_users(known)[None]
+        arguments = lent(self._plan.net), estimates, generator(own.key, self._seed, sample)
+        directions = np.zeros(known.shape)
+        found = own.array(arguments, estimates.shape, "iufc", "sample, user, antenna")
+        directions.view(complex)[self._channels.exists] = found[0].T
+        return directions
 
     def _explicit(self, t: int, known: Array, heard: Array, x: Array, directions: Array) -> None:
         layout = self.layout

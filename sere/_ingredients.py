@@ -1,0 +1,102 @@
+"""What a rate is made of, for the user's own algorithms: moments, and channels."""
+
+import warnings
+from dataclasses import replace
+from typing import Unpack
+
+import numpy as np
+
+from sere import _checks
+from sere._doubts import Doubt
+from sere._errors import AccuracyWarning
+from sere._estimators import require_applicable, trust
+from sere._estimators.general import rates
+from sere._model.model import Keywords, Model, takes_model
+from sere._model.moments import Moments
+from sere._model.scenario import Scenario, resolve
+from sere._monte_carlo.general.channels import Channels
+from sere._monte_carlo.general.long_term import Groups
+from sere._network import Network
+from sere._numerics.threads import single_threaded_blas
+from sere._types import Array
+
+METHODS = ("sere", "sere_corrected", "monte_carlo")
+MAX_CHANNELS = 2**28
+_DEFAULT_SAMPLES = 1000
+
+
+@takes_model
+def moments(
+    net: Network,
+    method: str = "sere",
+    *,
+    samples: int | None = None,
+    seed: int = 0,
+    threads: int = 1,
+    **model: Unpack[Keywords],
+) -> Moments:
+    """The hardening rates as a function of the watts, for power control of your own.
+
+    `moments.rate(moments.power_w)` is that method's rate under `bound="hardening"`. The uplink's
+    combiners and weights stay those of the model's allocation.
+
+    Args:
+        method: "sere", "sere_corrected" or "monte_carlo".
+        samples, seed: for "monte_carlo", as for `simulate`; by default 1,000 samples.
+
+    Warns:
+        AccuracyWarning: where `estimate` would, of the hardening rate at `power_w`.
+    """
+    method, given = _checks.choice("method", method, METHODS), Model(**model)
+    scenario = resolve(net, given if given.averages_samples else replace(given, bound="hardening"))
+    threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
+    if samples is not None and method != "monte_carlo":
+        raise ValueError(f"samples is for method='monte_carlo'; {method} draws none")
+    samples = _checks.whole(
+        "samples", _DEFAULT_SAMPLES if samples is None else samples, 1, _checks.MAX_SAMPLES
+    )
+    found, doubt = moments_of(scenario, method, samples, _checks.seed(seed), threads)
+    if doubt:
+        warnings.warn(doubt.text, AccuracyWarning, stacklevel=2)
+    return found
+
+
+def moments_of(
+    scenario: Scenario, method: str, samples: int, seed: int, threads: int
+) -> tuple[Moments, Doubt]:
+    require_applicable(scenario.model, method, None, scenario.is_correlated)
+    with single_threaded_blas():
+        plan = scenario.plan
+        if method == "monte_carlo":
+            of_beams = next(Groups(scenario, samples, seed, threads).moments())
+            return plan.moments(of_beams, plan.control(of_beams)), Doubt.NONE
+        found = rates.find(scenario, threads, method == "sere_corrected")
+        control = plan.control(found.best)
+        verdict = trust.judge(scenario, rates.hardened(scenario, found, control))
+        return plan.moments(found.best, control), verdict.doubt
+
+
+@takes_model
+def channels(
+    net: Network, samples: int = 1, seed: int = 0, **model: Unpack[Keywords]
+) -> tuple[Array, Array]:
+    """The estimates and the channels that `simulate` rates with this seed and model.
+
+    Both are complex (sample, user, antenna), over the noise's amplitude, with the antennas station
+    by station. User k hears a direction v as `channels[s, k].conj() @ v`.
+    """
+    samples, seed = _checks.whole("samples", samples, 1, _checks.MAX_SAMPLES), _checks.seed(seed)
+    # Only the pilots, the noise and the link decide the draws.
+    plain = replace(Model(**model), precoder="mr", serving=1, allocation="equal", uplink_power_w=1)
+    scenario = resolve(net, plain)
+    if samples * net.K * net.N > MAX_CHANNELS:
+        raise ValueError(
+            f"samples x users x antennas may be at most {MAX_CHANNELS:,}, not "
+            f"{samples:,} x {net.K:,} x {net.N:,}; draw fewer, with several seeds"
+        )
+    with single_threaded_blas():
+        source = Channels(scenario.plan, seed)
+        estimates, true = (np.empty((samples, net.K, net.N), complex) for _ in range(2))
+        for sample in range(samples):
+            estimates[sample], true[sample] = map(source.for_users, source.draw(sample, np.float64))
+    return estimates, true
