@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from pipeline._axes import METHOD, REALIZATION
+from pipeline._config import own
 from pipeline._config.schema import Config
 from pipeline._config.validation import validate
 from pipeline._errors import RESUME, InputError
@@ -87,9 +88,10 @@ def _checked_target(stores: list[Results], existing: Results | None, output: Fol
     stores = [existing, *stores] if existing else stores
     found = list(map(Identity.of_store, stores))
     keys = sorted({key for one in found for key in one.layout.keys})
-    target = found[0].with_axes(keys, {})
+    lent = {k: v for one in found for k, v in one.defaults.items() if k.startswith(own.PREFIX)}
+    target = found[0].with_axes(keys, lent)
     for results, one in zip(stores[1:], found[1:], strict=True):
-        one = one.with_axes(keys, {})
+        one = one.with_axes(keys, lent)
         if differences := target.differences(one, f"in {stores[0].folder}", f"in {results.folder}"):
             raise InputError(f"these stores hold results of other physics:{differences}")
         target = target.joined(one, output)
@@ -103,6 +105,7 @@ def _config(stores: list[Results], target: Identity, output: Folder) -> Config:
     content |= {"output": str(output), "shard": None, "methods": layout.axes[METHOD]}
     content["sweep"]["realizations"] = layout.size(REALIZATION)
     content["sweep"]["fading_samples"] = layout.size("fading_sample")
+    content["own"] = {k: v for one in stores for k, v in one.config.get("own", {}).items()}
     for key in content["optimize"]:
         content["optimize"][key] = target.physics.get(f"optimize.{key}", content["optimize"][key])
     return validate(content)

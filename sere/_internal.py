@@ -14,6 +14,7 @@ from sere._network import assemble
 from sere._nodes.deployment import Deployment
 from sere._nodes.drops import place
 from sere._numerics.kernel_cache import compiled_mark
+from sere._own import Own
 
 __all__ = [
     "CHECKS",
@@ -23,6 +24,7 @@ __all__ = [
     "Deployment",
     "Doubt",
     "Model",
+    "Own",
     "Trial",
     "assemble",
     "checks",

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from pkgutil import resolve_name
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -14,8 +14,7 @@ from sere import _checks
 from sere._errors import OwnFunctionError
 from sere._types import Array
 
-NOTE = "In your function "
-"""How the note begins that an error gains on its way out of one."""
+_NOTE = "In your function "
 
 # Each use has random numbers of its own. A change here is a change of the random streams.
 _STREAMS = {"pilots.assignment": 1, "serving": 2, "allocation": 3, "precoder": 4}
@@ -56,6 +55,21 @@ class Own:
     name: str
     function: Callable[..., Any] | None = None
 
+    ARGUMENTS: ClassVar = {
+        "pilots.assignment": ("net", "count", "rng"),
+        "serving": ("net", "pilot", "rng"),
+        "allocation": ("net", "moments", "rng"),
+        "precoder": ("net", "estimates", "rng"),
+    }
+    """What each key's function is called with."""
+
+    is_name = staticmethod(is_function_name)
+
+    @staticmethod
+    def blame(error: BaseException) -> str:
+        """The function and its line, if the error came out of one."""
+        return next((one for one in getattr(error, "__notes__", ()) if one.startswith(_NOTE)), "")
+
     @classmethod
     def of(cls, key: str, value: Any) -> "Own | None":
         """None if the value is no function."""
@@ -76,7 +90,7 @@ class Own:
         try:
             returned = function(*arguments)
         except Exception as error:
-            error.add_note(f"{NOTE}{self.name} for {self.key}{_place(error)}")
+            error.add_note(f"{_NOTE}{self.name} for {self.key}{_place(error)}")
             raise
         try:
             array = np.array(np.asarray(returned))

@@ -79,7 +79,7 @@ def _values(options: Namespace, request: Request, study: Study) -> Values:
     if options.noise_w is not None and "sweep.snr_db" not in given:
         values["noise_w"] = options.noise_w
     elif values["snr_db"] is not None:  # before --power-w, which leaves the noise as it is
-        values["noise_w"] = model_of(values).noise_w
+        values["noise_w"] = model_of(values, study.functions).noise_w
     if options.power_w is not None and "power_w" not in given:
         values["power_w"] = options.power_w
     return values
@@ -88,7 +88,8 @@ def _values(options: Namespace, request: Request, study: Study) -> Values:
 def _compute(study: Study, values: Values, threads: int) -> tuple[sere.Network, Result]:
     seed = values["seed"]
     net = study.assemble(study.nodes(values, seed), values, seed)
-    keywords: dict[str, Any] = vars(model_on(net, values)) | {"threads": threads}
+    model = model_on(net, values, model_of(values, study.functions))
+    keywords: dict[str, Any] = vars(model) | {"threads": threads}
     keywords["subnetwork"] = net.central if values["users"] == "central" else None
     if values[METHOD] == MONTE_CARLO:
         return net, sere.simulate(net, study.config.sweep.fading_samples, seed, **keywords)

@@ -16,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from pipeline._config import yaml_files
+from pipeline._config.functions import Functions
 from pipeline._config.interpolation import protected, resolved
 from pipeline._config.overrides import DELETE, Change
 from pipeline._config.schema import DEFAULTS, MODEL_KEYS, Config, Sweep
@@ -49,6 +50,8 @@ class Request(NamedTuple):
     """The keys that the user set, as opposed to a preset or an earlier run."""
     home: str | None = None
     """The run whose saved config this starts from."""
+    functions: Functions = {}  # noqa: RUF012
+    """Those that were given as objects."""
 
 
 @contextmanager
@@ -85,7 +88,7 @@ def _choose_groups(folder: Path, layers: list[Layer]) -> tuple[dict[str, str], l
     """Split off the choices of group. Another kind drops earlier layers' keys for that group."""
     chosen: dict[str, str] = {}
     kept: list[Change] = []
-    for layer, _ in layers:
+    for layer in (one.changes for one in layers):
         named = {key: value for key, value in layer if key in GROUPS and value is not DELETE}
         for group, selector in _SELECTORS.items():
             for value in (value for key, value in layer if key == f"{group}.{selector}"):
@@ -176,4 +179,5 @@ def layered(folder: Path, layers: list[Layer]) -> Request:
             raise InputError(f"{key}: {str(error).splitlines()[0]}") from None
     explicit = frozenset(key for layer in layers if not layer.home for key, _ in layer.changes)
     home = next((layer.home for layer in layers if layer.home), None)
-    return Request(validate(resolved(config)), explicit, home)
+    functions = {name: one for layer in layers for name, one in layer.functions.items()}
+    return Request(validate(resolved(config)), explicit, home, functions)

@@ -1,9 +1,10 @@
-"""Loading the path-loss model and the clustering functions that a configuration names."""
+"""Naming and loading the user's functions, and making the path-loss model."""
 
 import inspect
 import os
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
@@ -17,6 +18,9 @@ BUILT_IN_PATHLOSS = {
     f"sere.pathloss.{model.__name__}": model for model in CHOICES["pathloss"].values()
 }
 _PREFIX = "pathloss."
+
+Functions = dict[str, Callable[..., Any]]
+"""By the name that a config has for each."""
 
 
 @dataclass(frozen=True)
@@ -71,9 +75,25 @@ def users_code(what: str, name: str) -> Iterator[None]:
         raise InputError(f"{what} ({name}): {' '.join(cause) or repr(error)}") from None
 
 
-def load(name: str) -> Any:
-    if name in BUILT_IN_PATHLOSS:
-        return BUILT_IN_PATHLOSS[name]
+def named(function: Callable[..., Any], known: Functions) -> str:
+    """Its `module.function`, under which it joins `known`."""
+    plain: Any = function.func if isinstance(function, partial) else function
+    plain = plain if hasattr(plain, "__name__") else type(plain)
+    name = f"{plain.__module__}.{getattr(function, '__name__', plain.__name__)}"
+    name = re.sub(r"[^\w.]", "", name)  # as in <lambda>
+    name = ".".join(part if part.isidentifier() else f"_{part}" for part in name.split("."))
+    name = next((key for key, one in BUILT_IN_PATHLOSS.items() if one is function), name)
+    if known.setdefault(name, function) != function:
+        raise InputError(
+            f"two functions are both named {name}, which is their label in the store; give each "
+            "a name of its own, or use one function and sweep.own.KEYWORD=[...]"
+        )
+    return name
+
+
+def load(name: str, given: Functions) -> Any:
+    if name in given or name in BUILT_IN_PATHLOSS:
+        return (BUILT_IN_PATHLOSS | given)[name]
     from hydra.utils import instantiate
 
     if os.getcwd() not in sys.path:  # a console script, unlike `python`, leaves it out

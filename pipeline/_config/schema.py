@@ -26,7 +26,6 @@ from sere._internal import CHECKS, CHOICES, ESTIMATORS, Model, checks
 MONTE_CARLO = "monte_carlo"
 METHODS = (*ESTIMATORS, MONTE_CARLO)
 OPTIMIZED = "rzf_optimized"
-PRECODERS = (*CHOICES["precoder"], OPTIMIZED)
 MAX_REALIZATIONS = 10_000_000
 MAX_SHAPES = 10_000_000
 MAX_CELLS = 1_000_000_000
@@ -62,6 +61,10 @@ Shadowing = Annotated[float, Read(number(0, 30))]
 Dashboard = Annotated[str | None, Read(optional(values.matching(r"([\w.-]*:)?\d{1,5}", "8787")))]
 
 
+def precoder(value: Any) -> str:
+    return str(CHECKS["precoder"]("precoder", value))
+
+
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
@@ -70,7 +73,7 @@ class Sweep(Section):
     M: Annotated[list[int], Read(axis(whole(1, checks.MAX_SUBNETWORKS)))]
     beta: Annotated[list[float], Read(axis(number(0, checks.MAX_ANTENNAS)))]
     K: Annotated[list[int], Read(axis(whole(1, checks.MAX_USERS)))]
-    precoder: Annotated[list[str], Read(axis(choice("precoder", PRECODERS)))]
+    precoder: Annotated[list[str], Read(axis(precoder))]
     snr_db: Annotated[list[Any], Read(axis(optional(number(-100, 500)), "snr_db"))]
     realizations: Annotated[int, Read(whole(1, MAX_REALIZATIONS))]
     fading_samples: Annotated[int, Read(whole(1, checks.MAX_SAMPLES))]
@@ -221,6 +224,8 @@ class Config(_ModelKeys):
     sweep: Sweep
     network: Annotated[RandomNetwork | Sites, Field(discriminator="kind")]
     pathloss: dict[str, Any]
+    own: Annotated[dict[str, Any], Read(values.keywords)] = Field(default={})
+    """For the user's own functions."""
     solver: Solver
     optimize: Optimize
     store: Contents
@@ -230,7 +235,7 @@ class Config(_ModelKeys):
 
     def content(self) -> dict[str, Any]:
         """As users write it; `validate` turns this back into the same configuration."""
-        content = self.model_dump()
+        content = self.model_dump(exclude=None if self.own else {"own"})
         for key, labels in self.swept.items():
             section, _, name = key.rpartition(".")
             (content["sweep"].setdefault(section, {}) if section else content["sweep"])[name] = (
@@ -275,7 +280,7 @@ def _defaults(model: type[BaseModel], prefix: str = "") -> Iterator[tuple[str, A
     for name, field in model.model_fields.items():
         inner = get_args(field.annotation) or [field.annotation]
         sections = [one for one in inner if isinstance(one, type) and issubclass(one, Section)]
-        if prefix + name in _NOT_PHYSICS:
+        if prefix + name in (*_NOT_PHYSICS, "own"):
             continue
         for section in sections:
             yield from _defaults(section, f"{name}.")
@@ -284,4 +289,4 @@ def _defaults(model: type[BaseModel], prefix: str = "") -> Iterator[tuple[str, A
 
 
 DEFAULTS = dict(_defaults(Config))
-SECTIONS = ("network", "pathloss", "solver", "optimize", "store", "cluster", *MODEL_SECTIONS)
+SECTIONS = ("network", "pathloss", "solver", "optimize", "store", "cluster", "own", *MODEL_SECTIONS)

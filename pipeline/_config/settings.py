@@ -5,6 +5,8 @@ from typing import Any
 
 import sere
 from pipeline._axes import SCATTERING_KEYS
+from pipeline._config.functions import Functions
+from pipeline._config.own import bound
 from pipeline._config.schema import MODEL_KEYS, MODEL_SECTIONS, NOISE_KEYS, OPTIMIZED
 from sere._internal import CombinationError, Model, preflight
 
@@ -19,8 +21,11 @@ def scattering_of(values: Values) -> sere.LocalScattering | None:
     return sere.LocalScattering(spread, spread if elevation is None else elevation, spacing)
 
 
-def model_of(values: Values, method: str = "", correlated: bool = False) -> Model:
+def model_of(
+    values: Values, functions: Functions, method: str = "", correlated: bool = False
+) -> Model:
     """For `rzf_optimized`, where the search starts. Raises `CombinationError`."""
+    values = values | bound(values, functions)
     keywords = {key: values[key] for key in MODEL_KEYS if key not in MODEL_SECTIONS}
     for name, kind in MODEL_SECTIONS.items():
         own = {key.partition(".")[2]: values[key] for key in values if key.startswith(f"{name}.")}
@@ -40,9 +45,8 @@ def model_of(values: Values, method: str = "", correlated: bool = False) -> Mode
     return model
 
 
-def model_on(net: sere.Network, values: Values, model: Model | None = None) -> Model:
-    """`model` is `model_of(values)`, if the caller has it."""
-    model = model or model_of(values)
+def model_on(net: sere.Network, values: Values, model: Model) -> Model:
+    """From what `model_of` gives for these values."""
     if values["precoder"] != OPTIMIZED:
         return model
     # For all users: for the central ones alone it would mute the rest.

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from omegaconf import OmegaConf
 
 from pipeline._config import yaml_files
+from pipeline._config.functions import Functions, named
 from pipeline._config.interpolation import escaped, protected
 from pipeline._config.overrides import Change, leaves
 from pipeline._config.schema import Config
@@ -19,6 +20,8 @@ class Layer(NamedTuple):
     changes: list[Change]
     home: str | None = None
     """The folder of the run that saved it."""
+    functions: Functions = {}  # noqa: RUF012
+    """Those that it holds as objects."""
 
 
 def to_yaml(config: Config) -> str:
@@ -41,22 +44,26 @@ def from_content(content: dict[str, Any], source: object, home: str | None = Non
 
 def from_mapping(given: Mapping[Any, Any]) -> Layer:
     plain = OmegaConf.to_container(given) if OmegaConf.is_config(given) else given
-    return from_content(yaml_files.nested("the dictionary", _plain(plain, 0)), "the dictionary")
+    functions: Functions = {}
+    content = yaml_files.nested("the dictionary", _plain(plain, 0, functions))
+    return from_content(content, "the dictionary")._replace(functions=functions)
 
 
-def _plain(value: Any, depth: int) -> Any:
-    """Arrays, ranges, tuples and paths as a file would hold them."""
+def _plain(value: Any, depth: int, functions: Functions) -> Any:
+    """Arrays, ranges, tuples and paths as a file would hold them, and functions by their names."""
     if depth > yaml_files.MAX_DEPTH:
         raise InputError(f"the dictionary is nested over {yaml_files.MAX_DEPTH} levels deep")
     if isinstance(value, Mapping):
-        return {str(key): _plain(one, depth + 1) for key, one in value.items()}
+        return {str(key): _plain(one, depth + 1, functions) for key, one in value.items()}
+    if callable(value):
+        return named(value, functions)
     if isinstance(value, os.PathLike):
         return escaped(os.fspath(value))
     if getattr(value, "ndim", None) == 0:
         return value.item()
     if isinstance(value, Iterable) and not isinstance(value, str | bytes):
         return [
-            _plain(one, depth + 1)
+            _plain(one, depth + 1, functions)
             for one, _ in zip(value, range(MAX_AXIS_VALUES + 1), strict=False)
         ]
     return value

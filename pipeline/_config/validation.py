@@ -64,8 +64,8 @@ def _sweepable(config: Config) -> list[str]:
 
 def _labels(config: Config, key: str, given: Any) -> list[Any]:
     section, _, name = key.rpartition(".")
-    if section == "pathloss" and name.isidentifier() and not name.startswith("_"):
-        read: values.Reader = values.scalar  # the model itself checks its keys
+    if section in ("pathloss", "own") and name.isidentifier() and not name.startswith("_"):
+        read: values.Reader = values.scalar  # the function itself checks its keys
     elif key in _sweepable(config):
         owner: Any = getattr(config, section) if section else config
         field = type(owner).model_fields[name]

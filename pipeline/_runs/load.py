@@ -61,7 +61,7 @@ def load_network(
     )
     values = study.values(point)
     if function:
-        study = replace(study, clusterings={values["clustering"]: function})
+        study = replace(study, functions={values["clustering"]: function})
     if pathloss is not None:
         study = replace(study, pathloss=_maker(pathloss, layout))
     network = _from_dataset(results, study, point) if study.config.store.per_user else None
@@ -98,7 +98,7 @@ def remake(study: Study, attrs: dict[Any, Any], point: Point, needs_gains: bool 
     missing = {}
     if study.pathloss is None and (needs_gains or values["clustering"] != "kmeans"):
         missing["path loss"] = values["pathloss._target_"], "pathloss"
-    if values["clustering"] not in (*CHOICES["clustering"], *study.clusterings):
+    if values["clustering"] not in (*CHOICES["clustering"], *study.functions):
         missing["clustering"] = values["clustering"], "clustering"
     for what, (name, keyword) in missing.items():
         raise InputError(

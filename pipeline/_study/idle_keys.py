@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any
 
 from pipeline._axes import SCATTERING_KEYS
-from pipeline._config import yaml_files
+from pipeline._config import own, yaml_files
 from pipeline._config.compose import CONF
 from pipeline._config.schema import DEFAULTS, MODEL_SECTIONS, MONTE_CARLO, OPTIMIZED, Sites
 from pipeline._study.study import Study
@@ -21,6 +21,11 @@ def idle_keys(study: Study, explicit: Collection[str]) -> Iterator[str]:
         name = f"sweep.{key}" if key == "M" or key in config.swept else key
         if name in explicit and values != [defaults.get(key, values[0])]:
             yield f"{name} {why}"
+    keys = study.plain | config.swept
+    taken = {key for name in study.digests for key in own.keywords_of(study.functions[name], keys)}
+    for key in (key for key in keys if key.startswith(own.PREFIX) and key not in taken):
+        if (name := f"sweep.{key}" if key in config.swept else key) in explicit:
+            yield f"{name} changes no cell: no function of yours takes that keyword"
 
 
 @cache

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from pipeline._axes import REALIZATION, SCATTERING_KEYS, Level
+from pipeline._config import own
 from pipeline._config.compose import Request
-from pipeline._config.functions import BUILT_IN_PATHLOSS, PathLossMaker, load, users_code
+from pipeline._config.functions import BUILT_IN_PATHLOSS, Functions, PathLossMaker, load, users_code
 from pipeline._config.schema import FILE_KEYS, NOISE_KEYS, PATH_KEYS, Config, Sites
 from pipeline._config.settings import model_of
 from pipeline._errors import InputError, as_input_error
+from pipeline._study.code_digest import digest_of
 from pipeline._study.idle_keys import idle_keys
 from pipeline._study.study import Study
 from sere import FileWarning, pathloss
@@ -37,7 +39,7 @@ def study_of(request: Request, kept: Deployment | None = None) -> Study:
             config=_fixed(request, {"snr_db": [None]}, " or ".join(NOISE_KEYS))
         )
     config = request.config
-    study = with_functions(config)
+    study = _with_functions(config, request.functions)
     if isinstance(sites := config.network, Sites):
         deployment = kept or _read(config, sites)
         study = replace(
@@ -65,20 +67,26 @@ def study_of(request: Request, kept: Deployment | None = None) -> Study:
     return replace(study, idle_keys=tuple(idle_keys(study, request.explicit)))
 
 
-def with_functions(config: Config) -> Study:
-    """With the path loss loaded and tried at the values of its axes, and the clusterings loaded."""
+def _with_functions(config: Config, given: Functions) -> Study:
+    """With the user's functions loaded, and the path loss tried at the values of its axes."""
     name, plain = str(config.pathloss.get("_target_")), config.physics()
     swept = {key: labels for key, labels in config.swept.items() if key.startswith("pathloss.")}
     with users_code("pathloss", name):
-        maker = PathLossMaker(load(name))
+        maker = PathLossMaker(load(name, given))
         maker.check_keys(plain | swept)
         for labels in itertools.islice(itertools.product(*swept.values()), _MOST_TRIED):
             preflight.try_pathloss(maker(plain | dict(zip(swept, labels, strict=True))))
-    clusterings = {}
-    for own in set(config.values_of("clustering")) - set(CHOICES["clustering"]):
-        with users_code("clustering", own):
-            clusterings[own] = load(own)
-    return Study(config, maker, None, clusterings, maker.defaults(), name not in BUILT_IN_PATHLOSS)
+    functions, digests = {}, {}
+    for clustering in set(config.values_of("clustering")) - set(CHOICES["clustering"]):
+        with users_code("clustering", clustering):
+            functions[clustering] = load(clustering, given)
+    for key, algorithm in own.uses(config):
+        with users_code(key, algorithm):
+            functions[algorithm] = load(algorithm, given)
+            own.require_callable(key, algorithm, functions[algorithm], plain | config.swept)
+            digests[algorithm] = digest_of(functions[algorithm])
+    is_own = name not in BUILT_IN_PATHLOSS
+    return Study(config, maker, None, functions, maker.defaults(), is_own, digests=digests)
 
 
 def _read(config: Config, sites: Sites) -> Deployment:
@@ -190,7 +198,7 @@ def _check_clusterings(study: Study) -> None:
             f"and there are {int(np.min(stations))}"
         )
     first = {dim: labels[0] for dim, labels in study.labels.items()}
-    for name in study.clusterings:
+    for name in study.own_clusterings:
         with users_code("clustering", name):
             replace(study).network(first | {"K": min(sweep.K), "clustering": name, REALIZATION: 0})
 
@@ -200,7 +208,7 @@ def _check_settings(study: Study) -> None:
     refusals = []
     for setting, method in itertools.product(study.settings, study.config.methods):
         try:
-            model_of(study.values(setting), method, all(study.correlated))
+            model_of(study.values(setting), study.functions, method, all(study.correlated))
             return
         except CombinationError as error:
             refusals.append(error)

@@ -13,7 +13,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pipeline._axes import REALIZATION, Axis, Level, Point, cell_axes
+from pipeline._config.functions import Functions
 from pipeline._config.settings import Values, model_of, scattering_of
+from pipeline._study.code_digest import digest_of, is_imported
 from pipeline._types import PathLoss
 from sere import Network
 from sere._internal import CombinationError, Deployment, Model, assemble, place, preflight
@@ -40,14 +42,16 @@ class Study:
     pathloss: Callable[[Values], PathLoss] | None
     """Makes the model from the values of the keys `pathloss.*`."""
     deployment: Deployment | None
-    clusterings: dict[str, Any] = field(default_factory=dict)
-    """The user's own functions, by name."""
+    functions: Functions = field(default_factory=dict)
+    """The user's own, but for the path loss."""
     pathloss_defaults: Values = field(default_factory=dict)
     has_own_pathloss: bool = False
     keeps_powers: bool = False
     """Whether its store has the variables of the general model."""
     idle_keys: tuple[str, ...] = ()
     """Warnings of keys that were set in vain."""
+    digests: dict[str, str] = field(default_factory=dict)
+    """Of the code of the user's own algorithms, as it was when they were loaded."""
 
     @cached_property
     def plain(self) -> Values:
@@ -65,6 +69,16 @@ class Study:
     @cached_property
     def _keys(self) -> dict[str, str]:
         return {axis.dim: axis.key for axis in self.axes}
+
+    @property
+    def own_clusterings(self) -> list[str]:
+        return [name for name in self.values_of("clustering") if name in self.functions]
+
+    @cached_property
+    def stale_functions(self) -> list[str]:
+        """Those that this process has imported in another version than the one that loaded them."""
+        imported = (name for name in self.digests if is_imported(self.functions[name]))
+        return [one for one in imported if digest_of(self.functions[one]) != self.digests[one]]
 
     def points(self, axes: list[Axis]) -> list[Point]:
         dims = [axis.dim for axis in axes]
@@ -86,7 +100,7 @@ class Study:
 
         def valid(values: Values) -> Model | None:
             with suppress(CombinationError):
-                return model_of(values)
+                return model_of(values, self.functions)
             return None
 
         return list(map(valid, self.setting_values))
@@ -204,7 +218,7 @@ class Study:
     def assemble(self, nodes: Deployment, values: Values, seed: int) -> Network:
         """Subnetworks are made only if the nodes have none."""
         name = "kmeans" if nodes.M else values["clustering"]
-        clustering: Any = self.clusterings.get(name, name)
+        clustering: Any = self.functions.get(name, name)
         scattering = scattering_of(values)
         if nodes.gains is not None:
             return assemble(nodes, values["M"], seed, clustering=clustering, correlation=scattering)

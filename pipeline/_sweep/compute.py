@@ -23,6 +23,11 @@ from sere._internal import Trial
 Index = tuple[int, ...]
 """Places inside a block, in working order."""
 
+_STALE = (
+    "a worker has another version of {} than this run started with; after editing a function, "
+    "reload its module, and restart workers that have imported it"
+)
+
 
 def compute(assignment: Assignment, task: Task) -> Outcome | Declined | None:
     study, packer = assignment
@@ -30,6 +35,8 @@ def compute(assignment: Assignment, task: Task) -> Outcome | Declined | None:
     warm_up(needs_of(study))
     if task.block is None:
         return None
+    for name in study.stale_functions:
+        return Outcome.failed(task.block, _STALE.format(name))
     if task.block.rows_held and not (task.stages and packer.staging.is_reachable):
         return Declined()
     start, sheet = Trial.clock(), Sheet(study, task.block, partial(packer.pack, stages=task.stages))

@@ -52,7 +52,7 @@ class Costs:
         """Beyond the paper's model every transmitter is heard by all users, and shares nothing."""
         models = [model for model in self._study.models if model]
         K, L, M = self._K, self._stations, self._M
-        own = [model.serving for model in models if not isinstance(model.serving, str)]
+        own = [model.serving for model in models if isinstance(model.serving, int)]
         centric = any(model.serving != "subnetwork" for model in models)
         transmitters, reach = (K, np.minimum(max(own, default=L / 4), L)) if centric else (M, L / M)
         everyone = any(model.precoder == "mmse" for model in models)

@@ -8,12 +8,12 @@ import numpy as np
 import sere
 from pipeline._axes import Point
 from pipeline._config.schema import MONTE_CARLO
-from pipeline._config.settings import model_on
+from pipeline._config.settings import model_of, model_on
 from pipeline._store.format.layout import Status
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import SENT_ARRAYS, USER_ARRAYS
 from pipeline._types import Array
-from sere._internal import ESTIMATORS, CombinationError, Trial
+from sere._internal import ESTIMATORS, CombinationError, Own, Trial
 
 Setting = int
 """A place in `Study.settings`."""
@@ -63,6 +63,8 @@ class Ratings(NamedTuple):
 
 
 def _why(error: Exception) -> tuple[Status, str]:
+    if blame := Own.blame(error):
+        return Status.FAILED, f"{f'{type(error).__name__}: {error}'[:300]}. {blame[:300]}"
     if isinstance(error, sere.InfeasibleError):
         return Status.INFEASIBLE, "zero-forcing cannot separate the users of a subnetwork"
     if isinstance(error, CombinationError):
@@ -83,7 +85,9 @@ def rate(study: Study, job: Job) -> Ratings:
     for setting in dict.fromkeys(setting for _, setting in job.cells()):
         values = study.setting_values[setting]
         try:
-            model = model_on(net, values, study.models[setting])
+            model = model_on(
+                net, values, study.models[setting] or model_of(values, study.functions)
+            )
             trials[setting] = Trial(net, model, values["users"] == "central")
         except Exception as error:  # then it is so for every method
             cells += [Stopped(*cell, *_why(error)) for cell in job.cells() if cell[1] == setting]

@@ -18,7 +18,7 @@ import sere
 from pipeline import _flock
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._study.study import Study
-from sere._internal import ESTIMATORS, compiled_mark
+from sere._internal import ESTIMATORS, Model, Own, compiled_mark
 
 PATIENCE_SECONDS, _MOST_WAITS = 30.0, 10
 
@@ -33,13 +33,15 @@ class Needs(NamedTuple):
     correlated_antennas: tuple[int, ...] = ()
 
 
+def _kind(model: Model) -> tuple[str, str, str, str]:
+    searches = model.searches and not isinstance(model.allocation, Own)
+    return model.link, model.processing, model.bound, "sum_rate" if searches else "equal"
+
+
 def needs_of(study: Study) -> Needs:
     precisions = tuple(sorted(set(study.values_of("precision"))))
-    kinds = {
-        (one.link, one.processing, one.bound, "sum_rate" if one.searches else "equal")
-        for one in study.models
-        if one and (one.searches or not one.is_central_downlink)
-    }
+    kinds = {_kind(one) for one in study.models if one}
+    kinds = {one for one in kinds if one[:2] != ("downlink", "central") or one[3] != "equal"}
     return Needs(
         tuple(sorted(study.config.methods)),
         precisions,

@@ -1,5 +1,6 @@
 """What the library's arguments may be, besides the model's, for a caller that checks them first."""
 
+from functools import partial
 from typing import Any
 
 from sere._estimators import MAX_ITERATIONS
@@ -13,6 +14,7 @@ from sere._nodes.clustering import CLUSTERINGS, clustering_name
 from sere._nodes.drops import LAYOUTS
 from sere._optimization.objective import OBJECTIVES
 from sere._optimization.search import VARIABLES
+from sere._own import choice_or_function_name
 from sere.pathloss import _MODELS
 
 CHOICES: dict[str, Any] = {
@@ -29,6 +31,7 @@ CHOICES: dict[str, Any] = {
 
 CHECKS: dict[str, Check] = {
     "clustering": clustering_name,
+    "precoder": partial(choice_or_function_name, options=(*PRECODERS, "rzf_optimized")),
     "iterations": whole(1, MAX_ITERATIONS),
     "gains_columns": checked_columns,
     "gains_missing": checked_missing,

@@ -1,14 +1,12 @@
 """What decides a store's numbers: its axes, and physics that all of its cells share."""
 
-import hashlib
 import itertools
 import json
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from pipeline._axes import REALIZATION, axis_of, snapped
+from pipeline._config import own
 from pipeline._config.schema import (
     DEFAULTS,
     FILE_KEYS,
@@ -20,9 +18,11 @@ from pipeline._config.validation import validate
 from pipeline._errors import InputError
 from pipeline._store.format.former import former_behaviour
 from pipeline._store.format.layout import VARIABLES, Layout, group_of
+from pipeline._store.reading import digests
+from pipeline._store.reading.digests import CLUSTERING, CODE, FILE, KEYWORD, PATHLOSS
 from pipeline._store.reading.reader import Results
+from pipeline._store.reading.usage import rests_on
 from pipeline._study.study import STREAM_VERSION, Study
-from sere import Network
 
 _ANTENNAS = "network.antennas (per station)"
 _INPUT_FILES = {
@@ -34,8 +34,7 @@ _INPUT_FILES = {
     "gains": "network.gains (values)",
     "correlation": "network.correlation (values)",
 }
-_PATHLOSS, _CLUSTERING = "pathloss (the function's values)", "clustering (the function's labels)"
-_MOST_PROBES = 32
+_BY_CASE = (PATHLOSS, CLUSTERING, CODE, KEYWORD, FILE)
 
 
 class Identity(NamedTuple):
@@ -48,16 +47,17 @@ class Identity(NamedTuple):
     @classmethod
     def of_store(cls, results: Results) -> "Identity":
         physics = json.loads(results.attrs["physics"])
-        if isinstance(physics.get(_PATHLOSS), str):  # format 1 had the one digest
-            physics[_PATHLOSS] = {_spelled(physics): physics[_PATHLOSS]}
+        if isinstance(physics.get(PATHLOSS), str):  # format 1 had the one digest
+            physics[PATHLOSS] = {digests.spelled(physics): physics[PATHLOSS]}
         physics |= former_behaviour(results.attrs)
-        return cls(results.layout, physics, _defaults(validate(results.config)))
+        return cls(results.layout, physics, _defaults(validate(results.config), results.layout))
 
     @classmethod
     def of_study(cls, study: Study, stored: dict[str, Any] | None = None) -> "Identity":
         """The user's functions are also tried as they were for `stored`."""
-        physics = _physics(study) | _functions(study, stored or {})
-        return cls(_layout(study), physics, study.pathloss_defaults | _defaults(study.config))
+        physics = _physics(study) | digests.of_functions(study, stored or {})
+        layout = _layout(study)
+        return cls(layout, physics, study.pathloss_defaults | _defaults(study.config, layout))
 
     def value(self, key: str, defaults: dict[str, Any]) -> Any:
         return self.physics[key] if key in self.physics else (defaults | self.defaults).get(key)
@@ -81,6 +81,11 @@ class Identity(NamedTuple):
         for key in (key for key in keys if key not in self.layout.keys):
             label = self.value(key, defaults)
             unknown = key not in physics | defaults | self.defaults
+            cases = physics.get(KEYWORD, {})
+            if taken := [cases[case] for case in cases if digests.key_of(case) == key]:
+                label = taken[0]
+                unknown = label == digests.NO_PLAIN_VALUE or any(one != label for one in taken)
+                physics[KEYWORD] = _without(cases, {key})
             if (
                 unknown
                 or isinstance(label, list | dict)
@@ -104,9 +109,10 @@ class Identity(NamedTuple):
         pairs: dict[str, tuple[Any, Any]] = {}
         for key in (key for key in self.physics | other.physics if key not in swept):
             ours, theirs = self.value(key, other.defaults), other.value(key, self.defaults)
-            if key in (_PATHLOSS, _CLUSTERING):
-                common = (ours or {}).keys() & (theirs or {}).keys()
-                pairs |= {f"{key} for {case}": (ours[case], theirs[case]) for case in common}
+            if key in _BY_CASE:
+                common = _without(ours or {}, swept).keys() & (theirs or {}).keys()
+                named = f"{key} for" if key in (PATHLOSS, CLUSTERING, CODE) else key
+                pairs |= {f"{named} {case}": (ours[case], theirs[case]) for case in common}
             elif not _is_optional(key) or (key in self.physics and key in other.physics):
                 pairs[key] = ours, theirs
         return "".join(
@@ -117,25 +123,26 @@ class Identity(NamedTuple):
 
     def aligned(self, other: "Identity") -> "Identity":
         """With the other's axes too, and its labels for those that differ only by rounding."""
-        own, theirs = self.with_axes(other.layout.keys, other.defaults), other.layout.axes
-        axes = dict(own.layout.axes)
+        ours, theirs = self.with_axes(other.layout.keys, other.defaults), other.layout.axes
+        axes = dict(ours.layout.axes)
         for dim in axes.keys() & theirs.keys() - {"beta"}:  # another β has other seeds
             if len(labels := snapped(dim, axes[dim], theirs[dim])) == len(axes[dim]):
                 axes[dim] = labels
-        return own._replace(layout=replace(own.layout, axes=axes))
+        return ours._replace(layout=replace(ours.layout, axes=axes))
 
     def joined(self, other: "Identity", where: object) -> "Identity":
         """What a store of both holds. They must have no differences."""
-        own = self.with_axes(other.layout.keys, other.defaults)
-        other = other.aligned(own)
-        physics = own.physics | other.physics
-        for key in {_PATHLOSS, _CLUSTERING} & physics.keys():
-            cases = own.physics.get(key, {}) | other.physics.get(key, {})
-            physics[key] = dict(itertools.islice(cases.items(), 4 * _MOST_PROBES))
-        layout = own.layout.merged(other.layout)
+        ours = self.with_axes(other.layout.keys, other.defaults)
+        other = other.aligned(ours)
+        physics = ours.physics | other.physics
+        for key in physics.keys() & _BY_CASE:
+            cases = ours.physics.get(key, {}) | other.physics.get(key, {})
+            most = 4 * digests.MOST_PROBES if key == PATHLOSS else None
+            physics[key] = dict(itertools.islice(cases.items(), most))
+        layout = ours.layout.merged(other.layout)
         if layout.cells() > MAX_CELLS:
             raise InputError(f"{where} would grow past {MAX_CELLS:,} cells; choose another output")
-        return Identity(layout, physics, other.defaults | own.defaults)
+        return Identity(layout, physics, other.defaults | ours.defaults)
 
 
 def join(study: Study, existing: Results | None) -> tuple[Study, Identity]:
@@ -144,10 +151,14 @@ def join(study: Study, existing: Results | None) -> tuple[Study, Identity]:
         return study, Identity.of_study(study).for_a_new_store()
     stored = Identity.of_store(existing)
     wanted = Identity.of_study(study, stored.physics)
+    stored = _without_unused_edits(stored, wanted, existing)
     if differences := stored.differences(wanted, "in the store", "now"):
+        advice = "\nTo set an edited function beside the old one, give it another name."
         raise InputError(
             f"{existing.folder} holds results of other settings, and is left as it is:{differences}"
             "\nChoose another output=, restore these settings, or add a value as sweep.KEY=VALUE."
+            + advice
+            * (CODE in differences)
         )
     stored = stored.with_axes(wanted.layout.keys, wanted.defaults)
     wanted = wanted.with_axes(stored.layout.keys, stored.defaults)
@@ -160,15 +171,38 @@ def join(study: Study, existing: Results | None) -> tuple[Study, Identity]:
     return study, stored.joined(wanted, existing.folder)
 
 
+def _without(cases: digests.Cases, keys: set[str]) -> digests.Cases:
+    return {case: value for case, value in cases.items() if digests.key_of(case) not in keys}
+
+
+def _without_unused_edits(stored: Identity, wanted: Identity, results: Results) -> Identity:
+    """A function whose cells have all failed may be mended, and called in another way."""
+    physics = dict(stored.physics)
+    for name in physics.get(CODE, {}).keys() & wanted.physics.get(CODE, {}).keys():
+        changed = [
+            (key, case)
+            for key in (CODE, KEYWORD)
+            for case, value in physics.get(key, {}).items()
+            if case.rpartition(" of ")[2] == name and wanted.physics.get(key, {}).get(case) != value
+        ]
+        if changed and not rests_on(results, stored.physics, name):
+            for key, case in changed:
+                physics[key] = {one: value for one, value in physics[key].items() if one != case}
+    return stored._replace(physics=physics)
+
+
 def _is_optional(key: str) -> bool:
     """The optimiser's settings count once both sides use it."""
     return key.startswith("optimize.")
 
 
-def _defaults(config: Config) -> dict[str, Any]:
+def _defaults(config: Config, layout: Layout) -> dict[str, Any]:
     """Also the keys that physics may leave out, or holds only as a digest."""
     plain = config.physics()
-    return DEFAULTS | {k: plain[k] for k in plain if _is_optional(k) or k == "network.antennas"}
+    found = {k: plain[k] for k in plain if _is_optional(k) or k == "network.antennas"}
+    # Cells whose functions do not take a keyword hold for any value of it.
+    keywords = (key for key in layout.keys if key.startswith(own.PREFIX))
+    return DEFAULTS | found | {key: layout.axes[axis_of(key).dim][0] for key in keywords}
 
 
 def _layout(study: Study) -> Layout:
@@ -189,26 +223,11 @@ def _layout(study: Study) -> Layout:
     return Layout(config.axes(), counts, variables, sorted(config.swept))
 
 
-def _digest(name: str, values: Any) -> str:
-    """Without the last bits, in which projections and powers differ between machines."""
-    digest = hashlib.sha256()
-    if name == "correlation":
-        values = np.ascontiguousarray(values).view(float)
-    for row in np.atleast_2d(values.T if name.endswith("_m") else values):
-        if name == "gains":
-            mantissa, exponent = np.frexp(row)
-            row = np.round(mantissa, 7) + 2 * exponent
-        digest.update(
-            (np.round(row, 4 if name.endswith("_m") else 7) + 0.0).astype("<f8").tobytes()
-        )
-    return f"digest {digest.hexdigest()[:12]}, shape {list(np.shape(values))}"
-
-
 def _physics(study: Study) -> dict[str, Any]:
     """Files count by what was read from them, so that they may move or be saved again."""
     config = study.config
     found = {"version of the random streams": STREAM_VERSION} | config.physics()
-    left_out = set(config.swept)
+    left_out = {*config.swept, *(key for key in found if key.startswith(own.PREFIX))}
     if OPTIMIZED not in config.sweep.precoder:
         left_out |= set(filter(_is_optional, found))
     if study.deployment is not None:
@@ -216,40 +235,5 @@ def _physics(study: Study) -> dict[str, Any]:
         left_out |= {_ANTENNAS} if "network.antennas" in config.swept else set()
         for name, key in _INPUT_FILES.items():
             if (values := getattr(study.deployment, name)) is not None:
-                found[key] = _digest(name, values)
+                found[key] = digests.of_array(name, values)
     return {key: value for key, value in found.items() if key not in left_out}
-
-
-def _spelled(values: dict[str, Any]) -> str:
-    own = (key for key in values if key.startswith("pathloss.") and not key.endswith("_"))
-    return json.dumps({key: values[key] for key in sorted(own)})
-
-
-def _functions(study: Study, stored: dict[str, Any]) -> dict[str, dict[str, str]]:
-    def digest(name: str, call: Any, *arguments: Any) -> str:
-        try:
-            return _digest(name, call(*arguments))
-        except Exception as error:  # it need not suit a case that the study does not have
-            return f"raises {type(error).__name__}"
-
-    def gains(case: str) -> Any:
-        return study.pathloss(json.loads(case))(np.geomspace(1, 1e5, 101)[None])  # type: ignore[misc]
-
-    def labels(name: str) -> Any:
-        net = Network.random(4, 3, 40, shadowing_db=4, clustering=study.clusterings[name])
-        return np.concatenate([net.user_subnetwork, net.station_subnetwork])
-
-    found = {}
-    if study.has_own_pathloss:
-        swept = {key: values for key, values in study.config.swept.items() if "pathloss." in key}
-        combinations = itertools.islice(itertools.product(*swept.values()), _MOST_PROBES)
-        cases = [
-            _spelled(study.config.physics() | dict(zip(swept, one, strict=True)))
-            for one in combinations
-        ]
-        found[_PATHLOSS] = {
-            case: digest("gains", gains, case) for case in (*stored.get(_PATHLOSS, ()), *cases)
-        }
-    if study.clusterings:
-        found[_CLUSTERING] = {name: digest("labels", labels, name) for name in study.clusterings}
-    return found

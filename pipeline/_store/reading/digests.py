@@ -1,0 +1,108 @@
+"""What stands in a store's identity for the user's files and functions."""
+
+import hashlib
+import itertools
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pipeline._config import own
+from pipeline._study.study import Study
+from sere import Network
+
+PATHLOSS, CLUSTERING = "pathloss (the function's values)", "clustering (the function's labels)"
+CODE, KEYWORD, FILE = "the function's code", "the keyword", "the file"
+MOST_PROBES = 32
+NO_PLAIN_VALUE = "(its default)"
+
+Cases = dict[str, Any]
+"""Two stores must agree on the cases that both have."""
+
+
+def of_array(name: str, values: Any) -> str:
+    """Without the last bits, in which projections and powers differ between machines."""
+    digest = hashlib.sha256()
+    if name == "correlation":
+        values = np.ascontiguousarray(values).view(float)
+    for row in np.atleast_2d(values.T if name.endswith("_m") else values):
+        if name == "gains":
+            mantissa, exponent = np.frexp(row)
+            row = np.round(mantissa, 7) + 2 * exponent
+        digest.update(
+            (np.round(row, 4 if name.endswith("_m") else 7) + 0.0).astype("<f8").tobytes()
+        )
+    return f"digest {digest.hexdigest()[:12]}, shape {list(np.shape(values))}"
+
+
+def spelled(values: dict[str, Any]) -> str:
+    keys = (key for key in values if key.startswith("pathloss.") and not key.endswith("_"))
+    return json.dumps({key: values[key] for key in sorted(keys)})
+
+
+def of_functions(study: Study, stored: dict[str, Any]) -> dict[str, Cases]:
+    """A path loss is also tried as it was for the physics `stored`."""
+    found = {
+        PATHLOSS: _of_pathloss(study, stored) if study.has_own_pathloss else {},
+        CLUSTERING: {
+            name: _tried("labels", _labels, study, name) for name in study.own_clusterings
+        },
+        CODE: study.digests,
+        KEYWORD: dict(_keywords(study)),
+        FILE: dict(_files(study)),
+    }
+    return {key: cases for key, cases in found.items() if cases}
+
+
+def key_of(keyword_case: str) -> str:
+    return keyword_case.partition(" of ")[0]
+
+
+def _keywords(study: Study) -> Iterator[tuple[str, Any]]:
+    """Only those that a function takes, so that a later function may bring its own."""
+    for name in study.digests:
+        function, keys = study.functions[name], study.plain | study.config.swept
+        taken = own.keywords_of(function, keys)
+        for key, default in taken.items():
+            is_plain = isinstance(default, bool | int | float | str | None) and default == default
+            value = study.plain.get(key, default if is_plain else NO_PLAIN_VALUE)
+            if key not in study.config.swept:
+                yield f"{key} of {name}", value
+        yield f"names of {name}", sorted(taken)  # under **keywords, a new one is no new code
+
+
+def _files(study: Study) -> Iterator[tuple[str, str]]:
+    """A keyword may name a file, such as a model's weights."""
+    given = [value for _, value in _keywords(study)]
+    for key in (key for key in study.plain | study.config.swept if key.startswith(own.PREFIX)):
+        given += study.values_of(key)
+    for text in {value for value in given if isinstance(value, str)}:
+        with suppress(OSError, ValueError):
+            if Path(text).is_file():
+                with open(text, "rb") as file:
+                    yield text, f"digest {hashlib.file_digest(file, 'sha256').hexdigest()[:12]}"
+
+
+def _tried(name: str, call: Any, *arguments: Any) -> str:
+    try:
+        return of_array(name, call(*arguments))
+    except Exception as error:  # it need not suit a case that the study does not have
+        return f"raises {type(error).__name__}"
+
+
+def _labels(study: Study, name: str) -> Any:
+    net = Network.random(4, 3, 40, shadowing_db=4, clustering=study.functions[name])
+    return np.concatenate([net.user_subnetwork, net.station_subnetwork])
+
+
+def _of_pathloss(study: Study, stored: dict[str, Any]) -> Cases:
+    def gains(case: str) -> Any:
+        return study.pathloss(json.loads(case))(np.geomspace(1, 1e5, 101)[None])  # type: ignore[misc]
+
+    swept = {key: values for key, values in study.config.swept.items() if "pathloss." in key}
+    combinations = itertools.islice(itertools.product(*swept.values()), MOST_PROBES)
+    cases = [spelled(study.plain | dict(zip(swept, one, strict=True))) for one in combinations]
+    return {case: _tried("gains", gains, case) for case in (*stored.get(PATHLOSS, ()), *cases)}

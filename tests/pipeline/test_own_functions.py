@@ -1,0 +1,235 @@
+"""The user's own algorithms in a sweep."""
+
+import importlib
+import subprocess
+import sys
+import textwrap
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import pipeline
+from pipeline._study.code_digest import digest_of
+from tests.support import assert_not_recomputed, run
+
+pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
+MODEL = ["pilots.count=4", "allocation=equal", "sweep.M=1", "users=all", "network.antennas=2"]
+RULES = """
+import numpy as np
+
+SHARE = 1.0
+
+def scaled(watts):
+    return SHARE * watts
+
+def control(net, moments, rng, share=1.0):
+    return share * scaled(moments.power_w)
+
+def strongest(net, pilot, rng, *, count):
+    return net.gains() >= np.sort(net.gains())[:, [-count]]
+
+def drawn(net, count, rng):
+    return rng.integers(count, size=net.K)
+
+def matched(net, estimates, rng):
+    return estimates
+
+def broken(net, moments, rng):
+    return moments.power_w[net.K]
+"""
+
+
+@pytest.fixture(autouse=True)
+def edit(monkeypatch):
+    """Writes rules.py, and forgets the module as a new process would."""
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def write(old="", new="", forget=True):
+        Path("rules.py").write_text(RULES.replace(old, new))
+        importlib.invalidate_caches()
+        if forget:
+            sys.modules.pop("rules", None)
+
+    write()
+    yield write
+    sys.modules.pop("rules", None)
+
+
+def test_functions_that_restate_built_in_rules_give_their_rates():
+    ds = run(
+        *MODEL,
+        "sweep.allocation=[equal,rules.control]",
+        "sweep.serving=[5,rules.strongest]",
+        "sweep.precoder=[mr,rules.matched]",
+        "own.count=5",
+    )
+    built_in = ds.rate.sel(allocation="equal", serving="5", precoder="mr", drop=True)
+    ratio = ds.rate / built_in
+    assert_allclose(ratio.sel(precoder="mr"), 1, rtol=1e-4)
+    assert_allclose(ratio.sel(estimator="monte_carlo"), 1, rtol=1e-4)
+
+
+def test_an_own_precoder_is_infeasible_for_the_estimators(cli):
+    ds = run("sweep.precoder=rules.matched")
+    assert (ds.status.sel(estimator="sere") == 2).all()
+    assert (ds.status.sel(estimator="monte_carlo") == 1).all()
+    assert "rules.matched is a function, which only Monte Carlo" in cli("status", "out").out
+
+
+def test_random_rules_ignore_workers_and_batches():
+    given = [*MODEL, "sweep.pilots.assignment=[random,rules.drawn]", "store.per_user=true"]
+    run(*given, "sweep.realizations=1")
+    grown = run(*given, "sweep.realizations=3")
+    at_once = run(*given, "sweep.realizations=3", "cluster=local", "output=other")
+    assert_array_equal(grown.rate, at_once.rate)
+    pilots = pipeline.open_results("out", "users").pilot.squeeze()
+    assert_array_equal(*pilots)
+    assert len(set(map(tuple, pilots.values[0]))) == 3
+
+
+def test_a_function_that_raises_fails_its_own_cells_and_may_be_mended(cli, edit):
+    given = [*MODEL, "sweep.allocation=[equal,rules.broken]"]
+    with pytest.warns(pipeline.FailedCellsWarning, match="IndexError.*rules.broken for allocation"):
+        before = run(*given).load()
+    assert "rules.py line 22: return moments.power_w[net.K]" in cli("status", "out").out
+    edit("power_w[net.K]", "power_w")
+    after = run(*given)
+    assert_not_recomputed(before.sel(allocation=["equal"]), after)
+    assert_allclose(*after.rate.transpose("allocation", ...), rtol=1e-5)
+
+
+def test_a_wrong_return_names_the_function():
+    with pytest.warns(pipeline.FailedCellsWarning, match="rules.control for allocation.* 2 times"):
+        run(*MODEL, "allocation=rules.control", "own.share=2")
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("share * scaled", "share / 2 * scaled"),
+        ("SHARE * watts", "watts / 2"),
+        ("E = 1.0", "E = .5"),
+    ],
+)
+def test_an_edit_is_refused_and_the_store_is_kept(edit, old, new):
+    before = run(*MODEL, "allocation=rules.control").load()
+    edit(old, new)
+    with pytest.raises(pipeline.InputError, match="(?s)code for rules.control.*another name"):
+        run("out", "sweep.realizations=3")
+    run(*MODEL, "allocation=rules.control", "output=other")
+    with pytest.raises(pipeline.InputError, match="code for rules.control"):
+        pipeline.merge(["out", "other"], "both")
+    assert_not_recomputed(before, pipeline.open_results("out"))
+
+
+def test_comments_docstrings_and_other_functions_are_no_edit(edit):
+    before = run(*MODEL, "allocation=rules.control").load()
+    edit("def scaled(watts):", "def new(): pass\n\n# Why\ndef scaled( watts ):\n    'Words.'")
+    assert_not_recomputed(before, run(*MODEL, "allocation=rules.control", "sweep.realizations=3"))
+
+
+def test_workers_with_another_version_compute_nothing(edit):
+    run(*MODEL, "allocation=rules.control")
+    edit("E = 1.0", "E = .5", forget=False)
+    with pytest.warns(pipeline.FailedCellsWarning, match="another version of rules.control"):
+        ds = run(*MODEL, "allocation=rules.control", "output=other", "cluster=local")
+    assert ds.rate.isnull().all()
+
+
+def test_a_keyword_becomes_an_axis_from_its_default():
+    before = run(*MODEL, "allocation=rules.control").load()
+    with pytest.raises(pipeline.InputError, match="own.share of rules.control: 1.0 in the store"):
+        run(*MODEL, "allocation=rules.control", "own.share=0.5")
+    after = run(*MODEL, "allocation=rules.control", "sweep.own.share=[1e-6,1.0]")
+    assert_array_equal(before.seconds, after.seconds.sel(own_share=1))
+    assert (after.rate.sel(own_share=1e-6) < before.rate).all()
+
+
+def test_a_later_function_brings_its_own_keyword():
+    before = run(*MODEL, "sweep.serving=[dcc]").load()
+    after = run(*MODEL, "sweep.serving=[dcc,rules.strongest]", "sweep.own.count=[3,5]")
+    assert_array_equal(before.seconds, after.seconds.sel(serving=["dcc"], own_count=3))
+
+
+def test_a_file_that_a_keyword_names_may_not_change():
+    def stored(net, moments, rng, file="share.txt"):
+        return moments.power_w * float(Path(file).read_text())
+
+    Path("share.txt").write_text("0.5")
+    pipeline.run([{"allocation": stored}, "cluster=serial", "sweep.realizations=1", "sweep.K=20"])
+    Path("share.txt").write_text("0.4")
+    with pytest.raises(pipeline.InputError, match="the file share.txt"):
+        pipeline.run([{"allocation": stored}, "cluster=serial", "sweep.K=20"])
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ("serving=rules.strongest", r"f\(net, pilot, rng\).*own.KEYWORD.*'count'"),
+        ("allocation=rules.scaled", "too many positional"),
+        ("allocation=rules.absent", r"allocation \(rules.absent\)"),
+        ("allocation=rules.SHARE", r"allocation \(rules.SHARE\)"),
+        ("own=3", "section of keys"),
+    ],
+)
+def test_a_function_that_cannot_be_called_is_refused_at_once(given, message):
+    with pytest.raises(pipeline.InputError, match=message):
+        run(*MODEL, given)
+    assert not Path("out").exists()
+
+
+def test_a_keyword_that_no_function_takes_is_warned_of(cli):
+    planned = cli("plan", "allocation=rules.control", "own.shar=0.5", "own.share=0.5").out
+    assert "own.shar changes no cell" in planned
+    assert "own.share changes" not in planned
+
+
+def test_reading_imports_nothing(cli):
+    run(*MODEL, "allocation=rules.control", "store.per_user=true")
+    del sys.modules["rules"]
+    assert cli("report", "out").status == cli("status", "out").status == 0
+    pipeline.load_network("out", realization=0)
+    pipeline.merge(["out"], "copy")
+    assert "rules" not in sys.modules
+
+
+def test_a_function_of_a_script_runs_on_a_local_cluster():
+    script = """
+        import pipeline
+
+        SHARE = 1e-6
+
+        def quiet(net, moments, rng):
+            return SHARE * moments.power_w
+
+        if __name__ == "__main__":
+            sweep = {"M": 1, "K": 20, "realizations": 2, "allocation": ["equal", quiet]}
+            rate = pipeline.run({"sweep": sweep, "methods": "sere", "cluster.workers": 1}).rate
+            assert (rate.sel(allocation="__main__.quiet") < rate.sel(allocation="equal")).all()
+    """
+    Path("study.py").write_text(textwrap.dedent(script))
+    subprocess.run([sys.executable, "study.py"], check=True)
+
+
+def test_two_functions_cannot_share_a_label():
+    with pytest.raises(pipeline.InputError, match="two functions are both named"):
+        pipeline.run({"sweep.allocation": [lambda *given: 0, lambda *given: 1]})
+
+
+def test_the_digest_follows_values_but_not_caches():
+    def made(weights):
+        cache = {}
+
+        def control(key, scale=1):
+            cache[key] = weights * scale
+            return cache[key]
+
+        return control
+
+    one, same, other = made(np.ones(3)), made(np.ones(3)), made(np.arange(3))
+    same(5)
+    assert digest_of(one) == digest_of(same) != digest_of(other)
+    assert digest_of(partial(one, scale=2)) != digest_of(partial(one, scale=3))
