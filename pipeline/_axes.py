@@ -10,9 +10,13 @@ Point = dict[str, Any]
 """A label for each of some dimensions."""
 
 METHOD, REALIZATION = "method", "realization"
+SCHEME, BY_SCHEME = "scheme", "by_scheme"
+"""The axis of named sets of keys, and the one label of `precoder` where those name it."""
 ESTIMATOR = "estimator"
 """An alias of `method`, which xarray's `sel` takes for a keyword of its own."""
 
+PLACEHOLDERS = (("precoder", BY_SCHEME), ("snr_db", "null"), ("beta", "0"))
+"""The labels, as shown, of fixed axes whose value other keys decide."""
 SCATTERING_KEYS = ("network.spread_deg", "network.elevation_spread_deg", "network.antenna_spacing")
 
 _ROUNDING = 2e-10
@@ -66,6 +70,7 @@ _LEVELS = {
     "pathloss.": Level.GAINS,
     "network.": Level.DROP,
     "seed": Level.DROP,
+    SCHEME: Level.DROP,
     "clustering": Level.NETWORK,
 }
 _UNITS = {"db": "dB", "dbm": "dBm", "m": "m", "w": "W", "hz": "Hz", "ghz": "GHz", "mhz": "MHz"}

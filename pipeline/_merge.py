@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _Location = str | os.PathLike[str]
+_LENT = (own.PREFIX, "precoder")  # what a store that gains an axis takes from the others
 _log = logging.getLogger("pipeline")
 
 
@@ -88,7 +89,7 @@ def _checked_target(stores: list[Results], existing: Results | None, output: Fol
     stores = [existing, *stores] if existing else stores
     found = list(map(Identity.of_store, stores))
     keys = sorted({key for one in found for key in one.layout.keys})
-    lent = {k: v for one in found for k, v in one.defaults.items() if k.startswith(own.PREFIX)}
+    lent = {k: v for one in found for k, v in one.defaults.items() if k.startswith(_LENT)}
     target = found[0].with_axes(keys, lent)
     for results, one in zip(stores[1:], found[1:], strict=True):
         one = one.with_axes(keys, lent)
@@ -101,7 +102,7 @@ def _checked_target(stores: list[Results], existing: Results | None, output: Fol
 def _config(stores: list[Results], target: Identity, output: Folder) -> Config:
     """A request for the whole merged grid."""
     layout = target.layout
-    content = validate(stores[0].config).on_axes(layout.keys, layout.axes).content()
+    content = validate(stores[0].config).on_axes(layout.keys, layout.axes, target.schemes).content()
     content |= {"output": str(output), "shard": None, "methods": layout.axes[METHOD]}
     content["sweep"]["realizations"] = layout.size(REALIZATION)
     content["sweep"]["fading_samples"] = layout.size("fading_sample")

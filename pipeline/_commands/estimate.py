@@ -150,7 +150,7 @@ def main(options: Namespace) -> int:
     try:
         with as_input_error(), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            study = prepare(request)
+            study = prepare(request).variants[0]
             values = _values(options, request, study)
             net, result = _compute(study, values, options.threads)
     except sere.ConvergenceError as error:

@@ -13,7 +13,7 @@ from pipeline._run import preview
 from pipeline._study.study import Study
 from pipeline._sweep.backlog import backlog, largest_cell, require_fit
 from pipeline._sweep.batching import task_seconds
-from pipeline._sweep.costs import Costs
+from pipeline._sweep.costs import Costs, over_shapes
 from pipeline._sweep.shards import Shard
 
 
@@ -27,10 +27,10 @@ def _plan(study: Study) -> None:
     study, existing = preview(study)
     config, sweep, cluster = study.config, study.config.sweep, study.config.cluster
     left, (peak, cell) = backlog(study, existing), largest_cell(study)
-    costs, cells = Costs(study, study.shapes), left.requested
-    networks = Shard(study).realizations() * costs.networks_per_drop
+    cells = left.requested
+    networks = Shard(study).realizations() * study.networks_per_drop
     samples = cells // len(config.methods) * sweep.fading_samples * (MONTE_CARLO in config.methods)
-    per_user = (networks * costs.result_bytes()).sum()
+    per_user = (networks * over_shapes(study, Costs.result_bytes)).sum()
     workers = 1 if isinstance(cluster, Serial) else getattr(cluster, "workers", None) or CPU_COUNT
     tasks = math.ceil(left.seconds / task_seconds(left.seconds, workers)) if left.cells else 0
     lines = {

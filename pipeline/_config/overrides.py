@@ -18,6 +18,7 @@ from pipeline._errors import InputError
 
 MAX_JOBS = 1000
 DELETE = object()
+_IN_A_SCHEME = r"sweep\.scheme\.[^=]*"  # whose name may have hyphens
 
 
 class Change(NamedTuple):
@@ -26,8 +27,8 @@ class Change(NamedTuple):
 
 
 def is_file(argument: str) -> bool:
-    is_deletion = re.fullmatch(r"~[\w.]+", argument)
-    return not is_deletion and not re.match(r"(\+\+?|~)?[\w.@ ]*=", argument)
+    is_deletion = re.fullmatch(rf"~({_IN_A_SCHEME}|[\w.]+)", argument)
+    return not is_deletion and not re.match(rf"(\+\+?|~)?({_IN_A_SCHEME}|[\w.@ ]*)=", argument)
 
 
 def leaves(key: str, value: Any) -> Iterator[Change]:

@@ -18,7 +18,7 @@ from pydantic import (
     model_validator,
 )
 
-from pipeline._axes import FIXED_DIMS, METHOD, axis_of, cell_axes
+from pipeline._axes import BY_SCHEME, FIXED_DIMS, METHOD, SCHEME, axis_of, cell_axes
 from pipeline._config import values
 from pipeline._config.values import axis, checked, choice, number, optional, whole
 from sere._internal import CHECKS, CHOICES, ESTIMATORS, Model, checks
@@ -51,7 +51,10 @@ FILE_KEYS = (
     "merge_sites",
 )
 """The keys of `network=sites` that decide what is read."""
-_NOT_PHYSICS = {"experiment", "output", "shard", "methods", "sweep", "cluster", "swept"}
+_NOT_PHYSICS = {"experiment", "output", "shard", "methods", "sweep", "cluster", "swept", "schemes"}
+
+Schemes = dict[str, dict[str, Any]]
+"""For each name, the value of each key that it sets."""
 
 Read = BeforeValidator
 Text = Annotated[str, Read(values.text)]
@@ -62,7 +65,7 @@ Dashboard = Annotated[str | None, Read(optional(values.matching(r"([\w.-]*:)?\d{
 
 
 def precoder(value: Any) -> str:
-    return str(CHECKS["precoder"]("precoder", value))
+    return BY_SCHEME if value == BY_SCHEME else str(CHECKS["precoder"]("precoder", value))
 
 
 class Section(BaseModel):
@@ -232,6 +235,8 @@ class Config(_ModelKeys):
     cluster: Annotated[Cluster, Field(discriminator="kind")]
     swept: dict[str, list[Any]] = Field(default={}, exclude=True)
     """The further axes, by key. Users write them under `sweep`."""
+    schemes: Schemes = Field(default={}, exclude=True)
+    """What each label of the axis `scheme` stands for."""
 
     def content(self) -> dict[str, Any]:
         """As users write it; `validate` turns this back into the same configuration."""
@@ -239,7 +244,7 @@ class Config(_ModelKeys):
         for key, labels in self.swept.items():
             section, _, name = key.rpartition(".")
             (content["sweep"].setdefault(section, {}) if section else content["sweep"])[name] = (
-                labels
+                self.schemes if key == SCHEME else labels
             )
         order = sorted(content, key=lambda key: (isinstance(content[key], dict), key in MODEL_KEYS))
         return {key: content[key] for key in order}
@@ -253,13 +258,44 @@ class Config(_ModelKeys):
         given = {METHOD: self.methods} | dict(self.sweep) | self.swept
         return {one.dim: given[one.key] for one in cell_axes(self.swept) if one.key in given}
 
-    def on_axes(self, keys: list[str], labels: dict[str, list[Any]]) -> Self:
-        """With these further axes, and these labels by dimension."""
+    def on_axes(
+        self, keys: list[str], labels: dict[str, list[Any]], schemes: Schemes | None = None
+    ) -> Self:
+        """With these further axes, these labels by dimension, and these meanings of schemes."""
         fixed = {dim: labels[dim] for dim in FIXED_DIMS if dim != METHOD}
         swept = {key: labels[axis_of(key).dim] for key in keys}
+        named = {name: (schemes or self.schemes)[name] for name in swept.get(SCHEME, ())}
         return self.model_copy(
-            update={"sweep": self.sweep.model_copy(update=fixed), "swept": swept}
+            update={"sweep": self.sweep.model_copy(update=fixed), "swept": swept, "schemes": named}
         )
+
+    def under(self, scheme: str) -> Self:
+        """With that scheme's keys as its plain ones. Every axis keeps its length."""
+        changes: dict[str, Any] = {"schemes": {}, "sweep": self.sweep}
+        for key, value in self.schemes[scheme].items():
+            section, _, name = key.rpartition(".")
+            if key == "precoder":
+                changes["sweep"] = self.sweep.model_copy(update={key: [value]})
+            elif not section:
+                changes[key] = value
+            elif isinstance(held := changes.get(section, getattr(self, section)), dict):
+                changes[section] = held | {name: value}
+            else:
+                changes[section] = held.model_copy(update={name: value})
+        config = self.model_copy(update=changes)
+        if config.gives_the_noise:
+            unset = {"snr_db": [None] * len(self.sweep.snr_db)}
+            return config.model_copy(update={"sweep": config.sweep.model_copy(update=unset)})
+        return config
+
+    def variants(self) -> list[Self]:
+        """One for each scheme; or itself."""
+        return list(map(self.under, self.schemes)) or [self]
+
+    @property
+    def gives_the_noise(self) -> bool:
+        """Whether it does so in place of `sweep.snr_db`."""
+        return any(value is not None for key in NOISE_KEYS for value in self.values_of(key))
 
     def values_of(self, key: str) -> list[Any]:
         return self.swept[key] if key in self.swept else [self.physics().get(key)]

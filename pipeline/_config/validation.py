@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Annotated, Any
 
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
-from pipeline._axes import cell_axes
+from pipeline._axes import SCHEME, cell_axes
 from pipeline._config import values
 from pipeline._config.schema import (
     FILE_KEYS,
@@ -19,16 +20,19 @@ from pipeline._config.schema import (
     SECTIONS,
     Config,
     Sweep,
+    precoder,
 )
+from pipeline._config.schemes import with_schemes
 from pipeline._errors import InputError
 from sere._internal import checks
 
 _ONE_STORE_EACH = "for one store each, use --multirun"
+_MISTAKEN = {"swept": "sweep", SCHEME: "sweep.scheme", "schemes": "sweep.scheme"}
 
 
 def validate(given: dict[str, Any]) -> Config:
-    if "swept" in given:
-        raise InputError("unknown key 'swept'. Did you mean 'sweep'?")
+    for key in given.keys() & _MISTAKEN:
+        raise InputError(f"unknown key '{key}'. Did you mean '{_MISTAKEN[key]}'?")
     further: dict[str, Any] = {}
     if isinstance(sweep := given.get("sweep"), dict):
         further = {key: value for key, value in sweep.items() if key not in Sweep.model_fields}
@@ -37,9 +41,12 @@ def validate(given: dict[str, Any]) -> Config:
         config = Config.model_validate(given)
     except ValidationError as errors:
         raise InputError(_explain(errors, given)) from None
+    schemes = further.pop(SCHEME, None)
     swept = {key: _labels(config, key, labels) for key, labels in sorted(_by_key(further))}
     config = config.model_copy(update={"swept": swept})
-    _check_limits(config)
+    config = with_schemes(config, schemes, partial(_value, config))
+    for variant in config.variants():
+        _check_limits(variant)
     return config
 
 
@@ -62,23 +69,45 @@ def _sweepable(config: Config) -> list[str]:
     ]
 
 
-def _labels(config: Config, key: str, given: Any) -> list[Any]:
+def _reader(config: Config, key: str) -> values.Reader | None:
+    """Of one value of a key that can be an axis."""
     section, _, name = key.rpartition(".")
     if section in ("pathloss", "own") and name.isidentifier() and not name.startswith("_"):
-        read: values.Reader = values.scalar  # the function itself checks its keys
-    elif key in _sweepable(config):
-        owner: Any = getattr(config, section) if section else config
-        field = type(owner).model_fields[name]
-        kind: Any = Annotated[field.annotation, *field.metadata, None]
-        read = TypeAdapter(kind).validate_python
-    else:
-        raise InputError(_why_no_axis(config, key))
+        return values.scalar  # the function itself checks its keys
+    if key not in _sweepable(config):
+        return None
+    owner: Any = getattr(config, section) if section else config
+    field = type(owner).model_fields[name]
+    kind: Any = Annotated[field.annotation, *field.metadata, None]
+    return TypeAdapter(kind).validate_python
+
+
+def _read(read: values.Reader, given: Any, place: str) -> Any:
     try:
-        return list(values.axis(read, key)(given))
+        return read(given)
     except ValidationError as errors:
-        raise InputError(_explain(errors, {}, f"sweep.{key}")) from None
+        raise InputError(_explain(errors, {}, place)) from None
     except ValueError as error:
-        raise InputError(_about(f"sweep.{key}", str(error))) from None
+        raise InputError(_about(place, str(error))) from None
+
+
+def _labels(config: Config, key: str, given: Any) -> list[Any]:
+    if (read := _reader(config, key)) is None:
+        raise InputError(_why_no_axis(config, key))
+    return list(_read(values.axis(read, key), given, f"sweep.{key}"))
+
+
+def _value(config: Config, key: str, given: Any) -> Any:
+    """Of a key in a scheme."""
+    if (read := precoder if key == "precoder" else _reader(config, key)) is not None:
+        return _read(read, given, key)
+    if key in (*config.physics(), *Sweep.model_fields, *Config.model_fields):
+        raise InputError(
+            f"{key} is shared by all schemes; they set precoder, and further axes' keys"
+        )
+    raise InputError(
+        f"unknown key '{key}'. {checks.suggestion(key, ['precoder', *_sweepable(config)])}"
+    )
 
 
 def _why_no_axis(config: Config, key: str) -> str:
@@ -86,7 +115,7 @@ def _why_no_axis(config: Config, key: str) -> str:
         return f"sweep.{key}: {key} cannot be an axis; {_ONE_STORE_EACH}"
     if key.partition(".")[0] in ("cluster", "output", "shard", "experiment", "methods"):
         return f"sweep.{key}: {key} is no key of the physics, so it cannot be an axis"
-    advice = checks.suggestion(key, [*Sweep.model_fields, *_sweepable(config)])
+    advice = checks.suggestion(key, [*Sweep.model_fields, SCHEME, *_sweepable(config)])
     return f"unknown key 'sweep.{key}'. {advice}"
 
 
@@ -141,7 +170,7 @@ def _explain(errors: ValidationError, given: dict[str, Any], key: str = "") -> s
 def _advice(path: list[str], given: dict[str, Any]) -> str:
     *sections, key = path
     if not sections:
-        known = [name for name in Config.model_fields if name != "swept"]
+        known = [name for name in Config.model_fields if name not in _MISTAKEN]
         return (
             f"Did you mean 'sweep.{key}'?"
             if key in Sweep.model_fields

@@ -14,6 +14,7 @@ MAX_CONFIG_BYTES = 2**22
 SUFFIXES = (".yaml", ".yml")
 MAX_DEPTH = 20
 MAX_VALUES, MAX_ALIASED_VALUES = 1_000_000, 10_000
+_SCHEMES = ("sweep", "scheme")
 _NUMBER = "tag:yaml.org,2002:float"
 _REPLACED = {_NUMBER, "tag:yaml.org,2002:int", "tag:yaml.org,2002:timestamp"}
 
@@ -103,12 +104,15 @@ def read(path: Path) -> tuple[dict[str, Any], str | None]:
 
 
 def nested(
-    source: object, content: dict[Any, Any], into: dict[str, Any] | None = None
+    source: object,
+    content: dict[Any, Any],
+    into: dict[str, Any] | None = None,
+    path: tuple[str, ...] = (),
 ) -> dict[str, Any]:
-    """With `a.b` as the key b of the section a."""
+    """With `a.b` as the key b of the section a. A scheme's name stays whole."""
     into = {} if into is None else into
     for dotted, value in content.items():
-        *sections, key = str(dotted).strip().split(".", MAX_DEPTH)
+        *sections, key = str(dotted).strip().split(".", 0 if path == _SCHEMES else MAX_DEPTH)
         target = into
         for name in [*sections, key] if isinstance(value, dict) else sections:
             if not isinstance(target := target.setdefault(name, {}), dict):
@@ -116,7 +120,7 @@ def nested(
                     f"{source}: '{name}' is both a value and a section; write '{name}.kind'"
                 )
         if isinstance(value, dict):
-            nested(source, value, target)
+            nested(source, value, target, (*path, *sections, key))
         elif not isinstance(target.get(key), dict):
             target[key] = value
         elif value is not None:

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from pipeline._axes import METHOD, shown
+from pipeline._axes import METHOD, PLACEHOLDERS, shown
 from pipeline._config.schema import METHODS, MONTE_CARLO
 from pipeline._errors import InputError
 from pipeline._report.names import ROUGH, axis_title, naming
@@ -50,7 +50,7 @@ def narrow(ds: xr.Dataset, but: Iterable[str]) -> tuple[xr.Dataset, str]:
         values = ds[dim].values.tolist()
         place = values.index(_USUAL[dim](values)) if dim in _USUAL else 0
         places[dim] = [place]
-        if (dim, shown(values[place])) not in (("beta", "0"), ("snr_db", "null")):  # set otherwise
+        if (dim, shown(values[place])) not in PLACEHOLDERS:
             words.append(naming(dim, values[place]))
     return ds.isel(places), ", ".join(words)
 

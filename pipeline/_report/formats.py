@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from pipeline._axes import FIXED_DIMS, shown
+from pipeline._axes import FIXED_DIMS, PLACEHOLDERS, SCHEME, shown
 from pipeline._report.names import ROUGH
 from pipeline._report.tables import (
     cells,
@@ -29,6 +29,7 @@ _TITLES = {
 }
 DIFFERENCE = "difference_"
 _FIRST_VALUES = ("rate", "estimate", "seconds", "p5", "mean")
+_LEFT = ("method", "precoder", SCHEME)
 _MOST_PRINTED_ROWS = 120
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", ROUGH: r"$\approx$"}
@@ -57,6 +58,7 @@ def readable(name: str, table: pd.DataFrame) -> pd.DataFrame:
     """Rounded text under short headings."""
     keys = _keys(table)
     text = {key: list(map(shown, table[key])) for key in keys}
+    text = {key: text[key] for key in keys if (key, *set(text[key])) not in PLACEHOLDERS}
     if name.startswith(DIFFERENCE):
         text["rate"], text["baseline's"] = (
             _shown(table["mean"], ".3f"),
@@ -102,7 +104,7 @@ def _rows(text: pd.DataFrame, escape: Callable[[str], str]) -> list[list[str]]:
 
 def markdown(text: pd.DataFrame) -> str:
     head, *body = _rows(text, lambda cell: re.sub(r"([\\`*<>|&\[\]])", r"\\\1", cell))
-    rule = [":--" if column in ("method", "precoder") else "--:" for column in text.columns]
+    rule = [":--" if column in _LEFT else "--:" for column in text.columns]
     return "".join(f"| {' | '.join(row)} |\n" for row in (head, rule, *body))
 
 
@@ -112,7 +114,7 @@ def latex(text: pd.DataFrame) -> str:
         " & ".join(row) + r" \\"
         for row in _rows(text, lambda cell: cell.translate(str.maketrans(_LATEX)))
     )
-    align = "".join("l" if column in ("method", "precoder") else "r" for column in text.columns)
+    align = "".join("l" if column in _LEFT else "r" for column in text.columns)
     lines = [rf"\begin{{tabular}}{{{align}}}", r"\hline", head, r"\hline", *body, r"\hline"]
     return "\n".join([*lines, r"\end{tabular}", ""])
 
@@ -121,7 +123,11 @@ def plain(name: str, table: pd.DataFrame) -> str:
     """For a terminal: what all rows share moves into the title."""
     text = readable(name, table.head(_MOST_PRINTED_ROWS))
     shared = [key for key in _keys(table) if key not in ("method", "M", "beta", "K", "baseline")]
-    shared = [key for key in shared if text[key].nunique() == 1 and name != DIFFERENCE + key]
+    shared = [
+        key
+        for key in shared
+        if key in text and text[key].nunique() == 1 and name != DIFFERENCE + key
+    ]
     heading = title(name) + "".join(f", {key}={text[key][0]}" for key in shared)
     more = f"\n... and {len(table) - len(text):,} more rows" if len(table) > len(text) else ""
     return f"{heading}\n{text.drop(columns=shared).to_string(index=False)}{more}\n"

@@ -38,6 +38,7 @@ def _first_networks(ds: xr.Dataset) -> tuple[list[Network], str]:
     for dim in (axis.dim for axis in study.axes if axis.level <= Level.NETWORK):
         values = np.ravel(ds[dim]).tolist() if dim in ds.coords else study.labels[dim]
         point[dim] = label_of(study.labels, dim, "kmeans" if "kmeans" in values else values[0])
+    study = study.variant_at(point)
     values, K = study.values(point), point["K"]
     nodes = (
         K + study.antennas_and_stations(values)[1]

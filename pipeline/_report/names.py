@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pipeline._axes import METHOD, shown
+from pipeline._axes import METHOD, SCHEME, shown
 from pipeline._config.schema import MONTE_CARLO
 from sere._internal import ESTIMATORS
 
@@ -32,7 +32,7 @@ _TITLES = {
 def naming(dim: str, label: Any, alone: bool = False) -> str:
     """With the axis's name, unless the value speaks for itself or stands `alone`."""
     text = shown(label).replace("$", r"\$")  # the user's text is not mathematics
-    if dim in _VALUES or alone:
+    if dim in (*_VALUES, SCHEME) or alone:
         return _VALUES.get(dim, {}).get(text, text)
     return _FORMS.get(dim, f"{dim} = {{}}").format(text)
 

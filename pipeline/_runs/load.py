@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pipeline._axes import Level, Point, shown, snapped, sort_key
+from pipeline._axes import SCHEME, Level, Point, axis_of, shown, snapped, sort_key
 from pipeline._config.functions import BUILT_IN_PATHLOSS, PathLossMaker
 from pipeline._config.settings import scattering_of
 from pipeline._config.validation import validate
@@ -18,6 +18,7 @@ from pipeline._store.format.folder import Folder
 from pipeline._store.format.former import with_former_behaviour
 from pipeline._store.format.layout import VARIABLES, Layout
 from pipeline._store.reading import migration
+from pipeline._store.reading.digests import SCHEMES
 from pipeline._store.reading.reader import Results
 from pipeline._study.study import STREAM_VERSION, Study, Values
 from pipeline._types import Array, PathLoss
@@ -49,27 +50,37 @@ def load_network(
     """
     results = Results(Folder(path))
     study, layout = stored_study(results.attrs, results.deployment), results.layout
+    if (SCHEME in layout.axes) and coordinates.get(SCHEME) is None:
+        coordinates[SCHEME] = _any_scheme(study)
     function = clustering if callable(clustering) else None
     if function:
         own = [one for one in layout.axes.get("clustering", ()) if one not in CHOICES["clustering"]]
         named = [one for one in own if one.endswith(f".{getattr(function, '__name__', '')}")]
         clustering = (named or own)[0] if len(named or own) == 1 else None
-    if "clustering" in layout.axes or clustering not in (None, study.plain["clustering"]):
+    is_plain = clustering in (None, *(one.plain["clustering"] for one in study.variants))
+    if "clustering" in layout.axes or not is_plain:
         coordinates["clustering"] = clustering
     point = _point(
         results, coordinates | {"M": M, "beta": beta, "K": K, "realization": realization}
     )
+    study = study.variant_at(point)
     values = study.values(point)
     if function:
         study = replace(study, functions={values["clustering"]: function})
     if pathloss is not None:
-        study = replace(study, pathloss=_maker(pathloss, layout))
+        study = replace(study, pathloss=_maker(pathloss, [*layout.keys, *study.scheme]))
     network = _from_dataset(results, study, point) if study.config.store.per_user else None
     return network or remake(study, results.attrs, point)
 
 
-def _maker(given: Any, layout: Layout) -> Any:
-    keys = layout.keys
+def _any_scheme(study: Study) -> str | None:
+    """Where all have the same networks."""
+    schemes = study.config.schemes
+    differ = any(axis_of(key).level < Level.SETTING for keys in schemes.values() for key in keys)
+    return None if differ else next(iter(schemes))
+
+
+def _maker(given: Any, keys: list[str]) -> Any:
     if not inspect.isclass(given):  # keys that the caller has bound stay bound
         taken = inspect.signature(given).parameters
         is_open = any(one.kind == one.VAR_KEYWORD for one in taken.values())
@@ -83,7 +94,7 @@ def stored_study(attrs: dict[Any, Any], deployment: Deployment | None) -> Study:
     """On all of the store's axes, and with no function of the user's."""
     layout = Layout(**json.loads(attrs["layout"]))
     config = validate(with_former_behaviour(json.loads(attrs["config"]), attrs)).on_axes(
-        layout.keys, layout.axes
+        layout.keys, layout.axes, json.loads(attrs["physics"]).get(SCHEMES)
     )
     target = BUILT_IN_PATHLOSS.get(str(config.pathloss.get("_target_")))
     return Study(config, PathLossMaker(target) if target else None, deployment)

@@ -16,16 +16,19 @@ from sere._internal import Model
 def idle_keys(study: Study, explicit: Collection[str]) -> Iterator[str]:
     """A warning for each. A key at its default is passed over, as a saved config has them all."""
     config, defaults = study.config, DEFAULTS | _packaged_defaults()
-    for key, why in _idle(study):
+    idle = [dict(reversed([*_idle(variant)])) for variant in study.variants]
+    for key in dict.fromkeys(key for one in study.variants for key in one.scheme):
+        if all(key in one.scheme for one in study.variants) and key in explicit:
+            yield f"{key} changes no cell: every scheme sets it"
+    for key, why in {key: why for one in idle for key, why in reversed(one.items())}.items():
         values = config.sweep.M if key == "M" else config.values_of(key)
         name = f"sweep.{key}" if key == "M" or key in config.swept else key
-        if name in explicit and values != [defaults.get(key, values[0])]:
+        is_set = key.startswith(own.PREFIX) or values != [defaults.get(key, values[0])]
+        if name in explicit and is_set and all(key in one for one in idle):
             yield f"{name} {why}"
-    keys = study.plain | config.swept
-    taken = {key for name in study.digests for key in own.keywords_of(study.functions[name], keys)}
-    for key in (key for key in keys if key.startswith(own.PREFIX) and key not in taken):
-        if (name := f"sweep.{key}" if key in config.swept else key) in explicit:
-            yield f"{name} changes no cell: no function of yours takes that keyword"
+    for name, keys, reasons in zip(config.schemes, config.schemes.values(), idle, strict=False):
+        for key in (key for key in keys if key in reasons and keys[key] != study.plain.get(key)):
+            yield f"in the scheme {name!r}, {key} {reasons[key]}"
 
 
 @cache
@@ -38,11 +41,15 @@ def _packaged_defaults() -> dict[str, Any]:
 def _idle(study: Study) -> Iterator[tuple[str, str]]:
     config, models = study.config, [model for model in study.models if model]
     for key, why in (*_of_the_model(study, models), *_of_the_sweep(study, models)):
-        if key == "power_w" and config.sweep.snr_db != [None]:
+        if key == "power_w" and not config.gives_the_noise:
             yield key, f"only sets the noise, through sweep.snr_db: {why}"
         else:
             yield key, f"changes no cell: {why}"
-    if config.sweep.snr_db != [None] and all(map(_scales_with_power, models)):
+    keys, functions = study.plain | config.swept, [study.functions[f] for _, f in own.uses(config)]
+    taken = {key for function in functions for key in own.keywords_of(function, keys)}
+    for key in (key for key in keys if key.startswith(own.PREFIX) and key not in taken):
+        yield key, "changes no cell: no function of yours takes that keyword"
+    if not config.gives_the_noise and all(map(_scales_with_power, models)):
         yield "power_w", "changes no rate: sweep.snr_db raises the noise with it; give noise_dbm"
 
 
@@ -59,7 +66,7 @@ def _of_the_model(study: Study, models: list[Model]) -> Iterator[tuple[str, str]
         is_meant = name not in study.config.swept and not all(
             idle(one, MONTE_CARLO) for one in models
         )
-        if all(reasons) and not is_meant:
+        if reasons and all(reasons) and not is_meant:
             inner = fields(MODEL_SECTIONS[name])[1:] if name in MODEL_SECTIONS else None
             keys = [name] if inner is None else [f"{name}.{one.name}" for one in inner]
             yield from ((key, reasons[0]) for key in keys)

@@ -2,13 +2,14 @@
 
 import itertools
 import warnings
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pipeline._axes import REALIZATION, SCATTERING_KEYS, Level
+from pipeline._axes import BY_SCHEME, REALIZATION, SCATTERING_KEYS, Level
 from pipeline._config import own
 from pipeline._config.compose import Request
 from pipeline._config.functions import BUILT_IN_PATHLOSS, Functions, PathLossMaker, load, users_code
@@ -34,10 +35,7 @@ _MOST_TRIED = 10_000
 
 def study_of(request: Request, kept: Deployment | None = None) -> Study:
     """`kept` stands for the files that the request names."""
-    if any(value is not None for key in NOISE_KEYS for value in request.config.values_of(key)):
-        request = request._replace(
-            config=_fixed(request, {"snr_db": [None]}, " or ".join(NOISE_KEYS))
-        )
+    request = _with_placeholders(request)
     config = request.config
     study = _with_functions(config, request.functions)
     if isinstance(sites := config.network, Sites):
@@ -46,47 +44,80 @@ def study_of(request: Request, kept: Deployment | None = None) -> Study:
             study, config=_fit_to_files(request, sites, deployment), deployment=deployment
         )
         if deployment.gains is not None:
-            assert study.pathloss is not None
-            swept = {axis.key for axis in study.axes if axis.level == Level.GAINS}
-            shadowed = sites.shadowing_db or sites.shadowing_distance_m
-            is_set = shadowed or study.pathloss(study.plain) != pathloss.ThreeSlope()
-            if is_set or swept - set(SCATTERING_KEYS):
-                raise InputError(
-                    "network.gains replaces pathloss and network.shadowing_db, and so "
-                    "network.shadowing_distance_m"
-                )
+            for variant in study.variants:
+                _require_no_propagation(variant)
             study = replace(study, pathloss=None)
-    elif (counts := config.values_of("network.station_count")) != [None]:
-        if None in counts:
-            raise InputError("sweep.network.station_count must hold numbers, not null")
-        study = replace(study, config=_fixed(request, {"beta": [0.0]}, "network.station_count"))
-    _check_sizes(study)
-    _check_correlation(study)
-    _check_clusterings(study)
+    for name, variant in zip(config.schemes or [None], study.variants, strict=True):
+        with _in_scheme(name):
+            _check_sizes(variant)
+            _check_correlation(variant)
+            _check_clusterings(variant)
     _check_settings(study)
     return replace(study, idle_keys=tuple(idle_keys(study, request.explicit)))
 
 
+def _in_scheme(name: str | None) -> AbstractContextManager[None]:
+    return nullcontext() if name is None else as_input_error(f"sweep.scheme {name!r}: ")
+
+
+def _with_placeholders(request: Request) -> Request:
+    """A fixed axis that other keys decide in every cell gets one label that says so."""
+    variants, schemes = request.config.variants(), request.config.schemes.values()
+    if None in request.config.swept.get("network.station_count", ()):
+        raise InputError("sweep.network.station_count must hold numbers, not null")
+    if all(one.gives_the_noise for one in variants):
+        request = request._replace(
+            config=_fixed(request, {"snr_db": [None]}, " or ".join(NOISE_KEYS))
+        )
+    if all(one.values_of("network.station_count") != [None] for one in variants):
+        request = request._replace(config=_fixed(request, {"beta": [0.0]}, "network.station_count"))
+    if any("precoder" in keys for keys in schemes):
+        named = [keys["precoder"] for keys in schemes]
+        is_used = any([one] == request.config.sweep.precoder for one in named)
+        strict = request._replace(explicit=frozenset()) if is_used else request
+        request = request._replace(config=_fixed(strict, {"precoder": [BY_SCHEME]}, "sweep.scheme"))
+    return request
+
+
+def _require_no_propagation(study: Study) -> None:
+    assert study.pathloss is not None
+    sites, swept = study.config.network, {a.key for a in study.axes if a.level == Level.GAINS}
+    shadowed = sites.shadowing_db or sites.shadowing_distance_m
+    is_set = shadowed or study.pathloss(study.plain) != pathloss.ThreeSlope()
+    if is_set or swept - set(SCATTERING_KEYS):
+        raise InputError(
+            "network.gains replaces pathloss and network.shadowing_db, and so "
+            "network.shadowing_distance_m"
+        )
+
+
 def _with_functions(config: Config, given: Functions) -> Study:
-    """With the user's functions loaded, and the path loss tried at the values of its axes."""
-    name, plain = str(config.pathloss.get("_target_")), config.physics()
-    swept = {key: labels for key, labels in config.swept.items() if key.startswith("pathloss.")}
+    """With the user's functions loaded, and tried as far as that needs no network."""
+    name, functions, digests = str(config.pathloss.get("_target_")), Functions(), {}
     with users_code("pathloss", name):
         maker = PathLossMaker(load(name, given))
-        maker.check_keys(plain | swept)
-        for labels in itertools.islice(itertools.product(*swept.values()), _MOST_TRIED):
-            preflight.try_pathloss(maker(plain | dict(zip(swept, labels, strict=True))))
-    functions, digests = {}, {}
-    for clustering in set(config.values_of("clustering")) - set(CHOICES["clustering"]):
-        with users_code("clustering", clustering):
-            functions[clustering] = load(clustering, given)
-    for key, algorithm in own.uses(config):
-        with users_code(key, algorithm):
-            functions[algorithm] = load(algorithm, given)
-            own.require_callable(key, algorithm, functions[algorithm], plain | config.swept)
-            digests[algorithm] = digest_of(functions[algorithm])
+    for scheme, variant in zip(config.schemes or [None], config.variants(), strict=True):
+        with _in_scheme(scheme):
+            with users_code("pathloss", name):
+                _try_pathloss(maker, variant)
+            for clustering in set(variant.values_of("clustering")) - set(CHOICES["clustering"]):
+                with users_code("clustering", clustering):
+                    functions[clustering] = load(clustering, given)
+            for key, algorithm in own.uses(variant):
+                with users_code(key, algorithm):
+                    function = functions[algorithm] = load(algorithm, given)
+                    own.require_callable(key, algorithm, function, variant.physics() | config.swept)
+                    digests[algorithm] = digest_of(function)
     is_own = name not in BUILT_IN_PATHLOSS
     return Study(config, maker, None, functions, maker.defaults(), is_own, digests=digests)
+
+
+def _try_pathloss(maker: PathLossMaker, config: Config) -> None:
+    plain = config.physics()
+    swept = {key: labels for key, labels in config.swept.items() if key.startswith("pathloss.")}
+    maker.check_keys(plain | swept)
+    for labels in itertools.islice(itertools.product(*swept.values()), _MOST_TRIED):
+        preflight.try_pathloss(maker(plain | dict(zip(swept, labels, strict=True))))
 
 
 def _read(config: Config, sites: Sites) -> Deployment:
@@ -96,7 +127,7 @@ def _read(config: Config, sites: Sites) -> Deployment:
         warnings.simplefilter("always", FileWarning)
         nodes = read_deployment(**sites.model_dump(include=set(FILE_KEYS)))
     doubts = [f"Warning: {one.message}" for one in caught if one.category is FileWarning]
-    if sites.gains_unit == "db_over_noise" and config.sweep.snr_db == [None]:
+    if sites.gains_unit == "db_over_noise" and any(v.gives_the_noise for v in config.variants()):
         raise InputError(
             "network.gains_unit=db_over_noise has the noise in it; "
             "leave noise_dbm and bandwidth_hz out"
@@ -109,24 +140,28 @@ def _fixed(request: Request, axes: dict[str, Any], cause: str) -> Config:
     config = request.config
     for name, value in axes.items():
         if f"sweep.{name}" in request.explicit and getattr(config.sweep, name) != value:
-            shown = "" if value in ([0], [None]) else f" to {value[0]}"
+            shown = "" if value in ([0], [None], [BY_SCHEME]) else f" to {value[0]}"
             raise InputError(f"sweep.{name} is set{shown} by {cause}; leave it out")
     return config.model_copy(update={"sweep": config.sweep.model_copy(update=axes)})
 
 
 def _fit_to_files(request: Request, sites: Sites, deployment: Deployment) -> Config:
     config, K, located = request.config, deployment.K, deployment.stations_m is not None
-    clusterings, antennas = config.values_of("clustering"), config.swept.get("network.antennas")
-    if deployment.M and clusterings != ["kmeans"]:
+    variants, antennas = config.variants(), config.swept.get("network.antennas")
+    clusterings = {name for one in variants for name in one.values_of("clustering")}
+    if deployment.M and clusterings != {"kmeans"}:
         raise InputError(
             "the files' 'subnetwork' column sets the subnetworks; leave clustering out"
         )
-    if antennas and sites.merge_sites:
+    by_scheme = [
+        one["network.antennas"] for one in config.schemes.values() if "network.antennas" in one
+    ]
+    if (antennas or by_scheme) and sites.merge_sites:
         raise InputError(
             "sweep.network.antennas sets each station's, so merge_sites "
             "cannot add them up; use --multirun"
         )
-    if None in (antennas or ()):
+    if None in (antennas or by_scheme):
         raise InputError("sweep.network.antennas must hold numbers, not null")
     fixed = {
         "M": deployment.M or (None if located or "kmeans" not in clusterings else 1),
@@ -135,7 +170,7 @@ def _fit_to_files(request: Request, sites: Sites, deployment: Deployment) -> Con
     }
     axes = {name: [value] for name, value in fixed.items() if value is not None}
     config = _fixed(request, axes, "the files of network=sites")
-    if not located and "central" in config.values_of("users"):
+    if not located and any("central" in one.values_of("users") for one in variants):
         raise InputError("users=central needs positions; with gains alone set users=all")
     if K is None and deployment.stations_m is not None:
         with as_input_error("network.stations: "):
@@ -177,7 +212,8 @@ def _check_correlation(study: Study) -> None:
             "network.spread_deg needs the positions of users and stations; with network.gains "
             "alone, give the matrices as network.correlation=FILE"
         )
-    if study.plain.get("network.correlation") and (scatters or "network.antennas" in config.swept):
+    sets_antennas = "network.antennas" in config.swept | study.scheme
+    if study.plain.get("network.correlation") and (scatters or sets_antennas):
         raise InputError("network.correlation fixes the antennas, and replaces network.spread_deg")
     K, spacing = largest["user"], max(config.values_of("network.antenna_spacing"))
     with as_input_error("network.spread_deg: "):
@@ -206,10 +242,11 @@ def _check_clusterings(study: Study) -> None:
 def _check_settings(study: Study) -> None:
     """Keywords that do not go together make a cell infeasible, unless they do so for all cells."""
     refusals = []
-    for setting, method in itertools.product(study.settings, study.config.methods):
-        try:
-            model_of(study.values(setting), study.functions, method, all(study.correlated))
-            return
-        except CombinationError as error:
-            refusals.append(error)
+    for variant in study.variants:
+        for values, method in itertools.product(variant.setting_values, study.config.methods):
+            try:
+                model_of(values, study.functions, method, all(variant.correlated))
+                return
+            except CombinationError as error:
+                refusals.append(error)
     raise InputError(str(refusals[0]))

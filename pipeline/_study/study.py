@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import itertools
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pipeline._axes import REALIZATION, Axis, Level, Point, cell_axes
+from pipeline._axes import REALIZATION, SCHEME, Axis, Level, Point, cell_axes
 from pipeline._config.functions import Functions
 from pipeline._config.settings import Values, model_of, scattering_of
 from pipeline._study.code_digest import digest_of, is_imported
@@ -52,6 +53,33 @@ class Study:
     """Warnings of keys that were set in vain."""
     digests: dict[str, str] = field(default_factory=dict)
     """Of the code of the user's own algorithms, as it was when they were loaded."""
+    scheme: Values = field(default_factory=dict)
+    """In one of `variants`, the keys that its scheme has set."""
+
+    @cached_property
+    def variants(self) -> list[Study]:
+        """One study for each scheme, on the same grid; or itself. Only these make cells."""
+        schemes, config = self.config.schemes, self.config
+        return [
+            replace(self, config=config.under(one), scheme=schemes[one]) for one in schemes
+        ] or [self]
+
+    def variant(self, box: dict[str, range]) -> Study:
+        """For places that lie within one scheme."""
+        return self.variants[box[SCHEME].start] if self.config.schemes else self
+
+    def variant_at(self, point: Point) -> Study:
+        return (
+            self.variants[self.labels[SCHEME].index(point[SCHEME])] if self.config.schemes else self
+        )
+
+    def over_shapes(self, compute: Callable[[Study], Any]) -> Any:
+        """What `compute` gives over the grid of `shape_dims`, each scheme's from its variant."""
+        if not self.config.schemes:
+            return compute(self)
+        grid = np.ix_(*(self.everywhere[dim] for dim in self.shape_dims))
+        places = grid[self.shape_dims.index(SCHEME)]
+        return sum(np.where(places == i, compute(one), 0) for i, one in enumerate(self.variants))
 
     @cached_property
     def plain(self) -> Values:
@@ -72,7 +100,8 @@ class Study:
 
     @property
     def own_clusterings(self) -> list[str]:
-        return [name for name in self.values_of("clustering") if name in self.functions]
+        names = (name for one in self.variants for name in one.values_of("clustering"))
+        return [name for name in dict.fromkeys(names) if name in self.functions]
 
     @cached_property
     def stale_functions(self) -> list[str]:
@@ -113,6 +142,8 @@ class Study:
     @cached_property
     def is_general(self) -> bool:
         """Whether any setting goes beyond the paper's model."""
+        if self.config.schemes:
+            return any(one.is_general for one in self.variants)
         return any(self.correlated) or any(one and not one.is_the_papers for one in self.models)
 
     @cached_property
@@ -131,6 +162,11 @@ class Study:
     def shape_dims(self) -> list[str]:
         """The axes that make a drop and size its subnetworks."""
         return [axis.dim for axis in self.axes if axis.is_shape]
+
+    @cached_property
+    def networks_per_drop(self) -> int:
+        varied = (axis for axis in self.axes if not axis.is_shape and axis.level < Level.SETTING)
+        return math.prod(len(self.labels[axis.dim]) for axis in varied)
 
     @property
     def shapes(self) -> Values:
@@ -163,13 +199,19 @@ class Study:
     def values_of(self, key: str) -> list[Any]:
         return self.config.swept.get(key) or [self.plain.get(key)]
 
+    @cached_property
+    def _has_read_antennas(self) -> bool:
+        is_set = "network.antennas" in self.config.swept | self.scheme
+        return self.deployment is not None and not is_set
+
     def _antennas(self, values: Values) -> Any:
         """Per station; None where the deployment has them already."""
-        is_read = self.deployment is not None and "network.antennas" not in self.config.swept
-        return None if is_read else values["network.antennas"]
+        return None if self._has_read_antennas else values["network.antennas"]
 
     def notes(self) -> list[str]:
         """What was read from files, and how the first network lies outside its model's range."""
+        if self.config.schemes:
+            return list(dict.fromkeys(line for one in self.variants for line in one.notes()))
         lines, first = list(self.deployment.notes if self.deployment else ()), {REALIZATION: 0}
         values = self.values(first | {dim: labels[0] for dim, labels in self.labels.items()})
         if self.pathloss and hasattr(self.pathloss(values), "range_doubts"):
@@ -183,7 +225,7 @@ class Study:
 
     def most_antennas(self) -> list[int]:
         """Of a station, for each value of `network.antennas`."""
-        if self.deployment is not None and "network.antennas" not in self.config.swept:
+        if self.deployment is not None and self._has_read_antennas:
             return [int(self.deployment.antennas.max())]
         return self.values_of("network.antennas")
 
@@ -200,6 +242,8 @@ class Study:
 
     def seed(self, values: Values) -> int:
         beta, K = values["beta"], values["K"]
+        if values.get("network.station_count") is not None:  # beside schemes that go by β
+            beta = 0.0
         if self.deployment is not None and self.deployment.K:  # along antennas, β's label is 0
             beta = round(int(self.antennas_and_stations(values)[0]) / K, 6)
         return cell_seed(values["seed"], beta=beta, K=K, realization=values[REALIZATION])

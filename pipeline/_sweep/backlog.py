@@ -1,6 +1,6 @@
 """How much of a study is left, and whether its cells fit a worker; without listing cells."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.utils import format_bytes
@@ -12,7 +12,7 @@ from pipeline._store.format.layout import Status
 from pipeline._store.reading.migration import blocks
 from pipeline._store.reading.reader import Results
 from pipeline._study.study import Study
-from pipeline._sweep.costs import Costs
+from pipeline._sweep.costs import Costs, over_shapes
 from pipeline._sweep.shards import Shard
 from pipeline._types import Array
 
@@ -24,18 +24,23 @@ class Backlog(NamedTuple):
 
 
 def backlog(study: Study, results: Results | None) -> Backlog:
-    config, costs, shard = study.config, Costs(study, study.shapes), Shard(study)
+    config, shard = study.config, Shard(study)
     settings = len(study.settings)
-    networks = shard.realizations() * costs.networks_per_drop
+    networks = shard.realizations() * study.networks_per_drop
     cells = {method: networks * float(settings) for method in config.methods}
     samples = networks * float(settings * config.sweep.fading_samples)
     requested = int(networks.sum()) * settings * len(cells)
     if results is not None:
         _subtract_finished(study, shard, results, cells, samples)
-    seconds = np.minimum(np.max(list(cells.values()), axis=0), networks) * costs.preparation()
-    for method, left in cells.items():
-        seconds = seconds + left * costs.cell(method, samples / np.maximum(left, 1), settings)
-    return Backlog(int(sum(map(np.sum, cells.values()))), float(seconds.sum()), requested)
+
+    def seconds(costs: Costs) -> Any:
+        total = np.minimum(np.max(list(cells.values()), axis=0), networks) * costs.preparation()
+        for method, left in cells.items():
+            total = total + left * costs.cell(method, samples / np.maximum(left, 1), settings)
+        return total
+
+    count = int(sum(map(np.sum, cells.values())))
+    return Backlog(count, float(over_shapes(study, seconds).sum()), requested)
 
 
 def _subtract_finished(
@@ -71,7 +76,7 @@ def largest_cell(study: Study) -> tuple[float, str]:
     """The highest peak memory of any task in bytes, and the cell that has it."""
     axes = [axis for axis in study.axes if axis.is_shape]
     shape = [len(study.labels[axis.dim]) for axis in axes]
-    peak = np.broadcast_to(Costs(study, study.shapes).peak_bytes(), shape)
+    peak = np.broadcast_to(over_shapes(study, Costs.peak_bytes), shape)
     places = zip(axes, np.unravel_index(peak.argmax(), shape), strict=True)
     return float(peak.max()), " ".join(
         f"sweep.{a.key}={shown(study.labels[a.dim][i])}" for a, i in places

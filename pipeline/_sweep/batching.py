@@ -79,7 +79,8 @@ class Batcher:
                 yield block
 
     def _priced(self, window: Window) -> _Priced:
-        study, grid, networks = self._study, self._grid, len(self._grid.network_dims)
+        study, grid = self._study.variant(window.box), self._grid
+        networks = len(grid.network_dims)
         shapes = {
             key: value[(..., *[None] * (networks - value.ndim))]
             if hasattr(value, "ndim")
@@ -159,12 +160,13 @@ class Batcher:
 
     def _pieces(self, block: Block, priced: _Priced) -> Iterator[Block]:
         """One network, by its fading samples."""
-        sampled = block.cells() & self._grid.sampled
+        sampled = block.cells() & self._grid.of(block.box).sampled
         # Per-user means are kept as running sums, which one task must add in order.
         if not sampled.any() or self._study.config.store.per_user:
             yield block
             return
-        costs, count = Costs(self._study, self._study.shapes_in(block.box)), int(sampled.sum())
+        study = self._study.variant(block.box)
+        costs, count = Costs(study, study.shapes_in(block.box)), int(sampled.sum())
         samples = range(priced.first_sample, self._goal)
         drawing = min(count * np.max(costs.cell(MONTE_CARLO, len(samples), count)), block.seconds)
         setup = np.max(costs.preparation() + costs.cell(MONTE_CARLO, 0, 1))

@@ -3,11 +3,12 @@
 All arrays have their dimensions in the store's order, and their places in the request's.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pipeline._axes import METHOD, REALIZATION, Level, cell_axes, in_working_order
+from pipeline._axes import METHOD, REALIZATION, SCHEME, Level, cell_axes, in_working_order
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._store.changing.packing import Packed, Packer
 from pipeline._store.format.layout import Status
@@ -23,9 +24,11 @@ SENT_ARRAYS = ("users/power_w", "stations/power_w")
 
 
 class Grid:
-    """The dimensions of a request."""
+    """The dimensions of a request. Which cells are sampled goes by scheme: ask `of(box)`."""
 
     def __init__(self, study: Study) -> None:
+        self._study = study
+        self._variants: dict[int, Grid] = {}
         self.axes = cell_axes(study.config.swept)
         self.dims = [axis.dim for axis in self.axes]
         working = in_working_order(self.axes)
@@ -36,16 +39,24 @@ class Grid:
         sizes[REALIZATION] = study.config.sweep.realizations
         self.whole: Box = {dim: range(sizes[dim]) for dim in self.dims}
 
-        methods, settings = study.config.methods, range(len(study.settings))
+        methods = study.config.methods
         self.monte_carlo = methods.index(MONTE_CARLO) if MONTE_CARLO in methods else None
-        simulated = self.along([METHOD], np.array(methods) == MONTE_CARLO)
-        at_once = np.array([study.runs_whole(one) for one in settings])
-        at_once = self.along(
-            self.setting_dims, at_once.reshape([sizes[d] for d in self.setting_dims])
-        )
-        self.sampled = simulated & ~at_once
+        self.simulated = self.along([METHOD], np.array(methods) == MONTE_CARLO)
+
+    @cached_property
+    def sampled(self) -> Array:
         """The Monte Carlo cells whose rate is a mean of samples that any task can draw."""
-        self.simulated_whole = simulated & at_once
+        at_once = np.array(list(map(self._study.runs_whole, range(len(self._study.settings)))))
+        at_once = at_once.reshape([len(self.whole[dim]) for dim in self.setting_dims])
+        return np.asarray(self.simulated & ~self.along(self.setting_dims, at_once))
+
+    def of(self, box: Box) -> "Grid":
+        """That of the box's scheme."""
+        if not self._study.config.schemes:
+            return self
+        if (place := box[SCHEME].start) not in self._variants:
+            self._variants[place] = Grid(self._study.variant(box))
+        return self._variants[place]
 
     def along(self, dims: list[str], values: Array) -> Array:
         """Values over some dimensions, in the store's order, shaped to broadcast over cells."""
@@ -57,7 +68,7 @@ class Grid:
 
 
 class Block(NamedTuple):
-    """A task's work. It spans all settings and methods of its networks."""
+    """A task's work. It lies in one scheme, and spans all settings and methods of its networks."""
 
     box: Box
     wanted: Array

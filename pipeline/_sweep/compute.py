@@ -32,13 +32,15 @@ _STALE = (
 def compute(assignment: Assignment, task: Task) -> Outcome | Declined | None:
     study, packer = assignment
     keep_freed_memory()
-    warm_up(needs_of(study))
+    for needs in needs_of(study):
+        warm_up(needs)
     if task.block is None:
         return None
     for name in study.stale_functions:
         return Outcome.failed(task.block, _STALE.format(name))
     if task.block.rows_held and not (task.stages and packer.staging.is_reachable):
         return Declined()
+    study = study.variant(task.block.box)
     start, sheet = Trial.clock(), Sheet(study, task.block, partial(packer.pack, stages=task.stages))
     with Trial.on_one_thread():
         for network, job in sheet.jobs(task.earlier):

@@ -1,11 +1,10 @@
 """Rough time and memory of a cell, from operation counts. Arguments may be arrays."""
 
-import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from pipeline._axes import Level
 from pipeline._config.schema import MONTE_CARLO, OPTIMIZED
 from pipeline._study.study import Study, Values
 from sere._internal import ESTIMATORS
@@ -16,6 +15,11 @@ _LARGEST_SUBNETWORK = 1.4  # times the mean, as K-means cuts them
 _OPTIMIZER_STEPS = 40
 
 
+def over_shapes(study: Study, cost: Callable[["Costs"], Any]) -> Any:
+    """Over the grid of the study's `shape_dims`."""
+    return study.over_shapes(lambda variant: cost(Costs(variant, variant.shapes)))
+
+
 class Costs:
     """Seconds are for one recent core; a run rescales them by what it measures."""
 
@@ -24,8 +28,6 @@ class Costs:
         self._study, self._config = study, study.config
         M, K = values["M"], values["K"]
         antennas, stations = study.antennas_and_stations(values)
-        varied = (axis for axis in study.axes if not axis.is_shape and axis.level < Level.SETTING)
-        self.networks_per_drop = math.prod(len(study.labels[axis.dim]) for axis in varied)
         self._double = "double" in study.values_of("precision")
         self._spectral = "spectral" in study.values_of("clustering")
         self._M, self._K, self._stations = M, K, stations
@@ -89,7 +91,7 @@ class Costs:
         """All cells of one drop."""
         settings, samples = len(self._study.settings), self._config.sweep.fading_samples
         cells = sum(self.cell(method, samples, settings) for method in self._config.methods)
-        return self.networks_per_drop * (self.preparation() + settings * cells)
+        return self._study.networks_per_drop * (self.preparation() + settings * cells)
 
     def cell(self, method: str, samples: Any, settings: int) -> Any:
         """One cell, with its share of what `settings` settings have in common."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline._axes import REALIZATION
+from pipeline._axes import REALIZATION, SCHEME
 from pipeline._store.changing.buffers import RecordBuffer
 from pipeline._store.format.layout import Status, power_of_two
 from pipeline._store.format.places import Places, compact
@@ -49,9 +49,9 @@ class Gaps:
         spans = {}
         for dim in reversed(dims):
             size = len(whole[dim])
-            step = size if size <= room else power_of_two(room)
+            step = 1 if dim == SCHEME else size if size <= room else power_of_two(room)
             spans[dim] = [whole[dim][first : first + step] for first in range(0, size, step)]
-            room //= size
+            room //= 1 if dim == SCHEME else size
         for chosen in itertools.product(*(spans[dim] for dim in dims)):
             yield whole | dict(zip(dims, chosen, strict=True))
 
@@ -70,4 +70,4 @@ class Gaps:
                 owned = shard.owns(shapes, np.array(box[REALIZATION]))
                 wanted &= grid.along([*study.shape_dims, REALIZATION], owned)
             if wanted.any():
-                yield Window(box, wanted, held * grid.sampled)
+                yield Window(box, wanted, held * grid.of(box).sampled)

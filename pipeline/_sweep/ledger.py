@@ -46,7 +46,7 @@ class Ledger:
 
     def earlier(self, block: Block) -> Earlier | None:
         """The samples that the block need not draw again."""
-        if not (wanted := (block.cells() & self._grid.sampled).any(axis=0)).any():
+        if not (wanted := (block.cells() & self._grid.of(block.box).sampled).any(axis=0)).any():
             return None
         places, samples = self._simulated(self._gaps.places(block.box)), block.samples
         records = _of_method(self._writer.records.read(places), 0)
@@ -68,13 +68,13 @@ class Ledger:
         yield from SENT_ARRAYS if self._study.keeps_powers else ()
 
     def record(self, block: Block, outcome: Outcome) -> None:
-        places, grid, got = self._gaps.places(block.box), self._grid, outcome.cells
+        places, grid, got = self._gaps.places(block.box), self._grid.of(block.box), outcome.cells
         records, done = self._writer.records.read(places), got["status"] == Status.DONE
         committed = self._committed(outcome.rows, places, records)
         if (direct := done & ~grid.sampled).any():
             for name in got.keys() & records.keys() - {"status", "reason"}:
                 np.copyto(records[name], got[name], where=direct)
-            np.copyto(records["samples"], self._goal, where=direct & grid.simulated_whole)
+            np.copyto(records["samples"], self._goal, where=direct & grid.simulated)
             self._finish(records, direct)
             self._warn(records["doubt"][direct])
         if (block.cells() & grid.sampled).any():
@@ -103,7 +103,9 @@ class Ledger:
         method, goal, places = self._grid.monte_carlo or 0, self._goal, self._simulated(places)
         records, rows = _of_method(all_records, method), self._writer.rows[SAMPLES].read(places)
         status = outcome.cells["status"][method]
-        wanted = (block.cells() & self._grid.sampled)[method] & (status <= Status.DONE)
+        wanted = (block.cells() & self._grid.of(block.box).sampled)[method] & (
+            status <= Status.DONE
+        )
         if outcome.samples is not None:
             added = wanted & (status == Status.DONE)
             rows[added & np.isnan(records["seconds"])] = np.nan
@@ -168,7 +170,7 @@ class Ledger:
         spec, packed, status = VARIABLES[path], outcome.rows[path], outcome.cells["status"]
         cells = status != Status.PENDING if spec.level < Level.SETTING else status == Status.DONE
         if spec.monte_carlo_only:
-            cells &= self._grid.sampled | self._grid.simulated_whole
+            cells &= self._grid.simulated
         chosen = over_cells(self._results, path, cells)
         if spec.is_shared:
             chosen = chosen & (committed == 0)

@@ -38,7 +38,11 @@ def _kind(model: Model) -> tuple[str, str, str, str]:
     return model.link, model.processing, model.bound, "sum_rate" if searches else "equal"
 
 
-def needs_of(study: Study) -> Needs:
+def needs_of(study: Study) -> list[Needs]:
+    return list(dict.fromkeys(map(_needs_of, study.variants)))
+
+
+def _needs_of(study: Study) -> Needs:
     precisions = tuple(sorted(set(study.values_of("precision"))))
     kinds = {_kind(one) for one in study.models if one}
     kinds = {one for one in kinds if one[:2] != ("downlink", "central") or one[3] != "equal"}

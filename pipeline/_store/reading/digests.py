@@ -16,6 +16,7 @@ from sere import Network
 
 PATHLOSS, CLUSTERING = "pathloss (the function's values)", "clustering (the function's labels)"
 CODE, KEYWORD, FILE = "the function's code", "the keyword", "the file"
+SCHEMES = "sweep.scheme"
 MOST_PROBES = 32
 NO_PLAIN_VALUE = "(its default)"
 
@@ -63,13 +64,14 @@ def key_of(keyword_case: str) -> str:
 
 def _keywords(study: Study) -> Iterator[tuple[str, Any]]:
     """Only those that a function takes, so that a later function may bring its own."""
-    for name in study.digests:
-        function, keys = study.functions[name], study.plain | study.config.swept
-        taken = own.keywords_of(function, keys)
+    for variant, name in (
+        (one, name) for one in study.variants for _, name in own.uses(one.config)
+    ):
+        taken = own.keywords_of(study.functions[name], study.plain | study.config.swept)
         for key, default in taken.items():
             is_plain = isinstance(default, bool | int | float | str | None) and default == default
             value = study.plain.get(key, default if is_plain else NO_PLAIN_VALUE)
-            if key not in study.config.swept:
+            if key not in study.config.swept | variant.scheme:
                 yield f"{key} of {name}", value
         yield f"names of {name}", sorted(taken)  # under **keywords, a new one is no new code
 
@@ -77,8 +79,9 @@ def _keywords(study: Study) -> Iterator[tuple[str, Any]]:
 def _files(study: Study) -> Iterator[tuple[str, str]]:
     """A keyword may name a file, such as a model's weights."""
     given = [value for _, value in _keywords(study)]
-    for key in (key for key in study.plain | study.config.swept if key.startswith(own.PREFIX)):
-        given += study.values_of(key)
+    for one in study.variants:
+        keys = (key for key in one.plain | one.config.swept if key.startswith(own.PREFIX))
+        given += [value for key in keys for value in one.values_of(key)]
     for text in {value for value in given if isinstance(value, str)}:
         with suppress(OSError, ValueError):
             if Path(text).is_file():
@@ -104,5 +107,9 @@ def _of_pathloss(study: Study, stored: dict[str, Any]) -> Cases:
 
     swept = {key: values for key, values in study.config.swept.items() if "pathloss." in key}
     combinations = itertools.islice(itertools.product(*swept.values()), MOST_PROBES)
-    cases = [spelled(study.plain | dict(zip(swept, one, strict=True))) for one in combinations]
+    cases = [
+        spelled(variant.plain | dict(zip(swept, labels, strict=True)))
+        for labels in combinations
+        for variant in study.variants
+    ]
     return {case: _tried("gains", gains, case) for case in (*stored.get(PATHLOSS, ()), *cases)}

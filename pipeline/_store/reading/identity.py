@@ -5,7 +5,7 @@ import json
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from pipeline._axes import REALIZATION, axis_of, snapped
+from pipeline._axes import BY_SCHEME, REALIZATION, SCHEME, axis_of, snapped
 from pipeline._config import own
 from pipeline._config.schema import (
     DEFAULTS,
@@ -13,13 +13,15 @@ from pipeline._config.schema import (
     MAX_CELLS,
     OPTIMIZED,
     Config,
+    Schemes,
 )
+from pipeline._config.schemes import filled
 from pipeline._config.validation import validate
 from pipeline._errors import InputError
 from pipeline._store.format.former import former_behaviour
 from pipeline._store.format.layout import VARIABLES, Layout, group_of
 from pipeline._store.reading import digests
-from pipeline._store.reading.digests import CLUSTERING, CODE, FILE, KEYWORD, PATHLOSS
+from pipeline._store.reading.digests import CLUSTERING, CODE, FILE, KEYWORD, PATHLOSS, SCHEMES
 from pipeline._store.reading.reader import Results
 from pipeline._store.reading.usage import rests_on
 from pipeline._study.study import STREAM_VERSION, Study
@@ -34,7 +36,8 @@ _INPUT_FILES = {
     "gains": "network.gains (values)",
     "correlation": "network.correlation (values)",
 }
-_BY_CASE = (PATHLOSS, CLUSTERING, CODE, KEYWORD, FILE)
+UNNAMED = "default"
+_BY_CASE = (SCHEMES, PATHLOSS, CLUSTERING, CODE, KEYWORD, FILE)
 
 
 class Identity(NamedTuple):
@@ -59,6 +62,11 @@ class Identity(NamedTuple):
         layout = _layout(study)
         return cls(layout, physics, study.pathloss_defaults | _defaults(study.config, layout))
 
+    @property
+    def schemes(self) -> Schemes:
+        """A store without the axis holds one, which sets nothing."""
+        return dict(self.physics.get(SCHEMES, {UNNAMED: {}}))
+
     def value(self, key: str, defaults: dict[str, Any]) -> Any:
         return self.physics[key] if key in self.physics else (defaults | self.defaults).get(key)
 
@@ -78,7 +86,12 @@ class Identity(NamedTuple):
     def with_axes(self, keys: list[str], defaults: dict[str, Any]) -> "Identity":
         """The same cells, as the one slice of further axes."""
         axes, physics = dict(self.layout.axes), dict(self.physics)
-        for key in (key for key in keys if key not in self.layout.keys):
+        if SCHEME in keys and SCHEME not in self.layout.keys:
+            axes[SCHEME], physics[SCHEMES] = [UNNAMED], {UNNAMED: {}}
+        if defaults.get("precoder") == BY_SCHEME and SCHEME in axes:
+            physics[SCHEMES] = filled(physics[SCHEMES], _one_precoder(axes["precoder"]))
+            axes["precoder"] = [BY_SCHEME]
+        for key in (key for key in keys if key not in (*self.layout.keys, SCHEME)):
             label = self.value(key, defaults)
             unknown = key not in physics | defaults | self.defaults
             cases = physics.get(KEYWORD, {})
@@ -109,7 +122,9 @@ class Identity(NamedTuple):
         pairs: dict[str, tuple[Any, Any]] = {}
         for key in (key for key in self.physics | other.physics if key not in swept):
             ours, theirs = self.value(key, other.defaults), other.value(key, self.defaults)
-            if key in _BY_CASE:
+            if key == SCHEMES:
+                pairs |= self._meanings(other)
+            elif key in _BY_CASE:
                 common = _without(ours or {}, swept).keys() & (theirs or {}).keys()
                 named = f"{key} for" if key in (PATHLOSS, CLUSTERING, CODE) else key
                 pairs |= {f"{named} {case}": (ours[case], theirs[case]) for case in common}
@@ -120,6 +135,22 @@ class Identity(NamedTuple):
             for key, (ours, theirs) in pairs.items()
             if ours != theirs
         )
+
+    def _meanings(self, other: "Identity") -> dict[str, tuple[Any, Any]]:
+        """For each scheme that both have, each key that either sets."""
+        sides = self, other
+        return {
+            f"{key} in the scheme {name!r}": (
+                self.in_scheme(name, key, other.defaults),
+                other.in_scheme(name, key, self.defaults),
+            )
+            for name in self.schemes.keys() & other.schemes.keys()
+            for key in {key for side in sides for key in side.schemes[name]}
+        }
+
+    def in_scheme(self, name: str, key: str, defaults: dict[str, Any]) -> Any:
+        plain = self.layout.axes[key][0] if key == "precoder" else self.value(key, defaults)
+        return self.schemes[name].get(key, plain)
 
     def aligned(self, other: "Identity") -> "Identity":
         """With the other's axes too, and its labels for those that differ only by rounding."""
@@ -140,6 +171,12 @@ class Identity(NamedTuple):
             most = 4 * digests.MOST_PROBES if key == PATHLOSS else None
             physics[key] = dict(itertools.islice(cases.items(), most))
         layout = ours.layout.merged(other.layout)
+        for name, keys in physics.get(SCHEMES, {}).items():
+            for key in keys.keys() & layout.keys:
+                raise InputError(
+                    f"{where} would have {key} both as an axis and in the scheme {name!r}; "
+                    "choose another output"
+                )
         if layout.cells() > MAX_CELLS:
             raise InputError(f"{where} would grow past {MAX_CELLS:,} cells; choose another output")
         return Identity(layout, physics, other.defaults | ours.defaults)
@@ -153,12 +190,13 @@ def join(study: Study, existing: Results | None) -> tuple[Study, Identity]:
     wanted = Identity.of_study(study, stored.physics)
     stored = _without_unused_edits(stored, wanted, existing)
     if differences := stored.differences(wanted, "in the store", "now"):
-        advice = "\nTo set an edited function beside the old one, give it another name."
+        advice = "\nTo set an edited function or scheme beside the old one, give it another name."
+        is_edit = CODE in differences or " in the scheme " in differences
         raise InputError(
             f"{existing.folder} holds results of other settings, and is left as it is:{differences}"
             "\nChoose another output=, restore these settings, or add a value as sweep.KEY=VALUE."
             + advice
-            * (CODE in differences)
+            * is_edit
         )
     stored = stored.with_axes(wanted.layout.keys, wanted.defaults)
     wanted = wanted.with_axes(stored.layout.keys, stored.defaults)
@@ -167,8 +205,17 @@ def join(study: Study, existing: Results | None) -> tuple[Study, Identity]:
         for dim, labels in wanted.layout.axes.items()
     }
     wanted = wanted._replace(layout=replace(wanted.layout, axes=axes))
-    study = replace(study, config=study.config.on_axes(wanted.layout.keys, axes))
+    study = replace(study, config=study.config.on_axes(wanted.layout.keys, axes, wanted.schemes))
     return study, stored.joined(wanted, existing.folder)
+
+
+def _one_precoder(labels: list[str]) -> str:
+    if len(labels) > 1:
+        raise InputError(
+            f"schemes that name their precoders cannot share a store with sweep.precoder={labels}; "
+            "choose another output="
+        )
+    return labels[0]
 
 
 def _without(cases: digests.Cases, keys: set[str]) -> digests.Cases:
@@ -202,6 +249,7 @@ def _defaults(config: Config, layout: Layout) -> dict[str, Any]:
     found = {k: plain[k] for k in plain if _is_optional(k) or k == "network.antennas"}
     # Cells whose functions do not take a keyword hold for any value of it.
     keywords = (key for key in layout.keys if key.startswith(own.PREFIX))
+    found |= {"precoder": BY_SCHEME} if layout.axes["precoder"] == [BY_SCHEME] else {}
     return DEFAULTS | found | {key: layout.axes[axis_of(key).dim][0] for key in keywords}
 
 
@@ -215,10 +263,11 @@ def _layout(study: Study) -> Layout:
         and (study.is_general or not VARIABLES[path].general_only)
         and (study.has_positions or not path.endswith(("/x_m", "/y_m")))
     ]
+    largest = [one.largest_in(study.everywhere) for one in study.variants]
     counts = {
         REALIZATION: sweep.realizations,
         "fading_sample": sweep.fading_samples,
-        **study.largest_in(study.everywhere),
+        **{dim: max(sizes[dim] for sizes in largest) for dim in largest[0]},
     }
     return Layout(config.axes(), counts, variables, sorted(config.swept))
 
@@ -228,8 +277,10 @@ def _physics(study: Study) -> dict[str, Any]:
     config = study.config
     found = {"version of the random streams": STREAM_VERSION} | config.physics()
     left_out = {*config.swept, *(key for key in found if key.startswith(own.PREFIX))}
-    if OPTIMIZED not in config.sweep.precoder:
+    if not any(OPTIMIZED in one.config.sweep.precoder for one in study.variants):
         left_out |= set(filter(_is_optional, found))
+    if config.schemes:
+        found[SCHEMES] = config.schemes
     if study.deployment is not None:
         left_out |= {f"network.{key}" for key in FILE_KEYS}
         left_out |= {_ANTENNAS} if "network.antennas" in config.swept else set()

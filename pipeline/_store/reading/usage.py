@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from pipeline._axes import axis_of
+from pipeline._axes import SCHEME, axis_of
 from pipeline._store.format.layout import Layout, Region, Status
 from pipeline._store.format.records import DRAWN
+from pipeline._store.reading.digests import SCHEMES
 from pipeline._store.reading.migration import blocks
 from pipeline._store.reading.reader import Results
 from pipeline._types import Array
@@ -27,8 +28,12 @@ def rests_on(results: Results, physics: dict[str, Any], name: str) -> bool:
 
 def _values(layout: Layout, physics: dict[str, Any], key: str, region: Region) -> Array:
     """Of a key, shaped to broadcast over the region's cells."""
-    dim = axis_of(key).dim
-    if dim not in layout.axes:
+    dim, schemes = axis_of(key).dim, physics.get(SCHEMES, {})
+    if any(key in keys for keys in schemes.values()):
+        dim, values = (
+            SCHEME,
+            [schemes[one].get(key, physics.get(key)) for one in layout.axes[SCHEME]],
+        )
+    elif (values := layout.axes.get(dim, [])) == []:
         return np.array(physics.get(key), object)
-    labels = np.array(layout.axes[dim][region[dim]], object)
-    return labels.reshape([-1 if one == dim else 1 for one in region])
+    return np.array(values[region[dim]], object).reshape([-1 if d == dim else 1 for d in region])
