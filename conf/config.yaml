@@ -34,3 +34,4 @@ optimize:
 store:
   per_user: false
   gains: false
+  moments: false

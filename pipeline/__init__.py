@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from pipeline._merge import merge
     from pipeline._report.tables import difference_table, error_table, rate_table, speedup_table
     from pipeline._run import run
+    from pipeline._runs.batches import moment_batches
     from pipeline._runs.load import load_network
     from pipeline._store.reading.dataset import open_results
     from pipeline._study.study import cell_seed
@@ -21,6 +22,7 @@ _HOMES = {
     "merge": "_merge",
     "error_table": "_report.tables",
     "load_network": "_runs.load",
+    "moment_batches": "_runs.batches",
     "open_results": "_store.reading.dataset",
     "rate_table": "_report.tables",
     "run": "_run",
@@ -36,6 +38,7 @@ __all__ = [
     "error_table",
     "load_network",
     "merge",
+    "moment_batches",
     "open_results",
     "plots",
     "rate_table",

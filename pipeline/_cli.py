@@ -49,6 +49,8 @@ def _add_estimate_arguments(command: argparse.ArgumentParser) -> None:
     add("--gains-rows", metavar="WHAT", help="users (default) or stations")
     add("--gains-columns", metavar="WHICH", help="headings, a pattern such as 'AP*', or 2-9")
     add("--gains-missing", metavar="VALUE", help="what means no path, such as 100 or nan")
+    add("--setup", type=int, metavar="I", help="which matrix of a stack of gains, from 0")
+    add("--setups-axis", metavar="AXIS", help="which axis counts those: first (default) or last")
     add("--position-columns", metavar="X,Y", help="headings of x and y, or longitude and latitude")
     for role in ("users", "stations"):
         add(f"--{role}-variable", metavar="NAME", help="which array of a .npz, .mat or .h5 file")
@@ -117,7 +119,7 @@ def _add_overrides(command: argparse.ArgumentParser) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="sere",
-        description="Downlink rates of clustered cell-free networks.",
+        description="Uplink and downlink rates of cell-free networks.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

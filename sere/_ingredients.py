@@ -47,8 +47,7 @@ def moments(
     Warns:
         AccuracyWarning: where `estimate` would, of the hardening rate at `power_w`.
     """
-    method, given = _checks.choice("method", method, METHODS), Model(**model)
-    scenario = resolve(net, given if given.averages_samples else replace(given, bound="hardening"))
+    method, scenario = _checks.choice("method", method, METHODS), hardened(net, Model(**model))
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
     if samples is not None and method != "monte_carlo":
         raise ValueError(f"samples is for method='monte_carlo'; {method} draws none")
@@ -59,6 +58,11 @@ def moments(
     if doubt:
         warnings.warn(doubt.text, AccuracyWarning, stacklevel=2)
     return found
+
+
+def hardened(net: Network, model: Model) -> Scenario:
+    """Under the bound whose moments these are, if the allocation allows it."""
+    return resolve(net, model if model.averages_samples else replace(model, bound="hardening"))
 
 
 def moments_of(

@@ -22,7 +22,7 @@ from sere._nodes.clustering import (
     clustering_name,
     returned_labels,
 )
-from sere._nodes.deployment import Deployment, checked_antennas, checked_labels
+from sere._nodes.deployment import Deployment, checked_antennas, checked_labels, one_setup
 from sere._nodes.drops import drop_in_square, place
 from sere._nodes.subnetworks import Subnetworks, checked_count, nearest_centroid
 from sere._own import imported
@@ -203,6 +203,8 @@ class Network:
         gains_rows: str | None = None,
         gains_columns: str | Iterable[str | int] | None = None,
         gains_missing: float | str | None = None,
+        setup: int | None = None,
+        setups_axis: int | str | None = None,
         position_columns: str | Iterable[str] | None = None,
         users_variable: str | None = None,
         stations_variable: str | None = None,
@@ -232,6 +234,8 @@ class Network:
             gains_columns: which of its columns are gains: headings, a pattern such as "AP*", or
                 numbers from 1, such as "2-9".
             gains_missing: the value that means no path, such as 100 or NaN.
+            setup: which matrix of a 3-D stack of gains, from 0.
+            setups_axis: the stack's axis that counts them: 0 (the default), 1, 2, or "last".
             position_columns: the headings of x and y, or of longitude and latitude.
             gains_variable, users_variable, stations_variable: which array, of several in a file.
             near: keep the rows within (latitude, longitude, radius in metres).
@@ -254,6 +258,7 @@ class Network:
             gains_rows=gains_rows,
             gains_columns=gains_columns,
             gains_missing=gains_missing,
+            setups_axis=setups_axis,
             position_columns=position_columns,
             users_variable=users_variable,
             stations_variable=stations_variable,
@@ -263,7 +268,7 @@ class Network:
             merge_sites=merge_sites,
             correlation=file,
         )
-        deployment = _with_users(deployment, K, seed)
+        deployment = _with_users(one_setup(deployment, setup), K, seed)
         M = _fitting_count(deployment, M, clustering)
         model = pathloss, shadowing_db, wrap_m, clustering, fading, shadowing_distance_m
         return _warned(assemble(deployment, M, seed, *model))

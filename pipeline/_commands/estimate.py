@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import sere
-from pipeline._axes import METHOD, axis_of
+from pipeline._axes import METHOD, REALIZATION, axis_of
 from pipeline._config.compose import Request
 from pipeline._config.interpolation import escaped
 from pipeline._config.schema import FILE_KEYS, MONTE_CARLO
@@ -76,6 +76,10 @@ def _values(options: Namespace, request: Request, study: Study) -> Values:
         if files.M is None and files.stations_m is not None and "sweep.M" not in given:
             raise InputError("give --M, or a 'subnetwork' column in the table of stations")
     values = study.values({dim: labels[0] for dim, labels in study.labels.items()})
+    count = 1 if files is None or files.setups is None else len(files.setups)
+    if options.setup not in range(count) and (count > 1 or options.setup is not None):
+        raise InputError(f"give --setup from 0 to {count - 1}, or rate all setups with `sere run`")
+    values[REALIZATION] = options.setup or 0
     if options.noise_w is not None and "sweep.snr_db" not in given:
         values["noise_w"] = options.noise_w
     elif values["snr_db"] is not None:  # before --power-w, which leaves the noise as it is

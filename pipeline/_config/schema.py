@@ -42,6 +42,7 @@ FILE_KEYS = (
     "gains_rows",
     "gains_columns",
     "gains_missing",
+    "setups_axis",
     "position_columns",
     "users_variable",
     "stations_variable",
@@ -111,6 +112,7 @@ class Sites(_Channel):
     gains_rows: Annotated[str | None, Read(optional(choice("value", CHOICES["gains_rows"])))] = None
     gains_columns: Annotated[Any, Read(optional(checked("gains_columns")))] = None
     gains_missing: Annotated[str | None, Read(optional(checked("gains_missing")))] = None
+    setups_axis: Annotated[int | None, Read(optional(checked("setups_axis")))] = None
     position_columns: Annotated[Any, Read(optional(checked("position_columns")))] = None
     users_variable: MaybeText = None
     stations_variable: MaybeText = None
@@ -135,11 +137,15 @@ class Optimize(Section):
 class Contents(Section):
     per_user: bool
     gains: bool
+    moments: bool = False
 
     @model_validator(mode="after")
     def _gains_come_with_users(self) -> Self:
-        if self.gains and not self.per_user:
-            raise ValueError("store.gains=true needs store.per_user=true, as in experiment=dataset")
+        for key in ("gains", "moments") if not self.per_user else ():
+            if getattr(self, key):
+                raise ValueError(
+                    f"store.{key}=true needs store.per_user=true, as in experiment=dataset"
+                )
         return self
 
 

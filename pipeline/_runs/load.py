@@ -60,7 +60,7 @@ def load_network(
     is_plain = clustering in (None, *(one.plain["clustering"] for one in study.variants))
     if "clustering" in layout.axes or not is_plain:
         coordinates["clustering"] = clustering
-    point = _point(
+    point = point_of(
         results, coordinates | {"M": M, "beta": beta, "K": K, "realization": realization}
     )
     study = study.variant_at(point)
@@ -128,13 +128,14 @@ def label_of(axes: dict[str, list[Any]], dim: str, value: Any) -> Any:
     return value if value in labels else spelled.get(shown(value), snapped(dim, [value], labels)[0])
 
 
-def _point(results: Results, given: Point) -> Point:
+def point_of(results: Results, given: Point, top: Level = Level.NETWORK) -> Point:
+    """A label for each axis up to that level. An axis with one label may be left out."""
     layout, point = results.layout, {}
     for dim in given.keys() - set(layout.cell_dims):
         raise InputError(
             f"{results.folder} has no axis {dim}. {checks.suggestion(dim, layout.cell_dims)}"
         )
-    for dim in (axis.dim for axis in layout.cell_axes if axis.level <= Level.NETWORK):
+    for dim in (axis.dim for axis in layout.cell_axes if axis.level <= top):
         labels = layout.labels(dim)
         value = labels[0] if given.get(dim) is None and len(labels) == 1 else given.get(dim)
         if (label := label_of(layout.axes, dim, value)) not in labels:
@@ -171,7 +172,7 @@ def _from_dataset(results: Results, study: Study, point: Point) -> Network | Non
         )
         if np.isnan(users).any() or np.isnan(stations).any():
             return None
-    matrix = study.deployment.gains if study.deployment else None
+    matrix = sites.gains if (sites := study.sites(values)) else None
     if matrix is None and study.pathloss is None:
         has_all = study.config.store.gains and not scattering_of(values)  # that needs the heights
         if not has_all or np.isnan(matrix := read("gains/gain")).any():

@@ -170,6 +170,8 @@ def _fit_to_files(request: Request, sites: Sites, deployment: Deployment) -> Con
     }
     axes = {name: [value] for name, value in fixed.items() if value is not None}
     config = _fixed(request, axes, "the files of network=sites")
+    if deployment.setups is not None:
+        config = _with_setups(request._replace(config=config), len(deployment.setups))
     if not located and any("central" in one.values_of("users") for one in variants):
         raise InputError("users=central needs positions; with gains alone set users=all")
     if K is None and deployment.stations_m is not None:
@@ -178,6 +180,20 @@ def _fit_to_files(request: Request, sites: Sites, deployment: Deployment) -> Con
     files = {key: getattr(sites, key) for key in PATH_KEYS}
     paths = {key: str(Path(file).expanduser().absolute()) for key, file in files.items() if file}
     return config.model_copy(update={"network": sites.model_copy(update=paths)})
+
+
+def _with_setups(request: Request, count: int) -> Config:
+    """They are the realizations: all, unless the user has asked for fewer."""
+    config, is_set = request.config, "sweep.realizations" in request.explicit
+    if is_set and config.sweep.realizations > count:
+        raise InputError(
+            f"sweep.realizations={config.sweep.realizations} is more than the {count:,} setups "
+            "of network.gains; leave it out to rate them all"
+        )
+    count = min(config.sweep.realizations, count) if is_set or request.home else count
+    return config.model_copy(
+        update={"sweep": config.sweep.model_copy(update={"realizations": count})}
+    )
 
 
 def _check_sizes(study: Study) -> None:

@@ -17,7 +17,7 @@ from pipeline._axes import REALIZATION, SCHEME, Axis, Level, Point, cell_axes
 from pipeline._config.functions import Functions
 from pipeline._config.settings import Values, model_of, scattering_of
 from pipeline._study.code_digest import digest_of, is_imported
-from pipeline._types import PathLoss
+from pipeline._types import Array, PathLoss
 from sere import Network
 from sere._internal import CombinationError, Deployment, Model, assemble, place, preflight
 
@@ -55,6 +55,8 @@ class Study:
     """Of the code of the user's own algorithms, as it was when they were loaded."""
     scheme: Values = field(default_factory=dict)
     """In one of `variants`, the keys that its scheme has set."""
+    first_setup: int = 0
+    """The realization of the deployment's first setup; a task has only its own."""
 
     @cached_property
     def variants(self) -> list[Study]:
@@ -189,9 +191,21 @@ class Study:
         """The most users, stations and subnetworks that a network at those places has."""
         shapes = self.shapes_in(box)
         counts = shapes["K"], self.antennas_and_stations(shapes)[1], shapes["M"]
-        return dict(
-            zip(("user", "station", "subnetwork"), map(int, map(np.max, counts)), strict=True)
-        )
+        K, L, M = map(int, map(np.max, counts))
+        sizes = {"user": K, "station": L, "subnetwork": M}
+        if not self.config.store.moments:
+            return sizes
+        limits = [
+            K if one.is_uplink else L if one.is_local or one.station_power_w is not None else M
+            for one in filter(None, self.models)
+        ]
+        return sizes | {"other_user": K, "limit": max(limits, default=1)}
+
+    @property
+    def has_moments_by_link(self) -> bool:
+        """Whether its store keeps those of a local downlink."""
+        models = (model for one in self.variants for model in one.models if model)
+        return self.config.store.moments and any(m.is_local and not m.is_uplink for m in models)
 
     def values(self, point: Point) -> Values:
         return self.plain | {self._keys.get(dim, dim): label for dim, label in point.items()}
@@ -252,12 +266,25 @@ class Study:
     def has_positions(self) -> bool:
         return self.deployment is None or self.deployment.stations_m is not None
 
+    def sites(self, values: Values) -> Deployment | None:
+        """With the gains of that realization, where the user's setups are those."""
+        return self.deployment and self.deployment.setup(values[REALIZATION] - self.first_setup)
+
+    @property
+    def setups(self) -> Array | None:
+        return self.deployment.setups if self.deployment else None
+
+    def with_setups(self, setups: Array | None, first: int = 0) -> Study:
+        if self.deployment is None or setups is self.setups:
+            return self
+        return replace(self, deployment=replace(self.deployment, setups=setups), first_setup=first)
+
     def nodes(self, values: Values, seed: int) -> Deployment:
         K, each, beta = values["K"], self._antennas(values), values["beta"]
         if (stations := values.get("network.station_count")) is not None:
             beta = stations * each / K
         square = values.get("network.side_m", 0), values.get("network.layout", "random")
-        return place(self.deployment, K, seed, each, beta, *square)
+        return place(self.sites(values), K, seed, each, beta, *square)
 
     def assemble(self, nodes: Deployment, values: Values, seed: int) -> Network:
         """Subnetworks are made only if the nodes have none."""

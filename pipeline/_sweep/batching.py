@@ -91,6 +91,7 @@ class Batcher:
         settings = tuple(range(networks, wanted.ndim - 1))
         counts = wanted.sum(axis=settings, dtype=np.int32)
         seconds, size, first = counts.any(axis=-1) * costs.preparation(), costs.result_bytes(), 0
+        size = size + (0 if study.setups is None else study.setups[0].nbytes)
         for place, method in enumerate(study.config.methods):
             count, samples = counts[..., place], 0
             if method == MONTE_CARLO and count.any():

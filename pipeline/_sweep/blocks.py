@@ -107,6 +107,8 @@ class Task(NamedTuple):
     earlier: Earlier | None = None
     stages: bool = True
     """Whether the worker may write its chunks itself."""
+    setups: Array | None = None
+    """The user's gain matrices, for the block's realizations."""
 
 
 class Assignment(NamedTuple):

@@ -40,7 +40,9 @@ def compute(assignment: Assignment, task: Task) -> Outcome | Declined | None:
         return Outcome.failed(task.block, _STALE.format(name))
     if task.block.rows_held and not (task.stages and packer.staging.is_reachable):
         return Declined()
-    study = study.variant(task.block.box)
+    study = study.variant(task.block.box).with_setups(
+        task.setups, task.block.box[REALIZATION].start
+    )
     start, sheet = Trial.clock(), Sheet(study, task.block, partial(packer.pack, stages=task.stages))
     with Trial.on_one_thread():
         for network, job in sheet.jobs(task.earlier):

@@ -108,6 +108,9 @@ class Costs:
         per_user = 16 * (self._K + self._stations) + 35 * self._K * cells
         if self._study.is_general:
             per_user = per_user + cells * (12 * self._K + (8 + self._K) * self._stations)
+        if config.store.moments:
+            links = 3 * self._stations if self._study.has_moments_by_link else 1
+            per_user = per_user + 8 * cells * self._K * (self._K * (links + 1) + self._stations)
         return config.store.per_user * per_user + config.store.gains * 4 * self._K * self._stations
 
     def peak_bytes(self) -> Any:

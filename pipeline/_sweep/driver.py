@@ -35,7 +35,8 @@ class Summary:
 class Driver:
     def __init__(self, study: Study, writer: Writer, executor: Executor, total: Backlog) -> None:
         self._writer, self._executor, self._total = writer, executor, total
-        self._assignment, results = Assignment(study, writer.packer()), writer.results
+        self._setups, results = study.setups, writer.results
+        self._assignment = Assignment(study.with_setups(None), writer.packer())
         steps = (results.array(path).steps for path in self._assignment.packer.encodings)
         chunk_rows = max((step[REALIZATION] for step in steps), default=1)
         room = (executor.worker_bytes() or math.inf) - largest_cell(study)[0]
@@ -90,10 +91,15 @@ class Driver:
                 if self._running or not self._suspects:
                     break
                 block, self._alone = self._suspects.popleft(), True
-            self._executor.submit(Task(block, self._ledger.earlier(block), self._stages))
+            self._executor.submit(self._task(block))
             self._running += 1
             self._summary.tasks += 1
         return self._running > 0
+
+    def _task(self, block: Block) -> Task:
+        span = block.box[REALIZATION]
+        setups = None if self._setups is None else self._setups[span.start : span.stop]
+        return Task(block, self._ledger.earlier(block), self._stages, setups)
 
     def _accept(self, block: Block | None, outcome: Outcome | Declined | Lost | None) -> None:
         self._running -= 1

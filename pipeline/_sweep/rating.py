@@ -10,6 +10,7 @@ from pipeline._axes import Point
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._config.settings import model_of, model_on
 from pipeline._store.format.layout import Status
+from pipeline._store.format.moments import rows_of
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import SENT_ARRAYS, USER_ARRAYS
 from pipeline._types import Array
@@ -102,7 +103,22 @@ def rate(study: Study, job: Job) -> Ratings:
         found = Trial.simulate(list(feasible.values()), samples, seed)
         for (setting, trial), got in zip(feasible.items(), found, strict=True):
             cells.append(_simulation(study, setting, trial, samples, got))
+    if store.moments:
+        seed = study.seed(study.values(job.network))
+        cells = [_with_moments(study, one, trials, seed) for one in cells]
     return Ratings(rows, cells)
+
+
+def _with_moments(
+    study: Study, got: Rated | Stopped, trials: dict[Setting, Trial], seed: int
+) -> Rated | Stopped:
+    if isinstance(got, Stopped):
+        return got
+    try:
+        moments = trials[got.setting].moments(got.method, study.config.sweep.fading_samples, seed)
+    except Exception as error:
+        return Stopped(got.method, got.setting, *_why(error))
+    return got._replace(rows=got.rows | rows_of(moments))
 
 
 def _resume(trial: Trial, net: sere.Network, samples: int, rows: dict[str, Array]) -> None:

@@ -8,6 +8,7 @@ from sere._files.gain_options import checked_columns, checked_missing
 from sere._files.matrices import ROWS, UNITS
 from sere._files.named_positions import checked_position_columns
 from sere._files.selection import checked_near, checked_where
+from sere._files.stacks import checked_setups_axis
 from sere._model.keywords import Check, whole
 from sere._model.precoders import PRECODERS
 from sere._nodes.clustering import CLUSTERINGS, clustering_name
@@ -35,6 +36,7 @@ CHECKS: dict[str, Check] = {
     "iterations": whole(1, MAX_ITERATIONS),
     "gains_columns": checked_columns,
     "gains_missing": checked_missing,
+    "setups_axis": checked_setups_axis,
     "position_columns": checked_position_columns,
     "near": checked_near,
     "where": checked_where,

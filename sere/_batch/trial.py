@@ -9,7 +9,9 @@ import numpy as np
 from sere._doubts import Doubt
 from sere._errors import CombinationError
 from sere._estimators import estimated
+from sere._ingredients import METHODS, hardened, moments_of
 from sere._model.model import Model
+from sere._model.moments import Moments
 from sere._model.scenario import resolve
 from sere._monte_carlo import doubt_of, simulated, simulation_of
 from sere._monte_carlo.sampling import sample
@@ -52,6 +54,13 @@ class Trial:
         start = clock()
         result, doubt = estimated(self._scenario, method, iterations, 1)
         return Timed(result, clock() - start + self._shared_seconds, doubt)
+
+    def moments(self, method: str, samples: int, seed: int) -> Moments:
+        """As `sere.moments` gives them. `sere_original` has the limit of `sere`."""
+        scenario, method = self._scenario, method if method in METHODS else "sere"
+        if not scenario.model.averages_samples and scenario.model.bound != "hardening":
+            scenario = hardened(scenario.net, scenario.model)
+        return moments_of(scenario, method, samples, seed, 1)[0]
 
     def resume(self, samples: int, means: Vector, stderr: Vector, sent: Vector | None) -> None:
         """Go on from earlier samples' per-user results, which are as in `Tally`."""

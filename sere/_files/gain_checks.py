@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ class Matrix(NamedTuple):
     """As the file has it, with what a message needs to point into that file."""
 
     values: Vector
-    rows: list[int] | range
+    rows: Sequence[int | str]
     """Numbers as an editor shows them, as are `columns`."""
     columns: list[int] | range
     headings: list[str]

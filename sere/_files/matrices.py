@@ -21,6 +21,7 @@ from sere._files.gain_options import (
 from sere._files.gain_tables import read_gain_table
 from sere._files.roles import role_of
 from sere._files.sources import Source
+from sere._files.stacks import RowNames, as_stack, checked_setups_axis, matrix_shape
 from sere._types import Array, Vector
 
 UNITS = ("linear", "db", "db_over_noise")
@@ -43,25 +44,27 @@ class GainOptions(NamedTuple):
     rows: str | None
     columns: Any
     missing: Any
+    setups_axis: Any = None
 
 
 def read_gains(source: Source, options: GainOptions) -> tuple[Vector, str]:
-    """Linear power gains of shape (user, station), and what was read."""
+    """Linear power gains of shape (setup, user, station), and what was read."""
     if options.unit is None:
         raise ValueError(f"say what {source} holds: set gains_unit to linear, db or db_over_noise")
     unit = _checks.choice("gains_unit", options.unit, UNITS)
     rows = None if options.rows is None else _checks.choice("gains_rows", options.rows, ROWS)
     wanted = None if options.columns is None else checked_columns("gains_columns", options.columns)
     missing = None if options.missing is None else checked_missing("gains_missing", options.missing)
+    axis, setups = options.setups_axis, 1
+    axis = None if axis is None else checked_setups_axis("setups_axis", axis)
     if source.suffix in SUFFIXES:
         with arrays_of(source) as arrays:
-            name = _pick(source, arrays.shapes, options.variable)
+            name = _pick(source, arrays.shapes, options.variable, axis)
             values, notes = _dense(arrays.load(name), unit)
-            evidence = _transposed_by_arrays(arrays, name)
-        matrix, notes = (
-            _of_array(source, values, wanted),
-            [f"the variable {name}"] * bool(name) + notes,
-        )
+            evidence = _transposed_by_arrays(arrays, name, axis)
+        setups = len(values := as_stack(source, values, axis))
+        matrix = _of_stack(source, values, wanted)
+        notes = [f"the variable {name}"] * bool(name) + notes
     elif source.suffix in _TABLE_SUFFIXES:
         name, (matrix, row_names, notes) = "", read_gain_table(source, wanted, missing)
         roles = [{role_of(one) for one in names[:20]} for names in (row_names, matrix.headings)]
@@ -80,31 +83,33 @@ def read_gains(source: Source, options: GainOptions) -> tuple[Vector, str]:
         notes.append(
             f"{_mark_no_path(matrix.values, unit, missing):,} cells of {missing} have no path"
         )
-    gains = _linear(source, matrix, unit, judges_columns=not wanted)
+    gains = _linear(source, matrix, unit, judges_columns=not wanted and setups == 1)
+    gains = gains.reshape(setups, -1, gains.shape[1])
     _doubt_the_unit(source, matrix, unit, name)
     said = [
-        f"{len(gains):,} rows of {rows or 'users'}",
-        f"{gains.shape[1]:,} columns",
+        *[f"{setups:,} setups"] * (setups > 1),
+        f"{gains.shape[1]:,} rows of {rows or 'users'}",
+        f"{gains.shape[2]:,} columns",
         _UNIT_NOTES[unit],
         *notes,
     ]
-    return np.ascontiguousarray(gains.T if rows == "stations" else gains), "; ".join(said)
+    return np.ascontiguousarray(gains.mT if rows == "stations" else gains), "; ".join(said)
 
 
-def _flat(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """A stack of one matrix is that matrix."""
-    if len(shape) == 3 and 1 in shape:
-        return shape[1:] if shape[0] == 1 else shape[:2] if shape[2] == 1 else shape[::2]
-    return shape
-
-
-def _pick(source: Source, listed: dict[str, tuple[int, ...]], variable: str | None) -> str:
-    shapes = {name: _flat(shape) for name, shape in listed.items()}
+def _pick(
+    source: Source, listed: dict[str, tuple[int, ...]], variable: str | None, axis: int | None
+) -> str:
+    shapes = {name: matrix_shape(shape, axis) for name, shape in listed.items()}
     variable = "" if source.suffix == ".npy" else variable and variable.strip("/").replace("/", ".")
     matrices = [name for name, shape in shapes.items() if len(shape) == 2 and math.prod(shape) > 1]
     wide = [
         name for name in matrices if min(shapes[name]) > 1 and not re.search("(?i)pos|loc", name)
     ]
+    stacks = [name for name in wide if len(listed[name]) == 3 and 1 not in listed[name]]
+    if axis is not None and stacks:
+        wide = stacks
+    elif len(stacks) < len(wide):  # beside a matrix, a stack may be anything, such as channels
+        wide = [name for name in wide if name not in stacks]
     plain = [name for name in wide if "." not in name and len(listed[name]) == 2]
     if variable is None and len(candidates := plain or wide or matrices or list(shapes)) == 1:
         variable = candidates[0]
@@ -113,20 +118,21 @@ def _pick(source: Source, listed: dict[str, tuple[int, ...]], variable: str | No
             f"{source}: set gains_variable to one of its arrays: "
             f"{', '.join(shapes)[:1000] or 'it has none'}"
         )
-    if len(shapes[variable]) != 2 or 0 in shapes[variable]:
+    if len(shapes[variable]) != 2 or 0 in listed[variable]:
         raise ValueError(
-            f"{source}: gains must be a (user, station) matrix, not of shape {shapes[variable]}"
+            f"{source}: gains must be a (user, station) matrix or a stack of them, not of "
+            f"shape {listed[variable]}"
         )
     return variable
 
 
-def _of_array(source: Source, values: Array, wanted: list[str] | None) -> Matrix:
+def _of_stack(source: Source, values: Array, wanted: list[str] | None) -> Matrix:
     if values.dtype.kind not in "iuf":
         hint = "; save power gains |h|², not channels" if values.dtype.kind == "c" else ""
         raise ValueError(f"{source}: gains must be real numbers, not {values.dtype}{hint}")
+    rows, columns = RowNames(*values.shape[:2]), range(1, values.shape[2] + 1)
     with np.errstate(all="ignore"):
-        values = np.array(values.reshape(_flat(values.shape)), dtype=np.float64, order="C")
-    rows, columns = (range(1, size + 1) for size in values.shape)
+        values = np.array(values, dtype=np.float64, order="C").reshape(len(rows), -1)
     if not wanted:
         return Matrix(values, rows, columns, [])
     places = chosen_columns(source, wanted, [""] * len(columns))
@@ -144,9 +150,9 @@ def _dense(matrix: Any, unit: str) -> tuple[Array, list[str]]:
     return np.where(values == 0, -np.inf, values), ["what the sparse matrix leaves out has no path"]
 
 
-def _transposed_by_arrays(arrays: Arrays, name: str) -> str:
+def _transposed_by_arrays(arrays: Arrays, name: str, axis: int | None) -> str:
     """The file's other arrays vote. A count or a list of positions outweighs any other vector."""
-    rows, columns = _flat(arrays.shapes[name])
+    rows, columns = matrix_shape(arrays.shapes[name], axis)
     votes = {True: 0, False: 0}
     for other, shape in arrays.shapes.items():
         leaf = other.rpartition(".")[2]

@@ -38,6 +38,7 @@ def read_deployment(
     gains_rows: str | None = None,
     gains_columns: Any = None,
     gains_missing: Any = None,
+    setups_axis: Any = None,
     position_columns: Any = None,
     users_variable: str | None = None,
     stations_variable: str | None = None,
@@ -74,12 +75,14 @@ def read_deployment(
         names = " and ".join(map(repr, named.names))
         raise ValueError(f"{stations or gains}: position_columns: no table has both {names}")
     said, matrix = {role: list(table.notes) for role, table in tables.items()}, None
+    setups = None
     station_table, user_table = tables.get("stations"), tables.get("users")
     if gains is not None:
         source = Source.of(_path(gains), MAX_GAIN_BYTES)
         options = GainOptions(gains_unit, gains_variable, gains_rows, gains_columns, gains_missing)
-        matrix, account = read_gains(source, options)
-        matrix = _fitted(source, matrix, user_table, station_table, gains_rows)
+        stack, account = read_gains(source, options._replace(setups_axis=setups_axis))
+        stack = _fitted(source, stack, user_table, station_table, gains_rows)
+        matrix, setups = np.ascontiguousarray(stack[0]), stack if len(stack) > 1 else None
     points: dict[str, Positions] = {}
     if station_table and (matrix is None or (_located(user_table) and _located(station_table))):
         found, columns = coordinates.positions(list(tables.values()))
@@ -104,6 +107,7 @@ def read_deployment(
         points.get("users"),
         *labels,
         matrix,
+        setups=setups,
     )
     if merge_sites:
         nodes = _merged(nodes, station_table)
@@ -145,6 +149,8 @@ def _merged(nodes: Deployment, table: Table | None) -> Deployment:
     """One station for the rows at one position, in the order of their first rows."""
     if nodes.stations_m is None or table is None:
         raise ValueError("merge_sites needs the positions of stations and users")
+    if nodes.setups is not None:
+        raise ValueError("merge_sites does not go with a stack of gain matrices")
     _, firsts, site = np.unique(
         nodes.stations_m + 0.0, axis=0, return_index=True, return_inverse=True
     )
@@ -178,9 +184,10 @@ def _located(table: Table | None) -> bool:
 
 
 def _fitted(
-    source: Source, matrix: Vector, users: Table | None, stations: Table | None, rows: str | None
+    source: Source, stack: Vector, users: Table | None, stations: Table | None, rows: str | None
 ) -> Vector:
-    """The matrix has an entry for every row of the tables, and keeps those that they kept."""
+    """Each matrix has an entry for every row of the tables, and keeps those that they kept."""
+    matrix = stack[0]
     sides = list(zip((users, stations), matrix.shape, strict=True))
     expected = tuple(table.total if table else size for table, size in sides)
     if expected != matrix.shape:
@@ -195,10 +202,13 @@ def _fitted(
         raise ValueError(
             f"{source}: its shape is {matrix.shape}, but the tables "
             f"give (user, station) = {expected}{hint}"
+            + f"; is setups_axis right, with {len(stack):,} setups?"
+            * (len(stack) > 1)
         )
     if all(table is None or len(table.rows) == size for table, size in sides):
-        return matrix
-    return matrix[np.ix_(*(table.places if table else range(size) for table, size in sides))]
+        return stack
+    kept = (table.places if table else range(size) for table, size in sides)
+    return stack[np.ix_(range(len(stack)), *kept)]
 
 
 def _antennas(table: Table) -> Vector:

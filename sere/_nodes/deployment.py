@@ -1,6 +1,7 @@
 """Where the nodes are, before any model or clustering is applied."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,6 +26,13 @@ class Deployment:
     """What was read from files, in lines for the user."""
     correlation: Array | None = None
     """The user's own matrices."""
+    setups: Vector | None = None
+    """Gains by (setup, user, station), if there are several. `gains` is then the first's."""
+
+    def setup(self, place: int) -> "Deployment":
+        if self.setups is None:
+            return self
+        return replace(self, gains=np.array(self.setups[place]), setups=None)
 
     @property
     def K(self) -> int | None:
@@ -54,6 +62,16 @@ class Deployment:
         from scipy.spatial import KDTree
 
         return stations[KDTree(self.stations_m).query(self.users_m)[1]], stations
+
+
+def one_setup(nodes: Deployment, setup: Any) -> Deployment:
+    count = 1 if nodes.setups is None else len(nodes.setups)
+    if setup is None and count > 1:
+        raise ValueError(
+            f"the gains are a stack of {count:,} setups; choose one as setup=0 to {count - 1}, or "
+            "rate them all in a sweep"
+        )
+    return nodes.setup(_checks.whole("setup", setup or 0, 0, count - 1))
 
 
 def checked_antennas(antennas: ArrayLike, stations: int) -> Indices:

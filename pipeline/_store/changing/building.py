@@ -25,6 +25,7 @@ _INPUTS = {
     "station_subnetwork": (("input_station",), "1", "station's subnetwork"),
     "user_subnetwork": (("input_user",), "1", "user's subnetwork"),
     "gains": (("input_user", "input_station"), "1", "large-scale power gain"),
+    "setups": (("input_setup", "input_user", "input_station"), "1", "large-scale power gain"),
     "correlation": (("input_user", "input_station", "row", "column"), "1", "spatial correlation"),
 }
 _FILLS = {"f": np.nan, "c": 0, "i": -1, "u": 0, "b": False, "T": ""}

@@ -59,10 +59,13 @@ INNER_DIMS = {
     "user": "user",
     "station": "station",
     "subnetwork": "subnetwork",
+    "other_user": "user whose stream is heard",
+    "limit": "power limit of a user, a station or a subnetwork",
 }
 
 DROP, GAINS, NETWORK, SETTING, CELL = Level
 _RATE, _USER, _STATION, _SUBNETWORK = "bit/s/Hz", ("user",), ("station",), ("subnetwork",)
+_PAIR = ("user", "other_user")
 # In the order of writing: `status` must come after the data that it vouches for.
 VARIABLES = {
     "users/x_m": Variable(DROP, _USER, "float64", "m", "user's x"),
@@ -104,6 +107,26 @@ VARIABLES = {
     "subnetworks/alpha": Variable(SETTING, _SUBNETWORK, "float64", "1", "regularisation"),
     "subnetworks/power_w": Variable(SETTING, _SUBNETWORK, "float64", "W", "transmit power"),
     "gains/gain": Variable(GAINS, _USER + _STATION, "float32", "1", "large-scale power gain"),
+    "moments/signal": Variable(CELL, _USER, "float64", "1/W", "signal over the noise"),
+    "moments/interference": Variable(CELL, _PAIR, "float64", "1/W", "interference over the noise"),
+    "moments/power_w": Variable(CELL, _USER, "float64", "W", "the allocation's watts"),
+    "moments/prelog": Variable(CELL, _USER, "float64", "1", "share of a block that carries data"),
+    "moments/limit_share": Variable(CELL, ("user", "limit"), "float64", "1/W", "share of a limit"),
+    "link_moments/mean_real": Variable(
+        CELL, _PAIR + _STATION, "float64", "1/√W", "mean amplitude over the noise's, real part"
+    ),
+    "link_moments/mean_imag": Variable(
+        CELL, _PAIR + _STATION, "float64", "1/√W", "mean amplitude over the noise's, imaginary part"
+    ),
+    "link_moments/interference": Variable(
+        CELL, _PAIR + _STATION, "float64", "1/W", "that amplitude's variance"
+    ),
+    "link_moments/power_w": Variable(
+        CELL, _USER + _STATION, "float64", "W", "the allocation's watts"
+    ),
+    "link_moments/limit_share": Variable(
+        CELL, _USER + _STATION, "float64", "1/W", "share of the station's limit"
+    ),
     "seconds": Variable(
         CELL, (), "float64", "s", "compute time of the method alone, on one thread"
     ),
@@ -268,7 +291,8 @@ class Layout:
         if not inner and self.block:
             return {dim: self.block.get(dim, 1) for dim in chunk}
         for dim in inner:
-            chunk[dim] = min(max(self.size(dim), 64), 1024 if path == SAMPLES else 2048)
+            least, most = (8, 128) if len(inner) > 2 else (64, 1024 if path == SAMPLES else 2048)
+            chunk[dim] = min(max(self.size(dim), least), most)
         width = math.prod(chunk.values())
         if group_of(path):
             fitting = _MOST_CHUNK_BYTES // (width * np.dtype(VARIABLES[path].dtype).itemsize)

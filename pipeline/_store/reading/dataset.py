@@ -120,7 +120,7 @@ def open_results(path: str | os.PathLike[str], group: str | None = None) -> "xr.
 
     Args:
         path: the run's folder or URL, or a store that xarray wrote from such a Dataset.
-        group: "users", "stations", "subnetworks", "links" or "gains" in a dataset.
+        group: "users", "stations", "subnetworks", "links", "gains" or "moments" in a dataset.
     """
     folder = Folder(path)
     if folder.is_bare_store():

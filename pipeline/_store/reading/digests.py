@@ -30,7 +30,7 @@ def of_array(name: str, values: Any) -> str:
     if name == "correlation":
         values = np.ascontiguousarray(values).view(float)
     for row in np.atleast_2d(values.T if name.endswith("_m") else values):
-        if name == "gains":
+        if name in ("gains", "setups"):
             mantissa, exponent = np.frexp(row)
             row = np.round(mantissa, 7) + 2 * exponent
         digest.update(

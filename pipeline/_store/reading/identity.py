@@ -34,6 +34,7 @@ _INPUT_FILES = {
     "station_subnetwork": "network.stations (subnetworks)",
     "antennas": _ANTENNAS,
     "gains": "network.gains (values)",
+    "setups": "network.gains (setups)",
     "correlation": "network.correlation (values)",
 }
 UNNAMED = "default"
@@ -255,7 +256,8 @@ def _defaults(config: Config, layout: Layout) -> dict[str, Any]:
 
 def _layout(study: Study) -> Layout:
     config, sweep = study.config, study.config.sweep
-    groups = {"": True, "gains": config.store.gains}
+    groups = {"": True, "gains": config.store.gains, "moments": config.store.moments}
+    groups["link_moments"] = study.has_moments_by_link
     variables = [
         path
         for path in VARIABLES
