@@ -9,6 +9,7 @@ shadowing_db: 0
 gains_rows: null
 gains_columns: null
 gains_missing: null
+setups_axis: null
 position_columns: null
 users_variable: null
 stations_variable: null

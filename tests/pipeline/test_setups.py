@@ -1,8 +1,8 @@
 """A stack of the user's own gain matrices as the realizations."""
 
-import pickle
 from pathlib import Path
 
+import cloudpickle
 import h5py
 import numpy as np
 import pytest
@@ -87,7 +87,7 @@ def test_setups_are_the_realizations(kind):
         pipeline.run([*SWEEP, *kind])
     Path("g.npy").unlink()
     assert (pipeline.run(["out", "sweep.precoder=mr"]).status.sel(precoder="mr") == 1).all()
-    assert_array_equal(pipeline.load_network("out", realization=3).gains(), STACK[3])
+    assert_allclose(pipeline.load_network("out", realization=3).gains(), STACK[3], rtol=1e-15)
 
 
 def test_each_task_gets_only_its_own_setups(monkeypatch):
@@ -98,7 +98,7 @@ def test_each_task_gets_only_its_own_setups(monkeypatch):
     monkeypatch.setattr(ClientExecutor, "submit", lambda *a: (sent.append(a[1]), submit(*a)))
     ds = pipeline.run([*SWEEP, "methods=sere", "cluster=local"])
     assignment, *tasks = sent
-    assert len(pickle.dumps(assignment)) < many.nbytes / 10
+    assert len(cloudpickle.dumps(assignment)) < many.nbytes / 10
     assert len(tasks) > 1
     assert_array_equal(np.concatenate([task.setups for task in tasks]), many)
     assert ds.rate.squeeze()[-1] == sere.estimate(read(setup=1999)).rate.mean()

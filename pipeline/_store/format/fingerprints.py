@@ -43,4 +43,6 @@ def fingerprint(path: str, values: Array) -> Array:
         parts = np.array_split(values, -(-values.size // _VALUES_AT_ONCE) or 1, axis=-2)
         rows = np.concatenate([_row_sums(path, part) for part in parts], axis=-1)
         sums = np.asarray(rows @ _weights(values.shape[-2], 1))
+    if len(VARIABLES[path].inner) == 3:
+        sums = np.asarray(sums @ _weights(values.shape[-3], 2))
     return (sums >> np.uint64(32)).astype(np.uint32)

@@ -113,10 +113,14 @@ VARIABLES = {
     "moments/prelog": Variable(CELL, _USER, "float64", "1", "share of a block that carries data"),
     "moments/limit_share": Variable(CELL, ("user", "limit"), "float64", "1/W", "share of a limit"),
     "link_moments/mean_real": Variable(
-        CELL, _PAIR + _STATION, "float64", "1/√W", "mean amplitude over the noise's, real part"
+        CELL, _PAIR + _STATION, "float64", "W^-0.5", "mean amplitude over the noise's, real part"
     ),
     "link_moments/mean_imag": Variable(
-        CELL, _PAIR + _STATION, "float64", "1/√W", "mean amplitude over the noise's, imaginary part"
+        CELL,
+        _PAIR + _STATION,
+        "float64",
+        "W^-0.5",
+        "mean amplitude over the noise's, imaginary part",
     ),
     "link_moments/interference": Variable(
         CELL, _PAIR + _STATION, "float64", "1/W", "that amplitude's variance"
