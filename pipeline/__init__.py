@@ -8,6 +8,7 @@ from pipeline._errors import FailedCellsWarning, InputError, RunError
 if TYPE_CHECKING:
     import pipeline.plots as plots
     from pipeline._merge import merge
+    from pipeline._report.percentiles import percentile_table
     from pipeline._report.tables import difference_table, error_table, rate_table, speedup_table
     from pipeline._run import run
     from pipeline._runs.batches import moment_batches
@@ -24,6 +25,7 @@ _HOMES = {
     "load_network": "_runs.load",
     "moment_batches": "_runs.batches",
     "open_results": "_store.reading.dataset",
+    "percentile_table": "_report.percentiles",
     "rate_table": "_report.tables",
     "run": "_run",
     "speedup_table": "_report.tables",
@@ -40,6 +42,7 @@ __all__ = [
     "merge",
     "moment_batches",
     "open_results",
+    "percentile_table",
     "plots",
     "rate_table",
     "run",

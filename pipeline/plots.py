@@ -13,6 +13,7 @@ from pipeline._report.curves import (
     rate_vs_users,
     time_vs_users,
 )
+from pipeline._report.differences import paired_differences
 from pipeline._report.general import quantity_vs_axis
 from pipeline._report.maps import network_map
 
@@ -20,6 +21,7 @@ __all__ = [
     "error_vs_snr",
     "error_vs_users",
     "network_map",
+    "paired_differences",
     "quantity_vs_axis",
     "rate_cdf",
     "rate_cdf_by",

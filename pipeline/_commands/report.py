@@ -14,6 +14,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from pipeline import plots
+from pipeline._axes import SCHEME
 from pipeline._config import yaml_files
 from pipeline._report.curves import NothingToDrawError
 from pipeline._report.formats import (
@@ -27,7 +28,14 @@ from pipeline._report.formats import (
 from pipeline._report.names import ROUGH
 from pipeline._report.percentiles import per_user, user_quantiles
 from pipeline._report.style import render
-from pipeline._report.tables import cells, keys_of, status_counts, warnings_of
+from pipeline._report.tables import (
+    OVER_USERS,
+    cells,
+    keys_of,
+    rate_table,
+    status_counts,
+    warnings_of,
+)
 from pipeline._store.format.folder import Folder
 from pipeline._store.reading.dataset import NoSuchGroupError, open_results
 
@@ -42,7 +50,11 @@ _NOTES = {
     DIFFERENCE: "A difference is over the realizations where both values are done. Where its "
     "interval leaves out 0, the order of the two is unlikely to be chance.",
     "percentiles": f"Users are pooled over the realizations used. {ROUGH} marks an estimate of the "
-    "5th percentile that may be over 3% off; take Monte Carlo's there.",
+    "5th percentile that may be over 3% off; take Monte Carlo's there. Its interval comes from "
+    "resampling whole realizations.",
+    "sum_rate": "Means over network realizations.",
+    "least_rate": f"Means over network realizations. {ROUGH} marks an estimate that may be over 3% "
+    "off. An estimate's least rate is its least certain figure; check it with Monte Carlo.",
 }
 
 _Plot = Callable[[xr.Dataset], Figure]
@@ -70,18 +82,30 @@ def _wanted(
             )
             plot = partial(plots.quantity_vs_axis, axis=axis, **others)
             yield f"rate_vs_{axis}", plot, ds, f"Mean rate against {axis}"
+    for axis in compared_axes(ds):
+        plot = partial(plots.paired_differences, axis=axis)
+        yield f"{DIFFERENCE}{axis}", plot, ds, f"Paired differences along {axis}"
     users = None if users is None else per_user(users)
-    for axis in compared_axes(ds) if users is not None else ():
-        panel = next((dim for dim in compared_axes(ds) if dim != axis), None)
-        by_axis = partial(plots.rate_cdf_by, axis=axis, panel=panel)
-        yield f"rate_cdf_by_{axis}", by_axis, users, f"Per-user rates by {axis}"  # type: ignore[misc]
+    if users is not None:
+        yield from _per_user(users, compared_axes(ds))
     for precoder in ds.precoder.values:
         suffix, only = f"_{precoder}" * (ds.sizes["precoder"] > 1), {"precoder": [precoder]}
         for axis, curve, caption in _CURVES:
             if ds.sizes[axis] > 1:
                 yield curve.__name__ + suffix, curve, ds.sel(only), caption
-        if users is not None:
+        if users is not None and SCHEME not in compared_axes(ds):
             yield f"rate_cdf{suffix}", plots.rate_cdf, users.sel(only), "Per-user rates"
+
+
+def _per_user(users: xr.Dataset, axes: list[str]) -> Iterator[tuple[str, _Plot, xr.Dataset, str]]:
+    for axis in axes:
+        panel = next((dim for dim in axes if dim != axis), None)
+        plot = partial(plots.rate_cdf_by, axis=axis, panel=panel)
+        yield f"rate_cdf_by_{axis}", plot, users, f"Per-user rates by {axis}"
+    for axis in [SCHEME] if SCHEME in axes else axes[:1]:
+        for name in OVER_USERS:
+            plot = partial(plots.quantity_vs_axis, axis=axis, quantity=name)
+            yield f"{name}_vs_{axis}", plot, users, title(name)
 
 
 def _save_figure(folder: Folder, name: str, figure: Figure) -> dict[str, Any]:
@@ -105,10 +129,12 @@ def main(options: Namespace) -> int:
             users = open_results(options.folder, "users")
     tables = save_tables(folder, ds)
     if users is not None:
-        tables["percentiles"] = user_quantiles(users, list(_PERCENTILES)).rename(
-            columns=_PERCENTILES
-        )
-        save_table(folder, "percentiles", tables["percentiles"])
+        of_users = {name: rate_table(users, name) for name in OVER_USERS}
+        quantiles = user_quantiles(users, list(_PERCENTILES), interval_at=0.05)
+        for name, table in (
+            {"percentiles": quantiles.rename(columns=_PERCENTILES)} | of_users
+        ).items():
+            save_table(folder, name, tables.setdefault(name, table))
 
     source = resources.files("pipeline._report").joinpath("report.html").read_text("utf-8")
     with folder.explained("The store is safe."):

@@ -1,5 +1,6 @@
 """Rates, errors and times along one axis of a sweep."""
 
+import itertools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -79,6 +80,11 @@ def left_out_note(used: pd.Series, total: int) -> str:
     """For a figure's title."""
     note = f"; ringed: only n/{total} realizations" * bool(used.between(1, total - 1).any())
     return note + "; no point where none is done" * bool((used == 0).any())
+
+
+def rough_note(table: pd.DataFrame) -> str:
+    is_rough = "rough" in table and bool(table.rough.any())
+    return "; the estimates may be over 3% off" * is_rough
 
 
 def _pooled_note(rows: pd.DataFrame) -> str:
@@ -245,9 +251,9 @@ def rate_cdf_by(users: xr.Dataset, axis: str = "precoder", panel: str | None = N
     faces = spread(list(table[panel].drop_duplicates()), MOST_PANELS) if panel else [None]
     figure, all_axes = panels([naming(panel, face) if panel else "" for face in faces], 1.9, 3.2)
     axes_of, handles = dict(zip(map(shown, faces), all_axes, strict=True)), []
-    for label, colour in zip(
-        spread(list(table[axis].drop_duplicates()), len(COLOURS)), COLOURS, strict=False
-    ):
+    looks: list[Any] = list(itertools.product(("-", "--", ":"), COLOURS))
+    labels = spread(list(table[axis].drop_duplicates()), len(looks))
+    for label, (dashes, colour) in zip(labels, looks, strict=False):
         for _, row in (rows := table[table[axis].map(shown) == shown(label)]).iterrows():
             if (axes := axes_of.get(shown(row[panel] if panel else None))) is None:
                 continue
@@ -256,9 +262,9 @@ def rate_cdf_by(users: xr.Dataset, axis: str = "precoder", panel: str | None = N
                     row[levels[10::20]], levels[10::20], "D", color=colour, markerfacecolor="none"
                 )
             else:
-                axes.plot(row[levels], levels, color=colour)
+                axes.plot(row[levels], levels, dashes, color=colour)
         text = naming(axis, label) + f" {ROUGH}" * bool(rows.rough.any()) + _pooled_note(rows)
-        handles.append(Line2D([], [], color=colour, linewidth=3, label=text))
+        handles.append(Line2D([], [], color=colour, linestyle=dashes, linewidth=2, label=text))
     title += f"; {ROUGH}: the line's low end may be over 3% off" * bool(table.rough.any())
     for method in table[METHOD].drop_duplicates():
         marked = {"marker": "D", "linestyle": "none", "markerfacecolor": "none"}

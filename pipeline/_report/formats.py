@@ -25,6 +25,8 @@ _TITLES = {
     "rate": "Mean rate in bit/s/Hz",
     "error": "Error against Monte Carlo",
     "speedup": "Speed-up over the tuned Monte Carlo, on one thread",
+    "sum_rate": "A network's sum rate in bit/s/Hz",
+    "least_rate": "The rate of a network's weakest user in bit/s/Hz",
     "percentiles": "Percentiles of the per-user rate in bit/s/Hz",
 }
 DIFFERENCE = "difference_"
@@ -43,6 +45,13 @@ def _shown(values: Any, form: str, scale: float = 1.0) -> list[str]:
 def _interval(table: pd.DataFrame, form: str, scale: float = 1.0) -> list[str]:
     ends = zip(_shown(table.ci_low, form, scale), _shown(table.ci_high, form, scale), strict=True)
     return ["n/a" if low == "n/a" else f"{low} to {high}" for low, high in ends]
+
+
+def _marked(table: pd.DataFrame, column: str) -> list[str]:
+    rough = table.get("rough", [0] * len(table))
+    return [
+        ROUGH * bool(n) + one for one, n in zip(_shown(table[column], ".3f"), rough, strict=True)
+    ]
 
 
 def title(name: str) -> str:
@@ -79,11 +88,11 @@ def readable(name: str, table: pd.DataFrame) -> pd.DataFrame:
         text["ms"] = _shown(table.seconds, ",.2f", 1e3)
         text["MC ms"] = _shown(table.monte_carlo_seconds, ",.1f", 1e3)
         text["speed-up"] = _shown(table.speedup, ",.1f")
-    elif name == "rate":
-        text["rate"], text["95% interval"] = _shown(table.rate, ".3f"), _interval(table, ".3f")
+    elif name != "percentiles":
+        text["rate"], text["95% interval"] = _marked(table, "rate"), _interval(table, ".3f")
     else:
-        text |= {column: _shown(table[column], ".3f") for column in ("p5", "p50", "p95")}
-        text["p5"] = [ROUGH * bool(n) + p5 for p5, n in zip(text["p5"], table.rough, strict=True)]
+        text["p5"], text["its 95% interval"] = _marked(table, "p5"), _interval(table, ".3f")
+        text |= {column: _shown(table[column], ".3f") for column in ("p50", "p95")}
     for column in (
         "realizations",
         "infeasible",
@@ -133,14 +142,14 @@ def plain(name: str, table: pd.DataFrame) -> str:
     return f"{heading}\n{text.drop(columns=shared).to_string(index=False)}{more}\n"
 
 
-def csv(table: pd.DataFrame) -> str:
+def csv(table: pd.DataFrame, header: bool = True) -> str:
     """A spreadsheet would run text that starts like a formula, so that gets an apostrophe."""
 
     def inert(cell: Any) -> Any:
         return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@")) else cell
 
     texts = {name: table[name].map(inert) for name in table if table[name].dtype.kind not in "biuf"}
-    return str(table.assign(**texts).to_csv(index=False))
+    return str(table.assign(**texts).to_csv(index=False, header=header))
 
 
 def compared_axes(ds: xr.Dataset) -> list[str]:

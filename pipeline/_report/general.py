@@ -18,13 +18,14 @@ from pipeline._report.curves import (
     line_style,
     mark_left_out,
     narrow,
+    rough_note,
 )
-from pipeline._report.names import axis_title, naming
+from pipeline._report.names import axis_title, naming, quantity_title
 from pipeline._report.style import COLOURS, MOST_PANELS, finish, panels, spread, styled
-from pipeline._report.tables import keys_of, mean_table, quantity_of, require_axis
+from pipeline._report.tables import keys_of, mean_table, quantity_of, require_axis, units_of
 
-_MARKERS = dict(zip(METHODS, "osv^<>", strict=False)) | {MONTE_CARLO: "D"}
-_DECADES_FOR_LOG = 2
+MARKERS = dict(zip(METHODS, "osv^<>", strict=False)) | {MONTE_CARLO: "D"}
+_DECADES_FOR_LOG, _LETTERS_ACROSS = 2, 40
 
 
 def _levels(table: pd.DataFrame, dim: str | None, most: int) -> list[Any]:
@@ -48,6 +49,7 @@ def quantity_vs_axis(
 
     Args:
         ds: from `open_results`; a group's values are averaged over its users or stations first.
+        quantity: a variable, or for the group "users" also "sum_rate" or "least_rate".
         color, panel: other axes. Methods differ by marker and line, unless one is `method`.
     """
     values = quantity_of(ds, quantity)
@@ -70,7 +72,7 @@ def quantity_vs_axis(
 
     def style(method: str | None, colour: str) -> dict[str, Any]:
         chosen = line_style(method or "", joined=False, coloured=not color)
-        chosen |= {"marker": _MARKERS.get(method or "", "o")} | (
+        chosen |= {"marker": MARKERS.get(method or "", "o")} | (
             {} if numeric else {"linestyle": "none"}
         )
         return chosen | ({"color": colour} if color or not method else {})
@@ -99,12 +101,11 @@ def quantity_vs_axis(
         for one, c in colours
         if color
     ]
-    units = ds[quantity].attrs.get("units", "1")
-    ylabel = f"Mean {quantity}" + f" ({units})" * (units != "1")
+    note += rough_note(table)
     return finish(
         figure,
         axis_title(axis, ds[axis].attrs),
-        ylabel,
+        f"Mean {quantity_title(quantity, units_of(ds, quantity))}",
         handles,
         f"{title}; 95% intervals{note}".lstrip("; "),
     )
@@ -112,7 +113,12 @@ def quantity_vs_axis(
 
 def _scale(axes: Axes, axis: str, labels: list[Any], numeric: bool) -> None:
     if not numeric:
-        axes.set_xticks(range(len(labels)), [naming(axis, one, alone=True) for one in labels])
+        names = [naming(axis, one, alone=True) for one in labels]
+        is_crowded = len(names) * max(map(len, names)) > _LETTERS_ACROSS
+        slant: Any = (
+            {"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+        )
+        axes.set_xticks(range(len(labels)), names, **slant)
         axes.set_xlim(-0.5, len(labels) - 0.5)
         axes.grid(visible=False, axis="x")
     elif min(labels) > 0 and max(labels) >= min(labels) * 10**_DECADES_FOR_LOG:

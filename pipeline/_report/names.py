@@ -22,6 +22,7 @@ _VALUES = {
 }
 _FORMS = {"snr_db": "SNR {} dB", "beta": "β = {}"}
 _TITLES = {
+    SCHEME: "Scheme",
     "K": "Users $K$",
     "snr_db": "SNR $P/N_0$ (dB)",
     "M": "Subnetworks $M$",
@@ -40,3 +41,8 @@ def naming(dim: str, label: Any, alone: bool = False) -> str:
 def axis_title(dim: str, attrs: dict[Any, Any]) -> str:
     units = attrs.get("units", "1")
     return _TITLES.get(dim, dim + f" ({units})" * (units != "1"))
+
+
+def quantity_title(quantity: str, units: str) -> str:
+    name = {"sum_rate": "sum rate", "least_rate": "least rate"}.get(quantity, quantity)
+    return name + f" ({units})" * (units != "1")

@@ -6,13 +6,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pipeline._axes import METHOD, REALIZATION
-from pipeline._config.schema import MONTE_CARLO
-from pipeline._errors import InputError
+from pipeline._axes import REALIZATION
+from pipeline._errors import InputError, as_input_error
 from pipeline._report.sums import loaded
-from pipeline._report.tables import keys_of, on_all_axes
+from pipeline._report.tables import is_rough, keys_of, on_all_axes
+from pipeline._types import Array
+from sere._internal import checks
 
 _MOST_POOLED = 5_000_000
+_RESAMPLES, _THRESHOLDS = 1000, 2048
+_MOST_GROUPS = 1000  # more realizations are resampled in groups, which are as independent
 
 
 def per_user(users: xr.Dataset) -> xr.Dataset:
@@ -23,13 +26,10 @@ def per_user(users: xr.Dataset) -> xr.Dataset:
     )
 
 
-def user_quantiles(users: xr.Dataset, levels: Any) -> pd.DataFrame:
-    """Quantiles (the columns) of the per-user rate, and what they rest on.
-
-    `realizations` were pooled and `left_out` were not: those without rates, and in a large dataset
-    all beyond five million values a row. `rough` counts the pooled ones whose low percentiles may
-    be over 3% off; an estimate from before format 3 counts so too.
-    """
+def user_quantiles(
+    users: xr.Dataset, levels: Any, interval_at: float | None = None
+) -> pd.DataFrame:
+    """Quantiles (the columns) of the per-user rate, and what they rest on."""
     users = per_user(users)
     total, keys, rows = users.sizes[REALIZATION], keys_of(users), []
     users = users.isel({REALIZATION: slice(max(1, _MOST_POOLED // users.sizes["user"]))})
@@ -37,10 +37,49 @@ def user_quantiles(users: xr.Dataset, levels: Any) -> pd.DataFrame:
         one = loaded(users.isel(dict(zip(keys, index, strict=True))))
         finite = np.isfinite(one.rate)
         if count := int((used := finite.any("user")).sum()):
-            marks = one.rough_tail.isel(user=0) != 0 if "rough_tail" in one else True
-            rough = int((used & marks).sum()) * (one[METHOD].item() != MONTE_CARLO)
-            quantiles = np.quantile(one.rate.values[finite.values], levels)
-            rows.append(
-                [*(one[key].item() for key in keys), *quantiles, count, total - count, rough]
-            )
-    return pd.DataFrame(rows, columns=[*keys, *levels, "realizations", "left_out", "rough"])
+            rates = one.rate.transpose(REALIZATION, "user").values[used.values]
+            row = [
+                *(one[key].item() for key in keys),
+                *np.quantile(rates[np.isfinite(rates)], levels),
+            ]
+            row += [] if interval_at is None else _interval(rates, interval_at)
+            rows.append([*row, count, total - count, int((used & is_rough(one)).sum())])
+    ends = [] if interval_at is None else ["ci_low", "ci_high"]
+    return pd.DataFrame(rows, columns=[*keys, *levels, *ends, "realizations", "left_out", "rough"])
+
+
+def percentile_table(users: xr.Dataset, percent: float = 5) -> pd.DataFrame:
+    """A percentile of the per-user rate, over all users of all realizations, in bit/s/Hz.
+
+    `ci_low` and `ci_high` are its 95% interval, from resampling whole realizations, since the users
+    of one network are not independent. It is too narrow under about 20 realizations.
+
+    `realizations` were pooled and `left_out` were not: those without rates, and in a large dataset
+    all beyond five million values a row. `rough` counts the pooled ones whose low percentiles may
+    be over 3% off.
+
+    Args:
+        users: from `open_results(path, group="users")`.
+    """
+    with as_input_error():
+        level = checks.number("percent", percent, 0, 100) / 100
+    return user_quantiles(users, [level], level).rename(columns={level: "rate"})
+
+
+def _interval(rates: Array, level: float) -> list[float]:
+    """From rates by (realization, user). A resample only weighs each realization's counts anew."""
+    if len(rates) < 2:
+        return [np.nan, np.nan]
+    finite, groups = np.isfinite(rates), min(len(rates), _MOST_GROUPS)
+    group, values = np.nonzero(finite)[0] % groups, rates[finite]
+    # As far as a resample's share could stray, were all users of a network alike.
+    reach = 6 * np.sqrt(level * (1 - level) / len(rates)) + 6 / len(rates)
+    levels = np.linspace(max(level - reach, 0), min(level + reach, 1), _THRESHOLDS)
+    thresholds = np.unique(np.quantile(values, levels, method="nearest"))
+    bins = group * (len(thresholds) + 1) + np.searchsorted(thresholds, values)
+    counts = np.bincount(bins, minlength=groups * (len(thresholds) + 1)).reshape(groups, -1)
+    weights = np.random.default_rng(0).multinomial(groups, np.full(groups, 1 / groups), _RESAMPLES)
+    below = weights.astype(float) @ counts.cumsum(axis=1)
+    places = (below[:, :-1] < np.maximum(level * below[:, -1:], 1)).sum(axis=1)
+    found = thresholds[np.minimum(places, len(thresholds) - 1)]
+    return list(np.quantile(found, [0.025, 0.975]))

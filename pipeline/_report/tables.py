@@ -21,6 +21,11 @@ from sere._internal import Doubt, checks
 _OVER = REALIZATION
 _MOST_FOR_ALL_PAIRS = 6
 _COUNTS = ("realizations", "infeasible", "failed", "pending", "warned")
+OVER_USERS: dict[str, Callable[[xr.DataArray], xr.DataArray]] = {
+    "sum_rate": lambda rate: rate.sum("user"),
+    "least_rate": lambda rate: rate.fillna(np.inf).min("user"),
+}
+"""Quantities of one network, from its users' rates."""
 
 _Data = TypeVar("_Data", xr.Dataset, xr.DataArray)
 
@@ -60,17 +65,34 @@ def quantity_of(ds: xr.Dataset, name: str) -> xr.Dataset:
     """One variable as `value`, averaged over its users or samples, and where it is `used`."""
     if not isinstance(ds, xr.Dataset) or _OVER not in ds.coords:
         raise InputError("expected a Dataset from pipeline.open_results")
-    if name not in ds.data_vars:
-        raise InputError(
-            f"there is no variable {name!r}. {checks.suggestion(name, map(str, ds.data_vars))}"
-        )
-    value = ds[name]
+    if name in OVER_USERS and not ("rate" in ds and "user" in ds.rate.dims):
+        raise InputError(f'{name} needs per-user rates, from open_results(path, group="users")')
+    if name not in (known := [*map(str, ds.data_vars), *OVER_USERS]):
+        raise InputError(f"there is no variable {name!r}. {checks.suggestion(name, known)}")
+    value = (
+        OVER_USERS[name](ds.rate).where(ds.rate.notnull().any("user"))
+        if name in OVER_USERS
+        else ds[name]
+    )
     if inner := [dim for dim in value.dims if dim in INNER_DIMS]:
         held = value.notnull() if value.dtype.kind == "f" else value != -1
         value = value.where(held, 0).sum(inner) / held.sum(inner).where(held.any(inner))
     has_status = "status" in ds and set(ds.status.dims) <= set(value.dims)
     used = ds.status == Status.DONE if has_status else value.notnull()
-    return on_all_axes(xr.Dataset({"value": value, "used": used}), ds.attrs)
+    found = xr.Dataset({"value": value, "used": used})
+    if name == "least_rate":
+        found["rough"] = used & is_rough(ds)
+    return on_all_axes(found, ds.attrs)
+
+
+def is_rough(users: xr.Dataset) -> xr.DataArray:
+    """Where low rates may be over 3% off. An estimate from before format 3 counts so too."""
+    marks = users.rough_tail.isel(user=0, drop=True) != 0 if "rough_tail" in users else True
+    return (users[METHOD] != MONTE_CARLO) & marks
+
+
+def units_of(ds: xr.Dataset, quantity: str) -> str:
+    return str(ds["rate" if quantity in OVER_USERS else quantity].attrs.get("units", "1"))
 
 
 def require_axis(data: xr.Dataset, name: str) -> str:
@@ -153,22 +175,28 @@ def _means(ds: xr.Dataset, samples: _Samples, name: str) -> pd.DataFrame:
     totals = _totals(ds, samples)
     columns = {name: totals["value"] / totals["realizations"]}
     columns["squares"] = _squares(ds, samples, totals)
-    counts = {count: totals[count] for count in _COUNTS if count in totals}
+    counts = {count: totals[count] for count in (*_COUNTS, "rough") if count in totals}
     return _with_interval(_frame(columns | counts), name, name)
 
 
 @np.errstate(all="ignore")
 def mean_table(quantity: xr.Dataset) -> pd.DataFrame:
     """Of what `quantity_of` gives."""
-    return _means(quantity, lambda piece: {"value": piece["value"], "used": piece["used"]}, "mean")
+    return _means(quantity, lambda piece: {str(one): piece[one] for one in piece.data_vars}, "mean")
 
 
 @np.errstate(all="ignore")
-def rate_table(ds: xr.Dataset) -> pd.DataFrame:
+def rate_table(ds: xr.Dataset, quantity: str = "rate") -> pd.DataFrame:
     """Each method's mean rate over its done realizations, with a 95% interval, in bit/s/Hz.
 
     `warned` counts those of them that came with a warning of accuracy.
+
+    Args:
+        quantity: for the group "users" of a dataset, "sum_rate" or "least_rate": a network's sum
+            of rates, or its weakest user's. `rough` counts least rates that may be over 3% off.
     """
+    if quantity != "rate":
+        return mean_table(quantity_of(ds, quantity)).rename(columns={"mean": "rate"})
     ds = cells(ds).drop_vars(["seconds", "bias"], errors="ignore")
     return _means(ds, lambda piece: {"value": piece.rate, **_states(piece)}, "rate")
 
@@ -185,6 +213,7 @@ def difference_table(
 
     Args:
         baseline: by default every pair is compared; past six values, each with the first.
+        quantity: any variable, or for per-user rates also "sum_rate" or "least_rate".
     """
     values = quantity_of(ds, quantity)
     dim = require_axis(values, axis)

@@ -1,0 +1,73 @@
+"""The figure of paired differences."""
+
+import json
+from typing import Any
+
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from pipeline._axes import METHOD, REALIZATION, shown
+from pipeline._config.schema import METHODS
+from pipeline._report.curves import NothingToDrawError, line_style, narrow, rough_note
+from pipeline._report.general import MARKERS
+from pipeline._report.names import naming, quantity_title
+from pipeline._report.style import finish, panels, styled
+from pipeline._report.tables import (
+    difference_table,
+    mean_table,
+    quantity_of,
+    require_axis,
+    units_of,
+)
+
+
+def _first_asked_for(ds: xr.Dataset, dim: str) -> str:
+    held = list(map(shown, ds[dim].values))
+    asked = map(shown, json.loads(ds.attrs.get("layout", "{}")).get("axes", {}).get(dim, ()))
+    return next((label for label in asked if label in held), held[0])
+
+
+@styled
+def paired_differences(
+    ds: xr.Dataset, axis: str = "scheme", baseline: Any = None, quantity: str = "rate"
+) -> Figure:
+    """Each value of an axis less a baseline, with 95% intervals, as `difference_table` has them.
+
+    Args:
+        baseline: by default the value that the store had first, such as a config's first scheme.
+    """
+    values = quantity_of(ds, quantity)
+    dim = require_axis(values, axis)
+    baseline = _first_asked_for(ds, dim) if baseline is None else baseline
+    kept, title = narrow(values, but=(METHOD, dim))
+    table = difference_table(kept[["value"]].where(kept["used"]), dim, baseline, "value")
+    if (table := table[table.realizations > 0]).empty:
+        raise NothingToDrawError("no realization is done at both values")
+    labels = list(dict.fromkeys(map(shown, table[dim])))
+    by_method = dim != METHOD and METHOD in table
+    methods = [one for one in METHODS if one in set(table[METHOD])] if by_method else [""]
+    figure, (axes,) = panels([""], 0, min(1.7 + 0.3 * len(labels), 12))
+    handles, total = [], kept.sizes[REALIZATION]
+    for place, method in enumerate(methods):
+        rows = table[table[METHOD] == method] if by_method else table
+        y = rows[dim].map(shown).map(labels.index) + 0.5 * (place + 0.5) / len(methods) - 0.25
+        colour = line_style(method, False, True)["color"] if method else "black"
+        style: dict[str, Any] = {"marker": MARKERS.get(method, "o"), "color": colour, "ls": "none"}
+        half = (rows.ci_high - rows.difference).to_numpy()
+        axes.errorbar(rows.difference.to_numpy(), y.to_numpy(), xerr=half, elinewidth=0.8, **style)
+        handles += [Line2D([], [], label=naming(METHOD, method), **style)] if method else []
+    fewest = table.realizations.groupby(table[dim].map(shown)).min()
+    names = [
+        naming(dim, one, alone=True) + f" ({fewest[one]}/{total})" * bool(fewest[one] < total)
+        for one in labels
+    ]
+    axes.set_yticks(range(len(labels)), names)
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+    axes.grid(visible=False, axis="y")
+    axes.axvline(0, color="0.3", linewidth=0.6)
+    title = f"Against {naming(dim, baseline)}; {title}; 95% paired intervals".replace("; ;", ";")
+    title += "; (n/N): realizations used" * bool((fewest < total).any())
+    title += rough_note(mean_table(kept)) if "rough" in kept else ""
+    xlabel = f"Difference in {quantity_title(quantity, units_of(ds, quantity))}"
+    return finish(figure, xlabel, "", handles, title)
