@@ -17,6 +17,7 @@ examples:
   sere run "sweep.K=[200,400]" sweep.M=9 output=outputs/mine
   sere run "sweep.clustering=[kmeans,spectral]" outputs/mine
   sere report outputs/mine
+  sere export outputs/mine rates.mat
   sere estimate --users users.csv --stations sites.csv --M 4
 
 exit status: 0 done, 1 cells failed or the run was cut short, 2 bad input, 130 interrupted"""
@@ -137,6 +138,12 @@ def _parser() -> argparse.ArgumentParser:
         )
     for name, summary in _STORE_COMMANDS.items():
         add(name, summary).add_argument("folder", metavar="DIR", help="a run's output")
+    command = add("export", "write a store, or one of its groups, as a file for other programs")
+    command.add_argument("folder", metavar="DIR", help="a run's output")
+    command.add_argument("file", metavar="FILE", help="a .mat, .nc, .npz or .csv file")
+    command.add_argument("--group", help="of a dataset, such as users")
+    command.add_argument("--variables", metavar="A,B", help="only these, such as rate,status")
+    command.add_argument("--overwrite", action="store_true", help="replace that file")
     command = add("merge", "join shards, or other runs of the same physics, into one store")
     command.add_argument("folders", nargs="+", metavar="DIR", help="the runs; they are only read")
     command.add_argument("--output", "-o", required=True, metavar="DIR", help="the merged run")

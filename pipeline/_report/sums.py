@@ -23,7 +23,7 @@ def loaded(ds: xr.Dataset) -> xr.Dataset:
         return ds.compute(scheduler=get_sync)
 
 
-def _pieces(ds: xr.Dataset, whole: Collection[str]) -> Iterator[dict[str, slice]]:
+def pieces(ds: xr.Dataset, whole: Collection[str]) -> Iterator[dict[str, slice]]:
     """Runs of chunks, which span the dimensions `whole`."""
     first = next(iter(ds.data_vars.values()))
     chunks = {str(dim): first.chunksizes.get(dim, (size,)) for dim, size in first.sizes.items()}
@@ -49,7 +49,7 @@ def summed(
         known: earlier sums that `terms` needs, such as the mean for a variance.
     """
     totals: dict[str, xr.Variable] = {}
-    for piece in _pieces(ds, whole):
+    for piece in pieces(ds, whole):
         part = loaded(ds.isel(piece)).drop_vars(REALIZATION, errors="ignore")
         spans = {dim: span for dim, span in piece.items() if dim != REALIZATION}
         earlier = xr.Dataset() if known is None else known.isel(spans)

@@ -1,0 +1,155 @@
+"""A Dataset as a file for MATLAB, netCDF readers, NumPy or a spreadsheet."""
+
+import json
+import math
+import re
+import struct
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.local import get_sync
+
+from pipeline._axes import ESTIMATOR, METHOD
+from pipeline._config.schema import MONTE_CARLO
+from pipeline._errors import InputError
+from pipeline._report.formats import csv
+from pipeline._report.sums import loaded, pieces
+from pipeline._store.format.layout import INNER_DIMS, VARIABLES
+from pipeline._types import Array
+
+MAX_MAT_VARIABLE_BYTES = 2**31 - 2**16  # MATLAB's limit for version 5
+MAX_LOADED_BYTES = 2**32
+MAX_CSV_ROWS = 50_000_000
+_SMALLER = "choose fewer --variables, or write .nc, which MATLAB reads with ncread"
+_MONTE_CARLOS = {path.rpartition("/")[2] for path, one in VARIABLES.items() if one.monte_carlo_only}
+
+
+def _arrays(ds: xr.Dataset) -> dict[str, Array]:
+    if ds.nbytes > MAX_LOADED_BYTES:
+        raise InputError(
+            f"{ds.nbytes / 2**30:,.1f} GiB is over the limit of {MAX_LOADED_BYTES / 2**30:g} GiB "
+            f"for this format; {_SMALLER}"
+        )
+    return {str(name): one.values for name, one in loaded(ds).variables.items()}
+
+
+def _described(ds: xr.Dataset) -> dict[str, Any]:
+    """What arrays alone do not say."""
+    variables = {str(name): one for name, one in ds.variables.items()}
+    codes = {name: _codes(one) for name, one in variables.items() if _codes(one)}
+    return {
+        "dims": {name: list(map(str, one.dims)) for name, one in variables.items()},
+        "units": {name: one.attrs.get("units", "1") for name, one in variables.items()},
+        **({"codes": codes} if codes else {}),
+        "warnings": json.loads(ds.attrs["warnings"]),
+    }
+
+
+def _codes(variable: xr.Variable) -> list[str]:
+    """What 0, 1 and so on stand for."""
+    return list(variable.attrs.get("reasons") or variable.attrs.get("flag_meanings", "").split())
+
+
+def _write_mat(ds: xr.Dataset, path: Path) -> None:
+    from scipy.io import savemat
+
+    def cells(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {name: cells(inner) for name, inner in value.items()}
+        return np.array(value, object) if isinstance(value, list) else value
+
+    for name, variable in ds.variables.items():
+        if not re.fullmatch(r"[A-Za-z]\w{0,62}", str(name), re.ASCII):
+            raise InputError(f"MATLAB cannot have a variable named {name}; write .nc")
+        if variable.nbytes > MAX_MAT_VARIABLE_BYTES:
+            raise InputError(
+                f"{name} is over the 2 GiB that a .mat file's variable holds; {_SMALLER}"
+            )
+    content = _arrays(ds) | cells(_described(ds)) | {"config": ds.attrs["config"]}
+    labels = {str(dim): content.pop(str(dim)) for dim in ds.dims if ds[dim].dtype.hasobject}
+    with path.open("wb") as file:
+        savemat(file, content, long_field_names=True, do_compression=True, oned_as="column")
+        file.writelines(_mat_texts(name, texts) for name, texts in labels.items())
+
+
+def _mat_texts(name: str, texts: Iterable[str]) -> bytes:
+    """A cell array in UTF-16, as MATLAB writes it. Octave cuts SciPy's UTF-8 short."""
+    int8, int32, uint32, matrix, utf16, cell, char = 1, 5, 6, 14, 17, 1, 4  # the format's codes
+
+    def element(kind: int, data: bytes) -> bytes:
+        return struct.pack("=II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    def array(kind: int, shape: tuple[int, int], name: str, data: bytes) -> bytes:
+        head = element(uint32, struct.pack("=II", kind, 0)) + element(
+            int32, struct.pack("=ii", *shape)
+        )
+        return element(matrix, head + element(int8, name.encode()) + data)
+
+    encoded = [text.encode("utf-16")[2:] for text in texts]  # in this machine's order, as the rest
+    items = [array(char, (1, len(one) // 2), "", element(utf16, one)) for one in encoded]
+    return array(cell, (len(items), 1), name, b"".join(items))
+
+
+def _write_npz(ds: xr.Dataset, path: Path) -> None:
+    """Without objects, so that it loads without pickle."""
+    arrays = {k: v.astype(str) if v.dtype.hasobject else v for k, v in _arrays(ds).items()}
+    texts = {name: json.dumps(value) for name, value in _described(ds).items()}
+    content: dict[str, Any] = arrays | texts | {"config": ds.attrs["config"]}
+    with path.open("wb") as file:
+        np.savez_compressed(file, **content)
+
+
+def _write_netcdf(ds: xr.Dataset, path: Path) -> None:
+    ds = ds.copy()
+    ds.attrs = {name: ds.attrs[name] for name in ("config", "warnings", "versions")}
+    for variable in ds.variables.values():
+        if "reasons" in variable.attrs:
+            variable.attrs["reasons"] = json.dumps(variable.attrs["reasons"])
+    ds.to_netcdf(path, engine="h5netcdf", compute=False).compute(scheduler=get_sync)
+
+
+def _write_csv(ds: xr.Dataset, path: Path) -> None:
+    """One row for each cell, or each of its users. A column's unit has a column of its own."""
+    widest = max(ds.data_vars.values(), key=lambda one: len(one.dims))
+    inner = {tuple(dim for dim in one.dims if dim in INNER_DIMS) for one in ds.data_vars.values()}
+    if len(inner) > 1:
+        kinds = ", ".join(sorted(" x ".join(map(str, one)) or "cell" for one in inner))
+        raise InputError(
+            f"these variables have rows of different kinds ({kinds}), which one table cannot "
+            "hold; choose --variables of one kind, or write .nc or .mat"
+        )
+    if (rows := math.prod(ds.sizes.values())) > MAX_CSV_ROWS:
+        raise InputError(f"{rows:,} rows is over the limit of {MAX_CSV_ROWS:,}; write .nc")
+    with path.open("w", encoding="utf-8", newline="") as file:
+        for piece in pieces(ds[[widest.name]], ()):
+            table = loaded(ds.isel(piece)).to_dataframe(list(widest.dims)).reset_index()
+            for name in map(str, ds.data_vars):
+                if name in _MONTE_CARLOS and METHOD in table:
+                    table[name] = table[name].where(table[METHOD] == MONTE_CARLO)
+                if name == "reason" or _codes(ds.variables[name]):
+                    table[name] = table[name].map(dict(enumerate(_codes(ds.variables[name]))))
+            for name in list(table):
+                if (units := ds[name].attrs.get("units", "1")) != "1":
+                    table.insert(list(table).index(name) + 1, f"{name}_units", units)
+            file.write(csv(table, header=not file.tell()))
+
+
+WRITERS: dict[str, Callable[[xr.Dataset, Path], None]] = {
+    ".mat": _write_mat,
+    ".nc": _write_netcdf,
+    ".npz": _write_npz,
+    ".csv": _write_csv,
+}
+
+
+def write(ds: xr.Dataset, path: Path) -> None:
+    """The file appears only once it is whole."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        WRITERS[path.suffix.lower()](ds.drop_vars(ESTIMATOR, errors="ignore"), partial)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
