@@ -21,9 +21,15 @@ network:
 sweep:
   M: 1
   K: 40
-  precoder: [mmse, p_mmse, rzf, mr]
-  processing: [central, local]
   realizations: 20
   fading_samples: 500
+  scheme:
+    MMSE: {precoder: mmse}
+    P-MMSE: {precoder: p_mmse}
+    P-RZF: {precoder: rzf}
+    MR: {precoder: mr}
+    L-MMSE: {precoder: mmse, processing: local}
+    LP-MMSE: {precoder: p_mmse, processing: local, lsfd: partial}
+    local MR: {precoder: mr, processing: local, lsfd: partial}
 store:
   per_user: true

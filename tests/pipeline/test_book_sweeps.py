@@ -177,10 +177,10 @@ def test_the_books_presets_draw_their_schemes(cli, name):
     assert ran.status == 0
     assert "changes no cell" not in ran.out + ran.err
     rate = pipeline.open_results("out").rate.squeeze().load()
-    assert rate.processing.values.tolist() == ["central", "local"]
-    assert (rate.sel(precoder="p_mmse") > rate.sel(precoder="mr")).all()
+    for better, worse in itertools.pairwise(["P-MMSE", "LP-MMSE", "local MR"]):
+        assert (rate.sel(scheme=better) > rate.sel(scheme=worse)).all()
     assert cli("report", "out").status == 0
-    assert Path("out/figures/rate_cdf_by_precoder.png").exists()
+    assert Path("out/figures/rate_cdf_by_scheme.png").exists()
 
 
 def test_one_network_takes_the_link_and_the_spread_as_flags(cli):
