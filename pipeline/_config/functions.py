@@ -1,5 +1,6 @@
 """Naming and loading the user's functions, and making the path-loss model."""
 
+import importlib.util
 import inspect
 import os
 import re
@@ -94,9 +95,15 @@ def named(function: Callable[..., Any], known: Functions) -> str:
 def load(name: str, given: Functions) -> Any:
     if name in given or name in BUILT_IN_PATHLOSS:
         return (BUILT_IN_PATHLOSS | given)[name]
+    from hydra.errors import InstantiationException
     from hydra.utils import instantiate
 
     if os.getcwd() not in sys.path:  # a console script, unlike `python`, leaves it out
         sys.path.append(os.getcwd())
     # Through `instantiate`, so that Hydra's list of forbidden targets applies.
-    return instantiate({"_target_": name, "_partial_": True}).func
+    try:
+        return instantiate({"_target_": name, "_partial_": True}).func
+    except InstantiationException:
+        if importlib.util.find_spec(module := name.partition(".")[0]):
+            raise
+    raise InputError(f"{name}: there is no {module}.py in the current folder, and no such package")
