@@ -97,8 +97,19 @@ def test_shadowing_is_a_standard_deviation_in_db():
     assert_allclose(np.std(10 * np.log10(shadowed / plain)), 6, 0.02)
 
 
+def test_angles_are_in_degrees_and_spacings_in_wavelengths():
+    """Broadside, a small spread σ gives neighbours the correlation exp(-(2π d σ)² / 2)."""
+    flat = LogDistance(height_m=0)
+    scattering = sere.LocalScattering(azimuth_deg=3, elevation_deg=0, spacing=2)
+    net = sere.Network.from_positions(
+        [[100, 0]], [[0, 0]], 1, antennas=2, pathloss=flat, correlation=scattering
+    )
+    expected = np.exp(-((4 * np.pi * np.radians(3)) ** 2) / 2)
+    assert_allclose(net.correlation()[0, 0, 0, 1], expected, 2e-3)
+
+
 def test_no_key_with_a_unit_is_without_a_test():
     """`snr_db` has its own among the store's tests, and the radius of `near` among the files'."""
     text = "".join(page.read_text() for page in ROOT.glob("docs/*.md")) + " ".join(DEFAULTS)
     units = set(re.findall(r"[a-z0-9]_(w|m|db|dbm|hz|[kmg]hz|mw|km|deg)\b", text))
-    assert units == {"w", "m", "db", "dbm", "hz", "mhz", "ghz"}
+    assert units == {"w", "m", "db", "dbm", "hz", "mhz", "ghz", "deg"}
