@@ -5,7 +5,7 @@ COMPILE := @$(BIN)/python -c "from pipeline._sweep.warm_up import warm_up_everyt
 # Installs skip byte-compiling, which is most of their time; imports then cache what they use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint test-slow test-wheel test-slurm test-sequences survey fuzz bench-files bench bench-sweeps bench-accuracy sionna paper
+.PHONY: run test lint test-slow test-wheel test-slurm test-sequences survey fuzz bench-files bench bench-sweeps bench-accuracy sionna mimodium paper
 
 run: $(VENV)/.installed  ## the quick experiment; pass overrides as ARGS="sweep.K=600"
 	$(BIN)/sere run $(ARGS)
@@ -14,7 +14,7 @@ test: lint
 	$(COMPILE)
 	$(BIN)/pytest -n 2 --dist worksteal -q -m "not slow and not slurm"
 
-test-slow: $(VENV)/.dev
+test-slow: $(VENV)/.torch
 	$(COMPILE)
 	$(BIN)/pytest -n 2 --dist worksteal -q -m slow
 
@@ -43,21 +43,29 @@ fuzz: $(VENV)/.installed
 bench-files: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.files
 
-bench: $(VENV)/.installed
+bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.kernels
 	$(BIN)/python -m benchmarks.whole_job
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.general speed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.uplink
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.solvers
 
 bench-sweeps: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.sweeps
 	$(BIN)/python -m benchmarks.feeding
+	$(BIN)/python -m benchmarks.own_cost
 
 bench-accuracy: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.general accuracy max_min line_of_sight
+	$(BIN)/python -m benchmarks.book
 
 sionna: $(VENV)/.installed  ## adds Sionna's column to `make bench`
 	$(BIN)/pip install -q -e ".[sionna]"
+
+mimodium:  ## adds Mimodium's column to `make bench`; it needs PYTHON=python3.12 or later
+	$(PYTHON) -m venv .venv-mimodium
+	.venv-mimodium/bin/python -m pip install -q mimodium==0.0.2
 
 paper: $(VENV)/.installed  ## the three presets, and their tables and figures under docs/paper
 	for name in paper_rzf paper_zf paper_svt; do $(BIN)/sere run experiment=$$name || exit; done
@@ -76,3 +84,7 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q --no-compile -e ".[dev]"
 	@touch $@ $(VENV)/.installed
+
+$(VENV)/.torch: $(VENV)/.dev  # for the tests of gradients, and one example
+	$(BIN)/python -m pip install -q --no-compile torch==2.13.0
+	@touch $@

@@ -27,6 +27,8 @@ RELEASE = "2e361f7"
 TINY = ("methods=sere", "sweep.M=2", "sweep.beta=4", "sweep.K=24")
 DATASET = ("methods=sere", "experiment=dataset")
 SWEEPS = {"tiny networks": (TINY, 10_000, 90_000), "dataset": (DATASET, 8192, 49_152)}
+OWN = (*TINY, "allocation=benchmarks.own_cost.equal")
+SWEEPS["tiny networks, own powers"] = OWN, 5000, 35_000
 SLOTS, SIMULATED_SECONDS = 1000, 90
 _ON_LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 _NO_TABLES = """
