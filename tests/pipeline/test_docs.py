@@ -17,7 +17,8 @@ PYTHON = re.compile(r"```python\n(.*?)```", re.DOTALL)
 @pytest.mark.filterwarnings("error::sere.AccuracyWarning")
 def test_the_examples_run(page):
     shutil.copytree(ROOT / "examples", "examples")
-    exec(compile("\n".join(PYTHON.findall(page.read_text())), str(page), "exec"), {})
+    code = compile("\n".join(PYTHON.findall(page.read_text())), str(page), "exec")
+    exec(code, {"__name__": "__main__"})
 
 
 def test_the_example_config_is_valid(cli):
