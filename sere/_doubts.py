@@ -24,6 +24,9 @@ class Doubt(IntEnum):
     PERFECT_HARDENING = 15
     LARGE_ZF_CORRECTION = 16
     ONE_LOAD_SETS_THE_POWERS = 17
+    LOW_RATES = 18
+    LARGE_UPLINK_CORRECTION = 19
+    NEARLY_EMPTY_SUBNETWORK = 20
 
     @property
     def text(self) -> str:
@@ -45,8 +48,14 @@ _OUTSIDE_THE_CORRECTIONS_RANGE = {
     Doubt.WEAK_ZERO_FORCING: "zero-forcing gives under 1 bit/s/Hz",
     Doubt.ONE_ANTENNA_DOMINATES: "one antenna carries nearly all of some user's stream",
     Doubt.ONE_LOAD_SETS_THE_POWERS: (
-        "the busiest station or the weakest user sets the powers, under 4 antennas carry some "
-        "stream, and rates are low"
+        "the busiest station or the weakest user sets the powers, under 8 antennas carry some "
+        "stream, and rates are low or limited by noise"
+    ),
+    Doubt.NEARLY_EMPTY_SUBNETWORK: "a subnetwork has under 3 users, and the correction is over 5%",
+    Doubt.LOW_RATES: "the mean rate is under 2.5 bit/s/Hz, and depends on the fading",
+    Doubt.LARGE_UPLINK_CORRECTION: (
+        "the central uplink's correction is over 8% in a subnetwork, or over 5% with under 3 "
+        "antennas per user"
     ),
     Doubt.LINE_OF_SIGHT: "line of sight lets a few single antennas dominate",
     Doubt.PERFECT_HARDENING: "single antennas have perfect knowledge under the hardening bound",

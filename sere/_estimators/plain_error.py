@@ -16,6 +16,7 @@ from sere._numerics.jit import kernel
 from sere._types import Indices, Vector
 
 _LOW_NATS, _FEW_ANTENNAS, _FEW_USERS, _CROWDED_BETA = 2.0, 3.0, 6, 1.7  # under the hardening bound
+_PER_COMBINED_ANTENNA = 17.5
 
 
 class Diversity(NamedTuple):
@@ -125,4 +126,7 @@ def general_score(scenario: Scenario, heard: tuple[Vector, Vector, Vector], of: 
     relative = (1.44 * intra + 8.92 * of.own_variance) / np.sqrt(of.antennas) + 0.78 * load * inter
     absolute = (5.35 * inter / of.antennas + 7.72 * of.squares / floor) / floor
     absolute += 4.99 * of.relative_variance
-    return float(feels @ (relative / floor) / feels.sum() + feels @ absolute / nats)
+    score = feels @ (relative / floor) / feels.sum() + feels @ absolute / nats
+    if scenario.model.is_uplink and not scenario.model.is_local:  # the combiner's norm fades too
+        score = max(score, _PER_COMBINED_ANTENNA * (feels / of.antennas).sum() / nats)
+    return float(score)
