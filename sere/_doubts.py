@@ -54,8 +54,8 @@ _OUTSIDE_THE_CORRECTIONS_RANGE = {
     Doubt.NEARLY_EMPTY_SUBNETWORK: "a subnetwork has under 3 users, and the correction is over 5%",
     Doubt.LOW_RATES: "the mean rate is under 2.5 bit/s/Hz, and depends on the fading",
     Doubt.LARGE_UPLINK_CORRECTION: (
-        "the central uplink's correction is over 8% in a subnetwork, or over 5% with under 3 "
-        "antennas per user"
+        "the uplink's correction is over 8% in a subnetwork, or over 5% under local processing or "
+        "with under 3 antennas per user"
     ),
     Doubt.LINE_OF_SIGHT: "line of sight lets a few single antennas dominate",
     Doubt.PERFECT_HARDENING: "single antennas have perfect knowledge under the hardening bound",

@@ -151,9 +151,11 @@ def _of_a_moderate_correction(scenario: Scenario, got: Reception, correction: fl
         is_large or (fades and model.is_local and not model.is_uplink)
     ):
         return Doubt.LOW_RATES
-    if model.is_uplink and not model.is_local and model.precoder != "mr":
+    if model.is_uplink and model.precoder != "mr":
         is_crowded = plain_error.antennas_per_user(scenario).min() < _CROWDED_UPLINK_BETA
-        if is_large or (is_crowded and correction > _LARGEST_CROWDED_CORRECTION):
+        if is_large or (
+            (is_crowded or model.is_local) and correction > _LARGEST_CROWDED_CORRECTION
+        ):
             return Doubt.LARGE_UPLINK_CORRECTION
     return Doubt.NONE
 
