@@ -1,6 +1,7 @@
 """The figure of paired differences."""
 
 import json
+from textwrap import fill
 from typing import Any
 
 import xarray as xr
@@ -70,4 +71,5 @@ def paired_differences(
     title += "; (n/N): realizations used" * bool((fewest < total).any())
     title += rough_note(mean_table(kept)) if "rough" in kept else ""
     xlabel = f"Difference in {quantity_title(quantity, units_of(ds, quantity))}"
-    return finish(figure, xlabel, "", handles, title)
+    figure.suptitle(fill(title, 52))  # over the whole figure, since long names narrow the axes
+    return finish(figure, xlabel, "", handles, "")

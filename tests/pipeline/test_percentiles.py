@@ -72,10 +72,10 @@ def test_the_sum_and_the_least_rate_in_tables_and_figures(cli):
         assert_allclose(table.rate, values.mean(-1))
         expected = stats.ttest_rel(*values).confidence_interval()
         figure = pipeline.plots.paired_differences(users, "precoder", quantity=quantity)
-        assert "Against RZF" in figure.axes[0].get_title()
+        assert "Against RZF" in figure.get_suptitle()
         assert_allclose(figure.axes[0].collections[0].get_segments()[0][:, 0], expected)
     assert table.rough.tolist() == [3, 3]
-    assert "over 3% off" in figure.axes[0].get_title().replace("\n", " ")
+    assert "over 3% off" in figure.get_suptitle().replace("\n", " ")
     assert cli("report", "out").status == 0
     assert "≈" in Path("out/tables/least_rate.md").read_text()
     assert "≈" not in Path("out/tables/sum_rate.md").read_text()

@@ -53,6 +53,36 @@ def test_the_books_own_settings_get_no_warning(antennas, bound):
     assert not sere.estimate(book(antennas), "sere_corrected", **model).rough_tail
 
 
+@pytest.mark.parametrize("processing", ["central", "local"])
+@pytest.mark.parametrize("link", ["uplink", "downlink"])
+@pytest.mark.parametrize("precoder", ["p_mmse", "mr"])
+def test_the_books_ergodic_rates_get_no_warning_on_any_link(link, processing, precoder):
+    model = BOOK | {"precoder": precoder, "link": link, "processing": processing}
+    assert sere.estimate(book(), "sere_corrected", allocation="fractional", **model).rate.all()
+
+
+@pytest.mark.parametrize(
+    ("seed", "method", "words"),
+    [
+        (11372, "sere_corrected", "the busiest station"),
+        (12436, "sere_corrected", "under 2.5 bit/s/Hz"),
+        (11630, "sere_corrected", "the uplink's correction is over 8%"),
+        (11976, "sere_corrected", "under 30 antennas"),
+        (5483, "sere_corrected", "under 3 users"),
+        (10186, "sere", "over 10% off"),
+        (12674, "sere", "over 10% off"),
+        (5449, "sere", "over 10% off"),
+    ],
+)
+def test_settings_that_are_far_off_name_their_cause(seed, method, words):
+    net, model = survey.setting(seed)
+    with pytest.warns(sere.AccuracyWarning, match=words):
+        rate = sere.estimate(net, method, **model).rate.mean()
+    with warnings.catch_warnings(action="ignore"):
+        true = sere.simulate(net, 600, seed, **model)
+    assert abs(rate / (true.rate - true.bias).mean() - 1) > survey.LIMITS[method][1]
+
+
 def test_the_papers_model_warns_only_when_crowded():
     assert sere.estimate(sere.Network.random(9, 4, 400)).rate.all()
     with pytest.warns(sere.AccuracyWarning, match="sere_corrected"):
