@@ -18,7 +18,7 @@ _TOO_FEW_CARRYING, _ENOUGH_CARRYING = 1.7, 5.5  # antennas, of the stream that h
 _FEW_CARRYING, _MOST_ELASTICITY = 8.0, 0.15  # where one stream's norm can decide every power
 _LOW_RATE, _LARGEST_DELICATE_CORRECTION = 2.5, 0.08
 _CROWDED_UPLINK_BETA, _LARGEST_CROWDED_CORRECTION = 3.0, 0.05
-_HIGH_RATE = 6.0
+_HIGH_RATE, _LOWEST_SCORED_RATE = 6.0, 0.5
 _LOWEST_ZF_RATE, _LOWEST_PLAIN_ZF_RATE, _LARGEST_ZF_CORRECTION = 1.0, 2.0, 0.15
 _FEWEST_IN_A_SUBNETWORK = 3
 _LARGEST_TAIL_CORRECTION, _HIGHEST_TAIL_SCORE = 0.1, 0.2
@@ -66,7 +66,9 @@ def _of_the_limit(scenario: Scenario, got: Reception, small: Doubt) -> Verdict:
 def _highest_score(scenario: Scenario, got: Reception, small: Doubt) -> float:
     if scenario.is_the_papers:
         return _HIGHEST_SCORE
-    if small:
+    if _is_local_and_fades(scenario) and got.rate.mean() < _LOW_RATE:
+        return 0.0
+    if small or got.rate.mean() < _LOWEST_SCORED_RATE:
         beta = plain_error.antennas_per_user(scenario).min()
         is_scored = scenario.net.K >= _FEWEST_SCORED_USERS and beta >= _LOWEST_SCORED_BETA
         return _HIGHEST_SMALL_SCORE * is_scored
@@ -80,7 +82,20 @@ def _of_the_fading(scenario: Scenario, got: Reception, small: Doubt) -> Doubt:
         return small or (Doubt.LOW_RATES if got.rate.mean() < _LOW_RATE else Doubt.NONE)
     if _serving_antennas(scenario) < _FEWEST_SERVING_ANTENNAS:
         return Doubt.FEW_SERVING_ANTENNAS
-    return small if _balances(scenario) else Doubt.NONE
+    return small if _balances(scenario) or _fewest_carrying(got) < _ENOUGH_CARRYING else Doubt.NONE
+
+
+def _fewest_carrying(got: Reception) -> float:
+    """Antennas, in effect, of any stream; the paper's model does not count them."""
+    if not got.diversity:
+        return np.inf
+    return float(got.diversity.antennas.min(where=got.rate > 0, initial=np.inf))
+
+
+def _is_local_and_fades(scenario: Scenario) -> bool:
+    """The downlink, where a user's stations then add up in a way that we take least exactly."""
+    model = scenario.model
+    return model.is_local and not model.is_uplink and model.bound == "ergodic"
 
 
 def _balances(scenario: Scenario) -> bool:
@@ -112,9 +127,7 @@ def _moves_the_tail(plain: Vector, corrected: Vector) -> bool:
 def _of_the_correction(
     scenario: Scenario, got: Reception, correction: float, small: Doubt
 ) -> Doubt:
-    model, fewest = scenario.model, np.inf
-    if got.diversity:
-        fewest = got.diversity.antennas.min(where=got.rate > 0, initial=np.inf)
+    model, fewest = scenario.model, _fewest_carrying(got)
     if correction > _LARGEST_CORRECTION and model.precoder != "mr":  # MR's is large, and right
         return Doubt.LARGE_CORRECTION
     balances, is_general = _balances(scenario), not scenario.is_the_papers
@@ -140,16 +153,14 @@ def _of_the_correction(
     is_lone = model.serves_by_subnetwork and users[users > 0].min() < _FEWEST_IN_A_SUBNETWORK
     if is_lone and correction > _LARGEST_CROWDED_CORRECTION:
         return Doubt.NEARLY_EMPTY_SUBNETWORK
-    return _of_a_moderate_correction(scenario, got, correction) if is_general else Doubt.NONE
+    return _of_a_moderate_correction(scenario, got, correction)
 
 
 def _of_a_moderate_correction(scenario: Scenario, got: Reception, correction: float) -> Doubt:
     """Where up to a quarter of it may be wrong."""
     model, is_large = scenario.model, correction > _LARGEST_DELICATE_CORRECTION
-    fades = model.bound != "hardening"
-    if got.rate.mean() < _LOW_RATE and (
-        is_large or (fades and model.is_local and not model.is_uplink)
-    ):
+    is_large |= model.precoder == "zf" and correction > _HARMLESS_CORRECTION
+    if got.rate.mean() < _LOW_RATE and (is_large or _is_local_and_fades(scenario)):
         return Doubt.LOW_RATES
     if model.is_uplink and model.precoder != "mr":
         is_crowded = plain_error.antennas_per_user(scenario).min() < _CROWDED_UPLINK_BETA
