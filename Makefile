@@ -36,6 +36,7 @@ test-sequences: $(VENV)/.dev
 survey: $(VENV)/.installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.survey
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.coverage
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.precision
 
 fuzz: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.fuzz 100000

@@ -8,6 +8,9 @@ import numpy as np
 from sere._numerics.jit import inlined_kernel, kernel
 from sere._types import Array, Vector
 
+Size = tuple[int, ...]
+"""A tuple of length N: each N then has its own machine code, with its loops over N unrolled."""
+
 _LEAST_PIVOT = 1e-15  # of its diagonal entry; anything less is rounding
 
 

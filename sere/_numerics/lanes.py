@@ -25,6 +25,8 @@ _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.C
 _WIDEST = 32
 HAS_AVX_512 = "+avx512f" in _FEATURES
 WIDTH = _WIDEST if HAS_AVX_512 else _WIDEST // 2  # two registers of single precision
+FEW = 4
+"""The width of `load_few`, for short rows: one register of doubles under AVX2."""
 Lanes: TypeAlias = Any
 
 _INDEX = ir.IntType(32)
@@ -36,16 +38,16 @@ def padded(count: int) -> int:
 
 
 class _Type(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Lanes({dtype})")
+    def __init__(self, dtype: Any, width: int = WIDTH) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(f"Lanes({dtype}, {width})")
 
 
 @register_model(_Type)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _Type) -> None:
         one = manager.lookup(kind.dtype).get_value_type()
-        super().__init__(manager, kind, ir.VectorType(one, WIDTH))
+        super().__init__(manager, kind, ir.VectorType(one, kind.width))
 
 
 def _spread(context: Any, builder: Any, value: Any, kind: Any, wanted: _Type) -> Any:
@@ -56,13 +58,13 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any, wanted: _Type) ->
         context.cast(builder, value, kind, wanted.dtype),
     )
     first = builder.insert_element(empty, one, _INDEX(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(_INDEX, WIDTH)(None))
+    return builder.shuffle_vector(first, empty, ir.VectorType(_INDEX, wanted.width)(None))
 
 
 def _llvm(builder: Any, name: str, *operands: Any, result: Any = None) -> Any:
     lanes = operands[-1].type
     signature = ir.FunctionType(result or lanes, [operand.type for operand in operands])
-    name = f"llvm.{name}.v{WIDTH}{lanes.element.intrinsic_name}"
+    name = f"llvm.{name}.v{lanes.count}{lanes.element.intrinsic_name}"
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), operands)
 
 
@@ -120,25 +122,33 @@ _define(max, _first_if(">"))
 _define(abs, lambda builder, _, lanes: _llvm(builder, "fabs", lanes), operands=1)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, place: Any) -> Any:
+def _address(context: Any, builder: Any, kind: Any, array: Any, place: Any, lanes: _Type) -> Any:
     first = builder.gep(context.make_array(kind)(context, builder, array).data, [place])
-    return builder.bitcast(first, context.get_value_type(_Type(kind.dtype)).as_pointer())
+    return builder.bitcast(first, context.get_value_type(lanes).as_pointer())
 
 
-def _load(typing: Any, array: Any, place: Any) -> Any:
-    """From a C-contiguous array, at `place` in its flat form."""
+def _loading(width: int) -> Callable[..., Any]:
+    def load(typing: Any, array: Any, place: Any) -> Any:
+        """From a C-contiguous array, at `place` in its flat form."""
+        lanes = _Type(array.dtype, width)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, *values), align=1)
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.load(
+                _address(context, builder, array, values[0], values[1], lanes), align=1
+            )
 
-    return (_Type(array.dtype)(array, types.intp), generate) if array.layout == "C" else None
+        return (lanes(array, types.intp), generate) if array.layout == "C" else None
+
+    return load
 
 
 def _store(typing: Any, array: Any, place: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, array, *values[:2]), align=1)
+        builder.store(
+            values[2], _address(context, builder, array, values[0], values[1], lanes), align=1
+        )
 
-    signature = types.void(array, types.intp, _Type(array.dtype))
+    signature = types.void(array, types.intp, _Type(array.dtype, getattr(lanes, "width", WIDTH)))
     return (signature, generate) if array.layout == "C" else None
 
 
@@ -207,7 +217,8 @@ def _total(typing: Any, lanes: Any) -> Any:
     return lanes.dtype(lanes), generate
 
 
-load: Any = intrinsic(_load)
+load: Any = intrinsic(_loading(WIDTH))
+load_few: Any = intrinsic(_loading(FEW))
 store: Any = intrinsic(_store)
 cast: Any = intrinsic(_cast)
 view: Any = intrinsic(_view)

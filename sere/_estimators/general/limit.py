@@ -11,13 +11,19 @@ import numpy as np
 from sere._errors import ConvergenceError
 from sere._model.beams import BeamMoments, Beams
 from sere._model.precoders import Transmitter
+from sere._model.scenario import Scenario
 from sere._numerics.jit import kernel
 from sere._types import Array, Indices, Vector
 
-TOLERANCE = {np.float32: 2e-6, np.float64: 1e-11}
-"""By the precision asked for. Transmitters are small, so the work is always in double."""
-
+_DOUBLE_TOLERANCE = 1e-11
 MOST_NEWTON_STEPS, _ACCEPTED_RESIDUAL = 300, 1e-5
+
+
+def tolerance_of(scenario: Scenario) -> float:
+    """By the precision asked for. Transmitters are small, so the work is always in double."""
+    if scenario.dtype == np.float64:
+        return _DOUBLE_TOLERANCE
+    return min(scenario.tolerance, _ACCEPTED_RESIDUAL)
 
 
 class Limit(NamedTuple):
@@ -45,8 +51,10 @@ class Limit(NamedTuple):
         return np.asarray(components.reshape(*components.shape[:-1], stations, -1).sum(axis=-1))
 
     def place(self, beams: Beams, into: BeamMoments) -> None:
-        spread = self.y_squared if self.error is None else self.y_squared + self.error
-        found = self.u, self.q @ spread.T, self.q, self.identity
+        variance = self.q @ self.y_squared.T
+        if self.error is not None:
+            variance += self.q @ self.error.T
+        found = self.u, variance, self.q, self.identity
         _place(beams, self.transmitter.beams, *found, into)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from sere._estimators.general import exact, faded, matrix, scalar
 from sere._estimators.general.ergodic import ergodic_rates
 from sere._estimators.general.laws import BeamLaws
-from sere._estimators.general.limit import TOLERANCE
+from sere._estimators.general.limit import tolerance_of
 from sere._estimators.plain_error import Diversity
 from sere._estimators.reception import Reception
 from sere._model.beams import BeamMoments
@@ -32,7 +32,7 @@ class Found(NamedTuple):
 
 def _solutions(scenario: Scenario, threads: int) -> Iterator[scalar.Solution | matrix.Solution]:
     """Made anew for each use, since together they would take far more memory than the plan."""
-    plan, tolerance = scenario.plan, TOLERANCE[scenario.dtype]
+    plan, tolerance = scenario.plan, tolerance_of(scenario)
     path: Any = matrix if plan.knowledge.spatial else scalar
     return ordered_map(lambda one: path.solve(plan, one, tolerance), plan.transmitters, threads)
 
