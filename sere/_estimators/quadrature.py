@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
+from sere._numerics.jit import inlined_kernel
 from sere._types import Vector
 
 GAMMA_NODES, NORMAL_NODES = 7, 3
@@ -19,7 +20,8 @@ def normal_rule(nodes: int) -> tuple[Vector, Vector]:
 
 
 @cache
-def _gamma_table() -> Vector:
+def gamma_table() -> Vector:
+    """`gamma_nodes` at evenly spaced standard deviations."""
     from scipy.special import gammaincinv, ndtr
 
     variance = np.maximum(_SPREADS[:, None] ** 2, 1e-16)
@@ -28,8 +30,16 @@ def _gamma_table() -> Vector:
 
 def gamma_nodes(variance: Vector) -> Vector:
     """Along a new last axis: a unit-mean gamma law's quantiles at the Gauss-Hermite nodes."""
-    table = _gamma_table()
+    table = gamma_table()
     place = np.minimum(np.sqrt(variance) / _SPREADS[1], len(table) - 1.001)
     row = place.astype(np.int64)
     below, above = table.take(row, axis=0), table.take(row + 1, axis=0)
     return np.asarray(below + (place - row)[..., None] * (above - below))
+
+
+@inlined_kernel
+def gamma_node(table: Vector, variance: float, node: int) -> float:
+    """One of those, for a kernel."""
+    place = min(np.sqrt(variance) / _SPREADS[1], len(table) - 1.001) if variance > 0 else 0.0
+    row = int(place)
+    return float(table[row, node] + (place - row) * (table[row + 1, node] - table[row, node]))

@@ -50,11 +50,15 @@ class Limit(NamedTuple):
             return components
         return np.asarray(components.reshape(*components.shape[:-1], stations, -1).sum(axis=-1))
 
-    def place(self, beams: Beams, into: BeamMoments) -> None:
-        variance = self.q @ self.y_squared.T
+    def variance(self) -> Vector:
+        """(beam, user): Var x_kb."""
+        variance = self.q.dot(self.y_squared.T)
         if self.error is not None:
-            variance += self.q @ self.error.T
-        found = self.u, variance, self.q, self.identity
+            variance += self.q.dot(self.error.T)
+        return np.asarray(variance)
+
+    def place(self, beams: Beams, into: BeamMoments) -> None:
+        found = self.u, self.variance(), self.q, self.identity
         _place(beams, self.transmitter.beams, *found, into)
 
 

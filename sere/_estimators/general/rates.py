@@ -8,7 +8,8 @@ import numpy as np
 from sere._estimators.general import exact, faded, matrix, scalar
 from sere._estimators.general.ergodic import ergodic_rates
 from sere._estimators.general.laws import BeamLaws
-from sere._estimators.general.limit import tolerance_of
+from sere._estimators.general.limit import Limit, tolerance_of
+from sere._estimators.general.own_gain import OwnGain
 from sere._estimators.plain_error import Diversity
 from sere._estimators.reception import Reception
 from sere._model.beams import BeamMoments
@@ -17,6 +18,8 @@ from sere._model.scenario import Scenario
 from sere._numerics.arrays import ratio
 from sere._numerics.threads import ordered_map
 from sere._types import Vector
+
+_MOST_KEPT = 2**22  # users times all transmitters' components
 
 
 class Found(NamedTuple):
@@ -28,21 +31,31 @@ class Found(NamedTuple):
     passes: int = 0
     residual: float = 0.0
     is_exact: bool = False
+    parts: list[tuple[Limit, OwnGain]] | None = None
+    """Each transmitter's, if they were asked for and are small enough to keep."""
 
 
 def _solutions(scenario: Scenario, threads: int) -> Iterator[scalar.Solution | matrix.Solution]:
-    """Made anew for each use, since together they would take far more memory than the plan."""
+    """One at a time, since in a large network they would take far more memory than the plan."""
     plan, tolerance = scenario.plan, tolerance_of(scenario)
     path: Any = matrix if plan.knowledge.spatial else scalar
     return ordered_map(lambda one: path.solve(plan, one, tolerance), plan.transmitters, threads)
 
 
-def find(scenario: Scenario, threads: int, corrects: bool, laws: BeamLaws | None = None) -> Found:
+def find(
+    scenario: Scenario,
+    threads: int,
+    corrects: bool,
+    laws: BeamLaws | None = None,
+    keeps_parts: bool = False,
+) -> Found:
     """`laws` are filled on the way. Exact moments come without the plain ones."""
     plan, beams, passes, residual = scenario.plan, scenario.plan.beams, 0, 0.0
     if corrects and exact.applies(plan):
         return Found(exact.moments_of(plan, laws or BeamLaws.empty(0, 0)), None, is_exact=True)
     plain, corrected = BeamMoments.zeros(beams), BeamMoments.zeros(beams) if corrects else None
+    fits = plan.transmitters.Z.size * plan.net.K <= _MOST_KEPT
+    parts: list[tuple[Limit, OwnGain]] | None = [] if keeps_parts and fits else None
     for solution in _solutions(scenario, threads):
         limit, one = solution.limit, solution.limit.transmitter
         limit.place(beams, plain)
@@ -50,13 +63,15 @@ def find(scenario: Scenario, threads: int, corrects: bool, laws: BeamLaws | None
         if corrected:
             limit, gain = solution.corrected()
             limit.place(beams, corrected)
+            if parts is not None:
+                parts.append((limit, gain))
             if len(one.users):  # MR's is exact already
                 corrected.variance[one.beams, one.streams] = gain.law.variance + gain.diffuse
             if laws:
                 laws.place(limit, gain.law)
             if laws and plan.model.is_uplink and len(one.users):
                 laws.place_wander(limit, plan.model.directions.counts_errors, solution.unexplained)
-    return Found(corrected or plain, plain if corrects else None, passes, residual)
+    return Found(corrected or plain, plain if corrects else None, passes, residual, parts=parts)
 
 
 def limit(scenario: Scenario, threads: int) -> Reception:
@@ -69,14 +84,14 @@ def corrected(scenario: Scenario, threads: int) -> Reception:
     plan, laws = scenario.plan, None
     if not plan.hardening and not plan.model.is_central_downlink:
         laws = BeamLaws.empty(len(plan.beams.stream), plan.net.K)
-    found = find(scenario, threads, True, laws)
+    found = find(scenario, threads, True, laws, not plan.hardening and not laws)
     control = plan.control(found.best)
     if plan.hardening:
         return hardened(scenario, found, control)
     if laws:
         received = plan.faded(control, faded.rates(plan, found.best, laws, control))
     else:
-        parts = (solution.corrected() for solution in _solutions(scenario, threads))
+        parts = found.parts or (one.corrected() for one in _solutions(scenario, threads))
         received = ergodic_rates(plan, parts, control.scales)
     return _reception(scenario, found, control, received)
 

@@ -7,12 +7,14 @@ Integrals are trapezoid sums over ln s.
 import numpy as np
 
 from sere._estimators.quadrature import LARGEST_LOG_VARIANCE
-from sere._types import Vector
+from sere._numerics.jit import kernel
+from sere._types import Indices, Vector
 
 _STEP, _WIDE_STEP = 0.7, 0.5
 _GRID = np.exp(np.arange(-5.6, 9.2, _STEP))
 _WIDE_GRID = np.exp(np.arange(-14, 14, _WIDE_STEP))
-_STRONGEST_STREAMS = 24
+_SUM_OF_EXPONENTIALS = float(np.exp(-_GRID).sum())
+_STRONGEST_STREAMS, _NEGLIGIBLE_EXPONENT = 24, 36.0
 
 
 def _exponent(weights: Vector, terms: Vector) -> Vector:
@@ -33,31 +35,60 @@ def log_moments(terms: Vector, weights: Vector, together: Vector) -> tuple[Vecto
     return mean, np.clip(variance, 0, LARGEST_LOG_VARIANCE)
 
 
-def streams_transform(coherent: Vector, diffuse: Vector, leaks: Vector, weights: Vector) -> Vector:
-    """(user, grid point): 1/Λ - 1/s, where e^-Λ is the transform of a sum of independent streams.
+def strongest_streams(power: Vector) -> Indices:
+    """(user, place), from what each user hears of each stream. The others count as constants."""
+    count = min(_STRONGEST_STREAMS, len(power))
+    return np.ascontiguousarray(np.argpartition(-power, count - 1, axis=1)[:, :count])
 
-    Each is Rician, with these shares of the user's mean, and its diffuse part goes as its leak.
-    Weak ones count as constants. That form of Λ is flat at small s, and so easy to interpolate.
+
+@kernel
+def streams_transform(
+    top: Indices, coherent: Vector, diffuse: Vector, unit: float, leaks: Vector, weights: Vector
+) -> Vector:
+    """At each grid point 1/Λ - 1/s, where e^-Λ is the transform of a sum of independent streams.
+
+    Each is Rician, with these powers times `unit` as its shares of the mean, and its diffuse part
+    goes as its leak. That form of Λ is flat at small s, and so easy to interpolate.
     """
-    count = min(_STRONGEST_STREAMS, len(leaks))
-    top = np.argpartition(-(coherent + diffuse), count - 1, axis=1)[:, :count]
-    coherent, diffuse = (np.take_along_axis(part, top, axis=1) for part in (coherent, diffuse))
-    spread = 1 + (diffuse[:, :, None] * leaks[top])[..., None] * _GRID
-    terms = np.exp(-coherent[:, :, None, None] * _GRID / spread) / spread
-    weak = np.maximum(1 - (coherent + diffuse).sum(axis=1, keepdims=True), 0)
-    return np.asarray(1 / (_exponent(weights[top], terms).sum(axis=1) + weak * _GRID) - 1 / _GRID)
+    points, weak = len(_GRID), 1.0
+    exponent, product, one = np.zeros(points), np.ones(points), np.empty(points)
+    for i in top:
+        steady, fading = coherent[i] * unit, diffuse[i] * unit
+        weak -= steady + fading
+        for g in range(points):
+            one[g] = 0.0
+        for n in range(leaks.shape[1]):
+            chance, spread = weights[i, n], fading * leaks[i, n]
+            if steady > 0:
+                for g in range(points):
+                    shrunk = 1 / (1 + spread * _GRID[g])
+                    one[g] += chance * shrunk * np.exp(-min(steady * _GRID[g] * shrunk, 700.0))
+            else:
+                for g in range(points):
+                    one[g] += chance / (1 + spread * _GRID[g])
+        for g in range(points):  # one logarithm serves many streams
+            if product[g] * one[g] < 1e-200:
+                exponent[g], product[g] = exponent[g] - np.log(product[g]), 1.0
+            product[g] *= max(one[g], 1e-300)
+    for g in range(points):
+        exponent[g] = (
+            1 / (exponent[g] - np.log(product[g]) + max(weak, 0.0) * _GRID[g]) - 1 / _GRID[g]
+        )
+    return exponent
 
 
-def mean_log(transform: Vector, level: Vector, steady: Vector, fading: Vector) -> Vector:
-    """E ln(1 + I + S) by user, for I of that transform and mean `level`, and a Rician S."""
-    total = 1 + level + steady + fading
-    s = np.maximum(level / total, 1e-12)[..., None] * _GRID
-    place = np.clip(np.log(s / _GRID[0]) / _STEP, 0, len(_GRID) - 1.001)
-    low, users = place.astype(np.int64), np.arange(len(level)).reshape(-1, *[1] * level.ndim)
-    below = transform[users, low]
-    exponent = 1 / (1 / s + below + (place - low) * (transform[users, low + 1] - below))
-    spread = (fading / total)[..., None] * _GRID
-    exponent += (1 + steady[..., None] / (1 + spread)) / total[..., None] * _GRID
-    return np.asarray(
-        np.log(total) + _STEP * (np.exp(-_GRID) - np.exp(-exponent) / (1 + spread)).sum(axis=-1)
-    )
+@kernel
+def mean_log(transform: Vector, level: float, steady: float, fading: float) -> float:
+    """E ln(1 + I + S), for I of that transform and mean `level`, and a Rician S."""
+    total, integral = 1 + level + steady + fading, _SUM_OF_EXPONENTIALS
+    share = max(level / total, 1e-12)
+    shift, last = np.log(share) / _STEP, len(_GRID) - 1.001
+    for g in range(len(_GRID)):
+        place, s = min(max(shift + g, 0.0), last), share * _GRID[g]
+        low = int(place)
+        flat = transform[low] + (place - low) * (transform[low + 1] - transform[low])
+        shrunk = 1 / (1 + fading / total * _GRID[g])
+        exponent = s / (1 + s * flat) + (1 + steady * shrunk) / total * _GRID[g]
+        if exponent < _NEGLIGIBLE_EXPONENT:
+            integral -= np.exp(-exponent) * shrunk
+    return float(np.log(total) + _STEP * integral)
