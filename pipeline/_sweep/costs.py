@@ -7,7 +7,7 @@ import numpy as np
 
 from pipeline._config.schema import MONTE_CARLO, OPTIMIZED
 from pipeline._study.study import Study, Values
-from sere._internal import ESTIMATORS
+from sere._internal import ESTIMATORS, preflight
 
 WORKER_BASE_BYTES = 450e6  # a worker that has to compile the kernels
 _FLOPS = 8e10
@@ -120,7 +120,7 @@ class Costs:
         peak = 12 * k * l
         if "sere_corrected" in config.methods:
             peak = peak + 8 * (self._M * self._k * (self._l + self._k) + 4 * k * l + 5 * k * k)
-            peak = peak + 40 * np.minimum(self._M * self._K, 2**21)
+            peak = peak + 40 * np.minimum(self._M * self._K, preflight.MOST_PAIRS_HELD)
         if OPTIMIZED in config.sweep.precoder:
             peak = np.maximum(
                 peak,

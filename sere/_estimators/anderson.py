@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sere._numerics.jit import aligned_empty, kernel
+from sere._numerics.jit import aligned_empty, aligned_zeros, kernel
 from sere._numerics.lanes import WIDTH, cast, load, store, total
 from sere._types import Array
 
@@ -25,10 +25,9 @@ class History(NamedTuple):
 @kernel
 def history_for(p: Array) -> History:
     L = len(p)
-    space = aligned_empty((2 * _DEPTH + 2) * L, p.dtype)
-    for j in range(0, 2 * L, WIDTH):
-        store(space, j, cast(0, p.dtype))
-    return History(space[2 * L :], space[(2 + _DEPTH) * L :], space, space[L:])
+    space = aligned_empty(2 * _DEPTH * L, p.dtype)
+    latest = aligned_zeros(2, L, p.dtype)
+    return History(space, space[_DEPTH * L :], latest[0], latest[1])
 
 
 @kernel

@@ -34,8 +34,26 @@ def inlined_kernel(function: _Function) -> _Function:
 
 
 @kernel
+def dot(a: Array, b: Array) -> float:
+    """Not by BLAS, which would have to be held to one thread."""
+    total = 0.0
+    for j in range(len(a)):
+        total += a[j] * b[j]
+    return total
+
+
+@kernel
 def aligned_empty(size: int, dtype: np.dtype[Any]) -> Array:
     """Starts on a cache line, so that no vector load straddles two."""
     buffer = np.empty(size + 16, dtype)
     skip = (64 - int(buffer.ctypes.data % 64)) // buffer.itemsize
     return buffer[skip : skip + size]
+
+
+@kernel
+def aligned_zeros(rows: int, length: int, dtype: np.dtype[Any]) -> Array:
+    """Many rows at once, because allocating each costs as much as filling it."""
+    out = aligned_empty(rows * length, dtype)
+    for j in range(len(out)):
+        out[j] = 0
+    return out.reshape(rows, length)

@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from sere import _checks
 from sere._numerics.arrays import ordinary
-from sere._numerics.jit import kernel
+from sere._numerics.jit import dot, kernel
 from sere._numerics.lanes import padded
 from sere._numerics.random import normals, stream_key, subkey
 from sere._propagation import gain_kernels, laws
@@ -33,12 +33,8 @@ def tiles(rows: int, columns: int) -> Iterator[slice]:
 
 @kernel
 def _multiply(gains: Block, vector: Vector, out: Vector) -> None:
-    """Not by BLAS, which would have to be held to one thread."""
     for i in range(len(out)):
-        product = 0.0
-        for j in range(len(vector)):
-            product += gains[i, j] * vector[j]
-        out[i] = product
+        out[i] = dot(vector, gains[i])
 
 
 class GainSource(ABC):

@@ -18,7 +18,7 @@ from sere._numerics.threads import ordered_map, single_threaded_blas
 from sere._types import Indices, Vector
 
 _LEAST_ALPHA_T, _LEAST_SQUARE_ALPHA_T = 1e-4, 0.05
-_MOST_PAIRS_HELD = 2**21  # of a user and a subnetwork
+MOST_PAIRS_HELD = 2**21  # of a user and a subnetwork
 
 
 def _interference_nodes(mean: Vector, variance: Vector, squares: Vector, cubes: Vector) -> Vector:
@@ -105,7 +105,7 @@ def estimate(scenario: Scenario, iterations: int | None, threads: int) -> Recept
         m: fluctuations_of(points[m]) for m in scenario.transmitters if points[m].mu.any()
     }
     inter_w, moments = np.zeros(len(scenario.users)), np.zeros((3, len(scenario.users)))
-    step = max(1, _MOST_PAIRS_HELD // max(1, len(fluctuations)))
+    step = max(1, MOST_PAIRS_HELD // max(1, len(fluctuations)))
     for part in (slice(first, first + step) for first in range(0, len(scenario.users), step)):
         _add_interference(
             scenario,

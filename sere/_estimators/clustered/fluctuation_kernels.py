@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sere._numerics.jit import aligned_empty, kernel
+from sere._numerics.jit import aligned_zeros, kernel
 from sere._numerics.lanes import WIDTH, cast, load, store, total, where
 from sere._types import Block, Vector
 
@@ -23,9 +23,9 @@ def scaled(gains: Block, rows: Vector, columns: Vector) -> Block:
 def scale_in_place(gains: Block, rows: Vector, columns: Vector) -> None:
     """Padded gains; the padding becomes 0."""
     L = gains.shape[1]
-    factors = aligned_empty(L, gains.dtype)
-    for j in range(L):
-        factors[j] = columns[j] if j < len(columns) else 0
+    factors = aligned_zeros(1, L, gains.dtype)[0]
+    for j in range(len(columns)):
+        factors[j] = columns[j]
     for i in range(len(gains)):
         factor = min(rows[i], 1e37) if gains.itemsize == 4 else rows[i]
         for j in range(0, L, WIDTH):
@@ -36,9 +36,7 @@ def scale_in_place(gains: Block, rows: Vector, columns: Vector) -> None:
 def column_energy(gains: Block, rows: Vector, columns: Vector) -> Vector:
     """Of padded gains. Scaled by `rows` they must be of ordinary size."""
     L = gains.shape[1]
-    energy, out = aligned_empty(L, gains.dtype), np.empty(len(columns))
-    for j in range(L):
-        energy[j] = 0
+    energy, out = aligned_zeros(1, L, gains.dtype)[0], np.empty(len(columns))
     for i in range(len(rows)):
         factor = rows[i]
         for j in range(0, L, WIDTH):
@@ -70,9 +68,7 @@ def power_sums(
     precision, and slow.
     """
     L, is_single = cross.shape[1], cross.itemsize == 4
-    columns = aligned_empty(4 * L, cross.dtype)
-    for j in range(len(columns)):
-        columns[j] = 0
+    columns = aligned_zeros(1, 4 * L, cross.dtype)[0]
     for j in range(len(shares)):
         columns[j], columns[L + j], columns[3 * L + j] = (
             shares[j],

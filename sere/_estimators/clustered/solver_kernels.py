@@ -10,21 +10,12 @@ from typing import Any
 import numpy as np
 
 from sere._estimators import anderson
-from sere._numerics.jit import aligned_empty, inlined_kernel, kernel
+from sere._numerics.jit import aligned_zeros, inlined_kernel, kernel
 from sere._numerics.lanes import WIDTH, cast, load, padded, store, total, where
 from sere._types import Array, Block, Vector
 
 _DOUBLE = np.dtype(np.float64)
 _LEAST_DIAGONAL = 1e-3  # of its first term; under that the difference may be rounding
-
-
-@kernel
-def _zero_rows(count: int, length: int, dtype: np.dtype[Any]) -> Array:
-    """Many at once, because allocating each costs as much as filling it."""
-    out = aligned_empty(count * length, dtype)
-    for j in range(0, len(out), WIDTH):
-        store(out, j, cast(0, dtype))
-    return out.reshape(count, length)
 
 
 @inlined_kernel
@@ -80,7 +71,7 @@ def first_moments(
     Returns p, T p, the passes made and the largest relative residual.
     """
     L, real, rows = gains.shape[1], gains.dtype, np.empty(len(gains))
-    space = _zero_rows(5, L, real)
+    space = aligned_zeros(5, L, real)
     p, value, counts, operand, columns = space[0], space[1], space[2], space[3], space[4]
     for j in range(len(weights)):
         counts[j] = weights[j]
@@ -135,9 +126,9 @@ def conjugate_gradients(
     Returns x, T x, the passes made and the largest relative residual.
     """
     (K, L), count, zero = gains.shape, len(rhs), cast(0, np.float64)
-    space, for_pass = _zero_rows(6, L, _DOUBLE), _zero_rows(2, L, gains.dtype)
+    space, for_pass = aligned_zeros(6, L, _DOUBLE), aligned_zeros(2, L, gains.dtype)
     D, M, b, x, residual, direction = space[0], space[1], space[2], space[3], space[4], space[5]
-    operand, columns, for_users = for_pass[0], for_pass[1], _zero_rows(2, padded(K), _DOUBLE)
+    operand, columns, for_users = for_pass[0], for_pass[1], aligned_zeros(2, padded(K), _DOUBLE)
     rows, x_rows, energies, momentum, passes = for_users[0], for_users[1], zero, 0.0, 0
     for j in range(count):
         D[j], M[j], b[j], residual[j] = diagonal[j], inverse[j], rhs[j], rhs[j]
@@ -181,7 +172,11 @@ def second_moments(
 ) -> tuple[Vector, Vector, int, float]:
     """Solve μ = p² Tᵀ φ² (1 + T μ) for each station's sum of μ; returns as the solver above."""
     (K, width), L = gains.shape, len(weights)
-    phi_squared, system, moments = np.empty(K), np.empty((3, L)), _zero_rows(2, width, gains.dtype)
+    phi_squared, system, moments = (
+        np.empty(K),
+        np.empty((3, L)),
+        aligned_zeros(2, width, gains.dtype),
+    )
     diagonal, inverse, rhs, sums, squares = system[0], system[1], system[2], moments[0], moments[1]
     for i in range(K):
         phi_squared[i] = phi[i] ** 2

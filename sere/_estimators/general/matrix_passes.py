@@ -8,10 +8,9 @@ so that every innermost loop runs along the stations and is vectorised.
 import numpy as np
 
 from sere._estimators.general.grouped import product
-from sere._estimators.general.scalar_kernels import dot
 from sere._numerics import hermitian
 from sere._numerics.hermitian import Size
-from sere._numerics.jit import inlined_kernel, kernel
+from sere._numerics.jit import dot, inlined_kernel, kernel
 from sere._numerics.lanes import FEW, store
 from sere._types import Array, Indices, Vector
 

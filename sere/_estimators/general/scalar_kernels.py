@@ -11,19 +11,11 @@ import numpy as np
 
 from sere._estimators import anderson
 from sere._estimators.general.own_gain import Growth
-from sere._numerics.jit import kernel
+from sere._numerics.jit import dot, kernel
 from sere._numerics.lanes import padded
 from sere._types import Indices, Vector
 
 _MOST_PASSES = 40
-
-
-@kernel
-def dot(a: Vector, b: Vector) -> float:
-    total = 0.0
-    for j in range(len(a)):
-        total += a[j] * b[j]
-    return total
 
 
 @kernel

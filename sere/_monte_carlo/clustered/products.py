@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sere._numerics.blas import LOWER, PLAIN, REAL_GEMM, REAL_SYRK, TRANSPOSED, fortran
-from sere._numerics.jit import aligned_empty, inlined_kernel, kernel
+from sere._numerics.jit import aligned_empty, aligned_zeros, inlined_kernel, kernel
 from sere._numerics.lanes import HAS_AVX_512, WIDTH, cast, halves, load, padded, store
 from sere._numerics.random import (
     counter,
@@ -78,9 +78,7 @@ def drawn(
 def _tiled(amplitude: Array, station_of: Indices, tile: int) -> Array:
     """From (user, station) to flat (tile, antenna, user), with zeros to round off the last rows."""
     R, N = len(amplitude), len(station_of)
-    out = aligned_empty(rounded(R) * N + WIDTH, amplitude.dtype)
-    for j in range(len(out)):
-        out[j] = 0
+    out = aligned_zeros(1, rounded(R) * N + WIDTH, amplitude.dtype)[0]
     for low in range(0, R, tile):
         some = amplitude[low : low + tile]
         for n in range(N):
