@@ -153,9 +153,8 @@ def profile() -> None:
 
     def solve() -> None:
         for point in points:
-            start = 1 - len(point.phi) / len(point.p)
             fixed_point.both_systems(
-                point.padded_gains, point.weights, point.alpha, start, scenario.tolerance
+                point.padded_gains, point.weights, point.alpha, scenario.tolerance
             )
 
     parts = {"checking input, grouping nodes": case.build, "gains": gains, "solver kernels": solve}

@@ -213,8 +213,13 @@ class _Stderr:
 
 def console() -> int:
     """`main` for a process of its own, in which collecting garbage would be a fifth of start-up."""
+
+    def after_start_up(phase: str, info: dict[str, int]) -> None:
+        gc.set_threshold(100_000, 2, 2)
+        gc.callbacks.remove(after_start_up)
+
     gc.set_threshold(500_000)  # more objects than all imports make
-    gc.callbacks.append(lambda phase, info: gc.set_threshold(100_000, 2, 2))
+    gc.callbacks.append(after_start_up)
     try:
         return main()
     finally:

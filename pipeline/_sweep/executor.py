@@ -2,6 +2,7 @@
 
 import runpy
 from contextlib import ExitStack
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -76,6 +77,7 @@ def usable_bytes(limit: float) -> float:
     return limit * min(0.8, *(share or 1 for share in shares))
 
 
+@cache
 def machine_bytes() -> float:
     """What this process may use, which a container or a batch job may have capped."""
     package = find_spec("distributed")

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,7 +16,7 @@ from sere._model.serving import by_subnetwork
 from sere._network import Network, correlation_of, parts_of
 from sere._nodes.subnetworks import Subnetworks
 from sere._numerics.arrays import ratio
-from sere._propagation.gains import GainSource, tiles
+from sere._propagation.gains import GainSource
 from sere._results import Sent
 from sere._types import Array, Block, Indices, Vector
 
@@ -100,9 +99,13 @@ class Scenario:
             return by_subnetwork(self.net, self.users)
         return self.plan.serving[self.users]
 
+    @cached_property
+    def regularizers(self) -> Vector:
+        """Each subnetwork's N α, the term added to G Gᴴ, in units of the reference gain."""
+        return np.asarray(self.subnetworks.antenna_counts * self.alpha / self.gains.reference)
+
     def regularizer(self, m: int) -> float:
-        """N α, the term added to G Gᴴ, in units of the reference gain."""
-        return float(self.subnetworks.antenna_counts[m] * self.alpha[m] / self.gains.reference)
+        return float(self.regularizers[m])
 
     def antennas(self, m: int) -> Vector:
         """The antenna count of each of a subnetwork's stations, as weights."""
@@ -123,12 +126,6 @@ class Scenario:
         if self.subnetwork is None:
             return np.flatnonzero(self.net.user_subnetwork != m)
         return np.arange(0 if m == self.subnetwork else len(self.users))
-
-    def cross_gains(self, m: int) -> Iterator[tuple[Indices, Block]]:
-        """Tiles of gains from m's stations to the wanted foreign users, and their places."""
-        places, stations = self.foreign(m), self.subnetworks.stations[m]
-        for part in tiles(len(places), len(stations)):
-            yield places[part], self.gains.block(self.users[places[part]], stations, self.dtype)
 
 
 def resolve(net: Network, model: Model, subnetwork: int | None = None) -> Scenario:

@@ -1,6 +1,6 @@
 """Objectives of SERE's rates, and their exact gradients by the adjoint method."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +9,7 @@ from sere import _checks
 from sere._estimators.clustered.fixed_point import FixedPoint, solve_double
 from sere._estimators.clustered.transmission import Transmission, transmission
 from sere._model.scenario import Scenario, shannon_rate
+from sere._propagation.gains import tiles
 from sere._results import Gradient
 from sere._types import Block, Indices, Vector
 
@@ -19,6 +20,16 @@ OBJECTIVES: dict[str, Callable[[Vector], tuple[Vector, Vector]]] = {
     "mean_rate": lambda rate: (rate, np.ones_like(rate)),
     "proportional_fair": lambda rate: (np.log(rate), 1 / rate),
 }
+
+
+def _cross_gains(scenario: Scenario, m: int) -> Iterator[tuple[Indices, Block]]:
+    """Tiles of gains from m's stations to the wanted foreign users, and their places."""
+    places, stations = scenario.foreign(m), scenario.subnetworks.stations[m]
+    for part in tiles(len(places), len(stations)):
+        yield (
+            places[part],
+            scenario.gains.block(scenario.users[places[part]], stations, scenario.dtype),
+        )
 
 
 class Objective:
@@ -32,14 +43,14 @@ class Objective:
         }
         small = len(scenario.users) * len(scenario.net.antennas) <= _MOST_CACHED_GAINS
         self._cross = (
-            {m: list(scenario.cross_gains(m)) for m in scenario.transmitters} if small else None
+            {m: list(_cross_gains(scenario, m)) for m in scenario.transmitters} if small else None
         )
         self._served = {m: scenario.served(m) for m in scenario.transmitters}
         self.rate = self.inter_w = np.zeros(len(scenario.users))
         """At the setting evaluated last."""
 
     def _cross_gains(self, m: int) -> Iterable[tuple[Indices, Block]]:
-        return self._scenario.cross_gains(m) if self._cross is None else self._cross[m]
+        return _cross_gains(self._scenario, m) if self._cross is None else self._cross[m]
 
     def __call__(self, alpha: Vector, power_w: Vector) -> Gradient:
         scenario = replace(self._scenario, alpha=alpha, power_w=power_w)

@@ -28,7 +28,7 @@ ACCEPTED_RESIDUAL = 1e-9
 MOST_LINEAR_PASSES = 5000
 
 # Slow convergence means poor conditioning, which single precision cannot afford.
-MOST_SINGLE_LOAD = 0.8
+_MOST_SINGLE_LOAD = 0.8
 _MOST_SINGLE_PASSES = 20
 _SINGLE_RANGE = 1e10
 _MOST_ANDERSON_PASSES = 60
@@ -67,24 +67,36 @@ class FixedPoint(NamedTuple):
         )[:2]
 
 
-def solve(scenario: Scenario, m: int, in_double: bool = False) -> FixedPoint:
+def solve(scenario: Scenario, m: int) -> FixedPoint:
     """Solve to tolerance, in single precision where that is allowed and safe."""
-    weights, alpha = scenario.antennas(m), scenario.regularizer(m)
-    load = scenario.subnetworks.user_counts[m] / scenario.subnetworks.antenna_counts[m]
-    if scenario.dtype is np.float32 and not in_double and load <= MOST_SINGLE_LOAD:
-        gains, tolerance = scenario.own_gains(m, np.float32, padded=True), scenario.tolerance
-        solution = both_systems(gains, weights, alpha, 1 - load, tolerance)
-        point = FixedPoint(gains, weights, alpha, *solution)
-        if point.residual <= tolerance:
+    if scenario.dtype is np.float32:
+        given = (
+            scenario.own_gains(m, np.float32, padded=True),
+            scenario.antennas(m),
+            scenario.regularizer(m),
+        )
+        point = FixedPoint(*given, *both_systems(*given, scenario.tolerance))
+        if point.residual <= scenario.tolerance:
             return point
-    return solve_double(scenario.own_gains(m, np.float64, padded=True), weights, alpha, m)
+    return solve_in_double(scenario, m)
+
+
+def solve_in_double(scenario: Scenario, m: int) -> FixedPoint:
+    gains = scenario.own_gains(m, np.float64, padded=True)
+    return solve_double(gains, scenario.antennas(m), scenario.regularizer(m), m)
 
 
 @kernel
 def both_systems(
-    gains: Block, weights: Vector, alpha: float, start: float, tolerance: float
+    gains: Block, weights: Vector, alpha: float, tolerance: float
 ) -> tuple[Vector, Vector, Vector, Vector, Vector, int, float]:
-    """In single precision: the fields of `FixedPoint` from φ on."""
+    """`FixedPoint`'s fields from φ on, in single precision; if unsafe, an endless residual."""
+    antennas = 0.0
+    for j in range(len(weights)):
+        antennas += weights[j]
+    if len(gains) / antennas > _MOST_SINGLE_LOAD:
+        return weights, weights, weights, weights, weights, 0, np.inf
+    start = 1 - len(gains) / antennas
     p, t_p, passes, error = first_moments(
         gains, weights, alpha, start, tolerance, _MOST_SINGLE_PASSES
     )

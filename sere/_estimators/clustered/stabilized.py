@@ -74,7 +74,7 @@ def estimate(scenario: Scenario, iterations: int | None, threads: int) -> Recept
     )
     if iterations is None and scenario.dtype is np.float32 and scenario.gains.recipe:
         left = sent.add_compiled(scenario, scenario.gains.recipe, threads)
-        solve = partial(fixed_point.solve, scenario, in_double=True)
+        solve = partial(fixed_point.solve_in_double, scenario)
     if left:
         reference = scenario.gains.reference
         sent.add(

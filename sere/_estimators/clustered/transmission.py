@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sere._estimators.clustered.fixed_point import (
-    MOST_SINGLE_LOAD,
     FixedPoint,
     both_systems,
 )
@@ -60,10 +59,10 @@ class Transmissions(NamedTuple):
 
         Returns those that need double precision.
         """
-        users, stations, _, N = scenario.subnetworks
+        users, stations, _, _ = scenario.subnetworks
         tolerance, reference = scenario.tolerance, scenario.gains.reference
         nodes = (users.order, users.starts, stations.order, stations.starts, scenario.net.antennas)
-        terms = (N * scenario.alpha / reference, scenario.power_w, reference, tolerance)
+        terms = (scenario.regularizers, scenario.power_w, reference, tolerance)
         arguments: Any = (*nodes, *terms, *self)
 
         def transmit(chosen: list[int]) -> None:
@@ -128,14 +127,11 @@ def _transmit(
     for m in chosen:
         users = user_order[user_starts[m] : user_starts[m + 1]]
         stations = station_order[station_starts[m] : station_starts[m + 1]]
-        weights, count, alpha, residual[m] = np.empty(len(stations)), 0, regularizer[m], np.inf
+        weights, alpha = np.empty(len(stations)), regularizer[m]
         for j in range(len(stations)):
             weights[j] = antennas[stations[j]]
-            count += antennas[stations[j]]
-        if len(users) / count > MOST_SINGLE_LOAD:
-            continue
         phi, _, mu, t_p, t_mu, iterations[m], residual[m] = both_systems(
-            block(recipe, users, stations), weights, alpha, 1 - len(users) / count, tolerance
+            block(recipe, users, stations), weights, alpha, tolerance
         )
         if residual[m] <= tolerance:
             signal, intra, watts = _powers(alpha, phi, mu, t_p, t_mu, power_w[m], reference)

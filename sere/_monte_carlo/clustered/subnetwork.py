@@ -1,6 +1,7 @@
 """The powers that one subnetwork delivers in each fading sample, at the precision each needs."""
 
 from collections.abc import Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -42,13 +43,23 @@ class SubnetworkSampler:
         self._dtype = scenario.dtype if in_range else np.float64
         self._station_of = np.repeat(np.arange(len(counts)), counts)
         self._own = np.sqrt(gains, out=gains).astype(self._dtype, copy=False)
-        self._cross = np.sqrt(scenario.gains.block(self._foreign, stations, self._dtype))
+        self._cross_gains = partial(scenario.gains.block, self._foreign, stations, self._dtype)
         self._amplitudes = self._tiled(self._dtype) if K < N and blas_works() else None
         self.batch = max(1, _BATCH_ENTRIES // (K * (K + R)))
         """How many samples to ask for at a time, so that their products stay in cache."""
 
     def _tiled(self, dtype: type[np.floating]) -> products.Amplitudes:
-        return products.Amplitudes.of(self._own, self._cross, self._station_of, dtype)
+        cross = np.sqrt(self._cross_gains())
+        return products.Amplitudes.of(self._own, cross, self._station_of, dtype)
+
+    @cached_property
+    def _in_double(self) -> products.Amplitudes:
+        """Made only if a sample needs it, as is `_cross`."""
+        return self._tiled(np.float64)
+
+    @cached_property
+    def _cross(self) -> Array:
+        return np.asarray(np.sqrt(self._cross_gains()))
 
     def powers(self, samples: range, regularizers: Sequence[float]) -> tuple[list[Vector], Vector]:
         """(sample, power) for each regulariser, and the seconds that each would take alone."""
@@ -82,9 +93,7 @@ class SubnetworkSampler:
         for s in np.flatnonzero(conditioning > _MOST_CONDITIONING[dtype]).tolist():
             alone = samples[s : s + 1]
             if dtype is np.float32:
-                powers[s] = self._guarded(alone, self._products(alone, self._tiled(np.float64)), a)[
-                    0
-                ]
+                powers[s] = self._guarded(alone, self._products(alone, self._in_double), a)[0]
             else:
                 powers[s] = self._explicit(samples[s], a)
         return powers
