@@ -13,7 +13,6 @@ from pipeline._store.changing.packing import Packed, Rows
 from pipeline._store.format.layout import VARIABLES, Status
 from pipeline._store.format.places import shape_of
 from pipeline._study.study import Study
-from pipeline._sweep.allocator import keep_freed_memory
 from pipeline._sweep.blocks import Assignment, Block, Declined, Earlier, Grid, Outcome, Task
 from pipeline._sweep.rating import Job, Rated, Ratings, Stopped, rate
 from pipeline._sweep.warm_up import needs_of, warm_up
@@ -31,7 +30,6 @@ _STALE = (
 
 def compute(assignment: Assignment, task: Task) -> Outcome | Declined | None:
     study, packer = assignment
-    keep_freed_memory()
     for needs in needs_of(study):
         warm_up(needs)
     if task.block is None:

@@ -1,6 +1,5 @@
 """Compilation, threads, BLAS and random numbers."""
 
-import numpy as np
+from sere._numerics.allocator import keep_freed_memory
 
-# Until it has freed a block this large, glibc gives each tile's pages back and faults them in anew.
-np.empty(2**24, np.uint8)
+keep_freed_memory()

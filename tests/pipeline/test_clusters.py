@@ -96,13 +96,12 @@ def test_an_s3_output_locks_resumes_and_reports(spawn, cli, s3):
 def test_a_worker_does_not_fault_in_each_block_anew():
     code = """
 import resource, numpy as np
-from pipeline._sweep.allocator import keep_freed_memory
 for _ in range(2):
     before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
     for _ in range(100):
         np.ones(2**17)
     print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
-    keep_freed_memory()
+    import sere
 """
     as_dask_starts_it = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
     printed = subprocess.check_output([sys.executable, "-c", code], env=as_dask_starts_it)

@@ -3,19 +3,20 @@
 import ctypes
 import os
 import platform
-from functools import cache
+
+import numpy as np
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # mallopt's parameters
 _LARGEST_KEPT_BYTES = 2**24
 
 
-@cache
 def keep_freed_memory() -> None:
-    """Dask starts workers with a variable that makes glibc map each large array anew.
+    """Or glibc would map each tile anew, and faulting in its pages costs as much as filling them.
 
-    Faulting in its pages costs as much as filling them. These are the limits that glibc reaches by
-    itself in other processes.
+    It raises its limits by itself once it has freed a block this large, except under the variable
+    with which Dask starts workers.
     """
+    np.empty(_LARGEST_KEPT_BYTES, np.uint8)
     if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_MMAP_THRESHOLD, _LARGEST_KEPT_BYTES)
