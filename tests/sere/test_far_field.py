@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 import sere
-from sere._estimators.clustered import far_field
+from sere._estimators.clustered import corrected, far_field
 from sere._model.model import Model
 from sere._model.scenario import resolve
 from sere._propagation.multipole import Grid, far_sum
@@ -71,3 +71,15 @@ def test_rates_by_grid_are_the_exact_ones(network, model):
 def test_the_sum_stays_exact_where_it_must(network, model):
     net = sere.Network.random(64, 8, 1500, **network)
     assert far_field.grid_for(resolve(net, Model(**model))) is None
+
+
+@pytest.mark.parametrize("model", [{}, {"noise_w": 1e-8}, {"power_w": 1 + 9 * (np.arange(64) % 2)}])
+def test_the_correction_leaves_out_only_what_does_not_fluctuate(monkeypatch, model):
+    net, kept = sere.Network.random(64, 4, 3200, side_m=6000), []
+    assert far_field.grid_for(resolve(net, Model(**model)))
+    leaks = corrected._leaks
+    monkeypatch.setattr(corrected, "_leaks", lambda *a: kept.extend(got := leaks(*a)) or got)
+    rate = sere.estimate(net, "sere_corrected", **model).rate
+    assert sum(len(leak.places) for leak in kept) < 0.4 * net.K * net.M
+    exact = sere.estimate(net, "sere_corrected", precision="double", **model).rate
+    assert_allclose(rate, exact, atol=1e-4 * exact.mean(), rtol=0)

@@ -4,9 +4,11 @@ They are the user's own channel gain X, the power normalisation t and the inter-
 interference. `fluctuations` gives their moments; docs/correction.md has the derivation.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from sere._estimators.clustered import stabilized
+from sere._estimators.clustered import far_field, stabilized
 from sere._estimators.clustered.averaging import averages
 from sere._estimators.clustered.fixed_point import FixedPoint, solve_double
 from sere._estimators.clustered.fluctuations import Cross, Fluctuations, fluctuations_of
@@ -18,6 +20,7 @@ from sere._numerics.threads import ordered_map, single_threaded_blas
 from sere._types import Indices, Vector
 
 _LEAST_ALPHA_T, _LEAST_SQUARE_ALPHA_T = 1e-4, 0.05
+_STEADY_VARIANCE = 1e-6  # a far subnetwork that can add no more than this to a relative variance
 MOST_PAIRS_HELD = 2**21  # of a user and a subnetwork
 
 
@@ -44,47 +47,74 @@ def _away_from_zero_alpha(point: FixedPoint, m: int) -> FixedPoint:
     return solve_double(point.padded_gains, point.weights, alpha, m)
 
 
-def _add_interference(
+class _Leak(NamedTuple):
+    """From one subnetwork to some users of others."""
+
+    m: int
+    places: Indices
+    sums: Vector
+
+
+def _cross(scenario: Scenario, m: int) -> Cross:
+    stations = scenario.subnetworks.stations[m]
+    return lambda some: scenario.gains.padded_block(some, stations, scenario.dtype)
+
+
+def _leaks(
     scenario: Scenario,
     fluctuations: dict[int, Fluctuations],
-    moved: dict[int, Vector],
     users: Indices,
-    inter_w: Vector,
-    moments: Vector,
+    floor_w: Vector | None,
     threads: int,
-) -> None:
-    """These users' mean interference; and its moments, in units of that mean plus the noise.
+) -> list[_Leak]:
+    """Given the users' noise and interference, those too weak to fluctuate are left out."""
+    labels = scenario.net.user_subnetwork[users]
 
-    `moved` has all stations' true watts, for the subnetworks whose statistics are at another α.
-    """
-    labels, reference = scenario.net.user_subnetwork[users], scenario.gains.reference
+    def leak(m: int) -> _Leak:
+        matters = labels != m
+        if floor_w is not None:
+            share = far_field.most_received_w(scenario, m, users) / floor_w
+            matters &= share**2 * fluctuations[m].concentration > _STEADY_VARIANCE
+        places = matters.nonzero()[0]
+        return _Leak(m, places, fluctuations[m].leakage_sums(_cross(scenario, m), users[places]))
 
-    def cross(m: int) -> Cross:
-        stations = scenario.subnetworks.stations[m]
-        return lambda some: scenario.gains.padded_block(some, stations, scenario.dtype)
+    return list(ordered_map(leak, fluctuations, threads))
 
-    def sums_from(m: int) -> tuple[int, Indices, Vector]:
-        places = (labels != m).nonzero()[0]
-        return m, places, fluctuations[m].leakage_sums(cross(m), users[places])
 
-    leaks = list(ordered_map(sums_from, fluctuations, threads))
+def _mean_w(
+    scenario: Scenario, leaks: list[_Leak], users: Indices, moved: dict[int, Vector]
+) -> Vector:
+    """`moved` has all stations' true watts, for subnetworks whose statistics are at another α."""
+    inter_w = np.zeros(len(users))
     for m, places, sums in leaks:
         mean_w = scenario.power_w[m] * sums[:, 0]
         if m in moved:
-            mean_w = scenario.gains.received(
-                users[places], scenario.subnetworks.stations[m], moved[m], np.float64
-            )
-        inter_w[places] += reference * mean_w
-    per_watt = reference / (scenario.noise_w + inter_w)
+            stations = scenario.subnetworks.stations[m]
+            mean_w = scenario.gains.received(users[places], stations, moved[m], np.float64)
+        inter_w[places] += scenario.gains.reference * mean_w
+    return inter_w
 
-    def moments_from(leak: tuple[int, Indices, Vector]) -> tuple[Indices, tuple[Vector, ...]]:
+
+def _moments(
+    scenario: Scenario,
+    fluctuations: dict[int, Fluctuations],
+    leaks: list[_Leak],
+    users: Indices,
+    floor_w: Vector,
+    threads: int,
+) -> Vector:
+    """Of these users' interference, in units of its mean plus the noise."""
+    per_watt, moments = scenario.gains.reference / floor_w, np.zeros((3, len(users)))
+
+    def of(leak: _Leak) -> tuple[Vector, ...]:
         m, places, sums = leak
         scale = scenario.power_w[m] * per_watt[places]
-        return places, fluctuations[m].interference(cross(m), users[places], sums, scale)
+        return fluctuations[m].interference(_cross(scenario, m), users[places], sums, scale)
 
-    for places, added in ordered_map(moments_from, leaks, threads):
+    for leak, added in zip(leaks, ordered_map(of, leaks, threads), strict=True):
         for moment, part in zip(moments, added, strict=True):
-            moment[places] += part
+            moment[leak.places] += part
+    return moments
 
 
 @single_threaded_blas()
@@ -105,20 +135,21 @@ def estimate(scenario: Scenario, iterations: int | None, threads: int) -> Recept
         m: fluctuations_of(points[m]) for m in scenario.transmitters if points[m].mu.any()
     }
     inter_w, moments = np.zeros(len(scenario.users)), np.zeros((3, len(scenario.users)))
-    step = max(1, MOST_PAIRS_HELD // max(1, len(fluctuations)))
-    for part in (slice(first, first + step) for first in range(0, len(scenario.users), step)):
-        _add_interference(
-            scenario,
-            fluctuations,
-            moved,
-            scenario.users[part],
-            inter_w[part],
-            moments[:, part],
-            threads,
-        )
-    plain, floor_w = stabilized.reception(scenario, sent, inter_w), scenario.noise_w + inter_w
-    if finer := stabilized.refined(scenario, plain.rate):
-        return estimate(finer, iterations, threads)
+    if has_far_field := far_field.grid_for(scenario) is not None:
+        inter_w = stabilized.receive(scenario, sent, threads).inter_w
+    step, count = max(1, MOST_PAIRS_HELD // max(1, len(fluctuations))), len(scenario.users)
+    for first in range(0, max(count, 1), step):
+        users = scenario.users[part := slice(first, first + step)]
+        known_w = scenario.noise_w + inter_w[part] if has_far_field else None
+        leaks = _leaks(scenario, fluctuations, users, known_w, threads)
+        if not has_far_field:
+            inter_w[part] = _mean_w(scenario, leaks, users, moved)
+        if part.stop >= count:  # all means are known, and the costly moments may be spared
+            plain = stabilized.reception(scenario, sent, inter_w)
+            if finer := stabilized.refined(scenario, plain.rate):
+                return estimate(finer, iterations, threads)
+        floor_w = scenario.noise_w + inter_w
+        moments[:, part] = _moments(scenario, fluctuations, leaks, users, floor_w[part], threads)
     serving = [m for m in fluctuations if len(scenario.served(m))]
     served = zip(
         serving, ordered_map(lambda m: fluctuations[m].own(), serving, threads), strict=True

@@ -86,6 +86,19 @@ def interference_w(
     return np.maximum(total, 0) * unit_w
 
 
+def most_received_w(scenario: Scenario, m: int, users: Indices) -> Vector:
+    """From subnetwork m, were all its power sent from the nearest point of a box around it."""
+    net, gains = scenario.net, scenario.gains
+    assert isinstance(gains, ModelGains)
+    assert net.users_m is not None
+    assert net.stations_m is not None
+    stations, points = net.stations_m[scenario.subnetworks.stations[m]], net.users_m[users]
+    x, y = (points - points.clip(stations.min(axis=0), stations.max(axis=0))).T
+    distance_m = np.sqrt(x * x + y * y)
+    gain = np.where(distance_m > 1, gains.at(np.maximum(distance_m, 1)), np.inf)
+    return np.asarray(gain * (scenario.power_w[m] * gains.reference))
+
+
 def _groups(
     scenario: Scenario, user_cells: Indices, station_cells: Indices, shape: tuple[int, int]
 ) -> Iterator[tuple[Indices, Indices, Indices]]:

@@ -70,12 +70,11 @@ class FixedPoint(NamedTuple):
 def solve(scenario: Scenario, m: int) -> FixedPoint:
     """Solve to tolerance, in single precision where that is allowed and safe."""
     if scenario.dtype is np.float32:
-        given = (
-            scenario.own_gains(m, np.float32, padded=True),
-            scenario.antennas(m),
-            scenario.regularizer(m),
+        gains = scenario.own_gains(m, np.float32, padded=True)
+        weights, alpha = scenario.antennas(m), scenario.regularizer(m)
+        point = FixedPoint(
+            gains, weights, alpha, *both_systems(gains, weights, alpha, scenario.tolerance)
         )
-        point = FixedPoint(*given, *both_systems(*given, scenario.tolerance))
         if point.residual <= scenario.tolerance:
             return point
     return solve_in_double(scenario, m)

@@ -74,6 +74,13 @@ class Fluctuations:
         streams = point.phi**2 * (point.t_p - point.alpha * point.t_mu) / self._t
         return float(streams @ streams)
 
+    @cached_property
+    def concentration(self) -> float:
+        """The relative variance of its interference, at a user who hears all its antennas alike."""
+        weights = self._point.weights
+        of_antennas = max(float(weights @ self._shares**2), self._stream_concentration)
+        return of_antennas + float(weights @ self._antenna_variance)
+
     def leakage_sums(self, cross: Cross, users: Indices) -> Vector:
         """`power_sums` of these foreign users."""
         columns = (self._point.weights, self._shares, self._antenna_variance)
