@@ -218,6 +218,7 @@ def _total(typing: Any, lanes: Any) -> Any:
 
 
 load: Any = intrinsic(_loading(WIDTH))
+load_half: Any = intrinsic(_loading(WIDTH // 2))
 load_few: Any = intrinsic(_loading(FEW))
 store: Any = intrinsic(_store)
 cast: Any = intrinsic(_cast)

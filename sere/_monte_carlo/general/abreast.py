@@ -13,7 +13,7 @@ from sere._model.beams import Beams
 from sere._monte_carlo.general.channels import Factors
 from sere._monte_carlo.general.kernels import Layout
 from sere._numerics.jit import aligned_empty, exact_kernel, inlined_kernel, kernel
-from sere._numerics.lanes import WIDTH, Lanes, cast, load, sqrt, store, total, where
+from sere._numerics.lanes import WIDTH, Lanes, cast, load, load_half, sqrt, store, total, where
 from sere._numerics.random import counter, draw_words, quick_normals_from_words, subkey
 from sere._types import Array, Indices, Vector
 
@@ -149,9 +149,24 @@ def draw_channels_first(
                 _put_channel(known, j + a, k, real, imaginary)
 
 
+@inlined_kernel
+def _get_half(matrix: Array, entry: int, lane: int) -> tuple[Lanes, Lanes]:
+    first = 2 * WIDTH * entry + lane
+    return load_half(matrix, first), load_half(matrix, first + WIDTH)
+
+
+@inlined_kernel
+def _put_half(matrix: Array, entry: int, lane: int, real: Lanes, imaginary: Lanes) -> None:
+    store(matrix, 2 * WIDTH * entry + lane, real)
+    store(matrix, 2 * WIDTH * entry + lane + WIDTH, imaginary)
+
+
 @kernel
 def _gram(X: Array, n: int, m: int, offset: float, G: Array) -> None:
-    """The lower part of X Xᴴ + offset for X of (n, m), in blocks of two rows by two."""
+    """The lower part of X Xᴴ + offset for X of (n, m), in blocks of two rows by two.
+
+    A block takes half the lanes at a time, so that its sums stay in AVX2's 16 registers.
+    """
     zero = cast(0, X.dtype)
     for a in range(n):
         for b in range(min(a + 2, n)):
@@ -160,22 +175,26 @@ def _gram(X: Array, n: int, m: int, offset: float, G: Array) -> None:
         for a in range(0, n, 2):
             for b in range(0, a + 1, 2):
                 c, d = min(a + 1, n - 1), min(b + 1, n - 1)  # an odd last row counts twice, alike
-                ab, ab_i = _get(G, a * n + b)
-                ad, ad_i = _get(G, a * n + d)
-                cb, cb_i = _get(G, c * n + b)
-                cd, cd_i = _get(G, c * n + d)
-                for j in range(first, min(first + _COLUMNS_AT_ONCE, m)):
-                    (p, q), (r, s) = _get(X, a * m + j), _get(X, c * m + j)
-                    x, y = _get(X, b * m + j)
-                    ab, ab_i = ab + p * x + q * y, ab_i + q * x - p * y
-                    cb, cb_i = cb + r * x + s * y, cb_i + s * x - r * y
-                    x, y = _get(X, d * m + j)
-                    ad, ad_i = ad + p * x + q * y, ad_i + q * x - p * y
-                    cd, cd_i = cd + r * x + s * y, cd_i + s * x - r * y
-                _put(G, a * n + b, ab, ab_i)
-                _put(G, a * n + d, ad, ad_i)
-                _put(G, c * n + b, cb, cb_i)
-                _put(G, c * n + d, cd, cd_i)
+                for lane in range(0, WIDTH, WIDTH // 2):
+                    ab, ab_i = _get_half(G, a * n + b, lane)
+                    ad, ad_i = _get_half(G, a * n + d, lane)
+                    cb, cb_i = _get_half(G, c * n + b, lane)
+                    cd, cd_i = _get_half(G, c * n + d, lane)
+                    for j in range(first, min(first + _COLUMNS_AT_ONCE, m)):
+                        (p, q), (r, s) = (
+                            _get_half(X, a * m + j, lane),
+                            _get_half(X, c * m + j, lane),
+                        )
+                        x, y = _get_half(X, b * m + j, lane)
+                        ab, ab_i = ab + p * x + q * y, ab_i + q * x - p * y
+                        cb, cb_i = cb + r * x + s * y, cb_i + s * x - r * y
+                        x, y = _get_half(X, d * m + j, lane)
+                        ad, ad_i = ad + p * x + q * y, ad_i + q * x - p * y
+                        cd, cd_i = cd + r * x + s * y, cd_i + s * x - r * y
+                    _put_half(G, a * n + b, lane, ab, ab_i)
+                    _put_half(G, a * n + d, lane, ad, ad_i)
+                    _put_half(G, c * n + b, lane, cb, cb_i)
+                    _put_half(G, c * n + d, lane, cd, cd_i)
 
 
 @kernel
