@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-COMPILE := @$(BIN)/python -c "from pipeline._sweep.warm_up import warm_up_everything; warm_up_everything()"
+COMPILE := @$(BIN)/sere compile
 # Installs skip byte-compiling, which is most of their time; imports then cache what they use.
 unexport PYTHONDONTWRITEBYTECODE
 

@@ -25,6 +25,7 @@ _SWEEP_COMMANDS = {
     "run": "compute what the store lacks, then print and save the tables",
     "plan": "show cells, tasks, memory, store size and core-hours; write nothing",
     "config": "print the composed configuration, as a file that `sere run` accepts",
+    "compile": "compile the kernels now, for a container or a login node: all, or a sweep's",
 }
 _STORE_COMMANDS = {
     "status": "count done, pending, infeasible and failed cells, and check for damage",

@@ -93,7 +93,7 @@ def _turn(compiled: Path) -> Iterator[None]:
 
 
 def warm_up_everything() -> None:
-    """For tests and benchmarks."""
+    """With 2 and 4 correlated antennas; each further count has kernels of its own."""
     methods = (MONTE_CARLO, "sere", "sere_corrected")
     for papers_gains, general in ((True, False), (False, False), (True, True)):
         warm_up(Needs(methods, ("auto", "double"), papers_gains, general))

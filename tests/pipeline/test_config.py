@@ -5,6 +5,9 @@ import pytest
 import yaml
 
 import pipeline
+from pipeline._runs.requests import compose, prepare
+from pipeline._sweep.warm_up import needs_of, warm_up
+from sere._internal import compiled_mark
 from tests.support import SMALL, run
 
 
@@ -171,3 +174,13 @@ def test_plan_counts_without_writing(cli):
     assert not list(Path().iterdir())
     run()
     assert "; 4 to compute" in cli("plan", *SMALL, "sweep.realizations=5").out
+
+
+def test_compile_fills_the_cache_for_a_sweep_and_writes_no_store(cli):
+    (needs,) = needs_of(prepare(compose(["methods=sere", "precision=double"])[0]))
+    compiled_mark(needs).unlink(missing_ok=True)
+    warm_up.cache_clear()
+    done = cli("compile", "methods=sere", "precision=double")
+    assert (done.status, compiled_mark(needs).exists()) == (0, True)
+    assert str(compiled_mark(needs).parent) in done.out
+    assert not Path("outputs").exists()
