@@ -60,17 +60,20 @@ def speed() -> None:
     np.testing.assert_allclose(
         plain(200).mean(), sere.simulate(net(), 200, **keywords).rate.mean(), rtol=0.01
     )
-    sere.estimate(net(), "sere_corrected", **keywords)
+
+    def twenty(method: str, **changes: str) -> list[sere.Estimate]:
+        return [sere.estimate(net(), method, **keywords | changes) for _ in range(20)]
+
+    twenty("sere_corrected", bound="ergodic")
     took = side_by_side(
         {
             "textbook Monte Carlo, 1,000 samples": lambda: plain(1000),
             "our Monte Carlo, 1,000 samples": lambda: sere.simulate(net(), 1000, **keywords),
-            "`sere`": lambda: [sere.estimate(net(), **keywords) for _ in range(20)],
-            "`sere_corrected`": lambda: [
-                sere.estimate(net(), "sere_corrected", **keywords) for _ in range(20)
-            ],
+            "`sere`": lambda: twenty("sere"),
+            "`sere_corrected`": lambda: twenty("sere_corrected"),
+            "`sere_corrected`, `ergodic`": lambda: twenty("sere_corrected", bound="ergodic"),
         },
-        2,
+        3,
     )
     took = {name: seconds / (20 if "sere" in name else 1) for name, seconds in took.items()}
     rows = [[name, f"{1e3 * s:,.1f}", f"{max(took.values()) / s:,.1f}"] for name, s in took.items()]

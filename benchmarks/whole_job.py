@@ -3,6 +3,8 @@
 Some rows run an earlier release from this repository's history, in turns with today's code.
 """
 
+import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -22,7 +24,7 @@ from benchmarks.kernels import Case
 from benchmarks.measure import ROOT, environment_of, machine, ratio, release, table
 from sere._nodes.k_means import compiled
 
-RELEASE = "49fc234"
+RELEASE, LAST_RELEASE = "49fc234", "2e361f7"
 Rows = Iterator[tuple[str, str]]
 
 _TIMED = """
@@ -39,8 +41,8 @@ for repeats in sys.stdin:
 """
 
 
-def _python(source: Path, *arguments: str) -> None:
-    command, environment = [sys.executable, *arguments], environment_of(source)
+def _python(source: Path, *arguments: str, **variables: str) -> None:
+    command, environment = [sys.executable, *arguments], environment_of(source) | variables
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
 
@@ -98,11 +100,12 @@ def models() -> Rows:
 
 
 def city() -> Rows:
-    small, large = (
-        partial(sere.estimate, sere.Network.random(K // 250, 4, K)) for K in (6000, 36_000)
-    )
-    exponent = np.log(ratio(large, small, 3)) / np.log(6)
-    yield "exponent in K from 6,000 to 36,000, all users, 250 a subnetwork", f"{exponent:.2f}"
+    nets = [sere.Network.random(K // 250, 4, K) for K in (6000, 36_000)]
+    for method in ("sere", "sere_corrected"):
+        small, large = (partial(sere.estimate, net, method) for net in nets)
+        exponent = np.log(ratio(large, small, 3)) / np.log(6)
+        name = f"`{method}`'s exponent in K from 6,000 to 36,000, all users, 250 a subnetwork"
+        yield name, f"{exponent:.2f}"
     (now, peak), (then, _) = _now_and_then(sere.Network.random(400, 4, 100_000), "sere", 1, 1)
     yield (
         f"all of 100,000 users at M=400: {RELEASE} over today",
@@ -126,6 +129,20 @@ def start_up() -> Rows:
     )
     now(), then()
     yield f"a tiny serial sweep, over {RELEASE}", f"{ratio(now, then, 9):.2f}"
+
+
+def first_use() -> Rows:
+    example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
+
+    def seconds(source: Path) -> float:
+        with tempfile.TemporaryDirectory() as cache:
+            before = os.times().children_user
+            _python(source, "-c", example, NUMBA_CACHE_DIR=cache)
+            return os.times().children_user - before
+
+    now, then = seconds(ROOT), seconds(release(LAST_RELEASE))
+    name = f"the README's example with an empty cache, over {LAST_RELEASE}"
+    yield name, f"{now / then:.2f} ({now:.0f} s of processor)"
 
 
 def labels() -> Rows:
@@ -152,6 +169,12 @@ def labels() -> Rows:
 if __name__ == "__main__":
     print(machine())
     warnings.simplefilter("ignore", sere.AccuracyWarning)
-    chosen = [globals()[name] for name in sys.argv[1:]] or [models, city, start_up, labels]
+    chosen = [globals()[name] for name in sys.argv[1:]] or [
+        models,
+        city,
+        start_up,
+        first_use,
+        labels,
+    ]
     with threadpool_limits(1):
         table("The whole job", ["ratio", "measured"], (row for rows in chosen for row in rows()))
