@@ -47,11 +47,6 @@ class Transmitter(NamedTuple):
     offset: float
     """Z counts times this: 1, or 0 under zero-forcing, where it is the identity."""
 
-    @property
-    def whitening(self) -> Vector:
-        """Per station 1 / √z, without correlation."""
-        return np.asarray(self.Z[:, 0] ** -0.5)
-
 
 @dataclass(frozen=True)
 class Transmitters:

@@ -18,8 +18,6 @@ from sere._model.plan import Plan, Received
 from sere._numerics.arrays import ratio
 from sere._types import Vector
 
-_NO_ERROR = np.zeros((0, 0))
-
 
 def _joint_scales(limit: Limit, gain: OwnGain, watts: float) -> tuple[Vector, Vector, Vector]:
     """P over the sum of a subnetwork's norms, at each node and in effect; and the leak then."""
@@ -41,11 +39,13 @@ def _joint_scales(limit: Limit, gain: OwnGain, watts: float) -> tuple[Vector, Ve
 def _add(heard: Heard, sent: tuple[Vector, Vector], limit: Limit, scales: Vector) -> None:
     """One transmitter's interference, and its users' and its stations' watts."""
     streams, stations = limit.transmitter.streams, limit.transmitter.stations
-    q, error = limit.q * scales[:, None], _NO_ERROR if limit.error is None else limit.error
+    q = limit.q * scales[:, None]
     sent[0][streams] = q @ limit.identity
     sent[1][stations] += limit.per_station((scales @ limit.q) * limit.identity)
     kernels.add_by_stream(heard, streams, limit.u, limit.variance(), scales)
-    kernels.add_by_station(heard, (streams, stations), q, limit.y_squared, error, limit.suppression)
+    kernels.add_by_station(
+        heard, (streams, stations), q, limit.y_squared, limit.error, limit.suppression
+    )
 
 
 def _own(plan: Plan, limit: Limit, gain: OwnGain, scales: Vector) -> Own:

@@ -34,7 +34,7 @@ class BeamLaws(NamedTuple):
     def place(self, limit: Limit, law: Law) -> None:
         own = limit.transmitter.beams
         _place(own, law, self)
-        if limit.error is not None:
+        if len(limit.error):
             self.unknown[own] = np.maximum(limit.q @ limit.error.T, 0)
 
     def place_wander(
@@ -42,9 +42,9 @@ class BeamLaws(NamedTuple):
     ) -> None:
         """What the combiner allows for goes with its gain. The rest depends on where v points."""
         one, error = limit.transmitter, limit.error
-        spread = limit.y_squared if error is None else limit.y_squared + error
+        spread = limit.y_squared + error if len(error) else limit.y_squared
         unforeseen = np.delete(spread, one.users, axis=0).sum(axis=0)
-        if error is not None and not counts_errors:
+        if len(error) and not counts_errors:
             unforeseen += error[one.users].sum(axis=0)
         total = np.vecdot(limit.q, limit.identity + spread.sum(axis=0) - spread[one.streams])
         self.wander[one.beams] = ratio(unexplained(unforeseen), total**2).clip(0, 1)

@@ -16,6 +16,7 @@ from sere._numerics.jit import kernel
 from sere._types import Array, Indices, Vector
 
 _DOUBLE_TOLERANCE = 1e-11
+NO_ERROR, _UNCHANGED = np.zeros((0, 0)), np.zeros(0)
 MOST_NEWTON_STEPS, _ACCEPTED_RESIDUAL = 300, 1e-5
 
 
@@ -34,8 +35,8 @@ class Limit(NamedTuple):
     """(beam, component): E v vᴴ."""
     y_squared: Vector
     """(user, component): what is left of each user's estimate after its pilot's suppression."""
-    error: Vector | None
-    """(user, component): the covariance of what is not known."""
+    error: Vector
+    """(user, component): the covariance of what is not known; `NO_ERROR` if all is."""
     identity: Vector
     """Per component, so that E‖v‖² = q @ identity."""
     suppression: Vector
@@ -53,38 +54,46 @@ class Limit(NamedTuple):
     def variance(self) -> Vector:
         """(beam, user): Var x_kb."""
         variance = self.q.dot(self.y_squared.T)
-        if self.error is not None:
+        if len(self.error):
             variance += self.q.dot(self.error.T)
         return np.asarray(variance)
 
-    def place(self, beams: Beams, into: BeamMoments) -> None:
-        found = self.u, self.variance(), self.q, self.identity
-        _place(beams, self.transmitter.beams, *found, into)
+    def place(self, beams: Beams, into: BeamMoments, own_variance: Vector = _UNCHANGED) -> None:
+        """`own_variance` replaces that of each beam's own gain."""
+        one, found = self.transmitter, (self.u, self.variance(), self.q, self.identity)
+        _place(one.beams, one.streams, beams.link_starts, beams.mates, *found, own_variance, *into)
 
 
 @kernel
 def _place(
-    beams: Beams,
     own: Indices,
+    streams: Indices,
+    link_starts: Indices,
+    mates: Indices,
     u: Array,
     variance: Vector,
     q: Vector,
     identity: Vector,
-    into: BeamMoments,
+    own_variance: Vector,
+    means: Array,
+    variances: Vector,
+    energies: Vector,
 ) -> None:
     for s in range(len(own)):
-        b, first = own[s], beams.link_starts[own[s]]
+        b, first = own[s], link_starts[own[s]]
         for k in range(len(u)):
-            into.variance[b, k] = max(variance[s, k], 0.0)
-        for place in range(beams.mates.shape[1]):
-            k = beams.mates[beams.stream[b], place]
-            into.mean[b, place] = u[k, s] if k >= 0 else 0.0
-        width = len(identity) // (beams.link_starts[b + 1] - first)
+            variances[b, k] = max(variance[s, k], 0.0)
+        if len(own_variance):
+            variances[b, streams[s]] = own_variance[s]
+        for place in range(mates.shape[1]):
+            k = mates[streams[s], place]
+            means[b, place] = u[k, s] if k >= 0 else 0.0
+        width = len(identity) // (link_starts[b + 1] - first)
         for j in range(len(identity) // width):
             energy = 0.0
             for c in range(j * width, (j + 1) * width):
                 energy += q[s, c] * identity[c]
-            into.energy[first + j] = max(energy, 0.0)
+            energies[first + j] = max(energy, 0.0)
 
 
 def solve_response(diagonal: Vector | float, coupling: Vector, rhs: Vector) -> Vector | None:

@@ -10,7 +10,13 @@ import numpy as np
 
 from sere._estimators.general import grouped, matrix_passes, own_gain
 from sere._estimators.general import matrix_kernels as kernels
-from sere._estimators.general.limit import MOST_NEWTON_STEPS, Limit, require_solved, solve_response
+from sere._estimators.general.limit import (
+    MOST_NEWTON_STEPS,
+    NO_ERROR,
+    Limit,
+    require_solved,
+    solve_response,
+)
 from sere._estimators.general.own_gain import OwnGain
 from sere._estimators.general.scalar_kernels import block_starts
 from sere._model.plan import Plan
@@ -61,8 +67,10 @@ class Solution(NamedTuple):
         """Each beam's norm, gain and leakage, averaged over its own Y. This spoils `limit`."""
         limit, (S, L, N, _), modes = self.limit, self.V.shape, self.V.copy()
         shares = kernels.to_modes(modes, self.size) / self.phi[:, None]
-        law, growth = own_gain.law_of(limit, shares, np.ones(L * N), self.phi)
         one, size = limit.transmitter, self.size
+        law, growth = own_gain.law_of(
+            shares, np.ones(L * N), self.phi, one.offset, not len(one.users), one.streams, limit.u
+        )
         if len(one.users):
             inverted = kernels.inverted_share(self.A, self.V, self.load, size)
             grown, q, diffuse, together = kernels.reweight(
@@ -74,7 +82,8 @@ class Solution(NamedTuple):
         else:  # MR's moments are exact already
             diffuse, together = np.zeros(S), np.ones(S)
         each, counts = kernels.as_equal_modes(law.t, size)
-        return limit, own_gain.completed(limit, law, each, counts, diffuse, together)
+        own_gain.add_unknown(diffuse, one.streams, limit.q, limit.error)
+        return limit, OwnGain(law, each, counts, diffuse, together)
 
 
 def _respond(W: Vector, rhs: Vector, L: int) -> Vector | None:
@@ -146,7 +155,7 @@ def solve(plan: Plan, transmitter: Transmitter, tolerance: float) -> Solution:
     assert spatial is not None
     N, size, identity = spatial.N, (0,) * spatial.N, _identity(spatial.N, len(stations))
     L, suppression = len(stations), np.zeros(K)
-    error = None if spatial.error is None else kernels.gathered(spatial.error, stations)
+    error = NO_ERROR if spatial.error is None else kernels.gathered(spatial.error, stations)
     if not len(users):  # MR suppresses nobody, so X = I and V = A
         parts = spatial.amplitude.reshape(-1, K, N * N).view(float)
         flat = kernels.gathered(parts, stations).view(complex)

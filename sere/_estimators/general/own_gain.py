@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sere._estimators.general.limit import Limit
-from sere._numerics.jit import kernel
+from sere._numerics.jit import dot, kernel
 from sere._types import Array, Indices, Vector
 
 _LOG_STEP = 0.6
@@ -62,18 +61,11 @@ class OwnGain(NamedTuple):
     """Per beam, how many streams' norms move with its own, itself included."""
 
 
-def law_of(limit: Limit, shares: Vector, counts: Vector, phi: Vector) -> tuple[Law, Growth]:
-    """From each mode's share b of 1 / Φ_ii. The beams' own means in `limit` are corrected."""
-    one = limit.transmitter
-    return _law_of(shares, counts, phi, one.offset, not len(one.users), one.streams, limit.u)
-
-
-def completed(
-    limit: Limit, law: Law, t: Vector, counts: Vector, diffuse: Vector, together: Vector
-) -> OwnGain:
-    if limit.error is not None:
-        diffuse = diffuse + np.vecdot(limit.error[limit.transmitter.streams], limit.q)
-    return OwnGain(law, t, counts, diffuse, together)
+@kernel
+def add_unknown(diffuse: Vector, streams: Indices, q: Vector, error: Vector) -> None:
+    """The variance of each beam's x_ii that comes from its user's estimation error."""
+    for s in range(len(streams) if len(error) else 0):
+        diffuse[s] += dot(error[streams[s]], q[s])
 
 
 @kernel
@@ -129,9 +121,10 @@ def _nodes(t: Vector, counts: Vector, tilt: Vector, Y: Vector, weights: Vector) 
 
 
 @kernel
-def _law_of(
+def law_of(
     b: Vector, counts: Vector, phi: Vector, offset: float, matched: bool, streams: Indices, u: Array
 ) -> tuple[Law, Growth]:
+    """From each mode's share b of 1 / Φ_ii. The beams' own means in `u` are corrected."""
     (S, J), nodes = b.shape, np.empty((6, len(b), len(_TILTS)))
     law = Law(
         nodes[0], nodes[1], nodes[2], nodes[3], nodes[4], nodes[5], np.empty((S, J)), np.zeros(S)

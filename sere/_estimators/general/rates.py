@@ -62,11 +62,12 @@ def find(
         passes, residual = max(passes, limit.passes), max(residual, limit.residual)
         if corrected:
             limit, gain = solution.corrected()
-            limit.place(beams, corrected)
+            if len(one.users):
+                limit.place(beams, corrected, gain.law.variance + gain.diffuse)
+            else:  # MR's is exact already
+                limit.place(beams, corrected)
             if parts is not None:
                 parts.append((limit, gain))
-            if len(one.users):  # MR's is exact already
-                corrected.variance[one.beams, one.streams] = gain.law.variance + gain.diffuse
             if laws:
                 laws.place(limit, gain.law)
             if laws and plan.model.is_uplink and len(one.users):

@@ -7,9 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sere._estimators.general import own_gain
 from sere._estimators.general import scalar_kernels as kernels
-from sere._estimators.general.limit import MOST_NEWTON_STEPS, Limit, require_solved, solve_response
+from sere._estimators.general.limit import (
+    MOST_NEWTON_STEPS,
+    NO_ERROR,
+    Limit,
+    require_solved,
+    solve_response,
+)
 from sere._estimators.general.own_gain import OwnGain
 from sere._model.plan import Plan
 from sere._model.precoders import Transmitter
@@ -38,14 +43,15 @@ class Solution(NamedTuple):
 
     def corrected(self) -> tuple[Limit, OwnGain]:
         """Each beam's norm, gain and leakage, averaged over its own Y. This spoils `limit`."""
-        limit, S = self.limit, len(self.phi)
-        shares = self.p * self.V**2 / self.phi[:, None]
-        law, growth = own_gain.law_of(limit, shares, self.antennas, self.phi)
-        diffuse, together = np.zeros(S), np.ones(S)
-        if len(limit.transmitter.users):  # MR's moments are exact already
-            solved, streams = (self.antennas, self.p, self.H, self.V), limit.transmitter.streams
-            diffuse, together = kernels.reweight(solved, streams, growth, limit.q, limit.y_squared)
-        return limit, own_gain.completed(limit, law, law.t, self.antennas, diffuse, together)
+        limit, one = self.limit, self.limit.transmitter
+        solved, moments = (
+            (self.antennas, self.p, self.H, self.V),
+            (limit.q, limit.y_squared, limit.error),
+        )
+        law, diffuse, together = kernels.correct(
+            solved, self.phi, one.offset, not len(one.users), one.streams, limit.u, moments
+        )
+        return limit, OwnGain(law, law.t, self.antennas, diffuse, together)
 
 
 class Response(NamedTuple):
@@ -108,12 +114,9 @@ def _newton(
 
 def solve(plan: Plan, transmitter: Transmitter, tolerance: float) -> Solution:
     _, streams, stations, users, _, offset = transmitter
-    knowledge, whitening = plan.knowledge, transmitter.whitening
-    amplitude, pilot, identity = knowledge.amplitude, knowledge.number, whitening * whitening
-    heard = kernels.whitened(amplitude, plan.everyone, stations, whitening)
-    unknown = None
-    if knowledge.error is not None:
-        unknown = kernels.whitened(knowledge.error, plan.everyone, stations, identity)
+    knowledge, pilot = plan.knowledge, plan.knowledge.number
+    error = NO_ERROR if knowledge.error is None else knowledge.error
+    heard, unknown, identity = kernels.whitened(knowledge.amplitude, error, stations, transmitter.Z)
     if not len(users):  # MR suppresses nobody, so p = 1 and V = H
         H, antennas = heard[streams], plan.antennas[stations]
         sent, u = antennas * H**2, (heard * antennas) @ H.T * (pilot[:, None] == pilot[streams])
@@ -121,11 +124,11 @@ def solve(plan: Plan, transmitter: Transmitter, tolerance: float) -> Solution:
             transmitter, u, sent, heard**2, unknown, identity, np.zeros(len(pilot)), 0, 0.0
         )
         return Solution(limit, antennas, np.ones(len(stations)), H, H, np.ones(len(streams)))
-    H, starts, antennas, p, G, inverse, passes, residual = kernels.fixed_point(
-        amplitude, pilot, plan.antennas, stations, users, whitening, offset, tolerance
+    starts, antennas, p, G, inverse, passes, residual = kernels.fixed_point(
+        heard, pilot, plan.antennas, stations, users, offset, tolerance
     )
     if not residual <= tolerance:
-        G, inverse, more, residual = _newton(H, starts, antennas, offset, p, tolerance)
+        G, inverse, more, residual = _newton(heard[users], starts, antennas, offset, p, tolerance)
         passes += more
     weight = antennas * p
     H, V, phi, u, suppression = kernels.first_moments(
@@ -134,8 +137,8 @@ def solve(plan: Plan, transmitter: Transmitter, tolerance: float) -> Solution:
     q: Vector | None = None
     if len(stations) <= _MOST_SMALL_STATIONS and inverse.shape[1] <= 2 * _MOST_PAIRS_PER_USER:
         W = kernels.pair_products(G, starts)  # at this size LAPACK's set-up would take longer
-        q = kernels.small_response(W.T @ W, weight, p, V)
-    if q is None or not q[0, 0] >= 0:
+        q = kernels.small_response(W.T.dot(W), weight, p, V)
+    if q is None or not q.item(0) >= 0:
         q = Response(G, starts).solve(1 / (weight * p), V * V)
     limit = Limit(transmitter, u, q, heard, unknown, identity, suppression, passes, residual)
     return Solution(limit, antennas, p, H, V, phi)

@@ -10,21 +10,31 @@ With Φ_t⁻¹ = L Lᵀ and G_t = L⁻¹ H_t the last sum is Σ G∘², so a pas
 import numpy as np
 
 from sere._estimators import anderson
-from sere._estimators.general.own_gain import Growth
+from sere._estimators.general.own_gain import Growth, Law, add_unknown, law_of
 from sere._numerics.jit import dot, kernel
 from sere._numerics.lanes import padded
-from sere._types import Indices, Vector
+from sere._types import Array, Indices, Vector
 
 _MOST_PASSES = 40
 
 
 @kernel
-def whitened(amplitude: Vector, users: Indices, stations: Indices, whitening: Vector) -> Vector:
-    H = np.empty((len(users), len(stations)))
-    for i in range(len(users)):
-        for j in range(len(stations)):
-            H[i, j] = amplitude[users[i], stations[j]] * whitening[j]
-    return H
+def whitened(
+    amplitude: Vector, error: Vector, stations: Indices, Z: Vector
+) -> tuple[Vector, Vector, Vector]:
+    """At these stations: every user's h and error, and 1 / z."""
+    A = len(stations)
+    H, unknown, whitening = np.empty((len(amplitude), A)), np.empty((len(error), A)), np.empty(A)
+    identity = np.empty(A)
+    for j in range(A):
+        identity[j], whitening[j] = 1 / Z[j, 0], 1 / np.sqrt(Z[j, 0])
+    for k in range(len(amplitude)):
+        for j in range(A):
+            H[k, j] = amplitude[k, np.uint64(stations[j])] * whitening[j]
+    for k in range(len(error)):
+        for j in range(A):
+            unknown[k, j] = error[k, np.uint64(stations[j])] * identity[j]
+    return H, unknown, identity
 
 
 @kernel
@@ -202,23 +212,26 @@ def _receive(
 
 @kernel
 def fixed_point(
-    amplitude: Vector,
+    heard: Vector,
     pilot: Indices,
     all_antennas: Vector,
     stations: Indices,
     users: Indices,
-    whitening: Vector,
     offset: float,
     tolerance: float,
-) -> tuple[Vector, Indices, Vector, Vector, Vector, Vector, int, float]:
-    """H, its blocks, the antennas and p, and then what `solve` gives."""
-    H, starts = whitened(amplitude, users, stations, whitening), block_starts(pilot, users)
+) -> tuple[Indices, Vector, Vector, Vector, Vector, int, float]:
+    """The users' blocks, the antennas and p, and then what `solve` gives."""
+    H, starts = np.empty((len(users), len(stations))), block_starts(pilot, users)
+    for i in range(len(users)):
+        row = heard[users[i]]
+        for j in range(len(row)):
+            H[i, j] = row[j]
     antennas = np.empty(len(stations))
     for j in range(len(stations)):
         antennas[j] = all_antennas[stations[j]]
     p = np.full(len(stations), max(1 - len(users) / antennas.sum(), 0.3))
     G, inverse, passes, residual = solve(H, starts, antennas, offset, p, tolerance, _MOST_PASSES)
-    return H, starts, antennas, p, G, inverse, passes, residual
+    return starts, antennas, p, G, inverse, passes, residual
 
 
 @kernel
@@ -282,6 +295,30 @@ def small_response(coupling: Vector, weight: Vector, p: Vector, V: Vector) -> Ve
         for j in range(A - 1, -1, -1):
             q[s, j] = (q[s, j] - dot(coupling[j, j + 1 :], q[s, j + 1 :])) / coupling[j, j]
     return q
+
+
+@kernel
+def correct(
+    solved: tuple[Vector, Vector, Vector, Vector],
+    phi: Vector,
+    offset: float,
+    matched: bool,
+    streams: Indices,
+    u: Array,
+    moments: tuple[Vector, Vector, Vector],
+) -> tuple[Law, Vector, Vector]:
+    """In one call, since the interpreter would cost as much as the work. As `reweight`."""
+    (antennas, p, _, V), (q, y_squared, error), shares = solved, moments, np.empty(solved[3].shape)
+    for s in range(len(V)):
+        for j in range(len(p)):
+            shares[s, j] = p[j] * V[s, j] ** 2 / phi[s]
+    law, growth = law_of(shares, antennas, phi, offset, matched, streams, u)
+    if matched:  # MR's moments are exact already
+        diffuse, together = np.zeros(len(V)), np.ones(len(V))
+    else:
+        diffuse, together = reweight(solved, streams, growth, q, y_squared)
+    add_unknown(diffuse, streams, q, error)
+    return law, diffuse, together
 
 
 @kernel
