@@ -23,7 +23,8 @@ from sere._types import Array, Indices
 
 _VALUES_AT_A_TIME = 1024  # drawn in stages, which stay in the first cache
 # Up to this many multiplications a call, OpenBLAS on AVX-512 does not repack its operands.
-_SMALL_PRODUCT = 1_000_000 if HAS_AVX_512 else 0
+# On other processors it always does, and `_multiply_in_place` serves.
+_SMALL_PRODUCT = 1_000_000
 _SMALL_TILE, _SMALL_DEPTH, _LEAST_DEPTH, _LARGE_TILE = 64, 64, 40, 512
 
 
@@ -123,6 +124,33 @@ def planes(size: int, like: Array) -> Array:
 
 
 @kernel
+def _multiply_in_place(
+    A: Array, B: Array, shape: tuple[int, int, int], stride: int, adds: bool, out: Array
+) -> None:
+    """Six rows' sums fill AVX2's registers. Past the last row, that one is repeated alike."""
+    (m, n, depth), zero = shape, cast(0, out.dtype)
+    for i in range(0, m, WIDTH):
+        for j0 in range(0, n, 6):
+            j1, j2, j3 = min(j0 + 1, n - 1), min(j0 + 2, n - 1), min(j0 + 3, n - 1)
+            j4, j5 = min(j0 + 4, n - 1), min(j0 + 5, n - 1)
+            s0 = s1 = s2 = s3 = s4 = s5 = zero
+            if adds:
+                s0, s1, s2 = load(out, j0 * m + i), load(out, j1 * m + i), load(out, j2 * m + i)
+                s3, s4, s5 = load(out, j3 * m + i), load(out, j4 * m + i), load(out, j5 * m + i)
+            for k in range(depth):
+                a, row = load(A, k * m + i), k * stride
+                s0, s1 = s0 + a * B[np.uint64(row + j0)], s1 + a * B[np.uint64(row + j1)]
+                s2, s3 = s2 + a * B[np.uint64(row + j2)], s3 + a * B[np.uint64(row + j3)]
+                s4, s5 = s4 + a * B[np.uint64(row + j4)], s5 + a * B[np.uint64(row + j5)]
+            store(out, j0 * m + i, s0)
+            store(out, j1 * m + i, s1)
+            store(out, j2 * m + i, s2)
+            store(out, j3 * m + i, s3)
+            store(out, j4 * m + i, s4)
+            store(out, j5 * m + i, s5)
+
+
+@kernel
 def multiply(
     blas: Array,
     A: Array,
@@ -134,6 +162,9 @@ def multiply(
 ) -> None:
     """out[j, i] = beta out[j, i] + Σ_k B[k, j] A[k, i], in flat arrays; `shape` counts i, j, k."""
     m, n, depth = shape
+    if not HAS_AVX_512 and out.itemsize == 4 and m * n * depth <= _SMALL_PRODUCT:
+        _multiply_in_place(A, B, shape, stride, beta[0] != 0, out)
+        return
     fortran(
         blas[REAL_GEMM], (PLAIN, TRANSPOSED, m, n, depth, beta[1:], A, m, B, stride, beta, out, m)
     )
