@@ -5,7 +5,7 @@ COMPILE := @$(BIN)/sere compile
 # Installs skip byte-compiling, which is most of their time; imports then cache what they use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint test-slow test-wheel test-slurm test-sequences survey fuzz bench-files bench bench-sweeps bench-accuracy sionna mimodium paper
+.PHONY: run test lint test-slow test-wheel test-slurm test-sequences survey fuzz bench-files bench bench-avx2 bench-sweeps bench-accuracy sionna mimodium paper paper-times
 
 run: $(VENV)/.installed  ## the quick experiment; pass overrides as ARGS="sweep.K=600"
 	$(BIN)/sere run $(ARGS)
@@ -51,6 +51,10 @@ bench: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.uplink
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.solvers
 
+bench-avx2: $(VENV)/.installed  ## on a processor with AVX-512: the same rows, with all held to AVX2
+	NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx2,+fma OPENBLAS_CORETYPE=Haswell \
+	  NPY_DISABLE_CPU_FEATURES="X86_V4 AVX512F" $(BIN)/python -m benchmarks.kernels speed
+
 bench-sweeps: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.sweeps
 	$(BIN)/python -m benchmarks.feeding
@@ -67,6 +71,9 @@ sionna: $(VENV)/.installed  ## adds Sionna's column to `make bench`
 mimodium:  ## adds Mimodium's column to `make bench`; it needs PYTHON=python3.12 or later
 	$(PYTHON) -m venv .venv-mimodium
 	.venv-mimodium/bin/python -m pip install -q mimodium==0.0.2
+
+paper-times: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.paper
 
 paper: $(VENV)/.installed  ## the three presets, and their tables and figures under docs/paper
 	for name in paper_rzf paper_zf paper_svt; do $(BIN)/sere run experiment=$$name || exit; done

@@ -1,8 +1,12 @@
-"""`make paper`: the figures behind docs/paper.md, from the folder with the three presets' runs."""
+"""`make paper`: the figures behind docs/paper.md, from the folder with the three presets' runs.
+
+Without a folder it redraws only the times.
+"""
 
 import itertools
 import shutil
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -12,10 +16,12 @@ import pipeline
 import sere
 from benchmarks.measure import table
 from pipeline._cli import main
+from pipeline._report.style import render
 
 DOCS = Path(__file__).parent.parent / "docs" / "paper"
+TIMED_REALIZATIONS = 3
 FIGURES = {
-    "rzf": ("network_map", "rate_vs_users", "error_vs_users", "time_vs_users"),
+    "rzf": ("network_map", "rate_vs_users", "error_vs_users"),
     "zf": ("error_vs_users",),
     "svt": ("error_vs_snr",),
 }
@@ -26,21 +32,29 @@ def publish(runs: Path) -> None:
     for name, figures in FIGURES.items():
         run = runs / f"paper_{name}"
         main(["report", str(run)])
-        for part in [f"figures/{figure}.png" for figure in figures] + [
-            "tables/error.md",
-            "tables/speedup.md",
-        ]:
+        for part in [*(f"figures/{figure}.png" for figure in figures), "tables/error.md"]:
             shutil.copyfile(run / part, DOCS / f"{name}_{Path(part).name}")
+
+
+def times() -> None:
+    """From runs of their own, since times need few networks and go stale sooner than errors."""
+    for name in FIGURES:
+        with tempfile.TemporaryDirectory() as run:
+            keys = f"experiment=paper_{name}", f"sweep.realizations={TIMED_REALIZATIONS}"
+            ds = pipeline.run([*keys, "cluster=serial", f"output={run}"]).load()
+            shutil.copyfile(Path(run, "tables/speedup.md"), DOCS / f"{name}_speedup.md")
+        if name == "rzf":
+            figure = render(pipeline.plots.time_vs_users(ds), "png")
+            (DOCS / "rzf_time_vs_users.png").write_bytes(figure)
+        speed = pipeline.speedup_table(ds).groupby("method").speedup
+        print(name, speed.agg(["mean", "min", "max"]).round(), sep="\n")
 
 
 def summarize(runs: Path) -> None:
     rows = []
     for name, method in itertools.product(("rzf", "zf"), ("sere", "sere_corrected")):
         ds = pipeline.open_results(runs / f"paper_{name}")
-        errors, speed = (
-            made[made.method == method]
-            for made in (pipeline.error_table(ds), pipeline.speedup_table(ds))
-        )
+        errors = pipeline.error_table(ds).query("method == @method")
         worst, large = errors.loc[errors.error.idxmax()], errors[errors.K == 1000].error
         rows.append(
             [
@@ -49,7 +63,6 @@ def summarize(runs: Path) -> None:
                 f"{worst.signed_error:+.2%} at M={worst.M}, β={worst.beta:g}, K={worst.K}",
                 (errors.error > 0.06).sum(),
                 f"{large.min():.2%} to {large.max():.2%}",
-                "{:,.0f} ({:,.0f} to {:,.0f})".format(*speed.speedup.agg(["mean", "min", "max"])),
                 errors.infeasible.sum(),
             ]
         )
@@ -59,7 +72,6 @@ def summarize(runs: Path) -> None:
         "worst error",
         "cells over 6%",
         "error at K=1000",
-        "mean speed-up",
         "infeasible",
     ]
     table("Summary", head, rows)
@@ -87,5 +99,6 @@ def fifty_iterations(runs: Path) -> None:
 
 
 if __name__ == "__main__":
-    for step in (publish, summarize, fifty_iterations):
+    for step in (publish, summarize, fifty_iterations) if sys.argv[1:] else ():
         step(Path(sys.argv[1]))
+    times()
