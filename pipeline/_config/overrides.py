@@ -11,6 +11,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, QuotedString, Transformer
 from hydra.errors import HydraException
 
+from pipeline._axes import FIXED_DIMS, METHOD
 from pipeline._config.interpolation import PATHS, protected
 from pipeline._config.schema import MODEL_SECTIONS, SECTIONS
 from pipeline._config.yaml_files import MAX_DEPTH
@@ -29,6 +30,11 @@ class Change(NamedTuple):
 def is_file(argument: str) -> bool:
     is_deletion = re.fullmatch(rf"~({_IN_A_SCHEME}|[\w.]+)", argument)
     return not is_deletion and not re.match(rf"(\+\+?|~)?({_IN_A_SCHEME}|[\w.@ ]*)=", argument)
+
+
+def spelled_out(key: str) -> str:
+    """`K` stands for `sweep.K`, and so does the plain name of each other fixed axis."""
+    return f"sweep.{key}" if key in FIXED_DIMS and key != METHOD else key
 
 
 def leaves(key: str, value: Any) -> Iterator[Change]:
@@ -94,6 +100,7 @@ class Job(NamedTuple):
 
 def parse(arguments: Sequence[str], multirun: bool) -> list[Job]:
     parsed = [_parse_one(argument, multirun) for argument in arguments]
+    parsed = [(spelled_out(key), options, is_sweep) for key, options, is_sweep in parsed]
     if not 1 <= math.prod(len(options) for _, options, _ in parsed) <= MAX_JOBS:
         raise InputError(f"--multirun needs from 1 to {MAX_JOBS:,} jobs")
     swept, jobs = {key for key, _, is_sweep in parsed if is_sweep}, []

@@ -10,7 +10,7 @@ from omegaconf import OmegaConf
 from pipeline._config import yaml_files
 from pipeline._config.functions import Functions, named
 from pipeline._config.interpolation import escaped, protected
-from pipeline._config.overrides import Change, leaves
+from pipeline._config.overrides import Change, leaves, spelled_out
 from pipeline._config.schema import Config
 from pipeline._config.values import MAX_AXIS_VALUES
 from pipeline._errors import InputError
@@ -39,7 +39,11 @@ def from_content(content: dict[str, Any], source: object, home: str | None = Non
                 f"{source}: defaults may only choose groups, as in '- cluster: serial'"
             )
     content = protected("", content) | ({"output": escaped(home)} if home else {})
-    return Layer(changes + [one for item in content.items() for one in leaves(*item)], home)
+    sweep = content["sweep"] if isinstance(content.get("sweep"), dict) else {}
+    for key in (key for key in content if spelled_out(key) != key and key in sweep):
+        raise InputError(f"{source}: {key} and sweep.{key} are one key; give only one of them")
+    changes += [one for key in content for one in leaves(spelled_out(key), content[key])]
+    return Layer(changes, home)
 
 
 def from_mapping(given: Mapping[Any, Any]) -> Layer:

@@ -25,7 +25,7 @@ def config(cli):
     ("override", "message"),
     [
         ("sweep.realisations=3", "'sweep.realisations'. Did you mean 'realizations'"),
-        ("K=200", "Did you mean 'sweep.K'"),
+        ("realizations=20", "Did you mean 'sweep.realizations'"),
         (
             "methods=[sere,montecarlo]",
             "methods: unknown method 'montecarlo'. Did you mean 'monte_carlo'",
@@ -184,3 +184,13 @@ def test_compile_fills_the_cache_for_a_sweep_and_writes_no_store(cli):
     assert (done.status, compiled_mark(needs).exists()) == (0, True)
     assert str(compiled_mark(needs).parent) in done.out
     assert not Path("outputs").exists()
+
+
+def test_the_fixed_axes_take_their_plain_names(config, cli):
+    given = ["precoder=mr", "M=2", "beta=[2,3]", "K={start:20,stop:40,step:20}", "snr_db=90"]
+    expected = config(*(f"sweep.{one}" for one in given))
+    Path("a.yaml").write_text("\n".join(one.replace("=", ":").replace(":", ": ") for one in given))
+    assert config(*given) == config("a.yaml") == expected
+    assert config("a.yaml", "sweep.K=30")["sweep"]["K"] == [30]
+    Path("b.yaml").write_text("K: 20\nsweep: {K: 30}")
+    assert "K and sweep.K are one key" in cli("config", "b.yaml").err
