@@ -15,11 +15,13 @@ from sere._nodes.deployment import Deployment
 from sere._nodes.drops import place
 from sere._numerics.kernel_cache import compiled_mark
 from sere._own import Own
+from sere._progress import Bar
 
 __all__ = [
     "CHECKS",
     "CHOICES",
     "ESTIMATORS",
+    "Bar",
     "CombinationError",
     "Deployment",
     "Doubt",

@@ -3,11 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from sere._types import Array, Indices, Vector
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Sent(NamedTuple):
@@ -19,7 +22,7 @@ class Sent(NamedTuple):
     """Of the watts under each limit, where samples gave them."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Rates:
     """Per-user results, in the caller's user order.
 
@@ -69,12 +72,30 @@ class Rates:
         """(user, station): whether that station serves that user."""
         return self._transmission.serving()
 
+    def to_dataframe(self) -> "pd.DataFrame":
+        """One row for each user, with its rate and the powers that it receives."""
+        import pandas as pd
+
+        names = ("rate", "stderr", "bias", "signal_w", "intra_w", "inter_w")
+        columns = {name: getattr(self, name) for name in names if hasattr(self, name)}
+        return pd.DataFrame(columns, pd.Index(self.users, name="user"))
+
+    def _summary(self, of_the_mean: str = "", of_the_tail: str = "") -> str:
+        head = f"{type(self).__name__} of {len(self.users):,} users"
+        if not len(self.users):
+            return head
+        low, median, high = np.quantile(self.rate, [0.05, 0.5, 0.95])
+        return (
+            f"{head}, in bit/s/Hz\n  mean rate {self.rate.mean():.3f}{of_the_mean}\n"
+            f"  5th percentile {low:.3f}{of_the_tail}, median {median:.3f}, 95th {high:.3f}"
+        )
+
 
 def sent_of(rates: Rates) -> Sent:
     return rates._transmission  # noqa: SLF001
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Estimate(Rates):
     """A deterministic estimate.
 
@@ -99,8 +120,11 @@ class Estimate(Rates):
         """
         return self._correction() if callable(self._correction) else self._correction
 
+    def __repr__(self) -> str:
+        return self._summary(of_the_tail=" (may be over 3% off)" * self.rough_tail)
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Rates):
     """Means over fading samples.
 
@@ -121,6 +145,10 @@ class Simulation(Rates):
     samples: int
     bias: Vector = field(default_factory=lambda: np.zeros(()), kw_only=True)
 
+    def __repr__(self) -> str:
+        bias = f", with a bias of {self.bias.mean():+.3f}" if self.bias.any() else ""
+        return self._summary(f" ± {self.mean_stderr:.3f} from {self.samples:,} samples{bias}")
+
 
 @dataclass(frozen=True, eq=False)
 class Gradient:
@@ -131,7 +159,7 @@ class Gradient:
     power_w: Vector
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Optimum:
     """The best setting found.
 
@@ -150,3 +178,10 @@ class Optimum:
     rate: Vector
     evaluations: int
     converged: bool
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "not converged"
+        return (
+            f"Optimum for {len(self.alpha):,} subnetworks: the objective rose from "
+            f"{self.initial_value:.4g} to {self.value:.4g} ({state}, {self.evaluations} steps)"
+        )

@@ -34,6 +34,12 @@ _Arguments = ParamSpec("_Arguments")
 _Value = TypeVar("_Value")
 
 
+class _ShownFigure(Figure):
+    def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
+        """A notebook then shows it as a cell's value, and only there, whatever its backend."""
+        return render(self, "png"), {"width": round(130 * self.get_figwidth())}
+
+
 def styled(draw: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
     @wraps(draw)
     def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Value:
@@ -54,7 +60,7 @@ def panels(titles: Sequence[str], height_in: float, alone_in: float) -> tuple[Fi
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
     size = (COLUMN_IN, alone_in) if count == 1 else (PAGE_IN, 0.6 + rows * height_in)
-    figure = Figure(figsize=size, layout="constrained")
+    figure = _ShownFigure(figsize=size, layout="constrained")
     axes: list[Axes] = []
     for index, title in enumerate(titles):
         axes.append(figure.add_subplot(rows, columns, index + 1, sharey=axes[0] if axes else None))

@@ -1,13 +1,13 @@
-"""A progress bar on a terminal, and plain log lines elsewhere."""
+"""A progress bar on a terminal or in a notebook, and plain log lines elsewhere."""
 
 import logging
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 from time import monotonic
 
 from pipeline._sweep.backlog import Backlog
+from sere._internal import Bar
 
 _LOG_SECONDS = 10.0
 _log = logging.getLogger("pipeline")
@@ -25,6 +25,8 @@ class _Clock:
 
     def describe(self, cells: int, work: float, workers: int) -> str:
         text = f"{cells:,} of {self._total.cells:,} cells"
+        if cells >= self._total.cells:
+            return text
         if not workers:
             why = self._waiting()
             return f"{text}, waiting for workers" + f" ({why})" * bool(why)
@@ -47,15 +49,11 @@ def progress(total: Backlog, waiting: Callable[[], str]) -> Iterator[Update]:
             _log.info("%s", text)
             due = monotonic() + _LOG_SECONDS
 
-    if not (sys.stderr and sys.stderr.isatty()):
+    if not Bar.can_be_seen():
         yield log
         return
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
-
-    columns = (BarColumn(24), TaskProgressColumn(), TextColumn("{task.description}", markup=False))
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(clock.describe(0, 0, 1), total=total.seconds)
-        yield lambda *state: bar.update(
-            task, completed=state[1], description=clock.describe(*state)
+    with Bar.shown(clock.describe(0, 0, 1)) as show:
+        yield lambda cells, work, workers: show(
+            1.0 if cells >= total.cells else work / (total.seconds or 1),
+            clock.describe(cells, work, workers),
         )

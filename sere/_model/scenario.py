@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -43,6 +44,12 @@ class Scenario:
     """The relative residual to which fixed points are solved in single precision."""
     transmitters: list[int]
     """The subnetworks with users, antennas and power."""
+    advance: Callable[[float], None] | None = None
+    """Is told how many further samples' work Monte Carlo has done."""
+
+    def report(self, samples: float) -> None:
+        if self.advance:
+            self.advance(samples)
 
     @property
     def is_correlated(self) -> bool:

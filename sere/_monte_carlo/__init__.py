@@ -1,6 +1,7 @@
 """Exact simulation of the model over Rayleigh fading."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
 from typing import Unpack
 
@@ -17,6 +18,7 @@ from sere._monte_carlo.sampling import sample
 from sere._monte_carlo.tally import Tally
 from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
+from sere._progress import Bar
 from sere._results import Sent, Simulation, sent_of
 from sere._types import Vector
 
@@ -34,6 +36,7 @@ def simulate(
     rtol: float | None = None,
     subnetwork: int | None = None,
     threads: int = 1,
+    progress: bool = False,
     **model: Unpack[Keywords],
 ) -> Simulation:
     """Rates over Rayleigh fading, exactly. `subnetwork` and `threads` are `estimate`'s.
@@ -43,6 +46,7 @@ def simulate(
         seed: a sample's fading depends only on this, its number, the user and the antenna.
         rtol: stop once the mean rate's standard error and its bias together are at most this
             share of it. Reaching the cap first gives a `ConvergenceWarning`.
+        progress: show a progress bar, in a notebook or on a terminal.
 
     Warns:
         AccuracyWarning: the mean rate's `bias` outweighs its standard error.
@@ -59,7 +63,8 @@ def simulate(
 
     tally = Tally.empty(len(scenario.users))
     goal = cap if rtol is None else min(cap, _PILOT_SAMPLES)
-    result = simulated(scenario, goal, seed, threads, tally)
+    draw = _simulated_with_a_bar if progress else simulated
+    result = draw(scenario, goal, seed, threads, tally)
     while rtol is not None and len(scenario.users) and (needed := _needed(result, rtol)) > goal:
         if goal == cap:
             if (error := result.mean_stderr + abs(result.bias.mean())) <= rtol * result.rate.mean():
@@ -69,13 +74,29 @@ def simulate(
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
             break
         goal = int(min(cap, max(goal + 10, min(needed, 4 * goal))))
-        result = simulated(scenario, goal, seed, threads, tally)
+        result = draw(scenario, goal, seed, threads, tally)
     if doubt := doubt_of(result):
         share = result.bias.mean() / result.rate.mean()
         size = f" (it is {share:+.1%} of the mean rate)" * bool(np.isfinite(share))
         warnings.warn(doubt.text + size, AccuracyWarning, stacklevel=2)
     if scenario.model.has_given_watts:
         scenario.warn_over_limits(sent_of(result))
+    return result
+
+
+def _simulated_with_a_bar(
+    scenario: Scenario, samples: int, seed: int, threads: int, tally: Tally
+) -> Simulation:
+    def advance(count: float) -> None:
+        nonlocal done
+        if show:  # the result may draw again later, for its powers
+            done += count
+            show(done / samples, f"{round(done):,} of {samples:,} samples")
+
+    done = float(tally.count)
+    with Bar.shown(f"{tally.count:,} of {samples:,} samples") as show:
+        result = simulated(replace(scenario, advance=advance), samples, seed, threads, tally)
+    show = None
     return result
 
 

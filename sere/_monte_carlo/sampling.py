@@ -40,8 +40,10 @@ def sample(
             part = samples[start : start + held]
             values = np.zeros((len(scenarios), len(part), 4, users))
             seconds = np.zeros(len(scenarios))
-            for m in sorted({m for scenario in scenarios for m in scenario.transmitters}):
+            sending = sorted({m for scenario in scenarios for m in scenario.transmitters})
+            for m in sending:
                 seconds += _add_subnetwork(scenarios, m, key, part, values, threads)
+                scenarios[0].report(len(part) / len(sending))
             for scenario, tally, got, spent in zip(
                 scenarios, tallies, values, seconds, strict=True
             ):

@@ -42,4 +42,5 @@ def sample_jointly(
     for found in ordered_map(batch, range(0, len(samples), sampler.batch), threads):
         heard, sent = (np.ascontiguousarray(part) for part in zip(*found, strict=True))
         tally.add(heard, sent)
+        scenario.report(len(found))
     tally.seconds += clock() - start

@@ -39,6 +39,8 @@ class LongTerm(NamedTuple):
 class Groups:
     def __init__(self, scenario: Scenario, samples: int, seed: int, threads: int) -> None:
         self._plan = plan = scenario.plan
+        self.passed = lambda count: scenario.report(count / (1 if plan.hardening else 2))
+        """Takes the samples of one pass; other bounds than hardening make two."""
         self._threads, self.sampler = threads, Sampler(plan, seed, scenario.dtype)
         beams, most = plan.beams, _SEARCHING_GROUPS if plan.model.searches else _MOST_GROUPS
         room = _MOST_VALUES_HELD // (plan.net.K * len(beams.stream) + len(beams.link_station) + 1)
@@ -69,7 +71,11 @@ class Groups:
             return int(group[0]), sampler.sums(first, group - group[0], shift)
 
         sums: dict[int, list[Array]] = {}
-        for lowest, found in ordered_map(summed, range(0, self.edges[-1], WIDTH), self._threads):
+        firsts = range(0, self.edges[-1], WIDTH)
+        for first_sample, (lowest, found) in zip(
+            firsts, ordered_map(summed, firsts, self._threads), strict=True
+        ):
+            self.passed(min(WIDTH, self.edges[-1] - first_sample))
             for group, parts in enumerate(zip(*found, strict=True), lowest):
                 sums[group] = list(map(np.add, sums.get(group, [0] * len(parts)), parts))
         totals = [sum(parts) for parts in zip(*sums.values(), strict=True)]
@@ -124,6 +130,7 @@ def _faded(
     for group, batch, rates in groups.each(rated):
         rates[:, group + 1 : group + 2] = 0
         sums += rates.sum(axis=0)
+        groups.passed(len(batch))
         if len(scenario.users):
             sample_rate[batch.start : batch.stop] = rates[:, 0, scenario.users].mean(axis=1)
     return (
