@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from pipeline._axes import METHOD, PLACEHOLDERS, shown
+from pipeline._axes import METHOD, shown
 from pipeline._config.schema import METHODS, MONTE_CARLO
 from pipeline._errors import InputError
-from pipeline._report.names import ROUGH, axis_title, naming
+from pipeline._report.names import ROUGH, axis_title, is_placeholder, naming
 from pipeline._report.percentiles import per_user, user_quantiles
 from pipeline._report.style import COLOURS, MOST_PANELS, finish, panels, spread, styled
 from pipeline._report.tables import (
@@ -51,7 +51,7 @@ def narrow(ds: xr.Dataset, but: Iterable[str]) -> tuple[xr.Dataset, str]:
         values = ds[dim].values.tolist()
         place = values.index(_USUAL[dim](values)) if dim in _USUAL else 0
         places[dim] = [place]
-        if (dim, shown(values[place])) not in PLACEHOLDERS:
+        if not is_placeholder(dim, values[place]):
             words.append(naming(dim, values[place]))
     return ds.isel(places), ", ".join(words)
 
@@ -112,7 +112,7 @@ def _draw(
         raise NothingToDrawError("no finished cells to draw; errors also need Monte Carlo")
     Ms, betas = (spread(sorted(set(table[dim])), MOST_PANELS) for dim in ("M", "beta"))
     methods = [method for method in METHODS if method in set(table.method)]
-    figure, all_axes = panels([f"M = {M}" for M in Ms], 1.9, 3.0)
+    figure, all_axes = panels([f"M = {M}" * (Ms != [1]) for M in Ms], 1.9, 3.0)
     by_method = len(betas) == 1 and x != "K"
     for axes, M in zip(all_axes, Ms, strict=True):
         for beta, colour in zip(betas, COLOURS, strict=False):
@@ -217,7 +217,7 @@ def rate_cdf(users: xr.Dataset) -> Figure:
         raise NothingToDrawError("no finished cells to draw")
     title += f"; {ROUGH}: may be over 3% off" * bool(table.rough.any())
     Ms = spread(sorted(set(table["M"])), MOST_PANELS)
-    figure, all_axes = panels([f"M = {M}" for M in Ms], 1.9, 3.0)
+    figure, all_axes = panels([f"M = {M}" * (Ms != [1]) for M in Ms], 1.9, 3.0)
     for axes, M in zip(all_axes, Ms, strict=True):
         for index, row in table[table["M"] == M].iterrows():
             style = line_style(row["method"], True, True)

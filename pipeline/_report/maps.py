@@ -1,31 +1,76 @@
 """Maps of networks."""
 
 import json
-from typing import Any
+import warnings
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 
-from pipeline._axes import REALIZATION, Level
+import sere
+from pipeline._axes import REALIZATION, Level, Point
+from pipeline._config.settings import model_of
+from pipeline._errors import InputError
 from pipeline._report.curves import NothingToDrawError
 from pipeline._report.names import naming
-from pipeline._report.style import MOST_PANELS, finish, panels, spread, styled
+from pipeline._report.style import COLOURS, MOST_PANELS, finish, panels, spread, styled
 from pipeline._runs.load import label_of, remake, stored_study
 from pipeline._store.format.folder import Folder
+from pipeline._store.reading import migration
 from pipeline._store.reading.reader import Results
+from pipeline._study.study import Study
 from pipeline._types import Array
 from sere import Network
+from sere._internal import Own
 
-_MOST_VECTOR_POINTS = 5000
+_MOST_VECTOR_POINTS, _MOST_LINKS = 5000, 10**6
+_MOST_LINES = 300  # beyond that, only a few users' links can be told apart
 _NO_POSITIONS = "a network given by gains alone has no map"
 
 
-def _first_networks(ds: xr.Dataset) -> tuple[list[Network], str]:
+class _Map(NamedTuple):
+    net: Network
+    serving: Array | None
+    """None where each subnetwork serves its own users, or where it is not known."""
+
+
+def _serving(ds: xr.Dataset, study: Study, point: Point, net: Network) -> Array | None:
+    """Under the first setting. A function of the user's is never run: only a dataset has its."""
+    point = point | {
+        axis.dim: label_of(study.labels, axis.dim, np.ravel(ds[axis.dim])[0])
+        for axis in study.axes
+        if axis.level == Level.SETTING and axis.dim in ds.coords
+    }
+    values = study.values(point)
+    if values["serving"] == "subnetwork" or net.K * len(net.antennas) > _MOST_LINKS:
+        return None
+    if (
+        "source" in ds.encoding
+        and "links" in (results := Results(Folder(ds.encoding["source"]))).layout.groups()
+    ):
+        places = {dim: results.layout.labels(dim).index(one) for dim, one in point.items()}
+        region = {dim: slice(place, place + 1) for dim, place in places.items()}
+        served = migration.read(results, "links/served", region)
+        served = served.reshape(-1, *served.shape[-2:])[0, : net.K, : len(net.antennas)]
+        if (served >= 0).all():
+            return np.asarray(served > 0)
+    is_own = any(Own.is_name(values[key]) for key in ("serving", "pilots.assignment"))
+    if is_own or study.pathloss is None:
+        return None
+    with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+        model = model_of(values | {"precoder": "mr", "allocation": "equal"}, {})
+        return sere.estimate(net, **vars(model)).serving
+    return None
+
+
+def _first_networks(ds: xr.Dataset) -> tuple[list[_Map], str]:
     if "config" not in getattr(ds, "attrs", {}):
         raise NothingToDrawError("expected a Network, or a Dataset from pipeline.open_results")
     deployment = None
@@ -48,12 +93,13 @@ def _first_networks(ds: xr.Dataset) -> tuple[list[Network], str]:
         networks = [remake(study, ds.attrs, point | {"M": M}, needs_gains=False) for M in Ms]
     except ValueError as error:
         raise NothingToDrawError(str(error)) from None
+    maps = [_Map(net, _serving(ds, study, point | {"M": net.M}, net)) for net in networks]
     named = (
         naming(dim, point[dim])
         for dim in point
         if dim not in ("M", REALIZATION) and (dim, point[dim]) != ("beta", 0)
     )
-    return networks, ", ".join([*named, f"realization {point[REALIZATION]}"])
+    return maps, ", ".join([*named, f"realization {point[REALIZATION]}"])
 
 
 def _draw(axes: Axes, net: Network, rate: Array | None = None) -> Any:
@@ -79,7 +125,7 @@ def _draw(axes: Axes, net: Network, rate: Array | None = None) -> Any:
     users = axes.scatter(
         net.users_m[:, 0], net.users_m[:, 1], marker="D", c=colours, lw=0, **common
     )
-    if rate is None:
+    if rate is None and net.M > 1:
         central = np.vstack(
             [
                 net.users_m[net.user_subnetwork == net.central],
@@ -95,37 +141,58 @@ def _draw(axes: Axes, net: Network, rate: Array | None = None) -> Any:
     return users
 
 
-def _finish(figure: Figure, title: str) -> Figure:
+def _draw_links(axes: Axes, net: Network, serving: Array) -> str:
+    """Lines from users to the stations that serve them. Returns words for the legend."""
+    assert net.users_m is not None
+    assert net.stations_m is not None
+    chosen, colours, label = np.arange(net.K), ["0.6"] * net.K, "serves"
+    if serving.sum() > _MOST_LINES:
+        low, span = net.users_m.min(axis=0), np.ptp(net.users_m, axis=0)
+        spots = low + span * np.array([[0.3, 0.3], [0.7, 0.4], [0.45, 0.72]])
+        chosen = np.unique(((net.users_m - spots[:, None]) ** 2).sum(axis=2).argmin(axis=1))
+        colours, label = list(COLOURS[1:4]), f"serves ({len(chosen)} of the users)"
+    for k, colour in zip(chosen, colours, strict=False):
+        lines = [(net.users_m[k], station) for station in net.stations_m[serving[k]]]
+        axes.add_collection(LineCollection(lines, colors=colour, linewidths=0.5, zorder=0.8))
+    return label
+
+
+def _finish(figure: Figure, title: str, has_central: bool, links: str = "") -> Figure:
     marker: dict[str, Any] = {"linestyle": "none", "color": "0.3"}
+    ring: dict[str, Any] = marker | {"marker": "o", "markerfacecolor": "none"}
     handles = [
         Line2D([], [], marker="D", label="user", **marker),
-        Line2D([], [], marker="o", markerfacecolor="none", label="station", **marker),
-        Line2D(
-            [],
-            [],
-            marker="o",
-            markerfacecolor="none",
-            markersize=9,
-            label="central subnetwork",
-            **marker,
-        ),
+        Line2D([], [], label="station", **ring),
+        *[Line2D([], [], markersize=9, label="central subnetwork", **ring)] * has_central,
+        *[Line2D([], [], color="0.5", linewidth=0.7, label=links)] * bool(links),
     ]
     return finish(figure, "x (m)", "y (m)", handles, title)
 
 
 @styled
-def network_map(source: xr.Dataset | Network) -> Figure:
-    """Colour by subnetwork, diamonds for users, circles for stations, the central one ringed.
+def network_map(source: xr.Dataset | Network, serving: Array | None = None) -> Figure:
+    """A map of users (diamonds) and stations (circles), coloured by subnetwork.
 
     For a Dataset it shows each M at the first realization, and the first value of other axes.
+
+    Args:
+        source: a `sere.Network`, or a Dataset from `open_results`.
+        serving: for a network, a result's `serving`. Lines then show who serves whom.
     """
-    networks, title = ([source], "") if isinstance(source, Network) else _first_networks(source)
-    if not networks:
+    if not isinstance(source, Network):
+        maps, title = _first_networks(source)
+    elif serving is None or np.shape(serving) == (source.K, len(source.antennas)):
+        maps, title = [_Map(source, None if serving is None else np.asarray(serving, bool))], ""
+    else:
+        raise InputError(f"serving must be (user, station) for all users, not {np.shape(serving)}")
+    if not maps:
         raise NothingToDrawError("the smallest cell has no network")
-    figure, all_axes = panels([f"M = {net.M}" for net in networks], 2.3, 3.7)
-    for axes, net in zip(all_axes, networks, strict=True):
+    has_central, links = any(one.net.M > 1 for one in maps), ""
+    figure, all_axes = panels([f"M = {one.net.M}" * has_central for one in maps], 2.3, 3.7)
+    for axes, (net, served) in zip(all_axes, maps, strict=True):
         _draw(axes, net)
-    return _finish(figure, title)
+        links = links if served is None else _draw_links(axes, net, served)
+    return _finish(figure, title, has_central, links)
 
 
 @styled
@@ -133,6 +200,6 @@ def rate_map(net: Network, rate: Array) -> Figure:
     """The subnetworks beside each user's rate."""
     figure, (left, right) = panels([f"Subnetworks, M = {net.M}", "Rate per user"], 2.7, 0)
     _draw(left, net)
-    figure = _finish(figure, "")
+    figure = _finish(figure, "", net.M > 1)
     figure.colorbar(_draw(right, net, rate), ax=right, label="bit/s/Hz", shrink=0.7)
     return figure

@@ -1,8 +1,8 @@
-"""What figures call axes and their values."""
+"""What figures and tables call axes and their values."""
 
 from typing import Any
 
-from pipeline._axes import METHOD, SCHEME, shown
+from pipeline._axes import METHOD, PLACEHOLDERS, SCHEME, shown
 from pipeline._config.schema import MONTE_CARLO
 from sere._internal import ESTIMATORS
 
@@ -30,12 +30,21 @@ _TITLES = {
 }
 
 
-def naming(dim: str, label: Any, alone: bool = False) -> str:
+def is_placeholder(dim: str, label: Any) -> bool:
+    """Whether it tells a reader nothing: other keys decide that value, or M is 1."""
+    return (dim, shown(label)) in (*PLACEHOLDERS, ("M", "1"))
+
+
+def in_words(dim: str, label: Any, alone: bool = False) -> str:
     """With the axis's name, unless the value speaks for itself or stands `alone`."""
-    text = shown(label).replace("$", r"\$")  # the user's text is not mathematics
     if dim in (*_VALUES, SCHEME) or alone:
-        return _VALUES.get(dim, {}).get(text, text)
-    return _FORMS.get(dim, f"{dim} = {{}}").format(text)
+        return _VALUES.get(dim, {}).get(shown(label), shown(label))
+    return _FORMS.get(dim, f"{dim} = {{}}").format(shown(label))
+
+
+def naming(dim: str, label: Any, alone: bool = False) -> str:
+    """For a figure, in which the user's text is not mathematics."""
+    return in_words(dim, label, alone).replace("$", r"\$")
 
 
 def axis_title(dim: str, attrs: dict[Any, Any]) -> str:
