@@ -34,6 +34,8 @@ def _of_a_notebook(text: str) -> Iterator[Show]:
     """Plain HTML, which needs no widgets."""
     from IPython.display import display
 
+    latest, due = (0.0, text), 0.0
+
     def content() -> dict[str, str]:
         share, words = latest
         bar = f'<progress value="{share:.3f}" max="1"></progress> {escape(words)}'
@@ -46,7 +48,6 @@ def _of_a_notebook(text: str) -> Iterator[Show]:
             handle.update(content(), raw=True)
             due = monotonic() + _REDRAW_SECONDS
 
-    latest, due = (0.0, text), 0.0
     handle: Any = display(content(), raw=True, display_id=True)
     yield show
     handle.update(content(), raw=True)

@@ -2,8 +2,9 @@
 
 import base64
 import json
+import re
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from functools import partial
 from importlib import resources
@@ -19,15 +20,18 @@ from pipeline._config import yaml_files
 from pipeline._report.curves import NothingToDrawError
 from pipeline._report.formats import (
     DIFFERENCE,
+    LEFT_ALIGNED,
     compared_axes,
     readable,
     save_table,
     save_tables,
+    shared,
     title,
 )
 from pipeline._report.names import ROUGH
 from pipeline._report.percentiles import per_user, user_quantiles
-from pipeline._report.style import render
+from pipeline._report.style import COLUMN_IN, render
+from pipeline._report.summary import findings, what_was_run
 from pipeline._report.tables import (
     OVER_USERS,
     cells,
@@ -42,19 +46,18 @@ from pipeline._store.reading.dataset import NoSuchGroupError, open_results
 _MOST_ROWS = 1000
 _PERCENTILES = {0.05: "p5", 0.5: "p50", 0.95: "p95"}
 _NOTES = {
-    "error": "Error is (mean estimate − mean Monte Carlo) / mean Monte Carlo, over the "
-    "realizations where both are done. Monte Carlo is free of its bias, where that is shown.",
+    "rate": "A realization is one random network. Intervals are over realizations.",
+    "percentiles": f"Over all users of all realizations. {ROUGH} marks an estimate that may be "
+    "over 3% off; take Monte Carlo's there. The interval comes from resampling whole realizations.",
+    DIFFERENCE: "Each difference is taken on the same networks. Where its interval leaves out 0, "
+    "the order of the two is unlikely to be chance.",
+    "sum_rate": "The mean over realizations.",
+    "least_rate": f"The mean over realizations. {ROUGH} marks an estimate that may be over 3% off. "
+    "An estimate's least rate is its least certain figure; check it with Monte Carlo.",
+    "error": "The error is (mean estimate − mean Monte Carlo) / mean Monte Carlo, over the "
+    "realizations that both have done. Where Monte Carlo has a bias, that has been taken off.",
     "speedup": "Times leave out compilation and clustering. A textbook Monte Carlo is several "
     "times slower than this one.",
-    "rate": "Intervals are over network realizations.",
-    DIFFERENCE: "A difference is over the realizations where both values are done. Where its "
-    "interval leaves out 0, the order of the two is unlikely to be chance.",
-    "percentiles": f"Users are pooled over the realizations used. {ROUGH} marks an estimate of the "
-    "5th percentile that may be over 3% off; take Monte Carlo's there. Its interval comes from "
-    "resampling whole realizations.",
-    "sum_rate": "Means over network realizations.",
-    "least_rate": f"Means over network realizations. {ROUGH} marks an estimate that may be over 3% "
-    "off. An estimate's least rate is its least certain figure; check it with Monte Carlo.",
 }
 
 _Plot = Callable[[xr.Dataset], Figure]
@@ -71,8 +74,7 @@ _CURVES: list[tuple[str, _Plot, str]] = [
 def _wanted(
     ds: xr.Dataset, users: xr.Dataset | None
 ) -> Iterator[tuple[str, _Plot, xr.Dataset, str]]:
-    yield "network_map", plots.network_map, ds, "The network"
-    ds = cells(ds)
+    whole, ds = ds, cells(ds)
     several = [dim for dim in keys_of(ds) if ds.sizes[dim] > 1 and dim != "method"]
     several.sort(key=lambda dim: (dim not in compared_axes(ds), ds.sizes[dim]))
     for axis in (dim for dim in several if dim not in ("K", "snr_db")):
@@ -95,6 +97,14 @@ def _wanted(
                 yield curve.__name__ + suffix, curve, ds.sel(only), caption
         if users is not None and SCHEME not in compared_axes(ds):
             yield f"rate_cdf{suffix}", plots.rate_cdf, users.sel(only), "Per-user rates"
+    yield "network_map", plots.network_map, whole, "The first network"
+
+
+def _repeats(name: str, names: Collection[str]) -> bool:
+    """Whether another figure on the page shows nearly the same. Its files are still written."""
+    if re.fullmatch(r"rate_cdf(_(?!by_).*)?", name):
+        return any(other.startswith("rate_cdf_by_") for other in names)
+    return name.removeprefix("sum_") in names and name.startswith("sum_")
 
 
 def _per_user(users: xr.Dataset, axes: list[str]) -> Iterator[tuple[str, _Plot, xr.Dataset, str]]:
@@ -108,6 +118,11 @@ def _per_user(users: xr.Dataset, axes: list[str]) -> Iterator[tuple[str, _Plot, 
             yield f"{name}_vs_{axis}", plot, users, title(name)
 
 
+def _place(table: str) -> int:
+    """Rates come before the methods' errors and speeds."""
+    return list(_NOTES).index(DIFFERENCE if table.startswith(DIFFERENCE) else table)
+
+
 def _save_figure(folder: Folder, name: str, figure: Figure) -> dict[str, Any]:
     png = render(figure, "png")
     folder.write(f"figures/{name}.png", png)
@@ -115,7 +130,7 @@ def _save_figure(folder: Folder, name: str, figure: Figure) -> dict[str, Any]:
     return {
         "name": name,
         "png": base64.b64encode(png).decode(),
-        "width": round(135 * figure.get_figwidth()),
+        "is_wide": figure.get_figwidth() > COLUMN_IN,
     }
 
 
@@ -142,21 +157,25 @@ def main(options: Namespace) -> int:
         for name, plot, data, caption in _wanted(ds, users):
             with suppress(NothingToDrawError):
                 figures.append(_save_figure(folder, name, plot(data)) | {"caption": caption})
+        names, run = [one["name"] for one in figures], cells(ds)
         page = jinja2.Template(source, autoescape=True).render(
             name=folder.root.rstrip("/").rpartition("/")[2],
             counts={state.name.lower(): count for state, count in status_counts(ds).items()},
-            users=None if "users" in ds.dims else config["users"],
+            run=list(what_was_run(run, config)),
+            findings=list(findings(run, tables)),
             warnings=warnings_of(ds),
-            figures=figures,
+            figures=[one for one in figures if not _repeats(one["name"], names)],
+            left_aligned=LEFT_ALIGNED,
             tables=[
                 {
                     "name": name,
                     "title": title(name),
                     "note": _NOTES[DIFFERENCE if name.startswith(DIFFERENCE) else name],
-                    "text": readable(name, table.head(_MOST_ROWS)),
+                    "text": readable(name, table, _MOST_ROWS),
+                    "shared": shared(name, table),
                     "left_out": max(len(table) - _MOST_ROWS, 0),
                 }
-                for name, table in tables.items()
+                for name, table in sorted(tables.items(), key=lambda item: _place(item[0]))
                 if len(table)
             ],
             config=yaml_files.dump(config),

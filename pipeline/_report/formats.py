@@ -9,8 +9,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from pipeline._axes import FIXED_DIMS, PLACEHOLDERS, SCHEME, shown
-from pipeline._report.names import ROUGH
+from pipeline._axes import FIXED_DIMS, SCHEME, shown
+from pipeline._report.names import ROUGH, in_words, is_placeholder
 from pipeline._report.tables import (
     cells,
     difference_table,
@@ -31,7 +31,7 @@ _TITLES = {
 }
 DIFFERENCE = "difference_"
 _FIRST_VALUES = ("rate", "estimate", "seconds", "p5", "mean")
-_LEFT = ("method", "precoder", SCHEME)
+LEFT_ALIGNED = ("method", "precoder", SCHEME, "baseline")
 _MOST_PRINTED_ROWS = 120
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", ROUGH: r"$\approx$"}
@@ -63,11 +63,34 @@ def _keys(table: pd.DataFrame) -> list[str]:
     return list(itertools.takewhile(lambda column: column not in _FIRST_VALUES, table.columns))
 
 
-def readable(name: str, table: pd.DataFrame) -> pd.DataFrame:
-    """Rounded text under short headings."""
+def _axis_of(name: str, column: str) -> str:
+    return name.removeprefix(DIFFERENCE) if column == "baseline" else column
+
+
+def _varied(name: str, table: pd.DataFrame) -> list[str]:
+    """The columns that tell rows apart, and always the value that is compared."""
     keys = _keys(table)
-    text = {key: list(map(shown, table[key])) for key in keys}
-    text = {key: text[key] for key in keys if (key, *set(text[key])) not in PLACEHOLDERS}
+    return [key for key in keys if len(set(map(shown, table[key]))) > 1 or name == DIFFERENCE + key]
+
+
+def shared(name: str, table: pd.DataFrame) -> str:
+    """What holds for all rows, and so has no column in `readable`."""
+    words = []
+    for key in (key for key in _keys(table) if len(table) and key not in _varied(name, table)):
+        dim, label = _axis_of(name, key), table[key].iloc[0]
+        if key == "baseline" or not is_placeholder(dim, label):
+            words.append("against " * (key == "baseline") + in_words(dim, label))
+    if table.realizations.nunique() == 1:
+        count = table.realizations.iloc[0]
+        words.append(f"{count:,} realization" + "s" * bool(count != 1))
+    return ", ".join(words)
+
+
+def readable(name: str, table: pd.DataFrame, most_rows: int | None = None) -> pd.DataFrame:
+    """Rounded text under short headings."""
+    varied, counts_differ = _varied(name, table), table.realizations.nunique() > 1
+    table = table.iloc[:most_rows]
+    text = {key: [in_words(_axis_of(name, key), one, True) for one in table[key]] for key in varied}
     if name.startswith(DIFFERENCE):
         text["rate"], text["baseline's"] = (
             _shown(table["mean"], ".3f"),
@@ -93,17 +116,11 @@ def readable(name: str, table: pd.DataFrame) -> pd.DataFrame:
     else:
         text["p5"], text["its 95% interval"] = _marked(table, "p5"), _interval(table, ".3f")
         text |= {column: _shown(table[column], ".3f") for column in ("p50", "p95")}
-    for column in (
-        "realizations",
-        "infeasible",
-        "failed",
-        "pending",
-        "left_out",
-        "non_finite",
-        "warned",
-    ):
-        if column in table and (column in ("realizations", "infeasible") or table[column].any()):
-            text["used" if column == "realizations" else column] = list(map(str, table[column]))
+    if counts_differ:
+        text["used"] = list(map(str, table.realizations))
+    for column in ("infeasible", "failed", "pending", "left_out", "non_finite", "warned"):
+        if column in table and table[column].any():
+            text[column] = list(map(str, table[column]))
     return pd.DataFrame(text, dtype=object)
 
 
@@ -111,9 +128,13 @@ def _rows(text: pd.DataFrame, escape: Callable[[str], str]) -> list[list[str]]:
     return [list(map(escape, row)) for row in (text.columns, *text.itertuples(index=False))]
 
 
+def _in_markdown(text: str) -> str:
+    return re.sub(r"([\\`*<>|&\[\]])", r"\\\1", text)
+
+
 def markdown(text: pd.DataFrame) -> str:
-    head, *body = _rows(text, lambda cell: re.sub(r"([\\`*<>|&\[\]])", r"\\\1", cell))
-    rule = [":--" if column in _LEFT else "--:" for column in text.columns]
+    head, *body = _rows(text, _in_markdown)
+    rule = [":--" if column in LEFT_ALIGNED else "--:" for column in text.columns]
     return "".join(f"| {' | '.join(row)} |\n" for row in (head, rule, *body))
 
 
@@ -123,23 +144,17 @@ def latex(text: pd.DataFrame) -> str:
         " & ".join(row) + r" \\"
         for row in _rows(text, lambda cell: cell.translate(str.maketrans(_LATEX)))
     )
-    align = "".join("l" if column in _LEFT else "r" for column in text.columns)
+    align = "".join("l" if column in LEFT_ALIGNED else "r" for column in text.columns)
     lines = [rf"\begin{{tabular}}{{{align}}}", r"\hline", head, r"\hline", *body, r"\hline"]
     return "\n".join([*lines, r"\end{tabular}", ""])
 
 
 def plain(name: str, table: pd.DataFrame) -> str:
     """For a terminal: what all rows share moves into the title."""
-    text = readable(name, table.head(_MOST_PRINTED_ROWS))
-    shared = [key for key in _keys(table) if key not in ("method", "M", "beta", "K", "baseline")]
-    shared = [
-        key
-        for key in shared
-        if key in text and text[key].nunique() == 1 and name != DIFFERENCE + key
-    ]
-    heading = title(name) + "".join(f", {key}={text[key][0]}" for key in shared)
+    text = readable(name, table, _MOST_PRINTED_ROWS)
+    heading = f"{title(name)}: {shared(name, table)}".rstrip(": ")
     more = f"\n... and {len(table) - len(text):,} more rows" if len(table) > len(text) else ""
-    return f"{heading}\n{text.drop(columns=shared).to_string(index=False)}{more}\n"
+    return f"{heading}\n{text.to_string(index=False)}{more}\n"
 
 
 def csv(table: pd.DataFrame, header: bool = True) -> str:
@@ -160,11 +175,11 @@ def compared_axes(ds: xr.Dataset) -> list[str]:
 
 
 def save_table(folder: Folder, name: str, table: pd.DataFrame) -> None:
-    text = readable(name, table)
+    text, caption = readable(name, table), f"{title(name)}: {shared(name, table)}".rstrip(": ")
     with folder.explained("The store is safe; `sere report` writes the tables again."):
         folder.write(f"tables/{name}.csv", csv(table))
-        folder.write(f"tables/{name}.md", markdown(text))
-        folder.write(f"tables/{name}.tex", latex(text))
+        folder.write(f"tables/{name}.md", f"{_in_markdown(caption)}\n\n{markdown(text)}")
+        folder.write(f"tables/{name}.tex", f"% {caption}\n{latex(text)}")
 
 
 def save_tables(folder: Folder, ds: xr.Dataset) -> dict[str, pd.DataFrame]:

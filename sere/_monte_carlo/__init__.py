@@ -87,13 +87,14 @@ def simulate(
 def _simulated_with_a_bar(
     scenario: Scenario, samples: int, seed: int, threads: int, tally: Tally
 ) -> Simulation:
+    done = float(tally.count)
+
     def advance(count: float) -> None:
         nonlocal done
         if show:  # the result may draw again later, for its powers
             done += count
             show(done / samples, f"{round(done):,} of {samples:,} samples")
 
-    done = float(tally.count)
     with Bar.shown(f"{tally.count:,} of {samples:,} samples") as show:
         result = simulated(replace(scenario, advance=advance), samples, seed, threads, tally)
     show = None

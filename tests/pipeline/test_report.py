@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pipeline
+import sere
 from pipeline._report import formats
 from tests.support import SMALL, run
 
@@ -80,7 +81,7 @@ def test_a_report_of_a_partly_finished_store_keeps_text_as_text(cli):
     for kind in ("png", "pdf"):
         assert {path.stem for path in Path(name, "figures").glob(f"*.{kind}")} == set(
             pipeline.plots.__all__
-        ) - {"quantity_vs_axis", "rate_cdf_by"}
+        ) - {"quantity_vs_axis", "rate_cdf_by", "paired_differences"}
     rates = pipeline.open_results(name, "users").rate.sel({"method": "sere"}).sel(snr_db=120, K=12)
     fifth = (
         pd.read_csv(Path(name, "tables/percentiles.csv")).query("method == 'sere' and K == 12").p5
@@ -104,3 +105,39 @@ def test_plots_draw_the_datasets_numbers():
     assert len(pipeline.plots.network_map(ds.sel(M=2)).axes) == 1
     with pytest.raises(pipeline.InputError, match="Monte Carlo"):
         pipeline.plots.error_vs_users(ds.sel({"method": "sere"}))
+
+
+BOOK = ["experiment=book", "K=12", "network.station_count=16", "sweep.realizations=2"]
+BOOK += ["sweep.fading_samples=40", "cluster=serial", "output=out"]
+
+
+def test_people_read_no_placeholder_or_constant_column(cli):
+    printed = cli("run", *BOOK).out
+    cli("report", "out")
+    page = Path("out/report.html").read_text()
+    shown = page[: page.index("<details>")]
+    for text in (printed, shown, *map(Path.read_text, Path("out/tables").glob("*.[mt][de]*"))):
+        assert not re.search(
+            r"snr_db|beta|null|p_mmse|sere_corrected +P", re.sub(r'"data:.*?"', "", text)
+        )
+    assert "P-MMSE" in printed
+    assert "K = 12, 2 realizations" in printed
+    assert {"snr_db", "beta", "K"} <= set(pd.read_csv("out/tables/rate.csv"))
+    assert page.index("What was run") < page.index("What was found") < page.index("<img")
+    best = pipeline.rate_table(pipeline.open_results("out")).query("method == 'monte_carlo'")
+    assert f"runs from {best.rate.min():.2f} (MR) to {best.rate.max():.2f}" in page
+    assert "rate_cdf_mr" not in page
+    assert Path("out/figures/rate_cdf_mr.pdf").exists()
+
+
+@pytest.mark.parametrize("per_user", ["true", "false"])
+def test_the_map_shows_who_serves_whom_and_rings_no_lone_subnetwork(per_user):
+    ds = pipeline.run([*BOOK, "methods=sere", f"store.per_user={per_user}"])
+    net = pipeline.load_network("out", realization=0)
+    serving = sere.estimate(net, pilots=sere.Pilots(10), serving="dcc").serving
+    for figure in (pipeline.plots.network_map(ds), pipeline.plots.network_map(net, serving)):
+        (axes,) = figure.axes
+        assert not axes.patches
+        for k, lines in enumerate(axes.collections[2:]):
+            assert_allclose(np.array(lines.get_segments())[:, 1], net.stations_m[serving[k]])
+        assert k == net.K - 1

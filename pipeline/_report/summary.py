@@ -1,0 +1,92 @@
+"""The opening of a report: what was run, and what was found."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from pipeline._axes import METHOD, REALIZATION, shown
+from pipeline._config.schema import DEFAULTS, MODEL_KEYS, MONTE_CARLO
+from pipeline._config.validation import validate
+from pipeline._report.names import ROUGH, in_words, is_placeholder
+from pipeline._report.tables import keys_of
+
+_MOST_LISTED = 12
+_MOST_TRUSTED_FIRST = (MONTE_CARLO, "sere_corrected", "sere", "sere_original")
+_HEADINGS = {
+    METHOD: "Methods",
+    "precoder": "Precoders",
+    "scheme": "Schemes",
+    "snr_db": "SNR (dB)",
+    "M": "Subnetworks M",
+    "beta": "Antennas per user β",
+    "K": "Users K",
+}
+
+
+def what_was_run(ds: xr.Dataset, content: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """Headings and their text: the store's axes, and the latest request's other keys."""
+    config = validate(content)
+    for dim in keys_of(ds):
+        labels = ds[dim].values.tolist()
+        names = [in_words(dim, label, alone=True) for label in labels]
+        if len(names) > _MOST_LISTED:
+            names = [f"{len(names):,} values, from {names[0]} to {names[-1]}"]
+        if len(labels) > 1 or not is_placeholder(dim, labels[0]):
+            yield _HEADINGS.get(dim, dim), " · ".join(names)
+    samples = f", each with {config.sweep.fading_samples:,} fading samples in Monte Carlo"
+    yield "Realizations", f"{ds.sizes[REALIZATION]:,}" + samples * (MONTE_CARLO in ds[METHOD])
+    physics = {key: value for key, value in config.physics().items() if key not in config.swept}
+    changed = {key: value for key, value in physics.items() if value != DEFAULTS.get(key, None)}
+    model = [key for key in changed if key.partition(".")[0] in (*MODEL_KEYS, "own")]
+    nodes = [key for key in changed if key.startswith("network.") and key != "network.kind"]
+    loss = str(physics["pathloss._target_"]).removeprefix("sere.pathloss.")
+
+    def listed(keys: list[str]) -> list[str]:
+        return [f"{key.removeprefix('network.')} = {shown(physics[key])}" for key in keys]
+
+    network = listed([key for key in nodes if physics[key]])
+    yield (
+        "Network",
+        " · ".join(network + [f"path loss {loss}"] * (not physics.get("network.gains"))),
+    )
+    yield "Model", " · ".join(listed(model)) or "the defaults"
+    if "users" not in config.swept:
+        yield "Users rated", "all" if config.users == "all" else "those of the central subnetwork"
+
+
+def _span(table: pd.DataFrame, column: str, keys: list[str]) -> str:
+    """Of the most trusted method that has any value."""
+    table = table.dropna(subset=column)
+    method = next((one for one in _MOST_TRUSTED_FIRST if one in set(table[METHOD])), None)
+    if method is None:
+        return ""
+    rows = table[table[METHOD] == method].sort_values(column)
+    varied = [key for key in keys if len(set(map(shown, rows[key]))) > 1]
+
+    def value(row: Any) -> str:
+        where = ", ".join(in_words(key, row[key]) for key in varied)
+        return f"{ROUGH * bool(row.get('rough'))}{row[column]:.2f}" + f" ({where})" * bool(where)
+
+    ends = value(rows.iloc[0]), value(rows.iloc[-1])
+    said = f"is {ends[0]}" if len(rows) == 1 else "runs from {} to {}".format(*ends)
+    return f"{said} bit/s/Hz, by {in_words(METHOD, method)}."
+
+
+def findings(ds: xr.Dataset, tables: dict[str, pd.DataFrame]) -> Iterator[str]:
+    """A few sentences, each of which a table below bears out."""
+    spans = {"rate": ("rate", "The mean rate"), "percentiles": ("p5", "The users' 5th percentile")}
+    for name, (column, subject) in spans.items():
+        if name in tables and (span := _span(tables[name], column, keys_of(ds))):
+            yield f"{subject} {span}"
+    for method, rows in tables["error"].query("realizations > 0").groupby(METHOD):
+        low, high = 100 * rows.signed_error.min(), 100 * rows.signed_error.max()
+        apart = f"{low:+.1f}%" + f" to {high:+.1f}%" * (len(rows) > 1)
+        speed = tables["speedup"].speedup[tables["speedup"][METHOD] == method].median()
+        if rows.signed_error.isna().any():
+            apart += ", where it has not broken down"
+        yield (
+            f"The mean rate of “{in_words(METHOD, method)}” differs from Monte Carlo's by {apart}. "
+            f"It is typically {speed:,.{0 if speed >= 10 else 1}f} times as fast."
+        )
