@@ -1,5 +1,6 @@
 """What a cheap function of the user's costs a sweep, beside the built-in rule that it restates."""
 
+import logging
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -52,10 +53,11 @@ def _ratios(keys: tuple[str, ...]) -> Iterator[str]:
         calls = {
             name: partial(_sweep, *keys, *_SHARED, f"{key}={one}") for name, one in values.items()
         }
-        took = side_by_side(calls, 3)
+        took = side_by_side(calls, 5)
         yield f"{took['own'] / took['built in']:.2f}"
 
 
 if __name__ == "__main__":
+    logging.getLogger("pipeline").setLevel(logging.ERROR)
     rows = ([name, *_ratios(keys)] for name, keys in _SWEEPS.items())
     table("A sweep's time with an own function, over the built-in rule's", ["", *_RULES], rows)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from copy import copy
 from functools import cached_property
 from os import PathLike
 from typing import Any, TypeAlias, TypeVar
@@ -344,10 +343,12 @@ def seed_of(net: Network) -> int:
 
 def lent(net: Network) -> Network:
     """For a function of the user's: whatever it does to this one leaves `net` as it is."""
-    twin = copy(net)
+    twin = object.__new__(Network)
+    vars(twin).update(vars(net))
     for name, value in vars(net).items():
-        if isinstance(value, np.ndarray):
-            setattr(twin, name, _read_only(value.copy()))
+        if type(value) is np.ndarray:
+            vars(twin)[name] = own = value.copy()
+            own.setflags(write=False)
     return twin
 
 

@@ -44,7 +44,9 @@ def imported(key: str, name: str) -> Any:
 
 
 def generator(key: str, seed: int, *more: int) -> np.random.Generator:
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_STREAMS[key], *more)))
+    return np.random.Generator(
+        np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(_STREAMS[key], *more)))
+    )
 
 
 @dataclass(frozen=True)

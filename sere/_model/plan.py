@@ -94,7 +94,9 @@ class Plan:
         watts = self._own_watts(own, self.moments(of, equal))
         if self.model.is_uplink:
             return equal._replace(scales=ratio(watts, self.watts))
-        return self._by_rule(watts, of)
+        if self.model.is_local:
+            return self._by_rule(watts, of)
+        return equal._replace(scales=ratio(watts, equal.moments.energy.sum(axis=1)))
 
     def _own_watts(self, own: Own, moments: Moments) -> Vector:
         shares, axes = (
@@ -103,9 +105,9 @@ class Plan:
         )
         arguments = lent(self.net), moments, generator(own.key, seed_of(self.net))
         watts = own.array(arguments, moments.power_w.shape, "iuf", axes).astype(float)
-        if (watts < 0).any():
+        if watts.min() < 0:
             raise own.refusal(f"negative watts, down to {watts.min():.3g}")
-        load = (shares * watts.reshape(len(watts), -1)).sum(axis=0)
+        load = watts @ shares if watts.ndim == 1 else (shares * watts).sum(axis=0)
         if load.max() > 1 + _ROUNDED_LOAD:
             raise own.refusal(
                 f"watts that use {load.max():.4g} times limit {load.argmax()}; "
@@ -115,7 +117,8 @@ class Plan:
 
     def moments(self, of: BeamMoments, control: Control) -> Moments:
         K, limits, energy = self.net.K, self.budget.watts, control.moments.energy
-        noise, prelog, watts = np.ones(K), np.full(K, self.knowledge.prelog), self.sent(control)[0]
+        noise = np.ones(K)
+        prelog = noise * self.knowledge.prelog
         per_limit = ratio(1, limits, _NO_ROOM)
         if self.model.is_local and not self.model.is_uplink:
             mean, variance = by_link(self.beams, of)
@@ -124,12 +127,14 @@ class Plan:
                 self.serving * per_limit,
             )
             return Moments(signal, variance, noise, energy.copy(), prelog, shares, mean)
-        unit, shares = ratio(1, self.watts), np.diag(per_limit)
-        if not self.model.is_uplink:
-            unit = ratio(1, energy.sum(axis=1))
+        norm = self.watts if self.model.is_uplink else energy.sum(axis=1)
+        unit = ratio(1, norm)
+        if self.model.is_uplink:
+            shares = np.diag(per_limit)
+        else:
             shares = self.budget.per_group(energy * unit[:, None]) * per_limit
         own, cross = self.as_heard(control.moments)
-        return Moments(own * unit, cross * unit, noise, watts, prelog, shares)
+        return Moments(own * unit, cross * unit, noise, norm * control.scales, prelog, shares)
 
     def _by_rule(self, rule: Any, of: BeamMoments) -> Control:
         model, beams = self.model, self.beams

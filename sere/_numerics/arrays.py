@@ -11,9 +11,9 @@ _Array = TypeVar("_Array", bound=Array)
 
 def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Vector:
     """top / bottom where that is positive."""
-    return np.divide(
-        top, bottom, out=np.full(np.broadcast(top, bottom).shape, otherwise), where=bottom > 0
-    )
+    out = np.empty(np.broadcast(top, bottom).shape)
+    out.fill(otherwise)  # np.full would take as long as all the rest
+    return np.divide(top, bottom, out=out, where=bottom > 0)
 
 
 def ordinary(array: _Array) -> _Array:
