@@ -5,7 +5,7 @@ COMPILE := @$(BIN)/sere compile
 # Installs skip byte-compiling, which is most of their time; imports then cache what they use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint test-slow test-wheel test-slurm test-sequences survey fuzz bench-files bench bench-avx2 bench-sweeps bench-accuracy sionna mimodium paper paper-times
+.PHONY: run docs test lint test-slow test-wheel test-slurm test-sequences survey fuzz bench-files bench bench-avx2 bench-sweeps bench-accuracy sionna mimodium paper paper-times
 
 run: $(VENV)/.installed  ## the quick experiment; pass overrides as ARGS="sweep.K=600"
 	$(BIN)/sere run $(ARGS)
@@ -14,9 +14,13 @@ test: lint
 	$(COMPILE)
 	$(BIN)/pytest -n 2 --dist worksteal -q -m "not slow and not slurm"
 
-test-slow: $(VENV)/.torch
+test-slow: $(VENV)/.slow
 	$(COMPILE)
 	$(BIN)/pytest -n 2 --dist worksteal -q -m slow
+
+docs: $(VENV)/.docs  ## runs the tutorial, and builds the site in docs/_build/html
+	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build/html
+	@echo "Open docs/_build/html/index.html"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -93,6 +97,10 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q --no-compile -e ".[dev]"
 	@touch $@ $(VENV)/.installed
 
-$(VENV)/.torch: $(VENV)/.dev  # for the tests of gradients, and one example
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q --no-compile -e ".[docs]"
+	@touch $@ $(VENV)/.installed
+
+$(VENV)/.slow: $(VENV)/.dev $(VENV)/.docs  # PyTorch is for the tests of gradients, and one example
 	$(BIN)/python -m pip install -q --no-compile torch==2.13.0
 	@touch $@

@@ -1,9 +1,14 @@
 import re
 import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
-from pipeline._runs.requests import compose
+import pipeline
+import sere
+from pipeline._runs.requests import compose, prepare
 from pipeline._store.format.layout import VARIABLES
 from tests.support import ROOT
 
@@ -39,3 +44,37 @@ def test_every_key_and_variable_is_documented():
         for key, value in compose(groups)[0].config.content().items():
             names |= set(value) if isinstance(value, dict) else {key}
     assert not {name for name in names if not re.search(rf"[`.]{name}[`=:]", text)}
+
+
+def test_the_reference_has_every_public_name_and_command():
+    text = "".join(page.read_text() for page in ROOT.glob("docs/reference/*.rst"))
+    names = [
+        f"{package.__name__}.{name}" for package in (sere, pipeline) for name in package.__all__
+    ]
+    names += [f"help:: {path.stem}" for path in ROOT.glob("pipeline/_commands/[a-z]*.py")]
+    assert [name for name in names if f"{name}\n" not in text] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_configs_of_the_docs_are_valid(page):
+    for text in re.findall(r"```yaml\n(.*?)```", page.read_text(), re.DOTALL):
+        Path("mine.yaml").write_text(text)
+        assert prepare(compose("mine.yaml")[0]).config.cells()
+
+
+@pytest.mark.slow
+def test_the_site_builds_offline_and_its_tutorial_runs():
+    pytest.importorskip("myst_nb")
+    shutil.copytree(ROOT / "docs", "docs", ignore=shutil.ignore_patterns("_build"))
+    for name in ("README.md", "LICENSE", "CITATION.cff"):
+        shutil.copy(ROOT / name, name)
+    subprocess.run([sys.executable, "-m", "sphinx", "-q", "-W", "docs", "site"], check=True)
+    for page in Path("site").rglob("*.html"):
+        text = page.read_text("utf-8")
+        assert not re.search(r'<(script|link|img)[^>]*(src|href)="(https?:)?//', text), page
+        for target in re.findall(r'(?:href|src)="(?!https?:|#|data:)([^"#?]+)', text):
+            assert (page.parent / target).exists(), f"{page}: {target}"
+    assert "<math" in Path("site/model.html").read_text("utf-8")
+    tutorial = Path("site/tutorial.html").read_text("utf-8")
+    assert tutorial.count("<progress") == 3
+    assert tutorial.count('src="_images/') == 3  # each figure once
