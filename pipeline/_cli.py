@@ -14,22 +14,24 @@ from pipeline._errors import RESUME, InputError, RunError
 _EXAMPLES = """\
 examples:
   sere run                                   the quick experiment
-  sere run "sweep.K=[200,400]" sweep.M=9 output=outputs/mine
+  sere run "K=[200,400]" M=9 precoder=mr output=outputs/mine
   sere run "sweep.clustering=[kmeans,spectral]" outputs/mine
   sere report outputs/mine
   sere export outputs/mine rates.mat
   sere estimate --users users.csv --stations sites.csv --M 4
 
+A cell is one result: one method, on one network, with one value of each swept key.
+
 exit status: 0 done, 1 cells failed or the run was cut short, 2 bad input, 130 interrupted"""
 _SWEEP_COMMANDS = {
-    "run": "compute what the store lacks, then print and save the tables",
-    "plan": "show cells, tasks, memory, store size and core-hours; write nothing",
-    "config": "print the composed configuration, as a file that `sere run` accepts",
+    "run": "run a sweep, or go on with one, and print its tables",
+    "plan": "say how large and how long a sweep would be, without running it",
+    "config": "print every key of a sweep, as a file that `sere run` accepts",
     "compile": "compile the kernels now, for a container or a login node: all, or a sweep's",
 }
 _STORE_COMMANDS = {
-    "status": "count done, pending, infeasible and failed cells, and check for damage",
-    "report": "write tables, figures and report.html from the store alone",
+    "status": "say how far a run is, why any results failed, and whether its files are whole",
+    "report": "write report.html, with figures and tables, for a run",
 }
 
 
@@ -37,7 +39,7 @@ def _add_estimate_arguments(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--users", metavar="FILE", help="table with x and y, or latitude and longitude")
     add("--stations", metavar="FILE", help="likewise; may have antennas and subnetwork columns")
-    add("--M", "-M", type=int, help="subnetworks to make")
+    add("--M", "-M", type=int, help="subnetworks to make; 1 keeps the network in one piece")
     add("--K", "-K", type=int, help="users to drop over the stations, in place of --users")
     add(
         "--clustering",
@@ -82,7 +84,7 @@ def _add_estimate_arguments(command: argparse.ArgumentParser) -> None:
     add("--shadowing-db", type=float, metavar="DB", help="standard deviation (0)")
     add(
         "--method",
-        help="sere (default), sere_corrected, sere_original, monte_carlo",
+        help="sere_corrected (advised), monte_carlo, sere (default) or sere_original",
     )
     add("--precoder", help="rzf (default), zf, mr, p_mmse, mmse or rzf_optimized")
     add("--pilots", type=int, metavar="COUNT", help="(default: perfect channel knowledge)")
@@ -113,7 +115,7 @@ def _add_overrides(command: argparse.ArgumentParser) -> None:
         "arguments",
         nargs="*",
         metavar="FILE.yaml | DIR | KEY=VALUE",
-        help="`sere config` lists the keys",
+        help="a config file, or an earlier run's folder; and keys, which `sere config` lists",
     )
     add("--config-dir", "-cd", metavar="DIR", help="a folder with your own groups")
 
@@ -139,13 +141,13 @@ def _parser() -> argparse.ArgumentParser:
         )
     for name, summary in _STORE_COMMANDS.items():
         add(name, summary).add_argument("folder", metavar="DIR", help="a run's output")
-    command = add("export", "write a store, or one of its groups, as a file for other programs")
+    command = add("export", "write a run's results as a file for MATLAB, NumPy or a spreadsheet")
     command.add_argument("folder", metavar="DIR", help="a run's output")
     command.add_argument("file", metavar="FILE", help="a .mat, .nc, .npz or .csv file")
     command.add_argument("--group", help="of a dataset, such as users")
     command.add_argument("--variables", metavar="A,B", help="only these, such as rate,status")
     command.add_argument("--overwrite", action="store_true", help="replace that file")
-    command = add("merge", "join shards, or other runs of the same physics, into one store")
+    command = add("merge", "join several runs, such as the shards of one sweep, into one")
     command.add_argument("folders", nargs="+", metavar="DIR", help="the runs; they are only read")
     command.add_argument("--output", "-o", required=True, metavar="DIR", help="the merged run")
     command = add("estimate", "rate every user of one network, with no cluster")

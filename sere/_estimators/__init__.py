@@ -55,12 +55,13 @@ def estimate(
 ) -> Estimate:
     """Estimate each user's rate without drawing any fading.
 
-    By default subnetwork m precodes with F = Gᴴ (G Gᴴ + N α I)⁻¹, scaled as a whole to its power P.
-    docs/model.md defines the other choices.
+    By default this is the paper's downlink: each subnetwork knows its channel G, and precodes with
+    F = Gᴴ (G Gᴴ + N α I)⁻¹, scaled to its power P. The keywords below choose another model.
 
     Args:
-        method: "sere" (the paper's), "sere_corrected" (with the finite-size correction) or
-            "sere_original" (the unstabilised iteration, which fails at high SNR).
+        method: use "sere_corrected" for numbers that you publish. "sere" is the paper's
+            large-system limit: quicker, and several percent low. "sere_original" is the
+            unstabilised iteration, which fails at high SNR.
         subnetwork: rate only this subnetwork's users. All subnetworks still interfere.
         iterations: a fixed count of plain iterations, as in the paper, and no tolerance.
         threads: cores to use. The result does not depend on it.

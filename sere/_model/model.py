@@ -82,17 +82,18 @@ class Model:
         "Monte Carlo, also a function `(net, estimates, rng)` that returns directions.",
         _precoder,
     )
-    noise_w: float = keyword(_USUAL_NOISE_W, "noise power N0.", number(1e-100, 1e100))
+    noise_w: float = keyword(_USUAL_NOISE_W, "the noise power N0, in watts.", number(1e-100, 1e100))
     power_w: ArrayLike = keyword(
         1.0,
-        "a subnetwork's power P; a scalar, or one each.",
+        "the watts P that a subnetwork may send; a scalar, or one each.",
         amounts,
         number(1e-12, 1e12),
         _limited_by_station,
     )
     alpha: ArrayLike | None = keyword(
         None,
-        "likewise; by default the paper's N0 / (P β) with the subnetwork's own β = N / K.",
+        "RZF's α; a scalar, or one for each subnetwork. By default the paper's N0 / (P β), with "
+        "the subnetwork's own β = N / K.",
         amounts,
         number(0, 1e100),
         _unregularized,
@@ -111,28 +112,32 @@ class Model:
         config=True,
     )
     pilots: Pilots | None = keyword(
-        None, "None for perfect channel knowledge.", _pilots, Pilots, _without_pilots
+        None,
+        "`sere.Pilots(count)`, or None for perfect channel knowledge.",
+        _pilots,
+        Pilots,
+        _without_pilots,
     )
     serving: Any = keyword(
         "subnetwork",
-        'the stations of the user\'s "subnetwork", those of "dcc", its Q strongest for an integer '
-        "Q, or those marked in a boolean (user, station) matrix, or by a function "
-        "`(net, pilot, rng)` that returns one.",
+        'which stations serve a user. "subnetwork": those of its subnetwork. "dcc": the book\'s '
+        "rule, one user for each pilot. A number Q: its Q strongest. Or give a boolean (user, "
+        "station) matrix, or a function `(net, pilot, rng)` that returns one.",
         serving_rules.checked,
         serving_rules.checked_rule,
     )
     allocation: Any = keyword(
         "auto",
-        '"joint" scales a subnetwork to P in every sample. "equal", "fractional", "max_min", '
-        '"sum_rate" or watts per user limit mean power; in the local downlink watts are per (user, '
-        'station). "auto" is "joint" for the central downlink of subnetworks without station '
-        'limits, and otherwise "equal". A function `(net, moments, rng)` returns watts.',
+        'the power control: "equal", "fractional", "max_min", "sum_rate", each user\'s watts, or a '
+        "function `(net, moments, rng)` that returns them. In the local downlink watts are per "
+        '(user, station). "joint" is the paper\'s rule, which scales a subnetwork to P in every '
+        'fading sample. "auto" is "joint" where that is possible, and otherwise "equal".',
         power.checked,
         named(*power.ALLOCATIONS),
     )
     station_power_w: ArrayLike | None = keyword(
         None,
-        "a limit per station, in place of `power_w`; a scalar, or one each.",
+        "the watts that a station may send, in place of `power_w`; a scalar, or one each.",
         amounts,
         number(1e-12, 1e12),
         _in_the_uplink,
@@ -146,7 +151,7 @@ class Model:
         idle=_in_the_limit,
     )
     noise_dbm: float | None = keyword(
-        None, "in place of `noise_w`.", number(-500, 200), config=True
+        None, "the noise in dBm, in place of `noise_w`.", number(-500, 200), config=True
     )
     bandwidth_hz: float | None = keyword(
         None,
@@ -154,7 +159,9 @@ class Model:
         number(1e-3, 1e15),
         config=True,
     )
-    noise_figure_db: float = keyword(0.0, "added to that.", number(0, 100), config=True)
+    noise_figure_db: float = keyword(
+        0.0, "added to the thermal noise of `bandwidth_hz`.", number(0, 100), config=True
+    )
     link: str = keyword(
         "downlink", '"downlink" or "uplink".', one_of("downlink", "uplink"), config=True
     )
@@ -172,15 +179,15 @@ class Model:
     )
     uplink_power_w: ArrayLike = keyword(
         0.1,
-        "the most that a user sends; a scalar, or one each.",
+        "the most watts that a user sends; a scalar, or one each.",
         amounts,
         number(1e-12, 1e12),
         _in_the_downlink,
     )
     power_exponent: float | None = keyword(
         None,
-        'of the gains under "fractional"; by default the book\'s: 0.5 in the local downlink, and '
-        "otherwise -0.5.",
+        'under "fractional", a user\'s power goes as its gain to this exponent. By default the '
+        "book's: 0.5 in the local downlink, and otherwise -0.5.",
         number(-4, 4),
         config=True,
         idle=_not_fractional,
