@@ -1,7 +1,7 @@
 """`make survey`: random valid settings against Monte Carlo. Did every large error get a warning?
 
 To widen it, give a new keyword its line in `KEYWORDS`, or a new network its line in `PATHLOSS`.
-The rules were shaped on seeds under 7,000 and from 10,000 up, so judge them on others.
+The rules were shaped on seeds under 8,000 and from 10,000 up, so judge them on others.
 """
 
 import sys
@@ -226,7 +226,7 @@ def _silent(method: str, found: Judged, noise: float) -> bool:
     return abs(found.error) > allowed and not found.warned
 
 
-def main(count: int = 500, first: int = 7000) -> int:
+def main(count: int = 500, first: int = 8000) -> int:
     """Goes on until `count` settings have a precise simulation."""
     results: list[tuple[float, dict[str, Judged]]] = []
     with ProcessPoolExecutor() as pool:

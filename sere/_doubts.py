@@ -27,6 +27,7 @@ class Doubt(IntEnum):
     LOW_RATES = 18
     LARGE_UPLINK_CORRECTION = 19
     NEARLY_EMPTY_SUBNETWORK = 20
+    CROWDED_CORRELATED_STATIONS = 21
 
     @property
     def text(self) -> str:
@@ -52,6 +53,7 @@ _OUTSIDE_THE_CORRECTIONS_RANGE = {
         "stream, and rates are low or limited by noise"
     ),
     Doubt.NEARLY_EMPTY_SUBNETWORK: "a subnetwork has under 3 users, and the correction is over 5%",
+    Doubt.CROWDED_CORRELATED_STATIONS: "correlated local processing has under 4 antennas per user",
     Doubt.LOW_RATES: "the mean rate is under 2.5 bit/s/Hz, and depends on the fading",
     Doubt.LARGE_UPLINK_CORRECTION: (
         "the uplink's correction is over 8% in a subnetwork, or over 5% under local processing or "

@@ -13,7 +13,7 @@ from sere._types import Vector
 _LARGEST_CORRECTION, _HARMLESS_CORRECTION, _HARMLESS_BETA = 0.25, 0.03, 1.3
 _FEWEST_HARMLESS_USERS = 6
 _FEWEST_SERVING_ANTENNAS = 30
-_LOWEST_MMSE_BETA = 2.5
+_LOWEST_MMSE_BETA, _LOWEST_LOCAL_BETA, _AMPLE_BETA = 2.5, 4.0, 8.0
 _TOO_FEW_CARRYING, _ENOUGH_CARRYING = 1.7, 5.5  # antennas, of the stream that has fewest
 _FEW_CARRYING, _MOST_ELASTICITY = 8.0, 0.15  # where one stream's norm can decide every power
 _LOW_RATE, _LARGEST_DELICATE_CORRECTION = 2.5, 0.08
@@ -64,14 +64,14 @@ def _of_the_limit(scenario: Scenario, got: Reception, small: Doubt) -> Verdict:
 
 
 def _highest_score(scenario: Scenario, got: Reception, small: Doubt) -> float:
+    beta = plain_error.antennas_per_user(scenario).min() if small else np.inf
+    is_tiny = scenario.net.K < _FEWEST_SCORED_USERS or beta < _LOWEST_SCORED_BETA
     if scenario.is_the_papers:
-        return _HIGHEST_SCORE
+        return _HIGHEST_SMALL_SCORE if small and is_tiny else _HIGHEST_SCORE
     if _is_local_and_fades(scenario) and got.rate.mean() < _LOW_RATE:
         return 0.0
     if small or got.rate.mean() < _LOWEST_SCORED_RATE:
-        beta = plain_error.antennas_per_user(scenario).min()
-        is_scored = scenario.net.K >= _FEWEST_SCORED_USERS and beta >= _LOWEST_SCORED_BETA
-        return _HIGHEST_SMALL_SCORE * is_scored
+        return 0.0 if is_tiny else _HIGHEST_SMALL_SCORE / (1 + scenario.model.is_local)
     is_fading = scenario.model.bound != "hardening" and not scenario.model.is_central_downlink
     return _HIGHEST_UPLINK_SCORE if is_fading and got.rate.mean() < _HIGH_RATE else _HIGHEST_SCORE
 
@@ -132,13 +132,19 @@ def _of_the_correction(
         return Doubt.LARGE_CORRECTION
     balances, is_general = _balances(scenario), not scenario.is_the_papers
     hangs_on_one = balances or (model.station_power_w is not None and model.is_central_downlink)
+    # With correlation, local processing has the least complete correction.
+    is_rough = scenario.is_correlated and model.is_local and model.precoder != "mr"
+    beta = scenario.net.N / scenario.net.K
+    if is_rough and (small or beta < _LOWEST_LOCAL_BETA):
+        return small or Doubt.CROWDED_CORRELATED_STATIONS
     if small and (hangs_on_one or not _is_near_its_limit(scenario, correction, fewest, small)):
         return small
     if (is_general or correction > _HARMLESS_CORRECTION) and _is_weak_zf(scenario, got):
         return Doubt.WEAK_ZERO_FORCING
     if correction > _LARGEST_ZF_CORRECTION and model.precoder == "zf":
         return Doubt.LARGE_ZF_CORRECTION
-    if fewest < _TOO_FEW_CARRYING and (model.precoder != "mr" or balances):
+    is_spread = scenario.is_correlated and beta >= _AMPLE_BETA and correction < _HARMLESS_CORRECTION
+    if fewest < _TOO_FEW_CARRYING and (model.precoder != "mr" or balances) and not is_spread:
         return Doubt.ONE_ANTENNA_DOMINATES
     is_thin = (3 if balances else 2) * len(scenario.net.antennas) > scenario.net.N
     if is_thin and is_general:
