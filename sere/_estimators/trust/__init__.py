@@ -1,0 +1,16 @@
+"""Where the estimators have been measured to hold, and the doubt elsewhere (docs/accuracy.md)."""
+
+from sere._doubts import Doubt
+from sere._estimators.reception import Reception
+from sere._estimators.trust import corrected, plain
+from sere._estimators.trust.signs import Verdict, size_doubt
+from sere._model.scenario import Scenario
+
+
+def judge(scenario: Scenario, got: Reception) -> Verdict:
+    model = scenario.model
+    is_exact = model.bound == "hardening" and (model.precoder == "mr" or got.has_exact_moments)
+    if is_exact or not len(got.rate):
+        return Verdict(Doubt.NONE, False)
+    rules = plain if got.correction is None and not got.has_exact_moments else corrected
+    return rules.judge(scenario, got, size_doubt(scenario))

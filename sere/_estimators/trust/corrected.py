@@ -1,0 +1,135 @@
+"""When the corrected estimate may be over 2% off. docs/accuracy.md has these rules as a table."""
+
+import numpy as np
+
+from sere._doubts import Doubt
+from sere._estimators import plain_error
+from sere._estimators.reception import Reception
+from sere._estimators.trust.signs import (
+    FEWEST_SERVING_ANTENNAS,
+    LOW_RATE,
+    Verdict,
+    is_local_and_fades,
+    is_weak_zf,
+    serving_antennas,
+)
+from sere._model.scenario import Scenario
+from sere._types import Vector
+
+# Corrections, as shares of the rate.
+_LARGEST_CORRECTION, _LARGEST_ZF_CORRECTION, _LARGEST_TAIL_CORRECTION = 0.25, 0.15, 0.1
+_LARGEST_DELICATE_CORRECTION, _LARGEST_CROWDED_CORRECTION, _HARMLESS_CORRECTION = 0.08, 0.05, 0.03
+# Antennas per user.
+_HARMLESS_BETA, _CROWDED_UPLINK_BETA, _LOWEST_LOCAL_BETA, _AMPLE_BETA = 1.3, 3.0, 4.0, 8.0
+# Antennas that carry the stream which has fewest.
+_TOO_FEW_CARRYING, _ENOUGH_CARRYING, _FEW_CARRYING = 1.7, 5.5, 8.0
+_FEWEST_HARMLESS_USERS, _FEWEST_IN_A_SUBNETWORK = 6, 3
+_MOST_ELASTICITY = 0.15
+
+
+def judge(scenario: Scenario, got: Reception, small: Doubt) -> Verdict:
+    if got.has_exact_moments:
+        doubt = _of_the_fading(scenario, got, small)
+        return Verdict(doubt, bool(doubt or small or got.rate.mean() < LOW_RATE))
+    assert got.plain_rate is not None
+    assert got.correction is not None
+    doubt = _of_the_correction(scenario, got, np.nanmax(np.abs(got.correction), initial=0), small)
+    return Verdict(doubt, bool(doubt or small or _moves_the_tail(got.plain_rate, got.rate)))
+
+
+def _of_the_fading(scenario: Scenario, got: Reception, small: Doubt) -> Doubt:
+    """Where the moments are exact, and only the average over the fading is approximate."""
+    if not scenario.model.is_uplink:
+        return small or (Doubt.LOW_RATES if got.rate.mean() < LOW_RATE else Doubt.NONE)
+    if serving_antennas(scenario) < FEWEST_SERVING_ANTENNAS:
+        return Doubt.FEW_SERVING_ANTENNAS
+    return small if _balances(scenario) or _fewest_carrying(got) < _ENOUGH_CARRYING else Doubt.NONE
+
+
+def _of_the_correction(
+    scenario: Scenario, got: Reception, correction: float, small: Doubt
+) -> Doubt:
+    model, fewest = scenario.model, _fewest_carrying(got)
+    if correction > _LARGEST_CORRECTION and model.precoder != "mr":  # MR's is large, and right
+        return Doubt.LARGE_CORRECTION
+    balances, is_general = _balances(scenario), not scenario.is_the_papers
+    hangs_on_one = balances or (model.station_power_w is not None and model.is_central_downlink)
+    # With correlation, local processing has the least complete correction.
+    is_rough = scenario.is_correlated and model.is_local and model.precoder != "mr"
+    beta = scenario.net.N / scenario.net.K
+    if is_rough and (small or beta < _LOWEST_LOCAL_BETA):
+        return small or Doubt.CROWDED_CORRELATED_STATIONS
+    if small and (hangs_on_one or not _is_near_its_limit(scenario, correction, fewest, small)):
+        return small
+    if (is_general or correction > _HARMLESS_CORRECTION) and is_weak_zf(scenario, got):
+        return Doubt.WEAK_ZERO_FORCING
+    if correction > _LARGEST_ZF_CORRECTION and model.precoder == "zf":
+        return Doubt.LARGE_ZF_CORRECTION
+    is_spread = scenario.is_correlated and beta >= _AMPLE_BETA and correction < _HARMLESS_CORRECTION
+    if fewest < _TOO_FEW_CARRYING and (model.precoder != "mr" or balances) and not is_spread:
+        return Doubt.ONE_ANTENNA_DOMINATES
+    is_thin = (3 if balances else 2) * len(scenario.net.antennas) > scenario.net.N
+    if is_thin and is_general:
+        if scenario.gains.draws_line_of_sight:
+            return Doubt.LINE_OF_SIGHT
+        if model.bound == "hardening" and model.pilots is None:
+            return Doubt.PERFECT_HARDENING
+    is_delicate = _elasticity(scenario, got) > _MOST_ELASTICITY or got.rate.mean() < LOW_RATE
+    if hangs_on_one and model.precoder != "mr" and fewest < _FEW_CARRYING and is_delicate:
+        return Doubt.ONE_LOAD_SETS_THE_POWERS
+    users = scenario.subnetworks.user_counts
+    is_lone = model.serves_by_subnetwork and users[users > 0].min() < _FEWEST_IN_A_SUBNETWORK
+    if is_lone and correction > _LARGEST_CROWDED_CORRECTION:
+        return Doubt.NEARLY_EMPTY_SUBNETWORK
+    return _of_a_moderate_correction(scenario, got, correction)
+
+
+def _of_a_moderate_correction(scenario: Scenario, got: Reception, correction: float) -> Doubt:
+    """Where up to a quarter of it may be wrong."""
+    model, is_large = scenario.model, correction > _LARGEST_DELICATE_CORRECTION
+    is_large |= model.precoder == "zf" and correction > _HARMLESS_CORRECTION
+    if got.rate.mean() < LOW_RATE and (is_large or is_local_and_fades(scenario)):
+        return Doubt.LOW_RATES
+    if model.is_uplink and model.precoder != "mr":
+        is_crowded = plain_error.antennas_per_user(scenario).min() < _CROWDED_UPLINK_BETA
+        if is_large or (
+            (is_crowded or model.is_local) and correction > _LARGEST_CROWDED_CORRECTION
+        ):
+            return Doubt.LARGE_UPLINK_CORRECTION
+    return Doubt.NONE
+
+
+def _is_near_its_limit(scenario: Scenario, correction: float, fewest: float, small: Doubt) -> bool:
+    """Outside the measured sizes, a small correction still shows that."""
+    is_hardened = fewest > _ENOUGH_CARRYING and small != Doubt.FEW_SERVING_ANTENNAS
+    return bool(
+        correction < _HARMLESS_CORRECTION
+        and (scenario.is_the_papers or scenario.model.precoder != "zf")
+        and scenario.net.K >= _FEWEST_HARMLESS_USERS
+        and plain_error.antennas_per_user(scenario).min() > _HARMLESS_BETA
+        and (is_hardened or scenario.model.bound != "hardening")
+    )
+
+
+def _fewest_carrying(got: Reception) -> float:
+    """Antennas, in effect, of any stream; the paper's model does not count them."""
+    if not got.diversity:
+        return np.inf
+    return float(got.diversity.antennas.min(where=got.rate > 0, initial=np.inf))
+
+
+def _balances(scenario: Scenario) -> bool:
+    return not scenario.model.has_given_watts and scenario.model.allocation == "max_min"
+
+
+def _elasticity(scenario: Scenario, got: Reception) -> float:
+    """The share by which the mean rate follows a small change of all powers."""
+    floor = scenario.noise_w + got.intra_w + got.inter_w
+    felt = got.signal_w / (got.signal_w + floor) * scenario.noise_w / floor
+    return float(felt.sum() / (np.log1p(got.signal_w / floor).sum() or 1))
+
+
+def _moves_the_tail(plain: Vector, corrected: Vector) -> bool:
+    place = len(plain) // 20
+    before, after = (np.partition(rates, place)[place] for rates in (plain, corrected))
+    return bool(abs(after - before) > _LARGEST_TAIL_CORRECTION * after)

@@ -1,0 +1,48 @@
+"""When the plain limit is likely to be over 10% off."""
+
+import numpy as np
+
+from sere._doubts import Doubt
+from sere._estimators import plain_error
+from sere._estimators.reception import Reception
+from sere._estimators.trust.signs import (
+    LOW_RATE,
+    Verdict,
+    is_local_and_fades,
+    is_weak_zf,
+)
+from sere._model.scenario import Scenario
+
+_HIGHEST_SCORE = 0.85  # a margin under the 1 that is far off in the fit
+_HIGHEST_FADING_SCORE, _HIGH_RATE = 0.5, 6.0  # the fit is of the central downlink,
+_HIGHEST_SMALL_SCORE = 0.4  # is looser for small networks,
+_FEWEST_SCORED_USERS, _LOWEST_SCORED_BETA = 8, 1.5  # and says nothing of the smallest
+_LOWEST_SCORED_RATE, _LOWEST_PLAIN_ZF_RATE = 0.5, 2.0
+_HIGHEST_TAIL_SCORE = 0.2
+
+
+def judge(scenario: Scenario, got: Reception, small: Doubt) -> Verdict:
+    heard = got.signal_w, got.intra_w, got.inter_w
+    if got.diversity:
+        is_weak = is_weak_zf(scenario, got, _LOWEST_PLAIN_ZF_RATE)
+        score = max(plain_error.general_score(scenario, heard, got.diversity), is_weak)
+    else:
+        assert got.station_w is not None
+        score = plain_error.clustered_score(scenario, heard, got.station_w)
+    if score >= _highest_score(scenario, got, small):
+        return Verdict(Doubt.FAR_FROM_THE_LIMIT, True)
+    holds = scenario.is_the_papers and score <= _HIGHEST_TAIL_SCORE and not small
+    return Verdict(Doubt.NONE, not holds)
+
+
+def _highest_score(scenario: Scenario, got: Reception, small: Doubt) -> float:
+    beta = plain_error.antennas_per_user(scenario).min() if small else np.inf
+    is_tiny = scenario.net.K < _FEWEST_SCORED_USERS or beta < _LOWEST_SCORED_BETA
+    if scenario.is_the_papers:
+        return _HIGHEST_SMALL_SCORE if small and is_tiny else _HIGHEST_SCORE
+    if is_local_and_fades(scenario) and got.rate.mean() < LOW_RATE:
+        return 0.0
+    if small or got.rate.mean() < _LOWEST_SCORED_RATE:
+        return 0.0 if is_tiny else _HIGHEST_SMALL_SCORE / (1 + scenario.model.is_local)
+    is_fading = scenario.model.bound != "hardening" and not scenario.model.is_central_downlink
+    return _HIGHEST_FADING_SCORE if is_fading and got.rate.mean() < _HIGH_RATE else _HIGHEST_SCORE

@@ -1,0 +1,49 @@
+"""Signs of trouble that both estimators go by."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sere._doubts import Doubt
+from sere._estimators.reception import Reception
+from sere._model.scenario import Scenario
+
+FEWEST_SERVING_ANTENNAS = 30
+LOW_RATE, _LOWEST_ZF_RATE = 2.5, 1.0  # means, in bit/s/Hz
+_LOWEST_MMSE_BETA = 2.5
+
+
+class Verdict(NamedTuple):
+    doubt: Doubt
+    rough_tail: bool
+
+
+def size_doubt(scenario: Scenario) -> Doubt:
+    net, model = scenario.net, scenario.model
+    users, beta = net.K, net.N / net.K
+    if model.pilots and model.precoder in ("mmse", "p_mmse") and beta < _LOWEST_MMSE_BETA:
+        return Doubt.CROWDED_MMSE
+    if model.serves_by_subnetwork:
+        users //= int(np.count_nonzero(scenario.subnetworks.user_counts))
+    elif serving_antennas(scenario) < FEWEST_SERVING_ANTENNAS:
+        return Doubt.FEW_SERVING_ANTENNAS
+    if scenario.is_the_papers:
+        few, crowded = users < 12 and Doubt.UNDER_12_USERS, beta < 1.5 and Doubt.BETA_UNDER_1_5
+    else:
+        few, crowded = users < 15 and Doubt.UNDER_15_USERS, beta < 2 and Doubt.BETA_UNDER_2
+    return few or crowded or Doubt.NONE
+
+
+def serving_antennas(scenario: Scenario) -> float:
+    return float((scenario.plan.serving @ scenario.net.antennas).mean())
+
+
+def is_local_and_fades(scenario: Scenario) -> bool:
+    """The downlink, where a user's stations then add up in a way that we take least exactly."""
+    model = scenario.model
+    return model.is_local and not model.is_uplink and model.bound == "ergodic"
+
+
+def is_weak_zf(scenario: Scenario, got: Reception, lowest: float = _LOWEST_ZF_RATE) -> bool:
+    """Its directions' norms have a heavy tail, and a low rate feels all of that."""
+    return scenario.model.precoder == "zf" and bool(got.rate.mean() < lowest)
