@@ -16,7 +16,7 @@ from sere._internal import Model
 
 project, release = "SERE", sere.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-exclude_patterns = ["_build", "**.ipynb_checkpoints"]
+exclude_patterns = ["_build", "**.ipynb_checkpoints", "paper/*.md"]  # those are downloads
 default_role = "literal"
 
 myst_heading_anchors = 3

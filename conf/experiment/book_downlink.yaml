@@ -24,7 +24,7 @@ sweep:
   M: 1
   K: 40
   realizations: 20
-  fading_samples: 500
+  fading_samples: 2000
   scheme:
     MMSE: {precoder: mmse}
     P-MMSE: {precoder: p_mmse}

@@ -157,6 +157,7 @@ def main(options: Namespace) -> int:
         for name, plot, data, caption in _wanted(ds, users):
             with suppress(NothingToDrawError):
                 figures.append(_save_figure(folder, name, plot(data)) | {"caption": caption})
+        figures.sort(key=lambda one: not one["name"].startswith("rate_cdf_by_"))
         names, run = [one["name"] for one in figures], cells(ds)
         page = jinja2.Template(source, autoescape=True).render(
             name=folder.root.rstrip("/").rpartition("/")[2],

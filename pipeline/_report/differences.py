@@ -1,6 +1,5 @@
 """The figure of paired differences."""
 
-import json
 from textwrap import fill
 from typing import Any
 
@@ -16,17 +15,12 @@ from pipeline._report.names import naming, quantity_title
 from pipeline._report.style import finish, panels, styled
 from pipeline._report.tables import (
     difference_table,
+    first_asked_for,
     mean_table,
     quantity_of,
     require_axis,
     units_of,
 )
-
-
-def _first_asked_for(ds: xr.Dataset, dim: str) -> str:
-    held = list(map(shown, ds[dim].values))
-    asked = map(shown, json.loads(ds.attrs.get("layout", "{}")).get("axes", {}).get(dim, ()))
-    return next((label for label in asked if label in held), held[0])
 
 
 @styled
@@ -40,7 +34,7 @@ def paired_differences(
     """
     values = quantity_of(ds, quantity)
     dim = require_axis(values, axis)
-    baseline = _first_asked_for(ds, dim) if baseline is None else baseline
+    baseline = first_asked_for(ds, dim) if baseline is None else baseline
     kept, title = narrow(values, but=(METHOD, dim))
     table = difference_table(kept[["value"]].where(kept["used"]), dim, baseline, "value")
     if (table := table[table.realizations > 0]).empty:

@@ -82,7 +82,7 @@ def findings(ds: xr.Dataset, tables: dict[str, pd.DataFrame]) -> Iterator[str]:
             yield f"{subject} {span}"
     for method, rows in tables["error"].query("realizations > 0").groupby(METHOD):
         low, high = 100 * rows.signed_error.min(), 100 * rows.signed_error.max()
-        apart = f"{low:+.1f}%" + f" to {high:+.1f}%" * (len(rows) > 1)
+        apart = f"{low:+z.1f}%" + f" to {high:+z.1f}%" * (len(rows) > 1)
         speed = tables["speedup"].speedup[tables["speedup"][METHOD] == method].median()
         if rows.signed_error.isna().any():
             apart += ", where it has not broken down"

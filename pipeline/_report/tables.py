@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import stdtrit
 
-from pipeline._axes import ESTIMATOR, FIXED_DIMS, METHOD, REALIZATION, axis_of, shown
+from pipeline._axes import ESTIMATOR, FIXED_DIMS, METHOD, REALIZATION, SCHEME, axis_of, shown
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._errors import InputError
 from pipeline._report.sums import MOST_LOADED_CELLS, loaded, summed
@@ -101,6 +101,13 @@ def require_axis(data: xr.Dataset, name: str) -> str:
     if dim not in keys_of(data):
         raise InputError(f"there is no axis {name!r}. {checks.suggestion(dim, keys_of(data))}")
     return dim
+
+
+def first_asked_for(ds: xr.Dataset, dim: str) -> str:
+    """Of an axis's labels, as shown. A Dataset's own are sorted."""
+    held = list(map(shown, ds[dim].values))
+    asked = map(shown, json.loads(ds.attrs.get("layout", "{}")).get("axes", {}).get(dim, ()))
+    return next((label for label in asked if label in held), held[0])
 
 
 def _frame(columns: dict[str, xr.DataArray]) -> pd.DataFrame:
@@ -229,6 +236,8 @@ def difference_table(
         else []
     )
     if baseline is not None or not pairs:
+        if baseline is None and dim == SCHEME:
+            baseline = first_asked_for(ds, dim)
         first = 0 if baseline is None else spelled.index(shown(baseline))
         pairs = [(first, other) for other in range(len(labels)) if other != first]
 
