@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import re
 from dataclasses import MISSING, fields
 from typing import Any
 
@@ -16,7 +17,8 @@ from sere._internal import Model
 
 project, release = "SERE", sere.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-exclude_patterns = ["_build", "**.ipynb_checkpoints", "paper/*.md"]  # those are downloads
+exclude_patterns = ["_build", "**.ipynb_checkpoints"]
+suppress_warnings = ["toc.not_included"]  # the long tables under paper/ are only linked to
 default_role = "literal"
 
 myst_heading_anchors = 3
@@ -69,7 +71,16 @@ class CommandHelp(SphinxDirective):
         return [nodes.literal_block(text=printed.getvalue(), language="text")]
 
 
+def _with_the_readme(app: Sphinx, name: str, source: list[str]) -> None:
+    if name == "index":
+        app.env.note_dependency("../README.md")
+        readme = (app.srcdir.parent / "README.md").read_text("utf-8")
+        readme = re.sub(r"\]\((?!https:)", "](../", readme).replace("](../docs/", "](")
+        source[0] = f"{readme}\n{source[0]}"
+
+
 def setup(app: Sphinx) -> None:
+    app.connect("source-read", _with_the_readme)
     app.add_html_math_renderer("mathml", _mathml("inline"), _mathml("block"))
     app.add_directive("model-keys", ModelKeys)
     app.add_directive("command-help", CommandHelp)

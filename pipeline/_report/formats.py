@@ -178,7 +178,7 @@ def save_table(folder: Folder, name: str, table: pd.DataFrame) -> None:
     text, caption = readable(name, table), f"{title(name)}: {shared(name, table)}".rstrip(": ")
     with folder.explained("The store is safe; `sere report` writes the tables again."):
         folder.write(f"tables/{name}.csv", csv(table))
-        folder.write(f"tables/{name}.md", f"{_in_markdown(caption)}\n\n{markdown(text)}")
+        folder.write(f"tables/{name}.md", f"# {_in_markdown(caption)}\n\n{markdown(text)}")
         folder.write(f"tables/{name}.tex", f"% {caption}\n{latex(text)}")
 
 

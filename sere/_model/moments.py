@@ -17,9 +17,9 @@ class Moments:
 
     In the local downlink p is by (user, station), and a user's stations add coherently. There
     `mean[k, i, l]` is the mean amplitude that user k hears of one watt for user i from station l,
-    `interference[k, i, l]` is that amplitude's variance, and `signal` is |mean[k, k]|². With
-    c_ki = |Σ_l mean[k, i, l] √p_il|²:
+    `interference[k, i, l]` is that amplitude's variance, and `signal` is `abs(mean[k, k])**2`::
 
+        c_ki = |Σ_l mean[k, i, l] √p_il|²
         SINR_k = c_kk / (Σ_{i≠k} c_ki + Σ_{i,l} interference[k, i, l] p_il + noise_k)
 
     Every array may have the same leading batch axes, which `moments[index]` selects from.
