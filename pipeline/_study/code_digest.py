@@ -106,13 +106,21 @@ def _of_function(function: FunctionType) -> Iterator[Any]:
             used[name] = cell.cell_contents
     if nodes:  # an attribute may be named like an unrelated variable
         named = {one.id for node in nodes for one in ast.walk(node) if isinstance(one, ast.Name)}
-        named -= {*_changed_by(nodes), *_reassigned(_source(code))}
-        used = {name: used[name] for name in used.keys() & named}
+        used = {name: used[name] for name in used.keys() & (named - {*_reassigned(_source(code))})}
+        for name in used.keys() & set(_changed_by(nodes)):
+            used[name] = _code_behind(used[name])
     for _, value in sorted(used.items()):
         if not isinstance(value, ModuleType):
             yield value
         elif _is_the_users(value.__name__):
             yield {name: vars(value)[name] for name in sorted(names & vars(value).keys())}
+
+
+def _code_behind(value: Any) -> Any:
+    """Of something whose state changes: `helpers.update(x)` still runs the user's code."""
+    if isinstance(value, ModuleType | type):
+        return value
+    return type(value) if _is_the_users(type(value).__module__) else None
 
 
 def _changed_by(nodes: list[ast.AST]) -> Iterator[str]:

@@ -233,3 +233,16 @@ def test_the_digest_follows_values_but_not_caches():
     same(5)
     assert digest_of(one) == digest_of(same) != digest_of(other)
     assert digest_of(partial(one, scale=2)) != digest_of(partial(one, scale=3))
+
+
+@pytest.mark.parametrize("helper", ["rules", "rules.Step()"])
+def test_the_digest_follows_code_that_is_named_like_a_caches_method(edit, monkeypatch, helper):
+    monkeypatch.syspath_prepend(".")
+
+    def digest(factor):
+        update = f"def update(watts): return {factor} * watts"
+        edit("SHARE = 1.0", f"{update}\nclass Step:\n    @staticmethod\n    {update}")
+        helpers = eval(helper, {"rules": importlib.import_module("rules")})
+        return digest_of(lambda watts: helpers.update(watts))
+
+    assert digest(1) == digest(1) != digest(0.5)
