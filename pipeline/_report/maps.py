@@ -31,7 +31,7 @@ from sere import Network
 from sere._internal import Own
 
 _MOST_VECTOR_POINTS, _MOST_LINKS = 5000, 10**6
-_MOST_LINES = 300  # beyond that, only a few users' links can be told apart
+_MOST_LINES = 100  # beyond that, only a few users' links can be told apart
 _NO_POSITIONS = "a network given by gains alone has no map"
 
 
