@@ -45,6 +45,8 @@ def weights(beams: Beams, of: BeamMoments, counted: Vector) -> Array:
         hermitian.factorize(coupling, n)
         hermitian.invert_lower(coupling, n)
         for b in range(first, end):
+            weight = 0j
             for j in range(n):
-                out[b] += coupling[n - 1, j] * of.mean[b, places[j]].conjugate() * inverse[b]
+                weight += coupling[n - 1, j] * of.mean[b, places[j]].conjugate()
+            out[b] += weight * inverse[b]
     return out

@@ -17,7 +17,11 @@ _REORDER = {"reassoc", "contract", "arcp", "nsz"}
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile on first use, free to reorder arithmetic."""
+    """Compile on first use, free to reorder arithmetic.
+
+    Keep a loop's sum in a local variable. One in an array is added up in an order that depends on
+    where the arrays lie in memory, so its last bit would differ from run to run.
+    """
     return cast(_Function, Kernel(function, fastmath=_REORDER))
 
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import sere
+from sere._monte_carlo.general.kernels import add_energies
 from sere._numerics import random
 
 
@@ -111,6 +112,15 @@ def test_neighbouring_draws_are_uncorrelated():
 def test_more_samples_extend_fewer():
     net = sere.Network.random(2, 3, 20)
     assert_array_equal(sere.simulate(net, 200).sample_rate[:7], sere.simulate(net, 7).sample_rate)
+
+
+def test_a_sum_ignores_where_its_arrays_lie():
+    directions, starts = np.random.default_rng(0).normal(size=400), np.arange(0, 201, 2)
+    apart, beside = np.zeros(100), np.concatenate([directions, np.zeros(100)])
+    add_energies(directions, starts, apart)
+    add_energies(beside[:400], starts, beside[400:])
+    assert_array_equal(apart, beside[400:])
+    assert_allclose(apart, (directions.reshape(100, 4) ** 2).sum(axis=1))
 
 
 def test_memory_does_not_grow_with_the_sample_count():

@@ -5,7 +5,7 @@ import numpy as np
 from sere._estimators.clustered.fixed_point import FixedPoint
 from sere._estimators.clustered.fluctuations import OwnStatistics
 from sere._estimators.quadrature import GAMMA_NODES, NORMAL_NODES, gamma_nodes, normal_rule
-from sere._numerics.jit import kernel
+from sere._numerics.jit import dot, kernel
 from sere._types import Vector
 
 
@@ -68,8 +68,8 @@ def _at_nodes(
             for n in range(NORMAL_NODES):
                 share, node = boost * spread[n] * gain / (leak + gain) ** 2, g * NORMAL_NODES + n
                 signal[node], intra[node] = share * gain, share * leak**2 * own.leakage[k] / kept
-                means[0, k] += chance[node] * signal[node]
-                means[1, k] += chance[node] * intra[node]
+        means[0, k] += dot(chance, signal)
+        means[1, k] += dot(chance, intra)
         for n in range(count):
             for f in range(GAMMA_NODES):
                 sinr[k, n * GAMMA_NODES + f] = floor[k, f] + intra[n]

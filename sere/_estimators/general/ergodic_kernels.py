@@ -199,7 +199,9 @@ def add_rates(
                     scale * own.diffuse[s] * law.norm[s, n],
                 )
                 signal[k] += chance * (steady + fading)
+                total = 0.0
                 for g in range(GAMMA_NODES):
                     gained = mean_log(transform, level * factor[g], steady, fading)
                     gained -= mean_log(transform, level * factor[g], 0.0, 0.0)
-                    nats[k] += chance * rules.gamma_weights[g] * gained
+                    total += rules.gamma_weights[g] * gained
+                nats[k] += chance * total

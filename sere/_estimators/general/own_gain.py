@@ -149,7 +149,7 @@ def law_of(
             norm = _to_growth(b[s], counts, s, growth)
             u[streams[s], s] = mean = mean + slope * (share - inverted)
         _nodes(law.t[s], counts, law.tilt[s], Y, law.weights[s])
-        centre = norms = leaks = 0.0
+        centre = norms = leaks = variance = 0.0
         for n in range(len(Y)):
             law.inversion[s, n] = 1 / (rest + Y[n]) ** 2
             law.gain[s, n] = mean + slope * (Y[n] / (rest + Y[n]) - share)
@@ -161,7 +161,8 @@ def law_of(
             leaks += law.weights[s, n] * law.leak[s, n]
         for n in range(len(Y)):
             law.leak[s, n] *= norms / leaks
-            law.variance[s] += law.weights[s, n] * (law.gain[s, n] - centre) ** 2
+            variance += law.weights[s, n] * (law.gain[s, n] - centre) ** 2
+        law.variance[s] = variance
     return law, growth
 
 

@@ -336,17 +336,16 @@ def reweight(
         for j in range(A):
             of_streams[j] += V[s, j] * H[s, j] * p[j] / (1 - p[j]) if p[j] < 1 else 0.0
     for s in range(S):
-        total = all_direct = shared = 0.0
+        total = all_direct = shared = spread = 0.0
         for j in range(A):
             direct = antennas[j] * (p[j] * V[s, j]) ** 2
-            own = min(
-                direct / growth.feedback[s], q[s, j]
-            )  # the rest is what suppressing others adds
-            diffuse[s] += y_squared[streams[s], j] * max(q[s, j] - direct, 0.0) * growth.overall[s]
+            own = min(direct / growth.feedback[s], q[s, j])  # suppressing others adds the rest
+            spread += y_squared[streams[s], j] * max(q[s, j] - direct, 0.0)
             y_squared[streams[s], j] *= growth.by_mode[s, j]
             q[s, j] = own * growth.by_mode[s, j] + (q[s, j] - own) * growth.overall[s]
             total, all_direct = total + q[s, j], all_direct + direct
             shared += q[s, j] * min(of_streams[j], 1.0)
+        diffuse[s] += spread * growth.overall[s]
         if total > all_direct > 0:
             together[s] += (total / all_direct - 1) * shared / total
     return diffuse, together

@@ -12,7 +12,7 @@ import numpy as np
 from sere._model.beams import Beams
 from sere._monte_carlo.clustered.powers import one_and_zero
 from sere._numerics.blas import ADJOINT, GEMM, HERK, LOWER, PLAIN, POTRF, POTRS, fortran
-from sere._numerics.jit import kernel
+from sere._numerics.jit import dot, kernel
 from sere._numerics.ragged import Ragged
 from sere._types import Array, Indices, Vector
 
@@ -170,8 +170,8 @@ def transmit(
 @kernel
 def add_energies(directions: Vector, link_v_starts: Indices, energy: Vector) -> None:
     for link in range(len(energy)):
-        for j in range(2 * link_v_starts[link], 2 * link_v_starts[link + 1]):
-            energy[link] += directions[j] ** 2
+        part = directions[2 * link_v_starts[link] : 2 * link_v_starts[link + 1]]
+        energy[link] += dot(part, part)
 
 
 @kernel
@@ -206,5 +206,7 @@ def error_powers(
                     outer[c] += entry.real + entry.imag
             covariances = error[beams.link_station[link]]
             for k in range(out.shape[1]):
+                total = 0.0
                 for c in range(N * N):
-                    out[b, k] += covariances[k, c] * outer[c]
+                    total += covariances[k, c] * outer[c]
+                out[b, k] += total
