@@ -106,4 +106,4 @@ def load(name: str, given: Functions) -> Any:
     except InstantiationException:
         if importlib.util.find_spec(module := name.partition(".")[0]):
             raise
-    raise InputError(f"{name}: there is no {module}.py in the current folder, and no such package")
+    raise ImportError(f"there is no {module}.py in the current folder, and no such package")
