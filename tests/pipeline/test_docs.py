@@ -1,10 +1,14 @@
 import re
+import shlex
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+from scipy.io import savemat
 
 import pipeline
 import sere
@@ -16,6 +20,21 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PYTHON = re.compile(r"```python\n(.*?)```", re.DOTALL)
 
 
+def commands_of(page):
+    blocks = re.findall(r"```sh\n(.*?)```", page.read_text(), re.DOTALL)
+    lines = "".join(blocks).replace("\\\n", "").replace("make run", "sere run").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("sere ")]
+
+
+def write_the_readers_own_files():
+    random = np.random.default_rng(0)
+    savemat("setups.mat", {"gains": random.uniform(-25, 15, (50, 20, 3))})
+    places = random.uniform(-0.02, 0.02, (2, 400)) + np.array([[50.11], [8.68]])
+    cells = {"net": random.integers(1, 3, 400), "lat": places[0], "lon": places[1]}
+    pd.DataFrame(cells).to_csv("262.csv.gz", index=False)
+    Path("my_models.py").write_text("def urban(distance_m, exponent): return distance_m**-exponent")
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if PYTHON.search(page.read_text())], ids=lambda page: page.name
 )
@@ -24,6 +43,23 @@ def test_the_examples_run(page):
     shutil.copytree(ROOT / "examples", "examples")
     code = compile("\n".join(PYTHON.findall(page.read_text())), str(page), "exec")
     exec(code, {"__name__": "__main__"})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(  # the tests of each kind of cluster run that page's commands
+    "page",
+    [page for page in PAGES if commands_of(page) and page.name != "clusters.md"],
+    ids=lambda page: page.name,
+)
+def test_the_commands_run(page):
+    shutil.copytree(ROOT / "examples", "examples")
+    write_the_readers_own_files()
+    if any(command[0] == "export" for command in commands_of(page)):
+        exec("\n".join(PYTHON.findall(page.read_text())), {"__name__": "__main__"})
+    for command in commands_of(page):
+        if command[1:2] == ["experiment=book_uplink"]:  # which takes minutes at its own size
+            command += ["sweep.realizations=1", "sweep.fading_samples=8"]
+        subprocess.run([sys.executable, "-m", "pipeline", *command], check=True)
 
 
 def test_the_example_config_is_valid(cli):
