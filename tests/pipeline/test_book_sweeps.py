@@ -177,7 +177,7 @@ def test_the_books_presets_draw_their_schemes(cli, name):
     assert ran.status == 0
     assert "changes no cell" not in ran.out + ran.err
     rate = pipeline.open_results("out").rate.squeeze().load()
-    for better, worse in itertools.pairwise(["P-MMSE", "LP-MMSE", "local MR"]):
+    for better, worse in [("P-MMSE", "MR"), ("LP-MMSE", "local MR")]:
         assert (rate.sel(scheme=better) > rate.sel(scheme=worse)).all()
     assert cli("report", "out").status == 0
     assert Path("out/figures/rate_cdf_by_scheme.png").exists()

@@ -170,8 +170,9 @@ def test_figures_and_percentiles_show_what_was_left_out(cli):
         used,
     ]
     assert not table.loc["monte_carlo"].rough.any()
-    lines = Path("out/tables/percentiles.md").read_text().splitlines()[2:]
-    assert all(("≈" in line) != ("monte_carlo" in line) for line in lines)
+    lines = Path("out/tables/percentiles.md").read_text().splitlines()[4:]
+    assert lines
+    assert all(("≈" in line) != ("Monte Carlo" in line) for line in lines)
 
 
 def test_an_exact_estimate_gets_no_warning_at_all(cli):

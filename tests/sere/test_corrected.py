@@ -81,7 +81,7 @@ def test_it_warns_outside_its_range(shape, noise_w, why):
 def test_users_may_be_taken_a_few_at_a_time(monkeypatch):
     net = sere.Network.random(4, 4, 320)
     whole = sere.estimate(net, "sere_corrected", precision="double")
-    monkeypatch.setattr(corrected, "_MOST_PAIRS_HELD", 4 * 37)
+    monkeypatch.setattr(corrected, "MOST_PAIRS_HELD", 4 * 37)
     assert_allclose(
         sere.estimate(net, "sere_corrected", precision="double").rate, whole.rate, rtol=1e-12
     )

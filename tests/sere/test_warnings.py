@@ -77,8 +77,9 @@ def test_the_books_ergodic_rates_get_no_warning_on_any_link(link, processing, pr
 )
 def test_settings_that_are_far_off_name_their_cause(seed, method, words):
     net, model = survey.setting(seed)
-    with pytest.warns(sere.AccuracyWarning, match=words):
+    with warnings.catch_warnings(record=True, action="always") as caught:
         rate = sere.estimate(net, method, **model).rate.mean()
+    assert any(words in str(one.message) for one in caught if one.category is sere.AccuracyWarning)
     with warnings.catch_warnings(action="ignore"):
         true = sere.simulate(net, 600, seed, **model)
     assert abs(rate / (true.rate - true.bias).mean() - 1) > survey.LIMITS[method][1]
@@ -94,11 +95,13 @@ def test_the_papers_model_warns_only_when_crowded():
 @pytest.mark.parametrize(
     "rate", [sere.estimate, lambda net, **model: sere.simulate(net, 1000, **model)]
 )
+@pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
 def test_given_watts_are_used_and_a_passed_limit_is_named(rate):
     model = BOOK | {"precoder": "p_mmse"}
     with pytest.warns(sere.PowerLimitWarning, match=r"station_power_w.* over its 0.2 W") as caught:
         got = rate(book(), allocation=np.full(40, 9.0), **model)
-    assert f"sends {got.station_power_w.max():.3g} W" in str(caught[0].message)
+    said = str(caught.pop(sere.PowerLimitWarning).message)
+    assert f"sends {got.station_power_w.max():.3g} W" in said
     assert_allclose(got.user_power_w, 9)
     rate(book(), allocation=got.user_power_w * 0.2 / got.station_power_w.max(), **model)
     with pytest.warns(sere.PowerLimitWarning, match="power_w at 1 of 1 subnetworks.* 1 W over"):
