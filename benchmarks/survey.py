@@ -226,7 +226,7 @@ def _silent(method: str, found: Judged, noise: float) -> bool:
     return abs(found.error) > allowed and not found.warned
 
 
-def main(count: int = 500, first: int = 8000) -> int:
+def main(count: int = 500, first: int = 9000) -> int:
     """Goes on until `count` settings have a precise simulation."""
     results: list[tuple[float, dict[str, Judged]]] = []
     with ProcessPoolExecutor() as pool:

@@ -70,6 +70,7 @@ def test_the_books_ergodic_rates_get_no_warning_on_any_link(link, processing, pr
         (11976, "sere_corrected", "under 30 antennas"),
         (5483, "sere_corrected", "under 3 users"),
         (7498, "sere_corrected", "under 4 antennas per user"),
+        (8507, "sere_corrected", "under 2 antennas per user"),
         (10186, "sere", "over 10% off"),
         (12674, "sere", "over 10% off"),
         (5449, "sere", "over 10% off"),

@@ -8,6 +8,7 @@ from sere._estimators.reception import Reception
 from sere._estimators.trust.signs import (
     FEWEST_SERVING_ANTENNAS,
     LOW_RATE,
+    MANY_USERS,
     Verdict,
     is_local_and_fades,
     is_weak_zf,
@@ -20,7 +21,8 @@ from sere._types import Vector
 _LARGEST_CORRECTION, _LARGEST_ZF_CORRECTION, _LARGEST_TAIL_CORRECTION = 0.25, 0.15, 0.1
 _LARGEST_DELICATE_CORRECTION, _LARGEST_CROWDED_CORRECTION, _HARMLESS_CORRECTION = 0.08, 0.05, 0.03
 # Antennas per user.
-_HARMLESS_BETA, _CROWDED_UPLINK_BETA, _LOWEST_LOCAL_BETA, _AMPLE_BETA = 1.3, 3.0, 4.0, 8.0
+_HARMLESS_BETA, _HARMLESS_BETA_OF_MANY = 2.0, 1.3
+_CROWDED_UPLINK_BETA, _LOWEST_LOCAL_BETA, _AMPLE_BETA = 3.0, 4.0, 8.0
 # Antennas that carry the stream which has fewest.
 _TOO_FEW_CARRYING, _ENOUGH_CARRYING, _FEW_CARRYING = 1.7, 5.5, 8.0
 _FEWEST_HARMLESS_USERS, _FEWEST_IN_A_SUBNETWORK = 6, 3
@@ -102,11 +104,12 @@ def _of_a_moderate_correction(scenario: Scenario, got: Reception, correction: fl
 def _is_near_its_limit(scenario: Scenario, correction: float, fewest: float, small: Doubt) -> bool:
     """Outside the measured sizes, a small correction still shows that."""
     is_hardened = fewest > _ENOUGH_CARRYING and small != Doubt.FEW_SERVING_ANTENNAS
+    least_beta = _HARMLESS_BETA_OF_MANY if scenario.net.K >= MANY_USERS else _HARMLESS_BETA
     return bool(
         correction < _HARMLESS_CORRECTION
         and (scenario.is_the_papers or scenario.model.precoder != "zf")
         and scenario.net.K >= _FEWEST_HARMLESS_USERS
-        and plain_error.antennas_per_user(scenario).min() > _HARMLESS_BETA
+        and plain_error.antennas_per_user(scenario).min() >= least_beta
         and (is_hardened or scenario.model.bound != "hardening")
     )
 

@@ -11,6 +11,7 @@ from sere._model.scenario import Scenario
 FEWEST_SERVING_ANTENNAS = 30
 LOW_RATE, _LOWEST_ZF_RATE = 2.5, 1.0  # means, in bit/s/Hz
 _LOWEST_MMSE_BETA = 2.5
+MANY_USERS = 30  # from which on a crowded network still averages well
 
 
 class Verdict(NamedTuple):
@@ -29,6 +30,7 @@ def size_doubt(scenario: Scenario) -> Doubt:
         return Doubt.FEW_SERVING_ANTENNAS
     if scenario.is_the_papers:
         few, crowded = users < 12 and Doubt.UNDER_12_USERS, beta < 1.5 and Doubt.BETA_UNDER_1_5
+        crowded = crowded or (beta < 2 and net.K < MANY_USERS and Doubt.BETA_UNDER_2)
     else:
         few, crowded = users < 15 and Doubt.UNDER_15_USERS, beta < 2 and Doubt.BETA_UNDER_2
     return few or crowded or Doubt.NONE
