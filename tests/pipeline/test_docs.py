@@ -57,7 +57,7 @@ def test_the_commands_run(page):
     if any(command[0] == "export" for command in commands_of(page)):
         exec("\n".join(PYTHON.findall(page.read_text())), {"__name__": "__main__"})
     for command in commands_of(page):
-        if command[1:2] == ["experiment=book_uplink"]:  # which takes minutes at its own size
+        if command[0] == "run":  # some take minutes at their own size
             command += ["sweep.realizations=1", "sweep.fading_samples=8"]
         subprocess.run([sys.executable, "-m", "pipeline", *command], check=True)
 
