@@ -79,7 +79,15 @@ def _with_the_readme(app: Sphinx, name: str, source: list[str]) -> None:
         source[0] = f"{readme}\n{source[0]}"
 
 
+def _join_names(*event: Any) -> None:
+    """Of attributes that share a line; Sphinx would take all but the last for its type."""
+    lines = event[-1]
+    for place, line in enumerate(lines):
+        lines[place] = re.sub(r"(?<=^:ivar )[\w, ]+", lambda m: m[0].replace(", ", "/"), line)
+
+
 def setup(app: Sphinx) -> None:
+    app.connect("autodoc-process-docstring", _join_names, priority=900)
     app.connect("source-read", _with_the_readme)
     app.add_html_math_renderer("mathml", _mathml("inline"), _mathml("block"))
     app.add_directive("model-keys", ModelKeys)
