@@ -141,10 +141,10 @@ def _scene(random: Random, of_the_book: bool) -> Scene:
 
 
 def setting(seed: int) -> tuple[sere.Network, dict[str, Any]]:
-    """The first of this seed's draws whose keywords go together, and which serves anybody."""
+    """The first of this seed's draws that the estimator accepts, and that serves anybody."""
     random = np.random.default_rng(seed)
     while True:
-        with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+        with suppress(ValueError, sere.ConvergenceError), warnings.catch_warnings(action="ignore"):
             scene = _scene(random, of_the_book := seed % 2 == 0)
             drawn = {name: draw(random, scene) for name, draw in KEYWORDS.items()}
             model = {name: value for name, value in drawn.items() if value is not None}
