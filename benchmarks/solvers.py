@@ -24,7 +24,7 @@ class Problem:
         plan, of = scenario.plan, find(scenario, 1, corrects=False).best
         control, beams, K = plan.control(of), plan.beams, net.K
         self.rate = plan.rate
-        if plan.model.is_local and not plan.model.is_uplink:  # in units of the equal rule's
+        if plan.model.is_local_downlink:  # in units of the equal rule's
             unit = control.weights
             means = np.zeros((K, K, len(unit)), complex)
             for b, i in enumerate(beams.stream):

@@ -205,7 +205,7 @@ class Study:
     def has_moments_by_link(self) -> bool:
         """Whether its store keeps those of a local downlink."""
         models = (model for one in self.variants for model in one.models if model)
-        return self.config.store.moments and any(m.is_local and not m.is_uplink for m in models)
+        return self.config.store.moments and any(model.is_local_downlink for model in models)
 
     def values(self, point: Point) -> Values:
         return self.plain | {self._keys.get(dim, dim): label for dim, label in point.items()}

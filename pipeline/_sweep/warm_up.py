@@ -33,9 +33,8 @@ class Needs(NamedTuple):
     correlated_antennas: tuple[int, ...] = ()
 
 
-def _kind(model: Model) -> tuple[str, str, str, str]:
-    searches = model.searches and not isinstance(model.allocation, Own)
-    return model.link, model.processing, model.bound, "sum_rate" if searches else "equal"
+def _searches(model: Model) -> bool:
+    return model.searches and not isinstance(model.allocation, Own)
 
 
 def needs_of(study: Study) -> list[Needs]:
@@ -44,8 +43,11 @@ def needs_of(study: Study) -> list[Needs]:
 
 def _needs_of(study: Study) -> Needs:
     precisions = tuple(sorted(set(study.values_of("precision"))))
-    kinds = {_kind(one) for one in study.models if one}
-    kinds = {one for one in kinds if one[:2] != ("downlink", "central") or one[3] != "equal"}
+    kinds = {
+        (one.link, one.processing, one.bound, "sum_rate" if _searches(one) else "equal")
+        for one in study.models
+        if one and (_searches(one) or not one.is_central_downlink)
+    }
     return Needs(
         tuple(sorted(study.config.methods)),
         precisions,

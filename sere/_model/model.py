@@ -266,6 +266,10 @@ class Model:
         return not self.is_uplink and not self.is_local
 
     @property
+    def is_local_downlink(self) -> bool:
+        return self.is_local and not self.is_uplink
+
+    @property
     def has_lsfd(self) -> bool:
         return self.is_uplink and self.is_local
 
@@ -294,8 +298,7 @@ class Model:
     @property
     def searches(self) -> bool:
         """Whether its powers may take a numerical search, and not just a balancing."""
-        is_coupled = self.is_local and not self.is_uplink
-        return self.optimizes and (is_coupled or not _is(self.allocation, "max_min"))
+        return self.optimizes and (self.is_local_downlink or not _is(self.allocation, "max_min"))
 
     @property
     def takes_sample_means(self) -> bool:

@@ -120,7 +120,7 @@ class Plan:
         noise = np.ones(K)
         prelog = noise * self.knowledge.prelog
         per_limit = ratio(1, limits, _NO_ROOM)
-        if self.model.is_local and not self.model.is_uplink:
+        if self.model.is_local_downlink:
             mean, variance = by_link(self.beams, of)
             signal, shares = (
                 np.abs(mean[self.everyone, self.everyone]) ** 2,
@@ -141,7 +141,7 @@ class Plan:
         weights: Array = np.ones(len(beams.stream))
         if model.has_lsfd and model.lsfd != "none":
             weights = lsfd.weights(beams, of, self._decoded_against)
-        elif model.is_local and not model.is_uplink:
+        elif model.is_local_downlink:
             weights = power.local_weights(rule, self.budget, beams, of)
             return Control(weights, combined(beams, of, weights), np.ones(self.net.K))
         moments = combined(beams, of, weights)
@@ -271,7 +271,7 @@ def _allocation(model: Model, served: Array) -> Any:
     rule = model.power_rule
     if not model.has_given_watts:
         return rule
-    if model.is_uplink or not model.is_local:
+    if not model.is_local_downlink:
         return _checks.spread("allocation", rule, len(served), "user")
     if rule.ndim and rule.shape != served.shape:
         raise ValueError(

@@ -42,8 +42,7 @@ def serving_antennas(scenario: Scenario) -> float:
 
 def is_local_and_fades(scenario: Scenario) -> bool:
     """The downlink, where a user's stations then add up in a way that we take least exactly."""
-    model = scenario.model
-    return model.is_local and not model.is_uplink and model.bound == "ergodic"
+    return scenario.model.is_local_downlink and scenario.model.bound == "ergodic"
 
 
 def is_weak_zf(scenario: Scenario, got: Reception, lowest: float = _LOWEST_ZF_RATE) -> bool:
