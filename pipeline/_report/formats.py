@@ -75,8 +75,8 @@ def _varied(name: str, table: pd.DataFrame) -> list[str]:
 
 def shared(name: str, table: pd.DataFrame) -> str:
     """What holds for all rows, and so has no column in `readable`."""
-    words = []
-    for key in (key for key in _keys(table) if len(table) and key not in _varied(name, table)):
+    words, varied = [], _varied(name, table)
+    for key in (key for key in _keys(table) if len(table) and key not in varied):
         dim, label = _axis_of(name, key), table[key].iloc[0]
         if key == "baseline" or not is_placeholder(dim, label):
             words.append("against " * (key == "baseline") + in_words(dim, label))
@@ -84,6 +84,10 @@ def shared(name: str, table: pd.DataFrame) -> str:
         count = table.realizations.iloc[0]
         words.append(f"{count:,} realization" + "s" * bool(count != 1))
     return ", ".join(words)
+
+
+def _caption(name: str, table: pd.DataFrame) -> str:
+    return f"{title(name)}: {shared(name, table)}".rstrip(": ")
 
 
 def readable(name: str, table: pd.DataFrame, most_rows: int | None = None) -> pd.DataFrame:
@@ -152,9 +156,8 @@ def latex(text: pd.DataFrame) -> str:
 def plain(name: str, table: pd.DataFrame) -> str:
     """For a terminal: what all rows share moves into the title."""
     text = readable(name, table, _MOST_PRINTED_ROWS)
-    heading = f"{title(name)}: {shared(name, table)}".rstrip(": ")
     more = f"\n... and {len(table) - len(text):,} more rows" if len(table) > len(text) else ""
-    return f"{heading}\n{text.to_string(index=False)}{more}\n"
+    return f"{_caption(name, table)}\n{text.to_string(index=False)}{more}\n"
 
 
 def csv(table: pd.DataFrame, header: bool = True) -> str:
@@ -175,7 +178,7 @@ def compared_axes(ds: xr.Dataset) -> list[str]:
 
 
 def save_table(folder: Folder, name: str, table: pd.DataFrame) -> None:
-    text, caption = readable(name, table), f"{title(name)}: {shared(name, table)}".rstrip(": ")
+    text, caption = readable(name, table), _caption(name, table)
     with folder.explained("The store is safe; `sere report` writes the tables again."):
         folder.write(f"tables/{name}.csv", csv(table))
         folder.write(f"tables/{name}.md", f"# {_in_markdown(caption)}\n\n{markdown(text)}")

@@ -19,7 +19,7 @@ from pipeline._axes import REALIZATION, Level, Point
 from pipeline._config.settings import model_of
 from pipeline._errors import InputError
 from pipeline._report.curves import NothingToDrawError
-from pipeline._report.names import naming
+from pipeline._report.names import is_placeholder, naming
 from pipeline._report.style import COLOURS, MOST_PANELS, finish, panels, spread, styled
 from pipeline._runs.load import label_of, remake, stored_study
 from pipeline._store.format.folder import Folder
@@ -97,7 +97,7 @@ def _first_networks(ds: xr.Dataset) -> tuple[list[_Map], str]:
     named = (
         naming(dim, point[dim])
         for dim in point
-        if dim not in ("M", REALIZATION) and (dim, point[dim]) != ("beta", 0)
+        if dim not in ("M", REALIZATION) and not is_placeholder(dim, point[dim])
     )
     return maps, ", ".join([*named, f"realization {point[REALIZATION]}"])
 
