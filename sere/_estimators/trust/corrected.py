@@ -76,8 +76,10 @@ def _of_the_correction(
             return Doubt.LINE_OF_SIGHT
         if model.bound == "hardening" and model.pilots is None:
             return Doubt.PERFECT_HARDENING
-    is_delicate = _elasticity(scenario, got) > _MOST_ELASTICITY or got.rate.mean() < LOW_RATE
-    if hangs_on_one and model.precoder != "mr" and fewest < _FEW_CARRYING and is_delicate:
+    hangs_on_few = hangs_on_one and model.precoder != "mr" and fewest < _FEW_CARRYING
+    if hangs_on_few and (
+        got.rate.mean() < LOW_RATE or _elasticity(scenario, got) > _MOST_ELASTICITY
+    ):
         return Doubt.ONE_LOAD_SETS_THE_POWERS
     users = scenario.subnetworks.user_counts
     is_lone = model.serves_by_subnetwork and users[users > 0].min() < _FEWEST_IN_A_SUBNETWORK
