@@ -20,7 +20,8 @@ def main(options: Namespace) -> int:
         raise InputError(f"{path} exists; choose another name, or add --overwrite")
     if not path.parent.is_dir():
         raise InputError(f"{path.parent}: no such folder")
-    whole, ds = open_results(options.folder), open_results(options.folder, options.group)
+    whole = open_results(options.folder)
+    ds = open_results(options.folder, options.group) if options.group else whole
     held = list(map(str, ds.data_vars))
     usual = [name for name in held if name != SAMPLES or path.suffix.lower() != ".csv"]
     names = [name.strip() for name in options.variables.split(",")] if options.variables else usual

@@ -46,14 +46,15 @@ def spelled(values: dict[str, Any]) -> str:
 
 def of_functions(study: Study, stored: dict[str, Any]) -> dict[str, Cases]:
     """A path loss is also tried as it was for the physics `stored`."""
+    keywords = dict(_keywords(study))
     found = {
         PATHLOSS: _of_pathloss(study, stored) if study.has_own_pathloss else {},
         CLUSTERING: {
             name: _tried("labels", _labels, study, name) for name in study.own_clusterings
         },
         CODE: study.digests,
-        KEYWORD: dict(_keywords(study)),
-        FILE: dict(_files(study)),
+        KEYWORD: keywords,
+        FILE: dict(_files(study, keywords)),
     }
     return {key: cases for key, cases in found.items() if cases}
 
@@ -76,9 +77,9 @@ def _keywords(study: Study) -> Iterator[tuple[str, Any]]:
         yield f"names of {name}", sorted(taken)  # under **keywords, a new one is no new code
 
 
-def _files(study: Study) -> Iterator[tuple[str, str]]:
+def _files(study: Study, keywords: Cases) -> Iterator[tuple[str, str]]:
     """A keyword may name a file, such as a model's weights."""
-    given = [value for _, value in _keywords(study)]
+    given = list(keywords.values())
     for one in study.variants:
         keys = (key for key in one.plain | one.config.swept if key.startswith(own.PREFIX))
         given += [value for key in keys for value in one.values_of(key)]
