@@ -46,9 +46,7 @@ def _keys(config: Config, given: Any, read: Read) -> dict[str, Any]:
             raise InputError(f"it sets {key}, which is also the axis sweep.{key}; leave one out")
         if isinstance(value, list | dict) and not key.startswith("own."):
             raise InputError(f"{key} must have one value; for several, write a scheme for each")
-        found[key] = (
-            values.keywords({"_": value})["_"] if isinstance(value, list) else read(key, value)
-        )
+        found[key] = values.scalar_or_list(value) if isinstance(value, list) else read(key, value)
     return dict(sorted(found.items()))
 
 

@@ -88,17 +88,17 @@ def scalar(value: Any) -> Any:
     return text(value) if isinstance(value, str) else value
 
 
+def scalar_or_list(value: Any) -> Any:
+    return list(map(scalar_or_list, value)) if isinstance(value, list) else scalar(value)
+
+
 def keywords(given: Any) -> dict[str, Any]:
-    """For the user's own functions: single values, or lists of them."""
-
-    def read(value: Any) -> Any:
-        return list(map(read, value)) if isinstance(value, list) else scalar(value)
-
+    """For the user's own functions."""
     if not isinstance(given, dict | None):
         raise ValueError(f"it must be a section of keys, as in own.threshold=0.9, not {given!r}")
     for name in (name for name in given or () if not str(name).isidentifier()):
         raise ValueError(f"{name!r} cannot be a function's keyword")
-    return {name: read(value) for name, value in (given or {}).items()}
+    return {name: scalar_or_list(value) for name, value in (given or {}).items()}
 
 
 def axis(read: Reader, key: str = "") -> Reader:

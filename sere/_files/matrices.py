@@ -44,7 +44,7 @@ class GainOptions(NamedTuple):
     rows: str | None
     columns: Any
     missing: Any
-    setups_axis: Any = None
+    setups_axis: Any
 
 
 def read_gains(source: Source, options: GainOptions) -> tuple[Vector, str]:

@@ -79,8 +79,10 @@ def read_deployment(
     station_table, user_table = tables.get("stations"), tables.get("users")
     if gains is not None:
         source = Source.of(_path(gains), MAX_GAIN_BYTES)
-        options = GainOptions(gains_unit, gains_variable, gains_rows, gains_columns, gains_missing)
-        stack, account = read_gains(source, options._replace(setups_axis=setups_axis))
+        options = GainOptions(
+            gains_unit, gains_variable, gains_rows, gains_columns, gains_missing, setups_axis
+        )
+        stack, account = read_gains(source, options)
         stack = _fitted(source, stack, user_table, station_table, gains_rows)
         matrix, setups = np.ascontiguousarray(stack[0]), stack if len(stack) > 1 else None
     points: dict[str, Positions] = {}
