@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from sere._estimators.general import ergodic_kernels as kernels
-from sere._estimators.general.ergodic_kernels import Heard, Own, Rules, Users
+from sere._estimators.general.ergodic_kernels import Heard, OwnStreams, Rules, Users
 from sere._estimators.general.limit import Limit
 from sere._estimators.general.own_gain import OwnGain
 from sere._estimators.general.transforms import log_moments, strongest_streams
@@ -48,7 +48,7 @@ def _add(heard: Heard, sent: tuple[Vector, Vector], limit: Limit, scales: Vector
     )
 
 
-def _own(plan: Plan, limit: Limit, gain: OwnGain, scales: Vector) -> Own:
+def _own(plan: Plan, limit: Limit, gain: OwnGain, scales: Vector) -> OwnStreams:
     """Under the joint rule this sets the streams' `scales`."""
     streams, stations, law = limit.transmitter.streams, limit.transmitter.stations, gain.law
     if plan.joint:
@@ -60,12 +60,12 @@ def _own(plan: Plan, limit: Limit, gain: OwnGain, scales: Vector) -> Own:
             law.leak,
         )
     modes = gain.t, gain.counts.reshape(-1, len(stations))
-    return Own(streams, stations, law, *modes, gain.diffuse, gain.together, at_nodes, leak)
+    return OwnStreams(streams, stations, law, *modes, gain.diffuse, gain.together, at_nodes, leak)
 
 
 def ergodic_rates(plan: Plan, parts: Iterable[tuple[Limit, OwnGain]], scales: Vector) -> Received:
     """`scales` are the long-term ones, which the joint rule replaces sample by sample."""
-    (K, L), owns, scales = plan.gains.shape, list[Own](), scales.copy()
+    (K, L), owns, scales = plan.gains.shape, list[OwnStreams](), scales.copy()
     heard, sent = Heard(*np.zeros((2, K, K)), *np.zeros((3, K, L))), (np.zeros(K), np.zeros(L))
     for limit, gain in parts:
         owns.append(own := _own(plan, limit, gain, scales))

@@ -25,7 +25,7 @@ class Heard(NamedTuple):
     """Through the estimate's error."""
 
 
-class Own(NamedTuple):
+class OwnStreams(NamedTuple):
     """A transmitter's streams, as their own users see them."""
 
     streams: Indices
@@ -103,7 +103,7 @@ def add_by_station(
 
 
 @kernel
-def add_shared_variance(own: Own, diffuse: Vector, into: Vector) -> None:
+def add_shared_variance(own: OwnStreams, diffuse: Vector, into: Vector) -> None:
     """For every user: what the norms of these streams add by moving together."""
     (S, nodes), weights = own.leak.shape, own.law.weights
     deviations, logs = np.zeros(S), np.empty(nodes)
@@ -126,7 +126,7 @@ def add_shared_variance(own: Own, diffuse: Vector, into: Vector) -> None:
 
 @kernel
 def _given_own_gain(
-    own: Own, s: int, heard: Heard, antennas: Vector, unit: float
+    own: OwnStreams, s: int, heard: Heard, antennas: Vector, unit: float
 ) -> tuple[Vector, Vector, float]:
     """Times `unit`: the interference's shift, its antennas' variance, and their share."""
     k, law, nodes = own.streams[s], own.law, own.leak.shape[1]
@@ -159,7 +159,7 @@ def _given_own_gain(
 
 @kernel
 def add_rates(
-    own: Own, heard: Heard, users: Users, rules: Rules, nats: Vector, signal: Vector
+    own: OwnStreams, heard: Heard, users: Users, rules: Rules, nats: Vector, signal: Vector
 ) -> None:
     law, factor = own.law, np.empty(GAMMA_NODES)
     for s in range(len(own.streams)):
