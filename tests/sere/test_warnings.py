@@ -97,7 +97,7 @@ def test_the_papers_model_warns_only_when_crowded():
     "rate", [sere.estimate, lambda net, **model: sere.simulate(net, 1000, **model)]
 )
 def test_given_watts_are_used_and_a_passed_limit_is_named(rate):
-    warnings.simplefilter("ignore", sere.AccuracyWarning)  # which the plain limit adds at 9 W
+    warnings.filterwarnings("ignore", "the plain large-system limit")  # which it adds at 9 W
     model = BOOK | {"precoder": "p_mmse"}
     with pytest.warns(sere.PowerLimitWarning, match=r"station_power_w.* over its 0.2 W") as caught:
         got = rate(book(), allocation=np.full(40, 9.0), **model)
