@@ -1,7 +1,7 @@
 """`make survey`: random valid settings against Monte Carlo. Did every large error get a warning?
 
 To widen it, give a new keyword its line in `KEYWORDS`, or a new network its line in `PATHLOSS`.
-The rules were shaped on seeds under 8,000 and from 10,000 up, so judge them on others.
+The rules were shaped on seeds under 9,000 and from 10,000 up, so judge them on others.
 """
 
 import sys
