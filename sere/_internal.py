@@ -13,7 +13,7 @@ from sere._model.model import Model
 from sere._network import assemble
 from sere._nodes.deployment import Deployment
 from sere._nodes.drops import place
-from sere._numerics.kernel_cache import compiled_mark
+from sere._numerics.compiling.cache import compiled_mark
 from sere._own import Own
 from sere._progress import Bar
 

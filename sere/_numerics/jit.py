@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numba.core.registry import CPUDispatcher
 
-from sere._numerics.compiler import Kernel
+from sere._numerics.compiling.dispatch import Kernel
 from sere._types import Array
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])

@@ -32,7 +32,7 @@ _CODE_SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBU
 def sources_digest() -> str:
     """Of every file, since any may hold a constant that a kernel has compiled in."""
     digest = hashlib.sha256(numba.__version__.encode())
-    for path in sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix):
+    for path in sorted(Path(__file__).parents[2].rglob("*.py"), key=Path.as_posix):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
 
