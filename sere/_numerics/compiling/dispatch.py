@@ -1,5 +1,6 @@
 """A kernel, as Python calls it and as other kernels do."""
 
+import gc
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -33,13 +34,31 @@ def _jit_enabled() -> Iterator[None]:
             settings.DISABLE_JIT = before
 
 
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Numba makes millions of objects, which Python would search for cycles over and over."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 class _Compiler(Compiler):
     def compile_extra(self, function: Any) -> Any:
         _announce()
         kind = UnfinishedLibrary if self.state.flags.no_cpython_wrapper else FinishedLibrary
         self.state.library = kind(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
-        return super().compile_extra(function)
+        with _without_collecting():
+            return super().compile_extra(function)
+
+    def define_pipelines(self) -> list[Any]:
+        from sere._numerics.compiling.passes import pipeline  # loading a kernel needs none of it
+
+        return [pipeline(self.state)]
 
 
 class _Callee(CPUDispatcher):
