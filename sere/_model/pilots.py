@@ -13,7 +13,7 @@ from sere._errors import CombinationError
 from sere._model.keywords import check_fields, keyword, named, number, whole
 from sere._model.spatial import Spatial, spatial_of
 from sere._network import Network, lent, seed_of
-from sere._numerics.jit import exact_kernel
+from sere._numerics.jit import exact_kernel, maximum
 from sere._own import Own, choice_or_function_name, generator
 from sere._propagation.correlation import Correlation
 from sere._types import Indices, Vector
@@ -124,7 +124,7 @@ def _others(gains: Vector, pilot: Indices, noise: float) -> Vector:
     K, L = gains.shape
     others = np.full((K, L), noise)
     for first, end, step in ((0, K, 1), (K - 1, -1, -1)):
-        so_far = np.zeros((pilot.max() + 1, L))
+        so_far = np.zeros((maximum(pilot) + 1, L))
         for k in range(first, end, step):
             for j in range(L):
                 others[k, j] += so_far[pilot[k], j]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sere._numerics import hermitian
-from sere._numerics.jit import kernel
+from sere._numerics.jit import kernel, maximum
 from sere._propagation.correlation import Correlation
 from sere._types import Array, Indices, Vector
 
@@ -77,7 +77,7 @@ def _diversity(R: Array) -> Vector:
 def pilot_whitening(R: Array, pilot: Indices, noise: float) -> Array:
     """(station, pilot, N, N): the lower F with F Ψ Fᴴ = I."""
     L, K, N, _ = R.shape
-    out = np.zeros((L, pilot.max() + 1, N, N), np.complex128)
+    out = np.zeros((L, maximum(pilot) + 1, N, N), np.complex128)
     for j in range(L):
         for k in range(K):
             for a in range(N):

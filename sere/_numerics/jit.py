@@ -7,7 +7,7 @@ import numpy as np
 from numba.core.registry import CPUDispatcher
 
 from sere._numerics.compiling.dispatch import Kernel
-from sere._types import Array
+from sere._types import Array, Vector
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -44,6 +44,25 @@ def dot(a: Array, b: Array) -> float:
     for j in range(len(a)):
         total += a[j] * b[j]
     return total
+
+
+@kernel
+def summed(values: Vector) -> float:
+    """`values.sum()`, which Numba is slow to compile."""
+    total = 0.0
+    for j in range(len(values)):
+        total += values[j]
+    return total
+
+
+@kernel
+def maximum(values: Array) -> Any:
+    """`values.max()`, which Numba takes half a second to compile."""
+    found = values[0]
+    for j in range(len(values)):
+        if values[j] > found or values[j] != values[j]:
+            found = values[j]
+    return found
 
 
 @kernel

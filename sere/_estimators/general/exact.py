@@ -17,7 +17,7 @@ import numpy as np
 from sere._estimators.general.laws import BeamLaws, to_strata
 from sere._model.beams import BeamMoments, Beams
 from sere._model.plan import Plan
-from sere._numerics.jit import kernel
+from sere._numerics.jit import kernel, maximum, summed
 from sere._numerics.ragged import Ragged
 from sere._types import Indices, Vector
 
@@ -69,7 +69,7 @@ def moments_of(plan: Plan, laws: BeamLaws) -> BeamMoments:
 
 @kernel
 def _fill(of: _Stations, beams: Beams, into: BeamMoments, laws: BeamLaws) -> None:
-    K, pilots = len(of.pilot), of.pilot.max() + 1
+    K, pilots = len(of.pilot), maximum(of.pilot) + 1
     s, place_of = np.empty(pilots), np.empty(pilots, np.int64)
     for t in range(len(of.station)):
         j, own = of.station[t], of.beams.values[of.beams.starts[t] : of.beams.starts[t + 1]]
@@ -113,7 +113,7 @@ def _fill(of: _Stations, beams: Beams, into: BeamMoments, laws: BeamLaws) -> Non
 @kernel
 def _grid(s: Vector, N: int) -> tuple[Vector, float]:
     step = _STEP * min(1.0, 2 / np.sqrt(N))
-    low = np.log(_LEFT_OUT) / N - np.log1p(s.sum())
+    low = np.log(_LEFT_OUT) / N - np.log1p(summed(s))
     z = np.empty(int((np.log(N + 7 * np.sqrt(N) + 18) - low) / step) + 1)
     z[0], growth = np.exp(low), np.exp(step)
     for n in range(1, len(z)):
@@ -197,7 +197,7 @@ def _at_nodes(z: Vector, step: float, s: Vector, wanted: int, N: int) -> _Nodes:
             at.norm[t, n] = chance[n] * z[n] * d[t, n] ** 2
             at.leak[t, n] *= z[n] * d[t, n] ** 2
             mean, norm, leaks = mean + at.gain[t, n], norm + at.norm[t, n], leaks + at.leak[t, n]
-        centre = mean / at.chance[t].sum()
+        centre = mean / summed(at.chance[t])
         for n in range(nodes):
             variance += at.chance[t, n] * (z[n] * d[t, n] - centre) ** 2
             if leaks == 0:

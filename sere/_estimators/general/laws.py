@@ -8,7 +8,7 @@ import numpy as np
 from sere._estimators.general.limit import Limit
 from sere._estimators.general.own_gain import Law
 from sere._numerics.arrays import ratio
-from sere._numerics.jit import kernel
+from sere._numerics.jit import kernel, summed
 from sere._types import Array, Indices, Vector
 
 STRATA = 251
@@ -62,7 +62,7 @@ def _place(own: Indices, law: Law, into: BeamLaws) -> None:
 @kernel
 def to_strata(chance: Vector, mass: Vector, out: Array) -> None:
     """From nodes, each with its chance and its part of the mean. `out` has the mean 1."""
-    total, width = mass.sum(), chance.sum() / len(out)
+    total, width = summed(mass), summed(chance) / len(out)
     node, left = 0, chance[0]
     for n in range(len(out)):
         wanted, found = width, 0.0

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sere._numerics.jit import dot, kernel
+from sere._numerics.jit import dot, kernel, maximum, summed
 from sere._types import Array, Indices, Vector
 
 _LOG_STEP = 0.6
@@ -99,7 +99,7 @@ def _integrals(t: Vector, rest: float, counts: Vector, by_mode: Vector) -> float
 @kernel
 def _nodes(t: Vector, counts: Vector, tilt: Vector, Y: Vector, weights: Vector) -> None:
     """The saddle-point density, which is exact where the t_j are equal."""
-    largest, effective, total = t.max(), 0.0, 0.0
+    largest, effective, total = maximum(t), 0.0, 0.0
     for j in range(len(t)):
         effective += counts[j] * (t[j] / largest) ** 2
     for n in range(len(_TILTS)):
@@ -137,7 +137,7 @@ def law_of(
         heard, mean = inverted > 1e-100, u[streams[s], s].real
         if matched or not heard:
             for j in range(J):
-                b[s, j] = _MATCHED_SHARE * (b[s, j] / inverted if heard else 1 / counts.sum())
+                b[s, j] = _MATCHED_SHARE * (b[s, j] / inverted if heard else 1 / summed(counts))
             inverted = _MATCHED_SHARE
         rest = offset * max(1 - inverted, 1e-12)
         for j in range(J):

@@ -11,7 +11,7 @@ import numpy as np
 
 from sere._estimators import anderson
 from sere._estimators.general.own_gain import Growth, Law, add_unknown, law_of
-from sere._numerics.jit import dot, kernel
+from sere._numerics.jit import dot, kernel, summed
 from sere._numerics.lanes import padded
 from sere._types import Array, Indices, Vector
 
@@ -229,7 +229,7 @@ def fixed_point(
     antennas = np.empty(len(stations))
     for j in range(len(stations)):
         antennas[j] = all_antennas[stations[j]]
-    p = np.full(len(stations), max(1 - len(users) / antennas.sum(), 0.3))
+    p = np.full(len(stations), max(1 - len(users) / summed(antennas), 0.3))
     G, inverse, passes, residual = solve(H, starts, antennas, offset, p, tolerance, _MOST_PASSES)
     return starts, antennas, p, G, inverse, passes, residual
 

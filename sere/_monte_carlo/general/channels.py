@@ -14,7 +14,7 @@ from sere._model.plan import Plan
 from sere._network import correlation_of
 from sere._numerics import hermitian
 from sere._numerics.arrays import ratio
-from sere._numerics.jit import exact_kernel, inlined_kernel, kernel
+from sere._numerics.jit import exact_kernel, inlined_kernel, kernel, maximum
 from sere._numerics.lanes import WIDTH, cast, load, padded, store
 from sere._numerics.random import counter, draw_row, stream_key, subkey
 from sere._types import Array, Indices
@@ -137,7 +137,10 @@ def _draw_estimates_first(
     `amplitude` and `deviation` are by (station, user); the latter is empty for perfect knowledge.
     """
     K = len(pilot)
-    own_keys, pilot_keys = _keys_of(keys[0], sample, K), _keys_of(keys[1], sample, pilot.max() + 1)
+    own_keys, pilot_keys = (
+        _keys_of(keys[0], sample, K),
+        _keys_of(keys[1], sample, maximum(pilot) + 1),
+    )
     x, y = np.empty(len(own_keys), np.float32), np.empty(len(own_keys), np.float32)
     u, v = np.empty(len(pilot_keys), np.float32), np.empty(len(pilot_keys), np.float32)
     for j in range(len(station_of)):
@@ -190,7 +193,7 @@ def _draw_channels_first(
     true: Array,
 ) -> None:
     """The channels, then what each pilot receives of them, and from that the estimates."""
-    K, N, pilots = len(pilot), of.channel.shape[1], pilot.max() + 1
+    K, N, pilots = len(pilot), of.channel.shape[1], maximum(pilot) + 1
     own_keys, pilot_keys = _keys_of(keys[0], sample, K), _keys_of(keys[1], sample, pilots)
     white, noise = (
         np.empty((N, 2, len(own_keys)), np.float32),
