@@ -1,4 +1,4 @@
-"""`WIDTH` consecutive samples at once, one in each lane, for the moments of a small network.
+"""`WIDTH` consecutive samples at once, one in each lane, for a small network.
 
 Its transmitters are too small for BLAS to pay, and the samples share all but their numbers.
 Channels are by (antenna, real or imaginary, user and lane). Scratch matrices are flat: each complex
@@ -12,7 +12,7 @@ import numpy as np
 from sere._model.beams import Beams
 from sere._monte_carlo.general.channels import Factors
 from sere._monte_carlo.general.kernels import Layout
-from sere._numerics.jit import aligned_empty, exact_kernel, inlined_kernel, kernel
+from sere._numerics.jit import aligned_empty, exact_kernel, inlined_kernel, kernel, maximum
 from sere._numerics.lanes import WIDTH, Lanes, cast, load, load_half, sqrt, store, total, where
 from sere._numerics.random import counter, draw_words, quick_normals_from_words, subkey
 from sere._types import Array, Indices, Vector
@@ -26,6 +26,13 @@ class Sums(NamedTuple):
     mean: Array
     square: Vector
     power: Vector
+    energy: Vector
+
+
+class Kept(NamedTuple):
+    """The first lanes' own values, as in `Samples`, with x in interleaved parts."""
+
+    x: Vector
     energy: Vector
 
 
@@ -82,7 +89,7 @@ def draw_estimates_first(
 ) -> None:
     own_keys, pilot_keys = (
         _keys_of(keys[0], first, len(pilot)),
-        _keys_of(keys[1], first, pilot.max() + 1),
+        _keys_of(keys[1], first, maximum(pilot) + 1),
     )
     own, shared = (
         np.empty((1, 2, len(own_keys)), np.float32),
@@ -124,7 +131,7 @@ def draw_channels_first(
     known: Array,
     true: Array,
 ) -> None:
-    K, N, pilots = len(pilot), of.channel.shape[1], pilot.max() + 1
+    K, N, pilots = len(pilot), of.channel.shape[1], maximum(pilot) + 1
     own_keys, pilot_keys = _keys_of(keys[0], first, K), _keys_of(keys[1], first, pilots)
     white, noise = (
         np.empty((N, 2, K * WIDTH), np.float32),
@@ -222,7 +229,7 @@ def _factorize(G: Array, n: int) -> float:
                 _put(G, a * n + b, real * scale, imaginary * scale)
     lanes = np.empty(WIDTH, G.dtype)
     store(lanes, 0, worst)
-    return lanes.max()
+    return float(maximum(lanes))
 
 
 @kernel
@@ -333,6 +340,19 @@ def _add(
 
 
 @kernel
+def _keep(b: int, v: Array, x: Array, beams: Beams, link_v_starts: Indices, kept: Kept) -> None:
+    first = link_v_starts[beams.link_starts[b]]
+    for lane in range(len(kept.x)):
+        for part in range(kept.x.shape[2]):
+            kept.x[lane, b, part] = x[WIDTH * part + lane]
+        for link in range(beams.link_starts[b], beams.link_starts[b + 1]):
+            energy = 0.0
+            for part in range(2 * link_v_starts[link], 2 * link_v_starts[link + 1]):
+                energy += v[WIDTH * (part - 2 * first) + lane] ** 2
+            kept.energy[lane, link] = energy
+
+
+@kernel
 def transmit(
     left: Array,
     layout: Layout,
@@ -344,6 +364,7 @@ def transmit(
     shift: Array,
     masks: Array,
     into: Sums,
+    kept: Kept,
 ) -> None:
     """In the precision of `masks`. A transmitter for which that is too low stays `left`."""
     K, widest, largest, square = len(beams.mates), 1, 1, 1
@@ -377,4 +398,6 @@ def transmit(
                 real, imaginary = _channel(known, antennas[j], layout.places[own], v)
                 _put(v, j, real, imaginary)
             _hear(v, true, antennas, K, x)
-            _add(layout.beams.values[own], v, x, beams, layout.link_v_starts, shift, masks, into)
+            b = layout.beams.values[own]
+            _add(b, v, x, beams, layout.link_v_starts, shift, masks, into)
+            _keep(b, v, x, beams, layout.link_v_starts, kept)

@@ -18,7 +18,7 @@ from sere._monte_carlo.general.sampler import Sampler, Samples
 from sere._numerics.arrays import ratio
 from sere._numerics.lanes import WIDTH
 from sere._numerics.threads import ordered_map
-from sere._types import Array, Vector
+from sere._types import Array, Indices, Vector
 
 _MOST_GROUPS, _FEWEST_GROUPS, _MOST_VALUES_HELD = 40, 8, 2**24
 _SEARCHING_GROUPS = 12  # where each takes a search of its own
@@ -48,35 +48,31 @@ class Groups:
         self.edges = np.arange(count + 1) * samples // count
         self.sizes = np.diff(self.edges)
 
-    def each(self, work: Callable[[range], Any]) -> Iterator[tuple[int, range, Any]]:
-        """Batch by batch, in order: the group, the samples, and what `work` makes of them."""
-        step = self.sampler.batch
-        batches = (
-            (group, range(first, min(first + step, end)))
-            for group, end in enumerate(self.edges[1:].tolist())
-            for first in range(self.edges[group], end, step)
-        )
-        return ordered_map(lambda one: (*one, work(one[1])), batches, self._threads)
+    def each(self, step: int, work: Callable[[range], Any]) -> Iterator[tuple[range, Any]]:
+        """In order, `step` samples at a time: which they are, and what `work` makes of them."""
+        every = range(self.edges[-1])
+        blocks = (every[first : first + step] for first in every[::step])
+        for block, found in ordered_map(lambda one: (one, work(one)), blocks, self._threads):
+            self.passed(len(block))
+            yield block, found
+
+    def of(self, samples: range) -> Indices:
+        return self.edges.searchsorted(np.asarray(samples), "right") - 1
 
     def moments(self) -> Iterator[BeamMoments]:
         """Of all samples, and then of all but each group's."""
         beams, sampler, groups = self._plan.beams, self.sampler, len(self.sizes)
         mates = beams.mates[beams.stream]
-        sampler.fill(0, *(first := sampler.buffers()))
-        shift = np.take_along_axis(first[0].view(complex), mates.clip(0), 1)  # no variance cancels
+        first = sampler.block(range(1)).x[0]
+        shift = np.take_along_axis(first, mates.clip(0), 1)  # so that no variance cancels
 
-        def summed(first: int) -> tuple[int, Sums]:
-            samples = np.arange(first, min(first + WIDTH, self.edges[-1]))
-            group = self.edges.searchsorted(samples, "right") - 1
-            return int(group[0]), sampler.sums(first, group - group[0], shift)
+        def summed(block: range) -> Sums:
+            group = self.of(block)
+            return sampler.sums(block.start, group - group[0], shift)
 
         sums: dict[int, list[Array]] = {}
-        firsts = range(0, self.edges[-1], WIDTH)
-        for first_sample, (lowest, found) in zip(
-            firsts, ordered_map(summed, firsts, self._threads), strict=True
-        ):
-            self.passed(min(WIDTH, self.edges[-1] - first_sample))
-            for group, parts in enumerate(zip(*found, strict=True), lowest):
+        for block, found in self.each(WIDTH, summed):
+            for group, parts in enumerate(zip(*found, strict=True), int(self.of(block)[0])):
                 sums[group] = list(map(np.add, sums.get(group, [0] * len(parts)), parts))
         totals = [sum(parts) for parts in zip(*sums.values(), strict=True)]
         are_mates = mates >= 0
@@ -125,12 +121,12 @@ def _faded(
     weights = weights[:1] if (weights == weights[0]).all() else weights
 
     def rated(batch: range) -> Vector:
-        return plan.rate(_sinrs(plan, groups.sampler(batch), weights, scales))
+        return plan.rate(_sinrs(plan, groups.sampler.block(batch), weights, scales))
 
-    for group, batch, rates in groups.each(rated):
-        rates[:, group + 1 : group + 2] = 0
+    for batch, rates in groups.each(groups.sampler.block_size, rated):
+        if len(sums) > 1:  # a sample does not count where its own group is left out
+            rates[np.arange(len(batch)), groups.of(batch) + 1] = 0
         sums += rates.sum(axis=0)
-        groups.passed(len(batch))
         if len(scenario.users):
             sample_rate[batch.start : batch.stop] = rates[:, 0, scenario.users].mean(axis=1)
     return (

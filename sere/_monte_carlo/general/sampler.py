@@ -9,7 +9,7 @@ from sere._model.plan import Plan
 from sere._monte_carlo.clustered.self_test import blas_works
 from sere._monte_carlo.clustered.subnetwork import explicit_precoder
 from sere._monte_carlo.general import abreast, kernels
-from sere._monte_carlo.general.abreast import Sums
+from sere._monte_carlo.general.abreast import Kept, Sums
 from sere._monte_carlo.general.channels import Channels
 from sere._network import lent
 from sere._numerics import blas, hermitian
@@ -52,6 +52,7 @@ class Sampler:
         )
         """How many samples to ask for at a time."""
         self._abreast = not self._own and self._goes_abreast()
+        self.block_size = WIDTH if self._abreast else self.batch
 
     def _goes_abreast(self) -> bool:
         antennas, users = (np.diff(one.starts) for one in (self.layout.antennas, self.layout.users))
@@ -166,15 +167,25 @@ class Sampler:
         x[beams] = v @ heard[antennas]
         directions[layout.v_starts[beams, None] + np.arange(len(antennas))] = v
 
+    def _no_sums(self, groups: int) -> Sums:
+        beams = self._plan.beams
+        of_mates = groups, len(beams.stream), beams.mates.shape[1]
+        return Sums(
+            mean=np.zeros(of_mates, complex),
+            square=np.zeros(of_mates),
+            power=np.zeros((groups, len(beams.stream), len(beams.mates))),
+            energy=np.zeros((groups, len(beams.link_station))),
+        )
+
+    def _room_for(self, samples: int) -> Kept:
+        beams = self._plan.beams
+        x = np.empty((samples, len(beams.stream), 2 * self._plan.net.K))
+        return Kept(x, np.zeros((samples, len(beams.link_station))))
+
     def sums(self, first: int, group: Indices, shift: Array) -> Sums:
         """Of up to `WIDTH` samples from `first` on, by their `group`, which ascends from 0."""
-        beams, count = self._plan.beams, group[-1] + 1
-        shapes = shift.shape, shift.shape, (len(shift), len(beams.mates)), beams.link_station.shape
-        kinds = complex, float, float, float
-        into = Sums(
-            *(np.zeros((count, *one), kind) for one, kind in zip(shapes, kinds, strict=True))
-        )
-        if self._abreast and self._summed_abreast(first, group, shift, into):
+        beams, into = self._plan.beams, self._no_sums(group[-1] + 1)
+        if self._abreast and self._went_abreast(first, group, shift, into, self._room_for(0)):
             return into
         into, (x, v) = Sums(*map(np.zeros_like, into)), self.buffers()
         for sample, own in enumerate(group.tolist(), first):
@@ -183,7 +194,18 @@ class Sampler:
             kernels.add_energies(v, self.layout.link_v_starts, into.energy[own])
         return into
 
-    def _summed_abreast(self, first: int, group: Indices, shift: Array, into: Sums) -> bool:
+    def block(self, samples: range) -> Samples:
+        """As a call, for up to `block_size` samples, whose precision may depend on each other."""
+        if self._abreast and self._plan.model.bound != "estimated":
+            kept, no_sums = self._room_for(len(samples)), self._no_sums(0)
+            no_groups, no_shift = np.zeros(0, np.int64), np.zeros((0, 0), complex)
+            if self._went_abreast(samples.start, no_groups, no_shift, no_sums, kept):
+                return Samples(kept.x.view(complex), kept.energy, None)
+        return self(samples)
+
+    def _went_abreast(
+        self, first: int, group: Indices, shift: Array, into: Sums, kept: Kept
+    ) -> bool:
         """False if some sample needs the care that only one at a time can have."""
         shape = 2, len(self._channels.station_of), 2, self._plan.net.K * WIDTH
         space = aligned_empty(int(np.prod(shape)), np.dtype(self._dtype)).reshape(shape)
@@ -196,18 +218,16 @@ class Sampler:
             masks = np.zeros((len(into.power), WIDTH), dtype)
             masks[group, np.arange(len(group))] = 1
             nodes = self.layout, self._plan.beams, self._factors[dtype]
-            abreast.transmit(left, *nodes, *channels, _MOST_CONDITIONING[dtype], shift, masks, into)
+            most = _MOST_CONDITIONING[dtype]
+            abreast.transmit(left, *nodes, *channels, most, shift, masks, into, kept)
             if not left.any():
                 return True
         return False
 
     def __call__(self, samples: range) -> Samples:
         """For the rates of single samples, which under `estimated` go by the estimates."""
-        beams, (one, v), starts = self._plan.beams, self.buffers(), self.layout.link_v_starts
-        x, energy = (
-            np.empty((len(samples), *one.shape)),
-            np.zeros((len(samples), len(beams.link_station))),
-        )
+        beams, (_, v), starts = self._plan.beams, self.buffers(), self.layout.link_v_starts
+        x, energy = self._room_for(len(samples))
         of_estimates = self._plan.model.bound == "estimated"
         covariances = self._plan.knowledge.error_by_station() if of_estimates else None
         error = np.zeros(x.view(complex).shape if covariances is not None else 0)

@@ -1,0 +1,32 @@
+"""Samples that go side by side through the vector registers are those that go one at a time."""
+
+import numpy as np
+import pytest
+
+import sere
+from sere._model.model import Model
+from sere._model.scenario import resolve
+from sere._monte_carlo.general.sampler import Sampler
+
+
+@pytest.mark.parametrize(
+    ("correlation", "model"),
+    [
+        (None, {"precoder": "p_mmse", "serving": "dcc", "pilots": sere.Pilots(3)}),
+        (None, {"precoder": "mr", "processing": "local"}),
+        (sere.LocalScattering(), {"precoder": "mmse", "link": "uplink", "processing": "local"}),
+    ],
+)
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-3), (np.float64, 1e-5)])
+def test_a_block_holds_the_same_samples(correlation, model, dtype, tolerance):
+    """Single precision allows a conditioning of 1,000, and its draws differ by 3e-7."""
+    net = sere.Network.random(1, 6, 7, antennas=3, side_m=600, correlation=correlation)
+    sampler = Sampler(resolve(net, Model(**model), None).plan, 5, dtype)
+    assert sampler._abreast
+    for samples in (range(sampler.block_size), range(35, 38)):
+        block, single = sampler.block(samples), sampler(samples)
+        largest = np.abs(single.x).max(axis=2, keepdims=True)
+        np.testing.assert_allclose(block.x / largest, single.x / largest, atol=tolerance)
+        np.testing.assert_allclose(
+            block.energy, single.energy, atol=tolerance * single.energy.max()
+        )
