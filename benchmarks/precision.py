@@ -3,23 +3,24 @@
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 
 import sere
 from benchmarks.survey import LIMITS, setting
 
-MOST_APART = 1e-4
+MOST_APART, SAMPLES = 1e-4, 100
 
 
 def apart(seed: int) -> float:
     """The largest difference of any user's rate, as a share of the mean rate."""
     (net, model), found = setting(seed), []
-    for method in LIMITS:
+    estimators = [partial(sere.estimate, net, method) for method in LIMITS]
+    for rated in (*estimators, partial(sere.simulate, net, SAMPLES)):
         with warnings.catch_warnings(action="ignore"):
             auto, double = (
-                sere.estimate(net, method, **model | {"precision": precision}).rate
-                for precision in ("auto", "double")
+                rated(**model | {"precision": precision}).rate for precision in ("auto", "double")
             )
         found.append(np.abs(auto - double).max() / double.mean())
     return float(max(found))

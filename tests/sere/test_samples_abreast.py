@@ -1,5 +1,7 @@
 """Samples that go side by side through the vector registers are those that go one at a time."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -30,3 +32,19 @@ def test_a_block_holds_the_same_samples(correlation, model, dtype, tolerance):
         np.testing.assert_allclose(
             block.energy, single.energy, atol=tolerance * single.energy.max()
         )
+
+
+@pytest.mark.parametrize("most_channels", [2**17, 0])
+@pytest.mark.parametrize("bound", ["hardening", "ergodic"])
+def test_a_weak_user_on_a_strong_ones_pilot_keeps_the_precision(most_channels, bound, monkeypatch):
+    """Its direction is what is left of two parallel estimates, and no pivot shows that."""
+    monkeypatch.setattr("sere._monte_carlo.general.sampler._MOST_CHANNELS_ABREAST", most_channels)
+    gains = np.array([[1e6, 1e-3], [1e-3, 1e-3], [3e1, 1e-3]])
+    net = sere.Network.from_gains(gains, antennas=8)
+    pilots = sere.Pilots(2, power_w=1e3, assignment=[0, 1, 0])
+    model = {"processing": "local", "pilots": pilots, "noise_w": 1.0, "bound": bound}
+    with warnings.catch_warnings(action="ignore", category=sere.AccuracyWarning):
+        auto, double = (
+            sere.simulate(net, 64, precision=one, **model).rate for one in ("auto", "double")
+        )
+    np.testing.assert_allclose(auto, double, atol=1e-4 * double.mean())

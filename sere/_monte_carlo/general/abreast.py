@@ -205,7 +205,7 @@ def _gram(X: Array, n: int, m: int, offset: float, G: Array) -> None:
 
 
 @kernel
-def _factorize(G: Array, n: int) -> float:
+def _factorize(G: Array, n: int) -> Lanes:
     """Cholesky's L in place, its diagonal inverted. Returns the most that a pivot shrank."""
     worst = zero = cast(0, G.dtype)
     for a in range(n):
@@ -227,9 +227,7 @@ def _factorize(G: Array, n: int) -> float:
             else:
                 scale, _ = _get(G, b * n + b)
                 _put(G, a * n + b, real * scale, imaginary * scale)
-    lanes = np.empty(WIDTH, G.dtype)
-    store(lanes, 0, worst)
-    return float(maximum(lanes))
+    return worst
 
 
 @kernel
@@ -266,9 +264,28 @@ def _gather_whitened(known: Array, antennas: Indices, users: Indices, F: Array, 
 
 
 @kernel
-def _direction(X: Array, L: Array, U: int, place: int, F: Array, y: Array, v: Array) -> None:
-    """Fᴴ (X Xᴴ + offset)⁻¹ x for the user at `place`, with X by (antenna, user)."""
+def _energy(vector: Array, first: int, end: int) -> Lanes:
+    energy = cast(0, vector.dtype)
+    for j in range(first, end):
+        real, imaginary = _get(vector, j)
+        energy = energy + real * real + imaginary * imaginary
+    return energy
+
+
+@kernel
+def _is_within(values: Lanes, most: float) -> bool:
+    """Whether all are; NaN is not."""
+    return bool(total(where(values <= most, values * 0, 1)) == 0)
+
+
+@kernel
+def _direction(X: Array, L: Array, U: int, place: int, F: Array, y: Array, v: Array) -> Lanes:
+    """Fᴴ (X Xᴴ + offset)⁻¹ x for the user at `place`, with X by (antenna, user).
+
+    Returns its cancellation, as `kernels._cancellation` defines it.
+    """
     A, N, zero = len(F), F.shape[1] // 2, cast(0, X.dtype)
+    cancellation = zero
     if U <= A:
         for u in range(U):
             _put(y, u, zero + (u == place) * 1.0, zero)
@@ -280,6 +297,8 @@ def _direction(X: Array, L: Array, U: int, place: int, F: Array, y: Array, v: Ar
             for j in range(A):
                 (p, q), (real, imaginary) = _get(X, u * A + j), _get(v, j)
                 _put(v, j, real + p * r + q * s, imaginary + q * r - p * s)
+        (share, _), own = _get(y, place), _energy(X, place * A, (place + 1) * A)
+        cancellation = where(own > 0, share * sqrt(own / _energy(v, 0, A)), 0)
     else:
         for j in range(A):
             real, imaginary = _get(X, j * U + place)
@@ -291,6 +310,7 @@ def _direction(X: Array, L: Array, U: int, place: int, F: Array, y: Array, v: Ar
             c, d, (p, q) = F[row, 2 * (j % N)], F[row, 2 * (j % N) + 1], _get(v, row)
             real, imaginary = real + c * p + d * q, imaginary + c * q - d * p
         _put(v, j, real, imaginary)
+    return cancellation
 
 
 @kernel
@@ -332,10 +352,7 @@ def _add(
             into.mean[group, b, place] = complex(total(real), total(imaginary))
             into.square[group, b, place] = total(real * real + imaginary * imaginary)
         for link in range(beams.link_starts[b], beams.link_starts[b + 1]):
-            energy = cast(0, v.dtype)
-            for j in range(link_v_starts[link] - first, link_v_starts[link + 1] - first):
-                real, imaginary = _get(v, j)
-                energy = energy + real * real + imaginary * imaginary
+            energy = _energy(v, link_v_starts[link] - first, link_v_starts[link + 1] - first)
             into.energy[group, link] = total(energy * mask)
 
 
@@ -388,12 +405,15 @@ def transmit(
         A, U = len(antennas), len(users)
         _gather_whitened(known, antennas, users, F, X)
         _gram(X, min(A, U), max(A, U), layout.offsets[t], G)
-        if not _factorize(G, min(A, U)) <= most_conditioning:
+        if not _is_within(_factorize(G, min(A, U)), most_conditioning):
             continue
         left[t] = False
         for own in range(layout.beams.starts[t], layout.beams.starts[t + 1]):
-            if U:
-                _direction(X, G, U, layout.places[own], F, x, v)
+            if U and not _is_within(
+                _direction(X, G, U, layout.places[own], F, x, v), most_conditioning
+            ):
+                left[t] = True
+                break
             for j in range(0 if U else A):
                 real, imaginary = _channel(known, antennas[j], layout.places[own], v)
                 _put(v, j, real, imaginary)

@@ -66,6 +66,19 @@ def _solve(blas: Array, gram: Array, offset: float, rhs: Array) -> float:
 
 
 @kernel
+def _cancellation(share: float, X: Array, place: int, v: Array) -> float:
+    """How many times longer than the direction v its user's own term is.
+
+    The pivots do not show this. It is large for a weak user whose estimate is parallel to a strong
+    one's, as at one station on one pilot.
+    """
+    own = 0.0
+    for j in range(len(X)):
+        own += np.float64(X[j, 2 * place]) ** 2 + np.float64(X[j, 2 * place + 1]) ** 2
+    return float(share * np.sqrt(own / dot(v, v))) if own > 0 else 0.0
+
+
+@kernel
 def _directions(blas: Array, X: Array, places: Indices, offset: float, v: Array) -> float:
     """Columns `places` of (XᴴX + offset)⁻¹ Xᴴ, by (stream, antenna), in the smaller dimension."""
     A, U, S = len(X), X.shape[1] // 2, len(places)
@@ -79,6 +92,9 @@ def _directions(blas: Array, X: Array, places: Indices, offset: float, v: Array)
             columns[s, 2 * places[s]] = 1
         conditioning = _solve(blas, gram, offset, columns)
         fortran(blas[GEMM], (ADJOINT, PLAIN, A, S, U, one, X, U, columns, U, zero, v, A))
+        for s in range(S):
+            share = columns[s, 2 * places[s]]
+            conditioning = max(conditioning, _cancellation(share, X, places[s], v[s]))
         return conditioning
     fortran(blas[HERK], (LOWER, ADJOINT, A, U, one, X, U, zero, gram, A))
     for s in range(S):

@@ -1,5 +1,6 @@
 """What every user's channel makes of every unscaled beam in a fading sample."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from sere._types import Array, Indices, Vector
 
 # A direction's relative error is about its conditioning times the unit roundoff.
 _MOST_CONDITIONING = {np.float32: 1e3, np.float64: 1e8}
+_MOST_BEFORE_A_SEARCH = 100.0  # optimised powers magnify the errors of their moments
 # Rounding leaks a little of each stream, which must stay under the noise.
 _MOST_SINGLE_SNR, _SINGLE_RANGE = 1e9, 1e12
 _VALUES_AT_ONCE = 2**17
@@ -44,6 +46,9 @@ class Sampler:
         _checks.matrix_fits("simulating this model", 8 * K, antennas, "use sere.estimate")
         self.layout, whitening = self._laid_out(), self._whitening()
         self._dtype = dtype if not self._own and self._suits_single() else np.float64
+        self._most_conditioning = _MOST_CONDITIONING | (
+            {np.float32: _MOST_BEFORE_A_SEARCH} if plan.model.optimizes else {}
+        )
         self._factors = {
             one: whitening.view(float).astype(one) for one in {self._dtype, np.float64}
         }
@@ -61,6 +66,15 @@ class Sampler:
         )
         rows = np.minimum(antennas, users).max(initial=0)
         return bool(channels <= _MOST_CHANNELS_ABREAST and rows <= _MOST_ROWS_ABREAST)
+
+    @cached_property
+    def _suppresses_mates(self) -> bool:
+        """Whether a transmitter has two users of one pilot, whose estimates may be parallel.
+
+        Rounding would part those, so a solve in double precision then needs its channels so too.
+        """
+        users, pilot = self.layout.users, self._plan.knowledge.number
+        return len(np.unique(users.rows() * len(pilot) + pilot[users.values])) < len(users.values)
 
     def _laid_out(self) -> kernels.Layout:
         all_of, beams, counts, K = (
@@ -135,7 +149,7 @@ class Sampler:
                 kernels.transmit(
                     routines, left, self.layout, factors, known, heard, x, v, conditioning
                 )
-                if not len(left := left[conditioning[left] > _MOST_CONDITIONING[dtype]]):
+                if not len(left := left[conditioning[left] > self._most_conditioning[dtype]]):
                     return
         for t in left.tolist():
             self._explicit(t, *(one.view(complex) for one in (known, heard, x, v)))
@@ -208,17 +222,16 @@ class Sampler:
     ) -> bool:
         """False if some sample needs the care that only one at a time can have."""
         shape = 2, len(self._channels.station_of), 2, self._plan.net.K * WIDTH
-        space = aligned_empty(int(np.prod(shape)), np.dtype(self._dtype)).reshape(shape)
         draws = abreast.draw_estimates_first, abreast.draw_channels_first
-        channels, left = (
-            self._channels.drawn_by(*draws, first, *space),
-            np.ones(len(self.layout.offsets), bool),
-        )
+        left = np.ones(len(self.layout.offsets), bool)
         for dtype in dict.fromkeys([self._dtype, np.float64]):
+            if dtype is self._dtype or self._suppresses_mates:
+                space = aligned_empty(int(np.prod(shape)), np.dtype(dtype)).reshape(shape)
+                channels = self._channels.drawn_by(*draws, first, *space)
             masks = np.zeros((len(into.power), WIDTH), dtype)
             masks[group, np.arange(len(group))] = 1
             nodes = self.layout, self._plan.beams, self._factors[dtype]
-            most = _MOST_CONDITIONING[dtype]
+            most = self._most_conditioning[dtype]
             abreast.transmit(left, *nodes, *channels, most, shift, masks, into, kept)
             if not left.any():
                 return True
