@@ -28,6 +28,7 @@ class Doubt(IntEnum):
     LARGE_UPLINK_CORRECTION = 19
     NEARLY_EMPTY_SUBNETWORK = 20
     CROWDED_CORRELATED_STATIONS = 21
+    HEAVY_TAILS = 22
 
     @property
     def text(self) -> str:
@@ -71,6 +72,10 @@ _TEXTS = {
     Doubt.BIASED: (
         "Monte Carlo's bias outweighs its standard error, since the powers or the bound come from "
         "means over too few samples; subtract `bias` from the rate, or draw more samples"
+    ),
+    Doubt.HEAVY_TAILS: (
+        "Monte Carlo may be off by several times its standard error, since its means hang on rare "
+        "deep fades of a few antennas; draw far more samples, or compare with sere_corrected"
     ),
     Doubt.UNCONVERGED: "the estimate has not converged in its fixed count of iterations",
     Doubt.BROKEN_DOWN: "sere_original has broken down at this SNR; use sere",

@@ -137,6 +137,8 @@ class Simulation(Rates):
             is unbiased to first order. It arises where powers or the bound come from means over
             the samples, and falls as 1 / samples. It is 0 under `allocation="joint"`, and
             otherwise NaN after a single sample.
+        heavy_tails: whether the mean rate hangs on a few samples with deep fades. It may then be
+            off by several times `mean_stderr`, even after `bias`.
     """
 
     stderr: Vector
@@ -144,6 +146,7 @@ class Simulation(Rates):
     mean_stderr: float
     samples: int
     bias: Vector = field(default_factory=lambda: np.zeros(()), kw_only=True)
+    heavy_tails: bool = field(default=False, kw_only=True)
 
     def __repr__(self) -> str:
         bias = f", with a bias of {self.bias.mean():+.3f}" if self.bias.any() else ""

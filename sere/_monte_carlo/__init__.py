@@ -49,7 +49,8 @@ def simulate(
         progress: show a progress bar, in a notebook or on a terminal.
 
     Warns:
-        AccuracyWarning: the mean rate's `bias` outweighs its standard error.
+        AccuracyWarning: the mean rate's `bias` outweighs its standard error, or it has
+            `heavy_tails`.
         PowerLimitWarning: the watts given as `allocation` pass a limit.
     """
     scenario = resolve(net, Model(**model), subnetwork)
@@ -77,7 +78,9 @@ def simulate(
         result = draw(scenario, goal, seed, threads, tally)
     if doubt := doubt_of(result):
         share = result.bias.mean() / result.rate.mean()
-        size = f" (it is {share:+.1%} of the mean rate)" * bool(np.isfinite(share))
+        size = f" (it is {share:+.1%} of the mean rate)" * bool(
+            doubt == Doubt.BIASED and np.isfinite(share)
+        )
         warnings.warn(doubt.text + size, AccuracyWarning, stacklevel=2)
     if scenario.model.has_given_watts:
         scenario.warn_over_limits(sent_of(result))
@@ -116,6 +119,8 @@ def _needed(result: Simulation, rtol: float) -> float:
 
 def doubt_of(result: Simulation) -> Doubt:
     """After a single sample the bias is not known, and at its largest."""
+    if result.heavy_tails:
+        return Doubt.HEAVY_TAILS
     if not result.bias.any() or not result.rate.any():
         return Doubt.NONE
     return Doubt.NONE if abs(result.bias.mean()) <= result.mean_stderr else Doubt.BIASED
@@ -143,6 +148,7 @@ def simulated(
         got.mean_stderr,
         samples,
         bias=got.bias,
+        heavy_tails=got.has_heavy_tails,
         _sent=scenario.sent(watts, got.received.station_power_w)._replace(
             load_stderr=got.load_stderr
         ),

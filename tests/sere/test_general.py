@@ -174,6 +174,7 @@ def test_max_min_lifts_the_worst_user_and_keeps_its_promise(precoder, gain):
 
 
 @pytest.mark.parametrize("bound", ["ergodic", "hardening"])
+@pytest.mark.filterwarnings("ignore:.*rare deep fades")
 def test_the_standard_error_is_the_spread_over_seeds(bound):
     keywords = {"precoder": "p_mmse", "pilots": PILOTS, "allocation": "fractional", "bound": bound}
     runs = [sere.simulate(small(), 80, seed, **keywords) for seed in range(60)]
@@ -185,6 +186,7 @@ def test_the_standard_error_is_the_spread_over_seeds(bound):
         [run.rate.mean() for run in runs], ddof=1
     )
     assert 0.75 < ratio < 1.3
+    assert np.mean([run.heavy_tails for run in runs]) < 0.25  # needless, since the error is right
 
 
 @pytest.mark.filterwarnings("ignore:Monte Carlo's bias")
@@ -200,7 +202,7 @@ def test_memory_does_not_grow_with_the_samples():
 
 @pytest.mark.parametrize("keywords", [{}, {"serving": 4}, {"serving": "dcc", "bound": "hardening"}])
 @pytest.mark.parametrize("precoder", ["mmse", "mr", "rzf"])
-@pytest.mark.filterwarnings("ignore:Monte Carlo's bias")
+@pytest.mark.filterwarnings("ignore:Monte Carlo's bias", "ignore:.*rare deep fades")
 def test_threads_precision_and_the_way_of_solving_change_nothing(precoder, keywords, monkeypatch):
     def rate(**more):
         return sere.simulate(small(), 12, precoder=precoder, pilots=PILOTS, **keywords, **more).rate
@@ -208,6 +210,8 @@ def test_threads_precision_and_the_way_of_solving_change_nothing(precoder, keywo
     plain = rate()
     assert_array_equal(rate(threads=2), plain)
     assert_allclose(rate(precision="double"), plain, atol=1e-4 * plain.mean())
+    monkeypatch.setattr(sampler, "_MOST_CHANNELS_ABREAST", 0)
+    assert_allclose(rate(), plain, atol=1e-4 * plain.mean())
     monkeypatch.setattr(sampler, "blas_works", lambda: False)
     assert_allclose(rate(), plain, atol=1e-4 * plain.mean())
 

@@ -152,3 +152,24 @@ def test_a_short_survey_finds_no_large_error_in_silence():
     for seed in range(30):
         noise, judged = survey._judge(seed)
         assert not [method for method, one in judged.items() if survey._silent(method, one, noise)]
+
+
+@pytest.mark.parametrize("seed", [9500, 12604])
+def test_monte_carlo_warns_where_it_has_yet_to_draw_the_deep_fades(seed):
+    """Single antennas at a high SNR. A million samples agree with the exact rate."""
+    net, model = survey.setting(seed)
+    exact = sere.estimate(net, "sere_corrected", **model).rate.mean()
+    with pytest.warns(sere.AccuracyWarning, match="rare deep fades"):
+        got = sere.simulate(net, 10_000, seed, **model)
+    assert got.heavy_tails
+    assert (got.rate - got.bias).mean() < exact - 2 * got.mean_stderr
+
+
+@pytest.mark.parametrize("bound", ["hardening", "ergodic"])
+def test_only_single_antennas_give_the_books_local_downlink_heavy_tails(bound):
+    model = BOOK | {"precoder": "p_mmse", "processing": "local", "bound": bound}
+    loss = {"side_m": 1000, "pathloss": sere.pathloss.LogDistance(), "shadowing_db": 4}
+    single, arrays = (sere.Network.random(1, 10, 40, antennas=N, **loss) for N in (1, 4))
+    with pytest.warns(sere.AccuracyWarning, match="rare deep fades"):
+        sere.simulate(single, 100, **model)
+    assert not sere.simulate(arrays, 100, **model).heavy_tails

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sere._model.beams import BeamMoments
-from sere._model.plan import Plan, Received
+from sere._model.plan import Control, Plan, Received
 from sere._model.scenario import Scenario
 from sere._monte_carlo.general.abreast import Sums
 from sere._monte_carlo.general.sampler import Sampler, Samples
+from sere._monte_carlo.general.tails import Tails, hangs_on_rare_samples
 from sere._numerics.arrays import ratio
 from sere._numerics.lanes import WIDTH
 from sere._numerics.threads import ordered_map
@@ -34,6 +35,7 @@ class LongTerm(NamedTuple):
     bias: Vector
     load_stderr: Vector
     """Of the watts under each limit."""
+    has_heavy_tails: bool
 
 
 class Groups:
@@ -85,37 +87,72 @@ class Groups:
             yield BeamMoments((mean + shift) * are_mates, variance.clip(0), energy.clip(0))
 
 
+class _Trials:
+    """What is kept of each of several controls: all of one would take too much memory."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self.weights: list[Array] = []
+        self.scales: list[Vector] = []
+        self.loads: list[Vector] = []
+        self.hardened_rates: list[Vector] = []
+
+    def add(self, control: Control) -> None:
+        plan = self._plan
+        self.weights.append(control.weights)
+        self.scales.append(control.scales)
+        self.loads.append(plan.budget.per_group(plan.sent(control)[1]))
+        if plan.hardening:
+            self.hardened_rates.append(plan.hardened(control).rate)
+
+
 def simulate_long_term(scenario: Scenario, samples: int, seed: int, threads: int) -> LongTerm:
+    """Rates the control of all samples, those of the jackknife, and that of trimmed tails."""
     plan, groups = scenario.plan, Groups(scenario, samples, seed, threads)
-    controls = map(plan.control, groups.moments())
-    control = next(controls)
-    weights, scales, rates, loads = [control.weights], [control.scales], [], []
-    for fewer in controls:
-        weights.append(fewer.weights)
-        scales.append(fewer.scales)
-        loads.append(plan.budget.per_group(plan.sent(fewer)[1]))
-        rates += [plan.hardened(fewer).rate] if plan.hardening else []
-    received, sample_rate = plan.hardened(control), np.broadcast_to(np.nan, samples)
-    if not plan.hardening:
-        rate, rates, sample_rate = _faded(scenario, groups, np.array(weights), np.array(scales))
-        received = plan.faded(control, rate)
+    moments, trials = groups.moments(), _Trials(plan)
+    whole = next(moments)
+    control, tails = plan.control(whole), Tails(plan.beams, whole, samples)
+    trials.add(control)
+    for fewer in moments:
+        tails.see(fewer)
+        trials.add(plan.control(fewer))
+    jackknife = slice(1, len(trials.scales))
+    if trimmed := plan.model.takes_sample_means and tails.trimmed():
+        trials.add(plan.control(trimmed))
+
+    if plan.hardening:
+        rates, sample_rate = np.array(trials.hardened_rates), np.broadcast_to(np.nan, samples)
+        received = plan.hardened(control)
+    else:
+        weights, scales = np.array(trials.weights), np.array(trials.scales)
+        rates, sample_rate = _faded(scenario, groups, weights, scales)
+        received = plan.faded(control, rates[0])
+
+    rates = rates[:, scenario.users]
     stderr, bias = np.full((2, len(scenario.users)), np.nan)
-    mean_stderr, load_stderr = np.nan, np.zeros(1)
-    if len(rates) > 1 and len(scenario.users):
-        wanted, factor = np.array(rates)[:, scenario.users], np.sqrt(len(rates) - 1)
-        stderr, mean_stderr = factor * wanted.std(axis=0), factor * wanted.mean(axis=1).std()
+    mean_stderr, load_stderr, is_heavy = np.nan, np.zeros(1), False
+    if rates[jackknife].size:
+        without, factor = rates[jackknife], np.sqrt(len(groups.sizes) - 1)
+        stderr, mean_stderr = factor * without.std(axis=0), factor * without.mean(axis=1).std()
         # With these weights the first-order terms cancel, although the groups differ in size.
-        bias = (1 - groups.sizes / samples) @ (wanted - received.rate[scenario.users])
-        load_stderr = load_stderr if plan.model.is_uplink else factor * np.std(loads, axis=0)
+        bias = (1 - groups.sizes / samples) @ (without - rates[0])
+        if trimmed:
+            is_heavy = hangs_on_rare_samples(rates[0].mean(), rates[-1].mean(), mean_stderr)
+        if not plan.model.is_uplink:  # the beams' norms then set their powers
+            load_stderr = factor * np.std(trials.loads[jackknife], axis=0)
+            is_heavy |= bool(trimmed) and tails.are_unsettled
     if not plan.model.takes_sample_means:
         bias = np.zeros(len(bias))
-    return LongTerm(received, stderr, mean_stderr, sample_rate, bias, load_stderr)
+    return LongTerm(received, stderr, mean_stderr, sample_rate, bias, load_stderr, is_heavy)
 
 
 def _faded(
     scenario: Scenario, groups: Groups, weights: Array, scales: Vector
-) -> tuple[Vector, list[Vector], Vector]:
-    """A second pass: the rates, those without each group, and each sample's."""
+) -> tuple[Vector, Vector]:
+    """A second pass: the rates under each control, and each sample's under the first.
+
+    The controls after the first each leave out a group of the samples, while there are groups.
+    """
     plan, samples = scenario.plan, groups.edges[-1]
     sums, sample_rate = np.zeros(scales.shape), np.full(samples, np.nan)
     weights = weights[:1] if (weights == weights[0]).all() else weights
@@ -129,11 +166,9 @@ def _faded(
         sums += rates.sum(axis=0)
         if len(scenario.users):
             sample_rate[batch.start : batch.stop] = rates[:, 0, scenario.users].mean(axis=1)
-    return (
-        sums[0] / samples,
-        list(sums[1:] / (samples - groups.sizes[: len(sums) - 1, None])),
-        sample_rate,
-    )
+    counts = np.full(len(sums), samples)
+    counts[1 : len(groups.sizes) + 1] -= groups.sizes[: len(sums) - 1]
+    return sums / counts[:, None], sample_rate
 
 
 def _sinrs(plan: Plan, got: Samples, weights: Array, scales: Vector) -> Vector:
