@@ -1,7 +1,7 @@
 """`make survey`: random valid settings against Monte Carlo. Did every large error get a warning?
 
 To widen it, give a new keyword its line in `KEYWORDS`, or a new network its line in `PATHLOSS`.
-The rules were shaped on seeds under 9,000 and from 10,000 up, so judge them on others.
+The rules were shaped on seeds under 50,000, so judge them on others.
 """
 
 import sys
@@ -180,7 +180,14 @@ class Judged(NamedTuple):
     """The standard error of the user at that percentile, as a share of its rate."""
 
 
-def _judge(seed: int) -> tuple[float, dict[str, Judged]]:
+class Noise(NamedTuple):
+    share: float
+    """Of the simulated mean rate."""
+    is_understated: bool
+    """Monte Carlo itself warned that its standard error does not hold."""
+
+
+def _judge(seed: int) -> tuple[Noise, dict[str, Judged]]:
     net, model = setting(seed)
     simulated, found = truth(net, model, seed), {}
     true = simulated.rate - simulated.bias
@@ -196,7 +203,8 @@ def _judge(seed: int) -> tuple[float, dict[str, Judged]]:
         found[method] = Judged(
             got.rate.mean() / true.mean() - 1, warned, tail, got.rough_tail, noise
         )
-    return simulated.mean_stderr / true.mean(), found
+    share = simulated.mean_stderr / abs(true.mean())  # the bias can outweigh a rate near 0
+    return Noise(share, simulated.heavy_tails), found
 
 
 def _rows(judged: list[dict[str, Judged]]) -> Iterator[list[object]]:
@@ -221,20 +229,24 @@ def _tail_rows(judged: list[dict[str, Judged]]) -> Iterator[list[object]]:
         yield [f"`{method}`", *(int(one.sum()) for one in counts)]
 
 
-def _silent(method: str, found: Judged, noise: float) -> bool:
-    allowed = LIMITS[method][0] + (2 * noise if noise > MOST_NOISE else 0)
+def _silent(method: str, found: Judged, noise: Noise) -> bool:
+    allowed = LIMITS[method][0]
+    if noise.share > MOST_NOISE:
+        allowed += np.inf if noise.is_understated else 2 * noise.share
     return abs(found.error) > allowed and not found.warned
 
 
-def main(count: int = 500, first: int = 9000) -> int:
+def main(count: int = 500, first: int = 60_000) -> int:
     """Goes on until `count` settings have a precise simulation."""
-    results: list[tuple[float, dict[str, Judged]]] = []
+    results: list[tuple[Noise, dict[str, Judged]]] = []
     with ProcessPoolExecutor() as pool:
-        while lacking := count - sum(noise <= MOST_NOISE for noise, _ in results):
+        while lacking := count - sum(noise.share <= MOST_NOISE for noise, _ in results):
             start = first + len(results)
             results += pool.map(_judge, range(start, start + lacking))
-    judged = [found for noise, found in results if noise <= MOST_NOISE]
+    judged = [found for noise, found in results if noise.share <= MOST_NOISE]
     print(f"{machine()}\n{len(results) - count} more settings stayed over {MOST_NOISE:.1%} noise")
+    unjudged = sum(noise.is_understated and noise.share > MOST_NOISE for noise, _ in results)
+    print(f"In {unjudged} of those Monte Carlo warned of heavy tails, and can judge nothing")
     head = ["", "large errors", "of those, silent", "largest silent error", "warnings", "needless"]
     table(f"The mean rate in {count} random settings", head, _rows(judged))
     head = ["", "unmarked", "over 3% off", "and beyond the noise", "marked", "over 3% off"]
