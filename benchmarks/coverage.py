@@ -1,6 +1,7 @@
 """`make survey`: how often Monte Carlo's 95% interval, after its bias, holds a known exact rate.
 
-MR under the hardening bound has a closed form, and is also where sample means go most wrong.
+Under the hardening bound, MR and local processing have exact rates. MR is where sample means are
+most biased, and local MMSE is where they have the heaviest tails.
 """
 
 import sys
@@ -15,10 +16,15 @@ from benchmarks.measure import table
 
 RUNS, SAMPLES = 200, (50, 100, 400)
 _BOOK = {"pilots": sere.Pilots(10), "serving": "dcc", "station_power_w": 0.2, "noise_dbm": -94}
+_FRACTIONAL, _EQUAL = _BOOK | {"allocation": "fractional"}, {"allocation": "equal"}
+_LOCAL = {"precoder": "p_mmse", "processing": "local"}
 CASES = {
-    "book, 400 x 1": ((1, 10, 40), 1, _BOOK | {"allocation": "fractional"}),
-    "book, 100 x 4": ((1, 10, 40), 4, _BOOK | {"allocation": "fractional"}),
-    "M=2, β=3, K=12": ((2, 3, 12), 1, {"allocation": "equal"}),
+    "MR, book, 400 x 1": ((1, 10, 40), 1, _FRACTIONAL),
+    "MR, book, 100 x 4": ((1, 10, 40), 4, _FRACTIONAL),
+    "MR, M=2, β=3, K=12": ((2, 3, 12), 1, _EQUAL),
+    "local MMSE, book, 400 x 1": ((1, 10, 40), 1, _FRACTIONAL | _LOCAL),
+    "local MMSE, book, 100 x 4": ((1, 10, 40), 4, _FRACTIONAL | _LOCAL),
+    "local MMSE, 8 x 1, K=4": ((1, 2, 4), 1, _EQUAL | _LOCAL | {"noise_dbm": -110}),
 }
 
 
@@ -27,8 +33,8 @@ def _run(case: str, samples: int, seed: int) -> list[float]:
     net = sere.Network.random(
         *shape, antennas=antennas, side_m=1000, pathloss=loss, shadowing_db=4, wrap_around=True
     )
-    model = model | {"precoder": "mr", "bound": "hardening"}
-    exact = sere.estimate(net, **model).rate
+    model = {"precoder": "mr", "bound": "hardening"} | model
+    exact = sere.estimate(net, "sere_corrected", **model).rate
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         got = sere.simulate(net, samples, seed, **model)
@@ -66,7 +72,7 @@ def main() -> int:
         "warned",
         "covered or warned",
     ]
-    table(f"MR under the hardening bound, over {RUNS} runs", head, rows)
+    table(f"Under the hardening bound, over {RUNS} runs", head, rows)
     return int(worst < 0.9)
 
 
