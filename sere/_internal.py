@@ -10,6 +10,7 @@ from sere._estimators import ESTIMATORS
 from sere._files.reading import read_deployment
 from sere._files.sources import read_text
 from sere._model.model import Model
+from sere._model.solved import Solved
 from sere._network import assemble
 from sere._nodes.deployment import Deployment
 from sere._nodes.drops import place
@@ -27,6 +28,7 @@ __all__ = [
     "Doubt",
     "Model",
     "Own",
+    "Solved",
     "Trial",
     "assemble",
     "checks",

@@ -14,7 +14,7 @@ from pipeline._store.format.moments import rows_of
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import SENT_ARRAYS, USER_ARRAYS
 from pipeline._types import Array
-from sere._internal import ESTIMATORS, CombinationError, Own, Trial
+from sere._internal import ESTIMATORS, CombinationError, Own, Solved, Trial
 
 Setting = int
 """A place in `Study.settings`."""
@@ -82,14 +82,14 @@ def rate(study: Study, job: Job) -> Ratings:
         return Ratings({}, [Stopped(*cell, *_why(error)) for cell in job.cells()])
 
     cells: list[Rated | Stopped] = []
-    trials = {}
+    trials, solved = {}, Solved()
     for setting in dict.fromkeys(setting for _, setting in job.cells()):
         values = study.setting_values[setting]
         try:
             model = model_on(
                 net, values, study.models[setting] or model_of(values, study.functions)
             )
-            trials[setting] = Trial(net, model, values["users"] == "central")
+            trials[setting] = Trial(net, model, values["users"] == "central", solved)
         except Exception as error:  # then it is so for every method
             cells += [Stopped(*cell, *_why(error)) for cell in job.cells() if cell[1] == setting]
     for method, setting in job.estimates:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from sere._ingredients import METHODS, hardened, moments_of
 from sere._model.model import Model
 from sere._model.moments import Moments
 from sere._model.scenario import resolve
+from sere._model.solved import Solved
 from sere._monte_carlo import doubt_of, simulated, simulation_of
 from sere._monte_carlo.sampling import sample
 from sere._monte_carlo.tally import Tally
@@ -34,12 +36,18 @@ class Trial:
     """A context for many trials, which spares each the cost of limiting BLAS."""
     clock = staticmethod(clock)
 
-    def __init__(self, net: Network, model: Model, central: bool) -> None:
-        """Raises what makes the model infeasible on this network, for every method."""
+    def __init__(self, net: Network, model: Model, central: bool, solved: Solved) -> None:
+        """Raises what makes the model infeasible on this network, for every method.
+
+        Trials of one network share their `solved`.
+        """
         subnetwork = net.central if central else None
         if central and not (net.user_subnetwork == subnetwork).any():
             raise CombinationError("the central subnetwork has no users")
-        self._scenario = scenario = resolve(net, model, subnetwork)
+        scenario, self._solved = resolve(net, model, subnetwork), solved
+        if not scenario.is_the_papers:
+            scenario = replace(scenario, solved=solved)
+        self._scenario = scenario
         self._earlier: Tally | None = None
         self.power_w = scenario.power_w
         start = clock()
@@ -51,15 +59,16 @@ class Trial:
         return Timed(result, seconds + self._shared_seconds, doubt_of(result))
 
     def estimate(self, method: str, iterations: int | None) -> Timed:
-        start = clock()
+        start = clock() + self._solved.seconds_saved
         result, doubt = estimated(self._scenario, method, iterations, 1)
-        return Timed(result, clock() - start + self._shared_seconds, doubt)
+        seconds = clock() + self._solved.seconds_saved - start
+        return Timed(result, seconds + self._shared_seconds, doubt)
 
     def moments(self, method: str, samples: int, seed: int) -> Moments:
         """As `sere.moments` gives them. `sere_original` has the limit of `sere`."""
         scenario, method = self._scenario, method if method in METHODS else "sere"
         if not scenario.model.averages_samples and scenario.model.bound != "hardening":
-            scenario = hardened(scenario.net, scenario.model)
+            scenario = replace(hardened(scenario.net, scenario.model), solved=self._solved)
         return moments_of(scenario, method, samples, seed, 1)[0]
 
     def resume(self, samples: int, means: Vector, stderr: Vector, sent: Vector | None) -> None:

@@ -14,6 +14,7 @@ from sere._errors import InfeasibleError, PowerLimitWarning
 from sere._model.model import Model
 from sere._model.plan import Plan, plan_of
 from sere._model.serving import by_subnetwork
+from sere._model.solved import Solved
 from sere._network import Network, correlation_of, parts_of
 from sere._nodes.subnetworks import Subnetworks
 from sere._numerics.arrays import ratio
@@ -46,6 +47,8 @@ class Scenario:
     """The subnetworks with users, antennas and power."""
     advance: Callable[[float], None] | None = None
     """Is told how many further samples' work Monte Carlo has done."""
+    solved: Solved | None = None
+    """Shared with other scenarios on the same network."""
 
     def report(self, samples: float) -> None:
         if self.advance:

@@ -1,6 +1,7 @@
 """The general model's estimates, from its transmitters' limits."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ class Found(NamedTuple):
     is_exact: bool = False
     parts: list[tuple[Limit, OwnGain]] | None = None
     """Each transmitter's, if they were asked for and are small enough to keep."""
+    laws: BeamLaws | None = None
 
 
 def _solutions(scenario: Scenario, threads: int) -> Iterator[scalar.Solution | matrix.Solution]:
@@ -42,20 +44,26 @@ def _solutions(scenario: Scenario, threads: int) -> Iterator[scalar.Solution | m
     return ordered_map(lambda one: path.solve(plan, one, tolerance), plan.transmitters, threads)
 
 
-def find(
-    scenario: Scenario,
-    threads: int,
-    corrects: bool,
-    laws: BeamLaws | None = None,
-    keeps_parts: bool = False,
-) -> Found:
-    """`laws` are filled on the way. Exact moments come without the plain ones."""
+def find(scenario: Scenario, threads: int, corrects: bool, fades: bool = False) -> Found:
+    """`fades` asks for what the ergodic rate needs too: `laws`, or else `parts`."""
+    solve = partial(_find, scenario, threads, corrects, fades)
+    if scenario.solved is None:
+        return solve()
+    return scenario.solved.once(scenario.plan, (corrects, fades), solve)
+
+
+def _find(scenario: Scenario, threads: int, corrects: bool, fades: bool) -> Found:
+    """Exact moments come without the plain ones."""
     plan, beams, passes, residual = scenario.plan, scenario.plan.beams, 0, 0.0
+    laws = None
+    if fades and not plan.model.is_central_downlink:
+        laws = BeamLaws.empty(len(beams.stream), plan.net.K)
     if corrects and exact.applies(plan):
-        return Found(exact.moments_of(plan, laws or BeamLaws.empty(0, 0)), None, is_exact=True)
+        moments = exact.moments_of(plan, laws or BeamLaws.empty(0, 0))
+        return Found(moments, None, is_exact=True, laws=laws)
     plain, corrected = BeamMoments.zeros(beams), BeamMoments.zeros(beams) if corrects else None
     fits = plan.transmitters.Z.size * plan.net.K <= _MOST_KEPT
-    parts: list[tuple[Limit, OwnGain]] | None = [] if keeps_parts and fits else None
+    parts: list[tuple[Limit, OwnGain]] | None = [] if fades and not laws and fits else None
     for solution in _solutions(scenario, threads):
         limit, one = solution.limit, solution.limit.transmitter
         limit.place(beams, plain)
@@ -72,7 +80,8 @@ def find(
                 laws.place(limit, gain.law)
             if laws and plan.model.is_uplink and len(one.users):
                 laws.place_wander(limit, plan.model.directions.counts_errors, solution.unexplained)
-    return Found(corrected or plain, plain if corrects else None, passes, residual, parts=parts)
+    uncorrected = plain if corrects else None
+    return Found(corrected or plain, uncorrected, passes, residual, parts=parts, laws=laws)
 
 
 def limit(scenario: Scenario, threads: int) -> Reception:
@@ -82,15 +91,13 @@ def limit(scenario: Scenario, threads: int) -> Reception:
 
 
 def corrected(scenario: Scenario, threads: int) -> Reception:
-    plan, laws = scenario.plan, None
-    if not plan.hardening and not plan.model.is_central_downlink:
-        laws = BeamLaws.empty(len(plan.beams.stream), plan.net.K)
-    found = find(scenario, threads, True, laws, not plan.hardening and not laws)
+    plan = scenario.plan
+    found = find(scenario, threads, corrects=True, fades=not plan.hardening)
     control = plan.control(found.best)
     if plan.hardening:
         return hardened(scenario, found, control)
-    if laws:
-        received = plan.faded(control, faded.rates(plan, found.best, laws, control))
+    if found.laws:
+        received = plan.faded(control, faded.rates(plan, found.best, found.laws, control))
     else:
         parts = found.parts or (one.corrected() for one in _solutions(scenario, threads))
         received = ergodic_rates(plan, parts, control.scales)
