@@ -11,11 +11,12 @@ import numpy as np
 from sere._errors import ConvergenceError
 from sere._model.beams import BeamMoments, Beams
 from sere._model.precoders import Transmitter
-from sere._model.scenario import FINE_TOLERANCE, Scenario
+from sere._model.scenario import Scenario
 from sere._numerics.jit import kernel
 from sere._types import Array, Indices, Vector
 
-_DOUBLE_TOLERANCE, _CROWDED_BETA = 1e-11, 2.5
+_DOUBLE_TOLERANCE = 1e-11
+_CROWDED_BETA, _CROWDED_TOLERANCE = 2.5, 2e-7
 NO_ERROR, _UNCHANGED = np.zeros((0, 0)), np.zeros(0)
 MOST_NEWTON_STEPS, _ACCEPTED_RESIDUAL = 300, 1e-5
 
@@ -25,7 +26,7 @@ def tolerance_of(scenario: Scenario) -> float:
     if scenario.dtype == np.float64:
         return _DOUBLE_TOLERANCE
     is_crowded = scenario.net.N < _CROWDED_BETA * scenario.net.K  # where a residual counts most
-    return min(scenario.tolerance, FINE_TOLERANCE if is_crowded else _ACCEPTED_RESIDUAL)
+    return min(scenario.tolerance, _CROWDED_TOLERANCE if is_crowded else _ACCEPTED_RESIDUAL)
 
 
 class Limit(NamedTuple):

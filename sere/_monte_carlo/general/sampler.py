@@ -22,7 +22,6 @@ from sere._types import Array, Indices, Vector
 
 # A direction's relative error is about its conditioning times the unit roundoff.
 _MOST_CONDITIONING = {np.float32: 1e3, np.float64: 1e8}
-_MOST_BEFORE_A_SEARCH = 100.0  # optimised powers magnify the errors of their moments
 # Rounding leaks a little of each stream, which must stay under the noise.
 _MOST_SINGLE_SNR, _SINGLE_RANGE = 1e9, 1e12
 _VALUES_AT_ONCE = 2**17
@@ -45,10 +44,9 @@ class Sampler:
         antennas = len(self._channels.station_of)
         _checks.matrix_fits("simulating this model", 8 * K, antennas, "use sere.estimate")
         self.layout, whitening = self._laid_out(), self._whitening()
-        self._dtype = dtype if not self._own and self._suits_single() else np.float64
-        self._most_conditioning = _MOST_CONDITIONING | (
-            {np.float32: _MOST_BEFORE_A_SEARCH} if plan.model.optimizes else {}
-        )
+        # Optimised powers magnify any rounding of their moments.
+        is_single = not self._own and not plan.model.optimizes and self._suits_single()
+        self._dtype = dtype if is_single else np.float64
         self._factors = {
             one: whitening.view(float).astype(one) for one in {self._dtype, np.float64}
         }
@@ -149,7 +147,7 @@ class Sampler:
                 kernels.transmit(
                     routines, left, self.layout, factors, known, heard, x, v, conditioning
                 )
-                if not len(left := left[conditioning[left] > self._most_conditioning[dtype]]):
+                if not len(left := left[conditioning[left] > _MOST_CONDITIONING[dtype]]):
                     return
         for t in left.tolist():
             self._explicit(t, *(one.view(complex) for one in (known, heard, x, v)))
@@ -231,7 +229,7 @@ class Sampler:
             masks = np.zeros((len(into.power), WIDTH), dtype)
             masks[group, np.arange(len(group))] = 1
             nodes = self.layout, self._plan.beams, self._factors[dtype]
-            most = self._most_conditioning[dtype]
+            most = _MOST_CONDITIONING[dtype]
             abreast.transmit(left, *nodes, *channels, most, shift, masks, into, kept)
             if not left.any():
                 return True
