@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sere import _checks
+from sere._numerics.jit import kernel
 from sere._types import Array, Indices, Positions, Vector
 
 MAX_ANTENNAS, MAX_ENTRIES, MAX_APERTURE = 128, 2**27, 128
@@ -118,8 +119,8 @@ class Scattered(Correlation):
 def _first_rows(model: LocalScattering, N: int, azimuth: Vector, elevation: Vector) -> Array:
     """r_n = E exp(2πi spacing n sin(azimuth + u) cos(elevation + v)), as a Fourier series."""
     series = _series(model, N)
-    turns, cosines = _powers(azimuth, series.shape[1]), _powers(elevation, series.shape[2]).real
-    even, odd, cosines = turns[::2].real.copy(), turns[1::2].imag.copy(), cosines.copy()
+    turns, (cosines, _) = _waves(azimuth, series.shape[1]), _waves(elevation, series.shape[2])
+    even, odd = turns[0, ::2], turns[1, 1::2]
     rows = np.ones((len(azimuth), N), complex)
     for n in range(1, N):
         rows.real[:, n] = np.einsum("sk,sk->k", even, series[n, ::2, ::2] @ cosines[::2])
@@ -127,12 +128,21 @@ def _first_rows(model: LocalScattering, N: int, azimuth: Vector, elevation: Vect
     return rows
 
 
-def _powers(angle: Vector, count: int) -> Array:
-    """exp(i s angle) for s from 0."""
-    powers, step = np.ones((count, len(angle)), complex), np.exp(1j * angle)
-    for s in range(1, count):
-        np.multiply(powers[s - 1], step, out=powers[s])
-    return powers
+@kernel
+def _waves(angle: Vector, count: int) -> Vector:
+    """cos(s angle) and sin(s angle) for s from 0, each by a rotation of the one before."""
+    waves = np.empty((2, max(count, 2), len(angle)))
+    for j in range(len(angle)):
+        waves[0, 0, j], waves[1, 0, j] = 1.0, 0.0
+        waves[0, 1, j], waves[1, 1, j] = np.cos(angle[j]), np.sin(angle[j])
+    for s in range(2, count):
+        cos, sin, last_cos, last_sin = waves[0, 1], waves[1, 1], waves[0, s - 1], waves[1, s - 1]
+        next_cos, next_sin = waves[0, s], waves[1, s]
+        for j in range(len(angle)):
+            next_cos[j] = last_cos[j] * cos[j] - last_sin[j] * sin[j]
+        for j in range(len(angle)):
+            next_sin[j] = last_sin[j] * cos[j] + last_cos[j] * sin[j]
+    return waves[:, :count]
 
 
 @lru_cache(4)
