@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sere
+from benchmarks.survey import setting
 from sere._estimators.clustered import corrected, fixed_point
 from sere._estimators.clustered.fluctuations import ExactFluctuations
 from sere._model.model import Model
@@ -107,3 +108,13 @@ def test_auto_precision_holds_under_strong_noise(noise_w):
         for p in ("auto", "double")
     )
     assert_allclose(auto, double, rtol=0, atol=1e-4 * double.mean())
+
+
+@pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
+def test_auto_precision_holds_where_rzf_is_nearly_mr():
+    net, model = setting(62379)
+    auto, double = (
+        sere.estimate(net, "sere_corrected", precision=one, **model).rate
+        for one in ("auto", "double")
+    )
+    assert np.abs(auto - double).max() < 1e-4 * double.mean()

@@ -4,6 +4,7 @@ They are the user's own channel gain X, the power normalisation t and the inter-
 interference. `fluctuations` gives their moments; docs/correction.md has the derivation.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from sere._types import Indices, Vector
 
 _LEAST_ALPHA_T, _LEAST_SQUARE_ALPHA_T = 1e-4, 0.05
 _STEADY_VARIANCE = 1e-6  # a far subnetwork that can add no more than this to a relative variance
+_NEARLY_MATCHED = 0.8
 MOST_PAIRS_HELD = 2**21  # of a user and a subnetwork
 
 
@@ -45,6 +47,11 @@ def _away_from_zero_alpha(point: FixedPoint, m: int) -> FixedPoint:
         return point
     alpha = point.alpha * (floor / alpha_t) ** power
     return solve_double(point.padded_gains, point.weights, alpha, m)
+
+
+def _is_nearly_matched(point: FixedPoint) -> bool:
+    """So large an α suppresses little, and 1 - α φ then cancels in single precision."""
+    return bool(point.alpha * point.phi.sum() > _NEARLY_MATCHED * len(point.phi))
 
 
 class _Leak(NamedTuple):
@@ -131,6 +138,8 @@ def estimate(scenario: Scenario, iterations: int | None, threads: int) -> Recept
         return transmission(point, scenario.power_w[m], reference)
 
     sent.add(scenario, transmit, scenario.transmitters, threads)
+    if scenario.dtype is not np.float64 and any(map(_is_nearly_matched, points.values())):
+        return estimate(replace(scenario, dtype=np.float64), iterations, threads)
     fluctuations = {
         m: fluctuations_of(points[m]) for m in scenario.transmitters if points[m].mu.any()
     }
