@@ -26,7 +26,7 @@ def apart(seed: int) -> float:
     return float(max(found))
 
 
-def main(count: int = 500, first: int = 63_000) -> int:
+def main(count: int = 500, first: int = 64_000) -> int:
     with ProcessPoolExecutor() as pool:
         found = np.array(list(pool.map(apart, range(first, first + count))))
     print(

@@ -24,6 +24,7 @@ from sere._types import Array, Indices, Vector
 _MOST_CONDITIONING = {np.float32: 1e3, np.float64: 1e8}
 # Rounding leaks a little of each stream, which must stay under the noise.
 _MOST_SINGLE_SNR, _SINGLE_RANGE = 1e9, 1e12
+_LEAST_SINGLE_BETA = 2
 _VALUES_AT_ONCE = 2**17
 _MOST_CHANNELS_ABREAST, _MOST_ROWS_ABREAST = 2**17, 100  # beyond these, caches and BLAS win
 
@@ -44,9 +45,7 @@ class Sampler:
         antennas = len(self._channels.station_of)
         _checks.matrix_fits("simulating this model", 8 * K, antennas, "use sere.estimate")
         self.layout, whitening = self._laid_out(), self._whitening()
-        # Optimised powers magnify any rounding of their moments.
-        is_single = not self._own and not plan.model.optimizes and self._suits_single()
-        self._dtype = dtype if is_single else np.float64
+        self._dtype = dtype if not self._own and self._suits_single() else np.float64
         self._factors = {
             one: whitening.view(float).astype(one) for one in {self._dtype, np.float64}
         }
@@ -112,7 +111,9 @@ class Sampler:
     def _suits_single(self) -> bool:
         plan, all_of = self._plan, self._plan.transmitters
         watts = plan.allocation if plan.model.has_given_watts else plan.budget.watts
-        if not len(all_of.offsets):
+        # Optimised powers magnify rounding, and so do the low rates of a crowded network.
+        is_delicate = plan.model.optimizes or plan.net.N < _LEAST_SINGLE_BETA * plan.net.K
+        if is_delicate or not len(all_of.offsets):
             return False
         amplitude = plan.knowledge.amplitude[plan.beams.link_stream, plan.beams.link_station]
         strongest = np.maximum.reduceat(amplitude**2, plan.beams.link_starts[:-1])[
