@@ -178,6 +178,8 @@ def test_moments_give_the_hardening_rate_and_the_load(side, method, rule):
     assert moments.rate(batch).shape == (2, 3, net.K)
     assert_allclose(moments.load(batch)[1, 2], moments.load(batch[1, 2].tolist()))
     if side["link"] == "downlink":
+        if (method, rule) == ("monte_carlo", "max_min"):  # whose moments were sampled so
+            model |= {"precision": "double"}
         assert_allclose(
             moments.rate(batch)[1, 2], METHODS[method](net, allocation=batch[1, 2], **model).rate
         )
