@@ -126,7 +126,7 @@ def test_rate_less_bias_is_unbiased(samples):
 
 @pytest.mark.slow
 def test_intervals_cover_an_exact_rate_or_come_with_a_warning():
-    runs = [coverage._run("M=2, β=3, K=12", 50, seed) for seed in range(200)]
+    runs = [coverage._run("MR, M=2, β=3, K=12", 50, seed) for seed in range(200)]
     assert np.mean(runs, axis=0)[-1] >= 0.9
 
 
