@@ -32,6 +32,30 @@ SMALL = [
 LONG = [*SMALL, "sweep.K=160", "sweep.realizations=40", "sweep.fading_samples=240"]
 
 
+# A power rule that changes nothing, and notes who ran it. It dawdles until `wanted` have.
+WITNESS = """
+import os, pathlib, time
+def rule(net, moments, rng, folder, variable, wanted):
+    pathlib.Path(folder, os.environ[variable]).touch()
+    if len(os.listdir(folder)) < wanted:
+        time.sleep(0.5)
+    return moments.power_w
+"""
+
+
+def witnessed(variable, wanted):
+    """Arguments of a sweep whose workers leave that environment variable's value in `seen`."""
+    Path("witness.py").write_text(WITNESS)
+    Path("seen").mkdir()
+    own = {"folder": Path("seen").absolute(), "variable": variable, "wanted": wanted}
+    keys = [f"own.{key}={value}" for key, value in own.items()]
+    return [*SMALL, "methods=sere", "sweep.realizations=200", "allocation=witness.rule", *keys]
+
+
+def seen():
+    return sorted(path.name for path in Path("seen").iterdir())
+
+
 def run(*overrides, **keywords):
     return pipeline.run([*SMALL, *overrides], **keywords).load()
 

@@ -59,12 +59,8 @@ class QueueExecutor(ClientExecutor):
         arguments += [shlex.quote(word) for option in tls_files.items() for word in option]
         mebibytes = math.ceil(parse_bytes(settings.memory) / 2**20)
         resources = self._queue.resources(settings.cores, mebibytes, walltime)
-        for name in resources.keys() - {
-            "walltime"
-        }:  # a site's own wording, in Dask's configuration
-            resources[name] = (
-                dask.config.get(f"jobqueue.{settings.kind}.{name}", None) or resources[name]
-            )
+        for key in resources.keys() - {"walltime"}:  # a site's own wording, in Dask's configuration
+            resources[key] = dask.config.get(f"jobqueue.{settings.kind}.{key}", 0) or resources[key]
         job = getattr(dask_jobqueue, self._queue.cluster_class).job_cls(
             address,
             name,

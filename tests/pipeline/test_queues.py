@@ -1,6 +1,6 @@
 """Batch queues, with real workers behind shell scripts that answer as Slurm and PBS do.
 
-`make test-slurm` repeats the main cases on a real Slurm.
+`test_slurm.py` repeats the main cases on a real Slurm.
 """
 
 import os
@@ -23,14 +23,17 @@ from tests.support import (
     done_cells,
     is_turned_away,
     run,
+    seen,
     self_signed,
     wait_for,
+    witnessed,
 )
 
 SUBMIT = """
 id=$(( $(ls queue/*.sh 2>/dev/null | wc -l) + 1 ))
 if [ -e queue/closed ] && [ $id -gt 1 ]; then echo "error: the account is closed" >&2; exit 1; fi
 cp "$1" queue/$id.sh
+export JOB=$id
 setsid bash -c "bash queue/$id.sh; rm queue/$id.pid" &> "$HOME/.cache/sere/job-logs/{log}" &
 echo $! > queue/$id.pid
 echo "{answer}"
@@ -64,6 +67,15 @@ def queue(in_scratch_folder, tmp_path, monkeypatch):
     for group in filter(None, running().values()):
         with suppress(ProcessLookupError):
             os.killpg(group, signal.SIGKILL)
+
+
+@pytest.mark.parametrize("kind", ["slurm", "pbs"])
+def test_two_jobs_both_compute_and_none_is_submitted_again(cli, kind):
+    arguments = [*witnessed("JOB", 2), f"cluster={kind}", *QUEUE, "cluster.cores=1"]
+    assert cli("run", *arguments).status == 0
+    assert seen() == sorted(path.stem for path in Path("queue").glob("*.sh")) == ["1", "2"]
+    assert done_cells() == 200
+    assert not running()
 
 
 @pytest.mark.slow
