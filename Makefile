@@ -16,7 +16,7 @@ test: lint
 
 test-slow: $(VENV)/.slow
 	$(COMPILE)
-	$(BIN)/pytest -n 2 --dist worksteal -q -m slow
+	$(BIN)/pytest -n 2 --dist worksteal -q -m "slow and not slurm"
 
 docs: $(VENV)/.docs  ## runs the tutorial, and builds the site in docs/_build/html
 	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build/html
@@ -31,8 +31,10 @@ lint: $(VENV)/.dev
 test-wheel:
 	bash tests/install/wheel.sh $(PYTHON)
 
+SLURM_TESTS ?= slurm
 test-slurm: $(VENV)/.dev  ## as root on Debian or Ubuntu: installs and starts a one-node Slurm
-	bash tests/install/slurm.sh $(BIN)/pytest -q -m slurm tests/pipeline/test_slurm.py
+	$(COMPILE)
+	bash tests/install/slurm.sh $(BIN)/pytest -q -m "$(SLURM_TESTS)" tests/pipeline/test_slurm.py
 
 test-sequences: $(VENV)/.dev
 	SERE_SEQUENCES=1000 $(BIN)/pytest -q --hypothesis-show-statistics tests/pipeline/test_store_sequences.py

@@ -2,9 +2,7 @@
 # Run a command beside a private one-node Slurm on loopback, and stop that Slurm afterwards.
 set -euo pipefail
 [ "$(id -u)" = 0 ] || { echo "This installs and starts Slurm, so it needs root." >&2; exit 2; }
-if ! command -v slurmctld slurmd munged >/dev/null; then
-  apt-get update -q && apt-get install -y -q slurmctld slurmd slurm-client munge
-fi
+bash "$(dirname "$0")/debian.sh" slurmctld slurmd slurm-client munge
 home=$(mktemp -d)
 chmod 755 "$home"
 pids=()
@@ -28,7 +26,7 @@ MpiDefault=none
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SlurmdParameters=config_overrides
-NodeName=localhost NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000
+NodeName=localhost NodeAddr=127.0.0.1 CPUs=4 RealMemory=8000
 PartitionName=test Nodes=localhost Default=YES State=UP MaxTime=2-00:00:00
 CONF
 mkdir "$home/state" "$home/spool"

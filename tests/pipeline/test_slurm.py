@@ -1,3 +1,5 @@
+"""A real Slurm of one node, which `tests/install/slurm.sh` starts."""
+
 import os
 import re
 import subprocess
@@ -8,7 +10,17 @@ from pathlib import Path
 import pytest
 
 import pipeline
-from tests.support import LONG, ROOT, assert_same_rates, done_cells, is_turned_away, run, wait_for
+from tests.support import (
+    LONG,
+    ROOT,
+    assert_same_rates,
+    done_cells,
+    is_turned_away,
+    run,
+    seen,
+    wait_for,
+    witnessed,
+)
 
 pytestmark = pytest.mark.slurm
 SLURM = ["cluster=slurm", "cluster.workers=2", "cluster.memory=2GB", "cluster.host=127.0.0.1"]
@@ -18,6 +30,23 @@ def jobs():
     return subprocess.check_output(
         ["squeue", "-h", "-t", "PENDING,RUNNING", "-o", "%i"], text=True
     ).splitlines()
+
+
+def every_job():
+    """Slurm remembers those that have ended for five minutes."""
+    return set(
+        subprocess.check_output(["squeue", "-h", "-t", "all", "-o", "%i"], text=True).split()
+    )
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_two_jobs_both_compute_and_none_is_submitted_again(spawn, cores):
+    before, size = every_job(), [f"cluster.cores={cores}", f"cluster.workers={2 * cores}"]
+    assert spawn("pipeline", "run", *witnessed("SLURM_JOB_ID", 2), *SLURM, *size).wait(200) == 0
+    assert len(seen()) == 2
+    assert set(seen()) == every_job() - before
+    assert done_cells() == 200
+    assert not jobs()
 
 
 def test_a_sweep_scales_up_through_sbatch_stops_and_resumes(spawn):
@@ -39,6 +68,7 @@ def test_a_rejected_job_is_named(spawn):
     assert "partition" in driver.log.read_text()
 
 
+@pytest.mark.slow
 def test_a_sweep_outlives_three_walltimes_and_a_cancelled_job(spawn):
     grid = [*LONG, "sweep.K=400", "sweep.fading_samples=100", f"sweep.realizations={networks(450)}"]
     driver = spawn("pipeline", "run", *grid, *SLURM, "cluster.cores=2", "cluster.walltime=00:01:00")
@@ -96,6 +126,7 @@ def test_a_pending_job_is_waited_for_with_its_reason(spawn):
     assert driver.wait(200) == 0
 
 
+@pytest.mark.slow
 def test_the_job_array_of_the_docs(cli, monkeypatch):
     script = re.search(
         r"#!/bin/bash\n.*?(?=```)", (ROOT / "docs/clusters.md").read_text(), re.DOTALL
