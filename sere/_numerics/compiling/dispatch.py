@@ -55,11 +55,6 @@ class _Compiler(Compiler):
         with _without_collecting():
             return super().compile_extra(function)
 
-    def define_pipelines(self) -> list[Any]:
-        from sere._numerics.compiling.passes import pipeline  # loading a kernel needs none of it
-
-        return [pipeline(self.state)]
-
 
 class _Callee(CPUDispatcher):
     def get_call_template(self, arguments: Any, keywords: Any) -> Any:
