@@ -14,7 +14,8 @@ from sere._model.solved import Solved
 from sere._network import assemble
 from sere._nodes.deployment import Deployment
 from sere._nodes.drops import place
-from sere._numerics.compiling.cache import compiled_mark
+from sere._numerics import sources
+from sere._numerics.compiling.folders import compiled_mark
 from sere._own import Own
 from sere._progress import Bar
 
@@ -37,4 +38,5 @@ __all__ = [
     "preflight",
     "read_deployment",
     "read_text",
+    "sources",
 ]

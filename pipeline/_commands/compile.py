@@ -17,5 +17,5 @@ def main(options: Namespace) -> int:
         warm_up_everything()
     folder = compiled_mark(None).parent
     print(f"The kernels for this kind of processor are ready, after {monotonic() - start:.0f} s.")
-    print(f"They lie in {folder} and the folders like it; NUMBA_CACHE_DIR chooses another place.")
+    print(f"New ones go to {folder}; NUMBA_CACHE_DIR chooses another place.")
     return 0

@@ -1,1 +1,1 @@
-"""Where our compilation departs from Numba's own. All of it leans on Numba's internals."""
+"""Compiling and keeping kernels. `cache`, `dispatch` and `libraries` lean on Numba's internals."""
