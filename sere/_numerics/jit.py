@@ -4,10 +4,18 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numpy as np
-from numba.core.registry import CPUDispatcher
 
-from sere._numerics.compiling.dispatch import Kernel
+from sere._numerics.compiling import plain
 from sere._types import Array, Vector
+
+_compiled: Callable[..., Any]
+try:
+    from sere._numerics.compiling.dispatch import Kernel as _compiled
+
+    _compiled(lambda: None, fastmath=False)
+except Exception as error:  # a new Numba may have moved what we hook into
+    plain.warn_of_fallback(error)
+    _compiled = plain.plain_kernel
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -22,19 +30,17 @@ def kernel(function: _Function) -> _Function:
     Keep a loop's sum in a local variable. One in an array is added up in an order that depends on
     where the arrays lie in memory, so its last bit would differ from run to run.
     """
-    return cast(_Function, Kernel(function, fastmath=_REORDER))
+    return cast(_Function, _compiled(function, fastmath=_REORDER))
 
 
 def exact_kernel(function: _Function) -> _Function:
     """Compile on first use, with the arithmetic as written: the same bits on every processor."""
-    return cast(_Function, Kernel(function, fastmath=False))  # unsaid, it is the first caller's
+    return cast(_Function, _compiled(function, fastmath=False))  # else the first caller's
 
 
 def inlined_kernel(function: _Function) -> _Function:
     """A formula that is written into each kernel that calls it, under that kernel's rules."""
-    return cast(
-        _Function, CPUDispatcher(function, targetoptions={"nopython": True, "inline": "always"})
-    )
+    return cast(_Function, plain.njit(function, inline="always"))
 
 
 @kernel

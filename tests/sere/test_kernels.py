@@ -28,10 +28,16 @@ print(sere.simulate(net, 2).rate.tobytes().hex(), sere.estimate(net).rate.tobyte
 """
 
 
-def python(code, folder, **variables):
-    environment = os.environ | variables | {"NUMBA_CACHE_DIR": str(folder / "cache")}
-    command = [sys.executable, "-c", code]
+def python(code, folder, before=(), **variables):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")} | variables
+    command = [*before, sys.executable, "-c", code]
     return subprocess.check_output(command, text=True, cwd=folder, env=environment)
+
+
+def copy_of_the_package(folder):
+    package = folder / "sere"
+    shutil.copytree(Path(sere.__file__).parent, package, ignore=shutil.ignore_patterns("__py*"))
+    return package
 
 
 def test_the_process_that_compiles_and_one_that_loads_agree(tmp_path):
@@ -43,8 +49,7 @@ def test_the_process_that_compiles_and_one_that_loads_agree(tmp_path):
 
 
 def test_a_change_to_a_called_kernel_reaches_its_cached_caller(tmp_path):
-    package = tmp_path / "sere"
-    shutil.copytree(Path(sere.__file__).parent, package, ignore=shutil.ignore_patterns("__py*"))
+    package = copy_of_the_package(tmp_path)
     head = "from sere._numerics.jit import kernel\n"
     (package / "caller.py").write_text(
         f"{head}from sere.called import inner\n@kernel\ndef outer():\n    return inner()\n"
@@ -57,8 +62,7 @@ def test_a_change_to_a_called_kernel_reaches_its_cached_caller(tmp_path):
 
 
 def test_a_constant_from_a_file_without_kernels_reaches_the_cache(tmp_path):
-    package = tmp_path / "sere"
-    shutil.copytree(Path(sere.__file__).parent, package, ignore=shutil.ignore_patterns("__py*"))
+    package = copy_of_the_package(tmp_path)
     (package / "user.py").write_text(
         "from sere._numerics.jit import kernel\nfrom sere.plain import C\n"
         "@kernel\ndef get():\n    return C\n"
@@ -67,6 +71,92 @@ def test_a_constant_from_a_file_without_kernels_reaches_the_cache(tmp_path):
         (package / "plain.py").write_text(f"C = {value}\n")
         shutil.rmtree(package / "__pycache__", ignore_errors=True)
         assert python("from sere.user import get; print(get())", tmp_path).strip() == value
+
+
+CONSTANT = "from sere._numerics.jit import kernel\nC = {}\n@kernel\ndef get():\n    return C\n"
+
+
+@pytest.mark.parametrize("is_imported_first", [True, False])
+def test_a_process_that_outlives_an_upgrade_spoils_no_entry(tmp_path, is_imported_first):
+    path = copy_of_the_package(tmp_path) / "user.py"
+    path.write_text(CONSTANT.format(1))
+    first = "import sere.user" if is_imported_first else "import sere"
+    upgrade = f"open({str(path)!r}, 'w').write({CONSTANT.format(22)!r})"
+    ask = "from sere.user import get; print(get())"
+    assert int(python(f"{first}\n{upgrade}\n{ask}", tmp_path)) == (1 if is_imported_first else 22)
+    for value in (22, 1):
+        path.write_text(CONSTANT.format(value))
+        assert int(python(ask, tmp_path)) == value
+
+
+SUM = """
+import sys, numpy as np
+from sere._numerics.jit import summed
+sys.stderr = sys.stdout
+print(summed(np.arange(5.0)))
+"""
+
+
+def test_a_damaged_entry_is_compiled_again(tmp_path):
+    assert python(SUM, tmp_path).startswith("Compiling")
+    (entry,) = tmp_path.rglob("*.nbc")
+    whole = entry.read_bytes()
+    flipped = bytearray(whole)
+    flipped[len(whole) // 3] ^= 4
+    for damaged in (flipped, whole[:-9]):
+        entry.write_bytes(damaged)
+        printed = python(SUM, tmp_path).splitlines()
+        assert (printed[0].split()[0], printed[1:]) == ("Compiling", ["10.0"])
+    assert python(SUM, tmp_path) == "10.0\n"
+    assert len(str(entry.relative_to(tmp_path / "cache"))) < 50  # Windows allows 260 in all
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="gives up root's right to write anywhere")
+@pytest.mark.parametrize("chosen", ["", "mine"], ids=["by default", "with NUMBA_CACHE_DIR"])
+def test_kernels_in_a_read_only_install_serve_another_user(tmp_path, chosen):
+    package = copy_of_the_package(tmp_path)
+    assert python(SUM, tmp_path, NUMBA_CACHE_DIR="").startswith("Compiling")
+    other = {"NUMBA_CACHE_DIR": chosen, "XDG_CACHE_HOME": str(tmp_path / "home")}
+    as_a_user = [] if os.getuid() else ["setpriv", "--bounding-set=-dac_override"]
+    subprocess.run(["chmod", "-R", "a-w", package], check=True)
+    try:
+        assert python(SUM, tmp_path, as_a_user, **other) == "10.0\n"
+        python(SUM.replace("5.0", "5"), tmp_path, as_a_user, **other)
+    finally:
+        subprocess.run(["chmod", "-R", "u+w", package], check=True)
+    assert len(list((tmp_path / (chosen or "home")).rglob("*.nbc"))) == 1  # what it lacked
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del numba.core.codegen.JITCodeLibrary",
+        "del numba.core.compiler.CompileResult._reduce",
+        "import sere._numerics.compiling.libraries as ours; del ours.Linkage",
+    ],
+    ids=["a class is gone", "saving fails", "compiling fails"],
+)
+@pytest.mark.slow
+def test_with_a_numba_that_cannot_be_hooked_the_rates_stay(tmp_path, change):
+    code = f"""
+import sys, numba.core.codegen, numba.core.compiler
+from numba.core.registry import cpu_target
+cpu_target.target_context
+sys.stderr = sys.stdout
+{change}
+import sere
+net = sere.Network.random(2, 6, 60)
+print(sere.estimate(net).rate.mean(), sere.simulate(net, 2).rate.mean())
+"""
+    printed, net = python(code, tmp_path), sere.Network.random(2, 6, 60)
+    assert printed.count("RuntimeWarning: SERE cannot keep its kernels") == 1
+    expected = sere.estimate(net).rate.mean(), sere.simulate(net, 2).rate.mean()
+    assert_allclose(list(map(float, printed.split()[-2:])), expected, rtol=1e-5)
+
+
+def test_a_kernels_own_mistake_is_not_blamed_on_numba():
+    with pytest.raises(numba.TypingError, match="nothing"):
+        jit.kernel(lambda values: values.nothing)(np.ones(1))
 
 
 def test_checked_and_unchecked_kernels_are_kept_apart(tmp_path):

@@ -7,31 +7,20 @@ from contextlib import contextmanager
 from functools import cache, cached_property
 from typing import Any
 
-from numba import config, types
+from numba import types
 from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
 from sere._numerics.compiling.cache import KernelCache
 from sere._numerics.compiling.libraries import FinishedLibrary, UnfinishedLibrary
+from sere._numerics.compiling.plain import jit_enabled, plain_kernel, warn_of_fallback
 from sere._numerics.threads import off_the_clock
 
 
 @cache
 def _announce() -> None:
     print("Compiling SERE's kernels for this machine; later runs load them.", file=sys.stderr)
-
-
-@contextmanager
-def _jit_enabled() -> Iterator[None]:
-    """Kernels cannot run as plain Python, so NUMBA_DISABLE_JIT is left to the user's own code."""
-    with global_compiler_lock:
-        settings: Any = config
-        before, settings.DISABLE_JIT = settings.DISABLE_JIT, False
-        try:
-            yield
-        finally:
-            settings.DISABLE_JIT = before
 
 
 @contextmanager
@@ -68,17 +57,44 @@ class Kernel(CPUDispatcher):
     Numba would optimise and translate a kernel again at each level of its callers.
     """
 
+    _hooks_work = True
+
     def __init__(self, function: Callable[..., Any], fastmath: Any) -> None:
         options = {"nopython": True, "nogil": True, "error_model": "numpy", "fastmath": fastmath}
         options |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": False}
         super().__init__(function, targetoptions=options, pipeline_class=_Compiler)
+        self._cache: Any = KernelCache(function)
 
     def compile(self, signature: Any) -> Any:
         """Or load from the cache."""
-        with off_the_clock(), _jit_enabled():
-            if not isinstance(self._cache, KernelCache):  # not at import: it looks for a folder
-                self._cache: Any = KernelCache(self.py_func)
-            return super().compile(signature)
+        with off_the_clock(), global_compiler_lock, jit_enabled():
+            if not Kernel._hooks_work:
+                return self._compile_plainly(signature)
+            try:
+                return super().compile(signature)
+            except Exception as error:
+                return self._fall_back(signature, error)
+
+    def _fall_back(self, signature: Any, cause: Exception) -> Any:
+        """The hooks are to blame only if the kernel compiles without them."""
+        Kernel._hooks_work = False
+        try:
+            entry_point = self._compile_plainly(signature)
+        except Exception:
+            Kernel._hooks_work = True
+            raise
+        warn_of_fallback(cause)
+        return entry_point
+
+    def _compile_plainly(self, signature: Any) -> Any:
+        entry_point = self._plain.compile(signature)
+        if signature not in self.overloads:
+            self.add_overload(self._plain.overloads[signature])
+        return entry_point
+
+    @cached_property
+    def _plain(self) -> Any:
+        return plain_kernel(self.py_func, self.targetoptions["fastmath"])
 
     @cached_property
     def _callee(self) -> _Callee:
@@ -87,4 +103,4 @@ class Kernel(CPUDispatcher):
 
     @property
     def _numba_type_(self) -> Any:
-        return types.Dispatcher(self._callee)
+        return types.Dispatcher(self._callee if Kernel._hooks_work else self._plain)
