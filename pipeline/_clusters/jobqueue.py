@@ -2,35 +2,25 @@
 
 import logging
 import math
-import os
-import shlex
 import shutil
-import sys
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 import dask
-from dask.utils import parse_bytes
 from distributed import Client, Security
 
 from pipeline._clusters.certificates import own_certificates, run_security
 from pipeline._clusters.client import ClientExecutor, dashboard_address
 from pipeline._clusters.fleet import Fleet
+from pipeline._clusters.job_script import JobScript
 from pipeline._clusters.queues import QUEUES, QueueError
 from pipeline._clusters.scheduler import SchedulerError, scheduler_process
 from pipeline._config.schema import Queue
-from pipeline._errors import InputError, as_input_error
+from pipeline._errors import InputError
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import Assignment
 from pipeline._sweep.executor import TASKS_PER_THREAD, Finished, usable_bytes
 from pipeline._sweep.interrupts import uninterrupted
-
-_ENVIRONMENT = [
-    "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1",
-    # Workers hold no data to spill, so one that paused for its memory would never go on.
-    "export DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False",
-]
 
 
 class QueueExecutor(ClientExecutor):
@@ -38,59 +28,16 @@ class QueueExecutor(ClientExecutor):
         super().__init__(study)
         assert isinstance(study.config.cluster, Queue)
         self._settings = study.config.cluster
-        with as_input_error():
-            self._queue = QUEUES[self._settings.kind](self._settings.directives)
-        self._home = Path.home() / ".cache" / "sere"
-        self._connected = 0
         if find_spec("dask_jobqueue") is None:
             raise InputError(f"cluster={self._settings.kind} needs `pip install dask-jobqueue`")
-
-    def _script(self, address: str, name: str, tls_files: dict[str, str], **options: Any) -> str:
-        import dask_jobqueue
-
-        settings = self._settings
-        days, _, clock = settings.walltime.rpartition("-")
-        hours, minutes, seconds = map(int, clock.split(":"))
-        walltime = ((int(days or 0) * 24 + hours) * 60 + minutes) * 60 + seconds
-        arguments = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        if walltime:  # workers retire before the queue kills them, and not all at once
-            arguments += ["--lifetime", f"{0.9 * walltime:.0f}s"]
-            arguments += ["--lifetime-stagger", f"{0.05 * walltime:.0f}s"]
-        arguments += [shlex.quote(word) for option in tls_files.items() for word in option]
-        mebibytes = math.ceil(parse_bytes(settings.memory) / 2**20)
-        resources = self._queue.resources(settings.cores, mebibytes, walltime)
-        for key in resources.keys() - {"walltime"}:  # a site's own wording, in Dask's configuration
-            resources[key] = dask.config.get(f"jobqueue.{settings.kind}.{key}", 0) or resources[key]
-        job = getattr(dask_jobqueue, self._queue.cluster_class).job_cls(
-            address,
-            name,
-            cores=settings.cores,
-            processes=settings.cores,
-            memory=settings.memory,
-            queue=settings.queue,
-            account=settings.account,
-            interface=settings.interface,
-            protocol=address.partition(":")[0],
-            job_name="sere",
-            python=shlex.join(self._python()),
-            death_timeout=60,
-            job_extra_directives=list(settings.directives),
-            job_script_prologue=[*_ENVIRONMENT, *settings.prologue],
-            worker_extra_args=arguments,
-            **resources,
-            **options,
-        )
-        return str(job.job_script())
-
-    def _python(self) -> list[str]:
-        """A path, or a command such as a container's."""
-        given = self._settings.python or sys.executable
-        with as_input_error("cluster.python: "):
-            return [given] if os.path.isfile(given) else shlex.split(given)
+        self._script = JobScript(self._settings)
+        self._queue = QUEUES[self._settings.kind](self._script.request.directives)
+        self._home = Path.home() / ".cache" / "sere"
+        self._connected = 0
 
     def job_script(self) -> str:
         files = {f"--tls-{key}": "FILE" for key in ("ca-file", "cert", "key") if self._settings.tls}
-        return self._script(f"{'tls' if files else 'tcp'}://SCHEDULER:PORT", "sere", files)
+        return self._script.text(f"{'tls' if files else 'tcp'}://SCHEDULER:PORT", "sere", files)
 
     def connect(self) -> None:
         kind = self._settings.kind
@@ -104,14 +51,12 @@ class QueueExecutor(ClientExecutor):
             )
 
     def worker_bytes(self) -> float:
-        return usable_bytes(parse_bytes(self._settings.memory) / self._settings.cores)
+        return usable_bytes(self._script.memory_bytes / self._settings.cores)
 
     def capacity(self) -> int:
         return TASKS_PER_THREAD * self._settings.workers
 
     def _start_scheduler(self, security: Security) -> str:
-        import dask_jobqueue  # noqa: F401  (it brings the defaults of its configuration)
-
         settings = self._settings
         options = {
             "protocol": "tls" if settings.tls else "tcp",
@@ -139,7 +84,7 @@ class QueueExecutor(ClientExecutor):
             self.client = self.stack.enter_context(client)
             self._fleet = Fleet(
                 self._queue,
-                lambda name: self._script(address, name, files, log_directory=str(logs)),
+                lambda name: self._script.text(address, name, files, log_directory=str(logs)),
                 logs,
             )
             self.stack.callback(self._fleet.stop)

@@ -93,19 +93,20 @@ class BatchQueue(ABC):
     """A line in which the queue gives a job's number and server."""
     _refused: ClassVar[dict[str, str]]
     """Patterns of options, and why they cannot be used."""
+    prologue: ClassVar[list[str]] = []
+    """Lines that every job of this queue needs."""
 
     def __init__(self, directives: Collection[str]) -> None:
-        """Raises `ValueError` for a directive under which jobs could not be followed."""
         self._directives = directives
+
+    @classmethod
+    def check(cls, directives: Collection[str]) -> None:
+        """Raises `ValueError` for a directive under which jobs could not be followed."""
         for directive in directives:
             words = re.findall(r"""(?:"[^"]*"|'[^']*'|\S)+""", directive)
-            for pattern, why in self._refused.items():
+            for pattern, why in cls._refused.items():
                 if any(re.fullmatch(pattern, word) for word in words):
-                    raise ValueError(f"cluster.directives: {directive!r} {why}")
-
-    @abstractmethod
-    def resources(self, cores: int, mebibytes: int, seconds: int) -> dict[str, str]:
-        """dask-jobqueue's options for them. Left to itself, it rounds memory up to whole GiB."""
+                    raise ValueError(f"{directive!r} {why}")
 
     @abstractmethod
     def _states(self, server: str) -> Iterator[tuple[str, State]]:
@@ -137,10 +138,6 @@ class BatchQueue(ABC):
                 self._cancel(server, numbers)
 
 
-def _clock(seconds: int) -> str:
-    return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
-
-
 class Slurm(BatchQueue):
     cluster_class = "SLURMCluster"
     submit_command, list_command = "sbatch", "squeue"
@@ -149,10 +146,6 @@ class Slurm(BatchQueue):
         r"-a.*|--ar(r(ay?)?)?(=.*)?": _ARRAY,
         r"-[WQ]|--wait|--qu(i(et?)?)?|--te(s(t(-only)?)?)?": _NO_ID,
     }
-
-    def resources(self, cores: int, mebibytes: int, seconds: int) -> dict[str, str]:
-        days, rest = divmod(seconds, 86400)
-        return {"walltime": f"{days}-" * bool(days) + _clock(rest), "job_mem": f"{mebibytes}M"}
 
     def _states(self, server: str) -> Iterator[tuple[str, State]]:
         # By user, since asking for a job that Slurm has forgotten is an error.
@@ -176,10 +169,7 @@ class PBS(BatchQueue):
     submit_command, list_command = "qsub", "qstat"
     _answer = r"(\d+)(?:\.(\S+))?"
     _refused: ClassVar = {r"-[Jt].*": _ARRAY, r"-[zI]|(-W)?block=[Tt].*": _NO_ID}
-
-    def resources(self, cores: int, mebibytes: int, seconds: int) -> dict[str, str]:
-        select = f"select=1:ncpus={cores}:mem={mebibytes}MB"
-        return {"walltime": _clock(seconds), "resource_spec": select}
+    prologue: ClassVar = ['cd "$PBS_O_WORKDIR"']  # a job starts at home, away from `rules.py`
 
     def _states(self, server: str) -> Iterator[tuple[str, State]]:
         # By user, since it connects anew for each id. With -s, a job's comment follows its line.

@@ -106,9 +106,11 @@ def test_a_directive_that_hides_jobs_is_refused(cli, kind, directive, cause):
 
 
 def test_directives_that_only_look_alike_are_taken():
-    QUEUES["slurm"](["--account=a", "-A a", "--wait-all-nodes=1", "--qos=x", '--comment="x -a y"'])
+    QUEUES["slurm"].check(
+        ["--account=a", "-A a", "--wait-all-nodes=1", "--qos=x", '--comment="x -a y"']
+    )
     with pytest.raises(ValueError, match="array"):
-        QUEUES["slurm"](["--comment=x -a 1-2"])
+        QUEUES["slurm"].check(["--comment=x -a 1-2"])
 
 
 @pytest.mark.parametrize("reason", ["PartitionNodeLimit", "Priority", "QOSMaxJobsPerUserLimit"])

@@ -33,18 +33,19 @@ SUBMIT = """
 id=$(( $(ls queue/*.sh 2>/dev/null | wc -l) + 1 ))
 if [ -e queue/closed ] && [ $id -gt 1 ]; then echo "error: the account is closed" >&2; exit 1; fi
 cp "$1" queue/$id.sh
-export JOB=$id
-setsid bash -c "bash queue/$id.sh; rm queue/$id.pid" &> "$HOME/.cache/sere/job-logs/{log}" &
+export JOB=$id PBS_O_WORKDIR=$PWD
+log="$HOME/.cache/sere/job-logs/{log}"
+setsid bash -c "(cd {start}; bash '$PWD/queue/$id.sh'); rm queue/$id.pid" &> "$log" &
 echo $! > queue/$id.pid
 echo "{answer}"
 """
 LIST = 'for job in queue/*.pid; do [ -e $job ] && id=$(basename $job .pid) && echo "{}"; done; true'
 CANCEL = "for id in ${@%%.*}; do kill -9 -- -$(cat queue/$id.pid); rm queue/$id.pid; done"
 COMMANDS = {
-    "sbatch": SUBMIT.format(log="sere-$id.err", answer="Submitted batch job $id"),
+    "sbatch": SUBMIT.format(start=".", log="sere-$id.err", answer="Submitted batch job $id"),
     "squeue": LIST.format("$id|RUNNING|None"),
     "scancel": CANCEL,
-    "qsub": SUBMIT.format(log="$id.server.ER", answer="$id.server"),
+    "qsub": SUBMIT.format(start="~", log="$id.server.ER", answer="$id.server"),
     "qstat": LIST.format("$id.server   sere   me   00:00:01 R batch"),
     "qdel": CANCEL,
 }
@@ -62,7 +63,8 @@ def queue(in_scratch_folder, tmp_path, monkeypatch):
         Path("queue", name).write_text(f"#!/bin/bash\ncd '{tmp_path}'\n{script}\n")
         Path("queue", name).chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path / 'queue'}:{os.environ['PATH']}")
-    monkeypatch.setenv("HOME", str(tmp_path))
+    Path("home").mkdir()
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
     yield
     for group in filter(None, running().values()):
         with suppress(ProcessLookupError):
@@ -83,7 +85,7 @@ def test_a_lost_job_is_replaced_behind_certificates_of_the_runs_own(spawn):
     grid = [*LONG, "sweep.realizations=60"]
     driver = spawn("pipeline", "run", *grid, "cluster=slurm", *QUEUE)
     address = wait_for(lambda: re.search(r"tls://127.0.0.1:\d+", driver.log.read_text()))[0]
-    (key,) = Path(".cache/sere").glob("tls-*/key.pem")
+    (key,) = Path("home/.cache/sere").glob("tls-*/key.pem")
     assert [stat.S_IMODE(path.stat().st_mode) for path in (key, key.parent)] == [0o600, 0o700]
     wait_for(done_cells)
     os.killpg(running()["1"], signal.SIGKILL)

@@ -13,6 +13,7 @@ import pipeline
 from tests.support import (
     LONG,
     ROOT,
+    SMALL,
     assert_same_rates,
     done_cells,
     is_turned_away,
@@ -116,6 +117,12 @@ def test_the_users_defaults_hide_no_job(spawn):
     assert driver.wait(60) == 130
     assert "has ended" not in driver.log.read_text()
     assert not jobs()
+
+
+def test_slurm_takes_a_users_memory_per_cpu(spawn):
+    directive = "cluster.directives=['--mem-per-cpu=1G']"
+    assert spawn("pipeline", "run", *SMALL, *SLURM, directive).wait(120) == 0
+    assert done_cells() == 6
 
 
 def test_a_pending_job_is_waited_for_with_its_reason(spawn):
