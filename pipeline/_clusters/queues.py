@@ -16,7 +16,8 @@ _PATIENCE_SECONDS = 120
 _HOPELESS = re.compile(
     r"Partition(TimeLimit|Config)|DependencyNeverSatisfied|BadConstraints|ReservationDeleted"
     r"|Invalid(Account|QOS)|(Account|QOS)NotAllowed|QOSMin\w*|\w*Max\w*Per(Job|Node)\w*"
-    r"|MaxMemPerLimit|JobHoldMaxRequeue|launch.failed.requeued.held"
+    r"|MaxMemPerLimit|JobHoldMaxRequeue"
+    r"|(launch.failed|launch.failure.limit.exceeded|user.env.retrieval.failed).requeued.held"
 )
 _FULL = re.compile(r"(?i)(Max|Grp)SubmitJob|would exceed .*limit|maximum number of jobs")
 # A user's defaults for these commands would hide our jobs, spare them, or make arrays of them.
@@ -181,7 +182,7 @@ class PBS(BatchQueue):
             if state == "H":
                 yield number, State("it is held" + f" ({comment})" * bool(comment), not depends)
             elif state in "QWT":
-                yield number, State(comment or "queued")
+                yield number, State(comment or "queued", "Can Never Run" in comment)
             elif state not in "CEFX":
                 yield number, State()
 

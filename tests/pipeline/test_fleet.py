@@ -131,6 +131,8 @@ def test_a_job_that_can_start_later_waits_and_says_why(site, caplog, reason):
         "JobHoldMaxRequeue",
         "QOSMaxMemoryPerNode",
         "AssocMaxWallDurationPerJobLimit",
+        "launch failure limit exceeded requeued held",
+        "user env retrieval failed requeued held",
     ],
 )
 def test_a_job_that_never_can_stops_the_run_with_the_reason(site, reason):
@@ -160,6 +162,12 @@ def test_a_held_pbs_job_stops_the_run_unless_it_waits_for_another(site):
     site.tend(site.fleet("pbs", "-W depend=afterok:7"), 1, 10)
     assert not site.calls("qdel")
     with pytest.raises(pipeline.RunError, match="too many failed attempts"):
+        site.tend(site.fleet("pbs"), 1, 10)
+
+
+def test_a_pbs_job_that_can_never_run_stops_the_run(site):
+    site.does(qstat=pbs_listing("Q", "Can Never Run: Insufficient amount of resource", range(1, 9)))
+    with pytest.raises(pipeline.RunError, match="Can Never Run: Insufficient"):
         site.tend(site.fleet("pbs"), 1, 10)
 
 
