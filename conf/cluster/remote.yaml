@@ -1,2 +1,3 @@
 kind: remote
-address: ???
+address: null
+scheduler_file: null

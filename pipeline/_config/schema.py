@@ -162,7 +162,14 @@ class Local(Section):
 
 class Remote(Section):
     kind: Literal["remote"]
-    address: Text
+    address: MaybeText
+    scheduler_file: MaybeText = None
+
+    @model_validator(mode="after")
+    def _names_one_scheduler(self) -> Self:
+        if (self.address is None) == (self.scheduler_file is None):
+            raise ValueError("give one of cluster.address and cluster.scheduler_file")
+        return self
 
 
 class Queue(Section):

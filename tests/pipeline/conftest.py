@@ -67,9 +67,8 @@ def start_cluster(spawn):
         port, environment = free_port(), os.environ | (environment or {})
         address = f"{protocol}://127.0.0.1:{port}"
         Path("elsewhere").mkdir(exist_ok=True)
-        scheduler = spawn(
-            "dask", "scheduler", "--port", port, "--protocol", protocol, *ON_LOOPBACK, *options
-        )
+        place = ["--port", port, "--protocol", protocol, "--scheduler-file", "scheduler.json"]
+        scheduler = spawn("dask", "scheduler", *place, *ON_LOOPBACK, *options)
         wait_for(lambda: listening(port))
         worker = spawn(
             "dask",

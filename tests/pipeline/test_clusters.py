@@ -42,6 +42,29 @@ def test_a_remote_scheduler_and_a_callers_client(start_cluster, spawn):
     assert "the cluster stopped working" in driver.log.read_text()
 
 
+def test_a_scheduler_is_found_through_its_file(start_cluster):
+    start_cluster()
+    assert_same_rates(
+        run("cluster=remote", "cluster.scheduler_file=scheduler.json"), run("output=b")
+    )
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ([], "give one of cluster.address and cluster.scheduler_file"),
+        (["cluster.scheduler_file=a.json", "cluster.address=127.0.0.1:1"], "give one of"),
+        (["cluster.scheduler_file=none.json"], "none.json cannot be read (No such file"),
+        (["cluster.scheduler_file=a.json"], "a.json is not the JSON with an address"),
+    ],
+)
+def test_a_scheduler_that_is_not_named_rightly(cli, monkeypatch, keys, cause):
+    monkeypatch.setattr("pipeline._clusters.remote.PATIENCE_SECONDS", 0)
+    Path("a.json").write_text("[]")
+    status, _, err = cli("run", *SMALL, "cluster=remote", *keys)
+    assert (status, cause in err) == (2, True)
+
+
 def test_workers_of_another_version_are_refused(start_cluster, cli, tmp_path):
     for package in ("sere", "pipeline"):
         shutil.copytree(
