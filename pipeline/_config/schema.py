@@ -167,8 +167,10 @@ class Remote(Section):
 
     @model_validator(mode="after")
     def _names_one_scheduler(self) -> Self:
-        if (self.address is None) == (self.scheduler_file is None):
-            raise ValueError("give one of cluster.address and cluster.scheduler_file")
+        if self.address is None and self.scheduler_file is None:
+            raise ValueError("cluster.address is required, or else cluster.scheduler_file")
+        if self.address and self.scheduler_file:
+            raise ValueError("give cluster.address or cluster.scheduler_file, not both")
         return self
 
 
