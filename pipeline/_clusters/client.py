@@ -1,22 +1,19 @@
 """Running tasks through a Dask client: the caller's, or one that a subclass makes."""
 
 import asyncio
-import hashlib
 import logging
 import pickle
 import queue
 import uuid
 from collections import deque
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from time import monotonic
 from typing import Any
 
 import cloudpickle
 from distributed import Client, Future, KilledWorker
 
-import sere
+from pipeline._clusters import entry
 from pipeline._errors import InputError, RunError
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import Assignment, Task
@@ -29,14 +26,9 @@ _MOST_FETCHED_BYTES, _MOST_FETCHES = 2**27, 200
 _assignments: dict[str, Assignment] = {}
 
 
-@cache
 def release() -> str:
-    """The version and a digest of the sources, since two checkouts may share a version number."""
-    digest = hashlib.sha256()
-    for package in (Path(sere.__file__).parent, Path(__file__).parent.parent):
-        for path in sorted(package.rglob("*.py"), key=Path.as_posix):
-            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
-    return f"{sere.__version__}+{digest.hexdigest()[:8]}"
+    """Drivers of other releases ask for this by name."""
+    return entry.RELEASE
 
 
 def work(token: str, assignment: bytes, task: bytes) -> bytes:
@@ -46,29 +38,8 @@ def work(token: str, assignment: bytes, task: bytes) -> bytes:
     return pickle.dumps(compute(loaded, pickle.loads(task)), protocol=5)
 
 
-def _entry_point() -> Callable[..., Any]:
-    """A nested function is sent by value, so it runs where this package is missing or differs.
-
-    Tasks travel as bytes for the same reason, and so the scheduler needs no SERE at all.
-    """
-
-    def sere_task(expected: str | None = None, *arguments: Any) -> Any:
-        try:
-            from pipeline._clusters import client
-
-            found = client.release()
-        except Exception as error:
-            found = f"no usable SERE ({error})"
-        return client.work(*arguments) if found == expected else found
-
-    return sere_task
-
-
 def _refusal(found: str) -> InputError:
-    return InputError(
-        f"a worker has {found}, and this driver has SERE {release()}; install the same release "
-        "everywhere and restart the workers"
-    )
+    return InputError(entry.mismatch(found))
 
 
 def _stopped(error: BaseException) -> RunError:
@@ -80,7 +51,6 @@ class ClientExecutor(Executor):
         super().__init__(study)
         self.client: Any = client
         self._token = uuid.uuid4().hex
-        self._entry = _entry_point()
         self._tasks: dict[Future[Any], Task] = {}
         self._done: queue.SimpleQueue[tuple[Future[Any], Any]] = queue.SimpleQueue()
         self._ready: deque[Future[Any]] = deque()
@@ -91,8 +61,8 @@ class ClientExecutor(Executor):
     def connect(self) -> None:
         if not isinstance(self.client, Client) or self.client.status != "running":
             raise InputError(f"client must be a running distributed.Client, not {self.client!r}")
-        for found in self.client.run(self._entry, on_error="ignore").values():
-            if found != release():
+        for found in self.client.run(*entry.call(), on_error="ignore").values():
+            if found:
                 raise _refusal(found)
 
     def start(self, assignment: Assignment) -> None:
@@ -130,12 +100,11 @@ class ClientExecutor(Executor):
 
     def submit(self, task: Task) -> None:
         self._submitted += 1
-        arguments = (release(), self._token, self._study, pickle.dumps(task))
+        call = entry.call(self._token, self._study, pickle.dumps(task))
         key = f"sere-{self._token}-{self._submitted}"
         future = self._ask(
             self.client.submit,
-            self._entry,
-            *arguments,
+            *call,
             key=key,
             retries=2,
             priority=-self._submitted,

@@ -52,8 +52,7 @@ def test_a_scheduler_is_found_through_its_file(start_cluster):
 @pytest.mark.parametrize(
     ("keys", "cause"),
     [
-        ([], "give one of cluster.address and cluster.scheduler_file"),
-        (["cluster.scheduler_file=a.json", "cluster.address=127.0.0.1:1"], "give one of"),
+        (["cluster.scheduler_file=a.json", "cluster.address=127.0.0.1:1"], "not both"),
         (["cluster.scheduler_file=none.json"], "none.json cannot be read (No such file"),
         (["cluster.scheduler_file=a.json"], "a.json is not the JSON with an address"),
     ],
@@ -77,6 +76,15 @@ def test_workers_of_another_version_are_refused(start_cluster, cli, tmp_path):
     assert status == 2
     assert "0.0.1" in err
     assert not Path("out").exists()
+
+
+def test_a_worker_with_another_python_is_refused_with_that_cause(start_cluster, cli):
+    """`make test-versions` repeats this with a second real Python."""
+    Path("other.py").write_text("import platform\nplatform.python_version_tuple = lambda: '32'")
+    preload = {"DASK_DISTRIBUTED__WORKER__PRELOAD": repr([str(Path("other.py").absolute())])}
+    address, _ = start_cluster(environment=preload)
+    status, _, err = cli("run", *SMALL, "cluster=remote", f"cluster.address={address}")
+    assert (status, "a worker runs Python 3.2, and this driver Python 3." in err) == (2, True)
 
 
 @pytest.mark.slow

@@ -148,6 +148,13 @@ def test_job_scripts(cli, kind, lines):
     assert cli("plan", *settings, "cluster.queue='a; reboot'").status == 2
 
 
+@pytest.mark.skipif("SERE_OTHER_PYTHON" not in os.environ, reason="see make test-versions")
+def test_jobs_that_run_another_python_are_refused(cli):
+    python = f"cluster.python='{os.environ['SERE_OTHER_PYTHON']}'"
+    status, _, err = cli("run", *SMALL, "cluster=slurm", *QUEUE, "cluster.cores=1", python)
+    assert (status, "a worker runs Python 3." in err) == (2, True)
+
+
 @pytest.mark.slow
 def test_another_python_with_another_release_is_refused(cli, tmp_path):
     for package in ("sere", "pipeline"):
