@@ -1,5 +1,8 @@
 """Errors and warnings of the library."""
 
+CELL_FAULTS = (Exception, SystemExit)
+"""What fails one cell of a sweep, and not the run. A user's function may call `sys.exit`."""
+
 
 class InfeasibleError(ValueError):
     """Zero-forcing was asked of a subnetwork that cannot separate its users."""

@@ -5,7 +5,7 @@ from sere._batch import preflight
 from sere._batch.arguments import CHECKS, CHOICES
 from sere._batch.trial import Trial
 from sere._doubts import Doubt
-from sere._errors import CombinationError
+from sere._errors import CELL_FAULTS, CombinationError
 from sere._estimators import ESTIMATORS
 from sere._files.reading import read_deployment
 from sere._files.sources import read_text
@@ -20,6 +20,7 @@ from sere._own import Own
 from sere._progress import Bar
 
 __all__ = [
+    "CELL_FAULTS",
     "CHECKS",
     "CHOICES",
     "ESTIMATORS",

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from sere import _checks
-from sere._errors import OwnFunctionError
+from sere._errors import CELL_FAULTS, OwnFunctionError
 from sere._types import Array
 
 _NOTE = "In your function "
@@ -91,7 +91,7 @@ class Own:
         function = self.function or imported(self.key, self.name)
         try:
             returned = function(*arguments)
-        except Exception as error:
+        except CELL_FAULTS as error:
             error.add_note(f"{_NOTE}{self.name} for {self.key}{_place(error)}")
             raise
         try:
@@ -114,7 +114,7 @@ class Own:
         return OwnFunctionError(f"the function {self.name} for {self.key} returned {what}")
 
 
-def _place(error: Exception) -> str:
+def _place(error: BaseException) -> str:
     """The last line that ran in the function's own file."""
     frames = traceback.extract_tb(error.__traceback__)[1:]
     own = [frame for frame in frames if frame.filename == frames[0].filename]

@@ -71,6 +71,8 @@ def users_code(what: str, name: str) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except SystemExit as error:
+        raise InputError(f"{what} ({name}): it calls sys.exit({error.code!r})") from None
     except Exception as error:
         cause = str(error.__cause__ or error).splitlines()[:2]
         raise InputError(f"{what} ({name}): {' '.join(cause) or repr(error)}") from None

@@ -14,7 +14,7 @@ from pipeline._store.format.moments import rows_of
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import SENT_ARRAYS, USER_ARRAYS
 from pipeline._types import Array
-from sere._internal import ESTIMATORS, CombinationError, Own, Solved, Trial
+from sere._internal import CELL_FAULTS, ESTIMATORS, CombinationError, Own, Solved, Trial
 
 Setting = int
 """A place in `Study.settings`."""
@@ -63,14 +63,16 @@ class Ratings(NamedTuple):
     cells: list[Rated | Stopped]
 
 
-def _why(error: Exception) -> tuple[Status, str]:
+def _why(error: BaseException) -> tuple[Status, str]:
+    what = "sys.exit was called" if isinstance(error, SystemExit) else type(error).__name__
+    text = f"{what}: {error}"[:300].removesuffix(": ")
     if blame := Own.blame(error):
-        return Status.FAILED, f"{f'{type(error).__name__}: {error}'[:300]}. {blame[:300]}"
+        return Status.FAILED, f"{text}. {blame[:300]}"
     if isinstance(error, sere.InfeasibleError):
         return Status.INFEASIBLE, "zero-forcing cannot separate the users of a subnetwork"
     if isinstance(error, CombinationError):
         return Status.INFEASIBLE, str(error)
-    return Status.FAILED, f"{type(error).__name__}: {error}"[:300]
+    return Status.FAILED, text
 
 
 def rate(study: Study, job: Job) -> Ratings:
@@ -78,7 +80,7 @@ def rate(study: Study, job: Job) -> Ratings:
     try:
         net = study.network(job.network)
         rows = _network_rows(net, store.gains) if store.per_user else {}
-    except Exception as error:
+    except CELL_FAULTS as error:
         return Ratings({}, [Stopped(*cell, *_why(error)) for cell in job.cells()])
 
     cells: list[Rated | Stopped] = []
@@ -90,7 +92,7 @@ def rate(study: Study, job: Job) -> Ratings:
                 net, values, study.models[setting] or model_of(values, study.functions)
             )
             trials[setting] = Trial(net, model, values["users"] == "central", solved)
-        except Exception as error:  # then it is so for every method
+        except CELL_FAULTS as error:  # then it is so for every method
             cells += [Stopped(*cell, *_why(error)) for cell in job.cells() if cell[1] == setting]
     for method, setting in job.estimates:
         if setting in trials:
@@ -116,7 +118,7 @@ def _with_moments(
         return got
     try:
         moments = trials[got.setting].moments(got.method, study.config.sweep.fading_samples, seed)
-    except Exception as error:
+    except CELL_FAULTS as error:
         return Stopped(got.method, got.setting, *_why(error))
     return got._replace(rows=got.rows | rows_of(moments))
 
@@ -135,7 +137,7 @@ def _estimate(study: Study, method: str, setting: Setting, trial: Trial) -> Rate
             method, study.setting_values[setting]["solver.iterations"]
         )
         rows = _cell_rows(study, trial, got)
-    except Exception as error:
+    except CELL_FAULTS as error:
         return Stopped(method, setting, *_why(error))
     with np.errstate(all="ignore"):
         mean = got.rate.mean()
@@ -147,7 +149,7 @@ def _estimate(study: Study, method: str, setting: Setting, trial: Trial) -> Rate
 def _simulation(
     study: Study, setting: Setting, trial: Trial, samples: range, found: Any
 ) -> Rated | Stopped:
-    if isinstance(found, Exception):
+    if isinstance(found, BaseException):
         return Stopped(MONTE_CARLO, setting, *_why(found))
     (got, seconds, doubt), at_once = found, study.runs_whole(setting)
     if not np.isfinite(got.rate if at_once else got.sample_rate).all():

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sere._doubts import Doubt
-from sere._errors import CombinationError
+from sere._errors import CELL_FAULTS, CombinationError
 from sere._estimators import estimated
 from sere._ingredients import METHODS, hardened, moments_of
 from sere._model.model import Model
@@ -76,7 +76,9 @@ class Trial:
         self._earlier = Tally(means, stderr, samples, sent)
 
     @staticmethod
-    def simulate(trials: Sequence["Trial"], samples: range, seed: int) -> list[Timed | Exception]:
+    def simulate(
+        trials: Sequence["Trial"], samples: range, seed: int
+    ) -> list[Timed | BaseException]:
         """Trials of one network share a draw where they can, and each fails alone.
 
         A model whose rate is no mean of independent samples takes all up to `samples.stop`.
@@ -84,7 +86,7 @@ class Trial:
         alike: dict[Any, list[Trial]] = {}
         for trial in trials:
             alike.setdefault(trial._sharing_a_draw(), []).append(trial)
-        found: dict[Trial, Timed | Exception] = {}
+        found: dict[Trial, Timed | BaseException] = {}
         for group in alike.values():
             found |= zip(group, Trial._simulate_together(group, samples, seed), strict=True)
         return [found[trial] for trial in trials]
@@ -96,10 +98,10 @@ class Trial:
     @staticmethod
     def _simulate_together(
         group: list["Trial"], samples: range, seed: int
-    ) -> Sequence[Timed | Exception]:
+    ) -> Sequence[Timed | BaseException]:
         try:
             return group[0]._draw(group, samples, seed)
-        except Exception as error:
+        except CELL_FAULTS as error:
             if len(group) == 1:
                 return [error]
         return [Trial._simulate_together([trial], samples, seed)[0] for trial in group]
