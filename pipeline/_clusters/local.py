@@ -19,7 +19,7 @@ from distributed.deploy.spec import ProcessInterface
 from pipeline._clusters.client import ClientExecutor, dashboard_address
 from pipeline._clusters.scheduler import scheduler_process
 from pipeline._config.schema import Local
-from pipeline._errors import RunError
+from pipeline._errors import RESUME, RunError
 from pipeline._study.study import Study
 from pipeline._sweep.backlog import largest_cell
 from pipeline._sweep.blocks import Assignment
@@ -39,6 +39,8 @@ _QUIET_WORKERS = {
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.scheduler.active-memory-manager.start": False,
     "distributed.scheduler.worker-ttl": "1 hour",
+    # Else Dask retires a nanny for good if its worker is restarting 15 s after an earlier death.
+    "distributed.deploy.lost-worker-timeout": "1000 days",
 }
 
 
@@ -83,6 +85,7 @@ class LocalExecutor(ClientExecutor):
                     worker={"cls": Nanny, "options": self._worker_options()},
                     silence_logs=logging.CRITICAL,
                 )
+                self._cluster = cluster
                 self.stack.callback(_stop, cluster)
                 _scale_and_wait(cluster, self._count)
             except RuntimeError as error:
@@ -91,6 +94,11 @@ class LocalExecutor(ClientExecutor):
         if self._settings.dashboard:
             logging.getLogger("pipeline").info("Dashboard: %s", cluster.dashboard_link)
         super().start(assignment)
+
+    def tend(self) -> None:
+        nannies = self._cluster.workers.values()
+        if all(nanny.status in (Status.closed, Status.failed) for nanny in nannies):
+            raise RunError(f"all workers have ended, and none could be started again. {RESUME}")
 
     def _worker_options(self) -> dict[str, Any]:
         return {
