@@ -38,7 +38,7 @@ def _staged(packer: Packer, like: Staged | None) -> Staged:
 
 def _rows(assignment: Assignment, task: Task) -> dict[str, Packed]:
     """For a block of one shape and one setting."""
-    (study, packer), span, rows, file = assignment, task.block.box[REALIZATION], {}, None
+    (study, packer, _), span, rows, file = assignment, task.block.box[REALIZATION], {}, None
     for path, encoding in packer.encodings.items():
         if (spec := VARIABLES[path]).monte_carlo_only:
             continue

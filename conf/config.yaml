@@ -10,6 +10,7 @@ experiment: ???
 seed: 0
 output: outputs/${experiment}
 shard: null
+cell_timeout_s: null
 methods: [sere, sere_corrected, monte_carlo]
 users: central
 clustering: kmeans

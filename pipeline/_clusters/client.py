@@ -32,6 +32,13 @@ def release() -> str:
 
 
 def work(token: str, assignment: bytes, task: bytes) -> bytes:
+    try:
+        return _work(token, assignment, task)
+    except (SystemExit, KeyboardInterrupt):  # from the user's code; Dask would close for good
+        return pickle.dumps(Lost())
+
+
+def _work(token: str, assignment: bytes, task: bytes) -> bytes:
     if (loaded := _assignments.get(token)) is None:
         _assignments.clear()
         loaded = _assignments[token] = pickle.loads(assignment)

@@ -52,7 +52,8 @@ FILE_KEYS = (
     "merge_sites",
 )
 """The keys of `network=sites` that decide what is read."""
-_NOT_PHYSICS = {"experiment", "output", "shard", "methods", "sweep", "cluster", "swept", "schemes"}
+HOW_TO_RUN = ("experiment", "output", "shard", "methods", "cluster", "cell_timeout_s")
+_NOT_PHYSICS = {*HOW_TO_RUN, "sweep", "swept", "schemes"}
 
 Schemes = dict[str, dict[str, Any]]
 """For each name, the value of each key that it sets."""
@@ -234,6 +235,7 @@ class Config(_ModelKeys):
     seed: Annotated[int, Read(whole(0, checks.MAX_SEED))]
     output: Text
     shard: Annotated[str | None, Read(optional(values.shard))] = None
+    cell_timeout_s: Annotated[float | None, Read(optional(number(0.01, 1e7)))] = None
     methods: Annotated[list[str], Read(axis(choice("method", METHODS)))]
     users: Annotated[str, Read(choice("value", ("central", "all")))]
     clustering: Annotated[str, Read(lambda value: CHECKS["clustering"]("clustering", value))] = (

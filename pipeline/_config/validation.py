@@ -11,6 +11,7 @@ from pipeline._axes import SCHEME, cell_axes
 from pipeline._config import values
 from pipeline._config.schema import (
     FILE_KEYS,
+    HOW_TO_RUN,
     KINDS,
     MAX_CELLS,
     MAX_CELLS_PER_DROP,
@@ -113,7 +114,7 @@ def _value(config: Config, key: str, given: Any) -> Any:
 def _why_no_axis(config: Config, key: str) -> str:
     if key in config.physics() or key in ("network", "pathloss"):
         return f"sweep.{key}: {key} cannot be an axis; {_ONE_STORE_EACH}"
-    if key.partition(".")[0] in ("cluster", "output", "shard", "experiment", "methods"):
+    if key.partition(".")[0] in HOW_TO_RUN:
         return f"sweep.{key}: {key} is no key of the physics, so it cannot be an axis"
     advice = checks.suggestion(key, [*Sweep.model_fields, SCHEME, *_sweepable(config)])
     return f"unknown key 'sweep.{key}'. {advice}"

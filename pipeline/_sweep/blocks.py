@@ -109,6 +109,8 @@ class Task(NamedTuple):
     """Whether the worker may write its chunks itself."""
     setups: Array | None = None
     """The user's gain matrices, for the block's realizations."""
+    is_guarded: bool = False
+    """Whether its cells are rated in a child process, so that a crash spares the worker."""
 
 
 class Assignment(NamedTuple):
@@ -116,6 +118,8 @@ class Assignment(NamedTuple):
 
     study: Study
     packer: Packer
+    worker_bytes: float | None
+    """What a task may use."""
 
 
 class Declined:

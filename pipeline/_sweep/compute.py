@@ -14,39 +14,33 @@ from pipeline._store.format.layout import VARIABLES, Status
 from pipeline._store.format.places import shape_of
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import Assignment, Block, Declined, Earlier, Grid, Outcome, Task
-from pipeline._sweep.rating import Job, Rated, Ratings, Stopped, rate
-from pipeline._sweep.warm_up import needs_of, warm_up
+from pipeline._sweep.raters import GuardedRater, Rater
+from pipeline._sweep.rating import Job, Rated, Ratings, Stopped
 from pipeline._types import Array
 from sere._internal import Trial
 
 Index = tuple[int, ...]
 """Places inside a block, in working order."""
 
-_STALE = (
-    "a worker has another version of {} than this run started with; after editing a function, "
-    "reload its module, and restart workers that have imported it"
-)
-
 
 def compute(assignment: Assignment, task: Task) -> Outcome | Declined | None:
-    study, packer = assignment
-    for needs in needs_of(study):
-        warm_up(needs)
+    study, packer, _ = assignment
+    rater = GuardedRater.of_this_thread(assignment) if task.is_guarded else Rater(study)
+    rater.prepare()
     if task.block is None:
         return None
-    for name in study.stale_functions:
-        return Outcome.failed(task.block, _STALE.format(name))
     if task.block.rows_held and not (task.stages and packer.staging.is_reachable):
         return Declined()
     study = study.variant(task.block.box).with_setups(
         task.setups, task.block.box[REALIZATION].start
     )
-    start, sheet = Trial.clock(), Sheet(study, task.block, partial(packer.pack, stages=task.stages))
+    rater.use(study)
+    start, sheet = rater.clock(), Sheet(study, task.block, partial(packer.pack, stages=task.stages))
     with Trial.on_one_thread():
         for network, job in sheet.jobs(task.earlier):
-            sheet.enter(network, rate(study, job))
+            sheet.enter(network, rater.rate(job))
     sheet.pack()
-    return Outcome(sheet.cells, sheet.reasons, sheet.samples, sheet.packed, Trial.clock() - start)
+    return Outcome(sheet.cells, sheet.reasons, sheet.samples, sheet.packed, rater.clock() - start)
 
 
 class Sheet:

@@ -36,10 +36,11 @@ class Driver:
     def __init__(self, study: Study, writer: Writer, executor: Executor, total: Backlog) -> None:
         self._writer, self._executor, self._total = writer, executor, total
         self._setups, results = study.setups, writer.results
-        self._assignment = Assignment(study.with_setups(None), writer.packer())
+        worker_bytes = executor.worker_bytes()
+        self._assignment = Assignment(study.with_setups(None), writer.packer(), worker_bytes)
         steps = (results.array(path).steps for path in self._assignment.packer.encodings)
         chunk_rows = max((step[REALIZATION] for step in steps), default=1)
-        room = (executor.worker_bytes() or math.inf) - largest_cell(study)[0]
+        room = (worker_bytes or math.inf) - largest_cell(study)[0]
         self._ledger = Ledger(study, writer)
         self._batcher = Batcher(study, total.seconds, chunk_rows, room)
         self._fresh = self._batcher.blocks(Gaps(study, results).windows())
@@ -49,6 +50,7 @@ class Driver:
         self._alone = False
         self._any_survived = self._in_doubt = False
         self._stages = True
+        self._guards = study.config.cell_timeout_s is not None
         self._work = 0.0
         self._summary = Summary()
 
@@ -71,7 +73,7 @@ class Driver:
                 finished = self._executor.finished()
                 with uninterrupted():
                     for task, outcome in finished:
-                        self._accept(task.block, outcome)
+                        self._accept(task, outcome)
                     if self._writer.is_due() or self._executor.blocks_long:
                         self._writer.flush()
                 update(self._ledger.finished, self._work, self._executor.workers())
@@ -99,9 +101,10 @@ class Driver:
     def _task(self, block: Block) -> Task:
         span = block.box[REALIZATION]
         setups = None if self._setups is None else self._setups[span.start : span.stop]
-        return Task(block, self._ledger.earlier(block), self._stages, setups)
+        return Task(block, self._ledger.earlier(block), self._stages, setups, self._guards)
 
-    def _accept(self, block: Block | None, outcome: Outcome | Declined | Lost | None) -> None:
+    def _accept(self, task: Task, outcome: Outcome | Declined | Lost | None) -> None:
+        block = task.block
         self._running -= 1
         if isinstance(outcome, Lost) and block is None:
             raise RunError(
@@ -114,6 +117,10 @@ class Driver:
             return
         if isinstance(outcome, Declined):
             self._again.extend(self._batcher.held_whole(block))
+            return
+        if isinstance(outcome, Lost) and not task.is_guarded:
+            self._guard_from_now_on()
+            self._again.append(block)
             return
         if isinstance(outcome, Lost):
             # Dask blames every task that a dying worker held, so only one run alone is guilty.
@@ -137,6 +144,11 @@ class Driver:
             _log.warning("What a worker wrote cannot be read here; workers now send their chunks")
         self._stages = False
         return False
+
+    def _guard_from_now_on(self) -> None:
+        if not self._guards:
+            _log.warning("Workers keep dying on one task; cells now run in child processes")
+        self._guards = True
 
     def _narrow_down(self, block: Block) -> None:
         _log.warning("Workers keep dying on one task; running its cells separately")

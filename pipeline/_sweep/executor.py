@@ -9,6 +9,7 @@ from pathlib import Path
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import Assignment, Declined, Outcome, Task
 from pipeline._sweep.compute import compute
+from pipeline._sweep.raters import GuardedRater
 
 _LONG_SECONDS = 1.0
 TASKS_PER_THREAD = 3  # one running, one queued, and one whose result is on its way
@@ -38,6 +39,7 @@ class Executor:
     def start(self, assignment: Assignment) -> None:
         """Called only when there is work."""
         self._assignment = assignment
+        self.stack.callback(GuardedRater.dismiss)
 
     def tend(self) -> None:
         """Look after the cluster, between waits."""

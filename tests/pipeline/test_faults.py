@@ -93,7 +93,10 @@ GRID = [*SMALL, "sweep.M=1", "sweep.K=[12,13,14]", "sweep.realizations=1", "meth
 
 @pytest.mark.parametrize(
     ("fault", "cluster", "reason"),
-    [("raise KeyError('oops')", [], "KeyError: 'oops'"), ("os._exit(1)", LOCAL, "the worker died")],
+    [
+        ("raise KeyError('oops')", [], "KeyError: 'oops'"),
+        ("os._exit(1)", LOCAL, "the cell ended its"),
+    ],
 )
 @pytest.mark.slow
 def test_a_cell_that_keeps_failing_is_marked_and_the_rest_finishes(

@@ -1,0 +1,136 @@
+"""Where a worker rates its networks: in its own process, or in a child that may crash or hang."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import suppress
+from time import monotonic
+
+from pipeline._errors import RunError
+from pipeline._store.format.layout import Status
+from pipeline._study.study import Study
+from pipeline._sweep.blocks import Assignment
+from pipeline._sweep.guard import EndedError, Guard
+from pipeline._sweep.rating import Job, Ratings, Stopped, rate
+from pipeline._sweep.warm_up import needs_of, warm_up
+from sere._internal import Trial
+
+_STALE = (
+    "a worker has another version of {} than this run started with; after editing a function, "
+    "reload its module, and restart workers that have imported it"
+)
+_thread = threading.local()
+
+
+class Rater:
+    """In this process."""
+
+    clock = staticmethod(Trial.clock)
+
+    def __init__(self, study: Study) -> None:
+        self._whole = study
+
+    def prepare(self) -> None:
+        """Before each task."""
+        for needs in needs_of(self._whole):
+            warm_up(needs)
+
+    def use(self, study: Study) -> None:
+        """The variant that a task rates, with its setups."""
+        self._study = study
+
+    def rate(self, job: Job) -> Ratings:
+        for name in self._whole.stale_functions:
+            return _failed(job, _STALE.format(name))
+        return rate(self._study, job)
+
+
+class GuardedRater(Rater):
+    """In a child process. If that ends, the network's cells are rated again one by one."""
+
+    clock = staticmethod(monotonic)  # this thread only waits
+
+    def __init__(self, assignment: Assignment) -> None:
+        super().__init__(assignment.study)
+        self.assignment, self.guard = assignment, Guard(assignment.worker_bytes)
+        self._seconds = assignment.study.config.cell_timeout_s
+        self._one_by_one = False
+
+    @classmethod
+    def of_this_thread(cls, assignment: Assignment) -> "GuardedRater":
+        """A run keeps its child, which takes a second or two to start."""
+        rater: GuardedRater | None = getattr(_thread, "rater", None)
+        if rater is None or rater.assignment is not assignment:
+            cls.dismiss()
+            rater = _thread.rater = cls(assignment)
+        return rater
+
+    @staticmethod
+    def dismiss() -> None:
+        if rater := vars(_thread).pop("rater", None):
+            rater.guard.close()
+
+    def prepare(self) -> None:
+        with suppress(EndedError):  # it leaves when it has been idle for long
+            if self.guard.has_child:
+                self.guard.call(_prepare_child, None, seconds=None)
+        try:
+            if not self.guard.has_child:
+                self.guard.call(_prepare_child, self._whole, seconds=None)
+        except EndedError as error:
+            raise RunError(f"before any cell was rated, a child process {error}") from None
+
+    def use(self, study: Study) -> None:
+        self._study = study
+        self.guard.call(_use_in_child, study, seconds=None)
+
+    def rate(self, job: Job) -> Ratings:
+        singles = list(_single_cells(job))
+        if len(singles) > 1 and not self._one_by_one:
+            try:
+                return self._in_child(job)
+            except EndedError as error:
+                # The limit is for one cell, so all of a network's together may pass it each time.
+                self._one_by_one = error.timed_out
+        found = Ratings({}, [])
+        for single in singles:
+            try:
+                rows, cells = self._in_child(single)
+            except EndedError as error:
+                rows, cells = _failed(single, f"the cell {error}")
+            found.rows.update(rows)
+            found.cells.extend(cells)
+        return found
+
+    def _in_child(self, job: Job) -> Ratings:
+        if not self.guard.has_child:
+            self.prepare()
+            self.use(self._study)
+        ratings: Ratings = self.guard.call(_rate_in_child, job, seconds=self._seconds)
+        return ratings
+
+
+def _failed(job: Job, reason: str) -> Ratings:
+    return Ratings({}, [Stopped(*cell, Status.FAILED, reason) for cell in job.cells()])
+
+
+def _single_cells(job: Job) -> Iterator[Job]:
+    for cell in job.estimates:
+        yield Job(job.network, [cell], {}, {})
+    for samples, settings in job.simulations.items():
+        yield from (Job(job.network, [], {samples: [one]}, job.earlier) for one in settings)
+
+
+def _prepare_child(study: Study | None) -> None:
+    if study is not None:
+        _thread.rater = Rater(study)
+    _thread.rater.prepare()
+
+
+def _use_in_child(study: Study) -> None:
+    _thread.rater.use(study)
+
+
+def _rate_in_child(job: Job) -> Ratings:
+    with Trial.on_one_thread():
+        ratings: Ratings = _thread.rater.rate(job)
+    return ratings
