@@ -38,7 +38,7 @@ import os, pathlib, time
 def rule(net, moments, rng, folder, variable, wanted):
     pathlib.Path(folder, os.environ[variable]).touch()
     if len(os.listdir(folder)) < wanted:
-        time.sleep(0.5)
+        time.sleep(0.1)
     return moments.power_w
 """
 
