@@ -38,6 +38,15 @@ class Job(NamedTuple):
             (MONTE_CARLO, one) for settings in self.simulations.values() for one in settings
         )
 
+    def by_setting(self) -> dict[Setting, "Job"]:
+        parts = {one: self._replace(estimates=[], simulations={}) for _, one in self.cells()}
+        for method, setting in self.estimates:
+            parts[setting].estimates.append((method, setting))
+        for samples, settings in self.simulations.items():
+            for setting in settings:
+                parts[setting].simulations[samples] = [setting]
+        return parts
+
 
 class Stopped(NamedTuple):
     method: str
@@ -85,7 +94,7 @@ def rate(study: Study, job: Job) -> Ratings:
 
     cells: list[Rated | Stopped] = []
     trials, solved = {}, Solved()
-    for setting in dict.fromkeys(setting for _, setting in job.cells()):
+    for setting, part in job.by_setting().items():
         values = study.setting_values[setting]
         try:
             model = model_on(
@@ -93,10 +102,22 @@ def rate(study: Study, job: Job) -> Ratings:
             )
             trials[setting] = Trial(net, model, values["users"] == "central", solved)
         except CELL_FAULTS as error:  # then it is so for every method
-            cells += [Stopped(*cell, *_why(error)) for cell in job.cells() if cell[1] == setting]
-    for method, setting in job.estimates:
-        if setting in trials:
-            cells.append(_estimate(study, method, setting, trials[setting]))
+            cells += [Stopped(*cell, *_why(error)) for cell in part.cells()]
+            continue
+        # Only the paper's settings share their draws. The others are large, so none is kept.
+        if not trials[setting].is_the_papers or study.keeps_powers or store.moments:
+            cells += _rate_trials(study, part, net, {setting: trials.pop(setting)})
+    if trials:
+        cells += _rate_trials(study, job, net, trials)
+    return Ratings(rows, cells)
+
+
+def _rate_trials(
+    study: Study, job: Job, net: sere.Network, trials: dict[Setting, Trial]
+) -> list[Rated | Stopped]:
+    cells = [
+        _estimate(study, method, one, trials[one]) for method, one in job.estimates if one in trials
+    ]
     for samples, settings in job.simulations.items():
         feasible = {setting: trials[setting] for setting in settings if setting in trials}
         for setting in feasible.keys() & job.earlier.keys():
@@ -105,10 +126,10 @@ def rate(study: Study, job: Job) -> Ratings:
         found = Trial.simulate(list(feasible.values()), samples, seed)
         for (setting, trial), got in zip(feasible.items(), found, strict=True):
             cells.append(_simulation(study, setting, trial, samples, got))
-    if store.moments:
+    if study.config.store.moments:
         seed = study.seed(study.values(job.network))
         cells = [_with_moments(study, one, trials, seed) for one in cells]
-    return Ratings(rows, cells)
+    return cells
 
 
 def _with_moments(

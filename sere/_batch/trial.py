@@ -49,7 +49,7 @@ class Trial:
             scenario = replace(scenario, solved=solved)
         self._scenario = scenario
         self._earlier: Tally | None = None
-        self.power_w = scenario.power_w
+        self.power_w, self.is_the_papers = scenario.power_w, scenario.is_the_papers
         start = clock()
         if not scenario.is_the_papers:
             scenario.plan  # noqa: B018  (made once, and charged to each method)
