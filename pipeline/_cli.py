@@ -1,11 +1,14 @@
 """The `sere` command's arguments and exit status. Heavy imports wait until a command runs."""
 
 import argparse
+import codecs
 import gc
+import io
 import logging
 import os
 import signal
 import sys
+import unicodedata
 from collections.abc import Sequence
 from pkgutil import resolve_name
 
@@ -214,6 +217,15 @@ class _Stderr:
         sys.stderr.write(text)
 
 
+def _spelled_out(error: UnicodeError) -> tuple[str, int]:
+    """β as "beta", and anything else that an encoding lacks as its escape."""
+    assert isinstance(error, UnicodeEncodeError)
+    letter = error.object[error.start]
+    if (name := unicodedata.name(letter, "")).startswith("GREEK "):
+        return name.split()[-1].lower(), error.start + 1
+    return letter.encode("ascii", "backslashreplace").decode(), error.start + 1
+
+
 def console() -> int:
     """`main` for a process of its own, in which collecting garbage would be a fifth of start-up."""
 
@@ -221,6 +233,12 @@ def console() -> int:
         gc.set_threshold(100_000, 2, 2)
         gc.callbacks.remove(after_start_up)
 
+    # Only this can limit Apple's Accelerate, and only before NumPy is imported.
+    os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
+    codecs.register_error("sere.spelled_out", _spelled_out)
+    for stream in (sys.stdout, sys.stderr):  # Windows redirects them in a code page
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="sere.spelled_out")
     gc.set_threshold(500_000)  # more objects than all imports make
     gc.callbacks.append(after_start_up)
     try:

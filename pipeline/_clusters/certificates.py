@@ -55,7 +55,7 @@ def run_security(shared: Path) -> Iterator[tuple[Security, dict[str, str]]]:
         for key, value in security.get_tls_config_for_role("worker").items():
             if value and "\n" in value:
                 (path := Path(private, f"{key}.pem")).touch(0o600)
-                path.write_text(value)
+                path.write_text(value, encoding="ascii")
                 value = str(path)
             if value and key != "ciphers":
                 files[f"--tls-{key.replace('_', '-')}"] = value

@@ -29,6 +29,9 @@ from pipeline._sweep.interrupts import uninterrupted
 MOST_BESIDE_THE_DRIVER = 16
 """Up to so many workers the scheduler has little to do, and a process for it would delay them."""
 
+# For Windows, which has no mask of signals to hand down to a worker.
+_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
+
 # Dask's housekeeping shares the cores with the workers here, so it runs less often.
 _QUIET_WORKERS = {
     "distributed.worker.profile.enabled": False,
@@ -41,6 +44,8 @@ _QUIET_WORKERS = {
     "distributed.scheduler.worker-ttl": "1 hour",
     # Else Dask retires a nanny for good if its worker is restarting 15 s after an earlier death.
     "distributed.deploy.lost-worker-timeout": "1000 days",
+    # Dask limits the other libraries' threads, but not those of Apple's Accelerate.
+    "distributed.nanny.pre-spawn-environ.VECLIB_MAXIMUM_THREADS": 1,
 }
 
 
@@ -108,6 +113,7 @@ class LocalExecutor(ClientExecutor):
             "dashboard": False,
             "dashboard_address": None,
             "silence_logs": logging.CRITICAL,
+            "preload": [_IGNORE_CTRL_C],
         }
 
 

@@ -7,6 +7,7 @@ import asyncio
 import logging
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import threading
@@ -75,6 +76,7 @@ async def _serve(options: dict[str, Any]) -> None:
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Windows has no sessions to keep Ctrl-C away
     configuration, given = pickle.load(sys.stdin.buffer)
     dask.config.update(dask.config.config, configuration)
     logging.disable()  # the driver reports faults itself, once
