@@ -20,7 +20,7 @@ from pipeline._store.reading.dataset import open_results
 from pipeline._store.reading.identity import Identity, join
 from pipeline._store.reading.reader import Results
 from pipeline._study.study import Study
-from pipeline._sweep.backlog import backlog, require_fit
+from pipeline._sweep.backlog import backlog
 from pipeline._sweep.driver import Driver, Summary
 from pipeline._sweep.executor import Executor
 from pipeline._sweep.interrupts import interruptible, uninterrupted
@@ -103,7 +103,7 @@ def sweep(study: Study, client: Any = None) -> Summary:
         executor = executor_for(study, client)
         stack.callback(_close, executor)
         executor.connect()
-        require_fit(study, executor.worker_bytes())
+        executor.peak.require_fit(executor.worker_bytes())
         with folder.explained("Choose an output= that can be written to.", InputError):
             check_lock = stack.enter_context(lock.hold(folder))
         stack.enter_context(folder.explained(f"Mend that first. {RESUME}"))

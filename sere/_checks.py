@@ -7,6 +7,7 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sere._errors import SizeError
 from sere._types import Indices, Positions, Vector
 
 MAX_USERS = 2_000_000
@@ -131,7 +132,7 @@ def labels(name: str, values: ArrayLike, count: int, item: str) -> Indices:
 
 def matrix_fits(what: str, rows: int, columns: int, advice: str) -> None:
     if rows * columns > MAX_MATRIX_ENTRIES:
-        raise ValueError(
+        raise SizeError(
             f"{what} needs a {rows:,} x {columns:,} matrix, over the limit of "
             f"{MAX_MATRIX_ENTRIES:,} entries; {advice}"
         )

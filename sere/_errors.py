@@ -28,6 +28,10 @@ class CombinationError(ValueError):
     """Keywords that are each valid, but not together. In a sweep such a cell is infeasible."""
 
 
+class SizeError(ValueError):
+    """A network is past a stated limit of size. A sweep refuses it before it starts."""
+
+
 class OwnFunctionError(ValueError):
     """A function of the user's returned something that cannot be used."""
 

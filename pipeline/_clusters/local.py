@@ -21,7 +21,6 @@ from pipeline._clusters.scheduler import scheduler_process
 from pipeline._config.schema import Local
 from pipeline._errors import RESUME, RunError
 from pipeline._study.study import Study
-from pipeline._sweep.backlog import largest_cell
 from pipeline._sweep.blocks import Assignment
 from pipeline._sweep.executor import TASKS_PER_THREAD, machine_bytes, usable_bytes
 from pipeline._sweep.interrupts import uninterrupted
@@ -55,9 +54,7 @@ class LocalExecutor(ClientExecutor):
         assert isinstance(study.config.cluster, Local)
         self._settings = settings = study.config.cluster
         each = (
-            parse_bytes(settings.memory)
-            if settings.memory
-            else largest_cell(study)[0] / usable_bytes(1)
+            parse_bytes(settings.memory) if settings.memory else self.peak.bytes / usable_bytes(1)
         )
         self._count = settings.workers or max(1, min(CPU_COUNT, int(machine_bytes() // each)))
 

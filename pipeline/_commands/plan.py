@@ -11,8 +11,8 @@ from pipeline._commands.config import studies
 from pipeline._config.schema import MONTE_CARLO, Remote, Serial
 from pipeline._run import preview
 from pipeline._study.study import Study
-from pipeline._sweep.backlog import backlog, largest_cell, require_fit
-from pipeline._sweep.batching import task_seconds
+from pipeline._sweep.backlog import backlog
+from pipeline._sweep.batching import COPIES_OF_A_BLOCK, block_bytes, task_seconds
 from pipeline._sweep.costs import Costs, over_shapes
 from pipeline._sweep.shards import Shard
 
@@ -26,13 +26,19 @@ def main(options: Namespace) -> int:
 def _plan(study: Study) -> None:
     study, existing = preview(study)
     config, sweep, cluster = study.config, study.config.sweep, study.config.cluster
-    left, (peak, cell) = backlog(study, existing), largest_cell(study)
+    left, executor = backlog(study, existing), executor_for(study)
+    # A plan connects to nothing, so it cannot know a remote worker's memory.
+    worker_bytes = None if isinstance(cluster, Remote) else executor.worker_bytes()
     cells = left.requested
     networks = Shard(study).realizations() * study.networks_per_drop
     samples = cells // len(config.methods) * sweep.fading_samples * (MONTE_CARLO in config.methods)
     per_user = (networks * over_shapes(study, Costs.result_bytes)).sum()
     workers = 1 if isinstance(cluster, Serial) else getattr(cluster, "workers", None) or CPU_COUNT
     tasks = math.ceil(left.seconds / task_seconds(left.seconds, workers)) if left.cells else 0
+    peak, cell = executor.peak
+    peak += COPIES_OF_A_BLOCK * min(
+        per_user + 8 * samples, block_bytes((worker_bytes or math.inf) - peak)
+    )
     lines = {
         "output": config.output,
         "axes": ", ".join(f"{dim} ({len(labels):,})" for dim, labels in study.labels.items()),
@@ -47,8 +53,6 @@ def _plan(study: Study) -> None:
     for line in (*study.notes(), *(f"Warning: {text}" for text in study.idle_keys)):
         print(line)
     print("".join(f"{name:<16}{value}\n" for name, value in lines.items()))
-    executor = executor_for(study)
     if hasattr(executor, "job_script"):
         print(f"Each batch job runs:\n\n{executor.job_script()}")
-    if not isinstance(cluster, Remote):  # a plan connects to nothing
-        require_fit(study, executor.worker_bytes())
+    executor.peak.require_fit(worker_bytes)

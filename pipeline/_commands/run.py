@@ -13,9 +13,11 @@ def main(options: Namespace) -> int:
     from pipeline._run import describe_failures, require_joinable, sweep
     from pipeline._store.format.folder import Folder
     from pipeline._store.reading.dataset import open_results
+    from pipeline._sweep.memory import peak_of
 
     for study in jobs[1:]:
         require_joinable(study)
+        peak_of(study)  # which refuses a cell past a limit of size
     status = 0
     for study in jobs:
         summary = sweep(study)

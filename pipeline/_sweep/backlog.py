@@ -1,13 +1,11 @@
-"""How much of a study is left, and whether its cells fit a worker; without listing cells."""
+"""How much of a study is left, without listing cells."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from dask.utils import format_bytes
 
-from pipeline._axes import METHOD, REALIZATION, shown
+from pipeline._axes import METHOD, REALIZATION
 from pipeline._config.schema import MONTE_CARLO
-from pipeline._errors import InputError
 from pipeline._store.format.layout import Status
 from pipeline._store.reading.migration import blocks
 from pipeline._store.reading.reader import Results
@@ -70,24 +68,3 @@ def _subtract_finished(
             samples[target] -= (held.sum(axis=others) * owned).sum(axis=-1)
             finished = held == sweep.fading_samples
         cells[method][target] -= (finished.sum(axis=others) * owned).sum(axis=-1)
-
-
-def largest_cell(study: Study) -> tuple[float, str]:
-    """The highest peak memory of any task in bytes, and the cell that has it."""
-    axes = [axis for axis in study.axes if axis.is_shape]
-    shape = [len(study.labels[axis.dim]) for axis in axes]
-    peak = np.broadcast_to(over_shapes(study, Costs.peak_bytes), shape)
-    places = zip(axes, np.unravel_index(peak.argmax(), shape), strict=True)
-    return float(peak.max()), " ".join(
-        f"sweep.{a.key}={shown(study.labels[a.dim][i])}" for a, i in places
-    )
-
-
-def require_fit(study: Study, worker_bytes: float | None) -> None:
-    needed, cell = largest_cell(study)
-    if worker_bytes and needed > worker_bytes:
-        raise InputError(
-            f"the cell {cell} needs about {format_bytes(int(needed))}, and a task may use "
-            f"{format_bytes(int(worker_bytes))} of a worker's memory; give each worker more, or "
-            "choose a larger M or a smaller K"
-        )

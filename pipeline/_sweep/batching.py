@@ -14,12 +14,17 @@ from pipeline._sweep.gaps import Window
 from pipeline._types import Array
 
 _LEAST_BLOCK_BYTES, _MOST_BLOCK_BYTES = 2**23, 2**27
-_COPIES_OF_A_BLOCK = 4  # as rows, encoded, pickled and being sent
+COPIES_OF_A_BLOCK = 4  # as rows, encoded, pickled and being sent
 _MOST_SETUP_SHARE = 0.05
 _USUAL_TASKS_A_SECOND, _MOST_TASKS_A_SECOND = 50, 200
 _DRIVER_BYTES_A_SECOND = 1e8
 _LONG_SECONDS, _LONGEST_SECONDS = 10.0, 120.0
 _MOST_PARTS = 32
+
+
+def block_bytes(room: float) -> float:
+    """The most for a block's rows, where a worker has this room beside its largest cell."""
+    return min(max(room / COPIES_OF_A_BLOCK, _LEAST_BLOCK_BYTES), _MOST_BLOCK_BYTES)
 
 
 def task_seconds(seconds_left: float, workers: int) -> float:
@@ -49,9 +54,7 @@ class Batcher:
             chunk_rows: how many realizations fill whole chunks of a dataset.
             room: the bytes that a worker has beside its largest cell.
         """
-        self._most_bytes = min(
-            max(room / _COPIES_OF_A_BLOCK, _LEAST_BLOCK_BYTES), _MOST_BLOCK_BYTES
-        )
+        self._most_bytes = block_bytes(room)
         self._study, self._grid, self._chunk_rows = study, Grid(study), chunk_rows
         self._goal, self._uncut = study.config.sweep.fading_samples, seconds
         self._predicted = self._measured = 0.05

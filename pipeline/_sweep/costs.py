@@ -1,17 +1,16 @@
-"""Rough time and memory of a cell, from operation counts. Arguments may be arrays."""
+"""Rough time of a cell and size of its results, from operation counts. Arguments may be arrays."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from pipeline._config.schema import MONTE_CARLO, OPTIMIZED
 from pipeline._study.study import Study, Values
-from sere._internal import ESTIMATORS, preflight
+from sere._internal import ESTIMATORS
 
-WORKER_BASE_BYTES = 450e6  # a worker that has to compile the kernels
 _FLOPS = 8e10
-_LARGEST_SUBNETWORK = 1.4  # times the mean, as K-means cuts them
 _OPTIMIZER_STEPS = 40
 
 
@@ -31,8 +30,8 @@ class Costs:
         self._double = "double" in study.values_of("precision")
         self._spectral = "spectral" in study.values_of("clustering")
         self._M, self._K, self._stations = M, K, stations
-        self._k, self._n, self._l = k, n, l = K / M, antennas / M, stations / M  # noqa: E741
-        self._foreign = foreign = K - k if "all" in study.values_of("users") else k * (M > 1)
+        k, n, l = K / M, antennas / M, stations / M  # noqa: E741
+        foreign = K - k if "all" in study.values_of("users") else k * (M > 1)
         per_gain = 0.4e-9 if study.has_the_papers_gains else 3e-9
         slow: Any = 2 if self._double else 1
 
@@ -46,7 +45,6 @@ class Costs:
         slow = slow * np.where(k >= 0.9 * n, 10, 1)
         self.shared_sample = slow * M * (k + foreign) * n * (1.4e-9 + 6 * k / _FLOPS)
         self.own_sample = slow * M * (5e-6 + k * k * (12 * k + 8 * foreign) / _FLOPS)
-        self._general_bytes = 0
         if study.is_general:
             self._generalize(antennas)
 
@@ -54,9 +52,13 @@ class Costs:
         """Beyond the paper's model every transmitter is heard by all users, and shares nothing."""
         models = [model for model in self._study.models if model]
         K, L, M = self._K, self._stations, self._M
-        own = [model.serving for model in models if isinstance(model.serving, int)]
+        own: list[Any] = [model.serving for model in models if isinstance(model.serving, int)]
+        for model in (model for model in models if model.serving == "dcc"):
+            # Each station serves one user of each pilot.
+            own.append(1 + L * np.minimum(model.pilots.count / K, 1) if model.pilots else L)
         centric = any(model.serving != "subnetwork" for model in models)
-        transmitters, reach = (K, np.minimum(max(own, default=L / 4), L)) if centric else (M, L / M)
+        most = reduce(np.maximum, own) if own else L / 4
+        transmitters, reach = (K, np.minimum(most, L)) if centric else (M, L / M)
         everyone = any(model.precoder == "mmse" for model in models)
         users = K if everyone else np.minimum(K / L * reach * (6 if centric else 1), K)
         width = reach * antennas / L
@@ -71,15 +73,11 @@ class Costs:
         solve = 2e-5 + 16 * users * width * np.minimum(users, width) / _FLOPS + 2e-9 * K * width
         self.own_sample = passes * (5e-5 + 4e-9 * K * antennas + transmitters * solve)
         self.shared_sample = 0
-        self._general_bytes = 160 * K * L + 150 * K * K + 48 * K * antennas + 2e8
         if not all(model.is_central_downlink for model in models):  # up to a beam for each link
             self.estimate = self.estimate + 2e-8 * K * reach * K
-            sums = np.minimum(320 * K * reach * K, 2e8 + 64 * K * reach * K)
-            self._general_bytes = self._general_bytes + K * reach * (3000 + 24 * K) + sums
         if any(self._study.correlated):
             N = antennas / L
             self.estimate = self.estimate * N + 1e-7 * K * L * N**2
-            self._general_bytes = self._general_bytes + 40 * K * L * N**2
 
     def preparation(self) -> Any:
         """Making one network, and optimising on it."""
@@ -112,29 +110,3 @@ class Costs:
             links = 3 * self._stations if self._study.has_moments_by_link else 1
             per_user = per_user + 8 * cells * self._K * (self._K * (links + 1) + self._stations)
         return config.store.per_user * per_user + config.store.gains * 4 * self._K * self._stations
-
-    def peak_bytes(self) -> Any:
-        config, grow = self._config, np.where(self._M > 1, _LARGEST_SUBNETWORK, 1.0)
-        k, n, l, foreign = (grow * size for size in (self._k, self._n, self._l, self._foreign))  # noqa: E741
-        real = 8 if self._double else 4
-        peak = 12 * k * l
-        if "sere_corrected" in config.methods:
-            peak = peak + 8 * (self._M * self._k * (self._l + self._k) + 4 * k * l + 5 * k * k)
-            peak = peak + 40 * np.minimum(self._M * self._K, preflight.MOST_PAIRS_HELD)
-        if OPTIMIZED in config.sweep.precoder:
-            peak = np.maximum(
-                peak,
-                8 * self._M * self._k * self._l + 8 * np.minimum(self._K * self._stations, 2**26),
-            )
-        if MONTE_CARLO in config.methods:  # sized for a sample that falls back to double
-            held = (
-                8 * k * l
-                + (real + 8) * (k + foreign) * (n + 5 * k)
-                + real * (k + foreign) * l
-                + 24 * k * n
-            )
-            peak = np.maximum(peak, held * np.where(self._k >= 0.9 * self._n, 3, 1) + 1.5e8)
-        peak = np.maximum(peak, self._spectral * 32 * self._K * self._stations)
-        peak = np.maximum(peak, self._general_bytes)
-        nodes = 200 * (self._K + self._stations)
-        return WORKER_BASE_BYTES + nodes + peak + 6 * self.result_bytes()

@@ -11,7 +11,7 @@ from pipeline._errors import RESUME, RunError
 from pipeline._store.changing.staging import has_arrived
 from pipeline._store.changing.writer import Writer
 from pipeline._study.study import Study
-from pipeline._sweep.backlog import Backlog, largest_cell
+from pipeline._sweep.backlog import Backlog
 from pipeline._sweep.batching import Batcher
 from pipeline._sweep.blocks import Assignment, Block, Declined, Outcome, Task
 from pipeline._sweep.executor import TASKS_PER_THREAD, Executor, Lost
@@ -40,7 +40,7 @@ class Driver:
         self._assignment = Assignment(study.with_setups(None), writer.packer(), worker_bytes)
         steps = (results.array(path).steps for path in self._assignment.packer.encodings)
         chunk_rows = max((step[REALIZATION] for step in steps), default=1)
-        room = (worker_bytes or math.inf) - largest_cell(study)[0]
+        room = (worker_bytes or math.inf) - executor.peak.bytes
         self._ledger = Ledger(study, writer)
         self._batcher = Batcher(study, total.seconds, chunk_rows, room)
         self._fresh = self._batcher.blocks(Gaps(study, results).windows())

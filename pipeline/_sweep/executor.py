@@ -9,6 +9,7 @@ from pathlib import Path
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import Assignment, Declined, Outcome, Task
 from pipeline._sweep.compute import compute
+from pipeline._sweep.memory import peak_of
 from pipeline._sweep.raters import GuardedRater
 
 _LONG_SECONDS = 1.0
@@ -29,7 +30,7 @@ class Executor:
     """Whether the driver should save now, because the next wait may keep it from doing so."""
 
     def __init__(self, study: Study) -> None:
-        self.study = study
+        self.study, self.peak = study, peak_of(study)
         self.stack = ExitStack()
         self._waiting: list[Task] = []
 

@@ -4,8 +4,10 @@ from collections.abc import Collection
 
 import numpy as np
 
+from sere._batch import peak
+from sere._batch.sizes import Counts, Work
+from sere._errors import SizeError
 from sere._estimators import require_applicable
-from sere._estimators.clustered.corrected import MOST_PAIRS_HELD
 from sere._model.plan import check_size
 from sere._network import range_doubts
 from sere._nodes.clustering import check_spectral_size
@@ -15,7 +17,10 @@ from sere._propagation.shadowing import check_size as require_size_of_shadowing
 from sere._types import PathLoss
 
 __all__ = [
-    "MOST_PAIRS_HELD",
+    "Counts",
+    "SizeError",
+    "Work",
+    "peak",
     "range_doubts",
     "require_applicable",
     "require_size",

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sere._errors import SizeError
 from sere._numerics.arrays import ratio
 from sere._numerics.jit import kernel
 from sere._types import Array, Indices, Vector
@@ -92,14 +93,18 @@ class StreamMoments(NamedTuple):
     """(stream, station): E‖v_i‖² on that station."""
 
 
+def check_size_by_link(K: int, stations: int) -> None:
+    if K * K * stations > MAX_BY_LINK:
+        raise SizeError(
+            f"the local downlink's moments allow {MAX_BY_LINK:,} for users x users x stations; "
+            f"this network has {K:,} users and {stations:,} stations"
+        )
+
+
 def by_link(beams: Beams, of: BeamMoments) -> tuple[Array, Vector]:
     """Of local beams, by (user, stream, station): the mean and the variance for one watt."""
     K, unit = len(beams.mates), ratio(1, of.energy)[:, None]
-    if K * K * beams.stations > MAX_BY_LINK:
-        raise ValueError(
-            f"the local downlink's moments allow {MAX_BY_LINK:,} for users x users x stations; "
-            f"this network has {K:,} users and {beams.stations:,} stations"
-        )
+    check_size_by_link(K, beams.stations)
     mean, variance = np.zeros((K, K, beams.stations), complex), np.zeros((K, K, beams.stations))
     variance[:, beams.stream, beams.link_station] = (of.variance * unit).T
     mates = beams.mates[beams.stream]

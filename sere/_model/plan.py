@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sere import _checks
+from sere._errors import SizeError
 from sere._model import lsfd, pilots, power, precoders, serving
 from sere._model.beams import BeamMoments, Beams, StreamMoments, by_link, combined
 from sere._model.model import Model
@@ -185,7 +186,7 @@ class Plan:
 
 def check_size(K: int, stations: int) -> None:
     if K * max(K, stations) > MAX_ENTRIES:
-        raise ValueError(
+        raise SizeError(
             f"beyond the paper's model, users x stations and users x users may be at most "
             f"{MAX_ENTRIES:,}; this network has {K:,} users and {stations:,} stations"
         )
@@ -207,8 +208,8 @@ def plan_of(net: Network, model: Model, regularizer_w: Vector) -> Plan:
         links = served & (budget.touches() & (budget.watts > 0)).any(axis=1, keepdims=True)
     else:
         links = served
-    if by_station := _goes_by_station(model, links):
-        _check_beams(int(links.sum()), net.K)
+    if by_station := goes_by_station(model, links):
+        check_beams(int(links.sum()), net.K)
     knowledge = pilots.knowledge_of(gains, model.pilots, pilot, correlation_of(net), watts)
     beams, precoder = (
         Beams.of(links, knowledge.number, by_station),
@@ -233,7 +234,7 @@ def plan_of(net: Network, model: Model, regularizer_w: Vector) -> Plan:
     )
 
 
-def _goes_by_station(model: Model, links: Array) -> bool:
+def goes_by_station(model: Model, links: Array) -> bool:
     """Central MR is a plain sum of local estimates, and a small cell has only one.
 
     As such they have sharper corrections, which MR under the hardening bound does without.
@@ -244,9 +245,9 @@ def _goes_by_station(model: Model, links: Array) -> bool:
     return (is_a_sum and links.sum() * len(links) <= MAX_ENTRIES) or links.sum(axis=1).max() <= 1
 
 
-def _check_beams(links: int, K: int) -> None:
+def check_beams(links: int, K: int) -> None:
     if links * K > MAX_ENTRIES:
-        raise ValueError(
+        raise SizeError(
             f"under processing='local', users x served links may be at most {MAX_ENTRIES:,}; this "
             f"network has {K:,} users and {links:,} links, so let fewer stations serve each user"
         )

@@ -14,13 +14,13 @@ _Found = TypeVar("_Found")
 # These reach the moments only through the uplink's watts and through which beams there are.
 _AFTERWARDS = {"allocation", "power_exponent", "lsfd", "bound"}
 _BEFOREHAND = [one.name for one in fields(Model) if one.name not in _AFTERWARDS]
-_MOST_VALUES = 2**22  # users times links, over all that are kept
+MOST_VALUES = 2**22  # users times links, over all that are kept
 
 
 class Solved:
     def __init__(self) -> None:
         self._kept: dict[Hashable, tuple[Any, float]] = {}
-        self._room = _MOST_VALUES
+        self._room = MOST_VALUES
         self.seconds_saved = 0.0
 
     def once(self, plan: Plan, purpose: Hashable, solve: Callable[[], _Found]) -> _Found:

@@ -13,7 +13,7 @@ from sere._numerics.threads import clock, ordered_map, single_threaded_blas
 from sere._types import Vector
 
 _MOST_SAMPLES_HELD = 128
-_MOST_VALUES_HELD = 2**22
+MOST_VALUES_HELD = 2**22
 
 
 def sample(
@@ -34,7 +34,7 @@ def sample(
                 sample_jointly(scenario, tally, samples, seed, threads)
         return
     users, key = len(scenarios[0].users), stream_key(seed)
-    held = max(1, min(_MOST_SAMPLES_HELD, _MOST_VALUES_HELD // max(1, users * len(scenarios))))
+    held = max(1, min(_MOST_SAMPLES_HELD, MOST_VALUES_HELD // max(1, users * len(scenarios))))
     with single_threaded_blas():
         for start in range(0, len(samples), held):
             part = samples[start : start + held]

@@ -13,7 +13,7 @@ from sere._propagation.gains import tiles
 from sere._results import Gradient
 from sere._types import Block, Indices, Vector
 
-_MOST_CACHED_GAINS = 2**26
+MOST_CACHED_GAINS = 2**26
 
 # Each gives a user's utility and its derivative by the rate; the objective is the mean utility.
 OBJECTIVES: dict[str, Callable[[Vector], tuple[Vector, Vector]]] = {
@@ -41,7 +41,7 @@ class Objective:
         self._own = {
             m: scenario.own_gains(m, np.float64, padded=True) for m in scenario.transmitters
         }
-        small = len(scenario.users) * len(scenario.net.antennas) <= _MOST_CACHED_GAINS
+        small = len(scenario.users) * len(scenario.net.antennas) <= MOST_CACHED_GAINS
         self._cross = (
             {m: list(_cross_gains(scenario, m)) for m in scenario.transmitters} if small else None
         )

@@ -17,7 +17,7 @@ from sere._types import Array, Indices, Positions, Vector
 
 MAX_ANTENNAS, MAX_ENTRIES, MAX_APERTURE = 128, 2**27, 128
 _SLACK = 1e-5  # of a matrix's scale: what single precision, or six printed digits, may leave
-_ENTRIES_AT_ONCE = 2**20
+ENTRIES_AT_ONCE = 2**20
 _NEGLIGIBLE_SPREADS = 8.5  # e^(-x²/2) is then under the rounding
 
 
@@ -71,7 +71,7 @@ class Correlation(ABC):
 
     def pieces(self) -> list[slice]:
         """Runs of stations whose blocks are small."""
-        step = max(1, _ENTRIES_AT_ONCE // (self._K * self.N**2))
+        step = max(1, ENTRIES_AT_ONCE // (self._K * self.N**2))
         return [slice(first, first + step) for first in range(0, len(self._antennas), step)]
 
     def whole(self) -> Array:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sere._errors import SizeError
 from sere._estimators.general import grouped, matrix_passes, own_gain
 from sere._estimators.general import matrix_kernels as kernels
 from sere._estimators.general.limit import (
@@ -166,7 +167,7 @@ def solve(plan: Plan, transmitter: Transmitter, tolerance: float) -> Solution:
         ones = np.ones(len(streams))
         return Solution(limit, size, Whitening(F, inverse), V, limit.q, V, ones, 0 * identity)
     starts, places = block_starts(pilot, users), np.empty(K, np.int64)
-    _check_size(starts, len(identity))
+    check_size(int((sizes := starts[1:] - starts[:-1]) @ sizes), len(identity))
     places[users] = each = np.arange(len(users))
     places = places[streams]
     A = grouped.grouped(spatial.amplitude, stations, size)
@@ -190,9 +191,9 @@ def solve(plan: Plan, transmitter: Transmitter, tolerance: float) -> Solution:
     return Solution(limit, size, whitening, V, q, H, phi, point.load)
 
 
-def _check_size(starts: Indices, components: int) -> None:
-    if (pairs := int((sizes := starts[1:] - starts[:-1]) @ sizes)) * components > MAX_ENTRIES:
-        raise ValueError(
+def check_size(pairs: int, components: int) -> None:
+    if pairs * components > MAX_ENTRIES:
+        raise SizeError(
             "with correlation, a transmitter's pairs of users on one pilot times its stations x "
             f"antennas² may be at most {MAX_ENTRIES:,}, and one has {pairs:,} x {components:,}; "
             "let fewer stations serve each user, or use more pilots"

@@ -20,7 +20,7 @@ from sere._numerics.arrays import ratio
 from sere._numerics.threads import ordered_map
 from sere._types import Vector
 
-_MOST_KEPT = 2**22  # users times all transmitters' components
+MOST_KEPT = 2**22  # users times all transmitters' components
 
 
 class Found(NamedTuple):
@@ -62,7 +62,7 @@ def _find(scenario: Scenario, threads: int, corrects: bool, fades: bool) -> Foun
         moments = exact.moments_of(plan, laws or BeamLaws.empty(0, 0))
         return Found(moments, None, is_exact=True, laws=laws)
     plain, corrected = BeamMoments.zeros(beams), BeamMoments.zeros(beams) if corrects else None
-    fits = plan.transmitters.Z.size * plan.net.K <= _MOST_KEPT
+    fits = plan.transmitters.Z.size * plan.net.K <= MOST_KEPT
     parts: list[tuple[Limit, OwnGain]] | None = [] if fades and not laws and fits else None
     for solution in _solutions(scenario, threads):
         limit, one = solution.limit, solution.limit.transmitter

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sere._model.beams import BeamMoments
+from sere._model.model import Model
 from sere._model.plan import Control, Plan, Received
 from sere._model.scenario import Scenario
 from sere._monte_carlo.general.abreast import Sums
@@ -38,15 +39,20 @@ class LongTerm(NamedTuple):
     has_heavy_tails: bool
 
 
+def count_of_groups(model: Model, samples: int, values: int) -> int:
+    """`values` is how many sums one group holds."""
+    most = _SEARCHING_GROUPS if model.searches else _MOST_GROUPS
+    return min(samples, most, max(_MOST_VALUES_HELD // (values + 1), _FEWEST_GROUPS))
+
+
 class Groups:
     def __init__(self, scenario: Scenario, samples: int, seed: int, threads: int) -> None:
         self._plan = plan = scenario.plan
         self.passed = lambda count: scenario.report(count / (1 if plan.hardening else 2))
         """Takes the samples of one pass; other bounds than hardening make two."""
         self._threads, self.sampler = threads, Sampler(plan, seed, scenario.dtype)
-        beams, most = plan.beams, _SEARCHING_GROUPS if plan.model.searches else _MOST_GROUPS
-        room = _MOST_VALUES_HELD // (plan.net.K * len(beams.stream) + len(beams.link_station) + 1)
-        count = min(samples, most, max(room, _FEWEST_GROUPS))
+        values = plan.net.K * len(plan.beams.stream) + len(plan.beams.link_station)
+        count = count_of_groups(plan.model, samples, values)
         self.edges = np.arange(count + 1) * samples // count
         self.sizes = np.diff(self.edges)
 

@@ -26,7 +26,7 @@ _MOST_CONDITIONING = {np.float32: 1e3, np.float64: 1e8}
 _MOST_SINGLE_SNR, _SINGLE_RANGE = 1e9, 1e12
 _LEAST_SINGLE_BETA = 2
 _VALUES_AT_ONCE = 2**17
-_MOST_CHANNELS_ABREAST, _MOST_ROWS_ABREAST = 2**17, 100  # beyond these, caches and BLAS win
+MOST_CHANNELS_ABREAST, _MOST_ROWS_ABREAST = 2**17, 100  # beyond these, caches and BLAS win
 
 
 class Samples(NamedTuple):
@@ -38,12 +38,15 @@ class Samples(NamedTuple):
     """(sample, beam, user): vᴴ C_k v, where x is that of the estimates."""
 
 
+def check_size(K: int, antennas: int) -> None:
+    _checks.matrix_fits("simulating this model", 8 * K, antennas, "use sere.estimate")
+
+
 class Sampler:
     def __init__(self, plan: Plan, seed: int, dtype: type[np.floating]) -> None:
         self._plan, self._channels, K = plan, Channels(plan, seed), plan.net.K
         self._seed, self._own = seed, Own.of("precoder", plan.model.precoder)
-        antennas = len(self._channels.station_of)
-        _checks.matrix_fits("simulating this model", 8 * K, antennas, "use sere.estimate")
+        check_size(K, len(self._channels.station_of))
         self.layout, whitening = self._laid_out(), self._whitening()
         self._dtype = dtype if not self._own and self._suits_single() else np.float64
         self._factors = {
@@ -62,7 +65,7 @@ class Sampler:
             len(self._channels.station_of), len(self._plan.beams.stream)
         )
         rows = np.minimum(antennas, users).max(initial=0)
-        return bool(channels <= _MOST_CHANNELS_ABREAST and rows <= _MOST_ROWS_ABREAST)
+        return bool(channels <= MOST_CHANNELS_ABREAST and rows <= _MOST_ROWS_ABREAST)
 
     @cached_property
     def _suppresses_mates(self) -> bool:

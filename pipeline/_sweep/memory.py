@@ -1,0 +1,159 @@
+"""How much memory a study's largest cell takes, by a real network of its setting."""
+
+import itertools
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from dask.utils import format_bytes
+
+from pipeline._axes import REALIZATION, SCHEME, Level, Point, shown
+from pipeline._config.schema import OPTIMIZED
+from pipeline._errors import InputError
+from pipeline._study.study import Study
+from pipeline._sweep.costs import Costs
+from pipeline._sweep.guard import EndedError, Guard
+from sere._internal import CELL_FAULTS, Model, Own, preflight
+
+# A worker that has to compile the kernels: the paper's, the general model's, or correlation's too.
+_BASE_BYTES = 450e6, 600e6, 730e6
+_WAITING_WORKER_BYTES = 200e6  # beside the child that rates its cells
+_SMALL_BYTES = 30e6  # under this, a bound will do, and no network is made
+_OTHER_DROPS = 1.2  # they may have larger subnetworks, or more users on a pilot
+_COPIES_OF_RESULTS, _COPIES_OF_INPUTS = 6, 4
+_MOST_TRIED = 3
+
+
+class Peak(NamedTuple):
+    bytes: float
+    cell: str
+    """Where it is, in the keys of a config."""
+
+    def require_fit(self, worker_bytes: float | None) -> None:
+        if worker_bytes and self.bytes > worker_bytes:
+            raise InputError(
+                f"the cell {self.cell} needs about {format_bytes(int(self.bytes))}, and a task may "
+                f"use {format_bytes(int(worker_bytes))} of a worker's memory; give each worker "
+                "more, or choose a larger M or a smaller K"
+            )
+
+
+def peak_of(study: Study) -> Peak:
+    """Raises `InputError` if a cell would pass one of the library's limits of size."""
+    is_correlated = any(any(one.correlated) for one in study.variants)
+    base = _BASE_BYTES[study.is_general + is_correlated] + _COPIES_OF_INPUTS * _input_bytes(study)
+    if study.config.cell_timeout_s:
+        base += _WAITING_WORKER_BYTES
+    peaks = []
+    with closing(Guard()) as guard:
+        for point in _corners(study):
+            shape = (axis for axis in study.axes if axis.is_shape)
+            cell = " ".join(f"sweep.{axis.key}={shown(point[axis.dim])}" for axis in shape)
+            try:
+                peaks.append(Peak(base + _cell_bytes(study.variant_at(point), point, guard), cell))
+            except preflight.SizeError as error:
+                raise InputError(f"the cell {cell}: {error}") from None
+    return max(peaks)
+
+
+def _input_bytes(study: Study) -> int:
+    sites = study.deployment
+    arrays = (sites.gains, sites.correlation) if sites else ()
+    return sum(array.nbytes for array in arrays if array is not None)
+
+
+def _corners(study: Study) -> Iterator[Point]:
+    """The networks among which the largest is."""
+
+    def candidates(key: str, labels: list[Any]) -> list[Any]:
+        given = [label for label in labels if label is not None] or labels
+        if key in (SCHEME, "clustering", "network.layout"):
+            return labels
+        if key in ("M", "beta", "network.antennas"):  # few antennas make a subnetwork crowded
+            return sorted({min(given), max(given)})
+        return [max(given)] if key in ("K", "network.station_count") else given[:1]
+
+    axes = [axis for axis in study.axes if axis.level < Level.SETTING]
+    for labels in itertools.product(*(candidates(a.key, study.labels[a.dim]) for a in axes)):
+        yield {axis.dim: label for axis, label in zip(axes, labels, strict=True)}
+
+
+def _distinct_models(study: Study) -> list[Model]:
+    """Powers, noise and the like size no array, though a keyword of the user's may."""
+    found: dict[tuple[Any, ...], Model | None] = {}
+    for setting, model in zip(study.settings, study.models, strict=True):
+        sizing = tuple(
+            float if isinstance(label, float) and not dim.startswith("own_") else label
+            for dim, label in setting.items()
+        )
+        found[sizing] = model or found.get(sizing)
+    return [model for model in found.values() if model]
+
+
+def _cell_bytes(study: Study, point: Point, guard: Guard) -> float:
+    config, values, models = study.config, study.values(point), _distinct_models(study)
+    antennas, stations = study.antennas_and_stations(values)
+    whole = preflight.Counts.of(values["K"], stations, antennas)
+    most_antennas = int(
+        max(study.most_antennas()) if study.deployment else values["network.antennas"]
+    )
+    work = preflight.Work(
+        whole,
+        M=values["M"],
+        correlated_antennas=most_antennas if any(study.correlated) else 1,
+        methods=config.methods,
+        samples=config.sweep.fading_samples,
+        settings=len(study.settings),
+        rates_all_users="all" in study.values_of("users"),
+        optimizes=OPTIMIZED in config.sweep.precoder,
+        keeps_powers=config.store.per_user and study.is_general,
+        keeps_moments=config.store.moments,
+        is_spectral=values["clustering"] == "spectral" and values["M"] > 1,
+        shares_shadowing=values["network.shadowing_distance_m"] is not None,
+    )
+    size = preflight.peak.at_most(work, models)
+    if size > _SMALL_BYTES:
+        is_even = study.deployment is None and (
+            values["clustering"] == "kmeans" or values["M"] == 1
+        )
+        if is_even and not any(map(work.is_general, models)):
+            size = preflight.peak.on_uniform_drop(work, models)
+        else:
+            size = _OTHER_DROPS * _on_a_real_network(study, point, work, models, guard)
+    return float(size + _COPIES_OF_RESULTS * Costs(study, values).result_bytes())
+
+
+def _on_a_real_network(
+    study: Study, point: Point, work: preflight.Work, models: list[Model], guard: Guard
+) -> float:
+    """Where the user's functions fail on every network that is tried, so will the cells."""
+    rules = (rule for one in models for rule in (one.serving, one.pilots and one.pilots.assignment))
+    has_own_rule = any(isinstance(rule, Own) for rule in rules)
+    is_own = has_own_rule or study.has_own_pathloss or study.own_clusterings
+    limit = study.config.cell_timeout_s
+    for realization in range(min(study.config.sweep.realizations, _MOST_TRIED)):
+        arguments = study, point | {REALIZATION: realization}, work, models
+        with suppress(EndedError):
+            if is_own:  # they may crash or hang
+                found = guard.call(_measure, *arguments, seconds=limit and limit * len(models))
+            else:
+                found = _measure(*arguments)
+            if isinstance(found, preflight.SizeError):
+                raise found
+            if found is not None:
+                return float(found)
+    return preflight.peak.on_uniform_drop(work, models)
+
+
+def _measure(
+    study: Study, point: Point, work: preflight.Work, models: list[Model]
+) -> float | preflight.SizeError | None:
+    try:
+        # Shared shadowing takes long to make, and the same share of stations serves without it.
+        net = replace(study).network(point | {"network.shadowing_distance_m": None})
+        return preflight.peak.on_network(work, models, net)
+    except preflight.SizeError as error:
+        return error
+    except CELL_FAULTS:
+        return None
