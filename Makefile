@@ -5,7 +5,7 @@ COMPILE := @$(BIN)/sere compile
 # Installs skip byte-compiling, which is most of their time; imports then cache what they use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run docs test lint test-slow test-wheel test-slurm test-sequences survey fuzz bench-files bench bench-avx2 bench-sweeps bench-accuracy sionna mimodium paper paper-times
+.PHONY: run docs test lint test-slow test-wheel test-versions test-slurm test-cluster test-sequences survey fuzz bench-files bench bench-avx2 bench-sweeps bench-memory bench-accuracy sionna mimodium paper paper-times
 
 run: $(VENV)/.installed  ## the quick experiment; pass overrides as ARGS="sweep.K=600"
 	$(BIN)/sere run $(ARGS)
@@ -31,10 +31,19 @@ lint: $(VENV)/.dev
 test-wheel:
 	bash tests/install/wheel.sh $(PYTHON)
 
+OLDEST_PYTHON ?= python3.11
+NEWEST_PYTHON ?= python3.14
+test-versions:  ## the main job on the lowest bounds of pyproject.toml, and on the newest Python
+	bash tests/install/versions.sh $(OLDEST_PYTHON) $(NEWEST_PYTHON)
+
 SLURM_TESTS ?= slurm
 test-slurm: $(VENV)/.dev  ## as root on Debian or Ubuntu: installs and starts a one-node Slurm
 	$(COMPILE)
 	bash tests/install/slurm.sh $(BIN)/pytest -q -m "$(SLURM_TESTS)" tests/pipeline/test_slurm.py
+
+test-cluster: $(VENV)/.dev  ## likewise, with three nodes in network namespaces
+	$(COMPILE)
+	bash tests/install/slurm_hosts.sh $(BIN)/pytest -q -m slurm tests/pipeline/test_hosts.py
 
 test-sequences: $(VENV)/.dev
 	SERE_SEQUENCES=1000 $(BIN)/pytest -q --hypothesis-show-statistics tests/pipeline/test_store_sequences.py
@@ -65,6 +74,10 @@ bench-sweeps: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.sweeps
 	$(BIN)/python -m benchmarks.feeding
 	$(BIN)/python -m benchmarks.own_cost
+
+bench-memory: $(VENV)/.installed
+	$(COMPILE)
+	$(BIN)/python -m benchmarks.memory
 
 bench-accuracy: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.accuracy
