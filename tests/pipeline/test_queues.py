@@ -8,6 +8,7 @@ import re
 import shutil
 import signal
 import stat
+import subprocess
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -30,12 +31,13 @@ from tests.support import (
 )
 
 SUBMIT = """
+exec 9> queue/turn; flock 9
 id=$(( $(ls queue/*.sh 2>/dev/null | wc -l) + 1 ))
 if [ -e queue/closed ] && [ $id -gt 1 ]; then echo "error: the account is closed" >&2; exit 1; fi
 cp "$1" queue/$id.sh
 export JOB=$id PBS_O_WORKDIR=$PWD
 log="$HOME/.cache/sere/job-logs/{log}"
-setsid bash -c "(cd {start}; bash '$PWD/queue/$id.sh'); rm queue/$id.pid" &> "$log" &
+setsid bash -c "(cd {start}; bash '$PWD/queue/$id.sh'); rm queue/$id.pid" &> "$log" 9>&- &
 echo $! > queue/$id.pid
 echo "{answer}"
 """
@@ -49,6 +51,15 @@ COMMANDS = {
     "qstat": LIST.format("$id.server   sere   me   00:00:01 R batch"),
     "qdel": CANCEL,
 }
+# What dask-jobqueue needs of the queues that the docs reach through `client=`.
+OTHER_COMMANDS = {
+    "lsid": "echo IBM Spectrum LSF 10.1",
+    "bsub": "cat > in$$; set -- in$$\n" + SUBMIT.format(start=".", log="$id", answer="Job <$id>"),
+    "bkill": CANCEL,
+    "condor_submit": r"""sed -n 's/^Arguments = "\(.*\)"/sh \1/p' "${@: -1}" > in$$; set -- in$$"""
+    + SUBMIT.format(start=".", log="$id", answer="1 job(s) submitted to cluster $id."),
+    "condor_rm": CANCEL,
+}
 QUEUE = ["cluster.workers=2", "cluster.cores=2", "cluster.host=127.0.0.1"]
 
 
@@ -59,7 +70,7 @@ def running():
 @pytest.fixture(autouse=True)
 def queue(in_scratch_folder, tmp_path, monkeypatch):
     Path("queue").mkdir()
-    for name, script in COMMANDS.items():
+    for name, script in (COMMANDS | OTHER_COMMANDS).items():
         Path("queue", name).write_text(f"#!/bin/bash\ncd '{tmp_path}'\n{script}\n")
         Path("queue", name).chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path / 'queue'}:{os.environ['PATH']}")
@@ -78,6 +89,26 @@ def test_two_jobs_both_compute_and_none_is_submitted_again(cli, kind):
     assert seen() == sorted(path.stem for path in Path("queue").glob("*.sh")) == ["1", "2"]
     assert done_cells() == 200
     assert not running()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["LSF", "SGE", "HTCondor"])
+def test_the_other_clusters_of_the_docs(name):
+    page = (ROOT / "docs/clusters.md").read_text()
+    first, this = (re.search(rf"\| {one} \| `(.*?)`", page)[1] for one in ("LSF", name))
+    example = re.search(r"```py\n(.*?)```", page, re.DOTALL)[1]
+    assert first in example
+    Path("example.py").write_text(example.replace(first, this))
+    Path("big.yaml").write_text("{sweep: {M: 2, beta: 3, K: 20, realizations: 3}, output: out}")
+    Path("home/.cache/sere/job-logs").mkdir(parents=True)
+    on_loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    prefix = f"DASK_JOBQUEUE__{name.upper()}__"
+    site = {
+        f"{prefix}SCHEDULER_OPTIONS": repr(on_loopback),
+        f"{prefix}WORKER_EXTRA_ARGS": repr(["--dashboard-address", "127.0.0.1:0"]),
+    }
+    subprocess.run([sys.executable, "example.py"], env=os.environ | site, check=True, timeout=120)
+    assert done_cells() == 9
 
 
 @pytest.mark.slow
