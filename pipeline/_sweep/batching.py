@@ -20,6 +20,7 @@ _USUAL_TASKS_A_SECOND, _MOST_TASKS_A_SECOND = 50, 200
 _DRIVER_BYTES_A_SECOND = 1e8
 _LONG_SECONDS, _LONGEST_SECONDS = 10.0, 120.0
 _MOST_PARTS = 32
+_FIRST_PACE_OF_OWN_FUNCTIONS = 1e-3
 
 
 def block_bytes(room: float) -> float:
@@ -57,7 +58,10 @@ class Batcher:
         self._most_bytes = block_bytes(room)
         self._study, self._grid, self._chunk_rows = study, Grid(study), chunk_rows
         self._goal, self._uncut = study.config.sweep.fading_samples, seconds
-        self._predicted = self._measured = 0.05
+        # The model knows nothing of the user's functions, so blocks stay small until one is timed.
+        is_known = not (study.functions or study.has_own_pathloss)
+        self._measured = 0.05
+        self._predicted = self._measured * (1 if is_known else _FIRST_PACE_OF_OWN_FUNCTIONS)
         self.workers = 1
         self.may_stream = True
         """Whether workers can write as they go, so that a block need not fit their memory."""

@@ -1,5 +1,6 @@
 """Work by blocks: however a grid is cut, each cell is computed once and gives the same bits."""
 
+import os
 import sys
 from dataclasses import replace
 
@@ -21,7 +22,7 @@ from pipeline._sweep import batching, executor, gaps
 from pipeline._sweep.backlog import backlog
 from pipeline._sweep.blocks import Declined, Grid, Outcome
 from pipeline._sweep.gaps import Window
-from tests.support import SMALL, assert_same_store, run
+from tests.support import SMALL, assert_same_store, done_cells, run, wait_for, witnessed
 
 DATASET = ["users=all", "store.per_user=true"]
 
@@ -166,3 +167,10 @@ def test_a_block_too_large_to_hold_is_written_as_it_goes_or_declined(monkeypatch
     assert results[0] == (2, Outcome if sees_the_store else Declined)
     assert {held for held, _ in results[1:]} <= {None}
     assert_same_store("out", "whole")
+
+
+def test_a_slow_function_of_the_users_makes_no_long_first_task(spawn):
+    """Its 5,000 networks would take 2 s by the cost model, and take 500 s."""
+    arguments = [*witnessed("WHO", 2), "sweep.realizations=5000"]
+    spawn("pipeline", "run", *arguments, env=os.environ | {"WHO": "me"})
+    assert wait_for(done_cells) < 100
