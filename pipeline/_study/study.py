@@ -101,6 +101,10 @@ class Study:
         return {axis.dim: axis.key for axis in self.axes}
 
     @property
+    def has_own_functions(self) -> bool:
+        return bool(self.functions) or self.has_own_pathloss
+
+    @property
     def own_clusterings(self) -> list[str]:
         names = (name for one in self.variants for name in one.values_of("clustering"))
         return [name for name in dict.fromkeys(names) if name in self.functions]

@@ -59,9 +59,8 @@ class Batcher:
         self._study, self._grid, self._chunk_rows = study, Grid(study), chunk_rows
         self._goal, self._uncut = study.config.sweep.fading_samples, seconds
         # The model knows nothing of the user's functions, so blocks stay small until one is timed.
-        is_known = not (study.functions or study.has_own_pathloss)
-        self._measured = 0.05
-        self._predicted = self._measured * (1 if is_known else _FIRST_PACE_OF_OWN_FUNCTIONS)
+        pace = _FIRST_PACE_OF_OWN_FUNCTIONS if study.has_own_functions else 1
+        self._predicted, self._measured = 0.05 * pace, 0.05
         self.workers = 1
         self.may_stream = True
         """Whether workers can write as they go, so that a block need not fit their memory."""

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from dask.utils import format_bytes
 
 from pipeline._axes import REALIZATION, SCHEME, Level, Point, shown
 from pipeline._config.schema import OPTIMIZED
-from pipeline._errors import InputError
+from pipeline._errors import InputError, RunError
 from pipeline._study.study import Study
 from pipeline._sweep.costs import Costs
 from pipeline._sweep.guard import EndedError, Guard
@@ -132,17 +132,23 @@ def _on_a_real_network(
     has_own_rule = any(isinstance(rule, Own) for rule in rules)
     is_own = has_own_rule or study.has_own_pathloss or study.own_clusterings
     limit = study.config.cell_timeout_s
-    for realization in range(min(study.config.sweep.realizations, _MOST_TRIED)):
+
+    def measure(realization: int) -> Any:
         arguments = study, point | {REALIZATION: realization}, work, models
-        with suppress(EndedError):
-            if is_own:  # they may crash or hang
-                found = guard.call(_measure, *arguments, seconds=limit and limit * len(models))
-            else:
-                found = _measure(*arguments)
-            if isinstance(found, preflight.SizeError):
-                raise found
-            if found is not None:
-                return float(found)
+        if is_own:  # they may crash or hang
+            try:
+                return guard.call(_measure, *arguments, seconds=limit and limit * len(models))
+            except EndedError:
+                return None
+            except RunError:  # they cannot leave this process, which a serial run allows
+                pass
+        return _measure(*arguments)
+
+    for found in map(measure, range(min(study.config.sweep.realizations, _MOST_TRIED))):
+        if isinstance(found, preflight.SizeError):
+            raise found
+        if found is not None:
+            return float(found)
     return preflight.peak.on_uniform_drop(work, models)
 
 

@@ -1,7 +1,7 @@
 """Where a worker rates its networks: in its own process, or in a child that may crash or hang."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from time import monotonic
 
@@ -24,10 +24,10 @@ _thread = threading.local()
 class Rater:
     """In this process."""
 
-    clock = staticmethod(Trial.clock)
-
     def __init__(self, study: Study) -> None:
         self._whole = study
+        # Processor time would miss a function that waits, as for a solver's process.
+        self.clock: Callable[[], float] = monotonic if study.has_own_functions else Trial.clock
 
     def prepare(self) -> None:
         """Before each task."""
@@ -47,13 +47,11 @@ class Rater:
 class GuardedRater(Rater):
     """In a child process. If that ends, the network's cells are rated again one by one."""
 
-    clock = staticmethod(monotonic)  # this thread only waits
-
     def __init__(self, assignment: Assignment) -> None:
         super().__init__(assignment.study)
         self.assignment, self.guard = assignment, Guard(assignment.worker_bytes)
         self._seconds = assignment.study.config.cell_timeout_s
-        self._one_by_one = False
+        self._one_by_one, self.clock = False, monotonic
 
     @classmethod
     def of_this_thread(cls, assignment: Assignment) -> "GuardedRater":

@@ -169,8 +169,11 @@ def test_a_block_too_large_to_hold_is_written_as_it_goes_or_declined(monkeypatch
     assert_same_store("out", "whole")
 
 
-def test_a_slow_function_of_the_users_makes_no_long_first_task(spawn):
+def test_a_function_that_waits_makes_no_long_tasks(spawn):
     """Its 5,000 networks would take 2 s by the cost model, and take 500 s."""
     arguments = [*witnessed("WHO", 2), "sweep.realizations=5000"]
     spawn("pipeline", "run", *arguments, env=os.environ | {"WHO": "me"})
-    assert wait_for(done_cells) < 100
+    done = 0
+    while done < 60:
+        before, done = done, wait_for(lambda done=done: (now := done_cells()) > done and now)
+        assert done - before < 100
