@@ -38,7 +38,7 @@ def test_a_block_holds_the_same_samples(correlation, model, dtype, tolerance):
 @pytest.mark.parametrize("bound", ["hardening", "ergodic"])
 def test_a_weak_user_on_a_strong_ones_pilot_keeps_the_precision(most_channels, bound, monkeypatch):
     """Its direction is what is left of two parallel estimates, and no pivot shows that."""
-    monkeypatch.setattr("sere._monte_carlo.general.sampler._MOST_CHANNELS_ABREAST", most_channels)
+    monkeypatch.setattr("sere._monte_carlo.general.sampler.MOST_CHANNELS_ABREAST", most_channels)
     gains = np.array([[1e6, 1e-3], [1e-3, 1e-3], [3e1, 1e-3]])
     net = sere.Network.from_gains(gains, antennas=8)
     pilots = sere.Pilots(2, power_w=1e3, assignment=[0, 1, 0])
