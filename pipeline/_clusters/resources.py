@@ -64,7 +64,9 @@ def _slurm(wanted: Resources, of_the_site: Sequence[str], of_the_user: Sequence[
     ours = [*memories, "-c", "--cpus-per-task", "-t", "--time"]
     ours += ["-p", "--partition"] if wanted.queue else []
     ours += ["-A", "--account"] if wanted.account else []
-    kept = _without(of_the_site, *ours)
+    # We replace a job ourselves. Slurm would start it again under the same id, and drain a node
+    # that comes back from a fault of the network with the first copy still on it.
+    kept = ["--no-requeue", *_without(of_the_site, *ours)]
     if _values(of_the_user, *memories[1:]):
         each = _slurm_bytes(["", *_values(of_the_user, "--mem-per-cpu")][-1])
         return Request(options, [*kept, *of_the_user], ["--mem="], each * wanted.cores or None)

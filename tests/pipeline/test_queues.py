@@ -166,7 +166,7 @@ def test_a_later_rejection_is_named(cli):
     ("kind", "lines"),
     [
         ("pbs", ["#PBS -q long", "#PBS -l walltime=26:00:00", "ncpus=4"]),
-        ("slurm", ["#SBATCH -p long", "#SBATCH -t 1-02:00:00"]),
+        ("slurm", ["#SBATCH -p long", "#SBATCH -t 1-02:00:00", "#SBATCH --no-requeue"]),
     ],
 )
 def test_job_scripts(cli, kind, lines):
