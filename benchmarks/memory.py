@@ -40,6 +40,7 @@ _NAMED = [
     f"M=1 K=200 beta=2.5 methods=monte_carlo pilots.count=1 precoder=mr {_LOCAL}",
     "M=16 K=4000 beta=1.5 methods=sere network.shadowing_db=8 network.shadowing_distance_m=50",
     "M=4 K=12000 beta=4 methods=sere",
+    "M=9 K=12000 beta=4 methods=sere precision=double",
     "M=4 K=6000 beta=4 methods=monte_carlo sweep.fading_samples=1",
     f"M=4 K=200 beta=4 {_COLD}",
     f"M=4 K=40 beta=4 pilots.count=5 allocation=sum_rate {_COLD}",
@@ -146,7 +147,7 @@ def _compared(first_seed: int) -> Iterator[tuple[str, int, int, bool]]:
             running |= {pool.submit(_compare, one) for one in islice(settings, len(done))}
 
 
-def main(first_seed: int = 1000, wanted: int = 40) -> int:
+def main(first_seed: int = 2000, wanted: int = 40) -> int:
     print(machine())
     ratios, unfinished = [], []
 

@@ -20,6 +20,7 @@ from sere._internal import CELL_FAULTS, Model, Own, preflight
 _BASE_BYTES = 450e6, 600e6, 730e6
 _WAITING_WORKER_BYTES = 200e6  # beside the child that rates its cells
 _SMALL_BYTES = 30e6  # under this, a bound will do, and no network is made
+_MODEST_BYTES = 200e6  # under this, so will the usual size of K-means' subnetworks
 _OTHER_DROPS = 1.2  # they may have larger subnetworks, or more users on a pilot
 _COPIES_OF_RESULTS, _COPIES_OF_INPUTS = 6, 4
 _MOST_TRIED = 3
@@ -113,14 +114,12 @@ def _cell_bytes(study: Study, point: Point, guard: Guard) -> float:
         shares_shadowing=values["network.shadowing_distance_m"] is not None,
     )
     size = preflight.peak.at_most(work, models)
-    if size > _SMALL_BYTES:
-        is_even = study.deployment is None and (
-            values["clustering"] == "kmeans" or values["M"] == 1
-        )
-        if is_even and not any(map(work.is_general, models)):
-            size = preflight.peak.on_uniform_drop(work, models)
-        else:
-            size = _OTHER_DROPS * _on_a_real_network(study, point, work, models, guard)
+    is_even = study.deployment is None and (values["clustering"] == "kmeans" or values["M"] == 1)
+    enough = _SMALL_BYTES
+    if size > enough and is_even and not any(map(work.is_general, models)):
+        size, enough = preflight.peak.on_uniform_drop(work, models), _MODEST_BYTES
+    if size > enough:
+        size = _OTHER_DROPS * _on_a_real_network(study, point, work, models, guard)
     return float(size + _COPIES_OF_RESULTS * Costs(study, values).result_bytes())
 
 

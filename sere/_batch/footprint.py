@@ -35,8 +35,7 @@ def of_network(work: Work) -> tuple[float, float]:
 def of_the_papers(work: Work, parts: Subnetworks, model: Model) -> float:
     (K, L, _), (k, l, n) = work.whole, parts.each  # noqa: E741
     M, all_gains = np.size(k) * parts.repeats, np.sum(k * l) * parts.repeats
-    # A subnetwork's gains in both precisions, or two subnetworks' in double.
-    peak = (12 + 4 * (M > 1)) * k * l
+    peak = _REAL * k * l  # a subnetwork's gains, which may have to be in double precision
     if _CORRECTED in work.methods:
         peak = peak + _REAL * (all_gains + np.sum(k * k) * parts.repeats + 2 * k * l + 4 * k * k)
         peak = peak + 40 * min(M * float(K), MOST_PAIRS_HELD)
@@ -48,7 +47,8 @@ def of_the_papers(work: Work, parts: Subnetworks, model: Model) -> float:
         others = K - k if work.rates_all_users else np.minimum(np.max(k), K - k)
         # The amplitudes, as blocks and as tiles, and a sample's products. In single precision a
         # sample may fall back to double, and where k is near n to a QR factorisation.
-        tiled = 12 * ((k + others) * n + k * l + 3 * k * others + 7 * k * k) + 16 * others * l
+        tiled = 12 * ((k + others) * n + 3 * k * others + 2 * k * k) + 4 * k * l
+        tiled = tiled + np.maximum(5 * _REAL * k * k, (_REAL * k + 12 * others) * l)
         factored = _COMPLEX * (3 * (k + others) * (n + k) + 4 * (k + n) * np.minimum(k, n))
         tallies = 6 * _REAL * min(work.samples * work.settings * float(K), MOST_VALUES_HELD)
         peak = np.maximum(peak, (k < n) * tiled + (k >= 0.9 * n) * factored + tallies)

@@ -60,6 +60,10 @@ def _require_limits_of_the_papers(work: Work, parts: Subnetworks, models: Sequen
         users, stations = np.atleast_1d(parts.each.users, parts.each.stations)
         m = np.argmax(users * stations)
         _checks.matrix_fits("its largest subnetwork", int(users[m]), int(stations[m]), "raise M")
+        if work.simulates:
+            rated = work.whole.users if work.rates_all_users else np.max(users)
+            width = np.max(np.maximum(parts.each.antennas, users))
+            _checks.matrix_fits("simulating a subnetwork", int(rated), int(width), "raise M")
 
 
 def _require_limits_of_the_general(work: Work, serving: Serving, model: Model) -> None:

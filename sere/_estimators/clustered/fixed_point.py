@@ -77,6 +77,7 @@ def solve(scenario: Scenario, m: int) -> FixedPoint:
         )
         if point.residual <= scenario.tolerance:
             return point
+        del gains, point  # or a large subnetwork would be held in both precisions
     return solve_in_double(scenario, m)
 
 
