@@ -42,7 +42,7 @@ class Peak(NamedTuple):
 
 def peak_of(study: Study) -> Peak:
     """Raises `InputError` if a cell would pass one of the library's limits of size."""
-    is_correlated = any(any(one.correlated) for one in study.variants)
+    is_correlated = any(any(v.correlated) and max(v.most_antennas()) > 1 for v in study.variants)
     base = _BASE_BYTES[study.is_general + is_correlated] + _COPIES_OF_INPUTS * _input_bytes(study)
     if study.config.cell_timeout_s:
         base += _WAITING_WORKER_BYTES
