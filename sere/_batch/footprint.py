@@ -145,7 +145,8 @@ def _simulation(work: Work, serving: Serving, model: Model) -> float:
     if model.averages_samples:
         return float(size + 4 * _REAL * K * K)
     if K * max(A, B) <= sampler.MOST_CHANNELS_ABREAST:  # a block of samples side by side
-        size += WIDTH * _COMPLEX * K * (3 * A + 2 * B)
+        heard = 0 if model.bound == "hardening" else 2 * B  # that bound keeps only their sums
+        size += WIDTH * _COMPLEX * K * (3 * A + heard)
     # The sums of each group of samples, those of the latest block, and the moments made of them.
     groups = long_term.count_of_groups(model, work.samples, int(K * B + serving.links))
     in_a_block = min(groups, WIDTH * groups // work.samples + 2)
