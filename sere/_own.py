@@ -117,5 +117,6 @@ class Own:
 def _place(error: BaseException) -> str:
     """The last line that ran in the function's own file."""
     frames = traceback.extract_tb(error.__traceback__)[1:]
+    frames = [frame for frame in frames if frame.name != "_with_copies"]  # a sweep's wrapper
     own = [frame for frame in frames if frame.filename == frames[0].filename]
     return f", {Path(own[-1].filename).name} line {own[-1].lineno}: {own[-1].line}" if own else ""

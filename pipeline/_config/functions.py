@@ -7,6 +7,7 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, cast
@@ -24,6 +25,17 @@ Functions = dict[str, Callable[..., Any]]
 """By the name that a config has for each."""
 
 
+def with_keywords(function: Callable[..., Any], keywords: dict[str, Any]) -> Callable[..., Any]:
+    """Each call gets its own copy of a list, so that changing one cannot reach later cells."""
+    if any(isinstance(value, list | dict) for value in keywords.values()):
+        return partial(_with_copies, function, keywords)
+    return partial(function, **keywords)
+
+
+def _with_copies(function: Callable[..., Any], keywords: dict[str, Any], *arguments: Any) -> Any:
+    return function(*arguments, **deepcopy(keywords))
+
+
 @dataclass(frozen=True)
 class PathLossMaker:
     """A class or a function, which takes the keys `pathloss.*` of a cell."""
@@ -31,11 +43,12 @@ class PathLossMaker:
     target: Any
 
     def __call__(self, values: dict[str, Any]) -> PathLoss:
-        keys = own_keys(values)
-        model = (
-            self.target(**keys) if inspect.isclass(self.target) else partial(self.target, **keys)
-        )
-        return cast(PathLoss, model)
+        keys, plain = own_keys(values), getattr(self.target, "func", self.target)
+        if inspect.isclass(self.target) or (
+            isinstance(self.target, partial) and inspect.isclass(plain)
+        ):
+            return cast(PathLoss, self.target(**deepcopy(keys)))
+        return with_keywords(self.target, keys)
 
     def defaults(self) -> dict[str, Any]:
         parameters = inspect.signature(self.target).parameters.items()
@@ -98,13 +111,15 @@ def load(name: str, given: Functions) -> Any:
     if name in given or name in BUILT_IN_PATHLOSS:
         return (BUILT_IN_PATHLOSS | given)[name]
     from hydra.errors import InstantiationException
-    from hydra.utils import instantiate
+    from hydra.utils import get_object, instantiate
 
     if os.getcwd() not in sys.path:  # a console script, unlike `python`, leaves it out
         sys.path.append(os.getcwd())
-    # Through `instantiate`, so that Hydra's list of forbidden targets applies.
     try:
-        return instantiate({"_target_": name, "_partial_": True}).func
+        # Only so that Hydra's list of forbidden targets applies. Its result would have merged with
+        # a `functools.partial` of the user's.
+        instantiate({"_target_": name, "_partial_": True})
+        return get_object(name)
     except InstantiationException:
         if importlib.util.find_spec(module := name.partition(".")[0]):
             raise

@@ -2,10 +2,9 @@
 
 import inspect
 from collections.abc import Callable, Collection, Iterator
-from functools import partial
 from typing import Any
 
-from pipeline._config.functions import Functions
+from pipeline._config.functions import Functions, with_keywords
 from pipeline._config.schema import Config
 from pipeline._errors import InputError
 from sere._internal import Own
@@ -56,6 +55,6 @@ def bound(values: dict[str, Any], functions: Functions) -> dict[str, Own]:
     """For each key whose value in a cell names one of these, that function with its keywords."""
     names = {key: values[key] for key in Own.ARGUMENTS if values[key] in functions}
     return {
-        key: Own(key, name, partial(functions[name], **_taken(functions[name], values)))
+        key: Own(key, name, with_keywords(functions[name], _taken(functions[name], values)))
         for key, name in names.items()
     }
