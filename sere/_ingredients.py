@@ -88,6 +88,10 @@ def channels(
 
     Both are complex (sample, user, antenna), over the noise's amplitude, with the antennas station
     by station. User k hears a direction v as `channels[s, k].conj() @ v`.
+
+    In the uncorrelated downlink, `simulate` draws the estimation errors of one pilot's users
+    independently, since no rate there depends on more. Here they have their true joint law. So
+    for such users the estimates are `simulate`'s, and the channels give its rates on average.
     """
     samples, seed = _checks.whole("samples", samples, 1, _checks.MAX_SAMPLES), _checks.seed(seed)
     # Only the pilots, the noise and the link decide the draws.
@@ -102,5 +106,5 @@ def channels(
         source = Channels(scenario.plan, seed)
         estimates, true = (np.empty((samples, net.K, net.N), complex) for _ in range(2))
         for sample in range(samples):
-            estimates[sample], true[sample] = map(source.for_users, source.draw(sample, np.float64))
+            estimates[sample], true[sample] = source.with_their_joint_law(sample)
     return estimates, true

@@ -204,7 +204,8 @@ def test_the_papers_model_has_moments_too_and_they_warn():
 @pytest.mark.parametrize("link", ["uplink", "downlink"])
 @pytest.mark.parametrize("name", NAMES)
 def test_channels_are_the_draws_that_simulate_rates(link, name):
-    net, model = network(name), {"pilots": sere.Pilots(4), "link": link, "precoder": "mr"}
+    net, model = network(name), {"link": link, "precoder": "mr"}
+    model["pilots"] = sere.Pilots(4, assignment=[0, *(1 + np.arange(net.K - 1) % 3)])
     estimates, channels = sere.channels(net, 5, 7, **model)
     heard, energy = (
         np.abs(channels.conj() @ estimates.swapaxes(1, 2)) ** 2,
@@ -215,11 +216,29 @@ def test_channels_are_the_draws_that_simulate_rates(link, name):
         sinr = own / (heard.sum(axis=1) - own + energy / 0.1)
     else:
         sinr = own / (heard.sum(axis=2) - own + energy.sum(axis=1, keepdims=True))
-    assert_allclose(
-        0.98 * np.log2(1 + sinr).mean(axis=0), sere.simulate(net, 5, 7, **model).rate, rtol=1e-4
-    )
+    got = sere.simulate(net, 5, 7, **model)
+    same = slice(None)
+    if link == "downlink" and name == NAMES[0]:  # see `channels` on users who share a pilot
+        same = np.bincount(got.pilot)[got.pilot] == 1
+        assert same.any()
+    assert_allclose(0.98 * np.log2(1 + sinr).mean(axis=0)[same], got.rate[same], rtol=1e-4)
     with pytest.raises(ValueError, match="at most 268,435,456"):
         sere.channels(net, 10**6)
+
+
+@pytest.mark.parametrize("link", ["uplink", "downlink"])
+def test_users_of_one_pilot_have_independent_channels_and_mmse_estimates(link):
+    gains = np.array([1, 2, 0.5]) * 1e-11
+    net = sere.Network.from_gains(gains[:, None], antennas=400)
+    estimates, h = (
+        one.swapaxes(0, 1).reshape(3, -1)
+        for one in sere.channels(net, 100, pilots=sere.Pilots(1), link=link)
+    )
+    theta, count = gains / 1e-12, h.shape[1]
+    assert_allclose(h @ h.conj().T / count, np.diag(theta), atol=0.25)
+    known = np.outer(theta, theta) / (theta.sum() + 1 / 0.1)
+    assert_allclose(estimates @ estimates.conj().T / count, known, rtol=0.03)
+    assert_allclose((h - estimates) @ estimates.conj().T / count, 0, atol=0.15)
 
 
 def test_channels_have_the_networks_covariance():

@@ -59,6 +59,30 @@ class Channels:
         unit = ratio(1, np.sqrt(self._plan.watts))
         return np.ascontiguousarray((drawn.view(complex)[self.exists] * unit).T)
 
+    @property
+    def _draws_channels_first(self) -> bool:
+        """If not, the errors on one pilot are independent, which no downlink rate shows."""
+        return self._plan.model.is_uplink or self._correlation is not None
+
+    def with_their_joint_law(self, sample: int) -> tuple[Array, Array]:
+        """The estimates and the channels, as `for_users` has them.
+
+        On one pilot the errors have the covariance diag(θ) - a aᵀ. With u = a / √θ its root is
+        diag(√θ) (I - u uᵀ / (1 + √(1 - uᵀu))), which leaves a lone user's error as it is.
+        """
+        estimates, true = map(self.for_users, self.draw(sample, np.float64))
+        knowledge, gains = self._plan.knowledge, self._plan.gains[:, self.station_of]
+        if self._draws_channels_first or knowledge.error is None or knowledge.noise is None:
+            return estimates, true
+        units = (true - estimates) * ratio(1, np.sqrt(knowledge.error[:, self.station_of]))
+        for pilot in np.flatnonzero(np.bincount(knowledge.number) > 1):
+            users = knowledge.number == pilot
+            received = gains[users].sum(axis=0) + knowledge.noise
+            u = np.sqrt(gains[users] / received)
+            along = (u * units[users]).sum(axis=0) / (1 + np.sqrt(knowledge.noise / received))
+            true[users] = estimates[users] + np.sqrt(gains[users]) * (units[users] - u * along)
+        return estimates, true
+
     def drawn_by(
         self,
         estimates_first: Callable[..., None],
@@ -70,8 +94,7 @@ class Channels:
         """By whichever kernel the model needs, into these arrays."""
         plan, dtype = self._plan, known.dtype.type
         if dtype not in self._prepared:
-            # The errors of users on one pilot are correlated, but no downlink rate depends on that.
-            in_full = plan.model.is_uplink or self._correlation
+            in_full = self._draws_channels_first
             self._prepared[dtype] = self._factors(dtype) if in_full else self._amplitudes(dtype)
         if plan.knowledge.error is None:
             true = known
