@@ -116,6 +116,6 @@ $(VENV)/.docs: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q --no-compile -e ".[docs]"
 	@touch $@ $(VENV)/.installed
 
-$(VENV)/.slow: $(VENV)/.dev $(VENV)/.docs  # PyTorch is for the tests of gradients, and one example
-	$(BIN)/python -m pip install -q --no-compile torch==2.13.0
+$(VENV)/.slow: $(VENV)/.dev $(VENV)/.docs  # for the tests of gradients, and one example
+	$(BIN)/python -m pip install -q --no-compile torch==2.13.0 jax
 	@touch $@

@@ -1,7 +1,10 @@
 """The public `Moments`: hardening rates as a function of the watts."""
 
 import math
+import sys
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, fields
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -23,6 +26,7 @@ class Moments:
         SINR_k = c_kk / (Σ_{i≠k} c_ki + Σ_{i,l} interference[k, i, l] p_il + noise_k)
 
     Every array may have the same leading batch axes, which `moments[index]` selects from.
+    Moments that are made after `import jax` can be arguments of `jax.jit` and `jax.vmap`.
 
     Attributes:
         signal: (user,), per watt and over the noise power, as is `interference`.
@@ -42,13 +46,22 @@ class Moments:
     limit_share: Vector = field(repr=False)
     mean: Array | None = field(default=None, repr=False)
 
+    def __post_init__(self) -> None:
+        if "jax" in sys.modules:
+            _register_with_jax()
+
     def rate(self, watts: Any) -> Any:
         """Each user's hardening rate in bit/s/Hz.
 
         `watts` is shaped like `power_w`, with any leading batch axes. It may be an array of NumPy,
         PyTorch or JAX; the result is of the same kind, and those libraries can differentiate it.
+        Powers over the noise overflow half precision, so it works in single precision at least.
         """
         xp, p, like = self._taken(watts)
+        with _without_autocast(p):
+            return self._rate(xp, p, like)
+
+    def _rate(self, xp: Any, p: Any, like: Any) -> Any:
         if self.mean is None:
             signal, floor = like(self.signal) * p, (like(self.interference) @ p[..., None])[..., 0]
         else:
@@ -84,9 +97,13 @@ class Moments:
         watts = (
             watts if api.is_array_api_obj(watts) and np.ndim(watts) else np.asarray(watts, float)
         )
+        if api.is_jax_array(self.signal):  # as an argument of `jax.jit`
+            watts = api.array_namespace(self.signal).asarray(watts)
         xp, shape = api.array_namespace(watts), self.signal.shape[self.noise.ndim - 1 :]
         if not xp.isdtype(watts.dtype, "real floating"):
             watts = watts * 1.0
+        if xp.finfo(watts.dtype).bits < 32:
+            watts = xp.astype(watts, xp.float32)
         if tuple(watts.shape[-len(shape) :]) != shape:
             axes = "user," if self.mean is None else "user, station"
             raise ValueError(
@@ -94,8 +111,25 @@ class Moments:
             )
 
         def like(values: Vector) -> Any:
-            return xp.asarray(
-                np.ascontiguousarray(values), dtype=watts.dtype, device=api.device(watts)
-            )
+            values = np.ascontiguousarray(values) if isinstance(values, np.ndarray) else values
+            return xp.asarray(values, dtype=watts.dtype, device=api.device(watts))
 
         return xp, watts, like
+
+
+def _without_autocast(watts: Any) -> AbstractContextManager[Any]:
+    """PyTorch would take products in half precision, whatever the type of their factors."""
+    torch = sys.modules.get("torch")
+    if (
+        torch
+        and isinstance(watts, torch.Tensor)
+        and torch.amp.is_autocast_available(watts.device.type)
+    ):
+        return torch.autocast(watts.device.type, enabled=False)  # type: ignore[no-any-return]
+    return nullcontext()
+
+
+@cache
+def _register_with_jax() -> None:
+    names = [one.name for one in fields(Moments)]
+    sys.modules["jax"].tree_util.register_dataclass(Moments, names, [])

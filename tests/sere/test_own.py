@@ -267,3 +267,30 @@ def test_gradients_agree_with_finite_differences(side, library):
     expected = (objective(watts + step) - objective(watts - step)) / 2
     assert np.isfinite(gradient).all()
     assert_allclose((gradient * step).sum(), expected, rtol=1e-6 if library == "torch" else 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("side", SIDES)
+def test_half_precision_around_it_changes_no_rate(side):
+    torch = pytest.importorskip("torch")
+    moments = sere.moments(network(NAMES[0]), **DCC, **side, noise_dbm=-130)
+    for half in (torch.float16, torch.bfloat16):
+        watts = torch.tensor(moments.power_w, dtype=half, requires_grad=True)
+        with torch.autocast("cpu", half):
+            rate = moments.rate(watts)
+        assert_allclose(rate.detach(), moments.rate(watts.detach().double().numpy()), rtol=1e-4)
+        rate.sum().backward()
+        assert watts.grad.any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("side", SIDES)
+def test_moments_pass_through_jax(side):
+    jax = pytest.importorskip("jax")
+    moments = sere.moments(network(NAMES[0]), **DCC, **side)
+    watts = moments.power_w / 2
+    rate, load = jax.jit(lambda given: (given.rate(watts), given.load(watts)))(moments)
+    assert_allclose(rate, moments.rate(watts), rtol=1e-4)
+    assert_allclose(load, moments.load(watts), rtol=1e-4)
+    both = jax.tree.map(lambda one: np.stack([one, one]), moments)
+    assert_allclose(jax.vmap(lambda one: one.rate(one.power_w / 2))(both)[1], rate, rtol=1e-4)
