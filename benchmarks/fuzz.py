@@ -14,8 +14,8 @@ import sere
 
 CASES = Path(__file__).parents[1] / "tests/data/cases"
 _SLOW_SECONDS = 5
-_SITES = ("feet", "grid_suffix", "mercator_named_lonlat", "spanish", "users")
-_UNITS = ("db", "db", "db_over_noise", "linear")
+_SITES = ("degrees_as_xy", "feet", "grid_suffix", "mercator_named_lonlat", "spanish", "users")
+_UNITS = ("db", "db", "db_over_noise", "linear", "loss_db", "snr")
 _GAIN_KEYS = (
     {},
     {},
@@ -23,6 +23,7 @@ _GAIN_KEYS = (
     {"gains_missing": "nan"},
     {"gains_columns": "2-3"},
     {"gains_columns": "AP*"},
+    {"gains_axes": "station,user"},
 )
 _WORDS = [
     b",",
@@ -74,10 +75,14 @@ def fuzz(count: int, folder: Path, seed: int = 0) -> Counter[str]:
     """Binary arrays are left to their own libraries' parsers, which are not ours to fuzz."""
     chance, outcomes = random.Random(seed), Counter[str]()
     paths = [
-        path for kind in ("sites", "gains", "misread") for path in sorted((CASES / kind).iterdir())
+        path
+        for kind in ("sites", "gains", "misread", "measured")
+        for path in sorted((CASES / kind).iterdir())
     ]
     samples = [
-        (path, path.read_bytes()) for path in paths if path.suffix not in (".mat", ".npy", ".h5")
+        (path, path.read_bytes())
+        for path in paths
+        if path.suffix not in (".mat", ".npy", ".npz", ".h5")
     ]
     samples.append((CASES / "sites/sites.kml", _KML.encode()))
     for _ in range(count):
@@ -102,9 +107,7 @@ def fuzz(count: int, folder: Path, seed: int = 0) -> Counter[str]:
         try:
             with warnings.catch_warnings(action="error"):
                 warnings.simplefilter("ignore", sere.FileWarning)
-                if path.parent.name == "gains" or (
-                    path.parent.name == "misread" and path.stem not in _SITES
-                ):
+                if path.parent.name != "sites" and path.stem not in _SITES:
                     unit, keys = chance.choice(_UNITS), chance.choice(_GAIN_KEYS)
                     sere.Network.from_files(None, None, gains=file, gains_unit=unit, **keys)
                 elif path.stem == "grid_suffix":

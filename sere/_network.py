@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from os import PathLike
 from typing import Any, TypeAlias, TypeVar
@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sere import _checks
-from sere._errors import AccuracyWarning
+from sere._errors import AccuracyWarning, FileWarning
 from sere._nodes.clustering import (
     CLUSTERINGS,
     Labels,
@@ -23,11 +23,14 @@ from sere._nodes.clustering import (
 )
 from sere._nodes.deployment import Deployment, checked_antennas, checked_labels, one_setup
 from sere._nodes.drops import drop_in_square, place
+from sere._nodes.realism import doubts_about
 from sere._nodes.subnetworks import Subnetworks, checked_count, nearest_centroid
 from sere._own import imported
 from sere._propagation.correlation import Correlation, Given, LocalScattering, Scattered, shape_of
 from sere._propagation.gains import GainSource, MatrixGains, ModelGains
 from sere._types import Array, Indices, PathLoss, Positions, Vector
+
+USUAL_NOISE_W = 1e-12
 
 Clustering: TypeAlias = "str | Callable[[Network, int, int], tuple[ArrayLike, ArrayLike]]"
 Fading: TypeAlias = LocalScattering | ArrayLike | None
@@ -189,8 +192,8 @@ class Network:
     @classmethod
     def from_files(
         cls,
-        users: str | PathLike[str] | None,
-        stations: str | PathLike[str] | None,
+        users: str | PathLike[str] | None = None,
+        stations: str | PathLike[str] | None = None,
         M: int | None = None,
         seed: int = 0,
         *,
@@ -199,6 +202,7 @@ class Network:
         gains: str | PathLike[str] | None = None,
         gains_unit: str | None = None,
         gains_variable: str | None = None,
+        gains_axes: str | Sequence[str] | None = None,
         gains_rows: str | None = None,
         gains_columns: str | Iterable[str | int] | None = None,
         gains_missing: float | str | None = None,
@@ -216,6 +220,8 @@ class Network:
         wrap_m: float | None = None,
         clustering: Clustering = "kmeans",
         correlation: Fading | str | PathLike[str] = None,
+        correlation_variable: str | None = None,
+        correlation_axes: str | Sequence[str] | None = None,
         shadowing_distance_m: float | None = None,
     ) -> Network:
         """A network from tables of users and stations, and optionally of gains.
@@ -228,7 +234,10 @@ class Network:
             K: with `users=None`, drop that many uniformly over the stations' convex hull.
             antennas: per station, in place of the table's column; 1 if there is neither.
             gains: a (user, station) matrix in place of path loss: .npy, .npz, .csv, .mat or .h5.
-            gains_unit: "linear", "db" or "db_over_noise" (for 1 mW sent); required with `gains`.
+            gains_unit: required with `gains`. "linear", "db", "loss_db", "db_over_noise" (for 1 mW
+                sent), or "snr" (linear, over the noise for 1 W sent).
+            gains_axes: the file's axes in order, such as "setup,station,user". A name that is
+                given twice is flattened. Axes of length 1 may be left out.
             gains_rows: "stations" if the matrix has a row for each of those.
             gains_columns: which of its columns are gains: headings, a pattern such as "AP*", or
                 numbers from 1, such as "2-9".
@@ -242,6 +251,12 @@ class Network:
             crs: of x and y, such as "EPSG:2272", if they are not metres on the ground.
             merge_sites: make one station of the rows at one position, with all their antennas.
             correlation: as for `from_positions`, or a file of matrices: .npy, .npz, .mat or .h5.
+                A file's matrices may have any scale.
+            correlation_variable, correlation_axes: as for gains; by default the axes are
+                "user,station,antenna,antenna".
+
+        Warns:
+            FileWarning: the network has gains or an extent that no real one has.
         """
         from sere._files.reading import read_deployment
 
@@ -266,11 +281,17 @@ class Network:
             crs=crs,
             merge_sites=merge_sites,
             correlation=file,
+            gains_axes=gains_axes,
+            correlation_variable=correlation_variable,
+            correlation_axes=correlation_axes,
         )
         deployment = _with_users(one_setup(deployment, setup), K, seed)
         M = _fitting_count(deployment, M, clustering)
         model = pathloss, shadowing_db, wrap_m, clustering, fading, shadowing_distance_m
-        return _warned(assemble(deployment, M, seed, *model))
+        net = _warned(assemble(deployment, M, seed, *model))
+        for doubt in file_doubts(deployment, net, USUAL_NOISE_W):
+            warnings.warn(doubt, FileWarning, stacklevel=2)
+        return net
 
     def recluster(self, M: int, clustering: Clustering = "kmeans", seed: int = 0) -> Network:
         """A new network with the same nodes and gains, split into M subnetworks.
@@ -418,6 +439,11 @@ def range_doubts(net: Network) -> list[str]:
     """How the network lies outside the range of its path-loss model, where that has one."""
     gains = parts_of(net)[0]
     return gains.range_doubts() if isinstance(gains, ModelGains) else []
+
+
+def file_doubts(files: Deployment, net: Network, noise_w: float) -> list[str]:
+    """How a network that was made of these files cannot be a real one."""
+    return doubts_about(files, parts_of(net)[0], noise_w)
 
 
 def _warned(net: Network) -> Network:

@@ -6,6 +6,7 @@ gains: null
 gains_unit: null
 gains_variable: null
 shadowing_db: 0
+gains_axes: null
 gains_rows: null
 gains_columns: null
 gains_missing: null
@@ -18,6 +19,8 @@ where: null
 crs: null
 merge_sites: false
 correlation: null
+correlation_variable: null
+correlation_axes: null
 spread_deg: null
 elevation_spread_deg: null
 antenna_spacing: 0.5

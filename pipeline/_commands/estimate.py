@@ -163,7 +163,7 @@ def main(options: Namespace) -> int:
         raise InputError("the central subnetwork has no users; set users=all")
     messages = dict.fromkeys([*study.idle_keys, *(str(one.message) for one in caught)])
     summary = (
-        "".join(f"{line}\n" for line in study.notes())
+        "".join(f"{line}\n" for line in study.notes(values.get("noise_w")))
         + _summary(values, net, result)
         + "".join(f"\nWarning: {one}\n" for one in messages)
     )

@@ -39,6 +39,7 @@ FILE_KEYS = (
     "antennas",
     "gains_unit",
     "gains_variable",
+    "gains_axes",
     "gains_rows",
     "gains_columns",
     "gains_missing",
@@ -50,6 +51,8 @@ FILE_KEYS = (
     "where",
     "crs",
     "merge_sites",
+    "correlation_variable",
+    "correlation_axes",
 )
 """The keys of `network=sites` that decide what is read."""
 HOW_TO_RUN = ("experiment", "output", "shard", "methods", "cluster", "cell_timeout_s")
@@ -110,6 +113,7 @@ class Sites(_Channel):
     gains_unit: Annotated[str | None, Read(optional(choice("unit", CHOICES["gains_unit"])))]
     gains_variable: MaybeText
     shadowing_db: Shadowing
+    gains_axes: Annotated[str | None, Read(optional(checked("gains_axes")))] = None
     gains_rows: Annotated[str | None, Read(optional(choice("value", CHOICES["gains_rows"])))] = None
     gains_columns: Annotated[Any, Read(optional(checked("gains_columns")))] = None
     gains_missing: Annotated[str | None, Read(optional(checked("gains_missing")))] = None
@@ -122,6 +126,8 @@ class Sites(_Channel):
     crs: MaybeText = None
     merge_sites: bool = False
     correlation: MaybeText = None
+    correlation_variable: MaybeText = None
+    correlation_axes: Annotated[str | None, Read(optional(checked("correlation_axes")))] = None
 
 
 class Solver(Section):

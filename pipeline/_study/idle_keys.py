@@ -97,5 +97,6 @@ def _of_the_sweep(study: Study, models: list[Model]) -> Iterator[tuple[str, str]
         yield "network.shadowing_distance_m", "network.shadowing_db is 0"
     if isinstance(sites := config.network, Sites):
         for key in type(sites).model_fields:
-            if (file := key.partition("_")[0]) in ("gains", "users") and not getattr(sites, file):
+            file = key.partition("_")[0]
+            if file in ("gains", "users", "correlation") and not getattr(sites, file):
                 yield f"network.{key}", f"there is no network.{file}"

@@ -127,9 +127,11 @@ def _read(config: Config, sites: Sites) -> Deployment:
         warnings.simplefilter("always", FileWarning)
         nodes = read_deployment(**sites.model_dump(include=set(FILE_KEYS)))
     doubts = [f"Warning: {one.message}" for one in caught if one.category is FileWarning]
-    if sites.gains_unit == "db_over_noise" and any(v.gives_the_noise for v in config.variants()):
+    if sites.gains_unit in ("db_over_noise", "snr") and any(
+        one.gives_the_noise for one in config.variants()
+    ):
         raise InputError(
-            "network.gains_unit=db_over_noise has the noise in it; "
+            f"network.gains_unit={sites.gains_unit} has the noise in it; "
             "leave noise_dbm and bandwidth_hz out"
         )
     return replace(nodes, notes=(*nodes.notes, *doubts))

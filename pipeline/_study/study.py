@@ -19,7 +19,16 @@ from pipeline._config.settings import Values, model_of, scattering_of
 from pipeline._study.code_digest import digest_of, is_imported
 from pipeline._types import Array, PathLoss
 from sere import Network
-from sere._internal import CombinationError, Deployment, Model, assemble, place, preflight
+from sere._internal import (
+    CELL_FAULTS,
+    CombinationError,
+    Deployment,
+    Model,
+    Own,
+    assemble,
+    place,
+    preflight,
+)
 
 if TYPE_CHECKING:
     from pipeline._config.schema import Config
@@ -226,20 +235,34 @@ class Study:
         """Per station; None where the deployment has them already."""
         return None if self._has_read_antennas else values["network.antennas"]
 
-    def notes(self) -> list[str]:
-        """What was read from files, and how the first network lies outside its model's range."""
+    def notes(self, noise_w: float | None = None) -> list[str]:
+        """What was read from files, and what is doubtful about the first network.
+
+        `noise_w` is by default the settings' own.
+        """
         if self.config.schemes:
-            return list(dict.fromkeys(line for one in self.variants for line in one.notes()))
+            return list(dict.fromkeys(line for one in self.variants for line in one.notes(noise_w)))
         lines, first = list(self.deployment.notes if self.deployment else ()), {REALIZATION: 0}
         values = self.values(first | {dim: labels[0] for dim, labels in self.labels.items()})
-        if self.pathloss and hasattr(self.pathloss(values), "range_doubts"):
-            values |= {
-                "M": None if self.deployment and self.deployment.M else 1,
-                "clustering": "kmeans",
-            }
-            net = self.assemble(self.nodes(values, 0), values, 0)
-            lines += [f"Warning: {doubt}" for doubt in preflight.range_doubts(net)]
-        return lines
+        if not (
+            self.deployment or (self.pathloss and hasattr(self.pathloss(values), "range_doubts"))
+        ):
+            return lines
+        values |= {
+            "M": None if self.deployment and self.deployment.M else 1,
+            "clustering": "kmeans",
+        }
+        # These are slow to make, and no doubt depends on them.
+        values |= {"network.shadowing_distance_m": None, "network.spread_deg": None}
+        nodes, doubts = replace(self.nodes(values, 0), correlation=None), list[str]()
+        # If the user's path loss fails here, its cells will say so.
+        with suppress(*CELL_FAULTS if self.has_own_pathloss else ()):
+            net = self.assemble(nodes, values, 0)
+            doubts += preflight.range_doubts(net)
+            if self.deployment:
+                noise_w = noise_w or min((one.noise for one in self.models if one), default=1.0)
+                doubts += preflight.file_doubts(replace(nodes, setups=self.setups), net, noise_w)
+        return lines + [f"Warning: {doubt}" for doubt in doubts]
 
     def most_antennas(self) -> list[int]:
         """Of a station, for each value of `network.antennas`."""

@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 from sere._estimators import MAX_ITERATIONS
+from sere._files.axes import checked_correlation_axes, checked_gains_axes
 from sere._files.gain_options import checked_columns, checked_missing
 from sere._files.matrices import ROWS, UNITS
 from sere._files.named_positions import checked_position_columns
@@ -34,6 +35,8 @@ CHECKS: dict[str, Check] = {
     "clustering": clustering_name,
     "precoder": partial(choice_or_function_name, options=(*PRECODERS, "rzf_optimized")),
     "iterations": whole(1, MAX_ITERATIONS),
+    "gains_axes": checked_gains_axes,
+    "correlation_axes": checked_correlation_axes,
     "gains_columns": checked_columns,
     "gains_missing": checked_missing,
     "setups_axis": checked_setups_axis,

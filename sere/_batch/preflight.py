@@ -9,7 +9,7 @@ from sere._batch.sizes import Counts, Work
 from sere._errors import SizeError
 from sere._estimators import require_applicable
 from sere._model.plan import check_size
-from sere._network import range_doubts
+from sere._network import file_doubts, range_doubts
 from sere._nodes.clustering import check_spectral_size
 from sere._propagation.correlation import check_size as require_size_of_correlation
 from sere._propagation.gains import ModelGains
@@ -20,6 +20,7 @@ __all__ = [
     "Counts",
     "SizeError",
     "Work",
+    "file_doubts",
     "peak",
     "range_doubts",
     "require_applicable",

@@ -24,6 +24,23 @@ class Arrays(NamedTuple):
     """What lies in a struct or a group has a name such as `setup.gain_db`."""
     load: Callable[[str], Any]
     """Gives an array, or a SciPy sparse one."""
+    cells: tuple[str, ...] = ()
+    """The names of MATLAB's cell arrays, which are not read."""
+
+
+def require_array(source: Source, arrays: Arrays, key: str, name: str | None) -> str:
+    """The name as `shapes` has it. `key` is what the user chooses it by."""
+    name = "" if source.suffix == ".npy" else name and name.strip("/").replace("/", ".")
+    if name is not None and name in arrays.shapes:
+        return name
+    if name in arrays.cells or (arrays.cells and not arrays.shapes):
+        name = name if name in arrays.cells else arrays.cells[0]
+        raise ValueError(
+            f"{source}: {name} is a cell array; in MATLAB, save its matrices as one array, as in "
+            f"stack = cat(3, {name}{{:}})"
+        )
+    held = ", ".join(arrays.shapes)[:1000] or "it has none"
+    raise ValueError(f"{source}: set {key} to one of its arrays: {held}")
 
 
 @contextmanager
@@ -32,7 +49,7 @@ def arrays_of(source: Source) -> Iterator[Arrays]:
     try:
         with (
             warnings.catch_warnings(action="ignore"),
-            _OPENERS[source.suffix](source.whole()) as (shapes, load),
+            _OPENERS[source.suffix](source.whole()) as (shapes, load, cells),
         ):
 
             def checked(name: str) -> Any:
@@ -43,10 +60,14 @@ def arrays_of(source: Source) -> Iterator[Arrays]:
                     )
                 return load(name)
 
-            yield Arrays(shapes, checked)
+            yield Arrays(shapes, checked, cells)
     except Exception as error:  # each library has its own exceptions for a damaged file
         if str(error).startswith(str(source.path)):
             raise
+        if isinstance(error, BlockingIOError):
+            raise ValueError(
+                f"{source} is in use: another program has it open for writing; close it there first"
+            ) from None
         problem = "it holds pickled or Python objects" if "pickle" in str(error) else error
         raise ValueError(f"{source}: not a plain array of numbers ({problem})") from None
 
@@ -101,7 +122,8 @@ def _mat(file: Any) -> Iterator[Arrays]:
                 return inner[name]
             return io.loadmat(stream, variable_names=[name], spmatrix=False)[name]
 
-        yield Arrays(shapes | {name: values.shape for name, values in inner.items()}, load)
+        cells = tuple(name for name, _, kind in listed if kind == "cell")
+        yield Arrays(shapes | {name: values.shape for name, values in inner.items()}, load, cells)
 
 
 def _largest_variable(stream: Any) -> int:
@@ -177,7 +199,8 @@ def _hdf5(stream: Any) -> Iterator[Arrays]:
                 shapes[name] = (item.shape or ())[:: -1 if is_matlabs(item) else 1]
             elif "MATLAB_sparse" in item.attrs:
                 shapes[name] = int(item.attrs["MATLAB_sparse"]), inside(item)["jc"].size - 1
-        yield Arrays(shapes, load)
+        cells = (name for name in items if items[name].attrs.get("MATLAB_class") == b"cell")
+        yield Arrays(shapes, load, tuple(cells))
 
 
 _OPENERS = {".npy": _npy, ".npz": _npz, ".mat": _mat, ".h5": _hdf5, ".hdf5": _hdf5}

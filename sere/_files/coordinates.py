@@ -134,9 +134,15 @@ def _refuse_degrees_as_metres(table: Table, points: Positions) -> None:
         )
 
 
+def lacks_units(table: Table) -> bool:
+    """Whether its x and y count as metres only because nothing says otherwise."""
+    if table.has(*DEGREES) or table.crs is not None:
+        return False
+    return not re.search(r"(?i)(\b|_)(m|metres|meters)\b", table.headings["x"])
+
+
 def _doubt_a_maps_units(table: Table, points: Positions) -> None:
-    says_metres = re.search(r"(?i)(\b|_)(m|metres|meters)\b", table.headings["x"])
-    if (nearest := np.abs(points).max(axis=1).min()) > _FAR_FROM_ORIGIN and not says_metres:
+    if (nearest := np.abs(points).max(axis=1).min()) > _FAR_FROM_ORIGIN and lacks_units(table):
         warnings.warn(
             f"{table.name}: values near {nearest:.1e} are a map's, whose unit may be feet or "
             "stretched metres, and they count as metres here; give the map's crs, such as "

@@ -33,6 +33,8 @@ class Matrix(NamedTuple):
     columns: list[int] | range
     headings: list[str]
     """Of the columns; empty if it has none."""
+    sign: int = 1
+    """-1 where the file has losses, and so the negative of `values`."""
 
     def cell(self, row: int, column: int) -> str:
         return f"row {self.rows[row]}, {self.column(column)}"
@@ -78,6 +80,7 @@ def refuse_marks(where: object, matrix: Matrix, unit: str, unknown: Array) -> No
         odd = mark >= 0 and mark - rest.max() >= least
     if odd:
         cell = matrix.cell(*_first((matrix.values == mark) & ~unknown))
+        mark = matrix.sign * mark + 0.0
         raise ValueError(
             f"{where}, {cell}: {mark:g} looks like a mark for no path, and no gain (it stands in "
             f"{is_mark.sum():,} of {values.size:,} cells); if so, set gains_missing to {mark:g}"
@@ -141,17 +144,7 @@ def refuse_other_columns(where: object, matrix: Matrix, odd: Array) -> None:
 
 def refuse_invalid(where: object, matrix: Matrix, linear: Vector) -> None:
     if (invalid := ~((linear >= 0) & (linear <= 1e100))).any():
-        value = matrix.values[place := _first(invalid)]
+        value = matrix.sign * matrix.values[place := _first(invalid)]
         hint = "; for decibels set gains_unit to db" if value < 0 else ""
         hint = "; if that means no path, set gains_missing=nan" if np.isnan(value) else hint
         raise ValueError(f"{where}: the gain in {matrix.cell(*place)} is {value}{hint}")
-
-
-def above_zero_db(where: object, matrix: Matrix) -> str | None:
-    if not (strong := matrix.values > 0).any():
-        return None
-    return (
-        f"{where}: {strong.sum():,} of {strong.size:,} gains exceed 0 dB, the first in "
-        f"{matrix.cell(*_first(strong))}, as if more were received than sent; for gains over the "
-        "noise set gains_unit to db_over_noise"
-    )

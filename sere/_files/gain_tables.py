@@ -23,12 +23,17 @@ _IS_NO_GAIN = re.compile(
 _IS_TIME = re.compile(
     r"(?i)(\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?:\d\d)([ T:.,+\-]+\d+)* ?(Z|UTC|[AP]M)?"
 )
+_NUMBER = r"\d[\d.,]{0,30}(e[-+]?\d{1,3})?"
+_COMPLEX = re.compile(rf"(?i)-?{_NUMBER} ?[-+] ?{_NUMBER}\*?[ij]\b")
+_IS_A_CHANNEL = "is a complex number; save power gains |h|², not channels"
 
 
 class GainTable(NamedTuple):
     matrix: Matrix
     row_names: list[str]
     notes: list[str]
+    gap: str | None
+    """The message for the first empty cell, which is NaN in the matrix."""
 
 
 def _numeric(cells: list[str]) -> int:
@@ -84,9 +89,11 @@ def _is_heading(rows: list[Row], missing: str | None) -> bool:
 
 def read_gain_table(source: Source, wanted: list[str] | None, missing: str | None) -> GainTable:
     (separator, rows), header, notes = _best_reading(source), list[str](), list[str]()
-    first = 0
+    first, last_row = 0, rows[-1][1] if rows else []
     while first < len(rows) and _is_heading([*rows[first : first + 4], rows[-1]], missing):
-        header, first = max(rows[first][1], header, key=len), first + 1
+        # A row of units is as long as the headings, but repeats itself.
+        header = max(rows[first][1], header, key=lambda cells: (len(cells), len(set(cells))))
+        first += 1
     for number, cells in (row for row in rows[first:] if _IS_SUMMARY.fullmatch(row[1][0])):
         notes.append(f"row {number} ('{cells[0][:40]}') is left out")
     rows = [
@@ -100,6 +107,8 @@ def read_gain_table(source: Source, wanted: list[str] | None, missing: str | Non
             )
         notes.append(f"row {rows.pop()[0]} has only words, and is left out")
     if not rows:
+        if found := _COMPLEX.search(" ".join(last_row)[:1000]):
+            raise ValueError(f"{source}: '{found[0]}' {_IS_A_CHANNEL}")
         raise ValueError(f"{source}: found no rows of numbers")
     width = max(len(cells) for _, cells in rows)
     width = max(width, len(header)) if is_missing("", missing) else width
@@ -120,12 +129,12 @@ def read_gain_table(source: Source, wanted: list[str] | None, missing: str | Non
             ] * any(cells)
         else:
             columns.append(place)
-    values = _values(source, rows, columns, separator, missing)
+    values, gap = _values(source, rows, columns, separator, missing)
     _refuse_totals(source, values, f"row {rows[-1][0]}")
     _refuse_totals(source, values.T, f"column {columns[-1] + 1}")
     numbers = [number for number, _ in rows], [place + 1 for place in columns]
     matrix = Matrix(values, *numbers, [names[place] for place in columns])
-    return GainTable(matrix, [] if 0 in columns else firsts, notes)
+    return GainTable(matrix, [] if 0 in columns else firsts, notes, gap)
 
 
 def _no_gains(
@@ -159,10 +168,10 @@ def _no_gains(
 
 def _values(
     source: Source, rows: list[Row], columns: list[int], separator: str, missing: str | None
-) -> Vector:
+) -> tuple[Vector, str | None]:
     if not columns:
         raise ValueError(f"{source}: found no column of gains")
-    last = max(columns)
+    last, gap = max(columns), None
     every = (cells[place] for _, cells in rows for place in columns if place < len(cells))
     decimal, matrix = (
         decimal_mark(every, separator, False) or ".",
@@ -170,7 +179,7 @@ def _values(
     )
     for index, (number, cells) in enumerate(rows):
         if len(cells) <= last and not is_missing("", missing):
-            raise ValueError(
+            gap = gap or (
                 f"{source}, row {number}: {len(cells)} values, not {last + 1}; if an empty cell "
                 "means no path, set gains_missing=nan"
             )
@@ -179,15 +188,16 @@ def _values(
         for place in (i for i, value in enumerate(values) if value is None):
             if not is_missing(text := texts[place], missing):
                 mark = "nan" if is_blank(text) else repr(text[:40])
-                raise ValueError(
-                    f"{source}, row {number}, column {columns[place] + 1}: '{text[:40]}' is not a "
-                    "number"
-                    + f"; if it means no path, set gains_missing={mark}"
-                    * (len(text) < 12 and not re.search(r"\d", text))
-                )
+                what = _IS_A_CHANNEL if _COMPLEX.search(text[:100]) else "is not a number"
+                fault = f"{source}, row {number}, column {columns[place] + 1}: '{text[:40]}' {what}"
+                if len(text) < 12 and not re.search(r"\d", text):
+                    fault += f"; if it means no path, set gains_missing={mark}"
+                if not is_blank(text):
+                    raise ValueError(fault)
+                gap = gap or fault
             values[place] = np.nan
         matrix[index] = values
-    return matrix
+    return matrix, gap
 
 
 def _refuse_totals(source: Source, values: Array, last: str) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from sere import _checks
 from sere._files import geographic
-from sere._files.arrays import SUFFIXES, arrays_of
+from sere._files.arrays import SUFFIXES, arrays_of, require_array
 from sere._files.named_positions import NamedPositions
 from sere._files.numbers import parse_number, parse_point
 from sere._files.roles import role_of
@@ -227,7 +227,8 @@ def _from_features(features: geographic.Features, kind: str, has_crs: bool) -> L
 
 
 def _from_array(source: Source, role: str, variable: str | None) -> Layout:
-    with arrays_of(source) as (shapes, load):
+    with arrays_of(source) as arrays:
+        shapes = arrays.shapes
         if variable is None:
             shaped = [
                 k
@@ -239,17 +240,15 @@ def _from_array(source: Source, role: str, variable: str | None) -> Layout:
                 k for k in shaped if not role_of(k) and len(shaped) == 1
             ]
             variable = found[0] if len(found) == 1 else None
-        if variable is None or variable not in shapes:
-            raise ValueError(
-                f"{source}: set {role}_variable to one of its arrays: "
-                f"{', '.join(shapes) or 'it has none'}"
-            )
+        if variable is None and len(shapes) == 1 and not role_of(next(iter(shapes))):
+            (variable,) = shapes  # its shape is then refused by name
+        variable = require_array(source, arrays, f"{role}_variable", variable)
         if math.prod(shapes[variable]) > 3 * _checks.MAX_USERS:
             raise ValueError(
                 f"{source}: the shape {shapes[variable]} is over the limit "
                 f"of {_checks.MAX_USERS:,} positions"
             )
-        values = np.asarray(load(variable))
+        values = np.asarray(arrays.load(variable))
     notes, form = [], "x + iy"
     if values.dtype.kind == "c" and values.size == max(values.shape, default=1):
         points = np.column_stack([values.real.ravel(), values.imag.ravel()])

@@ -47,6 +47,9 @@ def read_deployment(
     crs: Any = None,
     merge_sites: bool = False,
     correlation: _File = None,
+    gains_axes: Any = None,
+    correlation_variable: str | None = None,
+    correlation_axes: Any = None,
 ) -> Deployment:
     """`Network.from_files` describes the arguments."""
     if stations is None and gains is None:
@@ -80,10 +83,16 @@ def read_deployment(
     if gains is not None:
         source = Source.of(_path(gains), MAX_GAIN_BYTES)
         options = GainOptions(
-            gains_unit, gains_variable, gains_rows, gains_columns, gains_missing, setups_axis
+            gains_unit,
+            gains_variable,
+            gains_rows,
+            gains_columns,
+            gains_missing,
+            setups_axis,
+            gains_axes,
         )
-        stack, account = read_gains(source, options)
-        stack = _fitted(source, stack, user_table, station_table, gains_rows)
+        stack, account = read_gains(source, options, bool(tables))
+        stack = _fitted(source, stack, user_table, station_table, options)
         matrix, setups = np.ascontiguousarray(stack[0]), stack if len(stack) > 1 else None
     points: dict[str, Positions] = {}
     if station_table and (matrix is None or (_located(user_table) and _located(station_table))):
@@ -96,7 +105,8 @@ def read_deployment(
         if user_table:
             plausibility.check_users(user_table, found[1], found[0])
     if correlation is not None:
-        matrices = read_correlation(fading := Source.of(_path(correlation), MAX_GAIN_BYTES))
+        fading = Source.of(_path(correlation), MAX_GAIN_BYTES)
+        matrices = read_correlation(fading, correlation_variable, correlation_axes)
     if antennas is None and station_table and station_table.has("antennas"):
         antennas = _antennas(station_table)
     elif antennas is None:
@@ -110,6 +120,7 @@ def read_deployment(
         *labels,
         matrix,
         setups=setups,
+        may_lack_units=bool(points) and any(map(coordinates.lacks_units, tables.values())),
     )
     if merge_sites:
         nodes = _merged(nodes, station_table)
@@ -186,7 +197,7 @@ def _located(table: Table | None) -> bool:
 
 
 def _fitted(
-    source: Source, stack: Vector, users: Table | None, stations: Table | None, rows: str | None
+    source: Source, stack: Vector, users: Table | None, stations: Table | None, options: GainOptions
 ) -> Vector:
     """Each matrix has an entry for every row of the tables, and keeps those that they kept."""
     matrix = stack[0]
@@ -197,15 +208,17 @@ def _fitted(
             table is None or table.total == size
             for table, size in zip((users, stations), matrix.shape[::-1], strict=True)
         )
-        hint = (
-            "; it looks transposed, so set gains_rows to "
-            f"{'users' if rows == 'stations' else 'stations'}" * fits
-        )
+        hint = ""
+        if options.axes is not None:
+            hint = "; is gains_axes right?"
+        elif fits:
+            rows = "users" if options.rows == "stations" else "stations"
+            hint = f"; it looks transposed, so set gains_rows to {rows}"
+        if len(stack) > 1 and options.axes is None:
+            hint += f"; is setups_axis right, with {len(stack):,} setups?"
         raise ValueError(
             f"{source}: its shape is {matrix.shape}, but the tables "
             f"give (user, station) = {expected}{hint}"
-            + f"; is setups_axis right, with {len(stack):,} setups?"
-            * (len(stack) > 1)
         )
     if all(table is None or len(table.rows) == size for table, size in sides):
         return stack

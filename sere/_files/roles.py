@@ -6,6 +6,7 @@ _WORDS = {
     "users": {"u", "ue", "ues", "user", "users", "ms", "ut", "terminal", "terminals", "rx", "k"},
     "stations": {"ap", "aps", "bs", "station", "stations", "site", "sites", "rrh", "ru", "tx", "l"},
 }
+_POWERS = {"p", "power", "pwr", "level", "rss", "rssi", "rsrp", "db", "dbm"}
 
 
 def role_of(name: str) -> str | None:
@@ -13,5 +14,7 @@ def role_of(name: str) -> str | None:
     spaced = re.sub(r"(APs?|UEs?|BSs?)(?=[a-z]{2}|[A-Z]|\b|_|\d)", r" \1 ", name[:100])
     words = {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+", spaced)}
     words |= {word[:2] for word in words if word[2:] in ("pos", "positions", "loc", "locations")}
+    if words & _POWERS:  # P_RX is a received power, and no receiver
+        words -= {"rx", "tx"}
     found = [role for role, known in _WORDS.items() if words & known]
     return found[0] if len(found) == 1 else None

@@ -23,26 +23,35 @@ def checked_setups_axis(name: str, value: Any) -> int:
 
 
 def matrix_shape(shape: tuple[int, ...], axis: int | None) -> tuple[int, ...]:
-    """Of each matrix in an array. Unless an axis is named, one of length 1 counts the setups."""
+    """Of each matrix in an array. Unless an axis is named, a last one of length 1 counts setups."""
     if len(shape) != 3:
         return shape
     if axis is None:
-        axis = next((place for place in (0, 2, 1) if shape[place] == 1), 0)
+        axis = 2 if shape[2] == 1 and shape[0] > 1 else 0
     return shape[:axis] + shape[axis + 1 :]
 
 
-def as_stack(source: Source, values: Array, axis: int | None) -> Array:
-    """(setup, row, column); a matrix is a stack of one."""
+def as_stack(source: Source, values: Array, axis: int | None, is_confirmed: bool) -> Array:
+    """(setup, row, column); a matrix is a stack of one.
+
+    `is_confirmed` says that a table, or the user's word on the rows, speaks for the usual order.
+    """
     if values.ndim == 3 and axis is not None:
         return np.moveaxis(values, axis, 0)
-    if values.ndim == 3 and 1 not in values.shape and source.suffix == ".mat":
+    stack, is_matlabs = (
+        values.reshape(-1, *matrix_shape(values.shape, None)),
+        source.suffix == ".mat",
+    )
+    if len(stack) > 1 and (is_matlabs or not is_confirmed):
+        habit = ", but MATLAB code mostly keeps those last" if is_matlabs else ""
         warnings.warn(
-            f"{source}: its shape {values.shape} is read as {len(values):,} setups, but MATLAB "
-            "code mostly keeps those last; set setups_axis to first or last",
+            f"{source}: its shape {values.shape} is read as {len(stack):,} setups{habit}. Say what "
+            "its axes are, as in gains_axes=setup,user,station or, for a map of each station, "
+            "station,user,user; or set setups_axis to first or last",
             FileWarning,
             stacklevel=6,
         )
-    return values.reshape(-1, *matrix_shape(values.shape, None))
+    return stack
 
 
 class RowNames(Sequence[str]):

@@ -19,13 +19,13 @@ from sere._errors import CombinationError
 from sere._model import lsfd as lsfd_rules
 from sere._model import power, precoders
 from sere._model import serving as serving_rules
-from sere._model.keywords import amounts, check_fields, keyword, named, number, one_of
+from sere._model.keywords import amounts, check_fields, keyword, number, one_of, whole
 from sere._model.pilots import Pilots
+from sere._network import USUAL_NOISE_W
 from sere._own import Own, choice_or_function_name
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-_USUAL_NOISE_W = 1e-12
 _THERMAL_DBM_PER_HZ = -174.0
 
 
@@ -82,7 +82,7 @@ class Model:
         "Monte Carlo, also a function `(net, estimates, rng)` that returns directions.",
         _precoder,
     )
-    noise_w: float = keyword(_USUAL_NOISE_W, "the noise power N0, in watts.", number(1e-100, 1e100))
+    noise_w: float = keyword(USUAL_NOISE_W, "the noise power N0, in watts.", number(1e-100, 1e100))
     power_w: ArrayLike = keyword(
         1.0,
         "the watts P that a subnetwork may send; a scalar, or one each.",
@@ -204,7 +204,7 @@ class Model:
         if self.alpha is not None and self.regularizer is not None:
             yield "give alpha or regularizer, not both; the regularizer is N times alpha"
         noises = [
-            self.noise_w != _USUAL_NOISE_W,
+            self.noise_w != USUAL_NOISE_W,
             self.noise_dbm is not None,
             bool(self.bandwidth_hz),
         ]

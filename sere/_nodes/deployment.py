@@ -28,6 +28,8 @@ class Deployment:
     """The user's own matrices."""
     setups: Vector | None = None
     """Gains by (setup, user, station), if there are several. `gains` is then the first's."""
+    may_lack_units: bool = False
+    """Whether a file gave x and y without saying that they are metres."""
 
     def setup(self, place: int) -> "Deployment":
         if self.setups is None:

@@ -14,7 +14,9 @@ import sere
 from pipeline._clusters.client import ClientExecutor
 from tests.support import assert_not_recomputed
 
-pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::sere.AccuracyWarning", "ignore:.*is read as .* setups. Say:sere.FileWarning"
+)
 STACK = 10 ** np.random.default_rng(0).uniform(-12, -8, (5, 3, 8))
 SWEEP = ["network=sites", "network.gains=g.npy", "network.gains_unit=linear", "users=all"]
 SWEEP += ["cluster=serial", "methods=[sere,monte_carlo]", "sweep.fading_samples=4", "output=out"]

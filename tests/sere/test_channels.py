@@ -89,10 +89,12 @@ def test_matrices_come_from_files_and_a_wrong_one_is_named(tmp_path):
     savemat(both := tmp_path / "setup.mat", {"gains": np.full((3, 5), 1e-9), "R": matrices})
     files = {"users": None, "stations": None, "gains": both, "gains_unit": "linear"}
     assert_array_equal(sere.Network.from_files(**files, correlation=both).correlation(), matrices)
+    np.save(scaled := tmp_path / "scaled.npy", matrices * np.arange(1, 6)[:, None, None] * 1e-9)
+    assert_allclose(sere.Network.from_files(**files, correlation=scaled).correlation(), matrices)
     for wrong, message in (
-        (matrices.T, "permute"),
+        (matrices.T, "set correlation_axes"),
         (matrices[0], "exactly one"),
-        (2 * matrices, "trace"),
+        (-matrices, "not positive semi-definite"),
     ):
         np.save(tmp_path / "R.npy", wrong)
         with pytest.raises(ValueError, match=f"R.npy: .*{message}"):
