@@ -2,9 +2,11 @@
 
 import json
 import math
+import os
 import re
-import struct
-from collections.abc import Callable, Iterable
+import shutil
+from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +17,17 @@ from dask.local import get_sync
 from pipeline._axes import ESTIMATOR, METHOD
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._errors import InputError
-from pipeline._report.formats import csv
+from pipeline._report.formats import csv, mark_for_excel
+from pipeline._report.matlab import write_mat
 from pipeline._report.sums import loaded, pieces
 from pipeline._store.format.layout import INNER_DIMS, VARIABLES
+from pipeline._sweep.guard import EndedError, Guard
 from pipeline._types import Array
 
 MAX_MAT_VARIABLE_BYTES = 2**31 - 2**16  # MATLAB's limit for version 5
 MAX_LOADED_BYTES = 2**32
 MAX_CSV_ROWS = 50_000_000
+_NEARLY_FULL_BYTES = 2**20
 _SMALLER = "choose fewer --variables, or write .nc, which MATLAB reads with ncread"
 _MONTE_CARLOS = {path.rpartition("/")[2] for path, one in VARIABLES.items() if one.monte_carlo_only}
 
@@ -50,17 +55,16 @@ def _described(ds: xr.Dataset) -> dict[str, Any]:
 
 def _codes(variable: xr.Variable) -> list[str]:
     """What 0, 1 and so on stand for."""
-    return list(variable.attrs.get("reasons") or variable.attrs.get("flag_meanings", "").split())
+    texts = variable.attrs.get("reasons") or variable.attrs.get("flag_meanings", "").split()
+    return list(map(_printable, texts))
+
+
+def _printable(text: str) -> str:
+    """A failure's reason may hold anything, such as half a character from a file's name."""
+    return "".join(one if one.isprintable() else repr(one)[1:-1] for one in text)
 
 
 def _write_mat(ds: xr.Dataset, path: Path) -> None:
-    from scipy.io import savemat
-
-    def cells(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {name: cells(inner) for name, inner in value.items()}
-        return np.array(value, object) if isinstance(value, list) else value
-
     for name, variable in ds.variables.items():
         if not re.fullmatch(r"[A-Za-z]\w{0,62}", str(name), re.ASCII):
             raise InputError(f"MATLAB cannot have a variable named {name}; write .nc")
@@ -68,29 +72,13 @@ def _write_mat(ds: xr.Dataset, path: Path) -> None:
             raise InputError(
                 f"{name} is over the 2 GiB that a .mat file's variable holds; {_SMALLER}"
             )
-    content = _arrays(ds) | cells(_described(ds)) | {"config": ds.attrs["config"]}
-    labels = {str(dim): content.pop(str(dim)) for dim in ds.dims if ds[dim].dtype.hasobject}
-    with path.open("wb") as file:
-        savemat(file, content, long_field_names=True, do_compression=True, oned_as="column")
-        file.writelines(_mat_texts(name, texts) for name, texts in labels.items())
-
-
-def _mat_texts(name: str, texts: Iterable[str]) -> bytes:
-    """A cell array in UTF-16, as MATLAB writes it. Octave cuts SciPy's UTF-8 short."""
-    int8, int32, uint32, matrix, utf16, cell, char = 1, 5, 6, 14, 17, 1, 4  # the format's codes
-
-    def element(kind: int, data: bytes) -> bytes:
-        return struct.pack("=II", kind, len(data)) + data + bytes(-len(data) % 8)
-
-    def array(kind: int, shape: tuple[int, int], name: str, data: bytes) -> bytes:
-        head = element(uint32, struct.pack("=II", kind, 0)) + element(
-            int32, struct.pack("=ii", *shape)
-        )
-        return element(matrix, head + element(int8, name.encode()) + data)
-
-    encoded = [text.encode("utf-16")[2:] for text in texts]  # in this machine's order, as the rest
-    items = [array(char, (1, len(one) // 2), "", element(utf16, one)) for one in encoded]
-    return array(cell, (len(items), 1), name, b"".join(items))
+    numbers = _arrays(ds)
+    labels = {str(dim): numbers.pop(str(dim)) for dim in ds.dims if ds[dim].dtype.hasobject}
+    for name in (name for name in map(str, ds.coords) if name in numbers):
+        # MATLAB rounds all arithmetic on integers, so that 1./K would be 0. A seed may not fit.
+        if numbers[name].dtype.kind in "iu" and np.abs(numbers[name]).max() <= 2**53:
+            numbers[name] = numbers[name].astype(float)
+    write_mat(path, numbers, labels | _described(ds) | {"config": ds.attrs["config"]})
 
 
 def _write_npz(ds: xr.Dataset, path: Path) -> None:
@@ -107,8 +95,26 @@ def _write_netcdf(ds: xr.Dataset, path: Path) -> None:
     ds.attrs = {name: ds.attrs[name] for name in ("config", "warnings", "versions")}
     for variable in ds.variables.values():
         if "reasons" in variable.attrs:
-            variable.attrs["reasons"] = json.dumps(variable.attrs["reasons"])
-    ds.to_netcdf(path, engine="h5netcdf", compute=False).compute(scheduler=get_sync)
+            variable.attrs["reasons"] = json.dumps(_codes(variable))
+    # After a failed write HDF5 crashes its process, so that is not this one.
+    with closing(Guard()) as guard:
+        try:
+            fault = guard.call(_to_netcdf, ds, path, seconds=None)
+        except EndedError as error:
+            fault = f"HDF5 {error}"
+    if fault:
+        is_full = shutil.disk_usage(path.parent).free < _NEARLY_FULL_BYTES
+        raise OSError("the disk is full" if is_full else fault)
+
+
+def _to_netcdf(ds: xr.Dataset, path: Path) -> str | None:
+    """What went wrong, if anything."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # h5py reports it again for each open object
+    try:
+        ds.to_netcdf(path, engine="h5netcdf", compute=False).compute(scheduler=get_sync)
+    except (OSError, RuntimeError, InputError) as error:
+        return " ".join(str(error).split())
+    return None
 
 
 def _write_csv(ds: xr.Dataset, path: Path) -> None:
@@ -123,8 +129,11 @@ def _write_csv(ds: xr.Dataset, path: Path) -> None:
         )
     if (rows := math.prod(ds.sizes.values())) > MAX_CSV_ROWS:
         raise InputError(f"{rows:,} rows is over the limit of {MAX_CSV_ROWS:,}; write .nc")
+    labels = (label for dim in ds.dims if ds[dim].dtype.hasobject for label in ds[dim].values)
+    reasons = (text for one in ds.variables.values() for text in _codes(one))
     with path.open("w", encoding="utf-8", newline="") as file:
-        for piece in pieces(ds[[widest.name]], ()):
+        file.write(mark_for_excel("".join(map(str, (*labels, *reasons)))))
+        for number, piece in enumerate(pieces(ds[[widest.name]], ())):
             table = loaded(ds.isel(piece)).to_dataframe(list(widest.dims)).reset_index()
             for name in map(str, ds.data_vars):
                 if name in _MONTE_CARLOS and METHOD in table:
@@ -134,7 +143,7 @@ def _write_csv(ds: xr.Dataset, path: Path) -> None:
             for name in list(table):
                 if (units := ds[name].attrs.get("units", "1")) != "1":
                     table.insert(list(table).index(name) + 1, f"{name}_units", units)
-            file.write(csv(table, header=not file.tell()))
+            file.write(csv(table, header=not number))
 
 
 WRITERS: dict[str, Callable[[xr.Dataset, Path], None]] = {

@@ -170,6 +170,12 @@ def csv(table: pd.DataFrame, header: bool = True) -> str:
     return str(table.assign(**texts).to_csv(index=False, header=header))
 
 
+def mark_for_excel(text: str) -> str:
+    """Without a byte-order mark Excel garbles UTF-8. Plain text needs none, and other readers may
+    take it for a part of the first heading."""
+    return "" if text.isascii() else "\ufeff"
+
+
 def compared_axes(ds: xr.Dataset) -> list[str]:
     """Those whose values are alternatives on the same drops."""
     return [
@@ -180,7 +186,7 @@ def compared_axes(ds: xr.Dataset) -> list[str]:
 def save_table(folder: Folder, name: str, table: pd.DataFrame) -> None:
     text, caption = readable(name, table), _caption(name, table)
     with folder.explained("The store is safe; `sere report` writes the tables again."):
-        folder.write(f"tables/{name}.csv", csv(table))
+        folder.write(f"tables/{name}.csv", mark_for_excel(rows := csv(table)) + rows)
         folder.write(f"tables/{name}.md", f"# {_in_markdown(caption)}\n\n{markdown(text)}")
         folder.write(f"tables/{name}.tex", f"% {caption}\n{latex(text)}")
 
