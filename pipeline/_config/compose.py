@@ -84,11 +84,26 @@ def _yaml_in(folder: Path) -> list[Path]:
     )
 
 
+def _with_pathloss_as_a_group(layer: list[Change], chosen: dict[str, str]) -> list[Change]:
+    """`kind` chooses a path loss, as it does a network. To a function of the user's it is a key."""
+    given = dict(layer)
+    is_own = str(given.get("pathloss", chosen.get("pathloss"))).lower() == "custom"
+    if "pathloss._target_" in given:
+        is_own = given["pathloss._target_"] not in _BUILT_IN_TARGETS
+    if is_own:
+        return layer
+    return [
+        Change("pathloss", value) if key == "pathloss.kind" else Change(key, value)
+        for key, value in layer
+    ]
+
+
 def _choose_groups(folder: Path, layers: list[Layer]) -> tuple[dict[str, str], list[Change]]:
     """Split off the choices of group. Another kind drops earlier layers' keys for that group."""
     chosen: dict[str, str] = {}
     kept: list[Change] = []
     for layer in (one.changes for one in layers):
+        layer = _with_pathloss_as_a_group(layer, chosen)
         named = {key: value for key, value in layer if key in GROUPS and value is not DELETE}
         for group, selector in _SELECTORS.items():
             for value in (value for key, value in layer if key == f"{group}.{selector}"):

@@ -194,3 +194,13 @@ def test_the_fixed_axes_take_their_plain_names(config, cli):
     assert config("a.yaml", "sweep.K=30")["sweep"]["K"] == [30]
     Path("b.yaml").write_text("K: 20\nsweep: {K: 30}")
     assert "K and sweep.K are one key" in cli("config", "b.yaml").err
+
+
+def test_kind_chooses_a_path_loss_unless_it_is_a_key_of_the_users_own(config):
+    Path("mine.yaml").write_text("pathloss: {kind: cost_hata, carrier_mhz: 1800}")
+    assert (
+        config("mine.yaml")["pathloss"]
+        == config("pathloss=cost_hata", "pathloss.carrier_mhz=1800")["pathloss"]
+    )
+    Path("my.py").write_text("def law(distance_m, kind): return (1 + distance_m) ** -3")
+    assert config("pathloss._target_=my.law", "pathloss.kind=city")["pathloss"]["kind"] == "city"
