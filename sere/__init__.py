@@ -12,6 +12,7 @@ from sere._errors import (
     ConvergenceError,
     ConvergenceWarning,
     FileWarning,
+    IgnoredKeywordWarning,
     InfeasibleError,
     PowerLimitWarning,
 )
@@ -34,6 +35,7 @@ __all__ = [
     "Estimate",
     "FileWarning",
     "Gradient",
+    "IgnoredKeywordWarning",
     "InfeasibleError",
     "LocalScattering",
     "Moments",

@@ -24,6 +24,10 @@ class PowerLimitWarning(AccuracyWarning):
     """The watts that were given pass the limit of a station, a subnetwork or a user."""
 
 
+class IgnoredKeywordWarning(UserWarning):
+    """A keyword was given that changes no rate of this model, as `power_w` in the uplink."""
+
+
 class CombinationError(ValueError):
     """Keywords that are each valid, but not together. In a sweep such a cell is infeasible."""
 

@@ -48,6 +48,7 @@ def moments(
         AccuracyWarning: where `estimate` would, of the hardening rate at `power_w`.
     """
     method, scenario = _checks.choice("method", method, METHODS), hardened(net, Model(**model))
+    scenario.model.warn_of_ignored_keywords()
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
     if samples is not None and method != "monte_carlo":
         raise ValueError(f"samples is for method='monte_carlo'; {method} draws none")

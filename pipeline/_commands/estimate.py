@@ -93,7 +93,7 @@ def _compute(study: Study, values: Values, threads: int) -> tuple[sere.Network, 
     seed = values["seed"]
     net = study.assemble(study.nodes(values, seed), values, seed)
     model = model_on(net, values, model_of(values, study.functions))
-    keywords: dict[str, Any] = vars(model) | {"threads": threads}
+    keywords: dict[str, Any] = model.keywords() | {"threads": threads}
     keywords["subnetwork"] = net.central if values["users"] == "central" else None
     if values[METHOD] == MONTE_CARLO:
         return net, sere.simulate(net, study.config.sweep.fading_samples, seed, **keywords)

@@ -50,5 +50,7 @@ def model_on(net: sere.Network, values: Values, model: Model) -> Model:
     if values["precoder"] != OPTIMIZED:
         return model
     # For all users: for the central ones alone it would mute the rest.
-    best = sere.optimize(net, values["optimize.over"], values["optimize.objective"], **vars(model))
+    best = sere.optimize(
+        net, values["optimize.over"], values["optimize.objective"], **model.keywords()
+    )
     return replace(model, alpha=best.alpha, regularizer=None, power_w=best.power_w)

@@ -77,6 +77,7 @@ def estimate(
     """
     method = _checks.choice("method", method, ESTIMATORS)
     scenario = resolve(net, Model(**model), subnetwork)
+    scenario.model.warn_of_ignored_keywords()
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
     if iterations is not None:
         iterations = _checks.whole("iterations", iterations, 1, MAX_ITERATIONS)

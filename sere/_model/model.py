@@ -8,6 +8,7 @@ give the numbers that held before it existed, since older stores are read as hav
 import inspect
 import math
 import textwrap
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from typing import Any, TypedDict, TypeVar
@@ -15,7 +16,7 @@ from typing import Any, TypedDict, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sere._errors import CombinationError
+from sere._errors import CombinationError, IgnoredKeywordWarning
 from sere._model import lsfd as lsfd_rules
 from sere._model import power, precoders
 from sere._model import serving as serving_rules
@@ -317,6 +318,24 @@ class Model:
     def is_the_papers(self) -> bool:
         """On a network with uncorrelated fading, that is."""
         return self.pilots is None and self.precoder in ("rzf", "zf") and self.averages_samples
+
+    def ignored_keywords(self) -> dict[str, str]:
+        """Those that were given, and that no method would read; and why not."""
+        values, found = vars(self), {}
+        for one in (one for one in KEYWORDS if values[one.name] is not one.default):
+            why = one.metadata["idle"] and one.metadata["idle"](self, "monte_carlo")
+            if why and not np.all(values[one.name] == one.default):
+                found[one.name] = why
+        return found
+
+    def keywords(self) -> dict[str, Any]:
+        """What gives this model again, with no warning."""
+        ignored = self.ignored_keywords()
+        return {name: value for name, value in vars(self).items() if name not in ignored}
+
+    def warn_of_ignored_keywords(self, stacklevel: int = 3) -> None:
+        for name, why in self.ignored_keywords().items():
+            warnings.warn(f"{name} changes no rate: {why}", IgnoredKeywordWarning, stacklevel)
 
     def require_the_papers(self, what: str, instead: str, correlated: bool) -> None:
         if correlated or not self.is_the_papers:

@@ -54,6 +54,7 @@ def simulate(
         PowerLimitWarning: the watts given as `allocation` pass a limit.
     """
     scenario = resolve(net, Model(**model), subnetwork)
+    scenario.model.warn_of_ignored_keywords()
     seed = _checks.seed(seed)
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
     if rtol is not None:

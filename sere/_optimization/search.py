@@ -80,6 +80,7 @@ def _scenario(net: Network, keywords: Keywords, subnetwork: int | None) -> Scena
     scenario = resolve(net, Model(**keywords), subnetwork)
     instead = "for power control use allocation='max_min' or 'sum_rate'"
     scenario.model.require_the_papers("optimize, like gradient,", instead, scenario.is_correlated)
+    scenario.model.warn_of_ignored_keywords(stacklevel=4)
     return scenario
 
 

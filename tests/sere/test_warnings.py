@@ -173,3 +173,23 @@ def test_only_single_antennas_give_the_books_local_downlink_heavy_tails(bound):
     with pytest.warns(sere.AccuracyWarning, match="rare deep fades"):
         sere.simulate(single, 100, **model)
     assert not sere.simulate(arrays, 100, **model).heavy_tails
+
+
+@pytest.mark.parametrize("call", [sere.estimate, sere.simulate, sere.moments])
+@pytest.mark.parametrize(
+    ("model", "keyword"),
+    [
+        ({"link": "uplink", "power_w": 0.001}, "power_w changes no rate: it is for the downlink"),
+        ({"uplink_power_w": 1}, "uplink_power_w"),
+        ({"precoder": "mr", "alpha": [1e-9]}, "alpha"),
+        ({"power_exponent": 1}, "power_exponent"),
+    ],
+)
+def test_a_keyword_that_changes_no_rate_is_named(call, model, keyword):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        net = sere.Network.random(1, 4, 20)
+        call(net, link="uplink", power_w=1, uplink_power_w=0.2, bound="hardening")
+        call(net, **model)
+    (ignored,) = [one for one in caught if one.category is sere.IgnoredKeywordWarning]
+    assert (str(ignored.message).startswith(keyword), ignored.filename) == (True, __file__)
