@@ -86,6 +86,7 @@ BOOKS_KEYWORDS: dict[str, Callable[[Random, Scene], Any]] = {
     "power_exponent": lambda r, s: _sometimes(r, 0.3, r.uniform(-1, 1)),
 }
 PAPERS_KEYWORDS = {"power_w", "alpha", "regularizer", "precision"}
+FORMER_KEYWORDS = {"power_control_version"}  # only for older stores, so never drawn
 NOISE_KEYWORDS = {"noise_w", "noise_dbm", "bandwidth_hz", "noise_figure_db"}
 
 

@@ -29,6 +29,7 @@ class Doubt(IntEnum):
     NEARLY_EMPTY_SUBNETWORK = 20
     CROWDED_CORRELATED_STATIONS = 21
     HEAVY_TAILS = 22
+    OVER_A_LIMIT = 23
 
     @property
     def text(self) -> str:
@@ -77,6 +78,7 @@ _TEXTS = {
         "Monte Carlo may be off by several times its standard error, since its means hang on rare "
         "deep fades of a few antennas; draw far more samples, or compare with sere_corrected"
     ),
+    Doubt.OVER_A_LIMIT: "the watts given as allocation pass a limit, and the rates are theirs",
     Doubt.UNCONVERGED: "the estimate has not converged in its fixed count of iterations",
     Doubt.BROKEN_DOWN: "sere_original has broken down at this SNR; use sere",
 }

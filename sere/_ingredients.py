@@ -15,7 +15,8 @@ from sere._model.model import Keywords, Model, takes_model
 from sere._model.moments import Moments
 from sere._model.scenario import Scenario, resolve
 from sere._monte_carlo.general.channels import Channels
-from sere._monte_carlo.general.long_term import Groups
+from sere._monte_carlo.general.dependence import require_separate_stations
+from sere._monte_carlo.general.long_term import first_pass
 from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
 from sere._types import Array
@@ -71,14 +72,13 @@ def moments_of(
 ) -> tuple[Moments, Doubt]:
     require_applicable(scenario.model, method, None, scenario.is_correlated)
     with single_threaded_blas():
-        plan = scenario.plan
         if method == "monte_carlo":
-            of_beams = next(Groups(scenario, samples, seed, threads).moments())
-            return plan.moments(of_beams, plan.control(of_beams)), Doubt.NONE
-        found = rates.find(scenario, threads, method == "sere_corrected")
-        control = plan.control(found.best)
+            scenario, control, (groups, whole, _) = first_pass(scenario, samples, seed, threads)
+            require_separate_stations(groups.sampler.dependence, "These moments", "")
+            return scenario.plan.moments(whole, control), Doubt.NONE
+        scenario, control, found = rates.controlled(scenario, threads, method == "sere_corrected")
         verdict = trust.judge(scenario, rates.hardened(scenario, found, control))
-        return plan.moments(found.best, control), verdict.doubt
+        return scenario.plan.moments(found.best, control), verdict.doubt
 
 
 @takes_model

@@ -70,6 +70,8 @@ def of_the_general(work: Work, serving: Serving, model: Model) -> float:
         peaks.append(_estimate(work, serving, model))
     if work.simulates:
         peaks.append(_simulation(work, serving, model) + (N > 1) * making)
+    if model.tries_other_combiners:  # the first plan and its moments wait for the second's
+        held, peaks = 2 * held, [1.5 * peak for peak in peaks]
     return float(held + _kept_solutions(work, serving, model) + max(peaks))
 
 

@@ -20,7 +20,7 @@ from sere._monte_carlo.sampling import sample
 from sere._monte_carlo.tally import Tally
 from sere._network import Network
 from sere._numerics.threads import clock, single_threaded_blas
-from sere._results import Estimate, Simulation
+from sere._results import Estimate, Simulation, sent_of
 from sere._types import Vector
 
 
@@ -55,14 +55,16 @@ class Trial:
             scenario.plan  # noqa: B018  (made once, and charged to each method)
         self._shared_seconds = clock() - start
 
-    def _timed(self, result: Simulation, seconds: float) -> Timed:
-        return Timed(result, seconds + self._shared_seconds, doubt_of(result))
+    def _timed(self, result: Estimate | Simulation, seconds: float, doubt: Doubt) -> Timed:
+        if self._scenario.model.has_given_watts and self._scenario.over_limits(sent_of(result)):
+            doubt = Doubt.OVER_A_LIMIT
+        return Timed(result, seconds + self._shared_seconds, doubt)
 
     def estimate(self, method: str, iterations: int | None) -> Timed:
         start = clock() + self._solved.seconds_saved
         result, doubt = estimated(self._scenario, method, iterations, 1)
         seconds = clock() + self._solved.seconds_saved - start
-        return Timed(result, seconds + self._shared_seconds, doubt)
+        return self._timed(result, seconds, doubt)
 
     def moments(self, method: str, samples: int, seed: int) -> Moments:
         """As `sere.moments` gives them. `sere_original` has the limit of `sere`."""
@@ -110,7 +112,7 @@ class Trial:
         start = clock()
         if not self._scenario.model.averages_samples:
             whole = simulated(self._scenario, samples.stop, seed, 1, Tally.empty(0))
-            return [self._timed(whole, clock() - start)]
+            return [self._timed(whole, clock() - start, doubt_of(whole))]
         scenarios = [trial._scenario for trial in group]
         tallies = [
             deepcopy(trial._earlier) or Tally.empty(len(scenario.users))
@@ -118,6 +120,6 @@ class Trial:
         ]
         sample(scenarios, tallies, samples, seed)
         return [
-            trial._timed(simulation_of(scenario, tally, seed, 1), tally.seconds)
+            trial._timed(simulation_of(scenario, tally, seed, 1), tally.seconds, Doubt.NONE)
             for trial, scenario, tally in zip(group, scenarios, tallies, strict=True)
         ]

@@ -50,7 +50,13 @@ def _in_the_downlink(model: "Model", method: str) -> str | None:
 
 def _not_fractional(model: "Model", method: str) -> str | None:
     starts_from_it = _is(model.allocation, "fractional") or _is(model.allocation, "sum_rate")
+    starts_from_it |= model.tries_other_combiners
     return None if starts_from_it else "it is for allocation=fractional"
+
+
+def _not_optimized(model: "Model", method: str) -> str | None:
+    is_built_in = model.optimizes and not isinstance(model.allocation, Own)
+    return None if is_built_in else "it is for allocation=max_min and sum_rate"
 
 
 def _unregularized(model: "Model", method: str) -> str | None:
@@ -134,7 +140,7 @@ class Model:
         '(user, station). "joint" is the paper\'s rule, which scales a subnetwork to P in every '
         'fading sample. "auto" is "joint" where that is possible, and otherwise "equal".',
         power.checked,
-        named(*power.ALLOCATIONS),
+        power.checked_rule,
     )
     station_power_w: ArrayLike | None = keyword(
         None,
@@ -192,6 +198,14 @@ class Model:
         number(-4, 4),
         config=True,
         idle=_not_fractional,
+    )
+    power_control_version: int = keyword(
+        2,
+        'of "max_min" and "sum_rate". Version 1 is for older stores: it may stop at a saddle, and '
+        "its uplink tries only the combiners of full power.",
+        whole(1, 2),
+        config=True,
+        idle=_not_optimized,
     )
 
     def __post_init__(self) -> None:
@@ -297,6 +311,13 @@ class Model:
         return isinstance(rule, Own) or any(_is(rule, one) for one in power.OPTIMIZERS)
 
     @property
+    def tries_other_combiners(self) -> bool:
+        """Whether an uplink optimiser also starts from the combiners of fractional powers."""
+        is_optimized = any(_is(self.allocation, one) for one in power.OPTIMIZERS)
+        go_by_powers = self.precoder != "mr" or (self.has_lsfd and self.lsfd != "none")
+        return self.is_uplink and is_optimized and go_by_powers and self.power_control_version > 1
+
+    @property
     def searches(self) -> bool:
         """Whether its powers may take a numerical search, and not just a balancing."""
         return self.optimizes and (self.is_local_downlink or not _is(self.allocation, "max_min"))
@@ -372,6 +393,7 @@ class Keywords(TypedDict, total=False):
     lsfd: str
     uplink_power_w: ArrayLike
     power_exponent: float | None
+    power_control_version: int
 
 
 KEYWORDS = fields(Model)

@@ -11,6 +11,7 @@ from sere._numerics.jit import kernel
 from sere._types import Array, Indices, Vector
 
 _MOST_PLAIN_STEPS, _BALANCED = 100, 1e-10
+_MOST_RESTARTS, _LEAST_SHARE, _WORTHWHILE = 4, 0.1, 1e-3
 _MOST_ROUNDS, _STEPS_A_ROUND, _SETTLED = 40, 60, 1e-5
 _SHARPNESS = 8.0  # of the soft minimum; its weights, and not this, make it exact
 _STIFFNESS = 4.0  # of a limit's penalty, beside what its power is worth
@@ -141,13 +142,26 @@ Utility = Callable[[Vector], tuple[float, Vector]]
 """From the SINRs: its value, and its derivative by each one's logarithm."""
 
 
-def highest_sum(sinrs: Sinrs, loads: Loads, starts: list[Vector]) -> Vector:
+def highest_sum(sinrs: Sinrs, loads: Loads, starts: list[Vector], leaves_saddles: bool) -> Vector:
     """Amplitudes at a local maximum of the sum rate, uphill from the best of `starts`."""
 
     def utility(sinr: Vector) -> tuple[float, Vector]:
         return float(np.log1p(sinr).mean()), sinr / (1 + sinr) / len(sinr)
 
-    return _climb(sinrs, loads, starts, lambda sinr: utility, lambda sinr: np.log1p(sinr).sum())
+    def total(sinr: Vector) -> float:
+        return float(np.log1p(sinr).sum())
+
+    best = _climb(sinrs, loads, starts, lambda sinr: utility, total)
+    # Users who are alike keep equal powers on the way up, though muting some may pay. So climb
+    # again from uneven powers, for as long as that helps.
+    uneven = np.random.Generator(np.random.PCG64(0))
+    for _ in range(_MOST_RESTARTS if leaves_saddles else 0):
+        start = best * uneven.uniform(_LEAST_SHARE, 1, len(sinrs.noise))[sinrs.stream]
+        found = _climb(sinrs, loads, [start], lambda sinr: utility, total)
+        if total(sinrs.at(found)) <= total(sinrs.at(best)) * (1 + _WORTHWHILE):
+            break
+        best = found
+    return best
 
 
 def highest_least(sinrs: Sinrs, loads: Loads, starts: list[Vector]) -> Vector:

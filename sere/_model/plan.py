@@ -146,8 +146,15 @@ class Plan:
             weights = power.local_weights(rule, self.budget, beams, of)
             return Control(weights, combined(beams, of, weights), np.ones(self.net.K))
         moments = combined(beams, of, weights)
-        scales = power.uplink_scales if model.is_uplink else power.central_scales
-        return Control(weights, moments, scales(rule, self.budget, moments))
+        if model.is_uplink:
+            scales = power.uplink_scales(rule, self.budget, moments, self.watts)
+            return Control(weights, moments, scales)
+        return Control(weights, moments, power.central_scales(rule, self.budget, moments))
+
+    def merit(self, control: Control) -> float:
+        """What the model's optimiser maximises."""
+        rate = self.hardened(control).rate[control.moments.own > 0]
+        return float(rate.min(initial=np.inf) if self.allocation == "max_min" else rate.sum())
 
     def rate(self, sinr: Array) -> Vector:
         return np.asarray(np.log1p(sinr) * (self.knowledge.prelog / np.log(2)))
@@ -192,17 +199,19 @@ def check_size(K: int, stations: int) -> None:
         )
 
 
-def plan_of(net: Network, model: Model, regularizer_w: Vector) -> Plan:
-    """`regularizer_w` is each subnetwork's N α."""
+def plan_of(net: Network, model: Model, regularizer_w: Vector, combiners_for: str | None) -> Plan:
+    """`regularizer_w` is each subnetwork's N α. `combiners_for` is as in `Scenario`."""
     check_size(net.K, len(net.antennas))
     gains, antennas = net.gains() / model.noise, net.antennas.astype(np.float64)
     pilot = pilots.assign(net, gains, model.pilots)
     served = serving.served(model.serving, net, gains, pilot)
-    budget = Budget(*_limits(net, model), served, gains, model.power_exponent)
+    budget = Budget(
+        *_limits(net, model), served, gains, model.power_exponent, model.power_control_version > 1
+    )
     allocation, watts = _allocation(model, served), np.ones(net.K)
     regularizer, heard = regularizer_w[net.user_subnetwork] / model.noise, served
     if model.is_uplink:  # with the powers in the channels, the combiners are the precoders
-        watts, regularizer = power.uplink_watts(allocation, budget), np.ones(net.K)
+        watts, regularizer = power.uplink_watts(combiners_for or allocation, budget), np.ones(net.K)
         links = heard = served & (watts > 0)[:, None]
     elif not model.has_given_watts:  # a stream that may send nothing is not formed
         links = served & (budget.touches() & (budget.watts > 0)).any(axis=1, keepdims=True)

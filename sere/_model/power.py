@@ -24,6 +24,13 @@ def checked(name: str, value: Any) -> Any:
     return _checks.finite(name, value, 0, 1e100)
 
 
+def checked_rule(name: str, value: Any) -> str | float:
+    """What a config can hold: a name, or the same watts for all."""
+    if isinstance(value, str):
+        return choice_or_function_name(name, value, ALLOCATIONS)
+    return _checks.number(name, value, 0, 1e100)
+
+
 class Budget(NamedTuple):
     """The limits, and what the rules need of a network.
 
@@ -38,6 +45,8 @@ class Budget(NamedTuple):
     """(user, station), as is `gains`."""
     gains: Vector
     exponent: float | None
+    leaves_saddles: bool
+    """Whether `sum_rate` climbs again from near its first maximum."""
 
     def per_group(self, per_station: Vector) -> Vector:
         return per_station if self.members is None else np.asarray(per_station @ self.members)
@@ -63,7 +72,7 @@ def _raised(gains: Vector, exponent: float) -> Vector:
 
 
 def uplink_watts(rule: Any, budget: Budget) -> Vector:
-    """The powers for which the combiners are made. Optimisers and functions take full power."""
+    """The powers for which the combiners are made; under any rule but these, full power."""
     if isinstance(rule, np.ndarray):
         return _checks.spread("allocation", rule, len(budget.watts), "user")
     if rule != "fractional":
@@ -72,16 +81,16 @@ def uplink_watts(rule: Any, budget: Budget) -> Vector:
     return budget.watts * ratio(favour, (budget.sharing() * favour).max(axis=1))
 
 
-def uplink_scales(rule: Any, budget: Budget, moments: StreamMoments) -> Vector:
-    """Each user's share of its `uplink_watts`."""
+def uplink_scales(rule: Any, budget: Budget, moments: StreamMoments, watts: Vector) -> Vector:
+    """What multiplies each user's `watts`, for which the combiners were made."""
     noise = moments.energy.sum(axis=1)
     if not isinstance(rule, str) or rule in FIXED_RULES:
         return np.asarray(noise > 0, float)
-    sinrs = moments.own, moments.cross.T, noise
+    sinrs, load = (moments.own, moments.cross.T, noise), np.diag(ratio(watts, budget.watts, 1.0))
     if rule == "max_min":
-        return _max_min(*sinrs, np.eye(len(noise)), moments.own > 0)
-    starts = [ratio(uplink_watts(one, budget), budget.watts) for one in FIXED_RULES]
-    return _sum_rate(*sinrs, np.eye(len(noise)), [one * (noise > 0) for one in starts])
+        return _max_min(*sinrs, load, moments.own > 0)
+    starts = [ratio(uplink_watts(one, budget), watts) for one in FIXED_RULES]
+    return _sum_rate(*sinrs, load, [one * (noise > 0) for one in starts], budget)
 
 
 def central_scales(rule: Any, budget: Budget, moments: StreamMoments) -> Vector:
@@ -99,7 +108,7 @@ def central_scales(rule: Any, budget: Budget, moments: StreamMoments) -> Vector:
     if rule == "max_min":
         return ratio(_max_min(*sinrs, load, allowed & (sinrs[0] > 0)), norm)
     starts = [allowed * _central_watts(one, budget, shares) for one in FIXED_RULES]
-    return ratio(_sum_rate(*sinrs, load * allowed[:, None], starts), norm)
+    return ratio(_sum_rate(*sinrs, load * allowed[:, None], starts, budget), norm)
 
 
 def _central_watts(rule: str, budget: Budget, shares: Vector) -> Vector:
@@ -129,10 +138,11 @@ def _max_min(signal: Vector, cross: Vector, noise: Vector, load: Vector, live: A
 
 
 def _sum_rate(
-    signal: Vector, cross: Vector, noise: Vector, load: Vector, starts: list[Vector]
+    signal: Vector, cross: Vector, noise: Vector, load: Vector, starts: list[Vector], budget: Budget
 ) -> Vector:
     amplitudes = [np.sqrt(watts) for watts in starts]
-    return highest_sum(Sinrs.linear(signal, cross, noise), Loads.of(load), amplitudes) ** 2
+    sinrs = Sinrs.linear(signal, cross, noise)
+    return highest_sum(sinrs, Loads.of(load), amplitudes, budget.leaves_saddles) ** 2
 
 
 def local_weights(rule: Any, budget: Budget, beams: Beams, of: BeamMoments) -> Vector:
@@ -146,7 +156,7 @@ def local_weights(rule: Any, budget: Budget, beams: Beams, of: BeamMoments) -> V
     sinrs = Sinrs(beams.stream, beams.mates, of.mean, of.variance, np.ones(len(beams.mates)))
     starts = [local_weights(one, budget, beams, of) for one in FIXED_RULES]
     if rule == "sum_rate":
-        return highest_sum(sinrs, loads, starts)
+        return highest_sum(sinrs, loads, starts, budget.leaves_saddles)
     weights = highest_least(sinrs, loads, starts)  # balancing its streams levels the last digits
     return (
         weights * np.sqrt(central_scales(rule, budget, combined(beams, of, weights)))[beams.stream]

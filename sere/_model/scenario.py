@@ -3,16 +3,18 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from sere import _checks
 from sere._errors import InfeasibleError, PowerLimitWarning
+from sere._model.beams import BeamMoments
 from sere._model.model import Model
-from sere._model.plan import Plan, plan_of
+from sere._model.plan import Control, Plan, plan_of
 from sere._model.serving import by_subnetwork
 from sere._model.solved import Solved
 from sere._network import Network, correlation_of, parts_of
@@ -21,6 +23,8 @@ from sere._numerics.arrays import ratio
 from sere._propagation.gains import GainSource
 from sere._results import Sent
 from sere._types import Array, Block, Indices, Vector
+
+_Found = TypeVar("_Found")
 
 SINGLE_TOLERANCE, _CLOSER_TOLERANCE, FINE_TOLERANCE = 3e-5, 1e-5, 2e-6
 _FAINT_NOISE, _CROWDED_BETA = 0.3, 2.5
@@ -49,6 +53,26 @@ class Scenario:
     """Is told how many further samples' work Monte Carlo has done."""
     solved: Solved | None = None
     """Shared with other scenarios on the same network."""
+    combiners_for: str | None = None
+    """The fixed rule whose powers the uplink's combiners are made for, in place of the model's."""
+
+    def controlled(
+        self, solve: Callable[["Scenario"], tuple[BeamMoments, _Found]]
+    ) -> tuple["Scenario", Control, _Found]:
+        """The control for the moments that `solve` finds, with all else that it gives.
+
+        An uplink optimiser keeps its combiners. So that it is never worse than a fixed rule, it
+        tries those of both rules, and this returns the scenario that has the better ones.
+        """
+
+        def tried(one: Scenario) -> tuple[Scenario, Control, _Found]:
+            moments, found = solve(one)
+            return one, one.plan.control(moments), found
+
+        if not self.model.tries_other_combiners:
+            return tried(self)
+        both = map(tried, (self, replace(self, combiners_for="fractional")))
+        return max(both, key=lambda one: one[0].plan.merit(one[1]))
 
     def report(self, samples: float) -> None:
         if self.advance:
@@ -75,7 +99,7 @@ class Scenario:
             regularizer[regularizer == 0] = self.noise_w * self.net.K / total
         else:
             regularizer[:] = self.noise_w
-        return plan_of(self.net, model, regularizer)
+        return plan_of(self.net, model, regularizer, self.combiners_for)
 
     def sent(self, user_power_w: Vector, station_power_w: Vector) -> Sent:
         """From the wanted users' watts, and all stations'."""
@@ -83,6 +107,10 @@ class Scenario:
         return Sent(user_power_w, station_power_w, pilot, self._serving)
 
     def warn_over_limits(self, sent: Sent) -> None:
+        if message := self.over_limits(sent):
+            warnings.warn(message, PowerLimitWarning, stacklevel=3)
+
+    def over_limits(self, sent: Sent) -> str | None:
         """Of given watts; every rule keeps to the limits by itself."""
         budget, model = self.plan.budget, self.model
         load = budget.per_group(sent.station_power_w)
@@ -95,14 +123,13 @@ class Scenario:
             kind, key = "station", "their share of power_w"
         if (over := load - 3 * sent.load_stderr > (1 + _LIMIT_TOLERANCE) * budget.watts).any():
             worst = np.argmax(over * ratio(load, budget.watts, np.inf).clip(max=1e300))
-            warnings.warn(
+            return (
                 f"the given allocation passes {key} at {over.sum():,} of {len(over):,} {kind}s: "
                 f"{kind} {worst} sends {load[worst]:.3g} W, which is "
                 f"{load[worst] - budget.watts[worst]:.3g} W over its {budget.watts[worst]:.3g} W. "
-                "The rates are those of the given watts",
-                PowerLimitWarning,
-                stacklevel=3,
+                "The rates are those of the given watts"
             )
+        return None
 
     def _serving(self) -> Array:
         if self.is_the_papers:

@@ -63,7 +63,8 @@ def test_functions_that_restate_the_built_in_rules_give_their_rates(side, rate):
         rate(net, **model | own).rate, rate(net, allocation="equal", **model).rate, rtol=1e-6
     )
     if side != SIDES[3]:
-        fair = rate(net, allocation="max_min", **model).rate
+        # Like a function of the user's, version 1 keeps the combiners of full power.
+        fair = rate(net, allocation="max_min", power_control_version=1, **model).rate
         assert_allclose(rate(net, allocation=balanced, **model).rate, fair, rtol=1e-4)
 
 

@@ -144,6 +144,7 @@ def test_the_survey_draws_every_keyword():
         *survey.KEYWORDS,
         *survey.BOOKS_KEYWORDS,
         *survey.NOISE_KEYWORDS,
+        *survey.FORMER_KEYWORDS,
     }
 
 

@@ -84,16 +84,26 @@ def _find(scenario: Scenario, threads: int, corrects: bool, fades: bool) -> Foun
     return Found(corrected or plain, uncorrected, passes, residual, parts=parts, laws=laws)
 
 
+def controlled(
+    scenario: Scenario, threads: int, corrects: bool, fades: bool = False
+) -> tuple[Scenario, Control, Found]:
+    def solve(one: Scenario) -> tuple[BeamMoments, Found]:
+        found = find(one, threads, corrects, fades)
+        return found.best, found
+
+    return scenario.controlled(solve)
+
+
 def limit(scenario: Scenario, threads: int) -> Reception:
     """The hardening formula serves for every bound, since they meet in the limit."""
-    found = find(scenario, threads, corrects=False)
-    return hardened(scenario, found, scenario.plan.control(found.best))
+    scenario, control, found = controlled(scenario, threads, corrects=False)
+    return hardened(scenario, found, control)
 
 
 def corrected(scenario: Scenario, threads: int) -> Reception:
+    fades = not scenario.plan.hardening
+    scenario, control, found = controlled(scenario, threads, corrects=True, fades=fades)
     plan = scenario.plan
-    found = find(scenario, threads, corrects=True, fades=not plan.hardening)
-    control = plan.control(found.best)
     if plan.hardening:
         return hardened(scenario, found, control)
     if found.laws:

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sere._model.beams import BeamMoments
+from sere._model.beams import BeamMoments, StreamMoments
 from sere._model.model import Model
 from sere._model.plan import Control, Plan, Received
 from sere._model.scenario import Scenario
 from sere._monte_carlo.general.abreast import Sums
+from sere._monte_carlo.general.dependence import Dependence, require_separate_stations
 from sere._monte_carlo.general.sampler import Sampler, Samples
 from sere._monte_carlo.general.tails import Tails, hangs_on_rare_samples
 from sere._numerics.arrays import ratio
@@ -96,8 +97,9 @@ class Groups:
 class _Trials:
     """What is kept of each of several controls: all of one would take too much memory."""
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
+    def __init__(self, plan: Plan, keeps_controls: bool) -> None:
+        self._plan, self._keeps_controls = plan, keeps_controls
+        self.controls: list[Control] = []
         self.weights: list[Array] = []
         self.scales: list[Vector] = []
         self.loads: list[Vector] = []
@@ -105,6 +107,8 @@ class _Trials:
 
     def add(self, control: Control) -> None:
         plan = self._plan
+        if self._keeps_controls:
+            self.controls.append(control)
         self.weights.append(control.weights)
         self.scales.append(control.scales)
         self.loads.append(plan.budget.per_group(plan.sent(control)[1]))
@@ -112,12 +116,30 @@ class _Trials:
             self.hardened_rates.append(plan.hardened(control).rate)
 
 
+def first_pass(
+    scenario: Scenario, samples: int, seed: int, threads: int
+) -> tuple[Scenario, Control, tuple[Groups, BeamMoments, Iterator[BeamMoments]]]:
+    """As `Scenario.controlled`, with the moments of all samples and then the jackknife's."""
+    model = scenario.model
+
+    def simulate(
+        one: Scenario,
+    ) -> tuple[BeamMoments, tuple[Groups, BeamMoments, Iterator[BeamMoments]]]:
+        groups = Groups(one, samples, seed, threads)
+        if model.optimizes or (model.has_lsfd and model.lsfd != "none"):
+            what, instead = "LSFD weights and optimised powers", ", or lsfd='none' and fixed powers"
+            require_separate_stations(groups.sampler.dependence, what, instead)
+        whole = next(moments := groups.moments())
+        return whole, (groups, whole, moments)
+
+    return scenario.controlled(simulate)
+
+
 def simulate_long_term(scenario: Scenario, samples: int, seed: int, threads: int) -> LongTerm:
     """Rates the control of all samples, those of the jackknife, and that of trimmed tails."""
-    plan, groups = scenario.plan, Groups(scenario, samples, seed, threads)
-    moments, trials = groups.moments(), _Trials(plan)
-    whole = next(moments)
-    control, tails = plan.control(whole), Tails(plan.beams, whole, samples)
+    scenario, control, (groups, whole, moments) = first_pass(scenario, samples, seed, threads)
+    plan, tails = scenario.plan, Tails(scenario.plan.beams, whole, samples)
+    trials = _Trials(plan, keeps_controls=groups.sampler.dependence is not Dependence.NONE)
     trials.add(control)
     for fewer in moments:
         tails.see(fewer)
@@ -125,6 +147,9 @@ def simulate_long_term(scenario: Scenario, samples: int, seed: int, threads: int
     jackknife = slice(1, len(trials.scales))
     if trimmed := plan.model.takes_sample_means and tails.trimmed():
         trials.add(plan.control(trimmed))
+    if trials.controls:
+        control, *others = _with_simulated_streams(plan, groups, trials.controls)
+        trials.hardened_rates = [plan.hardened(one).rate for one in (control, *others)]
 
     if plan.hardening:
         rates, sample_rate = np.array(trials.hardened_rates), np.broadcast_to(np.nan, samples)
@@ -150,6 +175,30 @@ def simulate_long_term(scenario: Scenario, samples: int, seed: int, threads: int
     if not plan.model.takes_sample_means:
         bias = np.zeros(len(bias))
     return LongTerm(received, stderr, mean_stderr, sample_rate, bias, load_stderr, is_heavy)
+
+
+def _with_simulated_streams(plan: Plan, groups: Groups, controls: list[Control]) -> list[Control]:
+    """A further pass, which adds each stream's beams sample by sample. See `dependence`.
+
+    The controls after the first each leave out a group of the samples, while there are groups.
+    """
+    K, weights = plan.net.K, np.array([one.weights for one in controls])
+    means, squares = np.zeros((len(controls), K), complex), np.zeros((len(controls), K, K))
+    counts = np.zeros(len(controls))
+    for batch, got in groups.each(groups.sampler.block_size, groups.sampler.block):
+        counted = groups.of(batch)[:, None] + 1 != np.arange(len(controls))
+        counts += counted.sum(axis=0)
+        for i in np.unique(plan.beams.stream).tolist():
+            own = plan.beams.of_user(i)
+            x = (weights[:, own] @ got.x[:, own]) * counted[:, :, None]
+            means[:, i] += x[:, :, i].sum(axis=0)
+            squares[:, :, i] += (x.real**2 + x.imag**2).sum(axis=0)
+    found = []
+    for control, mean, square, count in zip(controls, means, squares, counts, strict=True):
+        signal = np.abs(mean / count) ** 2
+        cross = np.maximum(square / count - np.diag(signal), 0)
+        found.append(control._replace(moments=StreamMoments(signal, cross, control.moments.energy)))
+    return found
 
 
 def _faded(

@@ -1,6 +1,6 @@
 """What every user's channel makes of every unscaled beam in a fading sample."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from sere._monte_carlo.clustered.subnetwork import explicit_precoder
 from sere._monte_carlo.general import abreast, kernels
 from sere._monte_carlo.general.abreast import Kept, Sums
 from sere._monte_carlo.general.channels import Channels
+from sere._monte_carlo.general.dependence import Dependence, dependence_of
 from sere._network import lent
 from sere._numerics import blas, hermitian
 from sere._numerics.jit import aligned_empty
@@ -157,14 +158,31 @@ class Sampler:
             self._explicit(t, *(one.view(complex) for one in (known, heard, x, v)))
 
     def _own_directions(self, own: Own, sample: int, known: Array) -> Array:
-        """Laid out as the estimates, which MR sends as they are. One sample a call, so that the
-        function's random numbers do not depend on a batch."""
-        estimates = self._channels.for_users(known)[None]
-        arguments = lent(self._plan.net), estimates, generator(own.key, self._seed, sample)
+        """Laid out as the estimates, which MR sends as they are."""
         directions = np.zeros(known.shape)
-        found = own.array(arguments, estimates.shape, "iufc", "sample, user, antenna")
-        directions.view(complex)[self._channels.exists] = found[0].T
+        found = self._call(own, self._channels.for_users(known), sample)
+        directions.view(complex)[self._channels.exists] = found.T
         return directions
+
+    def _call(self, own: Own, estimates: Array, sample: int) -> Array:
+        """One sample a call, so that the function's random numbers do not depend on a batch."""
+        arguments = (
+            lent(self._plan.net),
+            estimates[None].copy(),
+            generator(own.key, self._seed, sample),
+        )
+        return np.asarray(
+            own.array(arguments, (1, *estimates.shape), "iufc", "sample, user, antenna")[0]
+        )
+
+    @cached_property
+    def dependence(self) -> Dependence:
+        """Between the beams of one stream."""
+        plan, channels = self._plan, self._channels
+        if not (self._own and plan.model.is_local and np.diff(plan.beams.starts).max() > 1):
+            return Dependence.NONE
+        first, second = (channels.for_users(channels.draw(one, np.float64)[0]) for one in (0, 1))
+        return dependence_of(plan, first, second, partial(self._call, self._own))
 
     def _explicit(self, t: int, known: Array, heard: Array, x: Array, directions: Array) -> None:
         layout = self.layout
