@@ -109,7 +109,10 @@ def sweep(study: Study, client: Any = None) -> Summary:
         stack.enter_context(folder.explained(f"Mend that first. {RESUME}"))
         existing, request = find_or_set_aside(folder), study.config
         study, target = join(study, existing)
-        study = replace(study, keeps_powers="users/power_w" in target.layout.variables)
+        if existing and study.has_own_functions:
+            _require_same_functions(study, existing, target)
+        if request.values_of(POWER_CONTROL) != study.config.values_of(POWER_CONTROL) == [1]:
+            _log.warning("%s%s", _WARNING, _FORMER_POWER_CONTROL)
         fitting = target.in_the_format_of(existing)
         results = conform(folder, existing, fitting, request.content(), study.deployment, kept)
         saved.save(folder, request)

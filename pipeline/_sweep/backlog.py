@@ -11,6 +11,7 @@ from pipeline._store.reading.migration import blocks
 from pipeline._store.reading.reader import Results
 from pipeline._study.study import Study
 from pipeline._sweep.costs import Costs, over_shapes
+from pipeline._sweep.gaps import lack_powers
 from pipeline._sweep.shards import Shard
 from pipeline._types import Array
 
@@ -61,7 +62,7 @@ def _subtract_finished(
         target = np.ix_(*(here[dim] for dim in study.shape_dims))
         owned, method = shard.owns(target, here[REALIZATION]), study.config.methods[here[METHOD][0]]
         infeasible = block["status"] == Status.INFEASIBLE
-        finished = infeasible | (block["status"] == Status.DONE)
+        finished = infeasible | (block["status"] == Status.DONE) & ~lack_powers(study, block)
         if method == MONTE_CARLO:
             held = np.minimum(block["samples"], sweep.fading_samples) * finished
             held[infeasible] = sweep.fading_samples

@@ -11,9 +11,10 @@ from pipeline._axes import REALIZATION, SCHEME
 from pipeline._store.changing.buffers import RecordBuffer
 from pipeline._store.format.layout import Status, power_of_two
 from pipeline._store.format.places import Places, compact
+from pipeline._store.format.records import Columns
 from pipeline._store.reading.reader import Results
 from pipeline._study.study import Study
-from pipeline._sweep.blocks import Box, Grid
+from pipeline._sweep.blocks import SENT_ARRAYS, Box, Grid
 from pipeline._sweep.shards import Shard
 from pipeline._types import Array
 
@@ -27,9 +28,21 @@ class Window(NamedTuple):
     """How many samples each cell has that it can go on from."""
 
 
+def lack_powers(study: Study, records: Columns | Array) -> Array:
+    """Cells that were done before their dataset kept powers and pilots, and must be rated again.
+
+    One with more samples than this run draws stays as it is.
+    """
+    if not study.keeps_powers:
+        return np.zeros(records["status"].shape, bool)
+    is_bare = (records["status"] == Status.DONE) & (records[SENT_ARRAYS[0]] == 0)
+    return np.asarray(is_bare & (records["samples"] <= study.config.sweep.fading_samples))
+
+
 class Gaps:
     def __init__(self, study: Study, results: Results) -> None:
         self._study, self._results, self._grid = study, results, Grid(study)
+        self._names = ["status", "samples", *(SENT_ARRAYS[:1] if study.keeps_powers else ())]
         self._places = {
             dim: compact(np.array([results.layout.places[dim][one] for one in labels]))
             for dim, labels in study.labels.items()
@@ -60,8 +73,8 @@ class Gaps:
         study, grid, shard = self._study, self._grid, Shard(self._study)
         goal = study.config.sweep.fading_samples
         for box in self._boxes():
-            records = RecordBuffer(self._results, ("status", "samples")).read(self.places(box))
-            status = records["status"]
+            records = RecordBuffer(self._results, self._names).read(self.places(box))
+            status = np.where(lack_powers(study, records), Status.PENDING, records["status"])
             held = records["samples"] * (status == Status.DONE)
             wanted = (status == Status.PENDING) | (status == Status.FAILED)
             wanted |= (held > 0) & (held < goal)

@@ -19,7 +19,8 @@ from pipeline._store.format.records import DRAWN, Columns
 from pipeline._store.reading.checked import over_cells, to_cells
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import SENT_ARRAYS, USER_ARRAYS, Block, Earlier, Grid, Outcome
-from pipeline._sweep.gaps import Gaps
+from pipeline._sweep.gaps import Gaps, lack_powers
+from pipeline._sweep.rating import RANDOM_BY_ITSELF
 from pipeline._types import Array
 from sere._internal import Doubt
 
@@ -51,7 +52,8 @@ class Ledger:
         places, samples = self._simulated(self._gaps.places(block.box)), block.samples
         records = _of_method(self._writer.records.read(places), 0)
         if self._per_user:  # per-user means go on only from a done cell's
-            counts = records["samples"] * (wanted & (records["status"] == Status.DONE))
+            is_done = (records["status"] == Status.DONE) & ~lack_powers(self._study, records)
+            counts = records["samples"] * (wanted & is_done)
             if not counts.any():
                 return None
             rows = {path: self._writer.rows[path].read(places) for path in self._running_means()}
@@ -118,6 +120,7 @@ class Ledger:
             self._writer.rows[SAMPLES].write(places, rows, added)
             np.copyto(records[DRAWN], fingerprint(SAMPLES, rows), where=added)
         counted = (records["status"] == Status.DONE) & (records["samples"] >= goal)
+        counted &= ~lack_powers(self._study, records)
         complete = wanted & ~counted & ~np.isnan(rows[..., :goal]).any(axis=-1)
         samples = rows[..., :goal][complete]
         records["rate"][complete], records["samples"][complete] = samples.mean(axis=-1), goal

@@ -72,9 +72,10 @@ def test_the_channels_keys_are_axes_and_load_network_keeps_them(kind):
         "layout": "random",
         "antenna_spacing": 0.5,
     }
-    assert_not_recomputed(
-        before, after.sel({f"network_{key}": one for key, one in first.items()}, drop=True)
-    )
+    earlier = after.sel({f"network_{key}": one for key, one in first.items()}, drop=True)
+    assert_array_equal(earlier.rate, before.rate)
+    if not kind:  # a dataset's cells are rated again, for their powers
+        assert_not_recomputed(before, earlier)
     last = {"spread_deg": 10, "shadowing_distance_m": 300, "layout": "grid", "antenna_spacing": 1}
     cell = {f"network_{key}": one for key, one in last.items()}
     net = pipeline.load_network("out", **cell)

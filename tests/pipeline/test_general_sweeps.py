@@ -11,7 +11,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pipeline
 import sere
-from tests.support import ROOT, SMALL, assert_not_recomputed, assert_same_rates, run
+from tests.support import (
+    ROOT,
+    SMALL,
+    assert_same_rates,
+    assert_same_store,
+    run,
+)
 
 DATASET = ["users=all", "store.per_user=true", "sweep.realizations=1"]
 CROSSED = [
@@ -67,7 +73,8 @@ def test_a_released_dataset_gains_the_general_model_and_merges():
     shutil.copytree("out", "old")
     before = pipeline.open_results("out").load()
     ds = pipeline.run(["out", "sweep.precoder=[zf,mr]"])
-    assert_not_recomputed(before, ds)
+    # Its cells are rated again for their powers, and keep their rates to rounding.
+    assert_allclose(ds.rate.reindex_like(before).where(before.status == 1), before.rate, rtol=1e-4)
     assert pipeline.open_results("out", "users").power_w.sel(precoder="mr", beta=3).notnull().all()
     assert_same_rates(pipeline.merge(["old", "out"], "both"), ds)
     xr.testing.assert_equal(*(pipeline.open_results(name, "stations") for name in ("both", "out")))
@@ -175,3 +182,26 @@ def test_a_sweep_gives_the_librarys_warnings_of_accuracy(cli, overrides, why):
     assert outcome.status == 0
     assert outcome.err.count("may be off") == bool(why)
     assert (why or "") in outcome.err
+
+
+def test_a_config_gives_watts_and_says_where_they_pass_a_limit(cli):
+    found = run("M=1", "users=all", "link=uplink", "sweep.allocation=[equal,0.1,0.2]")
+    assert_allclose(*found.rate.sel(allocation=["equal", "0.1"]).transpose("allocation", ...))
+    assert (
+        "in 6 of 18 cells, the watts given as allocation pass a limit" in cli("status", "out").out
+    )
+    plain = run("M=1", "users=all", "link=uplink", "allocation=0.1", "output=plain")
+    assert_allclose(plain.rate, found.rate.sel(allocation="0.1"))
+
+
+@pytest.mark.parametrize("samples", [4, 6])
+def test_a_dataset_of_the_papers_model_that_gains_the_uplink_equals_a_fresh_one(cli, samples):
+    dataset = ["users=all", "store.per_user=true"]
+    both = [*dataset, "sweep.link=[downlink,uplink]", f"sweep.fading_samples={samples}"]
+    run(*dataset)
+    assert "12 to compute" in cli("plan", *SMALL, *both).out
+    run(*both)
+    run(*both, "output=fresh")
+    assert_same_store("out", "fresh")
+    assert (pipeline.open_results("out", "users").pilot >= 0).all()
+    assert "0 to compute" in cli("plan", *SMALL, *both).out

@@ -186,8 +186,10 @@ class Identity(NamedTuple):
 def join(study: Study, existing: Results | None) -> tuple[Study, Identity]:
     """The study on the store's axes, and what the store holds once it has joined; or a refusal."""
     if existing is None:
-        return study, Identity.of_study(study).for_a_new_store()
+        return _keeping_its_variables(study, Identity.of_study(study).for_a_new_store())
     stored = Identity.of_store(existing)
+    if stored.physics.get(POWER_CONTROL) == 1:  # whatever the request says; see `former`
+        study = replace(study, config=study.config.model_copy(update={POWER_CONTROL: 1}))
     wanted = Identity.of_study(study, stored.physics)
     stored = _without_unused_edits(stored, wanted, existing)
     if differences := stored.differences(wanted, "in the store", "now"):
@@ -207,7 +209,11 @@ def join(study: Study, existing: Results | None) -> tuple[Study, Identity]:
     }
     wanted = wanted._replace(layout=replace(wanted.layout, axes=axes))
     study = replace(study, config=study.config.on_axes(wanted.layout.keys, axes, wanted.schemes))
-    return study, stored.joined(wanted, existing.folder)
+    return _keeping_its_variables(study, stored.joined(wanted, existing.folder))
+
+
+def _keeping_its_variables(study: Study, target: Identity) -> tuple[Study, Identity]:
+    return replace(study, keeps_powers="users/power_w" in target.layout.variables), target
 
 
 def _one_precoder(labels: list[str]) -> str:
