@@ -18,7 +18,7 @@ from pipeline._config.schema import (
 from pipeline._config.schemes import filled
 from pipeline._config.validation import validate
 from pipeline._errors import InputError
-from pipeline._store.format.former import former_behaviour
+from pipeline._store.format.former import POWER_CONTROL, former_behaviour
 from pipeline._store.format.layout import VARIABLES, Layout, group_of
 from pipeline._store.reading import digests
 from pipeline._store.reading.digests import CLUSTERING, CODE, FILE, KEYWORD, PATHLOSS, SCHEMES
