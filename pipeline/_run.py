@@ -3,7 +3,6 @@
 import logging
 import warnings
 from contextlib import ExitStack
-from dataclasses import replace
 from time import monotonic
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +14,7 @@ from pipeline._store.changing import lock
 from pipeline._store.changing.structure import conform, find_or_set_aside, with_variables
 from pipeline._store.changing.writer import Writer
 from pipeline._store.format.folder import Folder
+from pipeline._store.format.former import POWER_CONTROL
 from pipeline._store.format.metadata import LostAttributesError
 from pipeline._store.reading.dataset import open_results
 from pipeline._store.reading.identity import Identity, join
@@ -24,11 +24,16 @@ from pipeline._sweep.backlog import backlog
 from pipeline._sweep.driver import Driver, Summary
 from pipeline._sweep.executor import Executor
 from pipeline._sweep.interrupts import interruptible, uninterrupted
+from pipeline._sweep.recheck import require_same_functions
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _WARNING = "Warning: "
+_FORMER_POWER_CONTROL = (
+    f"this store has {POWER_CONTROL}=1, and so do its new cells; version 2 of max_min and sum_rate "
+    f"can find better powers. For that, choose another output, or add sweep.{POWER_CONTROL}=[1,2]"
+)
 _log = logging.getLogger("pipeline")
 
 
@@ -83,8 +88,18 @@ def preview(study: Study) -> tuple[Study, Results | None]:
     study, existing, target = _joined(study)
     if existing is None or target is None:
         return study, None
+    return study, _on_the_axes_of(target, existing)[0]
+
+
+def _on_the_axes_of(target: Identity, existing: Results) -> tuple[Results, Identity]:
     held = Identity.of_store(existing).with_axes(target.layout.keys, target.defaults)
-    return study, Results(existing.folder, layout=held.layout)
+    return Results(existing.folder, layout=held.layout), held
+
+
+def _require_same_functions(study: Study, existing: Results, target: Identity) -> None:
+    results, held = _on_the_axes_of(target, existing)
+    if backlog(study, results).cells:
+        require_same_functions(study, results, held)
 
 
 def _close(executor: Executor) -> None:

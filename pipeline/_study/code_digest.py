@@ -1,37 +1,31 @@
-"""A digest of what a user's function does, by which a store notices that it was edited.
+"""A digest of a user's function: its instructions, and the functions and constants that it names.
 
-It covers the function's source without comments, docstrings and layout, and whatever that names:
-the user's other functions and classes, constants, arrays and a model's weights. Installed
-libraries count by name alone.
+A run finds edits by rating finished cells again. The digest is for what that cannot reach: a merge,
+a worker with an older import, and an edit that shows only in other cells. It leaves out classes,
+arrays and whatever else may change while a program runs.
 """
 
-import ast
+import dis
 import hashlib
 import inspect
-import linecache
 import site
 import sys
 import sysconfig
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
-import numpy as np
-
 _LIBRARIES = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
-_CHANGING = {"append", "extend", "insert", "add", "update", "setdefault", "pop", "clear"}
-_DEFINITIONS = (ast.FunctionDef, ast.Lambda)
-_DEEPEST = 30
+_LAYOUT = {"NOP", "EXTENDED_ARG"}
 
 
 def digest_of(function: Any) -> str:
-    digest = hashlib.sha256()
-    for part in _parts(function, {}, 0):
-        digest.update(part if isinstance(part, bytes) else part.encode(errors="replace") + b"\0")
-    return f"digest {digest.hexdigest()[:12]}"
+    """It differs between versions of Python."""
+    text = repr(list(_parts(function, set())))
+    return f"digest {hashlib.sha256(text.encode()).hexdigest()[:12]}"
 
 
 def is_imported(function: Any) -> bool:
@@ -48,143 +42,53 @@ def _is_the_users(module: str | None) -> bool:
     return file is None or not any(map(Path(file).is_relative_to, _LIBRARIES))
 
 
-def _parts(value: Any, seen: dict[int, Any], depth: int) -> Iterator[str | bytes]:
-    if isinstance(value, bool | int | float | complex | str | bytes | range | Path | None):
-        yield repr(value)
-    elif isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufc":
-        with np.errstate(all="ignore"):  # without the last bits, in which machines differ
-            yield from (str(value.shape), np.asarray(value, np.complex64).tobytes())
-    elif id(value) not in seen and depth < _DEEPEST:
-        seen[id(value)] = value  # held, so that no other object takes its id
-        for inner in _contents(value):
-            yield from _parts(inner, seen, depth + 1)
-
-
-def _contents(value: Any) -> Iterator[Any]:
-    kind = type(value)
-    if isinstance(value, Mapping):
-        yield from value.items()
-    elif isinstance(value, list | tuple):
-        yield from (len(value), *value)
-    elif isinstance(value, set | frozenset):
-        yield from sorted(map(digest_of, value))
+def _parts(value: Any, seen: set[Any]) -> Iterator[Any]:
+    if isinstance(value, float):  # without the last bits, in which machines differ
+        yield f"{value:.7g}"
+    elif isinstance(value, int | str | None):
+        yield value
+    elif isinstance(value, tuple):
+        yield [list(_parts(one, seen)) for one in value]
     elif isinstance(value, partial):
-        yield from (value.func, value.args, value.keywords)
-    elif isinstance(value, MethodType):
-        yield from (value.__func__, value.__self__)
-    elif wrapped := inspect.getattr_static(value, "__wrapped__", None):
-        yield getattr(value, "__wrapped__", wrapped)
-    elif isinstance(value, FunctionType | type) and not _is_the_users(value.__module__):
-        yield value.__name__
-    elif isinstance(value, FunctionType):
-        yield from _of_function(value)
-    elif isinstance(value, type):
-        members = vars(value).items()
-        yield from (one for one in members if not one[0].startswith("_") or callable(one[1]))
-        yield from value.__bases__
-    elif isinstance(value, property):
-        yield value.fget
-    elif hasattr(kind, "state_dict"):  # PyTorch's models
-        yield from (kind, value.state_dict())
-    elif hasattr(kind, "__array__") and hasattr(kind, "shape"):
-        yield np.asarray(value.detach().cpu() if hasattr(kind, "detach") else value).tolist()
-    else:
-        yield kind
-        if _is_the_users(kind.__module__) or kind.__name__ in ("SimpleNamespace", "Namespace"):
-            yield getattr(value, "__dict__", None)
+        yield from _parts((value.func, value.args, *value.keywords.items()), seen)
+    elif inspect.isroutine(value):
+        value = inspect.unwrap(value)
+        if (
+            isinstance(value, FunctionType)
+            and value not in seen
+            and _is_the_users(value.__module__)
+        ):
+            seen.add(value)
+            yield from _of_function(value, seen)
 
 
-def _of_function(function: FunctionType) -> Iterator[Any]:
-    code = function.__code__
-    nodes = _definitions(function)
-    yield from [ast.unparse(node) for node in nodes] or [repr(_instructions(code))]
-    yield from (function.__defaults__, function.__kwdefaults__)
-    names = {name for one in _codes(code) for name in one.co_names}
-    used = {name: function.__globals__[name] for name in names & function.__globals__.keys()}
-    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+def _of_function(function: FunctionType, seen: set[Any]) -> Iterator[Any]:
+    steps = list(_instructions(function.__code__))
+    for step in (step for step in steps if step.opname not in _LAYOUT):
+        is_jump = step.opcode in dis.hasjrel  # whose distance depends on the layout
+        yield step.opname, None if is_jump else list(_parts(step.argval, seen))
+    named = {step.argval for step in steps if isinstance(step.argval, str)}
+    read = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
+    values = {name: function.__globals__[name] for name in read & function.__globals__.keys()}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # not yet assigned
-            used[name] = cell.cell_contents
-    if nodes:  # an attribute may be named like an unrelated variable
-        named = {one.id for node in nodes for one in ast.walk(node) if isinstance(one, ast.Name)}
-        used = {name: used[name] for name in used.keys() & (named - {*_reassigned(_source(code))})}
-        for name in used.keys() & set(_changed_by(nodes)):
-            used[name] = _code_behind(used[name])
-    for _, value in sorted(used.items()):
-        if not isinstance(value, ModuleType):
-            yield value
-        elif _is_the_users(value.__name__):
-            yield {name: vars(value)[name] for name in sorted(names & vars(value).keys())}
+            values[name] = cell.cell_contents
+    for name in sorted(values.keys() - set(_counters(function, steps))):
+        if isinstance(value := values[name], ModuleType) and _is_the_users(value.__name__):
+            value = tuple(vars(value)[one] for one in sorted(named & vars(value).keys()))
+        yield from _parts(value, seen)
+    yield from _parts((function.__defaults__, *(function.__kwdefaults__ or {}).items()), seen)
 
 
-def _code_behind(value: Any) -> Any:
-    """Of something whose state changes: `helpers.update(x)` still runs the user's code."""
-    if isinstance(value, ModuleType | type):
-        return value
-    return type(value) if _is_the_users(type(value).__module__) else None
+def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    for step in dis.get_instructions(code):
+        yield from _instructions(step.argval) if isinstance(step.argval, CodeType) else [step]
 
 
-def _changed_by(nodes: list[ast.AST]) -> Iterator[str]:
-    """Caches and counters, which differ from call to call."""
-    for node in (one for top in nodes for one in ast.walk(top)):
-        match node:
-            case ast.Nonlocal(names):
-                yield from names
-            case ast.Subscript(ast.Name(name), ctx=ast.Store()):
-                yield name
-            case ast.Call(ast.Attribute(ast.Name(name), method)) if method in _CHANGING:
-                yield name
-
-
-def _reassigned(source: str) -> Iterator[str]:
-    for node in ast.walk(_parsed(source)[0]):
-        yield from node.names if isinstance(node, ast.Global) else ()
-
-
-def _source(code: CodeType) -> str:
-    return "".join(linecache.getlines(code.co_filename))
-
-
-def _codes(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _codes(constant)
-
-
-def _instructions(code: CodeType) -> list[Any]:
-    """Where there is no source. They differ between releases of Python."""
-
-    def spelled(constant: Any) -> Any:
-        return digest_of(constant) if isinstance(constant, frozenset | CodeType) else constant
-
-    return [(one.co_code, one.co_names, [*map(spelled, one.co_consts)]) for one in _codes(code)]
-
-
-def _definitions(function: FunctionType) -> list[ast.AST]:
-    """Its source; none if that is lost, or if its file has changed since it was imported."""
-    code = function.__code__
-    linecache.checkcache(code.co_filename)
-    try:
-        tree, compiled = _parsed(_source(code))
-    except (SyntaxError, ValueError):
-        return []
-    # A notebook compiles its statements one by one, to other instructions.
-    if function.__module__ != "__main__" and _instructions(code) not in compiled:
-        return []
-    return [
-        node
-        for node in ast.walk(tree)
-        if isinstance(node, _DEFINITIONS)
-        and getattr(node, "name", "<lambda>") == code.co_name
-        and code.co_firstlineno == (getattr(node, "decorator_list", None) or [node])[0].lineno
-    ]
-
-
-@lru_cache(16)
-def _parsed(source: str) -> tuple[ast.Module, list[Any]]:
-    compiled = compile(source, "", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT, dont_inherit=True)
-    tree = ast.parse(source)
-    for node in ast.walk(tree):
-        if isinstance(node, ast.FunctionDef) and ast.get_docstring(node) is not None:
-            node.body = node.body[1:] or [ast.Pass()]
-    return tree, list(map(_instructions, _codes(compiled)))
+def _counters(function: FunctionType, steps: list[dis.Instruction]) -> Iterator[str]:
+    """What it assigns under `nonlocal`, or any function of its file under `global`."""
+    yield from (step.argval for step in steps if step.opname == "STORE_DEREF")
+    others = [one for one in list(function.__globals__.values()) if isinstance(one, FunctionType)]
+    for one in (function, *(one for one in others if one.__globals__ is function.__globals__)):
+        inner = _instructions(one.__code__)
+        yield from (step.argval for step in inner if step.opname == "STORE_GLOBAL")

@@ -113,6 +113,12 @@ class Study:
     def has_own_functions(self) -> bool:
         return bool(self.functions) or self.has_own_pathloss
 
+    def own_functions_at(self, values: Values) -> list[str]:
+        """The names of those that a cell uses."""
+        named = (values[key] for key in (*Own.ARGUMENTS, "clustering"))
+        pathloss = [values["pathloss._target_"]] if self.has_own_pathloss else []
+        return [name for name in named if name in self.functions] + pathloss
+
     @property
     def own_clusterings(self) -> list[str]:
         names = (name for one in self.variants for name in one.values_of("clustering"))

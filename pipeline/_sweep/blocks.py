@@ -111,6 +111,8 @@ class Task(NamedTuple):
     """The user's gain matrices, for the block's realizations."""
     is_guarded: bool = False
     """Whether its cells are rated in a child process, so that a crash spares the worker."""
+    repeats: bool = False
+    """Whether to rate its first network twice, which shows a function that is random by itself."""
 
 
 class Assignment(NamedTuple):
@@ -135,6 +137,8 @@ class Outcome(NamedTuple):
     """The mean rate in each of the block's samples; NaN where none was drawn."""
     rows: dict[str, Packed]
     seconds: float
+    random_functions: tuple[str, ...] = ()
+    """Those of the cells whose rates differed when they were repeated."""
 
     @classmethod
     def failed(cls, block: Block, reason: str) -> "Outcome":

@@ -15,7 +15,7 @@ from pipeline._store.format.places import shape_of
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import Assignment, Block, Declined, Earlier, Grid, Outcome, Task
 from pipeline._sweep.raters import GuardedRater, Rater
-from pipeline._sweep.rating import Job, Rated, Ratings, Stopped
+from pipeline._sweep.rating import Job, Rated, Ratings, Stopped, are_alike
 from pipeline._types import Array
 from sere._internal import Trial
 
@@ -36,11 +36,38 @@ def compute(assignment: Assignment, task: Task) -> Outcome | Declined | None:
     )
     rater.use(study)
     start, sheet = rater.clock(), Sheet(study, task.block, partial(packer.pack, stages=task.stages))
+    repeats, random = task.repeats, tuple[str, ...]()
     with Trial.on_one_thread():
         for network, job in sheet.jobs(task.earlier):
-            sheet.enter(network, rater.rate(job))
+            sheet.enter(network, ratings := rater.rate(job))
+            if repeats:
+                repeats, random = False, _random_functions(study, job, ratings, rater)
     sheet.pack()
-    return Outcome(sheet.cells, sheet.reasons, sheet.samples, sheet.packed, rater.clock() - start)
+    seconds = rater.clock() - start
+    return Outcome(sheet.cells, sheet.reasons, sheet.samples, sheet.packed, seconds, random)
+
+
+def _random_functions(study: Study, job: Job, first: Ratings, rater: Rater) -> tuple[str, ...]:
+    """Rates again the quickest cell of each combination of the user's functions."""
+    rated = sorted(
+        (one for one in first.cells if isinstance(one, Rated)), key=lambda one: -one.seconds
+    )
+    quickest = {
+        " or ".join(
+            study.own_functions_at(study.values(job.network | study.settings[one.setting]))
+        ): one
+        for one in rated
+    }
+    found = []
+    for names, cell in quickest.items():
+        again = job._replace(estimates=[(cell.method, cell.setting)], simulations={})
+        if cell.method == MONTE_CARLO:
+            samples = cell.samples[0] if cell.samples else range(study.config.sweep.fading_samples)
+            again = job._replace(estimates=[], simulations={samples: [cell.setting]})
+        for second in rater.rate(again).cells if names else ():
+            if isinstance(second, Rated) and not are_alike(second.mean_rate, cell.mean_rate):
+                found.append(names)
+    return tuple(found)
 
 
 class Sheet:

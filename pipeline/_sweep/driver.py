@@ -6,7 +6,7 @@ from collections import deque
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 
-from pipeline._axes import REALIZATION
+from pipeline._axes import REALIZATION, SCHEME
 from pipeline._errors import RESUME, RunError
 from pipeline._store.changing.staging import has_arrived
 from pipeline._store.changing.writer import Writer
@@ -51,6 +51,7 @@ class Driver:
         self._any_survived = self._in_doubt = False
         self._stages = True
         self._guards = study.config.cell_timeout_s is not None
+        self._unrepeated = set(range(len(study.variants)) if study.has_own_functions else ())
         self._work = 0.0
         self._summary = Summary()
 
@@ -101,7 +102,10 @@ class Driver:
     def _task(self, block: Block) -> Task:
         span = block.box[REALIZATION]
         setups = None if self._setups is None else self._setups[span.start : span.stop]
-        return Task(block, self._ledger.earlier(block), self._stages, setups, self._guards)
+        scheme = block.box[SCHEME].start if SCHEME in block.box else 0
+        repeats = scheme in self._unrepeated
+        self._unrepeated.discard(scheme)
+        return Task(block, self._ledger.earlier(block), self._stages, setups, self._guards, repeats)
 
     def _accept(self, task: Task, outcome: Outcome | Declined | Lost | None) -> None:
         block = task.block

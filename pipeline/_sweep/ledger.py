@@ -38,6 +38,7 @@ class Ledger:
         self._goal, self._per_user = study.config.sweep.fading_samples, study.config.store.per_user
         self._failed_pieces: dict[tuple[range, ...], Array] = {}
         self._doubts: set[int] = set()
+        self._random_functions: set[str] = set()
         self.finished = 0
         self.failures: Counter[str] = Counter()
 
@@ -86,6 +87,9 @@ class Ledger:
         for path, held in committed.items():
             self._record_rows(path, outcome, places, records, held)
         self._writer.records.write(places, records)
+        for names in set(outcome.random_functions) - self._random_functions:
+            _log.warning("Warning: %s", RANDOM_BY_ITSELF.format(names))
+            self._random_functions.add(names)
 
     def _warn(self, doubts: Array) -> None:
         """Of each kind once, as soon as it shows."""

@@ -20,6 +20,16 @@ Setting = int
 """A place in `Study.settings`."""
 
 _NOT_FINITE = "the rate is not finite"
+_BETWEEN_PROCESSORS = 1e-4
+RANDOM_BY_ITSELF = (
+    "{} gives other results each time, so its cells cannot be reproduced, nor an edit of it "
+    "noticed; draw random numbers from its `rng` alone, and keep no state between calls"
+)
+
+
+def are_alike(rate: float, other: float) -> bool:
+    """Whether they differ by no more than two processors' would."""
+    return bool(np.isclose(rate, other, _BETWEEN_PROCESSORS, 1e-12, equal_nan=True))
 
 
 class Job(NamedTuple):
@@ -64,6 +74,10 @@ class Rated(NamedTuple):
     rows: dict[str, Array]
     """Per-user and per-subnetwork values, by their path in the store."""
     samples: tuple[range, Array] | None = None
+
+    @property
+    def mean_rate(self) -> float:
+        return float(self.samples[1].mean() if self.samples else self.values["rate"])
 
 
 class Ratings(NamedTuple):

@@ -7,7 +7,6 @@ import textwrap
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -229,20 +228,18 @@ def test_the_digest_follows_values_but_not_caches():
 
         return control
 
-    one, same, other = made(np.ones(3)), made(np.ones(3)), made(np.arange(3))
+    one, same, other = made((1, 0.5)), made((1, 0.5)), made((1, 0.25))
     same(5)
     assert digest_of(one) == digest_of(same) != digest_of(other)
     assert digest_of(partial(one, scale=2)) != digest_of(partial(one, scale=3))
 
 
-@pytest.mark.parametrize("helper", ["rules", "rules.Step()"])
-def test_the_digest_follows_code_that_is_named_like_a_caches_method(edit, monkeypatch, helper):
+def test_the_digest_follows_a_function_of_another_module(edit, monkeypatch):
     monkeypatch.syspath_prepend(".")
 
     def digest(factor):
-        update = f"def update(watts): return {factor} * watts"
-        edit("SHARE = 1.0", f"{update}\nclass Step:\n    @staticmethod\n    {update}")
-        helpers = eval(helper, {"rules": importlib.import_module("rules")})
+        edit("SHARE = 1.0", f"def update(watts): return {factor} * watts")
+        helpers = importlib.import_module("rules")
         return digest_of(lambda watts: helpers.update(watts))
 
     assert digest(1) == digest(1) != digest(0.5)

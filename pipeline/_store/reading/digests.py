@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import json
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -19,6 +20,7 @@ CODE, KEYWORD, FILE = "the function's code", "the keyword", "the file"
 SCHEMES = "sweep.scheme"
 MOST_PROBES = 32
 NO_PLAIN_VALUE = "(its default)"
+_UNDER_THIS_PYTHON = f"under Python {sys.version_info.major}.{sys.version_info.minor}"
 
 Cases = dict[str, Any]
 """Two stores must agree on the cases that both have."""
@@ -52,7 +54,7 @@ def of_functions(study: Study, stored: dict[str, Any]) -> dict[str, Cases]:
         CLUSTERING: {
             name: _tried("labels", _labels, study, name) for name in study.own_clusterings
         },
-        CODE: study.digests,
+        CODE: {f"{name} {_UNDER_THIS_PYTHON}": one for name, one in study.digests.items()},
         KEYWORD: keywords,
         FILE: dict(_files(study, keywords)),
     }
@@ -61,6 +63,11 @@ def of_functions(study: Study, stored: dict[str, Any]) -> dict[str, Cases]:
 
 def key_of(keyword_case: str) -> str:
     return keyword_case.partition(" of ")[0]
+
+
+def function_of(case: str) -> str:
+    """Of a case of `CODE` or `KEYWORD`."""
+    return case.rpartition(" of ")[2].partition(" ")[0]
 
 
 def _keywords(study: Study) -> Iterator[tuple[str, Any]]:

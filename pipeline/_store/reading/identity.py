@@ -232,12 +232,12 @@ def _without(cases: digests.Cases, keys: set[str]) -> digests.Cases:
 def _without_unused_edits(stored: Identity, wanted: Identity, results: Results) -> Identity:
     """A function whose cells have all failed may be mended, and called in another way."""
     physics = dict(stored.physics)
-    for name in physics.get(CODE, {}).keys() & wanted.physics.get(CODE, {}).keys():
+    for name in map(digests.function_of, wanted.physics.get(CODE, {})):
         changed = [
             (key, case)
             for key in (CODE, KEYWORD)
             for case, value in physics.get(key, {}).items()
-            if case.rpartition(" of ")[2] == name and wanted.physics.get(key, {}).get(case) != value
+            if digests.function_of(case) == name and wanted.physics.get(key, {}).get(case) != value
         ]
         if changed and not rests_on(results, stored.physics, name):
             for key, case in changed:

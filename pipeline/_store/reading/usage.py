@@ -21,12 +21,12 @@ def rests_on(results: Results, physics: dict[str, Any], name: str) -> bool:
         begun = (block["status"] == Status.DONE) | (block[DRAWN] != 0)
         for key in Own.ARGUMENTS:
             held = begun | (block["status"] == Status.INFEASIBLE) * (key in _DECIDE_FEASIBILITY)
-            if (held & (_values(results.layout, physics, key, region) == name)).any():
+            if (held & (values_of(results.layout, physics, key, region) == name)).any():
                 return True
     return False
 
 
-def _values(layout: Layout, physics: dict[str, Any], key: str, region: Region) -> Array:
+def values_of(layout: Layout, physics: dict[str, Any], key: str, region: Region) -> Array:
     """Of a key, shaped to broadcast over the region's cells."""
     dim, schemes = axis_of(key).dim, physics.get(SCHEMES, {})
     if any(key in keys for keys in schemes.values()):

@@ -1,0 +1,147 @@
+"""Before a run adds to a store: do the user's functions still give the rates that it holds?"""
+
+import logging
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline._axes import METHOD, REALIZATION, Level, Point, shown
+from pipeline._config import own
+from pipeline._config.schema import MONTE_CARLO
+from pipeline._errors import InputError
+from pipeline._store.format.layout import Region, Status
+from pipeline._store.reading.identity import Identity
+from pipeline._store.reading.migration import blocks
+from pipeline._store.reading.reader import Results
+from pipeline._store.reading.usage import values_of
+from pipeline._study.study import Study
+from pipeline._sweep.guard import EndedError, Guard
+from pipeline._sweep.rating import RANDOM_BY_ITSELF, Job, Stopped, are_alike, rate
+from pipeline._types import Array
+from sere._internal import Own
+
+_MOST_CELLS, _MOST_SECONDS = 4, 0.5
+"""For each function. One cell is always rated, and more while they took no longer than this."""
+_KEYS = (*Own.ARGUMENTS, "clustering", "pathloss._target_")
+_log = logging.getLogger("pipeline")
+
+
+class _Cell(NamedTuple):
+    seconds: float
+    point: Point
+    rate: float
+    samples: int
+
+
+class _CannotRateError(Exception):
+    pass
+
+
+def require_same_functions(study: Study, results: Results, stored: Identity) -> None:
+    """`results` and `stored` have the study's axes. Raises `InputError`, and writes nothing."""
+    with closing(Guard()) as guard:
+        checked: list[Point] = []
+        for name, cells in _finished_cells(study, results, stored).items():
+            if not cells:
+                _warn_unchecked(name, "each of its cells uses a function that this run lacks")
+            for cell in (cell for cell in cells if cell.point not in checked):
+                checked.append(cell.point)
+                try:
+                    if not _check(study, results, stored, cell, guard):
+                        break
+                except _CannotRateError as error:
+                    _warn_unchecked(name, f"here it fails on a finished cell: {error}")
+                    break
+
+
+def _warn_unchecked(name: str, why: str) -> None:
+    _log.warning("Warning: an edit of %s would go unnoticed, since %s", name, why)
+
+
+def _check(study: Study, results: Results, stored: Identity, cell: _Cell, guard: Guard) -> bool:
+    """False if the cell's functions are random, so that further cells would show nothing."""
+    axes = {dim: [label] for dim, label in cell.point.items() if dim != REALIZATION}
+    config = study.config.on_axes(stored.layout.keys, axes, stored.schemes)
+    sweep = config.sweep.model_copy(update={"fading_samples": cell.samples})
+    one = replace(study, config=config.model_copy(update={"sweep": sweep})).variants[0]
+    now = _rate_again(one, cell, guard)
+    if are_alike(now, cell.rate):
+        return True
+    names = " or ".join(one.own_functions_at(one.values(cell.point | one.settings[0])))
+    if not are_alike(now, _rate_again(replace(one), cell, guard)):
+        _log.warning("Warning: %s", RANDOM_BY_ITSELF.format(names))
+        return False
+    place = " ".join(f"{dim}={shown(label)}" for dim, label in cell.point.items())
+    raise InputError(
+        f"{results.folder} holds results of another version of {names}, and is left as it is:\n"
+        f"  the rate at {place} is {cell.rate:.6g} in the store, and "
+        f"{'infeasible' if np.isnan(now) else f'{now:.6g}'} now\n"
+        "Choose another output=, or undo the edit. To set an edited function beside the old one, "
+        "give it another name."
+    )
+
+
+def _rate_again(study: Study, cell: _Cell, guard: Guard) -> float:
+    """NaN if it is now infeasible. `study` has this cell alone."""
+    dims = {axis.dim for axis in study.axes if axis.level < Level.SETTING} | {REALIZATION}
+    network, method = {dim: cell.point[dim] for dim in dims}, cell.point[METHOD]
+    job = Job(network, [(method, 0)], {}, {})
+    if method == MONTE_CARLO:
+        job = Job(network, [], {range(cell.samples): [0]}, {})
+    try:
+        limit = study.config.cell_timeout_s
+        (got,) = (guard.call(rate, study, job, seconds=limit) if limit else rate(study, job)).cells
+    except EndedError as error:
+        raise _CannotRateError(f"it {error}") from None
+    if isinstance(got, Stopped) and got.status == Status.FAILED:
+        raise _CannotRateError(got.reason)
+    return np.nan if isinstance(got, Stopped) else float(got.mean_rate)
+
+
+def _finished_cells(study: Study, results: Results, stored: Identity) -> dict[str, list[_Cell]]:
+    """For each of the study's functions that has any: a few cheap ones, of different networks."""
+    names = {name for one in study.variants for _, name in own.uses(one.config)}
+    names |= {*study.own_clusterings}
+    names |= {study.plain["pathloss._target_"]} if study.has_own_pathloss else set()
+    found: dict[str, list[_Cell]] = {}
+    for region, block in blocks(results):
+        done = (block["status"] == Status.DONE) & np.isfinite(block["rate"])
+        values = [values_of(stored.layout, stored.physics, key, region) for key in _KEYS]
+        can_be_rated = done.copy()
+        for labels in values[:-1]:  # the path loss is the same in all cells
+            is_missing = np.vectorize(lambda one: Own.is_name(one) and one not in names, [bool])
+            can_be_rated &= ~is_missing(labels)
+        for name in names:
+            uses = np.any(np.broadcast_arrays(done, *(labels == name for labels in values))[1:], 0)
+            if (uses & done).any():
+                cells = _cheapest(results, region, block, uses & can_be_rated)
+                found[name] = _few([*found.get(name, ()), *cells])
+    return found
+
+
+def _cheapest(results: Results, region: Region, block: Array, chosen: Array) -> Iterator[_Cell]:
+    """That of each of some realizations, which are the last axis."""
+    seconds = np.where(chosen, np.nan_to_num(block["seconds"], nan=1e9), np.inf)
+    by_realization = seconds.reshape(-1, seconds.shape[-1])
+    for last in np.argsort(by_realization.min(axis=0))[:_MOST_CELLS]:
+        index = (*np.unravel_index(by_realization[:, last].argmin(), seconds.shape[:-1]), last)
+        if np.isfinite(seconds[index]):
+            places = {
+                dim: span.start + int(i)
+                for (dim, span), i in zip(region.items(), index, strict=True)
+            }
+            point = {
+                dim: place if dim == REALIZATION else results.layout.axes[dim][place]
+                for dim, place in places.items()
+            }
+            record = block[index]
+            yield _Cell(seconds[index], point, float(record["rate"]), int(record["samples"]))
+
+
+def _few(cells: list[_Cell]) -> list[_Cell]:
+    cells = sorted(cells, key=lambda cell: cell.seconds)[:_MOST_CELLS]
+    affordable = np.cumsum([cell.seconds for cell in cells]) <= _MOST_SECONDS
+    return cells[: max(1, int(affordable.sum()))]
