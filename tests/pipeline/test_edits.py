@@ -32,7 +32,8 @@ def scaled(by):
         def wrapper(): return by * function() * 0.5
         return wrapper
     return decorate
-@scaled(0.25)
+BY = 0.25
+@scaled(BY)
 def share(): return 1
 """
 CLASS = "class Shares:\n    {}\ndef share(): return Shares().{}"
