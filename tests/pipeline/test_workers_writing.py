@@ -102,7 +102,8 @@ def model(distance_m):
 @pytest.mark.slow
 def test_a_worker_that_writes_after_a_later_run_harms_nothing(start_cluster, spawn, tmp_path):
     Path("gated.py").write_text(GATED)
-    grid = [*DATASET, "sweep.M=1", "pathloss._target_=gated.model"]
+    # With an own function the first task has one network, and that must fill its chunks.
+    grid = [*DATASET, "sweep.M=1", "sweep.realizations=1", "pathloss._target_=gated.model"]
     address, _ = start_cluster(
         environment={"PYTHONPATH": f"{tmp_path}:{os.environ.get('PYTHONPATH', '')}"}
     )
