@@ -46,7 +46,7 @@ CONF
 
 wait_until_idle() {  # any arguments go before sinfo
   for _ in $(seq 60); do
-    [ "$("$@" sinfo -h -o %t 2>/dev/null)" = idle ] && return
+    [ "$("$@" timeout 2 sinfo -h -o %t 2>/dev/null)" = idle ] && return
     sleep 1
   done
   tail "$home"/*.log >&2
