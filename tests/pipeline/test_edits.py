@@ -88,6 +88,9 @@ def write(monkeypatch):
     def forget():
         for name in ("rules", "pkg", "pkg.helpers"):
             sys.modules.pop(name, None)
+        # Python takes an edit of the same size within the same second for the file it has cached.
+        for cached in list(Path().rglob("__pycache__")):
+            shutil.rmtree(cached)
         importlib.invalidate_caches()
 
     def write(source, old="", new=""):

@@ -1,6 +1,7 @@
 """The user's own algorithms in a sweep."""
 
 import importlib
+import shutil
 import subprocess
 import sys
 import textwrap
@@ -48,6 +49,7 @@ def edit(monkeypatch):
 
     def write(old="", new="", forget=True):
         Path("rules.py").write_text(RULES.replace(old, new))
+        shutil.rmtree("__pycache__", ignore_errors=True)  # workers write it; it goes by seconds
         importlib.invalidate_caches()
         if forget:
             sys.modules.pop("rules", None)
