@@ -15,7 +15,7 @@ import sere
 from benchmarks.measure import side_by_side, table
 from pipeline._report import style
 from sere._model.model import Model
-from sere._model.scenario import resolve
+from sere._model.request import resolve
 from sere._monte_carlo.sampling import sample
 from sere._monte_carlo.tally import Tally
 from sere._network import parts_of
@@ -75,7 +75,7 @@ def measure(setting: Setting) -> list[np.ndarray]:
         ]
         shared = {"noise_w": 10 ** (-setting.snr_db / 10), "subnetwork": net.central}
         links = [resolve(net, Model(name, shared["noise_w"]), net.central) for name in feasible]
-        tallies = [Tally.empty(len(scenario.users)) for scenario in links]
+        tallies = [Tally.empty(len(request.users)) for request in links]
         sample(links, tallies, range(setting.samples), seed)
         for name, tally in zip(feasible, tallies, strict=True):
             rates = [

@@ -18,7 +18,7 @@ from benchmarks.measure import machine, ratio, side_by_side, table
 from pipeline._sweep.warm_up import warm_up_everything
 from sere._estimators.clustered import fixed_point
 from sere._model.model import Model
-from sere._model.scenario import resolve
+from sere._model.request import resolve
 from sere._network import parts_of
 
 # M, β, K, whether only the central users are rated, and how many samples to time.
@@ -140,21 +140,21 @@ def speed() -> None:
 
 def profile() -> None:
     case = Case(9, 4, 1000)
-    scenario = resolve(case.net, Model(), subnetwork=case.subnetwork)
-    points = [fixed_point.solve(scenario, m) for m in scenario.transmitters]
+    request = resolve(case.net, Model(), subnetwork=case.subnetwork)
+    points = [fixed_point.solve(request, m) for m in request.transmitters]
 
-    foreign = scenario.subnetworks.stations.all_but(case.subnetwork)
+    foreign = request.subnetworks.stations.all_but(case.subnetwork)
     shares = np.ones(len(case.net.antennas))
 
     def gains() -> None:
-        for m in scenario.transmitters:
-            scenario.own_gains(m, np.float32, padded=True)
-        scenario.gains.received(scenario.users, foreign, shares, np.float32)
+        for m in request.transmitters:
+            request.own_gains(m, np.float32, padded=True)
+        request.gains.received(request.users, foreign, shares, np.float32)
 
     def solve() -> None:
         for point in points:
             fixed_point.both_systems(
-                point.padded_gains, point.weights, point.alpha, scenario.tolerance
+                point.padded_gains, point.weights, point.alpha, request.tolerance
             )
 
     parts = {"checking input, grouping nodes": case.build, "gains": gains, "solver kernels": solve}

@@ -12,7 +12,7 @@ from benchmarks.general import BOOK, book_network
 from benchmarks.measure import table
 from sere._estimators.general.rates import find
 from sere._model.model import Model
-from sere._model.scenario import resolve
+from sere._model.request import resolve
 from sere._types import Array
 
 
@@ -20,11 +20,11 @@ class Problem:
     """SINR_k = (own[k] a)² / (‖heard[k] a‖² + 1), with ‖one @ a‖ ≤ 1 for each limit."""
 
     def __init__(self, net: sere.Network, **keywords: Any) -> None:
-        scenario = resolve(net, Model(**keywords))
-        plan, of = scenario.plan, find(scenario, 1, corrects=False).best
-        control, beams, K = plan.control(of), plan.beams, net.K
-        self.rate = plan.rate
-        if plan.model.is_local_downlink:  # in units of the equal rule's
+        request = resolve(net, Model(**keywords))
+        system, of = request.system, find(request, 1, corrects=False).best
+        control, beams, K = system.control(of), system.beams, net.K
+        self.rate = system.rate
+        if system.model.is_local_downlink:  # in units of the equal rule's
             unit = control.weights
             means = np.zeros((K, K, len(unit)), complex)
             for b, i in enumerate(beams.stream):
@@ -38,14 +38,14 @@ class Problem:
                 for one, m in zip(spread, means, strict=True)
             ]
             loads = np.eye(beams.stations)[beams.link_station].T * of.energy * unit**2
-            loads /= plan.budget.watts[:, None]
+            loads /= system.budget.watts[:, None]
         else:
-            own, cross = plan.as_heard(control.moments)
+            own, cross = system.as_heard(control.moments)
             self.own = np.diag(np.sqrt(own * control.scales))
             self.heard = [sparse.diags(np.sqrt(row * control.scales)) for row in cross]
             loads = np.eye(K)
-            if not plan.model.is_uplink:
-                loads = (control.moments.energy.T * control.scales) / plan.budget.watts[:, None]
+            if not system.model.is_uplink:
+                loads = (control.moments.energy.T * control.scales) / system.budget.watts[:, None]
         self.limits = [sparse.diags(np.sqrt(row), format="csr")[row > 0] for row in loads]
         self.heard = [one[np.diff(one.indptr) > 0] for one in map(sparse.csr_array, self.heard)]
 

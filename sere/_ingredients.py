@@ -13,7 +13,7 @@ from sere._estimators import require_applicable, trust
 from sere._estimators.general import rates
 from sere._model.model import Keywords, Model, takes_model
 from sere._model.moments import Moments
-from sere._model.scenario import Scenario, resolve
+from sere._model.request import RateRequest, resolve
 from sere._monte_carlo.general.channels import Channels
 from sere._monte_carlo.general.dependence import require_separate_stations
 from sere._monte_carlo.general.long_term import first_pass
@@ -48,37 +48,37 @@ def moments(
     Warns:
         AccuracyWarning: where `estimate` would, of the hardening rate at `power_w`.
     """
-    method, scenario = _checks.choice("method", method, METHODS), hardened(net, Model(**model))
-    scenario.model.warn_of_ignored_keywords()
+    method, request = _checks.choice("method", method, METHODS), hardened(net, Model(**model))
+    request.model.warn_of_ignored_keywords()
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
     if samples is not None and method != "monte_carlo":
         raise ValueError(f"samples is for method='monte_carlo'; {method} draws none")
     samples = _checks.whole(
         "samples", _DEFAULT_SAMPLES if samples is None else samples, 1, _checks.MAX_SAMPLES
     )
-    found, doubt = moments_of(scenario, method, samples, _checks.seed(seed), threads)
+    found, doubt = moments_of(request, method, samples, _checks.seed(seed), threads)
     if doubt:
         warnings.warn(doubt.text, AccuracyWarning, stacklevel=2)
     return found
 
 
-def hardened(net: Network, model: Model) -> Scenario:
+def hardened(net: Network, model: Model) -> RateRequest:
     """Under the bound whose moments these are, if the allocation allows it."""
     return resolve(net, model if model.averages_samples else replace(model, bound="hardening"))
 
 
 def moments_of(
-    scenario: Scenario, method: str, samples: int, seed: int, threads: int
+    request: RateRequest, method: str, samples: int, seed: int, threads: int
 ) -> tuple[Moments, Doubt]:
-    require_applicable(scenario.model, method, None, scenario.is_correlated)
+    require_applicable(request.model, method, None, request.is_correlated)
     with single_threaded_blas():
         if method == "monte_carlo":
-            scenario, control, (groups, whole, _) = first_pass(scenario, samples, seed, threads)
+            request, control, (groups, whole, _) = first_pass(request, samples, seed, threads)
             require_separate_stations(groups.sampler.dependence, "These moments", "")
-            return scenario.plan.moments(whole, control), Doubt.NONE
-        scenario, control, found = rates.controlled(scenario, threads, method == "sere_corrected")
-        verdict = trust.judge(scenario, rates.hardened(scenario, found, control))
-        return scenario.plan.moments(found.best, control), verdict.doubt
+            return request.system.moments(whole, control), Doubt.NONE
+        request, control, found = rates.controlled(request, threads, method == "sere_corrected")
+        verdict = trust.judge(request, rates.hardened(request, found, control))
+        return request.system.moments(found.best, control), verdict.doubt
 
 
 @takes_model
@@ -97,14 +97,14 @@ def channels(
     samples, seed = _checks.whole("samples", samples, 1, _checks.MAX_SAMPLES), _checks.seed(seed)
     # Only the pilots, the noise and the link decide the draws.
     plain = replace(Model(**model), precoder="mr", serving=1, allocation="equal", uplink_power_w=1)
-    scenario = resolve(net, plain)
+    request = resolve(net, plain)
     if samples * net.K * net.N > MAX_CHANNELS:
         raise ValueError(
             f"samples x users x antennas may be at most {MAX_CHANNELS:,}, not "
             f"{samples:,} x {net.K:,} x {net.N:,}; draw fewer, with several seeds"
         )
     with single_threaded_blas():
-        source = Channels(scenario.plan, seed)
+        source = Channels(request.system, seed)
         estimates, true = (np.empty((samples, net.K, net.N), complex) for _ in range(2))
         for sample in range(samples):
             estimates[sample], true[sample] = source.with_their_joint_law(sample)

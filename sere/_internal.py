@@ -3,14 +3,14 @@
 from sere import _checks as checks
 from sere._batch import preflight
 from sere._batch.arguments import CHECKS, CHOICES
-from sere._batch.trial import Trial
+from sere._batch.case import Case
 from sere._doubts import Doubt
 from sere._errors import CELL_FAULTS, CombinationError
 from sere._estimators import ESTIMATORS
 from sere._files.reading import read_deployment
 from sere._files.sources import read_text
 from sere._model.model import Model
-from sere._model.solved import Solved
+from sere._model.solution_cache import SolutionCache
 from sere._network import assemble
 from sere._nodes.deployment import Deployment
 from sere._nodes.drops import place
@@ -25,13 +25,13 @@ __all__ = [
     "CHOICES",
     "ESTIMATORS",
     "Bar",
+    "Case",
     "CombinationError",
     "Deployment",
     "Doubt",
     "Model",
     "Own",
-    "Solved",
-    "Trial",
+    "SolutionCache",
     "assemble",
     "checks",
     "compiled_mark",

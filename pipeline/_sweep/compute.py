@@ -17,7 +17,7 @@ from pipeline._sweep.blocks import Assignment, Block, Declined, Earlier, Grid, O
 from pipeline._sweep.raters import GuardedRater, Rater
 from pipeline._sweep.rating import Job, Rated, Ratings, Stopped, are_alike
 from pipeline._types import Array
-from sere._internal import Trial
+from sere._internal import Case
 
 Index = tuple[int, ...]
 """Places inside a block, in working order."""
@@ -37,7 +37,7 @@ def compute(assignment: Assignment, task: Task) -> Outcome | Declined | None:
     rater.use(study)
     start, sheet = rater.clock(), Sheet(study, task.block, partial(packer.pack, stages=task.stages))
     repeats, random = task.repeats, tuple[str, ...]()
-    with Trial.on_one_thread():
+    with Case.on_one_thread():
         for network, job in sheet.jobs(task.earlier):
             sheet.enter(network, ratings := rater.rate(job))
             if repeats:

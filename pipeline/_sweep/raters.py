@@ -12,7 +12,7 @@ from pipeline._sweep.blocks import Assignment
 from pipeline._sweep.guard import EndedError, Guard
 from pipeline._sweep.rating import Job, Ratings, Stopped, rate
 from pipeline._sweep.warm_up import needs_of, warm_up
-from sere._internal import Trial
+from sere._internal import Case
 
 _STALE = (
     "a worker has another version of {} than this run started with; after editing a function, "
@@ -27,7 +27,7 @@ class Rater:
     def __init__(self, study: Study) -> None:
         self._whole = study
         # Processor time would miss a function that waits, as for a solver's process.
-        self.clock: Callable[[], float] = monotonic if study.has_own_functions else Trial.clock
+        self.clock: Callable[[], float] = monotonic if study.has_own_functions else Case.clock
 
     def prepare(self) -> None:
         """Before each task."""
@@ -129,6 +129,6 @@ def _use_in_child(study: Study) -> None:
 
 
 def _rate_in_child(job: Job) -> Ratings:
-    with Trial.on_one_thread():
+    with Case.on_one_thread():
         ratings: Ratings = _thread.rater.rate(job)
     return ratings

@@ -14,7 +14,7 @@ from pipeline._store.format.moments import rows_of
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import SENT_ARRAYS, USER_ARRAYS
 from pipeline._types import Array
-from sere._internal import CELL_FAULTS, ESTIMATORS, CombinationError, Own, Solved, Trial
+from sere._internal import CELL_FAULTS, ESTIMATORS, Case, CombinationError, Own, SolutionCache
 
 Setting = int
 """A place in `Study.settings`."""
@@ -107,71 +107,71 @@ def rate(study: Study, job: Job) -> Ratings:
         return Ratings({}, [Stopped(*cell, *_why(error)) for cell in job.cells()])
 
     cells: list[Rated | Stopped] = []
-    trials, solved = {}, Solved()
+    cases, solutions = {}, SolutionCache()
     for setting, part in job.by_setting().items():
         values = study.setting_values[setting]
         try:
             model = model_on(
                 net, values, study.models[setting] or model_of(values, study.functions)
             )
-            trials[setting] = Trial(net, model, values["users"] == "central", solved)
+            cases[setting] = Case(net, model, values["users"] == "central", solutions)
         except CELL_FAULTS as error:  # then it is so for every method
             cells += [Stopped(*cell, *_why(error)) for cell in part.cells()]
             continue
         # Only the paper's settings share their draws. The others are large, so none is kept.
-        if not trials[setting].is_the_papers or study.keeps_powers or store.moments:
-            cells += _rate_trials(study, part, net, {setting: trials.pop(setting)})
-    if trials:
-        cells += _rate_trials(study, job, net, trials)
+        if not cases[setting].is_the_papers or study.keeps_powers or store.moments:
+            cells += _rate_cases(study, part, net, {setting: cases.pop(setting)})
+    if cases:
+        cells += _rate_cases(study, job, net, cases)
     return Ratings(rows, cells)
 
 
-def _rate_trials(
-    study: Study, job: Job, net: sere.Network, trials: dict[Setting, Trial]
+def _rate_cases(
+    study: Study, job: Job, net: sere.Network, cases: dict[Setting, Case]
 ) -> list[Rated | Stopped]:
     cells = [
-        _estimate(study, method, one, trials[one]) for method, one in job.estimates if one in trials
+        _estimate(study, method, one, cases[one]) for method, one in job.estimates if one in cases
     ]
     for samples, settings in job.simulations.items():
-        feasible = {setting: trials[setting] for setting in settings if setting in trials}
+        feasible = {setting: cases[setting] for setting in settings if setting in cases}
         for setting in feasible.keys() & job.earlier.keys():
-            _resume(trials[setting], net, samples.start, job.earlier[setting])
+            _resume(cases[setting], net, samples.start, job.earlier[setting])
         seed = study.seed(study.values(job.network))
-        found = Trial.simulate(list(feasible.values()), samples, seed)
-        for (setting, trial), got in zip(feasible.items(), found, strict=True):
-            cells.append(_simulation(study, setting, trial, samples, got))
+        found = Case.simulate(list(feasible.values()), samples, seed)
+        for (setting, case), got in zip(feasible.items(), found, strict=True):
+            cells.append(_simulation(study, setting, case, samples, got))
     if study.config.store.moments:
         seed = study.seed(study.values(job.network))
-        cells = [_with_moments(study, one, trials, seed) for one in cells]
+        cells = [_with_moments(study, one, cases, seed) for one in cells]
     return cells
 
 
 def _with_moments(
-    study: Study, got: Rated | Stopped, trials: dict[Setting, Trial], seed: int
+    study: Study, got: Rated | Stopped, cases: dict[Setting, Case], seed: int
 ) -> Rated | Stopped:
     if isinstance(got, Stopped):
         return got
     try:
-        moments = trials[got.setting].moments(got.method, study.config.sweep.fading_samples, seed)
+        moments = cases[got.setting].moments(got.method, study.config.sweep.fading_samples, seed)
     except CELL_FAULTS as error:
         return Stopped(got.method, got.setting, *_why(error))
     return got._replace(rows=got.rows | rows_of(moments))
 
 
-def _resume(trial: Trial, net: sere.Network, samples: int, rows: dict[str, Array]) -> None:
+def _resume(case: Case, net: sere.Network, samples: int, rows: dict[str, Array]) -> None:
     means, sent = np.stack([rows[path][: net.K] for path in USER_ARRAYS]), None
     if SENT_ARRAYS[0] in rows:
         users, stations = (rows[path] for path in SENT_ARRAYS)
         sent = np.concatenate([users[: net.K], stations[: len(net.antennas)]])
-    trial.resume(samples, means, rows["users/stderr"][: net.K].copy(), sent)
+    case.resume(samples, means, rows["users/stderr"][: net.K].copy(), sent)
 
 
-def _estimate(study: Study, method: str, setting: Setting, trial: Trial) -> Rated | Stopped:
+def _estimate(study: Study, method: str, setting: Setting, case: Case) -> Rated | Stopped:
     try:
-        got, seconds, doubt = trial.estimate(
+        got, seconds, doubt = case.estimate(
             method, study.setting_values[setting]["solver.iterations"]
         )
-        rows = _cell_rows(study, trial, got)
+        rows = _cell_rows(study, case, got)
     except CELL_FAULTS as error:
         return Stopped(method, setting, *_why(error))
     with np.errstate(all="ignore"):
@@ -182,14 +182,14 @@ def _estimate(study: Study, method: str, setting: Setting, trial: Trial) -> Rate
 
 
 def _simulation(
-    study: Study, setting: Setting, trial: Trial, samples: range, found: Any
+    study: Study, setting: Setting, case: Case, samples: range, found: Any
 ) -> Rated | Stopped:
     if isinstance(found, BaseException):
         return Stopped(MONTE_CARLO, setting, *_why(found))
     (got, seconds, doubt), at_once = found, study.runs_whole(setting)
     if not np.isfinite(got.rate if at_once else got.sample_rate).all():
         return Stopped(MONTE_CARLO, setting, Status.FAILED, _NOT_FINITE)
-    rows = _cell_rows(study, trial, got)
+    rows = _cell_rows(study, case, got)
     if at_once:
         values = {"rate": got.rate.mean(), "stderr": got.mean_stderr}
         values |= {"bias": got.bias.mean(), "doubt": doubt}
@@ -197,12 +197,10 @@ def _simulation(
     return Rated(MONTE_CARLO, setting, seconds, {}, rows, (samples, got.sample_rate))
 
 
-def _cell_rows(
-    study: Study, trial: Trial, got: sere.Estimate | sere.Simulation
-) -> dict[str, Array]:
+def _cell_rows(study: Study, case: Case, got: sere.Estimate | sere.Simulation) -> dict[str, Array]:
     if not study.config.store.per_user:
         return {}
-    rows = {"subnetworks/alpha": got.alpha, "subnetworks/power_w": trial.power_w}
+    rows = {"subnetworks/alpha": got.alpha, "subnetworks/power_w": case.power_w}
     rows |= {path: getattr(got, path.removeprefix("users/")) for path in USER_ARRAYS}
     rows["users/rough_tail"] = np.full(len(got.rate), getattr(got, "rough_tail", False))
     if isinstance(got, sere.Simulation):

@@ -9,7 +9,7 @@ from sere._batch.sizes import Serving, Subnetworks, Work
 from sere._estimators.clustered.corrected import MOST_PAIRS_HELD
 from sere._estimators.general.laws import STRATA
 from sere._estimators.general.rates import MOST_KEPT
-from sere._model import solved
+from sere._model import solution_cache
 from sere._model.model import Model
 from sere._monte_carlo.general import long_term, sampler
 from sere._monte_carlo.sampling import MOST_VALUES_HELD
@@ -96,9 +96,9 @@ def _found(work: Work, serving: Serving, model: Model) -> float:
 
 
 def _kept_solutions(work: Work, serving: Serving, model: Model) -> float:
-    """What `Solved` holds of a network's earlier estimates."""
+    """What `SolutionCache` holds of a network's earlier estimates."""
     earlier = work.settings * work.estimators
-    room = solved.MOST_VALUES // max(float(work.whole.users) * serving.links, 1)
+    room = solution_cache.MOST_VALUES // max(float(work.whole.users) * serving.links, 1)
     return min(earlier, room) * _found(work, serving, model)
 
 

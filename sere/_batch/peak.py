@@ -9,7 +9,7 @@ from sere import _checks
 from sere._batch import footprint
 from sere._batch.sizes import Serving, Subnetworks, Work
 from sere._estimators.general import matrix
-from sere._model import beams, plan
+from sere._model import beams, system
 from sere._model.model import Model
 from sere._monte_carlo.general import sampler
 from sere._network import Network
@@ -35,7 +35,7 @@ def on_network(work: Work, models: Sequence[Model], net: Network) -> float:
     _require_limits_of_the_papers(work, parts, models)
 
     def serving_of(model: Model) -> Serving:
-        plan.check_size(net.K, len(net.antennas))
+        system.check_size(net.K, len(net.antennas))
         serving = Serving.of(net, gains(), model)
         _require_limits_of_the_general(work, serving, model)
         return serving
@@ -69,7 +69,7 @@ def _require_limits_of_the_papers(work: Work, parts: Subnetworks, models: Sequen
 def _require_limits_of_the_general(work: Work, serving: Serving, model: Model) -> None:
     (K, L, antennas), N = map(int, work.whole), work.correlated_antennas
     if serving.by_station:
-        plan.check_beams(int(serving.links), K)
+        system.check_beams(int(serving.links), K)
     if work.needs_moments_by_link(model):
         beams.check_size_by_link(K, L)
     if work.simulates:

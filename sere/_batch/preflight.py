@@ -8,7 +8,7 @@ from sere._batch import peak
 from sere._batch.sizes import Counts, Work
 from sere._errors import SizeError
 from sere._estimators import require_applicable
-from sere._model.plan import check_size
+from sere._model.system import check_size
 from sere._network import file_doubts, range_doubts
 from sere._nodes.clustering import check_spectral_size
 from sere._propagation.correlation import check_size as require_size_of_correlation

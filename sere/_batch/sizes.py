@@ -8,7 +8,7 @@ import numpy as np
 from sere._model import pilots, precoders, serving
 from sere._model.beams import Beams
 from sere._model.model import Model
-from sere._model.plan import goes_by_station
+from sere._model.system import goes_by_station
 from sere._network import Network, parts_of
 from sere._own import Own
 from sere._types import Vector
@@ -103,7 +103,7 @@ class Serving(NamedTuple):
 
     @classmethod
     def of(cls, net: Network, gains: Vector, model: Model) -> "Serving":
-        """As `plan_of` finds them, without the estimates' statistics, which are the large part."""
+        """As `system_of` finds them, without the estimates' statistics, which are the large part."""
         pilot = pilots.assign(net, gains, model.pilots)
         served = serving.served(model.serving, net, gains, pilot)
         number, by_station = (

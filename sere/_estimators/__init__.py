@@ -13,7 +13,7 @@ from sere._estimators.clustered import corrected, original, stabilized
 from sere._estimators.general import rates
 from sere._estimators.reception import Reception
 from sere._model.model import Keywords, Model, takes_model
-from sere._model.scenario import SINGLE_TOLERANCE, Scenario, resolve
+from sere._model.request import SINGLE_TOLERANCE, RateRequest, resolve
 from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
 from sere._own import Own
@@ -24,8 +24,8 @@ MAX_ITERATIONS = 1_000_000
 
 
 class Estimator(NamedTuple):
-    compute: Callable[[Scenario, int | None, int], Reception]
-    general: Callable[[Scenario, int], Reception] | None
+    compute: Callable[[RateRequest, int | None, int], Reception]
+    general: Callable[[RateRequest, int], Reception] | None
     """For models beyond the paper's."""
     label: str
     cost: float
@@ -76,20 +76,20 @@ def estimate(
         ConvergenceError: the solver could not meet its tolerance.
     """
     method = _checks.choice("method", method, ESTIMATORS)
-    scenario = resolve(net, Model(**model), subnetwork)
-    scenario.model.warn_of_ignored_keywords()
+    request = resolve(net, Model(**model), subnetwork)
+    request.model.warn_of_ignored_keywords()
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
     if iterations is not None:
         iterations = _checks.whole("iterations", iterations, 1, MAX_ITERATIONS)
-    result, doubt = estimated(scenario, method, iterations, threads)
+    result, doubt = estimated(request, method, iterations, threads)
     if doubt == Doubt.UNCONVERGED:
         message = f"{method} has not converged: its residual is {result.residual:.1e}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     elif doubt:
         kind = ConvergenceWarning if doubt == Doubt.BROKEN_DOWN else AccuracyWarning
         warnings.warn(doubt.text, kind, stacklevel=2)
-    if scenario.model.has_given_watts:
-        scenario.warn_over_limits(sent_of(result))
+    if request.model.has_given_watts:
+        request.warn_over_limits(sent_of(result))
     return result
 
 
@@ -104,44 +104,44 @@ def require_applicable(model: Model, method: str, iterations: int | None, correl
         model.require_the_papers("a fixed count of iterations", "leave it out", correlated)
 
 
-def _compute(scenario: Scenario, method: str, iterations: int | None, threads: int) -> Reception:
-    require_applicable(scenario.model, method, iterations, scenario.is_correlated)
+def _compute(request: RateRequest, method: str, iterations: int | None, threads: int) -> Reception:
+    require_applicable(request.model, method, iterations, request.is_correlated)
     estimator = ESTIMATORS[method]
-    if estimator.general is None or scenario.is_the_papers:
-        return estimator.compute(scenario, iterations, threads)
+    if estimator.general is None or request.is_the_papers:
+        return estimator.compute(request, iterations, threads)
     with single_threaded_blas():
-        return estimator.general(scenario, threads)
+        return estimator.general(request, threads)
 
 
 def estimated(
-    scenario: Scenario, method: str, iterations: int | None, threads: int
+    request: RateRequest, method: str, iterations: int | None, threads: int
 ) -> tuple[Estimate, Doubt]:
     """Without warnings."""
-    got = _compute(scenario, method, iterations, threads)
+    got = _compute(request, method, iterations, threads)
     if not got.residual <= SINGLE_TOLERANCE:
         doubt, rough_tail = Doubt.UNCONVERGED, True
     elif ESTIMATORS[method].may_break_down and not (got.rate >= 0).all():
         doubt, rough_tail = Doubt.BROKEN_DOWN, True
     else:
-        doubt, rough_tail = trust.judge(scenario, got)
+        doubt, rough_tail = trust.judge(request, got)
     result = Estimate(
-        scenario.users,
+        request.users,
         got.rate,
         got.signal_w,
         got.intra_w,
         got.inter_w,
-        scenario.alpha,
+        request.alpha,
         got.iterations,
         got.residual,
-        partial(_correction, scenario, threads) if got.correction is None else got.correction,
+        partial(_correction, request, threads) if got.correction is None else got.correction,
         rough_tail=rough_tail,
-        _sent=got.sent or partial(stabilized.sent, scenario, iterations),
+        _sent=got.sent or partial(stabilized.sent, request, iterations),
     )
     return result, doubt
 
 
-def _correction(scenario: Scenario, threads: int) -> Vector:
-    got = _compute(scenario, "sere_corrected", None, threads)
+def _correction(request: RateRequest, threads: int) -> Vector:
+    got = _compute(request, "sere_corrected", None, threads)
     if got.correction is not None:
         return got.correction
-    return rates.correction_of(scenario, _compute(scenario, "sere", None, threads).rate, got.rate)
+    return rates.correction_of(request, _compute(request, "sere", None, threads).rate, got.rate)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sere._model.plan import Control
-from sere._model.scenario import Scenario
+from sere._model.request import RateRequest
+from sere._model.system import Control
 from sere._numerics.arrays import ratio
 from sere._numerics.jit import kernel
 from sere._types import Indices, Vector
@@ -31,10 +31,12 @@ class Diversity(NamedTuple):
     """The sum of the other streams' squared powers."""
 
     @classmethod
-    def of(cls, scenario: Scenario, control: Control) -> "Diversity":
-        plan, users, scales = scenario.plan, scenario.users, control.scales
-        (signal, cross), energy = plan.as_heard(control.moments), control.moments.energy
-        antennas = plan.knowledge.spatial.diversity if plan.knowledge.spatial else plan.antennas
+    def of(cls, request: RateRequest, control: Control) -> "Diversity":
+        system, users, scales = request.system, request.users, control.scales
+        (signal, cross), energy = system.as_heard(control.moments), control.moments.energy
+        antennas = (
+            system.knowledge.spatial.diversity if system.knowledge.spatial else system.antennas
+        )
         own = cross.diagonal() * scales
         return cls(
             np.maximum(ratio(energy.sum(axis=1) ** 2, np.vecdot(energy, energy / antennas)), 1)[
@@ -92,41 +94,43 @@ def _clustered_score(
 
 
 def clustered_score(
-    scenario: Scenario, heard: tuple[Vector, Vector, Vector], sent_w: Vector
+    request: RateRequest, heard: tuple[Vector, Vector, Vector], sent_w: Vector
 ) -> float:
     """For the paper's model, from signal, intra and inter, and each station's watts."""
-    net = scenario.net
-    nodes = net.station_subnetwork, net.antennas, scenario.subnetworks.user_counts
+    net = request.net
+    nodes = net.station_subnetwork, net.antennas, request.subnetworks.user_counts
     return _clustered_score(
-        heard, scenario.noise_w, net.user_subnetwork[scenario.users], sent_w, *nodes
+        heard, request.noise_w, net.user_subnetwork[request.users], sent_w, *nodes
     )
 
 
-def antennas_per_user(scenario: Scenario) -> Vector:
+def antennas_per_user(request: RateRequest) -> Vector:
     """In each wanted user's subnetwork; or in the whole network, where subnetworks do not serve."""
-    net, groups = scenario.net, scenario.subnetworks
-    if not scenario.model.serves_by_subnetwork:
-        return np.full(len(scenario.users), net.N / net.K)
-    labels = net.user_subnetwork[scenario.users]
+    net, groups = request.net, request.subnetworks
+    if not request.model.serves_by_subnetwork:
+        return np.full(len(request.users), net.N / net.K)
+    labels = net.user_subnetwork[request.users]
     return np.asarray(np.maximum(groups.antenna_counts[labels], 1) / groups.user_counts[labels])
 
 
-def general_score(scenario: Scenario, heard: tuple[Vector, Vector, Vector], of: Diversity) -> float:
-    signal, intra, inter = (watts / scenario.noise_w for watts in heard)
-    floor, beta = 1 + intra + inter, antennas_per_user(scenario)
+def general_score(
+    request: RateRequest, heard: tuple[Vector, Vector, Vector], of: Diversity
+) -> float:
+    signal, intra, inter = (watts / request.noise_w for watts in heard)
+    floor, beta = 1 + intra + inter, antennas_per_user(request)
     if not (nats := np.log1p(signal / floor).sum()):
         return 0.0
-    if scenario.plan.hardening:  # both sides are then moments, and only extreme networks go wrong
-        rule = scenario.plan.allocation
-        is_rigid = scenario.model.precoder == "zf" or (isinstance(rule, str) and rule == "max_min")
+    if request.system.hardening:  # both sides are then moments, and only extreme networks go wrong
+        rule = request.system.allocation
+        is_rigid = request.model.precoder == "zf" or (isinstance(rule, str) and rule == "max_min")
         score = _FEW_ANTENNAS * np.mean((signal > 0) / of.antennas)
-        score = max(score, _FEW_USERS / scenario.net.K, is_rigid * _CROWDED_BETA / beta.min())
+        score = max(score, _FEW_USERS / request.net.K, is_rigid * _CROWDED_BETA / beta.min())
         return float(score * min(_LOW_NATS * len(signal) / nats, 1))
     feels, load = signal / (signal + floor), np.minimum(beta, 1 / beta) ** 2
     relative = (1.44 * intra + 8.92 * of.own_variance) / np.sqrt(of.antennas) + 0.78 * load * inter
     absolute = (5.35 * inter / of.antennas + 7.72 * of.squares / floor) / floor
     absolute += 4.99 * of.relative_variance
     score = feels @ (relative / floor) / feels.sum() + feels @ absolute / nats
-    if scenario.model.is_uplink and not scenario.model.is_local:  # the combiner's norm fades too
+    if request.model.is_uplink and not request.model.is_local:  # the combiner's norm fades too
         score = max(score, _PER_COMBINED_ANTENNA * (feels / of.antennas).sum() / nats)
     return float(score)

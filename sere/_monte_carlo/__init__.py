@@ -11,7 +11,7 @@ from sere import _checks
 from sere._doubts import Doubt
 from sere._errors import AccuracyWarning, ConvergenceWarning
 from sere._model.model import Keywords, Model, takes_model
-from sere._model.scenario import Scenario, resolve
+from sere._model.request import RateRequest, resolve
 from sere._monte_carlo.general.joint import sample_jointly
 from sere._monte_carlo.general.long_term import simulate_long_term
 from sere._monte_carlo.sampling import sample
@@ -53,8 +53,8 @@ def simulate(
             `heavy_tails`.
         PowerLimitWarning: the watts given as `allocation` pass a limit.
     """
-    scenario = resolve(net, Model(**model), subnetwork)
-    scenario.model.warn_of_ignored_keywords()
+    request = resolve(net, Model(**model), subnetwork)
+    request.model.warn_of_ignored_keywords()
     seed = _checks.seed(seed)
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
     if rtol is not None:
@@ -63,11 +63,11 @@ def simulate(
         samples = _DEFAULT_SAMPLES if rtol is None else _DEFAULT_CAP
     cap = _checks.whole("samples", samples, 1, _checks.MAX_SAMPLES)
 
-    tally = Tally.empty(len(scenario.users))
+    tally = Tally.empty(len(request.users))
     goal = cap if rtol is None else min(cap, _PILOT_SAMPLES)
     draw = _simulated_with_a_bar if progress else simulated
-    result = draw(scenario, goal, seed, threads, tally)
-    while rtol is not None and len(scenario.users) and (needed := _needed(result, rtol)) > goal:
+    result = draw(request, goal, seed, threads, tally)
+    while rtol is not None and len(request.users) and (needed := _needed(result, rtol)) > goal:
         if goal == cap:
             if (error := result.mean_stderr + abs(result.bias.mean())) <= rtol * result.rate.mean():
                 break
@@ -76,20 +76,20 @@ def simulate(
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
             break
         goal = int(min(cap, max(goal + 10, min(needed, 4 * goal))))
-        result = draw(scenario, goal, seed, threads, tally)
+        result = draw(request, goal, seed, threads, tally)
     if doubt := doubt_of(result):
         share = result.bias.mean() / result.rate.mean()
         size = f" (it is {share:+.1%} of the mean rate)" * bool(
             doubt == Doubt.BIASED and np.isfinite(share)
         )
         warnings.warn(doubt.text + size, AccuracyWarning, stacklevel=2)
-    if scenario.model.has_given_watts:
-        scenario.warn_over_limits(sent_of(result))
+    if request.model.has_given_watts:
+        request.warn_over_limits(sent_of(result))
     return result
 
 
 def _simulated_with_a_bar(
-    scenario: Scenario, samples: int, seed: int, threads: int, tally: Tally
+    request: RateRequest, samples: int, seed: int, threads: int, tally: Tally
 ) -> Simulation:
     done = float(tally.count)
 
@@ -100,7 +100,7 @@ def _simulated_with_a_bar(
             show(done / samples, f"{round(done):,} of {samples:,} samples")
 
     with Bar.shown(f"{tally.count:,} of {samples:,} samples") as show:
-        result = simulated(replace(scenario, advance=advance), samples, seed, threads, tally)
+        result = simulated(replace(request, advance=advance), samples, seed, threads, tally)
     show = None
     return result
 
@@ -128,35 +128,35 @@ def doubt_of(result: Simulation) -> Doubt:
 
 
 def simulated(
-    scenario: Scenario, samples: int, seed: int, threads: int, tally: Tally
+    request: RateRequest, samples: int, seed: int, threads: int, tally: Tally
 ) -> Simulation:
     """Goes on from the samples in `tally`, unless the model's powers depend on all of them."""
-    if scenario.model.averages_samples:
-        sample([scenario], [tally], range(tally.count, samples), seed, threads)
-        return simulation_of(scenario, tally, seed, threads)
+    if request.model.averages_samples:
+        sample([request], [tally], range(tally.count, samples), seed, threads)
+        return simulation_of(request, tally, seed, threads)
     with single_threaded_blas():
-        got = simulate_long_term(scenario, samples, seed, threads)
-    rate, signal, intra, inter, watts = (values[scenario.users] for values in got.received[:5])
+        got = simulate_long_term(request, samples, seed, threads)
+    rate, signal, intra, inter, watts = (values[request.users] for values in got.received[:5])
     return Simulation(
-        scenario.users,
+        request.users,
         rate,
         signal,
         intra,
         inter,
-        scenario.alpha,
+        request.alpha,
         got.stderr,
         got.sample_rate,
         got.mean_stderr,
         samples,
         bias=got.bias,
         heavy_tails=got.has_heavy_tails,
-        _sent=scenario.sent(watts, got.received.station_power_w)._replace(
+        _sent=request.sent(watts, got.received.station_power_w)._replace(
             load_stderr=got.load_stderr
         ),
     )
 
 
-def simulation_of(scenario: Scenario, tally: Tally, seed: int, threads: int) -> Simulation:
+def simulation_of(request: RateRequest, tally: Tally, seed: int, threads: int) -> Simulation:
     (rate, signal, intra, inter), rates, count = (
         tally.mean,
         np.array(tally.sample_rate),
@@ -164,15 +164,15 @@ def simulation_of(scenario: Scenario, tally: Tally, seed: int, threads: int) -> 
     )
     error = float(rates.std(ddof=1) / np.sqrt(count)) if len(rates) > 1 else np.nan
     sent = partial(
-        _sent, scenario, None if scenario.is_the_papers else tally.sent, count, seed, threads
+        _sent, request, None if request.is_the_papers else tally.sent, count, seed, threads
     )
     return Simulation(
-        scenario.users,
+        request.users,
         rate,
         signal,
         intra,
         inter,
-        scenario.alpha,
+        request.alpha,
         tally.stderr,
         rates,
         error,
@@ -182,10 +182,12 @@ def simulation_of(scenario: Scenario, tally: Tally, seed: int, threads: int) -> 
     )
 
 
-def _sent(scenario: Scenario, watts: Vector | None, samples: int, seed: int, threads: int) -> Sent:
+def _sent(
+    request: RateRequest, watts: Vector | None, samples: int, seed: int, threads: int
+) -> Sent:
     if watts is None:  # the paper's path forms no precoder, so the general one repeats its samples
-        tally = Tally.empty(len(scenario.users))
+        tally = Tally.empty(len(request.users))
         with single_threaded_blas():
-            sample_jointly(scenario, tally, range(samples), seed, threads)
+            sample_jointly(request, tally, range(samples), seed, threads)
         watts = np.asarray(tally.sent)
-    return scenario.sent(*np.split(watts, [len(scenario.users)]))
+    return request.sent(*np.split(watts, [len(request.users)]))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sere._model.scenario import Scenario, shannon_rate
+from sere._model.request import RateRequest, shannon_rate
 from sere._monte_carlo.clustered.subnetwork import SubnetworkSampler
 from sere._monte_carlo.general.joint import sample_jointly
 from sere._monte_carlo.tally import Tally
@@ -17,7 +17,7 @@ MOST_VALUES_HELD = 2**22
 
 
 def sample(
-    scenarios: Sequence[Scenario],
+    requests: Sequence[RateRequest],
     tallies: Sequence[Tally],
     samples: range,
     seed: int,
@@ -28,33 +28,31 @@ def sample(
     Those of the paper's model may differ only in α, power and noise. They share one draw and one
     Gram matrix, and each is charged the time it would take alone.
     """
-    if not scenarios[0].is_the_papers:
+    if not requests[0].is_the_papers:
         with single_threaded_blas():
-            for scenario, tally in zip(scenarios, tallies, strict=True):
-                sample_jointly(scenario, tally, samples, seed, threads)
+            for request, tally in zip(requests, tallies, strict=True):
+                sample_jointly(request, tally, samples, seed, threads)
         return
-    users, key = len(scenarios[0].users), stream_key(seed)
-    held = max(1, min(_MOST_SAMPLES_HELD, MOST_VALUES_HELD // max(1, users * len(scenarios))))
+    users, key = len(requests[0].users), stream_key(seed)
+    held = max(1, min(_MOST_SAMPLES_HELD, MOST_VALUES_HELD // max(1, users * len(requests))))
     with single_threaded_blas():
         for start in range(0, len(samples), held):
             part = samples[start : start + held]
-            values = np.zeros((len(scenarios), len(part), 4, users))
-            seconds = np.zeros(len(scenarios))
-            sending = sorted({m for scenario in scenarios for m in scenario.transmitters})
+            values = np.zeros((len(requests), len(part), 4, users))
+            seconds = np.zeros(len(requests))
+            sending = sorted({m for request in requests for m in request.transmitters})
             for m in sending:
-                seconds += _add_subnetwork(scenarios, m, key, part, values, threads)
-                scenarios[0].report(len(part) / len(sending))
-            for scenario, tally, got, spent in zip(
-                scenarios, tallies, values, seconds, strict=True
-            ):
+                seconds += _add_subnetwork(requests, m, key, part, values, threads)
+                requests[0].report(len(part) / len(sending))
+            for request, tally, got, spent in zip(requests, tallies, values, seconds, strict=True):
                 begun = clock()
-                got[:, 0] = shannon_rate(got[:, 1], scenario.noise_w + got[:, 2] + got[:, 3])
+                got[:, 0] = shannon_rate(got[:, 1], request.noise_w + got[:, 2] + got[:, 3])
                 tally.add(got)
                 tally.seconds += spent + clock() - begun
 
 
 def _add_subnetwork(
-    scenarios: Sequence[Scenario],
+    requests: Sequence[RateRequest],
     m: int,
     key: np.uint64,
     samples: range,
@@ -62,18 +60,18 @@ def _add_subnetwork(
     threads: int,
 ) -> Vector:
     begun = clock()
-    sending = [index for index, scenario in enumerate(scenarios) if m in scenario.transmitters]
-    regularizers = [scenarios[index].regularizer(m) for index in sending]
-    served = scenarios[0].served(m)
-    sampler = SubnetworkSampler(scenarios[0], m, key, zero_forcing=0 in regularizers)
-    K, foreign = len(scenarios[0].subnetworks.users[m]), scenarios[0].foreign(m)
+    sending = [index for index, request in enumerate(requests) if m in request.transmitters]
+    regularizers = [requests[index].regularizer(m) for index in sending]
+    served = requests[0].served(m)
+    sampler = SubnetworkSampler(requests[0], m, key, zero_forcing=0 in regularizers)
+    K, foreign = len(requests[0].subnetworks.users[m]), requests[0].foreign(m)
     batch = min(sampler.batch, -(-len(samples) // threads))
 
     def add_batch(start: int) -> Vector:
         results, seconds = sampler.powers(samples[start : start + batch], regularizers)
         for place, (index, powers) in enumerate(zip(sending, results, strict=True)):
             begun = clock()
-            powers *= scenarios[index].power_w[m] * scenarios[0].gains.reference
+            powers *= requests[index].power_w[m] * requests[0].gains.reference
             target = values[index, start : start + batch]
             target[:, 3, foreign] += powers[:, 2 * K :]
             if len(served):
@@ -81,7 +79,7 @@ def _add_subnetwork(
             seconds[place] += clock() - begun
         return seconds
 
-    seconds = np.zeros(len(scenarios))
+    seconds = np.zeros(len(requests))
     seconds[sending] = clock() - begun
     seconds[sending] += sum(ordered_map(add_batch, range(0, len(samples), batch), threads))
     return seconds

@@ -8,7 +8,7 @@ import numpy as np
 from sere import _checks
 from sere._estimators.clustered.fixed_point import FixedPoint, solve_double
 from sere._estimators.clustered.transmission import Transmission, transmission
-from sere._model.scenario import Scenario, shannon_rate
+from sere._model.request import RateRequest, shannon_rate
 from sere._propagation.gains import tiles
 from sere._results import Gradient
 from sere._types import Block, Indices, Vector
@@ -22,50 +22,48 @@ OBJECTIVES: dict[str, Callable[[Vector], tuple[Vector, Vector]]] = {
 }
 
 
-def _cross_gains(scenario: Scenario, m: int) -> Iterator[tuple[Indices, Block]]:
+def _cross_gains(request: RateRequest, m: int) -> Iterator[tuple[Indices, Block]]:
     """Tiles of gains from m's stations to the wanted foreign users, and their places."""
-    places, stations = scenario.foreign(m), scenario.subnetworks.stations[m]
+    places, stations = request.foreign(m), request.subnetworks.stations[m]
     for part in tiles(len(places), len(stations)):
         yield (
             places[part],
-            scenario.gains.block(scenario.users[places[part]], stations, scenario.dtype),
+            request.gains.block(request.users[places[part]], stations, request.dtype),
         )
 
 
 class Objective:
     """An objective as a function of α and power, on a network whose gains are computed once."""
 
-    def __init__(self, scenario: Scenario, name: str) -> None:
+    def __init__(self, request: RateRequest, name: str) -> None:
         self._utility = OBJECTIVES[_checks.choice("objective", name, OBJECTIVES)]
-        self._scenario = scenario = replace(scenario, dtype=np.float64)
-        self._own = {
-            m: scenario.own_gains(m, np.float64, padded=True) for m in scenario.transmitters
-        }
-        small = len(scenario.users) * len(scenario.net.antennas) <= MOST_CACHED_GAINS
+        self._request = request = replace(request, dtype=np.float64)
+        self._own = {m: request.own_gains(m, np.float64, padded=True) for m in request.transmitters}
+        small = len(request.users) * len(request.net.antennas) <= MOST_CACHED_GAINS
         self._cross = (
-            {m: list(_cross_gains(scenario, m)) for m in scenario.transmitters} if small else None
+            {m: list(_cross_gains(request, m)) for m in request.transmitters} if small else None
         )
-        self._served = {m: scenario.served(m) for m in scenario.transmitters}
-        self.rate = self.inter_w = np.zeros(len(scenario.users))
+        self._served = {m: request.served(m) for m in request.transmitters}
+        self.rate = self.inter_w = np.zeros(len(request.users))
         """At the setting evaluated last."""
 
     def _cross_gains(self, m: int) -> Iterable[tuple[Indices, Block]]:
-        return _cross_gains(self._scenario, m) if self._cross is None else self._cross[m]
+        return _cross_gains(self._request, m) if self._cross is None else self._cross[m]
 
     def __call__(self, alpha: Vector, power_w: Vector) -> Gradient:
-        scenario = replace(self._scenario, alpha=alpha, power_w=power_w)
-        reference = scenario.gains.reference
-        signal, intra, inter = np.zeros((3, len(scenario.users)))
+        request = replace(self._request, alpha=alpha, power_w=power_w)
+        reference = request.gains.reference
+        signal, intra, inter = np.zeros((3, len(request.users)))
         solved = {}
         for m, served in self._served.items():
-            point = solve_double(self._own[m], scenario.antennas(m), scenario.regularizer(m), m)
+            point = solve_double(self._own[m], request.antennas(m), request.regularizer(m), m)
             sent = transmission(point, power_w[m], reference)
             solved[m] = point, sent
             if len(served):
                 signal[served], intra[served] = sent.signal_w, sent.intra_w
             for places, gains in self._cross_gains(m):
                 inter[places] += reference * (gains @ sent.station_w)
-        floor = scenario.noise_w + intra + inter
+        floor = request.noise_w + intra + inter
         self.rate, self.inter_w = shannon_rate(signal, floor), inter
 
         # A user whom no setting can reach adds nothing, where its logarithm would add -∞.
@@ -75,7 +73,7 @@ class Objective:
         by_signal = slope / (count * np.log(2) * (floor + signal))
         by_interference = -by_signal * signal / floor
 
-        by_alpha, by_power = np.zeros((2, scenario.net.M))
+        by_alpha, by_power = np.zeros((2, request.net.M))
         for m, (point, sent) in solved.items():
             by_station = np.zeros(len(point.p))
             for places, gains in self._cross_gains(m):
@@ -86,7 +84,7 @@ class Objective:
             by_alpha[m], by_power[m] = _adjoint(
                 point, sent, own[0], own[1], by_station, reference, power_w[m]
             )
-        by_alpha *= scenario.subnetworks.antenna_counts / reference  # from `regularizer` back to α
+        by_alpha *= request.subnetworks.antenna_counts / reference  # from `regularizer` back to α
         return Gradient(float(utility.sum() / count), by_alpha, by_power)
 
 

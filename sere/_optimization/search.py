@@ -9,7 +9,7 @@ import numpy as np
 from sere import _checks
 from sere._errors import ConvergenceWarning
 from sere._model.model import Keywords, Model, takes_model
-from sere._model.scenario import Scenario, resolve
+from sere._model.request import RateRequest, resolve
 from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
 from sere._optimization.objective import Objective
@@ -35,9 +35,9 @@ def gradient(
     The derivative by power holds α fixed, also where α came from the paper's rule. Both are 0 for
     a silent subnetwork. The work is always in double precision.
     """
-    scenario = _scenario(net, model, subnetwork)
+    request = _request(net, model, subnetwork)
     with single_threaded_blas():
-        return Objective(scenario, objective)(scenario.alpha, scenario.power_w)
+        return Objective(request, objective)(request.alpha, request.power_w)
 
 
 @takes_model
@@ -59,48 +59,46 @@ def optimize(
         objective: "mean_rate", or "proportional_fair" for the mean of ln(rate).
         subnetwork: count only this subnetwork's users in the objective.
     """
-    scenario = _scenario(net, model, subnetwork)
+    request = _request(net, model, subnetwork)
     names = over if isinstance(over, Iterable) and not isinstance(over, str) else [over]
     chosen = {_checks.choice("variable in over", name, VARIABLES) for name in names}
     if not chosen:
         raise ValueError("over is empty; name 'alpha', 'power' or both")
-    if "alpha" in chosen and scenario.model.precoder == "zf":
+    if "alpha" in chosen and request.model.precoder == "zf":
         raise ValueError("precoder='zf' has no alpha to optimise; use over='power'")
     with single_threaded_blas():
-        best = _search(
-            scenario, Objective(scenario, objective), "alpha" in chosen, "power" in chosen
-        )
+        best = _search(request, Objective(request, objective), "alpha" in chosen, "power" in chosen)
     if not best.converged:
         message = f"the search stopped after {_MOST_STEPS} steps; the best setting so far is given"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return best
 
 
-def _scenario(net: Network, keywords: Keywords, subnetwork: int | None) -> Scenario:
-    scenario = resolve(net, Model(**keywords), subnetwork)
+def _request(net: Network, keywords: Keywords, subnetwork: int | None) -> RateRequest:
+    request = resolve(net, Model(**keywords), subnetwork)
     instead = "for power control use allocation='max_min' or 'sum_rate'"
-    scenario.model.require_the_papers("optimize, like gradient,", instead, scenario.is_correlated)
-    scenario.model.warn_of_ignored_keywords(stacklevel=4)
-    return scenario
+    request.model.require_the_papers("optimize, like gradient,", instead, request.is_correlated)
+    request.model.warn_of_ignored_keywords(stacklevel=4)
+    return request
 
 
-def _interference_aware_alpha(scenario: Scenario, inter_w: Vector) -> Vector:
+def _interference_aware_alpha(request: RateRequest, inter_w: Vector) -> Vector:
     """The paper's rule with the median interference added to the noise, per transmitter."""
-    active = scenario.transmitters
-    floor = scenario.noise_w + (np.median(inter_w) if len(inter_w) else 0.0)
+    active = request.transmitters
+    floor = request.noise_w + (np.median(inter_w) if len(inter_w) else 0.0)
     return (
         floor
-        * scenario.subnetworks.user_counts[active]
-        / (scenario.power_w * scenario.subnetworks.antenna_counts)[active]
+        * request.subnetworks.user_counts[active]
+        / (request.power_w * request.subnetworks.antenna_counts)[active]
     )
 
 
 def _search(
-    scenario: Scenario, objective: Objective, tune_alpha: bool, tune_power: bool
+    request: RateRequest, objective: Objective, tune_alpha: bool, tune_power: bool
 ) -> Optimum:
     from scipy.optimize import minimize
 
-    active, given = scenario.transmitters, np.stack([scenario.alpha, scenario.power_w])
+    active, given = request.transmitters, np.stack([request.alpha, request.power_w])
     initial = objective(*given).value
     best, best_value, best_rate, evaluations = given, initial, objective.rate, 1
     free = np.ix_(np.flatnonzero([tune_alpha, tune_power]), np.array(active, dtype=np.int64))
@@ -108,7 +106,7 @@ def _search(
     # The objective is flat in ln α around the paper's tiny α, so the search starts elsewhere.
     start = given.copy()
     if tune_alpha:
-        start[0, active] = _interference_aware_alpha(scenario, objective.inter_w)
+        start[0, active] = _interference_aware_alpha(request, objective.inter_w)
     unit = start[free]
     bounds = [(-np.log(_ALPHA_SPAN), np.log(_ALPHA_SPAN))] * (len(active) * tune_alpha)
     bounds += [(np.log(_LOWEST_POWER_SHARE), 0.0)] * (len(active) * tune_power)

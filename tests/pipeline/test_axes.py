@@ -113,12 +113,12 @@ def test_the_other_keys_as_axes():
 
 
 def test_what_an_axis_leaves_unchanged_is_made_once(monkeypatch):
-    from sere._batch import trial
+    from sere._batch import case
     from sere._nodes import drops
 
     run("output=warm")
     calls = []
-    for module, name in ((clustering, "k_means"), (drops, "drop_in_square"), (trial, "sample")):
+    for module, name in ((clustering, "k_means"), (drops, "drop_in_square"), (case, "sample")):
         real = getattr(module, name)
         monkeypatch.setattr(
             module, name, lambda *a, real=real, name=name: (calls.append(name), real(*a))[1]

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from dask.utils import parse_bytes
+from sere._model.scenario import resolve
 
 import sere
 from sere._batch.sizes import Serving
 from sere._model.model import Model
-from sere._model.scenario import resolve
 
 LOCAL = "M=1 link=uplink processing=local bound=hardening network.antennas=4 precoder=p_mmse"
 DCC = f"{LOCAL} K=1000 beta=10 methods=sere_corrected pilots.count=10 serving=dcc"
@@ -46,10 +46,10 @@ def test_the_counts_are_those_of_the_arrays_that_are_made(processing, link, serv
     model = Model(
         "p_mmse", pilots=sere.Pilots(4), serving=serving, link=link, processing=processing
     )
-    found, plan = Serving.of(net, net.gains(), model), resolve(net, model).plan
-    assert (found.links, found.beams) == (plan.serving.sum(), len(plan.beams.stream))
+    found, system = Serving.of(net, net.gains(), model), resolve(net, model).system
+    assert (found.links, found.beams) == (plan.serving.sum(), len(system.beams.stream))
     assert found.copilots == np.bincount(plan.knowledge.pilot).max()
-    pairs = {(np.bincount(plan.knowledge.pilot[t.users]) ** 2).sum() for t in plan.transmitters}
+    pairs = {(np.bincount(plan.knowledge.pilot[t.users]) ** 2).sum() for t in system.transmitters}
     assert set(found.pairs) == pairs
 
 

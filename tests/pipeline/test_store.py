@@ -77,11 +77,11 @@ def test_an_extended_store_equals_a_fresh_one(kind):
 
 @pytest.mark.parametrize("kind", [[], DATASET], ids=["means", "dataset"])
 def test_more_samples_compute_only_the_new_ones(kind, monkeypatch, cli):
-    from sere._batch import trial
+    from sere._batch import case
 
     run(*kind)
-    drawn, sample = [], trial.sample
-    monkeypatch.setattr(trial, "sample", lambda *args: (drawn.extend(args[2]), sample(*args)))
+    drawn, sample = [], case.sample
+    monkeypatch.setattr(case, "sample", lambda *args: (drawn.extend(args[2]), sample(*args)))
     ds = run(*kind, "sweep.fading_samples=6", "sweep.realizations=2")
     assert drawn == [4, 5, 4, 5]
     assert ds.samples.values.ravel().tolist() == [6, 6, 4]

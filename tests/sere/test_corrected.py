@@ -7,7 +7,7 @@ from benchmarks.survey import setting
 from sere._estimators.clustered import corrected, fixed_point
 from sere._estimators.clustered.fluctuations import ExactFluctuations
 from sere._model.model import Model
-from sere._model.scenario import resolve
+from sere._model.request import resolve
 
 pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
 

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 import sere
 from sere._estimators.clustered import corrected, far_field
 from sere._model.model import Model
-from sere._model.scenario import resolve
+from sere._model.request import resolve
 from sere._propagation.multipole import Grid, far_sum
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 import sere
 from sere._estimators.general import rates
-from sere._internal import Model, Solved, Trial
+from sere._internal import Case, Model, SolutionCache
 
 pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
 BASE = {"pilots": sere.Pilots(3), "serving": "dcc", "precoder": "p_mmse"}
@@ -29,7 +29,7 @@ def solves(monkeypatch):
 @pytest.mark.parametrize("processing", ["central", "local"])
 @pytest.mark.parametrize("link", ["uplink", "downlink"])
 def test_sharing_changes_no_bit(link, processing, correlation):
-    net, solved = network(correlation), Solved()
+    net, solutions = network(correlation), SolutionCache()
     side = BASE | {"link": link, "processing": processing}
     axes = {
         "precoder": ["p_mmse", "mr"],
@@ -41,18 +41,18 @@ def test_sharing_changes_no_bit(link, processing, correlation):
         axes |= {"lsfd": ["optimal", "none"], "pilots": axes["pilots"][:1]}
     for values in product(*axes.values()):
         model = side | dict(zip(axes, values, strict=True))
-        trial = Trial(net, Model(**model), False, solved)
+        case = Case(net, Model(**model), False, solutions)
         for method in METHODS:
             alone = sere.estimate(net, method, **model)
-            assert_array_equal(trial.estimate(method, None).result.rate, alone.rate)
-    assert solved.seconds_saved > 0
+            assert_array_equal(case.estimate(method, None).result.rate, alone.rate)
+    assert solutions.seconds_saved > 0
 
 
 def test_power_rules_and_moments_take_one_solve_for_each_method(solves):
-    net, solved = network(), Solved()
+    net, solutions = network(), SolutionCache()
     for allocation, method in product(["equal", "fractional", "max_min"], METHODS):
         model = Model(**BASE, bound="hardening", allocation=allocation)
-        trial, before = Trial(net, model, False, solved), solved.seconds_saved
-        assert trial.estimate(method, None).seconds > solved.seconds_saved - before
-        trial.moments(method, 1, 0)
+        case, before = Case(net, model, False, solutions), solutions.seconds_saved
+        assert case.estimate(method, None).seconds > solutions.seconds_saved - before
+        case.moments(method, 1, 0)
     assert len(solves) == len(METHODS)

@@ -16,7 +16,7 @@ from sere._estimators.clustered.fluctuations import Cross, Fluctuations, fluctua
 from sere._estimators.clustered.transmission import Transmission, Transmissions, transmission
 from sere._estimators.quadrature import gamma_nodes
 from sere._estimators.reception import Reception
-from sere._model.scenario import Scenario
+from sere._model.request import RateRequest
 from sere._numerics.threads import ordered_map, single_threaded_blas
 from sere._types import Indices, Vector
 
@@ -62,48 +62,48 @@ class _Leak(NamedTuple):
     sums: Vector
 
 
-def _cross(scenario: Scenario, m: int) -> Cross:
-    stations = scenario.subnetworks.stations[m]
-    return lambda some: scenario.gains.padded_block(some, stations, scenario.dtype)
+def _cross(request: RateRequest, m: int) -> Cross:
+    stations = request.subnetworks.stations[m]
+    return lambda some: request.gains.padded_block(some, stations, request.dtype)
 
 
 def _leaks(
-    scenario: Scenario,
+    request: RateRequest,
     fluctuations: dict[int, Fluctuations],
     users: Indices,
     floor_w: Vector | None,
     threads: int,
 ) -> list[_Leak]:
     """Given the users' noise and interference, those too weak to fluctuate are left out."""
-    labels = scenario.net.user_subnetwork[users]
+    labels = request.net.user_subnetwork[users]
 
     def leak(m: int) -> _Leak:
         matters = labels != m
         if floor_w is not None:
-            share = far_field.most_received_w(scenario, m, users) / floor_w
+            share = far_field.most_received_w(request, m, users) / floor_w
             matters &= share**2 * fluctuations[m].concentration > _STEADY_VARIANCE
         places = matters.nonzero()[0]
-        return _Leak(m, places, fluctuations[m].leakage_sums(_cross(scenario, m), users[places]))
+        return _Leak(m, places, fluctuations[m].leakage_sums(_cross(request, m), users[places]))
 
     return list(ordered_map(leak, fluctuations, threads))
 
 
 def _mean_w(
-    scenario: Scenario, leaks: list[_Leak], users: Indices, moved: dict[int, Vector]
+    request: RateRequest, leaks: list[_Leak], users: Indices, moved: dict[int, Vector]
 ) -> Vector:
     """`moved` has all stations' true watts, for subnetworks whose statistics are at another α."""
     inter_w = np.zeros(len(users))
     for m, places, sums in leaks:
-        mean_w = scenario.power_w[m] * sums[:, 0]
+        mean_w = request.power_w[m] * sums[:, 0]
         if m in moved:
-            stations = scenario.subnetworks.stations[m]
-            mean_w = scenario.gains.received(users[places], stations, moved[m], np.float64)
-        inter_w[places] += scenario.gains.reference * mean_w
+            stations = request.subnetworks.stations[m]
+            mean_w = request.gains.received(users[places], stations, moved[m], np.float64)
+        inter_w[places] += request.gains.reference * mean_w
     return inter_w
 
 
 def _moments(
-    scenario: Scenario,
+    request: RateRequest,
     fluctuations: dict[int, Fluctuations],
     leaks: list[_Leak],
     users: Indices,
@@ -111,12 +111,12 @@ def _moments(
     threads: int,
 ) -> Vector:
     """Of these users' interference, in units of its mean plus the noise."""
-    per_watt, moments = scenario.gains.reference / floor_w, np.zeros((3, len(users)))
+    per_watt, moments = request.gains.reference / floor_w, np.zeros((3, len(users)))
 
     def of(leak: _Leak) -> tuple[Vector, ...]:
         m, places, sums = leak
-        scale = scenario.power_w[m] * per_watt[places]
-        return fluctuations[m].interference(_cross(scenario, m), users[places], sums, scale)
+        scale = request.power_w[m] * per_watt[places]
+        return fluctuations[m].interference(_cross(request, m), users[places], sums, scale)
 
     for leak, added in zip(leaks, ordered_map(of, leaks, threads), strict=True):
         for moment, part in zip(moments, added, strict=True):
@@ -125,58 +125,58 @@ def _moments(
 
 
 @single_threaded_blas()
-def estimate(scenario: Scenario, iterations: int | None, threads: int) -> Reception:
-    reference, solve = scenario.gains.reference, stabilized.solver(scenario, iterations)
+def estimate(request: RateRequest, iterations: int | None, threads: int) -> Reception:
+    reference, solve = request.gains.reference, stabilized.solver(request, iterations)
     points: dict[int, FixedPoint] = {}
-    sent, moved = Transmissions.silent(scenario), {}
+    sent, moved = Transmissions.silent(request), {}
 
     def transmit(m: int) -> Transmission:
         point = solve(m)
         points[m] = _away_from_zero_alpha(point, m)
         if points[m] is not point:
             moved[m] = sent.station_w
-        return transmission(point, scenario.power_w[m], reference)
+        return transmission(point, request.power_w[m], reference)
 
-    sent.add(scenario, transmit, scenario.transmitters, threads)
-    if scenario.dtype is not np.float64 and any(map(_is_nearly_matched, points.values())):
-        return estimate(replace(scenario, dtype=np.float64), iterations, threads)
+    sent.add(request, transmit, request.transmitters, threads)
+    if request.dtype is not np.float64 and any(map(_is_nearly_matched, points.values())):
+        return estimate(replace(request, dtype=np.float64), iterations, threads)
     fluctuations = {
-        m: fluctuations_of(points[m]) for m in scenario.transmitters if points[m].mu.any()
+        m: fluctuations_of(points[m]) for m in request.transmitters if points[m].mu.any()
     }
-    inter_w, moments = np.zeros(len(scenario.users)), np.zeros((3, len(scenario.users)))
-    if has_far_field := far_field.grid_for(scenario) is not None:
-        inter_w = stabilized.receive(scenario, sent, threads).inter_w
-    step, count = max(1, MOST_PAIRS_HELD // max(1, len(fluctuations))), len(scenario.users)
+    inter_w, moments = np.zeros(len(request.users)), np.zeros((3, len(request.users)))
+    if has_far_field := far_field.grid_for(request) is not None:
+        inter_w = stabilized.receive(request, sent, threads).inter_w
+    step, count = max(1, MOST_PAIRS_HELD // max(1, len(fluctuations))), len(request.users)
     for first in range(0, max(count, 1), step):
-        users = scenario.users[part := slice(first, first + step)]
-        known_w = scenario.noise_w + inter_w[part] if has_far_field else None
-        leaks = _leaks(scenario, fluctuations, users, known_w, threads)
+        users = request.users[part := slice(first, first + step)]
+        known_w = request.noise_w + inter_w[part] if has_far_field else None
+        leaks = _leaks(request, fluctuations, users, known_w, threads)
         if not has_far_field:
-            inter_w[part] = _mean_w(scenario, leaks, users, moved)
+            inter_w[part] = _mean_w(request, leaks, users, moved)
         if part.stop >= count:  # all means are known, and the costly moments may be spared
-            plain = stabilized.reception(scenario, sent, inter_w)
-            if finer := stabilized.refined(scenario, plain.rate):
+            plain = stabilized.reception(request, sent, inter_w)
+            if finer := stabilized.refined(request, plain.rate):
                 return estimate(finer, iterations, threads)
-        floor_w = scenario.noise_w + inter_w
-        moments[:, part] = _moments(scenario, fluctuations, leaks, users, floor_w[part], threads)
-    serving = [m for m in fluctuations if len(scenario.served(m))]
+        floor_w = request.noise_w + inter_w
+        moments[:, part] = _moments(request, fluctuations, leaks, users, floor_w[part], threads)
+    serving = [m for m in fluctuations if len(request.served(m))]
     served = zip(
         serving, ordered_map(lambda m: fluctuations[m].own(), serving, threads), strict=True
     )
 
-    floors_w = scenario.noise_w + floor_w[:, None] * _interference_nodes(
+    floors_w = request.noise_w + floor_w[:, None] * _interference_nodes(
         plain.inter_w / floor_w, *moments
     )
-    rate, signal, intra = np.zeros((3, len(scenario.users)))
-    correction = np.full(scenario.net.M, np.nan)
+    rate, signal, intra = np.zeros((3, len(request.users)))
+    correction = np.full(request.net.M, np.nan)
     for m, own in served:
         places, xi_squared = (
-            scenario.served(m),
-            scenario.power_w[m] * reference / points[m].mu.sum(),
+            request.served(m),
+            request.power_w[m] * reference / points[m].mu.sum(),
         )
         point = points[m]
         if len(point.phi) == point.weights.sum():  # as α → 0 a square channel leaks nothing
-            point = point._replace(alpha=scenario.regularizer(m))
+            point = point._replace(alpha=request.regularizer(m))
         rate[places], mean_signal, mean_intra = averages(point, own, floors_w[places] / xi_squared)
         signal[places], intra[places] = xi_squared * mean_signal, xi_squared * mean_intra
         if rate[places].any():

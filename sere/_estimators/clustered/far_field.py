@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sere._model.scenario import Scenario
+from sere._model.request import RateRequest
 from sere._nodes.subnetworks import Members
 from sere._numerics.threads import ordered_map, single_threaded_blas
 from sere._propagation.gains import ModelGains
@@ -23,12 +23,12 @@ _FEWEST_CELL_STATIONS, _SMOOTH = 200, 2e-6
 _ROUNDING = 1e-6
 
 
-def grid_for(scenario: Scenario) -> Grid | None:
+def grid_for(request: RateRequest) -> Grid | None:
     """None where the exact sum is asked for, is cheap, or the loss is not smooth."""
-    net, gains, count = scenario.net, scenario.gains, len(scenario.transmitters)
+    net, gains, count = request.net, request.gains, len(request.transmitters)
     if (
-        scenario.subnetwork is not None
-        or scenario.dtype is not np.float32
+        request.subnetwork is not None
+        or request.dtype is not np.float32
         or count < _FEWEST_SUBNETWORKS
     ):
         return None
@@ -37,8 +37,8 @@ def grid_for(scenario: Scenario) -> Grid | None:
     if not isinstance(gains, ModelGains) or not gains.depends_on_distance_alone:
         return None
     spans = [
-        np.ptp(net.stations_m[scenario.subnetworks.stations[m]], axis=0)
-        for m in scenario.transmitters
+        np.ptp(net.stations_m[request.subnetworks.stations[m]], axis=0)
+        for m in request.transmitters
     ]
     nodes = np.vstack([net.users_m, net.stations_m]).T.copy()
     low, high = nodes.min(axis=1), nodes.max(axis=1)
@@ -57,10 +57,10 @@ def grid_for(scenario: Scenario) -> Grid | None:
 
 @single_threaded_blas()
 def interference_w(
-    scenario: Scenario, grid: Grid, station_w: Vector, other_w: Vector, threads: int
+    request: RateRequest, grid: Grid, station_w: Vector, other_w: Vector, threads: int
 ) -> Vector:
     """From other subnetworks. `other_w` is each user's noise and interference from its own."""
-    net, gains = scenario.net, scenario.gains
+    net, gains = request.net, request.gains
     assert isinstance(gains, ModelGains)
     assert net.users_m is not None
     assert net.stations_m is not None
@@ -75,36 +75,36 @@ def interference_w(
         return users, exactly(users, foreign), exactly(users, own_far)
 
     total, error = far_sum(gains.at, grid, net.stations_m, shares, net.users_m)
-    groups = _groups(scenario, grid.cells(net.users_m), grid.cells(net.stations_m), grid.shape)
+    groups = _groups(request, grid.cells(net.users_m), grid.cells(net.stations_m), grid.shape)
     for users, foreign, own_far in ordered_map(near, groups, threads):
         total[users] += foreign - own_far
         error[users] += _ROUNDING * own_far
     doubtful = ~(error <= TOLERANCE * (total + other_w / unit_w))
     for m in np.unique(net.user_subnetwork[doubtful]).tolist():
-        users = scenario.subnetworks.users[m][doubtful[scenario.subnetworks.users[m]]]
-        total[users] = exactly(users, scenario.subnetworks.stations.all_but(m))
+        users = request.subnetworks.users[m][doubtful[request.subnetworks.users[m]]]
+        total[users] = exactly(users, request.subnetworks.stations.all_but(m))
     return np.maximum(total, 0) * unit_w
 
 
-def most_received_w(scenario: Scenario, m: int, users: Indices) -> Vector:
+def most_received_w(request: RateRequest, m: int, users: Indices) -> Vector:
     """From subnetwork m, were all its power sent from the nearest point of a box around it."""
-    net, gains = scenario.net, scenario.gains
+    net, gains = request.net, request.gains
     assert isinstance(gains, ModelGains)
     assert net.users_m is not None
     assert net.stations_m is not None
-    stations, points = net.stations_m[scenario.subnetworks.stations[m]], net.users_m[users]
+    stations, points = net.stations_m[request.subnetworks.stations[m]], net.users_m[users]
     x, y = (points - points.clip(stations.min(axis=0), stations.max(axis=0))).T
     distance_m = np.sqrt(x * x + y * y)
     gain = np.where(distance_m > 1, gains.at(np.maximum(distance_m, 1)), np.inf)
-    return np.asarray(gain * (scenario.power_w[m] * gains.reference))
+    return np.asarray(gain * (request.power_w[m] * gains.reference))
 
 
 def _groups(
-    scenario: Scenario, user_cells: Indices, station_cells: Indices, shape: tuple[int, int]
+    request: RateRequest, user_cells: Indices, station_cells: Indices, shape: tuple[int, int]
 ) -> Iterator[tuple[Indices, Indices, Indices]]:
     """One subnetwork's users in one cell, the near stations of others, and its own far ones."""
     net, width = (
-        scenario.net,
+        request.net,
         shape[1] + 2,
     )  # with a border, so that every cell has eight neighbours
     users_in, stations_in = (
@@ -122,6 +122,6 @@ def _groups(
                 net.station_subnetwork[near],
             )
             for m in set(mine.tolist()):
-                own = scenario.subnetworks.stations[m]
+                own = request.subnetworks.stations[m]
                 yield users[mine == m], near[theirs != m], own[is_far[own]]
             is_far[near] = True

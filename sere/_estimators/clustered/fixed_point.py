@@ -3,7 +3,7 @@
     φ = 1 / (α + T p)        p = 1 / (1 + Tᵀ φ)
     λ = φ² (1 + T μ)         μ = p² Tᵀ λ
 
-Here T is θ over the reference gain and α is `Scenario.regularizer`; that rescales φ, λ and μ and
+Here T is θ over the reference gain and α is `RateRequest.regularizer`; that rescales φ, λ and μ and
 changes no power. A station's antennas share a column, which carries their count as a weight.
 """
 
@@ -18,7 +18,7 @@ from sere._estimators.clustered.solver_kernels import (
     second_moments,
 )
 from sere._model.precoders import separable
-from sere._model.scenario import SINGLE_TOLERANCE, Scenario
+from sere._model.request import SINGLE_TOLERANCE, RateRequest
 from sere._numerics.jit import kernel
 from sere._numerics.threads import single_threaded_blas
 from sere._types import Block, Vector
@@ -67,23 +67,23 @@ class FixedPoint(NamedTuple):
         )[:2]
 
 
-def solve(scenario: Scenario, m: int) -> FixedPoint:
+def solve(request: RateRequest, m: int) -> FixedPoint:
     """Solve to tolerance, in single precision where that is allowed and safe."""
-    if scenario.dtype is np.float32:
-        gains = scenario.own_gains(m, np.float32, padded=True)
-        weights, alpha = scenario.antennas(m), scenario.regularizer(m)
+    if request.dtype is np.float32:
+        gains = request.own_gains(m, np.float32, padded=True)
+        weights, alpha = request.antennas(m), request.regularizer(m)
         point = FixedPoint(
-            gains, weights, alpha, *both_systems(gains, weights, alpha, scenario.tolerance)
+            gains, weights, alpha, *both_systems(gains, weights, alpha, request.tolerance)
         )
-        if point.residual <= scenario.tolerance:
+        if point.residual <= request.tolerance:
             return point
         del gains, point  # or a large subnetwork would be held in both precisions
-    return solve_in_double(scenario, m)
+    return solve_in_double(request, m)
 
 
-def solve_in_double(scenario: Scenario, m: int) -> FixedPoint:
-    gains = scenario.own_gains(m, np.float64, padded=True)
-    return solve_double(gains, scenario.antennas(m), scenario.regularizer(m), m)
+def solve_in_double(request: RateRequest, m: int) -> FixedPoint:
+    gains = request.own_gains(m, np.float64, padded=True)
+    return solve_double(gains, request.antennas(m), request.regularizer(m), m)
 
 
 @kernel
@@ -185,13 +185,13 @@ def _newton(
 
 
 @single_threaded_blas()
-def iterate(scenario: Scenario, m: int, count: int) -> FixedPoint:
+def iterate(request: RateRequest, m: int, count: int) -> FixedPoint:
     """Algorithm 1 to the letter: `count` plain iterations of each system, started from ones."""
-    padded_gains, weights = scenario.own_gains(m, np.float64, padded=True), scenario.antennas(m)
-    gains, alpha = padded_gains[:, : len(weights)], scenario.regularizer(m)
+    padded_gains, weights = request.own_gains(m, np.float64, padded=True), request.antennas(m)
+    gains, alpha = padded_gains[:, : len(weights)], request.regularizer(m)
     if alpha == 0:
         require_separable(gains, weights, m)
-    one = scenario.gains.reference / weights.sum()  # the paper's φ = 1, in these units
+    one = request.gains.reference / weights.sum()  # the paper's φ = 1, in these units
     phi, lam = np.full(len(gains), one), np.full(len(gains), one**2)
     for _ in range(count):
         p = 1 / (1 + phi @ gains)

@@ -7,17 +7,17 @@ import numpy as np
 from sere._estimators.clustered.stabilized import receive
 from sere._estimators.clustered.transmission import Transmission, Transmissions
 from sere._estimators.reception import Reception
-from sere._model.scenario import Scenario
+from sere._model.request import RateRequest
 from sere._numerics.threads import single_threaded_blas
 
 PAPER_ITERATIONS = 50
 
 
 @np.errstate(all="ignore")
-def _transmit(scenario: Scenario, m: int, count: int) -> Transmission:
-    weights, z = scenario.antennas(m), -scenario.alpha[m]
+def _transmit(request: RateRequest, m: int, count: int) -> Transmission:
+    weights, z = request.antennas(m), -request.alpha[m]
     N = weights.sum()
-    T = scenario.own_gains(m, np.float64) * (scenario.gains.reference / N)
+    T = request.own_gains(m, np.float64) * (request.gains.reference / N)
     phi, lam = np.ones((2, len(T)))
     psi = 1 / (-z * (1 + phi @ T))
     for _ in range(count):  # Lemma 1
@@ -27,7 +27,7 @@ def _transmit(scenario: Scenario, m: int, count: int) -> Transmission:
         mu = psi**2 * (1 + (phi + z * lam) @ T)
         lam, last_lam = phi**2 * (1 + T @ (weights * (psi + z * mu))), lam
     per_station = weights * (psi + z * mu) / N
-    xi_squared = scenario.power_w[m] / per_station.sum()
+    xi_squared = request.power_w[m] / per_station.sum()
     residual = np.max([np.abs(last_phi / phi - 1).max(), np.abs(last_lam / lam - 1).max()])
     return Transmission(
         xi_squared * (1 + z * phi) ** 2,
@@ -40,8 +40,8 @@ def _transmit(scenario: Scenario, m: int, count: int) -> Transmission:
 
 @np.errstate(all="ignore")
 @single_threaded_blas()
-def estimate(scenario: Scenario, iterations: int | None, threads: int) -> Reception:
-    scenario, count = replace(scenario, dtype=np.float64), iterations or PAPER_ITERATIONS
-    sent = Transmissions.silent(scenario)
-    sent.add(scenario, lambda m: _transmit(scenario, m, count), scenario.transmitters, threads)
-    return receive(scenario, sent, threads)
+def estimate(request: RateRequest, iterations: int | None, threads: int) -> Reception:
+    request, count = replace(request, dtype=np.float64), iterations or PAPER_ITERATIONS
+    sent = Transmissions.silent(request)
+    sent.add(request, lambda m: _transmit(request, m, count), request.transmitters, threads)
+    return receive(request, sent, threads)

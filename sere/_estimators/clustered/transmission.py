@@ -9,7 +9,7 @@ from sere._estimators.clustered.fixed_point import (
     FixedPoint,
     both_systems,
 )
-from sere._model.scenario import Scenario
+from sere._model.request import RateRequest
 from sere._numerics.jit import kernel
 from sere._numerics.threads import ordered_map
 from sere._propagation.gain_kernels import Recipe, block
@@ -38,42 +38,40 @@ class Transmissions(NamedTuple):
     residual: Vector
 
     @classmethod
-    def silent(cls, scenario: Scenario) -> "Transmissions":
-        K, L, M = scenario.net.K, len(scenario.net.antennas), scenario.net.M
+    def silent(cls, request: RateRequest) -> "Transmissions":
+        K, L, M = request.net.K, len(request.net.antennas), request.net.M
         return cls(np.zeros(K), np.zeros(K), np.zeros(L), np.zeros(M, np.int64), np.zeros(M))
 
     def add(
         self,
-        scenario: Scenario,
+        request: RateRequest,
         one: Callable[[int], Transmission],
         chosen: list[int],
         threads: int,
     ) -> None:
         for m, sent in zip(chosen, ordered_map(one, chosen, threads), strict=True):
-            users, stations = scenario.subnetworks.users[m], scenario.subnetworks.stations[m]
+            users, stations = request.subnetworks.users[m], request.subnetworks.stations[m]
             self.signal_w[users], self.intra_w[users], self.station_w[stations] = sent[:3]
             self.iterations[m], self.residual[m] = sent[3:]
 
-    def add_compiled(self, scenario: Scenario, recipe: Recipe, threads: int) -> list[int]:
+    def add_compiled(self, request: RateRequest, recipe: Recipe, threads: int) -> list[int]:
         """Many subnetworks a call, since the interpreter costs as much as a small one's solve.
 
         Returns those that need double precision.
         """
-        users, stations, _, _ = scenario.subnetworks
-        tolerance, reference = scenario.tolerance, scenario.gains.reference
-        nodes = (users.order, users.starts, stations.order, stations.starts, scenario.net.antennas)
-        terms = (scenario.regularizers, scenario.power_w, reference, tolerance)
+        users, stations, _, _ = request.subnetworks
+        tolerance, reference = request.tolerance, request.gains.reference
+        nodes = (users.order, users.starts, stations.order, stations.starts, request.net.antennas)
+        terms = (request.regularizers, request.power_w, reference, tolerance)
         arguments: Any = (*nodes, *terms, *self)
 
         def transmit(chosen: list[int]) -> None:
             _transmit(recipe, np.array(chosen, np.int64), *arguments)
 
         calls = 1 if threads == 1 else threads * _CALLS_PER_THREAD
-        list(
-            ordered_map(transmit, (scenario.transmitters[i::calls] for i in range(calls)), threads)
-        )
+        list(ordered_map(transmit, (request.transmitters[i::calls] for i in range(calls)), threads))
         residual = self.residual.tolist()
-        return [m for m in scenario.transmitters if not residual[m] <= tolerance]
+        return [m for m in request.transmitters if not residual[m] <= tolerance]
 
 
 def transmission(point: FixedPoint, power_w: float, reference: float) -> Transmission:

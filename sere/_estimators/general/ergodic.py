@@ -14,7 +14,7 @@ from sere._estimators.general.limit import Limit
 from sere._estimators.general.own_gain import OwnGain
 from sere._estimators.general.transforms import log_moments, strongest_streams
 from sere._estimators.quadrature import GAMMA_NODES, NORMAL_NODES, gamma_table, normal_rule
-from sere._model.plan import Plan, Received
+from sere._model.system import Received, SystemModel
 from sere._numerics.arrays import ratio
 from sere._types import Vector
 
@@ -48,11 +48,11 @@ def _add(heard: Heard, sent: tuple[Vector, Vector], limit: Limit, scales: Vector
     )
 
 
-def _own(plan: Plan, limit: Limit, gain: OwnGain, scales: Vector) -> OwnStreams:
+def _own(system: SystemModel, limit: Limit, gain: OwnGain, scales: Vector) -> OwnStreams:
     """Under the joint rule this sets the streams' `scales`."""
     streams, stations, law = limit.transmitter.streams, limit.transmitter.stations, gain.law
-    if plan.joint:
-        watts = plan.budget.watts[plan.net.user_subnetwork[streams[0]]]
+    if system.joint:
+        watts = system.budget.watts[system.net.user_subnetwork[streams[0]]]
         at_nodes, scales[streams], leak = _joint_scales(limit, gain, watts)
     else:
         at_nodes, leak = (
@@ -63,16 +63,19 @@ def _own(plan: Plan, limit: Limit, gain: OwnGain, scales: Vector) -> OwnStreams:
     return OwnStreams(streams, stations, law, *modes, gain.diffuse, gain.together, at_nodes, leak)
 
 
-def ergodic_rates(plan: Plan, parts: Iterable[tuple[Limit, OwnGain]], scales: Vector) -> Received:
+def ergodic_rates(
+    system: SystemModel, parts: Iterable[tuple[Limit, OwnGain]], scales: Vector
+) -> Received:
     """`scales` are the long-term ones, which the joint rule replaces sample by sample."""
-    (K, L), owns, scales = plan.gains.shape, list[OwnStreams](), scales.copy()
+    (K, L), owns, scales = system.gains.shape, list[OwnStreams](), scales.copy()
     heard, sent = Heard(*np.zeros((2, K, K)), *np.zeros((3, K, L))), (np.zeros(K), np.zeros(L))
     for limit, gain in parts:
-        owns.append(own := _own(plan, limit, gain, scales))
+        owns.append(own := _own(system, limit, gain, scales))
         _add(heard, sent, limit, scales[own.streams])
     by_stream = heard.coherent + heard.diffuse
     intra, inter = (
-        by_stream.sum(axis=1, where=kind) for kind in (plan.same_subnetwork, ~plan.same_subnetwork)
+        by_stream.sum(axis=1, where=kind)
+        for kind in (system.same_subnetwork, ~system.same_subnetwork)
     )
     mean, (shared, nats, signal) = intra + inter, np.zeros((3, K))
     leaks, weights = np.ones((2, K, owns[0].leak.shape[1] if owns else 1))
@@ -80,20 +83,20 @@ def ergodic_rates(plan: Plan, parts: Iterable[tuple[Limit, OwnGain]], scales: Ve
         leaks[own.streams], weights[own.streams] = own.leak, own.law.weights
         if len(own.streams) > 1:
             kernels.add_shared_variance(own, heard.diffuse, shared)
-    spatial = plan.knowledge.spatial
+    spatial = system.knowledge.spatial
     users = Users(
         mean,
-        intra if plan.joint else mean,
+        intra if system.joint else mean,
         scales,
         shared * ratio(1, mean) ** 2,
-        spatial.diversity if spatial else plan.antennas[None],
+        spatial.diversity if spatial else system.antennas[None],
         strongest_streams(by_stream),
         leaks,
         weights / weights.sum(axis=1, keepdims=True),
     )
-    norm_weights = normal_rule(NORMAL_NODES if plan.joint else 1)[1]
+    norm_weights = normal_rule(NORMAL_NODES if system.joint else 1)[1]
     rules = Rules(gamma_table(), normal_rule(GAMMA_NODES)[1], norm_weights)
     for own in owns:
         kernels.add_rates(own, heard, users, rules, nats, signal)
-    rate, noise = np.maximum(nats, 0) * (plan.knowledge.prelog / np.log(2)), plan.noise_w
+    rate, noise = np.maximum(nats, 0) * (system.knowledge.prelog / np.log(2)), system.noise_w
     return Received(rate, noise * signal, noise * intra, noise * inter, *sent)

@@ -16,7 +16,7 @@ import numpy as np
 
 from sere._estimators.general.laws import BeamLaws, to_strata
 from sere._model.beams import BeamMoments, Beams
-from sere._model.plan import Plan
+from sere._model.system import SystemModel
 from sere._numerics.jit import kernel, maximum, summed
 from sere._numerics.ragged import Ragged
 from sere._types import Indices, Vector
@@ -42,13 +42,21 @@ class _Stations(NamedTuple):
     error: Vector
 
 
-def applies(plan: Plan) -> bool:
-    return plan.by_station and not plan.knowledge.spatial and plan.antennas.max() <= MOST_ANTENNAS
+def applies(system: SystemModel) -> bool:
+    return (
+        system.by_station
+        and not system.knowledge.spatial
+        and system.antennas.max() <= MOST_ANTENNAS
+    )
 
 
-def moments_of(plan: Plan, laws: BeamLaws) -> BeamMoments:
+def moments_of(system: SystemModel, laws: BeamLaws) -> BeamMoments:
     """`laws` are filled too, unless they are empty."""
-    all_of, knowledge, found = plan.transmitters, plan.knowledge, BeamMoments.zeros(plan.beams)
+    all_of, knowledge, found = (
+        system.transmitters,
+        system.knowledge,
+        BeamMoments.zeros(system.beams),
+    )
     known = np.ascontiguousarray(knowledge.amplitude.T**2)
     stations = _Stations(
         all_of.beams,
@@ -56,14 +64,14 @@ def moments_of(plan: Plan, laws: BeamLaws) -> BeamMoments:
         all_of.stations.values,
         all_of.Z.ravel(),
         all_of.offsets,
-        plan.net.antennas.copy(),
+        system.net.antennas.copy(),
         knowledge.number,
         known,
         np.zeros(known.shape)
         if knowledge.error is None
         else np.ascontiguousarray(knowledge.error.T),
     )
-    _fill(stations, plan.beams, found, laws)
+    _fill(stations, system.beams, found, laws)
     return found
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from sere._estimators.general.laws import STRATA, BeamLaws
 from sere._model.beams import BeamMoments
-from sere._model.plan import Control, Plan
+from sere._model.system import Control, SystemModel
 from sere._numerics.jit import kernel
 from sere._types import Array, Indices, Vector
 
@@ -33,22 +33,29 @@ class _Heard(NamedTuple):
     diffuse: Vector
 
 
-def rates(plan: Plan, of: BeamMoments, laws: BeamLaws, control: Control) -> Vector:
-    links, nats = _Links(plan, of, laws, control), np.zeros(plan.net.K)
-    hear = links.uplink if plan.model.is_uplink else links.downlink
+def rates(system: SystemModel, of: BeamMoments, laws: BeamLaws, control: Control) -> Vector:
+    links, nats = _Links(system, of, laws, control), np.zeros(system.net.K)
+    hear = links.uplink if system.model.is_uplink else links.downlink
     for k in np.flatnonzero(control.moments.own * control.scales).tolist():
         nats[k] = _mean_log(hear(k))
-    return nats * (plan.knowledge.prelog / np.log(2))
+    return nats * (system.knowledge.prelog / np.log(2))
 
 
 class _Links:
-    def __init__(self, plan: Plan, of: BeamMoments, laws: BeamLaws, control: Control) -> None:
-        self._plan, self._beams, self._laws, self._scales = plan, plan.beams, laws, control.scales
+    def __init__(
+        self, system: SystemModel, of: BeamMoments, laws: BeamLaws, control: Control
+    ) -> None:
+        self._system, self._beams, self._laws, self._scales = (
+            system,
+            system.beams,
+            laws,
+            control.scales,
+        )
         self._of, self._squares = of, np.abs(control.weights) ** 2
         self._mean = of.mean * control.weights[:, None]
-        self._noise = plan.beams.per_beam(of.energy) * self._squares
+        self._noise = system.beams.per_beam(of.energy) * self._squares
         self._spread = laws.gain.var(axis=1, dtype=float)
-        all_of, self._is_suppressed = plan.transmitters, np.zeros(of.variance.shape, bool)
+        all_of, self._is_suppressed = system.transmitters, np.zeros(of.variance.shape, bool)
         for t in range(len(all_of.offsets)):
             self._is_suppressed[all_of.beams.row(t)[:, None], all_of.users.row(t)] = True
 
@@ -76,7 +83,7 @@ class _Links:
         unknown = self._laws.unknown[own] * self._squares[own, None] * scales
         held, steady = known * self._is_suppressed[own], self._noise[own] @ norm
         diffuse = (known - held).T @ norm
-        if self._plan.model.bound == "estimated":
+        if self._system.model.bound == "estimated":
             steady += unknown.sum(axis=1) @ norm
         else:
             diffuse += unknown.T @ norm
@@ -96,8 +103,8 @@ class _Links:
         level[:, k] = 0
         known = np.maximum(level[0] - level[1], 0)[:, stations]
         level[0][:, stations] = level[1][:, stations]
-        spatial = self._plan.knowledge.spatial
-        antennas = spatial.diversity[k] if spatial else self._plan.antennas
+        spatial = self._system.knowledge.spatial
+        antennas = spatial.diversity[k] if spatial else self._system.antennas
         strength = level[0].sum(axis=0)
         near = np.argsort(-strength)[: _DIMENSIONS // 2]
         fading = _along_the_lattice(

@@ -20,8 +20,8 @@ from sere._estimators.general.limit import (
 )
 from sere._estimators.general.own_gain import OwnGain
 from sere._estimators.general.scalar_kernels import block_starts
-from sere._model.plan import Plan
 from sere._model.precoders import Transmitter
+from sere._model.system import SystemModel
 from sere._numerics import hermitian
 from sere._numerics.arrays import ratio
 from sere._numerics.hermitian import Size
@@ -150,9 +150,9 @@ def _identity(N: int, stations: int) -> Vector:
     return np.tile(hermitian.packed_identity(N), stations)
 
 
-def solve(plan: Plan, transmitter: Transmitter, tolerance: float) -> Solution:
+def solve(system: SystemModel, transmitter: Transmitter, tolerance: float) -> Solution:
     _, streams, stations, users, Z, offset = transmitter
-    spatial, pilot, K = plan.knowledge.spatial, plan.knowledge.number, plan.net.K
+    spatial, pilot, K = system.knowledge.spatial, system.knowledge.number, system.net.K
     assert spatial is not None
     N, size, identity = spatial.N, (0,) * spatial.N, _identity(spatial.N, len(stations))
     L, suppression = len(stations), np.zeros(K)

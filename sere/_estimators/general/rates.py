@@ -14,8 +14,8 @@ from sere._estimators.general.own_gain import OwnGain
 from sere._estimators.plain_error import Diversity
 from sere._estimators.reception import Reception
 from sere._model.beams import BeamMoments
-from sere._model.plan import Control, Received
-from sere._model.scenario import Scenario
+from sere._model.request import RateRequest
+from sere._model.system import Control, Received
 from sere._numerics.arrays import ratio
 from sere._numerics.threads import ordered_map
 from sere._types import Vector
@@ -37,34 +37,34 @@ class Found(NamedTuple):
     laws: BeamLaws | None = None
 
 
-def _solutions(scenario: Scenario, threads: int) -> Iterator[scalar.Solution | matrix.Solution]:
+def _solutions(request: RateRequest, threads: int) -> Iterator[scalar.Solution | matrix.Solution]:
     """One at a time, since in a large network they would take far more memory than the plan."""
-    plan, tolerance = scenario.plan, tolerance_of(scenario)
-    path: Any = matrix if plan.knowledge.spatial else scalar
-    return ordered_map(lambda one: path.solve(plan, one, tolerance), plan.transmitters, threads)
+    system, tolerance = request.system, tolerance_of(request)
+    path: Any = matrix if system.knowledge.spatial else scalar
+    return ordered_map(lambda one: path.solve(system, one, tolerance), system.transmitters, threads)
 
 
-def find(scenario: Scenario, threads: int, corrects: bool, fades: bool = False) -> Found:
+def find(request: RateRequest, threads: int, corrects: bool, fades: bool = False) -> Found:
     """`fades` asks for what the ergodic rate needs too: `laws`, or else `parts`."""
-    solve = partial(_find, scenario, threads, corrects, fades)
-    if scenario.solved is None:
+    solve = partial(_find, request, threads, corrects, fades)
+    if request.solutions is None:
         return solve()
-    return scenario.solved.once(scenario.plan, (corrects, fades), solve)
+    return request.solutions.once(request.system, (corrects, fades), solve)
 
 
-def _find(scenario: Scenario, threads: int, corrects: bool, fades: bool) -> Found:
+def _find(request: RateRequest, threads: int, corrects: bool, fades: bool) -> Found:
     """Exact moments come without the plain ones."""
-    plan, beams, passes, residual = scenario.plan, scenario.plan.beams, 0, 0.0
+    system, beams, passes, residual = request.system, request.system.beams, 0, 0.0
     laws = None
-    if fades and not plan.model.is_central_downlink:
-        laws = BeamLaws.empty(len(beams.stream), plan.net.K)
-    if corrects and exact.applies(plan):
-        moments = exact.moments_of(plan, laws or BeamLaws.empty(0, 0))
+    if fades and not system.model.is_central_downlink:
+        laws = BeamLaws.empty(len(beams.stream), system.net.K)
+    if corrects and exact.applies(system):
+        moments = exact.moments_of(system, laws or BeamLaws.empty(0, 0))
         return Found(moments, None, is_exact=True, laws=laws)
     plain, corrected = BeamMoments.zeros(beams), BeamMoments.zeros(beams) if corrects else None
-    fits = plan.transmitters.Z.size * plan.net.K <= MOST_KEPT
+    fits = system.transmitters.Z.size * system.net.K <= MOST_KEPT
     parts: list[tuple[Limit, OwnGain]] | None = [] if fades and not laws and fits else None
-    for solution in _solutions(scenario, threads):
+    for solution in _solutions(request, threads):
         limit, one = solution.limit, solution.limit.transmitter
         limit.place(beams, plain)
         passes, residual = max(passes, limit.passes), max(residual, limit.residual)
@@ -78,62 +78,66 @@ def _find(scenario: Scenario, threads: int, corrects: bool, fades: bool) -> Foun
                 parts.append((limit, gain))
             if laws:
                 laws.place(limit, gain.law)
-            if laws and plan.model.is_uplink and len(one.users):
-                laws.place_wander(limit, plan.model.directions.counts_errors, solution.unexplained)
+            if laws and system.model.is_uplink and len(one.users):
+                laws.place_wander(
+                    limit, system.model.directions.counts_errors, solution.unexplained
+                )
     uncorrected = plain if corrects else None
     return Found(corrected or plain, uncorrected, passes, residual, parts=parts, laws=laws)
 
 
 def controlled(
-    scenario: Scenario, threads: int, corrects: bool, fades: bool = False
-) -> tuple[Scenario, Control, Found]:
-    def solve(one: Scenario) -> tuple[BeamMoments, Found]:
+    request: RateRequest, threads: int, corrects: bool, fades: bool = False
+) -> tuple[RateRequest, Control, Found]:
+    def solve(one: RateRequest) -> tuple[BeamMoments, Found]:
         found = find(one, threads, corrects, fades)
         return found.best, found
 
-    return scenario.controlled(solve)
+    return request.controlled(solve)
 
 
-def limit(scenario: Scenario, threads: int) -> Reception:
+def limit(request: RateRequest, threads: int) -> Reception:
     """The hardening formula serves for every bound, since they meet in the limit."""
-    scenario, control, found = controlled(scenario, threads, corrects=False)
-    return hardened(scenario, found, control)
+    request, control, found = controlled(request, threads, corrects=False)
+    return hardened(request, found, control)
 
 
-def corrected(scenario: Scenario, threads: int) -> Reception:
-    fades = not scenario.plan.hardening
-    scenario, control, found = controlled(scenario, threads, corrects=True, fades=fades)
-    plan = scenario.plan
-    if plan.hardening:
-        return hardened(scenario, found, control)
+def corrected(request: RateRequest, threads: int) -> Reception:
+    fades = not request.system.hardening
+    request, control, found = controlled(request, threads, corrects=True, fades=fades)
+    system = request.system
+    if system.hardening:
+        return hardened(request, found, control)
     if found.laws:
-        received = plan.faded(control, faded.rates(plan, found.best, found.laws, control))
+        received = system.faded(control, faded.rates(system, found.best, found.laws, control))
     else:
-        parts = found.parts or (one.corrected() for one in _solutions(scenario, threads))
-        received = ergodic_rates(plan, parts, control.scales)
-    return _reception(scenario, found, control, received)
+        parts = found.parts or (one.corrected() for one in _solutions(request, threads))
+        received = ergodic_rates(system, parts, control.scales)
+    return _reception(request, found, control, received)
 
 
-def hardened(scenario: Scenario, found: Found, control: Control) -> Reception:
-    return _reception(scenario, found, control, scenario.plan.hardened(control))
+def hardened(request: RateRequest, found: Found, control: Control) -> Reception:
+    return _reception(request, found, control, request.system.hardened(control))
 
 
-def _reception(scenario: Scenario, found: Found, control: Control, received: Received) -> Reception:
+def _reception(
+    request: RateRequest, found: Found, control: Control, received: Received
+) -> Reception:
     """With what `trust` goes by."""
-    rate, signal, intra, inter, watts = (values[scenario.users] for values in received[:5])
-    sent = scenario.sent(watts, received.station_power_w)
+    rate, signal, intra, inter, watts = (values[request.users] for values in received[:5])
+    sent = request.sent(watts, received.station_power_w)
     got = Reception(rate, signal, intra, inter, found.passes, found.residual, None, sent)
     if found.uncorrected is None:
         return got._replace(
-            diversity=Diversity.of(scenario, control), has_exact_moments=found.is_exact
+            diversity=Diversity.of(request, control), has_exact_moments=found.is_exact
         )
-    control = scenario.plan.control(found.uncorrected)
-    plain = scenario.plan.hardened(control).rate[scenario.users]
-    correction, diversity = correction_of(scenario, plain, rate), Diversity.of(scenario, control)
+    control = request.system.control(found.uncorrected)
+    plain = request.system.hardened(control).rate[request.users]
+    correction, diversity = correction_of(request, plain, rate), Diversity.of(request, control)
     return got._replace(correction=correction, diversity=diversity, plain_rate=plain)
 
 
-def correction_of(scenario: Scenario, plain: Vector, corrected: Vector) -> Vector:
-    labels = scenario.net.user_subnetwork[scenario.users]
-    before, after = (np.bincount(labels, rate, scenario.net.M) for rate in (plain, corrected))
+def correction_of(request: RateRequest, plain: Vector, corrected: Vector) -> Vector:
+    labels = request.net.user_subnetwork[request.users]
+    before, after = (np.bincount(labels, rate, request.net.M) for rate in (plain, corrected))
     return 1 - ratio(before, after, np.nan)

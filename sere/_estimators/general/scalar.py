@@ -16,8 +16,8 @@ from sere._estimators.general.limit import (
     solve_response,
 )
 from sere._estimators.general.own_gain import OwnGain
-from sere._model.plan import Plan
 from sere._model.precoders import Transmitter
+from sere._model.system import SystemModel
 from sere._numerics.arrays import ratio
 from sere._types import Indices, Vector
 
@@ -112,20 +112,20 @@ def _newton(
     return require_solved(G, error), inverse, passes, error
 
 
-def solve(plan: Plan, transmitter: Transmitter, tolerance: float) -> Solution:
+def solve(system: SystemModel, transmitter: Transmitter, tolerance: float) -> Solution:
     _, streams, stations, users, _, offset = transmitter
-    knowledge, pilot = plan.knowledge, plan.knowledge.number
+    knowledge, pilot = system.knowledge, system.knowledge.number
     error = NO_ERROR if knowledge.error is None else knowledge.error
     heard, unknown, identity = kernels.whitened(knowledge.amplitude, error, stations, transmitter.Z)
     if not len(users):  # MR suppresses nobody, so p = 1 and V = H
-        H, antennas = heard[streams], plan.antennas[stations]
+        H, antennas = heard[streams], system.antennas[stations]
         sent, u = antennas * H**2, (heard * antennas) @ H.T * (pilot[:, None] == pilot[streams])
         limit = Limit(
             transmitter, u, sent, heard**2, unknown, identity, np.zeros(len(pilot)), 0, 0.0
         )
         return Solution(limit, antennas, np.ones(len(stations)), H, H, np.ones(len(streams)))
     starts, antennas, p, G, inverse, passes, residual = kernels.fixed_point(
-        heard, pilot, plan.antennas, stations, users, offset, tolerance
+        heard, pilot, system.antennas, stations, users, offset, tolerance
     )
     if not residual <= tolerance:
         G, inverse, more, residual = _newton(heard[users], starts, antennas, offset, p, tolerance)

@@ -14,7 +14,7 @@ from sere._estimators.trust.signs import (
     is_weak_zf,
     serving_antennas,
 )
-from sere._model.scenario import Scenario
+from sere._model.request import RateRequest
 from sere._types import Vector
 
 # Corrections, as shares of the rate.
@@ -29,73 +29,73 @@ _FEWEST_HARMLESS_USERS, _FEWEST_IN_A_SUBNETWORK = 6, 3
 _MOST_ELASTICITY = 0.15
 
 
-def judge(scenario: Scenario, got: Reception, small: Doubt) -> Verdict:
+def judge(request: RateRequest, got: Reception, small: Doubt) -> Verdict:
     if got.has_exact_moments:
-        doubt = _of_the_fading(scenario, got, small)
+        doubt = _of_the_fading(request, got, small)
         return Verdict(doubt, bool(doubt or small or got.rate.mean() < LOW_RATE))
     assert got.plain_rate is not None
     assert got.correction is not None
-    doubt = _of_the_correction(scenario, got, np.nanmax(np.abs(got.correction), initial=0), small)
+    doubt = _of_the_correction(request, got, np.nanmax(np.abs(got.correction), initial=0), small)
     return Verdict(doubt, bool(doubt or small or _moves_the_tail(got.plain_rate, got.rate)))
 
 
-def _of_the_fading(scenario: Scenario, got: Reception, small: Doubt) -> Doubt:
+def _of_the_fading(request: RateRequest, got: Reception, small: Doubt) -> Doubt:
     """Where the moments are exact, and only the average over the fading is approximate."""
-    if not scenario.model.is_uplink:
+    if not request.model.is_uplink:
         return small or (Doubt.LOW_RATES if got.rate.mean() < LOW_RATE else Doubt.NONE)
-    if serving_antennas(scenario) < FEWEST_SERVING_ANTENNAS:
+    if serving_antennas(request) < FEWEST_SERVING_ANTENNAS:
         return Doubt.FEW_SERVING_ANTENNAS
-    return small if _balances(scenario) or _fewest_carrying(got) < _ENOUGH_CARRYING else Doubt.NONE
+    return small if _balances(request) or _fewest_carrying(got) < _ENOUGH_CARRYING else Doubt.NONE
 
 
 def _of_the_correction(
-    scenario: Scenario, got: Reception, correction: float, small: Doubt
+    request: RateRequest, got: Reception, correction: float, small: Doubt
 ) -> Doubt:
-    model, fewest = scenario.model, _fewest_carrying(got)
+    model, fewest = request.model, _fewest_carrying(got)
     if correction > _LARGEST_CORRECTION and model.precoder != "mr":  # MR's is large, and right
         return Doubt.LARGE_CORRECTION
-    balances, is_general = _balances(scenario), not scenario.is_the_papers
+    balances, is_general = _balances(request), not request.is_the_papers
     hangs_on_one = balances or (model.station_power_w is not None and model.is_central_downlink)
     # With correlation, local processing has the least complete correction.
-    is_rough = scenario.is_correlated and model.is_local and model.precoder != "mr"
-    beta = scenario.net.N / scenario.net.K
+    is_rough = request.is_correlated and model.is_local and model.precoder != "mr"
+    beta = request.net.N / request.net.K
     if is_rough and (small or beta < _LOWEST_LOCAL_BETA):
         return small or Doubt.CROWDED_CORRELATED_STATIONS
-    if small and (hangs_on_one or not _is_near_its_limit(scenario, correction, fewest, small)):
+    if small and (hangs_on_one or not _is_near_its_limit(request, correction, fewest, small)):
         return small
-    if (is_general or correction > _HARMLESS_CORRECTION) and is_weak_zf(scenario, got):
+    if (is_general or correction > _HARMLESS_CORRECTION) and is_weak_zf(request, got):
         return Doubt.WEAK_ZERO_FORCING
     if correction > _LARGEST_ZF_CORRECTION and model.precoder == "zf":
         return Doubt.LARGE_ZF_CORRECTION
-    is_spread = scenario.is_correlated and beta >= _AMPLE_BETA and correction < _HARMLESS_CORRECTION
+    is_spread = request.is_correlated and beta >= _AMPLE_BETA and correction < _HARMLESS_CORRECTION
     if fewest < _TOO_FEW_CARRYING and (model.precoder != "mr" or balances) and not is_spread:
         return Doubt.ONE_ANTENNA_DOMINATES
-    is_thin = (3 if balances else 2) * len(scenario.net.antennas) > scenario.net.N
+    is_thin = (3 if balances else 2) * len(request.net.antennas) > request.net.N
     if is_thin and is_general:
-        if scenario.gains.draws_line_of_sight:
+        if request.gains.draws_line_of_sight:
             return Doubt.LINE_OF_SIGHT
         if model.bound == "hardening" and model.pilots is None:
             return Doubt.PERFECT_HARDENING
     hangs_on_few = hangs_on_one and model.precoder != "mr" and fewest < _FEW_CARRYING
     if hangs_on_few and (
-        got.rate.mean() < LOW_RATE or _elasticity(scenario, got) > _MOST_ELASTICITY
+        got.rate.mean() < LOW_RATE or _elasticity(request, got) > _MOST_ELASTICITY
     ):
         return Doubt.ONE_LOAD_SETS_THE_POWERS
-    users = scenario.subnetworks.user_counts
+    users = request.subnetworks.user_counts
     is_lone = model.serves_by_subnetwork and users[users > 0].min() < _FEWEST_IN_A_SUBNETWORK
     if is_lone and correction > _LARGEST_CROWDED_CORRECTION:
         return Doubt.NEARLY_EMPTY_SUBNETWORK
-    return _of_a_moderate_correction(scenario, got, correction)
+    return _of_a_moderate_correction(request, got, correction)
 
 
-def _of_a_moderate_correction(scenario: Scenario, got: Reception, correction: float) -> Doubt:
+def _of_a_moderate_correction(request: RateRequest, got: Reception, correction: float) -> Doubt:
     """Where up to a quarter of it may be wrong."""
-    model, is_large = scenario.model, correction > _LARGEST_DELICATE_CORRECTION
+    model, is_large = request.model, correction > _LARGEST_DELICATE_CORRECTION
     is_large |= model.precoder == "zf" and correction > _HARMLESS_CORRECTION
-    if got.rate.mean() < LOW_RATE and (is_large or is_local_and_fades(scenario)):
+    if got.rate.mean() < LOW_RATE and (is_large or is_local_and_fades(request)):
         return Doubt.LOW_RATES
     if model.is_uplink and model.precoder != "mr":
-        is_crowded = plain_error.antennas_per_user(scenario).min() < _CROWDED_UPLINK_BETA
+        is_crowded = plain_error.antennas_per_user(request).min() < _CROWDED_UPLINK_BETA
         if is_large or (
             (is_crowded or model.is_local) and correction > _LARGEST_CROWDED_CORRECTION
         ):
@@ -103,16 +103,18 @@ def _of_a_moderate_correction(scenario: Scenario, got: Reception, correction: fl
     return Doubt.NONE
 
 
-def _is_near_its_limit(scenario: Scenario, correction: float, fewest: float, small: Doubt) -> bool:
+def _is_near_its_limit(
+    request: RateRequest, correction: float, fewest: float, small: Doubt
+) -> bool:
     """Outside the measured sizes, a small correction still shows that."""
     is_hardened = fewest > _ENOUGH_CARRYING and small != Doubt.FEW_SERVING_ANTENNAS
-    least_beta = _HARMLESS_BETA_OF_MANY if scenario.net.K >= MANY_USERS else _HARMLESS_BETA
+    least_beta = _HARMLESS_BETA_OF_MANY if request.net.K >= MANY_USERS else _HARMLESS_BETA
     return bool(
         correction < _HARMLESS_CORRECTION
-        and (scenario.is_the_papers or scenario.model.precoder != "zf")
-        and scenario.net.K >= _FEWEST_HARMLESS_USERS
-        and plain_error.antennas_per_user(scenario).min() >= least_beta
-        and (is_hardened or scenario.model.bound != "hardening")
+        and (request.is_the_papers or request.model.precoder != "zf")
+        and request.net.K >= _FEWEST_HARMLESS_USERS
+        and plain_error.antennas_per_user(request).min() >= least_beta
+        and (is_hardened or request.model.bound != "hardening")
     )
 
 
@@ -123,14 +125,14 @@ def _fewest_carrying(got: Reception) -> float:
     return float(got.diversity.antennas.min(where=got.rate > 0, initial=np.inf))
 
 
-def _balances(scenario: Scenario) -> bool:
-    return not scenario.model.has_given_watts and scenario.model.allocation == "max_min"
+def _balances(request: RateRequest) -> bool:
+    return not request.model.has_given_watts and request.model.allocation == "max_min"
 
 
-def _elasticity(scenario: Scenario, got: Reception) -> float:
+def _elasticity(request: RateRequest, got: Reception) -> float:
     """The share by which the mean rate follows a small change of all powers."""
-    floor = scenario.noise_w + got.intra_w + got.inter_w
-    felt = got.signal_w / (got.signal_w + floor) * scenario.noise_w / floor
+    floor = request.noise_w + got.intra_w + got.inter_w
+    felt = got.signal_w / (got.signal_w + floor) * request.noise_w / floor
     return float(felt.sum() / (np.log1p(got.signal_w / floor).sum() or 1))
 
 

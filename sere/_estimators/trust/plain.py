@@ -11,7 +11,7 @@ from sere._estimators.trust.signs import (
     is_local_and_fades,
     is_weak_zf,
 )
-from sere._model.scenario import Scenario
+from sere._model.request import RateRequest
 
 _HIGHEST_SCORE = 0.85  # a margin under the 1 that is far off in the fit
 _HIGHEST_FADING_SCORE, _HIGH_RATE = 0.5, 6.0  # the fit is of the central downlink,
@@ -21,28 +21,28 @@ _LOWEST_SCORED_RATE, _LOWEST_PLAIN_ZF_RATE = 0.5, 2.0
 _HIGHEST_TAIL_SCORE = 0.2
 
 
-def judge(scenario: Scenario, got: Reception, small: Doubt) -> Verdict:
+def judge(request: RateRequest, got: Reception, small: Doubt) -> Verdict:
     heard = got.signal_w, got.intra_w, got.inter_w
     if got.diversity:
-        is_weak = is_weak_zf(scenario, got, _LOWEST_PLAIN_ZF_RATE)
-        score = max(plain_error.general_score(scenario, heard, got.diversity), is_weak)
+        is_weak = is_weak_zf(request, got, _LOWEST_PLAIN_ZF_RATE)
+        score = max(plain_error.general_score(request, heard, got.diversity), is_weak)
     else:
         assert got.station_w is not None
-        score = plain_error.clustered_score(scenario, heard, got.station_w)
-    if score >= _highest_score(scenario, got, small):
+        score = plain_error.clustered_score(request, heard, got.station_w)
+    if score >= _highest_score(request, got, small):
         return Verdict(Doubt.FAR_FROM_THE_LIMIT, True)
-    holds = scenario.is_the_papers and score <= _HIGHEST_TAIL_SCORE and not small
+    holds = request.is_the_papers and score <= _HIGHEST_TAIL_SCORE and not small
     return Verdict(Doubt.NONE, not holds)
 
 
-def _highest_score(scenario: Scenario, got: Reception, small: Doubt) -> float:
-    beta = plain_error.antennas_per_user(scenario).min() if small else np.inf
-    is_tiny = scenario.net.K < _FEWEST_SCORED_USERS or beta < _LOWEST_SCORED_BETA
-    if scenario.is_the_papers:
+def _highest_score(request: RateRequest, got: Reception, small: Doubt) -> float:
+    beta = plain_error.antennas_per_user(request).min() if small else np.inf
+    is_tiny = request.net.K < _FEWEST_SCORED_USERS or beta < _LOWEST_SCORED_BETA
+    if request.is_the_papers:
         return _HIGHEST_SMALL_SCORE if small and is_tiny else _HIGHEST_SCORE
-    if is_local_and_fades(scenario) and got.rate.mean() < LOW_RATE:
+    if is_local_and_fades(request) and got.rate.mean() < LOW_RATE:
         return 0.0
     if small or got.rate.mean() < _LOWEST_SCORED_RATE:
-        return 0.0 if is_tiny else _HIGHEST_SMALL_SCORE / (1 + scenario.model.is_local)
-    is_fading = scenario.model.bound != "hardening" and not scenario.model.is_central_downlink
+        return 0.0 if is_tiny else _HIGHEST_SMALL_SCORE / (1 + request.model.is_local)
+    is_fading = request.model.bound != "hardening" and not request.model.is_central_downlink
     return _HIGHEST_FADING_SCORE if is_fading and got.rate.mean() < _HIGH_RATE else _HIGHEST_SCORE

@@ -6,7 +6,7 @@ import numpy as np
 
 from sere._doubts import Doubt
 from sere._estimators.reception import Reception
-from sere._model.scenario import Scenario
+from sere._model.request import RateRequest
 
 FEWEST_SERVING_ANTENNAS = 30
 LOW_RATE, _LOWEST_ZF_RATE = 2.5, 1.0  # means, in bit/s/Hz
@@ -19,16 +19,16 @@ class Verdict(NamedTuple):
     rough_tail: bool
 
 
-def size_doubt(scenario: Scenario) -> Doubt:
-    net, model = scenario.net, scenario.model
+def size_doubt(request: RateRequest) -> Doubt:
+    net, model = request.net, request.model
     users, beta = net.K, net.N / net.K
     if model.pilots and model.precoder in ("mmse", "p_mmse") and beta < _LOWEST_MMSE_BETA:
         return Doubt.CROWDED_MMSE
     if model.serves_by_subnetwork:
-        users //= int(np.count_nonzero(scenario.subnetworks.user_counts))
-    elif serving_antennas(scenario) < FEWEST_SERVING_ANTENNAS:
+        users //= int(np.count_nonzero(request.subnetworks.user_counts))
+    elif serving_antennas(request) < FEWEST_SERVING_ANTENNAS:
         return Doubt.FEW_SERVING_ANTENNAS
-    if scenario.is_the_papers:
+    if request.is_the_papers:
         few, crowded = users < 12 and Doubt.UNDER_12_USERS, beta < 1.5 and Doubt.BETA_UNDER_1_5
         crowded = crowded or (beta < 2 and net.K < MANY_USERS and Doubt.BETA_UNDER_2)
     else:
@@ -36,15 +36,15 @@ def size_doubt(scenario: Scenario) -> Doubt:
     return few or crowded or Doubt.NONE
 
 
-def serving_antennas(scenario: Scenario) -> float:
-    return float((scenario.plan.serving @ scenario.net.antennas).mean())
+def serving_antennas(request: RateRequest) -> float:
+    return float((request.system.serving @ request.net.antennas).mean())
 
 
-def is_local_and_fades(scenario: Scenario) -> bool:
+def is_local_and_fades(request: RateRequest) -> bool:
     """The downlink, where a user's stations then add up in a way that we take least exactly."""
-    return scenario.model.is_local_downlink and scenario.model.bound == "ergodic"
+    return request.model.is_local_downlink and request.model.bound == "ergodic"
 
 
-def is_weak_zf(scenario: Scenario, got: Reception, lowest: float = _LOWEST_ZF_RATE) -> bool:
+def is_weak_zf(request: RateRequest, got: Reception, lowest: float = _LOWEST_ZF_RATE) -> bool:
     """Its directions' norms have a heavy tail, and a low rate feels all of that."""
-    return scenario.model.precoder == "zf" and bool(got.rate.mean() < lowest)
+    return request.model.precoder == "zf" and bool(got.rate.mean() < lowest)

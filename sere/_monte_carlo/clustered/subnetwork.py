@@ -7,7 +7,7 @@ import numpy as np
 
 from sere import _checks
 from sere._estimators.clustered.fixed_point import require_separable
-from sere._model.scenario import Scenario
+from sere._model.request import RateRequest
 from sere._monte_carlo.clustered import products
 from sere._monte_carlo.clustered.powers import received_powers
 from sere._monte_carlo.clustered.self_test import blas_works
@@ -23,27 +23,27 @@ _BATCH_ENTRIES = 2**16
 
 
 class SubnetworkSampler:
-    """Subnetwork m of `scenario`. Its powers are laid out as `received_powers` says."""
+    """Subnetwork m of `request`. Its powers are laid out as `received_powers` says."""
 
-    def __init__(self, scenario: Scenario, m: int, key: np.uint64, zero_forcing: bool) -> None:
-        net, stations = scenario.net, scenario.subnetworks.stations[m]
-        self._key, self._users = key, scenario.subnetworks.users[m]
-        self._foreign = scenario.users[scenario.foreign(m)]
-        K, N, R = len(self._users), int(scenario.subnetworks.antenna_counts[m]), len(self._foreign)
+    def __init__(self, request: RateRequest, m: int, key: np.uint64, zero_forcing: bool) -> None:
+        net, stations = request.net, request.subnetworks.stations[m]
+        self._key, self._users = key, request.subnetworks.users[m]
+        self._foreign = request.users[request.foreign(m)]
+        K, N, R = len(self._users), int(request.subnetworks.antenna_counts[m]), len(self._foreign)
         _checks.matrix_fits(f"simulating subnetwork {m}", K + R, max(N, K), "raise M")
         counts = net.antennas[stations]
         first_antenna = np.cumsum(net.antennas)[stations] - counts
         self._antennas = np.repeat(first_antenna - (np.cumsum(counts) - counts), counts)
         self._antennas += np.arange(N)
 
-        gains = scenario.own_gains(m, np.float64)
+        gains = request.own_gains(m, np.float64)
         if zero_forcing:
-            require_separable(gains, scenario.antennas(m), m)
+            require_separable(gains, request.antennas(m), m)
         in_range = gains.max(axis=1).min() > 1 / _SINGLE_RANGE and gains.max() < _SINGLE_RANGE
-        self._dtype = scenario.dtype if in_range else np.float64
+        self._dtype = request.dtype if in_range else np.float64
         self._station_of = np.repeat(np.arange(len(counts)), counts)
         self._own = np.sqrt(gains, out=gains).astype(self._dtype, copy=False)
-        self._cross_gains = partial(scenario.gains.block, self._foreign, stations, self._dtype)
+        self._cross_gains = partial(request.gains.block, self._foreign, stations, self._dtype)
         self._amplitudes = self._tiled(self._dtype) if K < N and blas_works() else None
         self.batch = max(1, _BATCH_ENTRIES // (K * (K + R)))
         """How many samples to ask for at a time, so that their products stay in cache."""

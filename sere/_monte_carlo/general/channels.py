@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sere._model import spatial
-from sere._model.plan import Plan
+from sere._model.system import SystemModel
 from sere._network import correlation_of
 from sere._numerics import hermitian
 from sere._numerics.arrays import ratio
@@ -35,34 +35,34 @@ class Factors(NamedTuple):
 
 
 class Channels:
-    def __init__(self, plan: Plan, seed: int) -> None:
-        self._plan, key, self._correlation = plan, stream_key(seed), correlation_of(plan.net)
+    def __init__(self, system: SystemModel, seed: int) -> None:
+        self._system, key, self._correlation = system, stream_key(seed), correlation_of(system.net)
         self._keys = np.array([key, subkey(key, _PILOT_STREAM)], np.uint64)
-        self.counts = plan.net.antennas
+        self.counts = system.net.antennas
         if self._correlation:
             self.counts = np.full(len(self.counts), self._correlation.N)
         self.station_of = np.repeat(np.arange(len(self.counts)), self.counts)
         place = (
             np.arange(len(self.station_of)) - (self.counts.cumsum() - self.counts)[self.station_of]
         )
-        self.exists = place < plan.net.antennas[self.station_of]
+        self.exists = place < system.net.antennas[self.station_of]
         """Which of these antennas the network has."""
         self._prepared: dict[type, tuple[Array, ...] | Factors] = {}
 
     def draw(self, sample: int, dtype: type) -> tuple[Array, Array]:
         """The estimates and the channels."""
-        known: Array = np.empty((len(self.station_of), 2 * self._plan.net.K), dtype)
+        known: Array = np.empty((len(self.station_of), 2 * self._system.net.K), dtype)
         return self.drawn_by(_draw_estimates_first, _draw_channels_first, sample, known)
 
     def for_users(self, drawn: Array) -> Array:
         """Complex (user, antenna), without the uplink's powers."""
-        unit = ratio(1, np.sqrt(self._plan.watts))
+        unit = ratio(1, np.sqrt(self._system.watts))
         return np.ascontiguousarray((drawn.view(complex)[self.exists] * unit).T)
 
     @property
     def _draws_channels_first(self) -> bool:
         """If not, the errors on one pilot are independent, which no downlink rate shows."""
-        return self._plan.model.is_uplink or self._correlation is not None
+        return self._system.model.is_uplink or self._correlation is not None
 
     def with_their_joint_law(self, sample: int) -> tuple[Array, Array]:
         """The estimates and the channels, as `for_users` has them.
@@ -71,7 +71,7 @@ class Channels:
         diag(√θ) (I - u uᵀ / (1 + √(1 - uᵀu))), which leaves a lone user's error as it is.
         """
         estimates, true = map(self.for_users, self.draw(sample, np.float64))
-        knowledge, gains = self._plan.knowledge, self._plan.gains[:, self.station_of]
+        knowledge, gains = self._system.knowledge, self._system.gains[:, self.station_of]
         if self._draws_channels_first or knowledge.error is None or knowledge.noise is None:
             return estimates, true
         units = (true - estimates) * ratio(1, np.sqrt(knowledge.error[:, self.station_of]))
@@ -92,15 +92,15 @@ class Channels:
         true: Array | None = None,
     ) -> tuple[Array, Array]:
         """By whichever kernel the model needs, into these arrays."""
-        plan, dtype = self._plan, known.dtype.type
+        system, dtype = self._system, known.dtype.type
         if dtype not in self._prepared:
             in_full = self._draws_channels_first
             self._prepared[dtype] = self._factors(dtype) if in_full else self._amplitudes(dtype)
-        if plan.knowledge.error is None:
+        if system.knowledge.error is None:
             true = known
         elif true is None:
             true = np.empty_like(known)
-        nodes = self._keys, sample, plan.knowledge.number, self.station_of
+        nodes = self._keys, sample, system.knowledge.number, self.station_of
         if isinstance(prepared := self._prepared[dtype], Factors):
             channels_first(*nodes, prepared, known, true)
         else:
@@ -108,13 +108,13 @@ class Channels:
         return known, true
 
     def _amplitudes(self, dtype: type) -> tuple[Array, ...]:
-        knowledge = self._plan.knowledge
+        knowledge = self._system.knowledge
         deviation = np.zeros((0, 0)) if knowledge.error is None else np.sqrt(knowledge.error)
         return tuple(np.ascontiguousarray(one.T, dtype) for one in (knowledge.amplitude, deviation))
 
     def _factors(self, dtype: type) -> Factors:
-        plan, correlation, root = self._plan, self._correlation, np.sqrt(self._plan.watts)
-        (K, L), pilot, noise = plan.gains.shape, plan.knowledge.number, plan.knowledge.noise
+        system, correlation, root = self._system, self._correlation, np.sqrt(self._system.watts)
+        (K, L), pilot, noise = system.gains.shape, system.knowledge.number, system.knowledge.noise
         N, width = correlation.N if correlation else 1, padded.py_func(K)  # type: ignore[attr-defined]
         channel: Array = np.zeros((L, N, N, 2, width), dtype)
         estimate: Array = np.zeros((L * (noise is not None), N, N, 2, width), dtype)
@@ -125,9 +125,9 @@ class Channels:
 
         for piece in correlation.pieces() if correlation else [slice(None)]:
             if correlation:
-                R = spatial.covariances(correlation, plan.gains, piece)
+                R = spatial.covariances(correlation, system.gains, piece)
             else:
-                R = np.ascontiguousarray(plan.gains.T[:, :, None, None], complex)
+                R = np.ascontiguousarray(system.gains.T[:, :, None, None], complex)
             if noise is not None:
                 F = spatial.pilot_whitening(R, pilot, noise)[:, pilot]
                 put(estimate[piece], R @ F.conj().swapaxes(2, 3) @ F * root[:, None, None])

@@ -10,7 +10,7 @@ from enum import Enum, auto
 import numpy as np
 
 from sere._errors import CombinationError
-from sere._model.plan import Plan
+from sere._model.system import SystemModel
 from sere._types import Array
 
 _ROUNDING = 1e-6
@@ -31,12 +31,12 @@ def _halves(count: int) -> Iterator[Array]:
 
 
 def dependence_of(
-    plan: Plan, estimates: Array, others: Array, directions: Callable[[Array, int], Array]
+    system: SystemModel, estimates: Array, others: Array, directions: Callable[[Array, int], Array]
 ) -> Dependence:
     """From two samples of (user, antenna) estimates. `directions` also takes a stream of `rng`."""
-    L, pilot = len(plan.net.antennas), plan.knowledge.number
-    station = np.repeat(np.arange(L), plan.net.antennas)
-    served, usual = plan.serving[:, station], directions(estimates, 0)
+    L, pilot = len(system.net.antennas), system.knowledge.number
+    station = np.repeat(np.arange(L), system.net.antennas)
+    served, usual = system.serving[:, station], directions(estimates, 0)
     allowed = _ROUNDING * np.abs(usual * served).max(axis=1, keepdims=True)
 
     def differs(found: Array, expected: Array, where: Array) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sere._model.scenario import Scenario
+from sere._model.request import RateRequest
 from sere._monte_carlo.general.sampler import Sampler, Samples
 from sere._monte_carlo.tally import Tally
 from sere._numerics.threads import clock, ordered_map
@@ -10,17 +10,21 @@ from sere._types import Vector
 
 
 def sample_jointly(
-    scenario: Scenario, tally: Tally, samples: range, seed: int, threads: int
+    request: RateRequest, tally: Tally, samples: range, seed: int, threads: int
 ) -> None:
-    start, plan = clock(), scenario.plan
-    sampler, net = Sampler(plan, seed, scenario.dtype), plan.net
-    streams, stations, sending = plan.beams.link_stream, plan.beams.link_station, plan.beams.stream
+    start, system = clock(), request.system
+    sampler, net = Sampler(system, seed, request.dtype), system.net
+    streams, stations, sending = (
+        system.beams.link_stream,
+        system.beams.link_station,
+        system.beams.stream,
+    )
 
     def rate(got: Samples, place: int) -> tuple[Vector, Vector]:
         """One sample at a time, so that no batch changes the order of a sum."""
         norm = np.bincount(streams, got.energy[place], net.K)
         total = np.bincount(net.user_subnetwork, norm, net.M)
-        scales = np.divide(plan.budget.watts, total, out=np.zeros(net.M), where=total > 0)[
+        scales = np.divide(system.budget.watts, total, out=np.zeros(net.M), where=total > 0)[
             net.user_subnetwork
         ]
         cross, x = np.zeros((net.K, net.K)), got.x[place]
@@ -28,12 +32,13 @@ def sample_jointly(
         signal = cross.diagonal().copy()
         np.fill_diagonal(cross, 0)
         intra, inter = (
-            cross.sum(axis=0, where=kind) for kind in (plan.same_subnetwork, ~plan.same_subnetwork)
+            cross.sum(axis=0, where=kind)
+            for kind in (system.same_subnetwork, ~system.same_subnetwork)
         )
-        heard = np.stack([plan.rate(signal / (1 + intra + inter)), signal, intra, inter])
-        heard[1:] *= plan.noise_w
+        heard = np.stack([system.rate(signal / (1 + intra + inter)), signal, intra, inter])
+        heard[1:] *= system.noise_w
         sent = np.bincount(stations, got.energy[place] * scales[streams], len(net.antennas))
-        return heard[:, scenario.users], np.concatenate([(scales * norm)[scenario.users], sent])
+        return heard[:, request.users], np.concatenate([(scales * norm)[request.users], sent])
 
     def batch(first: int) -> list[tuple[Vector, Vector]]:
         got = sampler(samples[first : first + sampler.batch])
@@ -42,5 +47,5 @@ def sample_jointly(
     for found in ordered_map(batch, range(0, len(samples), sampler.batch), threads):
         heard, sent = (np.ascontiguousarray(part) for part in zip(*found, strict=True))
         tally.add(heard, sent)
-        scenario.report(len(found))
+        request.report(len(found))
     tally.seconds += clock() - start

@@ -12,8 +12,8 @@ import numpy as np
 
 from sere._model.beams import BeamMoments, StreamMoments
 from sere._model.model import Model
-from sere._model.plan import Control, Plan, Received
-from sere._model.scenario import Scenario
+from sere._model.request import RateRequest
+from sere._model.system import Control, Received, SystemModel
 from sere._monte_carlo.general.abreast import Sums
 from sere._monte_carlo.general.dependence import Dependence, require_separate_stations
 from sere._monte_carlo.general.sampler import Sampler, Samples
@@ -47,13 +47,13 @@ def count_of_groups(model: Model, samples: int, values: int) -> int:
 
 
 class Groups:
-    def __init__(self, scenario: Scenario, samples: int, seed: int, threads: int) -> None:
-        self._plan = plan = scenario.plan
-        self.passed = lambda count: scenario.report(count / (1 if plan.hardening else 2))
+    def __init__(self, request: RateRequest, samples: int, seed: int, threads: int) -> None:
+        self._system = system = request.system
+        self.passed = lambda count: request.report(count / (1 if system.hardening else 2))
         """Takes the samples of one pass; other bounds than hardening make two."""
-        self._threads, self.sampler = threads, Sampler(plan, seed, scenario.dtype)
-        values = plan.net.K * len(plan.beams.stream) + len(plan.beams.link_station)
-        count = count_of_groups(plan.model, samples, values)
+        self._threads, self.sampler = threads, Sampler(system, seed, request.dtype)
+        values = system.net.K * len(system.beams.stream) + len(system.beams.link_station)
+        count = count_of_groups(system.model, samples, values)
         self.edges = np.arange(count + 1) * samples // count
         self.sizes = np.diff(self.edges)
 
@@ -70,7 +70,7 @@ class Groups:
 
     def moments(self) -> Iterator[BeamMoments]:
         """Of all samples, and then of all but each group's."""
-        beams, sampler, groups = self._plan.beams, self.sampler, len(self.sizes)
+        beams, sampler, groups = self._system.beams, self.sampler, len(self.sizes)
         mates = beams.mates[beams.stream]
         first = sampler.block(range(1)).x[0]
         shift = np.take_along_axis(first, mates.clip(0), 1)  # so that no variance cancels
@@ -94,11 +94,11 @@ class Groups:
             yield BeamMoments((mean + shift) * are_mates, variance.clip(0), energy.clip(0))
 
 
-class _Trials:
+class _Replicates:
     """What is kept of each of several controls: all of one would take too much memory."""
 
-    def __init__(self, plan: Plan, keeps_controls: bool) -> None:
-        self._plan, self._keeps_controls = plan, keeps_controls
+    def __init__(self, system: SystemModel, keeps_controls: bool) -> None:
+        self._system, self._keeps_controls = system, keeps_controls
         self.controls: list[Control] = []
         self.weights: list[Array] = []
         self.scales: list[Vector] = []
@@ -106,24 +106,24 @@ class _Trials:
         self.hardened_rates: list[Vector] = []
 
     def add(self, control: Control) -> None:
-        plan = self._plan
+        system = self._system
         if self._keeps_controls:
             self.controls.append(control)
         self.weights.append(control.weights)
         self.scales.append(control.scales)
-        self.loads.append(plan.budget.per_group(plan.sent(control)[1]))
-        if plan.hardening:
-            self.hardened_rates.append(plan.hardened(control).rate)
+        self.loads.append(system.budget.per_group(system.sent(control)[1]))
+        if system.hardening:
+            self.hardened_rates.append(system.hardened(control).rate)
 
 
 def first_pass(
-    scenario: Scenario, samples: int, seed: int, threads: int
-) -> tuple[Scenario, Control, tuple[Groups, BeamMoments, Iterator[BeamMoments]]]:
-    """As `Scenario.controlled`, with the moments of all samples and then the jackknife's."""
-    model = scenario.model
+    request: RateRequest, samples: int, seed: int, threads: int
+) -> tuple[RateRequest, Control, tuple[Groups, BeamMoments, Iterator[BeamMoments]]]:
+    """As `RateRequest.controlled`, with the moments of all samples and then the jackknife's."""
+    model = request.model
 
     def simulate(
-        one: Scenario,
+        one: RateRequest,
     ) -> tuple[BeamMoments, tuple[Groups, BeamMoments, Iterator[BeamMoments]]]:
         groups = Groups(one, samples, seed, threads)
         if model.optimizes or (model.has_lsfd and model.lsfd != "none"):
@@ -132,35 +132,37 @@ def first_pass(
         whole = next(moments := groups.moments())
         return whole, (groups, whole, moments)
 
-    return scenario.controlled(simulate)
+    return request.controlled(simulate)
 
 
-def simulate_long_term(scenario: Scenario, samples: int, seed: int, threads: int) -> LongTerm:
+def simulate_long_term(request: RateRequest, samples: int, seed: int, threads: int) -> LongTerm:
     """Rates the control of all samples, those of the jackknife, and that of trimmed tails."""
-    scenario, control, (groups, whole, moments) = first_pass(scenario, samples, seed, threads)
-    plan, tails = scenario.plan, Tails(scenario.plan.beams, whole, samples)
-    trials = _Trials(plan, keeps_controls=groups.sampler.dependence is not Dependence.NONE)
-    trials.add(control)
+    request, control, (groups, whole, moments) = first_pass(request, samples, seed, threads)
+    system, tails = request.system, Tails(request.system.beams, whole, samples)
+    replicates = _Replicates(
+        system, keeps_controls=groups.sampler.dependence is not Dependence.NONE
+    )
+    replicates.add(control)
     for fewer in moments:
         tails.see(fewer)
-        trials.add(plan.control(fewer))
-    jackknife = slice(1, len(trials.scales))
-    if trimmed := plan.model.takes_sample_means and tails.trimmed():
-        trials.add(plan.control(trimmed))
-    if trials.controls:
-        control, *others = _with_simulated_streams(plan, groups, trials.controls)
-        trials.hardened_rates = [plan.hardened(one).rate for one in (control, *others)]
+        replicates.add(system.control(fewer))
+    jackknife = slice(1, len(replicates.scales))
+    if trimmed := system.model.takes_sample_means and tails.trimmed():
+        replicates.add(system.control(trimmed))
+    if replicates.controls:
+        control, *others = _with_simulated_streams(system, groups, replicates.controls)
+        replicates.hardened_rates = [system.hardened(one).rate for one in (control, *others)]
 
-    if plan.hardening:
-        rates, sample_rate = np.array(trials.hardened_rates), np.broadcast_to(np.nan, samples)
-        received = plan.hardened(control)
+    if system.hardening:
+        rates, sample_rate = np.array(replicates.hardened_rates), np.broadcast_to(np.nan, samples)
+        received = system.hardened(control)
     else:
-        weights, scales = np.array(trials.weights), np.array(trials.scales)
-        rates, sample_rate = _faded(scenario, groups, weights, scales)
-        received = plan.faded(control, rates[0])
+        weights, scales = np.array(replicates.weights), np.array(replicates.scales)
+        rates, sample_rate = _faded(request, groups, weights, scales)
+        received = system.faded(control, rates[0])
 
-    rates = rates[:, scenario.users]
-    stderr, bias = np.full((2, len(scenario.users)), np.nan)
+    rates = rates[:, request.users]
+    stderr, bias = np.full((2, len(request.users)), np.nan)
     mean_stderr, load_stderr, is_heavy = np.nan, np.zeros(1), False
     if rates[jackknife].size:
         without, factor = rates[jackknife], np.sqrt(len(groups.sizes) - 1)
@@ -169,27 +171,29 @@ def simulate_long_term(scenario: Scenario, samples: int, seed: int, threads: int
         bias = (1 - groups.sizes / samples) @ (without - rates[0])
         if trimmed:
             is_heavy = hangs_on_rare_samples(rates[0].mean(), rates[-1].mean(), mean_stderr)
-        if not plan.model.is_uplink:  # the beams' norms then set their powers
-            load_stderr = factor * np.std(trials.loads[jackknife], axis=0)
+        if not system.model.is_uplink:  # the beams' norms then set their powers
+            load_stderr = factor * np.std(replicates.loads[jackknife], axis=0)
             is_heavy |= bool(trimmed) and tails.are_unsettled
-    if not plan.model.takes_sample_means:
+    if not system.model.takes_sample_means:
         bias = np.zeros(len(bias))
     return LongTerm(received, stderr, mean_stderr, sample_rate, bias, load_stderr, is_heavy)
 
 
-def _with_simulated_streams(plan: Plan, groups: Groups, controls: list[Control]) -> list[Control]:
+def _with_simulated_streams(
+    system: SystemModel, groups: Groups, controls: list[Control]
+) -> list[Control]:
     """A further pass, which adds each stream's beams sample by sample. See `dependence`.
 
     The controls after the first each leave out a group of the samples, while there are groups.
     """
-    K, weights = plan.net.K, np.array([one.weights for one in controls])
+    K, weights = system.net.K, np.array([one.weights for one in controls])
     means, squares = np.zeros((len(controls), K), complex), np.zeros((len(controls), K, K))
     counts = np.zeros(len(controls))
     for batch, got in groups.each(groups.sampler.block_size, groups.sampler.block):
         counted = groups.of(batch)[:, None] + 1 != np.arange(len(controls))
         counts += counted.sum(axis=0)
-        for i in np.unique(plan.beams.stream).tolist():
-            own = plan.beams.of_user(i)
+        for i in np.unique(system.beams.stream).tolist():
+            own = system.beams.of_user(i)
             x = (weights[:, own] @ got.x[:, own]) * counted[:, :, None]
             means[:, i] += x[:, :, i].sum(axis=0)
             squares[:, :, i] += (x.real**2 + x.imag**2).sum(axis=0)
@@ -202,33 +206,33 @@ def _with_simulated_streams(plan: Plan, groups: Groups, controls: list[Control])
 
 
 def _faded(
-    scenario: Scenario, groups: Groups, weights: Array, scales: Vector
+    request: RateRequest, groups: Groups, weights: Array, scales: Vector
 ) -> tuple[Vector, Vector]:
     """A second pass: the rates under each control, and each sample's under the first.
 
     The controls after the first each leave out a group of the samples, while there are groups.
     """
-    plan, samples = scenario.plan, groups.edges[-1]
+    system, samples = request.system, groups.edges[-1]
     sums, sample_rate = np.zeros(scales.shape), np.full(samples, np.nan)
     weights = weights[:1] if (weights == weights[0]).all() else weights
 
     def rated(batch: range) -> Vector:
-        return plan.rate(_sinrs(plan, groups.sampler.block(batch), weights, scales))
+        return system.rate(_sinrs(system, groups.sampler.block(batch), weights, scales))
 
     for batch, rates in groups.each(groups.sampler.block_size, rated):
         if len(sums) > 1:  # a sample does not count where its own group is left out
             rates[np.arange(len(batch)), groups.of(batch) + 1] = 0
         sums += rates.sum(axis=0)
-        if len(scenario.users):
-            sample_rate[batch.start : batch.stop] = rates[:, 0, scenario.users].mean(axis=1)
+        if len(request.users):
+            sample_rate[batch.start : batch.stop] = rates[:, 0, request.users].mean(axis=1)
     counts = np.full(len(sums), samples)
     counts[1 : len(groups.sizes) + 1] -= groups.sizes[: len(sums) - 1]
     return sums / counts[:, None], sample_rate
 
 
-def _sinrs(plan: Plan, got: Samples, weights: Array, scales: Vector) -> Vector:
+def _sinrs(system: SystemModel, got: Samples, weights: Array, scales: Vector) -> Vector:
     """(sample, control, user), for each control's weights and scales; they may share weights."""
-    beams, K, count = plan.beams, plan.net.K, len(got.x)
+    beams, K, count = system.beams, system.net.K, len(got.x)
     signal, floor = np.zeros((2, count, len(scales), K))
     energy, squares = beams.per_beam(got.energy), np.abs(weights) ** 2
     for i in np.unique(beams.stream).tolist():
@@ -236,10 +240,10 @@ def _sinrs(plan: Plan, got: Samples, weights: Array, scales: Vector) -> Vector:
         x = weights[:, own] @ got.x[:, own]
         heard = x.real**2 + x.imag**2
         signal[:, :, i], heard[:, :, i] = scales[:, i] * heard[:, :, i], 0
-        if not plan.model.is_uplink:
+        if not system.model.is_uplink:
             floor += scales[:, i, None] * heard
             continue
         if got.error is not None:
             heard += squares[:, own] @ got.error[:, own]
         floor[:, :, i] = np.vecdot(heard, scales) + energy[:, own] @ squares[:, own].T
-    return ratio(signal, floor + (not plan.model.is_uplink))
+    return ratio(signal, floor + (not system.model.is_uplink))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sere import _checks
-from sere._model.plan import Plan
+from sere._model.system import SystemModel
 from sere._monte_carlo.clustered.self_test import blas_works
 from sere._monte_carlo.clustered.subnetwork import explicit_precoder
 from sere._monte_carlo.general import abreast, kernels
@@ -44,9 +44,9 @@ def check_size(K: int, antennas: int) -> None:
 
 
 class Sampler:
-    def __init__(self, plan: Plan, seed: int, dtype: type[np.floating]) -> None:
-        self._plan, self._channels, K = plan, Channels(plan, seed), plan.net.K
-        self._seed, self._own = seed, Own.of("precoder", plan.model.precoder)
+    def __init__(self, system: SystemModel, seed: int, dtype: type[np.floating]) -> None:
+        self._system, self._channels, K = system, Channels(system, seed), system.net.K
+        self._seed, self._own = seed, Own.of("precoder", system.model.precoder)
         check_size(K, len(self._channels.station_of))
         self.layout, whitening = self._laid_out(), self._whitening()
         self._dtype = dtype if not self._own and self._suits_single() else np.float64
@@ -54,7 +54,8 @@ class Sampler:
             one: whitening.view(float).astype(one) for one in {self._dtype, np.float64}
         }
         self.batch = max(
-            1, _VALUES_AT_ONCE // (K * len(plan.beams.stream) + len(plan.beams.link_station) + 1)
+            1,
+            _VALUES_AT_ONCE // (K * len(system.beams.stream) + len(system.beams.link_station) + 1),
         )
         """How many samples to ask for at a time."""
         self._abreast = not self._own and self._goes_abreast()
@@ -62,8 +63,8 @@ class Sampler:
 
     def _goes_abreast(self) -> bool:
         antennas, users = (np.diff(one.starts) for one in (self.layout.antennas, self.layout.users))
-        channels = self._plan.net.K * max(
-            len(self._channels.station_of), len(self._plan.beams.stream)
+        channels = self._system.net.K * max(
+            len(self._channels.station_of), len(self._system.beams.stream)
         )
         rows = np.minimum(antennas, users).max(initial=0)
         return bool(channels <= MOST_CHANNELS_ABREAST and rows <= _MOST_ROWS_ABREAST)
@@ -74,15 +75,15 @@ class Sampler:
 
         Rounding would part those, so a solve in double precision then needs its channels so too.
         """
-        users, pilot = self.layout.users, self._plan.knowledge.number
+        users, pilot = self.layout.users, self._system.knowledge.number
         return len(np.unique(users.rows() * len(pilot) + pilot[users.values])) < len(users.values)
 
     def _laid_out(self) -> kernels.Layout:
         all_of, beams, counts, K = (
-            self._plan.transmitters,
-            self._plan.beams,
+            self._system.transmitters,
+            self._system.beams,
             self._channels.counts,
-            self._plan.net.K,
+            self._system.net.K,
         )
         each = counts[all_of.stations.values]
         ends = np.append(0, each.cumsum())
@@ -105,7 +106,7 @@ class Sampler:
 
     def _whitening(self) -> Array:
         """With the layout's antennas: that row of its station's lower F, for which F Z Fᴴ = I."""
-        all_of, spatial = self._plan.transmitters, self._plan.knowledge.spatial
+        all_of, spatial = self._system.transmitters, self._system.knowledge.spatial
         if spatial:
             return hermitian.factors(all_of.Z, spatial.N)[1].reshape(-1, spatial.N)
         return np.repeat(all_of.Z**-0.5, self._channels.counts[all_of.stations.values], 0).astype(
@@ -113,14 +114,14 @@ class Sampler:
         )
 
     def _suits_single(self) -> bool:
-        plan, all_of = self._plan, self._plan.transmitters
-        watts = plan.allocation if plan.model.has_given_watts else plan.budget.watts
+        system, all_of = self._system, self._system.transmitters
+        watts = system.allocation if system.model.has_given_watts else system.budget.watts
         # Optimised powers magnify rounding, and so do the low rates of a crowded network.
-        is_delicate = plan.model.optimizes or plan.net.N < _LEAST_SINGLE_BETA * plan.net.K
+        is_delicate = system.model.optimizes or system.net.N < _LEAST_SINGLE_BETA * system.net.K
         if is_delicate or not len(all_of.offsets):
             return False
-        amplitude = plan.knowledge.amplitude[plan.beams.link_stream, plan.beams.link_station]
-        strongest = np.maximum.reduceat(amplitude**2, plan.beams.link_starts[:-1])[
+        amplitude = system.knowledge.amplitude[system.beams.link_stream, system.beams.link_station]
+        strongest = np.maximum.reduceat(amplitude**2, system.beams.link_starts[:-1])[
             all_of.beams.values
         ]
         z, rows = all_of.Z[:, 0], all_of.beams.rows()
@@ -131,13 +132,13 @@ class Sampler:
             (strongest / most).min() > 1 / _SINGLE_RANGE
             and (strongest / least).max() < _SINGLE_RANGE
             and 1 / _SINGLE_RANGE
-            < plan.gains.max()
+            < system.gains.max()
             < min(_MOST_SINGLE_SNR / (watts.max() or 1), _SINGLE_RANGE)
         )
 
     def buffers(self) -> tuple[Vector, Vector]:
         """For `fill`."""
-        shape = len(self._plan.beams.stream), 2 * self._plan.net.K
+        shape = len(self._system.beams.stream), 2 * self._system.net.K
         return np.empty(shape), np.empty(2 * self.layout.v_starts[-1])
 
     def fill(self, sample: int, x: Vector, v: Vector, of_estimates: bool = False) -> None:
@@ -167,7 +168,7 @@ class Sampler:
     def _call(self, own: Own, estimates: Array, sample: int) -> Array:
         """One sample a call, so that the function's random numbers do not depend on a batch."""
         arguments = (
-            lent(self._plan.net),
+            lent(self._system.net),
             estimates[None].copy(),
             generator(own.key, self._seed, sample),
         )
@@ -178,11 +179,11 @@ class Sampler:
     @cached_property
     def dependence(self) -> Dependence:
         """Between the beams of one stream."""
-        plan, channels = self._plan, self._channels
-        if not (self._own and plan.model.is_local and np.diff(plan.beams.starts).max() > 1):
+        system, channels = self._system, self._channels
+        if not (self._own and system.model.is_local and np.diff(system.beams.starts).max() > 1):
             return Dependence.NONE
         first, second = (channels.for_users(channels.draw(one, np.float64)[0]) for one in (0, 1))
-        return dependence_of(plan, first, second, partial(self._call, self._own))
+        return dependence_of(system, first, second, partial(self._call, self._own))
 
     def _explicit(self, t: int, known: Array, heard: Array, x: Array, directions: Array) -> None:
         layout = self.layout
@@ -202,7 +203,7 @@ class Sampler:
         directions[layout.v_starts[beams, None] + np.arange(len(antennas))] = v
 
     def _no_sums(self, groups: int) -> Sums:
-        beams = self._plan.beams
+        beams = self._system.beams
         of_mates = groups, len(beams.stream), beams.mates.shape[1]
         return Sums(
             mean=np.zeros(of_mates, complex),
@@ -212,13 +213,13 @@ class Sampler:
         )
 
     def _room_for(self, samples: int) -> Kept:
-        beams = self._plan.beams
-        x = np.empty((samples, len(beams.stream), 2 * self._plan.net.K))
+        beams = self._system.beams
+        x = np.empty((samples, len(beams.stream), 2 * self._system.net.K))
         return Kept(x, np.zeros((samples, len(beams.link_station))))
 
     def sums(self, first: int, group: Indices, shift: Array) -> Sums:
         """Of up to `WIDTH` samples from `first` on, by their `group`, which ascends from 0."""
-        beams, into = self._plan.beams, self._no_sums(group[-1] + 1)
+        beams, into = self._system.beams, self._no_sums(group[-1] + 1)
         if self._abreast and self._went_abreast(first, group, shift, into, self._room_for(0)):
             return into
         into, (x, v) = Sums(*map(np.zeros_like, into)), self.buffers()
@@ -230,7 +231,7 @@ class Sampler:
 
     def block(self, samples: range) -> Samples:
         """As a call, for up to `block_size` samples, whose precision may depend on each other."""
-        if self._abreast and self._plan.model.bound != "estimated":
+        if self._abreast and self._system.model.bound != "estimated":
             kept, no_sums = self._room_for(len(samples)), self._no_sums(0)
             no_groups, no_shift = np.zeros(0, np.int64), np.zeros((0, 0), complex)
             if self._went_abreast(samples.start, no_groups, no_shift, no_sums, kept):
@@ -241,7 +242,7 @@ class Sampler:
         self, first: int, group: Indices, shift: Array, into: Sums, kept: Kept
     ) -> bool:
         """False if some sample needs the care that only one at a time can have."""
-        shape = 2, len(self._channels.station_of), 2, self._plan.net.K * WIDTH
+        shape = 2, len(self._channels.station_of), 2, self._system.net.K * WIDTH
         draws = abreast.draw_estimates_first, abreast.draw_channels_first
         left = np.ones(len(self.layout.offsets), bool)
         for dtype in dict.fromkeys([self._dtype, np.float64]):
@@ -250,7 +251,7 @@ class Sampler:
                 channels = self._channels.drawn_by(*draws, first, *space)
             masks = np.zeros((len(into.power), WIDTH), dtype)
             masks[group, np.arange(len(group))] = 1
-            nodes = self.layout, self._plan.beams, self._factors[dtype]
+            nodes = self.layout, self._system.beams, self._factors[dtype]
             most = _MOST_CONDITIONING[dtype]
             abreast.transmit(left, *nodes, *channels, most, shift, masks, into, kept)
             if not left.any():
@@ -259,10 +260,10 @@ class Sampler:
 
     def __call__(self, samples: range) -> Samples:
         """For the rates of single samples, which under `estimated` go by the estimates."""
-        beams, (_, v), starts = self._plan.beams, self.buffers(), self.layout.link_v_starts
+        beams, (_, v), starts = self._system.beams, self.buffers(), self.layout.link_v_starts
         x, energy = self._room_for(len(samples))
-        of_estimates = self._plan.model.bound == "estimated"
-        covariances = self._plan.knowledge.error_by_station() if of_estimates else None
+        of_estimates = self._system.model.bound == "estimated"
+        covariances = self._system.knowledge.error_by_station() if of_estimates else None
         error = np.zeros(x.view(complex).shape if covariances is not None else 0)
         for place, sample in enumerate(samples):
             self.fill(sample, x[place], v, of_estimates)

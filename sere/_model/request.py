@@ -14,9 +14,9 @@ from sere import _checks
 from sere._errors import InfeasibleError, PowerLimitWarning
 from sere._model.beams import BeamMoments
 from sere._model.model import Model
-from sere._model.plan import Control, Plan, plan_of
 from sere._model.serving import by_subnetwork
-from sere._model.solved import Solved
+from sere._model.solution_cache import SolutionCache
+from sere._model.system import Control, SystemModel, system_of
 from sere._network import Network, correlation_of, parts_of
 from sere._nodes.subnetworks import Subnetworks
 from sere._numerics.arrays import ratio
@@ -32,7 +32,7 @@ _LIMIT_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
-class Scenario:
+class RateRequest:
     """A network, how each subnetwork transmits, and whose rates are wanted."""
 
     net: Network
@@ -51,28 +51,28 @@ class Scenario:
     """The subnetworks with users, antennas and power."""
     advance: Callable[[float], None] | None = None
     """Is told how many further samples' work Monte Carlo has done."""
-    solved: Solved | None = None
+    solutions: SolutionCache | None = None
     """Shared with other scenarios on the same network."""
     combiners_for: str | None = None
     """The fixed rule whose powers the uplink's combiners are made for, in place of the model's."""
 
     def controlled(
-        self, solve: Callable[["Scenario"], tuple[BeamMoments, _Found]]
-    ) -> tuple["Scenario", Control, _Found]:
+        self, solve: Callable[["RateRequest"], tuple[BeamMoments, _Found]]
+    ) -> tuple["RateRequest", Control, _Found]:
         """The control for the moments that `solve` finds, with all else that it gives.
 
         An uplink optimiser keeps its combiners. So that it is never worse than a fixed rule, it
         tries those of both rules, and this returns the scenario that has the better ones.
         """
 
-        def tried(one: Scenario) -> tuple[Scenario, Control, _Found]:
+        def tried(one: RateRequest) -> tuple[RateRequest, Control, _Found]:
             moments, found = solve(one)
-            return one, one.plan.control(moments), found
+            return one, one.system.control(moments), found
 
         if not self.model.tries_other_combiners:
             return tried(self)
         both = map(tried, (self, replace(self, combiners_for="fractional")))
-        return max(both, key=lambda one: one[0].plan.merit(one[1]))
+        return max(both, key=lambda one: one[0].system.merit(one[1]))
 
     def report(self, samples: float) -> None:
         if self.advance:
@@ -87,7 +87,7 @@ class Scenario:
         return self.model.is_the_papers and not self.is_correlated
 
     @cached_property
-    def plan(self) -> Plan:
+    def system(self) -> SystemModel:
         """The whole network at once, which only the paper's model does without."""
         model, N = self.model, self.subnetworks.antenna_counts
         regularizer = N * self.alpha
@@ -99,11 +99,11 @@ class Scenario:
             regularizer[regularizer == 0] = self.noise_w * self.net.K / total
         else:
             regularizer[:] = self.noise_w
-        return plan_of(self.net, model, regularizer, self.combiners_for)
+        return system_of(self.net, model, regularizer, self.combiners_for)
 
     def sent(self, user_power_w: Vector, station_power_w: Vector) -> Sent:
         """From the wanted users' watts, and all stations'."""
-        pilot = self.users if self.model.pilots is None else self.plan.knowledge.pilot[self.users]
+        pilot = self.users if self.model.pilots is None else self.system.knowledge.pilot[self.users]
         return Sent(user_power_w, station_power_w, pilot, self._serving)
 
     def warn_over_limits(self, sent: Sent) -> None:
@@ -112,11 +112,11 @@ class Scenario:
 
     def over_limits(self, sent: Sent) -> str | None:
         """Of given watts; every rule keeps to the limits by itself."""
-        budget, model = self.plan.budget, self.model
+        budget, model = self.system.budget, self.model
         load = budget.per_group(sent.station_power_w)
         kind, key = "subnetwork", "power_w"
         if model.is_uplink:
-            load, kind, key = self.plan.watts, "user", "uplink_power_w"
+            load, kind, key = self.system.watts, "user", "uplink_power_w"
         elif model.station_power_w is not None:
             kind, key = "station", "station_power_w"
         elif model.is_local:
@@ -134,7 +134,7 @@ class Scenario:
     def _serving(self) -> Array:
         if self.is_the_papers:
             return by_subnetwork(self.net, self.users)
-        return self.plan.serving[self.users]
+        return self.system.serving[self.users]
 
     @cached_property
     def regularizers(self) -> Vector:
@@ -165,7 +165,7 @@ class Scenario:
         return np.arange(0 if m == self.subnetwork else len(self.users))
 
 
-def resolve(net: Network, model: Model, subnetwork: int | None = None) -> Scenario:
+def resolve(net: Network, model: Model, subnetwork: int | None = None) -> RateRequest:
     if not isinstance(net, Network):
         raise ValueError(f"net must be a sere.Network, not {type(net).__name__}")
     gains, subnetworks = parts_of(net)
@@ -196,7 +196,7 @@ def resolve(net: Network, model: Model, subnetwork: int | None = None) -> Scenar
         subnetwork = _checks.whole("subnetwork", subnetwork, 0, net.M - 1)
         users = subnetworks.users[subnetwork].copy()
     dtype = np.float64 if model.precision == "double" else np.float32
-    return Scenario(
+    return RateRequest(
         net,
         model,
         gains,

@@ -6,7 +6,7 @@ from dataclasses import fields
 from typing import Any, TypeVar
 
 from sere._model.model import Model
-from sere._model.plan import Plan
+from sere._model.system import SystemModel
 from sere._numerics.threads import clock
 
 _Found = TypeVar("_Found")
@@ -17,21 +17,21 @@ _BEFOREHAND = [one.name for one in fields(Model) if one.name not in _AFTERWARDS]
 MOST_VALUES = 2**22  # users times links, over all that are kept
 
 
-class Solved:
+class SolutionCache:
     def __init__(self) -> None:
         self._kept: dict[Hashable, tuple[Any, float]] = {}
         self._room = MOST_VALUES
         self.seconds_saved = 0.0
 
-    def once(self, plan: Plan, purpose: Hashable, solve: Callable[[], _Found]) -> _Found:
+    def once(self, system: SystemModel, purpose: Hashable, solve: Callable[[], _Found]) -> _Found:
         """What `solve` gives, which nobody may change."""
-        links = plan.beams.link_stream
-        arrays = plan.watts, plan.knowledge.number, plan.serving, links, plan.transmitters.Z
+        links = system.beams.link_stream
+        arrays = system.watts, system.knowledge.number, system.serving, links, system.transmitters.Z
         key = (
             purpose,
-            plan.by_station,
+            system.by_station,
             *(hashlib.sha256(one.tobytes()).digest() for one in arrays),
-            *(getattr(plan.model, name) for name in _BEFOREHAND),
+            *(getattr(system.model, name) for name in _BEFOREHAND),
         )
         try:
             is_kept = key in self._kept
@@ -42,6 +42,6 @@ class Solved:
             self.seconds_saved += seconds
             return found  # type: ignore[no-any-return]
         start, found = clock(), solve()
-        if (size := plan.net.K * len(links)) <= self._room:
+        if (size := system.net.K * len(links)) <= self._room:
             self._kept[key], self._room = (found, clock() - start), self._room - size
         return found

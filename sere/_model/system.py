@@ -42,11 +42,11 @@ class Control(NamedTuple):
     moments: StreamMoments
     """Of the streams that those weights make."""
     scales: Vector
-    """Per user: what multiplies its stream's |v|², or in the uplink its `Plan.watts`."""
+    """Per user: what multiplies its stream's |v|², or in the uplink its `SystemModel.watts`."""
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class SystemModel:
     net: Network
     model: Model
     noise_w: float
@@ -199,8 +199,10 @@ def check_size(K: int, stations: int) -> None:
         )
 
 
-def plan_of(net: Network, model: Model, regularizer_w: Vector, combiners_for: str | None) -> Plan:
-    """`regularizer_w` is each subnetwork's N α. `combiners_for` is as in `Scenario`."""
+def system_of(
+    net: Network, model: Model, regularizer_w: Vector, combiners_for: str | None
+) -> SystemModel:
+    """`regularizer_w` is each subnetwork's N α. `combiners_for` is as in `RateRequest`."""
     check_size(net.K, len(net.antennas))
     gains, antennas = net.gains() / model.noise, net.antennas.astype(np.float64)
     pilot = pilots.assign(net, gains, model.pilots)
@@ -226,7 +228,7 @@ def plan_of(net: Network, model: Model, regularizer_w: Vector, combiners_for: st
     )
     transmitters = precoders.transmitters_of(precoder, knowledge, beams, heard, regularizer)
     precoders.require_full_rank(transmitters, knowledge, antennas, model.is_local)
-    return Plan(
+    return SystemModel(
         net,
         model,
         model.noise,
