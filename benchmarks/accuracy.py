@@ -16,8 +16,8 @@ from benchmarks.measure import side_by_side, table
 from pipeline._report import style
 from sere._model.model import Model
 from sere._model.request import resolve
+from sere._monte_carlo.means import RunningMeans
 from sere._monte_carlo.sampling import sample
-from sere._monte_carlo.tally import Tally
 from sere._network import parts_of
 
 FIGURE = Path(__file__).parent.parent / "docs" / "error_vs_cost.png"
@@ -75,15 +75,15 @@ def measure(setting: Setting) -> list[np.ndarray]:
         ]
         shared = {"noise_w": 10 ** (-setting.snr_db / 10), "subnetwork": net.central}
         links = [resolve(net, Model(name, shared["noise_w"]), net.central) for name in feasible]
-        tallies = [Tally.empty(len(request.users)) for request in links]
-        sample(links, tallies, range(setting.samples), seed)
-        for name, tally in zip(feasible, tallies, strict=True):
+        all_means = [RunningMeans.empty(len(request.users)) for request in links]
+        sample(links, all_means, range(setting.samples), seed)
+        for name, means in zip(feasible, all_means, strict=True):
             rates = [
                 sere.estimate(net, method, precoder=name, **shared).rate
                 for method in ("sere", "sere_corrected")
             ]
             columns[name].append(
-                np.stack([np.full_like(rates[0], seed), *rates, tally.mean[0], tally.stderr])
+                np.stack([np.full_like(rates[0], seed), *rates, means.mean[0], means.stderr])
             )
     return [np.hstack(found) for found in columns.values()]
 

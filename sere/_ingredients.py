@@ -48,7 +48,10 @@ def moments(
     Warns:
         AccuracyWarning: where `estimate` would, of the hardening rate at `power_w`.
     """
-    method, request = _checks.choice("method", method, METHODS), hardened(net, Model(**model))
+    method, request = (
+        _checks.choice("method", method, METHODS),
+        under_hardening(net, Model(**model)),
+    )
     request.model.warn_of_ignored_keywords()
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
     if samples is not None and method != "monte_carlo":
@@ -62,7 +65,7 @@ def moments(
     return found
 
 
-def hardened(net: Network, model: Model) -> RateRequest:
+def under_hardening(net: Network, model: Model) -> RateRequest:
     """Under the bound whose moments these are, if the allocation allows it."""
     return resolve(net, model if model.averages_samples else replace(model, bound="hardening"))
 
@@ -77,7 +80,7 @@ def moments_of(
             require_separate_stations(groups.sampler.dependence, "These moments", "")
             return request.system.moments(whole, control), Doubt.NONE
         request, control, found = rates.controlled(request, threads, method == "sere_corrected")
-        verdict = trust.judge(request, rates.hardened(request, found, control))
+        verdict = trust.judge(request, rates.hardening_reception(request, found, control))
         return request.system.moments(found.best, control), verdict.doubt
 
 

@@ -16,7 +16,7 @@ from sere._nodes.deployment import Deployment
 from sere._nodes.drops import place
 from sere._numerics import sources
 from sere._numerics.compiling.folders import compiled_mark
-from sere._own import Own
+from sere._own import OwnFunction
 from sere._progress import Bar
 
 __all__ = [
@@ -30,7 +30,7 @@ __all__ = [
     "Deployment",
     "Doubt",
     "Model",
-    "Own",
+    "OwnFunction",
     "SolutionCache",
     "assemble",
     "checks",

@@ -362,7 +362,7 @@ def seed_of(net: Network) -> int:
     return net._seed  # noqa: SLF001
 
 
-def lent(net: Network) -> Network:
+def read_only_copy(net: Network) -> Network:
     """For a function of the user's: whatever it does to this one leaves `net` as it is."""
     twin = object.__new__(Network)
     vars(twin).update(vars(net))
@@ -465,7 +465,7 @@ def _labels(
         return cluster(name, nodes, M, seed)
     else:
         function = imported("clustering", name)
-    return returned_labels(name, function(lent(net()), M, seed), nodes, M)
+    return returned_labels(name, function(read_only_copy(net()), M, seed), nodes, M)
 
 
 def _given(

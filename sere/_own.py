@@ -50,7 +50,7 @@ def generator(key: str, seed: int, *more: int) -> np.random.Generator:
 
 
 @dataclass(frozen=True)
-class Own:
+class OwnFunction:
     """The value of a keyword that is a function. A name is imported only when it is called."""
 
     key: str
@@ -73,9 +73,9 @@ class Own:
         return next((one for one in getattr(error, "__notes__", ()) if one.startswith(_NOTE)), "")
 
     @classmethod
-    def of(cls, key: str, value: Any) -> "Own | None":
+    def of(cls, key: str, value: Any) -> "OwnFunction | None":
         """None if the value is no function."""
-        if isinstance(value, Own):
+        if isinstance(value, OwnFunction):
             return value
         if is_function_name(value):
             return cls(key, value.strip())

@@ -7,7 +7,7 @@ from typing import Any
 from pipeline._config.functions import Functions, with_keywords
 from pipeline._config.schema import Config
 from pipeline._errors import InputError
-from sere._internal import Own
+from sere._internal import OwnFunction
 
 PREFIX = "own."
 _Parameter = inspect.Parameter
@@ -15,9 +15,9 @@ _Parameter = inspect.Parameter
 
 def uses(config: Config) -> Iterator[tuple[str, str]]:
     """Each key that names a function, with that name."""
-    for key in Own.ARGUMENTS:
+    for key in OwnFunction.ARGUMENTS:
         values = config.sweep.precoder if key == "precoder" else config.values_of(key)
-        yield from ((key, value) for value in values if Own.is_name(value))
+        yield from ((key, value) for value in values if OwnFunction.is_name(value))
 
 
 def keywords_of(function: Callable[..., Any], keys: Collection[str]) -> dict[str, Any]:
@@ -41,7 +41,7 @@ def _taken(function: Callable[..., Any], values: dict[str, Any]) -> dict[str, An
 
 
 def require_callable(key: str, name: str, function: Any, values: dict[str, Any]) -> None:
-    arguments = Own.ARGUMENTS[key]
+    arguments = OwnFunction.ARGUMENTS[key]
     try:
         inspect.signature(function).bind(*arguments, **_taken(function, values))
     except TypeError as error:
@@ -51,10 +51,10 @@ def require_callable(key: str, name: str, function: Any, values: dict[str, Any])
         ) from None
 
 
-def bound(values: dict[str, Any], functions: Functions) -> dict[str, Own]:
+def bound(values: dict[str, Any], functions: Functions) -> dict[str, OwnFunction]:
     """For each key whose value in a cell names one of these, that function with its keywords."""
-    names = {key: values[key] for key in Own.ARGUMENTS if values[key] in functions}
+    names = {key: values[key] for key in OwnFunction.ARGUMENTS if values[key] in functions}
     return {
-        key: Own(key, name, with_keywords(functions[name], _taken(functions[name], values)))
+        key: OwnFunction(key, name, with_keywords(functions[name], _taken(functions[name], values)))
         for key, name in names.items()
     }

@@ -28,7 +28,7 @@ from pipeline._store.reading.reader import Results
 from pipeline._study.study import Study
 from pipeline._types import Array
 from sere import Network
-from sere._internal import Own
+from sere._internal import OwnFunction
 
 _MOST_VECTOR_POINTS, _MOST_LINKS = 5000, 10**6
 _MOST_LINES = 100  # beyond that, only a few users' links can be told apart
@@ -61,7 +61,7 @@ def _serving(ds: xr.Dataset, study: Study, point: Point, net: Network) -> Array 
         served = served.reshape(-1, *served.shape[-2:])[0, : net.K, : len(net.antennas)]
         if (served >= 0).all():
             return np.asarray(served > 0)
-    is_own = any(Own.is_name(values[key]) for key in ("serving", "pilots.assignment"))
+    is_own = any(OwnFunction.is_name(values[key]) for key in ("serving", "pilots.assignment"))
     if is_own or study.pathloss is None:
         return None
     with suppress(ValueError), warnings.catch_warnings(action="ignore"):

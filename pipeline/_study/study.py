@@ -24,7 +24,7 @@ from sere._internal import (
     CombinationError,
     Deployment,
     Model,
-    Own,
+    OwnFunction,
     assemble,
     place,
     preflight,
@@ -115,7 +115,7 @@ class Study:
 
     def own_functions_at(self, values: Values) -> list[str]:
         """The names of those that a cell uses."""
-        named = (values[key] for key in (*Own.ARGUMENTS, "clustering"))
+        named = (values[key] for key in (*OwnFunction.ARGUMENTS, "clustering"))
         pathloss = [values["pathloss._target_"]] if self.has_own_pathloss else []
         return [name for name in named if name in self.functions] + pathloss
 

@@ -14,7 +14,7 @@ from pipeline._errors import InputError, RunError
 from pipeline._study.study import Study
 from pipeline._sweep.costs import Costs
 from pipeline._sweep.guard import EndedError, Guard
-from sere._internal import CELL_FAULTS, Model, Own, preflight
+from sere._internal import CELL_FAULTS, Model, OwnFunction, preflight
 
 # A worker that has to compile the kernels: the paper's, the general model's, or correlation's too.
 _BASE_BYTES = 450e6, 600e6, 730e6
@@ -128,7 +128,7 @@ def _on_a_real_network(
 ) -> float:
     """Where the user's functions fail on every network that is tried, so will the cells."""
     rules = (rule for one in models for rule in (one.serving, one.pilots and one.pilots.assignment))
-    has_own_rule = any(isinstance(rule, Own) for rule in rules)
+    has_own_rule = any(isinstance(rule, OwnFunction) for rule in rules)
     is_own = has_own_rule or study.has_own_pathloss or study.own_clusterings
     limit = study.config.cell_timeout_s
 

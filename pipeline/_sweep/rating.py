@@ -14,7 +14,14 @@ from pipeline._store.format.moments import rows_of
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import SENT_ARRAYS, USER_ARRAYS
 from pipeline._types import Array
-from sere._internal import CELL_FAULTS, ESTIMATORS, Case, CombinationError, Own, SolutionCache
+from sere._internal import (
+    CELL_FAULTS,
+    ESTIMATORS,
+    Case,
+    CombinationError,
+    OwnFunction,
+    SolutionCache,
+)
 
 Setting = int
 """A place in `Study.settings`."""
@@ -89,7 +96,7 @@ class Ratings(NamedTuple):
 def _why(error: BaseException) -> tuple[Status, str]:
     what = "sys.exit was called" if isinstance(error, SystemExit) else type(error).__name__
     text = f"{what}: {error}"[:300].removesuffix(": ")
-    if blame := Own.blame(error):
+    if blame := OwnFunction.blame(error):
         return Status.FAILED, f"{text}. {blame[:300]}"
     if isinstance(error, sere.InfeasibleError):
         return Status.INFEASIBLE, "zero-forcing cannot separate the users of a subnetwork"

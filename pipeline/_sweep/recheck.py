@@ -21,11 +21,11 @@ from pipeline._study.study import Study
 from pipeline._sweep.guard import EndedError, Guard
 from pipeline._sweep.rating import RANDOM_BY_ITSELF, Job, Stopped, are_alike, rate
 from pipeline._types import Array
-from sere._internal import Own
+from sere._internal import OwnFunction
 
 _MOST_CELLS, _MOST_SECONDS = 4, 0.5
 """For each function. One cell is always rated, and more while they took no longer than this."""
-_KEYS = (*Own.ARGUMENTS, "clustering", "pathloss._target_")
+_KEYS = (*OwnFunction.ARGUMENTS, "clustering", "pathloss._target_")
 _log = logging.getLogger("pipeline")
 
 
@@ -112,7 +112,9 @@ def _finished_cells(study: Study, results: Results, stored: Identity) -> dict[st
         values = [values_of(stored.layout, stored.physics, key, region) for key in _KEYS]
         can_be_rated = done.copy()
         for labels in values[:-1]:  # the path loss is the same in all cells
-            is_missing = np.vectorize(lambda one: Own.is_name(one) and one not in names, [bool])
+            is_missing = np.vectorize(
+                lambda one: OwnFunction.is_name(one) and one not in names, [bool]
+            )
             can_be_rated &= ~is_missing(labels)
         for name in names:
             uses = np.any(np.broadcast_arrays(done, *(labels == name for labels in values))[1:], 0)

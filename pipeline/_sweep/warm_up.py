@@ -18,7 +18,7 @@ import sere
 from pipeline import _flock
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._study.study import Study
-from sere._internal import ESTIMATORS, Model, Own, compiled_mark
+from sere._internal import ESTIMATORS, Model, OwnFunction, compiled_mark
 
 PATIENCE_SECONDS, _MOST_WAITS = 30.0, 10
 
@@ -34,7 +34,7 @@ class Needs(NamedTuple):
 
 
 def _searches(model: Model) -> bool:
-    return model.searches and not isinstance(model.allocation, Own)
+    return model.searches and not isinstance(model.allocation, OwnFunction)
 
 
 def needs_of(study: Study) -> list[Needs]:

@@ -10,14 +10,14 @@ import numpy as np
 from sere._doubts import Doubt
 from sere._errors import CELL_FAULTS, CombinationError
 from sere._estimators import estimated
-from sere._ingredients import METHODS, hardened, moments_of
+from sere._ingredients import METHODS, moments_of, under_hardening
 from sere._model.model import Model
 from sere._model.moments import Moments
 from sere._model.request import resolve
 from sere._model.solution_cache import SolutionCache
 from sere._monte_carlo import doubt_of, simulated, simulation_of
+from sere._monte_carlo.means import RunningMeans
 from sere._monte_carlo.sampling import sample
-from sere._monte_carlo.tally import Tally
 from sere._network import Network
 from sere._numerics.threads import clock, single_threaded_blas
 from sere._results import Estimate, Simulation, sent_of
@@ -48,7 +48,7 @@ class Case:
         if not request.is_the_papers:
             request = replace(request, solutions=solutions)
         self._request = request
-        self._earlier: Tally | None = None
+        self._earlier: RunningMeans | None = None
         self.power_w, self.is_the_papers = request.power_w, request.is_the_papers
         start = clock()
         if not request.is_the_papers:
@@ -70,12 +70,14 @@ class Case:
         """As `sere.moments` gives them. `sere_original` has the limit of `sere`."""
         request, method = self._request, method if method in METHODS else "sere"
         if not request.model.averages_samples and request.model.bound != "hardening":
-            request = replace(hardened(request.net, request.model), solutions=self._solutions)
+            request = replace(
+                under_hardening(request.net, request.model), solutions=self._solutions
+            )
         return moments_of(request, method, samples, seed, 1)[0]
 
     def resume(self, samples: int, means: Vector, stderr: Vector, sent: Vector | None) -> None:
-        """Go on from earlier samples' per-user results, which are as in `Tally`."""
-        self._earlier = Tally(means, stderr, samples, sent)
+        """Go on from earlier samples' per-user results, which are as in `RunningMeans`."""
+        self._earlier = RunningMeans(means, stderr, samples, sent)
 
     @staticmethod
     def simulate(cases: Sequence["Case"], samples: range, seed: int) -> list[Timed | BaseException]:
@@ -109,15 +111,15 @@ class Case:
     def _draw(self, group: list["Case"], samples: range, seed: int) -> list[Timed]:
         start = clock()
         if not self._request.model.averages_samples:
-            whole = simulated(self._request, samples.stop, seed, 1, Tally.empty(0))
+            whole = simulated(self._request, samples.stop, seed, 1, RunningMeans.empty(0))
             return [self._timed(whole, clock() - start, doubt_of(whole))]
         requests = [case._request for case in group]
-        tallies = [
-            deepcopy(case._earlier) or Tally.empty(len(request.users))
+        all_means = [
+            deepcopy(case._earlier) or RunningMeans.empty(len(request.users))
             for case, request in zip(group, requests, strict=True)
         ]
-        sample(requests, tallies, samples, seed)
+        sample(requests, all_means, samples, seed)
         return [
-            case._timed(simulation_of(request, tally, seed, 1), tally.seconds, Doubt.NONE)
-            for case, request, tally in zip(group, requests, tallies, strict=True)
+            case._timed(simulation_of(request, means, seed, 1), means.seconds, Doubt.NONE)
+            for case, request, means in zip(group, requests, all_means, strict=True)
         ]

@@ -15,7 +15,7 @@ from sere._monte_carlo.general import long_term, sampler
 from sere._monte_carlo.sampling import MOST_VALUES_HELD
 from sere._numerics.lanes import WIDTH
 from sere._optimization.objective import MOST_CACHED_GAINS
-from sere._own import Own
+from sere._own import OwnFunction
 from sere._propagation.correlation import ENTRIES_AT_ONCE
 
 _REAL, _COMPLEX = 8, 16
@@ -50,8 +50,8 @@ def of_the_papers(work: Work, parts: Subnetworks, model: Model) -> float:
         tiled = 12 * ((k + others) * n + 3 * k * others + 2 * k * k) + 4 * k * l
         tiled = tiled + np.maximum(5 * _REAL * k * k, (_REAL * k + 12 * others) * l)
         factored = _COMPLEX * (3 * (k + others) * (n + k) + 4 * (k + n) * np.minimum(k, n))
-        tallies = 6 * _REAL * min(work.samples * work.settings * float(K), MOST_VALUES_HELD)
-        peak = np.maximum(peak, (k < n) * tiled + (k >= 0.9 * n) * factored + tallies)
+        means = 6 * _REAL * min(work.samples * work.settings * float(K), MOST_VALUES_HELD)
+        peak = np.maximum(peak, (k < n) * tiled + (k >= 0.9 * n) * factored + means)
     return float(np.max(peak))
 
 
@@ -142,11 +142,11 @@ def _simulation(work: Work, serving: Serving, model: Model) -> float:
     solving = antennas * (K + 2 * users + 2 * serving.streams) + 2 * K * serving.streams
     size += _COMPLEX * float(np.max(solving + 2 * np.minimum(antennas, users) ** 2, initial=0))
     size += 3 * _COMPLEX * (B * K + serving.links * A / L)  # what users hear; the directions
-    if isinstance(model.precoder, Own):
+    if isinstance(model.precoder, OwnFunction):
         size += 6 * _COMPLEX * K * A
     if model.averages_samples:
         return float(size + 4 * _REAL * K * K)
-    if K * max(A, B) <= sampler.MOST_CHANNELS_ABREAST:  # a block of samples side by side
+    if K * max(A, B) <= sampler.MOST_SIMD_CHANNELS:  # a block of samples side by side
         heard = 0 if model.bound == "hardening" else 2 * B  # that bound keeps only their sums
         size += WIDTH * _COMPLEX * K * (3 * A + heard)
     # The sums of each group of samples, those of the latest block, and the moments made of them.

@@ -10,7 +10,7 @@ from sere._model.beams import Beams
 from sere._model.model import Model
 from sere._model.system import goes_by_station
 from sere._network import Network, parts_of
-from sere._own import Own
+from sere._own import OwnFunction
 from sere._types import Vector
 
 _LARGEST_SUBNETWORK = 1.25  # times the mean, where K-means cuts a large uniform drop
@@ -62,7 +62,9 @@ class Work(NamedTuple):
         return not self.is_the_papers(model) or self.keeps_powers or self.keeps_moments
 
     def needs_moments_by_link(self, model: Model) -> bool:
-        return model.is_local_downlink and (self.keeps_moments or isinstance(model.allocation, Own))
+        return model.is_local_downlink and (
+            self.keeps_moments or isinstance(model.allocation, OwnFunction)
+        )
 
 
 class Subnetworks(NamedTuple):
@@ -103,7 +105,7 @@ class Serving(NamedTuple):
 
     @classmethod
     def of(cls, net: Network, gains: Vector, model: Model) -> "Serving":
-        """As `system_of` finds them, without the estimates' statistics, which are the large part."""
+        """As `system_of` finds them, without the large statistics of the estimates."""
         pilot = pilots.assign(net, gains, model.pilots)
         served = serving.served(model.serving, net, gains, pilot)
         number, by_station = (
@@ -122,7 +124,7 @@ class Serving(NamedTuple):
         return cls(
             len(beams.link_station),
             len(beams.stream),
-            beams.mates.shape[1],
+            beams.copilot_users.shape[1],
             by_station,
             Counts.of(np.diff(users.starts), np.diff(stations.starts), antennas),
             np.diff(found.beams.starts).astype(float),

@@ -16,7 +16,7 @@ from sere._model.model import Keywords, Model, takes_model
 from sere._model.request import SINGLE_TOLERANCE, RateRequest, resolve
 from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
-from sere._own import Own
+from sere._own import OwnFunction
 from sere._results import Estimate, sent_of
 from sere._types import Vector
 
@@ -94,7 +94,7 @@ def estimate(
 
 
 def require_applicable(model: Model, method: str, iterations: int | None, correlated: bool) -> None:
-    if method in ESTIMATORS and isinstance(model.precoder, Own):
+    if method in ESTIMATORS and isinstance(model.precoder, OwnFunction):
         raise CombinationError(
             f"the precoder {model.precoder.name} is a function, which only Monte Carlo can rate"
         )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sere._model.request import RateRequest
-from sere._model.system import Control
+from sere._model.system import PowerControl
 from sere._numerics.arrays import ratio
 from sere._numerics.jit import kernel
 from sere._types import Indices, Vector
@@ -31,9 +31,12 @@ class Diversity(NamedTuple):
     """The sum of the other streams' squared powers."""
 
     @classmethod
-    def of(cls, request: RateRequest, control: Control) -> "Diversity":
+    def of(cls, request: RateRequest, control: PowerControl) -> "Diversity":
         system, users, scales = request.system, request.users, control.scales
-        (signal, cross), energy = system.as_heard(control.moments), control.moments.energy
+        (signal, cross), energy = (
+            system.signal_and_interference(control.moments),
+            control.moments.energy,
+        )
         antennas = (
             system.knowledge.spatial.diversity if system.knowledge.spatial else system.antennas
         )

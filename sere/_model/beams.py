@@ -28,7 +28,7 @@ class Beams(NamedTuple):
     """Likewise each beam's links."""
     link_stream: Indices
     link_station: Indices
-    mates: Indices
+    copilot_users: Indices
     """(user, place): itself, then the other users of its pilot, then -1."""
     stations: int
 
@@ -40,8 +40,10 @@ class Beams(NamedTuple):
             stream = np.flatnonzero(links.any(axis=1))
             link_starts = np.append(link_stream.searchsorted(stream), len(link_stream))
         starts = stream.searchsorted(np.arange(len(links) + 1))
-        mates = _mates(pilot, int(np.bincount(pilot).max()))
-        return cls(stream, starts, link_starts, link_stream, link_station, mates, links.shape[1])
+        copilot_users = _copilot_users(pilot, int(np.bincount(pilot).max()))
+        return cls(
+            stream, starts, link_starts, link_stream, link_station, copilot_users, links.shape[1]
+        )
 
     def of_user(self, k: int) -> slice:
         return slice(self.starts.item(k), self.starts.item(k + 1))
@@ -54,15 +56,15 @@ class Beams(NamedTuple):
 
 
 @kernel
-def _mates(pilot: Indices, most: int) -> Indices:
-    mates = np.full((len(pilot), most), -1)
+def _copilot_users(pilot: Indices, most: int) -> Indices:
+    copilot_users = np.full((len(pilot), most), -1)
     for k in range(len(pilot)):
-        mates[k, 0], place = k, 1
+        copilot_users[k, 0], place = k, 1
         for i in range(len(pilot)):
             if i != k and pilot[i] == pilot[k]:
-                mates[k, place] = i
+                copilot_users[k, place] = i
                 place += 1
-    return mates
+    return copilot_users
 
 
 class BeamMoments(NamedTuple):
@@ -77,7 +79,7 @@ class BeamMoments(NamedTuple):
 
     @classmethod
     def zeros(cls, beams: Beams) -> "BeamMoments":
-        count, (K, most) = len(beams.stream), beams.mates.shape
+        count, (K, most) = len(beams.stream), beams.copilot_users.shape
         links = len(beams.link_station)
         return cls(np.zeros((count, most), complex), np.zeros((count, K)), np.zeros(links))
 
@@ -103,13 +105,13 @@ def check_size_by_link(K: int, stations: int) -> None:
 
 def by_link(beams: Beams, of: BeamMoments) -> tuple[Array, Vector]:
     """Of local beams, by (user, stream, station): the mean and the variance for one watt."""
-    K, unit = len(beams.mates), ratio(1, of.energy)[:, None]
+    K, unit = len(beams.copilot_users), ratio(1, of.energy)[:, None]
     check_size_by_link(K, beams.stations)
     mean, variance = np.zeros((K, K, beams.stations), complex), np.zeros((K, K, beams.stations))
     variance[:, beams.stream, beams.link_station] = (of.variance * unit).T
-    mates = beams.mates[beams.stream]
-    beam, place = (mates >= 0).nonzero()
-    mean[mates[beam, place], beams.stream[beam], beams.link_station[beam]] = (
+    copilot_users = beams.copilot_users[beams.stream]
+    beam, place = (copilot_users >= 0).nonzero()
+    mean[copilot_users[beam, place], beams.stream[beam], beams.link_station[beam]] = (
         of.mean * np.sqrt(unit)
     )[beam, place]
     return mean, variance
@@ -123,7 +125,7 @@ def combined(beams: Beams, of: BeamMoments, weights: Array) -> StreamMoments:
 
 @kernel
 def _combined(beams: Beams, of: BeamMoments, weights: Array) -> tuple[Vector, Vector, Vector]:
-    K, most = beams.mates.shape
+    K, most = beams.copilot_users.shape
     own, by_stream, energy = np.zeros(K), np.zeros((K, K)), np.zeros((K, beams.stations))
     for i in range(K):
         row = by_stream[i]
@@ -139,6 +141,6 @@ def _combined(beams: Beams, of: BeamMoments, weights: Array) -> tuple[Vector, Ve
                 mean += weights[b] * of.mean[b, place]
             if place == 0:
                 own[i] = mean.real**2 + mean.imag**2
-            elif beams.mates[i, place] >= 0:
-                row[beams.mates[i, place]] += mean.real**2 + mean.imag**2
+            elif beams.copilot_users[i, place] >= 0:
+                row[beams.copilot_users[i, place]] += mean.real**2 + mean.imag**2
     return own, by_stream, energy

@@ -18,7 +18,7 @@ RULES = ("optimal", "partial", "none")
 @kernel
 def weights(beams: Beams, of: BeamMoments, counted: Vector) -> Array:
     """`counted` is 1 for each user's S. B is diagonal but for k's mates, so solve among those."""
-    K, most = beams.mates.shape
+    K, most = beams.copilot_users.shape
     out, coupling = (
         np.zeros(len(beams.stream), np.complex128),
         np.empty((most, most), np.complex128),
@@ -32,7 +32,9 @@ def weights(beams: Beams, of: BeamMoments, counted: Vector) -> Array:
                 floor += counted[k, i] * of.variance[b, i]
             inverse[b] = 1 / floor if floor > 1e-290 else 0.0
         for place in range(most - 1, -1, -1):  # k comes last
-            if place == 0 or (beams.mates[k, place] >= 0 and counted[k, beams.mates[k, place]]):
+            if place == 0 or (
+                beams.copilot_users[k, place] >= 0 and counted[k, beams.copilot_users[k, place]]
+            ):
                 places[n] = place
                 n += 1
         for i in range(n):

@@ -23,7 +23,7 @@ from sere._model import serving as serving_rules
 from sere._model.keywords import amounts, check_fields, keyword, number, one_of, whole
 from sere._model.pilots import Pilots
 from sere._network import USUAL_NOISE_W
-from sere._own import Own, choice_or_function_name
+from sere._own import OwnFunction, choice_or_function_name
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -37,7 +37,7 @@ def _pilots(name: str, value: Any) -> Pilots:
 
 
 def _precoder(name: str, value: Any) -> Any:
-    return Own.of(name, value) or choice_or_function_name(name, value, precoders.PRECODERS)
+    return OwnFunction.of(name, value) or choice_or_function_name(name, value, precoders.PRECODERS)
 
 
 def _in_the_uplink(model: "Model", method: str) -> str | None:
@@ -55,7 +55,7 @@ def _not_fractional(model: "Model", method: str) -> str | None:
 
 
 def _not_optimized(model: "Model", method: str) -> str | None:
-    is_built_in = model.optimizes and not isinstance(model.allocation, Own)
+    is_built_in = model.optimizes and not isinstance(model.allocation, OwnFunction)
     return None if is_built_in else "it is for allocation=max_min and sum_rate"
 
 
@@ -302,13 +302,15 @@ class Model:
     @property
     def directions(self) -> precoders.Precoder:
         """A function's directions take the place of MR's."""
-        return precoders.PRECODERS["mr" if isinstance(self.precoder, Own) else self.precoder]
+        return precoders.PRECODERS[
+            "mr" if isinstance(self.precoder, OwnFunction) else self.precoder
+        ]
 
     @property
     def optimizes(self) -> bool:
         """Whether its powers follow from the moments, in the uplink too."""
         rule = self.allocation
-        return isinstance(rule, Own) or any(_is(rule, one) for one in power.OPTIMIZERS)
+        return isinstance(rule, OwnFunction) or any(_is(rule, one) for one in power.OPTIMIZERS)
 
     @property
     def tries_other_combiners(self) -> bool:

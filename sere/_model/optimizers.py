@@ -83,7 +83,7 @@ class Sinrs(NamedTuple):
     """As functions of the beams' amplitudes. The arrays are as in `Beams` and `BeamMoments`."""
 
     stream: Indices
-    mates: Indices
+    copilot_users: Indices
     mean: Array
     variance: Vector
     noise: Vector
@@ -96,14 +96,14 @@ class Sinrs(NamedTuple):
         return cls(each, each.reshape(-1, 1), mean, np.ascontiguousarray(interference.T), noise)
 
     def at(self, amplitude: Vector) -> Vector:
-        signal, floor, _ = _heard(self, amplitude)
+        signal, floor, _ = _received(self, amplitude)
         return ratio(signal, floor)
 
 
 @kernel
-def _heard(of: Sinrs, amplitude: Vector) -> tuple[Vector, Vector, Array]:
+def _received(of: Sinrs, amplitude: Vector) -> tuple[Vector, Vector, Array]:
     """Each user's signal, its interference and noise, and each stream's means."""
-    (K, most), floor = of.mates.shape, of.noise.copy()
+    (K, most), floor = of.copilot_users.shape, of.noise.copy()
     sums, signal = np.zeros((K, most), np.complex128), np.empty(K)
     for b in range(len(amplitude)):
         square, variance = amplitude[b] ** 2, of.variance[b]
@@ -114,7 +114,7 @@ def _heard(of: Sinrs, amplitude: Vector) -> tuple[Vector, Vector, Array]:
     for i in range(K):
         signal[i] = sums[i, 0].real ** 2 + sums[i, 0].imag ** 2
         for place in range(1, most):
-            floor[of.mates[i, place]] += sums[i, place].real ** 2 + sums[i, place].imag ** 2
+            floor[of.copilot_users[i, place]] += sums[i, place].real ** 2 + sums[i, place].imag ** 2
     return signal, floor, sums
 
 
@@ -130,8 +130,8 @@ def _slopes(
             cost += by_floor[k] * variance[k]
         total = by_signal[i] * (sums[i, 0].conjugate() * of.mean[b, 0]).real - amplitude[b] * cost
         cost += by_signal[i] * (of.mean[b, 0].real ** 2 + of.mean[b, 0].imag ** 2)
-        for place in range(1, of.mates.shape[1]):
-            price, mean = by_floor[of.mates[i, place]], of.mean[b, place]
+        for place in range(1, of.copilot_users.shape[1]):
+            price, mean = by_floor[of.copilot_users[i, place]], of.mean[b, place]
             total -= price * (sums[i, place].conjugate() * mean).real
             cost += price * (mean.real**2 + mean.imag**2)
         slope[b], curvature[b] = 2 * total, 2 * cost
@@ -202,7 +202,7 @@ def _climb(
     prices, utility = np.zeros(loads.limit.max() + 1), utility_after(None)
 
     def climbing(amplitude: Vector) -> tuple[float, Vector, Vector, Vector]:
-        signal, floor, sums = _heard(sinrs, amplitude)
+        signal, floor, sums = _received(sinrs, amplitude)
         value, by_log = utility(ratio(signal, floor))
         by_signal, by_floor = ratio(by_log, signal), ratio(by_log, floor)
         return value, *_slopes(sinrs, amplitude, sums, by_signal, by_floor), by_log

@@ -12,9 +12,9 @@ from sere import _checks
 from sere._errors import CombinationError
 from sere._model.keywords import check_fields, keyword, named, number, whole
 from sere._model.spatial import Spatial, spatial_of
-from sere._network import Network, lent, seed_of
+from sere._network import Network, read_only_copy, seed_of
 from sere._numerics.jit import exact_kernel, maximum
-from sere._own import Own, choice_or_function_name, generator
+from sere._own import OwnFunction, choice_or_function_name, generator
 from sere._propagation.correlation import Correlation
 from sere._types import Indices, Vector
 
@@ -23,7 +23,7 @@ _MAX_LENGTH = 10_000_000
 
 
 def _assignment(name: str, values: Any) -> Any:
-    if own := Own.of(name, values):
+    if own := OwnFunction.of(name, values):
         return own
     if isinstance(values, str):
         return choice_or_function_name(name, values, RULES)
@@ -98,8 +98,8 @@ def assign(net: Network, gains: Vector, pilots: Pilots | None) -> Indices:
     K = len(gains)
     if pilots is None:
         return np.arange(K)
-    if isinstance(own := pilots.assignment, Own):
-        arguments = lent(net), pilots.count, generator(own.key, seed_of(net))
+    if isinstance(own := pilots.assignment, OwnFunction):
+        arguments = read_only_copy(net), pilots.count, generator(own.key, seed_of(net))
         pilot = own.array(arguments, (K,), "iu", "user,")
         if not 0 <= pilot.min() <= pilot.max() < pilots.count:
             raise own.refusal(

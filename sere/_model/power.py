@@ -8,7 +8,7 @@ from sere import _checks
 from sere._model.beams import BeamMoments, Beams, StreamMoments, combined
 from sere._model.optimizers import Loads, Sinrs, balance, highest_least, highest_sum
 from sere._numerics.arrays import ratio
-from sere._own import Own, choice_or_function_name
+from sere._own import OwnFunction, choice_or_function_name
 from sere._types import Array, Vector
 
 FIXED_RULES, OPTIMIZERS = ("equal", "fractional"), ("max_min", "sum_rate")
@@ -17,7 +17,7 @@ _USUAL_EXPONENT, _USUAL_LOCAL_EXPONENT = -0.5, 0.5  # those of the book's figure
 
 
 def checked(name: str, value: Any) -> Any:
-    if own := Own.of(name, value):
+    if own := OwnFunction.of(name, value):
         return own
     if isinstance(value, str):
         return choice_or_function_name(name, value, ALLOCATIONS)
@@ -31,7 +31,7 @@ def checked_rule(name: str, value: Any) -> str | float:
     return _checks.number(name, value, 0, 1e100)
 
 
-class Budget(NamedTuple):
+class PowerLimits(NamedTuple):
     """The limits, and what the rules need of a network.
 
     A limit holds for a group: a station, a subnetwork's stations, or in the uplink a user.
@@ -55,7 +55,7 @@ class Budget(NamedTuple):
         """(stream, group) in the downlink: whether a station of the group serves it."""
         return self.served if self.members is None else np.asarray(self.served @ self.members > 0)
 
-    def favour(self) -> Vector:
+    def fractional_weights(self) -> Vector:
         """Per user, the summed gain of its stations to the fractional rule's exponent."""
         gain = self.gains.sum(axis=1, where=self.served)
         return _raised(gain, _USUAL_EXPONENT if self.exponent is None else self.exponent)
@@ -71,58 +71,60 @@ def _raised(gains: Vector, exponent: float) -> Vector:
     return np.power(gains, exponent, out=np.zeros(gains.shape), where=gains > 0)
 
 
-def uplink_watts(rule: Any, budget: Budget) -> Vector:
+def uplink_watts(rule: Any, limits: PowerLimits) -> Vector:
     """The powers for which the combiners are made; under any rule but these, full power."""
     if isinstance(rule, np.ndarray):
-        return _checks.spread("allocation", rule, len(budget.watts), "user")
+        return _checks.spread("allocation", rule, len(limits.watts), "user")
     if rule != "fractional":
-        return budget.watts
-    favour = budget.favour()  # the book's (7.35)
-    return budget.watts * ratio(favour, (budget.sharing() * favour).max(axis=1))
+        return limits.watts
+    fractional_weights = limits.fractional_weights()  # the book's (7.35)
+    return limits.watts * ratio(
+        fractional_weights, (limits.sharing() * fractional_weights).max(axis=1)
+    )
 
 
-def uplink_scales(rule: Any, budget: Budget, moments: StreamMoments, watts: Vector) -> Vector:
+def uplink_scales(rule: Any, limits: PowerLimits, moments: StreamMoments, watts: Vector) -> Vector:
     """What multiplies each user's `watts`, for which the combiners were made."""
     noise = moments.energy.sum(axis=1)
     if not isinstance(rule, str) or rule in FIXED_RULES:
         return np.asarray(noise > 0, float)
-    sinrs, load = (moments.own, moments.cross.T, noise), np.diag(ratio(watts, budget.watts, 1.0))
+    sinrs, load = (moments.own, moments.cross.T, noise), np.diag(ratio(watts, limits.watts, 1.0))
     if rule == "max_min":
         return _max_min(*sinrs, load, moments.own > 0)
-    starts = [ratio(uplink_watts(one, budget), watts) for one in FIXED_RULES]
-    return _sum_rate(*sinrs, load, [one * (noise > 0) for one in starts], budget)
+    starts = [ratio(uplink_watts(one, limits), watts) for one in FIXED_RULES]
+    return _sum_rate(*sinrs, load, [one * (noise > 0) for one in starts], limits)
 
 
-def central_scales(rule: Any, budget: Budget, moments: StreamMoments) -> Vector:
+def central_scales(rule: Any, limits: PowerLimits, moments: StreamMoments) -> Vector:
     """What multiplies each |v_i|² in the downlink. `rule` is a name, or each stream's watts."""
     norm = moments.energy.sum(axis=1)
     if not isinstance(rule, str):
         return ratio(rule, norm)
     if rule == "joint":  # each stream touches its one subnetwork
-        return _tightest(budget, budget.per_group(moments.energy.sum(axis=0)))
-    shares = budget.per_group(ratio(moments.energy, norm[:, None]))
+        return _tightest(limits, limits.per_group(moments.energy.sum(axis=0)))
+    shares = limits.per_group(ratio(moments.energy, norm[:, None]))
     if rule in FIXED_RULES:
-        return ratio(_central_watts(rule, budget, shares), norm)
+        return ratio(_central_watts(rule, limits, shares), norm)
     sinrs = ratio(moments.own, norm), ratio(moments.cross, norm), np.ones(len(norm))
-    load, allowed = ratio(shares, budget.watts), shares @ (budget.watts == 0) == 0
+    load, allowed = ratio(shares, limits.watts), shares @ (limits.watts == 0) == 0
     if rule == "max_min":
         return ratio(_max_min(*sinrs, load, allowed & (sinrs[0] > 0)), norm)
-    starts = [allowed * _central_watts(one, budget, shares) for one in FIXED_RULES]
-    return ratio(_sum_rate(*sinrs, load * allowed[:, None], starts, budget), norm)
+    starts = [allowed * _central_watts(one, limits, shares) for one in FIXED_RULES]
+    return ratio(_sum_rate(*sinrs, load * allowed[:, None], starts, limits), norm)
 
 
-def _central_watts(rule: str, budget: Budget, shares: Vector) -> Vector:
+def _central_watts(rule: str, limits: PowerLimits, shares: Vector) -> Vector:
     if rule == "equal":
-        return _tightest(budget, shares.sum(axis=0))
+        return _tightest(limits, shares.sum(axis=0))
     largest = shares.max(axis=1)  # the book's (7.43)
-    weights = ratio(budget.favour(), np.sqrt(largest))
-    return weights * _tightest(budget, (largest * weights) @ budget.touches())
+    weights = ratio(limits.fractional_weights(), np.sqrt(largest))
+    return weights * _tightest(limits, (largest * weights) @ limits.touches())
 
 
-def _tightest(budget: Budget, load: Vector) -> Vector:
+def _tightest(limits: PowerLimits, load: Vector) -> Vector:
     """Per stream, the least ratio of limit to load among the groups that it touches."""
-    touches = budget.touches()
-    room = np.broadcast_to(ratio(budget.watts, load, np.inf), touches.shape)
+    touches = limits.touches()
+    room = np.broadcast_to(ratio(limits.watts, load, np.inf), touches.shape)
     least = room.min(axis=1, where=touches, initial=np.inf)
     return np.where(least < np.inf, least, 0)
 
@@ -138,36 +140,45 @@ def _max_min(signal: Vector, cross: Vector, noise: Vector, load: Vector, live: A
 
 
 def _sum_rate(
-    signal: Vector, cross: Vector, noise: Vector, load: Vector, starts: list[Vector], budget: Budget
+    signal: Vector,
+    cross: Vector,
+    noise: Vector,
+    load: Vector,
+    starts: list[Vector],
+    limits: PowerLimits,
 ) -> Vector:
     amplitudes = [np.sqrt(watts) for watts in starts]
     sinrs = Sinrs.linear(signal, cross, noise)
-    return highest_sum(sinrs, Loads.of(load), amplitudes, budget.leaves_saddles) ** 2
+    return highest_sum(sinrs, Loads.of(load), amplitudes, limits.leaves_saddles) ** 2
 
 
-def local_weights(rule: Any, budget: Budget, beams: Beams, of: BeamMoments) -> Vector:
+def local_weights(rule: Any, limits: PowerLimits, beams: Beams, of: BeamMoments) -> Vector:
     """√(ρ / E‖v‖²) for each beam of the local downlink, which is then sent with ρ watts."""
     if not isinstance(rule, str):
         return np.sqrt(ratio(rule[beams.stream, beams.link_station], of.energy))
     if rule in FIXED_RULES:
-        return np.sqrt(ratio(_local_watts(rule, budget, beams), of.energy))
-    share = ratio(of.energy, budget.watts[beams.link_station])
+        return np.sqrt(ratio(_local_watts(rule, limits, beams), of.energy))
+    share = ratio(of.energy, limits.watts[beams.link_station])
     loads = Loads(np.flatnonzero(share), beams.link_station[share > 0], share[share > 0])
-    sinrs = Sinrs(beams.stream, beams.mates, of.mean, of.variance, np.ones(len(beams.mates)))
-    starts = [local_weights(one, budget, beams, of) for one in FIXED_RULES]
+    sinrs = Sinrs(
+        beams.stream, beams.copilot_users, of.mean, of.variance, np.ones(len(beams.copilot_users))
+    )
+    starts = [local_weights(one, limits, beams, of) for one in FIXED_RULES]
     if rule == "sum_rate":
-        return highest_sum(sinrs, loads, starts, budget.leaves_saddles)
+        return highest_sum(sinrs, loads, starts, limits.leaves_saddles)
     weights = highest_least(sinrs, loads, starts)  # balancing its streams levels the last digits
     return (
-        weights * np.sqrt(central_scales(rule, budget, combined(beams, of, weights)))[beams.stream]
+        weights * np.sqrt(central_scales(rule, limits, combined(beams, of, weights)))[beams.stream]
     )
 
 
-def _local_watts(rule: str, budget: Budget, beams: Beams) -> Vector:
+def _local_watts(rule: str, limits: PowerLimits, beams: Beams) -> Vector:
     """The book's (7.47); equal shares are its exponent 0."""
-    station, exponent = beams.link_station, budget.exponent
-    favour = np.ones(len(station))
+    station, exponent = beams.link_station, limits.exponent
+    fractional_weights = np.ones(len(station))
     if rule == "fractional":
-        gains = budget.gains[beams.stream, station]
-        favour = _raised(gains, _USUAL_LOCAL_EXPONENT if exponent is None else exponent)
-    return budget.watts[station] * ratio(favour, np.bincount(station, favour)[station])
+        gains = limits.gains[beams.stream, station]
+        fractional_weights = _raised(gains, _USUAL_LOCAL_EXPONENT if exponent is None else exponent)
+    return limits.watts[station] * ratio(
+        fractional_weights, np.bincount(station, fractional_weights)[station]
+    )

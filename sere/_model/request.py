@@ -16,7 +16,7 @@ from sere._model.beams import BeamMoments
 from sere._model.model import Model
 from sere._model.serving import by_subnetwork
 from sere._model.solution_cache import SolutionCache
-from sere._model.system import Control, SystemModel, system_of
+from sere._model.system import PowerControl, SystemModel, system_of
 from sere._network import Network, correlation_of, parts_of
 from sere._nodes.subnetworks import Subnetworks
 from sere._numerics.arrays import ratio
@@ -58,14 +58,14 @@ class RateRequest:
 
     def controlled(
         self, solve: Callable[["RateRequest"], tuple[BeamMoments, _Found]]
-    ) -> tuple["RateRequest", Control, _Found]:
+    ) -> tuple["RateRequest", PowerControl, _Found]:
         """The control for the moments that `solve` finds, with all else that it gives.
 
         An uplink optimiser keeps its combiners. So that it is never worse than a fixed rule, it
         tries those of both rules, and this returns the scenario that has the better ones.
         """
 
-        def tried(one: RateRequest) -> tuple[RateRequest, Control, _Found]:
+        def tried(one: RateRequest) -> tuple[RateRequest, PowerControl, _Found]:
             moments, found = solve(one)
             return one, one.system.control(moments), found
 
@@ -112,8 +112,8 @@ class RateRequest:
 
     def over_limits(self, sent: Sent) -> str | None:
         """Of given watts; every rule keeps to the limits by itself."""
-        budget, model = self.system.budget, self.model
-        load = budget.per_group(sent.station_power_w)
+        limits, model = self.system.limits, self.model
+        load = limits.per_group(sent.station_power_w)
         kind, key = "subnetwork", "power_w"
         if model.is_uplink:
             load, kind, key = self.system.watts, "user", "uplink_power_w"
@@ -121,12 +121,12 @@ class RateRequest:
             kind, key = "station", "station_power_w"
         elif model.is_local:
             kind, key = "station", "their share of power_w"
-        if (over := load - 3 * sent.load_stderr > (1 + _LIMIT_TOLERANCE) * budget.watts).any():
-            worst = np.argmax(over * ratio(load, budget.watts, np.inf).clip(max=1e300))
+        if (over := load - 3 * sent.load_stderr > (1 + _LIMIT_TOLERANCE) * limits.watts).any():
+            worst = np.argmax(over * ratio(load, limits.watts, np.inf).clip(max=1e300))
             return (
                 f"the given allocation passes {key} at {over.sum():,} of {len(over):,} {kind}s: "
                 f"{kind} {worst} sends {load[worst]:.3g} W, which is "
-                f"{load[worst] - budget.watts[worst]:.3g} W over its {budget.watts[worst]:.3g} W. "
+                f"{load[worst] - limits.watts[worst]:.3g} W over its {limits.watts[worst]:.3g} W. "
                 "The rates are those of the given watts"
             )
         return None

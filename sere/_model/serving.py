@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from sere import _checks
-from sere._network import Network, lent, seed_of
-from sere._own import Own, choice_or_function_name, generator
+from sere._network import Network, read_only_copy, seed_of
+from sere._own import OwnFunction, choice_or_function_name, generator
 from sere._types import Array, Indices, Vector
 
 RULES = ("subnetwork", "dcc")
@@ -22,7 +22,7 @@ def checked_rule(name: str, value: Any) -> str | int:
 
 
 def checked(name: str, value: Any) -> Any:
-    if own := Own.of(name, value):
+    if own := OwnFunction.of(name, value):
         return own
     if isinstance(value, str) or np.ndim(value) == 0:
         return checked_rule(name, value)
@@ -40,8 +40,8 @@ def by_subnetwork(net: Network, users: Indices | slice = slice(None)) -> Array:
 
 def served(rule: Any, net: Network, gains: Vector, pilot: Indices) -> Array:
     """(user, station): whether that station serves that user. Ties go to the lowest index."""
-    if isinstance(rule, Own):
-        arguments = lent(net), pilot.copy(), generator(rule.key, seed_of(net))
+    if isinstance(rule, OwnFunction):
+        arguments = read_only_copy(net), pilot.copy(), generator(rule.key, seed_of(net))
         return rule.array(arguments, gains.shape, "b", "user, station")
     if isinstance(rule, np.ndarray):
         if rule.shape != gains.shape:

@@ -12,10 +12,10 @@ from sere._model import lsfd, pilots, power, precoders, serving
 from sere._model.beams import BeamMoments, Beams, StreamMoments, by_link, combined
 from sere._model.model import Model
 from sere._model.moments import Moments
-from sere._model.power import Budget
-from sere._network import Network, correlation_of, lent, seed_of
+from sere._model.power import PowerLimits
+from sere._network import Network, correlation_of, read_only_copy, seed_of
 from sere._numerics.arrays import ratio
-from sere._own import Own, generator
+from sere._own import OwnFunction, generator
 from sere._types import Array, Indices, Vector
 
 MAX_ENTRIES = 2**27
@@ -34,7 +34,7 @@ class Received(NamedTuple):
     station_power_w: Vector
 
 
-class Control(NamedTuple):
+class PowerControl(NamedTuple):
     """What the network decides from its beams' moments."""
 
     weights: Array
@@ -60,7 +60,7 @@ class SystemModel:
     beams: Beams
     transmitters: precoders.Transmitters
     allocation: Any
-    budget: Budget
+    limits: PowerLimits
     by_station: bool
     """Whether each transmitter is one station."""
 
@@ -85,11 +85,11 @@ class SystemModel:
     def _decoded_against(self) -> Vector:
         """(user, user): the interferers that a user's LSFD weights allow for."""
         if self.model.lsfd == "partial":
-            return self.budget.sharing().astype(float)
+            return self.limits.sharing().astype(float)
         return np.ones((self.net.K, self.net.K))
 
-    def control(self, of: BeamMoments) -> Control:
-        if not isinstance(own := self.allocation, Own):
+    def control(self, of: BeamMoments) -> PowerControl:
+        if not isinstance(own := self.allocation, OwnFunction):
             return self._by_rule(self.allocation, of)
         equal = self._by_rule("equal", of)
         watts = self._own_watts(own, self.moments(of, equal))
@@ -99,12 +99,12 @@ class SystemModel:
             return self._by_rule(watts, of)
         return equal._replace(scales=ratio(watts, equal.moments.energy.sum(axis=1)))
 
-    def _own_watts(self, own: Own, moments: Moments) -> Vector:
+    def _own_watts(self, own: OwnFunction, moments: Moments) -> Vector:
         shares, axes = (
             moments.limit_share.copy(),
             "user," if moments.mean is None else "user, station",
         )
-        arguments = lent(self.net), moments, generator(own.key, seed_of(self.net))
+        arguments = read_only_copy(self.net), moments, generator(own.key, seed_of(self.net))
         watts = own.array(arguments, moments.power_w.shape, "iuf", axes).astype(float)
         if watts.min() < 0:
             raise own.refusal(f"negative watts, down to {watts.min():.3g}")
@@ -116,8 +116,8 @@ class SystemModel:
             )
         return watts
 
-    def moments(self, of: BeamMoments, control: Control) -> Moments:
-        K, limits, energy = self.net.K, self.budget.watts, control.moments.energy
+    def moments(self, of: BeamMoments, control: PowerControl) -> Moments:
+        K, limits, energy = self.net.K, self.limits.watts, control.moments.energy
         noise = np.ones(K)
         prelog = noise * self.knowledge.prelog
         per_limit = ratio(1, limits, _NO_ROOM)
@@ -133,62 +133,62 @@ class SystemModel:
         if self.model.is_uplink:
             shares = np.diag(per_limit)
         else:
-            shares = self.budget.per_group(energy * unit[:, None]) * per_limit
-        own, cross = self.as_heard(control.moments)
+            shares = self.limits.per_group(energy * unit[:, None]) * per_limit
+        own, cross = self.signal_and_interference(control.moments)
         return Moments(own * unit, cross * unit, noise, norm * control.scales, prelog, shares)
 
-    def _by_rule(self, rule: Any, of: BeamMoments) -> Control:
+    def _by_rule(self, rule: Any, of: BeamMoments) -> PowerControl:
         model, beams = self.model, self.beams
         weights: Array = np.ones(len(beams.stream))
         if model.has_lsfd and model.lsfd != "none":
             weights = lsfd.weights(beams, of, self._decoded_against)
         elif model.is_local_downlink:
-            weights = power.local_weights(rule, self.budget, beams, of)
-            return Control(weights, combined(beams, of, weights), np.ones(self.net.K))
+            weights = power.local_weights(rule, self.limits, beams, of)
+            return PowerControl(weights, combined(beams, of, weights), np.ones(self.net.K))
         moments = combined(beams, of, weights)
         if model.is_uplink:
-            scales = power.uplink_scales(rule, self.budget, moments, self.watts)
-            return Control(weights, moments, scales)
-        return Control(weights, moments, power.central_scales(rule, self.budget, moments))
+            scales = power.uplink_scales(rule, self.limits, moments, self.watts)
+            return PowerControl(weights, moments, scales)
+        return PowerControl(weights, moments, power.central_scales(rule, self.limits, moments))
 
-    def merit(self, control: Control) -> float:
+    def merit(self, control: PowerControl) -> float:
         """What the model's optimiser maximises."""
-        rate = self.hardened(control).rate[control.moments.own > 0]
+        rate = self.hardening_rates(control).rate[control.moments.own > 0]
         return float(rate.min(initial=np.inf) if self.allocation == "max_min" else rate.sum())
 
     def rate(self, sinr: Array) -> Vector:
         return np.asarray(np.log1p(sinr) * (self.knowledge.prelog / np.log(2)))
 
-    def as_heard(self, moments: StreamMoments) -> tuple[Vector, Vector]:
+    def signal_and_interference(self, moments: StreamMoments) -> tuple[Vector, Vector]:
         """Each user's signal, and by (user, other) its interference: over its noise, at scale 1."""
         if not self.model.is_uplink:
             return moments.own, moments.cross
         unit = ratio(1, moments.energy.sum(axis=1))
         return moments.own * unit, moments.cross.T * unit[:, None]
 
-    def sent(self, control: Control) -> tuple[Vector, Vector]:
+    def sent(self, control: PowerControl) -> tuple[Vector, Vector]:
         """Each user's watts, and each station's."""
         energy, scales = control.moments.energy, control.scales
         if self.model.is_uplink:
             return scales * self.watts, np.zeros(energy.shape[1])
         return energy.sum(axis=1) * scales, scales @ energy
 
-    def hardened(self, control: Control) -> Received:
+    def hardening_rates(self, control: PowerControl) -> Received:
         """The hardening bound: a receiver knows only the mean of its own gain."""
-        own, cross = self.as_heard(control.moments)
+        own, cross = self.signal_and_interference(control.moments)
         signal = own * control.scales
         intra = (cross * self.same_subnetwork) @ control.scales
         inter = (cross * ~self.same_subnetwork) @ control.scales
         heard = self.noise_w * signal, self.noise_w * intra, self.noise_w * inter
         return Received(self.rate(signal / (1 + intra + inter)), *heard, *self.sent(control))
 
-    def faded(self, control: Control, rate: Vector) -> Received:
+    def ergodic_rates(self, control: PowerControl, rate: Vector) -> Received:
         """With the rate of a receiver that knows its own gain, whose variance is then signal."""
         cross = control.moments.cross.copy()
         own = control.moments.own + cross.diagonal()
         np.fill_diagonal(cross, 0)
         known = control._replace(moments=StreamMoments(own, cross, control.moments.energy))
-        return self.hardened(known)._replace(rate=rate)
+        return self.hardening_rates(known)._replace(rate=rate)
 
 
 def check_size(K: int, stations: int) -> None:
@@ -207,16 +207,16 @@ def system_of(
     gains, antennas = net.gains() / model.noise, net.antennas.astype(np.float64)
     pilot = pilots.assign(net, gains, model.pilots)
     served = serving.served(model.serving, net, gains, pilot)
-    budget = Budget(
+    limits = PowerLimits(
         *_limits(net, model), served, gains, model.power_exponent, model.power_control_version > 1
     )
     allocation, watts = _allocation(model, served), np.ones(net.K)
     regularizer, heard = regularizer_w[net.user_subnetwork] / model.noise, served
     if model.is_uplink:  # with the powers in the channels, the combiners are the precoders
-        watts, regularizer = power.uplink_watts(combiners_for or allocation, budget), np.ones(net.K)
+        watts, regularizer = power.uplink_watts(combiners_for or allocation, limits), np.ones(net.K)
         links = heard = served & (watts > 0)[:, None]
     elif not model.has_given_watts:  # a stream that may send nothing is not formed
-        links = served & (budget.touches() & (budget.watts > 0)).any(axis=1, keepdims=True)
+        links = served & (limits.touches() & (limits.watts > 0)).any(axis=1, keepdims=True)
     else:
         links = served
     if by_station := goes_by_station(model, links):
@@ -240,7 +240,7 @@ def system_of(
         beams,
         transmitters,
         allocation,
-        budget,
+        limits,
         by_station,
     )
 
@@ -265,7 +265,7 @@ def check_beams(links: int, K: int) -> None:
 
 
 def _limits(net: Network, model: Model) -> tuple[Vector, Array | None]:
-    """`Budget`'s watts and members."""
+    """`PowerLimits`'s watts and members."""
     labels = net.station_subnetwork
     if model.is_uplink:
         return _checks.spread("uplink_power_w", model.uplink_power_w, net.K, "user"), None

@@ -14,8 +14,8 @@ from sere._model.model import Keywords, Model, takes_model
 from sere._model.request import RateRequest, resolve
 from sere._monte_carlo.general.joint import sample_jointly
 from sere._monte_carlo.general.long_term import simulate_long_term
+from sere._monte_carlo.means import RunningMeans
 from sere._monte_carlo.sampling import sample
-from sere._monte_carlo.tally import Tally
 from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
 from sere._progress import Bar
@@ -63,10 +63,10 @@ def simulate(
         samples = _DEFAULT_SAMPLES if rtol is None else _DEFAULT_CAP
     cap = _checks.whole("samples", samples, 1, _checks.MAX_SAMPLES)
 
-    tally = Tally.empty(len(request.users))
+    means = RunningMeans.empty(len(request.users))
     goal = cap if rtol is None else min(cap, _PILOT_SAMPLES)
     draw = _simulated_with_a_bar if progress else simulated
-    result = draw(request, goal, seed, threads, tally)
+    result = draw(request, goal, seed, threads, means)
     while rtol is not None and len(request.users) and (needed := _needed(result, rtol)) > goal:
         if goal == cap:
             if (error := result.mean_stderr + abs(result.bias.mean())) <= rtol * result.rate.mean():
@@ -76,7 +76,7 @@ def simulate(
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
             break
         goal = int(min(cap, max(goal + 10, min(needed, 4 * goal))))
-        result = draw(request, goal, seed, threads, tally)
+        result = draw(request, goal, seed, threads, means)
     if doubt := doubt_of(result):
         share = result.bias.mean() / result.rate.mean()
         size = f" (it is {share:+.1%} of the mean rate)" * bool(
@@ -89,9 +89,9 @@ def simulate(
 
 
 def _simulated_with_a_bar(
-    request: RateRequest, samples: int, seed: int, threads: int, tally: Tally
+    request: RateRequest, samples: int, seed: int, threads: int, means: RunningMeans
 ) -> Simulation:
-    done = float(tally.count)
+    done = float(means.count)
 
     def advance(count: float) -> None:
         nonlocal done
@@ -99,8 +99,8 @@ def _simulated_with_a_bar(
             done += count
             show(done / samples, f"{round(done):,} of {samples:,} samples")
 
-    with Bar.shown(f"{tally.count:,} of {samples:,} samples") as show:
-        result = simulated(replace(request, advance=advance), samples, seed, threads, tally)
+    with Bar.shown(f"{means.count:,} of {samples:,} samples") as show:
+        result = simulated(replace(request, advance=advance), samples, seed, threads, means)
     show = None
     return result
 
@@ -128,12 +128,12 @@ def doubt_of(result: Simulation) -> Doubt:
 
 
 def simulated(
-    request: RateRequest, samples: int, seed: int, threads: int, tally: Tally
+    request: RateRequest, samples: int, seed: int, threads: int, means: RunningMeans
 ) -> Simulation:
-    """Goes on from the samples in `tally`, unless the model's powers depend on all of them."""
+    """Goes on from the samples in `means`, unless the model's powers depend on all of them."""
     if request.model.averages_samples:
-        sample([request], [tally], range(tally.count, samples), seed, threads)
-        return simulation_of(request, tally, seed, threads)
+        sample([request], [means], range(means.count, samples), seed, threads)
+        return simulation_of(request, means, seed, threads)
     with single_threaded_blas():
         got = simulate_long_term(request, samples, seed, threads)
     rate, signal, intra, inter, watts = (values[request.users] for values in got.received[:5])
@@ -156,15 +156,15 @@ def simulated(
     )
 
 
-def simulation_of(request: RateRequest, tally: Tally, seed: int, threads: int) -> Simulation:
+def simulation_of(request: RateRequest, means: RunningMeans, seed: int, threads: int) -> Simulation:
     (rate, signal, intra, inter), rates, count = (
-        tally.mean,
-        np.array(tally.sample_rate),
-        tally.count,
+        means.mean,
+        np.array(means.sample_rate),
+        means.count,
     )
     error = float(rates.std(ddof=1) / np.sqrt(count)) if len(rates) > 1 else np.nan
     sent = partial(
-        _sent, request, None if request.is_the_papers else tally.sent, count, seed, threads
+        _sent, request, None if request.is_the_papers else means.sent, count, seed, threads
     )
     return Simulation(
         request.users,
@@ -173,7 +173,7 @@ def simulation_of(request: RateRequest, tally: Tally, seed: int, threads: int) -
         intra,
         inter,
         request.alpha,
-        tally.stderr,
+        means.stderr,
         rates,
         error,
         count,
@@ -186,8 +186,8 @@ def _sent(
     request: RateRequest, watts: Vector | None, samples: int, seed: int, threads: int
 ) -> Sent:
     if watts is None:  # the paper's path forms no precoder, so the general one repeats its samples
-        tally = Tally.empty(len(request.users))
+        means = RunningMeans.empty(len(request.users))
         with single_threaded_blas():
-            sample_jointly(request, tally, range(samples), seed, threads)
-        watts = np.asarray(tally.sent)
+            sample_jointly(request, means, range(samples), seed, threads)
+        watts = np.asarray(means.sent)
     return request.sent(*np.split(watts, [len(request.users)]))

@@ -7,7 +7,7 @@ import numpy as np
 from sere._model.request import RateRequest, shannon_rate
 from sere._monte_carlo.clustered.subnetwork import SubnetworkSampler
 from sere._monte_carlo.general.joint import sample_jointly
-from sere._monte_carlo.tally import Tally
+from sere._monte_carlo.means import RunningMeans
 from sere._numerics.random import stream_key
 from sere._numerics.threads import clock, ordered_map, single_threaded_blas
 from sere._types import Vector
@@ -18,7 +18,7 @@ MOST_VALUES_HELD = 2**22
 
 def sample(
     requests: Sequence[RateRequest],
-    tallies: Sequence[Tally],
+    all_means: Sequence[RunningMeans],
     samples: range,
     seed: int,
     threads: int = 1,
@@ -30,8 +30,8 @@ def sample(
     """
     if not requests[0].is_the_papers:
         with single_threaded_blas():
-            for request, tally in zip(requests, tallies, strict=True):
-                sample_jointly(request, tally, samples, seed, threads)
+            for request, means in zip(requests, all_means, strict=True):
+                sample_jointly(request, means, samples, seed, threads)
         return
     users, key = len(requests[0].users), stream_key(seed)
     held = max(1, min(_MOST_SAMPLES_HELD, MOST_VALUES_HELD // max(1, users * len(requests))))
@@ -44,11 +44,13 @@ def sample(
             for m in sending:
                 seconds += _add_subnetwork(requests, m, key, part, values, threads)
                 requests[0].report(len(part) / len(sending))
-            for request, tally, got, spent in zip(requests, tallies, values, seconds, strict=True):
+            for request, means, got, spent in zip(
+                requests, all_means, values, seconds, strict=True
+            ):
                 begun = clock()
                 got[:, 0] = shannon_rate(got[:, 1], request.noise_w + got[:, 2] + got[:, 3])
-                tally.add(got)
-                tally.seconds += spent + clock() - begun
+                means.add(got)
+                means.seconds += spent + clock() - begun
 
 
 def _add_subnetwork(

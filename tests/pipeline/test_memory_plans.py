@@ -47,9 +47,9 @@ def test_the_counts_are_those_of_the_arrays_that_are_made(processing, link, serv
         "p_mmse", pilots=sere.Pilots(4), serving=serving, link=link, processing=processing
     )
     found, system = Serving.of(net, net.gains(), model), resolve(net, model).system
-    assert (found.links, found.beams) == (plan.serving.sum(), len(system.beams.stream))
-    assert found.copilots == np.bincount(plan.knowledge.pilot).max()
-    pairs = {(np.bincount(plan.knowledge.pilot[t.users]) ** 2).sum() for t in system.transmitters}
+    assert (found.links, found.beams) == (system.serving.sum(), len(system.beams.stream))
+    assert found.copilots == np.bincount(system.knowledge.pilot).max()
+    pairs = {(np.bincount(system.knowledge.pilot[t.users]) ** 2).sum() for t in system.transmitters}
     assert set(found.pairs) == pairs
 
 

@@ -210,7 +210,7 @@ def test_threads_precision_and_the_way_of_solving_change_nothing(precoder, keywo
     plain = rate()
     assert_array_equal(rate(threads=2), plain)
     assert_allclose(rate(precision="double"), plain, atol=1e-4 * plain.mean())
-    monkeypatch.setattr(sampler, "MOST_CHANNELS_ABREAST", 0)
+    monkeypatch.setattr(sampler, "MOST_SIMD_CHANNELS", 0)
     assert_allclose(rate(), plain, atol=1e-4 * plain.mean())
     monkeypatch.setattr(sampler, "blas_works", lambda: False)
     assert_allclose(rate(), plain, atol=1e-4 * plain.mean())

@@ -11,7 +11,7 @@ from pipeline._store.reading.digests import SCHEMES
 from pipeline._store.reading.migration import blocks
 from pipeline._store.reading.reader import Results
 from pipeline._types import Array
-from sere._internal import Own
+from sere._internal import OwnFunction
 
 _DECIDE_FEASIBILITY = ("pilots.assignment", "serving")
 
@@ -19,7 +19,7 @@ _DECIDE_FEASIBILITY = ("pilots.assignment", "serving")
 def rests_on(results: Results, physics: dict[str, Any], name: str) -> bool:
     for region, block in blocks(results):
         begun = (block["status"] == Status.DONE) | (block[DRAWN] != 0)
-        for key in Own.ARGUMENTS:
+        for key in OwnFunction.ARGUMENTS:
             held = begun | (block["status"] == Status.INFEASIBLE) * (key in _DECIDE_FEASIBILITY)
             if (held & (values_of(results.layout, physics, key, region) == name)).any():
                 return True

@@ -1,4 +1,4 @@
-"""The loops of `ergodic`, each over one transmitter's streams. Powers are over the noise."""
+"""The loops of `ergodic_central`, over one transmitter at a time. Powers are over the noise."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from sere._numerics.jit import kernel
 from sere._types import Array, Indices, Vector
 
 
-class Heard(NamedTuple):
+class Interference(NamedTuple):
     """Each user's mean interference."""
 
     coherent: Vector
@@ -64,7 +64,7 @@ class Rules(NamedTuple):
 
 @kernel
 def add_by_stream(
-    into: Heard, streams: Indices, u: Array, variance: Vector, scales: Vector
+    into: Interference, streams: Indices, u: Array, variance: Vector, scales: Vector
 ) -> None:
     for s in range(len(streams)):
         for k in range(len(u)):
@@ -75,7 +75,7 @@ def add_by_stream(
 
 @kernel
 def add_by_station(
-    into: Heard,
+    into: Interference,
     nodes: tuple[Indices, Indices],
     q: Vector,
     y_squared: Vector,
@@ -126,7 +126,7 @@ def add_shared_variance(own: OwnStreams, diffuse: Vector, into: Vector) -> None:
 
 @kernel
 def _given_own_gain(
-    own: OwnStreams, s: int, heard: Heard, antennas: Vector, unit: float
+    own: OwnStreams, s: int, heard: Interference, antennas: Vector, unit: float
 ) -> tuple[Vector, Vector, float]:
     """Times `unit`: the interference's shift, its antennas' variance, and their share."""
     k, law, nodes = own.streams[s], own.law, own.leak.shape[1]
@@ -159,7 +159,7 @@ def _given_own_gain(
 
 @kernel
 def add_rates(
-    own: OwnStreams, heard: Heard, users: Users, rules: Rules, nats: Vector, signal: Vector
+    own: OwnStreams, heard: Interference, users: Users, rules: Rules, nats: Vector, signal: Vector
 ) -> None:
     law, factor = own.law, np.empty(GAMMA_NODES)
     for s in range(len(own.streams)):

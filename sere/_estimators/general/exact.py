@@ -106,8 +106,8 @@ def _fill(of: _Stations, beams: Beams, into: BeamMoments, laws: BeamLaws) -> Non
             for i in range(K):
                 heard = at.heard[p, place_of[of.pilot[i]] if place_of[of.pilot[i]] >= 0 else count]
                 into.variance[b, i] = scale * known[i] * heard + of.error[j, i] * energy
-            for place in range(beams.mates.shape[1]):
-                mate = beams.mates[k, place]
+            for place in range(beams.copilot_users.shape[1]):
+                mate = beams.copilot_users[k, place]
                 if mate >= 0:
                     into.mean[b, place] = np.sqrt(scale * known[mate]) * at.mean[p]
             if len(laws.gain):

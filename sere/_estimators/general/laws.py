@@ -23,7 +23,7 @@ class BeamLaws(NamedTuple):
     """What it hears of the known channels that it suppresses, and its user of the other beams."""
     unknown: Vector
     """(beam, user): the part of Var x_kb that comes from the estimation error."""
-    wander: Vector
+    interference_relative_variance: Vector
     """Per beam, the relative variance of all that it hears in the uplink, given its gain."""
 
     @classmethod
@@ -37,7 +37,7 @@ class BeamLaws(NamedTuple):
         if len(limit.error):
             self.unknown[own] = np.maximum(limit.q @ limit.error.T, 0)
 
-    def place_wander(
+    def place_interference_variance(
         self, limit: Limit, counts_errors: bool, unexplained: Callable[[Vector], Vector]
     ) -> None:
         """What the combiner allows for goes with its gain. The rest depends on where v points."""
@@ -47,7 +47,9 @@ class BeamLaws(NamedTuple):
         if len(error) and not counts_errors:
             unforeseen += error[one.users].sum(axis=0)
         total = np.vecdot(limit.q, limit.identity + spread.sum(axis=0) - spread[one.streams])
-        self.wander[one.beams] = ratio(unexplained(unforeseen), total**2).clip(0, 1)
+        self.interference_relative_variance[one.beams] = ratio(
+            unexplained(unforeseen), total**2
+        ).clip(0, 1)
 
 
 @kernel

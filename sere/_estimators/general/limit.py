@@ -63,7 +63,15 @@ class Limit(NamedTuple):
     def place(self, beams: Beams, into: BeamMoments, own_variance: Vector = _UNCHANGED) -> None:
         """`own_variance` replaces that of each beam's own gain."""
         one, found = self.transmitter, (self.u, self.variance(), self.q, self.identity)
-        _place(one.beams, one.streams, beams.link_starts, beams.mates, *found, own_variance, *into)
+        _place(
+            one.beams,
+            one.streams,
+            beams.link_starts,
+            beams.copilot_users,
+            *found,
+            own_variance,
+            *into,
+        )
 
 
 @kernel
@@ -71,7 +79,7 @@ def _place(
     own: Indices,
     streams: Indices,
     link_starts: Indices,
-    mates: Indices,
+    copilot_users: Indices,
     u: Array,
     variance: Vector,
     q: Vector,
@@ -87,8 +95,8 @@ def _place(
             variances[b, k] = max(variance[s, k], 0.0)
         if len(own_variance):
             variances[b, streams[s]] = own_variance[s]
-        for place in range(mates.shape[1]):
-            k = mates[streams[s], place]
+        for place in range(copilot_users.shape[1]):
+            k = copilot_users[streams[s], place]
             means[b, place] = u[k, s] if k >= 0 else 0.0
         width = len(identity) // (link_starts[b + 1] - first)
         for j in range(len(identity) // width):

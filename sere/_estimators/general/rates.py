@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sere._estimators.general import exact, faded, matrix, scalar
-from sere._estimators.general.ergodic import ergodic_rates
+from sere._estimators.general import ergodic_by_beam, exact, matrix, scalar
+from sere._estimators.general.ergodic_central import ergodic_rates
 from sere._estimators.general.laws import BeamLaws
 from sere._estimators.general.limit import Limit, tolerance_of
 from sere._estimators.general.own_gain import OwnGain
@@ -15,7 +15,7 @@ from sere._estimators.plain_error import Diversity
 from sere._estimators.reception import Reception
 from sere._model.beams import BeamMoments
 from sere._model.request import RateRequest
-from sere._model.system import Control, Received
+from sere._model.system import PowerControl, Received
 from sere._numerics.arrays import ratio
 from sere._numerics.threads import ordered_map
 from sere._types import Vector
@@ -23,7 +23,7 @@ from sere._types import Vector
 MOST_KEPT = 2**22  # users times all transmitters' components
 
 
-class Found(NamedTuple):
+class Solved(NamedTuple):
     """The beams' moments, with the most passes and the largest residual of any transmitter."""
 
     best: BeamMoments
@@ -44,7 +44,7 @@ def _solutions(request: RateRequest, threads: int) -> Iterator[scalar.Solution |
     return ordered_map(lambda one: path.solve(system, one, tolerance), system.transmitters, threads)
 
 
-def find(request: RateRequest, threads: int, corrects: bool, fades: bool = False) -> Found:
+def find(request: RateRequest, threads: int, corrects: bool, fades: bool = False) -> Solved:
     """`fades` asks for what the ergodic rate needs too: `laws`, or else `parts`."""
     solve = partial(_find, request, threads, corrects, fades)
     if request.solutions is None:
@@ -52,7 +52,7 @@ def find(request: RateRequest, threads: int, corrects: bool, fades: bool = False
     return request.solutions.once(request.system, (corrects, fades), solve)
 
 
-def _find(request: RateRequest, threads: int, corrects: bool, fades: bool) -> Found:
+def _find(request: RateRequest, threads: int, corrects: bool, fades: bool) -> Solved:
     """Exact moments come without the plain ones."""
     system, beams, passes, residual = request.system, request.system.beams, 0, 0.0
     laws = None
@@ -60,7 +60,7 @@ def _find(request: RateRequest, threads: int, corrects: bool, fades: bool) -> Fo
         laws = BeamLaws.empty(len(beams.stream), system.net.K)
     if corrects and exact.applies(system):
         moments = exact.moments_of(system, laws or BeamLaws.empty(0, 0))
-        return Found(moments, None, is_exact=True, laws=laws)
+        return Solved(moments, None, is_exact=True, laws=laws)
     plain, corrected = BeamMoments.zeros(beams), BeamMoments.zeros(beams) if corrects else None
     fits = system.transmitters.Z.size * system.net.K <= MOST_KEPT
     parts: list[tuple[Limit, OwnGain]] | None = [] if fades and not laws and fits else None
@@ -79,17 +79,17 @@ def _find(request: RateRequest, threads: int, corrects: bool, fades: bool) -> Fo
             if laws:
                 laws.place(limit, gain.law)
             if laws and system.model.is_uplink and len(one.users):
-                laws.place_wander(
+                laws.place_interference_variance(
                     limit, system.model.directions.counts_errors, solution.unexplained
                 )
     uncorrected = plain if corrects else None
-    return Found(corrected or plain, uncorrected, passes, residual, parts=parts, laws=laws)
+    return Solved(corrected or plain, uncorrected, passes, residual, parts=parts, laws=laws)
 
 
 def controlled(
     request: RateRequest, threads: int, corrects: bool, fades: bool = False
-) -> tuple[RateRequest, Control, Found]:
-    def solve(one: RateRequest) -> tuple[BeamMoments, Found]:
+) -> tuple[RateRequest, PowerControl, Solved]:
+    def solve(one: RateRequest) -> tuple[BeamMoments, Solved]:
         found = find(one, threads, corrects, fades)
         return found.best, found
 
@@ -99,7 +99,7 @@ def controlled(
 def limit(request: RateRequest, threads: int) -> Reception:
     """The hardening formula serves for every bound, since they meet in the limit."""
     request, control, found = controlled(request, threads, corrects=False)
-    return hardened(request, found, control)
+    return hardening_reception(request, found, control)
 
 
 def corrected(request: RateRequest, threads: int) -> Reception:
@@ -107,21 +107,23 @@ def corrected(request: RateRequest, threads: int) -> Reception:
     request, control, found = controlled(request, threads, corrects=True, fades=fades)
     system = request.system
     if system.hardening:
-        return hardened(request, found, control)
+        return hardening_reception(request, found, control)
     if found.laws:
-        received = system.faded(control, faded.rates(system, found.best, found.laws, control))
+        received = system.ergodic_rates(
+            control, ergodic_by_beam.rates(system, found.best, found.laws, control)
+        )
     else:
         parts = found.parts or (one.corrected() for one in _solutions(request, threads))
         received = ergodic_rates(system, parts, control.scales)
     return _reception(request, found, control, received)
 
 
-def hardened(request: RateRequest, found: Found, control: Control) -> Reception:
-    return _reception(request, found, control, request.system.hardened(control))
+def hardening_reception(request: RateRequest, found: Solved, control: PowerControl) -> Reception:
+    return _reception(request, found, control, request.system.hardening_rates(control))
 
 
 def _reception(
-    request: RateRequest, found: Found, control: Control, received: Received
+    request: RateRequest, found: Solved, control: PowerControl, received: Received
 ) -> Reception:
     """With what `trust` goes by."""
     rate, signal, intra, inter, watts = (values[request.users] for values in received[:5])
@@ -132,7 +134,7 @@ def _reception(
             diversity=Diversity.of(request, control), has_exact_moments=found.is_exact
         )
     control = request.system.control(found.uncorrected)
-    plain = request.system.hardened(control).rate[request.users]
+    plain = request.system.hardening_rates(control).rate[request.users]
     correction, diversity = correction_of(request, plain, rate), Diversity.of(request, control)
     return got._replace(correction=correction, diversity=diversity, plain_rate=plain)
 

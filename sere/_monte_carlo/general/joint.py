@@ -4,13 +4,13 @@ import numpy as np
 
 from sere._model.request import RateRequest
 from sere._monte_carlo.general.sampler import Sampler, Samples
-from sere._monte_carlo.tally import Tally
+from sere._monte_carlo.means import RunningMeans
 from sere._numerics.threads import clock, ordered_map
 from sere._types import Vector
 
 
 def sample_jointly(
-    request: RateRequest, tally: Tally, samples: range, seed: int, threads: int
+    request: RateRequest, means: RunningMeans, samples: range, seed: int, threads: int
 ) -> None:
     start, system = clock(), request.system
     sampler, net = Sampler(system, seed, request.dtype), system.net
@@ -24,7 +24,7 @@ def sample_jointly(
         """One sample at a time, so that no batch changes the order of a sum."""
         norm = np.bincount(streams, got.energy[place], net.K)
         total = np.bincount(net.user_subnetwork, norm, net.M)
-        scales = np.divide(system.budget.watts, total, out=np.zeros(net.M), where=total > 0)[
+        scales = np.divide(system.limits.watts, total, out=np.zeros(net.M), where=total > 0)[
             net.user_subnetwork
         ]
         cross, x = np.zeros((net.K, net.K)), got.x[place]
@@ -46,6 +46,6 @@ def sample_jointly(
 
     for found in ordered_map(batch, range(0, len(samples), sampler.batch), threads):
         heard, sent = (np.ascontiguousarray(part) for part in zip(*found, strict=True))
-        tally.add(heard, sent)
+        means.add(heard, sent)
         request.report(len(found))
-    tally.seconds += clock() - start
+    means.seconds += clock() - start

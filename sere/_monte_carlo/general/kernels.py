@@ -199,8 +199,8 @@ def add_moments(
         row, total = x[b], power[b]
         for k in range(len(total)):
             total[k] += row[2 * k] ** 2 + row[2 * k + 1] ** 2
-        for place in range(beams.mates.shape[1]):
-            k = max(beams.mates[beams.stream[b], place], 0)
+        for place in range(beams.copilot_users.shape[1]):
+            k = max(beams.copilot_users[beams.stream[b], place], 0)
             apart = complex(row[2 * k], row[2 * k + 1]) - shift[b, place]
             mean[b, place] += apart
             square[b, place] += apart.real**2 + apart.imag**2

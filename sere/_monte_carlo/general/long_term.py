@@ -13,10 +13,10 @@ import numpy as np
 from sere._model.beams import BeamMoments, StreamMoments
 from sere._model.model import Model
 from sere._model.request import RateRequest
-from sere._model.system import Control, Received, SystemModel
-from sere._monte_carlo.general.abreast import Sums
+from sere._model.system import PowerControl, Received, SystemModel
 from sere._monte_carlo.general.dependence import Dependence, require_separate_stations
 from sere._monte_carlo.general.sampler import Sampler, Samples
+from sere._monte_carlo.general.simd_samples import Sums
 from sere._monte_carlo.general.tails import Tails, hangs_on_rare_samples
 from sere._numerics.arrays import ratio
 from sere._numerics.lanes import WIDTH
@@ -71,9 +71,9 @@ class Groups:
     def moments(self) -> Iterator[BeamMoments]:
         """Of all samples, and then of all but each group's."""
         beams, sampler, groups = self._system.beams, self.sampler, len(self.sizes)
-        mates = beams.mates[beams.stream]
+        copilot_users = beams.copilot_users[beams.stream]
         first = sampler.block(range(1)).x[0]
-        shift = np.take_along_axis(first, mates.clip(0), 1)  # so that no variance cancels
+        shift = np.take_along_axis(first, copilot_users.clip(0), 1)  # so that no variance cancels
 
         def summed(block: range) -> Sums:
             group = self.of(block)
@@ -84,14 +84,14 @@ class Groups:
             for group, parts in enumerate(zip(*found, strict=True), int(self.of(block)[0])):
                 sums[group] = list(map(np.add, sums.get(group, [0] * len(parts)), parts))
         totals = [sum(parts) for parts in zip(*sums.values(), strict=True)]
-        are_mates = mates >= 0
-        places = are_mates.nonzero()[0], mates[are_mates]
+        are_copilots = copilot_users >= 0
+        places = are_copilots.nonzero()[0], copilot_users[are_copilots]
         for out in (None, *range(groups if groups > 1 else 0)):
             kept = totals if out is None else map(np.subtract, totals, sums[out])
             share = 1 / (self.edges[-1] - (0 if out is None else self.sizes[out]))
             mean, square, variance, energy = (part * share for part in kept)
-            variance[places] = (square - mean.real**2 - mean.imag**2)[are_mates]
-            yield BeamMoments((mean + shift) * are_mates, variance.clip(0), energy.clip(0))
+            variance[places] = (square - mean.real**2 - mean.imag**2)[are_copilots]
+            yield BeamMoments((mean + shift) * are_copilots, variance.clip(0), energy.clip(0))
 
 
 class _Replicates:
@@ -99,26 +99,26 @@ class _Replicates:
 
     def __init__(self, system: SystemModel, keeps_controls: bool) -> None:
         self._system, self._keeps_controls = system, keeps_controls
-        self.controls: list[Control] = []
+        self.controls: list[PowerControl] = []
         self.weights: list[Array] = []
         self.scales: list[Vector] = []
         self.loads: list[Vector] = []
-        self.hardened_rates: list[Vector] = []
+        self.hardening_rates: list[Vector] = []
 
-    def add(self, control: Control) -> None:
+    def add(self, control: PowerControl) -> None:
         system = self._system
         if self._keeps_controls:
             self.controls.append(control)
         self.weights.append(control.weights)
         self.scales.append(control.scales)
-        self.loads.append(system.budget.per_group(system.sent(control)[1]))
+        self.loads.append(system.limits.per_group(system.sent(control)[1]))
         if system.hardening:
-            self.hardened_rates.append(system.hardened(control).rate)
+            self.hardening_rates.append(system.hardening_rates(control).rate)
 
 
 def first_pass(
     request: RateRequest, samples: int, seed: int, threads: int
-) -> tuple[RateRequest, Control, tuple[Groups, BeamMoments, Iterator[BeamMoments]]]:
+) -> tuple[RateRequest, PowerControl, tuple[Groups, BeamMoments, Iterator[BeamMoments]]]:
     """As `RateRequest.controlled`, with the moments of all samples and then the jackknife's."""
     model = request.model
 
@@ -151,15 +151,17 @@ def simulate_long_term(request: RateRequest, samples: int, seed: int, threads: i
         replicates.add(system.control(trimmed))
     if replicates.controls:
         control, *others = _with_simulated_streams(system, groups, replicates.controls)
-        replicates.hardened_rates = [system.hardened(one).rate for one in (control, *others)]
+        replicates.hardening_rates = [
+            system.hardening_rates(one).rate for one in (control, *others)
+        ]
 
     if system.hardening:
-        rates, sample_rate = np.array(replicates.hardened_rates), np.broadcast_to(np.nan, samples)
-        received = system.hardened(control)
+        rates, sample_rate = np.array(replicates.hardening_rates), np.broadcast_to(np.nan, samples)
+        received = system.hardening_rates(control)
     else:
         weights, scales = np.array(replicates.weights), np.array(replicates.scales)
-        rates, sample_rate = _faded(request, groups, weights, scales)
-        received = system.faded(control, rates[0])
+        rates, sample_rate = _ergodic_rates(request, groups, weights, scales)
+        received = system.ergodic_rates(control, rates[0])
 
     rates = rates[:, request.users]
     stderr, bias = np.full((2, len(request.users)), np.nan)
@@ -180,8 +182,8 @@ def simulate_long_term(request: RateRequest, samples: int, seed: int, threads: i
 
 
 def _with_simulated_streams(
-    system: SystemModel, groups: Groups, controls: list[Control]
-) -> list[Control]:
+    system: SystemModel, groups: Groups, controls: list[PowerControl]
+) -> list[PowerControl]:
     """A further pass, which adds each stream's beams sample by sample. See `dependence`.
 
     The controls after the first each leave out a group of the samples, while there are groups.
@@ -205,7 +207,7 @@ def _with_simulated_streams(
     return found
 
 
-def _faded(
+def _ergodic_rates(
     request: RateRequest, groups: Groups, weights: Array, scales: Vector
 ) -> tuple[Vector, Vector]:
     """A second pass: the rates under each control, and each sample's under the first.

@@ -9,16 +9,16 @@ from sere import _checks
 from sere._model.system import SystemModel
 from sere._monte_carlo.clustered.self_test import blas_works
 from sere._monte_carlo.clustered.subnetwork import explicit_precoder
-from sere._monte_carlo.general import abreast, kernels
-from sere._monte_carlo.general.abreast import Kept, Sums
+from sere._monte_carlo.general import kernels, simd_samples
 from sere._monte_carlo.general.channels import Channels
 from sere._monte_carlo.general.dependence import Dependence, dependence_of
-from sere._network import lent
+from sere._monte_carlo.general.simd_samples import LaneValues, Sums
+from sere._network import read_only_copy
 from sere._numerics import blas, hermitian
 from sere._numerics.jit import aligned_empty
 from sere._numerics.lanes import WIDTH
 from sere._numerics.ragged import Ragged
-from sere._own import Own, generator
+from sere._own import OwnFunction, generator
 from sere._types import Array, Indices, Vector
 
 # A direction's relative error is about its conditioning times the unit roundoff.
@@ -27,7 +27,7 @@ _MOST_CONDITIONING = {np.float32: 1e3, np.float64: 1e8}
 _MOST_SINGLE_SNR, _SINGLE_RANGE = 1e9, 1e12
 _LEAST_SINGLE_BETA = 2
 _VALUES_AT_ONCE = 2**17
-MOST_CHANNELS_ABREAST, _MOST_ROWS_ABREAST = 2**17, 100  # beyond these, caches and BLAS win
+MOST_SIMD_CHANNELS, _MOST_SIMD_ROWS = 2**17, 100  # beyond these, caches and BLAS win
 
 
 class Samples(NamedTuple):
@@ -46,7 +46,7 @@ def check_size(K: int, antennas: int) -> None:
 class Sampler:
     def __init__(self, system: SystemModel, seed: int, dtype: type[np.floating]) -> None:
         self._system, self._channels, K = system, Channels(system, seed), system.net.K
-        self._seed, self._own = seed, Own.of("precoder", system.model.precoder)
+        self._seed, self._own = seed, OwnFunction.of("precoder", system.model.precoder)
         check_size(K, len(self._channels.station_of))
         self.layout, whitening = self._laid_out(), self._whitening()
         self._dtype = dtype if not self._own and self._suits_single() else np.float64
@@ -58,19 +58,19 @@ class Sampler:
             _VALUES_AT_ONCE // (K * len(system.beams.stream) + len(system.beams.link_station) + 1),
         )
         """How many samples to ask for at a time."""
-        self._abreast = not self._own and self._goes_abreast()
-        self.block_size = WIDTH if self._abreast else self.batch
+        self._uses_simd = not self._own and self._suits_simd()
+        self.block_size = WIDTH if self._uses_simd else self.batch
 
-    def _goes_abreast(self) -> bool:
+    def _suits_simd(self) -> bool:
         antennas, users = (np.diff(one.starts) for one in (self.layout.antennas, self.layout.users))
         channels = self._system.net.K * max(
             len(self._channels.station_of), len(self._system.beams.stream)
         )
         rows = np.minimum(antennas, users).max(initial=0)
-        return bool(channels <= MOST_CHANNELS_ABREAST and rows <= _MOST_ROWS_ABREAST)
+        return bool(channels <= MOST_SIMD_CHANNELS and rows <= _MOST_SIMD_ROWS)
 
     @cached_property
-    def _suppresses_mates(self) -> bool:
+    def _suppresses_copilot_users(self) -> bool:
         """Whether a transmitter has two users of one pilot, whose estimates may be parallel.
 
         Rounding would part those, so a solve in double precision then needs its channels so too.
@@ -115,7 +115,7 @@ class Sampler:
 
     def _suits_single(self) -> bool:
         system, all_of = self._system, self._system.transmitters
-        watts = system.allocation if system.model.has_given_watts else system.budget.watts
+        watts = system.allocation if system.model.has_given_watts else system.limits.watts
         # Optimised powers magnify rounding, and so do the low rates of a crowded network.
         is_delicate = system.model.optimizes or system.net.N < _LEAST_SINGLE_BETA * system.net.K
         if is_delicate or not len(all_of.offsets):
@@ -158,17 +158,17 @@ class Sampler:
         for t in left.tolist():
             self._explicit(t, *(one.view(complex) for one in (known, heard, x, v)))
 
-    def _own_directions(self, own: Own, sample: int, known: Array) -> Array:
+    def _own_directions(self, own: OwnFunction, sample: int, known: Array) -> Array:
         """Laid out as the estimates, which MR sends as they are."""
         directions = np.zeros(known.shape)
         found = self._call(own, self._channels.for_users(known), sample)
         directions.view(complex)[self._channels.exists] = found.T
         return directions
 
-    def _call(self, own: Own, estimates: Array, sample: int) -> Array:
+    def _call(self, own: OwnFunction, estimates: Array, sample: int) -> Array:
         """One sample a call, so that the function's random numbers do not depend on a batch."""
         arguments = (
-            lent(self._system.net),
+            read_only_copy(self._system.net),
             estimates[None].copy(),
             generator(own.key, self._seed, sample),
         )
@@ -204,23 +204,23 @@ class Sampler:
 
     def _no_sums(self, groups: int) -> Sums:
         beams = self._system.beams
-        of_mates = groups, len(beams.stream), beams.mates.shape[1]
+        of_copilots = groups, len(beams.stream), beams.copilot_users.shape[1]
         return Sums(
-            mean=np.zeros(of_mates, complex),
-            square=np.zeros(of_mates),
-            power=np.zeros((groups, len(beams.stream), len(beams.mates))),
+            mean=np.zeros(of_copilots, complex),
+            square=np.zeros(of_copilots),
+            power=np.zeros((groups, len(beams.stream), len(beams.copilot_users))),
             energy=np.zeros((groups, len(beams.link_station))),
         )
 
-    def _room_for(self, samples: int) -> Kept:
+    def _room_for(self, samples: int) -> LaneValues:
         beams = self._system.beams
         x = np.empty((samples, len(beams.stream), 2 * self._system.net.K))
-        return Kept(x, np.zeros((samples, len(beams.link_station))))
+        return LaneValues(x, np.zeros((samples, len(beams.link_station))))
 
     def sums(self, first: int, group: Indices, shift: Array) -> Sums:
         """Of up to `WIDTH` samples from `first` on, by their `group`, which ascends from 0."""
         beams, into = self._system.beams, self._no_sums(group[-1] + 1)
-        if self._abreast and self._went_abreast(first, group, shift, into, self._room_for(0)):
+        if self._uses_simd and self._filled_by_simd(first, group, shift, into, self._room_for(0)):
             return into
         into, (x, v) = Sums(*map(np.zeros_like, into)), self.buffers()
         for sample, own in enumerate(group.tolist(), first):
@@ -231,29 +231,29 @@ class Sampler:
 
     def block(self, samples: range) -> Samples:
         """As a call, for up to `block_size` samples, whose precision may depend on each other."""
-        if self._abreast and self._system.model.bound != "estimated":
+        if self._uses_simd and self._system.model.bound != "estimated":
             kept, no_sums = self._room_for(len(samples)), self._no_sums(0)
             no_groups, no_shift = np.zeros(0, np.int64), np.zeros((0, 0), complex)
-            if self._went_abreast(samples.start, no_groups, no_shift, no_sums, kept):
+            if self._filled_by_simd(samples.start, no_groups, no_shift, no_sums, kept):
                 return Samples(kept.x.view(complex), kept.energy, None)
         return self(samples)
 
-    def _went_abreast(
-        self, first: int, group: Indices, shift: Array, into: Sums, kept: Kept
+    def _filled_by_simd(
+        self, first: int, group: Indices, shift: Array, into: Sums, kept: LaneValues
     ) -> bool:
         """False if some sample needs the care that only one at a time can have."""
         shape = 2, len(self._channels.station_of), 2, self._system.net.K * WIDTH
-        draws = abreast.draw_estimates_first, abreast.draw_channels_first
+        draws = simd_samples.draw_estimates_first, simd_samples.draw_channels_first
         left = np.ones(len(self.layout.offsets), bool)
         for dtype in dict.fromkeys([self._dtype, np.float64]):
-            if dtype is self._dtype or self._suppresses_mates:
+            if dtype is self._dtype or self._suppresses_copilot_users:
                 space = aligned_empty(int(np.prod(shape)), np.dtype(dtype)).reshape(shape)
                 channels = self._channels.drawn_by(*draws, first, *space)
             masks = np.zeros((len(into.power), WIDTH), dtype)
             masks[group, np.arange(len(group))] = 1
             nodes = self.layout, self._system.beams, self._factors[dtype]
             most = _MOST_CONDITIONING[dtype]
-            abreast.transmit(left, *nodes, *channels, most, shift, masks, into, kept)
+            simd_samples.transmit(left, *nodes, *channels, most, shift, masks, into, kept)
             if not left.any():
                 return True
         return False

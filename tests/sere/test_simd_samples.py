@@ -24,7 +24,7 @@ def test_a_block_holds_the_same_samples(correlation, model, dtype, tolerance):
     """Single precision allows a conditioning of 1,000, and its draws differ by 3e-7."""
     net = sere.Network.random(1, 6, 7, antennas=3, side_m=600, correlation=correlation)
     sampler = Sampler(resolve(net, Model(**model), None).system, 5, dtype)
-    assert sampler._abreast
+    assert sampler._uses_simd
     for samples in (range(sampler.block_size), range(35, 38)):
         block, single = sampler.block(samples), sampler(samples)
         largest = np.abs(single.x).max(axis=2, keepdims=True)
@@ -38,7 +38,7 @@ def test_a_block_holds_the_same_samples(correlation, model, dtype, tolerance):
 @pytest.mark.parametrize("bound", ["hardening", "ergodic"])
 def test_a_weak_user_on_a_strong_ones_pilot_keeps_the_precision(most_channels, bound, monkeypatch):
     """Its direction is what is left of two parallel estimates, and no pivot shows that."""
-    monkeypatch.setattr("sere._monte_carlo.general.sampler.MOST_CHANNELS_ABREAST", most_channels)
+    monkeypatch.setattr("sere._monte_carlo.general.sampler.MOST_SIMD_CHANNELS", most_channels)
     gains = np.array([[1e6, 1e-3], [1e-3, 1e-3], [3e1, 1e-3]])
     net = sere.Network.from_gains(gains, antennas=8)
     pilots = sere.Pilots(2, power_w=1e3, assignment=[0, 1, 0])

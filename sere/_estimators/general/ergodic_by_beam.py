@@ -12,7 +12,7 @@ import numpy as np
 
 from sere._estimators.general.laws import STRATA, BeamLaws
 from sere._model.beams import BeamMoments
-from sere._model.system import Control, SystemModel
+from sere._model.system import PowerControl, SystemModel
 from sere._numerics.jit import kernel
 from sere._types import Array, Indices, Vector
 
@@ -22,7 +22,7 @@ _LOG_STEP = 0.9
 _SPREADS = np.linspace(0.01, 1, 100)
 
 
-class _Heard(NamedTuple):
+class _Powers(NamedTuple):
     """By point of the lattice, over the noise. The last two are by (interferer, point)."""
 
     signal: Vector
@@ -33,7 +33,7 @@ class _Heard(NamedTuple):
     diffuse: Vector
 
 
-def rates(system: SystemModel, of: BeamMoments, laws: BeamLaws, control: Control) -> Vector:
+def rates(system: SystemModel, of: BeamMoments, laws: BeamLaws, control: PowerControl) -> Vector:
     links, nats = _Links(system, of, laws, control), np.zeros(system.net.K)
     hear = links.uplink if system.model.is_uplink else links.downlink
     for k in np.flatnonzero(control.moments.own * control.scales).tolist():
@@ -43,7 +43,7 @@ def rates(system: SystemModel, of: BeamMoments, laws: BeamLaws, control: Control
 
 class _Links:
     def __init__(
-        self, system: SystemModel, of: BeamMoments, laws: BeamLaws, control: Control
+        self, system: SystemModel, of: BeamMoments, laws: BeamLaws, control: PowerControl
     ) -> None:
         self._system, self._beams, self._laws, self._scales = (
             system,
@@ -65,21 +65,31 @@ class _Links:
         laws = self._laws.gain, self._laws.norm, self._laws.suppressed
         return tuple(_along_the_lattice(one[own], strength, dimensions) for one in laws)
 
-    def _known_variance(self, own: slice, mates: Indices) -> Vector:
+    def _known_variance(self, own: slice, copilot_users: Indices) -> Vector:
         """(beam, user), weighted, and without what the beam's own gain explains."""
         known = (self._of.variance[own] - self._laws.unknown[own]) * self._squares[own, None]
-        known[:, mates] -= np.abs(self._mean[own, : len(mates)]) ** 2 * self._spread[own, None]
+        known[:, copilot_users] -= (
+            np.abs(self._mean[own, : len(copilot_users)]) ** 2 * self._spread[own, None]
+        )
         return np.maximum(known, 0)
 
-    def uplink(self, k: int) -> _Heard:
-        own, mates, scales = self._beams.of_user(k), self._beams.mates[k], self._scales
-        wanders = self._laws.wander[own].any()
-        gain, norm, suppressed = self._at_points(own, slice(0, None, 1 + wanders))
-        if wanders:
-            strata = _gamma_strata(1 / np.maximum(self._laws.wander[own], 1e-9))
+    def uplink(self, k: int) -> _Powers:
+        own, copilot_users, scales = (
+            self._beams.of_user(k),
+            self._beams.copilot_users[k],
+            self._scales,
+        )
+        interference_fades = self._laws.interference_relative_variance[own].any()
+        gain, norm, suppressed = self._at_points(own, slice(0, None, 1 + interference_fades))
+        if interference_fades:
+            strata = _gamma_strata(
+                1 / np.maximum(self._laws.interference_relative_variance[own], 1e-9)
+            )
             factor = _along_the_lattice(strata, np.abs(self._mean[own, 0]), slice(1, None, 2))
             norm, suppressed = norm * factor, suppressed * factor
-        known = self._known_variance(own, mates := mates[mates >= 0]) * scales
+        known = (
+            self._known_variance(own, copilot_users := copilot_users[copilot_users >= 0]) * scales
+        )
         unknown = self._laws.unknown[own] * self._squares[own, None] * scales
         held, steady = known * self._is_suppressed[own], self._noise[own] @ norm
         diffuse = (known - held).T @ norm
@@ -90,10 +100,13 @@ class _Links:
         # Given its gain, what one beam hears of those it suppresses is fixed; only phases vary.
         coherent = np.sqrt((held**2).T @ suppressed**2)
         diffuse += np.maximum(held.T @ suppressed - coherent, 0)
-        coherent[mates] += np.abs(self._mean[own, : len(mates)].T @ gain) ** 2 * scales[mates, None]
+        coherent[copilot_users] += (
+            np.abs(self._mean[own, : len(copilot_users)].T @ gain) ** 2
+            * scales[copilot_users, None]
+        )
         return _strongest(k, steady, coherent, diffuse)
 
-    def downlink(self, k: int) -> _Heard:
+    def downlink(self, k: int) -> _Powers:
         """Local, so that beams and links are one."""
         beams, own, K = self._beams, self._beams.of_user(k), len(self._scales)
         gain, norm, suppressed = self._at_points(own, slice(0, None, 2))
@@ -110,24 +123,30 @@ class _Links:
         fading = _along_the_lattice(
             _gamma_strata(antennas[near]), strength[near], slice(1, None, 2)
         )
-        coherent, mates = np.zeros((K, STRATA)), beams.mates[k]
-        for i in mates[mates >= 0].tolist():  # at k's stations, its mates' beams fade as its own
+        coherent, copilot_users = np.zeros((K, STRATA)), beams.copilot_users[k]
+        for i in copilot_users[
+            copilot_users >= 0
+        ].tolist():  # at k's stations, its mates' beams fade as its own
             mean, theirs = np.zeros(beams.stations, complex), beams.of_user(i)
-            mean[beams.link_station[theirs]] = self._mean[theirs, (beams.mates[i] == k).argmax()]
+            mean[beams.link_station[theirs]] = self._mean[
+                theirs, (beams.copilot_users[i] == k).argmax()
+            ]
             coherent[i] = np.abs(mean.sum() + mean[stations] @ (gain - 1)) ** 2
             known[i] = np.maximum(known[i] - np.abs(mean[stations]) ** 2 * self._spread[own], 0)
         diffuse = known @ suppressed + level[0][:, near] @ (fading - 1)
         diffuse += level[0].sum(axis=1)[:, None]
-        diffuse[k] = unknown[own] @ norm + self._known_variance(own, mates[:1])[:, k] @ suppressed
+        diffuse[k] = (
+            unknown[own] @ norm + self._known_variance(own, copilot_users[:1])[:, k] @ suppressed
+        )
         return _strongest(k, np.ones(STRATA), coherent, np.maximum(diffuse, 0))
 
 
-def _strongest(k: int, steady: Vector, coherent: Vector, diffuse: Vector) -> _Heard:
+def _strongest(k: int, steady: Vector, coherent: Vector, diffuse: Vector) -> _Powers:
     """From all users' parts, of which k's are the signal."""
     others = np.argsort(-diffuse.sum(axis=1))
     strong, weak = np.split(others[others != k], [_STRONGEST])
     steady = steady + coherent[weak].sum(axis=0) + diffuse[weak].sum(axis=0)
-    return _Heard(coherent[k], diffuse[k], steady, coherent[strong], diffuse[strong])
+    return _Powers(coherent[k], diffuse[k], steady, coherent[strong], diffuse[strong])
 
 
 def _along_the_lattice(strata: Array, strength: Vector, dimensions: slice) -> Vector:
@@ -176,7 +195,7 @@ def _gamma_strata(antennas: Vector) -> Vector:
 
 
 @kernel
-def _mean_log(heard: _Heard) -> float:
+def _mean_log(heard: _Powers) -> float:
     """E ln(1 + S / I) = ∫ E e^(-sI) (1 - E e^(-sS)) ds / s, by the trapezoid rule in ln s."""
     total, points = 0.0, len(heard.signal)
     s, end, transform, exponent = np.empty(points), 0.0, np.empty(points), np.empty(points)

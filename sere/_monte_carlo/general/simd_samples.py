@@ -29,7 +29,7 @@ class Sums(NamedTuple):
     energy: Vector
 
 
-class Kept(NamedTuple):
+class LaneValues(NamedTuple):
     """The first lanes' own values, as in `Samples`, with x in interleaved parts."""
 
     x: Vector
@@ -314,7 +314,7 @@ def _direction(X: Array, L: Array, U: int, place: int, F: Array, y: Array, v: Ar
 
 
 @kernel
-def _hear(v: Array, true: Array, antennas: Indices, K: int, x: Array) -> None:
+def _effective_gains(v: Array, true: Array, antennas: Indices, K: int, x: Array) -> None:
     """vᴴ h for every user."""
     for k in range(K):
         _put(x, k, cast(0, x.dtype), cast(0, x.dtype))
@@ -340,11 +340,11 @@ def _add(
     first = link_v_starts[beams.link_starts[b]]
     for group in range(len(masks)):
         mask = load(masks, group * WIDTH)
-        for k in range(len(beams.mates)):
+        for k in range(len(beams.copilot_users)):
             real, imaginary = _get(x, k)
             into.power[group, b, k] = total((real * real + imaginary * imaginary) * mask)
-        for place in range(beams.mates.shape[1]):
-            real, imaginary = _get(x, max(beams.mates[beams.stream[b], place], 0))
+        for place in range(beams.copilot_users.shape[1]):
+            real, imaginary = _get(x, max(beams.copilot_users[beams.stream[b], place], 0))
             real, imaginary = (
                 (real - shift[b, place].real) * mask,
                 (imaginary - shift[b, place].imag) * mask,
@@ -357,7 +357,9 @@ def _add(
 
 
 @kernel
-def _keep(b: int, v: Array, x: Array, beams: Beams, link_v_starts: Indices, kept: Kept) -> None:
+def _keep(
+    b: int, v: Array, x: Array, beams: Beams, link_v_starts: Indices, kept: LaneValues
+) -> None:
     first = link_v_starts[beams.link_starts[b]]
     for lane in range(len(kept.x)):
         for part in range(kept.x.shape[2]):
@@ -381,10 +383,10 @@ def transmit(
     shift: Array,
     masks: Array,
     into: Sums,
-    kept: Kept,
+    kept: LaneValues,
 ) -> None:
     """In the precision of `masks`. A transmitter for which that is too low stays `left`."""
-    K, widest, largest, square = len(beams.mates), 1, 1, 1
+    K, widest, largest, square = len(beams.copilot_users), 1, 1, 1
     for t in range(len(left)):
         A = layout.antennas.starts[t + 1] - layout.antennas.starts[t]
         U = layout.users.starts[t + 1] - layout.users.starts[t]
@@ -417,7 +419,7 @@ def transmit(
             for j in range(0 if U else A):
                 real, imaginary = _channel(known, antennas[j], layout.places[own], v)
                 _put(v, j, real, imaginary)
-            _hear(v, true, antennas, K, x)
+            _effective_gains(v, true, antennas, K, x)
             b = layout.beams.values[own]
             _add(b, v, x, beams, layout.link_v_starts, shift, masks, into)
             _keep(b, v, x, beams, layout.link_v_starts, kept)

@@ -9,7 +9,7 @@ from sere._types import Vector
 
 
 @dataclass
-class Tally:
+class RunningMeans:
     """Running means, updated one sample at a time so that a split run gives the same bits."""
 
     mean: Vector
@@ -23,7 +23,7 @@ class Tally:
     seconds: float = 0.0
 
     @classmethod
-    def empty(cls, users: int) -> "Tally":
+    def empty(cls, users: int) -> "RunningMeans":
         return cls(np.zeros((4, users)), np.full(users, np.nan))
 
     def add(self, samples: Vector, sent: Vector | None = None) -> None:

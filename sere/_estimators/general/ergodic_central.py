@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from sere._estimators.general import ergodic_kernels as kernels
-from sere._estimators.general.ergodic_kernels import Heard, OwnStreams, Rules, Users
+from sere._estimators.general.ergodic_kernels import Interference, OwnStreams, Rules, Users
 from sere._estimators.general.limit import Limit
 from sere._estimators.general.own_gain import OwnGain
 from sere._estimators.general.transforms import log_moments, strongest_streams
@@ -36,7 +36,7 @@ def _joint_scales(limit: Limit, gain: OwnGain, watts: float) -> tuple[Vector, Ve
     )
 
 
-def _add(heard: Heard, sent: tuple[Vector, Vector], limit: Limit, scales: Vector) -> None:
+def _add(heard: Interference, sent: tuple[Vector, Vector], limit: Limit, scales: Vector) -> None:
     """One transmitter's interference, and its users' and its stations' watts."""
     streams, stations = limit.transmitter.streams, limit.transmitter.stations
     q = limit.q * scales[:, None]
@@ -52,7 +52,7 @@ def _own(system: SystemModel, limit: Limit, gain: OwnGain, scales: Vector) -> Ow
     """Under the joint rule this sets the streams' `scales`."""
     streams, stations, law = limit.transmitter.streams, limit.transmitter.stations, gain.law
     if system.joint:
-        watts = system.budget.watts[system.net.user_subnetwork[streams[0]]]
+        watts = system.limits.watts[system.net.user_subnetwork[streams[0]]]
         at_nodes, scales[streams], leak = _joint_scales(limit, gain, watts)
     else:
         at_nodes, leak = (
@@ -68,7 +68,10 @@ def ergodic_rates(
 ) -> Received:
     """`scales` are the long-term ones, which the joint rule replaces sample by sample."""
     (K, L), owns, scales = system.gains.shape, list[OwnStreams](), scales.copy()
-    heard, sent = Heard(*np.zeros((2, K, K)), *np.zeros((3, K, L))), (np.zeros(K), np.zeros(L))
+    heard, sent = (
+        Interference(*np.zeros((2, K, K)), *np.zeros((3, K, L))),
+        (np.zeros(K), np.zeros(L)),
+    )
     for limit, gain in parts:
         owns.append(own := _own(system, limit, gain, scales))
         _add(heard, sent, limit, scales[own.streams])
