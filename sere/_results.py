@@ -121,7 +121,7 @@ class Estimate(Rates):
         return self._correction() if callable(self._correction) else self._correction
 
     def __repr__(self) -> str:
-        return self._summary(of_the_tail=" (may be over 3% off)" * self.rough_tail)
+        return self._summary(of_the_tail=(" (may be over 3% off)" if self.rough_tail else ""))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

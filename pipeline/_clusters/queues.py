@@ -180,7 +180,8 @@ class PBS(BatchQueue):
         for number, state, comment in re.findall(row, listing):
             comment = comment.strip(" -")
             if state == "H":
-                yield number, State("it is held" + f" ({comment})" * bool(comment), not depends)
+                why = f"it is held ({comment})" if comment else "it is held"
+                yield number, State(why, not depends)
             elif state in "QWT":
                 yield number, State(comment or "queued", "Can Never Run" in comment)
             elif state not in "CEFX":

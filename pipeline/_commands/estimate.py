@@ -121,7 +121,7 @@ def _summary(values: Values, net: sere.Network, result: Result) -> str:
     spread = f" +/- {result.mean_stderr:.3f}" if isinstance(result, sere.Simulation) else ""
     if isinstance(result, sere.Simulation) and result.bias.any():
         spread += f" (with a bias of {result.bias.mean():+.3f})"
-    rough = " (may be over 3% off)" * getattr(result, "rough_tail", False)
+    rough = " (may be over 3% off)" if getattr(result, "rough_tail", False) else ""
     lines = [
         f"{net.K:,} users, {len(net.antennas):,} stations, {net.N:,} antennas, M={net.M}",
         f"{values[METHOD]}, {values['precoder']}, {values['processing']} {values['link']}",

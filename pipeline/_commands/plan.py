@@ -42,7 +42,7 @@ def _plan(study: Study) -> None:
     lines = {
         "output": config.output,
         "axes": ", ".join(f"{dim} ({len(labels):,})" for dim, labels in study.labels.items()),
-        "networks": f"{networks.sum():,}" + f", in shard {config.shard}" * bool(config.shard),
+        "networks": f"{networks.sum():,}" + (f", in shard {config.shard}" if config.shard else ""),
         "cells": f"{cells:,} (methods x settings x networks); {left.cells:,} to compute",
         "fading samples": f"{samples:,}",
         "tasks": f"about {min(tasks, max(left.cells, samples)):,}",

@@ -91,7 +91,10 @@ def _wanted(
     if users is not None:
         yield from _per_user(users, compared_axes(ds))
     for precoder in ds.precoder.values:
-        suffix, only = f"_{precoder}" * (ds.sizes["precoder"] > 1), {"precoder": [precoder]}
+        suffix, only = (
+            (f"_{precoder}" if ds.sizes["precoder"] > 1 else ""),
+            {"precoder": [precoder]},
+        )
         for axis, curve, caption in _CURVES:
             if ds.sizes[axis] > 1:
                 yield curve.__name__ + suffix, curve, ds.sel(only), caption

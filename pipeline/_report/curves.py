@@ -78,13 +78,13 @@ def mark_left_out(axes: Axes, x: Any, y: Any, used: Any, total: int, colour: Any
 
 def left_out_note(used: pd.Series, total: int) -> str:
     """For a figure's title."""
-    note = f"; ringed: only n/{total} realizations" * bool(used.between(1, total - 1).any())
-    return note + "; no point where none is done" * bool((used == 0).any())
+    note = f"; ringed: only n/{total} realizations" if used.between(1, total - 1).any() else ""
+    return note + ("; no point where none is done" if (used == 0).any() else "")
 
 
 def rough_note(table: pd.DataFrame) -> str:
     is_rough = "rough" in table and bool(table.rough.any())
-    return "; the estimates may be over 3% off" * is_rough
+    return "; the estimates may be over 3% off" if is_rough else ""
 
 
 def _pooled_note(rows: pd.DataFrame) -> str:
@@ -112,7 +112,7 @@ def _draw(
         raise NothingToDrawError("no finished cells to draw; errors also need Monte Carlo")
     Ms, betas = (spread(sorted(set(table[dim])), MOST_PANELS) for dim in ("M", "beta"))
     methods = [method for method in METHODS if method in set(table.method)]
-    figure, all_axes = panels([f"M = {M}" * (Ms != [1]) for M in Ms], 1.9, 3.0)
+    figure, all_axes = panels([(f"M = {M}" if Ms != [1] else "") for M in Ms], 1.9, 3.0)
     by_method = len(betas) == 1 and x != "K"
     for axes, M in zip(all_axes, Ms, strict=True):
         for beta, colour in zip(betas, COLOURS, strict=False):
@@ -188,7 +188,7 @@ def error_vs_snr(ds: xr.Dataset) -> Figure:
     ds, title = narrow(cells(ds), but=(METHOD, "M", "snr_db"))
     table = error_table(ds)
     table["percent"] = (100 * table.error).clip(_LOWEST_ERROR, _HIGHEST_ERROR)
-    title += "; ×: not finite" * bool(table.non_finite.any())
+    title += "; ×: not finite" if table.non_finite.any() else ""
     figure = _draw(table, "snr_db", "percent", "|Relative error| (%)", title, extra=crosses)
     figure.axes[0].set_yscale("log")
     return figure
@@ -215,17 +215,17 @@ def rate_cdf(users: xr.Dataset) -> Figure:
     table = user_quantiles(users, levels)
     if table.empty:
         raise NothingToDrawError("no finished cells to draw")
-    title += f"; {ROUGH}: may be over 3% off" * bool(table.rough.any())
+    title += f"; {ROUGH}: may be over 3% off" if table.rough.any() else ""
     Ms = spread(sorted(set(table["M"])), MOST_PANELS)
-    figure, all_axes = panels([f"M = {M}" * (Ms != [1]) for M in Ms], 1.9, 3.0)
+    figure, all_axes = panels([(f"M = {M}" if Ms != [1] else "") for M in Ms], 1.9, 3.0)
     for axes, M in zip(all_axes, Ms, strict=True):
         for index, row in table[table["M"] == M].iterrows():
-            style = line_style(row["method"], True, True)
+            style = line_style(row["method"], joined=True, coloured=True)
             style["marker"] = ""
             axes.plot(
                 row[levels],
                 levels,
-                label=f"{naming(METHOD, row[METHOD])}: {ROUGH * bool(row.rough)}{row[0.05]:.2f}"
+                label=f"{naming(METHOD, row[METHOD])}: {ROUGH if row.rough else ''}{row[0.05]:.2f}"
                 + _pooled_note(table.loc[[index]]),
                 **style,
             )
@@ -263,9 +263,9 @@ def rate_cdf_by(users: xr.Dataset, axis: str = "precoder", panel: str | None = N
                 )
             else:
                 axes.plot(row[levels], levels, dashes, color=colour)
-        text = naming(axis, label) + f" {ROUGH}" * bool(rows.rough.any()) + _pooled_note(rows)
+        text = naming(axis, label) + (f" {ROUGH}" if rows.rough.any() else "") + _pooled_note(rows)
         handles.append(Line2D([], [], color=colour, linestyle=dashes, linewidth=2, label=text))
-    title += f"; {ROUGH}: the line's low end may be over 3% off" * bool(table.rough.any())
+    title += f"; {ROUGH}: the line's low end may be over 3% off" if table.rough.any() else ""
     for method in table[METHOD].drop_duplicates():
         marked = {"marker": "D", "linestyle": "none", "markerfacecolor": "none"}
         style: dict[str, Any] = marked if method == MONTE_CARLO else {}

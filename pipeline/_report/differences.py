@@ -47,14 +47,14 @@ def paired_differences(
     for place, method in enumerate(methods):
         rows = table[table[METHOD] == method] if by_method else table
         y = rows[dim].map(shown).map(labels.index) + 0.5 * (place + 0.5) / len(methods) - 0.25
-        colour = line_style(method, False, True)["color"] if method else "black"
+        colour = line_style(method, joined=False, coloured=True)["color"] if method else "black"
         style: dict[str, Any] = {"marker": MARKERS.get(method, "o"), "color": colour, "ls": "none"}
         half = (rows.ci_high - rows.difference).to_numpy()
         axes.errorbar(rows.difference.to_numpy(), y.to_numpy(), xerr=half, elinewidth=0.8, **style)
         handles += [Line2D([], [], label=naming(METHOD, method), **style)] if method else []
     fewest = table.realizations.groupby(table[dim].map(shown)).min()
     names = [
-        naming(dim, one, alone=True) + f" ({fewest[one]}/{total})" * bool(fewest[one] < total)
+        naming(dim, one, alone=True) + (f" ({fewest[one]}/{total})" if fewest[one] < total else "")
         for one in labels
     ]
     axes.set_yticks(range(len(labels)), names)
@@ -62,7 +62,7 @@ def paired_differences(
     axes.grid(visible=False, axis="y")
     axes.axvline(0, color="0.3", linewidth=0.6)
     title = f"Against {naming(dim, baseline)}; {title}; 95% paired intervals".replace("; ;", ";")
-    title += "; (n/N): realizations used" * bool((fewest < total).any())
+    title += "; (n/N): realizations used" if (fewest < total).any() else ""
     title += rough_note(mean_table(kept)) if "rough" in kept else ""
     xlabel = f"Difference in {quantity_title(quantity, units_of(ds, quantity))}"
     figure.suptitle(fill(title, 52))  # over the whole figure, since long names narrow the axes

@@ -50,7 +50,8 @@ def _interval(table: pd.DataFrame, form: str, scale: float = 1.0) -> list[str]:
 def _marked(table: pd.DataFrame, column: str) -> list[str]:
     rough = table.get("rough", [0] * len(table))
     return [
-        ROUGH * bool(n) + one for one, n in zip(_shown(table[column], ".3f"), rough, strict=True)
+        (ROUGH if n else "") + one
+        for one, n in zip(_shown(table[column], ".3f"), rough, strict=True)
     ]
 
 
@@ -79,10 +80,10 @@ def shared(name: str, table: pd.DataFrame) -> str:
     for key in (key for key in _keys(table) if len(table) and key not in varied):
         dim, label = _axis_of(name, key), table[key].iloc[0]
         if key == "baseline" or not is_placeholder(dim, label):
-            words.append("against " * (key == "baseline") + in_words(dim, label))
+            words.append(("against " if key == "baseline" else "") + in_words(dim, label))
     if table.realizations.nunique() == 1:
         count = table.realizations.iloc[0]
-        words.append(f"{count:,} realization" + "s" * bool(count != 1))
+        words.append(f"{count:,} realization" + ("s" if count != 1 else ""))
     return ", ".join(words)
 
 

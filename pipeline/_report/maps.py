@@ -164,7 +164,7 @@ def _finish(figure: Figure, title: str, has_central: bool, links: str = "") -> F
         Line2D([], [], marker="D", label="user", **marker),
         Line2D([], [], label="station", **ring),
         *[Line2D([], [], markersize=9, label="central subnetwork", **ring)] * has_central,
-        *[Line2D([], [], color="0.5", linewidth=0.7, label=links)] * bool(links),
+        *([Line2D([], [], color="0.5", linewidth=0.7, label=links)] if links else []),
     ]
     return finish(figure, "x (m)", "y (m)", handles, title)
 
@@ -188,7 +188,9 @@ def network_map(source: xr.Dataset | Network, serving: Array | None = None) -> F
     if not maps:
         raise NothingToDrawError("the smallest cell has no network")
     has_central, links = any(one.net.M > 1 for one in maps), ""
-    figure, all_axes = panels([f"M = {one.net.M}" * has_central for one in maps], 2.3, 3.7)
+    figure, all_axes = panels(
+        [(f"M = {one.net.M}" if has_central else "") for one in maps], 2.3, 3.7
+    )
     for axes, (net, served) in zip(all_axes, maps, strict=True):
         _draw(axes, net)
         links = links if served is None else _draw_links(axes, net, served)

@@ -49,9 +49,9 @@ def naming(dim: str, label: Any, alone: bool = False) -> str:
 
 def axis_title(dim: str, attrs: dict[Any, Any]) -> str:
     units = attrs.get("units", "1")
-    return _TITLES.get(dim, dim + f" ({units})" * (units != "1"))
+    return _TITLES.get(dim, dim + (f" ({units})" if units != "1" else ""))
 
 
 def quantity_title(quantity: str, units: str) -> str:
     name = {"sum_rate": "sum rate", "least_rate": "least rate"}.get(quantity, quantity)
-    return name + f" ({units})" * (units != "1")
+    return name + (f" ({units})" if units != "1" else "")

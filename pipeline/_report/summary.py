@@ -49,7 +49,7 @@ def what_was_run(ds: xr.Dataset, content: dict[str, Any]) -> Iterator[tuple[str,
     network = listed([key for key in nodes if physics[key]])
     yield (
         "Network",
-        " · ".join(network + [f"path loss {loss}"] * (not physics.get("network.gains"))),
+        " · ".join(network + ([f"path loss {loss}"] if not physics.get("network.gains") else [])),
     )
     yield "Model", " · ".join(listed(model)) or "the defaults"
     if "users" not in config.swept:
@@ -67,7 +67,8 @@ def _span(table: pd.DataFrame, column: str, keys: list[str]) -> str:
 
     def value(row: Any) -> str:
         where = ", ".join(in_words(key, row[key]) for key in varied)
-        return f"{ROUGH * bool(row.get('rough'))}{row[column]:.2f}" + f" ({where})" * bool(where)
+        number = f"{ROUGH if row.get('rough') else ''}{row[column]:.2f}"
+        return f"{number} ({where})" if where else number
 
     ends = value(rows.iloc[0]), value(rows.iloc[-1])
     said = f"is {ends[0]}" if len(rows) == 1 else "runs from {} to {}".format(*ends)
@@ -82,7 +83,7 @@ def findings(ds: xr.Dataset, tables: dict[str, pd.DataFrame]) -> Iterator[str]:
             yield f"{subject} {span}"
     for method, rows in tables["error"].query("realizations > 0").groupby(METHOD):
         low, high = 100 * rows.signed_error.min(), 100 * rows.signed_error.max()
-        apart = f"{low:+z.1f}%" + f" to {high:+z.1f}%" * (len(rows) > 1)
+        apart = f"{low:+z.1f}%" + (f" to {high:+z.1f}%" if len(rows) > 1 else "")
         speed = tables["speedup"].speedup[tables["speedup"][METHOD] == method].median()
         if rows.signed_error.isna().any():
             apart += ", where it has not broken down"

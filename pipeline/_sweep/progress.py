@@ -29,7 +29,7 @@ class _Clock:
             return text
         if not workers:
             why = self._waiting()
-            return f"{text}, waiting for workers" + f" ({why})" * bool(why)
+            return f"{text}, waiting for workers" + (f" ({why})" if why else "")
         if self._first is None or work <= self._first[1]:
             self._first = self._first or ((monotonic(), work) if work else None)
             return text if work else f"{text}, starting (a machine's first run compiles kernels)"

@@ -77,7 +77,7 @@ def positions(tables: list[Table]) -> tuple[list[Positions], list[str]]:
         )
     degrees = list(map(degrees_of, tables))
     said = [
-        f"{_columns(table, DEGREES)} in degrees" + f", since {why}" * bool(why)
+        f"{_columns(table, DEGREES)} in degrees" + (f", since {why}" if why else "")
         if table.has(*DEGREES)
         else f"{_columns(table, METRES)} in {table.crs}"
         for table in tables

@@ -41,7 +41,7 @@ class Matrix(NamedTuple):
 
     def column(self, place: int) -> str:
         heading = self.headings[place][:40] if self.headings else ""
-        return f"column {self.columns[place]}" + f" ({heading!r})" * bool(heading)
+        return f"column {self.columns[place]}" + (f" ({heading!r})" if heading else "")
 
 
 def _first(flags: Array) -> tuple[int, int]:
@@ -131,7 +131,7 @@ def other_columns(matrix: Matrix, unit: str) -> Array:
 def refuse_other_columns(where: object, matrix: Matrix, odd: Array) -> None:
     if odd.any():
         places = np.flatnonzero(odd).tolist()
-        names = ", ".join(map(matrix.column, places[:10])) + ", ..." * (len(places) > 10)
+        names = ", ".join(map(matrix.column, places[:10])) + (", ..." if len(places) > 10 else "")
         gains = as_ranges([matrix.columns[place] - 1 for place in np.flatnonzero(~odd).tolist()])
         advice = (
             f"to read the others, set gains_columns to {gains}" if gains else "see gains_columns"

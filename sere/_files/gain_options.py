@@ -40,9 +40,10 @@ def chosen_columns(where: object, wanted: list[str], headings: list[str]) -> lis
             found = chosen_columns(where, [part.strip() for part in item.split(",")], headings)
         if not found:
             names = [heading[:40] for heading in headings if heading][:30]
+            hint = _checks.suggestion(item, names) if names else ""
             raise ValueError(
                 f"{where}: gains_columns has {item!r}, which is none of its {len(headings):,} "
-                f"columns; numbers count from 1. {_checks.suggestion(item, names) * bool(names)}"
+                f"columns; numbers count from 1. {hint}"
             )
         places += found
     return list(dict.fromkeys(places))

@@ -51,7 +51,7 @@ def _text(source: Source, opening: str) -> str:
 def _features(source: Source, points: list[Any], crs: str | None, others: int) -> Features:
     if not points:
         raise ValueError(f"{source}: holds no points; export the sites as Point features")
-    notes = [f"{others:,} features that are no points are left out"] * bool(others)
+    notes = [f"{others:,} features that are no points are left out"] if others else []
     notes += ["heights are not used; the path loss has its own"] * any(
         len(at) > 2 for _, at, _ in points
     )

@@ -261,7 +261,8 @@ def _from_array(source: Source, role: str, variable: str | None) -> Layout:
                 f"{points.shape[1]} with x, y and a height; for those leave the heights out, and "
                 "save one row for each. Complex numbers x + iy always read one way"
             )
-        notes += ["the third coordinate is not used"] * (points.shape[1] == 3)
+        if points.shape[1] == 3:
+            notes.append("the third coordinate is not used")
     else:
         raise ValueError(
             f"{source}: positions must be a vector of complex numbers or an n x 2 array, not "

@@ -85,7 +85,7 @@ def read_gains(source: Source, options: GainOptions, has_tables: bool) -> tuple[
         else:
             values = as_stack(source, values, axis, has_tables or rows is not None)
         setups, matrix = len(values), _of_stack(source, values, wanted)
-        notes = [f"the variable {name}"] * bool(name) + notes
+        notes = ([f"the variable {name}"] if name else []) + notes
     elif source.suffix in _TABLE_SUFFIXES:
         matrix, row_names, notes, gap = read_gain_table(source, wanted, missing)
         roles = [{role_of(one) for one in names[:20]} for names in (row_names, matrix.headings)]
@@ -110,7 +110,7 @@ def read_gains(source: Source, options: GainOptions, has_tables: bool) -> tuple[
         setups = len(gains := arranged(source, "gains_axes", gains[0], axes, GAIN_AXES))
     notes += [f"from the axes {axes}"] if axes else []
     said = [
-        *[f"{setups:,} setups"] * (setups > 1),
+        *([f"{setups:,} setups"] if setups > 1 else []),
         f"{gains.shape[1]:,} rows of {rows or 'users'}",
         f"{gains.shape[2]:,} columns",
         _UNIT_NOTES[unit],

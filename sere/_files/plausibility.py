@@ -18,7 +18,9 @@ _ADVICE = (
 
 
 def _named(table: Table, strays: Indices, nearest_m: float) -> str:
-    rows = ", ".join(str(table.rows[index]) for index in strays[:10]) + ", ..." * (len(strays) > 10)
+    rows = ", ".join(str(table.rows[index]) for index in strays[:10])
+    if len(strays) > 10:
+        rows += ", ..."
     return (
         f"{table.where(strays[0])}: this site lies {nearest_m / 1000:,.0f} km from the rest "
         f"({len(strays):,} stray sites, in {table.unit}s {rows}); {_ADVICE}"

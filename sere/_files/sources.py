@@ -178,7 +178,9 @@ def _explained(name: object) -> Iterator[None]:
 
 def _check_size(name: object, size: int, packed: int, most: int) -> None:
     if size > most:
-        advice = "; `near` or `where` raises that limit for text tables" * (most == MAX_BYTES)
+        advice = (
+            "; `near` or `where` raises that limit for text tables" if most == MAX_BYTES else ""
+        )
         raise ValueError(f"{name}: {size:,} bytes is over the limit of {most:,}{advice}")
     if size > max(_HARMLESS_BYTES, MAX_EXPANSION * packed):
         raise ValueError(

@@ -65,9 +65,8 @@ def read_table(
             )
     skipped = [f"{count:,} {why}" for why, count in chosen.skipped.items()]
     if not table.rows and skipped:
-        seen = f"; it has values such as {', '.join(sorted(chosen.values_seen))}" * bool(
-            chosen.values_seen
-        )
+        examples = ", ".join(sorted(chosen.values_seen))
+        seen = f"; it has values such as {examples}" if chosen.values_seen else ""
         raise ValueError(
             f"{source}: no row is left ({', '.join(skipped)}); check near=(lat, "
             f"lon, radius_m) and where{seen}"
@@ -76,7 +75,8 @@ def read_table(
         raise ValueError(
             f"{source}: a table needs from 1 to {_checks.MAX_USERS:,} rows under its header"
         )
-    skipped += [f"{body.no_data:,} with comments, units or the header again"] * bool(body.no_data)
+    if body.no_data:
+        skipped.append(f"{body.no_data:,} with comments, units or the header again")
     said = f"{len(table.rows):,} {layout.unit}s kept, " + (
         f"skipped {', '.join(skipped)}" if skipped else "none skipped"
     )

@@ -242,7 +242,9 @@ class Model:
                 "station_power_w": self.station_power_w is not None,
                 "a serving other than 'subnetwork'": not self.serves_by_subnetwork,
             }
-            joint = "allocation='joint'" + ", which 'auto' is here," * _is(self.allocation, "auto")
+            joint = "allocation='joint'"
+            if _is(self.allocation, "auto"):
+                joint += ", which 'auto' is here,"
             for other in (other for other, given in needs.items() if given):
                 yield (
                     f"{joint} does not go with {other}; use allocation='equal', 'fractional' or "

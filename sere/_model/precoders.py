@@ -147,7 +147,7 @@ def require_full_rank(
 ) -> None:
     for one in transmitters if not transmitters.offsets.all() else ():
         if not one.offset and (cause := _rank_fault(one, knowledge, antennas[one.stations])):
-            where = f" at station {one.stations[0]}, under processing='local'" * is_local
+            where = f" at station {one.stations[0]}, under processing='local'" if is_local else ""
             raise InfeasibleError(
                 f"zero-forcing is impossible for user {one.streams[0]}{where}: {cause}; use "
                 "precoder='rzf' or 'p_mmse', not 'zf'"

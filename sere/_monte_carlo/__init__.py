@@ -71,7 +71,7 @@ def simulate(
         if goal == cap:
             if (error := result.mean_stderr + abs(result.bias.mean())) <= rtol * result.rate.mean():
                 break
-            what = "standard error" + " plus the bias" * bool(result.bias.any())
+            what = "standard error" + (" plus the bias" if result.bias.any() else "")
             message = f"after {cap:,} samples the {what} is {error:.2g}, over rtol={rtol:g}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
             break
@@ -79,8 +79,10 @@ def simulate(
         result = draw(request, goal, seed, threads, means)
     if doubt := doubt_of(result):
         share = result.bias.mean() / result.rate.mean()
-        size = f" (it is {share:+.1%} of the mean rate)" * bool(
-            doubt == Doubt.BIASED and np.isfinite(share)
+        size = (
+            f" (it is {share:+.1%} of the mean rate)"
+            if doubt == Doubt.BIASED and np.isfinite(share)
+            else ""
         )
         warnings.warn(doubt.text + size, AccuracyWarning, stacklevel=2)
     if request.model.has_given_watts:

@@ -212,11 +212,14 @@ class ModelGains(GainSource):
         )
         near = int((stations.query(users.data)[0] < low).sum())
         far = users.n * stations.n - int(users.count_neighbors(stations, high))
-        doubts = [
-            f"{name} holds from {low:g} m, and {near:,} of {users.n:,} "
-            "users are nearer to a station"
-        ] * bool(near)
-        doubts += [f"{name} holds up to {high:,.0f} m, and {far:,} links are longer"] * bool(far)
+        doubts = []
+        if near:
+            doubts.append(
+                f"{name} holds from {low:g} m, and {near:,} of {users.n:,} "
+                "users are nearer to a station"
+            )
+        if far:
+            doubts.append(f"{name} holds up to {high:,.0f} m, and {far:,} links are longer")
         return [
             f"{doubt}; its formulas are used there too"
             for doubt in (*model.range_doubts(), *doubts)

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field, replace
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,6 +54,8 @@ class Variable(NamedTuple):
         return self.level < Level.CELL and not self.monte_carlo_only
 
 
+_simulated = partial(Variable, Level.SETTING, monte_carlo_only=True)
+
 INNER_DIMS = {
     "fading_sample": "fading sample",
     "user": "user",
@@ -75,11 +77,9 @@ VARIABLES = {
     "users/signal_w": Variable(CELL, _USER, "float64", "W", "received signal"),
     "users/intra_w": Variable(CELL, _USER, "float64", "W", "intra-subnetwork interference"),
     "users/inter_w": Variable(CELL, _USER, "float64", "W", "inter-subnetwork interference"),
-    "users/stderr": Variable(
-        SETTING, _USER, "float64", _RATE, "Monte Carlo standard error", monte_carlo_only=True
-    ),
-    "users/bias": Variable(
-        SETTING, _USER, "float64", _RATE, "Monte Carlo bias", math.nan, True, True, since_format=3
+    "users/stderr": _simulated(_USER, "float64", _RATE, "Monte Carlo standard error"),
+    "users/bias": _simulated(
+        _USER, "float64", _RATE, "Monte Carlo bias", general_only=True, since_format=3
     ),
     "users/rough_tail": Variable(
         CELL, _USER, "int8", "1", "whether low percentiles may be over 3% off", -1, since_format=3
@@ -134,29 +134,13 @@ VARIABLES = {
     "seconds": Variable(
         CELL, (), "float64", "s", "compute time of the method alone, on one thread"
     ),
-    SAMPLES: Variable(
-        SETTING,
-        ("fading_sample",),
-        "float64",
-        _RATE,
-        "mean rate in one fading sample",
-        monte_carlo_only=True,
+    SAMPLES: _simulated(("fading_sample",), "float64", _RATE, "mean rate in one fading sample"),
+    "samples": _simulated((), "int32", "1", "fading samples in the Monte Carlo rate", fill=0),
+    "stderr": _simulated(
+        (), "float64", _RATE, "standard error of the Monte Carlo rate", general_only=True
     ),
-    "samples": Variable(
-        SETTING, (), "int32", "1", "fading samples in the Monte Carlo rate", 0, True
-    ),
-    "stderr": Variable(
-        SETTING,
-        (),
-        "float64",
-        _RATE,
-        "standard error of the Monte Carlo rate",
-        math.nan,
-        True,
-        True,
-    ),
-    "bias": Variable(
-        SETTING, (), "float64", _RATE, "bias of the Monte Carlo rate", math.nan, True, True, 3
+    "bias": _simulated(
+        (), "float64", _RATE, "bias of the Monte Carlo rate", general_only=True, since_format=3
     ),
     "doubt": Variable(CELL, (), "int8", "1", "why the rate may be wrong", -1, since_format=3),
     "rate": Variable(CELL, (), "float64", _RATE, "mean rate of the chosen users"),

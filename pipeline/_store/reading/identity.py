@@ -198,8 +198,7 @@ def join(study: Study, existing: Results | None) -> tuple[Study, Identity]:
         raise InputError(
             f"{existing.folder} holds results of other settings, and is left as it is:{differences}"
             "\nChoose another output=, restore these settings, or add a value as sweep.KEY=VALUE."
-            + advice
-            * is_edit
+            + (advice if is_edit else "")
         )
     stored = stored.with_axes(wanted.layout.keys, wanted.defaults)
     wanted = wanted.with_axes(stored.layout.keys, stored.defaults)
