@@ -48,10 +48,8 @@ def moments(
     Warns:
         AccuracyWarning: where `estimate` would, of the hardening rate at `power_w`.
     """
-    method, request = (
-        _checks.choice("method", method, METHODS),
-        under_hardening(net, Model(**model)),
-    )
+    method = _checks.choice("method", method, METHODS)
+    request = under_hardening(net, Model(**model))
     request.model.warn_of_ignored_keywords()
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
     if samples is not None and method != "monte_carlo":

@@ -91,10 +91,8 @@ def _wanted(
     if users is not None:
         yield from _per_user(users, compared_axes(ds))
     for precoder in ds.precoder.values:
-        suffix, only = (
-            (f"_{precoder}" if ds.sizes["precoder"] > 1 else ""),
-            {"precoder": [precoder]},
-        )
+        suffix = f"_{precoder}" if ds.sizes["precoder"] > 1 else ""
+        only = {"precoder": [precoder]}
         for axis, curve, caption in _CURVES:
             if ds.sizes[axis] > 1:
                 yield curve.__name__ + suffix, curve, ds.sel(only), caption

@@ -97,10 +97,8 @@ def readable(name: str, table: pd.DataFrame, most_rows: int | None = None) -> pd
     table = table.iloc[:most_rows]
     text = {key: [in_words(_axis_of(name, key), one, True) for one in table[key]] for key in varied}
     if name.startswith(DIFFERENCE):
-        text["rate"], text["baseline's"] = (
-            _shown(table["mean"], ".3f"),
-            _shown(table.baseline_mean, ".3f"),
-        )
+        text["rate"] = _shown(table["mean"], ".3f")
+        text["baseline's"] = _shown(table.baseline_mean, ".3f")
         text["difference"] = _shown(table.difference, "+.3f")
         text["95% interval"] = _interval(table, "+.3f")
         text["%"] = _shown(table.relative, "+.1f", 100)

@@ -47,10 +47,8 @@ def moment_batches(
         coordinates[METHOD] = coordinates.pop(ESTIMATOR)
     if REALIZATION in coordinates:
         raise InputError("choose realizations as realizations=[...]")
-    point, count = (
-        point_of(results, coordinates | {REALIZATION: 0}, Level.CELL),
-        results.layout.size(REALIZATION),
-    )
+    point = point_of(results, coordinates | {REALIZATION: 0}, Level.CELL)
+    count = results.layout.size(REALIZATION)
     with as_input_error():
         batch_size = checks.whole("batch_size", batch_size, 1, 2**24)
         given = range(count) if realizations is None else realizations
@@ -64,10 +62,8 @@ class _Line:
     """The cells of one point of the grid, along the realizations."""
 
     def __init__(self, results: Results, point: Point) -> None:
-        study, layout = (
-            stored_study(results.attrs, results.deployment).variant_at(point),
-            results.layout,
-        )
+        study = stored_study(results.attrs, results.deployment).variant_at(point)
+        layout = results.layout
         values, self._results = study.values(point), results
         self.by_link = (values["link"], values["processing"]) == ("downlink", "local")
         self._sizes = dict.fromkeys(("user", "other_user"), values["K"])

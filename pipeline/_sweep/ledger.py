@@ -147,10 +147,8 @@ class Ledger:
         self.failures.update({outcome.reasons[i]: int(failed[i]) for i in np.flatnonzero(failed)})
         stopped &= records["status"] != Status.DONE  # failing to add samples undoes no earlier ones
         codes = np.array([self._writer.reasons.code(text) for text in outcome.reasons])
-        records["status"][stopped], records["reason"][stopped] = (
-            status[stopped],
-            codes[reason[stopped]],
-        )
+        records["status"][stopped] = status[stopped]
+        records["reason"][stopped] = codes[reason[stopped]]
         for path in filter(group_of, self._results.layout.wide):
             if VARIABLES[path].level >= Level.SETTING:
                 records[path][stopped] = 0

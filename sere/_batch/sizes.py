@@ -108,10 +108,8 @@ class Serving(NamedTuple):
         """As `system_of` finds them, without the large statistics of the estimates."""
         pilot = pilots.assign(net, gains, model.pilots)
         served = serving.served(model.serving, net, gains, pilot)
-        number, by_station = (
-            np.unique(pilot, return_inverse=True)[1],
-            goes_by_station(model, served),
-        )
+        number = np.unique(pilot, return_inverse=True)[1]
+        by_station = goes_by_station(model, served)
         beams, unknown = Beams.of(served, number, by_station), np.zeros((0, 0))
         knowledge = pilots.Knowledge(pilot, number, unknown, None, 1.0, None, None)
         # In the downlink a transmitter's beams share a regulariser, which goes by subnetwork.

@@ -33,10 +33,8 @@ class Diversity(NamedTuple):
     @classmethod
     def of(cls, request: RateRequest, control: PowerControl) -> "Diversity":
         system, users, scales = request.system, request.users, control.scales
-        (signal, cross), energy = (
-            system.signal_and_interference(control.moments),
-            control.moments.energy,
-        )
+        signal, cross = system.signal_and_interference(control.moments)
+        energy = control.moments.energy
         antennas = (
             system.knowledge.spatial.diversity if system.knowledge.spatial else system.antennas
         )

@@ -173,10 +173,8 @@ def _values(
         raise ValueError(f"{source}: found no column of gains")
     last, gap = max(columns), None
     every = (cells[place] for _, cells in rows for place in columns if place < len(cells))
-    decimal, matrix = (
-        decimal_mark(every, separator, False) or ".",
-        np.empty((len(rows), len(columns))),
-    )
+    decimal = decimal_mark(every, separator, False) or "."
+    matrix = np.empty((len(rows), len(columns)))
     for index, (number, cells) in enumerate(rows):
         if len(cells) <= last and not is_missing("", missing):
             gap = gap or (

@@ -38,10 +38,8 @@ def as_stack(source: Source, values: Array, axis: int | None, is_confirmed: bool
     """
     if values.ndim == 3 and axis is not None:
         return np.moveaxis(values, axis, 0)
-    stack, is_matlabs = (
-        values.reshape(-1, *matrix_shape(values.shape, None)),
-        source.suffix == ".mat",
-    )
+    stack = values.reshape(-1, *matrix_shape(values.shape, None))
+    is_matlabs = source.suffix == ".mat"
     if len(stack) > 1 and (is_matlabs or not is_confirmed):
         habit = ", but MATLAB code mostly keeps those last" if is_matlabs else ""
         warnings.warn(

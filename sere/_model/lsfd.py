@@ -19,10 +19,8 @@ RULES = ("optimal", "partial", "none")
 def weights(beams: Beams, of: BeamMoments, counted: Vector) -> Array:
     """`counted` is 1 for each user's S. B is diagonal but for k's mates, so solve among those."""
     K, most = beams.copilot_users.shape
-    out, coupling = (
-        np.zeros(len(beams.stream), np.complex128),
-        np.empty((most, most), np.complex128),
-    )
+    out = np.zeros(len(beams.stream), np.complex128)
+    coupling = np.empty((most, most), np.complex128)
     inverse, places = np.zeros(len(out)), np.empty(most, np.int64)
     for k in range(K):
         first, end, n = beams.starts[k], beams.starts[k + 1], 0

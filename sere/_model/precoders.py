@@ -85,10 +85,8 @@ def transmitters_of(
     sizes = np.diff(beams.link_starts)[firsts]
     starts = np.append(0, sizes.cumsum())
     links = np.repeat(beams.link_starts[firsts] - starts[:-1], sizes) + np.arange(starts[-1])
-    stations, order = (
-        Ragged(beams.link_station[links], starts),
-        knowledge.pilot.argsort(kind="stable"),
-    )
+    stations = Ragged(beams.link_station[links], starts)
+    order = knowledge.pilot.argsort(kind="stable")
     if precoder.suppresses == "served":
         suppressed = _served_by(stations, np.ascontiguousarray(heard[order].T))
     else:

@@ -100,10 +100,8 @@ class SystemModel:
         return equal._replace(scales=ratio(watts, equal.moments.energy.sum(axis=1)))
 
     def _own_watts(self, own: OwnFunction, moments: Moments) -> Vector:
-        shares, axes = (
-            moments.limit_share.copy(),
-            "user," if moments.mean is None else "user, station",
-        )
+        shares = moments.limit_share.copy()
+        axes = "user," if moments.mean is None else "user, station"
         arguments = read_only_copy(self.net), moments, generator(own.key, seed_of(self.net))
         watts = own.array(arguments, moments.power_w.shape, "iuf", axes).astype(float)
         if watts.min() < 0:
@@ -123,10 +121,8 @@ class SystemModel:
         per_limit = ratio(1, limits, _NO_ROOM)
         if self.model.is_local_downlink:
             mean, variance = by_link(self.beams, of)
-            signal, shares = (
-                np.abs(mean[self.everyone, self.everyone]) ** 2,
-                self.serving * per_limit,
-            )
+            signal = np.abs(mean[self.everyone, self.everyone]) ** 2
+            shares = self.serving * per_limit
             return Moments(signal, variance, noise, energy.copy(), prelog, shares, mean)
         norm = self.watts if self.model.is_uplink else energy.sum(axis=1)
         unit = ratio(1, norm)
@@ -222,10 +218,8 @@ def system_of(
     if by_station := goes_by_station(model, links):
         check_beams(int(links.sum()), net.K)
     knowledge = pilots.knowledge_of(gains, model.pilots, pilot, correlation_of(net), watts)
-    beams, precoder = (
-        Beams.of(links, knowledge.number, by_station),
-        model.directions,
-    )
+    beams = Beams.of(links, knowledge.number, by_station)
+    precoder = model.directions
     transmitters = precoders.transmitters_of(precoder, knowledge, beams, heard, regularizer)
     precoders.require_full_rank(transmitters, knowledge, antennas, model.is_local)
     return SystemModel(

@@ -159,11 +159,9 @@ def simulated(
 
 
 def simulation_of(request: RateRequest, means: RunningMeans, seed: int, threads: int) -> Simulation:
-    (rate, signal, intra, inter), rates, count = (
-        means.mean,
-        np.array(means.sample_rate),
-        means.count,
-    )
+    rate, signal, intra, inter = means.mean
+    rates = np.array(means.sample_rate)
+    count = means.count
     error = float(rates.std(ddof=1) / np.sqrt(count)) if len(rates) > 1 else np.nan
     sent = partial(
         _sent, request, None if request.is_the_papers else means.sent, count, seed, threads

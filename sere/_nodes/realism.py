@@ -72,10 +72,8 @@ def _of_positions(
     gains = source.block(users[::step], stations, np.float64) * source.reference
     points = np.vstack(positions)
     width, height = np.ptp(points, axis=0)
-    spans, typical_db = (
-        f"the network spans {width:,.0f} x {height:,.0f} m",
-        _typical_db(gains.max(axis=1)),
-    )
+    spans = f"the network spans {width:,.0f} x {height:,.0f} m"
+    typical_db = _typical_db(gains.max(axis=1))
     if _is_too_weak(typical_db, noise_w):
         return (
             f"{spans}, and a typical user's strongest gain is {typical_db:.0f} dB, which no "

@@ -18,10 +18,8 @@ from numba.extending import get_cython_function_address, intrinsic
 
 from sere._types import Array
 
-_BLAS, _LAPACK = (
-    ("{c}herk", "{c}gemm", "{c}trmm", "{r}gemm", "{r}syrk"),
-    ("{c}potrf", "{c}trtri", "{c}lauum", "{c}potrs"),
-)
+_BLAS = ("{c}herk", "{c}gemm", "{c}trmm", "{r}gemm", "{r}syrk")
+_LAPACK = ("{c}potrf", "{c}trtri", "{c}lauum", "{c}potrs")
 HERK, GEMM, TRMM, REAL_GEMM, REAL_SYRK, POTRF, TRTRI, LAUUM, POTRS = range(len(_BLAS + _LAPACK))
 PLAIN, TRANSPOSED, ADJOINT, LOWER, LEFT, RIGHT, NON_UNIT = b"NTCLLRN"
 

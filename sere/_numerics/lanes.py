@@ -53,10 +53,8 @@ class _Model(models.PrimitiveModel):
 def _spread(context: Any, builder: Any, value: Any, kind: Any, wanted: _Type) -> Any:
     if kind == wanted:
         return value
-    empty, one = (
-        context.get_value_type(wanted)(None),
-        context.cast(builder, value, kind, wanted.dtype),
-    )
+    empty = context.get_value_type(wanted)(None)
+    one = context.cast(builder, value, kind, wanted.dtype)
     first = builder.insert_element(empty, one, _INDEX(0))
     return builder.shuffle_vector(first, empty, ir.VectorType(_INDEX, wanted.width)(None))
 

@@ -102,10 +102,8 @@ def draw_row(key: np.uint64, counters: Array, real: Array, imaginary: Array) -> 
 
 @exact_kernel
 def _draw_parts(key: np.uint64, users: Indices, columns: Indices) -> Array:
-    counters, parts = (
-        counters_of(columns),
-        np.empty((2, len(users), padded(len(columns))), np.float32),
-    )
+    counters = counters_of(columns)
+    parts = np.empty((2, len(users), padded(len(columns))), np.float32)
     for i in range(len(users)):
         draw_row(subkey(key, users[i]), counters, parts[0, i], parts[1, i])
     return parts

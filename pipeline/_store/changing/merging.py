@@ -176,10 +176,8 @@ class Merger:
         for key, (region, records, winners) in self._choices():
             before = output.records.load(key)
             for index in np.unique(winners[winners >= 0]):
-                part, chosen = (
-                    self._parts[index].results,
-                    (winners == index) & (records["reason"] >= 0),
-                )
+                part = self._parts[index].results
+                chosen = (winners == index) & (records["reason"] >= 0)
                 if part.folder.place == output.folder.place:
                     winners[winners == index] = -1
                     continue
@@ -204,10 +202,8 @@ class Merger:
 
     def _copy_rows(self, output: Results, path: str, choice: _Choice) -> None:
         array, spec = output.array(path), VARIABLES[path]
-        field, shared = (
-            DRAWN if path == SAMPLES else path,
-            spec.level < Level.CELL and not spec.monte_carlo_only,
-        )
+        field = DRAWN if path == SAMPLES else path
+        shared = spec.level < Level.CELL and not spec.monte_carlo_only
         for tile in self._tiles(choice.region, array.outer_steps):
             here = within(tile, choice.region)
             records, winners = choice.records[here], choice.winners[here]
@@ -215,10 +211,8 @@ class Merger:
                 continue
             values, changed = np.array(array.read(tile)), False
             for index in np.unique(winners[wanted]):
-                part, rows = (
-                    self._parts[index],
-                    over_cells(output, path, wanted & (winners == index)),
-                )
+                part = self._parts[index]
+                rows = over_cells(output, path, wanted & (winners == index))
                 found = part.rows(path, tile)
                 part.results.forget()
                 if shared:  # another cell may have brought the row already

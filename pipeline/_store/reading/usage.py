@@ -30,10 +30,8 @@ def values_of(layout: Layout, physics: dict[str, Any], key: str, region: Region)
     """Of a key, shaped to broadcast over the region's cells."""
     dim, schemes = axis_of(key).dim, physics.get(SCHEMES, {})
     if any(key in keys for keys in schemes.values()):
-        dim, values = (
-            SCHEME,
-            [schemes[one].get(key, physics.get(key)) for one in layout.axes[SCHEME]],
-        )
+        dim = SCHEME
+        values = [schemes[one].get(key, physics.get(key)) for one in layout.axes[SCHEME]]
     elif (values := layout.axes.get(dim, [])) == []:
         return np.array(physics.get(key), object)
     return np.array(values[region[dim]], object).reshape([-1 if d == dim else 1 for d in region])

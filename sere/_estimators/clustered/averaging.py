@@ -39,12 +39,10 @@ def _at_nodes(
 ) -> None:
     """Fills each user's SINRs, their weights in bits, and its mean signal and intra."""
     count = GAMMA_NODES * NORMAL_NODES
-    signal, intra, chance, spread = (
-        np.empty(count),
-        np.empty(count),
-        np.empty(count),
-        np.empty(NORMAL_NODES),
-    )
+    signal = np.empty(count)
+    intra = np.empty(count)
+    chance = np.empty(count)
+    spread = np.empty(NORMAL_NODES)
     tops = np.empty(len(weights))
     for n in range(count):
         chance[n] = gamma_weights[n // NORMAL_NODES] * normal_weights[n % NORMAL_NODES]

@@ -170,10 +170,8 @@ def estimate(request: RateRequest, iterations: int | None, threads: int) -> Rece
     rate, signal, intra = np.zeros((3, len(request.users)))
     correction = np.full(request.net.M, np.nan)
     for m, own in served:
-        places, xi_squared = (
-            request.served(m),
-            request.power_w[m] * reference / points[m].mu.sum(),
-        )
+        places = request.served(m)
+        xi_squared = request.power_w[m] * reference / points[m].mu.sum()
         point = points[m]
         if len(point.phi) == point.weights.sum():  # as α → 0 a square channel leaks nothing
             point = point._replace(alpha=request.regularizer(m))

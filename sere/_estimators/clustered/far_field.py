@@ -116,11 +116,9 @@ def _groups(
     for cell in range(len(users_in.counts)):
         if len(users := users_in[cell]):
             near = np.concatenate([stations_in[cell + step] for step in steps])
-            is_far[near], mine, theirs = (
-                False,
-                net.user_subnetwork[users],
-                net.station_subnetwork[near],
-            )
+            is_far[near] = False
+            mine = net.user_subnetwork[users]
+            theirs = net.station_subnetwork[near]
             for m in set(mine.tolist()):
                 own = request.subnetworks.stations[m]
                 yield users[mine == m], near[theirs != m], own[is_far[own]]

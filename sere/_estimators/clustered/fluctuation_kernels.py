@@ -70,11 +70,9 @@ def power_sums(
     L, is_single = cross.shape[1], cross.itemsize == 4
     columns = aligned_zeros(1, 4 * L, cross.dtype)[0]
     for j in range(len(shares)):
-        columns[j], columns[L + j], columns[3 * L + j] = (
-            shares[j],
-            weights[j],
-            shares[j] * weights[j],
-        )
+        columns[j] = shares[j]
+        columns[L + j] = weights[j]
+        columns[3 * L + j] = shares[j] * weights[j]
         columns[2 * L + j] = share_variance[j] / shares[j] ** 2 if shares[j] > 1e-100 else 0.0
     for k in range(len(cross)):
         first = second = third = spread = cast(0, cross.dtype)

@@ -120,12 +120,10 @@ class Fluctuations:
         return np.asarray(1 + self._point.t_mu - 1 / np.maximum(1 - own_energy, 1e-4))
 
     def own(self) -> OwnStatistics:
-        point, phi, d_users, d_stations = (
-            self._point,
-            self._point.phi,
-            self._d_users,
-            self._d_stations,
-        )
+        point = self._point
+        phi = self._point.phi
+        d_users = self._d_users
+        d_stations = self._d_stations
         through_phi = (phi * d_users**2).astype(point.padded_gains.dtype) @ point.padded_gains
         slopes = point.linear_solve(2 * (d_stations**2 / point.p - through_phi[: len(point.p)]))
         bias, first_order, first_order_of_q, rows = edge_sums(

@@ -172,11 +172,9 @@ def second_moments(
 ) -> tuple[Vector, Vector, int, float]:
     """Solve μ = p² Tᵀ φ² (1 + T μ) for each station's sum of μ; returns as the solver above."""
     (K, width), L = gains.shape, len(weights)
-    phi_squared, system, moments = (
-        np.empty(K),
-        np.empty((3, L)),
-        aligned_zeros(2, width, gains.dtype),
-    )
+    phi_squared = np.empty(K)
+    system = np.empty((3, L))
+    moments = aligned_zeros(2, width, gains.dtype)
     diagonal, inverse, rhs, sums, squares = system[0], system[1], system[2], moments[0], moments[1]
     for i in range(K):
         phi_squared[i] = phi[i] ** 2

@@ -67,11 +67,9 @@ def solver(request: RateRequest, iterations: int | None) -> Callable[[int], Fixe
 
 
 def estimate(request: RateRequest, iterations: int | None, threads: int) -> Reception:
-    sent, left, solve = (
-        Transmissions.silent(request),
-        request.transmitters,
-        solver(request, iterations),
-    )
+    sent = Transmissions.silent(request)
+    left = request.transmitters
+    solve = solver(request, iterations)
     if iterations is None and request.dtype is np.float32 and request.gains.recipe:
         left = sent.add_compiled(request, request.gains.recipe, threads)
         solve = partial(fixed_point.solve_in_double, request)
@@ -106,11 +104,9 @@ def _needed_tolerance(rate: Vector) -> float:
 def sent(request: RateRequest, iterations: int | None) -> Sent:
     """Each stream's and each station's share of its subnetwork's power, in the limit."""
     request = replace(request, dtype=np.float64)
-    users, stations, solve = (
-        np.zeros(request.net.K),
-        np.zeros(len(request.net.antennas)),
-        solver(request, iterations),
-    )
+    users = np.zeros(request.net.K)
+    stations = np.zeros(len(request.net.antennas))
+    solve = solver(request, iterations)
     for m in request.transmitters:
         point = solve(m)
         if total := point.mu.sum():

@@ -45,12 +45,10 @@ class _Links:
     def __init__(
         self, system: SystemModel, of: BeamMoments, laws: BeamLaws, control: PowerControl
     ) -> None:
-        self._system, self._beams, self._laws, self._scales = (
-            system,
-            system.beams,
-            laws,
-            control.scales,
-        )
+        self._system = system
+        self._beams = system.beams
+        self._laws = laws
+        self._scales = control.scales
         self._of, self._squares = of, np.abs(control.weights) ** 2
         self._mean = of.mean * control.weights[:, None]
         self._noise = system.beams.per_beam(of.energy) * self._squares
@@ -74,11 +72,9 @@ class _Links:
         return np.maximum(known, 0)
 
     def uplink(self, k: int) -> _Powers:
-        own, copilot_users, scales = (
-            self._beams.of_user(k),
-            self._beams.copilot_users[k],
-            self._scales,
-        )
+        own = self._beams.of_user(k)
+        copilot_users = self._beams.copilot_users[k]
+        scales = self._scales
         interference_fades = self._laws.interference_relative_variance[own].any()
         gain, norm, suppressed = self._at_points(own, slice(0, None, 1 + interference_fades))
         if interference_fades:

@@ -55,10 +55,8 @@ def _own(system: SystemModel, limit: Limit, gain: OwnGain, scales: Vector) -> Ow
         watts = system.limits.watts[system.net.user_subnetwork[streams[0]]]
         at_nodes, scales[streams], leak = _joint_scales(limit, gain, watts)
     else:
-        at_nodes, leak = (
-            scales[streams].repeat(law.gain.shape[1]).reshape(*law.gain.shape, 1),
-            law.leak,
-        )
+        at_nodes = scales[streams].repeat(law.gain.shape[1]).reshape(*law.gain.shape, 1)
+        leak = law.leak
     modes = gain.t, gain.counts.reshape(-1, len(stations))
     return OwnStreams(streams, stations, law, *modes, gain.diffuse, gain.together, at_nodes, leak)
 
@@ -68,10 +66,8 @@ def ergodic_rates(
 ) -> Received:
     """`scales` are the long-term ones, which the joint rule replaces sample by sample."""
     (K, L), owns, scales = system.gains.shape, list[OwnStreams](), scales.copy()
-    heard, sent = (
-        Interference(*np.zeros((2, K, K)), *np.zeros((3, K, L))),
-        (np.zeros(K), np.zeros(L)),
-    )
+    heard = Interference(*np.zeros((2, K, K)), *np.zeros((3, K, L)))
+    sent = (np.zeros(K), np.zeros(L))
     for limit, gain in parts:
         owns.append(own := _own(system, limit, gain, scales))
         _add(heard, sent, limit, scales[own.streams])

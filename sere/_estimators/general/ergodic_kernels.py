@@ -186,18 +186,14 @@ def add_rates(
                 )
                 norm += factor[g] * rules.gamma_weights[g]
             for other in range(len(rules.norm_weights)):
-                scale, chance = (
-                    own.scale[s, n, other],
-                    law.weights[s, n] * rules.norm_weights[other],
-                )
+                scale = own.scale[s, n, other]
+                chance = law.weights[s, n] * rules.norm_weights[other]
                 level = max(scaled + moved[n] * mean, 0.0) * (
                     scale / long_term if long_term > 0 else 0.0
                 )
                 level = (level + (mean - scaled)) / norm
-                steady, fading = (
-                    scale * law.gain[s, n] ** 2,
-                    scale * own.diffuse[s] * law.norm[s, n],
-                )
+                steady = scale * law.gain[s, n] ** 2
+                fading = scale * own.diffuse[s] * law.norm[s, n]
                 signal[k] += chance * (steady + fading)
                 total = 0.0
                 for g in range(GAMMA_NODES):

@@ -52,11 +52,9 @@ def applies(system: SystemModel) -> bool:
 
 def moments_of(system: SystemModel, laws: BeamLaws) -> BeamMoments:
     """`laws` are filled too, unless they are empty."""
-    all_of, knowledge, found = (
-        system.transmitters,
-        system.knowledge,
-        BeamMoments.zeros(system.beams),
-    )
+    all_of = system.transmitters
+    knowledge = system.knowledge
+    found = BeamMoments.zeros(system.beams)
     known = np.ascontiguousarray(knowledge.amplitude.T**2)
     stations = _Stations(
         all_of.beams,

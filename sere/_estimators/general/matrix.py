@@ -125,10 +125,8 @@ def _fixed_point(
     del W  # the next can then have its memory, which is in the cache
     for _ in range(MOST_NEWTON_STEPS):
         point = _Point(*kernels.equations(X, Z, A, one.users, starts, one.offset, size))
-        direct, residual = (
-            grouped.squares(point.V[places], L, size),
-            float(np.abs(point.step).max()),
-        )
+        direct = grouped.squares(point.V[places], L, size)
+        residual = float(np.abs(point.step).max())
         if len(direct) == 1 and residual <= tolerance:  # one right side is worth no factorisation
             q, is_solved = matrix_passes.conjugate_gradients(point.W, direct[0], L, tolerance)
             if is_solved:

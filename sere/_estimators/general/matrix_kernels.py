@@ -182,10 +182,8 @@ def to_modes(stack: Array, size: Size) -> Vector:
                         sine = both * (tangent * cosine)
                         for c in range(N):
                             x, y = A[m, c, a], A[m, c, b]
-                            A[m, c, a], A[m, c, b] = (
-                                cosine * x - sine.conjugate() * y,
-                                cosine * y + sine * x,
-                            )
+                            A[m, c, a] = cosine * x - sine.conjugate() * y
+                            A[m, c, b] = cosine * y + sine * x
             if not turned:
                 break
         for c in range(N):
@@ -231,12 +229,10 @@ def reweight(
     the new q, and `OwnGain`'s `diffuse` and `together`. This spoils `modes`.
     """
     N, (S, L) = len(size), modes.shape[:2]
-    direct, out, diffuse, together = (
-        squares(modes, size),
-        np.empty(q.shape),
-        np.zeros(S),
-        np.ones(S),
-    )
+    direct = squares(modes, size)
+    out = np.empty(q.shape)
+    diffuse = np.zeros(S)
+    together = np.ones(S)
     for s in range(S):
         for j in range(L):
             for b in range(N):

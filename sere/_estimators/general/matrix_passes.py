@@ -175,11 +175,9 @@ def iterate(
     for t in range(len(starts) - 1):
         widest = max(widest, starts[t + 1] - starts[t])
     L = D // (N * N)
-    start, F, H = (
-        transposed(Z, L),
-        np.empty((widest, widest), np.complex128),
-        np.empty((N + 1, N, 2, L)),
-    )
+    start = transposed(Z, L)
+    F = np.empty((widest, widest), np.complex128)
+    H = np.empty((N + 1, N, 2, L))
     X, T, phi, steps = start.copy(), np.empty(D), np.empty(P), np.empty(L)
     before, history, passes = np.zeros((2, D)), np.zeros((2, D)), 0
     while True:
@@ -226,12 +224,10 @@ def _add_rows(W: Vector, first: int, end: int, shares: Vector, total: Vector) ->
 @kernel
 def conjugate_gradients(W: Vector, rhs: Vector, L: int, tolerance: float) -> tuple[Vector, bool]:
     """(I - Wᵀ W)⁻¹ rhs, by station, and whether a few steps found it."""
-    x, residual, mapped, shares = (
-        np.zeros(len(rhs)),
-        transposed(rhs, L),
-        np.empty(len(rhs)),
-        np.empty(len(W)),
-    )
+    x = np.zeros(len(rhs))
+    residual = transposed(rhs, L)
+    mapped = np.empty(len(rhs))
+    shares = np.empty(len(W))
     direction = residual.copy()
     left = first = dot(rhs, rhs)
     for _ in range(_MOST_GRADIENTS):

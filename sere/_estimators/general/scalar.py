@@ -44,10 +44,8 @@ class Solution(NamedTuple):
     def corrected(self) -> tuple[Limit, OwnGain]:
         """Each beam's norm, gain and leakage, averaged over its own Y. This spoils `limit`."""
         limit, one = self.limit, self.limit.transmitter
-        solved, moments = (
-            (self.antennas, self.p, self.H, self.V),
-            (limit.q, limit.y_squared, limit.error),
-        )
+        solved = (self.antennas, self.p, self.H, self.V)
+        moments = (limit.q, limit.y_squared, limit.error)
         law, diffuse, together = kernels.correct(
             solved, self.phi, one.offset, not len(one.users), one.streams, limit.u, moments
         )

@@ -180,10 +180,8 @@ def _receive(
     first_on, end_on = np.zeros(K, np.int64), np.zeros(K, np.int64)
     place_of, stream_at = np.full(K, -1), np.full(len(users), -1)
     for t in range(len(starts) - 1):
-        first_on[pilot[users[starts[t]]]], end_on[pilot[users[starts[t]]]] = (
-            starts[t],
-            starts[t + 1],
-        )
+        first_on[pilot[users[starts[t]]]] = starts[t]
+        end_on[pilot[users[starts[t]]]] = starts[t + 1]
     for i in range(len(users)):
         place_of[users[i]] = i
     for s in range(len(places)):
@@ -282,11 +280,9 @@ def small_response(coupling: Vector, weight: Vector, p: Vector, V: Vector) -> Ve
         if not coupling[j, j] < 0:
             return np.full(V.shape, np.nan)
         for m in range(j + 1, A):
-            share, row, pivot_row = (
-                coupling[j, m] / coupling[j, j],
-                coupling[m, m:],
-                coupling[j, m:],
-            )
+            share = coupling[j, m] / coupling[j, j]
+            row = coupling[m, m:]
+            pivot_row = coupling[j, m:]
             for c in range(len(row)):
                 row[c] -= share * pivot_row[c]
             for s in range(S):

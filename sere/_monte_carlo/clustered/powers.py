@@ -140,11 +140,9 @@ def received_powers(
             trace += own * row[2 * k] - a * others
             real, imaginary, both = Q[0, k * K :], Q[1, k * K :], Q[2, k * K :]
             for j in range(K):
-                real[j], imaginary[j], both[j] = (
-                    row[2 * j],
-                    row[2 * j + 1],
-                    row[2 * j] + row[2 * j + 1],
-                )
+                real[j] = row[2 * j]
+                imaginary[j] = row[2 * j + 1]
+                both[j] = row[2 * j] + row[2 * j + 1]
         _leak(blas, Q, cross[s], tile, K, sums, out[2 * K :])
         for j in range(len(out)):
             out[j] = out[j] / trace if trace > 0 else 0.0

@@ -189,11 +189,9 @@ def draw_products(
     K, R, N, row = len(users), len(foreign), len(antennas), rounded(len(users))
     tile = tile_for(K)
     depth, own_depth = depth_for(tile, K), depth_for(row, K)
-    own, other, sums = (
-        planes(N * row, gram),
-        planes(depth * tile, gram),
-        planes(K * max(row, tile), gram),
-    )
+    own = planes(N * row, gram)
+    other = planes(depth * tile, gram)
+    sums = planes(K * max(row, tile), gram)
     longest = padded(max(_VALUES_AT_A_TIME, row, tile)) + WIDTH
     words = aligned_empty(2 * longest, np.dtype(np.float32)).reshape(2, longest)
     keys = aligned_empty(max(row, tile) + WIDTH, np.dtype(np.uint64))
@@ -221,11 +219,9 @@ def draw_products(
                     multiply(
                         blas, other[p], own[p, n * row :], (width, K, len(some)), row, beta, sums[p]
                     )
-            real, imaginary, both = (
-                cross[s, 0, low * K :],
-                cross[s, 1, low * K :],
-                cross[s, 2, low * K :],
-            )
+            real = cross[s, 0, low * K :]
+            imaginary = cross[s, 1, low * K :]
+            both = cross[s, 2, low * K :]
             first, second, third = sums[0], sums[1], sums[2]
             for j in range(K * width):
                 real[j], imaginary[j] = first[j] - second[j], third[j] - first[j] - second[j]

@@ -160,10 +160,8 @@ def _draw_estimates_first(
     `amplitude` and `deviation` are by (station, user); the latter is empty for perfect knowledge.
     """
     K = len(pilot)
-    own_keys, pilot_keys = (
-        _keys_of(keys[0], sample, K),
-        _keys_of(keys[1], sample, maximum(pilot) + 1),
-    )
+    own_keys = _keys_of(keys[0], sample, K)
+    pilot_keys = _keys_of(keys[1], sample, maximum(pilot) + 1)
     x, y = np.empty(len(own_keys), np.float32), np.empty(len(own_keys), np.float32)
     u, v = np.empty(len(pilot_keys), np.float32), np.empty(len(pilot_keys), np.float32)
     for j in range(len(station_of)):
@@ -218,10 +216,8 @@ def _draw_channels_first(
     """The channels, then what each pilot receives of them, and from that the estimates."""
     K, N, pilots = len(pilot), of.channel.shape[1], maximum(pilot) + 1
     own_keys, pilot_keys = _keys_of(keys[0], sample, K), _keys_of(keys[1], sample, pilots)
-    white, noise = (
-        np.empty((N, 2, len(own_keys)), np.float32),
-        np.empty((N, 2, len(pilot_keys)), np.float32),
-    )
+    white = np.empty((N, 2, len(own_keys)), np.float32)
+    noise = np.empty((N, 2, len(pilot_keys)), np.float32)
     h, heard = np.empty(white.shape, true.dtype), np.zeros(white.shape, true.dtype)
     real, imaginary = np.empty(pilots), np.empty(pilots)
     for first in range(0, len(station_of), N):

@@ -14,11 +14,9 @@ def sample_jointly(
 ) -> None:
     start, system = clock(), request.system
     sampler, net = Sampler(system, seed, request.dtype), system.net
-    streams, stations, sending = (
-        system.beams.link_stream,
-        system.beams.link_station,
-        system.beams.stream,
-    )
+    streams = system.beams.link_stream
+    stations = system.beams.link_station
+    sending = system.beams.stream
 
     def rate(got: Samples, place: int) -> tuple[Vector, Vector]:
         """One sample at a time, so that no batch changes the order of a sum."""

@@ -43,10 +43,8 @@ def _gather(source: Array, antennas: Indices, users: Indices, out: Array) -> Non
                 target[k] = row[k]
         else:
             for k in range(len(users)):
-                target[2 * k], target[2 * k + 1] = (
-                    row[2 * users[k]],
-                    row[2 * users[k] + 1],
-                )
+                target[2 * k] = row[2 * users[k]]
+                target[2 * k + 1] = row[2 * users[k] + 1]
 
 
 @kernel

@@ -79,12 +79,10 @@ class Sampler:
         return len(np.unique(users.rows() * len(pilot) + pilot[users.values])) < len(users.values)
 
     def _laid_out(self) -> kernels.Layout:
-        all_of, beams, counts, K = (
-            self._system.transmitters,
-            self._system.beams,
-            self._channels.counts,
-            self._system.net.K,
-        )
+        all_of = self._system.transmitters
+        beams = self._system.beams
+        counts = self._channels.counts
+        K = self._system.net.K
         each = counts[all_of.stations.values]
         ends = np.append(0, each.cumsum())
         firsts = (counts.cumsum() - counts)[all_of.stations.values]

@@ -87,14 +87,10 @@ def draw_estimates_first(
     known: Array,
     true: Array,
 ) -> None:
-    own_keys, pilot_keys = (
-        _keys_of(keys[0], first, len(pilot)),
-        _keys_of(keys[1], first, maximum(pilot) + 1),
-    )
-    own, shared = (
-        np.empty((1, 2, len(own_keys)), np.float32),
-        np.empty((1, 2, len(pilot_keys)), np.float32),
-    )
+    own_keys = _keys_of(keys[0], first, len(pilot))
+    pilot_keys = _keys_of(keys[1], first, maximum(pilot) + 1)
+    own = np.empty((1, 2, len(own_keys)), np.float32)
+    shared = np.empty((1, 2, len(pilot_keys)), np.float32)
     for j in range(len(station_of)):
         _draw_rows(j, own_keys, own)
         _draw_rows(j, pilot_keys, shared[: min(len(deviation), 1)])
@@ -133,10 +129,8 @@ def draw_channels_first(
 ) -> None:
     K, N, pilots = len(pilot), of.channel.shape[1], maximum(pilot) + 1
     own_keys, pilot_keys = _keys_of(keys[0], first, K), _keys_of(keys[1], first, pilots)
-    white, noise = (
-        np.empty((N, 2, K * WIDTH), np.float32),
-        np.empty((N, 2, pilots * WIDTH), np.float32),
-    )
+    white = np.empty((N, 2, K * WIDTH), np.float32)
+    noise = np.empty((N, 2, pilots * WIDTH), np.float32)
     heard = np.zeros(noise.shape, true.dtype)
     for j in range(0, len(station_of), N):
         _draw_rows(j, own_keys, white)
@@ -188,10 +182,8 @@ def _gram(X: Array, n: int, m: int, offset: float, G: Array) -> None:
                     cb, cb_i = _get_half(G, c * n + b, lane)
                     cd, cd_i = _get_half(G, c * n + d, lane)
                     for j in range(first, min(first + _COLUMNS_AT_ONCE, m)):
-                        (p, q), (r, s) = (
-                            _get_half(X, a * m + j, lane),
-                            _get_half(X, c * m + j, lane),
-                        )
+                        p, q = _get_half(X, a * m + j, lane)
+                        r, s = _get_half(X, c * m + j, lane)
                         x, y = _get_half(X, b * m + j, lane)
                         ab, ab_i = ab + p * x + q * y, ab_i + q * x - p * y
                         cb, cb_i = cb + r * x + s * y, cb_i + s * x - r * y
@@ -214,12 +206,10 @@ def _factorize(G: Array, n: int) -> Lanes:
             real, more, more_i = before, zero, zero
             for c in range(b):
                 (p, q), (x, y) = _get(G, a * n + c), _get(G, b * n + c)
-                real, more, imaginary, more_i = (
-                    real - p * x,
-                    more + q * y,
-                    imaginary - q * x,
-                    more_i + p * y,
-                )
+                real = real - p * x
+                more = more + q * y
+                imaginary = imaginary - q * x
+                more_i = more_i + p * y
             real, imaginary = real - more, imaginary + more_i
             if a == b:
                 worst = max(where(real > 0, before / real, np.inf), worst)
@@ -345,10 +335,8 @@ def _add(
             into.power[group, b, k] = total((real * real + imaginary * imaginary) * mask)
         for place in range(beams.copilot_users.shape[1]):
             real, imaginary = _get(x, max(beams.copilot_users[beams.stream[b], place], 0))
-            real, imaginary = (
-                (real - shift[b, place].real) * mask,
-                (imaginary - shift[b, place].imag) * mask,
-            )
+            real = (real - shift[b, place].real) * mask
+            imaginary = (imaginary - shift[b, place].imag) * mask
             into.mean[group, b, place] = complex(total(real), total(imaginary))
             into.square[group, b, place] = total(real * real + imaginary * imaginary)
         for link in range(beams.link_starts[b], beams.link_starts[b + 1]):
@@ -390,11 +378,9 @@ def transmit(
     for t in range(len(left)):
         A = layout.antennas.starts[t + 1] - layout.antennas.starts[t]
         U = layout.users.starts[t + 1] - layout.users.starts[t]
-        widest, largest, square = (
-            max(widest, A, K),
-            max(largest, A * U),
-            max(square, min(A, U) ** 2),
-        )
+        widest = max(widest, A, K)
+        largest = max(largest, A * U)
+        square = max(square, min(A, U) ** 2)
     entry = 2 * WIDTH
     X, G = aligned_empty(largest * entry, masks.dtype), aligned_empty(square * entry, masks.dtype)
     v, x = aligned_empty(widest * entry, masks.dtype), aligned_empty(widest * entry, masks.dtype)

@@ -57,10 +57,8 @@ def remove_other_releases(folder: Path) -> None:
 
 def _usual_folders() -> list[Path]:
     """Outside the package each install has its own, or two would remove each other's kernels."""
-    install, chosen = (
-        f"sere-{_short(str(PACKAGE), length=8)}",
-        getattr(numba.config, "CACHE_DIR", ""),
-    )
+    install = f"sere-{_short(str(PACKAGE), length=8)}"
+    chosen = getattr(numba.config, "CACHE_DIR", "")
     found = [Path(chosen, install)] if chosen else []
     found.append(PACKAGE / "__pycache__" / "kernels")
     with suppress(RuntimeError):  # a container's user may have no home
