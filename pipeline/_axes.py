@@ -46,7 +46,7 @@ class Axis(NamedTuple):
 
     @property
     def is_shape(self) -> bool:
-        """Whether it makes a drop or sizes its subnetworks. Runs and shards deal in these."""
+        """Whether the axis changes a drop or the size of its subnetworks, and so a cell's cost."""
         return self.level == Level.DROP or self.key == "M"
 
 

@@ -27,7 +27,7 @@ _log = logging.getLogger("pipeline")
 
 @dataclass
 class _Place:
-    """One of the wanted jobs, and its successors."""
+    """A slot for one of the wanted jobs. When that job ends, its replacement takes the slot."""
 
     job: Job | None = None
     failures: int = 0
@@ -99,7 +99,7 @@ class Fleet:
         self.note_change()
 
     def _back_off(self, error: QueueError) -> None:
-        """All places wait together, since what refused one job would refuse the next."""
+        """Delay all submissions, since the queue would refuse the next job for the same reason."""
         self._rejections += 1
         if jobs := len(self._jobs()):
             outlook, pause = f"going on with {jobs:,}", _FIRST_PAUSE_SECONDS
@@ -128,7 +128,8 @@ class Fleet:
             return
         self._answered = monotonic()
         gone = [job for job in jobs if job not in alive or alive[job].is_hopeless]
-        self._queue.cancel(gone)  # also those unlisted: one that was only hidden must not stay
+        # Also jobs that the queue no longer lists, in case they still exist.
+        self._queue.cancel(gone)
         for place in self._places:
             if (job := place.job) and job in gone:
                 self._vacate(place, job, alive.pop(job, None))

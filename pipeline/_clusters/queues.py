@@ -176,7 +176,8 @@ class PBS(BatchQueue):
         # By user, since it connects anew for each id. With -s, a job's comment follows its line.
         listing = _call("qstat", "-s", "-u", _user(), *([f"@{server}"] if server else []))
         row = r"(?m)^(\d+)\S* .* ([A-Z]) +\S+ *$(?:\n +(\S.*))?"
-        depends = any("depend=" in directive for directive in self._directives)  # that hold ends
+        # Such a hold ends by itself.
+        depends = any("depend=" in directive for directive in self._directives)
         for number, state, comment in re.findall(row, listing):
             comment = comment.strip(" -")
             if state == "H":

@@ -79,7 +79,7 @@ def _own_names(keys: tuple[str, ...]) -> list[tuple[str, str]]:
 
 @contextmanager
 def users_code(what: str, name: str) -> Iterator[None]:
-    """It may raise anything."""
+    """Turn whatever the user's code raises into an `InputError`."""
     try:
         yield
     except InputError:

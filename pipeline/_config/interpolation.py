@@ -45,7 +45,7 @@ def _for_the_shell(line: str) -> str:
 
 
 def escaped(value: Any) -> Any:
-    """So that it resolves to itself."""
+    """Escape a value, so that OmegaConf leaves it as it is."""
     if isinstance(value, dict):
         return {key: escaped(one) for key, one in value.items()}
     if isinstance(value, list):

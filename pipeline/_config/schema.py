@@ -317,7 +317,7 @@ class Config(_ModelKeys):
 
     @property
     def gives_the_noise(self) -> bool:
-        """Whether it does so in place of `sweep.snr_db`."""
+        """Whether `noise_dbm` or `bandwidth_hz` sets the noise, in place of `sweep.snr_db`."""
         return any(value is not None for key in NOISE_KEYS for value in self.values_of(key))
 
     def values_of(self, key: str) -> list[Any]:

@@ -62,5 +62,5 @@ def _with_precoders(config: Config, schemes: Schemes) -> Schemes:
 
 
 def filled(schemes: Schemes, precoder: str) -> Schemes:
-    """With this precoder in those that name none."""
+    """The schemes, with this precoder in each one that names none."""
     return {name: {"precoder": precoder} | keys for name, keys in schemes.items()}

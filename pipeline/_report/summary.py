@@ -57,7 +57,7 @@ def what_was_run(ds: xr.Dataset, content: dict[str, Any]) -> Iterator[tuple[str,
 
 
 def _span(table: pd.DataFrame, column: str, keys: list[str]) -> str:
-    """Of the most trusted method that has any value."""
+    """The range of a column, by the most trusted method that has any value."""
     table = table.dropna(subset=column)
     method = next((one for one in _MOST_TRUSTED_FIRST if one in set(table[METHOD])), None)
     if method is None:

@@ -104,7 +104,7 @@ def require_axis(data: xr.Dataset, name: str) -> str:
 
 
 def first_asked_for(ds: xr.Dataset, dim: str) -> str:
-    """Of an axis's labels, as shown. A Dataset's own are sorted."""
+    """The label of an axis that the store had first. A Dataset has its labels sorted."""
     held = list(map(shown, ds[dim].values))
     asked = map(shown, json.loads(ds.attrs.get("layout", "{}")).get("axes", {}).get(dim, ()))
     return next((label for label in asked if label in held), held[0])
@@ -188,7 +188,7 @@ def _means(ds: xr.Dataset, samples: _Samples, name: str) -> pd.DataFrame:
 
 @np.errstate(all="ignore")
 def mean_table(quantity: xr.Dataset) -> pd.DataFrame:
-    """Of what `quantity_of` gives."""
+    """The mean over realizations of what `quantity_of` gives, with its interval."""
     return _means(quantity, lambda piece: {str(one): piece[one] for one in piece.data_vars}, "mean")
 
 

@@ -74,7 +74,7 @@ def load_network(
 
 
 def _any_scheme(study: Study) -> str | None:
-    """Where all have the same networks."""
+    """Choose a scheme for the caller, if all schemes have the same networks."""
     schemes = study.config.schemes
     differ = any(axis_of(key).level < Level.SETTING for keys in schemes.values() for key in keys)
     return None if differ else next(iter(schemes))

@@ -185,7 +185,7 @@ def _fit_to_files(request: Request, sites: Sites, deployment: Deployment) -> Con
 
 
 def _with_setups(request: Request, count: int) -> Config:
-    """They are the realizations: all, unless the user has asked for fewer."""
+    """The file's setups become the realizations: all, unless the user has asked for fewer."""
     config, is_set = request.config, "sweep.realizations" in request.explicit
     if is_set and config.sweep.realizations > count:
         raise InputError(

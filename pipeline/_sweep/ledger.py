@@ -154,7 +154,7 @@ class Ledger:
                 records[path][stopped] = 0
 
     def _committed(self, paths: Collection[str], places: Places, own: Columns) -> dict[str, Array]:
-        """The fingerprint of each of the block's rows that any cell of the store vouches for."""
+        """The fingerprint of each of the block's rows that any cell's record holds."""
         layout, found = self._results.layout, {}
         partial = [dim for dim in places if len(places[dim]) < layout.size(dim)]
         read = {(): (own, own["status"] != Status.PENDING)}
@@ -171,7 +171,7 @@ class Ledger:
     def _record_rows(
         self, path: str, outcome: Outcome, places: Places, records: Columns, committed: Array
     ) -> None:
-        """A row that cells share is written once, and later cells vouch for it as it is."""
+        """A row that cells share is written once, and later cells record its fingerprint."""
         spec, packed, status = VARIABLES[path], outcome.rows[path], outcome.cells["status"]
         cells = status != Status.PENDING if spec.level < Level.SETTING else status == Status.DONE
         if spec.monte_carlo_only:

@@ -20,12 +20,12 @@ _PER_COMBINED_ANTENNA = 17.5
 
 
 class Diversity(NamedTuple):
-    """Of each wanted user, beyond the paper's model. Powers are over the noise."""
+    """How each wanted user's powers fade, beyond the paper's model. They are over the noise."""
 
     antennas: Vector
-    """How many carry its stream, in effect."""
+    """The effective count of antennas that carry its stream."""
     own_variance: Vector
-    """Of its signal. The limit counts it as interference."""
+    """The variance of its signal, which the limit counts as interference."""
     relative_variance: Vector
     squares: Vector
     """The sum of the other streams' squared powers."""

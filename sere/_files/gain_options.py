@@ -1,4 +1,4 @@
-"""The user's word on a gain matrix: which columns are gains, and which value means no path."""
+"""The options of a gain matrix: which columns are gains, and which value means no path."""
 
 import math
 import re
@@ -16,7 +16,7 @@ _SPELLINGS_OF_NAN = re.compile(r"(?i)\.?nan|#?n/?a|null|none|-+|\?|")
 
 
 def checked_columns(name: str, value: Any) -> list[str]:
-    """Each is a heading, a pattern, a number from 1, or a range with both ends."""
+    """Each item is a heading, a pattern, a column number from 1, or a range such as 2-9."""
     if isinstance(value, Mapping) and set(value) == {"start", "stop"}:
         value = f"{value['start']}-{value['stop']}"
     elif isinstance(value, range) and value.step == 1:
@@ -32,7 +32,7 @@ def checked_columns(name: str, value: Any) -> list[str]:
 
 
 def chosen_columns(where: object, wanted: list[str], headings: list[str]) -> list[int]:
-    """Their places, in the order asked for. `headings` has an empty text for a column without."""
+    """The chosen columns' places, in the order given. A missing heading is an empty text."""
     places: list[int] = []
     for item in wanted:
         found = _matching(item, headings)
@@ -89,7 +89,7 @@ def checked_missing(name: str, value: Any) -> str:
 
 
 def missing_number(missing: str) -> float:
-    """NaN for a word, as which its cells are read."""
+    """The number that means no path. For a word it is NaN, since such cells are read as NaN."""
     number = parse_number(missing, ".")
     return math.nan if number is None else number
 

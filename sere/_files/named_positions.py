@@ -1,4 +1,4 @@
-"""`position_columns`: the user's word on which two columns hold a position."""
+"""`position_columns`: the two columns that the user names as a position."""
 
 import re
 from collections.abc import Iterable

@@ -28,10 +28,7 @@ def _named(table: Table, strays: Indices, nearest_m: float) -> str:
 
 
 def check_stations(table: Table, stations_m: Positions, users_are_dropped: bool) -> list[str]:
-    """A wide gap is refused.
-
-    A thin scatter far beyond the rest is so only if users would fill it.
-    """
+    """Refuse a wide gap between stations, and outliers if users would be dropped among them."""
     distance = np.hypot(*(stations_m - middlemost(stations_m)).T)
     ranked = np.sort(distance)
     gaps = np.flatnonzero(np.diff(ranked) > np.maximum(_STRAY_GAP_M, ranked[:-1]))

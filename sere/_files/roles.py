@@ -10,7 +10,7 @@ _POWERS = {"p", "power", "pwr", "level", "rss", "rssi", "rsrp", "db", "dbm"}
 
 
 def role_of(name: str) -> str | None:
-    """Of APpositions, ue_pos, nbrOfUEs or "AP 3"; None if it names both or neither."""
+    """The role in a name such as APpositions, ue_pos or "AP 3"; None if it has both or neither."""
     spaced = re.sub(r"(APs?|UEs?|BSs?)(?=[a-z]{2}|[A-Z]|\b|_|\d)", r" \1 ", name[:100])
     words = {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+", spaced)}
     words |= {word[:2] for word in words if word[2:] in ("pos", "positions", "loc", "locations")}

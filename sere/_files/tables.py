@@ -126,7 +126,7 @@ class _Body:
         self.count = self.no_data = 0
 
     def _quickly_rejects(self, cells: list[str]) -> bool:
-        """Only a row that looks whole, so that the careful reading sees all the odd ones."""
+        """Reject only a well-formed row, so that the full parser sees every odd one."""
         header = self._layout.header
         if len(cells) != len(header) or not cells[0] or cells[0][0] == "#" or cells[0] == header[0]:
             return False

@@ -82,7 +82,7 @@ def _two_nearest(run: Vector, count: int, centres: Vector) -> None:
 def lloyd(
     x: Vector, y: Vector, centres: Vector, tolerance: float, margin: float, labels: Indices
 ) -> bool:
-    """After Hamerly: a point is looked at again once the centres may have used up its lead."""
+    """Hamerly's method: skip a point until the centres have moved enough to change its label."""
     n, M = len(x), centres.shape[1]
     sums, drift = np.zeros((3, M)), np.zeros(M)
     deadline, due, run = np.empty(n), np.empty(n + 1, np.int64), np.zeros((5, _RUN))

@@ -34,7 +34,8 @@ def _counting_sort(labels: Indices, counts: Indices, starts: Indices, order: Ind
             raise ValueError("a label lies outside 0 to M - 1")
         counts[label] += 1
     starts[0] = first = 0
-    for label in range(len(counts)):  # each start stands one place on, and ends as the next one
+    # Starts[label + 1] is the label's cursor, and ends as the next label's start.
+    for label in range(len(counts)):
         starts[label + 1], first = first, first + counts[label]
     for index, label in enumerate(labels):
         order[starts[label + 1]] = index

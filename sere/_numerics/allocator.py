@@ -11,10 +11,10 @@ _LARGEST_KEPT_BYTES = 2**24
 
 
 def keep_freed_memory() -> None:
-    """Or glibc would map each tile anew, and faulting in its pages costs as much as filling them.
+    """Keep glibc from mapping each tile anew, since page faults cost as much as filling a tile.
 
-    It raises its limits by itself once it has freed a block this large, except under the variable
-    with which Dask starts workers.
+    glibc raises its limits by itself once it has freed a block this large, except under the
+    variable with which Dask starts workers.
     """
     np.empty(_LARGEST_KEPT_BYTES, np.uint8)
     if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":

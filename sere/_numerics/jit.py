@@ -35,7 +35,8 @@ def kernel(function: _Function) -> _Function:
 
 def exact_kernel(function: _Function) -> _Function:
     """Compile on first use, with the arithmetic as written: the same bits on every processor."""
-    return cast(_Function, _compiled(function, fastmath=False))  # else the first caller's
+    # Left out, it would inherit the caller's flags.
+    return cast(_Function, _compiled(function, fastmath=False))
 
 
 def inlined_kernel(function: _Function) -> _Function:

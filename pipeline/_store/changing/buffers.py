@@ -47,7 +47,7 @@ class _Buffer(ABC, Generic[_Tile]):
         return dict(zip(self._steps, numbers, strict=True))
 
     def forget(self) -> None:
-        """But for those being filled, which the next results need again."""
+        """Drop the saved tiles from memory, except those that the next results will add to."""
         self._held = {numbers: self._held[numbers] for numbers in self._changed}
         self.bytes = sum(map(_size, self._held.values()))
 
@@ -93,7 +93,7 @@ class RecordBuffer(_Buffer[Columns]):
 
 
 class RowBuffer(_Buffer[Array]):
-    """One variable's. A tile that a worker has encoded is opened only if it must change."""
+    """The rows of one variable. A tile that a worker encoded is decoded only to change it."""
 
     def __init__(self, results: Results, path: str) -> None:
         self._array, self._layout = results.array(path), results.layout

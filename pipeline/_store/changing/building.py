@@ -49,7 +49,7 @@ class Builder:
             self._variable(path)
 
     def coordinates(self) -> None:
-        """After `variables`, which free the names that axes take."""
+        """Call `variables` first: it renames any array whose name a new axis needs."""
         for group in self._layout.groups():
             for name, (dim, values, attrs) in coordinates(self._layout, group).items():
                 # xarray takes for a coordinate whatever any variable names as one.
@@ -114,9 +114,9 @@ class Builder:
             open_array(self._folder, self._store, name).resize(layout.shape(dims))
 
     def _add_dimensions(self, source: str, name: str, dims: tuple[str, ...]) -> None:
-        """A chunk that spans 1 along them keeps its bytes, so it only needs a second name.
+        """Add axes of length 1. Each chunk keeps its bytes, so its file is linked to a new name.
 
-        The array is whole under its old metadata until the new replaces that.
+        The array stays readable under its old metadata until the new metadata replaces it.
         """
         metadata = self._metadata(source)
         old_dims, grid = metadata["dimension_names"], metadata["chunk_grid"]["configuration"]
@@ -143,7 +143,7 @@ class Builder:
     def _known(
         self, name: str, dims: tuple[str, ...], values: Array, chunks: Any, attrs: dict[str, Any]
     ) -> None:
-        """For arrays whose contents are known anyway; this also mends their damage."""
+        """Write an array whose contents need not be read first. This also mends a damaged one."""
         try:
             array = open_array(self._folder, self._store, name)
             if array.ndim == values.ndim and array.dtype == values.dtype:

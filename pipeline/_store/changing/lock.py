@@ -98,9 +98,9 @@ class _Lease:
         return True
 
     def _take(self) -> None:
-        """Of all who find one lease dead, only the one that creates its claim may replace it.
+        """Several runs may find a lease dead. Only the one that creates the claim file replaces it.
 
-        A claimant may die too. Then the lease stays as it is, and the next claim is due.
+        If that run dies too, the lease stays unchanged, and the others make the next claim.
         """
         claims: list[str] = []
         seen = self._folder.read(_LEASE)
@@ -108,7 +108,8 @@ class _Lease:
             claims.append(f"{_LEASE}-{hashlib.sha256(seen).hexdigest()[:16]}-{len(claims)}")
             if self._create(claims[-1]):
                 try:
-                    if self._folder.read(_LEASE) != seen:  # a winner has been, and has tidied up
+                    # Another run has taken the lease and removed the claims.
+                    if self._folder.read(_LEASE) != seen:
                         raise _busy(self._folder)
                     self._folder.write(_LEASE, self._content())
                     return

@@ -58,7 +58,10 @@ def _copy(source: "zarr.Array[Any]", target: "zarr.Array[Any]", places: list[Any
 
 @contextmanager
 def reordered(results: Results) -> Iterator[None]:
-    """Around the mending of coordinates. Staged outside the store, so that it can be repeated."""
+    """Reorder the user's variables while coordinates are mended.
+
+    The reordered copies wait outside the store, so the step can be repeated after a crash.
+    """
     folder = results.folder
     staged = read_json(folder, f"{_STAGE}/ready.json")
     if not staged:

@@ -15,14 +15,14 @@ Files = dict[tuple[int, ...], Staged | bytes]
 
 
 class Rows(NamedTuple):
-    """Of one variable, for a run of a block's realizations."""
+    """The rows of one variable, for consecutive realizations of a block."""
 
     values: Array
     filled: Array
-    """Which are not blank."""
+    """Which rows have values."""
     realizations: range
     offset: int
-    """How many of the block's come before these."""
+    """How many of the block's realizations come before these."""
 
 
 class Tile(NamedTuple):
@@ -46,7 +46,7 @@ class Packed(NamedTuple):
 
 class Packer(NamedTuple):
     encodings: dict[str, Encoding]
-    """Of the variables whose chunks span only realizations."""
+    """By path, for each variable whose chunks span only realizations."""
     realizations: int
     """How many the store has."""
     staging: Staging

@@ -20,7 +20,8 @@ def _restore_records(results: Results) -> Iterator[Damage]:
         try:
             if results.has_records:
                 block = results.records.load(key)
-                # Killed while they gained samples: done as before, if their rows still say so.
+                # A run was killed while adding samples to these cells. They count as done if their
+                # rows are unchanged.
                 if (
                     reopened := (block["status"] == Status.PENDING) & ~np.isnan(block["rate"])
                 ).any():

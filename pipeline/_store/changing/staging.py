@@ -56,12 +56,12 @@ class Staging:
         try:
             yield
         finally:
-            with suppress(Exception):  # else the next run does
+            with suppress(Exception):  # otherwise the next run removes it
                 folder.delete_folder(self._name(""))
                 folder.delete_if_empty(STAGED)
 
     def leave(self, data: bytes) -> Staged | bytes:
-        """The data itself where this process cannot write it, so that it goes to the driver."""
+        """Stage the data as a file. If that fails, return the data itself, for the driver."""
         if self._folder is not None:
             with suppress(Exception):  # the driver's own write will say what is wrong
                 self._folder.create(name := self._name(uuid.uuid4().hex), data)
@@ -70,7 +70,7 @@ class Staging:
 
 
 def has_arrived(folder: Folder, staged: Staged) -> bool:
-    """It has not if the worker wrote into a copy of the folder, or for its own eyes alone."""
+    """False if the worker wrote into a copy of the folder, or made a file that we cannot read."""
     try:
         return folder.tail(staged.name, _CHECKSUM_BYTES) == staged.checksum
     except OSError:

@@ -119,7 +119,7 @@ def conform(
 
 
 def with_variables(results: Results, target: Identity) -> Results:
-    """Add those of `target`, which otherwise has the store's layout. The caller holds the lock."""
+    """Add the variables that `target` has and the store lacks. The caller holds the lock."""
     if results.layout.variables == target.layout.variables:
         return results
     Builder(results.folder, target.layout).variables()

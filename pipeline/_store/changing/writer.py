@@ -17,7 +17,7 @@ from pipeline._store.reading.checked import over_cells
 from pipeline._store.reading.reader import Results
 from pipeline._types import Array
 
-# Saving waits a second; a few if it takes much of the processor; longer yet on a slow disk.
+# Results are saved once a second, and less often if saving is costly or the disk is slow.
 _SHORTEST_WAIT_SECONDS, _LONGEST_WAIT_SECONDS = 1.0, 5.0
 _PROCESSOR_SHARE, _MOST_TIME_SHARE = 0.004, 0.1
 _MOST_BUFFER_BYTES = 2**27
@@ -28,7 +28,7 @@ _MANY_BLOCKS, _THREADS = 8, 4  # then one file is compressed while another waits
 def save_records(
     results: Results, key: Key, block: Array | Columns, before: Array | Columns
 ) -> None:
-    """The arrays of single values that differ from `before`, and last the records."""
+    """Write each array of single values that differs from `before`, and then the records."""
     region = results.records.region(key)
     simulated = results.layout.axes[METHOD][region[METHOD].start] == MONTE_CARLO
     for path in (
@@ -87,7 +87,7 @@ class Writer:
         return monotonic() >= self._due or self._is_full()
 
     def flush(self) -> None:
-        """After one that failed it does nothing: some files have moved, and the next run mends."""
+        """Commit the buffers. After a failed commit it does nothing, and the next run repairs."""
         if not self._is_whole or not (blocks := list(self.records.changes())):
             return
         start, work, self._is_whole = monotonic(), process_time(), False
@@ -106,7 +106,7 @@ class Writer:
         self._due = end + max(_SHORTEST_WAIT_SECONDS, thrifty, (end - start) / _MOST_TIME_SHARE)
 
     def _reopen(self, key: Key, block: Columns, before: Columns) -> None:
-        """A done cell that changes is pending on disk while its files disagree."""
+        """Mark done cells that are about to change as pending on disk, in case of a crash."""
         changing = (before["status"] == Status.DONE) & (before["samples"] != block["samples"])
         if changing.any():
             before["status"][changing] = Status.PENDING

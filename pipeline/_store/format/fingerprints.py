@@ -1,4 +1,4 @@
-"""Short digests of rows, by which a cell's record vouches for them."""
+"""Checksums of rows. A cell's record holds them, so a changed row is noticed."""
 
 from functools import cache
 

@@ -77,7 +77,7 @@ class Folder:
         return bytes(self.fs.cat_file(self.path(name), start=-count))
 
     def create(self, name: str, data: bytes) -> None:
-        """Raises `FileExistsError` for all but one of those who try. Its folder must exist."""
+        """Create a file in an existing folder. If processes race, all but one get an error."""
         if self.is_local:  # fsspec's own looks first and then writes
             _write_new(Path(self.path(name)), data)
         else:
@@ -100,7 +100,7 @@ class Folder:
             self.fs.rm_file(self.path(name))
 
     def duplicate(self, source: str, target: str) -> None:
-        """On a disk as a second name of the same file, so that it needs no room. Then `sync`."""
+        """On a disk this makes a hard link, which needs no room. Call `sync` afterwards."""
         self.delete(target)
         if self.is_local:
             with suppress(OSError):  # a disk without hard links

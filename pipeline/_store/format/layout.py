@@ -68,7 +68,7 @@ INNER_DIMS = {
 DROP, GAINS, NETWORK, SETTING, CELL = Level
 _RATE, _USER, _STATION, _SUBNETWORK = "bit/s/Hz", ("user",), ("station",), ("subnetwork",)
 _PAIR = ("user", "other_user")
-# In the order of writing: `status` must come after the data that it vouches for.
+# In the order of writing: `status` must come after the data that it marks as done.
 VARIABLES = {
     "users/x_m": Variable(DROP, _USER, "float64", "m", "user's x"),
     "users/y_m": Variable(DROP, _USER, "float64", "m", "user's y"),

@@ -46,7 +46,7 @@ def require_known_format(attrs: dict[str, Any], where: str) -> None:
 
 
 def _written_by_a_run(folder: Folder) -> bool | None:
-    """Told by how chunks are named, which xarray does not copy. None if there are no arrays yet."""
+    """xarray names a copy's chunks in another way. None if there are no arrays yet."""
     for name in ("status", "rate", "method"):
         if array := read_json(folder, f"{STORE}/{name}/zarr.json"):
             return array.get("chunk_key_encoding", {}).get("configuration") == {"separator": "."}
@@ -100,7 +100,7 @@ def write_group(folder: Folder, group: str, attrs: dict[str, Any]) -> None:
 
 
 def write_attributes(folder: Folder, old: dict[str, Any], changes: dict[str, Any]) -> None:
-    """The root first: alone, it makes a new store ours. Of the two, the higher revision counts."""
+    """Write the root's attributes, and then their spare copy. Readers take the newer revision."""
     attrs = old | changes
     if attrs != old:
         attrs["revision"] = old.get("revision", 0) + 1

@@ -17,13 +17,13 @@ _ATTEMPTS = 3
 
 class Checked(NamedTuple):
     values: Array
-    """Blank where nothing vouches for them."""
+    """Blank where no record has their checksum."""
     differs: Array
     """Per row, whether the files hold something else."""
     wrong: Array
-    """Of those, the rows of finished cells. The others may only be ahead of their records."""
+    """The differing rows of finished cells. Other rows may just be newer than their records."""
     lost: Array
-    """Of those, the rows that could not be recovered."""
+    """The wrong rows that could not be recovered."""
 
 
 def over_cells(results: Results, path: str, values: Array) -> Array:
@@ -59,18 +59,18 @@ def check(results: Results, path: str, region: Region, values: Array, records: A
             results, path, (status == Status.DONE) | (status == Status.INFEASIBLE)
         )
         return Checked(true, differs, differs & finished, np.zeros_like(differs))
-    kept, differs, wrong = _vouched(results, path, values, records)
+    kept, differs, wrong = _matching_records(results, path, values, records)
     lost = wrong
     if wrong.any() and (moved := _where_xarray_put_it(results, path, region)) is not None:
-        found, _, still_wrong = _vouched(results, path, moved, records)
+        found, _, still_wrong = _matching_records(results, path, moved, records)
         kept[wrong], lost = found[wrong], wrong & still_wrong
     return Checked(kept, differs, wrong, lost)
 
 
-def _vouched(
+def _matching_records(
     results: Results, path: str, values: Array, records: Array
 ) -> tuple[Array, Array, Array]:
-    """The values that a record vouches for, the rows that differ, and those that are wrong."""
+    """The values that match their records, the rows that differ, and the rows that are wrong."""
     if path == SAMPLES:
         expected = over_cells(results, path, records[DRAWN])
         needed = over_cells(results, path, records["status"] == Status.DONE)

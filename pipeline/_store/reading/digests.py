@@ -23,11 +23,11 @@ NO_PLAIN_VALUE = "(its default)"
 _UNDER_THIS_PYTHON = f"under Python {sys.version_info.major}.{sys.version_info.minor}"
 
 Cases = dict[str, Any]
-"""Two stores must agree on the cases that both have."""
+"""A digest for each case that was tried. Two stores must agree on the cases that both have."""
 
 
 def of_array(name: str, values: Any) -> str:
-    """Without the last bits, in which projections and powers differ between machines."""
+    """A digest that ignores the last bits, since those differ between machines."""
     digest = hashlib.sha256()
     if name == "correlation":
         values = np.ascontiguousarray(values).view(float)
@@ -47,7 +47,7 @@ def spelled(values: dict[str, Any]) -> str:
 
 
 def of_functions(study: Study, stored: dict[str, Any]) -> dict[str, Cases]:
-    """A path loss is also tried as it was for the physics `stored`."""
+    """The digests of a study's functions. A path loss is also tried with the keys in `stored`."""
     keywords = dict(_keywords(study))
     found = {
         PATHLOSS: _of_pathloss(study, stored) if study.has_own_pathloss else {},
@@ -66,7 +66,7 @@ def key_of(keyword_case: str) -> str:
 
 
 def function_of(case: str) -> str:
-    """Of a case of `CODE` or `KEYWORD`."""
+    """The name of the function that a case of `CODE` or `KEYWORD` is about."""
     return case.rpartition(" of ")[2].partition(" ")[0]
 
 

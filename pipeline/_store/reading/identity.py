@@ -58,14 +58,14 @@ class Identity(NamedTuple):
 
     @classmethod
     def of_study(cls, study: Study, stored: dict[str, Any] | None = None) -> "Identity":
-        """The user's functions are also tried as they were for `stored`."""
+        """The user's functions are also tried with the keys in `stored`, so digests compare."""
         physics = _physics(study) | digests.of_functions(study, stored or {})
         layout = _layout(study)
         return cls(layout, physics, study.pathloss_defaults | _defaults(study.config, layout))
 
     @property
     def schemes(self) -> Schemes:
-        """A store without the axis holds one, which sets nothing."""
+        """A store without the axis `scheme` holds one scheme, which sets no key."""
         return dict(self.physics.get(SCHEMES, {UNNAMED: {}}))
 
     def value(self, key: str, defaults: dict[str, Any]) -> Any:
@@ -85,7 +85,7 @@ class Identity(NamedTuple):
         return self._replace(layout=replace(self.layout, variables=kept))
 
     def with_axes(self, keys: list[str], defaults: dict[str, Any]) -> "Identity":
-        """The same cells, as the one slice of further axes."""
+        """The same cells, with a further axis of length 1 for each new key."""
         axes, physics = dict(self.layout.axes), dict(self.physics)
         if SCHEME in keys and SCHEME not in self.layout.keys:
             axes[SCHEME], physics[SCHEMES] = [UNNAMED], {UNNAMED: {}}

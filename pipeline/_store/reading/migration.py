@@ -166,7 +166,7 @@ def derive(results: Results, key: Key) -> Array:
 def _take_back(
     results: Results, region: Region, block: Array, means: Array | None, methods: Array
 ) -> Array:
-    """Monte Carlo's samples show whether its single values lie in place, or have moved."""
+    """Undo xarray's reordering, where the stored samples show that the rates have moved."""
     place = int(methods[region[METHOD].start])
     found = np.zeros(block.shape, bool)
     for source in (region, region | {METHOD: slice(place, place + 1)}) if place >= 0 else ():

@@ -27,7 +27,7 @@ def rests_on(results: Results, physics: dict[str, Any], name: str) -> bool:
 
 
 def values_of(layout: Layout, physics: dict[str, Any], key: str, region: Region) -> Array:
-    """Of a key, shaped to broadcast over the region's cells."""
+    """A key's values, shaped to broadcast over the region's cells."""
     dim, schemes = axis_of(key).dim, physics.get(SCHEMES, {})
     if any(key in keys for keys in schemes.values()):
         dim = SCHEME

@@ -90,7 +90,7 @@ def solve_in_double(request: RateRequest, m: int) -> FixedPoint:
 def both_systems(
     gains: Block, weights: Vector, alpha: float, tolerance: float
 ) -> tuple[Vector, Vector, Vector, Vector, Vector, int, float]:
-    """`FixedPoint`'s fields from φ on, in single precision; if unsafe, an endless residual."""
+    """`FixedPoint`'s fields from φ on. A residual of inf asks for a retry in double precision."""
     antennas = 0.0
     for j in range(len(weights)):
         antennas += weights[j]

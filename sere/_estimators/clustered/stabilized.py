@@ -87,7 +87,7 @@ def estimate(request: RateRequest, iterations: int | None, threads: int) -> Rece
 
 
 def refined(request: RateRequest, rate: Vector) -> RateRequest | None:
-    """The link to go again with, if these rates are too low for its precision."""
+    """A more precise request to solve again with, if these rates are too low for this one."""
     if request.dtype is np.float64 or request.tolerance <= (needed := _needed_tolerance(rate)):
         return None
     dtype = request.dtype if needed >= FINE_TOLERANCE else np.float64

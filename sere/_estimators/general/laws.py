@@ -20,11 +20,11 @@ class BeamLaws(NamedTuple):
     norm: Array
     """‖v‖²."""
     suppressed: Array
-    """What it hears of the known channels that it suppresses, and its user of the other beams."""
+    """The residual interference between the beam and the users that it suppresses."""
     unknown: Vector
     """(beam, user): the part of Var x_kb that comes from the estimation error."""
     interference_relative_variance: Vector
-    """Per beam, the relative variance of all that it hears in the uplink, given its gain."""
+    """Per beam, of the uplink's interference and noise, given the beam's own gain."""
 
     @classmethod
     def empty(cls, beams: int, K: int) -> "BeamLaws":
@@ -40,7 +40,7 @@ class BeamLaws(NamedTuple):
     def place_interference_variance(
         self, limit: Limit, counts_errors: bool, unexplained: Callable[[Vector], Vector]
     ) -> None:
-        """What the combiner allows for goes with its gain. The rest depends on where v points."""
+        """Interference that the combiner suppresses follows its gain. The rest fades by itself."""
         one, error = limit.transmitter, limit.error
         spread = limit.y_squared + error if len(error) else limit.y_squared
         unforeseen = np.delete(spread, one.users, axis=0).sum(axis=0)

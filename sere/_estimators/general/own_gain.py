@@ -17,7 +17,7 @@ from sere._types import Array, Indices, Vector
 _LOG_STEP = 0.6
 _LAPLACE_POINTS = np.exp(np.arange(-11, 12, _LOG_STEP))
 _TILTS = np.linspace(-3.5, 7, 15)
-_MATCHED_SHARE = 1e-9  # MR is the limit of an endless regulariser, where Y is nothing beside e
+_MATCHED_SHARE = 1e-9  # MR is the limit of an infinite regulariser, where Y is far below e
 
 
 class Growth(NamedTuple):

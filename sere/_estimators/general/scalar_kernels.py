@@ -303,7 +303,7 @@ def correct(
     u: Array,
     moments: tuple[Vector, Vector, Vector],
 ) -> tuple[Law, Vector, Vector]:
-    """In one call, since the interpreter would cost as much as the work. As `reweight`."""
+    """`law_of` and then `reweight`, in one call, since two would cost as much as the work."""
     (antennas, p, _, V), (q, y_squared, error), shares = solved, moments, np.empty(solved[3].shape)
     for s in range(len(V)):
         for j in range(len(p)):
@@ -325,7 +325,7 @@ def reweight(
     q: Vector,
     y_squared: Vector,
 ) -> tuple[Vector, Vector]:
-    """Grow the last two in place, given the antennas, p, H and V. Returns `OwnGain`'s like."""
+    """Correct q and y² in place. Returns `OwnGain`'s `diffuse` and `together`."""
     (antennas, p, H, V), (S, A) = solved, q.shape
     diffuse, together, of_streams = np.zeros(S), np.ones(S), np.zeros(A)
     for s in range(S):

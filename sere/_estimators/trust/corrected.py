@@ -89,7 +89,7 @@ def _of_the_correction(
 
 
 def _of_a_moderate_correction(request: RateRequest, got: Reception, correction: float) -> Doubt:
-    """Where up to a quarter of it may be wrong."""
+    """The doubt where up to a quarter of the correction may be wrong."""
     model, is_large = request.model, correction > _LARGEST_DELICATE_CORRECTION
     is_large |= model.precoder == "zf" and correction > _HARMLESS_CORRECTION
     if got.rate.mean() < LOW_RATE and (is_large or is_local_and_fades(request)):
@@ -106,7 +106,7 @@ def _of_a_moderate_correction(request: RateRequest, got: Reception, correction: 
 def _is_near_its_limit(
     request: RateRequest, correction: float, fewest: float, small: Doubt
 ) -> bool:
-    """Outside the measured sizes, a small correction still shows that."""
+    """Whether a small correction shows that the limit holds, although the network is small."""
     is_hardened = fewest > _ENOUGH_CARRYING and small != Doubt.FEW_SERVING_ANTENNAS
     least_beta = _HARMLESS_BETA_OF_MANY if request.net.K >= MANY_USERS else _HARMLESS_BETA
     return bool(
@@ -119,7 +119,7 @@ def _is_near_its_limit(
 
 
 def _fewest_carrying(got: Reception) -> float:
-    """Antennas, in effect, of any stream; the paper's model does not count them."""
+    """The least effective count of antennas of any stream; inf in the paper's model."""
     if not got.diversity:
         return np.inf
     return float(got.diversity.antennas.min(where=got.rate > 0, initial=np.inf))

@@ -41,7 +41,7 @@ def serving_antennas(request: RateRequest) -> float:
 
 
 def is_local_and_fades(request: RateRequest) -> bool:
-    """The downlink, where a user's stations then add up in a way that we take least exactly."""
+    """Whether it is the local downlink's ergodic rate, which is the hardest to approximate."""
     return request.model.is_local_downlink and request.model.bound == "ergodic"
 
 
