@@ -15,8 +15,8 @@ from sere._model.model import Keywords, Model, takes_model
 from sere._model.moments import Moments
 from sere._model.request import RateRequest, resolve
 from sere._monte_carlo.general.channels import Channels
-from sere._monte_carlo.general.dependence import require_separate_stations
-from sere._monte_carlo.general.long_term import first_pass
+from sere._monte_carlo.long_term import first_pass
+from sere._monte_carlo.own_precoder import require_separate_stations
 from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
 from sere._types import Array

@@ -11,7 +11,8 @@ from sere._estimators.general.laws import STRATA
 from sere._estimators.general.rates import MOST_KEPT
 from sere._model import solution_cache
 from sere._model.model import Model
-from sere._monte_carlo.general import long_term, sampler
+from sere._monte_carlo import long_term
+from sere._monte_carlo.general import sampler
 from sere._monte_carlo.sampling import MOST_VALUES_HELD
 from sere._numerics.lanes import WIDTH
 from sere._optimization.objective import MOST_CACHED_GAINS

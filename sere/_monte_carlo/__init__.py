@@ -12,8 +12,8 @@ from sere._doubts import Doubt
 from sere._errors import AccuracyWarning, ConvergenceWarning
 from sere._model.model import Keywords, Model, takes_model
 from sere._model.request import RateRequest, resolve
-from sere._monte_carlo.general.joint import sample_jointly
-from sere._monte_carlo.general.long_term import simulate_long_term
+from sere._monte_carlo.joint import sample_jointly
+from sere._monte_carlo.long_term import simulate_long_term
 from sere._monte_carlo.means import RunningMeans
 from sere._monte_carlo.sampling import sample
 from sere._network import Network

@@ -6,7 +6,7 @@ import numpy as np
 
 from sere._model.request import RateRequest, shannon_rate
 from sere._monte_carlo.clustered.subnetwork import SubnetworkSampler
-from sere._monte_carlo.general.joint import sample_jointly
+from sere._monte_carlo.joint import sample_jointly
 from sere._monte_carlo.means import RunningMeans
 from sere._numerics.random import stream_key
 from sere._numerics.threads import clock, ordered_map, single_threaded_blas

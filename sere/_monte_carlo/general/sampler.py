@@ -11,8 +11,8 @@ from sere._monte_carlo.clustered.self_test import blas_works
 from sere._monte_carlo.clustered.subnetwork import explicit_precoder
 from sere._monte_carlo.general import kernels, simd_samples
 from sere._monte_carlo.general.channels import Channels
-from sere._monte_carlo.general.dependence import Dependence, dependence_of
 from sere._monte_carlo.general.simd_samples import LaneValues, Sums
+from sere._monte_carlo.own_precoder import Dependence, dependence_of
 from sere._network import read_only_copy
 from sere._numerics import blas, hermitian
 from sere._numerics.jit import aligned_empty

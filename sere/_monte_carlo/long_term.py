@@ -14,10 +14,10 @@ from sere._model.beams import BeamMoments, StreamMoments
 from sere._model.model import Model
 from sere._model.request import RateRequest
 from sere._model.system import PowerControl, Received, SystemModel
-from sere._monte_carlo.general.dependence import Dependence, require_separate_stations
 from sere._monte_carlo.general.sampler import Sampler, Samples
 from sere._monte_carlo.general.simd_samples import Sums
-from sere._monte_carlo.general.tails import Tails, hangs_on_rare_samples
+from sere._monte_carlo.own_precoder import Dependence, require_separate_stations
+from sere._monte_carlo.tails import Tails, hangs_on_rare_samples
 from sere._numerics.arrays import ratio
 from sere._numerics.lanes import WIDTH
 from sere._numerics.threads import ordered_map
