@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _Location = str | os.PathLike[str]
-_LENT = (own.PREFIX, "precoder")  # what a store that gains an axis takes from the others
+_SHARED_DEFAULTS = (own.PREFIX, "precoder")  # what a store that gains an axis takes from the others
 _log = logging.getLogger("pipeline")
 
 
@@ -89,12 +89,15 @@ def _checked_target(stores: list[Results], existing: Results | None, output: Fol
     stores = [existing, *stores] if existing else stores
     found = list(map(Identity.of_store, stores))
     keys = sorted({key for one in found for key in one.layout.keys})
-    lent = {k: v for one in found for k, v in one.defaults.items() if k.startswith(_LENT)}
-    target = found[0].with_axes(keys, lent)
+    defaults = {
+        k: v for one in found for k, v in one.defaults.items() if k.startswith(_SHARED_DEFAULTS)
+    }
+    target = found[0].with_axes(keys, defaults)
     for results, one in zip(stores[1:], found[1:], strict=True):
-        one = one.with_axes(keys, lent)
-        if differences := target.differences(one, f"in {stores[0].folder}", f"in {results.folder}"):
-            raise InputError(f"these stores hold results of other physics:{differences}")
+        one = one.with_axes(keys, defaults)
+        differences = target.differences(one)
+        if lines := differences.lines(f"in {stores[0].folder}", f"in {results.folder}"):
+            raise InputError(f"these stores hold results of other physics:{lines}")
         target = target.joined(one, output)
     return target if existing else target.for_a_new_store()
 

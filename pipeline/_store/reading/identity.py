@@ -41,6 +41,18 @@ UNNAMED = "default"
 _BY_CASE = (SCHEMES, PATHLOSS, CLUSTERING, CODE, KEYWORD, FILE)
 
 
+class Differences(NamedTuple):
+    pairs: dict[str, tuple[Any, Any]]
+    has_edits: bool
+    """Whether a function's code or a scheme's keys are among them."""
+
+    def lines(self, here: str, there: str) -> str:
+        return "".join(
+            f"\n  {name}: {ours!r} {here}, {theirs!r} {there}"
+            for name, (ours, theirs) in self.pairs.items()
+        )
+
+
 class Identity(NamedTuple):
     layout: Layout
     physics: dict[str, Any]
@@ -116,26 +128,28 @@ class Identity(NamedTuple):
         layout = replace(self.layout, axes=axes, keys=sorted({*keys, *self.layout.keys}))
         return self._replace(layout=layout, physics=physics)
 
-    def differences(self, other: "Identity", here: str, there: str) -> str:
-        """One line for each. An axis of either side is no difference."""
+    def differences(self, other: "Identity") -> Differences:
+        """An axis of either side is no difference."""
         swept = {*self.layout.keys, *other.layout.keys}
         swept |= {_ANTENNAS} if "network.antennas" in swept else set()
         pairs: dict[str, tuple[Any, Any]] = {}
+        edits: set[str] = set()
         for key in (key for key in self.physics | other.physics if key not in swept):
             ours, theirs = self.value(key, other.defaults), other.value(key, self.defaults)
+            found: dict[str, tuple[Any, Any]] = {}
             if key == SCHEMES:
-                pairs |= self._meanings(other)
+                found = self._meanings(other)
             elif key in _BY_CASE:
                 common = _without(ours or {}, swept).keys() & (theirs or {}).keys()
                 named = f"{key} for" if key in (PATHLOSS, CLUSTERING, CODE) else key
-                pairs |= {f"{named} {case}": (ours[case], theirs[case]) for case in common}
+                found = {f"{named} {case}": (ours[case], theirs[case]) for case in common}
             elif not _is_optional(key) or (key in self.physics and key in other.physics):
-                pairs[key] = ours, theirs
-        return "".join(
-            f"\n  {key}: {ours!r} {here}, {theirs!r} {there}"
-            for key, (ours, theirs) in pairs.items()
-            if ours != theirs
-        )
+                found = {key: (ours, theirs)}
+            pairs |= found
+            if key in (SCHEMES, CODE):
+                edits.update(found)
+        differing = {name: pair for name, pair in pairs.items() if pair[0] != pair[1]}
+        return Differences(differing, not edits.isdisjoint(differing))
 
     def _meanings(self, other: "Identity") -> dict[str, tuple[Any, Any]]:
         """For each scheme that both have, each key that either sets."""
@@ -192,13 +206,13 @@ def join(study: Study, existing: Results | None) -> tuple[Study, Identity]:
         study = replace(study, config=study.config.model_copy(update={POWER_CONTROL: 1}))
     wanted = Identity.of_study(study, stored.physics)
     stored = _without_unused_edits(stored, wanted, existing)
-    if differences := stored.differences(wanted, "in the store", "now"):
+    if (differences := stored.differences(wanted)).pairs:
+        lines = differences.lines("in the store", "now")
         advice = "\nTo set an edited function or scheme beside the old one, give it another name."
-        is_edit = CODE in differences or " in the scheme " in differences
         raise InputError(
-            f"{existing.folder} holds results of other settings, and is left as it is:{differences}"
+            f"{existing.folder} holds results of other settings, and is left as it is:{lines}"
             "\nChoose another output=, restore these settings, or add a value as sweep.KEY=VALUE."
-            + (advice if is_edit else "")
+            + (advice if differences.has_edits else "")
         )
     stored = stored.with_axes(wanted.layout.keys, wanted.defaults)
     wanted = wanted.with_axes(stored.layout.keys, stored.defaults)
