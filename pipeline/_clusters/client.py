@@ -45,10 +45,6 @@ def _work(token: str, assignment: bytes, task: bytes) -> bytes:
     return pickle.dumps(compute(loaded, pickle.loads(task)), protocol=5)
 
 
-def _refusal(found: str) -> InputError:
-    return InputError(entry.mismatch(found))
-
-
 def _stopped(error: BaseException) -> RunError:
     return RunError(f"the cluster stopped working: {type(error).__name__}: {error}")
 
@@ -70,7 +66,7 @@ class ClientExecutor(Executor):
             raise InputError(f"client must be a running distributed.Client, not {self.client!r}")
         for found in self.client.run(*entry.call(), on_error="ignore").values():
             if found:
-                raise _refusal(found)
+                raise entry.mismatch(found)
 
     def start(self, assignment: Assignment) -> None:
         # A task's result, not scattered data: Dask can make it again if its worker dies.
@@ -155,7 +151,9 @@ class ClientExecutor(Executor):
         finished: Finished = []
         for future, outcome in arrived:
             if isinstance(outcome, str | BaseException):  # raised once these results are recorded
-                self._fault = _refusal(outcome) if isinstance(outcome, str) else _stopped(outcome)
+                self._fault = (
+                    entry.mismatch(outcome) if isinstance(outcome, str) else _stopped(outcome)
+                )
                 continue
             found = outcome if isinstance(outcome, Lost) else pickle.loads(outcome)
             finished.append((self._tasks.pop(future), found))

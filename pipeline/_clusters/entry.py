@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import sere
+from pipeline._errors import InputError
 from sere._internal import sources
 
 PYTHON = "Python " + ".".join(platform.python_version_tuple()[:2])
@@ -43,13 +44,13 @@ def call(*arguments: Any) -> tuple[Any, ...]:
     return eval, _CALL, {"source": _SOURCE, "arguments": [PYTHON, RELEASE, *arguments]}
 
 
-def mismatch(found: str) -> str:
+def mismatch(found: str) -> InputError:
     if found.startswith("Python "):
-        return (
+        return InputError(
             f"a worker runs {found}, and this driver {PYTHON}; tasks cannot pass between them, so "
             "start the workers with the same Python"
         )
-    return (
+    return InputError(
         f"a worker has {found}, and this driver has SERE {RELEASE}; install the same release "
         "everywhere and restart the workers"
     )
