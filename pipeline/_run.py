@@ -24,6 +24,7 @@ from pipeline._sweep.backlog import backlog
 from pipeline._sweep.driver import Driver, Summary
 from pipeline._sweep.executor import Executor
 from pipeline._sweep.interrupts import interruptible, uninterrupted
+from pipeline._sweep.memory import Peak
 from pipeline._sweep.recheck import require_same_functions
 
 if TYPE_CHECKING:
@@ -107,7 +108,8 @@ def _close(executor: Executor) -> None:
         executor.stack.close()
 
 
-def sweep(study: Study, client: Any = None) -> Summary:
+def sweep(study: Study, client: Any = None, peak: Peak | None = None) -> Summary:
+    """`peak` is the study's, if the caller has it already."""
     start, folder = monotonic(), Folder(study.config.output)
     require_joinable(study)  # before anything is locked or started
     notes = study.notes()
@@ -116,6 +118,7 @@ def sweep(study: Study, client: Any = None) -> Summary:
     kept = [line.removeprefix(_WARNING) for line in notes if line.startswith(_WARNING)]
     with interruptible(), ExitStack() as stack:
         executor = executor_for(study, client)
+        executor.peak = peak or executor.peak  # it refuses a cell past a limit of size
         stack.callback(_close, executor)
         executor.connect()
         executor.peak.require_fit(executor.worker_bytes())

@@ -17,10 +17,10 @@ def main(options: Namespace) -> int:
 
     for study in jobs[1:]:
         require_joinable(study)
-        peak_of(study)  # which refuses a cell past a limit of size
+    peaks = [None, *map(peak_of, jobs[1:])]  # so that no later job is refused for its size
     status = 0
-    for study in jobs:
-        summary = sweep(study)
+    for study, peak in zip(jobs, peaks, strict=True):
+        summary = sweep(study, peak=peak)
 
         from pipeline._report.formats import DIFFERENCE, plain, save_tables
         from pipeline._report.tables import cells, warnings_of

@@ -2,14 +2,14 @@
 
 import runpy
 from contextlib import ExitStack
-from functools import cache
+from functools import cache, cached_property
 from importlib.util import find_spec
 from pathlib import Path
 
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import Assignment, Declined, Outcome, Task
 from pipeline._sweep.compute import compute
-from pipeline._sweep.memory import peak_of
+from pipeline._sweep.memory import Peak, peak_of
 from pipeline._sweep.raters import GuardedRater
 
 _LONG_SECONDS = 1.0
@@ -30,9 +30,13 @@ class Executor:
     """Whether the driver should save now, because the next wait may keep it from doing so."""
 
     def __init__(self, study: Study) -> None:
-        self.study, self.peak = study, peak_of(study)
+        self.study = study
         self.stack = ExitStack()
         self._waiting: list[Task] = []
+
+    @cached_property
+    def peak(self) -> Peak:
+        return peak_of(self.study)
 
     def connect(self) -> None:
         """Reach a cluster that exists already."""
