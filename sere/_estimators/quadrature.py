@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from sere._numerics.jit import inlined_kernel
+from sere._numerics.jit import inlined_kernel, kernel
 from sere._types import Vector
 
 GAMMA_NODES, NORMAL_NODES = 7, 3
@@ -29,17 +29,22 @@ def gamma_table() -> Vector:
 
 
 def gamma_nodes(variance: Vector) -> Vector:
-    """Along a new last axis: a unit-mean gamma law's quantiles at the Gauss-Hermite nodes."""
-    table = gamma_table()
-    place = np.minimum(np.sqrt(variance) / _SPREADS[1], len(table) - 1.001)
-    row = place.astype(np.int64)
-    below, above = table.take(row, axis=0), table.take(row + 1, axis=0)
-    return np.asarray(below + (place - row)[..., None] * (above - below))
+    """(variance, node): a unit-mean gamma law's quantiles at the Gauss-Hermite nodes."""
+    return _gamma_nodes(gamma_table(), variance)
+
+
+@kernel
+def _gamma_nodes(table: Vector, variance: Vector) -> Vector:
+    nodes = np.empty((len(variance), GAMMA_NODES))
+    for i in range(len(variance)):
+        for node in range(GAMMA_NODES):
+            nodes[i, node] = gamma_node(table, variance[i], node)
+    return nodes
 
 
 @inlined_kernel
 def gamma_node(table: Vector, variance: float, node: int) -> float:
-    """One of those, for a kernel."""
+    """One of those, between two rows of the table."""
     place = min(np.sqrt(variance) / _SPREADS[1], len(table) - 1.001) if variance > 0 else 0.0
     row = int(place)
     return float(table[row, node] + (place - row) * (table[row + 1, node] - table[row, node]))
