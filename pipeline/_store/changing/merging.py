@@ -12,6 +12,7 @@ from pipeline._store.changing.writer import Reasons, save_records
 from pipeline._store.format.fingerprints import fingerprint, is_blank
 from pipeline._store.format.layout import (
     SAMPLES,
+    TOLERANCE,
     VARIABLES,
     Layout,
     Level,
@@ -27,9 +28,6 @@ from pipeline._store.reading.checked import over_cells, read_checked, to_cells
 from pipeline._store.reading.identity import Identity
 from pipeline._store.reading.reader import Results
 from pipeline._types import Array
-
-TOLERANCE = 1e-4
-"""Two kinds of processor agree this well, in single precision."""
 
 _WORTH = np.zeros(len(Status))
 _WORTH[[Status.FAILED, Status.INFEASIBLE, Status.DONE]] = 1, 2, 3
@@ -100,7 +98,7 @@ def _conflict(
 
 
 class Merger:
-    """Of two results for one cell, it takes the one with more samples, and then the quicker one."""
+    """Of two results for a cell it prefers more samples, then more variables, then the quicker."""
 
     def __init__(self, parts: list[Part], layout: Layout) -> None:
         self._parts, self._layout = parts, layout
@@ -124,12 +122,16 @@ class Merger:
             self._compare(choice, self._parts[index], found)
             lead = _WORTH[found["status"]] - _WORTH[best["status"]]
             more = found["samples"] - best["samples"]
+            more = np.where(more, more, self._count_of_rows(found) - self._count_of_rows(best))
             quicker = (more == 0) & (found["seconds"] < best["seconds"])
             better = (lead > 0) | (
                 (lead == 0) & (found["status"] == Status.DONE) & ((more > 0) | quicker)
             )
             best[better], choice.winners[better] = found[better], index
         return choice
+
+    def _count_of_rows(self, records: Array) -> Array:
+        return np.sum([records[path] != 0 for path in self._layout.wide], axis=0)
 
     def _compare(self, choice: _Choice, part: Part, found: Array) -> None:
         region, best, winners = choice

@@ -23,6 +23,9 @@ _SAMPLES_PER_CHUNK = 2**17
 _MOST_CHUNK_BYTES, _MOST_RUN_BYTES = 2**25, 1.2e8
 _FEWEST_ROWS, _USUAL_ROWS, _MOST_ROWS = 64, 1024, 4096
 
+TOLERANCE = 1e-4
+"""Two kinds of processor agree on a rate this well, in single precision."""
+
 Region = dict[str, slice]
 """Places along some dimensions; along the others it takes all."""
 
