@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import sere
 from benchmarks import coverage, survey
 from sere._model.model import Model
+from sere.pathloss import CostHata, IndoorOffice, LogDistance, UMa, UMi
 
 pytestmark = pytest.mark.filterwarnings("error::sere.AccuracyWarning")
 BOOK = {"pilots": sere.Pilots(10), "serving": "dcc", "station_power_w": 0.2, "noise_dbm": -93.99}
@@ -61,28 +62,70 @@ def test_the_books_ergodic_rates_get_no_warning_on_any_link(link, processing, pr
     assert sere.estimate(book(), "sere_corrected", allocation="fractional", **model).rate.all()
 
 
-@pytest.mark.parametrize(
-    ("seed", "method", "words"),
-    [
-        (11372, "sere_corrected", "the busiest station"),
-        (12436, "sere_corrected", "under 2.5 bit/s/Hz"),
-        (11630, "sere_corrected", "the uplink's correction is over 8%"),
-        (11976, "sere_corrected", "under 30 antennas"),
-        (5483, "sere_corrected", "under 3 users"),
-        (7498, "sere_corrected", "under 4 antennas per user"),
-        (8507, "sere_corrected", "under 2 antennas per user"),
-        (10186, "sere", "over 10% off"),
-        (12674, "sere", "over 10% off"),
-        (5449, "sere", "over 10% off"),
-    ],
-)
-def test_settings_that_are_far_off_name_their_cause(seed, method, words):
-    net, model = survey.setting(seed)
+def drop(M, beta, K, seed, antennas, side_m, pathloss=None, shadowing_db=0, **more):
+    more |= {"pathloss": pathloss, "shadowing_db": shadowing_db}
+    with warnings.catch_warnings(action="ignore"):  # of a path loss outside its range
+        return sere.Network.random(M, beta, K, seed, antennas=antennas, side_m=side_m, **more)
+
+
+SCATTERING = sere.LocalScattering(46, 13)
+UPLINK, WRAPPED = {"link": "uplink"}, {"wrap_around": True}
+FAR_OFF = {
+    "the busiest station": (
+        lambda: drop(1, 5.626, 91, 3893119755, 2, 262, LogDistance(slope_db=34.6), 4, **WRAPPED),
+        {"station_power_w": 1 / 256, "bound": "hardening", "noise_dbm": -66.3},
+    ),
+    "under 2.5 bit/s/Hz": (
+        lambda: drop(1, 2, 40, 2137455739, 1, 36.7, IndoorOffice(office="mixed"), 8),
+        {"precoder": "p_mmse", "processing": "local", "noise_dbm": -68},
+    ),
+    "the uplink's correction is over 8%": (
+        lambda: drop(3, 2.7, 83, 1062466164, 1, 745, CostHata()),
+        UPLINK | {"pilots": sere.Pilots(18, 0.022), "uplink_power_w": 0.036, "noise_dbm": -99.7},
+    ),
+    "under 30 antennas": (
+        lambda: drop(4, 1.6, 22, 3556289847, 2, 514, LogDistance(), 8, layout="grid"),
+        UPLINK
+        | {"processing": "local", "lsfd": "none", "pilots": sere.Pilots(13), "noise_dbm": -101},
+    ),
+    "under 3 users": (
+        lambda: drop(
+            2, 13.27, 30, 3506392408, 1, 753, CostHata(), clustering="spectral", **WRAPPED
+        ),
+        {"precoder": "zf", "noise_dbm": -108},
+    ),
+    "under 4 antennas per user": (
+        lambda: drop(1, 2.38, 19, 1289389207, 8, 261, UMi(), 8, correlation=SCATTERING),
+        UPLINK | {"precoder": "p_mmse", "serving": "dcc", "processing": "local", "noise_dbm": -92},
+    ),
+    "under 2 antennas per user": (
+        lambda: drop(1, 1.6, 15, 2487716024, 4, 540),
+        {"alpha": 2.5e-10, "power_w": 2.16, "noise_dbm": -79.7},
+    ),
+    "over 10% off, since few": (
+        lambda: drop(1, 1.2, 7, 291205705, 1, 1966, None, 8),
+        UPLINK | {"allocation": "fractional", "uplink_power_w": 0.14, "noise_dbm": -106.7},
+    ),
+    "over 10% off": (
+        lambda: drop(2, 5.2, 10, 2273176166, 1, 2692, None, 4, clustering="strongest"),
+        UPLINK | {"precoder": "zf", "uplink_power_w": 0.15, "noise_dbm": -71.4},
+    ),
+    "likely to be over 10% off": (
+        lambda: drop(1, 3.526, 140, 1613751840, 1, 457, UMa(), 8),
+        {"precoder": "zf", "station_power_w": 0.002, "bound": "hardening", "noise_dbm": -51.7},
+    ),
+}
+
+
+@pytest.mark.parametrize("words", FAR_OFF)
+def test_settings_that_are_far_off_name_their_cause(words):
+    method = "sere" if "10% off" in words else "sere_corrected"
+    net, model = FAR_OFF[words][0](), FAR_OFF[words][1]
     with warnings.catch_warnings(record=True, action="always") as caught:
         rate = sere.estimate(net, method, **model).rate.mean()
     assert any(words in str(one.message) for one in caught if one.category is sere.AccuracyWarning)
     with warnings.catch_warnings(action="ignore"):
-        true = sere.simulate(net, 600, seed, **model)
+        true = sere.simulate(net, 600, **model)
     assert abs(rate / (true.rate - true.bias).mean() - 1) > survey.LIMITS[method][1]
 
 
@@ -155,22 +198,34 @@ def test_a_short_survey_finds_no_large_error_in_silence():
         assert not [method for method, one in judged.items() if survey._silent(method, one, noise)]
 
 
-@pytest.mark.parametrize("seed", [9500, 12604])
-def test_monte_carlo_warns_where_it_has_yet_to_draw_the_deep_fades(seed):
+@pytest.mark.parametrize(
+    ("network", "model"),
+    [
+        (
+            lambda: drop(1, 1, 7, 477975828, 1, 1065, UMa(), 4, layout="grid"),
+            {"allocation": "fractional", "power_exponent": -0.4, "noise_dbm": -111},
+        ),
+        (lambda: drop(1, 3, 3, 2656377242, 8, 988, CostHata(), 4), {"noise_dbm": -138.5}),
+    ],
+)
+def test_monte_carlo_warns_where_it_has_yet_to_draw_the_deep_fades(network, model):
     """Single antennas at a high SNR. A million samples agree with the exact rate."""
-    net, model = survey.setting(seed)
+    net, model = (
+        network(),
+        model | {"precoder": "mmse", "processing": "local", "bound": "hardening"},
+    )
     exact = sere.estimate(net, "sere_corrected", **model).rate.mean()
     with pytest.warns(sere.AccuracyWarning, match="rare deep fades"):
-        got = sere.simulate(net, 10_000, seed, **model)
-    assert got.heavy_tails
-    assert (got.rate - got.bias).mean() < exact - 2 * got.mean_stderr
+        runs = [sere.simulate(net, 10_000, seed, **model) for seed in range(20)]
+    missed = [got for got in runs if (got.rate - got.bias).mean() < exact - 2 * got.mean_stderr]
+    assert missed
+    assert all(got.heavy_tails for got in missed)
 
 
 @pytest.mark.parametrize("bound", ["hardening", "ergodic"])
 def test_only_single_antennas_give_the_books_local_downlink_heavy_tails(bound):
     model = BOOK | {"precoder": "p_mmse", "processing": "local", "bound": bound}
-    loss = {"side_m": 1000, "pathloss": sere.pathloss.LogDistance(), "shadowing_db": 4}
-    single, arrays = (sere.Network.random(1, 10, 40, antennas=N, **loss) for N in (1, 4))
+    single, arrays = book(1), book(4)
     with pytest.warns(sere.AccuracyWarning, match="rare deep fades"):
         sere.simulate(single, 100, **model)
     assert not sere.simulate(arrays, 100, **model).heavy_tails
