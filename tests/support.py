@@ -1,6 +1,7 @@
 """What the pipeline's tests share."""
 
 import math
+import shutil
 import socket
 import ssl
 import time
@@ -58,6 +59,11 @@ def seen():
 
 def run(*overrides, **keywords):
     return pipeline.run([*SMALL, *overrides], **keywords).load()
+
+
+def unpack_sample(name, folder):
+    """A run's folder as a release wrote it. Never regenerate one."""
+    shutil.unpack_archive(ROOT / "tests/data" / f"{name}.zip", folder)
 
 
 def assert_same_rates(one, other):

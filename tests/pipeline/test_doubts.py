@@ -1,7 +1,6 @@
 """Warnings in sweeps: of keys, of accuracy, and of realizations left out."""
 
 import json
-import shutil
 import warnings
 from pathlib import Path
 
@@ -12,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import pipeline
 import sere
-from tests.support import ROOT, SMALL, assert_not_recomputed, run
+from tests.support import ROOT, SMALL, assert_not_recomputed, run, unpack_sample
 
 MR = ["sweep.precoder=mr", "allocation=equal", "bound=hardening", "users=all"]
 BY_STATION = ["station_power_w=0.1", "noise_dbm=-90"]
@@ -113,7 +112,7 @@ def test_an_error_table_does_not_blame_an_exact_estimator(cli):
 
 
 def test_an_older_stores_rows_never_mix_rates_with_and_without_their_bias(cli):
-    shutil.copytree(ROOT / "tests/data/format2_general", "out")
+    unpack_sample("format2_general", "out")
     old = pipeline.open_results("out").load()
     ds = pipeline.run(["out", "sweep.realizations=3", "sweep.K=[8,9]"]).load()
     assert_not_recomputed(old, ds)
@@ -125,7 +124,7 @@ def test_an_older_stores_rows_never_mix_rates_with_and_without_their_bias(cli):
 
 
 def test_an_older_store_of_high_users_keeps_its_formulas(cli):
-    shutil.copytree(ROOT / "tests/data/format2_general", "out")
+    unpack_sample("format2_general", "out")
     stored = pipeline.open_results("out").rate.sel(estimator="sere", realization=0).values.item()
     model = {"precoder": "mr", "allocation": "equal", "bound": "hardening"}
     assert_allclose(

@@ -4,7 +4,6 @@ import importlib
 import json
 import shutil
 import sys
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import pipeline
 import sere
-from tests.support import ROOT, assert_not_recomputed, contents, run
+from tests.support import assert_not_recomputed, contents, run, unpack_sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
 MODEL = ["M=1", "K=6", "users=all", "link=uplink", "bound=hardening", "precoder=mr", "snr_db=100"]
@@ -215,8 +214,7 @@ def test_functions_get_the_keywords_that_they_were_given(write, keys):
 @pytest.fixture
 def released(write):
     """Two stores that a3f532d wrote, and the rules.py that they used. Never regenerate them."""
-    with zipfile.ZipFile(ROOT / "tests/data/format3_functions.zip") as archive:
-        archive.extractall()
+    unpack_sample("format3_functions", ".")
     write(Path("rules.py").read_text())
 
 

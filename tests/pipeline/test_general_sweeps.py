@@ -17,6 +17,7 @@ from tests.support import (
     assert_same_rates,
     assert_same_store,
     run,
+    unpack_sample,
 )
 
 DATASET = ["users=all", "store.per_user=true", "sweep.realizations=1"]
@@ -69,7 +70,7 @@ def test_a_dataset_holds_what_the_library_gives_and_extends(cli):
 
 
 def test_a_released_dataset_gains_the_general_model_and_merges():
-    shutil.copytree(ROOT / "tests/data/format1", "out")
+    unpack_sample("format1", "out")
     shutil.copytree("out", "old")
     before = pipeline.open_results("out").load()
     ds = pipeline.run(["out", "sweep.precoder=[zf,mr]"])

@@ -12,7 +12,13 @@ import pipeline
 from pipeline._runs.requests import compose, prepare
 from pipeline._store.format import folder
 from pipeline._sweep.backlog import backlog
-from tests.support import ROOT, assert_not_recomputed, assert_same_rates, contents, run
+from tests.support import (
+    assert_not_recomputed,
+    assert_same_rates,
+    contents,
+    run,
+    unpack_sample,
+)
 
 DATASET = ["users=all", "store.per_user=true", "store.gains=true"]
 GRID = ["sweep.K=[20,12]", "sweep.beta=[0.5,3]", "sweep.precoder=[rzf,zf]", "sweep.realizations=4"]
@@ -70,7 +76,7 @@ def test_other_grids_join_and_the_rest_can_be_computed(cli):
 
 @pytest.mark.slow
 def test_a_store_of_format_1_merges_untouched():
-    shutil.copytree(ROOT / "tests/data/format1", "old")
+    unpack_sample("format1", "old")
     before = contents("old")
     pipeline.run(["old", "sweep.K=10", "output=new"])
     pipeline.merge(["new", "old"], "both")

@@ -4,7 +4,6 @@ import errno
 import fcntl
 import json
 import os
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +17,14 @@ from pipeline._config import schema
 from pipeline._store.changing import lock
 from pipeline._store.format import folder
 from pipeline._store.format.zarr_stores import zarr_store
-from tests.support import ROOT, SMALL, assert_not_recomputed, assert_same_rates, contents, run
+from tests.support import (
+    SMALL,
+    assert_not_recomputed,
+    assert_same_rates,
+    contents,
+    run,
+    unpack_sample,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")
 DATASET = ["users=all", "store.per_user=true"]
@@ -130,7 +136,7 @@ def test_a_groups_rows_are_put_back_and_only_spoilt_ones_computed(cli):
 @pytest.mark.parametrize("name", ["all", "one variable"])
 @pytest.mark.slow
 def test_writing_into_a_store_without_records_is_refused_until_a_run(cli, name):
-    shutil.copytree(ROOT / "tests/data/format1", "out")
+    unpack_sample("format1", "out")
     fresh = pipeline.run(["out", "output=fresh"]).load()
     WRITES[name](pipeline.open_results("out")).to_zarr(STORE, mode="a")
     with pytest.raises(pipeline.InputError, match="to_zarr"):
@@ -176,7 +182,7 @@ def test_a_stale_chunk_is_noticed_and_mended(cli, array):
 
 
 def test_a_stale_chunk_of_format_1_is_noticed_too(cli):
-    shutil.copytree(ROOT / "tests/data/format1", "out")
+    unpack_sample("format1", "out")
     zarr.open_array(f"{STORE}/rate")[0] = np.nan
     with pytest.raises(pipeline.InputError, match="stale"):
         pipeline.open_results("out").load()
@@ -231,7 +237,7 @@ def test_a_disk_without_flock_gets_the_lease(monkeypatch, code):
 
 
 def test_a_key_that_a_store_lacks_counts_as_its_default(cli):
-    shutil.copytree(ROOT / "tests/data/format1", "out")
+    unpack_sample("format1", "out")
     assert {"alpha", "clustering", "network.station_count"} <= set(schema.DEFAULTS)
     assert "; 0 to compute" in cli("plan", "out", "clustering=kmeans").out
     assert "clustering: 'kmeans' in the store" in cli("plan", "out", "clustering=spectral").err
