@@ -15,8 +15,8 @@ from threadpoolctl import threadpool_limits
 import sere
 from benchmarks import textbook
 from benchmarks.measure import machine, ratio, side_by_side, table
-from pipeline._sweep.warm_up import warm_up_everything
 from sere._estimators.clustered import fixed_point
+from sere._internal import Kernels
 from sere._model.model import Model
 from sere._model.request import resolve
 from sere._network import parts_of
@@ -220,7 +220,8 @@ def scaling() -> None:
 
 if __name__ == "__main__":
     print(machine())
-    warm_up_everything()
+    for kernels in Kernels.usual():
+        kernels.compile()
     sections = {section.__name__: section for section in (speed, profile, scaling)}
     with threadpool_limits(1):
         for name in sys.argv[1:] or sections:

@@ -28,8 +28,8 @@ class Problem:
             unit = control.weights
             means = np.zeros((K, K, len(unit)), complex)
             for b, i in enumerate(beams.stream):
-                mates = beams.mates[i][beams.mates[i] >= 0]
-                means[mates, i, b] = of.mean[b, : len(mates)] * unit[b]
+                copilots = beams.copilot_users[i][beams.copilot_users[i] >= 0]
+                means[copilots, i, b] = of.mean[b, : len(copilots)] * unit[b]
             self.own = means[range(K), range(K)].real
             means[range(K), range(K)] = 0
             spread = np.sqrt(of.variance.T) * unit

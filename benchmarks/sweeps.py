@@ -18,7 +18,7 @@ from pipeline._report.formats import save_tables
 from pipeline._run import sweep
 from pipeline._runs.requests import compose, prepare
 from pipeline._store.format.folder import Folder
-from pipeline._sweep.warm_up import warm_up_everything
+from sere._internal import Kernels
 
 
 def _be_the_driver(overrides: list[str]) -> None:
@@ -190,7 +190,8 @@ if __name__ == "__main__":
         _be_the_driver(sys.argv[2:])
     else:
         print(machine())
-        warm_up_everything()
+        for kernels in Kernels.usual():
+            kernels.compile()
         sections = {
             section.__name__: section for section in (end_to_end, workers, networks, plan, dataset)
         }

@@ -16,7 +16,7 @@ from sere._errors import (
     InfeasibleError,
     PowerLimitWarning,
 )
-from sere._estimators import estimate
+from sere._estimate import estimate
 from sere._ingredients import channels, moments
 from sere._model.moments import Moments
 from sere._model.pilots import Pilots

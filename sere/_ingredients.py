@@ -7,21 +7,18 @@ from typing import Unpack
 import numpy as np
 
 from sere import _checks
-from sere._doubts import Doubt
 from sere._errors import AccuracyWarning
-from sere._estimators import require_applicable, trust
-from sere._estimators.general import rates
+from sere._methods import METHODS
 from sere._model.model import Keywords, Model, takes_model
 from sere._model.moments import Moments
-from sere._model.request import RateRequest, resolve
-from sere._monte_carlo.general.channels import Channels
-from sere._monte_carlo.long_term import first_pass
-from sere._monte_carlo.own_precoder import require_separate_stations
+from sere._model.request import resolve, under_hardening
+from sere._monte_carlo import estimates_first
+from sere._monte_carlo.plain import PlainSampler
+from sere._monte_carlo.samples import batches
 from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
 from sere._types import Array
 
-METHODS = ("sere", "sere_corrected", "monte_carlo")
 MAX_CHANNELS = 2**28
 _DEFAULT_SAMPLES = 1000
 
@@ -49,37 +46,19 @@ def moments(
         AccuracyWarning: where `estimate` would, of the hardening rate at `power_w`.
     """
     method = _checks.choice("method", method, METHODS)
-    request = under_hardening(net, Model(**model))
+    request = under_hardening(resolve(net, Model(**model)))
     request.model.warn_of_ignored_keywords()
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
-    if samples is not None and method != "monte_carlo":
+    if samples is not None and not METHODS[method].draws_samples:
         raise ValueError(f"samples is for method='monte_carlo'; {method} draws none")
     samples = _checks.whole(
         "samples", _DEFAULT_SAMPLES if samples is None else samples, 1, _checks.MAX_SAMPLES
     )
-    found, doubt = moments_of(request, method, samples, _checks.seed(seed), threads)
+    METHODS[method].require_support(request.model, request.channel, None)
+    found, doubt = METHODS[method].moments(request, samples, _checks.seed(seed), threads)
     if doubt:
         warnings.warn(doubt.text, AccuracyWarning, stacklevel=2)
     return found
-
-
-def under_hardening(net: Network, model: Model) -> RateRequest:
-    """Under the bound whose moments these are, if the allocation allows it."""
-    return resolve(net, model if model.averages_samples else replace(model, bound="hardening"))
-
-
-def moments_of(
-    request: RateRequest, method: str, samples: int, seed: int, threads: int
-) -> tuple[Moments, Doubt]:
-    require_applicable(request.model, method, None, request.is_correlated)
-    with single_threaded_blas():
-        if method == "monte_carlo":
-            request, control, (groups, whole, _) = first_pass(request, samples, seed, threads)
-            require_separate_stations(groups.sampler.dependence, "These moments", "")
-            return request.system.moments(whole, control), Doubt.NONE
-        request, control, found = rates.controlled(request, threads, method == "sere_corrected")
-        verdict = trust.judge(request, rates.hardening_reception(request, found, control))
-        return request.system.moments(found.best, control), verdict.doubt
 
 
 @takes_model
@@ -105,8 +84,12 @@ def channels(
             f"{samples:,} x {net.K:,} x {net.N:,}; draw fewer, with several seeds"
         )
     with single_threaded_blas():
-        source = Channels(request.system, seed)
+        sampler = PlainSampler(system := request.system, seed)
         estimates, true = (np.empty((samples, net.K, net.N), complex) for _ in range(2))
-        for sample in range(samples):
-            estimates[sample], true[sample] = source.with_their_joint_law(sample)
+        for batch in batches(range(samples), sampler.batch):
+            known, drawn = sampler.estimates_and_channels(batch)
+            if estimates_first.applies(system):
+                drawn = estimates_first.with_their_joint_law(system, known, drawn)
+            part, exists = slice(batch.start, batch.stop), sampler.antennas.exists
+            estimates[part], true[part] = known[:, :, exists], drawn[:, :, exists]
     return estimates, true

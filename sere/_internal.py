@@ -3,12 +3,14 @@
 from sere import _checks as checks
 from sere._batch import preflight
 from sere._batch.arguments import CHECKS, CHOICES
-from sere._batch.case import Case
+from sere._batch.kernels import Kernels
 from sere._doubts import Doubt
 from sere._errors import CELL_FAULTS, CombinationError
-from sere._estimators import ESTIMATORS
 from sere._files.reading import read_deployment
 from sere._files.sources import read_text
+from sere._methods import METHODS
+from sere._methods.case import Case
+from sere._methods.method import Rating
 from sere._model.model import Model
 from sere._model.solution_cache import SolutionCache
 from sere._network import assemble
@@ -16,6 +18,7 @@ from sere._nodes.deployment import Deployment
 from sere._nodes.drops import place
 from sere._numerics import sources
 from sere._numerics.compiling.folders import compiled_mark
+from sere._numerics.threads import clock, single_threaded_blas
 from sere._own import OwnFunction
 from sere._progress import Bar
 
@@ -23,21 +26,25 @@ __all__ = [
     "CELL_FAULTS",
     "CHECKS",
     "CHOICES",
-    "ESTIMATORS",
+    "METHODS",
     "Bar",
     "Case",
     "CombinationError",
     "Deployment",
     "Doubt",
+    "Kernels",
     "Model",
     "OwnFunction",
+    "Rating",
     "SolutionCache",
     "assemble",
     "checks",
+    "clock",
     "compiled_mark",
     "place",
     "preflight",
     "read_deployment",
     "read_text",
+    "single_threaded_blas",
     "sources",
 ]

@@ -27,13 +27,14 @@ from sere._nodes.realism import doubts_about
 from sere._nodes.subnetworks import Subnetworks, checked_count, nearest_centroid
 from sere._own import imported
 from sere._propagation.correlation import Correlation, Given, LocalScattering, Scattered, shape_of
+from sere._propagation.fading import Fading, Rayleigh
 from sere._propagation.gains import GainSource, MatrixGains, ModelGains
 from sere._types import Array, Indices, PathLoss, Positions, Vector
 
 USUAL_NOISE_W = 1e-12
 
 Clustering: TypeAlias = "str | Callable[[Network, int, int], tuple[ArrayLike, ArrayLike]]"
-Fading: TypeAlias = LocalScattering | ArrayLike | None
+Correlated: TypeAlias = LocalScattering | ArrayLike | None
 _Array = TypeVar("_Array", bound=Array)
 
 
@@ -66,6 +67,7 @@ class Network:
         middle_m: Vector | None = None,
         correlation: Correlation | None = None,
         seed: int = 0,
+        fading: Fading | None = None,
     ) -> None:
         needed = 1 + max(int(one[one.argmax()]) for one in labels)
         self.M = needed if M is None else checked_count(M)
@@ -78,7 +80,7 @@ class Network:
         self.stations_m = _read_only(positions[1]) if positions else None
         self.notes: tuple[str, ...] = ()
         self._gains, self._correlation, self._seed = gains, correlation, seed
-        self._middle_m = middle_m
+        self._middle_m, self._fading = middle_m, fading or Rayleigh()
         self._subnetworks = Subnetworks.of(labels, antennas, self.M)
 
     @classmethod
@@ -95,7 +97,7 @@ class Network:
         shadowing_db: float = 0.0,
         wrap_around: bool = False,
         clustering: Clustering = "kmeans",
-        correlation: Fading = None,
+        correlation: Correlated = None,
         shadowing_distance_m: float | None = None,
         layout: str = "random",
     ) -> Network:
@@ -126,7 +128,7 @@ class Network:
         shadowing_db: float = 0.0,
         wrap_m: float | None = None,
         clustering: Clustering = "kmeans",
-        correlation: Fading = None,
+        correlation: Correlated = None,
         shadowing_distance_m: float | None = None,
     ) -> Network:
         """A network from (n, 2) positions in metres, with given labels or M new subnetworks.
@@ -161,7 +163,7 @@ class Network:
         station_subnetwork: ArrayLike | None = None,
         antennas: ArrayLike | None = None,
         clustering: Clustering | None = None,
-        correlation: Fading = None,
+        correlation: Correlated = None,
     ) -> Network:
         """A network from linear power gains θ of shape (user, station).
 
@@ -219,7 +221,7 @@ class Network:
         shadowing_db: float = 0.0,
         wrap_m: float | None = None,
         clustering: Clustering = "kmeans",
-        correlation: Fading | str | PathLike[str] = None,
+        correlation: Correlated | str | PathLike[str] = None,
         correlation_variable: str | None = None,
         correlation_axes: str | Sequence[str] | None = None,
         shadowing_distance_m: float | None = None,
@@ -318,6 +320,7 @@ class Network:
             self._middle_m,
             self._correlation,
             self._seed,
+            self._fading,
         )
 
     @cached_property
@@ -373,6 +376,17 @@ def read_only_copy(net: Network) -> Network:
     return twin
 
 
+def fading_of(net: Network) -> Fading:
+    return net._fading  # noqa: SLF001
+
+
+def with_fading(net: Network, fading: Fading) -> Network:
+    """The same nodes, gains and correlation, under another small-scale fading."""
+    twin = read_only_copy(net)
+    twin._fading = fading  # noqa: SLF001
+    return twin
+
+
 def correlation_of(net: Network) -> Correlation | None:
     """None wherever the antennas fade independently."""
     found = net._correlation  # noqa: SLF001
@@ -387,7 +401,7 @@ def assemble(
     shadowing_db: float = 0.0,
     wrap_m: float | None = None,
     clustering: Clustering = "kmeans",
-    correlation: Fading = None,
+    correlation: Correlated = None,
     shadowing_distance_m: float | None = None,
 ) -> Network:
     """Give a deployment its gains and, unless it has them, M subnetworks."""
@@ -422,7 +436,7 @@ def assemble(
 
 
 def _correlation(
-    nodes: Deployment, given: Fading, height_m: float, wrap_m: float | None
+    nodes: Deployment, given: Correlated, height_m: float, wrap_m: float | None
 ) -> Correlation | None:
     if not isinstance(given, LocalScattering):
         given = nodes.correlation if given is None else given

@@ -2,7 +2,8 @@
 
 import traceback
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from pkgutil import resolve_name
@@ -56,6 +57,8 @@ class OwnFunction:
     key: str
     name: str
     function: Callable[..., Any] | None = None
+    keywords: dict[str, Any] = field(default_factory=dict, hash=False)
+    """A sweep's. Each call gets its own copy of a list, so that no change reaches later cells."""
 
     ARGUMENTS: ClassVar = {
         "pilots.assignment": ("net", "count", "rng"),
@@ -84,13 +87,25 @@ class OwnFunction:
         plain = value.func if isinstance(value, partial) else value
         return cls(key, getattr(plain, "__name__", type(plain).__name__), value)
 
+    def _loaded(self) -> Any:
+        return self.function or imported(self.key, self.name)
+
+    def attribute(self, name: str) -> Any:
+        """Of the function, or of the one inside a `partial`; None if neither has it."""
+        function = self._loaded()
+        while isinstance(function, partial) and not hasattr(function, name):
+            function = function.func
+        return getattr(function, name, None)
+
     def array(
         self, arguments: tuple[Any, ...], shape: tuple[int, ...], kinds: str, axes: str
     ) -> Array:
         """Call it, and check that it gives a finite array of this shape and one of these kinds."""
-        function = self.function or imported(self.key, self.name)
+        function, keywords = self._loaded(), self.keywords
+        if any(isinstance(value, list | dict) for value in keywords.values()):
+            keywords = deepcopy(keywords)
         try:
-            returned = function(*arguments)
+            returned = function(*arguments, **keywords)
         except CELL_FAULTS as error:
             error.add_note(f"{_NOTE}{self.name} for {self.key}{_place(error)}")
             raise
@@ -117,6 +132,5 @@ class OwnFunction:
 def _place(error: BaseException) -> str:
     """The last line that ran in the function's own file."""
     frames = traceback.extract_tb(error.__traceback__)[1:]
-    frames = [frame for frame in frames if frame.name != "_with_copies"]  # a sweep's wrapper
     own = [frame for frame in frames if frame.filename == frames[0].filename]
     return f", {Path(own[-1].filename).name} line {own[-1].lineno}: {own[-1].line}" if own else ""

@@ -1,12 +1,11 @@
 """What estimates, simulations and optimisations return."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from sere._deferred import Deferred, value_of
 from sere._types import Array, Indices, Vector
 
 if TYPE_CHECKING:
@@ -14,11 +13,12 @@ if TYPE_CHECKING:
 
 
 class Sent(NamedTuple):
-    user_power_w: Vector
-    station_power_w: Vector
+    watts: tuple[Vector, Vector] | Deferred
+    """Of the wanted users, and of all stations."""
     pilot: Indices
-    serving: Callable[[], Array]
-    load_stderr: Vector | float = 0.0
+    serving: Array | tuple[Indices, Indices]
+    """The matrix; or, since that may be huge, the users' and the stations' subnetworks."""
+    load_stderr: Vector | float
     """Of the watts under each limit, where samples gave them."""
 
 
@@ -43,34 +43,28 @@ class Rates:
     intra_w: Vector
     inter_w: Vector
     alpha: Vector
-    _sent: Sent | Callable[[], Sent] | None = field(default=None, repr=False, kw_only=True)
-
-    @cached_property
-    def _transmission(self) -> Sent:
-        """The paper's model rates users without it, and finds it when first asked."""
-        if self._sent is None:
-            raise AttributeError("this result was not made by estimate or simulate")
-        return self._sent if isinstance(self._sent, Sent) else self._sent()
+    _sent: Sent | None = field(default=None, repr=False, kw_only=True)
 
     @property
     def user_power_w(self) -> Vector:
         """The mean watts of each user's stream."""
-        return self._transmission.user_power_w
+        return np.asarray(value_of(sent_of(self).watts)[0])
 
     @property
     def station_power_w(self) -> Vector:
         """The mean watts that each station of the network sends."""
-        return self._transmission.station_power_w
+        return np.asarray(value_of(sent_of(self).watts)[1])
 
     @property
     def pilot(self) -> Indices:
         """Each user's pilot; under perfect knowledge, one of its own."""
-        return self._transmission.pilot
+        return sent_of(self).pilot
 
     @property
     def serving(self) -> Array:
         """(user, station): whether that station serves that user."""
-        return self._transmission.serving()
+        serving = sent_of(self).serving
+        return np.equal.outer(*serving) if isinstance(serving, tuple) else serving.copy()
 
     def to_dataframe(self) -> "pd.DataFrame":
         """One row for each user, with its rate and the powers that it receives."""
@@ -92,7 +86,9 @@ class Rates:
 
 
 def sent_of(rates: Rates) -> Sent:
-    return rates._transmission  # noqa: SLF001
+    if (sent := rates._sent) is None:  # noqa: SLF001
+        raise AttributeError("this result was not made by estimate or simulate")
+    return sent
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,17 +104,17 @@ class Estimate(Rates):
 
     iterations: int
     residual: float
-    _correction: Vector | Callable[[], Vector] = field(repr=False)
+    _correction: Vector | Deferred = field(repr=False)
     rough_tail: bool = field(default=True, kw_only=True)
 
-    @cached_property
+    @property
     def correction(self) -> Vector:
         """How far to trust the estimate: per subnetwork, 1 - mean SERE / mean corrected rate.
 
         It predicts the share by which `sere` is low. `sere_corrected` has it for free, and the
         other methods compute it when first asked. NaN where no rate was computed or all are 0.
         """
-        return self._correction() if callable(self._correction) else self._correction
+        return np.asarray(value_of(self._correction))
 
     def __repr__(self) -> str:
         return self._summary(of_the_tail=(" (may be over 3% off)" if self.rough_tail else ""))
@@ -139,6 +135,9 @@ class Simulation(Rates):
             otherwise NaN after a single sample.
         heavy_tails: whether the mean rate hangs on a few samples with deep fades. It may then be
             off by several times `mean_stderr`, even after `bias`.
+
+    The sampler for the paper's model never forms a precoder. There the first reading of
+    `user_power_w` or `station_power_w` repeats the samples with one.
     """
 
     stderr: Vector

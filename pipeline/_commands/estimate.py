@@ -11,12 +11,13 @@ import sere
 from pipeline._axes import METHOD, REALIZATION, axis_of
 from pipeline._config.compose import Request
 from pipeline._config.interpolation import escaped
-from pipeline._config.schema import FILE_KEYS, MONTE_CARLO
+from pipeline._config.schema import FILE_KEYS
 from pipeline._config.settings import model_of, model_on
 from pipeline._errors import InputError, RunError, as_input_error
 from pipeline._runs.requests import compose, prepare
 from pipeline._store.format.folder import Folder
 from pipeline._study.study import Study, Values
+from sere._internal import METHODS
 
 _FILES = ("rates.csv", "summary.txt", "map.png", "map.pdf")
 _KEY_OF_FLAG = {key: f"network.{key}" for key in (*FILE_KEYS, "shadowing_db", "spread_deg")} | {
@@ -95,7 +96,7 @@ def _compute(study: Study, values: Values, threads: int) -> tuple[sere.Network, 
     model = model_on(net, values, model_of(values, study.functions))
     keywords: dict[str, Any] = model.keywords() | {"threads": threads}
     keywords["subnetwork"] = net.central if values["users"] == "central" else None
-    if values[METHOD] == MONTE_CARLO:
+    if METHODS[values[METHOD]].draws_samples:
         return net, sere.simulate(net, study.config.sweep.fading_samples, seed, **keywords)
     return net, sere.estimate(
         net, values[METHOD], iterations=values["solver.iterations"], **keywords

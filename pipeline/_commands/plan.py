@@ -8,12 +8,12 @@ from dask.utils import format_bytes
 
 from pipeline._clusters import executor_for
 from pipeline._commands.config import studies
-from pipeline._config.schema import MONTE_CARLO, Remote, Serial
+from pipeline._config.schema import Remote, Serial
 from pipeline._run import preview
 from pipeline._study.study import Study
 from pipeline._sweep.backlog import backlog
 from pipeline._sweep.batching import COPIES_OF_A_BLOCK, block_bytes, task_seconds
-from pipeline._sweep.costs import Costs, over_shapes
+from pipeline._sweep.costs import result_bytes
 from pipeline._sweep.shards import Shard
 
 
@@ -31,8 +31,8 @@ def _plan(study: Study) -> None:
     worker_bytes = None if isinstance(cluster, Remote) else executor.worker_bytes()
     cells = left.requested
     networks = Shard(study).realizations() * study.networks_per_drop
-    samples = cells // len(config.methods) * sweep.fading_samples * (MONTE_CARLO in config.methods)
-    per_user = (networks * over_shapes(study, Costs.result_bytes)).sum()
+    samples = cells // len(config.methods) * sweep.fading_samples * config.draws_samples
+    per_user = (networks * study.over_shapes(lambda one: result_bytes(one, one.shapes))).sum()
     workers = 1 if isinstance(cluster, Serial) else getattr(cluster, "workers", None) or CPU_COUNT
     tasks = math.ceil(left.seconds / task_seconds(left.seconds, workers)) if left.cells else 0
     peak, cell = executor.peak

@@ -25,7 +25,7 @@ Functions = dict[str, Callable[..., Any]]
 """By the name that a config has for each."""
 
 
-def with_keywords(function: Callable[..., Any], keywords: dict[str, Any]) -> Callable[..., Any]:
+def _with_keywords(function: Callable[..., Any], keywords: dict[str, Any]) -> Callable[..., Any]:
     """Each call gets its own copy of a list, so that changing one cannot reach later cells."""
     if any(isinstance(value, list | dict) for value in keywords.values()):
         return partial(_with_copies, function, keywords)
@@ -48,7 +48,7 @@ class PathLossMaker:
             isinstance(self.target, partial) and inspect.isclass(plain)
         ):
             return cast(PathLoss, self.target(**deepcopy(keys)))
-        return with_keywords(self.target, keys)
+        return _with_keywords(self.target, keys)
 
     def defaults(self) -> dict[str, Any]:
         parameters = inspect.signature(self.target).parameters.items()

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
-from pipeline._config.functions import Functions, with_keywords
+from pipeline._config.functions import Functions
 from pipeline._config.schema import Config
 from pipeline._errors import InputError
 from sere._internal import OwnFunction
@@ -55,6 +55,6 @@ def bound(values: dict[str, Any], functions: Functions) -> dict[str, OwnFunction
     """For each key whose value in a cell names one of these, that function with its keywords."""
     names = {key: values[key] for key in OwnFunction.ARGUMENTS if values[key] in functions}
     return {
-        key: OwnFunction(key, name, with_keywords(functions[name], _taken(functions[name], values)))
+        key: OwnFunction(key, name, functions[name], _taken(functions[name], values))
         for key, name in names.items()
     }

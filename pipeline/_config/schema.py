@@ -21,10 +21,10 @@ from pydantic import (
 from pipeline._axes import BY_SCHEME, FIXED_DIMS, METHOD, SCHEME, axis_of, cell_axes
 from pipeline._config import values
 from pipeline._config.values import axis, checked, choice, number, optional, whole
-from sere._internal import CHECKS, CHOICES, ESTIMATORS, Model, checks
+from sere._internal import CHECKS, CHOICES, METHODS, Model, checks
 
 MONTE_CARLO = "monte_carlo"
-METHODS = (*ESTIMATORS, MONTE_CARLO)
+"""The method whose samples a store keeps, and against which tables give the errors."""
 OPTIMIZED = "rzf_optimized"
 MAX_REALIZATIONS = 10_000_000
 MAX_SHAPES = 10_000_000
@@ -322,6 +322,10 @@ class Config(_ModelKeys):
 
     def values_of(self, key: str) -> list[Any]:
         return self.swept[key] if key in self.swept else [self.physics().get(key)]
+
+    @property
+    def draws_samples(self) -> bool:
+        return any(METHODS[name].draws_samples for name in self.methods)
 
     def cells(self) -> int:
         return math.prod(map(len, self.axes().values())) * self.sweep.realizations

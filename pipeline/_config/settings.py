@@ -8,7 +8,7 @@ from pipeline._axes import SCATTERING_KEYS
 from pipeline._config.functions import Functions
 from pipeline._config.own import bound
 from pipeline._config.schema import MODEL_KEYS, MODEL_SECTIONS, NOISE_KEYS, OPTIMIZED
-from sere._internal import CombinationError, Model, preflight
+from sere._internal import METHODS, CombinationError, Model
 
 Values = dict[str, Any]
 """The value of each key of the physics in one cell, coordinates included."""
@@ -25,6 +25,7 @@ def model_of(
     values: Values, functions: Functions, method: str = "", correlated: bool = False
 ) -> Model:
     """For `rzf_optimized`, where the search starts. Raises `CombinationError`."""
+    channel = {"correlation": True} if correlated else {}
     values = values | bound(values, functions)
     keywords = {key: values[key] for key in MODEL_KEYS if key not in MODEL_SECTIONS}
     for name, kind in MODEL_SECTIONS.items():
@@ -39,9 +40,10 @@ def model_of(
     model = Model("rzf" if values["precoder"] == OPTIMIZED else values["precoder"], **keywords)
     if values["precoder"] == OPTIMIZED:
         model.require_the_papers(
-            OPTIMIZED, "use rzf, and for power control allocation=max_min", correlated
+            OPTIMIZED, "use rzf, and for power control allocation=max_min", channel
         )
-    preflight.require_applicable(model, method, values["solver.iterations"], correlated)
+    if method:
+        METHODS[method].require_support(model, channel, values["solver.iterations"])
     return model
 
 

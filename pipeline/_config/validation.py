@@ -17,7 +17,6 @@ from pipeline._config.schema import (
     MAX_CELLS_PER_DROP,
     MAX_SAMPLE_CELLS,
     MAX_SHAPES,
-    MONTE_CARLO,
     SECTIONS,
     Config,
     Sweep,
@@ -136,7 +135,7 @@ def _check_limits(config: Config) -> None:
             MAX_CELLS_PER_DROP,
         ),
         "samples (sweep axes x sweep.realizations x sweep.fading_samples)": (
-            samples * (MONTE_CARLO in config.methods),
+            samples * config.draws_samples,
             MAX_SAMPLE_CELLS,
         ),
     }

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from pipeline._axes import METHOD, shown
-from pipeline._config.schema import METHODS, MONTE_CARLO
+from pipeline._config.schema import MONTE_CARLO
 from pipeline._errors import InputError
 from pipeline._report.names import ROUGH, axis_title, is_placeholder, naming
 from pipeline._report.percentiles import per_user, user_quantiles
@@ -24,9 +24,9 @@ from pipeline._report.tables import (
     rate_table,
     require_axis,
 )
-from sere._internal import ESTIMATORS
+from sere._internal import METHODS
 
-_DASHES = dict(zip(ESTIMATORS, ["-", "--", ":", "-."] * len(ESTIMATORS), strict=False))
+_DASHES = dict(zip(METHODS, ["-", "--", ":", "-."] * len(METHODS), strict=False))
 _RATE = "Mean rate (bit/s/Hz)"
 _LOWEST_ERROR, _HIGHEST_ERROR = 1e-3, 1e3
 
@@ -61,7 +61,9 @@ def line_style(method: str, joined: bool, coloured: bool) -> dict[str, Any]:
     if method == MONTE_CARLO:
         style = {"marker": "D", "linestyle": "-" if joined else "none", "linewidth": 0.6}
     if coloured:
-        style["color"] = "black" if method == MONTE_CARLO else COLOURS[METHODS.index(method) % 6]
+        style["color"] = (
+            "black" if method == MONTE_CARLO else COLOURS[list(METHODS).index(method) % 6]
+        )
     return style
 
 
@@ -153,7 +155,7 @@ def rate_vs_snr(ds: xr.Dataset) -> Figure:
     ds, title = narrow(cells(ds), but=(METHOD, "M", "snr_db"))
     table = rate_table(ds)
     figure = _draw(table, "snr_db", "rate", _RATE, title)
-    fragile = [name for name, estimator in ESTIMATORS.items() if estimator.may_break_down]
+    fragile = [name for name, method in METHODS.items() if method.may_break_down]
     if (highest := table.rate[~table.method.isin(fragile)].max()) > 0:
         figure.axes[0].set_ylim(0, 1.15 * highest)
     return figure

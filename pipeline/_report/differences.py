@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from pipeline._axes import METHOD, REALIZATION, shown
-from pipeline._config.schema import METHODS
 from pipeline._report.curves import NothingToDrawError, line_style, narrow, rough_note
 from pipeline._report.general import MARKERS
 from pipeline._report.names import naming, quantity_title
@@ -21,6 +20,7 @@ from pipeline._report.tables import (
     require_axis,
     units_of,
 )
+from sere._internal import METHODS
 
 
 @styled

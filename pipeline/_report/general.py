@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from pipeline._axes import METHOD, REALIZATION, shown
-from pipeline._config.schema import METHODS, MONTE_CARLO
+from pipeline._config.schema import MONTE_CARLO
 from pipeline._errors import InputError
 from pipeline._report.curves import (
     NothingToDrawError,
@@ -23,6 +23,7 @@ from pipeline._report.curves import (
 from pipeline._report.names import axis_title, naming, quantity_title
 from pipeline._report.style import COLOURS, MOST_PANELS, finish, panels, spread, styled
 from pipeline._report.tables import keys_of, mean_table, quantity_of, require_axis, units_of
+from sere._internal import METHODS
 
 MARKERS = dict(zip(METHODS, "osv^<>", strict=False)) | {MONTE_CARLO: "D"}
 _DECADES_FOR_LOG, _LETTERS_ACROSS = 2, 40
@@ -64,7 +65,8 @@ def quantity_vs_axis(
         raise NothingToDrawError("no finished cells to draw")
     styled_by = METHOD if METHOD in keys_of(values) and METHOD not in shown_dims else None
     methods = sorted(
-        _levels(table, styled_by, len(METHODS)), key=lambda one: METHODS.index(one) if one else 0
+        _levels(table, styled_by, len(METHODS)),
+        key=lambda one: list(METHODS).index(one) if one else 0,
     )
     colours = list(zip(_levels(table, color, len(COLOURS)), COLOURS, strict=False))
     labels, faces = list(table[axis].drop_duplicates()), _levels(table, panel, MOST_PANELS)

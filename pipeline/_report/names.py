@@ -3,14 +3,13 @@
 from typing import Any
 
 from pipeline._axes import METHOD, PLACEHOLDERS, SCHEME, shown
-from pipeline._config.schema import MONTE_CARLO
-from sere._internal import ESTIMATORS
+from sere._internal import METHODS
 
 ROUGH = "≈"
 """Before a percentile of an estimate that may be over 3% off."""
 
 _VALUES = {
-    METHOD: {name: one.label for name, one in ESTIMATORS.items()} | {MONTE_CARLO: "Monte Carlo"},
+    METHOD: {name: one.label for name, one in METHODS.items()},
     "precoder": {
         "rzf": "RZF",
         "zf": "ZF",

@@ -8,9 +8,9 @@ from typing import Any
 from pipeline._axes import SCATTERING_KEYS
 from pipeline._config import own, yaml_files
 from pipeline._config.compose import CONF
-from pipeline._config.schema import DEFAULTS, MODEL_SECTIONS, MONTE_CARLO, OPTIMIZED, Sites
+from pipeline._config.schema import DEFAULTS, MODEL_SECTIONS, OPTIMIZED, Sites
 from pipeline._study.study import Study
-from sere._internal import Model
+from sere._internal import METHODS, Model
 
 
 def idle_keys(study: Study, explicit: Collection[str]) -> Iterator[str]:
@@ -49,27 +49,23 @@ def _idle(study: Study) -> Iterator[tuple[str, str]]:
     taken = {key for function in functions for key in own.keywords_of(function, keys)}
     for key in (key for key in keys if key.startswith(own.PREFIX) and key not in taken):
         yield key, "changes no cell: no function of yours takes that keyword"
-    if not config.gives_the_noise and all(map(_scales_with_power, models)):
+    if not config.gives_the_noise and all(model.scales_with_power for model in models):
         yield "power_w", "changes no rate: sweep.snr_db raises the noise with it; give noise_dbm"
 
 
-def _scales_with_power(model: Model) -> bool:
-    in_watts = model.pilots, model.alpha, model.regularizer, model.station_power_w
-    return not model.is_uplink and all(value is None for value in in_watts)
-
-
 def _of_the_model(study: Study, models: list[Model]) -> Iterator[tuple[str, str]]:
-    for keyword in (one for one in fields(Model) if one.metadata["idle"]):
-        idle, name = keyword.metadata["idle"], keyword.name
-        reasons = [idle(model, method) for model in models for method in study.config.methods]
-        # Set plainly, a key that only these methods ignore still says which rate is meant.
-        is_meant = name not in study.config.swept and not all(
-            idle(one, MONTE_CARLO) for one in models
-        )
-        if reasons and all(reasons) and not is_meant:
+    for name in (one.name for one in fields(Model)):
+        reasons = [model.why_ignored(name) for model in models]
+        if reasons and all(reasons):
             inner = fields(MODEL_SECTIONS[name])[1:] if name in MODEL_SECTIONS else None
             keys = [name] if inner is None else [f"{name}.{one.name}" for one in inner]
-            yield from ((key, reasons[0]) for key in keys)
+            yield from ((key, str(reasons[0])) for key in keys)
+    first, *others = (METHODS[name].ignored_keywords() for name in study.config.methods)
+    for name in (name for name in first if all(name in other for other in others)):
+        if name == "iterations":
+            yield "solver.iterations", first[name]
+        elif name in study.config.swept:  # set plainly, it still says which rate is meant
+            yield name, first[name]
 
 
 def _of_the_sweep(study: Study, models: list[Model]) -> Iterator[tuple[str, str]]:
@@ -78,8 +74,6 @@ def _of_the_sweep(study: Study, models: list[Model]) -> Iterator[tuple[str, str]
     if OPTIMIZED not in config.sweep.precoder:
         for key in ("optimize.over", "optimize.objective"):
             yield key, f"it is for the precoder {OPTIMIZED}"
-    if config.methods == [MONTE_CARLO]:
-        yield "solver.iterations", "Monte Carlo does not iterate"
     if config.sweep.M == [1]:
         for key in ("clustering", "users"):
             yield key, "there is only one subnetwork"

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pipeline._axes import METHOD, REALIZATION
-from pipeline._config.schema import MONTE_CARLO
 from pipeline._store.format.layout import Status
 from pipeline._store.reading.migration import blocks
 from pipeline._store.reading.reader import Results
@@ -14,6 +13,7 @@ from pipeline._sweep.costs import Costs, over_shapes
 from pipeline._sweep.gaps import lack_powers
 from pipeline._sweep.shards import Shard
 from pipeline._types import Array
+from sere._internal import METHODS
 
 
 class Backlog(NamedTuple):
@@ -63,7 +63,7 @@ def _subtract_finished(
         owned, method = shard.owns(target, here[REALIZATION]), study.config.methods[here[METHOD][0]]
         infeasible = block["status"] == Status.INFEASIBLE
         finished = infeasible | (block["status"] == Status.DONE) & ~lack_powers(study, block)
-        if method == MONTE_CARLO:
+        if METHODS[method].draws_samples:
             held = np.minimum(block["samples"], sweep.fading_samples) * finished
             held[infeasible] = sweep.fading_samples
             samples[target] -= (held.sum(axis=others) * owned).sum(axis=-1)

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline._axes import METHOD, REALIZATION
-from pipeline._config.schema import MONTE_CARLO
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import Block, Grid
-from pipeline._sweep.costs import Costs
+from pipeline._sweep.costs import Costs, result_bytes
 from pipeline._sweep.gaps import Window
 from pipeline._types import Array
+from sere._internal import METHODS
 
 _LEAST_BLOCK_BYTES, _MOST_BLOCK_BYTES = 2**23, 2**27
 COPIES_OF_A_BLOCK = 4  # as rows, encoded, pickled and being sent
@@ -96,11 +96,15 @@ class Batcher:
         costs, wanted = Costs(study, shapes), grid.working(window.wanted)
         settings = tuple(range(networks, wanted.ndim - 1))
         counts = wanted.sum(axis=settings, dtype=np.int32)
-        seconds, size, first = counts.any(axis=-1) * costs.preparation(), costs.result_bytes(), 0
+        seconds, size, first = (
+            counts.any(axis=-1) * costs.preparation(),
+            result_bytes(study, shapes),
+            0,
+        )
         size = size + (0 if study.setups is None else study.setups[0].nbytes)
         for place, method in enumerate(study.config.methods):
             count, samples = counts[..., place], 0
-            if method == MONTE_CARLO and count.any():
+            if METHODS[method].draws_samples and count.any():
                 held = grid.working(window.held)[..., place]
                 left = np.where(wanted[..., place], self._goal - held, 0).sum(axis=settings)
                 samples, first = left / np.maximum(count, 1), int(held[wanted[..., place]].min())
@@ -174,9 +178,12 @@ class Batcher:
             return
         study = self._study.variant(block.box)
         costs, count = Costs(study, study.shapes_in(block.box)), int(sampled.sum())
-        samples = range(priced.first_sample, self._goal)
-        drawing = min(count * np.max(costs.cell(MONTE_CARLO, len(samples), count)), block.seconds)
-        setup = np.max(costs.preparation() + costs.cell(MONTE_CARLO, 0, 1))
+        samples, method = (
+            range(priced.first_sample, self._goal),
+            study.config.methods[self._grid.sampler],
+        )
+        drawing = min(count * np.max(costs.cell(method, len(samples), count)), block.seconds)
+        setup = np.max(costs.preparation() + costs.cell(method, 0, 1))
         longest = max(1.5 * self._budget(), setup / _MOST_SETUP_SHARE)
         pieces = max(1, min(len(samples), round(drawing / longest)))
         for piece in range(pieces):

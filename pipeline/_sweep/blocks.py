@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline._axes import METHOD, REALIZATION, SCHEME, Level, cell_axes, in_working_order
-from pipeline._config.schema import MONTE_CARLO
 from pipeline._store.changing.packing import Packed, Packer
 from pipeline._store.format.layout import Status
 from pipeline._store.format.places import shape_of
 from pipeline._study.study import Study
 from pipeline._types import Array
+from sere._internal import METHODS
 
 Box = dict[str, range]
 """Places in the request's labels, along each dimension of a cell."""
@@ -39,9 +39,9 @@ class Grid:
         sizes[REALIZATION] = study.config.sweep.realizations
         self.whole: Box = {dim: range(sizes[dim]) for dim in self.dims}
 
-        methods = study.config.methods
-        self.monte_carlo = methods.index(MONTE_CARLO) if MONTE_CARLO in methods else None
-        self.simulated = self.along([METHOD], np.array(methods) == MONTE_CARLO)
+        draws = np.array([METHODS[name].draws_samples for name in study.config.methods])
+        self.simulated, self.sampler = self.along([METHOD], draws), int(draws.argmax())
+        """The place of the one method that draws samples, if there is any."""
 
     @cached_property
     def sampled(self) -> Array:

@@ -8,16 +8,15 @@ from operator import itemgetter
 import numpy as np
 
 from pipeline._axes import REALIZATION, Level
-from pipeline._config.schema import MONTE_CARLO
 from pipeline._store.changing.packing import Packed, Rows
 from pipeline._store.format.layout import VARIABLES, Status
 from pipeline._store.format.places import shape_of
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import Assignment, Block, Declined, Earlier, Grid, Outcome, Task
 from pipeline._sweep.raters import GuardedRater, Rater
-from pipeline._sweep.rating import Job, Rated, Ratings, Stopped, are_alike
+from pipeline._sweep.rating import Cell, Job, Rated, Ratings, Stopped, are_alike
 from pipeline._types import Array
-from sere._internal import Case
+from sere._internal import METHODS, single_threaded_blas
 
 Index = tuple[int, ...]
 """Places inside a block, in working order."""
@@ -37,7 +36,7 @@ def compute(assignment: Assignment, task: Task) -> Outcome | Declined | None:
     rater.use(study)
     start, sheet = rater.clock(), Sheet(study, task.block, partial(packer.pack, stages=task.stages))
     repeats, random = task.repeats, tuple[str, ...]()
-    with Case.on_one_thread():
+    with single_threaded_blas():
         for network, job in sheet.jobs(task.earlier):
             sheet.enter(network, ratings := rater.rate(job))
             if repeats:
@@ -49,23 +48,15 @@ def compute(assignment: Assignment, task: Task) -> Outcome | Declined | None:
 
 def _random_functions(study: Study, job: Job, first: Ratings, rater: Rater) -> tuple[str, ...]:
     """Rates again the quickest cell of each combination of the user's functions."""
-    rated = sorted(
-        (one for one in first.cells if isinstance(one, Rated)), key=lambda one: -one.seconds
-    )
-    quickest = {
-        " or ".join(
-            study.own_functions_at(study.values(job.network | study.settings[one.setting]))
-        ): one
-        for one in rated
-    }
+    rated = (one for one in first.cells if isinstance(one, Rated))
+    quickest: dict[str, Rated] = {}
+    for one in sorted(rated, key=lambda one: one.seconds):
+        values = study.values(job.network | study.settings[one.cell.setting])
+        quickest.setdefault(" or ".join(study.own_functions_at(values)), one)
     found = []
-    for names, cell in quickest.items():
-        again = job._replace(estimates=[(cell.method, cell.setting)], simulations={})
-        if cell.method == MONTE_CARLO:
-            samples = cell.samples[0] if cell.samples else range(study.config.sweep.fading_samples)
-            again = job._replace(estimates=[], simulations={samples: [cell.setting]})
-        for second in rater.rate(again).cells if names else ():
-            if isinstance(second, Rated) and not are_alike(second.mean_rate, cell.mean_rate):
+    for names, one in quickest.items():
+        for second in rater.rate(job.alone(one.cell)).cells if names else ():
+            if isinstance(second, Rated) and not are_alike(second.mean_rate, one.mean_rate):
                 found.append(names)
     return tuple(found)
 
@@ -109,20 +100,19 @@ class Sheet:
         wanted = wanted.reshape(*wanted.shape[: len(dims)], len(cells))
         for network in map(tuple, np.argwhere(wanted.any(axis=-1)).tolist()):
             point = {dim: labels[dim][box[dim][i]] for dim, i in zip(dims, network, strict=True)}
-            job = Job(point, [], {}, {})
+            job = Job(point, [], {})
             for method, setting in itertools.compress(cells, wanted[network].tolist()):
-                if method == MONTE_CARLO:
-                    self._add_simulation(job, network, setting, earlier)
-                else:
-                    job.estimates.append((method, setting))
-            if job.estimates or job.simulations:
+                lacking = self._samples_to_draw(job, network, method, setting, earlier)
+                job.cells.extend(Cell(method, setting, samples) for samples in lacking)
+            if job.cells:
                 yield network, job
 
-    def _add_simulation(
-        self, job: Job, network: Index, setting: int, earlier: Earlier | None
-    ) -> None:
+    def _samples_to_draw(
+        self, job: Job, network: Index, method: str, setting: int, earlier: Earlier | None
+    ) -> list[range]:
+        """This also gives `job` the running means that they go on from."""
         missing = [self._block.samples]
-        if self._study.runs_whole(setting):
+        if not METHODS[method].draws_samples or self._study.runs_whole(setting):
             missing = [range(self._study.config.sweep.fading_samples)]
         elif earlier is not None:
             cell = (*network, *self._settings[setting], 0)
@@ -131,8 +121,7 @@ class Sheet:
             missing = list(map(range, edges[::2].tolist(), edges[1::2].tolist()))
             if earlier.rows and drawn.any():
                 job.earlier[setting] = {path: rows[place] for path, rows in earlier.rows.items()}
-        for samples in missing:
-            job.simulations.setdefault(samples, []).append(setting)
+        return missing
 
     def enter(self, network: Index, ratings: Ratings) -> None:
         if (realization := network[self._grid.network_dims.index(REALIZATION)]) not in self._run:
@@ -141,7 +130,7 @@ class Sheet:
             self._run = range(first, first + len(self._run))
         self._enter_rows(network, ratings.rows)
         for got in ratings.cells:
-            cell = (*network, *self._settings[got.setting], self._methods[got.method])
+            cell = (*network, *self._settings[got.cell.setting], self._methods[got.cell.method])
             place = self._pick[Level.CELL](cell)
             if self.cells["status"][place] > Status.DONE:  # of one of its runs of samples
                 continue
@@ -162,12 +151,12 @@ class Sheet:
                 self.cells[name] = self._blank(name)
             self.cells[name][place] = value
         self._enter_rows(cell, got.rows)
-        if got.samples is not None:
-            (drawn, rates), allowed = got.samples, self._block.samples
+        if got.sample_rate is not None:
+            drawn, allowed = got.cell.samples, self._block.samples
             if self.samples is None:
                 self.samples = np.full((*self._shape(Level.SETTING), len(allowed)), np.nan)
             row = self.samples[self._pick[Level.SETTING](cell)]
-            row[drawn.start - allowed.start : drawn.stop - allowed.start] = rates
+            row[drawn.start - allowed.start : drawn.stop - allowed.start] = got.sample_rate
 
     def _enter_rows(self, cell: Index, rows: dict[str, Array]) -> None:
         for path, row in rows.items():

@@ -43,7 +43,7 @@ class Ledger:
         self.failures: Counter[str] = Counter()
 
     def _simulated(self, places: Places) -> Places:
-        first = self._grid.monte_carlo or 0
+        first = self._grid.sampler
         return places | {METHOD: places[METHOD][first : first + 1]}
 
     def earlier(self, block: Block) -> Earlier | None:
@@ -106,7 +106,7 @@ class Ledger:
         self, block: Block, outcome: Outcome, places: Places, all_records: Columns
     ) -> None:
         """The mean is always taken over the stored samples, however they were split up."""
-        method, goal, places = self._grid.monte_carlo or 0, self._goal, self._simulated(places)
+        method, goal, places = self._grid.sampler, self._goal, self._simulated(places)
         records, rows = _of_method(all_records, method), self._writer.rows[SAMPLES].read(places)
         status = outcome.cells["status"][method]
         wanted = (block.cells() & self._grid.of(block.box).sampled)[method] & (

@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 from dask.utils import format_bytes
 
 from pipeline._axes import REALIZATION, SCHEME, Level, Point, shown
-from pipeline._config.schema import OPTIMIZED
 from pipeline._errors import InputError, RunError
 from pipeline._study.study import Study
-from pipeline._sweep.costs import Costs
+from pipeline._sweep.costs import result_bytes, work_of
 from pipeline._sweep.guard import EndedError, Guard
 from sere._internal import CELL_FAULTS, Model, OwnFunction, preflight
 
@@ -93,50 +92,38 @@ def _distinct_models(study: Study) -> list[Model]:
 
 
 def _cell_bytes(study: Study, point: Point, guard: Guard) -> float:
-    config, values, models = study.config, study.values(point), _distinct_models(study)
-    antennas, stations = study.antennas_and_stations(values)
-    whole = preflight.Counts.of(values["K"], stations, antennas)
-    most_antennas = int(
-        max(study.most_antennas()) if study.deployment else values["network.antennas"]
-    )
-    work = preflight.Work(
-        whole,
-        M=values["M"],
-        correlated_antennas=most_antennas if any(study.correlated) else 1,
-        methods=config.methods,
-        samples=config.sweep.fading_samples,
-        settings=len(study.settings),
-        rates_all_users="all" in study.values_of("users"),
-        optimizes=OPTIMIZED in config.sweep.precoder,
-        keeps_powers=config.store.per_user and study.is_general,
-        keeps_moments=config.store.moments,
+    values = study.values(point)
+    most_antennas = max(study.most_antennas()) if study.deployment else values["network.antennas"]
+    work = work_of(study, values)._replace(
+        models=_distinct_models(study),
+        correlated_antennas=int(most_antennas) if any(study.correlated) else 1,
         is_spectral=values["clustering"] == "spectral" and values["M"] > 1,
         shares_shadowing=values["network.shadowing_distance_m"] is not None,
     )
-    size = preflight.peak.at_most(work, models)
+    size = preflight.peak.at_most(work)
     is_even = study.deployment is None and (values["clustering"] == "kmeans" or values["M"] == 1)
     enough = _SMALL_BYTES
-    if size > enough and is_even and not any(map(work.is_general, models)):
-        size, enough = preflight.peak.on_uniform_drop(work, models), _MODEST_BYTES
+    if size > enough and is_even and not any(map(work.is_general, work.models)):
+        size, enough = preflight.peak.on_uniform_drop(work), _MODEST_BYTES
     if size > enough:
-        size = _OTHER_DROPS * _on_a_real_network(study, point, work, models, guard)
-    return float(size + _COPIES_OF_RESULTS * Costs(study, values).result_bytes())
+        size = _OTHER_DROPS * _on_a_real_network(study, point, work, guard)
+    return float(size + _COPIES_OF_RESULTS * result_bytes(study, values))
 
 
-def _on_a_real_network(
-    study: Study, point: Point, work: preflight.Work, models: list[Model], guard: Guard
-) -> float:
+def _on_a_real_network(study: Study, point: Point, work: preflight.Work, guard: Guard) -> float:
     """Where the user's functions fail on every network that is tried, so will the cells."""
-    rules = (rule for one in models for rule in (one.serving, one.pilots and one.pilots.assignment))
+    rules = (
+        rule for one in work.models for rule in (one.serving, one.pilots and one.pilots.assignment)
+    )
     has_own_rule = any(isinstance(rule, OwnFunction) for rule in rules)
     is_own = has_own_rule or study.has_own_pathloss or study.own_clusterings
     limit = study.config.cell_timeout_s
 
     def measure(realization: int) -> Any:
-        arguments = study, point | {REALIZATION: realization}, work, models
+        arguments = study, point | {REALIZATION: realization}, work
         if is_own:  # they may crash or hang
             try:
-                return guard.call(_measure, *arguments, seconds=limit and limit * len(models))
+                return guard.call(_measure, *arguments, seconds=limit and limit * len(work.models))
             except EndedError:
                 return None
             except RunError:  # they cannot leave this process, which a serial run allows
@@ -148,16 +135,16 @@ def _on_a_real_network(
             raise found
         if found is not None:
             return float(found)
-    return preflight.peak.on_uniform_drop(work, models)
+    return preflight.peak.on_uniform_drop(work)
 
 
 def _measure(
-    study: Study, point: Point, work: preflight.Work, models: list[Model]
+    study: Study, point: Point, work: preflight.Work
 ) -> float | preflight.SizeError | None:
     try:
         # Shared shadowing takes long to make, and the same share of stations serves without it.
         net = replace(study).network(point | {"network.shadowing_distance_m": None})
-        return preflight.peak.on_network(work, models, net)
+        return preflight.peak.on_network(work, net)
     except preflight.SizeError as error:
         return error
     except CELL_FAULTS:

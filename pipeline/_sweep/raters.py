@@ -1,7 +1,7 @@
 """Where a worker rates its networks: in its own process, or in a child that may crash or hang."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from time import monotonic
 
@@ -10,9 +10,9 @@ from pipeline._store.format.layout import Status
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import Assignment
 from pipeline._sweep.guard import EndedError, Guard
-from pipeline._sweep.rating import Job, Ratings, Stopped, rate
-from pipeline._sweep.warm_up import needs_of, warm_up
-from sere._internal import Case
+from pipeline._sweep.rating import Job, Ratings, rate
+from pipeline._sweep.warm_up import kernels_of, warm_up
+from sere._internal import clock, single_threaded_blas
 
 _STALE = (
     "a worker has another version of {} than this run started with; after editing a function, "
@@ -25,47 +25,52 @@ class Rater:
     """In this process."""
 
     def __init__(self, study: Study) -> None:
-        self._whole = study
+        self.whole, self._kernels = study, kernels_of(study)
         # Processor time would miss a function that waits, as for a solver's process.
-        self.clock: Callable[[], float] = monotonic if study.has_own_functions else Case.clock
+        self.clock: Callable[[], float] = monotonic if study.has_own_functions else clock
 
     def prepare(self) -> None:
         """Before each task."""
-        for needs in needs_of(self._whole):
-            warm_up(needs)
+        for kernels in self._kernels:
+            warm_up(kernels)
 
     def use(self, study: Study) -> None:
         """The variant that a task rates, with its setups."""
         self._study = study
 
     def rate(self, job: Job) -> Ratings:
-        for name in self._whole.stale_functions:
-            return _failed(job, _STALE.format(name))
+        for name in self.whole.stale_functions:
+            return job.stopped(Status.FAILED, _STALE.format(name))
         return rate(self._study, job)
+
+    def close(self) -> None:
+        pass
 
 
 class GuardedRater(Rater):
     """In a child process. If that ends, the network's cells are rated again one by one."""
 
-    def __init__(self, assignment: Assignment) -> None:
-        super().__init__(assignment.study)
-        self.assignment, self.guard = assignment, Guard(assignment.worker_bytes)
-        self._seconds = assignment.study.config.cell_timeout_s
+    def __init__(self, study: Study, worker_bytes: float | None = None) -> None:
+        super().__init__(study)
+        self.guard, self._seconds = Guard(worker_bytes), study.config.cell_timeout_s
         self._one_by_one, self.clock = False, monotonic
 
     @classmethod
     def of_this_thread(cls, assignment: Assignment) -> "GuardedRater":
         """A run keeps its child, which takes a second or two to start."""
         rater: GuardedRater | None = getattr(_thread, "rater", None)
-        if rater is None or rater.assignment is not assignment:
+        if rater is None or rater.whole is not assignment.study:
             cls.dismiss()
-            rater = _thread.rater = cls(assignment)
+            rater = _thread.rater = cls(assignment.study, assignment.worker_bytes)
         return rater
 
     @staticmethod
     def dismiss() -> None:
         if rater := vars(_thread).pop("rater", None):
-            rater.guard.close()
+            rater.close()
+
+    def close(self) -> None:
+        self.guard.close()
 
     def prepare(self) -> None:
         with suppress(EndedError):  # it leaves when it has been idle for long
@@ -73,16 +78,17 @@ class GuardedRater(Rater):
                 self.guard.call(_prepare_child, None, seconds=None)
         try:
             if not self.guard.has_child:
-                self.guard.call(_prepare_child, self._whole, seconds=None)
+                self.guard.call(_prepare_child, self.whole, seconds=None)
         except EndedError as error:
             raise RunError(f"before any cell was rated, a child process {error}") from None
 
     def use(self, study: Study) -> None:
         self._study = study
-        self.guard.call(_use_in_child, study, seconds=None)
+        if self.guard.has_child:
+            self.guard.call(_use_in_child, study, seconds=None)
 
     def rate(self, job: Job) -> Ratings:
-        singles = list(_single_cells(job))
+        singles = list(map(job.alone, job.cells))
         if len(singles) > 1 and not self._one_by_one:
             try:
                 return self._in_child(job)
@@ -94,7 +100,7 @@ class GuardedRater(Rater):
             try:
                 rows, cells = self._in_child(single)
             except EndedError as error:
-                rows, cells = _failed(single, f"the cell {error}")
+                rows, cells = single.stopped(Status.FAILED, f"the cell {error}")
             found.rows.update(rows)
             found.cells.extend(cells)
         return found
@@ -105,17 +111,6 @@ class GuardedRater(Rater):
             self.use(self._study)
         ratings: Ratings = self.guard.call(_rate_in_child, job, seconds=self._seconds)
         return ratings
-
-
-def _failed(job: Job, reason: str) -> Ratings:
-    return Ratings({}, [Stopped(*cell, Status.FAILED, reason) for cell in job.cells()])
-
-
-def _single_cells(job: Job) -> Iterator[Job]:
-    for cell in job.estimates:
-        yield Job(job.network, [cell], {}, {})
-    for samples, settings in job.simulations.items():
-        yield from (Job(job.network, [], {samples: [one]}, job.earlier) for one in settings)
 
 
 def _prepare_child(study: Study | None) -> None:
@@ -129,6 +124,6 @@ def _use_in_child(study: Study) -> None:
 
 
 def _rate_in_child(job: Job) -> Ratings:
-    with Case.on_one_thread():
+    with single_threaded_blas():
         ratings: Ratings = _thread.rater.rate(job)
     return ratings

@@ -1,25 +1,24 @@
 """The cells of one network, each of which may fail alone."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 import sere
 from pipeline._axes import Point
-from pipeline._config.schema import MONTE_CARLO
 from pipeline._config.settings import model_of, model_on
-from pipeline._store.format.layout import Status
+from pipeline._store.format.layout import TOLERANCE, Status
 from pipeline._store.format.moments import rows_of
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import SENT_ARRAYS, USER_ARRAYS
 from pipeline._types import Array
 from sere._internal import (
     CELL_FAULTS,
-    ESTIMATORS,
+    METHODS,
     Case,
     CombinationError,
     OwnFunction,
+    Rating,
     SolutionCache,
 )
 
@@ -27,7 +26,6 @@ Setting = int
 """A place in `Study.settings`."""
 
 _NOT_FINITE = "the rate is not finite"
-_BETWEEN_PROCESSORS = 1e-4
 RANDOM_BY_ITSELF = (
     "{} gives other results each time, so its cells cannot be reproduced, nor an edit of it "
     "noticed; draw random numbers from its `rng` alone, and keep no state between calls"
@@ -36,55 +34,49 @@ RANDOM_BY_ITSELF = (
 
 def are_alike(rate: float, other: float) -> bool:
     """Whether they differ by no more than two processors' would."""
-    return bool(np.isclose(rate, other, _BETWEEN_PROCESSORS, 1e-12, equal_nan=True))
+    return bool(np.isclose(rate, other, TOLERANCE, 1e-12, equal_nan=True))
+
+
+class Cell(NamedTuple):
+    method: str
+    setting: Setting
+    samples: range
+    """Those to draw. Settings that lack the same ones can share a draw."""
 
 
 class Job(NamedTuple):
     """Work on one network, which is named by its coordinates."""
 
     network: Point
-    estimates: list[tuple[str, Setting]]
-    simulations: dict[range, list[Setting]]
-    """Settings that lack the same samples, and so can share one fading draw."""
+    cells: list[Cell]
     earlier: dict[Setting, dict[str, Array]]
-    """A dataset's running means over the samples before those."""
+    """A dataset's running means over the samples before those of the cells."""
 
-    def cells(self) -> Iterator[tuple[str, Setting]]:
-        yield from self.estimates
-        yield from (
-            (MONTE_CARLO, one) for settings in self.simulations.values() for one in settings
-        )
+    def alone(self, cell: Cell) -> "Job":
+        return self._replace(cells=[cell])
 
-    def by_setting(self) -> dict[Setting, "Job"]:
-        parts = {one: self._replace(estimates=[], simulations={}) for _, one in self.cells()}
-        for method, setting in self.estimates:
-            parts[setting].estimates.append((method, setting))
-        for samples, settings in self.simulations.items():
-            for setting in settings:
-                parts[setting].simulations[samples] = [setting]
-        return parts
+    def stopped(self, status: Status, reason: str) -> "Ratings":
+        return Ratings({}, [Stopped(cell, status, reason) for cell in self.cells])
 
 
 class Stopped(NamedTuple):
-    method: str
-    setting: Setting
+    cell: Cell
     status: Status
     reason: str
 
 
 class Rated(NamedTuple):
-    method: str
-    setting: Setting
+    cell: Cell
     seconds: float
     values: dict[str, float]
     """Single values, by variable; none where the driver takes the mean of the samples."""
     rows: dict[str, Array]
     """Per-user and per-subnetwork values, by their path in the store."""
-    samples: tuple[range, Array] | None = None
+    sample_rate: Array | None = None
 
     @property
     def mean_rate(self) -> float:
-        return float(self.samples[1].mean() if self.samples else self.values["rate"])
+        return float(self.values["rate"] if self.sample_rate is None else self.sample_rate.mean())
 
 
 class Ratings(NamedTuple):
@@ -111,103 +103,88 @@ def rate(study: Study, job: Job) -> Ratings:
         net = study.network(job.network)
         rows = _network_rows(net, store.gains) if store.per_user else {}
     except CELL_FAULTS as error:
-        return Ratings({}, [Stopped(*cell, *_why(error)) for cell in job.cells()])
+        return job.stopped(*_why(error))
 
-    cells: list[Rated | Stopped] = []
-    cases, solutions = {}, SolutionCache()
-    for setting, part in job.by_setting().items():
-        values = study.setting_values[setting]
+    by_setting: dict[Setting, list[Cell]] = {}
+    for cell in job.cells:
+        by_setting.setdefault(cell.setting, []).append(cell)
+    solutions = SolutionCache() if len(by_setting) > 1 or store.moments else None
+    found: list[Rated | Stopped] = []
+    waiting: dict[Cell, Case] = {}
+    for cells in by_setting.values():
         try:
-            model = model_on(
-                net, values, study.models[setting] or model_of(values, study.functions)
-            )
-            cases[setting] = Case(net, model, values["users"] == "central", solutions)
+            case = _case(study, job, net, cells, solutions)
         except CELL_FAULTS as error:  # then it is so for every method
-            cells += [Stopped(*cell, *_why(error)) for cell in part.cells()]
+            found += [Stopped(cell, *_why(error)) for cell in cells]
             continue
         # Only the paper's settings share their draws. The others are large, so none is kept.
-        if not cases[setting].is_the_papers or study.keeps_powers or store.moments:
-            cells += _rate_cases(study, part, net, {setting: cases.pop(setting)})
-    if cases:
-        cells += _rate_cases(study, job, net, cases)
-    return Ratings(rows, cells)
+        if case.request.is_the_papers and not (study.keeps_powers or store.moments):
+            waiting |= dict.fromkeys(cells, case)
+        else:
+            found += _rate_cases(study, job, dict.fromkeys(cells, case))
+        del case  # before the next one is made
+    return Ratings(rows, found + _rate_cases(study, job, waiting))
 
 
-def _rate_cases(
-    study: Study, job: Job, net: sere.Network, cases: dict[Setting, Case]
-) -> list[Rated | Stopped]:
-    cells = [
-        _estimate(study, method, one, cases[one]) for method, one in job.estimates if one in cases
-    ]
-    for samples, settings in job.simulations.items():
-        feasible = {setting: cases[setting] for setting in settings if setting in cases}
-        for setting in feasible.keys() & job.earlier.keys():
-            _resume(cases[setting], net, samples.start, job.earlier[setting])
-        seed = study.seed(study.values(job.network))
-        found = Case.simulate(list(feasible.values()), samples, seed)
-        for (setting, case), got in zip(feasible.items(), found, strict=True):
-            cells.append(_simulation(study, setting, case, samples, got))
-    if study.config.store.moments:
-        seed = study.seed(study.values(job.network))
-        cells = [_with_moments(study, one, cases, seed) for one in cells]
-    return cells
+def _case(
+    study: Study, job: Job, net: sere.Network, cells: list[Cell], solutions: SolutionCache | None
+) -> Case:
+    """Of these cells' one setting."""
+    values = study.setting_values[setting := cells[0].setting]
+    case = Case.of(
+        net,
+        model_on(net, values, study.models[setting] or model_of(values, study.functions)),
+        central=values["users"] == "central",
+        iterations=values["solver.iterations"],
+        solutions=solutions,
+        wants_moments=study.config.store.moments,
+    )
+    if rows := job.earlier.get(setting):
+        means, sent = np.stack([rows[path][: net.K] for path in USER_ARRAYS]), None
+        if SENT_ARRAYS[0] in rows:
+            users, stations = (rows[path] for path in SENT_ARRAYS)
+            sent = np.concatenate([users[: net.K], stations[: len(net.antennas)]])
+        drawn = max(cell.samples.start for cell in cells)
+        case.resume(drawn, means, rows["users/stderr"][: net.K].copy(), sent)
+    return case
 
 
-def _with_moments(
-    study: Study, got: Rated | Stopped, cases: dict[Setting, Case], seed: int
-) -> Rated | Stopped:
-    if isinstance(got, Stopped):
-        return got
-    try:
-        moments = cases[got.setting].moments(got.method, study.config.sweep.fading_samples, seed)
-    except CELL_FAULTS as error:
-        return Stopped(got.method, got.setting, *_why(error))
-    return got._replace(rows=got.rows | rows_of(moments))
+def _rate_cases(study: Study, job: Job, cases: dict[Cell, Case]) -> list[Rated | Stopped]:
+    together: dict[tuple[str, range], list[Cell]] = {}
+    for cell in cases:
+        together.setdefault((cell.method, cell.samples), []).append(cell)
+    found: list[Rated | Stopped] = []
+    for (name, samples), cells in together.items():
+        seed = study.seed(study.values(job.network)) if METHODS[name].draws_samples else 0
+        ratings = METHODS[name].rate([cases[cell] for cell in cells], samples, seed)
+        for cell, got in zip(cells, ratings, strict=True):
+            try:
+                if isinstance(got, BaseException):
+                    raise got
+                found.append(_rated(study, cell, cases[cell], got))
+            except CELL_FAULTS as error:
+                found.append(Stopped(cell, *_why(error)))
+    return found
 
 
-def _resume(case: Case, net: sere.Network, samples: int, rows: dict[str, Array]) -> None:
-    means, sent = np.stack([rows[path][: net.K] for path in USER_ARRAYS]), None
-    if SENT_ARRAYS[0] in rows:
-        users, stations = (rows[path] for path in SENT_ARRAYS)
-        sent = np.concatenate([users[: net.K], stations[: len(net.antennas)]])
-    case.resume(samples, means, rows["users/stderr"][: net.K].copy(), sent)
-
-
-def _estimate(study: Study, method: str, setting: Setting, case: Case) -> Rated | Stopped:
-    try:
-        got, seconds, doubt = case.estimate(
-            method, study.setting_values[setting]["solver.iterations"]
-        )
-        rows = _cell_rows(study, case, got)
-    except CELL_FAULTS as error:
-        return Stopped(method, setting, *_why(error))
+def _rated(study: Study, cell: Cell, case: Case, rating: Rating) -> Rated | Stopped:
+    got, sample_rate = rating.result, None
     with np.errstate(all="ignore"):
-        mean = got.rate.mean()
-    if not (np.isfinite(mean) or ESTIMATORS[method].may_break_down):
-        return Stopped(method, setting, Status.FAILED, _NOT_FINITE)
-    return Rated(method, setting, seconds, {"rate": mean, "doubt": doubt}, rows)
-
-
-def _simulation(
-    study: Study, setting: Setting, case: Case, samples: range, found: Any
-) -> Rated | Stopped:
-    if isinstance(found, BaseException):
-        return Stopped(MONTE_CARLO, setting, *_why(found))
-    (got, seconds, doubt), at_once = found, study.runs_whole(setting)
-    if not np.isfinite(got.rate if at_once else got.sample_rate).all():
-        return Stopped(MONTE_CARLO, setting, Status.FAILED, _NOT_FINITE)
-    rows = _cell_rows(study, case, got)
-    if at_once:
-        values = {"rate": got.rate.mean(), "stderr": got.mean_stderr}
-        values |= {"bias": got.bias.mean(), "doubt": doubt}
-        return Rated(MONTE_CARLO, setting, seconds, values, rows)
-    return Rated(MONTE_CARLO, setting, seconds, {}, rows, (samples, got.sample_rate))
+        values = {"rate": got.rate.mean(), "doubt": rating.doubt}
+    if not (np.isfinite(values["rate"]) or METHODS[cell.method].may_break_down):
+        return Stopped(cell, Status.FAILED, _NOT_FINITE)
+    if isinstance(got, sere.Simulation) and study.runs_whole(cell.setting):
+        values |= {"stderr": got.mean_stderr, "bias": got.bias.mean()}
+    elif isinstance(got, sere.Simulation):
+        values, sample_rate = {}, got.sample_rate
+    rows = _cell_rows(study, case, got) | (rows_of(rating.moments) if rating.moments else {})
+    return Rated(cell, rating.seconds, values, rows, sample_rate)
 
 
 def _cell_rows(study: Study, case: Case, got: sere.Estimate | sere.Simulation) -> dict[str, Array]:
     if not study.config.store.per_user:
         return {}
-    rows = {"subnetworks/alpha": got.alpha, "subnetworks/power_w": case.power_w}
+    rows = {"subnetworks/alpha": got.alpha, "subnetworks/power_w": case.request.power_w}
     rows |= {path: getattr(got, path.removeprefix("users/")) for path in USER_ARRAYS}
     rows["users/rough_tail"] = np.full(len(got.rate), getattr(got, "rough_tail", False))
     if isinstance(got, sere.Simulation):

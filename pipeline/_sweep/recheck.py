@@ -9,8 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline._axes import METHOD, REALIZATION, Level, Point, shown
-from pipeline._config import own
-from pipeline._config.schema import MONTE_CARLO
 from pipeline._errors import InputError
 from pipeline._store.format.layout import Region, Status
 from pipeline._store.reading.identity import Identity
@@ -18,8 +16,8 @@ from pipeline._store.reading.migration import blocks
 from pipeline._store.reading.reader import Results
 from pipeline._store.reading.usage import values_of
 from pipeline._study.study import Study
-from pipeline._sweep.guard import EndedError, Guard
-from pipeline._sweep.rating import RANDOM_BY_ITSELF, Job, Stopped, are_alike, rate
+from pipeline._sweep.raters import GuardedRater, Rater
+from pipeline._sweep.rating import RANDOM_BY_ITSELF, Cell, Job, Stopped, are_alike
 from pipeline._types import Array
 from sere._internal import OwnFunction
 
@@ -42,7 +40,7 @@ class _CannotRateError(Exception):
 
 def require_same_functions(study: Study, results: Results, stored: Identity) -> None:
     """`results` and `stored` have the study's axes. Raises `InputError`, and writes nothing."""
-    with closing(Guard()) as guard:
+    with closing((GuardedRater if study.config.cell_timeout_s else Rater)(study)) as rater:
         checked: list[Point] = []
         for name, cells in _finished_cells(study, results, stored).items():
             if not cells:
@@ -50,7 +48,7 @@ def require_same_functions(study: Study, results: Results, stored: Identity) -> 
             for cell in (cell for cell in cells if cell.point not in checked):
                 checked.append(cell.point)
                 try:
-                    if not _check(study, results, stored, cell, guard):
+                    if not _check(study, results, stored, cell, rater):
                         break
                 except _CannotRateError as error:
                     _warn_unchecked(name, f"here it fails on a finished cell: {error}")
@@ -61,17 +59,17 @@ def _warn_unchecked(name: str, why: str) -> None:
     _log.warning("Warning: an edit of %s would go unnoticed, since %s", name, why)
 
 
-def _check(study: Study, results: Results, stored: Identity, cell: _Cell, guard: Guard) -> bool:
+def _check(study: Study, results: Results, stored: Identity, cell: _Cell, rater: Rater) -> bool:
     """False if the cell's functions are random, so that further cells would show nothing."""
     axes = {dim: [label] for dim, label in cell.point.items() if dim != REALIZATION}
     config = study.config.on_axes(stored.layout.keys, axes, stored.schemes)
     sweep = config.sweep.model_copy(update={"fading_samples": cell.samples})
     one = replace(study, config=config.model_copy(update={"sweep": sweep})).variants[0]
-    now = _rate_again(one, cell, guard)
+    now = _rate_again(one, cell, rater)
     if are_alike(now, cell.rate):
         return True
     names = " or ".join(one.own_functions_at(one.values(cell.point | one.settings[0])))
-    if not are_alike(now, _rate_again(replace(one), cell, guard)):
+    if not are_alike(now, _rate_again(replace(one), cell, rater)):
         _log.warning("Warning: %s", RANDOM_BY_ITSELF.format(names))
         return False
     place = " ".join(f"{dim}={shown(label)}" for dim, label in cell.point.items())
@@ -84,18 +82,13 @@ def _check(study: Study, results: Results, stored: Identity, cell: _Cell, guard:
     )
 
 
-def _rate_again(study: Study, cell: _Cell, guard: Guard) -> float:
+def _rate_again(study: Study, cell: _Cell, rater: Rater) -> float:
     """NaN if it is now infeasible. `study` has this cell alone."""
     dims = {axis.dim for axis in study.axes if axis.level < Level.SETTING} | {REALIZATION}
-    network, method = {dim: cell.point[dim] for dim in dims}, cell.point[METHOD]
-    job = Job(network, [(method, 0)], {}, {})
-    if method == MONTE_CARLO:
-        job = Job(network, [], {range(cell.samples): [0]}, {})
-    try:
-        limit = study.config.cell_timeout_s
-        (got,) = (guard.call(rate, study, job, seconds=limit) if limit else rate(study, job)).cells
-    except EndedError as error:
-        raise _CannotRateError(f"it {error}") from None
+    network = {dim: cell.point[dim] for dim in dims}
+    job = Job(network, [Cell(cell.point[METHOD], 0, range(cell.samples))], {})
+    rater.use(study)
+    (got,) = rater.rate(job).cells
     if isinstance(got, Stopped) and got.status == Status.FAILED:
         raise _CannotRateError(got.reason)
     return np.nan if isinstance(got, Stopped) else float(got.mean_rate)
@@ -103,18 +96,16 @@ def _rate_again(study: Study, cell: _Cell, guard: Guard) -> float:
 
 def _finished_cells(study: Study, results: Results, stored: Identity) -> dict[str, list[_Cell]]:
     """For each of the study's functions that has any: a few cheap ones, of different networks."""
-    names = {name for one in study.variants for _, name in own.uses(one.config)}
-    names |= {*study.own_clusterings}
-    names |= {study.plain["pathloss._target_"]} if study.has_own_pathloss else set()
+    names = set(study.functions)
+    if study.has_own_pathloss:
+        names.add(study.plain["pathloss._target_"])
+    is_missing = np.vectorize(lambda one: OwnFunction.is_name(one) and one not in names, [bool])
     found: dict[str, list[_Cell]] = {}
     for region, block in blocks(results):
         done = (block["status"] == Status.DONE) & np.isfinite(block["rate"])
         values = [values_of(stored.layout, stored.physics, key, region) for key in _KEYS]
         can_be_rated = done.copy()
         for labels in values[:-1]:  # the path loss is the same in all cells
-            is_missing = np.vectorize(
-                lambda one: OwnFunction.is_name(one) and one not in names, [bool]
-            )
             can_be_rated &= ~is_missing(labels)
         for name in names:
             uses = np.any(np.broadcast_arrays(done, *(labels == name for labels in values))[1:], 0)

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from sere._estimators import MAX_ITERATIONS
+from sere._estimate import MAX_ITERATIONS
 from sere._files.axes import checked_correlation_axes, checked_gains_axes
 from sere._files.gain_options import checked_columns, checked_missing
 from sere._files.matrices import ROWS, UNITS

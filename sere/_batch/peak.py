@@ -1,80 +1,84 @@
-"""The peak memory of several models on one network, rated one after another."""
+"""The peak memory of a sweep's models and methods on one network, rated one after another."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 
 from sere import _checks
-from sere._batch import footprint
-from sere._batch.sizes import Serving, Subnetworks, Work
-from sere._estimators.general import matrix
-from sere._model import beams, system
+from sere._methods import METHODS, footprint
+from sere._methods.footprint import REAL
+from sere._methods.sizes import Serving, Subnetworks, Work
+from sere._model import beams, solution_cache, system
 from sere._model.model import Model
-from sere._monte_carlo.general import sampler
 from sere._network import Network
+from sere._optimization.objective import MOST_CACHED_GAINS
 
 
-def at_most(work: Work, models: Sequence[Model]) -> float:
+def at_most(work: Work) -> float:
     """However the network is cut and served."""
-    parts = Subnetworks(work.whole, 1)
-    return _peak(work, models, parts, lambda model: Serving.at_most(work.whole, model))
+    general = _of_the_general(work, lambda model: Serving.at_most(work.whole, model))
+    return _with_network(work, _of_the_papers(work, Subnetworks(work.whole, 1)), general)
 
 
-def on_uniform_drop(work: Work, models: Sequence[Model]) -> float:
-    """Of the paper's models among these, with K-means' subnetworks. Raises `SizeError`."""
-    parts = Subnetworks.of_uniform_drop(work.whole, work.M)
-    models = [model for model in models if not work.is_general(model)]
-    _require_limits_of_the_papers(work, parts, models)
-    return _peak(work, models, parts, lambda model: Serving.at_most(work.whole, model))
+def on_uniform_drop(work: Work) -> float:
+    """Of the paper's models alone, with K-means' subnetworks. Raises `SizeError`."""
+    parts = _checked(work, Subnetworks.of_uniform_drop(work.whole, work.M))
+    return _with_network(work, _of_the_papers(work, parts))
 
 
-def on_network(work: Work, models: Sequence[Model], net: Network) -> float:
+def on_network(work: Work, net: Network) -> float:
     """Raises `SizeError`, and whatever the user's pilot and serving functions do."""
-    parts, gains = Subnetworks.of(net), cache(net.gains)
-    _require_limits_of_the_papers(work, parts, models)
+    papers, gains = _of_the_papers(work, _checked(work, Subnetworks.of(net))), cache(net.gains)
 
     def serving_of(model: Model) -> Serving:
         system.check_size(net.K, len(net.antennas))
-        serving = Serving.of(net, gains(), model)
-        _require_limits_of_the_general(work, serving, model)
+        if (serving := Serving.of(net, gains(), model)).by_station:
+            system.check_beams(int(serving.links), net.K)
+        if work.needs_moments_by_link(model):
+            beams.check_size_by_link(net.K, len(net.antennas))
+        for name in work.methods:
+            METHODS[name].require_size(work, serving)
         return serving
 
-    return _peak(work, models, parts, serving_of)
+    return _with_network(work, papers, _of_the_general(work, serving_of))
 
 
-def _peak(
-    work: Work, models: Sequence[Model], parts: Subnetworks, serving_of: Callable[[Model], Serving]
-) -> float:
-    held, peak = footprint.of_network(work)
-    for model in models:
-        if work.is_the_papers(model):
-            peak = max(peak, footprint.of_the_papers(work, parts, model))
-        if work.is_general(model):
-            peak = max(peak, footprint.of_the_general(work, serving_of(model), model))
-    return held + peak
-
-
-def _require_limits_of_the_papers(work: Work, parts: Subnetworks, models: Sequence[Model]) -> None:
-    if any(map(work.is_the_papers, models)):
+def _checked(work: Work, parts: Subnetworks) -> Subnetworks:
+    if any(map(work.is_the_papers, work.models)):
         users, stations = np.atleast_1d(parts.each.users, parts.each.stations)
         m = np.argmax(users * stations)
         _checks.matrix_fits("its largest subnetwork", int(users[m]), int(stations[m]), "raise M")
-        if work.simulates:
-            rated = work.whole.users if work.rates_all_users else np.max(users)
-            width = np.max(np.maximum(parts.each.antennas, users))
-            _checks.matrix_fits("simulating a subnetwork", int(rated), int(width), "raise M")
+        for name in work.methods:
+            METHODS[name].require_size(work, parts)
+    return parts
 
 
-def _require_limits_of_the_general(work: Work, serving: Serving, model: Model) -> None:
-    (K, L, antennas), N = map(int, work.whole), work.correlated_antennas
-    if serving.by_station:
-        system.check_beams(int(serving.links), K)
-    if work.needs_moments_by_link(model):
-        beams.check_size_by_link(K, L)
-    if work.simulates:
-        sampler.check_size(K, L * N if N > 1 else antennas)
-    if N > 1 and work.estimators and len(serving.pairs):
-        components = serving.transmitters.stations * N * N
-        t = np.argmax(serving.pairs * components)
-        matrix.check_size(int(serving.pairs[t]), int(components[t]))
+def _with_network(work: Work, *peaks: float) -> float:
+    held, making = footprint.of_network(work)
+    return held + max(making, *peaks)
+
+
+def _of_the_papers(work: Work, parts: Subnetworks) -> float:
+    if not any(map(work.is_the_papers, work.models)):
+        return 0.0
+    peaks = [METHODS[name].papers_bytes(work, parts) for name in work.methods]
+    if work.optimizes:  # all subnetworks' own gains, one's adjoint, and the gains between them
+        gains, (K, L, _) = parts.each.users * parts.each.stations, work.whole
+        cached = min(float(K * L), MOST_CACHED_GAINS)
+        peaks.append(REAL * (np.sum(gains) * parts.repeats + 4 * gains + cached))
+    return max(float(np.max(peak)) for peak in peaks)
+
+
+def _of_the_general(work: Work, serving_of: Callable[[Model], Serving]) -> float:
+    most = 0.0
+    for model in filter(work.is_general, work.models):
+        serving = serving_of(model)
+        held, making = footprint.of_system(work, serving)
+        sizes = [METHODS[name].general_bytes(work, serving, model) for name in work.methods]
+        peak = max(making, *(peak for peak, _ in sizes))
+        kept = sum(kept for _, kept in sizes if kept <= solution_cache.MOST_BYTES)
+        if model.tries_other_combiners:  # the first system and its moments wait for the second's
+            held, peak = 2 * held, 1.5 * peak
+        most = max(most, held + min(work.settings * kept, solution_cache.MOST_BYTES) + peak)
+    return most

@@ -5,9 +5,8 @@ from collections.abc import Collection
 import numpy as np
 
 from sere._batch import peak
-from sere._batch.sizes import Counts, Work
 from sere._errors import SizeError
-from sere._estimators import require_applicable
+from sere._methods.sizes import Counts, Work
 from sere._model.system import check_size
 from sere._network import file_doubts, range_doubts
 from sere._nodes.clustering import check_spectral_size
@@ -23,7 +22,6 @@ __all__ = [
     "file_doubts",
     "peak",
     "range_doubts",
-    "require_applicable",
     "require_size",
     "require_size_of_correlation",
     "require_size_of_shadowing",

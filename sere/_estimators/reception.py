@@ -16,11 +16,10 @@ class Reception(NamedTuple):
     inter_w: Vector
     iterations: int
     residual: float
+    sent: Sent
     correction: Vector | None = None
-    sent: Sent | None = None
-    station_w: Vector | None = None
-    """What `trust` goes by in the paper's model, as it goes by `diversity` beyond that."""
     diversity: Diversity | None = None
+    """What `trust` goes by beyond the paper's model."""
     plain_rate: Vector | None = None
     """Before the correction."""
     has_exact_moments: bool = False

@@ -54,6 +54,13 @@ class Beams(NamedTuple):
             return per_link
         return np.add.reduceat(per_link, self.link_starts[:-1], axis=-1)
 
+    def energy_by_station(self, per_link: Vector, weights: Array) -> Vector:
+        """(stream, station): E‖v‖², with each beam times its weight."""
+        energy = np.zeros((len(self.starts) - 1, self.stations))
+        squares = np.repeat(weights.real**2 + weights.imag**2, np.diff(self.link_starts))
+        energy[self.link_stream, self.link_station] = squares * per_link
+        return energy
+
 
 @kernel
 def _copilot_users(pilot: Indices, most: int) -> Indices:
@@ -68,7 +75,7 @@ def _copilot_users(pilot: Indices, most: int) -> Indices:
 
 
 class BeamMoments(NamedTuple):
-    """What a method finds, before any weight or power. The noise power is 1."""
+    """Of beams at independent stations, before any weight or power. The noise power is 1."""
 
     mean: Array
     """(beam, place among its user's mates): the complex E x_kb. For other users it is 0."""
@@ -84,6 +91,26 @@ class BeamMoments(NamedTuple):
         return cls(np.zeros((count, most), complex), np.zeros((count, K)), np.zeros(links))
 
 
+class JointMoments(NamedTuple):
+    """Likewise of beams that may depend on each other, and have a mean at every user."""
+
+    mean: Array
+    """(beam, user): E x_kb."""
+    energy: Vector
+    second: list[Array]
+    """For each stream, E x_kb conj(x_kb') over its beams, as far as its weights need that.
+
+    LSFD needs their sum over the users that it allows for. The local downlink's optimisers need
+    their real parts *by user*, as (user, beam, beam). Fixed weights need none.
+    """
+
+    def interference(self, beams: Beams, i: int) -> Vector:
+        """Stream i's by user, without its own user's signal."""
+        signal, found = self.mean[beams.of_user(i), i], self.second[i].copy()
+        found[i] -= np.outer(signal, signal.conj()).real
+        return found
+
+
 class StreamMoments(NamedTuple):
     """Of x_ki, user k's channel times stream i's direction v_i, before its power."""
 
@@ -95,32 +122,55 @@ class StreamMoments(NamedTuple):
     """(stream, station): E‖v_i‖² on that station."""
 
 
-def check_size_by_link(K: int, stations: int) -> None:
-    if K * K * stations > MAX_BY_LINK:
+def check_size_by_link(K: int, stations: int, are_dependent: bool = False) -> None:
+    if K * K * stations ** (1 + are_dependent) > MAX_BY_LINK:
+        axes = "stations², where those are not independent" if are_dependent else "stations"
         raise SizeError(
-            f"the local downlink's moments allow {MAX_BY_LINK:,} for users x users x stations; "
+            f"the local downlink's moments allow {MAX_BY_LINK:,} for users x users x {axes}; "
             f"this network has {K:,} users and {stations:,} stations"
         )
 
 
-def by_link(beams: Beams, of: BeamMoments) -> tuple[Array, Vector]:
-    """Of local beams, by (user, stream, station): the mean and the variance for one watt."""
-    K, unit = len(beams.copilot_users), ratio(1, of.energy)[:, None]
-    check_size_by_link(K, beams.stations)
-    mean, variance = np.zeros((K, K, beams.stations), complex), np.zeros((K, K, beams.stations))
+def by_link(beams: Beams, of: BeamMoments | JointMoments) -> tuple[Array, Vector, Vector | None]:
+    """Of local beams, by (user, stream, station) and for one watt: the mean and the variance.
+
+    Dependent beams also have a covariance, with a further axis of stations.
+    """
+    K, L, unit = len(beams.copilot_users), beams.stations, ratio(1, of.energy)[:, None]
+    check_size_by_link(K, L, are_dependent=isinstance(of, JointMoments))
+    mean = np.zeros((K, K, L), complex)
+    if isinstance(of, JointMoments):
+        mean[:, beams.stream, beams.link_station] = (of.mean * np.sqrt(unit)).T
+        covariance = np.zeros((K, K, L, L))
+        for i, second in enumerate(of.second):
+            stations, root = beams.link_station[beams.of_user(i)], np.sqrt(unit[beams.of_user(i)])
+            covariance[:, i, stations[:, None], stations] = root * second * root.T
+            covariance[:, i] -= (mean[:, i, :, None] * mean[:, i, None].conj()).real
+        return mean, np.einsum("kill->kil", covariance).clip(0), covariance
+    variance = np.zeros((K, K, L))
     variance[:, beams.stream, beams.link_station] = (of.variance * unit).T
-    copilot_users = beams.copilot_users[beams.stream]
-    beam, place = (copilot_users >= 0).nonzero()
-    mean[copilot_users[beam, place], beams.stream[beam], beams.link_station[beam]] = (
-        of.mean * np.sqrt(unit)
-    )[beam, place]
-    return mean, variance
+    copilots = beams.copilot_users[beams.stream]
+    beam, place = (copilots >= 0).nonzero()
+    scaled = (of.mean * np.sqrt(unit))[beam, place]
+    mean[copilots[beam, place], beams.stream[beam], beams.link_station[beam]] = scaled
+    return mean, variance, None
 
 
-def combined(beams: Beams, of: BeamMoments, weights: Array) -> StreamMoments:
-    """Transmitters fade independently: their means add coherently, and their variances do not."""
-    own, by_stream, energy = _combined(beams, of, weights.astype(complex))
-    return StreamMoments(own, by_stream.T, energy)
+def combined(beams: Beams, of: BeamMoments | JointMoments, weights: Array) -> StreamMoments:
+    """Independent beams' means add coherently, and their variances do not.
+
+    `JointMoments` must be by user, and their weights real.
+    """
+    if isinstance(of, BeamMoments):
+        own, by_stream, energy = _combined(beams, of, weights.astype(complex))
+        return StreamMoments(own, by_stream.T, energy)
+    K = len(of.second)
+    own, cross = np.zeros(K), np.zeros((K, K))
+    for i in range(K):
+        a = weights[beams.of_user(i)]
+        own[i] = abs(a @ of.mean[beams.of_user(i), i]) ** 2
+        cross[:, i] = np.maximum(of.interference(beams, i) @ a @ a, 0)
+    return StreamMoments(own, cross, beams.energy_by_station(of.energy, weights))
 
 
 @kernel

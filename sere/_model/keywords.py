@@ -11,9 +11,8 @@ from sere._own import choice_or_function_name
 Check = Callable[[str, Any], Any]
 """Takes a name for its message and a value, and returns the value in its plain form."""
 
-
-Idle = Callable[[Any, str], str | None]
-"""Takes a model and a method. Says why a keyword then changes no rate, or gives None if it does."""
+WhyIgnored = Callable[[Any], str | None]
+"""Takes a model. Says why a keyword then changes no rate, or gives None if it does."""
 
 
 def keyword(
@@ -21,16 +20,16 @@ def keyword(
     meaning: str,
     check: Check,
     config: Check | type | bool = False,
-    idle: Idle | None = None,
+    ignored: WhyIgnored | None = None,
     in_config: Any = None,
 ) -> Any:
     """`config` makes it a config key: checked as it is, by a check of its own, or as a section.
 
-    A section's `idle` holds for all its keys but the first, which switches it on. `in_config` is
-    the default as a config spells it, where that differs.
+    A section's `ignored` holds for all its keys but the first, which switches it on. `in_config`
+    is the default as a config spells it, where that differs.
     """
     config = check if config is True else config
-    metadata = {"meaning": meaning, "check": check, "config": config, "idle": idle}
+    metadata = {"meaning": meaning, "check": check, "config": config, "ignored": ignored}
     metadata["default_in_config"] = default if in_config is None else in_config
     return field(default=default, metadata=metadata)
 

@@ -2,12 +2,14 @@
 
 With m_ki the means of user i at k's beams, and S the users that count (the book's 5.30 and 5.41):
 
-    a = B⁻¹ m_kk        B = Σ_{i in S, i ≠ k} m_ki m_kiᴴ + diag(Σ_{i in S} Var x_ib + E‖v_b‖²)
+    a = B⁻¹ m_kk        B = Σ_{i in S} E x_ki x_kiᴴ + diag(E‖v_b‖²)
+
+Between independent stations, E x_ki x_kiᴴ is m_ki m_kiᴴ plus a diagonal of variances.
 """
 
 import numpy as np
 
-from sere._model.beams import BeamMoments, Beams
+from sere._model.beams import BeamMoments, Beams, JointMoments
 from sere._numerics import hermitian
 from sere._numerics.jit import kernel
 from sere._types import Array, Vector
@@ -15,9 +17,21 @@ from sere._types import Array, Vector
 RULES = ("optimal", "partial", "none")
 
 
+def weights(beams: Beams, of: BeamMoments | JointMoments, counted: Vector) -> Array:
+    """What multiplies each beam's x: the conjugate of a. `counted` is 1 for each user's S."""
+    if isinstance(of, BeamMoments):
+        return _of_independent_stations(beams, of, counted)
+    found = np.zeros(len(beams.stream), complex)
+    for k, second in enumerate(of.second):
+        own = beams.of_user(k)
+        noise = np.where(of.energy[own] > 0, of.energy[own], 1)  # a beam of 0 gets the weight 0
+        found[own] = np.linalg.solve(second + np.diag(noise), of.mean[own, k]).conj()
+    return found
+
+
 @kernel
-def weights(beams: Beams, of: BeamMoments, counted: Vector) -> Array:
-    """`counted` is 1 for each user's S. B is diagonal but for k's mates, so solve among those."""
+def _of_independent_stations(beams: Beams, of: BeamMoments, counted: Vector) -> Array:
+    """B is diagonal but for k's co-pilot users, so solve among those."""
     K, most = beams.copilot_users.shape
     out = np.zeros(len(beams.stream), np.complex128)
     coupling = np.empty((most, most), np.complex128)

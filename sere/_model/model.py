@@ -11,6 +11,7 @@ import textwrap
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, TypedDict, TypeVar
 
 import numpy as np
@@ -22,6 +23,7 @@ from sere._model import power, precoders
 from sere._model import serving as serving_rules
 from sere._model.keywords import amounts, check_fields, keyword, number, one_of, whole
 from sere._model.pilots import Pilots
+from sere._model.support import THE_PAPERS_MODEL, Features, features_of_keywords
 from sere._network import USUAL_NOISE_W
 from sere._own import OwnFunction, choice_or_function_name
 
@@ -40,26 +42,26 @@ def _precoder(name: str, value: Any) -> Any:
     return OwnFunction.of(name, value) or choice_or_function_name(name, value, precoders.PRECODERS)
 
 
-def _in_the_uplink(model: "Model", method: str) -> str | None:
+def _in_the_uplink(model: "Model") -> str | None:
     return "it is for the downlink" if model.is_uplink else None
 
 
-def _in_the_downlink(model: "Model", method: str) -> str | None:
+def _in_the_downlink(model: "Model") -> str | None:
     return None if model.is_uplink else "it is for link=uplink"
 
 
-def _not_fractional(model: "Model", method: str) -> str | None:
+def _not_fractional(model: "Model") -> str | None:
     starts_from_it = _is(model.allocation, "fractional") or _is(model.allocation, "sum_rate")
     starts_from_it |= model.tries_other_combiners
     return None if starts_from_it else "it is for allocation=fractional"
 
 
-def _not_optimized(model: "Model", method: str) -> str | None:
+def _not_optimized(model: "Model") -> str | None:
     is_built_in = model.optimizes and not isinstance(model.allocation, OwnFunction)
     return None if is_built_in else "it is for allocation=max_min and sum_rate"
 
 
-def _unregularized(model: "Model", method: str) -> str | None:
+def _unregularized(model: "Model") -> str | None:
     if model.is_uplink:
         return "the uplink's combiners go by the users' powers"
     if model.directions.regularized:
@@ -67,18 +69,14 @@ def _unregularized(model: "Model", method: str) -> str | None:
     return "the precoders mr and zf have no regulariser, nor has one of your own"
 
 
-def _limited_by_station(model: "Model", method: str) -> str | None:
+def _limited_by_station(model: "Model") -> str | None:
     if model.station_power_w is None:
-        return _in_the_uplink(model, method)
+        return _in_the_uplink(model)
     return "station_power_w takes its place"
 
 
-def _without_pilots(model: "Model", method: str) -> str | None:
+def _without_pilots(model: "Model") -> str | None:
     return None if model.pilots else "without pilots.count the channels are known perfectly"
-
-
-def _in_the_limit(model: "Model", method: str) -> str | None:
-    return "the method sere has one formula for all bounds" if method == "sere" else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +153,6 @@ class Model:
         "the central uplink goes by its estimates.",
         one_of("ergodic", "hardening", "estimated"),
         config=True,
-        idle=_in_the_limit,
     )
     noise_dbm: float | None = keyword(
         None, "the noise in dBm, in place of `noise_w`.", number(-500, 200), config=True
@@ -197,7 +194,7 @@ class Model:
         "book's: 0.5 in the local downlink, and otherwise -0.5.",
         number(-4, 4),
         config=True,
-        idle=_not_fractional,
+        ignored=_not_fractional,
     )
     power_control_version: int = keyword(
         2,
@@ -205,7 +202,7 @@ class Model:
         "its uplink tries only the combiners of full power.",
         whole(1, 2),
         config=True,
-        idle=_not_optimized,
+        ignored=_not_optimized,
     )
 
     def __post_init__(self) -> None:
@@ -291,6 +288,10 @@ class Model:
         return self.is_uplink and self.is_local
 
     @property
+    def weighs_stations(self) -> bool:
+        return self.has_lsfd and self.lsfd != "none"
+
+    @property
     def uses_subnetworks(self) -> bool:
         """Whether they decide who serves whom, the power limits or the regulariser."""
         by_default = self.directions.regularized and self.regularizer is None
@@ -318,7 +319,7 @@ class Model:
     def tries_other_combiners(self) -> bool:
         """Whether an uplink optimiser also starts from the combiners of fractional powers."""
         is_optimized = any(_is(self.allocation, one) for one in power.OPTIMIZERS)
-        go_by_powers = self.precoder != "mr" or (self.has_lsfd and self.lsfd != "none")
+        go_by_powers = self.precoder != "mr" or self.weighs_stations
         return self.is_uplink and is_optimized and go_by_powers and self.power_control_version > 1
 
     @property
@@ -331,43 +332,59 @@ class Model:
         """Whether Monte Carlo sets powers, weights or the bound on means over its samples."""
         if not self.is_uplink:
             return not self.averages_samples
-        is_weighted = self.has_lsfd and self.lsfd != "none"
-        return self.bound == "hardening" or self.optimizes or is_weighted
+        return self.bound == "hardening" or self.optimizes or self.weighs_stations
 
     @property
     def averages_samples(self) -> bool:
         """Whether Monte Carlo keeps a running mean, to which samples can be added."""
         return _is(self.power_rule, "joint")
 
+    @cached_property
+    def features(self) -> Features:
+        return features_of_keywords(self)
+
     @property
     def is_the_papers(self) -> bool:
-        """On a network with uncorrelated fading, that is."""
-        return self.pilots is None and self.precoder in ("rzf", "zf") and self.averages_samples
+        """On a network with uncorrelated Rayleigh fading, that is."""
+        return THE_PAPERS_MODEL.covers(self.features)
+
+    @property
+    def scales_with_power(self) -> bool:
+        """Whether only the ratio of `power_w` to the noise counts."""
+        in_watts = self.pilots, self.alpha, self.regularizer, self.station_power_w
+        return not self.is_uplink and all(value is None for value in in_watts)
+
+    def why_ignored(self, name: str) -> str | None:
+        """Why no method reads that keyword under this model; None if one does."""
+        reason = self.__dataclass_fields__[name].metadata["ignored"]
+        return reason(self) if reason else None
 
     def ignored_keywords(self) -> dict[str, str]:
-        """Those that were given, and that no method would read; and why not."""
-        values, found = vars(self), {}
-        for one in (one for one in KEYWORDS if values[one.name] is not one.default):
-            why = one.metadata["idle"] and one.metadata["idle"](self, "monte_carlo")
-            if why and not np.all(values[one.name] == one.default):
-                found[one.name] = why
-        return found
+        """Those that were given in vain, and why."""
+        reasons = ((name, self.why_ignored(name)) for name in self.features if "." not in name)
+        defaults = self.__dataclass_fields__
+        return {
+            name: why
+            for name, why in reasons
+            if why and not np.all(getattr(self, name) == defaults[name].default)
+        }
 
     def keywords(self) -> dict[str, Any]:
         """What gives this model again, with no warning."""
         ignored = self.ignored_keywords()
-        return {name: value for name, value in vars(self).items() if name not in ignored}
+        return {k.name: getattr(self, k.name) for k in fields(self) if k.name not in ignored}
 
     def warn_of_ignored_keywords(self, stacklevel: int = 3) -> None:
         for name, why in self.ignored_keywords().items():
             warnings.warn(f"{name} changes no rate: {why}", IgnoredKeywordWarning, stacklevel)
 
-    def require_the_papers(self, what: str, instead: str, correlated: bool) -> None:
-        if correlated or not self.is_the_papers:
+    def require_the_papers(self, what: str, instead: str, channel: Features) -> None:
+        """`channel` has the network's features."""
+        if lacking := THE_PAPERS_MODEL.lacks(self.features | channel):
             raise CombinationError(
-                f"{what} is for the paper's model alone: the central downlink with no pilots and "
-                "no correlation, precoder 'rzf' or 'zf', and allocation='joint', with subnetwork "
-                f"serving and no station_power_w; {instead}"
+                f"{what} is for the paper's model alone, and not for {lacking}: the central "
+                "downlink with no pilots and no correlation, precoder 'rzf' or 'zf', and "
+                f"allocation='joint', with subnetwork serving and no station_power_w; {instead}"
             )
 
 

@@ -36,6 +36,9 @@ class Moments:
         prelog: (user,): the share of a coherence block that carries data.
         limit_share: (user, limit): the share of each limit that one watt for that user takes. The
             limits are the stations', the subnetworks', or in the uplink the users'.
+        covariance: None, unless the local downlink's stations depend on each other, as under some
+            precoders of your own. Then `interference` is only its diagonal, and the second sum
+            above is `Σ_{i,l,m} covariance[k, i, l, m] √(p_il p_im)`.
     """
 
     signal: Vector
@@ -45,6 +48,7 @@ class Moments:
     prelog: Vector = field(repr=False)
     limit_share: Vector = field(repr=False)
     mean: Array | None = field(default=None, repr=False)
+    covariance: Vector | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if "jax" in sys.modules:
@@ -74,7 +78,12 @@ class Moments:
             coherent = summed(self.mean.real, root) ** 2 + summed(self.mean.imag, root) ** 2
             own = like(np.eye(self.noise.shape[-1]))
             signal = xp.sum(coherent * own, axis=-2)
-            floor = xp.sum(coherent * (1 - own) + summed(self.interference, p), axis=-2)
+            if self.covariance is None:
+                varying = summed(self.interference, p)
+            else:
+                pairs = xp.reshape(root[..., None] * root[..., None, :], (*p.shape[:-1], -1))
+                varying = summed(self.covariance.reshape(*self.mean.shape[:-1], -1), pairs)
+            floor = xp.sum(coherent * (1 - own) + varying, axis=-2)
         return like(self.prelog / math.log(2)) * xp.log1p(signal / (floor + like(self.noise)))
 
     def load(self, watts: Any) -> Any:

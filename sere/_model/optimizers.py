@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from sere._model.beams import Beams, JointMoments
 from sere._numerics.arrays import ratio
 from sere._numerics.jit import kernel
 from sere._types import Array, Indices, Vector
@@ -95,14 +96,46 @@ class Sinrs(NamedTuple):
         mean = np.sqrt(signal).astype(complex).reshape(-1, 1)
         return cls(each, each.reshape(-1, 1), mean, np.ascontiguousarray(interference.T), noise)
 
-    def at(self, amplitude: Vector) -> Vector:
-        signal, floor, _ = _received(self, amplitude)
-        return ratio(signal, floor)
+    def received(self, amplitude: Vector) -> tuple[Vector, Vector, Any]:
+        """Each user's signal, its interference and noise, and what `slopes` needs again."""
+        return _received(self, amplitude)
+
+    def slopes(self, amplitude: Vector, sums: Any, *prices: Vector) -> tuple[Vector, Vector]:
+        """A utility's slope by each amplitude, and the curvature that interference gives it.
+
+        `prices` are its derivatives by each user's signal, and less those by its interference.
+        """
+        return _slopes(self, amplitude, sums, *prices)
+
+
+class JointSinrs:
+    """The same for dependent beams, where each stream's interference is a quadratic form."""
+
+    def __init__(self, beams: Beams, of: JointMoments) -> None:
+        self.stream, self.noise = beams.stream, np.ones(len(of.second))
+        self._mean = of.mean[np.arange(len(beams.stream)), beams.stream]
+        self._forms = [(beams.of_user(i), of.interference(beams, i)) for i in range(len(of.second))]
+        self._variance = np.hstack([np.einsum("kbb->kb", form) for _, form in self._forms]).clip(0)
+
+    def received(self, amplitude: Vector) -> tuple[Vector, Vector, Any]:
+        means = np.array([amplitude[own] @ self._mean[own] for own, _ in self._forms])
+        halves = np.hstack([form @ amplitude[own] for own, form in self._forms])  # (user, beam)
+        return np.abs(means) ** 2, self.noise + np.maximum(halves @ amplitude, 0), (means, halves)
+
+    def slopes(self, amplitude: Vector, sums: Any, *prices: Vector) -> tuple[Vector, Vector]:
+        (means, halves), (by_signal, by_floor) = sums, prices
+        gain = (by_signal * means.conj())[self.stream] * self._mean
+        curvature = by_floor @ self._variance + by_signal[self.stream] * np.abs(self._mean) ** 2
+        return 2 * (gain.real - by_floor @ halves), 2 * curvature
+
+
+def _at(sinrs: Sinrs | JointSinrs, amplitude: Vector) -> Vector:
+    signal, floor, _ = sinrs.received(amplitude)
+    return ratio(signal, floor)
 
 
 @kernel
 def _received(of: Sinrs, amplitude: Vector) -> tuple[Vector, Vector, Array]:
-    """Each user's signal, its interference and noise, and each stream's means."""
     (K, most), floor = of.copilot_users.shape, of.noise.copy()
     sums, signal = np.zeros((K, most), np.complex128), np.empty(K)
     for b in range(len(amplitude)):
@@ -122,7 +155,6 @@ def _received(of: Sinrs, amplitude: Vector) -> tuple[Vector, Vector, Array]:
 def _slopes(
     of: Sinrs, amplitude: Vector, sums: Array, by_signal: Vector, by_floor: Vector
 ) -> tuple[Vector, Vector]:
-    """A utility's slope by each amplitude, and the curvature that its interference gives it."""
     slope, curvature = np.empty(len(amplitude)), np.empty(len(amplitude))
     for b in range(len(amplitude)):
         i, variance, cost = of.stream[b], of.variance[b], 0.0
@@ -142,7 +174,9 @@ Utility = Callable[[Vector], tuple[float, Vector]]
 """From the SINRs: its value, and its derivative by each one's logarithm."""
 
 
-def highest_sum(sinrs: Sinrs, loads: Loads, starts: list[Vector], leaves_saddles: bool) -> Vector:
+def highest_sum(
+    sinrs: Sinrs | JointSinrs, loads: Loads, starts: list[Vector], leaves_saddles: bool
+) -> Vector:
     """Amplitudes at a local maximum of the sum rate, uphill from the best of `starts`."""
 
     def utility(sinr: Vector) -> tuple[float, Vector]:
@@ -158,15 +192,15 @@ def highest_sum(sinrs: Sinrs, loads: Loads, starts: list[Vector], leaves_saddles
     for _ in range(_MOST_RESTARTS if leaves_saddles else 0):
         start = best * uneven.uniform(_LEAST_SHARE, 1, len(sinrs.noise))[sinrs.stream]
         found = _climb(sinrs, loads, [start], lambda sinr: utility, total)
-        if total(sinrs.at(found)) <= total(sinrs.at(best)) * (1 + _WORTHWHILE):
+        if total(_at(sinrs, found)) <= total(_at(sinrs, best)) * (1 + _WORTHWHILE):
             break
         best = found
     return best
 
 
-def highest_least(sinrs: Sinrs, loads: Loads, starts: list[Vector]) -> Vector:
+def highest_least(sinrs: Sinrs | JointSinrs, loads: Loads, starts: list[Vector]) -> Vector:
     """Amplitudes that maximise the least SINR of the users that the first start reaches."""
-    live = sinrs.at(starts[0]) > 0
+    live = _at(sinrs, starts[0]) > 0
     logs = np.where(live, -np.log(max(live.sum(), 1)), -np.inf)
 
     def utility(sinr: Vector) -> tuple[float, Vector]:
@@ -186,7 +220,7 @@ def highest_least(sinrs: Sinrs, loads: Loads, starts: list[Vector]) -> Vector:
 
 
 def _climb(
-    sinrs: Sinrs,
+    sinrs: Sinrs | JointSinrs,
     loads: Loads,
     starts: list[Vector],
     utility_after: Callable[[Vector | None], Utility],
@@ -195,17 +229,17 @@ def _climb(
     """An augmented Lagrangian by L-BFGS-B. It returns the best point met that keeps the limits."""
     from scipy.optimize import Bounds, minimize
 
-    best = amplitude = max(starts, key=lambda one: merit(sinrs.at(one)))
-    if not len(loads.beam) or not sinrs.at(best).any():
+    best = amplitude = max(starts, key=lambda one: merit(_at(sinrs, one)))
+    if not len(loads.beam) or not _at(sinrs, best).any():
         return best
     usable = np.bincount(loads.beam, minlength=len(best)) > 0
     prices, utility = np.zeros(loads.limit.max() + 1), utility_after(None)
 
     def climbing(amplitude: Vector) -> tuple[float, Vector, Vector, Vector]:
-        signal, floor, sums = _received(sinrs, amplitude)
+        signal, floor, sums = sinrs.received(amplitude)
         value, by_log = utility(ratio(signal, floor))
         by_signal, by_floor = ratio(by_log, signal), ratio(by_log, floor)
-        return value, *_slopes(sinrs, amplitude, sums, by_signal, by_floor), by_log
+        return value, *sinrs.slopes(amplitude, sums, by_signal, by_floor), by_log
 
     def cost(x: Vector) -> tuple[float, Vector]:
         amplitude = x * unit
@@ -214,7 +248,7 @@ def _climb(
         slope -= 2 * amplitude * loads.of_beams(paid, len(x))
         return float(((paid**2 - prices**2) / stiffness).sum() / 2 - value), -slope * unit
 
-    before = merit(sinrs.at(best))
+    before = merit(_at(sinrs, best))
     for _ in range(_MOST_ROUNDS):
         _, _, curvature, by_log = climbing(amplitude)
         stiffness = _STIFFNESS * np.maximum(prices, by_log.sum() / len(prices))
@@ -232,9 +266,9 @@ def _climb(
         amplitude = found.x * unit
         excess = loads.of_limits(amplitude) - 1
         prices = np.maximum(prices + stiffness * excess, 0)
-        utility, kept = utility_after(sinrs.at(amplitude)), loads.within_limits(amplitude)
-        now = merit(sinrs.at(kept))
-        best = kept if now > merit(sinrs.at(best)) else best
+        utility, kept = utility_after(_at(sinrs, amplitude)), loads.within_limits(amplitude)
+        now = merit(_at(sinrs, kept))
+        best = kept if now > merit(_at(sinrs, best)) else best
         if abs(now - before) <= _SETTLED * now and excess.max() < 100 * _SETTLED:
             break
         before = now

@@ -4,12 +4,14 @@ Gains here are over the noise power.
 """
 
 from dataclasses import MISSING, dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sere import _checks
 from sere._errors import CombinationError
+from sere._model.channel_estimation import CHANNEL_ESTIMATORS
 from sere._model.keywords import check_fields, keyword, named, number, whole
 from sere._model.spatial import Spatial, spatial_of
 from sere._network import Network, read_only_copy, seed_of
@@ -45,12 +47,16 @@ class Pilots:
             the pilot that is least used at its strongest station. Under "random" each user draws
             its own, by the network's seed. Or give each user's pilot, from 0, or a function
             `(net, count, rng)` that returns them.
+        estimator: how the stations estimate the channels; only "mmse".
     """
 
     count: int = keyword(MISSING, "", whole(1, _MAX_LENGTH), config=True)
     power_w: float = keyword(0.1, "", number(1e-30, 1e30), config=True)
     block: int = keyword(200, "", whole(1, 10**12), config=True)
     assignment: Any = keyword(None, "", _assignment, named(*RULES), in_config="book")
+    estimator: str = keyword(
+        "mmse", "", partial(_checks.choice, options=CHANNEL_ESTIMATORS), config=True
+    )
 
     def __post_init__(self) -> None:
         check_fields(self, "pilots.")

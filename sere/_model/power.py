@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sere import _checks
-from sere._model.beams import BeamMoments, Beams, StreamMoments, combined
-from sere._model.optimizers import Loads, Sinrs, balance, highest_least, highest_sum
+from sere._model.beams import BeamMoments, Beams, JointMoments, StreamMoments, combined
+from sere._model.optimizers import JointSinrs, Loads, Sinrs, balance, highest_least, highest_sum
 from sere._numerics.arrays import ratio
 from sere._own import OwnFunction, choice_or_function_name
 from sere._types import Array, Vector
@@ -152,7 +152,9 @@ def _sum_rate(
     return highest_sum(sinrs, Loads.of(load), amplitudes, limits.leaves_saddles) ** 2
 
 
-def local_weights(rule: Any, limits: PowerLimits, beams: Beams, of: BeamMoments) -> Vector:
+def local_weights(
+    rule: Any, limits: PowerLimits, beams: Beams, of: BeamMoments | JointMoments
+) -> Vector:
     """√(ρ / E‖v‖²) for each beam of the local downlink, which is then sent with ρ watts."""
     if not isinstance(rule, str):
         return np.sqrt(ratio(rule[beams.stream, beams.link_station], of.energy))
@@ -160,8 +162,10 @@ def local_weights(rule: Any, limits: PowerLimits, beams: Beams, of: BeamMoments)
         return np.sqrt(ratio(_local_watts(rule, limits, beams), of.energy))
     share = ratio(of.energy, limits.watts[beams.link_station])
     loads = Loads(np.flatnonzero(share), beams.link_station[share > 0], share[share > 0])
-    sinrs = Sinrs(
-        beams.stream, beams.copilot_users, of.mean, of.variance, np.ones(len(beams.copilot_users))
+    sinrs = (
+        JointSinrs(beams, of)
+        if isinstance(of, JointMoments)
+        else Sinrs(beams.stream, beams.copilot_users, *of[:2], np.ones(len(beams.copilot_users)))
     )
     starts = [local_weights(one, limits, beams, of) for one in FIXED_RULES]
     if rule == "sum_rate":

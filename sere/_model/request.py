@@ -11,13 +11,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from sere import _checks
+from sere._deferred import Deferred, value_of
 from sere._errors import InfeasibleError, PowerLimitWarning
-from sere._model.beams import BeamMoments
 from sere._model.model import Model
-from sere._model.serving import by_subnetwork
+from sere._model.precision import precision_of
 from sere._model.solution_cache import SolutionCache
+from sere._model.support import THE_PAPERS_MODEL, Features, features_of_channel
 from sere._model.system import PowerControl, SystemModel, system_of
-from sere._network import Network, correlation_of, parts_of
+from sere._network import Network, parts_of
 from sere._nodes.subnetworks import Subnetworks
 from sere._numerics.arrays import ratio
 from sere._propagation.gains import GainSource
@@ -26,8 +27,6 @@ from sere._types import Array, Block, Indices, Vector
 
 _Found = TypeVar("_Found")
 
-SINGLE_TOLERANCE, _CLOSER_TOLERANCE, FINE_TOLERANCE = 3e-5, 1e-5, 2e-6
-_FAINT_NOISE, _CROWDED_BETA = 0.3, 2.5
 _LIMIT_TOLERANCE = 0.01
 
 
@@ -44,34 +43,36 @@ class RateRequest:
     alpha: Vector
     subnetwork: int | None
     users: Indices
-    dtype: type[np.floating]
-    tolerance: float
-    """The relative residual to which fixed points are solved in single precision."""
     transmitters: list[int]
     """The subnetworks with users, antennas and power."""
+    channel: Features
+    is_the_papers: bool
+    """Whether the kernels for the paper's model take it."""
+    dtype: type[np.floating]
+    """With the next three, a `Precision`."""
+    tolerance: float
+    general_tolerance: float
+    general_dtype: type[np.floating]
     advance: Callable[[float], None] | None = None
     """Is told how many further samples' work Monte Carlo has done."""
     solutions: SolutionCache | None = None
-    """Shared with other scenarios on the same network."""
+    """Shared with other requests on the same network."""
+    wants_moments: bool = False
+    """Whether the public `Moments` are asked for too."""
     combiners_for: str | None = None
     """The fixed rule whose powers the uplink's combiners are made for, in place of the model's."""
 
     def controlled(
-        self, solve: Callable[["RateRequest"], tuple[BeamMoments, _Found]]
+        self, solve: Callable[["RateRequest"], tuple[PowerControl, _Found]]
     ) -> tuple["RateRequest", PowerControl, _Found]:
-        """The control for the moments that `solve` finds, with all else that it gives.
+        """The control that `solve` finds, with all else that it gives.
 
         An uplink optimiser keeps its combiners. So that it is never worse than a fixed rule, it
-        tries those of both rules, and this returns the scenario that has the better ones.
+        tries those of both rules, and this returns the request that has the better ones.
         """
-
-        def tried(one: RateRequest) -> tuple[RateRequest, PowerControl, _Found]:
-            moments, found = solve(one)
-            return one, one.system.control(moments), found
-
         if not self.model.tries_other_combiners:
-            return tried(self)
-        both = map(tried, (self, replace(self, combiners_for="fractional")))
+            return self, *solve(self)
+        both = ((one, *solve(one)) for one in (self, replace(self, combiners_for="fractional")))
         return max(both, key=lambda one: one[0].system.merit(one[1]))
 
     def report(self, samples: float) -> None:
@@ -80,11 +81,11 @@ class RateRequest:
 
     @property
     def is_correlated(self) -> bool:
-        return correlation_of(self.net) is not None
+        return "correlation" in self.channel
 
     @property
-    def is_the_papers(self) -> bool:
-        return self.model.is_the_papers and not self.is_correlated
+    def features(self) -> Features:
+        return self.model.features | self.channel
 
     @cached_property
     def system(self) -> SystemModel:
@@ -101,10 +102,16 @@ class RateRequest:
             regularizer[:] = self.noise_w
         return system_of(self.net, model, regularizer, self.combiners_for)
 
-    def sent(self, user_power_w: Vector, station_power_w: Vector) -> Sent:
+    def sent(
+        self, watts: tuple[Vector, Vector] | Deferred, load_stderr: Vector | float = 0
+    ) -> Sent:
         """From the wanted users' watts, and all stations'."""
-        pilot = self.users if self.model.pilots is None else self.system.knowledge.pilot[self.users]
-        return Sent(user_power_w, station_power_w, pilot, self._serving)
+        users, net = self.users, self.net
+        if self.is_the_papers:
+            labels = net.user_subnetwork[users], net.station_subnetwork
+            return Sent(watts, users, labels, load_stderr)
+        system = self.system
+        return Sent(watts, system.knowledge.pilot[users], system.serving[users], load_stderr)
 
     def warn_over_limits(self, sent: Sent) -> None:
         if message := self.over_limits(sent):
@@ -113,7 +120,7 @@ class RateRequest:
     def over_limits(self, sent: Sent) -> str | None:
         """Of given watts; every rule keeps to the limits by itself."""
         limits, model = self.system.limits, self.model
-        load = limits.per_group(sent.station_power_w)
+        load = limits.per_group(value_of(sent.watts)[1])
         kind, key = "subnetwork", "power_w"
         if model.is_uplink:
             load, kind, key = self.system.watts, "user", "uplink_power_w"
@@ -130,11 +137,6 @@ class RateRequest:
                 "The rates are those of the given watts"
             )
         return None
-
-    def _serving(self) -> Array:
-        if self.is_the_papers:
-            return by_subnetwork(self.net, self.users)
-        return self.system.serving[self.users]
 
     @cached_property
     def regularizers(self) -> Vector:
@@ -188,35 +190,24 @@ def resolve(net: Network, model: Model, subnetwork: int | None = None) -> RateRe
     elif model.directions.regularized:  # Table I: α = N0 / (P β)
         np.divide(model.noise * K, power * N, out=alphas, where=active)
     transmitters = active.nonzero()[0].tolist()
-    if model.is_the_papers and not correlation_of(net):
+    channel = features_of_channel(net)
+    if is_the_papers := THE_PAPERS_MODEL.covers(model.features | channel):
         _require_feasible(subnetworks, transmitters, alphas)
     if subnetwork is None:
         users = np.arange(net.K)
     else:
         subnetwork = _checks.whole("subnetwork", subnetwork, 0, net.M - 1)
         users = subnetworks.users[subnetwork].copy()
-    dtype = np.float64 if model.precision == "double" else np.float32
-    return RateRequest(
-        net,
-        model,
-        gains,
-        subnetworks,
-        model.noise,
-        power,
-        alphas,
-        subnetwork,
-        users,
-        dtype,
-        _tolerance(net, model.noise, sum(power.tolist()) * gains.reference),
-        transmitters,
-    )
+    precision = precision_of(net, model, sum(power.tolist()) * gains.reference)
+    parts = gains, subnetworks, model.noise, power, alphas, subnetwork, users, transmitters
+    return RateRequest(net, model, *parts, channel, is_the_papers, *precision)
 
 
-def _tolerance(net: Network, noise_w: float, received_w: float) -> float:
-    """Errors must stay under a share of the mean rate, so this is finer where rates may be low."""
-    if noise_w > _FAINT_NOISE * received_w / net.K:
-        return FINE_TOLERANCE
-    return _CLOSER_TOLERANCE if net.N < _CROWDED_BETA * net.K else SINGLE_TOLERANCE
+def under_hardening(request: RateRequest) -> RateRequest:
+    """Under the bound whose moments `Moments` are, if the allocation allows it."""
+    if request.model.averages_samples or request.model.bound == "hardening":
+        return request
+    return replace(request, model=replace(request.model, bound="hardening"))
 
 
 def _require_feasible(subnetworks: Subnetworks, transmitters: list[int], alphas: Vector) -> None:

@@ -34,10 +34,6 @@ def checked(name: str, value: Any) -> Any:
     return matrix.astype(bool)
 
 
-def by_subnetwork(net: Network, users: Indices | slice = slice(None)) -> Array:
-    return np.asarray(net.user_subnetwork[users, None] == net.station_subnetwork)
-
-
 def served(rule: Any, net: Network, gains: Vector, pilot: Indices) -> Array:
     """(user, station): whether that station serves that user. Ties go to the lowest index."""
     if isinstance(rule, OwnFunction):
@@ -50,7 +46,7 @@ def served(rule: Any, net: Network, gains: Vector, pilot: Indices) -> Array:
             )
         return rule
     if rule == "subnetwork":
-        return by_subnetwork(net)
+        return np.asarray(net.user_subnetwork[:, None] == net.station_subnetwork)
     if rule == "dcc":
         return _dynamic_cooperation(gains, pilot)
     count = min(rule, gains.shape[1])

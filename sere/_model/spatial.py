@@ -12,8 +12,6 @@ from sere._numerics.jit import kernel, maximum
 from sere._propagation.correlation import Correlation
 from sere._types import Array, Indices, Vector
 
-_LIFT = 1e-13  # of a link's gain: R may be singular, and rounding must not make it indefinite
-
 
 class Spatial(NamedTuple):
     """By (station, user), so that a transmitter reads whole blocks."""
@@ -32,8 +30,7 @@ class Spatial(NamedTuple):
 
 def covariances(correlation: Correlation, gains: Vector, stations: slice) -> Array:
     """R, by (station, user)."""
-    R = correlation.block(stations)
-    R += _LIFT * correlation.identity(stations)
+    R = correlation.definite(stations)
     R *= gains.T[stations, :, None, None]
     return np.ascontiguousarray(R)
 

@@ -9,13 +9,15 @@ import numpy as np
 from sere import _checks
 from sere._errors import SizeError
 from sere._model import lsfd, pilots, power, precoders, serving
-from sere._model.beams import BeamMoments, Beams, StreamMoments, by_link, combined
+from sere._model.beams import BeamMoments, Beams, JointMoments, StreamMoments, by_link, combined
 from sere._model.model import Model
 from sere._model.moments import Moments
 from sere._model.power import PowerLimits
+from sere._model.support import Features, features_of_channel
 from sere._network import Network, correlation_of, read_only_copy, seed_of
 from sere._numerics.arrays import ratio
 from sere._own import OwnFunction, generator
+from sere._propagation.fading import Antennas
 from sere._types import Array, Indices, Vector
 
 MAX_ENTRIES = 2**27
@@ -57,6 +59,8 @@ class SystemModel:
     """Per user: the uplink's power, which its channels include. In the downlink it is 1."""
     knowledge: pilots.Knowledge
     serving: Array
+    regularizer: Vector
+    """Per user, over the noise power."""
     beams: Beams
     transmitters: precoders.Transmitters
     allocation: Any
@@ -73,6 +77,14 @@ class SystemModel:
         return self.model.bound == "hardening"
 
     @cached_property
+    def features(self) -> Features:
+        return self.model.features | features_of_channel(self.net)
+
+    @cached_property
+    def all_antennas(self) -> Antennas:
+        return Antennas(self.net.K, self.net.antennas, correlation_of(self.net))
+
+    @cached_property
     def everyone(self) -> Indices:
         return np.arange(self.net.K)
 
@@ -82,22 +94,46 @@ class SystemModel:
         return np.asarray(labels[:, None] == labels)
 
     @cached_property
-    def _decoded_against(self) -> Vector:
+    def decoded_against(self) -> Vector:
         """(user, user): the interferers that a user's LSFD weights allow for."""
         if self.model.lsfd == "partial":
             return self.limits.sharing().astype(float)
         return np.ones((self.net.K, self.net.K))
 
     def control(self, of: BeamMoments) -> PowerControl:
-        if not isinstance(own := self.allocation, OwnFunction):
-            return self._by_rule(self.allocation, of)
-        equal = self._by_rule("equal", of)
-        watts = self._own_watts(own, self.moments(of, equal))
+        weights = self.weights(of)
+        return self.powers(weights, combined(self.beams, of, weights))
+
+    def weights(self, of: BeamMoments | JointMoments) -> Array:
+        """Per beam: LSFD in the uplink, and in the local downlink the stations' powers."""
+        if self.model.weighs_stations:
+            return lsfd.weights(self.beams, of, self.decoded_against)
+        if not self.model.is_local_downlink:
+            return np.ones(len(self.beams.stream))
+        rule = self.allocation
+        if isinstance(rule, OwnFunction):
+            equal = power.local_weights("equal", self.limits, self.beams, of)
+            rule = self._own_watts(rule, self._moments_by_link(of, equal))
+        return power.local_weights(rule, self.limits, self.beams, of)
+
+    def powers(self, weights: Array, moments: StreamMoments) -> PowerControl:
+        """For the streams that these weights make."""
+        if self.model.is_local_downlink:
+            return PowerControl(weights, moments, np.ones(self.net.K))
+        own = self.allocation if isinstance(self.allocation, OwnFunction) else None
+        rule = "equal" if own else self.allocation
         if self.model.is_uplink:
-            return equal._replace(scales=ratio(watts, self.watts))
-        if self.model.is_local:
-            return self._by_rule(watts, of)
-        return equal._replace(scales=ratio(watts, equal.moments.energy.sum(axis=1)))
+            scales = power.uplink_scales(rule, self.limits, moments, self.watts)
+        else:
+            scales = power.central_scales(rule, self.limits, moments)
+        if own:
+            watts = self._own_watts(own, self._moments_by_user(moments, scales))
+            scales = ratio(watts, self._norms(moments))
+        return PowerControl(weights, moments, scales)
+
+    def _norms(self, moments: StreamMoments) -> Vector:
+        """Each stream's watts at the scale 1."""
+        return self.watts if self.model.is_uplink else moments.energy.sum(axis=1)
 
     def _own_watts(self, own: OwnFunction, moments: Moments) -> Vector:
         shares = moments.limit_share.copy()
@@ -114,38 +150,30 @@ class SystemModel:
             )
         return watts
 
-    def moments(self, of: BeamMoments, control: PowerControl) -> Moments:
-        K, limits, energy = self.net.K, self.limits.watts, control.moments.energy
-        noise = np.ones(K)
-        prelog = noise * self.knowledge.prelog
-        per_limit = ratio(1, limits, _NO_ROOM)
+    def moments(self, of: BeamMoments | JointMoments, control: PowerControl) -> Moments:
         if self.model.is_local_downlink:
-            mean, variance = by_link(self.beams, of)
-            signal = np.abs(mean[self.everyone, self.everyone]) ** 2
-            shares = self.serving * per_limit
-            return Moments(signal, variance, noise, energy.copy(), prelog, shares, mean)
-        norm = self.watts if self.model.is_uplink else energy.sum(axis=1)
-        unit = ratio(1, norm)
+            return self._moments_by_link(of, control.weights)
+        return self._moments_by_user(control.moments, control.scales)
+
+    def _moments_by_link(self, of: BeamMoments | JointMoments, weights: Array) -> Moments:
+        mean, variance, covariance = by_link(self.beams, of)
+        signal, noise = np.abs(mean[self.everyone, self.everyone]) ** 2, np.ones(self.net.K)
+        watts, prelog = (
+            self.beams.energy_by_station(of.energy, weights),
+            noise * self.knowledge.prelog,
+        )
+        shares = self.serving * ratio(1, self.limits.watts, _NO_ROOM)
+        return Moments(signal, variance, noise, watts, prelog, shares, mean, covariance)
+
+    def _moments_by_user(self, moments: StreamMoments, scales: Vector) -> Moments:
+        norm, noise = self._norms(moments), np.ones(self.net.K)
+        unit, per_limit = ratio(1, norm), ratio(1, self.limits.watts, _NO_ROOM)
         if self.model.is_uplink:
             shares = np.diag(per_limit)
         else:
-            shares = self.limits.per_group(energy * unit[:, None]) * per_limit
-        own, cross = self.signal_and_interference(control.moments)
-        return Moments(own * unit, cross * unit, noise, norm * control.scales, prelog, shares)
-
-    def _by_rule(self, rule: Any, of: BeamMoments) -> PowerControl:
-        model, beams = self.model, self.beams
-        weights: Array = np.ones(len(beams.stream))
-        if model.has_lsfd and model.lsfd != "none":
-            weights = lsfd.weights(beams, of, self._decoded_against)
-        elif model.is_local_downlink:
-            weights = power.local_weights(rule, self.limits, beams, of)
-            return PowerControl(weights, combined(beams, of, weights), np.ones(self.net.K))
-        moments = combined(beams, of, weights)
-        if model.is_uplink:
-            scales = power.uplink_scales(rule, self.limits, moments, self.watts)
-            return PowerControl(weights, moments, scales)
-        return PowerControl(weights, moments, power.central_scales(rule, self.limits, moments))
+            shares = self.limits.per_group(moments.energy * unit[:, None]) * per_limit
+        (own, cross), prelog = self.signal_and_interference(moments), noise * self.knowledge.prelog
+        return Moments(own * unit, cross * unit, noise, norm * scales, prelog, shares)
 
     def merit(self, control: PowerControl) -> float:
         """What the model's optimiser maximises."""
@@ -231,6 +259,7 @@ def system_of(
         watts,
         knowledge,
         served,
+        regularizer,
         beams,
         transmitters,
         allocation,

@@ -1,4 +1,4 @@
-"""Exact simulation of the model over Rayleigh fading."""
+"""Simulation of the model. `plain` specifies it, and `clustered` and `general` make it fast."""
 
 import warnings
 from dataclasses import replace
@@ -8,9 +8,11 @@ from typing import Unpack
 import numpy as np
 
 from sere import _checks
+from sere._deferred import Deferred
 from sere._doubts import Doubt
 from sere._errors import AccuracyWarning, ConvergenceWarning
 from sere._model.model import Keywords, Model, takes_model
+from sere._model.moments import Moments
 from sere._model.request import RateRequest, resolve
 from sere._monte_carlo.joint import sample_jointly
 from sere._monte_carlo.long_term import simulate_long_term
@@ -19,7 +21,7 @@ from sere._monte_carlo.sampling import sample
 from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
 from sere._progress import Bar
-from sere._results import Sent, Simulation, sent_of
+from sere._results import Simulation, sent_of
 from sere._types import Vector
 
 _DEFAULT_SAMPLES = 100
@@ -65,8 +67,7 @@ def simulate(
 
     means = RunningMeans.empty(len(request.users))
     goal = cap if rtol is None else min(cap, _PILOT_SAMPLES)
-    draw = _simulated_with_a_bar if progress else simulated
-    result = draw(request, goal, seed, threads, means)
+    result = _up_to(request, goal, seed, threads, means, progress)
     while rtol is not None and len(request.users) and (needed := _needed(result, rtol)) > goal:
         if goal == cap:
             if (error := result.mean_stderr + abs(result.bias.mean())) <= rtol * result.rate.mean():
@@ -76,35 +77,31 @@ def simulate(
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
             break
         goal = int(min(cap, max(goal + 10, min(needed, 4 * goal))))
-        result = draw(request, goal, seed, threads, means)
+        result = _up_to(request, goal, seed, threads, means, progress)
     if doubt := doubt_of(result):
-        share = result.bias.mean() / result.rate.mean()
-        size = (
-            f" (it is {share:+.1%} of the mean rate)"
-            if doubt == Doubt.BIASED and np.isfinite(share)
-            else ""
-        )
-        warnings.warn(doubt.text + size, AccuracyWarning, stacklevel=2)
+        message, share = doubt.text, result.bias.mean() / result.rate.mean()
+        if doubt == Doubt.BIASED and np.isfinite(share):
+            message += f" (it is {share:+.1%} of the mean rate)"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
     if request.model.has_given_watts:
         request.warn_over_limits(sent_of(result))
     return result
 
 
-def _simulated_with_a_bar(
-    request: RateRequest, samples: int, seed: int, threads: int, means: RunningMeans
+def _up_to(
+    request: RateRequest, samples: int, seed: int, threads: int, means: RunningMeans, progress: bool
 ) -> Simulation:
-    done = float(means.count)
+    done, rest = float(means.count), range(means.count, samples)
+    if not progress:
+        return simulated(request, rest, seed, threads, means)[0]
 
     def advance(count: float) -> None:
         nonlocal done
-        if show:  # the result may draw again later, for its powers
-            done += count
-            show(done / samples, f"{round(done):,} of {samples:,} samples")
+        done += count
+        show(done / samples, f"{round(done):,} of {samples:,} samples")
 
     with Bar.shown(f"{means.count:,} of {samples:,} samples") as show:
-        result = simulated(replace(request, advance=advance), samples, seed, threads, means)
-    show = None
-    return result
+        return simulated(replace(request, advance=advance), rest, seed, threads, means)[0]
 
 
 def _needed(result: Simulation, rtol: float) -> float:
@@ -130,64 +127,50 @@ def doubt_of(result: Simulation) -> Doubt:
 
 
 def simulated(
-    request: RateRequest, samples: int, seed: int, threads: int, means: RunningMeans
-) -> Simulation:
-    """Goes on from the samples in `means`, unless the model's powers depend on all of them."""
+    request: RateRequest, samples: range, seed: int, threads: int, means: RunningMeans
+) -> tuple[Simulation, Moments | None]:
+    """Adds `samples` to `means`; or, if the powers depend on all samples, starts from the first.
+
+    The moments are as `simulate_long_term` gives them.
+    """
     if request.model.averages_samples:
-        sample([request], [means], range(means.count, samples), seed, threads)
-        return simulation_of(request, means, seed, threads)
+        sample([request], [means], samples, seed, threads)
+        return simulation_of(request, means, seed, threads), None
     with single_threaded_blas():
-        got = simulate_long_term(request, samples, seed, threads)
-    rate, signal, intra, inter, watts = (values[request.users] for values in got.received[:5])
-    return Simulation(
-        request.users,
-        rate,
-        signal,
-        intra,
-        inter,
-        request.alpha,
-        got.stderr,
-        got.sample_rate,
-        got.mean_stderr,
-        samples,
-        bias=got.bias,
-        heavy_tails=got.has_heavy_tails,
-        _sent=request.sent(watts, got.received.station_power_w)._replace(
-            load_stderr=got.load_stderr
-        ),
-    )
+        return simulate_long_term(request, samples.stop, seed, threads)
 
 
 def simulation_of(request: RateRequest, means: RunningMeans, seed: int, threads: int) -> Simulation:
+    rates, count, net = np.array(means.sample_rate), means.count, request.net
+    watts: tuple[Vector, Vector] | Deferred
+    if request.is_the_papers:
+        recipe = partial(_watts_again, net, request.model, request.subnetwork, count, seed, threads)
+        watts = Deferred(recipe, net.K + len(net.antennas))
+    else:
+        watts = means.watts
     rate, signal, intra, inter = means.mean
-    rates = np.array(means.sample_rate)
-    count = means.count
-    error = float(rates.std(ddof=1) / np.sqrt(count)) if len(rates) > 1 else np.nan
-    sent = partial(
-        _sent, request, None if request.is_the_papers else means.sent, count, seed, threads
-    )
     return Simulation(
         request.users,
         rate,
         signal,
         intra,
         inter,
-        request.alpha,
-        means.stderr,
-        rates,
-        error,
-        count,
-        bias=np.zeros(len(rate)),
-        _sent=sent,
+        alpha=request.alpha,
+        stderr=means.stderr,
+        sample_rate=rates,
+        mean_stderr=float(rates.std(ddof=1) / np.sqrt(count)) if len(rates) > 1 else np.nan,
+        samples=count,
+        bias=np.zeros(len(request.users)),
+        _sent=request.sent(watts),
     )
 
 
-def _sent(
-    request: RateRequest, watts: Vector | None, samples: int, seed: int, threads: int
-) -> Sent:
-    if watts is None:  # the paper's path forms no precoder, so the general one repeats its samples
-        means = RunningMeans.empty(len(request.users))
-        with single_threaded_blas():
-            sample_jointly(request, means, range(samples), seed, threads)
-        watts = np.asarray(means.sent)
-    return request.sent(*np.split(watts, [len(request.users)]))
+def _watts_again(
+    net: Network, model: Model, subnetwork: int | None, samples: int, seed: int, threads: int
+) -> tuple[Vector, Vector]:
+    """The paper's sampler forms no precoder, so the general one repeats its samples."""
+    request = resolve(net, model, subnetwork)
+    means = RunningMeans.empty(len(request.users))
+    with single_threaded_blas():
+        sample_jointly(request, means, range(samples), seed, threads)
+    return means.watts

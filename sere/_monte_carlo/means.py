@@ -26,6 +26,12 @@ class RunningMeans:
     def empty(cls, users: int) -> "RunningMeans":
         return cls(np.zeros((4, users)), np.full(users, np.nan))
 
+    @property
+    def watts(self) -> tuple[Vector, Vector]:
+        """`sent`, as the users' and the stations'."""
+        assert self.sent is not None
+        return self.sent[: len(self.stderr)], self.sent[len(self.stderr) :]
+
     def add(self, samples: Vector, sent: Vector | None = None) -> None:
         for count, watts in enumerate(() if sent is None else sent, self.count + 1):
             self.sent = watts if self.sent is None else self.sent + (watts - self.sent) / count

@@ -1,64 +1,66 @@
-"""An own precoder under local processing, whose stations need not act alone.
+"""A precoder of the user's, in place of the plain simulator's directions."""
 
-Beams' moments add up to a stream's only if stations are independent, and if a beam has no mean at
-users of other pilots. Both hold for the built-in precoders. For a function, both are tried.
-"""
-
-from collections.abc import Callable, Iterator
-from enum import Enum, auto
+from collections.abc import Iterator
 
 import numpy as np
 
-from sere._errors import CombinationError
 from sere._model.system import SystemModel
+from sere._network import read_only_copy
+from sere._own import OwnFunction, generator
 from sere._types import Array
 
 _ROUNDING = 1e-6
 
 
-class Dependence(Enum):
-    NONE = auto()
-    RANDOM = auto()
-    """It draws random numbers, which stations may share."""
-    COUPLED = auto()
-    """A direction depends on another station's estimates, or on the phase of another pilot."""
+class OwnPrecoder:
+    def __init__(self, function: OwnFunction, system: SystemModel, seed: int) -> None:
+        self._function, self._system, self._seed = function, system, seed
+        self._exists = system.all_antennas.exists
+        self.takes_batches = bool(function.attribute("takes_batches"))
+
+    def __call__(self, estimates: Array, samples: range) -> Array:
+        """Directions for these estimates. The function sees no padding, and no silent user."""
+        given = estimates.compress(self._exists, axis=2) * (self._system.watts > 0)[:, None]
+        step = len(samples) if self.takes_batches else 1
+        v = np.zeros(estimates.shape, complex)
+        for first in range(0, len(samples), step):
+            part = slice(first, first + step)
+            v[part, :, self._exists] = self._call(given[part], samples[first])
+        return v
+
+    def _call(self, estimates: Array, first: int) -> Array:
+        rng = generator(self._function.key, self._seed, first)
+        arguments = read_only_copy(self._system.net), estimates.copy(), rng
+        return self._function.array(arguments, estimates.shape, "iufc", "sample, user, antenna")
+
+    def acts_by_station(self, estimates: Array) -> bool:
+        """Whether its stations act alone, as the built-in precoders' do, on these two samples.
+
+        A direction must then depend on neither another station's estimates, nor the phase of
+        another pilot, nor random numbers, which stations could share.
+        """
+        system, (first, second) = self._system, estimates.compress(self._exists, axis=2)[:, None]
+        L, pilot = len(system.net.antennas), system.knowledge.number
+        station = np.repeat(np.arange(L), system.net.antennas)
+        served, usual = system.serving[:, station], self._call(first, 0)
+        allowed = _ROUNDING * np.abs(usual * served).max(axis=2, keepdims=True)
+
+        def gives(found: Array, expected: Array, where: Array) -> bool:
+            return not ((np.abs(found - expected) > allowed) & where).any()
+
+        changes = (one for half in _halves(L) for one in (half[station], ~half[station]))
+        signs = (np.where(half[pilot], -1, 1)[:, None] for half in _halves(int(pilot.max()) + 1))
+        return (
+            gives(self._call(first, 1), usual, served)
+            and all(
+                gives(self._call(first * ~changed + second * changed, 0), usual, served & ~changed)
+                for changed in changes
+            )
+            and all(gives(self._call(sign * first, 0), sign * usual, served) for sign in signs)
+        )
 
 
 def _halves(count: int) -> Iterator[Array]:
     """Sets of items, such that any two items are apart in one of them."""
     for bit in range((count - 1).bit_length()):
         yield (np.arange(count) >> bit & 1).astype(bool)
-
-
-def dependence_of(
-    system: SystemModel, estimates: Array, others: Array, directions: Callable[[Array, int], Array]
-) -> Dependence:
-    """From two samples of (user, antenna) estimates. `directions` also takes a stream of `rng`."""
-    L, pilot = len(system.net.antennas), system.knowledge.number
-    station = np.repeat(np.arange(L), system.net.antennas)
-    served, usual = system.serving[:, station], directions(estimates, 0)
-    allowed = _ROUNDING * np.abs(usual * served).max(axis=1, keepdims=True)
-
-    def differs(found: Array, expected: Array, where: Array) -> bool:
-        return bool(((np.abs(found - expected) > allowed) & where).any())
-
-    for half in _halves(L):
-        for changed in (half[station], ~half[station]):
-            found = directions(np.where(changed, others, estimates), 0)
-            if differs(found, usual, served & ~changed):
-                return Dependence.COUPLED
-    for half in _halves(int(pilot.max()) + 1):
-        sign = np.where(half[pilot], -1, 1)[:, None]
-        if differs(directions(sign * estimates, 0), sign * usual, served):
-            return Dependence.COUPLED
-    is_random = differs(directions(estimates, 1), usual, served)
-    return Dependence.RANDOM if is_random else Dependence.NONE
-
-
-def require_separate_stations(dependence: Dependence, what: str, instead: str) -> None:
-    if dependence is Dependence.COUPLED:
-        raise CombinationError(
-            "under processing='local', your precoder makes a station's direction depend on other "
-            f"stations' estimates, or on the phase of another pilot. {what} cannot allow for that; "
-            f"use processing='central'{instead}"
-        )

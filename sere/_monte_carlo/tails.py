@@ -1,12 +1,14 @@
 """Whether means over the samples hang on rare ones, so that more such are likely still to come.
 
 A direction that inverts a few antennas' channel is very long in a deep fade. Until the deepest have
-been drawn, every such beam's moments are too low, and the standard error cannot know it.
+been drawn, every such beam's moments are too low, and the standard error cannot know it. So we
+*trim* each heavy-tailed beam of its heaviest group of samples, and see how far the rate moves.
 """
 
 import numpy as np
 
-from sere._model.beams import BeamMoments, Beams
+from sere._model.beams import BeamMoments, JointMoments, StreamMoments
+from sere._model.system import PowerControl, SystemModel
 from sere._types import Array
 
 _HEAVY_SPREAD = 6.0  # the variance of ‖v‖² over its squared mean; for MR it is at most 1
@@ -15,43 +17,64 @@ _UNSETTLED_ERROR, _MANY_BEAMS = 0.2, 0.1  # of a mean ‖v‖², and as a share 
 
 
 class Tails:
-    """Watches the jackknife's moments, which each lack one group of the samples."""
+    """Sees the moments of each subset of the samples in turn, as `Groups` numbers them."""
 
-    def __init__(self, beams: Beams, whole: BeamMoments, samples: int) -> None:
-        self._beams, self._whole, self._samples = beams, whole, samples
-        self._links = np.diff(beams.link_starts)
-        self._energy = beams.per_beam(whole.energy)
-        self._least, self._squares = self._energy.copy(), np.zeros(len(self._energy))
-        self._lightest = BeamMoments(*(part.copy() for part in whole))
+    whole: BeamMoments | JointMoments
+    """Those of all samples."""
 
-    def see(self, fewer: BeamMoments) -> None:
-        energy = self._beams.per_beam(fewer.energy)
+    def __init__(self, system: SystemModel, samples: int) -> None:
+        self._system, self._beams, self._samples, self._seen = system, system.beams, samples, 0
+        self._squares = np.zeros(len(system.beams.stream))
+        self._lightest_subset = np.zeros(len(self._squares), int)
+        self._lightest: BeamMoments | None = None
+
+    def see(self, moments: BeamMoments | JointMoments) -> None:
+        energy = self._beams.per_beam(moments.energy)
+        if not self._seen:
+            self.whole, self._energy, self._least = moments, energy, energy.copy()
+            if isinstance(moments, BeamMoments) and self._system.model.takes_sample_means:
+                self._lightest = BeamMoments(*(part.copy() for part in moments))
+        is_lighter = energy < self._least
         self._squares += (energy - self._energy) ** 2
-        self._take(fewer, energy < self._least)
-        np.minimum(self._least, energy, out=self._least)
+        self._least[is_lighter], self._lightest_subset[is_lighter] = energy[is_lighter], self._seen
+        self._take(moments, is_lighter)
+        self._seen += 1
+
+    def _take(self, moments: BeamMoments | JointMoments, chosen: Array) -> None:
+        if self._lightest is not None and isinstance(moments, BeamMoments):
+            rows = chosen, chosen, np.repeat(chosen, np.diff(self._beams.link_starts))
+            for ours, theirs, these in zip(self._lightest, moments, rows, strict=True):
+                ours[these] = theirs[these]
 
     @property
     def _is_heavy(self) -> Array:
         return np.asarray(self._samples * self._squares > _HEAVY_SPREAD * self._energy**2)
 
-    @property
-    def are_unsettled(self) -> bool:
-        """Whether many beams' norms are too unsure for a small change to show what is to come."""
-        is_unsure = self._squares > (_UNSETTLED_ERROR * self._energy) ** 2
-        return bool((self._is_heavy & is_unsure).sum() > _MANY_BEAMS * len(is_unsure))
+    def trimmed(self, controls: list[PowerControl]) -> PowerControl | None:
+        """None if nothing needs trimming. `JointMoments` need the `controls` of all subsets."""
+        if not self._system.model.takes_sample_means or not self._is_heavy.any():
+            return None
+        if self._lightest is not None:
+            self._take(self.whole, ~self._is_heavy)
+            return self._system.control(self._lightest)
+        # Dependent beams can only be trimmed together, so a stream goes by its heaviest.
+        subset = np.zeros(self._system.net.K, int)
+        heavy = np.flatnonzero(self._is_heavy)
+        for beam in heavy[np.argsort(self._squares[heavy] / self._energy[heavy] ** 2)]:
+            subset[self._beams.stream[beam]] = self._lightest_subset[beam]
+        weights = np.array(
+            [controls[subset[i]].weights[b] for b, i in enumerate(self._beams.stream)]
+        )
+        each = [(controls[one].moments, i) for i, one in enumerate(subset)]
+        rows = ((of.own[i], of.cross[:, i], of.energy[i]) for of, i in each)
+        own, cross, energy = map(np.array, zip(*rows, strict=True))
+        return self._system.powers(weights, StreamMoments(own, cross.T, energy))
 
-    def trimmed(self) -> BeamMoments | None:
-        """With each heavy-tailed beam's own heaviest group left out; None if no beam is so."""
-        is_heavy = self._is_heavy
-        self._take(self._whole, ~is_heavy)
-        return self._lightest if is_heavy.any() else None
-
-    def _take(self, moments: BeamMoments, chosen: Array) -> None:
-        rows = chosen, chosen, np.repeat(chosen, self._links)
-        for ours, theirs, these in zip(self._lightest, moments, rows, strict=True):
-            ours[these] = theirs[these]
-
-
-def hangs_on_rare_samples(mean_rate: float, trimmed_rate: float, stderr: float) -> bool:
-    allowed = max(_MOST_STANDARD_ERRORS * stderr, _HARMLESS_SHARE * mean_rate)
-    return bool(abs(trimmed_rate - mean_rate) > allowed)
+    def are_heavy(self, mean_rate: float, trimmed_rate: float, stderr: float) -> bool:
+        allowed = max(_MOST_STANDARD_ERRORS * stderr, _HARMLESS_SHARE * mean_rate)
+        if abs(trimmed_rate - mean_rate) > allowed:
+            return True
+        # In the downlink the beams' norms set their powers. If many norms are very unsure, a small
+        # change says little about what is to come.
+        is_unsure = self._is_heavy & (self._squares > (_UNSETTLED_ERROR * self._energy) ** 2)
+        return not self._system.model.is_uplink and bool(is_unsure.mean() > _MANY_BEAMS)

@@ -4,7 +4,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sere._types import Array, Vector
+from sere._types import Array, Indices, Vector
 
 _Array = TypeVar("_Array", bound=Array)
 
@@ -19,3 +19,10 @@ def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Vector:
 def ordinary(array: _Array) -> _Array:
     """Contiguous and writable, since each other kind of array would compile a kernel anew."""
     return array if array.flags.carray else array.copy()
+
+
+def sums_by(labels: Indices, rows: Vector, count: int) -> Vector:
+    """Each row's sums by label, from 0 to `count` - 1. No row's bits depend on the others."""
+    places = np.arange(len(rows))[:, None] * count + labels
+    sums = np.bincount(places.ravel(), rows.ravel(), len(rows) * count)
+    return np.asarray(sums, float).reshape(len(rows), count)

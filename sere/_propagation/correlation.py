@@ -18,6 +18,7 @@ from sere._types import Array, Indices, Positions, Vector
 MAX_ANTENNAS, MAX_ENTRIES, MAX_APERTURE = 128, 2**27, 128
 _SLACK = 1e-5  # of a matrix's scale: what single precision, or six printed digits, may leave
 ENTRIES_AT_ONCE = 2**20
+_LIFT = 1e-13
 _NEGLIGIBLE_SPREADS = 8.5  # e^(-x²/2) is then under the rounding
 
 
@@ -63,6 +64,12 @@ class Correlation(ABC):
     @abstractmethod
     def block(self, stations: slice) -> Array:
         """(station, user, N, N), positive semi-definite to within rounding."""
+
+    def definite(self, stations: slice) -> Array:
+        """`block`, lifted a little: R may be singular, and rounding must not make it indefinite."""
+        R = self.block(stations)
+        R += _LIFT * self.identity(stations)
+        return R
 
     @property
     def matters(self) -> bool:

@@ -20,7 +20,7 @@ from sere._propagation.standard import StandardModel
 from sere._types import Block, Indices, PathLoss, Positions, Vector
 
 # The network's shadowing, and a model's own, its line of sight, and the height of its surroundings.
-# Fading samples count from 0 up.
+# Fading samples count from 0 up, and `fading` has further streams.
 _STREAMS = (-2, -4, -5, -6)
 _TILE_ENTRIES = 2**17  # a tile stays in the L2 cache
 _STEP = 2.5e-7  # of the distance within which the loss is flat

@@ -14,7 +14,15 @@ from scipy import stats
 import pipeline
 import sere
 from sere._nodes import clustering
-from tests.support import ROOT, SMALL, FailingDisk, assert_not_recomputed, assert_same_rates, run
+from tests.support import (
+    ROOT,
+    SMALL,
+    FailingDisk,
+    assert_not_recomputed,
+    assert_same_rates,
+    run,
+    unpack_sample,
+)
 
 DATASET = ["users=all", "store.per_user=true", "store.gains=true", "sweep.realizations=1"]
 MANY = {
@@ -113,12 +121,16 @@ def test_the_other_keys_as_axes():
 
 
 def test_what_an_axis_leaves_unchanged_is_made_once(monkeypatch):
-    from sere._batch import case
+    from sere._methods import monte_carlo
     from sere._nodes import drops
 
     run("output=warm")
     calls = []
-    for module, name in ((clustering, "k_means"), (drops, "drop_in_square"), (case, "sample")):
+    for module, name in (
+        (clustering, "k_means"),
+        (drops, "drop_in_square"),
+        (monte_carlo, "sample"),
+    ):
         real = getattr(module, name)
         monkeypatch.setattr(
             module, name, lambda *a, real=real, name=name: (calls.append(name), real(*a))[1]
@@ -163,7 +175,7 @@ def test_a_store_of_sites_gains_an_axis_of_antennas(cli):
 @pytest.mark.parametrize("old", ["format1", "format2"])
 @pytest.mark.slow
 def test_a_released_store_gains_axes_without_computing_again(cli, old):
-    shutil.copytree(ROOT / "tests/data" / old, "out")
+    unpack_sample(old, "out")
     before = {
         group: pipeline.open_results("out", group).load() for group in ("", "users", "subnetworks")
     }

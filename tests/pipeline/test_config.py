@@ -6,7 +6,7 @@ import yaml
 
 import pipeline
 from pipeline._runs.requests import compose, prepare
-from pipeline._sweep.warm_up import needs_of, warm_up
+from pipeline._sweep.warm_up import kernels_of, warm_up
 from sere._internal import compiled_mark
 from tests.support import SMALL, run
 
@@ -177,12 +177,12 @@ def test_plan_counts_without_writing(cli):
 
 
 def test_compile_fills_the_cache_for_a_sweep_and_writes_no_store(cli):
-    (needs,) = needs_of(prepare(compose(["methods=sere", "precision=double"])[0]))
-    compiled_mark(needs).unlink(missing_ok=True)
+    (kernels,) = kernels_of(prepare(compose(["methods=sere", "precision=double"])[0]))
+    compiled_mark(kernels).unlink(missing_ok=True)
     warm_up.cache_clear()
     done = cli("compile", "methods=sere", "precision=double")
-    assert (done.status, compiled_mark(needs).exists()) == (0, True)
-    assert str(compiled_mark(needs).parent) in done.out
+    assert (done.status, compiled_mark(kernels).exists()) == (0, True)
+    assert str(compiled_mark(kernels).parent) in done.out
     assert not Path("outputs").exists()
 
 

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from dask.utils import parse_bytes
-from sere._model.scenario import resolve
 
 import sere
-from sere._batch.sizes import Serving
+from sere._methods.sizes import Serving
 from sere._model.model import Model
+from sere._model.request import resolve
 
 LOCAL = "M=1 link=uplink processing=local bound=hardening network.antennas=4 precoder=p_mmse"
 DCC = f"{LOCAL} K=1000 beta=10 methods=sere_corrected pilots.count=10 serving=dcc"

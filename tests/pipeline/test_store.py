@@ -10,13 +10,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pipeline
 import sere
 from tests.support import (
-    ROOT,
     SMALL,
     FailingDisk,
     assert_not_recomputed,
     assert_same_rates,
     contents,
     run,
+    unpack_sample,
 )
 
 DATASET = ["users=all", "store.per_user=true"]
@@ -77,11 +77,13 @@ def test_an_extended_store_equals_a_fresh_one(kind):
 
 @pytest.mark.parametrize("kind", [[], DATASET], ids=["means", "dataset"])
 def test_more_samples_compute_only_the_new_ones(kind, monkeypatch, cli):
-    from sere._batch import case
+    from sere._monte_carlo import sampling
 
     run(*kind)
-    drawn, sample = [], case.sample
-    monkeypatch.setattr(case, "sample", lambda *args: (drawn.extend(args[2]), sample(*args)))
+    drawn, sample = [], sampling.sample
+    monkeypatch.setattr(
+        "sere._monte_carlo.sample", lambda *args: (drawn.extend(args[2]), sample(*args))
+    )
     ds = run(*kind, "sweep.fading_samples=6", "sweep.realizations=2")
     assert drawn == [4, 5, 4, 5]
     assert ds.samples.values.ravel().tolist() == [6, 6, 4]
@@ -234,7 +236,7 @@ def test_missing_foreign_and_newer_stores_are_refused(cli):
 @pytest.mark.parametrize("sample", ["format1", "format2", "format3"])
 def test_a_released_format_opens_whole_and_extends(sample, cli):
     """Each sample was written by the first release of its format. Never regenerate one."""
-    shutil.copytree(ROOT / "tests/data" / sample, "out")
+    unpack_sample(sample, "out")
     expected = json.loads(Path("out/expected.json").read_text())
     tree = xr.open_datatree("out/results.zarr", engine="zarr", consolidated=False).load()
     found = {f"{node.path.strip('/')}:{name}" for node in tree.subtree for name in node.data_vars}

@@ -1,21 +1,36 @@
 """Settings of one network share their fixed points, and get the numbers that they would alone."""
 
+from dataclasses import dataclass, replace
 from itertools import product
 
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import sere
 from sere._estimators.general import rates
-from sere._internal import Case, Model, SolutionCache
+from sere._internal import METHODS, Case, Model, SolutionCache
+from sere._model import solution_cache
 
 pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
 BASE = {"pilots": sere.Pilots(3), "serving": "dcc", "precoder": "p_mmse"}
-METHODS = "sere", "sere_corrected"
+ESTIMATORS = "sere", "sere_corrected"
+
+
+@dataclass
+class Nearest:
+    """A rule that cannot be hashed."""
+
+    def __call__(self, net, pilot, rng):
+        return net.gains() >= net.gains().mean(axis=1, keepdims=True)
 
 
 def network(correlation=None):
     return sere.Network.random(1, 6, 8, antennas=4, side_m=600, correlation=correlation)
+
+
+def rated(method, case):
+    (got,) = METHODS[method].rate([case], range(1), 0)
+    return got
 
 
 @pytest.fixture
@@ -41,18 +56,45 @@ def test_sharing_changes_no_bit(link, processing, correlation):
         axes |= {"lsfd": ["optimal", "none"], "pilots": axes["pilots"][:1]}
     for values in product(*axes.values()):
         model = side | dict(zip(axes, values, strict=True))
-        case = Case(net, Model(**model), False, solutions)
-        for method in METHODS:
+        case = Case.of(net, Model(**model), solutions=solutions)
+        for method in ESTIMATORS:
             alone = sere.estimate(net, method, **model)
-            assert_array_equal(case.estimate(method, None).result.rate, alone.rate)
+            assert_array_equal(rated(method, case).result.rate, alone.rate)
     assert solutions.seconds_saved > 0
 
 
-def test_power_rules_and_moments_take_one_solve_for_each_method(solves):
+@pytest.mark.parametrize(
+    "more",
+    [
+        {},
+        {"station_power_w": 0.2},
+        {"power_w": [2.0], "regularizer": 1e-11},
+        {"serving": Nearest()},
+    ],
+)
+def test_power_rules_and_moments_take_one_solve_for_each_method(solves, more):
     net, solutions = network(), SolutionCache()
-    for allocation, method in product(["equal", "fractional", "max_min"], METHODS):
-        model = Model(**BASE, bound="hardening", allocation=allocation)
-        case, before = Case(net, model, False, solutions), solutions.seconds_saved
-        assert case.estimate(method, None).seconds > solutions.seconds_saved - before
-        case.moments(method, 1, 0)
-    assert len(solves) == len(METHODS)
+    for allocation, method in product(["equal", "fractional", "max_min"], ESTIMATORS):
+        model = Model(**BASE | more, bound="hardening", allocation=allocation)
+        case = Case.of(net, model, solutions=solutions, wants_moments=True)
+        got = rated(method, case)
+        assert_allclose(got.moments.rate(got.moments.power_w), got.result.rate)
+    assert len(solves) == len(ESTIMATORS)
+
+
+def test_a_shared_solve_is_charged_to_every_setting():
+    net, solutions = network(), SolutionCache()
+    for allocation in ("equal", "fractional"):
+        got = rated("sere", Case.of(net, Model(**BASE, allocation=allocation), solutions=solutions))
+    assert got.seconds > solutions.seconds_saved > 0
+
+
+def test_the_bound_on_memory_counts_what_the_ergodic_rate_keeps(solves, monkeypatch):
+    model = Model(**BASE, link="uplink", processing="local")
+    moments = rates.find(Case.of(network(), model).request, 1, corrects=True).best
+    monkeypatch.setattr(solution_cache, "MOST_BYTES", 3 * sum(part.nbytes for part in moments))
+    for bound, count in (("hardening", 1), ("ergodic", 2)):
+        case = Case.of(network(), replace(model, bound=bound), solutions=SolutionCache())
+        solves.clear()
+        rated("sere_corrected", case), rated("sere_corrected", case)
+        assert len(solves) == count

@@ -8,7 +8,7 @@ import pytest
 import sere
 from sere._model.model import Model
 from sere._model.request import resolve
-from sere._monte_carlo.general.sampler import Sampler
+from sere._monte_carlo.general.sampler import TunedSampler
 
 
 @pytest.mark.parametrize(
@@ -23,7 +23,7 @@ from sere._monte_carlo.general.sampler import Sampler
 def test_a_block_holds_the_same_samples(correlation, model, dtype, tolerance):
     """Single precision allows a conditioning of 1,000, and its draws differ by 3e-7."""
     net = sere.Network.random(1, 6, 7, antennas=3, side_m=600, correlation=correlation)
-    sampler = Sampler(resolve(net, Model(**model), None).system, 5, dtype)
+    sampler = TunedSampler(resolve(net, Model(**model), None).system, 5, dtype)
     assert sampler._uses_simd
     for samples in (range(sampler.block_size), range(35, 38)):
         block, single = sampler.block(samples), sampler(samples)

@@ -6,11 +6,16 @@ import numpy as np
 
 from pipeline._types import Array
 from sere import Moments
+from sere._internal import CombinationError
 
 _SHARED = ("interference", "power_w", "limit_share")
 
 
 def rows_of(moments: Moments) -> dict[str, Array]:
+    if moments.covariance is not None:
+        raise CombinationError(
+            "store.moments cannot hold the covariance between stations that this precoder has"
+        )
     rows, group = {"moments/prelog": moments.prelog}, "link_moments"
     if moments.mean is None:
         rows["moments/signal"], group = moments.signal, "moments"

@@ -26,7 +26,7 @@ from pipeline._store.format.records import DRAWN, Records
 from pipeline._store.reading.checked import ALTERED, over_cells, read_checked, to_cells
 from pipeline._store.reading.reader import Results
 from pipeline._types import Array
-from sere._internal import ESTIMATORS
+from sere._internal import METHODS
 
 
 def _method(results: Results, region: Region) -> str:
@@ -35,7 +35,7 @@ def _method(results: Results, region: Region) -> str:
 
 
 def _may_be_blank(path: str, method: str) -> bool:
-    fragile = method in ESTIMATORS and ESTIMATORS[method].may_break_down
+    fragile = method in METHODS and METHODS[method].may_break_down
     computed = VARIABLES[path].level == Level.CELL and path != "seconds"
     is_late = VARIABLES[path].general_only or VARIABLES[path].since_format > 1
     return path in ("reason", "users/stderr") or is_late or (fragile and computed)

@@ -22,7 +22,6 @@ from sere._types import Indices, Vector
 
 _LEAST_ALPHA_T, _LEAST_SQUARE_ALPHA_T = 1e-4, 0.05
 _STEADY_VARIANCE = 1e-6  # a far subnetwork that can add no more than this to a relative variance
-_NEARLY_MATCHED = 0.8
 MOST_PAIRS_HELD = 2**21  # of a user and a subnetwork
 
 
@@ -47,11 +46,6 @@ def _away_from_zero_alpha(point: FixedPoint, m: int) -> FixedPoint:
         return point
     alpha = point.alpha * (floor / alpha_t) ** power
     return solve_double(point.padded_gains, point.weights, alpha, m)
-
-
-def _is_nearly_matched(point: FixedPoint) -> bool:
-    """So large an α suppresses little, and 1 - α φ then cancels in single precision."""
-    return bool(point.alpha * point.phi.sum() > _NEARLY_MATCHED * len(point.phi))
 
 
 class _Leak(NamedTuple):
@@ -138,7 +132,7 @@ def estimate(request: RateRequest, iterations: int | None, threads: int) -> Rece
         return transmission(point, request.power_w[m], reference)
 
     sent.add(request, transmit, request.transmitters, threads)
-    if request.dtype is not np.float64 and any(map(_is_nearly_matched, points.values())):
+    if request.dtype is not np.float64 and any(map(stabilized.is_nearly_matched, points.values())):
         return estimate(replace(request, dtype=np.float64), iterations, threads)
     fluctuations = {
         m: fluctuations_of(points[m]) for m in request.transmitters if points[m].mu.any()

@@ -7,18 +7,21 @@ Here T is θ over the reference gain and α is `RateRequest.regularizer`; that r
 changes no power. A station's antennas share a column, which carries their count as a weight.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from sere._errors import ConvergenceError, InfeasibleError
+from sere._estimators import newton
 from sere._estimators.clustered.solver_kernels import (
     conjugate_gradients,
     first_moments,
     second_moments,
 )
+from sere._model.precision import SINGLE_TOLERANCE
 from sere._model.precoders import separable
-from sere._model.request import SINGLE_TOLERANCE, RateRequest
+from sere._model.request import RateRequest
 from sere._numerics.jit import kernel
 from sere._numerics.threads import single_threaded_blas
 from sere._types import Block, Vector
@@ -32,7 +35,6 @@ _MOST_SINGLE_LOAD = 0.8
 _MOST_SINGLE_PASSES = 20
 _SINGLE_RANGE = 1e10
 _MOST_ANDERSON_PASSES = 60
-_MOST_NEWTON_STEPS = 200
 
 
 class FixedPoint(NamedTuple):
@@ -124,7 +126,8 @@ def solve_double(gains: Block, weights: Vector, alpha: float, m: int) -> FixedPo
     )
     if not error <= DOUBLE_TOLERANCE:
         with single_threaded_blas(), np.errstate(all="ignore"):
-            p, t_p, more, error = _newton(gains, weights, alpha, np.full(len(p), start))
+            point_at, p = partial(_point, gains, weights, alpha), np.full(len(p), start)
+            p, t_p, more, error = newton.solve(point_at, weights, p, DOUBLE_TOLERANCE)
         passes += more
     phi = 1 / (alpha + t_p)
     mu, t_mu, more, second_error = second_moments(
@@ -147,41 +150,17 @@ def require_separable(gains: Block, weights: Vector, m: int) -> None:
         )
 
 
-def _newton(
-    padded_gains: Block, weights: Vector, alpha: float, p: Vector
-) -> tuple[Vector, Vector, int, float]:
-    """For K near N, where iteration crawls: Newton's method on a potential convex in ln p."""
+def _point(padded_gains: Block, weights: Vector, alpha: float, p: Vector) -> newton.Point:
     gains = padded_gains[:, : len(p)]
+    t_p = gains @ (weights * p)
+    phi = 1 / (alpha + t_p)
 
-    def potential(p: Vector) -> float:
-        return float(np.log(alpha + gains @ (weights * p)).sum() + weights @ (p - np.log(p)))
+    def solve(diagonal: Vector, rhs: Vector, residual: float) -> tuple[Vector, int]:
+        system = padded_gains, phi**2, diagonal, 1 / diagonal
+        x, _, passes, _ = conjugate_gradients(*system, rhs, min(residual, 1e-3), MOST_LINEAR_PASSES)
+        return x, passes
 
-    passes = 0
-    for _ in range(_MOST_NEWTON_STEPS):
-        t_p = gains @ (weights * p)
-        phi = 1 / (alpha + t_p)
-        ratio = p * (1 + phi @ gains)
-        error = float(np.abs(ratio - 1).max())
-        if not error > DOUBLE_TOLERANCE:
-            break
-        diagonal = ratio * (1 + 1e-13) / (weights * p**2)  # definite despite rounding
-        x, _, more, _ = conjugate_gradients(
-            padded_gains,
-            phi**2,
-            diagonal,
-            1 / diagonal,
-            (1 - ratio) / p,
-            min(error, 1e-3),
-            MOST_LINEAR_PASSES,
-        )
-        passes += more + 1
-        step = x / (weights * p)
-        step *= min(1.0, 4 / np.abs(step).max())
-        level = potential(p)
-        while np.abs(step).max() > 0.1 and not potential(p * np.exp(step)) <= level:
-            step /= 2
-        p = p * np.exp(step)
-    return p, t_p, passes, error
+    return newton.Point(phi @ gains, np.log(alpha + t_p).sum(), solve, t_p)
 
 
 @single_threaded_blas()

@@ -32,6 +32,7 @@ def _transmit(request: RateRequest, m: int, count: int) -> Transmission:
     return Transmission(
         xi_squared * (1 + z * phi) ** 2,
         xi_squared * z**2 * (lam - phi**2),
+        request.power_w[m] * (phi + z * lam) / (phi + z * lam).sum(),
         xi_squared * per_station,
         2 * count,
         float(residual),

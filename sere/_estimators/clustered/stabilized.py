@@ -10,15 +10,16 @@ from sere._estimators.clustered import far_field, fixed_point
 from sere._estimators.clustered.fixed_point import FixedPoint
 from sere._estimators.clustered.transmission import Transmissions, transmission
 from sere._estimators.reception import Reception
-from sere._model.request import FINE_TOLERANCE, RateRequest, shannon_rate
+from sere._model.precision import FINE_TOLERANCE
+from sere._model.request import RateRequest, shannon_rate
 from sere._numerics.threads import ordered_map
-from sere._results import Sent
 from sere._types import Vector
 
 # No rate may be off by more than this share of the mean, and a residual can do this much to one.
 _ALLOWED_SHARE, _BITS_PER_RESIDUAL = 1e-4, 10
 _SINGLE_POWER_RANGE = 1e12
 _USERS_AT_A_TIME = 512
+_NEARLY_MATCHED = 0.8
 
 
 def receive(request: RateRequest, sent: Transmissions, threads: int) -> Reception:
@@ -37,9 +38,8 @@ def reception(request: RateRequest, sent: Transmissions, inter: Vector) -> Recep
     signal, intra = sent.signal_w[request.users], sent.intra_w[request.users]
     rate = shannon_rate(signal, request.noise_w + intra + inter)
     iterations, residual = (one.item(one.argmax()) for one in (sent.iterations, sent.residual))
-    return Reception(
-        rate, signal, intra, inter, int(iterations), residual, station_w=sent.station_w
-    )
+    watts = request.sent((sent.user_w[request.users], sent.station_w))
+    return Reception(rate, signal, intra, inter, int(iterations), residual, watts)
 
 
 def _interference_w(request: RateRequest, station_w: Vector, threads: int) -> Vector:
@@ -101,16 +101,6 @@ def _needed_tolerance(rate: Vector) -> float:
     return float(_ALLOWED_SHARE * rate.sum() / (len(rate) * felt * _BITS_PER_RESIDUAL))
 
 
-def sent(request: RateRequest, iterations: int | None) -> Sent:
-    """Each stream's and each station's share of its subnetwork's power, in the limit."""
-    request = replace(request, dtype=np.float64)
-    users = np.zeros(request.net.K)
-    stations = np.zeros(len(request.net.antennas))
-    solve = solver(request, iterations)
-    for m in request.transmitters:
-        point = solve(m)
-        if total := point.mu.sum():
-            norms = point.phi**2 * np.maximum(point.t_p - point.alpha * point.t_mu, 0)
-            users[request.subnetworks.users[m]] = request.power_w[m] * norms / (norms.sum() or 1)
-            stations[request.subnetworks.stations[m]] = request.power_w[m] * point.mu / total
-    return request.sent(users[request.users], stations)
+def is_nearly_matched(point: FixedPoint) -> bool:
+    """So large an α suppresses little. The correction's 1 - α φ then needs double precision."""
+    return bool(point.alpha * point.phi.sum() > _NEARLY_MATCHED * len(point.phi))

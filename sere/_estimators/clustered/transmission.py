@@ -10,7 +10,7 @@ from sere._estimators.clustered.fixed_point import (
     both_systems,
 )
 from sere._model.request import RateRequest
-from sere._numerics.jit import kernel
+from sere._numerics.jit import kernel, summed
 from sere._numerics.threads import ordered_map
 from sere._propagation.gain_kernels import Recipe, block
 from sere._types import Indices, Vector
@@ -19,10 +19,11 @@ _CALLS_PER_THREAD = 4
 
 
 class Transmission(NamedTuple):
-    """What one subnetwork sends: powers at its own users, and from each of its stations."""
+    """What one subnetwork sends: what its own users receive, and the watts by user and station."""
 
     signal_w: Vector
     intra_w: Vector
+    user_w: Vector
     station_w: Vector
     iterations: int
     residual: float
@@ -33,6 +34,7 @@ class Transmissions(NamedTuple):
 
     signal_w: Vector
     intra_w: Vector
+    user_w: Vector
     station_w: Vector
     iterations: Indices
     residual: Vector
@@ -40,7 +42,9 @@ class Transmissions(NamedTuple):
     @classmethod
     def silent(cls, request: RateRequest) -> "Transmissions":
         K, L, M = request.net.K, len(request.net.antennas), request.net.M
-        return cls(np.zeros(K), np.zeros(K), np.zeros(L), np.zeros(M, np.int64), np.zeros(M))
+        return cls(
+            np.zeros(K), np.zeros(K), np.zeros(K), np.zeros(L), np.zeros(M, np.int64), np.zeros(M)
+        )
 
     def add(
         self,
@@ -51,8 +55,8 @@ class Transmissions(NamedTuple):
     ) -> None:
         for m, sent in zip(chosen, ordered_map(one, chosen, threads), strict=True):
             users, stations = request.subnetworks.users[m], request.subnetworks.stations[m]
-            self.signal_w[users], self.intra_w[users], self.station_w[stations] = sent[:3]
-            self.iterations[m], self.residual[m] = sent[3:]
+            self.signal_w[users], self.intra_w[users], self.user_w[users] = sent[:3]
+            self.station_w[stations], self.iterations[m], self.residual[m] = sent[3:]
 
     def add_compiled(self, request: RateRequest, recipe: Recipe, threads: int) -> list[int]:
         """Many subnetworks a call, since the interpreter costs as much as a small one's solve.
@@ -88,8 +92,8 @@ def _powers(
     t_mu: Vector,
     power_w: float,
     reference: float,
-) -> tuple[Vector, Vector, Vector]:
-    """The paper's ξ̄² D̄ and ξ̄² Ī, in forms that subtract nothing, and each station's power."""
+) -> tuple[Vector, Vector, Vector, Vector]:
+    """The paper's ξ̄² D̄ and ξ̄² Ī, in forms that subtract nothing, and the watts that are sent."""
     signal, intra, station_w, total = np.empty(len(phi)), np.empty(len(phi)), np.empty(len(mu)), 0.0
     for j in range(len(mu)):
         total += mu[j]
@@ -100,7 +104,13 @@ def _powers(
         intra[i] = xi_squared * (alpha * phi[i]) ** 2 * t_mu[i]
     for j in range(len(mu)):
         station_w[j] = share * mu[j]
-    return signal, intra, station_w
+    user_w = np.empty(len(phi))
+    for i in range(len(phi)):
+        user_w[i] = phi[i] ** 2 * max(t_p[i] - alpha * t_mu[i], 0.0)
+    norms = summed(user_w)
+    for i in range(len(phi)):
+        user_w[i] *= power_w / norms if norms > 0 else 0.0
+    return signal, intra, user_w, station_w
 
 
 @kernel
@@ -118,6 +128,7 @@ def _transmit(
     tolerance: float,
     signal_w: Vector,
     intra_w: Vector,
+    user_w: Vector,
     station_w: Vector,
     iterations: Indices,
     residual: Vector,
@@ -132,8 +143,9 @@ def _transmit(
             block(recipe, users, stations), weights, alpha, tolerance
         )
         if residual[m] <= tolerance:
-            signal, intra, watts = _powers(alpha, phi, mu, t_p, t_mu, power_w[m], reference)
+            signal, intra, own, watts = _powers(alpha, phi, mu, t_p, t_mu, power_w[m], reference)
             for i in range(len(users)):
                 signal_w[users[i]], intra_w[users[i]] = signal[i], intra[i]
+                user_w[users[i]] = own[i]
             for j in range(len(stations)):
                 station_w[stations[j]] = watts[j]

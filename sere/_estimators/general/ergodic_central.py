@@ -36,13 +36,15 @@ def _joint_scales(limit: Limit, gain: OwnGain, watts: float) -> tuple[Vector, Ve
     )
 
 
-def _add(heard: Interference, sent: tuple[Vector, Vector], limit: Limit, scales: Vector) -> None:
+def _add(
+    heard: Interference, sent: tuple[Vector, Vector], limit: Limit, variance: Vector, scales: Vector
+) -> None:
     """One transmitter's interference, and its users' and its stations' watts."""
     streams, stations = limit.transmitter.streams, limit.transmitter.stations
     q = limit.q * scales[:, None]
     sent[0][streams] = q @ limit.identity
     sent[1][stations] += limit.per_station((scales @ limit.q) * limit.identity)
-    kernels.add_by_stream(heard, streams, limit.u, limit.variance(), scales)
+    kernels.add_by_stream(heard, streams, limit.u, variance[limit.transmitter.beams], scales)
     kernels.add_by_station(
         heard, (streams, stations), q, limit.y_squared, limit.error, limit.suppression
     )
@@ -62,15 +64,15 @@ def _own(system: SystemModel, limit: Limit, gain: OwnGain, scales: Vector) -> Ow
 
 
 def ergodic_rates(
-    system: SystemModel, parts: Iterable[tuple[Limit, OwnGain]], scales: Vector
+    system: SystemModel, parts: Iterable[tuple[Limit, OwnGain]], variance: Vector, scales: Vector
 ) -> Received:
-    """`scales` are the long-term ones, which the joint rule replaces sample by sample."""
+    """`variance` is the beams'. The joint rule replaces the long-term `scales` in each sample."""
     (K, L), owns, scales = system.gains.shape, list[OwnStreams](), scales.copy()
     heard = Interference(*np.zeros((2, K, K)), *np.zeros((3, K, L)))
     sent = (np.zeros(K), np.zeros(L))
     for limit, gain in parts:
         owns.append(own := _own(system, limit, gain, scales))
-        _add(heard, sent, limit, scales[own.streams])
+        _add(heard, sent, limit, variance, scales[own.streams])
     by_stream = heard.coherent + heard.diffuse
     intra, inter = (
         by_stream.sum(axis=1, where=kind)

@@ -16,6 +16,7 @@ import numpy as np
 
 from sere._estimators.general.laws import BeamLaws, to_strata
 from sere._model.beams import BeamMoments, Beams
+from sere._model.support import THE_BOOKS_MODEL
 from sere._model.system import SystemModel
 from sere._numerics.jit import kernel, maximum, summed
 from sere._numerics.ragged import Ragged
@@ -43,11 +44,8 @@ class _Stations(NamedTuple):
 
 
 def applies(system: SystemModel) -> bool:
-    return (
-        system.by_station
-        and not system.knowledge.spatial
-        and system.antennas.max() <= MOST_ANTENNAS
-    )
+    fits = system.by_station and system.antennas.max() <= MOST_ANTENNAS
+    return bool(fits) and not system.knowledge.spatial and THE_BOOKS_MODEL.covers(system.features)
 
 
 def moments_of(system: SystemModel, laws: BeamLaws) -> BeamMoments:

@@ -11,22 +11,11 @@ import numpy as np
 from sere._errors import ConvergenceError
 from sere._model.beams import BeamMoments, Beams
 from sere._model.precoders import Transmitter
-from sere._model.request import RateRequest
 from sere._numerics.jit import kernel
 from sere._types import Array, Indices, Vector
 
-_DOUBLE_TOLERANCE = 1e-11
-_CROWDED_BETA, _CROWDED_TOLERANCE = 2.5, 2e-7
 NO_ERROR, _UNCHANGED = np.zeros((0, 0)), np.zeros(0)
-MOST_NEWTON_STEPS, _ACCEPTED_RESIDUAL = 300, 1e-5
-
-
-def tolerance_of(request: RateRequest) -> float:
-    """By the precision asked for. Transmitters are small, so the work is always in double."""
-    if request.dtype == np.float64:
-        return _DOUBLE_TOLERANCE
-    is_crowded = request.net.N < _CROWDED_BETA * request.net.K  # where a residual counts most
-    return min(request.tolerance, _CROWDED_TOLERANCE if is_crowded else _ACCEPTED_RESIDUAL)
+_ACCEPTED_RESIDUAL = 1e-5
 
 
 class Limit(NamedTuple):

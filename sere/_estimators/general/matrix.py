@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sere._errors import SizeError
+from sere._estimators import newton
 from sere._estimators.general import grouped, matrix_passes, own_gain
 from sere._estimators.general import matrix_kernels as kernels
 from sere._estimators.general.limit import (
-    MOST_NEWTON_STEPS,
     NO_ERROR,
     Limit,
     require_solved,
@@ -123,7 +123,7 @@ def _fixed_point(
     W = matrix_passes.pair_rows(A, one.users, starts, L, size)
     X, passes = matrix_passes.iterate(W, starts, Z, one.offset, _LAST_STEP * tolerance, size)
     del W  # the next can then have its memory, which is in the cache
-    for _ in range(MOST_NEWTON_STEPS):
+    for _ in range(newton.MOST_STEPS):
         point = _Point(*kernels.equations(X, Z, A, one.users, starts, one.offset, size))
         direct = grouped.squares(point.V[places], L, size)
         residual = float(np.abs(point.step).max())

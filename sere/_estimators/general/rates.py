@@ -9,7 +9,7 @@ import numpy as np
 from sere._estimators.general import ergodic_by_beam, exact, matrix, scalar
 from sere._estimators.general.ergodic_central import ergodic_rates
 from sere._estimators.general.laws import BeamLaws
-from sere._estimators.general.limit import Limit, tolerance_of
+from sere._estimators.general.limit import Limit
 from sere._estimators.general.own_gain import OwnGain
 from sere._estimators.plain_error import Diversity
 from sere._estimators.reception import Reception
@@ -39,7 +39,7 @@ class Solved(NamedTuple):
 
 def _solutions(request: RateRequest, threads: int) -> Iterator[scalar.Solution | matrix.Solution]:
     """One at a time, since in a large network they would take far more memory than the plan."""
-    system, tolerance = request.system, tolerance_of(request)
+    system, tolerance = request.system, request.general_tolerance
     path: Any = matrix if system.knowledge.spatial else scalar
     return ordered_map(lambda one: path.solve(system, one, tolerance), system.transmitters, threads)
 
@@ -89,9 +89,9 @@ def _find(request: RateRequest, threads: int, corrects: bool, fades: bool) -> So
 def controlled(
     request: RateRequest, threads: int, corrects: bool, fades: bool = False
 ) -> tuple[RateRequest, PowerControl, Solved]:
-    def solve(one: RateRequest) -> tuple[BeamMoments, Solved]:
+    def solve(one: RateRequest) -> tuple[PowerControl, Solved]:
         found = find(one, threads, corrects, fades)
-        return found.best, found
+        return one.system.control(found.best), found
 
     return request.controlled(solve)
 
@@ -114,7 +114,7 @@ def corrected(request: RateRequest, threads: int) -> Reception:
         )
     else:
         parts = found.parts or (one.corrected() for one in _solutions(request, threads))
-        received = ergodic_rates(system, parts, control.scales)
+        received = ergodic_rates(system, parts, found.best.variance, control.scales)
     return _reception(request, found, control, received)
 
 
@@ -127,8 +127,8 @@ def _reception(
 ) -> Reception:
     """With what `trust` goes by."""
     rate, signal, intra, inter, watts = (values[request.users] for values in received[:5])
-    sent = request.sent(watts, received.station_power_w)
-    got = Reception(rate, signal, intra, inter, found.passes, found.residual, None, sent)
+    sent = request.sent((watts, received.station_power_w))
+    got = Reception(rate, signal, intra, inter, found.passes, found.residual, sent)
     if found.uncorrected is None:
         return got._replace(
             diversity=Diversity.of(request, control), has_exact_moments=found.is_exact

@@ -3,13 +3,14 @@
 All is whitened here: amplitudes are over √z.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from sere._estimators import newton
 from sere._estimators.general import scalar_kernels as kernels
 from sere._estimators.general.limit import (
-    MOST_NEWTON_STEPS,
     NO_ERROR,
     Limit,
     require_solved,
@@ -79,35 +80,14 @@ def _solved(diagonal: Vector, coupling: Vector, rhs: Vector) -> Vector:
     return require_solved(solve_response(diagonal, coupling, rhs))
 
 
-def _newton(
-    H: Vector, starts: Indices, antennas: Vector, offset: float, p: Vector, tolerance: float
-) -> tuple[Vector, Vector, int, float]:
-    """For as many users as antennas, where iteration crawls: on a potential convex in ln p."""
-    diagonal_of = np.arange(len(H)), np.arange(len(H)) - np.repeat(starts[:-1], np.diff(starts))
+def _point(H: Vector, starts: Indices, antennas: Vector, offset: float, p: Vector) -> newton.Point:
+    G, inverse, _, _ = kernels.solve(H, starts, antennas, offset, p, np.inf, 1)
+    pivots = inverse[np.arange(len(H)), np.arange(len(H)) - np.repeat(starts[:-1], np.diff(starts))]
 
-    def evaluate(p: Vector) -> tuple[Vector, Vector, float, float]:
-        G, inverse, _, error = kernels.solve(H, starts, antennas, offset, p, np.inf, 1)
-        return (
-            G,
-            inverse,
-            error,
-            antennas @ (p - np.log(p)) - 2 * np.log(inverse[diagonal_of]).sum(),
-        )
+    def solve(diagonal: Vector, rhs: Vector, residual: float) -> tuple[Vector, int]:
+        return Response(G, starts).solve(diagonal, rhs[None])[0], 0
 
-    p[:] = 0.5
-    G, inverse, error, level = evaluate(p)
-    for passes in range(MOST_NEWTON_STEPS):  # noqa: B007
-        if error <= tolerance:
-            break
-        ratio = p * (1 + (G**2).sum(axis=0))
-        diagonal = ratio * (1 + 1e-13) / (antennas * p**2)  # definite despite rounding
-        step = Response(G, starts).solve(diagonal, ((1 - ratio) / p)[None])[0] / (antennas * p)
-        step *= min(1.0, 4 / np.abs(step).max())
-        while (found := evaluate(p * np.exp(step)))[3] > level and np.abs(step).max() > 0.1:
-            step /= 2
-        p *= np.exp(step)
-        G, inverse, error, level = found
-    return require_solved(G, error), inverse, passes, error
+    return newton.Point((G**2).sum(axis=0), -2 * np.log(pivots).sum(), solve, (G, inverse))
 
 
 def solve(system: SystemModel, transmitter: Transmitter, tolerance: float) -> Solution:
@@ -126,8 +106,9 @@ def solve(system: SystemModel, transmitter: Transmitter, tolerance: float) -> So
         heard, pilot, system.antennas, stations, users, offset, tolerance
     )
     if not residual <= tolerance:
-        G, inverse, more, residual = _newton(heard[users], starts, antennas, offset, p, tolerance)
-        passes += more
+        point_at, p = partial(_point, heard[users], starts, antennas, offset), np.full(len(p), 0.5)
+        p, (G, inverse), more, residual = newton.solve(point_at, antennas, p, tolerance)
+        G, passes = require_solved(G, residual), passes + more
     weight = antennas * p
     H, V, phi, u, suppression = kernels.first_moments(
         heard, pilot, streams, users, starts, weight, G, inverse, offset

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sere._deferred import value_of
 from sere._doubts import Doubt
 from sere._estimators import plain_error
 from sere._estimators.reception import Reception
@@ -27,8 +28,7 @@ def judge(request: RateRequest, got: Reception, small: Doubt) -> Verdict:
         is_weak = is_weak_zf(request, got, _LOWEST_PLAIN_ZF_RATE)
         score = max(plain_error.general_score(request, heard, got.diversity), is_weak)
     else:
-        assert got.station_w is not None
-        score = plain_error.clustered_score(request, heard, got.station_w)
+        score = plain_error.clustered_score(request, heard, value_of(got.sent.watts)[1])
     if score >= _highest_score(request, got, small):
         return Verdict(Doubt.FAR_FROM_THE_LIMIT, True)
     holds = request.is_the_papers and score <= _HIGHEST_TAIL_SCORE and not small

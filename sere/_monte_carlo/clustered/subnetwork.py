@@ -11,6 +11,7 @@ from sere._model.request import RateRequest
 from sere._monte_carlo.clustered import products
 from sere._monte_carlo.clustered.powers import received_powers
 from sere._monte_carlo.clustered.self_test import blas_works
+from sere._monte_carlo.plain import regularized_inverse
 from sere._numerics import blas
 from sere._numerics.random import fading
 from sere._numerics.threads import clock
@@ -22,6 +23,10 @@ _SINGLE_RANGE = 1e12
 _BATCH_ENTRIES = 2**16
 
 
+def check_size(which: str, users: int, foreign: int, antennas: int) -> None:
+    _checks.matrix_fits(f"simulating {which}", users + foreign, max(antennas, users), "raise M")
+
+
 class SubnetworkSampler:
     """Subnetwork m of `request`. Its powers are laid out as `received_powers` says."""
 
@@ -30,7 +35,7 @@ class SubnetworkSampler:
         self._key, self._users = key, request.subnetworks.users[m]
         self._foreign = request.users[request.foreign(m)]
         K, N, R = len(self._users), int(request.subnetworks.antenna_counts[m]), len(self._foreign)
-        _checks.matrix_fits(f"simulating subnetwork {m}", K + R, max(N, K), "raise M")
+        check_size(f"subnetwork {m}", K, R, N)
         counts = net.antennas[stations]
         first_antenna = np.cumsum(net.antennas)[stations] - counts
         self._antennas = np.repeat(first_antenna - (np.cumsum(counts) - counts), counts)
@@ -106,7 +111,7 @@ class SubnetworkSampler:
     def _explicit(self, sample: int, a: float) -> Vector:
         """For K ≥ N, a nearly singular Gram matrix or no usable BLAS."""
         G = self._channel(sample, self._users, self._own)
-        F = explicit_precoder(G, a)
+        F = regularized_inverse(G, a)
         own = np.abs(G @ F) ** 2
         signal = own.diagonal().copy()
         np.fill_diagonal(own, 0)
@@ -114,14 +119,3 @@ class SubnetworkSampler:
         powers = np.concatenate([signal, own.sum(axis=1), leaked.sum(axis=1)])
         trace = np.linalg.norm(F) ** 2
         return powers / trace if trace > 0 else np.zeros_like(powers)
-
-
-def explicit_precoder(G: Array, a: float) -> Array:
-    """[G; √a I] = [U; V] R gives F = (Gᴴ G + a I)⁻¹ Gᴴ = R⁻¹ Uᴴ without squaring the conditioning.
-
-    For K < N the same is done with Gᴴ.
-    """
-    tall = G if len(G) >= G.shape[1] else G.conj().T
-    U, R = np.linalg.qr(np.vstack([tall, np.sqrt(a) * np.eye(tall.shape[1])]))
-    F = np.linalg.solve(R, U[: len(tall)].conj().T)
-    return np.asarray(F if tall is G else F.conj().T)

@@ -13,13 +13,11 @@ from sere._model import spatial
 from sere._model.system import SystemModel
 from sere._network import correlation_of
 from sere._numerics import hermitian
-from sere._numerics.arrays import ratio
 from sere._numerics.jit import exact_kernel, inlined_kernel, kernel, maximum
 from sere._numerics.lanes import WIDTH, cast, load, padded, store
 from sere._numerics.random import counter, draw_row, stream_key, subkey
+from sere._propagation.fading import PILOT_STREAM
 from sere._types import Array, Indices
-
-_PILOT_STREAM = -3
 
 
 class Factors(NamedTuple):
@@ -37,51 +35,14 @@ class Factors(NamedTuple):
 class Channels:
     def __init__(self, system: SystemModel, seed: int) -> None:
         self._system, key, self._correlation = system, stream_key(seed), correlation_of(system.net)
-        self._keys = np.array([key, subkey(key, _PILOT_STREAM)], np.uint64)
-        self.counts = system.net.antennas
-        if self._correlation:
-            self.counts = np.full(len(self.counts), self._correlation.N)
-        self.station_of = np.repeat(np.arange(len(self.counts)), self.counts)
-        place = (
-            np.arange(len(self.station_of)) - (self.counts.cumsum() - self.counts)[self.station_of]
-        )
-        self.exists = place < system.net.antennas[self.station_of]
-        """Which of these antennas the network has."""
+        self._keys = np.array([key, subkey(key, PILOT_STREAM)], np.uint64)
+        self._station_of = system.all_antennas.station_of
         self._prepared: dict[type, tuple[Array, ...] | Factors] = {}
 
     def draw(self, sample: int, dtype: type) -> tuple[Array, Array]:
         """The estimates and the channels."""
-        known: Array = np.empty((len(self.station_of), 2 * self._system.net.K), dtype)
+        known: Array = np.empty((len(self._station_of), 2 * self._system.net.K), dtype)
         return self.drawn_by(_draw_estimates_first, _draw_channels_first, sample, known)
-
-    def for_users(self, drawn: Array) -> Array:
-        """Complex (user, antenna), without the uplink's powers."""
-        unit = ratio(1, np.sqrt(self._system.watts))
-        return np.ascontiguousarray((drawn.view(complex)[self.exists] * unit).T)
-
-    @property
-    def _draws_channels_first(self) -> bool:
-        """If not, the errors on one pilot are independent, which no downlink rate shows."""
-        return self._system.model.is_uplink or self._correlation is not None
-
-    def with_their_joint_law(self, sample: int) -> tuple[Array, Array]:
-        """The estimates and the channels, as `for_users` has them.
-
-        On one pilot the errors have the covariance diag(θ) - a aᵀ. With u = a / √θ its root is
-        diag(√θ) (I - u uᵀ / (1 + √(1 - uᵀu))), which leaves a lone user's error as it is.
-        """
-        estimates, true = map(self.for_users, self.draw(sample, np.float64))
-        knowledge, gains = self._system.knowledge, self._system.gains[:, self.station_of]
-        if self._draws_channels_first or knowledge.error is None or knowledge.noise is None:
-            return estimates, true
-        units = (true - estimates) * ratio(1, np.sqrt(knowledge.error[:, self.station_of]))
-        for pilot in np.flatnonzero(np.bincount(knowledge.number) > 1):
-            users = knowledge.number == pilot
-            received = gains[users].sum(axis=0) + knowledge.noise
-            u = np.sqrt(gains[users] / received)
-            along = (u * units[users]).sum(axis=0) / (1 + np.sqrt(knowledge.noise / received))
-            true[users] = estimates[users] + np.sqrt(gains[users]) * (units[users] - u * along)
-        return estimates, true
 
     def drawn_by(
         self,
@@ -94,13 +55,13 @@ class Channels:
         """By whichever kernel the model needs, into these arrays."""
         system, dtype = self._system, known.dtype.type
         if dtype not in self._prepared:
-            in_full = self._draws_channels_first
+            in_full = system.model.is_uplink or self._correlation  # see `estimates_first`
             self._prepared[dtype] = self._factors(dtype) if in_full else self._amplitudes(dtype)
         if system.knowledge.error is None:
             true = known
         elif true is None:
             true = np.empty_like(known)
-        nodes = self._keys, sample, system.knowledge.number, self.station_of
+        nodes = self._keys, sample, system.knowledge.number, self._station_of
         if isinstance(prepared := self._prepared[dtype], Factors):
             channels_first(*nodes, prepared, known, true)
         else:

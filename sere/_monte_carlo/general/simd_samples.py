@@ -12,21 +12,13 @@ import numpy as np
 from sere._model.beams import Beams
 from sere._monte_carlo.general.channels import Factors
 from sere._monte_carlo.general.kernels import Layout
+from sere._monte_carlo.samples import Sums
 from sere._numerics.jit import aligned_empty, exact_kernel, inlined_kernel, kernel, maximum
 from sere._numerics.lanes import WIDTH, Lanes, cast, load, load_half, sqrt, store, total, where
 from sere._numerics.random import counter, draw_words, quick_normals_from_words, subkey
 from sere._types import Array, Indices, Vector
 
 _COLUMNS_AT_ONCE = 32  # of a Gram matrix's factor: two rows then stay in the first cache
-
-
-class Sums(NamedTuple):
-    """Over samples, as `kernels.add_moments` makes them; here each has a leading axis of groups."""
-
-    mean: Array
-    square: Vector
-    power: Vector
-    energy: Vector
 
 
 class LaneValues(NamedTuple):
@@ -348,15 +340,15 @@ def _add(
 def _keep(
     b: int, v: Array, x: Array, beams: Beams, link_v_starts: Indices, kept: LaneValues
 ) -> None:
+    """This spoils x."""
     first = link_v_starts[beams.link_starts[b]]
     for lane in range(len(kept.x)):
         for part in range(kept.x.shape[2]):
             kept.x[lane, b, part] = x[WIDTH * part + lane]
-        for link in range(beams.link_starts[b], beams.link_starts[b + 1]):
-            energy = 0.0
-            for part in range(2 * link_v_starts[link], 2 * link_v_starts[link + 1]):
-                energy += v[WIDTH * (part - 2 * first) + lane] ** 2
-            kept.energy[lane, link] = energy
+    for link in range(beams.link_starts[b], beams.link_starts[b + 1] if len(kept.x) else 0):
+        store(x, 0, _energy(v, link_v_starts[link] - first, link_v_starts[link + 1] - first))
+        for lane in range(len(kept.x)):
+            kept.energy[lane, link] = x[lane]
 
 
 @kernel

@@ -1,7 +1,8 @@
-"""The counts that decide how much memory a model takes on a network."""
+"""The counts that decide how much time and memory a model takes on a network."""
 
-from collections.abc import Collection
-from typing import NamedTuple
+from collections.abc import Collection, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from sere._network import Network, parts_of
 from sere._own import OwnFunction
 from sere._types import Vector
 
+_OPTIMIZER_STEPS = 40
 _LARGEST_SUBNETWORK = 1.25  # times the mean, where K-means cuts a large uniform drop
 
 
@@ -29,12 +31,11 @@ class Counts(NamedTuple):
 
 
 class Work(NamedTuple):
-    """What a sweep asks of one network."""
+    """What a sweep asks of one network. For times, the counts may be arrays over several."""
 
     whole: Counts
-    M: int
-    correlated_antennas: int
-    """N of the correlation matrices; 1 without them."""
+    M: Any
+    models: Sequence[Model]
     methods: Collection[str]
     samples: int
     settings: int
@@ -44,15 +45,50 @@ class Work(NamedTuple):
     keeps_powers: bool
     keeps_moments: bool
     is_spectral: bool
-    shares_shadowing: bool
+    has_the_papers_gains: bool
+    """The three slopes without shadowing, which are the quickest to make."""
+    is_correlated: bool
+    has_general: bool
+    """Whether any model goes beyond the paper's."""
+    correlated_antennas: int = 1
+    """For memory: N of the correlation matrices."""
+    shares_shadowing: bool = False
 
     @property
-    def simulates(self) -> bool:
-        return "monte_carlo" in self.methods
+    def slowdown(self) -> int:
+        return 2 if any(model.precision == "double" for model in self.models) else 1
 
-    @property
-    def estimators(self) -> int:
-        return len(self.methods) - self.simulates
+    def foreign_users(self) -> Any:
+        """How many rated users of other subnetworks an average one reaches."""
+        k = self.whole.users / self.M
+        return self.whole.users - k if self.rates_all_users else k * (self.M > 1)
+
+    def seconds_of_gains(self) -> Any:
+        (K, L, _), each = self.whole, 0.4e-9 if self.has_the_papers_gains else 3e-9
+        return (K / self.M + self.foreign_users()) * L * each
+
+    def seconds_of_network(self) -> Any:
+        K, L, _ = self.whole
+        spectral = self.is_spectral * (2e-2 + 5e-11 * K * L * np.minimum(K, L))
+        return 1e-3 + (K + L) * (1e-6 + 2e-8 * self.M) + spectral
+
+    def seconds_of_optimizing(self) -> Any:
+        (K, L, _), M = self.whole, self.M
+        return _OPTIMIZER_STEPS * (M * (2e-4 + 8e-9 * (K / M) * (L / M)) + 1e-9 * K * L)
+
+    def typical_transmitters(self) -> tuple[Any, Any, Any]:
+        """Of the costliest general model: their count, and each one's stations and users."""
+        (K, L, _), models = self.whole, self.models
+        own: list[Any] = [model.serving for model in models if isinstance(model.serving, int)]
+        for model in (model for model in models if model.serving == "dcc"):
+            # Each station serves one user of each pilot.
+            own.append(1 + L * np.minimum(model.pilots.count / K, 1) if model.pilots else L)
+        is_centric = not all(model.serves_by_subnetwork for model in models)
+        most = reduce(np.maximum, own) if own else L / 4
+        count, reach = (K, np.minimum(most, L)) if is_centric else (self.M, L / self.M)
+        if any(model.precoder == "mmse" for model in models):
+            return count, reach, K
+        return count, reach, np.minimum(K / L * reach * (6 if is_centric else 1), K)
 
     def is_the_papers(self, model: Model) -> bool:
         return model.is_the_papers and self.correlated_antennas == 1

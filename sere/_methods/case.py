@@ -1,0 +1,58 @@
+"""One model on one network, as every method gets it."""
+
+from dataclasses import dataclass, replace
+
+from sere._errors import CombinationError
+from sere._model.model import Model
+from sere._model.request import RateRequest, resolve
+from sere._model.solution_cache import SolutionCache
+from sere._monte_carlo.means import RunningMeans
+from sere._network import Network
+from sere._numerics.threads import clock
+from sere._types import Vector
+
+
+@dataclass(eq=False)
+class Case:
+    request: RateRequest
+    iterations: int | None = None
+    """As `estimate` has it."""
+    earlier: RunningMeans | None = None
+    """Over the samples that a store has already."""
+    shared_seconds: float = 0.0
+    """Of the work that all methods share. Each is charged for it."""
+
+    @classmethod
+    def of(
+        cls,
+        net: Network,
+        model: Model,
+        *,
+        central: bool = False,
+        iterations: int | None = None,
+        solutions: SolutionCache | None = None,
+        wants_moments: bool = False,
+    ) -> "Case":
+        """Raises what makes the model infeasible on this network, for every method.
+
+        `central` rates only the central subnetwork's users. Cases of one network share `solutions`.
+        """
+        subnetwork = net.central if central else None
+        if central and not (net.user_subnetwork == subnetwork).any():
+            raise CombinationError("the central subnetwork has no users")
+        request = resolve(net, model, subnetwork)
+        if wants_moments or (solutions and not request.is_the_papers):
+            request = replace(request, solutions=solutions, wants_moments=wants_moments)
+        start = clock()
+        if not request.is_the_papers:
+            request.system  # noqa: B018
+        return cls(request, iterations, shared_seconds=clock() - start)
+
+    def clock(self) -> float:
+        """Processor time, as if no solution had been shared."""
+        solutions = self.request.solutions
+        return clock() + (solutions.seconds_saved if solutions else 0.0)
+
+    def resume(self, samples: int, means: Vector, stderr: Vector, sent: Vector | None) -> None:
+        """Go on from earlier samples' per-user results, which are as in `RunningMeans`."""
+        self.earlier = RunningMeans(means, stderr, samples, sent)

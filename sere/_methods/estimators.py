@@ -1,0 +1,174 @@
+"""The deterministic estimators as methods. Each term of a size names the arrays that it counts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sere._deferred import Deferred
+from sere._doubts import Doubt
+from sere._errors import CombinationError
+from sere._estimators import trust
+from sere._estimators.clustered import corrected, original, stabilized
+from sere._estimators.general import matrix, rates
+from sere._estimators.general.laws import STRATA
+from sere._estimators.reception import Reception
+from sere._methods import footprint
+from sere._methods.case import Case
+from sere._methods.footprint import COMPLEX, REAL
+from sere._methods.method import Method, Rating
+from sere._methods.sizes import Serving, Subnetworks, Work
+from sere._model.model import Model
+from sere._model.moments import Moments
+from sere._model.precision import SINGLE_TOLERANCE
+from sere._model.request import RateRequest, resolve
+from sere._model.support import THE_BOOKS_MODEL, THE_PAPERS_MODEL, Features, Support
+from sere._network import Network
+from sere._numerics.threads import single_threaded_blas
+from sere._own import OwnFunction
+from sere._results import Estimate
+from sere._types import Vector
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimator(Method):
+    name: str
+    label: str
+    support: Support
+    papers: Callable[[RateRequest, int | None, int], Reception]
+    """For the paper's model. `rates` serves any other that it supports."""
+    corrects: bool = False
+    """Whether it has the finite-size correction."""
+    relative_time: float = 1
+    may_break_down: bool = False
+
+    def require_support(self, model: Model, channel: Features, iterations: int | None) -> None:
+        if isinstance(model.precoder, OwnFunction):
+            raise CombinationError(
+                f"the precoder {model.precoder.name} is a function, which only Monte Carlo can rate"
+            )
+        if self.support is THE_PAPERS_MODEL:
+            model.require_the_papers(self.name, "use sere or sere_corrected", channel)
+        super().require_support(model, channel, iterations)
+        if iterations is not None:
+            model.require_the_papers("a fixed count of iterations", "leave it out", channel)
+
+    def ignored_keywords(self) -> dict[str, str]:
+        if self.corrects or self.support is THE_PAPERS_MODEL:
+            return {}
+        return {"bound": f"the method {self.name} has one formula for all bounds"}
+
+    def reception(self, request: RateRequest, iterations: int | None, threads: int) -> Reception:
+        if request.is_the_papers:
+            return self.papers(request, iterations, threads)
+        with single_threaded_blas():
+            return (rates.corrected if self.corrects else rates.limit)(request, threads)
+
+    def rating(self, case: Case, samples: range, seed: int, threads: int) -> Rating:
+        request, net = case.request, case.request.net
+        got = self.reception(request, case.iterations, threads)
+        if not got.residual <= SINGLE_TOLERANCE:
+            doubt, rough_tail = Doubt.UNCONVERGED, True
+        elif self.may_break_down and not (got.rate >= 0).all():
+            doubt, rough_tail = Doubt.BROKEN_DOWN, True
+        else:
+            doubt, rough_tail = trust.judge(request, got)
+        recipe = partial(_correction, net, request.model, request.subnetwork, threads)
+        correction = Deferred(recipe, net.K + len(net.antennas))
+        result = Estimate(
+            request.users,
+            *got[:4],
+            alpha=request.alpha,
+            iterations=got.iterations,
+            residual=got.residual,
+            _correction=correction if got.correction is None else got.correction,
+            rough_tail=rough_tail,
+            _sent=got.sent,
+        )
+        return Rating(result, doubt)
+
+    def moments(
+        self, request: RateRequest, samples: int, seed: int, threads: int
+    ) -> tuple[Moments, Doubt]:
+        with single_threaded_blas():
+            request, control, found = rates.controlled(request, threads, self.corrects)
+            verdict = trust.judge(request, rates.hardening_reception(request, found, control))
+            return request.system.moments(found.best, control), verdict.doubt
+
+    def seconds(self, work: Work, samples: Any, settings: Any) -> Any:
+        (K, L, antennas), M = work.whole, work.M
+        if not work.has_general:
+            solving = work.slowdown * M * (1e-5 + 1.1e-9 * (K / M) * (L / M))
+            return self.relative_time * (2e-4 + work.seconds_of_gains() + solving)
+        transmitters, reach, users = work.typical_transmitters()
+        seconds = 3e-4 + 5e-8 * K * L + transmitters * (1e-4 + 1e-8 * reach * (K + 10 * users))
+        if not all(model.is_central_downlink for model in work.models):  # a beam for each link
+            seconds = seconds + 2e-8 * K * reach * K
+        if work.is_correlated:
+            seconds = seconds * (antennas / L) + 1e-7 * K * L * (antennas / L) ** 2
+        return self.relative_time * seconds
+
+    def papers_bytes(self, work: Work, parts: Subnetworks) -> Any:
+        k, l, _ = parts.each  # noqa: E741
+        size = REAL * k * l  # a subnetwork's gains, which may have to be in double precision
+        if not self.corrects:
+            return size
+        pairs = min(np.size(k) * parts.repeats * float(work.whole.users), corrected.MOST_PAIRS_HELD)
+        kept = np.sum(k * l + k * k) * parts.repeats  # all subnetworks' gains and responses
+        return size + REAL * (kept + 2 * k * l + 4 * k * k) + 40 * pairs
+
+    def general_bytes(self, work: Work, serving: Serving, model: Model) -> tuple[float, float]:
+        (K, L, _), N = map(float, work.whole), work.correlated_antennas
+        users, streams = serving.transmitters.users, serving.streams
+        width = serving.transmitters.stations * N * N
+        # The largest transmitter's channels, its responses, and its linearised equations.
+        number = REAL if N == 1 else COMPLEX
+        solving = number * (width * (3 * K + 3 * users + 5 * streams) + K * (users + 3 * streams))
+        pairs = serving.pairs if N > 1 else np.minimum(serving.pairs, np.maximum(8 * users, width))
+        solving += REAL * (2 * pairs * width + 3 * np.minimum(pairs, width) ** 2)
+        solving += 3 * number * users * serving.copilots
+        rating = footprint.of_control(work, serving, model)
+        found = (1 + self.corrects) * footprint.of_moments(K, serving)
+        if self.corrects and model.bound != "hardening":
+            # The beams' weighted means, and what the ergodic rate needs of each transmitter.
+            rating += COMPLEX * serving.beams * serving.copilots + 3 * REAL * K * (K + L)
+            if model.is_central_downlink:
+                found += 2 * REAL * min(np.sum(width) * serving.repeats * K, rates.MOST_KEPT)
+                found += COMPLEX * K * K + 4 * REAL * serving.links * N * N
+            else:
+                found += serving.beams * (3 * 4 * STRATA + (REAL + 1) * K)
+        return float(found + np.max(solving, initial=0) + rating), found
+
+    def require_size(self, work: Work, sizes: Subnetworks | Serving) -> None:
+        if isinstance(sizes, Serving) and work.correlated_antennas > 1 and len(sizes.pairs):
+            components = sizes.transmitters.stations * work.correlated_antennas**2
+            t = np.argmax(sizes.pairs * components)
+            matrix.check_size(int(sizes.pairs[t]), int(components[t]))
+
+
+SERE = Estimator(name="sere", label="SERE", support=THE_BOOKS_MODEL, papers=stabilized.estimate)
+SERE_CORRECTED = Estimator(
+    name="sere_corrected",
+    label="SERE, corrected",
+    support=THE_BOOKS_MODEL,
+    papers=corrected.estimate,
+    corrects=True,
+    relative_time=4,
+)
+SERE_ORIGINAL = Estimator(
+    name="sere_original",
+    label="Original iteration",
+    support=THE_PAPERS_MODEL,
+    papers=original.estimate,
+    relative_time=12,
+    may_break_down=True,
+)
+
+
+def _correction(net: Network, model: Model, subnetwork: int | None, threads: int) -> Vector:
+    request = resolve(net, model, subnetwork)
+    if (got := SERE_CORRECTED.reception(request, None, threads)).correction is not None:
+        return got.correction
+    return rates.correction_of(request, SERE.reception(request, None, threads).rate, got.rate)

@@ -1,0 +1,103 @@
+"""What a sweep asks of a method: what it supports, its rates, its costs, and its kernels."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from sere._doubts import Doubt
+from sere._errors import CELL_FAULTS, CombinationError
+from sere._methods.case import Case
+from sere._methods.sizes import Serving, Subnetworks, Work
+from sere._model.model import Model
+from sere._model.moments import Moments
+from sere._model.request import RateRequest, under_hardening
+from sere._model.support import Features, Support
+from sere._results import Estimate, Simulation, sent_of
+
+
+class Rating(NamedTuple):
+    result: Estimate | Simulation
+    doubt: Doubt
+    """In place of a warning."""
+    moments: Moments | None = None
+    """If the request wants them."""
+    seconds: float = 0.0
+    """What the method would take alone, in processor time."""
+
+
+class Method(ABC):
+    name: str
+    label: str
+    """For figures and tables."""
+    support: Support = Support({})
+    """By default it takes no keyword at all."""
+    draws_samples = False
+    """Whether its work goes by fading samples, which a store keeps."""
+    may_break_down = False
+    """Whether a rate that is not finite is a finding, and not a failure."""
+
+    def require_support(self, model: Model, channel: Features, iterations: int | None) -> None:
+        """Raises `CombinationError`. `channel` has the network's features."""
+        if lacking := self.support.lacks(model.features | channel):
+            raise CombinationError(f"{self.name} does not apply to {lacking}; use Monte Carlo")
+
+    def ignored_keywords(self) -> dict[str, str]:
+        """Those that other methods read and this one does not, and why not."""
+        return {}
+
+    @abstractmethod
+    def rating(self, case: Case, samples: range, seed: int, threads: int) -> Rating:
+        """Of a supported case."""
+
+    def moments(
+        self, request: RateRequest, samples: int, seed: int, threads: int
+    ) -> tuple[Moments, Doubt]:
+        """Of a supported request under the hardening bound."""
+        raise CombinationError(f"{self.name} gives no moments")
+
+    @abstractmethod
+    def seconds(self, work: Work, samples: Any, settings: Any) -> Any:
+        """Of one cell on a recent core, with its share of what so many settings have in common."""
+
+    @abstractmethod
+    def papers_bytes(self, work: Work, parts: Subnetworks) -> Any:
+        """The most that it holds at once under the paper's model."""
+
+    @abstractmethod
+    def general_bytes(self, work: Work, serving: Serving, model: Model) -> tuple[float, float]:
+        """Likewise beside a `SystemModel`, and what it leaves in a `SolutionCache`."""
+
+    def require_size(self, work: Work, sizes: Subnetworks | Serving) -> None:  # noqa: B027
+        """Raises `SizeError` if it has a limit of its own that these pass."""
+
+    def compile(self, case: Case) -> None:
+        """The kernels that larger cases of this kind need."""
+        with suppress(CombinationError):
+            self._checked_rating(case, range(1), 0)
+
+    def rate(
+        self, cases: Sequence[Case], samples: range, seed: int
+    ) -> list[Rating | BaseException]:
+        """The cases of one network, each of which fails alone."""
+        found: list[Rating | BaseException] = []
+        for case in cases:
+            try:
+                start, got = case.clock(), self._checked_rating(case, samples, seed)
+                timed = got._replace(seconds=case.clock() - start)
+                found.append(self._completed(case, timed, samples, seed))
+            except CELL_FAULTS as error:
+                found.append(error)
+        return found
+
+    def _checked_rating(self, case: Case, samples: range, seed: int) -> Rating:
+        self.require_support(case.request.model, case.request.channel, case.iterations)
+        return self.rating(case, samples, seed, threads=1)
+
+    def _completed(self, case: Case, got: Rating, samples: range, seed: int) -> Rating:
+        request, doubt, moments = case.request, got.doubt, got.moments
+        if request.model.has_given_watts and request.over_limits(sent_of(got.result)):
+            doubt = Doubt.OVER_A_LIMIT
+        if request.wants_moments and moments is None:
+            moments = self.moments(under_hardening(request), samples.stop, seed, 1)[0]
+        return Rating(got.result, doubt, moments, got.seconds + case.shared_seconds)
