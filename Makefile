@@ -5,7 +5,7 @@ COMPILE := @$(BIN)/sere compile
 # Installs skip byte-compiling, which is most of their time; imports then cache what they use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run docs test lint test-slow test-wheel test-versions test-slurm test-cluster test-sequences survey fuzz bench-files bench bench-avx2 bench-sweeps bench-memory bench-accuracy sionna mimodium paper paper-times
+.PHONY: run docs test lint test-slow test-wheel test-versions test-slurm test-cluster test-sequences survey fuzz bench-files bench bench-releases bench-avx2 bench-sweeps bench-memory bench-accuracy sionna mimodium paper paper-times
 
 run: $(VENV)/.installed  ## the quick experiment; pass overrides as ARGS="sweep.K=600"
 	$(BIN)/sere run $(ARGS)
@@ -65,6 +65,9 @@ bench: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.general speed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.uplink
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.solvers
+
+bench-releases: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.releases
 
 bench-avx2: $(VENV)/.installed  ## on a processor with AVX-512: the same rows, with all held to AVX2
 	NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx2,+fma OPENBLAS_CORETYPE=Haswell \
