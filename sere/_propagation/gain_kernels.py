@@ -10,7 +10,10 @@ import numpy as np
 from sere._numerics import series
 from sere._numerics.jit import aligned_empty, exact_kernel, inlined_kernel, kernel
 from sere._numerics.lanes import WIDTH, Lanes, cast, load, padded, store, total
-from sere._propagation.law_kernels import Terms, gain_row, workspace
+from sere._numerics.random import subkey
+from sere._propagation import law_kernels
+from sere._propagation.law_kernels import Terms, workspace
+from sere._propagation.laws import ALL_SIGHT
 from sere._types import Array, Block, Indices, Positions, Vector
 
 NO_WRAP_M = 1e15
@@ -95,7 +98,8 @@ def _fill(
         x_steps[j], y_steps[j] = int(np.rint(x * per_step)), int(np.rint(y * per_step))
         outlying += (abs(x) >= reach_m) | (abs(y) >= reach_m)
     if law is not None:
-        space = workspace(law, stations)
+        (sight, c, keys), (counters, hidden, own, more, spare) = law, workspace(law, stations)
+        is_one_line = c[0] == c[2] == c[4] and c[1] == c[3] == c[5] and not c[7]
     for i in range(len(users)):
         x, y, first = users_m[users[i], 0], users_m[users[i], 1], 0 if len(shares) else i * L
         if outlying or abs(x - x0) >= reach_m or abs(y - y0) >= reach_m:
@@ -108,8 +112,20 @@ def _fill(
                 dy = cast(load(y_steps, j) - y_step, np.float32)
                 store(row, j, dx * dx + dy * dy)
             unit_m = step_m
+        # A kernel of its own for these branches would count references to its arrays in each row.
         if law is not None:
-            gain_row(law, users[i], space, row, unit_m**2, out, first)
+            if sight > ALL_SIGHT:
+                law_kernels.hidden_row(subkey(keys[2], users[i]), counters, row, sight, c, hidden)
+            if c[7]:
+                law_kernels.shadow_row(subkey(keys[1], users[i]), counters, spare, own)
+            if c[8]:
+                law_kernels.shadow_row(subkey(keys[0], users[i]), counters, spare, more)
+            if is_one_line:
+                law_kernels.line_row(c, row, unit_m**2, more)
+            else:
+                law_kernels.level_row(c, row, unit_m**2, hidden, own, more)
+            for j in range(0, L, WIDTH):
+                store(out, first + j, series.exp2(load(row, j)))
         else:
             scale, nearest = np.sqrt(d1_m / unit_m), (d0_m / unit_m) ** 2
             for j in range(0, L, WIDTH):

@@ -23,7 +23,7 @@ class Terms(NamedTuple):
 
 
 @exact_kernel
-def _hidden_row(
+def hidden_row(
     key: np.uint64, counters: Array, squared: Array, kind: int, c: Vector, hidden: Array
 ) -> None:
     """1 without line of sight. Both precisions ask here, so no link's state depends on the call."""
@@ -50,12 +50,12 @@ def hidden_links(law: Terms, users: Indices, stations: Indices, squared: Block) 
         for j in range(len(stations)):
             row[j] = squared[i, j]
         key = subkey(law.keys[2], users[i])
-        _hidden_row(key, counters, row, law.sight, law.constants, out[i])
+        hidden_row(key, counters, row, law.sight, law.constants, out[i])
     return out[:, : len(stations)]
 
 
 @kernel
-def _shadow_row(key: np.uint64, counters: Array, spare: Array, out: Array) -> None:
+def shadow_row(key: np.uint64, counters: Array, spare: Array, out: Array) -> None:
     """The real parts of `draw_row`, to rounding."""
     draw_words(key, counters, out, spare)
     for j in range(0, len(counters), WIDTH):
@@ -66,7 +66,7 @@ def _shadow_row(key: np.uint64, counters: Array, spare: Array, out: Array) -> No
 
 @kernel
 def workspace(law: Terms, stations: Indices) -> tuple[Array, Array, Array, Array, Array]:
-    """For `gain_row`: the stations' counters, and a row for each of its stages."""
+    """The stations' counters, and a row for each stage of a user's gains."""
     counters = counters_of(stations)
     L = len(counters)
     rows = aligned_empty(4 * L, _SINGLE)
@@ -76,38 +76,26 @@ def workspace(law: Terms, stations: Indices) -> tuple[Array, Array, Array, Array
 
 
 @kernel
-def gain_row(
-    law: Terms,
-    user: int,
-    space: tuple[Array, ...],
-    squared: Array,
-    unit_m2: float,
-    out: Array,
-    first: int,
+def line_row(c: Vector, squared: Array, unit_m2: float, more: Array) -> None:
+    """Squared distances to log2 θ in place, under one line and the network's shadowing alone."""
+    a, b, spread, height, nearest = c[0], c[1], c[8] * 2**0.5, c[9], c[10]
+    for j in range(0, len(squared), WIDTH):
+        x = series.log2(max(load(squared, j) * unit_m2 + height, nearest))
+        store(squared, j, a + b * x + spread * load(more, j))
+
+
+@kernel
+def level_row(
+    c: Vector, squared: Array, unit_m2: float, hidden: Array, own: Array, more: Array
 ) -> None:
-    """Into `out` from `first` on; `squared` is used up. For a law with edges its unit is 1 m²."""
-    c, keys = law.constants, law.keys
-    counters, hidden, own, more, spare = space
-    if law.sight > ALL_SIGHT:
-        _hidden_row(subkey(keys[2], user), counters, squared, law.sight, c, hidden)
-    if c[7]:
-        _shadow_row(subkey(keys[1], user), counters, spare, own)
-    if c[8]:
-        _shadow_row(subkey(keys[0], user), counters, spare, more)
+    """Likewise under any law. If that has edges, the unit is 1 m²."""
     a0, b0, a1, b1, a2, b2, height, nearest = c[0], c[1], c[2], c[3], c[4], c[5], c[9], c[10]
     in_sight_spread, hidden_spread, more_spread = c[6] * 2**0.5, c[7] * 2**0.5, c[8] * 2**0.5
     unshadowed = c[11]
-    if a0 == a1 == a2 and b0 == b1 == b2 and not c[7]:  # one line, and one shadowing at most
-        for j in range(0, len(counters), WIDTH):
-            x = series.log2(max(load(squared, j) * unit_m2 + height, nearest))
-            store(squared, j, a0 + b0 * x + more_spread * load(more, j))
-    else:
-        for j in range(0, len(counters), WIDTH):
-            x = series.log2(max(load(squared, j) * unit_m2 + height, nearest))
-            is_hidden, level = load(hidden, j) > 0, min(a0 + b0 * x, a1 + b1 * x)
-            level = where(is_hidden, min(level, a2 + b2 * x), level)
-            spread = where(is_hidden, cast(hidden_spread, np.float32), in_sight_spread)
-            level = where(load(squared, j) < unshadowed, level, level + spread * load(own, j))
-            store(squared, j, level + more_spread * load(more, j))
-    for j in range(0, len(counters), WIDTH):
-        store(out, first + j, series.exp2(load(squared, j)))
+    for j in range(0, len(squared), WIDTH):
+        x = series.log2(max(load(squared, j) * unit_m2 + height, nearest))
+        is_hidden, level = load(hidden, j) > 0, min(a0 + b0 * x, a1 + b1 * x)
+        level = where(is_hidden, min(level, a2 + b2 * x), level)
+        spread = where(is_hidden, cast(hidden_spread, np.float32), in_sight_spread)
+        level = where(load(squared, j) < unshadowed, level, level + spread * load(own, j))
+        store(squared, j, level + more_spread * load(more, j))
