@@ -15,7 +15,7 @@ import numpy as np
 from benchmarks.measure import ROOT, environment_of, machine, release, table
 
 RELEASE, ALLOWED = "a3f532d", 1.10
-_SECONDS_A_ROW, _FEWEST_TURNS = 4.0, 3
+_SECONDS_A_ROW, _FEWEST_TURNS = 4.0, 5
 
 # It uses only public names, and the benchmarks' own networks.
 _TIMED = """

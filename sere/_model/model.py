@@ -207,7 +207,7 @@ class Model:
 
     def __post_init__(self) -> None:
         check_fields(self)
-        for clash in self._clashes():
+        for clash in self._clashes() if self.features else ():
             raise CombinationError(clash)
 
     def _clashes(self) -> Iterator[str]:

@@ -1,6 +1,7 @@
-"""How precisely a request is computed. No rate may be off by over 10⁻⁴ of the mean rate."""
+"""How precisely a model is computed. No rate may be off by over 10⁻⁴ of the mean rate.
 
-from typing import NamedTuple
+So it is finer where rates may be low: in a crowded network, or under strong noise.
+"""
 
 import numpy as np
 
@@ -12,27 +13,25 @@ _CROWDED_GENERAL_TOLERANCE, _DOUBLE_GENERAL_TOLERANCE = 2e-7, 1e-11
 _FAINT_NOISE, _CROWDED_BETA, _LEAST_SINGLE_BETA = 0.3, 2.5, 2
 
 
-class Precision(NamedTuple):
-    dtype: type[np.floating]
-    """Of the kernels for the paper's model."""
-    tolerance: float
+def _is_crowded(net: Network) -> bool:
+    return net.N < _CROWDED_BETA * net.K
+
+
+def papers_tolerance(net: Network, noise_w: float, received_w: float) -> float:
     """The relative residual of the paper's fixed points, in single precision."""
-    general_tolerance: float
+    if noise_w > _FAINT_NOISE * received_w / net.K:
+        return FINE_TOLERANCE
+    return _CLOSER_TOLERANCE if _is_crowded(net) else SINGLE_TOLERANCE
+
+
+def general_tolerance(net: Network, model: Model, papers: float) -> float:
     """That of the general model's, which are small and so always in double precision."""
-    general_dtype: type[np.floating]
-    """Of the general model's samples."""
-
-
-def precision_of(net: Network, model: Model, received_w: float) -> Precision:
-    """It is finer where rates may be low: in a crowded network, or under strong noise."""
-    is_crowded = net.N < _CROWDED_BETA * net.K
-    tolerance = _CLOSER_TOLERANCE if is_crowded else SINGLE_TOLERANCE
-    if model.noise > _FAINT_NOISE * received_w / net.K:
-        tolerance = FINE_TOLERANCE
     if model.precision == "double":
-        return Precision(np.float64, tolerance, _DOUBLE_GENERAL_TOLERANCE, np.float64)
-    general = min(tolerance, _CROWDED_GENERAL_TOLERANCE if is_crowded else _CLOSER_TOLERANCE)
-    magnifies_rounding = model.optimizes or net.N < _LEAST_SINGLE_BETA * net.K
-    return Precision(
-        np.float32, tolerance, general, np.float64 if magnifies_rounding else np.float32
-    )
+        return _DOUBLE_GENERAL_TOLERANCE
+    return min(papers, _CROWDED_GENERAL_TOLERANCE if _is_crowded(net) else _CLOSER_TOLERANCE)
+
+
+def general_dtype(net: Network, model: Model) -> type[np.floating]:
+    """Of the general model's samples. Optimised powers magnify rounding."""
+    is_delicate = model.optimizes or net.N < _LEAST_SINGLE_BETA * net.K
+    return np.float64 if is_delicate or model.precision == "double" else np.float32

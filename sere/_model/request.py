@@ -14,7 +14,7 @@ from sere import _checks
 from sere._deferred import Deferred, value_of
 from sere._errors import InfeasibleError, PowerLimitWarning
 from sere._model.model import Model
-from sere._model.precision import precision_of
+from sere._model.precision import papers_tolerance
 from sere._model.solution_cache import SolutionCache
 from sere._model.support import THE_PAPERS_MODEL, Features, features_of_channel
 from sere._model.system import PowerControl, SystemModel, system_of
@@ -30,7 +30,7 @@ _Found = TypeVar("_Found")
 _LIMIT_TOLERANCE = 0.01
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class RateRequest:
     """A network, how each subnetwork transmits, and whose rates are wanted."""
 
@@ -49,10 +49,8 @@ class RateRequest:
     is_the_papers: bool
     """Whether the kernels for the paper's model take it."""
     dtype: type[np.floating]
-    """With the next three, a `Precision`."""
     tolerance: float
-    general_tolerance: float
-    general_dtype: type[np.floating]
+    """The relative residual to which the paper's fixed points are solved in single precision."""
     advance: Callable[[float], None] | None = None
     """Is told how many further samples' work Monte Carlo has done."""
     solutions: SolutionCache | None = None
@@ -170,7 +168,7 @@ class RateRequest:
 def resolve(net: Network, model: Model, subnetwork: int | None = None) -> RateRequest:
     if not isinstance(net, Network):
         raise ValueError(f"net must be a sere.Network, not {type(net).__name__}")
-    gains, subnetworks = parts_of(net)
+    (gains, subnetworks), noise_w = parts_of(net), model.noise
     power = _checks.spread("power_w", model.power_w, net.M, "subnetwork")
     K, N = subnetworks.user_counts, subnetworks.antenna_counts
     if model.station_power_w is not None:
@@ -188,7 +186,7 @@ def resolve(net: Network, model: Model, subnetwork: int | None = None) -> RateRe
         regularizer = _checks.spread("regularizer", model.regularizer, net.M, "subnetwork")
         np.divide(regularizer, N, out=alphas, where=N > 0)
     elif model.directions.regularized:  # Table I: α = N0 / (P β)
-        np.divide(model.noise * K, power * N, out=alphas, where=active)
+        np.divide(noise_w * K, power * N, out=alphas, where=active)
     transmitters = active.nonzero()[0].tolist()
     channel = features_of_channel(net)
     if is_the_papers := THE_PAPERS_MODEL.covers(model.features | channel):
@@ -198,9 +196,10 @@ def resolve(net: Network, model: Model, subnetwork: int | None = None) -> RateRe
     else:
         subnetwork = _checks.whole("subnetwork", subnetwork, 0, net.M - 1)
         users = subnetworks.users[subnetwork].copy()
-    precision = precision_of(net, model, sum(power.tolist()) * gains.reference)
-    parts = gains, subnetworks, model.noise, power, alphas, subnetwork, users, transmitters
-    return RateRequest(net, model, *parts, channel, is_the_papers, *precision)
+    dtype = np.float64 if model.precision == "double" else np.float32
+    tolerance = papers_tolerance(net, noise_w, sum(power.tolist()) * gains.reference)
+    parts = gains, subnetworks, noise_w, power, alphas, subnetwork, users, transmitters
+    return RateRequest(net, model, *parts, channel, is_the_papers, dtype, tolerance)
 
 
 def under_hardening(request: RateRequest) -> RateRequest:

@@ -6,6 +6,7 @@ keyword or fading goes to the plain simulator, until somebody lists it for a fas
 
 from collections.abc import Collection
 from dataclasses import fields, is_dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from sere._propagation.fading import Rayleigh
 
 Features = dict[str, Any]
 ANY, ARRAY, FUNCTION = None, "an array", "a function"
+_fields: Any = cache(fields)
 
 
 class Support:
@@ -46,10 +48,11 @@ class Support:
 def features_of_keywords(description: Any, prefix: str = "") -> Features:
     """Of a `Model`. The keys of a section, such as `pilots.count`, are features too."""
     found: Features = {}
-    for one in fields(description):
-        name, value = prefix + one.name, getattr(description, one.name)
-        if value is one.default:
+    values = vars(description)
+    for one in _fields(type(description)):
+        if (value := values[one.name]) is one.default:
             continue
+        name = prefix + one.name
         if isinstance(value, OwnFunction):
             found[name] = FUNCTION
         elif isinstance(value, np.ndarray):

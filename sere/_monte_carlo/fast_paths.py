@@ -1,5 +1,6 @@
 """Which code draws a request's samples: a tuned sampler where it is listed, else the plain one."""
 
+from sere._model.precision import general_dtype
 from sere._model.request import RateRequest
 from sere._monte_carlo.general import sampler as tuned
 from sere._monte_carlo.plain import PlainSampler
@@ -8,5 +9,5 @@ from sere._monte_carlo.samples import Sampler
 
 def sampler_for(request: RateRequest, seed: int) -> Sampler:
     if tuned.SUPPORT.covers(request.features):
-        return tuned.TunedSampler(request.system, seed, request.general_dtype)
+        return tuned.TunedSampler(request.system, seed, general_dtype(request.net, request.model))
     return PlainSampler(request.system, seed)

@@ -139,11 +139,12 @@ class PlainSampler(Sampler):
     def effective_gains(self, v: Array, h: Array, with_errors: bool) -> Samples:
         """x = √p_k vᴴ h_k for every beam and user. A beam is v_i on one transmitter's antennas."""
         system, beams, n = self._system, self._system.beams, self.antennas.n
-        x, h = np.zeros((len(v), len(beams.stream), system.net.K), complex), h * self._root_p
+        x = np.empty((len(v), len(beams.stream), system.net.K), complex)
+        h = np.multiply(h.mT, self._root_p.T, order="C")  # so that antennas are whole rows
         error = np.zeros(x.shape) if with_errors and self._estimator is not None else None
         for one, antennas in self._transmitters:
             own = np.ascontiguousarray(v[:, one.streams[:, None], antennas])
-            x[:, one.beams] = own.conj() @ h.take(antennas, axis=2).mT
+            x[:, one.beams] = own.conj() @ h.take(antennas, axis=1)
             if error is not None:  # p_k vᴴ C_k v
                 blocks = own.reshape(*own.shape[:2], -1, n)
                 outer = (blocks.conj()[..., None] * blocks[..., None, :]).reshape(

@@ -8,7 +8,7 @@ from sere._numerics import series
 from sere._numerics.jit import aligned_empty, exact_kernel, kernel
 from sere._numerics.lanes import WIDTH, cast, load, sqrt, store, where
 from sere._numerics.random import angle, counters_of, draw_words, mixed, radius, subkey
-from sere._propagation.laws import ALL_SIGHT, NO_SIGHT, URBAN_SIGHT
+from sere._propagation.laws import NO_SIGHT, URBAN_SIGHT
 from sere._types import Array, Block, Indices, Vector
 
 _SINGLE = np.dtype(np.float32)

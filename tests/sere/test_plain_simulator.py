@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import sere
 from benchmarks import survey
 from sere._model.model import Model
+from sere._model.precision import general_dtype
 from sere._model.request import resolve
 from sere._model.support import Support
 from sere._monte_carlo import plain
@@ -50,7 +51,8 @@ def test_tuned_samples_are_the_plain_ones(seed):
     ours, samples = plain.PlainSampler(system, seed), range(30, 35)
     parts = [ours(batch, by_estimates) for batch in batches(samples, ours.batch)]
     in_double, as_chosen = (
-        sampler.TunedSampler(system, seed, dtype) for dtype in (np.float64, request.general_dtype)
+        sampler.TunedSampler(system, seed, dtype)
+        for dtype in (np.float64, general_dtype(net, request.model))
     )
     for draw, tolerance in ((in_double, 1e-5), (as_chosen, 2e-3), (as_chosen.block, 2e-3)):
         for found, expected in zip(draw(samples, by_estimates), zip(*parts), strict=True):  # noqa: B905

@@ -14,6 +14,7 @@ from sere._estimators.general.own_gain import OwnGain
 from sere._estimators.plain_error import Diversity
 from sere._estimators.reception import Reception
 from sere._model.beams import BeamMoments
+from sere._model.precision import general_tolerance
 from sere._model.request import RateRequest
 from sere._model.system import PowerControl, Received
 from sere._numerics.arrays import ratio
@@ -39,7 +40,8 @@ class Solved(NamedTuple):
 
 def _solutions(request: RateRequest, threads: int) -> Iterator[scalar.Solution | matrix.Solution]:
     """One at a time, since in a large network they would take far more memory than the plan."""
-    system, tolerance = request.system, request.general_tolerance
+    system = request.system
+    tolerance = general_tolerance(request.net, request.model, request.tolerance)
     path: Any = matrix if system.knowledge.spatial else scalar
     return ordered_map(lambda one: path.solve(system, one, tolerance), system.transmitters, threads)
 
