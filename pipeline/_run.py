@@ -113,7 +113,7 @@ def sweep(study: Study, client: Any = None, peak: Peak | None = None) -> Summary
     start, folder = monotonic(), Folder(study.config.output)
     require_joinable(study)  # before anything is locked or started
     notes = study.notes()
-    for line in (*notes, *(_WARNING + text for text in study.idle_keys)):
+    for line in (*notes, *(_WARNING + text for text in study.ignored_keys)):
         _log.log(logging.WARNING if line.startswith(_WARNING) else logging.INFO, "%s", line)
     kept = [line.removeprefix(_WARNING) for line in notes if line.startswith(_WARNING)]
     with interruptible(), ExitStack() as stack:

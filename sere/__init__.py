@@ -17,9 +17,9 @@ from sere._errors import (
     PowerLimitWarning,
 )
 from sere._estimate import estimate
-from sere._ingredients import channels, moments
 from sere._model.moments import Moments
 from sere._model.pilots import Pilots
+from sere._moments_and_channels import channels, moments
 from sere._monte_carlo import simulate
 from sere._network import Network
 from sere._optimization.search import gradient, optimize

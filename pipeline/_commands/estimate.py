@@ -162,7 +162,7 @@ def main(options: Namespace) -> int:
         raise RunError(str(error)) from None
     if not len(result.users):
         raise InputError("the central subnetwork has no users; set users=all")
-    messages = dict.fromkeys([*study.idle_keys, *(str(one.message) for one in caught)])
+    messages = dict.fromkeys([*study.ignored_keys, *(str(one.message) for one in caught)])
     summary = (
         "".join(f"{line}\n" for line in study.notes(values.get("noise_w")))
         + _summary(values, net, result)

@@ -50,7 +50,7 @@ def _plan(study: Study) -> None:
         "store size": f"about {format_bytes(int(2e4 + 36 * cells + 8 * samples + per_user))}",
         "core-hours": f"roughly {left.seconds / 3600:,.{2 if left.seconds > 360 else 4}f}",
     }
-    for line in (*study.notes(), *(f"Warning: {text}" for text in study.idle_keys)):
+    for line in (*study.notes(), *(f"Warning: {text}" for text in study.ignored_keys)):
         print(line)
     print("".join(f"{name:<16}{value}\n" for name, value in lines.items()))
     if hasattr(executor, "job_script"):

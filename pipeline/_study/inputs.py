@@ -17,7 +17,7 @@ from pipeline._config.schema import FILE_KEYS, NOISE_KEYS, PATH_KEYS, Config, Si
 from pipeline._config.settings import model_of
 from pipeline._errors import InputError, as_input_error
 from pipeline._study.code_digest import digest_of
-from pipeline._study.idle_keys import idle_keys
+from pipeline._study.ignored_keys import ignored_keys
 from pipeline._study.study import Study
 from sere import FileWarning, pathloss
 from sere._internal import (
@@ -53,7 +53,7 @@ def study_of(request: Request, kept: Deployment | None = None) -> Study:
             _check_correlation(variant)
             _check_clusterings(variant)
     _check_settings(study)
-    return replace(study, idle_keys=tuple(idle_keys(study, request.explicit)))
+    return replace(study, ignored_keys=tuple(ignored_keys(study, request.explicit)))
 
 
 def _in_scheme(name: str | None) -> AbstractContextManager[None]:

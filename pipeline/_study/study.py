@@ -58,7 +58,7 @@ class Study:
     has_own_pathloss: bool = False
     keeps_powers: bool = False
     """Whether its store has the variables of the general model."""
-    idle_keys: tuple[str, ...] = ()
+    ignored_keys: tuple[str, ...] = ()
     """Warnings of keys that were set in vain."""
     digests: dict[str, str] = field(default_factory=dict)
     """Of the code of the user's own algorithms, as it was when they were loaded."""

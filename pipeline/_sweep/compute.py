@@ -34,16 +34,19 @@ def compute(assignment: Assignment, task: Task) -> Outcome | Declined | None:
         task.setups, task.block.box[REALIZATION].start
     )
     rater.use(study)
-    start, sheet = rater.clock(), Sheet(study, task.block, partial(packer.pack, stages=task.stages))
+    start, results = (
+        rater.clock(),
+        BlockResults(study, task.block, partial(packer.pack, stages=task.stages)),
+    )
     repeats, random = task.repeats, tuple[str, ...]()
     with single_threaded_blas():
-        for network, job in sheet.jobs(task.earlier):
-            sheet.enter(network, ratings := rater.rate(job))
+        for network, job in results.jobs(task.earlier):
+            results.enter(network, ratings := rater.rate(job))
             if repeats:
                 repeats, random = False, _random_functions(study, job, ratings, rater)
-    sheet.pack()
+    results.pack()
     seconds = rater.clock() - start
-    return Outcome(sheet.cells, sheet.reasons, sheet.samples, sheet.packed, seconds, random)
+    return Outcome(results.cells, results.reasons, results.samples, results.packed, seconds, random)
 
 
 def _random_functions(study: Study, job: Job, first: Ratings, rater: Rater) -> tuple[str, ...]:
@@ -61,7 +64,7 @@ def _random_functions(study: Study, job: Job, first: Ratings, rater: Rater) -> t
     return tuple(found)
 
 
-class Sheet:
+class BlockResults:
     """A block's arrays, filled network by network."""
 
     def __init__(

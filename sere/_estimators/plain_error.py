@@ -51,7 +51,7 @@ class Diversity(NamedTuple):
 
 @kernel
 def _clustered_score(
-    heard: tuple[Vector, Vector, Vector],
+    powers: tuple[Vector, Vector, Vector],
     noise_w: float,
     labels: Indices,
     station_w: Vector,
@@ -81,7 +81,7 @@ def _clustered_score(
             of_noise[m] = 2.52 / sending + 0.26 * np.log(max(N[m] / sending, 1.0))
             of_noise_bits[m] = sending**-0.5 * 1.03 + 0.67 * load
             of_noise_bits[m] += 0.76 * len(antennas) / all_antennas
-    signal, intra, inter = heard
+    signal, intra, inter = powers
     felt = nats = relative = absolute = 0.0
     for k in range(len(labels)):
         m, floor = labels[k], noise_w + intra[k] + inter[k]
@@ -95,13 +95,13 @@ def _clustered_score(
 
 
 def clustered_score(
-    request: RateRequest, heard: tuple[Vector, Vector, Vector], sent_w: Vector
+    request: RateRequest, powers: tuple[Vector, Vector, Vector], sent_w: Vector
 ) -> float:
     """For the paper's model, from signal, intra and inter, and each station's watts."""
     net = request.net
     nodes = net.station_subnetwork, net.antennas, request.subnetworks.user_counts
     return _clustered_score(
-        heard, request.noise_w, net.user_subnetwork[request.users], sent_w, *nodes
+        powers, request.noise_w, net.user_subnetwork[request.users], sent_w, *nodes
     )
 
 
@@ -115,9 +115,9 @@ def antennas_per_user(request: RateRequest) -> Vector:
 
 
 def general_score(
-    request: RateRequest, heard: tuple[Vector, Vector, Vector], of: Diversity
+    request: RateRequest, powers: tuple[Vector, Vector, Vector], of: Diversity
 ) -> float:
-    signal, intra, inter = (watts / request.noise_w for watts in heard)
+    signal, intra, inter = (watts / request.noise_w for watts in powers)
     floor, beta = 1 + intra + inter, antennas_per_user(request)
     if not (nats := np.log1p(signal / floor).sum()):
         return 0.0

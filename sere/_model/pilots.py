@@ -117,10 +117,10 @@ def assign(net: Network, gains: Vector, pilots: Pilots | None) -> Indices:
     if isinstance(pilots.assignment, tuple):
         return _checks.spread("pilots.assignment", pilots.assignment, K, "user").astype(np.int64)
     pilot, strongest = np.arange(K), gains.argmax(axis=1)
-    heard = gains[: pilots.count].copy()
+    on_pilot = gains[: pilots.count].copy()
     for k in range(pilots.count, K):  # the book's Algorithm 4.1
-        pilot[k] = heard[:, strongest[k]].argmin()
-        heard[pilot[k]] += gains[k]
+        pilot[k] = on_pilot[:, strongest[k]].argmin()
+        on_pilot[pilot[k]] += gains[k]
     return pilot
 
 

@@ -73,9 +73,9 @@ class Transmitters:
 
 
 def transmitters_of(
-    precoder: Precoder, knowledge: Knowledge, beams: Beams, heard: Array, regularizer: Vector
+    precoder: Precoder, knowledge: Knowledge, beams: Beams, active_links: Array, regularizer: Vector
 ) -> Transmitters:
-    """`heard` marks the (user, station) links that count as served for U.
+    """`active_links` marks the (user, station) links that count as served for U.
 
     `regularizer` is each user's, over the noise.
     """
@@ -88,7 +88,7 @@ def transmitters_of(
     stations = Ragged(beams.link_station[links], starts)
     order = knowledge.pilot.argsort(kind="stable")
     if precoder.suppresses == "served":
-        suppressed = _served_by(stations, np.ascontiguousarray(heard[order].T))
+        suppressed = _served_by(stations, np.ascontiguousarray(active_links[order].T))
     else:
         suppressed = np.full((count, len(order)), precoder.suppresses == "all")
     rows, places = suppressed.nonzero()
@@ -98,7 +98,7 @@ def transmitters_of(
     Z = np.repeat(regularizer[firsts], sizes)[:, None] * identity
     if precoder.counts_errors and (error := knowledge.error_by_station()) is not None:
         _add_errors(stations, users, error, Z)
-    # Beside others z is 0 only where nothing is heard; where all are, Z gives way to offset 0.
+    # Z is 0 at a station that receives nothing. If it is 0 at all of them, this is zero-forcing.
     largest = np.maximum.reduceat(Z @ identity, starts[:-1]) if count else np.zeros(0)
     Z += np.repeat(np.where(largest > 0, 1e-30 * largest, 1), sizes)[:, None] * identity
     offsets = 1.0 - (largest == 0) * (precoder.suppresses is not None)

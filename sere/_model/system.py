@@ -203,8 +203,8 @@ class SystemModel:
         signal = own * control.scales
         intra = (cross * self.same_subnetwork) @ control.scales
         inter = (cross * ~self.same_subnetwork) @ control.scales
-        heard = self.noise_w * signal, self.noise_w * intra, self.noise_w * inter
-        return Received(self.rate(signal / (1 + intra + inter)), *heard, *self.sent(control))
+        watts = self.noise_w * signal, self.noise_w * intra, self.noise_w * inter
+        return Received(self.rate(signal / (1 + intra + inter)), *watts, *self.sent(control))
 
     def ergodic_rates(self, control: PowerControl, rate: Vector) -> Received:
         """With the rate of a receiver that knows its own gain, whose variance is then signal."""
@@ -235,10 +235,10 @@ def system_of(
         *_limits(net, model), served, gains, model.power_exponent, model.power_control_version > 1
     )
     allocation, watts = _allocation(model, served), np.ones(net.K)
-    regularizer, heard = regularizer_w[net.user_subnetwork] / model.noise, served
+    regularizer, active_links = regularizer_w[net.user_subnetwork] / model.noise, served
     if model.is_uplink:  # with the powers in the channels, the combiners are the precoders
         watts, regularizer = power.uplink_watts(combiners_for or allocation, limits), np.ones(net.K)
-        links = heard = served & (watts > 0)[:, None]
+        links = active_links = served & (watts > 0)[:, None]
     elif not model.has_given_watts:  # a stream that may send nothing is not formed
         links = served & (limits.touches() & (limits.watts > 0)).any(axis=1, keepdims=True)
     else:
@@ -248,7 +248,7 @@ def system_of(
     knowledge = pilots.knowledge_of(gains, model.pilots, pilot, correlation_of(net), watts)
     beams = Beams.of(links, knowledge.number, by_station)
     precoder = model.directions
-    transmitters = precoders.transmitters_of(precoder, knowledge, beams, heard, regularizer)
+    transmitters = precoders.transmitters_of(precoder, knowledge, beams, active_links, regularizer)
     precoders.require_full_rank(transmitters, knowledge, antennas, model.is_local)
     return SystemModel(
         net,

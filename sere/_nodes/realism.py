@@ -28,8 +28,8 @@ def doubts_about(nodes: Deployment, gains: GainSource, noise_w: float) -> list[s
 
 def _typical_db(strongest: Vector) -> float:
     """Of each user's strongest link, among the users that have one."""
-    heard = strongest[strongest > 0]
-    return float(10 * np.log10(np.median(heard))) if len(heard) else -np.inf
+    reached = strongest[strongest > 0]
+    return float(10 * np.log10(np.median(reached))) if len(reached) else -np.inf
 
 
 def _is_too_weak(typical_db: float, noise_w: float) -> bool:

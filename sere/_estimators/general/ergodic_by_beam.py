@@ -35,9 +35,9 @@ class _Powers(NamedTuple):
 
 def rates(system: SystemModel, of: BeamMoments, laws: BeamLaws, control: PowerControl) -> Vector:
     links, nats = _Links(system, of, laws, control), np.zeros(system.net.K)
-    hear = links.uplink if system.model.is_uplink else links.downlink
+    powers_of = links.uplink if system.model.is_uplink else links.downlink
     for k in np.flatnonzero(control.moments.own * control.scales).tolist():
-        nats[k] = _mean_log(hear(k))
+        nats[k] = _mean_log(powers_of(k))
     return nats * (system.knowledge.prelog / np.log(2))
 
 
@@ -191,30 +191,30 @@ def _gamma_strata(antennas: Vector) -> Vector:
 
 
 @kernel
-def _mean_log(heard: _Powers) -> float:
+def _mean_log(powers: _Powers) -> float:
     """E ln(1 + S / I) = ∫ E e^(-sI) (1 - E e^(-sS)) ds / s, by the trapezoid rule in ln s."""
-    total, points = 0.0, len(heard.signal)
+    total, points = 0.0, len(powers.signal)
     s, end, transform, exponent = np.empty(points), 0.0, np.empty(points), np.empty(points)
     for n in range(points):
-        floor = heard.steady[n]
-        for i in range(len(heard.diffuse)):
-            floor += heard.coherent[i, n] + heard.diffuse[i, n]
-        signal = heard.signal[n] + heard.signal_diffuse[n]
+        floor = powers.steady[n]
+        for i in range(len(powers.diffuse)):
+            floor += powers.coherent[i, n] + powers.diffuse[i, n]
+        signal = powers.signal[n] + powers.signal_diffuse[n]
         s[n] = 0.01 / max(signal + floor, 1e-290)
         total += s[n] * signal / (np.exp(_LOG_STEP) - 1)  # the nodes before the first
-        end = max(end, 12 / (s[n] * max(heard.steady[n], 1e-3 * floor, 1e-290)))
+        end = max(end, 12 / (s[n] * max(powers.steady[n], 1e-3 * floor, 1e-290)))
     for _ in range(min(int(np.log(end) / _LOG_STEP) + 1, 200)):
         for n in range(points):
-            transform[n], exponent[n] = 1.0, s[n] * heard.steady[n]
-        for i in range(len(heard.diffuse)):
+            transform[n], exponent[n] = 1.0, s[n] * powers.steady[n]
+        for i in range(len(powers.diffuse)):
             for n in range(points):
-                shrunk = 1 / (1 + s[n] * heard.diffuse[i, n])
+                shrunk = 1 / (1 + s[n] * powers.diffuse[i, n])
                 transform[n] *= shrunk
-                exponent[n] += s[n] * heard.coherent[i, n] * shrunk
+                exponent[n] += s[n] * powers.coherent[i, n] * shrunk
         for n in range(points):
             if exponent[n] < 30:
-                shrunk = 1 / (1 + s[n] * heard.signal_diffuse[n])
-                lost = shrunk * np.exp(-min(s[n] * heard.signal[n] * shrunk, 40.0))
+                shrunk = 1 / (1 + s[n] * powers.signal_diffuse[n])
+                lost = shrunk * np.exp(-min(s[n] * powers.signal[n] * shrunk, 40.0))
                 total += transform[n] * np.exp(-exponent[n]) * (1 - lost)
             s[n] *= np.exp(_LOG_STEP)
     return total * _LOG_STEP / points

@@ -37,16 +37,20 @@ def _joint_scales(limit: Limit, gain: OwnGain, watts: float) -> tuple[Vector, Ve
 
 
 def _add(
-    heard: Interference, sent: tuple[Vector, Vector], limit: Limit, variance: Vector, scales: Vector
+    interference: Interference,
+    sent: tuple[Vector, Vector],
+    limit: Limit,
+    variance: Vector,
+    scales: Vector,
 ) -> None:
     """One transmitter's interference, and its users' and its stations' watts."""
     streams, stations = limit.transmitter.streams, limit.transmitter.stations
     q = limit.q * scales[:, None]
     sent[0][streams] = q @ limit.identity
     sent[1][stations] += limit.per_station((scales @ limit.q) * limit.identity)
-    kernels.add_by_stream(heard, streams, limit.u, variance[limit.transmitter.beams], scales)
+    kernels.add_by_stream(interference, streams, limit.u, variance[limit.transmitter.beams], scales)
     kernels.add_by_station(
-        heard, (streams, stations), q, limit.y_squared, limit.error, limit.suppression
+        interference, (streams, stations), q, limit.y_squared, limit.error, limit.suppression
     )
 
 
@@ -68,12 +72,12 @@ def ergodic_rates(
 ) -> Received:
     """`variance` is the beams'. The joint rule replaces the long-term `scales` in each sample."""
     (K, L), owns, scales = system.gains.shape, list[OwnStreams](), scales.copy()
-    heard = Interference(*np.zeros((2, K, K)), *np.zeros((3, K, L)))
+    interference = Interference(*np.zeros((2, K, K)), *np.zeros((3, K, L)))
     sent = (np.zeros(K), np.zeros(L))
     for limit, gain in parts:
         owns.append(own := _own(system, limit, gain, scales))
-        _add(heard, sent, limit, variance, scales[own.streams])
-    by_stream = heard.coherent + heard.diffuse
+        _add(interference, sent, limit, variance, scales[own.streams])
+    by_stream = interference.coherent + interference.diffuse
     intra, inter = (
         by_stream.sum(axis=1, where=kind)
         for kind in (system.same_subnetwork, ~system.same_subnetwork)
@@ -83,7 +87,7 @@ def ergodic_rates(
     for own in owns:
         leaks[own.streams], weights[own.streams] = own.leak, own.law.weights
         if len(own.streams) > 1:
-            kernels.add_shared_variance(own, heard.diffuse, shared)
+            kernels.add_shared_variance(own, interference.diffuse, shared)
     spatial = system.knowledge.spatial
     users = Users(
         mean,
@@ -98,6 +102,6 @@ def ergodic_rates(
     norm_weights = normal_rule(NORMAL_NODES if system.joint else 1)[1]
     rules = Rules(gamma_table(), normal_rule(GAMMA_NODES)[1], norm_weights)
     for own in owns:
-        kernels.add_rates(own, heard, users, rules, nats, signal)
+        kernels.add_rates(own, interference, users, rules, nats, signal)
     rate, noise = np.maximum(nats, 0) * (system.knowledge.prelog / np.log(2)), system.noise_w
     return Received(rate, noise * signal, noise * intra, noise * inter, *sent)

@@ -126,25 +126,25 @@ def add_shared_variance(own: OwnStreams, diffuse: Vector, into: Vector) -> None:
 
 @kernel
 def _given_own_gain(
-    own: OwnStreams, s: int, heard: Interference, antennas: Vector, unit: float
+    own: OwnStreams, s: int, interference: Interference, antennas: Vector, unit: float
 ) -> tuple[Vector, Vector, float]:
     """Times `unit`: the interference's shift, its antennas' variance, and their share."""
     k, law, nodes = own.streams[s], own.law, own.leak.shape[1]
     squares = cubes = 0.0
     for j in range(len(antennas)):
-        each = (heard.known[k, j] + heard.unknown[k, j]) * unit / antennas[j]
+        each = (interference.known[k, j] + interference.unknown[k, j]) * unit / antennas[j]
         squares, cubes = squares + each**2 * antennas[j], cubes + each**3 * antennas[j]
     moved, variance, fading = np.zeros(nodes), np.full(nodes, squares), np.empty(nodes)
     along, length = np.zeros(nodes), np.zeros(nodes)
     for place in range(len(own.stations)):
         j, t, count = own.stations[place], own.t[s, place], own.counts[s % len(own.counts), place]
-        known, unknown = heard.known[k, j] * unit, heard.unknown[k, j] * unit
+        known, unknown = interference.known[k, j] * unit, interference.unknown[k, j] * unit
         plain = inverted = 0.0
         for n in range(nodes):
             fading[n] = 1 / (1 + law.tilt[s, n] * t)
             plain += law.weights[s, n] * fading[n]
             inverted += law.weights[s, n] * fading[n] * law.inversion[s, n]
-        suppressed = heard.suppressed[k, j] * unit
+        suppressed = interference.suppressed[k, j] * unit
         free, held, thin = (known - suppressed) / plain, suppressed / inverted, 1 / antennas[j]
         for n in range(nodes):
             given = fading[n] * (free + held * law.inversion[s, n])
@@ -159,18 +159,23 @@ def _given_own_gain(
 
 @kernel
 def add_rates(
-    own: OwnStreams, heard: Interference, users: Users, rules: Rules, nats: Vector, signal: Vector
+    own: OwnStreams,
+    interference: Interference,
+    users: Users,
+    rules: Rules,
+    nats: Vector,
+    signal: Vector,
 ) -> None:
     law, factor = own.law, np.empty(GAMMA_NODES)
     for s in range(len(own.streams)):
         k = own.streams[s]
         mean, scaled, long_term = users.mean[k], users.scaled[k], users.scales[k]
         unit, antennas = 1 / mean if mean > 0 else 0.0, users.antennas[k % len(users.antennas)]
-        moved, variances, varying = _given_own_gain(own, s, heard, antennas, unit)
+        moved, variances, varying = _given_own_gain(own, s, interference, antennas, unit)
         transform = streams_transform(
             users.strongest[k],
-            heard.coherent[k],
-            heard.diffuse[k],
+            interference.coherent[k],
+            interference.diffuse[k],
             unit,
             users.leaks,
             users.weights,

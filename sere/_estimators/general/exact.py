@@ -98,10 +98,12 @@ def _fill(of: _Stations, beams: Beams, into: BeamMoments, laws: BeamLaws) -> Non
         for b in own:
             k = beams.stream[b]
             p, scale = place_of[of.pilot[k]], known[k] / zeta**2
-            into.energy[b] = energy = scale * at.heard[p, count]
+            into.energy[b] = energy = scale * at.leakage[p, count]
             for i in range(K):
-                heard = at.heard[p, place_of[of.pilot[i]] if place_of[of.pilot[i]] >= 0 else count]
-                into.variance[b, i] = scale * known[i] * heard + of.error[j, i] * energy
+                leakage = at.leakage[
+                    p, place_of[of.pilot[i]] if place_of[of.pilot[i]] >= 0 else count
+                ]
+                into.variance[b, i] = scale * known[i] * leakage + of.error[j, i] * energy
             for place in range(beams.copilot_users.shape[1]):
                 mate = beams.copilot_users[k, place]
                 if mate >= 0:
@@ -130,7 +132,7 @@ class _Nodes(NamedTuple):
 
     mean: Vector
     """E y_tᴴ w_t."""
-    heard: Vector
+    leakage: Vector
     """(t, o): Var y_tᴴ w_o, and in the last column E‖y_t‖²."""
     chance: Vector
     """(t, node), as are the rest, which are each times this chance."""
@@ -183,13 +185,13 @@ def _at_nodes(z: Vector, step: float, s: Vector, wanted: int, N: int) -> _Nodes:
         for o in range(t + 1, count):
             _last(before if o == t + 1 else between, after[o + 1], chance)
             _convolve(before if o == t + 1 else between, d[o], between)
-            heard = 0.0
+            leakage = 0.0
             for n in range(nodes):
-                heard += chance[n] * z[n] * (d[t, n] * d[o, n]) ** 2
+                leakage += chance[n] * z[n] * (d[t, n] * d[o, n]) ** 2
                 at.leak[t, n] += chance[n] * s[o] * d[o, n] ** 2
-            at.heard[t, o] = heard
+            at.leakage[t, o] = leakage
             if o < wanted:
-                at.heard[o, t] = heard
+                at.leakage[o, t] = leakage
                 for n in range(nodes):
                     at.leak[o, n] += chance[n] * s[t] * d[t, n] ** 2
         _last(before, after[t + 1], chance)
@@ -206,5 +208,5 @@ def _at_nodes(z: Vector, step: float, s: Vector, wanted: int, N: int) -> _Nodes:
             variance += at.chance[t, n] * (z[n] * d[t, n] - centre) ** 2
             if leaks == 0:
                 at.leak[t, n] = at.norm[t, n]
-        at.mean[t], at.heard[t, t], at.heard[t, count] = centre, variance, norm
+        at.mean[t], at.leakage[t, t], at.leakage[t, count] = centre, variance, norm
     return at

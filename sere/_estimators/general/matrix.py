@@ -55,11 +55,12 @@ class Solution(NamedTuple):
     load: Vector
     """The packed I - X⁻¹ Z, whitened: the antennas that suppressing takes."""
 
-    def unexplained(self, hearing: Vector) -> Vector:
+    def unexplained(self, covariance: Vector) -> Vector:
         """Per beam, the variance of vᴴ C v that its Y leaves, for C with these components."""
         Q, N = hermitian.unpacked(self.q, len(self.size)), len(self.size)
         CQ = (
-            hermitian.unpacked(kernels.congruent(self.whitening.F, hearing[None], self.size), N) @ Q
+            hermitian.unpacked(kernels.congruent(self.whitening.F, covariance[None], self.size), N)
+            @ Q
         )
         variance, with_gain = (np.einsum("slab,slba->s", CQ, one).real for one in (CQ, Q))
         return np.asarray(variance - ratio(with_gain**2, np.vecdot(self.q, self.q)))
@@ -158,9 +159,13 @@ def solve(system: SystemModel, transmitter: Transmitter, tolerance: float) -> So
     if not len(users):  # MR suppresses nobody, so X = I and V = A
         parts = spatial.amplitude.reshape(-1, K, N * N).view(float)
         flat = kernels.gathered(parts, stations).view(complex)
-        heard = flat.reshape(K, L, N, N)
+        amplitudes = flat.reshape(K, L, N, N)
         u = flat.conj() @ flat[streams].T * (pilot[:, None] == pilot[streams])
-        Y, V, (inverse, F) = kernels.squares(heard, size), heard[streams], hermitian.factors(Z, N)
+        Y, V, (inverse, F) = (
+            kernels.squares(amplitudes, size),
+            amplitudes[streams],
+            hermitian.factors(Z, N),
+        )
         limit = Limit(transmitter, u, Y[streams], Y, error, identity, suppression, 0, 0.0)
         ones = np.ones(len(streams))
         return Solution(limit, size, Whitening(F, inverse), V, limit.q, V, ones, 0 * identity)

@@ -86,7 +86,7 @@ def unmix(G: Vector, mixing: Array, starts: Indices) -> Array:
 
 @kernel
 def receive(
-    heard: Vector,
+    amplitudes: Vector,
     pilot: Indices,
     users: Indices,
     starts: Indices,
@@ -94,8 +94,8 @@ def receive(
     phi: Array,
     offset: float,
 ) -> Array:
-    """Turn every user's whitened A, in the grouped `heard`, into Y. Returns u by `users`."""
-    K = len(heard)
+    """Turn every user's whitened A, in the grouped `amplitudes`, into Y. Returns u by `users`."""
+    K = len(amplitudes)
     block_on, place_of = np.full(K, -1), np.full(K, -1)
     u = np.zeros((K, len(users)), np.complex128)
     for t in range(len(starts) - 1):
@@ -108,13 +108,13 @@ def receive(
             continue
         for i in range(starts[t], starts[t + 1]):
             if place_of[k] < 0 or place_of[k] == i:
-                u[k, i] = inner(heard, k, V, i)
+                u[k, i] = inner(amplitudes, k, V, i)
             else:  # for a suppressed user, u and Y follow without subtracting
                 u[k, i] = -offset * phi[i, place_of[k] - starts[t]]
         for i in range(starts[t], starts[t + 1] if place_of[k] < 0 else 0):
-            combine(-u[k, i].conjugate(), heard, users[i], 1.0, heard, k)
+            combine(-u[k, i].conjugate(), amplitudes, users[i], 1.0, amplitudes, k)
     for i in range(len(users)):
-        combine(complex(offset), V, i, 0.0, heard, users[i])
+        combine(complex(offset), V, i, 0.0, amplitudes, users[i])
     return u
 
 

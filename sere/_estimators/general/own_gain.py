@@ -134,17 +134,17 @@ def law_of(
         inverted = 0.0
         for j in range(J):
             inverted += counts[j] * b[s, j]
-        heard, mean = inverted > 1e-100, u[streams[s], s].real
-        if matched or not heard:
+        has_gain, mean = inverted > 1e-100, u[streams[s], s].real
+        if matched or not has_gain:
             for j in range(J):
-                b[s, j] = _MATCHED_SHARE * (b[s, j] / inverted if heard else 1 / summed(counts))
+                b[s, j] = _MATCHED_SHARE * (b[s, j] / inverted if has_gain else 1 / summed(counts))
             inverted = _MATCHED_SHARE
         rest = offset * max(1 - inverted, 1e-12)
         for j in range(J):
             law.t[s, j] = b[s, j] / max(1 - b[s, j], 1e-6)
         slope, share, norm = mean / inverted, inverted, inverted
         if not matched:
-            slope = heard * min(phi[s] / rest, 1.0) if rest > 0 else 0.0
+            slope = has_gain * min(phi[s] / rest, 1.0) if rest > 0 else 0.0
             share = _integrals(law.t[s], rest, counts, growth.by_mode[s])
             norm = _to_growth(b[s], counts, s, growth)
             u[streams[s], s] = mean = mean + slope * (share - inverted)

@@ -24,7 +24,7 @@ from sere._types import Vector
 MOST_KEPT = 2**22  # users times all transmitters' components
 
 
-class Solved(NamedTuple):
+class BeamSolution(NamedTuple):
     """The beams' moments, with the most passes and the largest residual of any transmitter."""
 
     best: BeamMoments
@@ -46,7 +46,7 @@ def _solutions(request: RateRequest, threads: int) -> Iterator[scalar.Solution |
     return ordered_map(lambda one: path.solve(system, one, tolerance), system.transmitters, threads)
 
 
-def find(request: RateRequest, threads: int, corrects: bool, fades: bool = False) -> Solved:
+def find(request: RateRequest, threads: int, corrects: bool, fades: bool = False) -> BeamSolution:
     """`fades` asks for what the ergodic rate needs too: `laws`, or else `parts`."""
     solve = partial(_find, request, threads, corrects, fades)
     if request.solutions is None:
@@ -54,7 +54,7 @@ def find(request: RateRequest, threads: int, corrects: bool, fades: bool = False
     return request.solutions.once(request.system, (corrects, fades), solve)
 
 
-def _find(request: RateRequest, threads: int, corrects: bool, fades: bool) -> Solved:
+def _find(request: RateRequest, threads: int, corrects: bool, fades: bool) -> BeamSolution:
     """Exact moments come without the plain ones."""
     system, beams, passes, residual = request.system, request.system.beams, 0, 0.0
     laws = None
@@ -62,7 +62,7 @@ def _find(request: RateRequest, threads: int, corrects: bool, fades: bool) -> So
         laws = BeamLaws.empty(len(beams.stream), system.net.K)
     if corrects and exact.applies(system):
         moments = exact.moments_of(system, laws or BeamLaws.empty(0, 0))
-        return Solved(moments, None, is_exact=True, laws=laws)
+        return BeamSolution(moments, None, is_exact=True, laws=laws)
     plain, corrected = BeamMoments.zeros(beams), BeamMoments.zeros(beams) if corrects else None
     fits = system.transmitters.Z.size * system.net.K <= MOST_KEPT
     parts: list[tuple[Limit, OwnGain]] | None = [] if fades and not laws and fits else None
@@ -85,13 +85,13 @@ def _find(request: RateRequest, threads: int, corrects: bool, fades: bool) -> So
                     limit, system.model.directions.counts_errors, solution.unexplained
                 )
     uncorrected = plain if corrects else None
-    return Solved(corrected or plain, uncorrected, passes, residual, parts=parts, laws=laws)
+    return BeamSolution(corrected or plain, uncorrected, passes, residual, parts=parts, laws=laws)
 
 
 def controlled(
     request: RateRequest, threads: int, corrects: bool, fades: bool = False
-) -> tuple[RateRequest, PowerControl, Solved]:
-    def solve(one: RateRequest) -> tuple[PowerControl, Solved]:
+) -> tuple[RateRequest, PowerControl, BeamSolution]:
+    def solve(one: RateRequest) -> tuple[PowerControl, BeamSolution]:
         found = find(one, threads, corrects, fades)
         return one.system.control(found.best), found
 
@@ -120,12 +120,14 @@ def corrected(request: RateRequest, threads: int) -> Reception:
     return _reception(request, found, control, received)
 
 
-def hardening_reception(request: RateRequest, found: Solved, control: PowerControl) -> Reception:
+def hardening_reception(
+    request: RateRequest, found: BeamSolution, control: PowerControl
+) -> Reception:
     return _reception(request, found, control, request.system.hardening_rates(control))
 
 
 def _reception(
-    request: RateRequest, found: Solved, control: PowerControl, received: Received
+    request: RateRequest, found: BeamSolution, control: PowerControl, received: Received
 ) -> Reception:
     """With what `trust` goes by."""
     rate, signal, intra, inter, watts = (values[request.users] for values in received[:5])

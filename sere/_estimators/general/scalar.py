@@ -36,11 +36,11 @@ class Solution(NamedTuple):
     phi: Vector
     """Per beam, Φ_ii; under MR that is 1."""
 
-    def unexplained(self, hearing: Vector) -> Vector:
+    def unexplained(self, covariance: Vector) -> Vector:
         """Per beam, the variance of vᴴ C v that its Y leaves, for C with these components."""
         squares, by_gain = self.limit.q**2 / self.antennas, 1 / self.p
-        explained = ratio((squares @ (hearing * by_gain)) ** 2, squares @ by_gain**2)
-        return np.asarray(squares @ hearing**2 - explained)
+        explained = ratio((squares @ (covariance * by_gain)) ** 2, squares @ by_gain**2)
+        return np.asarray(squares @ covariance**2 - explained)
 
     def corrected(self) -> tuple[Limit, OwnGain]:
         """Each beam's norm, gain and leakage, averaged over its own Y. This spoils `limit`."""
@@ -94,24 +94,32 @@ def solve(system: SystemModel, transmitter: Transmitter, tolerance: float) -> So
     _, streams, stations, users, _, offset = transmitter
     knowledge, pilot = system.knowledge, system.knowledge.number
     error = NO_ERROR if knowledge.error is None else knowledge.error
-    heard, unknown, identity = kernels.whitened(knowledge.amplitude, error, stations, transmitter.Z)
+    amplitudes, unknown, identity = kernels.whitened(
+        knowledge.amplitude, error, stations, transmitter.Z
+    )
     if not len(users):  # MR suppresses nobody, so p = 1 and V = H
-        H, antennas = heard[streams], system.antennas[stations]
-        sent, u = antennas * H**2, (heard * antennas) @ H.T * (pilot[:, None] == pilot[streams])
+        H, antennas = amplitudes[streams], system.antennas[stations]
+        sent, u = (
+            antennas * H**2,
+            (amplitudes * antennas) @ H.T * (pilot[:, None] == pilot[streams]),
+        )
         limit = Limit(
-            transmitter, u, sent, heard**2, unknown, identity, np.zeros(len(pilot)), 0, 0.0
+            transmitter, u, sent, amplitudes**2, unknown, identity, np.zeros(len(pilot)), 0, 0.0
         )
         return Solution(limit, antennas, np.ones(len(stations)), H, H, np.ones(len(streams)))
     starts, antennas, p, G, inverse, passes, residual = kernels.fixed_point(
-        heard, pilot, system.antennas, stations, users, offset, tolerance
+        amplitudes, pilot, system.antennas, stations, users, offset, tolerance
     )
     if not residual <= tolerance:
-        point_at, p = partial(_point, heard[users], starts, antennas, offset), np.full(len(p), 0.5)
+        point_at, p = (
+            partial(_point, amplitudes[users], starts, antennas, offset),
+            np.full(len(p), 0.5),
+        )
         p, (G, inverse), more, residual = newton.solve(point_at, antennas, p, tolerance)
         G, passes = require_solved(G, residual), passes + more
     weight = antennas * p
     H, V, phi, u, suppression = kernels.first_moments(
-        heard, pilot, streams, users, starts, weight, G, inverse, offset
+        amplitudes, pilot, streams, users, starts, weight, G, inverse, offset
     )
     q: Vector | None = None
     if len(stations) <= _MOST_SMALL_STATIONS and inverse.shape[1] <= 2 * _MOST_PAIRS_PER_USER:
@@ -119,5 +127,5 @@ def solve(system: SystemModel, transmitter: Transmitter, tolerance: float) -> So
         q = kernels.small_response(W.T.dot(W), weight, p, V)
     if q is None or not q.item(0) >= 0:
         q = Response(G, starts).solve(1 / (weight * p), V * V)
-    limit = Limit(transmitter, u, q, heard, unknown, identity, suppression, passes, residual)
+    limit = Limit(transmitter, u, q, amplitudes, unknown, identity, suppression, passes, residual)
     return Solution(limit, antennas, p, H, V, phi)

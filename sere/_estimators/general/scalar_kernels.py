@@ -162,7 +162,7 @@ def pair_products(G: Vector, starts: Indices) -> Vector:
 
 @kernel
 def _receive(
-    heard: Vector,
+    amplitudes: Vector,
     pilot: Indices,
     users: Indices,
     starts: Indices,
@@ -172,11 +172,11 @@ def _receive(
     phi: Vector,
     offset: float,
 ) -> Vector:
-    """Turn every user's h, in `heard`, into y. Returns u, by user and by stream.
+    """Turn every user's h, in `amplitudes`, into y. Returns u, by user and by stream.
 
     `places` are the streams' among `users`.
     """
-    K, A = heard.shape
+    K, A = amplitudes.shape
     first_on, end_on = np.zeros(K, np.int64), np.zeros(K, np.int64)
     place_of, stream_at = np.full(K, -1), np.full(len(users), -1)
     for t in range(len(starts) - 1):
@@ -189,9 +189,9 @@ def _receive(
     H, weighted, u = np.empty(V.shape), np.empty(A), np.zeros((K, len(places)))
     for i in range(len(users)):
         for j in range(A):
-            H[i, j] = heard[users[i], j]
+            H[i, j] = amplitudes[users[i], j]
     for k in range(K):
-        row, first, own = heard[k], first_on[pilot[k]], place_of[k]
+        row, first, own = amplitudes[k], first_on[pilot[k]], place_of[k]
         for j in range(A):
             weighted[j] = weight[j] * row[j]
         for i in range(first, end_on[pilot[k]]):
@@ -210,7 +210,7 @@ def _receive(
 
 @kernel
 def fixed_point(
-    heard: Vector,
+    amplitudes: Vector,
     pilot: Indices,
     all_antennas: Vector,
     stations: Indices,
@@ -221,7 +221,7 @@ def fixed_point(
     """The users' blocks, the antennas and p, and then what `solve` gives."""
     H, starts = np.empty((len(users), len(stations))), block_starts(pilot, users)
     for i in range(len(users)):
-        row = heard[users[i]]
+        row = amplitudes[users[i]]
         for j in range(len(row)):
             H[i, j] = row[j]
     antennas = np.empty(len(stations))
@@ -234,7 +234,7 @@ def fixed_point(
 
 @kernel
 def first_moments(
-    heard: Vector,
+    amplitudes: Vector,
     pilot: Indices,
     streams: Indices,
     users: Indices,
@@ -244,8 +244,8 @@ def first_moments(
     inverse: Vector,
     offset: float,
 ) -> tuple[Vector, Vector, Vector, Vector, Vector]:
-    """The streams' h, V and Φ_ii, then u, and each user's 1 - Φ_kk. `heard` becomes y²."""
-    (K, A), S = heard.shape, len(streams)
+    """The streams' h, V and Φ_ii, then u, and each user's 1 - Φ_kk. `amplitudes` becomes y²."""
+    (K, A), S = amplitudes.shape, len(streams)
     V, phi = _directions(G, inverse, starts)
     own_H, own_V, own_phi = np.empty((S, A)), np.empty((S, A)), np.empty(S)
     places, stream_of, suppression = np.empty(S, np.int64), np.full(K, -1), np.zeros(K)
@@ -255,16 +255,16 @@ def first_moments(
         for i in range(starts[t], starts[t + 1]):
             k, s, total = users[i], stream_of[users[i]], 0.0
             for j in range(A):
-                total += weight[j] * V[i, j] * heard[k, j]
+                total += weight[j] * V[i, j] * amplitudes[k, j]
             suppression[k] = total
             if s >= 0:
                 places[s], own_phi[s] = i, phi[i, i - starts[t]]
                 for j in range(A):
-                    own_H[s, j], own_V[s, j] = heard[k, j], V[i, j]
-    u = _receive(heard, pilot, users, starts, places, weight, V, phi, offset)
+                    own_H[s, j], own_V[s, j] = amplitudes[k, j], V[i, j]
+    u = _receive(amplitudes, pilot, users, starts, places, weight, V, phi, offset)
     for k in range(K):
         for j in range(A):
-            heard[k, j] *= heard[k, j]
+            amplitudes[k, j] *= amplitudes[k, j]
     return own_H, own_V, own_phi, u, suppression
 
 

@@ -23,12 +23,12 @@ _HIGHEST_TAIL_SCORE = 0.2
 
 
 def judge(request: RateRequest, got: Reception, small: Doubt) -> Verdict:
-    heard = got.signal_w, got.intra_w, got.inter_w
+    powers = got.signal_w, got.intra_w, got.inter_w
     if got.diversity:
         is_weak = is_weak_zf(request, got, _LOWEST_PLAIN_ZF_RATE)
-        score = max(plain_error.general_score(request, heard, got.diversity), is_weak)
+        score = max(plain_error.general_score(request, powers, got.diversity), is_weak)
     else:
-        score = plain_error.clustered_score(request, heard, value_of(got.sent.watts)[1])
+        score = plain_error.clustered_score(request, powers, value_of(got.sent.watts)[1])
     if score >= _highest_score(request, got, small):
         return Verdict(Doubt.FAR_FROM_THE_LIMIT, True)
     holds = request.is_the_papers and score <= _HIGHEST_TAIL_SCORE and not small

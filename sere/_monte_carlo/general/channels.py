@@ -179,7 +179,7 @@ def _draw_channels_first(
     own_keys, pilot_keys = _keys_of(keys[0], sample, K), _keys_of(keys[1], sample, pilots)
     white = np.empty((N, 2, len(own_keys)), np.float32)
     noise = np.empty((N, 2, len(pilot_keys)), np.float32)
-    h, heard = np.empty(white.shape, true.dtype), np.zeros(white.shape, true.dtype)
+    h, on_pilot = np.empty(white.shape, true.dtype), np.zeros(white.shape, true.dtype)
     real, imaginary = np.empty(pilots), np.empty(pilots)
     for first in range(0, len(station_of), N):
         _draw_rows(first, own_keys, white)
@@ -202,8 +202,8 @@ def _draw_channels_first(
                 imaginary[own] += h[a, 1, k]
             for k in range(K):
                 own = np.uint64(pilot[k])
-                heard[a, 0, k], heard[a, 1, k] = real[own], imaginary[own]
-        _multiply(of.estimate, station_of[first], heard, False, h)
+                on_pilot[a, 0, k], on_pilot[a, 1, k] = real[own], imaginary[own]
+        _multiply(of.estimate, station_of[first], on_pilot, False, h)
         for a in range(N):
             for k in range(K):
                 known[first + a, 2 * k], known[first + a, 2 * k + 1] = h[a, 0, k], h[a, 1, k]

@@ -141,14 +141,14 @@ def transmit(
     layout: Layout,
     whitening: Array,
     known: Array,
-    heard: Array,
+    rated: Array,
     x: Vector,
     directions: Vector,
     conditioning: Vector,
 ) -> None:
-    """For the chosen transmitters' beams: x by (beam, user) for the channels `heard`, and v."""
-    K = heard.shape[1] // 2
-    one, zero = one_and_zero(heard)
+    """For the chosen transmitters' beams: x by (beam, user) for the channels `rated`, and v."""
+    K = rated.shape[1] // 2
+    one, zero = one_and_zero(rated)
     everyone = np.arange(K)
     for t in chosen:
         first, end = layout.antennas.starts[t], layout.antennas.starts[t + 1]
@@ -157,9 +157,9 @@ def transmit(
         beams, places = layout.beams.values[first:end], layout.places[first:end]
         users = layout.users.values[layout.users.starts[t] : layout.users.starts[t + 1]]
         A, S = len(antennas), len(beams)
-        v = np.empty((S, 2 * A), heard.dtype)
+        v = np.empty((S, 2 * A), rated.dtype)
         if len(users):
-            X = np.empty((A, 2 * len(users)), heard.dtype)
+            X = np.empty((A, 2 * len(users)), rated.dtype)
             _gather(known, antennas, users, X)
             _whiten(factors, X)
             conditioning[t] = _directions(blas, X, places, layout.offsets[t], v)
@@ -170,8 +170,8 @@ def transmit(
                 for j in range(A):
                     v[s, 2 * j] = known[antennas[j], 2 * places[s]]
                     v[s, 2 * j + 1] = -known[antennas[j], 2 * places[s] + 1]
-        G, received = np.empty((A, 2 * K), heard.dtype), np.empty((S, 2 * K), heard.dtype)
-        _gather(heard, antennas, everyone, G)
+        G, received = np.empty((A, 2 * K), rated.dtype), np.empty((S, 2 * K), rated.dtype)
+        _gather(rated, antennas, everyone, G)
         fortran(blas[GEMM], (PLAIN, PLAIN, K, S, A, one, G, K, v, A, zero, received, K))
         for s in range(S):
             row, direction = x[beams[s]], directions[2 * layout.v_starts[beams[s]] :]

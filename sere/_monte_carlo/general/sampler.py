@@ -116,18 +116,18 @@ class TunedSampler(Sampler):
         left, conditioning = np.arange(len(self.layout.offsets)), np.empty(len(self.layout.offsets))
         for dtype in dict.fromkeys([self._dtype, np.float64]):
             known, true = self._channels.draw(sample, dtype)
-            heard = known if of_estimates else true
+            rated = known if of_estimates else true
             if blas_works():
                 routines, factors = blas.routines(dtype is np.float32), self._factors[dtype]
                 kernels.transmit(
-                    routines, left, self.layout, factors, known, heard, x, v, conditioning
+                    routines, left, self.layout, factors, known, rated, x, v, conditioning
                 )
                 if not len(left := left[conditioning[left] > _MOST_CONDITIONING[dtype]]):
                     return
         for t in left.tolist():
-            self._explicit(t, *(one.view(complex) for one in (known, heard, x, v)))
+            self._explicit(t, *(one.view(complex) for one in (known, rated, x, v)))
 
-    def _explicit(self, t: int, known: Array, heard: Array, x: Array, directions: Array) -> None:
+    def _explicit(self, t: int, known: Array, rated: Array, x: Array, directions: Array) -> None:
         layout = self.layout
         antennas, users, own = layout.antennas.row(t), layout.users.row(t), layout.beams.span(t)
         if len(users):
@@ -141,7 +141,7 @@ class TunedSampler(Sampler):
         else:
             v = known[np.ix_(antennas, layout.places[own])].conj().T
         beams = layout.beams.values[own]
-        x[beams] = v @ heard[antennas]
+        x[beams] = v @ rated[antennas]
         directions[layout.v_starts[beams, None] + np.arange(len(antennas))] = v
 
     def _room_for(self, samples: int) -> LaneValues:

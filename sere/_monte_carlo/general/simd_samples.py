@@ -123,22 +123,24 @@ def draw_channels_first(
     own_keys, pilot_keys = _keys_of(keys[0], first, K), _keys_of(keys[1], first, pilots)
     white = np.empty((N, 2, K * WIDTH), np.float32)
     noise = np.empty((N, 2, pilots * WIDTH), np.float32)
-    heard = np.zeros(noise.shape, true.dtype)
+    on_pilot = np.zeros(noise.shape, true.dtype)
     for j in range(0, len(station_of), N):
         _draw_rows(j, own_keys, white)
         if len(of.estimate):
             _draw_rows(j, pilot_keys, noise)
             for place in range(0, noise.size, WIDTH):
-                store(heard, place, cast(load(noise, place), true.dtype) * of.deviation)
+                store(on_pilot, place, cast(load(noise, place), true.dtype) * of.deviation)
         for k in range(K):
             for a in range(N):
                 real, imaginary = _row_times(of.channel, station_of[j], a, k, white, k, a + 1)
                 _put_channel(true, j + a, k, real * of.root_watts[k], imaginary * of.root_watts[k])
-                x, y = _channel(heard, a, pilot[k], true)
-                _put_channel(heard, a, pilot[k], x + real, y + imaginary)
+                x, y = _channel(on_pilot, a, pilot[k], true)
+                _put_channel(on_pilot, a, pilot[k], x + real, y + imaginary)
         for k in range(K if len(of.estimate) else 0):
             for a in range(N):
-                real, imaginary = _row_times(of.estimate, station_of[j], a, k, heard, pilot[k], N)
+                real, imaginary = _row_times(
+                    of.estimate, station_of[j], a, k, on_pilot, pilot[k], N
+                )
                 _put_channel(known, j + a, k, real, imaginary)
 
 

@@ -13,20 +13,20 @@ from pipeline._study.study import Study
 from sere._internal import METHODS, Model
 
 
-def idle_keys(study: Study, explicit: Collection[str]) -> Iterator[str]:
+def ignored_keys(study: Study, explicit: Collection[str]) -> Iterator[str]:
     """A warning for each. A key at its default is passed over, as a saved config has them all."""
     config, defaults = study.config, DEFAULTS | _packaged_defaults()
-    idle = [dict(reversed([*_idle(variant)])) for variant in study.variants]
+    ignored = [dict(reversed([*_ignored(variant)])) for variant in study.variants]
     for key in dict.fromkeys(key for one in study.variants for key in one.scheme):
         if all(key in one.scheme for one in study.variants) and key in explicit:
             yield f"{key} changes no cell: every scheme sets it"
-    for key, why in {key: why for one in idle for key, why in reversed(one.items())}.items():
+    for key, why in {key: why for one in ignored for key, why in reversed(one.items())}.items():
         values = config.sweep.M if key == "M" else config.values_of(key)
         name = f"sweep.{key}" if key == "M" or key in config.swept else key
         is_set = key.startswith(own.PREFIX) or values != [defaults.get(key, values[0])]
-        if name in explicit and is_set and all(key in one for one in idle):
+        if name in explicit and is_set and all(key in one for one in ignored):
             yield f"{name} {why}"
-    for name, keys, reasons in zip(config.schemes, config.schemes.values(), idle, strict=False):
+    for name, keys, reasons in zip(config.schemes, config.schemes.values(), ignored, strict=False):
         for key in (key for key in keys if key in reasons and keys[key] != study.plain.get(key)):
             yield f"in the scheme {name!r}, {key} {reasons[key]}"
 
@@ -38,7 +38,7 @@ def _packaged_defaults() -> dict[str, Any]:
     return {f"{name}.{key}": value for name in sections for key, value in content[name].items()}
 
 
-def _idle(study: Study) -> Iterator[tuple[str, str]]:
+def _ignored(study: Study) -> Iterator[tuple[str, str]]:
     config, models = study.config, [model for model in study.models if model]
     for key, why in (*_of_the_model(study, models), *_of_the_sweep(study, models)):
         if key == "power_w" and not config.gives_the_noise:
