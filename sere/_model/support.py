@@ -56,7 +56,8 @@ def features_of_keywords(description: Any, prefix: str = "") -> Features:
         if isinstance(value, OwnFunction):
             found[name] = FUNCTION
         elif isinstance(value, np.ndarray):
-            found[name] = ARRAY
+            if value.ndim or value.item() != one.default:  # a checked number is an array too
+                found[name] = ARRAY
         elif is_dataclass(value):
             found |= features_of_keywords(value, f"{name}.")
         elif value != one.default:
