@@ -24,6 +24,10 @@ from sere._internal import OwnFunction
 _MOST_CELLS, _MOST_SECONDS = 4, 0.5
 """For each function. One cell is always rated, and more while they took no longer than this."""
 _KEYS = (*OwnFunction.ARGUMENTS, "clustering", "pathloss._target_")
+_FORMERLY_INDEPENDENT = (
+    "\nIf you made no edit: earlier releases took a local precoder's stations as independent, even "
+    "where it couples them or draws random numbers. Such a store cannot be added to."
+)
 _log = logging.getLogger("pipeline")
 
 
@@ -68,17 +72,19 @@ def _check(study: Study, results: Results, stored: Identity, cell: _Cell, rater:
     now = _rate_again(one, cell, rater)
     if are_alike(now, cell.rate):
         return True
-    names = " or ".join(one.own_functions_at(one.values(cell.point | one.settings[0])))
+    values = one.values(cell.point | one.settings[0])
+    names = " or ".join(one.own_functions_at(values))
     if not are_alike(now, _rate_again(replace(one), cell, rater)):
         _log.warning("Warning: %s", RANDOM_BY_ITSELF.format(names))
         return False
     place = " ".join(f"{dim}={shown(label)}" for dim, label in cell.point.items())
+    is_local_precoder = values["processing"] == "local" and values["precoder"] in one.functions
     raise InputError(
         f"{results.folder} holds results of another version of {names}, and is left as it is:\n"
         f"  the rate at {place} is {cell.rate:.6g} in the store, and "
         f"{'infeasible' if np.isnan(now) else f'{now:.6g}'} now\n"
         "Choose another output=, or undo the edit. To set an edited function beside the old one, "
-        "give it another name."
+        "give it another name." + (_FORMERLY_INDEPENDENT if is_local_precoder else "")
     )
 
 
