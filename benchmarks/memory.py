@@ -34,6 +34,7 @@ _MOST_BYTES, _MOST_CORE_SECONDS = 8e9, 10  # so that two fit a small machine, an
 _MOST_SECONDS = 25
 _COLD = "cold cache"
 _LOCAL = "link=uplink processing=local bound=hardening network.antennas=4"
+_OWN = "M=1 methods=monte_carlo pilots.count=10 precoder=benchmarks.memory.coupled"
 _NAMED = [
     "M=1 K=1000 beta=10 methods=sere_corrected pilots.count=10 serving=dcc precoder=p_mmse "
     + _LOCAL,
@@ -46,7 +47,14 @@ _NAMED = [
     f"M=4 K=40 beta=4 pilots.count=5 allocation=sum_rate {_COLD}",
     f"M=4 K=40 beta=4 pilots.count=5 network.spread_deg=10 precoder=mmse {_LOCAL} {_COLD}",
     "M=9 K=1000 beta=4 methods=sere experiment=dataset store.gains=true sweep.realizations=100",
+    f"{_OWN} K=600 beta=4 network.antennas=8 network.spread_deg=15",
+    f"{_OWN} K=40 beta=10 link=uplink processing=local sweep.fading_samples=16",
+    f"{_OWN} K=200 beta=8 serving=dcc {_LOCAL}",
 ]
+
+
+def coupled(net: Any, estimates: np.ndarray, rng: Any) -> np.ndarray:
+    return estimates + np.roll(estimates, 1, axis=2)
 
 
 def _drawn(seed: int) -> str:

@@ -136,3 +136,11 @@ def test_a_merge_resumes_after_a_kill(monkeypatch):
         allowed = None
         assert_same_rates(pipeline.merge(["2", "1"], "both"), whole)
         xr.testing.assert_equal(*(pipeline.open_results(name, "users") for name in ("both", "out")))
+
+
+def test_a_cell_with_powers_beats_the_same_cell_without_them():
+    dataset = ["users=all", "store.per_user=true", "sweep.realizations=12"]
+    run(*dataset, "output=bare")
+    run(*dataset, "sweep.precoder=[rzf,mr]", "output=full")
+    pipeline.merge(["bare", "full"], "both")
+    assert pipeline.open_results("both", "users").power_w.notnull().all()

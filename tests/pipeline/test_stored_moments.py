@@ -87,3 +87,27 @@ def test_mistakes_are_named():
     run(*DATASET, "output=kept")
     with pytest.raises(pipeline.InputError, match="which has method"):
         pipeline.moment_batches("kept")
+
+
+@pytest.mark.parametrize(("bound", "passes"), [("hardening", 1), ("ergodic", 2)])
+def test_keeping_monte_carlos_moments_draws_no_further_sample(bound, passes):
+    calls = []
+
+    def counted(net, estimates, rng):
+        calls.append(1)
+        return estimates
+
+    grid = [*DATASET, "methods=monte_carlo", "link=uplink", f"bound={bound}", {"precoder": counted}]
+    run(*grid, "store.moments=false", "output=without")
+    without = len(calls)
+    run(*grid)
+    assert len(calls) - without == without >= 3 * 4 * passes
+
+
+def test_a_covariance_between_stations_is_not_dropped_in_silence(cli):
+    def coupled(net, estimates, rng):
+        return estimates + np.roll(estimates, 1, axis=2)
+
+    ds = run(*DATASET, "methods=monte_carlo", "processing=local", {"precoder": coupled})
+    assert (ds.status == 2).all()
+    assert "cannot hold the covariance" in cli("status", "out").out
