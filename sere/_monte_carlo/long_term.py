@@ -26,40 +26,31 @@ class _Run(NamedTuple):
     groups: Groups
     tails: Tails
     others: Iterator[PowerControl]
-    """Those of the jackknife, and then any with trimmed tails. All at once may not fit memory."""
+    """Those of the jackknife, and then any with trimmed tails."""
 
 
 def _controlled(
     request: RateRequest, samples: int, seed: int, threads: int
 ) -> tuple[RateRequest, PowerControl, _Run]:
     def simulate(one: RateRequest) -> tuple[PowerControl, _Run]:
-        system, sampler, model = one.system, sampler_for(one, seed), one.model
-        K, beams = system.net.K, system.beams
-        by_user = model.is_local_downlink and (model.optimizes or one.wants_moments)
-        values = K * len(beams.stream) + len(beams.link_station)
-        if not (is_by_station := by_station.applies(system, sampler)):
-            values += K * K + plain.count_of_second_moments(system, by_user)
-        groups, tails = Groups(one, sampler, samples, values, threads), Tails(system, samples)
-
-        def controls() -> Iterator[PowerControl]:
-            found = [] if is_by_station else plain.scaling_and_power(groups, tails, by_user)
-            yield from found
-            for moments in by_station.moments(groups) if is_by_station else ():
-                tails.see(moments)
-                yield system.control(moments)
-            if trimmed := tails.trimmed(found):
-                yield trimmed
-
-        each = controls()
-        return next(each), _Run(groups, tails, each)
+        system, sampler, tails = one.system, sampler_for(one, seed), Tails(one.system, samples)
+        values = system.net.K * len(system.beams.stream) + len(system.beams.link_station)
+        if by_station.applies(system, sampler):
+            groups = Groups(one, sampler, samples, values, threads)
+            controls = by_station.scaling_and_power(groups, tails)
+        else:
+            by_user = one.model.is_local_downlink and (one.model.optimizes or one.wants_moments)
+            values += system.net.K**2 + plain.count_of_second_moments(system, by_user)
+            groups = Groups(one, sampler, samples, values, threads)
+            controls = iter(plain.scaling_and_power(groups, tails, by_user))
+        return next(controls), _Run(groups, tails, controls)
 
     return request.controlled(simulate)
 
 
 def simulated_moments(request: RateRequest, samples: int, seed: int, threads: int) -> Moments:
-    request, control, run = _controlled(
-        replace(request, wants_moments=True), samples, seed, threads
-    )
+    request = replace(request, wants_moments=True)
+    request, control, run = _controlled(request, samples, seed, threads)
     return request.system.moments(run.tails.whole, control)
 
 
@@ -112,10 +103,9 @@ def simulate_long_term(
         heavy_tails=is_heavy,
         _sent=sent,
     )
-    has_moments = request.wants_moments and (
-        system.hardening or system.by_station == model.is_local
-    )
-    return result, system.moments(tails.whole, control) if has_moments else None
+    if request.wants_moments and (system.hardening or system.by_station == model.is_local):
+        return result, system.moments(tails.whole, control)
+    return result, None
 
 
 def _ergodic_rates(

@@ -53,8 +53,8 @@ class PlainSampler(Sampler):
         self.batch = batch_size(antennas.K, antennas.count, len(system.beams.stream))
         self.block_size = self.batch
         pilots = system.model.pilots
-        is_exact = pilots is None or (self._fading.is_gaussian and pilots.estimator == "mmse")
-        if system.model.bound == "estimated" and not is_exact:
+        is_valid = pilots is None or (self._fading.is_gaussian and pilots.estimator == "mmse")
+        if system.model.bound == "estimated" and not is_valid:
             raise CombinationError("bound='estimated' needs MMSE estimates of Gaussian channels")
 
     def __call__(self, samples: range, of_estimates: bool = False) -> Samples:
@@ -87,9 +87,8 @@ class PlainSampler(Sampler):
         received = np.sqrt(noise) * draws.pilot_normals(pilot.max() + 1)
         for k, t in enumerate(pilot):
             received[:, t] += channels[:, k]
-        return np.asarray(
-            self._estimator.offset + times(self._estimator.matrix, received[:, pilot])
-        )
+        offset, matrix, _ = self._estimator
+        return np.asarray(offset + times(matrix, received[:, pilot]))
 
     @cached_property
     def _estimator(self) -> LinearEstimator | None:
@@ -147,11 +146,9 @@ class PlainSampler(Sampler):
             x[:, one.beams] = own.conj() @ h.take(antennas, axis=1)
             if error is not None:  # p_k vᴴ C_k v
                 blocks = own.reshape(*own.shape[:2], -1, n)
-                outer = (blocks.conj()[..., None] * blocks[..., None, :]).reshape(
-                    *own.shape[:2], -1
-                )
+                outer = blocks.conj()[..., None] * blocks[..., None, :]
                 C = self._error(system.everyone, antennas).reshape(system.net.K, -1)
-                error[:, one.beams] = (outer @ C.T).real * system.watts
+                error[:, one.beams] = (outer.reshape(*own.shape[:2], -1) @ C.T).real * system.watts
         energy = np.add.reduceat(v.real**2 + v.imag**2, self.antennas.firsts, axis=2)
         return Samples(x, energy[:, beams.link_stream, beams.link_station], error)
 
@@ -216,10 +213,10 @@ def scaling_and_power(groups: Groups, tails: Tails, by_user: bool) -> list[Power
 
     The first pass gives the beams' weights: LSFD in the uplink, and the stations' powers in the
     local downlink. The second gives the moments of the streams that they make, and from those each
-    stream's power. `by_user` is as in `JointMoments`.
+    stream's power. `by_user` is as in `JointMoments`. Heavy `tails` add one control at the end.
     """
     system, sampler, beams = groups.system, groups.sampler, groups.system.beams
-    groups.passes += 1
+    groups.passes = 2
 
     def summed(batch: range) -> Iterator[list[Array]]:
         got, group = sampler(batch), groups.of(batch)
@@ -242,8 +239,8 @@ def scaling_and_power(groups: Groups, tails: Tails, by_user: bool) -> list[Power
             power[:, :, i] += (share[:, :, None] * (x.real**2 + x.imag**2)).sum(axis=0)
     own = np.abs(mean) ** 2
     cross = np.maximum(power - own[:, None] * np.eye(K), 0)
-    streams = map(StreamMoments, own, cross, energy)
-    return list(map(system.powers, weights, streams))
+    controls = list(map(system.powers, weights, map(StreamMoments, own, cross, energy)))
+    return [*controls, *tails.trimmed_by_stream(controls)]
 
 
 def _stream_gains(beams: Beams, x: Array, weights: Array) -> Iterator[tuple[int, slice, Array]]:

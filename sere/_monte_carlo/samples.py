@@ -105,14 +105,15 @@ class Groups:
         self._edges = np.arange(count + 1) * samples // count
         self.sizes = np.diff(self._edges)
         self.subsets = count + 1 if count > 1 else 1
-        self.passes = 1 if self.system.hardening else 2
-        """How often each sample is drawn, for the progress bar."""
+        self.passes = 1
+        """How often a control needs each sample drawn, for the progress bar."""
 
     def each(self, step: int, work: Callable[[range], Any]) -> Iterator[tuple[range, Any]]:
         """One pass, `step` samples at a time: which they are, and what `work` makes of them."""
         blocks = batches(range(self.samples), step)
+        controls = 2 if self.system.model.tries_other_combiners else 1
         for block, found in ordered_map(lambda one: (one, work(one)), blocks, self._threads):
-            self._report(len(block) / self.passes)
+            self._report(len(block) / (controls * self.passes + (not self.system.hardening)))
             yield block, found
 
     def of(self, samples: range) -> Indices:

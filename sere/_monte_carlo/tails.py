@@ -5,6 +5,8 @@ been drawn, every such beam's moments are too low, and the standard error cannot
 *trim* each heavy-tailed beam of its heaviest group of samples, and see how far the rate moves.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from sere._model.beams import BeamMoments, JointMoments, StreamMoments
@@ -50,14 +52,20 @@ class Tails:
     def _is_heavy(self) -> Array:
         return np.asarray(self._samples * self._squares > _HEAVY_SPREAD * self._energy**2)
 
-    def trimmed(self, controls: list[PowerControl]) -> PowerControl | None:
-        """None if nothing needs trimming. `JointMoments` need the `controls` of all subsets."""
-        if not self._system.model.takes_sample_means or not self._is_heavy.any():
-            return None
-        if self._lightest is not None:
+    @property
+    def _needs_trimming(self) -> bool:
+        return self._system.model.takes_sample_means and bool(self._is_heavy.any())
+
+    def trimmed_by_beam(self) -> Iterator[PowerControl]:
+        """After `BeamMoments`: the trimmed control, if any beam is heavy."""
+        if self._needs_trimming and self._lightest is not None:
             self._take(self.whole, ~self._is_heavy)
-            return self._system.control(self._lightest)
-        # Dependent beams can only be trimmed together, so a stream goes by its heaviest.
+            yield self._system.control(self._lightest)
+
+    def trimmed_by_stream(self, controls: list[PowerControl]) -> Iterator[PowerControl]:
+        """Likewise after `JointMoments`, whose streams each go by their heaviest beam."""
+        if not self._needs_trimming:
+            return
         subset = np.zeros(self._system.net.K, int)
         heavy = np.flatnonzero(self._is_heavy)
         for beam in heavy[np.argsort(self._squares[heavy] / self._energy[heavy] ** 2)]:
@@ -68,7 +76,7 @@ class Tails:
         each = [(controls[one].moments, i) for i, one in enumerate(subset)]
         rows = ((of.own[i], of.cross[:, i], of.energy[i]) for of, i in each)
         own, cross, energy = map(np.array, zip(*rows, strict=True))
-        return self._system.powers(weights, StreamMoments(own, cross.T, energy))
+        yield self._system.powers(weights, StreamMoments(own, cross.T, energy))
 
     def are_heavy(self, mean_rate: float, trimmed_rate: float, stderr: float) -> bool:
         allowed = max(_MOST_STANDARD_ERRORS * stderr, _HARMLESS_SHARE * mean_rate)

@@ -28,7 +28,14 @@ def test_a_result_prints_as_a_short_summary_and_converts_to_a_dataframe():
 
 @pytest.mark.parametrize(
     "model",
-    [{}, {"precoder": "mr"}, {"link": "uplink"}, {"link": "uplink", "bound": "hardening"}],
+    [
+        {},
+        {"precoder": "mr"},
+        {"link": "uplink"},
+        {"link": "uplink", "bound": "hardening"},
+        {"link": "uplink", "allocation": "max_min"},
+        {"processing": "local", "precoder": lambda net, e, rng: e + np.roll(e, 1, axis=2)},
+    ],
 )
 def test_a_bar_counts_every_sample_and_changes_no_rate(capsys, model):
     net = sere.Network.random(3, 3, 30)

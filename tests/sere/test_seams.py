@@ -25,7 +25,7 @@ MR = {"link": "uplink", "precoder": "mr", "bound": "hardening", "noise_w": 1.0}
 FAST_PATHS = {
     "the paper's sampler": (sampling, "SubnetworkSampler"),
     "the general sampler": (sampler, "TunedSampler"),
-    "moments by station": (by_station, "moments"),
+    "moments by station": (by_station, "scaling_and_power"),
     "estimates first": (estimates_first, "draw"),
 }
 
@@ -45,6 +45,11 @@ def taken(monkeypatch):
 @dataclass(frozen=True, eq=False)
 class Extended(Model):
     made_up: float = keyword(0.0, "a keyword that no fast path has heard of.", number(0, 1))
+
+
+def test_a_keyword_at_its_default_is_no_feature():
+    assert not Model(power_w=1, uplink_power_w=float("0.1"), link="Downlink").features
+    assert set(Model(power_w=[1], uplink_power_w=0.2).features) == {"power_w", "uplink_power_w"}
 
 
 def test_no_fast_path_takes_a_made_up_keyword(taken):

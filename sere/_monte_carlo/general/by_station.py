@@ -10,10 +10,11 @@ import numpy as np
 
 from sere._model.beams import BeamMoments
 from sere._model.support import FUNCTION, THE_BOOKS_MODEL
-from sere._model.system import SystemModel
+from sere._model.system import PowerControl, SystemModel
 from sere._monte_carlo.general import kernels
 from sere._monte_carlo.plain import PlainSampler
 from sere._monte_carlo.samples import Groups, Sampler, Sums, batches
+from sere._monte_carlo.tails import Tails
 from sere._numerics.lanes import WIDTH
 from sere._types import Array
 
@@ -29,7 +30,15 @@ def applies(system: SystemModel, sampler: Sampler) -> bool:
     return True
 
 
-def moments(groups: Groups) -> Iterator[BeamMoments]:
+def scaling_and_power(groups: Groups, tails: Tails) -> Iterator[PowerControl]:
+    """As the plain one, but one control at a time, since all at once may not fit memory."""
+    for found in _moments(groups):
+        tails.see(found)
+        yield groups.system.control(found)
+    yield from tails.trimmed_by_beam()
+
+
+def _moments(groups: Groups) -> Iterator[BeamMoments]:
     """Of each of the groups' subsets."""
     beams, sampler = groups.system.beams, groups.sampler
     copilots = beams.copilot_users[beams.stream]
