@@ -96,11 +96,9 @@ class Batcher:
         costs, wanted = Costs(study, shapes), grid.working(window.wanted)
         settings = tuple(range(networks, wanted.ndim - 1))
         counts = wanted.sum(axis=settings, dtype=np.int32)
-        seconds, size, first = (
-            counts.any(axis=-1) * costs.preparation(),
-            result_bytes(study, shapes),
-            0,
-        )
+        seconds = counts.any(axis=-1) * costs.preparation()
+        size = result_bytes(study, shapes)
+        first = 0
         size = size + (0 if study.setups is None else study.setups[0].nbytes)
         for place, method in enumerate(study.config.methods):
             count, samples = counts[..., place], 0
@@ -178,10 +176,8 @@ class Batcher:
             return
         study = self._study.variant(block.box)
         costs, count = Costs(study, study.shapes_in(block.box)), int(sampled.sum())
-        samples, method = (
-            range(priced.first_sample, self._goal),
-            study.config.methods[self._grid.sampler],
-        )
+        samples = range(priced.first_sample, self._goal)
+        method = study.config.methods[self._grid.sampler]
         drawing = min(count * np.max(costs.cell(method, len(samples), count)), block.seconds)
         setup = np.max(costs.preparation() + costs.cell(method, 0, 1))
         longest = max(1.5 * self._budget(), setup / _MOST_SETUP_SHARE)

@@ -34,10 +34,8 @@ def compute(assignment: Assignment, task: Task) -> Outcome | Declined | None:
         task.setups, task.block.box[REALIZATION].start
     )
     rater.use(study)
-    start, results = (
-        rater.clock(),
-        BlockResults(study, task.block, partial(packer.pack, stages=task.stages)),
-    )
+    start = rater.clock()
+    results = BlockResults(study, task.block, partial(packer.pack, stages=task.stages))
     repeats, random = task.repeats, tuple[str, ...]()
     with single_threaded_blas():
         for network, job in results.jobs(task.earlier):

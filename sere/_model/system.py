@@ -158,10 +158,8 @@ class SystemModel:
     def _moments_by_link(self, of: BeamMoments | JointMoments, weights: Array) -> Moments:
         mean, variance, covariance = by_link(self.beams, of)
         signal, noise = np.abs(mean[self.everyone, self.everyone]) ** 2, np.ones(self.net.K)
-        watts, prelog = (
-            self.beams.energy_by_station(of.energy, weights),
-            noise * self.knowledge.prelog,
-        )
+        watts = self.beams.energy_by_station(of.energy, weights)
+        prelog = noise * self.knowledge.prelog
         shares = self.serving * ratio(1, self.limits.watts, _NO_ROOM)
         return Moments(signal, variance, noise, watts, prelog, shares, mean, covariance)
 

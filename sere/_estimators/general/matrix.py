@@ -161,11 +161,9 @@ def solve(system: SystemModel, transmitter: Transmitter, tolerance: float) -> So
         flat = kernels.gathered(parts, stations).view(complex)
         amplitudes = flat.reshape(K, L, N, N)
         u = flat.conj() @ flat[streams].T * (pilot[:, None] == pilot[streams])
-        Y, V, (inverse, F) = (
-            kernels.squares(amplitudes, size),
-            amplitudes[streams],
-            hermitian.factors(Z, N),
-        )
+        Y = kernels.squares(amplitudes, size)
+        V = amplitudes[streams]
+        inverse, F = hermitian.factors(Z, N)
         limit = Limit(transmitter, u, Y[streams], Y, error, identity, suppression, 0, 0.0)
         ones = np.ones(len(streams))
         return Solution(limit, size, Whitening(F, inverse), V, limit.q, V, ones, 0 * identity)

@@ -99,10 +99,8 @@ def solve(system: SystemModel, transmitter: Transmitter, tolerance: float) -> So
     )
     if not len(users):  # MR suppresses nobody, so p = 1 and V = H
         H, antennas = amplitudes[streams], system.antennas[stations]
-        sent, u = (
-            antennas * H**2,
-            (amplitudes * antennas) @ H.T * (pilot[:, None] == pilot[streams]),
-        )
+        sent = antennas * H**2
+        u = (amplitudes * antennas) @ H.T * (pilot[:, None] == pilot[streams])
         limit = Limit(
             transmitter, u, sent, amplitudes**2, unknown, identity, np.zeros(len(pilot)), 0, 0.0
         )
@@ -111,10 +109,8 @@ def solve(system: SystemModel, transmitter: Transmitter, tolerance: float) -> So
         amplitudes, pilot, system.antennas, stations, users, offset, tolerance
     )
     if not residual <= tolerance:
-        point_at, p = (
-            partial(_point, amplitudes[users], starts, antennas, offset),
-            np.full(len(p), 0.5),
-        )
+        point_at = partial(_point, amplitudes[users], starts, antennas, offset)
+        p = np.full(len(p), 0.5)
         p, (G, inverse), more, residual = newton.solve(point_at, antennas, p, tolerance)
         G, passes = require_solved(G, residual), passes + more
     weight = antennas * p
