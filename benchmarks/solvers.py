@@ -38,14 +38,14 @@ class Problem:
                 for one, m in zip(spread, means, strict=True)
             ]
             loads = np.eye(beams.stations)[beams.link_station].T * of.energy * unit**2
-            loads /= system.budget.watts[:, None]
+            loads /= system.limits.watts[:, None]
         else:
-            own, cross = system.as_heard(control.moments)
+            own, cross = system.signal_and_interference(control.moments)
             self.own = np.diag(np.sqrt(own * control.scales))
             self.heard = [sparse.diags(np.sqrt(row * control.scales)) for row in cross]
             loads = np.eye(K)
             if not system.model.is_uplink:
-                loads = (control.moments.energy.T * control.scales) / system.budget.watts[:, None]
+                loads = (control.moments.energy.T * control.scales) / system.limits.watts[:, None]
         self.limits = [sparse.diags(np.sqrt(row), format="csr")[row > 0] for row in loads]
         self.heard = [one[np.diff(one.indptr) > 0] for one in map(sparse.csr_array, self.heard)]
 
