@@ -44,7 +44,9 @@ class _CannotRateError(Exception):
 
 def require_same_functions(study: Study, results: Results, stored: Identity) -> None:
     """`results` and `stored` have the study's axes. Raises `InputError`, and writes nothing."""
-    with closing((GuardedRater if study.config.cell_timeout_s else Rater)(study)) as rater:
+    kind = GuardedRater if study.config.cell_timeout_s else Rater
+    # A copy, since a study remembers that its functions are not stale, and then goes to workers.
+    with closing(kind(replace(study))) as rater:
         checked: list[Point] = []
         for name, cells in _finished_cells(study, results, stored).items():
             if not cells:

@@ -132,12 +132,19 @@ def test_comments_docstrings_and_other_functions_are_no_edit(edit):
     assert_not_recomputed(before, run(*MODEL, "allocation=rules.control", "sweep.realizations=3"))
 
 
-def test_workers_with_another_version_compute_nothing(edit):
+@pytest.mark.parametrize("output", ["other", "out"])
+def test_workers_with_another_version_compute_nothing(edit, output):
     run(*MODEL, "allocation=rules.control")
     edit("E = 1.0", "E = .5", forget=False)
     with pytest.warns(pipeline.FailedCellsWarning, match="another version of rules.control"):
-        ds = run(*MODEL, "allocation=rules.control", "output=other", "cluster=local")
-    assert ds.rate.isnull().all()
+        ds = run(
+            *MODEL,
+            "allocation=rules.control",
+            f"output={output}",
+            "cluster=local",
+            "sweep.realizations=4",
+        )
+    assert ds.rate.sel(realization=3).isnull().all()
 
 
 def test_a_keyword_becomes_an_axis_from_its_default():
