@@ -51,9 +51,8 @@ class MonteCarlo(Method):
         alike: dict[Any, list[Case]] = {}
         for case in cases:
             one = case.request
-            alike.setdefault((one.subnetwork, one.dtype) if one.is_the_papers else case, []).append(
-                case
-            )
+            kind = (one.subnetwork, one.dtype) if one.is_the_papers else case
+            alike.setdefault(kind, []).append(case)
         found: dict[Case, Rating | BaseException] = {}
         for group in alike.values():
             try:
@@ -67,9 +66,8 @@ class MonteCarlo(Method):
         all_means, found = list(map(_means_so_far, cases)), []
         sample([case.request for case in cases], all_means, samples, seed)
         for case, means in zip(cases, all_means, strict=True):
-            got = Rating(
-                simulation_of(case.request, means, seed, 1), Doubt.NONE, None, means.seconds
-            )
+            result = simulation_of(case.request, means, seed, threads=1)
+            got = Rating(result, Doubt.NONE, seconds=means.seconds)
             found.append(self._completed(case, got, samples, seed))
         return found
 
@@ -91,9 +89,8 @@ class MonteCarlo(Method):
         width = reach * antennas / L
         solve = 2e-5 + 16 * users * width * np.minimum(users, width) / _FLOPS + 2e-9 * K * width
         passes = 1 + any(not one.averages_samples and one.bound == "ergodic" for one in work.models)
-        return setup / settings + samples * passes * (
-            5e-5 + 4e-9 * K * antennas + transmitters * solve
-        )
+        one_pass = 5e-5 + 4e-9 * K * antennas + transmitters * solve
+        return setup / settings + samples * passes * one_pass
 
     def papers_bytes(self, work: Work, parts: Subnetworks) -> Any:
         (k, l, n), others = parts.each, _foreign_users(work, parts)  # noqa: E741

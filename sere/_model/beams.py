@@ -78,7 +78,7 @@ class BeamMoments(NamedTuple):
     """Of beams at independent stations, before any weight or power. The noise power is 1."""
 
     mean: Array
-    """(beam, place among its user's mates): the complex E x_kb. For other users it is 0."""
+    """(beam, place in its user's `copilot_users`): E x_kb. For other users it is 0."""
     variance: Vector
     """(beam, user): Var x_kb."""
     energy: Vector

@@ -23,7 +23,7 @@ def sample(
     seed: int,
     threads: int = 1,
 ) -> None:
-    """Add `samples` to each scenario's tally.
+    """Add `samples` to each request's means.
 
     Those of the paper's model may differ only in α, power and noise. They share one draw and one
     Gram matrix, and each is charged the time it would take alone.

@@ -70,9 +70,8 @@ class Tails:
         heavy = np.flatnonzero(self._is_heavy)
         for beam in heavy[np.argsort(self._squares[heavy] / self._energy[heavy] ** 2)]:
             subset[self._beams.stream[beam]] = self._lightest_subset[beam]
-        weights = np.array(
-            [controls[subset[i]].weights[b] for b, i in enumerate(self._beams.stream)]
-        )
+        weights = np.array([one.weights for one in controls])
+        weights = weights[subset[self._beams.stream], np.arange(len(self._squares))]
         each = [(controls[one].moments, i) for i, one in enumerate(subset)]
         rows = ((of.own[i], of.cross[:, i], of.energy[i]) for of, i in each)
         own, cross, energy = map(np.array, zip(*rows, strict=True))

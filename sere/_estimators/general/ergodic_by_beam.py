@@ -63,17 +63,17 @@ class _Links:
         laws = self._laws.gain, self._laws.norm, self._laws.suppressed
         return tuple(_along_the_lattice(one[own], strength, dimensions) for one in laws)
 
-    def _known_variance(self, own: slice, copilot_users: Indices) -> Vector:
+    def _known_variance(self, own: slice, copilots: Indices) -> Vector:
         """(beam, user), weighted, and without what the beam's own gain explains."""
         known = (self._of.variance[own] - self._laws.unknown[own]) * self._squares[own, None]
-        known[:, copilot_users] -= (
-            np.abs(self._mean[own, : len(copilot_users)]) ** 2 * self._spread[own, None]
+        known[:, copilots] -= (
+            np.abs(self._mean[own, : len(copilots)]) ** 2 * self._spread[own, None]
         )
         return np.maximum(known, 0)
 
     def uplink(self, k: int) -> _Powers:
         own = self._beams.of_user(k)
-        copilot_users = self._beams.copilot_users[k]
+        copilots = self._beams.copilot_users[k]
         scales = self._scales
         interference_fades = self._laws.interference_relative_variance[own].any()
         gain, norm, suppressed = self._at_points(own, slice(0, None, 1 + interference_fades))
@@ -83,9 +83,7 @@ class _Links:
             )
             factor = _along_the_lattice(strata, np.abs(self._mean[own, 0]), slice(1, None, 2))
             norm, suppressed = norm * factor, suppressed * factor
-        known = (
-            self._known_variance(own, copilot_users := copilot_users[copilot_users >= 0]) * scales
-        )
+        known = self._known_variance(own, copilots := copilots[copilots >= 0]) * scales
         unknown = self._laws.unknown[own] * self._squares[own, None] * scales
         held, steady = known * self._is_suppressed[own], self._noise[own] @ norm
         diffuse = (known - held).T @ norm
@@ -96,9 +94,8 @@ class _Links:
         # Given its gain, what one beam hears of those it suppresses is fixed; only phases vary.
         coherent = np.sqrt((held**2).T @ suppressed**2)
         diffuse += np.maximum(held.T @ suppressed - coherent, 0)
-        coherent[copilot_users] += (
-            np.abs(self._mean[own, : len(copilot_users)].T @ gain) ** 2
-            * scales[copilot_users, None]
+        coherent[copilots] += (
+            np.abs(self._mean[own, : len(copilots)].T @ gain) ** 2 * scales[copilots, None]
         )
         return _strongest(k, steady, coherent, diffuse)
 
@@ -119,20 +116,18 @@ class _Links:
         fading = _along_the_lattice(
             _gamma_strata(antennas[near]), strength[near], slice(1, None, 2)
         )
-        coherent, copilot_users = np.zeros((K, STRATA)), beams.copilot_users[k]
-        for i in copilot_users[
-            copilot_users >= 0
-        ].tolist():  # at k's stations, its mates' beams fade as its own
+        coherent, copilots = np.zeros((K, STRATA)), beams.copilot_users[k]
+        # At k's stations, its co-pilot users' beams fade as its own do.
+        for i in copilots[copilots >= 0].tolist():
             mean, theirs = np.zeros(beams.stations, complex), beams.of_user(i)
-            mean[beams.link_station[theirs]] = self._mean[
-                theirs, (beams.copilot_users[i] == k).argmax()
-            ]
+            place = (beams.copilot_users[i] == k).argmax()
+            mean[beams.link_station[theirs]] = self._mean[theirs, place]
             coherent[i] = np.abs(mean.sum() + mean[stations] @ (gain - 1)) ** 2
             known[i] = np.maximum(known[i] - np.abs(mean[stations]) ** 2 * self._spread[own], 0)
         diffuse = known @ suppressed + level[0][:, near] @ (fading - 1)
         diffuse += level[0].sum(axis=1)[:, None]
         diffuse[k] = (
-            unknown[own] @ norm + self._known_variance(own, copilot_users[:1])[:, k] @ suppressed
+            unknown[own] @ norm + self._known_variance(own, copilots[:1])[:, k] @ suppressed
         )
         return _strongest(k, np.ones(STRATA), coherent, np.maximum(diffuse, 0))
 

@@ -39,7 +39,7 @@ class BeamSolution(NamedTuple):
 
 
 def _solutions(request: RateRequest, threads: int) -> Iterator[scalar.Solution | matrix.Solution]:
-    """One at a time, since in a large network they would take far more memory than the plan."""
+    """One at a time, since in a large network they would take far more memory than `system`."""
     system = request.system
     tolerance = general_tolerance(request.net, request.model, request.tolerance)
     path: Any = matrix if system.knowledge.spatial else scalar

@@ -192,7 +192,7 @@ def add_energies(directions: Vector, link_v_starts: Indices, energy: Vector) -> 
 def add_moments(
     beams: Beams, x: Vector, shift: Array, mean: Array, square: Vector, power: Vector
 ) -> None:
-    """Add the mates' x less `shift`, and its square, and all users' |x|²."""
+    """Add the co-pilot users' x less `shift`, and its square, and all users' |x|²."""
     for b in range(len(x)):
         row, total = x[b], power[b]
         for k in range(len(total)):
