@@ -70,8 +70,12 @@ class RateRequest:
         """
         if not self.model.tries_other_combiners:
             return self, *solve(self)
-        both = ((one, *solve(one)) for one in (self, replace(self, combiners_for="fractional")))
+        both = ((one, *solve(one)) for one in (self, self._with_other_combiners))
         return max(both, key=lambda one: one[0].system.merit(one[1]))
+
+    @cached_property
+    def _with_other_combiners(self) -> "RateRequest":
+        return replace(self, combiners_for="fractional")
 
     def report(self, samples: float) -> None:
         if self.advance:

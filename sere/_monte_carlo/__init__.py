@@ -15,7 +15,7 @@ from sere._model.model import Keywords, Model, takes_model
 from sere._model.moments import Moments
 from sere._model.request import RateRequest, resolve
 from sere._monte_carlo.joint import sample_jointly
-from sere._monte_carlo.long_term import simulate_long_term
+from sere._monte_carlo.long_term import LongTerm
 from sere._monte_carlo.means import RunningMeans
 from sere._monte_carlo.sampling import sample
 from sere._network import Network
@@ -41,7 +41,7 @@ def simulate(
     progress: bool = False,
     **model: Unpack[Keywords],
 ) -> Simulation:
-    """Rates over Rayleigh fading, exactly. `subnetwork` and `threads` are `estimate`'s.
+    """Rates as means over fading samples. `subnetwork` and `threads` are `estimate`'s.
 
     Args:
         samples: how many fading samples (100), or with `rtol` the most to draw (10,000).
@@ -131,13 +131,14 @@ def simulated(
 ) -> tuple[Simulation, Moments | None]:
     """Adds `samples` to `means`; or, if the powers depend on all samples, starts from the first.
 
-    The moments are as `simulate_long_term` gives them.
+    The moments are as `Jackknifed` has them.
     """
     if request.model.averages_samples:
         sample([request], [means], samples, seed, threads)
         return simulation_of(request, means, seed, threads), None
     with single_threaded_blas():
-        return simulate_long_term(request, samples.stop, seed, threads)
+        found = LongTerm(request, seed, threads).up_to(samples.stop)
+    return found.result, found.moments
 
 
 def simulation_of(request: RateRequest, means: RunningMeans, seed: int, threads: int) -> Simulation:

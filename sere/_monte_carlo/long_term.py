@@ -4,9 +4,10 @@ Leaving out each group of samples in turn, and setting the powers anew, gives th
 the bias (the jackknife).
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,10 +17,22 @@ from sere._model.system import PowerControl
 from sere._monte_carlo import plain
 from sere._monte_carlo.fast_paths import sampler_for
 from sere._monte_carlo.general import by_station
-from sere._monte_carlo.samples import Groups
+from sere._monte_carlo.samples import Groups, count_of_groups
 from sere._monte_carlo.tails import Tails
 from sere._results import Simulation
 from sere._types import Array, Vector
+
+GROUPS_OF_ROUNDS = 16
+
+
+class Jackknifed(NamedTuple):
+    result: Simulation
+    without: Vector
+    """(group, user): the rates without that group's samples."""
+    tail_shift: Vector | float = 0.0
+    """How far each rate moves if heavy-tailed beams lose their heaviest group."""
+    moments: Moments | None = None
+    """If the request wants them, and they are those of the hardening bound."""
 
 
 class _Run(NamedTuple):
@@ -29,36 +42,54 @@ class _Run(NamedTuple):
     """Those of the jackknife, and then any with trimmed tails."""
 
 
-def _controlled(
-    request: RateRequest, samples: int, seed: int, threads: int
-) -> tuple[RateRequest, PowerControl, _Run]:
-    def simulate(one: RateRequest) -> tuple[PowerControl, _Run]:
-        system, sampler, tails = one.system, sampler_for(one, seed), Tails(one.system, samples)
-        values = system.net.K * len(system.beams.stream) + len(system.beams.link_station)
-        if by_station.applies(system, sampler):
-            groups = Groups(one, sampler, samples, values, threads)
-            controls = by_station.scaling_and_power(groups, tails)
-        else:
-            by_user = one.model.is_local_downlink and (one.model.optimizes or one.wants_moments)
-            values += system.net.K**2 + plain.count_of_second_moments(system, by_user)
-            groups = Groups(one, sampler, samples, values, threads)
-            controls = iter(plain.scaling_and_power(groups, tails, by_user))
-        return next(controls), _Run(groups, tails, controls)
+class LongTerm:
+    """If it `goes_on`, it keeps its sums, and can be asked for ever more samples."""
 
-    return request.controlled(simulate)
+    def __init__(
+        self, request: RateRequest, seed: int, threads: int, goes_on: bool = False
+    ) -> None:
+        self._request, self._seed, self._threads, self._goes_on = request, seed, threads, goes_on
+        self._begun: dict[RateRequest, tuple[Groups, Callable[[Tails], Any]]] = {}
+
+    def up_to(self, samples: int) -> Jackknifed:
+        return _rated(*self._controlled(samples))
+
+    def moments(self, samples: int) -> Moments:
+        request, control, run = self._controlled(samples)
+        return request.system.moments(run.tails.whole, control)
+
+    def _controlled(self, samples: int) -> tuple[RateRequest, PowerControl, _Run]:
+        def simulate(one: RateRequest) -> tuple[PowerControl, _Run]:
+            if one not in self._begun:
+                self._begun[one] = self._begin(one, samples)
+            (groups, scaling_and_power), tails = self._begun[one], Tails(one.system, samples)
+            groups.extend(samples)
+            controls = iter(scaling_and_power(tails))
+            return next(controls), _Run(groups, tails, controls)
+
+        return self._request.controlled(simulate)
+
+    def _begin(self, request: RateRequest, samples: int) -> tuple[Groups, Callable[[Tails], Any]]:
+        system, model, sampler = request.system, request.model, sampler_for(request, self._seed)
+        values = system.net.K * len(system.beams.stream) + len(system.beams.link_station)
+        by_user = model.is_local_downlink and (model.optimizes or request.wants_moments)
+        if not (is_by_station := by_station.applies(system, sampler)):
+            values += system.net.K**2 + plain.count_of_second_moments(system, by_user)
+        count = count_of_groups(model, samples, values)
+        if self._goes_on:  # a power of two, so that every round gives all groups as many
+            count = min(1 << (count.bit_length() - 1), GROUPS_OF_ROUNDS)
+        groups = Groups(request, sampler, count, self._threads, self._goes_on)
+        if is_by_station:
+            return groups, by_station.ByStation(groups).scaling_and_power
+        return groups, partial(plain.scaling_and_power, groups, by_user=by_user)
 
 
 def simulated_moments(request: RateRequest, samples: int, seed: int, threads: int) -> Moments:
-    request = replace(request, wants_moments=True)
-    request, control, run = _controlled(request, samples, seed, threads)
-    return request.system.moments(run.tails.whole, control)
+    return LongTerm(replace(request, wants_moments=True), seed, threads).moments(samples)
 
 
-def simulate_long_term(
-    request: RateRequest, samples: int, seed: int, threads: int
-) -> tuple[Simulation, Moments | None]:
-    """With the moments, if the request wants them and they are those of the hardening bound."""
-    request, control, (groups, tails, others) = _controlled(request, samples, seed, threads)
+def _rated(request: RateRequest, control: PowerControl, run: _Run) -> Jackknifed:
+    (groups, tails, others), samples = run, run.groups.samples
     system, model, users = request.system, request.model, request.users
     received = system.hardening_rates(control) if system.hardening else None
     rates = [received.rate] if received else []
@@ -72,8 +103,8 @@ def simulate_long_term(
             rates.append(system.hardening_rates(other).rate)
     sample_rate = np.broadcast_to(np.nan, samples)
     if received is None:
-        found, sample_rate = _ergodic_rates(request, groups, np.array(weights), np.array(scales))
-        rates, received = list(found), system.ergodic_rates(control, found[0])
+        means, sample_rate = _ergodic_rates(request, groups, np.array(weights), np.array(scales))
+        rates, received = list(means), system.ergodic_rates(control, means[0])
 
     rate, *replicates = (one[users] for one in rates)
     without, trimmed = np.array(replicates[: groups.subsets - 1]), replicates[groups.subsets - 1 :]
@@ -103,9 +134,10 @@ def simulate_long_term(
         heavy_tails=is_heavy,
         _sent=sent,
     )
+    found = Jackknifed(result, without, trimmed[0] - rate if trimmed else 0.0)
     if request.wants_moments and (system.hardening or system.by_station == model.is_local):
-        return result, system.moments(tails.whole, control)
-    return result, None
+        return found._replace(moments=system.moments(tails.whole, control))
+    return found
 
 
 def _ergodic_rates(

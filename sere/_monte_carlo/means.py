@@ -1,6 +1,7 @@
 """Running means over fading samples."""
 
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 
@@ -23,7 +24,7 @@ class RunningMeans:
     seconds: float = 0.0
 
     @classmethod
-    def empty(cls, users: int) -> "RunningMeans":
+    def empty(cls, users: int) -> Self:
         return cls(np.zeros((4, users)), np.full(users, np.nan))
 
     @property

@@ -93,31 +93,42 @@ class Groups:
     """The samples, in a fixed number of groups, so that memory does not grow with them.
 
     *Subset* 0 has all samples, and subset g + 1 lacks those of group g, for the jackknife. Any
-    further subset has all samples again.
+    further subset has all samples again. If it `goes_on`, `extend` may be called more than once.
     """
 
     def __init__(
-        self, request: RateRequest, sampler: Sampler, samples: int, values: int, threads: int
+        self, request: RateRequest, sampler: Sampler, count: int, threads: int, goes_on: bool
     ) -> None:
-        self.system, self.sampler, self.samples = request.system, sampler, samples
+        self.system, self.sampler, self.samples = request.system, sampler, 0
         self._report, self._threads = request.report, threads
-        count = count_of_groups(request.model, samples, values)
-        self._edges = np.arange(count + 1) * samples // count
-        self.sizes = np.diff(self._edges)
+        self._ends, self._group_of_run = np.zeros((2, 0), int)
+        self._kept: dict[int, list[Array]] | None = {} if goes_on else None
+        self.sizes = np.zeros(count, int)
         self.subsets = count + 1 if count > 1 else 1
         self.passes = 1
         """How often a control needs each sample drawn, for the progress bar."""
 
-    def each(self, step: int, work: Callable[[range], Any]) -> Iterator[tuple[range, Any]]:
+    def extend(self, samples: int) -> None:
+        """Up to so many. Each group gets one run of the new ones."""
+        self.latest, self.samples = range(self.samples, samples), samples
+        runs = min(len(self.sizes), len(self.latest))
+        edges = self.latest.start + np.arange(runs + 1) * len(self.latest) // runs
+        self._ends = np.append(self._ends, edges[1:])
+        self._group_of_run = np.append(self._group_of_run, np.arange(runs))
+        self.sizes[:runs] += np.diff(edges)
+
+    def each(
+        self, step: int, work: Callable[[range], Any], first: int = 0
+    ) -> Iterator[tuple[range, Any]]:
         """One pass, `step` samples at a time: which they are, and what `work` makes of them."""
-        blocks = batches(range(self.samples), step)
+        blocks = batches(range(first, self.samples), step)
         controls = 2 if self.system.model.tries_other_combiners else 1
         for block, found in ordered_map(lambda one: (one, work(one)), blocks, self._threads):
             self._report(len(block) / (controls * self.passes + (not self.system.hardening)))
             yield block, found
 
     def of(self, samples: range) -> Indices:
-        return self._edges.searchsorted(np.asarray(samples), "right") - 1
+        return self._group_of_run[self._ends.searchsorted(np.asarray(samples), "right")]
 
     def membership(self, samples: range, subsets: int) -> Array:
         """(sample, subset): whether that subset has that sample."""
@@ -133,9 +144,12 @@ class Groups:
     def means(
         self, step: int, summed: Callable[[range], Iterable[Sequence[Array]]]
     ) -> Iterator[list[Array]]:
-        """Over each subset in turn. `summed` gives some sums for each group that a block meets."""
-        sums: dict[int, list[Array]] = {}
-        for block, found in self.each(step, summed):
+        """Over each subset in turn. `summed` gives some sums for each group that a block meets.
+
+        It sees only the latest samples, so call this once after each `extend`.
+        """
+        sums = {} if self._kept is None else self._kept
+        for block, found in self.each(step, summed, self.latest.start):
             for group, parts in enumerate(found, int(self.of(block)[0])):
                 sums[group] = list(map(np.add, sums.get(group, [0] * len(parts)), parts))
         totals = [sum(parts) for parts in zip(*sums.values(), strict=True)]
