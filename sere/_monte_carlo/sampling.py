@@ -22,11 +22,13 @@ def sample(
     samples: range,
     seed: int,
     threads: int = 1,
+    steady_w: Vector | float = 0.0,
 ) -> None:
     """Add `samples` to each request's means.
 
     Those of the paper's model may differ only in α, power and noise. They share one draw and one
-    Gram matrix, and each is charged the time it would take alone.
+    Gram matrix, and each is charged the time it would take alone. Their users also receive
+    `steady_w`, from subnetworks that are not simulated.
     """
     if not requests[0].is_the_papers:
         with single_threaded_blas():
@@ -48,6 +50,7 @@ def sample(
                 requests, all_means, values, seconds, strict=True
             ):
                 begun = clock()
+                got[:, 3] += steady_w
                 got[:, 0] = shannon_rate(got[:, 1], request.noise_w + got[:, 2] + got[:, 3])
                 means.add(got)
                 means.seconds += spent + clock() - begun
