@@ -2,7 +2,7 @@
 
 The limit puts means where a finite network has random gains. That costs a user more the fewer
 antennas or streams make up its signal and its interference, and the mean rate more the lower it is.
-A score adds such terms, with weights fitted to Monte Carlo (docs/accuracy.md); 1 is far off.
+A score adds such terms, with weights fitted to Monte Carlo; 1 is far off.
 """
 
 from typing import NamedTuple

@@ -98,4 +98,7 @@ THE_BOOKS_MODEL = THE_PAPERS_MODEL.also(
         "pilots.assignment": ANY,
     }
 )
-"""Rayleigh fading with MMSE estimates, and the built-in precoders."""
+"""Rayleigh fading with MMSE estimates, and the built-in precoders.
+
+The estimators' warnings were fitted to just this, so later physics goes into a list of its own.
+"""

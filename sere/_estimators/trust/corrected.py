@@ -1,4 +1,4 @@
-"""When the corrected estimate may be over 2% off. docs/accuracy.md has these rules as a table."""
+"""When the corrected estimate may be over 2% off. See docs/reference/warnings.md."""
 
 import numpy as np
 
