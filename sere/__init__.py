@@ -2,7 +2,7 @@
 
 >>> import sere
 >>> net = sere.Network.random(M=4, beta=4, K=100, seed=0)
->>> sere.estimate(net).rate.shape
+>>> sere.rates(net).rate.shape
 (100,)
 """
 
@@ -24,7 +24,8 @@ from sere._monte_carlo import simulate
 from sere._network import Network
 from sere._optimization.search import gradient, optimize
 from sere._propagation.correlation import LocalScattering
-from sere._results import Estimate, Gradient, Optimum, Simulation
+from sere._rates import rates
+from sere._results import Estimate, Gradient, MeasuredRates, Optimum, Simulation
 
 __version__ = "0.1.0"
 
@@ -38,6 +39,7 @@ __all__ = [
     "IgnoredKeywordWarning",
     "InfeasibleError",
     "LocalScattering",
+    "MeasuredRates",
     "Moments",
     "Network",
     "Optimum",
@@ -50,5 +52,6 @@ __all__ = [
     "moments",
     "optimize",
     "pathloss",
+    "rates",
     "simulate",
 ]

@@ -30,14 +30,19 @@ class Doubt(IntEnum):
     CROWDED_CORRELATED_STATIONS = 21
     HEAVY_TAILS = 22
     OVER_A_LIMIT = 23
+    USUAL_EFFORT_SPENT = 24
+    MAX_SAMPLES_DRAWN = 25
 
     @property
     def text(self) -> str:
         if self in _OUTSIDE_THE_CORRECTIONS_RANGE:
             why = _OUTSIDE_THE_CORRECTIONS_RANGE[self]
-            return f"sere_corrected may be off by several percent: {why}; check with Monte Carlo"
+            return f"sere_corrected may be off by several percent: {why}; {_MEASURE}"
         return _TEXTS[self]
 
+
+_MEASURE = "sere.rates, or methods=auto, gives the rate with a measured error"
+TOLERANCE_UNMET = Doubt.USUAL_EFFORT_SPENT, Doubt.MAX_SAMPLES_DRAWN
 
 _OUTSIDE_THE_CORRECTIONS_RANGE = {
     Doubt.LARGE_CORRECTION: "the correction is over 25% in a subnetwork",
@@ -67,16 +72,25 @@ _OUTSIDE_THE_CORRECTIONS_RANGE = {
 _TEXTS = {
     Doubt.NONE: "",
     Doubt.FAR_FROM_THE_LIMIT: (
-        "the plain large-system limit is likely to be over 10% off, since few antennas carry "
-        "each user's signal or interference; use sere_corrected"
+        "the plain large-system limit may be over 10% off, and at worst is under half the true "
+        f"rate, since few antennas carry each user's signal or interference; {_MEASURE}"
     ),
     Doubt.BIASED: (
         "Monte Carlo's bias outweighs its standard error, since the powers or the bound come from "
-        "means over too few samples; subtract `bias` from the rate, or draw more samples"
+        "means over too few samples; subtract `bias` from the rate, draw more samples, or leave "
+        "both to sere.rates or methods=auto"
     ),
     Doubt.HEAVY_TAILS: (
         "Monte Carlo may be off by several times its standard error, since its means hang on rare "
         "deep fades of a few antennas; draw far more samples, or compare with sere_corrected"
+    ),
+    Doubt.USUAL_EFFORT_SPENT: (
+        "auto has not met rtol or user_rtol with its usual effort, and `error` says what it "
+        "reached; allow more samples with max_samples"
+    ),
+    Doubt.MAX_SAMPLES_DRAWN: (
+        "auto has not met rtol or user_rtol within max_samples, and `error` says what it reached; "
+        "raise max_samples"
     ),
     Doubt.OVER_A_LIMIT: "the watts given as allocation pass a limit, and the rates are theirs",
     Doubt.UNCONVERGED: "the estimate has not converged in its fixed count of iterations",

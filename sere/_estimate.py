@@ -32,9 +32,10 @@ def estimate(
     F = Gᴴ (G Gᴴ + N α I)⁻¹, scaled to its power P. The keywords below choose another model.
 
     Args:
-        method: use "sere_corrected" for numbers that you publish. "sere" is the paper's
-            large-system limit: quicker, and several percent low. "sere_original" is the
-            unstabilised iteration, which fails at high SNR.
+        method: "sere" is the paper's large-system limit, which in a small network or under MR can
+            be under half the true rate. "sere_corrected" is mostly within 1%. "sere_original" is
+            the unstabilised iteration, which fails at high SNR. For a rate with a measured error,
+            use `sere.rates`.
         subnetwork: rate only this subnetwork's users. All subnetworks still interfere.
         iterations: a fixed count of plain iterations, as in the paper, and no tolerance.
         threads: cores to use. The result does not depend on it.
@@ -48,7 +49,9 @@ def estimate(
         InfeasibleError: under zero-forcing, a subnetwork has at least as many users as antennas.
         ConvergenceError: the solver could not meet its tolerance.
     """
-    method = _checks.choice("method", method, [k for k in METHODS if not METHODS[k].draws_samples])
+    if isinstance(method, str) and method == "auto":
+        raise ValueError("in Python the method auto is a function of its own: sere.rates(net)")
+    method = _checks.choice("method", method, [k for k in METHODS if not METHODS[k].takes_a_seed])
     request = resolve(net, Model(**model), subnetwork)
     request.model.warn_of_ignored_keywords()
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)

@@ -4,13 +4,14 @@ from sere import _checks as checks
 from sere._batch import preflight
 from sere._batch.arguments import CHECKS, CHOICES
 from sere._batch.kernels import Kernels
-from sere._doubts import Doubt
+from sere._doubts import TOLERANCE_UNMET, Doubt
 from sere._errors import CELL_FAULTS, CombinationError
 from sere._files.reading import read_deployment
 from sere._files.sources import read_text
 from sere._methods import METHODS
 from sere._methods.case import Case
 from sere._methods.method import Rating
+from sere._methods.tolerance import LEAST_RTOL, Tolerance
 from sere._model.model import Model
 from sere._model.solution_cache import SolutionCache
 from sere._network import assemble
@@ -21,12 +22,16 @@ from sere._numerics.compiling.folders import compiled_mark
 from sere._numerics.threads import clock, single_threaded_blas
 from sere._own import OwnFunction
 from sere._progress import Bar
+from sere._results import SOURCES, Rates, how_found
 
 __all__ = [
     "CELL_FAULTS",
     "CHECKS",
     "CHOICES",
+    "LEAST_RTOL",
     "METHODS",
+    "SOURCES",
+    "TOLERANCE_UNMET",
     "Bar",
     "Case",
     "CombinationError",
@@ -35,12 +40,15 @@ __all__ = [
     "Kernels",
     "Model",
     "OwnFunction",
+    "Rates",
     "Rating",
     "SolutionCache",
+    "Tolerance",
     "assemble",
     "checks",
     "clock",
     "compiled_mark",
+    "how_found",
     "place",
     "preflight",
     "read_deployment",

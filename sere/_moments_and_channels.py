@@ -45,7 +45,8 @@ def moments(
     Warns:
         AccuracyWarning: where `estimate` would, of the hardening rate at `power_w`.
     """
-    method = _checks.choice("method", method, METHODS)
+    names = [name for name in METHODS if not METHODS[name].meets_a_tolerance]
+    method = _checks.choice("method", method, names)
     request = under_hardening(resolve(net, Model(**model)))
     request.model.warn_of_ignored_keywords()
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)

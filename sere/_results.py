@@ -70,7 +70,7 @@ class Rates:
         """One row for each user, with its rate and the powers that it receives."""
         import pandas as pd
 
-        names = ("rate", "stderr", "bias", "signal_w", "intra_w", "inter_w")
+        names = ("rate", "user_error", "stderr", "bias", "signal_w", "intra_w", "inter_w")
         columns = {name: getattr(self, name) for name in names if hasattr(self, name)}
         return pd.DataFrame(columns, pd.Index(self.users, name="user"))
 
@@ -87,7 +87,7 @@ class Rates:
 
 def sent_of(rates: Rates) -> Sent:
     if (sent := rates._sent) is None:  # noqa: SLF001
-        raise AttributeError("this result was not made by estimate or simulate")
+        raise AttributeError("this result was not made by rates, estimate or simulate")
     return sent
 
 
@@ -150,6 +150,43 @@ class Simulation(Rates):
     def __repr__(self) -> str:
         bias = f", with a bias of {self.bias.mean():+.3f}" if self.bias.any() else ""
         return self._summary(f" ± {self.mean_stderr:.3f} from {self.samples:,} samples{bias}")
+
+
+SOURCES = EXACT, COMBINED, SIMULATED = "exact", "estimate and simulation", "simulation"
+"""Stores hold their places."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MeasuredRates(Rates):
+    """Rates free of Monte Carlo's bias, with their measured errors.
+
+    Attributes:
+        error: half the 95% interval of the mean rate, in bit/s/Hz; 0 where the rate is exact.
+        user_error: likewise for each user's rate.
+        source: "exact", "estimate and simulation", or "simulation".
+        samples: how many fading samples were drawn.
+        checked_subnetworks: if only some subnetworks of a large network were simulated, which ones.
+
+    The errors are those of the rates. The powers are means over the samples; in a large network,
+    and where the rate is exact, they are the estimate's.
+    """
+
+    error: float
+    user_error: Vector
+    source: str
+    samples: int
+    checked_subnetworks: Indices | None = field(default=None, kw_only=True)
+
+    def __repr__(self) -> str:
+        error = f" ± {self.error:.3f} at 95%" if self.samples else ""
+        return self._summary(f"{error} ({how_found(self)})")
+
+
+def how_found(rates: MeasuredRates) -> str:
+    how = rates.source + (f", {rates.samples:,} samples" if rates.samples else "")
+    if rates.checked_subnetworks is None:
+        return how
+    return f"{how} of {len(rates.checked_subnetworks):,} subnetworks"
 
 
 @dataclass(frozen=True, eq=False)

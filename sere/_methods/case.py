@@ -1,8 +1,9 @@
 """One model on one network, as every method gets it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from sere._errors import CombinationError
+from sere._methods.tolerance import Tolerance
 from sere._model.model import Model
 from sere._model.request import RateRequest, resolve
 from sere._model.solution_cache import SolutionCache
@@ -21,6 +22,7 @@ class Case:
     """Over the samples that a store has already."""
     shared_seconds: float = 0.0
     """Of the work that all methods share. Each is charged for it."""
+    tolerance: Tolerance = field(default_factory=Tolerance)
 
     @classmethod
     def of(
@@ -30,6 +32,7 @@ class Case:
         *,
         central: bool = False,
         iterations: int | None = None,
+        tolerance: Tolerance | None = None,
         solutions: SolutionCache | None = None,
         wants_moments: bool = False,
     ) -> "Case":
@@ -46,7 +49,7 @@ class Case:
         start = clock()
         if not request.is_the_papers:
             request.system  # noqa: B018
-        return cls(request, iterations, shared_seconds=clock() - start)
+        return cls(request, iterations, None, clock() - start, tolerance or Tolerance())
 
     def clock(self) -> float:
         """Processor time, as if no solution had been shared."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from sere._doubts import Doubt
+from sere._doubts import TOLERANCE_UNMET, Doubt
 from sere._errors import CELL_FAULTS, CombinationError
 from sere._methods.case import Case
 from sere._methods.sizes import Serving, Subnetworks, Work
@@ -13,11 +13,11 @@ from sere._model.model import Model
 from sere._model.moments import Moments
 from sere._model.request import RateRequest, under_hardening
 from sere._model.support import Features, Support
-from sere._results import Estimate, Simulation, sent_of
+from sere._results import Rates, sent_of
 
 
 class Rating(NamedTuple):
-    result: Estimate | Simulation
+    result: Rates
     doubt: Doubt
     """In place of a warning."""
     moments: Moments | None = None
@@ -34,8 +34,14 @@ class Method(ABC):
     """By default it takes no keyword at all."""
     draws_samples = False
     """Whether its work goes by fading samples, which a store keeps."""
+    meets_a_tolerance = False
+    """Whether it chooses its own samples, and gives `MeasuredRates`."""
     may_break_down = False
     """Whether a rate that is not finite is a finding, and not a failure."""
+
+    @property
+    def takes_a_seed(self) -> bool:
+        return self.draws_samples or self.meets_a_tolerance
 
     def require_support(self, model: Model, channel: Features, iterations: int | None) -> None:
         """Raises `CombinationError`. `channel` has the network's features."""
@@ -96,7 +102,8 @@ class Method(ABC):
 
     def _completed(self, case: Case, got: Rating, samples: range, seed: int) -> Rating:
         request, doubt, moments = case.request, got.doubt, got.moments
-        if request.model.has_given_watts and request.over_limits(sent_of(got.result)):
+        is_checked = request.model.has_given_watts and doubt not in TOLERANCE_UNMET
+        if is_checked and request.over_limits(sent_of(got.result)):
             doubt = Doubt.OVER_A_LIMIT
         if request.wants_moments and moments is None:
             moments = self.moments(under_hardening(request), samples.stop, seed, 1)[0]

@@ -143,6 +143,9 @@ class MonteCarlo(Method):
         subnetwork.check_size("a subnetwork", int(k[m]), int(others[m]), int(n[m]))
 
 
+MONTE_CARLO = MonteCarlo()
+
+
 def _means_so_far(case: Case) -> RunningMeans:
     return deepcopy(case.earlier) or RunningMeans.empty(len(case.request.users))
 

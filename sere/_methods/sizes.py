@@ -9,6 +9,7 @@ import numpy as np
 from sere._model import pilots, precoders, serving
 from sere._model.beams import Beams
 from sere._model.model import Model
+from sere._model.request import RateRequest
 from sere._model.system import goes_by_station
 from sere._network import Network, parts_of
 from sere._own import OwnFunction
@@ -53,6 +54,29 @@ class Work(NamedTuple):
     correlated_antennas: int = 1
     """For memory: N of the correlation matrices."""
     shares_shadowing: bool = False
+    most_samples: int | None = None
+    """As in `Tolerance`."""
+
+    @classmethod
+    def of(cls, request: RateRequest) -> "Work":
+        """For times. Only the network's sizes and the model count, and nothing of a sweep."""
+        net = request.net
+        return cls(
+            Counts.of(net.K, len(net.antennas), net.N),
+            net.M,
+            [request.model],
+            methods=(),
+            samples=0,
+            settings=1,
+            rates_all_users=request.subnetwork is None,
+            optimizes=False,
+            keeps_powers=False,
+            keeps_moments=False,
+            is_spectral=False,
+            has_the_papers_gains=True,
+            is_correlated=request.is_correlated,
+            has_general=not request.is_the_papers,
+        )
 
     @property
     def slowdown(self) -> int:
@@ -80,7 +104,9 @@ class Work(NamedTuple):
         """Of the costliest general model: their count, and each one's stations and users."""
         (K, L, _), models = self.whole, self.models
         own: list[Any] = [model.serving for model in models if isinstance(model.serving, int)]
-        for model in (model for model in models if model.serving == "dcc"):
+        for model in (
+            one for one in models if isinstance(one.serving, str) and one.serving == "dcc"
+        ):
             # Each station serves one user of each pilot.
             own.append(1 + L * np.minimum(model.pilots.count / K, 1) if model.pilots else L)
         is_centric = not all(model.serves_by_subnetwork for model in models)

@@ -1,0 +1,76 @@
+"""How many samples to draw, and what else is worth its time, by the methods' models of cost.
+
+Nothing here goes by the tolerance. So every run looks at the same counts of samples, and a result
+that meets a tighter tolerance is also the one that a run with that tolerance would have stopped at.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sere._methods.auto.interval import Interval
+from sere._methods.estimators import SERE_CORRECTED
+from sere._methods.monte_carlo import MONTE_CARLO
+from sere._methods.sizes import Work
+
+FIRST_ROUND, FIRST_CHECKED, SAMPLES_OF_A_CHECK = 16, 8, 8
+_USUAL_SECONDS, _FREE_SECONDS = 30.0, 0.1
+_FEWEST_ALLOWED, _MOST_ALLOWED = 4, 2**20
+_AIM, _MOST_GROWTH = 0.01, 16
+_WORTH_IN_SAMPLES = 4  # an estimate about halves the users' errors
+_TYPICAL_NEIGHBOURS = 8
+
+
+def seconds_of_a_sample(work: Work) -> Any:
+    return MONTE_CARLO.seconds(work, 1, np.inf)
+
+
+def seconds_of_estimating(work: Work) -> Any:
+    return SERE_CORRECTED.seconds(work, 0, 1)
+
+
+def seconds_of_a_check(work: Work) -> Any:
+    """Of one subnetwork, with its neighbours."""
+    one = seconds_of_a_sample(work._replace(rates_all_users=False)) / work.M
+    return SAMPLES_OF_A_CHECK * (1 + _TYPICAL_NEIGHBOURS) * one
+
+
+def usual_samples(work: Work) -> Any:
+    """The most to draw by default: a power of two."""
+    fewest = (
+        4 * FIRST_ROUND if work.has_general else _FEWEST_ALLOWED
+    )  # the first has a bias to lose
+    return np.clip(
+        2 ** np.floor(np.log2(_USUAL_SECONDS / seconds_of_a_sample(work))), fewest, _MOST_ALLOWED
+    )
+
+
+def usual_checks(work: Work) -> int:
+    """The most subnetworks to check."""
+    seconds = max(_USUAL_SECONDS, 3 * seconds_of_estimating(work))
+    return max(int(seconds / seconds_of_a_check(work)), FIRST_CHECKED)
+
+
+def checks_subnetworks(work: Work) -> Any:
+    """Whether the network is too large for a first round of all its users."""
+    has_many = (work.rates_all_users and not work.has_general) & (work.M >= 4 * FIRST_CHECKED)
+    return has_many & (usual_samples(work) < FIRST_ROUND)
+
+
+def is_worth_estimating(work: Work, samples: Any) -> Any:
+    simulating = samples * seconds_of_a_sample(work)
+    return seconds_of_estimating(work) <= np.maximum(_WORTH_IN_SAMPLES * simulating, _FREE_SECONDS)
+
+
+def next_round(samples: int, mean: Interval) -> int:
+    """The count that should meet 1%; and twice the samples once that is met."""
+    allowed, systematic = _AIM * float(mean.rate), float(mean.systematic)
+    random, growth = float(mean.error) - systematic, 2.0
+    if random + systematic > allowed > 0:
+        # With x² times the samples, the error is random / x + systematic / x².
+        x = (random + math.sqrt(random**2 + 4 * allowed * systematic)) / (2 * allowed)
+        growth = min(max(1.2 * x * x, 1.5), _MOST_GROWTH)
+    # In coarse steps, so that processors that round differently still choose alike.
+    step = max(FIRST_ROUND, 2 ** (int(samples * growth).bit_length() - 3))
+    return step * math.ceil(samples * growth / step)
