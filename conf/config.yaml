@@ -12,6 +12,9 @@ output: outputs/${experiment}
 shard: null
 cell_timeout_s: null
 methods: [sere, sere_corrected, monte_carlo]
+rtol: 0.01
+user_rtol: null
+max_samples: null
 users: central
 clustering: kmeans
 # The model's keys, such as power_w and alpha, have the defaults of sere.estimate.

@@ -21,10 +21,12 @@ from pydantic import (
 from pipeline._axes import BY_SCHEME, FIXED_DIMS, METHOD, SCHEME, axis_of, cell_axes
 from pipeline._config import values
 from pipeline._config.values import axis, checked, choice, number, optional, whole
-from sere._internal import CHECKS, CHOICES, METHODS, Model, checks
+from sere._internal import CHECKS, CHOICES, LEAST_RTOL, METHODS, Model, Tolerance, checks
 
 MONTE_CARLO = "monte_carlo"
 """The method whose samples a store keeps, and against which tables give the errors."""
+AUTO = "auto"
+"""The method whose cells have an `error`."""
 OPTIMIZED = "rzf_optimized"
 MAX_REALIZATIONS = 10_000_000
 MAX_SHAPES = 10_000_000
@@ -55,7 +57,16 @@ FILE_KEYS = (
     "correlation_axes",
 )
 """The keys of `network=sites` that decide what is read."""
-HOW_TO_RUN = ("experiment", "output", "shard", "methods", "cluster", "cell_timeout_s")
+TOLERANCE_KEYS = ("rtol", "user_rtol", "max_samples")
+HOW_TO_RUN = (
+    "experiment",
+    "output",
+    "shard",
+    "methods",
+    "cluster",
+    "cell_timeout_s",
+    *TOLERANCE_KEYS,
+)
 _NOT_PHYSICS = {*HOW_TO_RUN, "sweep", "swept", "schemes"}
 
 Schemes = dict[str, dict[str, Any]]
@@ -243,6 +254,9 @@ class Config(_ModelKeys):
     shard: Annotated[str | None, Read(optional(values.shard))] = None
     cell_timeout_s: Annotated[float | None, Read(optional(number(0.01, 1e7)))] = None
     methods: Annotated[list[str], Read(axis(choice("method", METHODS)))]
+    rtol: Annotated[float, Read(number(LEAST_RTOL, 1))] = Tolerance().rtol
+    user_rtol: Annotated[float | None, Read(optional(number(LEAST_RTOL, 1)))] = None
+    max_samples: Annotated[int | None, Read(optional(whole(2, checks.MAX_SAMPLES)))] = None
     users: Annotated[str, Read(choice("value", ("central", "all")))]
     clustering: Annotated[str, Read(lambda value: CHECKS["clustering"]("clustering", value))] = (
         "kmeans"
@@ -326,6 +340,14 @@ class Config(_ModelKeys):
     @property
     def draws_samples(self) -> bool:
         return any(METHODS[name].draws_samples for name in self.methods)
+
+    @property
+    def meets_a_tolerance(self) -> bool:
+        return any(METHODS[name].meets_a_tolerance for name in self.methods)
+
+    @property
+    def tolerance(self) -> Tolerance:
+        return Tolerance(self.rtol, self.user_rtol, self.max_samples)
 
     def cells(self) -> int:
         return math.prod(map(len, self.axes().values())) * self.sweep.realizations

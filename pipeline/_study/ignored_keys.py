@@ -8,7 +8,7 @@ from typing import Any
 from pipeline._axes import SCATTERING_KEYS
 from pipeline._config import own, yaml_files
 from pipeline._config.compose import CONF
-from pipeline._config.schema import DEFAULTS, MODEL_SECTIONS, OPTIMIZED, Sites
+from pipeline._config.schema import AUTO, DEFAULTS, MODEL_SECTIONS, OPTIMIZED, TOLERANCE_KEYS, Sites
 from pipeline._study.study import Study
 from sere._internal import METHODS, Model
 
@@ -26,6 +26,9 @@ def ignored_keys(study: Study, explicit: Collection[str]) -> Iterator[str]:
         is_set = key.startswith(own.PREFIX) or values != [defaults.get(key, values[0])]
         if name in explicit and is_set and all(key in one for one in ignored):
             yield f"{name} {why}"
+    for key in TOLERANCE_KEYS if not config.meets_a_tolerance else ():
+        if key in explicit and getattr(config, key) != type(config).model_fields[key].default:
+            yield f"{key} changes no cell: it is for methods={AUTO}"
     for name, keys, reasons in zip(config.schemes, config.schemes.values(), ignored, strict=False):
         for key in (key for key in keys if key in reasons and keys[key] != study.plain.get(key)):
             yield f"in the scheme {name!r}, {key} {reasons[key]}"

@@ -11,6 +11,7 @@ from pipeline._store.reading.reader import Results
 from pipeline._study.study import Study
 from pipeline._sweep.costs import Costs, over_shapes
 from pipeline._sweep.gaps import lack_powers
+from pipeline._sweep.refining import need_refining
 from pipeline._sweep.shards import Shard
 from pipeline._types import Array
 from sere._internal import METHODS
@@ -22,7 +23,10 @@ class Backlog(NamedTuple):
     requested: int
 
 
-def backlog(study: Study, results: Results | None) -> Backlog:
+def backlog(
+    study: Study, results: Results | None, paces: dict[str, float] | None = None
+) -> Backlog:
+    """`paces` are some methods' real seconds over the modelled ones."""
     config, shard = study.config, Shard(study)
     settings = len(study.settings)
     networks = shard.realizations() * study.networks_per_drop
@@ -35,7 +39,8 @@ def backlog(study: Study, results: Results | None) -> Backlog:
     def seconds(costs: Costs) -> Any:
         total = np.minimum(np.max(list(cells.values()), axis=0), networks) * costs.preparation()
         for method, left in cells.items():
-            total = total + left * costs.cell(method, samples / np.maximum(left, 1), settings)
+            each = costs.cell(method, samples / np.maximum(left, 1), settings)
+            total = total + left * each * (paces or {}).get(method, 1)
         return total
 
     count = int(sum(map(np.sum, cells.values())))
@@ -63,6 +68,7 @@ def _subtract_finished(
         owned, method = shard.owns(target, here[REALIZATION]), study.config.methods[here[METHOD][0]]
         infeasible = block["status"] == Status.INFEASIBLE
         finished = infeasible | (block["status"] == Status.DONE) & ~lack_powers(study, block)
+        finished &= ~need_refining(study, block)
         if METHODS[method].draws_samples:
             held = np.minimum(block["samples"], sweep.fading_samples) * finished
             held[infeasible] = sweep.fading_samples

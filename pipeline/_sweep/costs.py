@@ -26,6 +26,7 @@ def work_of(study: Study, values: Values) -> preflight.Work:
         has_the_papers_gains=study.has_the_papers_gains,
         is_correlated=any(study.correlated),
         has_general=study.is_general,
+        most_samples=config.max_samples,
     )
 
 

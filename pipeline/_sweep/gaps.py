@@ -14,6 +14,7 @@ from pipeline._store.format.places import Places, compact
 from pipeline._store.format.records import Columns
 from pipeline._store.reading.reader import Results
 from pipeline._study.study import Study
+from pipeline._sweep import refining
 from pipeline._sweep.blocks import SENT_ARRAYS, Box, Grid
 from pipeline._sweep.shards import Shard
 from pipeline._types import Array
@@ -43,6 +44,7 @@ class Gaps:
     def __init__(self, study: Study, results: Results) -> None:
         self._study, self._results, self._grid = study, results, Grid(study)
         self._names = ["status", "samples", *(SENT_ARRAYS[:1] if study.keeps_powers else ())]
+        self._names += refining.FIELDS if study.config.meets_a_tolerance else ()
         self._places = {
             dim: compact(np.array([results.layout.places[dim][one] for one in labels]))
             for dim, labels in study.labels.items()
@@ -78,6 +80,7 @@ class Gaps:
             held = records["samples"] * (status == Status.DONE)
             wanted = (status == Status.PENDING) | (status == Status.FAILED)
             wanted |= (held > 0) & (held < goal)
+            wanted |= refining.need_refining(study, records)
             if study.config.shard:
                 shapes = np.ix_(*(box[dim] for dim in study.shape_dims))
                 owned = shard.owns(shapes, np.array(box[REALIZATION]))

@@ -21,6 +21,7 @@ from pipeline._study.study import Study
 from pipeline._sweep.blocks import SENT_ARRAYS, USER_ARRAYS, Block, Earlier, Grid, Outcome
 from pipeline._sweep.gaps import Gaps, lack_powers
 from pipeline._sweep.rating import RANDOM_BY_ITSELF
+from pipeline._sweep.refining import keep_the_finer
 from pipeline._types import Array
 from sere._internal import Doubt
 
@@ -72,7 +73,11 @@ class Ledger:
 
     def record(self, block: Block, outcome: Outcome) -> None:
         places, grid, got = self._gaps.places(block.box), self._grid.of(block.box), outcome.cells
-        records, done = self._writer.records.read(places), got["status"] == Status.DONE
+        records = self._writer.records.read(places)
+        if "auto_samples" in got and (kept := keep_the_finer(self._study, got, records)).any():
+            got["status"] = np.where(kept, Status.PENDING, got["status"])
+            self.finished += int(np.count_nonzero(kept))
+        done = got["status"] == Status.DONE
         committed = self._committed(outcome.rows, places, records)
         if (direct := done & ~grid.sampled).any():
             for name in got.keys() & records.keys() - {"status", "reason"}:

@@ -15,9 +15,11 @@ from pipeline._types import Array
 from sere._internal import (
     CELL_FAULTS,
     METHODS,
+    SOURCES,
     Case,
     CombinationError,
     OwnFunction,
+    Rates,
     Rating,
     SolutionCache,
 )
@@ -136,6 +138,7 @@ def _case(
         model_on(net, values, study.models[setting] or model_of(values, study.functions)),
         central=values["users"] == "central",
         iterations=values["solver.iterations"],
+        tolerance=study.config.tolerance,
         solutions=solutions,
         wants_moments=study.config.store.moments,
     )
@@ -155,7 +158,7 @@ def _rate_cases(study: Study, job: Job, cases: dict[Cell, Case]) -> list[Rated |
         together.setdefault((cell.method, cell.samples), []).append(cell)
     found: list[Rated | Stopped] = []
     for (name, samples), cells in together.items():
-        seed = study.seed(study.values(job.network)) if METHODS[name].draws_samples else 0
+        seed = study.seed(study.values(job.network)) if METHODS[name].takes_a_seed else 0
         ratings = METHODS[name].rate([cases[cell] for cell in cells], samples, seed)
         for cell, got in zip(cells, ratings, strict=True):
             try:
@@ -177,11 +180,18 @@ def _rated(study: Study, cell: Cell, case: Case, rating: Rating) -> Rated | Stop
         values |= {"stderr": got.mean_stderr, "bias": got.bias.mean()}
     elif isinstance(got, sere.Simulation):
         values, sample_rate = {}, got.sample_rate
+    elif isinstance(got, sere.MeasuredRates):
+        values |= {
+            "error": got.error,
+            "largest_user_error": got.user_error.max(),
+            "auto_samples": got.samples if got.checked_subnetworks is None else 0,
+            "auto_source": SOURCES.index(got.source),
+        }
     rows = _cell_rows(study, case, got) | (rows_of(rating.moments) if rating.moments else {})
     return Rated(cell, rating.seconds, values, rows, sample_rate)
 
 
-def _cell_rows(study: Study, case: Case, got: sere.Estimate | sere.Simulation) -> dict[str, Array]:
+def _cell_rows(study: Study, case: Case, got: Rates) -> dict[str, Array]:
     if not study.config.store.per_user:
         return {}
     rows = {"subnetworks/alpha": got.alpha, "subnetworks/power_w": case.request.power_w}
@@ -190,6 +200,8 @@ def _cell_rows(study: Study, case: Case, got: sere.Estimate | sere.Simulation) -
     if isinstance(got, sere.Simulation):
         rows["users/stderr"] = got.stderr
         rows |= {"users/bias": got.bias} if study.keeps_powers else {}
+    if isinstance(got, sere.MeasuredRates):
+        rows["users/error"] = got.user_error
     if study.keeps_powers:
         rows |= dict(zip(SENT_ARRAYS, (got.user_power_w, got.station_power_w), strict=True))
         rows |= {"users/pilot": got.pilot, "links/served": got.serving}

@@ -4,11 +4,12 @@ import logging
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pipeline._axes import METHOD, REALIZATION, Level, Point, shown
+from pipeline._config.schema import Config
 from pipeline._errors import InputError
 from pipeline._store.format.layout import Region, Status
 from pipeline._store.reading.identity import Identity
@@ -36,6 +37,8 @@ class _Cell(NamedTuple):
     point: Point
     rate: float
     samples: int
+    error: float
+    """NaN, but for the method `auto`."""
 
 
 class _CannotRateError(Exception):
@@ -69,10 +72,10 @@ def _check(study: Study, results: Results, stored: Identity, cell: _Cell, rater:
     """False if the cell's functions are random, so that further cells would show nothing."""
     axes = {dim: [label] for dim, label in cell.point.items() if dim != REALIZATION}
     config = study.config.on_axes(stored.layout.keys, axes, stored.schemes)
-    sweep = config.sweep.model_copy(update={"fading_samples": cell.samples})
-    one = replace(study, config=config.model_copy(update={"sweep": sweep})).variants[0]
+    one = replace(study, config=_with_its_samples(config, cell)).variants[0]
     now = _rate_again(one, cell, rater)
-    if are_alike(now, cell.rate):
+    # A store does not say how many subnetworks of a large network were checked.
+    if are_alike(now, cell.rate) or (not cell.samples and abs(now - cell.rate) < 2 * cell.error):
         return True
     values = one.values(cell.point | one.settings[0])
     names = " or ".join(one.own_functions_at(values))
@@ -88,6 +91,18 @@ def _check(study: Study, results: Results, stored: Identity, cell: _Cell, rater:
         "Choose another output=, or undo the edit. To set an edited function beside the old one, "
         "give it another name." + (_FORMERLY_INDEPENDENT if is_local_precoder else "")
     )
+
+
+def _with_its_samples(config: Config, cell: _Cell) -> Config:
+    keys: dict[str, Any] = {
+        "sweep": config.sweep.model_copy(update={"fading_samples": cell.samples})
+    }
+    if cell.error > 0 and cell.samples:  # so `auto` stops where it did, and as near the estimate
+        rtol = cell.error / (cell.rate or cell.error)
+        keys |= {"rtol": min(rtol, 1), "user_rtol": 0.0, "max_samples": cell.samples}
+    elif cell.error > 0:
+        keys |= {"rtol": 1.0, "user_rtol": None, "max_samples": None}
+    return config.model_copy(update=keys)
 
 
 def _rate_again(study: Study, cell: _Cell, rater: Rater) -> float:
@@ -139,7 +154,10 @@ def _cheapest(results: Results, region: Region, block: Array, chosen: Array) -> 
                 for dim, place in places.items()
             }
             record = block[index]
-            yield _Cell(seconds[index], point, float(record["rate"]), int(record["samples"]))
+            samples = int(record["samples"] + record["auto_samples"])
+            yield _Cell(
+                seconds[index], point, float(record["rate"]), samples, float(record["error"])
+            )
 
 
 def _few(cells: list[_Cell]) -> list[_Cell]:

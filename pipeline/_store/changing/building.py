@@ -105,6 +105,12 @@ class Builder:
                 attributes={"units": spec.units, "long_name": spec.long_name, **extra},
             )
             return
+        attributes = self._metadata(source).get("attributes", {})
+        if spec.auto_only and attributes.get("long_name") != spec.long_name:
+            raise InputError(
+                f"{self._folder}/{STORE} has a variable of yours named {name}, which the method "
+                "auto needs for itself; rename that folder in the store"
+            )
         if source != name or tuple(self._metadata(source)["dimension_names"]) != dims:
             self._add_dimensions(source, name, dims)
         for file, key in chunk_names(self._folder, name).items():
@@ -112,6 +118,8 @@ class Builder:
                 self._folder.delete(f"{STORE}/{name}/{file}")
         if tuple(self._metadata(name)["shape"]) != layout.shape(dims):
             open_array(self._folder, self._store, name).resize(layout.shape(dims))
+        if path in FLAGS and attributes.get("flag_values") != FLAGS[path]["flag_values"]:
+            open_array(self._folder, self._store, name).update_attributes(FLAGS[path])
 
     def _add_dimensions(self, source: str, name: str, dims: tuple[str, ...]) -> None:
         """Add axes of length 1. Each chunk keeps its bytes, so its file is linked to a new name.

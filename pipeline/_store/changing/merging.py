@@ -31,6 +31,7 @@ from pipeline._types import Array
 
 _WORTH = np.zeros(len(Status))
 _WORTH[[Status.FAILED, Status.INFEASIBLE, Status.DONE]] = 1, 2, 3
+_ERRORS_APART = 3  # beyond chance, even among a billion cells
 
 
 class Part:
@@ -86,6 +87,15 @@ def _finished(records: Array) -> Array:
     return np.asarray((records["status"] == Status.DONE) | (records["status"] == Status.INFEASIBLE))
 
 
+def _samples_of(records: Array) -> Array:
+    return np.asarray(records["samples"] + records["auto_samples"])
+
+
+def _differ_in_error(ours: Array, theirs: Array) -> Array:
+    """As cells of `auto` do that had other tolerances."""
+    return ~np.isclose(ours["error"], theirs["error"], 10 * TOLERANCE, 0, equal_nan=True)
+
+
 def _conflict(
     layout: Layout, region: Region, cells: Array, parts: list[Part], what: str
 ) -> InputError:
@@ -98,7 +108,7 @@ def _conflict(
 
 
 class Merger:
-    """Of two results for a cell it prefers more samples, then more variables, then the quicker."""
+    """Of two results for a cell it prefers more samples, less error, more variables, less time."""
 
     def __init__(self, parts: list[Part], layout: Layout) -> None:
         self._parts, self._layout = parts, layout
@@ -121,7 +131,9 @@ class Merger:
             self._parts[index].results.forget()  # there may be thousands of parts
             self._compare(choice, self._parts[index], found)
             lead = _WORTH[found["status"]] - _WORTH[best["status"]]
-            more = found["samples"] - best["samples"]
+            more = _samples_of(found) - _samples_of(best)
+            finer = np.where(found["error"] < best["error"], 1, -1)
+            more = np.where(more, more, finer * _differ_in_error(found, best))
             more = np.where(more, more, self._count_of_rows(found) - self._count_of_rows(best))
             quicker = (more == 0) & (found["seconds"] < best["seconds"])
             better = (lead > 0) | (
@@ -138,6 +150,9 @@ class Merger:
         both = _finished(found) & _finished(best)
         alike = found["samples"] == best["samples"]
         close = np.isclose(found["rate"], best["rate"], TOLERANCE, 0, equal_nan=True)
+        is_refined = (_samples_of(found) != _samples_of(best)) | _differ_in_error(found, best)
+        apart = np.abs(found["rate"] - best["rate"])
+        close |= is_refined & (apart <= _ERRORS_APART * (found["error"] + best["error"]))
         differing = both & ((found["status"] != best["status"]) | (alike & ~close))
         for index in np.unique(winners[both & ~alike]):  # they must share their first samples
             other, steps = self._parts[index], self._layout.chunks(SAMPLES)
@@ -145,10 +160,10 @@ class Merger:
                 region, {dim: steps[dim] for dim in self._layout.outer(SAMPLES)}
             ):
                 ours, theirs = other.rows(SAMPLES, tile), part.rows(SAMPLES, tile)
-                apart = (np.abs(ours - theirs) > TOLERANCE * np.abs(ours)).any(axis=-1)
+                differ = (np.abs(ours - theirs) > TOLERANCE * np.abs(ours)).any(axis=-1)
                 here = within(tile, region)
                 differing[here] |= (both & (winners == index))[here] & to_cells(
-                    part.results, SAMPLES, apart
+                    part.results, SAMPLES, differ
                 )
         if differing.any():
             rates = (

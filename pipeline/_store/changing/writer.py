@@ -5,6 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from time import monotonic, process_time
 
+import numpy as np
+
 from pipeline._axes import METHOD, REALIZATION
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._store.changing.buffers import RecordBuffer, RowBuffer
@@ -107,8 +109,10 @@ class Writer:
 
     def _reopen(self, key: Key, block: Columns, before: Columns) -> None:
         """Mark done cells that are about to change as pending on disk, in case of a crash."""
-        changing = (before["status"] == Status.DONE) & (before["samples"] != block["samples"])
-        if changing.any():
+        changing = before["samples"] != block["samples"]
+        if "error" in before:
+            changing |= ~np.isnan(before["error"]) & (before["error"] != block["error"])
+        if (changing := changing & (before["status"] == Status.DONE)).any():
             before["status"][changing] = Status.PENDING
             self.results.records.save(key, self.results.records.columns(key) | before)
             self.results.array("status").write(self.results.records.region(key), before["status"])

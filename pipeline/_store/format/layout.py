@@ -1,4 +1,4 @@
-"""Format 3: every variable's name, dimensions, type and meaning, and how arrays are chunked."""
+"""Format 4: every variable's name, dimensions, type and meaning, and how arrays are chunked."""
 
 import itertools
 import json
@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pipeline._axes import METHOD, REALIZATION, Axis, Level, cell_axes, in_working_order
-from sere._internal import Doubt
+from sere._internal import SOURCES, Doubt
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 INPUTS = "inputs"
 SAMPLES = "sample_rate"
 
@@ -48,6 +48,8 @@ class Variable(NamedTuple):
     monte_carlo_only: bool = False
     general_only: bool = False
     """Whether a store has it only once a run goes beyond the paper's model."""
+    auto_only: bool = False
+    """Whether a store has it only with the method `auto`. It is blank for the other methods."""
     since_format: int = 1
     """An older store gains it with the next cell that a run computes."""
 
@@ -58,6 +60,7 @@ class Variable(NamedTuple):
 
 
 _simulated = partial(Variable, Level.SETTING, monte_carlo_only=True)
+_measured = partial(Variable, Level.CELL, auto_only=True, since_format=4)
 
 INNER_DIMS = {
     "fading_sample": "fading sample",
@@ -84,6 +87,7 @@ VARIABLES = {
     "users/bias": _simulated(
         _USER, "float64", _RATE, "Monte Carlo bias", general_only=True, since_format=3
     ),
+    "users/error": _measured(_USER, "float64", _RATE, "half the 95% interval of the rate"),
     "users/rough_tail": Variable(
         CELL, _USER, "int8", "1", "whether low percentiles may be over 3% off", -1, since_format=3
     ),
@@ -145,6 +149,10 @@ VARIABLES = {
     "bias": _simulated(
         (), "float64", _RATE, "bias of the Monte Carlo rate", general_only=True, since_format=3
     ),
+    "error": _measured((), "float64", _RATE, "half the 95% interval of the mean rate"),
+    "largest_user_error": _measured((), "float64", _RATE, "largest error of any user's rate"),
+    "auto_samples": _measured((), "int32", "1", "fading samples of the whole network", fill=0),
+    "auto_source": _measured((), "int8", "1", "what the rate comes from", fill=-1),
     "doubt": Variable(CELL, (), "int8", "1", "why the rate may be wrong", -1, since_format=3),
     "rate": Variable(CELL, (), "float64", _RATE, "mean rate of the chosen users"),
     "reason": Variable(
@@ -153,12 +161,14 @@ VARIABLES = {
     "status": Variable(CELL, (), "int8", "1", "state of the cell", 0),
 }
 ALL_SCALARS = [path for path, spec in VARIABLES.items() if not spec.inner]
-FLAGS = {
-    path: {
-        "flag_values": [member.value for member in kind],
-        "flag_meanings": " ".join(member.name.lower() for member in kind),
-    }
-    for path, kind in (("status", Status), ("doubt", Doubt))
+_MEANINGS = {
+    "status": [one.name.lower() for one in Status],
+    "doubt": [one.name.lower() for one in Doubt],
+    "auto_source": [one.replace(" ", "_") for one in SOURCES],
+}
+FLAGS: dict[str, dict[str, Any]] = {
+    path: {"flag_values": list(range(len(words))), "flag_meanings": " ".join(words)}
+    for path, words in _MEANINGS.items()
 }
 
 

@@ -13,6 +13,7 @@ from pipeline._types import Array
 
 ALTERED = "stale, or was rewritten by another program"
 _ATTEMPTS = 3
+_HIDDEN_WHILE_REOPENED = ("rate", "stderr", "bias", "error")  # see `Writer._reopen`
 
 
 class Checked(NamedTuple):
@@ -48,9 +49,7 @@ def check(results: Results, path: str, region: Region, values: Array, records: A
         nothing = np.zeros(values.shape[: len(results.layout.outer(path))], bool)
         return Checked(np.full_like(values, VARIABLES[path].fill), nothing, nothing, nothing)
     if not VARIABLES[path].inner:
-        hidden = (status == Status.PENDING) & (
-            path in ("rate", "stderr", "bias")
-        )  # see `Writer._reopen`
+        hidden = (status == Status.PENDING) & (path in _HIDDEN_WHILE_REOPENED)
         true = over_cells(
             results, path, np.where(hidden, results.records.empty[path], records[path])
         )

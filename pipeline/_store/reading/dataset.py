@@ -9,7 +9,7 @@ from pipeline._axes import ESTIMATOR, FIXED_DIMS, METHOD, REALIZATION
 from pipeline._errors import InputError
 from pipeline._store.format.coordinates import coordinates
 from pipeline._store.format.folder import STORE, Folder
-from pipeline._store.format.layout import INNER_DIMS, VARIABLES, group_of
+from pipeline._store.format.layout import ALL_SCALARS, INNER_DIMS, VARIABLES, group_of
 from pipeline._store.format.metadata import CopyError, is_ours, require_known_format
 from pipeline._store.reading import migration
 from pipeline._store.reading.reader import Results
@@ -104,9 +104,8 @@ def _open_copy(location: str, group: str) -> "xr.Dataset":
     ds = ds.assign_coords(
         {dim: ds[dim].astype(object) for dim in ds.coords if ds[dim].dtype.kind in "TU"}
     )
-    for name in {"status", "reason", "samples", "doubt"} & set(
-        ds.data_vars
-    ):  # an outer join leaves NaN
+    whole_numbers = (path for path in ALL_SCALARS if VARIABLES[path].dtype.startswith("int"))
+    for name in set(whole_numbers) & set(ds.data_vars):  # an outer join leaves NaN
         ds[name] = ds[name].fillna(VARIABLES[name].fill).astype(VARIABLES[name].dtype)
     if METHOD in ds.coords:
         ds = ds.assign_coords({ESTIMATOR: ds[METHOD].variable.to_base_variable()})

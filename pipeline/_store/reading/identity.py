@@ -282,6 +282,7 @@ def _layout(study: Study) -> Layout:
         for path in VARIABLES
         if groups.get(group_of(path), config.store.per_user)
         and (study.is_general or not VARIABLES[path].general_only)
+        and (config.meets_a_tolerance or not VARIABLES[path].auto_only)
         and (study.has_positions or not path.endswith(("/x_m", "/y_m")))
     ]
     largest = [one.largest_in(study.everywhere) for one in study.variants]

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from pipeline._axes import METHOD
-from pipeline._config.schema import MONTE_CARLO
+from pipeline._config.schema import AUTO, MONTE_CARLO
 from pipeline._store.format.arrays import DamagedError
 from pipeline._store.format.fingerprints import fingerprint, is_blank
 from pipeline._store.format.folder import STORE
@@ -36,6 +36,8 @@ def _method(results: Results, region: Region) -> str:
 
 def _may_be_blank(path: str, method: str) -> bool:
     fragile = method in METHODS and METHODS[method].may_break_down
+    if VARIABLES[path].auto_only:
+        return method != AUTO
     computed = VARIABLES[path].level == Level.CELL and path != "seconds"
     is_late = VARIABLES[path].general_only or VARIABLES[path].since_format > 1
     return path in ("reason", "users/stderr") or is_late or (fragile and computed)
@@ -154,6 +156,7 @@ def derive(results: Results, key: Key) -> Array:
     sound &= ~np.isnan(block["seconds"]) & (
         ~np.isnan(block["rate"]) | _may_be_blank("rate", method)
     )
+    sound &= ~np.isnan(block["error"]) | _may_be_blank("error", method)
     doubtful = ~placed | ((block["status"] == Status.DONE) & ~sound)
     kept = block[doubtful & placed]  # samples are sound one by one, and spare their drawing
     block[doubtful] = results.records.empty
