@@ -15,6 +15,7 @@ from pipeline._sweep.backlog import backlog
 from pipeline._sweep.batching import COPIES_OF_A_BLOCK, block_bytes, task_seconds
 from pipeline._sweep.costs import result_bytes
 from pipeline._sweep.shards import Shard
+from pipeline._sweep.trial import measured_paces
 
 
 def main(options: Namespace) -> int:
@@ -26,16 +27,18 @@ def main(options: Namespace) -> int:
 def _plan(study: Study) -> None:
     study, existing = preview(study)
     config, sweep, cluster = study.config, study.config.sweep, study.config.cluster
-    left, executor = backlog(study, existing), executor_for(study)
+    executor = executor_for(study)
     # A plan connects to nothing, so it cannot know a remote worker's memory.
     worker_bytes = None if isinstance(cluster, Remote) else executor.worker_bytes()
+    peak, cell = executor.peak  # it refuses a cell past a limit of size, before any is tried
+    if (left := backlog(study, existing)).cells and config.meets_a_tolerance:
+        left = backlog(study, existing, measured_paces(study))
     cells = left.requested
     networks = Shard(study).realizations() * study.networks_per_drop
     samples = cells // len(config.methods) * sweep.fading_samples * config.draws_samples
     per_user = (networks * study.over_shapes(lambda one: result_bytes(one, one.shapes))).sum()
     workers = 1 if isinstance(cluster, Serial) else getattr(cluster, "workers", None) or CPU_COUNT
     tasks = math.ceil(left.seconds / task_seconds(left.seconds, workers)) if left.cells else 0
-    peak, cell = executor.peak
     peak += COPIES_OF_A_BLOCK * min(
         per_user + 8 * samples, block_bytes((worker_bytes or math.inf) - peak)
     )
