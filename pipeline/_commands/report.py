@@ -11,6 +11,7 @@ from importlib import resources
 from typing import Any
 
 import jinja2
+import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -35,6 +36,7 @@ from pipeline._report.summary import findings, what_was_run
 from pipeline._report.tables import (
     OVER_USERS,
     cells,
+    has_errors,
     keys_of,
     rate_table,
     status_counts,
@@ -48,17 +50,20 @@ _PERCENTILES = {0.05: "p5", 0.5: "p50", 0.95: "p95"}
 _NOTES = {
     "rate": "A realization is one random network. Intervals are over realizations.",
     "percentiles": f"Over all users of all realizations. {ROUGH} marks an estimate that may be "
-    "over 3% off; take Monte Carlo's there. The interval comes from resampling whole realizations.",
+    "over 3% off; the method auto measures it. The interval comes from resampling whole "
+    "realizations.",
     DIFFERENCE: "Each difference is taken on the same networks. Where its interval leaves out 0, "
     "the order of the two is unlikely to be chance.",
     "sum_rate": "The mean over realizations.",
     "least_rate": f"The mean over realizations. {ROUGH} marks an estimate that may be over 3% off. "
-    "An estimate's least rate is its least certain figure; check it with Monte Carlo.",
+    "An estimate's least rate is its least certain figure; check it with the method auto.",
     "error": "The error is (mean estimate − mean Monte Carlo) / mean Monte Carlo, over the "
     "realizations that both have done. Where Monte Carlo has a bias, that has been taken off.",
     "speedup": "Times leave out compilation and clustering. A textbook Monte Carlo is several "
     "times slower than this one.",
 }
+
+_OF_ERRORS = " The error is Auto's own: how far a figure may lie from that of these very networks."
 
 _Plot = Callable[[xr.Dataset], Figure]
 # Each needs several values along its axis.
@@ -124,6 +129,11 @@ def _place(table: str) -> int:
     return list(_NOTES).index(DIFFERENCE if table.startswith(DIFFERENCE) else table)
 
 
+def _note(name: str, table: pd.DataFrame) -> str:
+    note = _NOTES[DIFFERENCE if name.startswith(DIFFERENCE) else name]
+    return note + (_OF_ERRORS if name != "error" and has_errors(table) else "")
+
+
 def _save_figure(folder: Folder, name: str, figure: Figure) -> dict[str, Any]:
     png = render(figure, "png")
     folder.write(f"figures/{name}.png", png)
@@ -172,7 +182,7 @@ def main(options: Namespace) -> int:
                 {
                     "name": name,
                     "title": title(name),
-                    "note": _NOTES[DIFFERENCE if name.startswith(DIFFERENCE) else name],
+                    "note": _note(name, table),
                     "text": readable(name, table, _MOST_ROWS),
                     "shared": shared(name, table),
                     "left_out": max(len(table) - _MOST_ROWS, 0),

@@ -27,7 +27,8 @@ def main(options: Namespace) -> int:
 
         folder = Folder(study.config.output)
         tables = save_tables(folder, ds := cells(open_results(folder.url)))
-        names = ["error", "speedup"] if len(tables["error"]) else ["rate"]
+        names = ["error", "speedup"] if len(tables["error"]) else []
+        names = ["rate", *names] if study.config.meets_a_tolerance or not names else names
         for name in names + [name for name in tables if name.startswith(DIFFERENCE)]:
             print(plain(name, tables[name]))
         for line in warnings_of(ds):

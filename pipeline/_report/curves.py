@@ -12,10 +12,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from pipeline._axes import METHOD, shown
-from pipeline._config.schema import MONTE_CARLO
+from pipeline._config.schema import AUTO, MONTE_CARLO
 from pipeline._errors import InputError
 from pipeline._report.names import ROUGH, axis_title, is_placeholder, naming
 from pipeline._report.percentiles import per_user, user_quantiles
+from pipeline._report.shading import SHADED, error_note, shade_cdf, shade_errors
 from pipeline._report.style import COLOURS, MOST_PANELS, finish, panels, spread, styled
 from pipeline._report.tables import (
     cells,
@@ -26,7 +27,7 @@ from pipeline._report.tables import (
 )
 from sere._internal import METHODS
 
-_DASHES = dict(zip(METHODS, ["-", "--", ":", "-."] * len(METHODS), strict=False))
+_DASHES = dict(zip(METHODS, ["-", "--", ":", "-."] * len(METHODS), strict=False)) | {AUTO: "-."}
 _RATE = "Mean rate (bit/s/Hz)"
 _LOWEST_ERROR, _HIGHEST_ERROR = 1e-3, 1e3
 
@@ -142,11 +143,18 @@ def _draw(
     return finish(figure, axis_title(x, {}), ylabel, handles, title)
 
 
+def _draw_rates(table: pd.DataFrame, x: str, title: str) -> Figure:
+    def shade(axes: Axes, rows: pd.DataFrame, colour: str) -> None:
+        shade_errors(axes, rows[x], rows.rate, rows, colour)
+
+    return _draw(table, x, "rate", _RATE, title + error_note(table), extra=shade)
+
+
 @styled
 def rate_vs_users(ds: xr.Dataset) -> Figure:
     """Mean rate against K: lines for the estimates, markers for Monte Carlo."""
     ds, title = narrow(cells(ds), but=(METHOD, "M", "beta", "K"))
-    return _draw(rate_table(ds), "K", "rate", _RATE, title)
+    return _draw_rates(rate_table(ds), "K", title)
 
 
 @styled
@@ -154,7 +162,7 @@ def rate_vs_snr(ds: xr.Dataset) -> Figure:
     """Mean rate against SNR, on a scale that ignores a broken-down iteration."""
     ds, title = narrow(cells(ds), but=(METHOD, "M", "snr_db"))
     table = rate_table(ds)
-    figure = _draw(table, "snr_db", "rate", _RATE, title)
+    figure = _draw_rates(table, "snr_db", title)
     fragile = [name for name, method in METHODS.items() if method.may_break_down]
     if (highest := table.rate[~table.method.isin(fragile)].max()) > 0:
         figure.axes[0].set_ylim(0, 1.15 * highest)
@@ -218,6 +226,7 @@ def rate_cdf(users: xr.Dataset) -> Figure:
     if table.empty:
         raise NothingToDrawError("no finished cells to draw")
     title += f"; {ROUGH}: may be over 3% off" if table.rough.any() else ""
+    title += SHADED if AUTO in set(table[METHOD]) else ""
     Ms = spread(sorted(set(table["M"])), MOST_PANELS)
     figure, all_axes = panels([(f"M = {M}" if Ms != [1] else "") for M in Ms], 1.9, 3.0)
     for axes, M in zip(all_axes, Ms, strict=True):
@@ -232,6 +241,7 @@ def rate_cdf(users: xr.Dataset) -> Figure:
                 **style,
             )
             axes.plot(row[0.05], 0.05, "o", color=style["color"])
+            shade_cdf(axes, users, row, levels, style["color"])
         axes.legend(title="5th percentile", loc="lower right", fontsize=7, title_fontsize=7)
     return finish(figure, "Per-user rate (bit/s/Hz)", "Share of users", [], title)
 
@@ -240,14 +250,14 @@ def rate_cdf(users: xr.Dataset) -> Figure:
 def rate_cdf_by(users: xr.Dataset, axis: str = "precoder", panel: str | None = None) -> Figure:
     """The distribution of per-user rates for each value of an axis, from the group "users".
 
-    Lines are the best estimate that the Dataset has, and markers Monte Carlo. `panel` is another
-    axis, whose values stand side by side.
+    Lines are `auto`, or else the Dataset's best estimate, and markers Monte Carlo. `panel` is
+    another axis, whose values stand side by side.
     """
     users, levels = per_user(users), np.arange(201) / 200
     axis, panel = require_axis(users, axis), panel and require_axis(users, panel)
     users, title = narrow(users, but=(METHOD, axis, panel or axis))
     table = user_quantiles(users, levels)
-    estimates = [name for name in ("sere_corrected", "sere") if name in set(table[METHOD])][:1]
+    estimates = [one for one in (AUTO, "sere_corrected", "sere") if one in set(table[METHOD])][:1]
     if (table := table[table[METHOD].isin([*estimates, MONTE_CARLO])]).empty:
         raise NothingToDrawError("no finished cells to draw")
     faces = spread(list(table[panel].drop_duplicates()), MOST_PANELS) if panel else [None]
@@ -265,9 +275,11 @@ def rate_cdf_by(users: xr.Dataset, axis: str = "precoder", panel: str | None = N
                 )
             else:
                 axes.plot(row[levels], levels, dashes, color=colour)
+                shade_cdf(axes, users, row, levels, colour)
         text = naming(axis, label) + (f" {ROUGH}" if rows.rough.any() else "") + _pooled_note(rows)
         handles.append(Line2D([], [], color=colour, linestyle=dashes, linewidth=2, label=text))
     title += f"; {ROUGH}: the line's low end may be over 3% off" if table.rough.any() else ""
+    title += SHADED if AUTO in estimates else ""
     for method in table[METHOD].drop_duplicates():
         marked = {"marker": "D", "linestyle": "none", "markerfacecolor": "none"}
         style: dict[str, Any] = marked if method == MONTE_CARLO else {}

@@ -8,9 +8,15 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from pipeline._axes import METHOD, REALIZATION, shown
-from pipeline._report.curves import NothingToDrawError, line_style, narrow, rough_note
+from pipeline._report.curves import (
+    NothingToDrawError,
+    line_style,
+    narrow,
+    rough_note,
+)
 from pipeline._report.general import MARKERS
 from pipeline._report.names import naming, quantity_title
+from pipeline._report.shading import error_note, shade_errors
 from pipeline._report.style import finish, panels, styled
 from pipeline._report.tables import (
     difference_table,
@@ -36,7 +42,8 @@ def paired_differences(
     dim = require_axis(values, axis)
     baseline = first_asked_for(ds, dim) if baseline is None else baseline
     kept, title = narrow(values, but=(METHOD, dim))
-    table = difference_table(kept[["value"]].where(kept["used"]), dim, baseline, "value")
+    as_rates = kept.drop_vars(["used", "rough"], errors="ignore").rename(value="rate")
+    table = difference_table(as_rates.where(kept["used"]), dim, baseline)
     if (table := table[table.realizations > 0]).empty:
         raise NothingToDrawError("no realization is done at both values")
     labels = list(dict.fromkeys(map(shown, table[dim])))
@@ -51,6 +58,7 @@ def paired_differences(
         style: dict[str, Any] = {"marker": MARKERS.get(method, "o"), "color": colour, "ls": "none"}
         half = (rows.ci_high - rows.difference).to_numpy()
         axes.errorbar(rows.difference.to_numpy(), y.to_numpy(), xerr=half, elinewidth=0.8, **style)
+        shade_errors(axes, rows.difference, y, rows, colour, along="x")
         handles += [Line2D([], [], label=naming(METHOD, method), **style)] if method else []
     fewest = table.realizations.groupby(table[dim].map(shown)).min()
     names = [
@@ -64,6 +72,7 @@ def paired_differences(
     title = f"Against {naming(dim, baseline)}; {title}; 95% paired intervals".replace("; ;", ";")
     title += "; (n/N): realizations used" if (fewest < total).any() else ""
     title += rough_note(mean_table(kept)) if "rough" in kept else ""
+    title += error_note(table)
     xlabel = f"Difference in {quantity_title(quantity, units_of(ds, quantity))}"
     figure.suptitle(fill(title, 52))  # over the whole figure, since long names narrow the axes
     return finish(figure, xlabel, "", handles, "")

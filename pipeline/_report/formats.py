@@ -15,6 +15,7 @@ from pipeline._report.tables import (
     cells,
     difference_table,
     error_table,
+    has_errors,
     keys_of,
     rate_table,
     speedup_table,
@@ -119,6 +120,8 @@ def readable(name: str, table: pd.DataFrame, most_rows: int | None = None) -> pd
     else:
         text["p5"], text["its 95% interval"] = _marked(table, "p5"), _interval(table, ".3f")
         text |= {column: _shown(table[column], ".3f") for column in ("p50", "p95")}
+    if name != "error" and has_errors(table):
+        text["p5's error" if name == "percentiles" else "error"] = _shown(table["error"], ".3f")
     if counts_differ:
         text["used"] = list(map(str, table.realizations))
     for column in ("infeasible", "failed", "pending", "left_out", "non_finite", "warned"):

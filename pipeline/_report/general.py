@@ -21,6 +21,7 @@ from pipeline._report.curves import (
     rough_note,
 )
 from pipeline._report.names import axis_title, naming, quantity_title
+from pipeline._report.shading import error_note, shade_errors
 from pipeline._report.style import COLOURS, MOST_PANELS, finish, panels, spread, styled
 from pipeline._report.tables import keys_of, mean_table, quantity_of, require_axis, units_of
 from sere._internal import METHODS
@@ -91,6 +92,7 @@ def quantity_vs_axis(
             half = (rows.ci_high - rows["mean"]).to_numpy()
             axes.errorbar(x, rows["mean"].to_numpy(), half, elinewidth=0.6, **style(method, colour))
             ring = style(method, colour)["color"]
+            shade_errors(axes, x, rows["mean"], rows, ring)
             mark_left_out(axes, x, rows["mean"], rows.realizations, total, ring)
         _scale(axes, axis, labels, numeric)
     handles = [
@@ -103,7 +105,7 @@ def quantity_vs_axis(
         for one, c in colours
         if color
     ]
-    note += rough_note(table)
+    note += rough_note(table) + error_note(table)
     return finish(
         figure,
         axis_title(axis, ds[axis].attrs),

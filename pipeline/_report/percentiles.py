@@ -9,7 +9,7 @@ import xarray as xr
 from pipeline._axes import REALIZATION
 from pipeline._errors import InputError, as_input_error
 from pipeline._report.sums import loaded
-from pipeline._report.tables import is_rough, keys_of, on_all_axes
+from pipeline._report.tables import ends_of, is_rough, keys_of, on_all_axes
 from pipeline._types import Array
 from sere._internal import checks
 
@@ -21,9 +21,8 @@ _MOST_GROUPS = 1000  # more realizations are resampled in groups, which are as i
 def per_user(users: xr.Dataset) -> xr.Dataset:
     if not isinstance(users, xr.Dataset) or "rate" not in users or "user" not in users.dims:
         raise InputError('expected per-user rates, from open_results(path, group="users")')
-    return on_all_axes(
-        users[[name for name in ("rate", "rough_tail") if name in users]], users.attrs
-    )
+    names = [name for name in ("rate", "rough_tail", "error") if name in users]
+    return on_all_axes(users[names], users.attrs)
 
 
 def user_quantiles(
@@ -33,6 +32,7 @@ def user_quantiles(
     users = per_user(users)
     total, keys, rows = users.sizes[REALIZATION], keys_of(users), []
     users = users.isel({REALIZATION: slice(max(1, _MOST_POOLED // users.sizes["user"]))})
+    errors = ["error"] if "error" in users and interval_at is not None else []
     for index in np.ndindex(*(users.sizes[key] for key in keys)):
         one = loaded(users.isel(dict(zip(keys, index, strict=True))))
         finite = np.isfinite(one.rate)
@@ -43,9 +43,18 @@ def user_quantiles(
                 *np.quantile(rates[np.isfinite(rates)], levels),
             ]
             row += [] if interval_at is None else _interval(rates, interval_at)
-            rows.append([*row, count, total - count, int((used & is_rough(one)).sum())])
+            row += [count, total - count, int((used & is_rough(one)).sum())]
+            rows.append(row + [_error(one, interval_at) for _ in errors])
     ends = [] if interval_at is None else ["ci_low", "ci_high"]
-    return pd.DataFrame(rows, columns=[*keys, *levels, *ends, "realizations", "left_out", "rough"])
+    counts = ["realizations", "left_out", "rough"]
+    return pd.DataFrame(rows, columns=[*keys, *levels, *ends, *counts, *errors])
+
+
+def _error(users: xr.Dataset, level: Any) -> float:
+    if not users["error"].notnull().any():
+        return np.nan
+    low, high = (np.nanquantile(one.rate, level) for one in ends_of(users))
+    return float(high - low) / 2
 
 
 def percentile_table(users: xr.Dataset, percent: float = 5) -> pd.DataFrame:
@@ -56,7 +65,8 @@ def percentile_table(users: xr.Dataset, percent: float = 5) -> pd.DataFrame:
 
     `realizations` were pooled and `left_out` were not: those without rates, and in a large dataset
     all beyond five million values a row. `rough` counts the pooled ones whose low percentiles may
-    be over 3% off.
+    be over 3% off. With the method `auto`, `error` is how far the percentile would move if every
+    user's rate were at the end of its interval.
 
     Args:
         users: from `open_results(path, group="users")`.

@@ -7,13 +7,13 @@ import pandas as pd
 import xarray as xr
 
 from pipeline._axes import METHOD, REALIZATION, shown
-from pipeline._config.schema import DEFAULTS, MODEL_KEYS, MONTE_CARLO
+from pipeline._config.schema import AUTO, DEFAULTS, MODEL_KEYS, MONTE_CARLO
 from pipeline._config.validation import validate
 from pipeline._report.names import ROUGH, in_words, is_placeholder
 from pipeline._report.tables import keys_of
 
 _MOST_LISTED = 12
-_MOST_TRUSTED_FIRST = (MONTE_CARLO, "sere_corrected", "sere", "sere_original")
+_MOST_TRUSTED_FIRST = (AUTO, MONTE_CARLO, "sere_corrected", "sere", "sere_original")
 _HEADINGS = {
     METHOD: "Methods",
     "precoder": "Precoders",
@@ -37,6 +37,9 @@ def what_was_run(ds: xr.Dataset, content: dict[str, Any]) -> Iterator[tuple[str,
             yield _HEADINGS.get(dim, dim), " · ".join(names)
     samples = f", each with {config.sweep.fading_samples:,} fading samples in Monte Carlo"
     yield "Realizations", f"{ds.sizes[REALIZATION]:,}" + samples * (MONTE_CARLO in ds[METHOD])
+    if config.meets_a_tolerance:
+        each = f", and each user's to {100 * config.user_rtol:g}% of it" if config.user_rtol else ""
+        yield "Tolerance of Auto", f"the mean rate to {100 * config.rtol:g}%{each}"
     physics = {key: value for key, value in config.physics().items() if key not in config.swept}
     changed = {key: value for key, value in physics.items() if value != DEFAULTS.get(key, None)}
     model = [key for key in changed if key.partition(".")[0] in (*MODEL_KEYS, "own")]
@@ -68,6 +71,7 @@ def _span(table: pd.DataFrame, column: str, keys: list[str]) -> str:
     def value(row: Any) -> str:
         where = ", ".join(in_words(key, row[key]) for key in varied)
         number = f"{ROUGH if row.get('rough') else ''}{row[column]:.2f}"
+        number += f" ± {row['error']:.2f}" if row.get("error", 0) > 0 else ""
         return f"{number} ({where})" if where else number
 
     ends = value(rows.iloc[0]), value(rows.iloc[-1])

@@ -57,7 +57,7 @@ def cells(ds: xr.Dataset) -> xr.Dataset:
         )
     if "stderr" in ds and "bias" not in ds:  # beyond the paper's model, from before format 3
         ds = ds.assign(bias=xr.full_like(ds["stderr"], np.nan))
-    ds = on_all_axes(ds[names + [one for one in ("bias", "doubt") if one in ds]], ds.attrs)
+    ds = on_all_axes(ds[names + [one for one in ("bias", "doubt", "error") if one in ds]], ds.attrs)
     return loaded(ds) if ds.rate.size <= MOST_LOADED_CELLS else ds
 
 
@@ -69,20 +69,36 @@ def quantity_of(ds: xr.Dataset, name: str) -> xr.Dataset:
         raise InputError(f'{name} needs per-user rates, from open_results(path, group="users")')
     if name not in (known := [*map(str, ds.data_vars), *OVER_USERS]):
         raise InputError(f"there is no variable {name!r}. {checks.suggestion(name, known)}")
-    value = (
-        OVER_USERS[name](ds.rate).where(ds.rate.notnull().any("user"))
-        if name in OVER_USERS
-        else ds[name]
-    )
-    if inner := [dim for dim in value.dims if dim in INNER_DIMS]:
-        held = value.notnull() if value.dtype.kind == "f" else value != -1
-        value = value.where(held, 0).sum(inner) / held.sum(inner).where(held.any(inner))
+    value = _per_cell(ds, name)
     has_status = "status" in ds and set(ds.status.dims) <= set(value.dims)
     used = ds.status == Status.DONE if has_status else value.notnull()
     found = xr.Dataset({"value": value, "used": used})
     if name == "least_rate":
         found["rough"] = used & is_rough(ds)
+    if name in ("rate", *OVER_USERS) and "error" in ds:
+        low, high = (_per_cell(one, name) for one in ends_of(ds))
+        found["error"] = (high - low) / 2
     return on_all_axes(found, ds.attrs)
+
+
+def _per_cell(ds: xr.Dataset, name: str) -> xr.DataArray:
+    if name in OVER_USERS:
+        return OVER_USERS[name](ds.rate).where(ds.rate.notnull().any("user"))
+    value = ds[name]
+    if inner := [dim for dim in value.dims if dim in INNER_DIMS]:
+        held = value.notnull() if value.dtype.kind == "f" else value != -1
+        return value.where(held, 0).sum(inner) / held.sum(inner).where(held.any(inner))
+    return value
+
+
+def ends_of(ds: xr.Dataset) -> list[xr.Dataset]:
+    """With every rate at the low end of its interval, and at the high end; NaN without one."""
+    return [ds.assign(rate=ds.rate + sign * ds["error"]) for sign in (-1, 1)]
+
+
+def has_errors(table: pd.DataFrame) -> bool:
+    """Those of the method `auto`, in any table but that of the estimators' errors."""
+    return "error" in table and bool(table["error"].notna().any())
 
 
 def is_rough(users: xr.Dataset) -> xr.DataArray:
@@ -183,7 +199,12 @@ def _means(ds: xr.Dataset, samples: _Samples, name: str) -> pd.DataFrame:
     columns = {name: totals["value"] / totals["realizations"]}
     columns["squares"] = _squares(ds, samples, totals)
     counts = {count: totals[count] for count in (*_COUNTS, "rough") if count in totals}
-    return _with_interval(_frame(columns | counts), name, name)
+    return _with_interval(_frame(columns | counts | _mean_error(totals)), name, name)
+
+
+def _mean_error(totals: xr.Dataset) -> dict[str, xr.DataArray]:
+    """Not a root of squares: cells may lean the same way, toward their estimates."""
+    return {"error": totals["error"] / totals["realizations"]} if "error" in totals else {}
 
 
 @np.errstate(all="ignore")
@@ -196,7 +217,8 @@ def mean_table(quantity: xr.Dataset) -> pd.DataFrame:
 def rate_table(ds: xr.Dataset, quantity: str = "rate") -> pd.DataFrame:
     """Each method's mean rate over its done realizations, with a 95% interval, in bit/s/Hz.
 
-    `warned` counts those of them that came with a warning of accuracy.
+    `warned` counts those of them that came with a warning of accuracy. With the method `auto`,
+    `error` bounds how far the rate lies from that of these very networks.
 
     Args:
         quantity: for the group "users" of a dataset, "sum_rate" or "least_rate": a network's sum
@@ -205,7 +227,12 @@ def rate_table(ds: xr.Dataset, quantity: str = "rate") -> pd.DataFrame:
     if quantity != "rate":
         return mean_table(quantity_of(ds, quantity)).rename(columns={"mean": "rate"})
     ds = cells(ds).drop_vars(["seconds", "bias"], errors="ignore")
-    return _means(ds, lambda piece: {"value": piece.rate, **_states(piece)}, "rate")
+    errors = ["error"] if "error" in ds else []
+
+    def samples(piece: xr.Dataset) -> dict[str, xr.DataArray]:
+        return {"value": piece.rate, **_states(piece), **{name: piece[name] for name in errors}}
+
+    return _means(ds, samples, "rate")
 
 
 @np.errstate(all="ignore")
@@ -216,7 +243,7 @@ def difference_table(
 
     A row compares the axis's value with `baseline`, over the realizations where both are done.
     `difference` is the mean of the differences, `ci_low` and `ci_high` its 95% Student interval,
-    and `relative` its share of `baseline_mean`.
+    and `relative` its share of `baseline_mean`. With the method `auto`, `error` adds both sides'.
 
     Args:
         baseline: by default every pair is compared; past six values, each with the first.
@@ -244,6 +271,7 @@ def difference_table(
     def samples(piece: xr.Dataset) -> dict[str, xr.DataArray]:
         base, other = (piece.drop_vars(dim).isel({dim: list(s)}) for s in zip(*pairs, strict=True))
         found = {"mean": other["value"], "baseline_mean": base["value"]}
+        found |= {"error": other["error"] + base["error"]} if "error" in piece else {}
         return found | {
             "value": other["value"] - base["value"],
             "used": base["used"] & other["used"],
@@ -258,12 +286,14 @@ def difference_table(
             "difference": totals["value"] / count,
             "squares": _squares(values, samples, totals, [dim]),
             "realizations": count,
+            **_mean_error(totals),
         }
     )
     base_places, places = np.array(pairs)[table[dim]].T
     table[dim] = values[dim].values[places]
     table.insert(len(keys_of(values)), "baseline", values[dim].values[base_places])
-    table.insert(len(table.columns) - 1, "relative", table.difference / table.baseline_mean)
+    relative = table.difference / table.baseline_mean
+    table.insert(list(table.columns).index("realizations"), "relative", relative)
     return _with_interval(table, "difference", "difference")
 
 
