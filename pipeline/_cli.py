@@ -17,11 +17,12 @@ from pipeline._errors import RESUME, InputError, RunError
 _EXAMPLES = """\
 examples:
   sere run                                   the quick experiment
+  sere run methods=auto rtol=0.01 output=outputs/auto
   sere run "K=[200,400]" M=9 precoder=mr output=outputs/mine
   sere run "sweep.clustering=[kmeans,spectral]" outputs/mine
   sere report outputs/mine
   sere export outputs/mine rates.mat
-  sere estimate --users users.csv --stations sites.csv --M 4
+  sere estimate --method auto --users users.csv --stations sites.csv --M 4
 
 A cell is one result: one method, on one network, with one value of each swept key.
 
@@ -40,6 +41,15 @@ _STORE_COMMANDS = {
 
 def _add_estimate_arguments(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
+    add(
+        "--method",
+        help=(
+            "auto (advised: rates with a measured error), sere (default: the paper's limit), "
+            "sere_corrected, monte_carlo or sere_original"
+        ),
+    )
+    add("--rtol", type=float, metavar="SHARE", help="for auto: the mean rate's error (0.01)")
+    add("--user-rtol", type=float, metavar="SHARE", help="and each user's, over the mean rate")
     add("--users", metavar="FILE", help="table with x and y, or latitude and longitude")
     add("--stations", metavar="FILE", help="likewise; may have antennas and subnetwork columns")
     add("--M", "-M", type=int, help="subnetworks to make; 1 keeps the network in one piece")
@@ -88,10 +98,6 @@ def _add_estimate_arguments(command: argparse.ArgumentParser) -> None:
         ),
     )
     add("--shadowing-db", type=float, metavar="DB", help="standard deviation (0)")
-    add(
-        "--method",
-        help="sere_corrected (advised), monte_carlo, sere (default) or sere_original",
-    )
     add("--precoder", help="rzf (default), zf, mr, p_mmse, mmse or rzf_optimized")
     add("--pilots", type=int, metavar="COUNT", help="(default: perfect channel knowledge)")
     add("--serving", metavar="RULE", help="subnetwork (default), dcc, or a count of stations")
@@ -108,7 +114,7 @@ def _add_estimate_arguments(command: argparse.ArgumentParser) -> None:
     add("--noise-dbm", type=float, metavar="DBM", help="in place of --noise-w")
     add("--power-w", type=float, metavar="W", help="per subnetwork (1)")
     add("--noise-w", type=float, metavar="W", help="noise power (1e-12)")
-    add("--samples", type=int, help="for monte_carlo (100)")
+    add("--samples", type=int, help="for monte_carlo (100), or the most for auto")
     add("--seed", type=int, help="for clustering, shadowing and fading (0)")
     add("--threads", type=int, default=1, help="cores to use (1)")
     add("--output", "-o", metavar="DIR", help="(outputs/estimate)")

@@ -17,7 +17,7 @@ from pipeline._errors import InputError, RunError, as_input_error
 from pipeline._runs.requests import compose, prepare
 from pipeline._store.format.folder import Folder
 from pipeline._study.study import Study, Values
-from sere._internal import METHODS
+from sere._internal import METHODS, Rates, how_found
 
 _FILES = ("rates.csv", "summary.txt", "map.png", "map.pdf")
 _KEY_OF_FLAG = {key: f"network.{key}" for key in (*FILE_KEYS, "shadowing_db", "spread_deg")} | {
@@ -30,10 +30,8 @@ _KEY_OF_FLAG = {key: f"network.{key}" for key in (*FILE_KEYS, "shadowing_db", "s
     "seed": "seed",
     "pilots": "pilots.count",
     **{key: key for key in ("serving", "allocation", "station_power_w", "bound", "noise_dbm")},
-    **{key: key for key in ("link", "processing", "output")},
+    **{key: key for key in ("link", "processing", "output", "rtol", "user_rtol")},
 }
-
-Result = sere.Estimate | sere.Simulation
 
 
 def _request(options: Namespace) -> Request:
@@ -64,6 +62,8 @@ def _request(options: Namespace) -> Request:
     own = {key: value for key, value in own.items() if key not in request.explicit}
     if "sweep.fading_samples" not in request.explicit:
         own["sweep"] = config.sweep.model_copy(update={"fading_samples": 100})  # type: ignore[assignment]
+    if options.samples and config.meets_a_tolerance and "max_samples" not in request.explicit:
+        own["max_samples"] = options.samples
     return request._replace(config=config.model_copy(update=own | {"methods": config.methods[:1]}))
 
 
@@ -90,12 +90,15 @@ def _values(options: Namespace, request: Request, study: Study) -> Values:
     return values
 
 
-def _compute(study: Study, values: Values, threads: int) -> tuple[sere.Network, Result]:
+def _compute(study: Study, values: Values, threads: int) -> tuple[sere.Network, Rates]:
     seed = values["seed"]
     net = study.assemble(study.nodes(values, seed), values, seed)
     model = model_on(net, values, model_of(values, study.functions))
     keywords: dict[str, Any] = model.keywords() | {"threads": threads}
     keywords["subnetwork"] = net.central if values["users"] == "central" else None
+    if METHODS[values[METHOD]].meets_a_tolerance:
+        rtol, user_rtol, samples = study.config.tolerance
+        return net, sere.rates(net, rtol, seed, user_rtol, samples, **keywords)
     if METHODS[values[METHOD]].draws_samples:
         return net, sere.simulate(net, study.config.sweep.fading_samples, seed, **keywords)
     return net, sere.estimate(
@@ -103,29 +106,33 @@ def _compute(study: Study, values: Values, threads: int) -> tuple[sere.Network, 
     )
 
 
-def _per_user(net: sere.Network, result: Result, general: bool) -> pd.DataFrame:
+def _per_user(net: sere.Network, result: Rates, general: bool) -> pd.DataFrame:
     columns: dict[str, Any] = {
         "user": result.users,
         "subnetwork": net.user_subnetwork[result.users],
     }
     if net.users_m is not None:
         columns["x_m"], columns["y_m"] = net.users_m[result.users].T
-    names: tuple[str, ...] = ("rate", "stderr", "signal_w", "intra_w", "inter_w")
+    names: tuple[str, ...] = ("rate", "user_error", "stderr", "signal_w", "intra_w", "inter_w")
     names += ("user_power_w", "pilot", "bias") * general
     return pd.DataFrame(
         columns | {name: getattr(result, name) for name in names if hasattr(result, name)}
     )
 
 
-def _summary(values: Values, net: sere.Network, result: Result) -> str:
+def _summary(values: Values, net: sere.Network, result: Rates) -> str:
     low, median, high = np.quantile(result.rate, [0.05, 0.5, 0.95])
     spread = f" +/- {result.mean_stderr:.3f}" if isinstance(result, sere.Simulation) else ""
     if isinstance(result, sere.Simulation) and result.bias.any():
         spread += f" (with a bias of {result.bias.mean():+.3f})"
+    how = values[METHOD]
+    if isinstance(result, sere.MeasuredRates):
+        spread = f" +/- {result.error:.3f} (95%)" if result.samples else ""
+        how += f" ({how_found(result)})"
     rough = " (may be over 3% off)" if getattr(result, "rough_tail", False) else ""
     lines = [
         f"{net.K:,} users, {len(net.antennas):,} stations, {net.N:,} antennas, M={net.M}",
-        f"{values[METHOD]}, {values['precoder']}, {values['processing']} {values['link']}",
+        f"{how}, {values['precoder']}, {values['processing']} {values['link']}",
         f"mean rate {result.rate.mean():.3f}{spread} bit/s/Hz",
         f"5th percentile {low:.3f}{rough}, median {median:.3f}, 95th percentile {high:.3f}",
         "",
