@@ -27,7 +27,7 @@ from sere._monte_carlo.sampling import MOST_VALUES_HELD, sample
 from sere._numerics.lanes import WIDTH
 from sere._numerics.threads import single_threaded_blas
 
-_FLOPS = 8e10
+_FLOPS, _SECONDS_OF_THE_JACKKNIFE = 8e10, 3e-3
 
 
 class MonteCarlo(Method):
@@ -85,12 +85,8 @@ class MonteCarlo(Method):
             shared = slow * M * (k + foreign) * n * (1.4e-9 + 6 * k / _FLOPS)
             own = slow * M * (5e-6 + k * k * (12 * k + 8 * foreign) / _FLOPS)
             return (setup + samples * shared) / settings + samples * own
-        transmitters, reach, users = work.typical_transmitters()
-        width = reach * antennas / L
-        solve = 2e-5 + 16 * users * width * np.minimum(users, width) / _FLOPS + 2e-9 * K * width
-        passes = 1 + any(not one.averages_samples and one.bound == "ergodic" for one in work.models)
-        one_pass = 5e-5 + 4e-9 * K * antennas + transmitters * solve
-        return setup / settings + samples * passes * one_pass
+        each = (_seconds_beyond_the_paper(work, model, samples) for model in work.models)
+        return setup / settings + sum(each) / max(len(work.models), 1)
 
     def papers_bytes(self, work: Work, parts: Subnetworks) -> Any:
         (k, l, n), others = parts.each, _foreign_users(work, parts)  # noqa: E741
@@ -144,6 +140,22 @@ class MonteCarlo(Method):
 
 
 MONTE_CARLO = MonteCarlo()
+
+
+def _seconds_beyond_the_paper(work: Work, model: Model, samples: Any) -> Any:
+    (K, L, antennas), n = work.whole, work.whole.antennas / work.whole.stations
+    transmitters, reach, users = work._replace(models=[model]).typical_transmitters()
+    width, beams = reach * n, K
+    if model.is_local:
+        transmitters, width, users, beams = L, n, np.minimum(K * reach / L, K), K * reach
+    drawing = 1e-9 * K * antennas * (n if work.is_correlated else 1)
+    solving = 2e-11 * transmitters * users * width * np.minimum(users, width)
+    one_pass = 3e-6 + drawing + solving + 5e-10 * K * K * reach * n
+    if model.averages_samples:
+        return samples * one_pass
+    # The ergodic rate takes a second pass, under the powers of every subset of the jackknife.
+    second_pass = (model.bound != "hardening") * (one_pass + K * (1e-8 * beams + 4e-8 * K))
+    return _SECONDS_OF_THE_JACKKNIFE + samples * (one_pass + second_pass)
 
 
 def _means_so_far(case: Case) -> RunningMeans:

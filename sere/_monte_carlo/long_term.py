@@ -17,12 +17,13 @@ from sere._model.system import PowerControl
 from sere._monte_carlo import plain
 from sere._monte_carlo.fast_paths import sampler_for
 from sere._monte_carlo.general import by_station
-from sere._monte_carlo.samples import Groups, count_of_groups
+from sere._monte_carlo.samples import Groups, Samples, batches, count_of_groups
 from sere._monte_carlo.tails import Tails
 from sere._results import Simulation
 from sere._types import Array, Vector
 
 GROUPS_OF_ROUNDS = 16
+_VALUES_RATED_AT_ONCE = 2**16
 
 
 class Jackknifed(NamedTuple):
@@ -148,11 +149,16 @@ def _ergodic_rates(
     sums, sample_rate = np.zeros(scales.shape), np.full(groups.samples, np.nan)
     weights = weights[:1] if (weights == weights[0]).all() else weights
 
+    of_estimates, size = request.model.bound == "estimated", sampler.block_size
+    # A tiny network's blocks are rated several at a time, or Python's time would outweigh them.
+    values = size * system.net.K * (len(scales) + len(system.beams.stream))
+    step = size * max(_VALUES_RATED_AT_ONCE // values, 1)
+
     def rated(batch: range) -> Vector:
-        got = sampler.block(batch, of_estimates=request.model.bound == "estimated")
+        got = Samples.joined([sampler.block(one, of_estimates) for one in batches(batch, size)])
         return system.rate(plain.sinr(system, got, weights, scales))
 
-    for batch, rates in groups.each(sampler.block_size, rated):
+    for batch, rates in groups.each(step, rated):
         sums += rates.sum(axis=0, where=groups.membership(batch, len(sums))[:, :, None])
         if len(request.users):
             sample_rate[batch.start : batch.stop] = rates[:, 0, request.users].mean(axis=1)

@@ -38,9 +38,10 @@ class RunningMeans:
             self.sent = watts if self.sent is None else self.sent + (watts - self.sent) / count
         _welford(samples, self.count, self.mean, self.stderr)
         self.count += len(samples)
-        self.sample_rate += [
-            float(rates.mean()) if rates.size else np.nan for rates in samples[:, 0]
-        ]
+        if len(self.stderr):
+            self.sample_rate += np.ascontiguousarray(samples[:, 0]).mean(axis=1).tolist()
+        else:
+            self.sample_rate += [np.nan] * len(samples)
 
 
 @exact_kernel

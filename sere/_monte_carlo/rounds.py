@@ -22,8 +22,8 @@ class _GroupedMeans(RunningMeans):
     def add(self, samples: Vector, sent: Vector | None = None) -> None:
         if not self.count:
             self.sums = np.zeros((GROUPS_OF_ROUNDS, len(self.stderr)))
-        for number, rates in enumerate(samples[:, 0], self.count):
-            self.sums[number % GROUPS_OF_ROUNDS] += rates
+        groups = np.arange(self.count, self.count + len(samples)) % GROUPS_OF_ROUNDS
+        np.add.at(self.sums, groups, samples[:, 0])
         super().add(samples, sent)
 
     def without_each_group(self) -> Vector:

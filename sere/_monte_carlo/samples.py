@@ -27,6 +27,14 @@ class Samples(NamedTuple):
     error: Vector | None
     """(sample, beam, user): vᴴ C v, where x is that of the estimates."""
 
+    @classmethod
+    def joined(cls, parts: "list[Samples]") -> "Samples":
+        if len(parts) == 1:
+            return parts[0]
+        x, energy, error = zip(*parts, strict=True)
+        joined = None if error[0] is None else np.concatenate(error)
+        return cls(np.concatenate(x), np.concatenate(energy), joined)
+
 
 class Sums(NamedTuple):
     """Over the samples of each group, as `kernels.add_moments` makes them."""

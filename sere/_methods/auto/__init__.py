@@ -136,7 +136,7 @@ def _simulated(
 ) -> Rating:
     request, tolerance, usual = case.request, case.tolerance, int(effort.usual_samples(work))
     most, rounds, before = tolerance.most_samples or usual, Rounds(request, seed, threads), None
-    samples = min(effort.FIRST_ROUND, most)
+    samples = min(effort.first_round(work), most)
     while True:
         got = rounds.up_to(samples)
         mean, users = intervals(got, before, request.model.averages_samples)

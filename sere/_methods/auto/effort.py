@@ -16,14 +16,14 @@ from sere._methods.sizes import Work
 
 FIRST_ROUND, FIRST_CHECKED, SAMPLES_OF_A_CHECK = 16, 8, 8
 _USUAL_SECONDS, _FREE_SECONDS = 30.0, 0.1
-_FEWEST_ALLOWED, _MOST_ALLOWED = 4, 2**20
+_FEWEST_ALLOWED, _LONGEST_FIRST_ROUND, _MOST_ALLOWED = 4, 256, 2**21
 _AIM, _MOST_GROWTH = 0.01, 16
 _WORTH_IN_SAMPLES = 4  # an estimate about halves the users' errors
 _TYPICAL_NEIGHBOURS = 8
 
 
 def seconds_of_a_sample(work: Work) -> Any:
-    return MONTE_CARLO.seconds(work, 1, np.inf)
+    return MONTE_CARLO.seconds(work, 1, np.inf) - MONTE_CARLO.seconds(work, 0, np.inf)
 
 
 def seconds_of_estimating(work: Work) -> Any:
@@ -36,14 +36,27 @@ def seconds_of_a_check(work: Work) -> Any:
     return SAMPLES_OF_A_CHECK * (1 + _TYPICAL_NEIGHBOURS) * one
 
 
+def first_round(work: Work) -> int:
+    """More than the fewest samples, where judging a round would take longer than drawing it."""
+    judging = MONTE_CARLO.seconds(work, 0, np.inf)
+    return int(
+        np.clip(
+            _power_of_two(judging / seconds_of_a_sample(work)), FIRST_ROUND, _LONGEST_FIRST_ROUND
+        )
+    )
+
+
+def _power_of_two(most: Any) -> Any:
+    return 2 ** np.floor(np.log2(np.maximum(most, 1)))
+
+
 def usual_samples(work: Work) -> Any:
     """The most to draw by default: a power of two."""
     fewest = (
         4 * FIRST_ROUND if work.has_general else _FEWEST_ALLOWED
     )  # the first has a bias to lose
-    return np.clip(
-        2 ** np.floor(np.log2(_USUAL_SECONDS / seconds_of_a_sample(work))), fewest, _MOST_ALLOWED
-    )
+    affordable = _power_of_two(_USUAL_SECONDS / seconds_of_a_sample(work))
+    return np.clip(affordable, fewest, _MOST_ALLOWED)
 
 
 def usual_checks(work: Work) -> int:
@@ -70,7 +83,7 @@ def next_round(samples: int, mean: Interval) -> int:
     if random + systematic > allowed > 0:
         # With x² times the samples, the error is random / x + systematic / x².
         x = (random + math.sqrt(random**2 + 4 * allowed * systematic)) / (2 * allowed)
-        growth = min(max(1.2 * x * x, 1.5), _MOST_GROWTH)
+        growth = min(max(1.1 * x * x, 1.5), _MOST_GROWTH)
     # In coarse steps, so that processors that round differently still choose alike.
     step = max(FIRST_ROUND, 2 ** (int(samples * growth).bit_length() - 3))
     return step * math.ceil(samples * growth / step)
