@@ -247,7 +247,8 @@ def _stream_gains(beams: Beams, x: Array, weights: Array) -> Iterator[tuple[int,
     """Each stream, its beams, and their weighted sum by (sample, control, user)."""
     for i in np.unique(beams.stream).tolist():
         own = beams.of_user(i)
-        yield i, own, weights[:, own] @ x[:, own]
+        product = np.multiply if own.stop - own.start == 1 else np.matmul  # alike, but quicker
+        yield i, own, product(weights[:, own], x[:, own])
 
 
 def sinr(system: SystemModel, got: Samples, weights: Array, scales: Vector) -> Vector:
@@ -259,18 +260,23 @@ def sinr(system: SystemModel, got: Samples, weights: Array, scales: Vector) -> V
     C counts only under the bound `estimated`. One row of `weights` may serve all controls. The
     hardening bound has no SINR for one sample; see `SystemModel.hardening_rates`.
     """
-    beams, is_uplink = system.beams, system.model.is_uplink
-    signal, interference = np.zeros((2, len(got.x), len(scales), system.net.K))
+    beams, is_uplink, K = system.beams, system.model.is_uplink, system.net.K
+    signal, interference = np.zeros((2, len(got.x), len(scales), K))
     energy, squares = beams.per_beam(got.energy), np.abs(weights) ** 2
+    unscaled = np.zeros((len(got.x), K, K)) if len(weights) == 1 and not is_uplink else None
     for i, own, x in _stream_gains(beams, got.x, weights):
         power = x.real**2 + x.imag**2
         signal[:, :, i], power[:, :, i] = scales[:, i] * power[:, :, i], 0
-        if not is_uplink:
+        if unscaled is not None:  # all controls then take one product, at the end
+            unscaled[:, i] = power[:, 0]
+        elif not is_uplink:
             interference += scales[:, i, None] * power
-            continue
-        if got.error is not None:
-            power += squares[:, own] @ got.error[:, own]
-        interference[:, :, i] = np.vecdot(power, scales) + energy[:, own] @ squares[:, own].T
+        else:
+            if got.error is not None:
+                power += squares[:, own] @ got.error[:, own]
+            interference[:, :, i] = np.vecdot(power, scales) + energy[:, own] @ squares[:, own].T
+    if unscaled is not None:
+        interference = scales @ unscaled
     return ratio(signal, interference if is_uplink else interference + 1)
 
 

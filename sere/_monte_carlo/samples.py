@@ -136,7 +136,8 @@ class Groups:
             yield block, found
 
     def of(self, samples: range) -> Indices:
-        return self._group_of_run[self._ends.searchsorted(np.asarray(samples), "right")]
+        numbers = np.arange(samples.start, samples.stop)
+        return self._group_of_run[self._ends.searchsorted(numbers, "right")]
 
     def membership(self, samples: range, subsets: int) -> Array:
         """(sample, subset): whether that subset has that sample."""

@@ -29,6 +29,7 @@ class Tails:
         self._squares = np.zeros(len(system.beams.stream))
         self._lightest_subset = np.zeros(len(self._squares), int)
         self._lightest: BeamMoments | None = None
+        self._links_of_beams = np.diff(system.beams.link_starts)
 
     def see(self, moments: BeamMoments | JointMoments) -> None:
         energy = self._beams.per_beam(moments.energy)
@@ -44,7 +45,7 @@ class Tails:
 
     def _take(self, moments: BeamMoments | JointMoments, chosen: Array) -> None:
         if self._lightest is not None and isinstance(moments, BeamMoments):
-            rows = chosen, chosen, np.repeat(chosen, np.diff(self._beams.link_starts))
+            rows = chosen, chosen, chosen.repeat(self._links_of_beams)
             for ours, theirs, these in zip(self._lightest, moments, rows, strict=True):
                 ours[these] = theirs[these]
 

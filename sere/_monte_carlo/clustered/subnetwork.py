@@ -13,6 +13,7 @@ from sere._monte_carlo.clustered.powers import received_powers
 from sere._monte_carlo.clustered.self_test import blas_works
 from sere._monte_carlo.plain import regularized_inverse
 from sere._numerics import blas
+from sere._numerics.arrays import ratio
 from sere._numerics.random import fading
 from sere._numerics.threads import clock
 from sere._types import Array, Indices, Vector
@@ -50,7 +51,7 @@ class SubnetworkSampler:
         self._own = np.sqrt(gains, out=gains).astype(self._dtype, copy=False)
         self._cross_gains = partial(request.gains.block, self._foreign, stations, self._dtype)
         self._amplitudes = self._tiled(self._dtype) if K < N and blas_works() else None
-        self.batch = max(1, _BATCH_ENTRIES // (K * (K + R)))
+        self.batch = max(1, _BATCH_ENTRIES // ((K if self._amplitudes else max(K, N)) * (K + R)))
         """How many samples to ask for at a time, so that their products stay in cache."""
 
     def _tiled(self, dtype: type[np.floating]) -> products.Amplitudes:
@@ -74,7 +75,7 @@ class SubnetworkSampler:
         for index, a in enumerate(regularizers):
             start = clock()
             if shared is None:
-                results.append(np.array([self._explicit(sample, a) for sample in samples]))
+                results.append(self._explicit(samples, a))
             else:
                 results.append(self._guarded(samples, shared, a))
             seconds[index] += clock() - start
@@ -100,22 +101,19 @@ class SubnetworkSampler:
             if dtype is np.float32:
                 powers[s] = self._guarded(alone, self._products(alone, self._in_double), a)[0]
             else:
-                powers[s] = self._explicit(samples[s], a)
+                powers[s] = self._explicit(alone, a)[0]
         return powers
 
-    def _channel(self, sample: int, users: Indices, amplitude: Array) -> Array:
-        return np.asarray(
-            amplitude[:, self._station_of] * fading(self._key, sample, users, self._antennas)
-        )
+    def _channels(self, samples: range, users: Indices, amplitude: Array) -> Array:
+        drawn = [fading(self._key, sample, users, self._antennas) for sample in samples]
+        return np.asarray(amplitude[:, self._station_of] * np.array(drawn))
 
-    def _explicit(self, sample: int, a: float) -> Vector:
+    def _explicit(self, samples: range, a: float) -> Vector:
         """For K ≥ N, a nearly singular Gram matrix or no usable BLAS."""
-        G = self._channel(sample, self._users, self._own)
+        G, diagonal = self._channels(samples, self._users, self._own), np.arange(len(self._users))
         F = regularized_inverse(G, a)
         own = np.abs(G @ F) ** 2
-        signal = own.diagonal().copy()
-        np.fill_diagonal(own, 0)
-        leaked = np.abs(self._channel(sample, self._foreign, self._cross) @ F) ** 2
-        powers = np.concatenate([signal, own.sum(axis=1), leaked.sum(axis=1)])
-        trace = np.linalg.norm(F) ** 2
-        return powers / trace if trace > 0 else np.zeros_like(powers)
+        signal, own[:, diagonal, diagonal] = own[:, diagonal, diagonal], 0
+        leaked = np.abs(self._channels(samples, self._foreign, self._cross) @ F) ** 2
+        powers = np.hstack([signal, own.sum(axis=2), leaked.sum(axis=2)])
+        return ratio(powers, (np.abs(F) ** 2).reshape(len(F), -1).sum(axis=1, keepdims=True))

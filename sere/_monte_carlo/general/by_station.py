@@ -52,7 +52,8 @@ class ByStation:
         shift = self._shift
 
         def summed(block: range) -> Iterable[Sequence[Array]]:
-            group = groups.of(block) - groups.of(block)[0]
+            group = groups.of(block)
+            group -= group[0]
             into = sampler.sums(block.start, group, shift) if block.start else None
             if into is None:
                 into = Sums.zeros(beams, group[-1] + 1)

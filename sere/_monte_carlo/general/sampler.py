@@ -4,6 +4,7 @@ A small network's samples go side by side through the vector registers, and a la
 time through BLAS. Either gives what `plain.PlainSampler` does.
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -172,7 +173,7 @@ class TunedSampler(Sampler):
         left = np.ones(len(self.layout.offsets), bool)
         for dtype in dict.fromkeys([self._dtype, np.float64]):
             if dtype is self._dtype or self._suppresses_copilot_users:
-                space = aligned_empty(int(np.prod(shape)), np.dtype(dtype)).reshape(shape)
+                space = aligned_empty(math.prod(shape), np.dtype(dtype)).reshape(shape)
                 channels = self._channels.drawn_by(*draws, first, *space)
             masks = np.zeros((len(into.power), WIDTH), dtype)
             masks[group, np.arange(len(group))] = 1
