@@ -72,8 +72,8 @@ _OUTSIDE_THE_CORRECTIONS_RANGE = {
 _TEXTS = {
     Doubt.NONE: "",
     Doubt.FAR_FROM_THE_LIMIT: (
-        "the plain large-system limit may be over 10% off, and at worst is under half the true "
-        f"rate, since few antennas carry each user's signal or interference; {_MEASURE}"
+        "the plain large-system limit may be over 10% off, since few antennas carry each user's "
+        f"signal or interference, and at worst it is under half the true rate; {_MEASURE}"
     ),
     Doubt.BIASED: (
         "Monte Carlo's bias outweighs its standard error, since the powers or the bound come from "

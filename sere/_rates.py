@@ -72,9 +72,10 @@ def _shortfall(got: MeasuredRates, tolerance: Tolerance) -> str:
     reached, more = f"{error:.2g} bit/s/Hz", "more samples"
     if 0 < error < mean:
         reached = f"{100 * error / mean:.2g}% of the mean rate"
-        needed = got.samples * (error / (asked * mean)) ** 2
-        if got.checked_subnetworks is None and needed < _checks.MAX_SAMPLES / 2:
-            more = f"about samples={float(f'{2 * needed:.1g}'):.0f}"
+        # With a margin. A user's error falls more slowly, as the estimate helps ever less.
+        needed = (2 if key == "rtol" else 8) * got.samples * (error / (asked * mean)) ** 2
+        if got.checked_subnetworks is None and needed < _checks.MAX_SAMPLES:
+            more = f"about samples={float(f'{needed:.1g}'):.0f}"
     drawn = f"{got.samples:,} samples"
     if got.checked_subnetworks is not None:
         drawn += f" of {len(got.checked_subnetworks):,} subnetworks"

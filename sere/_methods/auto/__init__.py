@@ -43,7 +43,12 @@ class Auto(Method):
         """It chooses its own samples."""
         request, work = case.request, Work.of(case.request)
         estimate = cache(partial(_estimate, request, threads))
-        if (_is_exact(request) or not len(request.users)) and (known := estimate()):
+        if not len(request.users):
+            nobody = MONTE_CARLO.rating(case, range(1), seed, threads).result
+            return Rating(
+                _result(nobody, Blend(np.zeros(0), 0.0, np.zeros(0)), EXACT, 0), Doubt.NONE
+            )
+        if _is_exact(request) and (known := estimate()):
             found = Blend(known.rate, 0.0, np.zeros(len(known.rate)))
             return _with_moments(
                 request, Rating(_result(known, found, EXACT, 0), Doubt.NONE), seed, threads

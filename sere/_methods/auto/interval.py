@@ -37,7 +37,8 @@ def intervals(
     got: Jackknifed, before: Jackknifed | None, are_independent: bool
 ) -> tuple[Interval, Interval]:
     """Of the mean, and of the users. `before` is the round before."""
-    result, tail_shift = got.result, np.asarray(got.tail_shift)
+    # Under heavy tails, the samples still to come may well outweigh the heaviest so far.
+    result, tail_shift = got.result, 2 * np.asarray(got.tail_shift)
     freedom = (result.samples if are_independent else len(got.without)) - 1
     stderr = result.mean_stderr
     if before is not None:
