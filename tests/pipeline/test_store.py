@@ -216,7 +216,7 @@ def test_missing_foreign_and_newer_stores_are_refused(cli):
     xr.Dataset({"a": ("x", [1])}).to_zarr("foreign/results.zarr", consolidated=False)
     run("output=newer")
     root = Path("newer/results.zarr/zarr.json")
-    root.write_text(root.read_text().replace('"format_version": 3', '"format_version": 4'))
+    root.write_text(root.read_text().replace('"format_version": 4', '"format_version": 5'))
     before = contents(".")
     for name, message in {
         "nowhere": "holds no",

@@ -110,7 +110,7 @@ FAR_OFF = {
         lambda: drop(2, 5.2, 10, 2273176166, 1, 2692, None, 4, clustering="strongest"),
         UPLINK | {"precoder": "zf", "uplink_power_w": 0.15, "noise_dbm": -71.4},
     ),
-    "likely to be over 10% off": (
+    "may be over 10% off": (
         lambda: drop(1, 3.526, 140, 1613751840, 1, 457, UMa(), 8),
         {"precoder": "zf", "station_power_w": 0.002, "bound": "hardening", "noise_dbm": -51.7},
     ),
