@@ -85,8 +85,8 @@ _TEXTS = {
         "deep fades of a few antennas; draw far more samples, or compare with sere_corrected"
     ),
     Doubt.USUAL_EFFORT_SPENT: (
-        "auto has not met rtol or user_rtol with its usual effort, and `error` says what it "
-        "reached; allow more samples with max_samples"
+        "auto has not met rtol or user_rtol, and `error` says what it reached; allow "
+        "more samples with max_samples"
     ),
     Doubt.MAX_SAMPLES_DRAWN: (
         "auto has not met rtol or user_rtol within max_samples, and `error` says what it reached; "

@@ -20,7 +20,7 @@ _USUAL_TASKS_A_SECOND, _MOST_TASKS_A_SECOND = 50, 200
 _DRIVER_BYTES_A_SECOND = 1e8
 _LONG_SECONDS, _LONGEST_SECONDS = 10.0, 120.0
 _MOST_PARTS = 32
-_FIRST_PACE_OF_OWN_FUNCTIONS = 1e-3
+_CAUTIOUS_PACE = 1e-3
 
 
 def block_bytes(room: float) -> float:
@@ -58,8 +58,10 @@ class Batcher:
         self._most_bytes = block_bytes(room)
         self._study, self._grid, self._chunk_rows = study, Grid(study), chunk_rows
         self._goal, self._uncut = study.config.sweep.fading_samples, seconds
-        # The model knows nothing of the user's functions, so blocks stay small until one is timed.
-        pace = _FIRST_PACE_OF_OWN_FUNCTIONS if study.has_own_functions else 1
+        # The model knows neither the user's functions nor the samples that a tolerance takes, so
+        # blocks then stay small until one is timed.
+        is_unknown = study.has_own_functions or study.config.meets_a_tolerance
+        pace = _CAUTIOUS_PACE if is_unknown else 1
         self._predicted, self._measured = 0.05 * pace, 0.05
         self.workers = 1
         self.may_stream = True

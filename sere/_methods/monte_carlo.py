@@ -78,14 +78,19 @@ class MonteCarlo(Method):
             return simulated_moments(request, samples, seed, threads), Doubt.NONE
 
     def seconds(self, work: Work, samples: Any, settings: Any) -> Any:
-        (K, L, antennas), M, setup = work.whole, work.M, 2 * work.seconds_of_gains()
+        (K, _, antennas), M, setup = work.whole, work.M, 2 * work.seconds_of_gains()
         if not work.has_general:
             k, n, foreign = K / M, antennas / M, work.foreign_users()
             slow = work.slowdown * np.where(k >= 0.9 * n, 10, 1)
             shared = slow * M * (k + foreign) * n * (1.4e-9 + 6 * k / _FLOPS)
             own = slow * M * (5e-6 + k * k * (12 * k + 8 * foreign) / _FLOPS)
             return (setup + samples * shared) / settings + samples * own
-        each = (_seconds_beyond_the_paper(work, model, samples) for model in work.models)
+        alike: dict[Any, list[Model]] = {}  # a sweep may have thousands, which cost the same
+        for model in work.models:
+            alike.setdefault(_what_costs(model), []).append(model)
+        each = (
+            len(one) * _seconds_beyond_the_paper(work, one[0], samples) for one in alike.values()
+        )
         return setup / settings + sum(each) / max(len(work.models), 1)
 
     def papers_bytes(self, work: Work, parts: Subnetworks) -> Any:
@@ -140,6 +145,12 @@ class MonteCarlo(Method):
 
 
 MONTE_CARLO = MonteCarlo()
+
+
+def _what_costs(model: Model) -> tuple[Any, ...]:
+    serving = model.serving if isinstance(model.serving, str | int) else None
+    pilots, suppresses_all = model.pilots and model.pilots.count, model.precoder == "mmse"
+    return serving, pilots, suppresses_all, model.is_local, model.averages_samples, model.bound
 
 
 def _seconds_beyond_the_paper(work: Work, model: Model, samples: Any) -> Any:

@@ -3,7 +3,7 @@
 import re
 import subprocess
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +11,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sere
-from sere._internal import METHODS, Case, CombinationError, Model
+from sere._estimators import trust
+from sere._internal import METHODS, Case, CombinationError, Doubt, Model
 from sere._model import channel_estimation
 from sere._model.keywords import keyword, number
+from sere._model.request import resolve
 from sere._monte_carlo import estimates_first, sampling
 from sere._monte_carlo.general import by_station, sampler
 from sere._network import with_fading
@@ -196,3 +198,13 @@ def test_a_method_is_a_class_and_a_line(tmp_path):
     assert done.returncode == 0, done.stderr
     assert "core-hours      roughly 4.00" in done.stdout
     assert "halved does not apply to precoder=zf" in done.stdout
+
+
+def test_later_physics_is_judged_by_one_range_of_sizes():
+    """And not by the fitted rules, which would let this network's plain limit pass."""
+    net = sere.Network.random(1, 8, 14, antennas=4)
+    request = resolve(net, Model(allocation="equal", bound="hardening"))
+    got = METHODS["sere"].reception(request, None, 1)
+    assert trust.judge(request, got).doubt == Doubt.NONE
+    later = replace(request, channel={"fading": "Later"})
+    assert trust.judge(later, got) == (Doubt.UNDER_15_USERS, True)

@@ -25,6 +25,7 @@ from sere._model.model import Model
 from sere._model.request import RateRequest, under_hardening
 from sere._model.support import Features
 from sere._monte_carlo.rounds import Rounds
+from sere._numerics.threads import single_threaded_blas
 from sere._results import COMBINED, EXACT, SIMULATED, Estimate, MeasuredRates, Rates
 
 _TYPICAL_USER_SAMPLES = 4000  # a mean over more users needs fewer samples
@@ -39,6 +40,7 @@ class Auto(Method):
     def ignored_keywords(self) -> dict[str, str]:
         return {"iterations": "auto always solves to its tolerance"}
 
+    @single_threaded_blas()
     def rating(self, case: Case, samples: range, seed: int, threads: int) -> Rating:
         """It chooses its own samples."""
         request, work = case.request, Work.of(case.request)

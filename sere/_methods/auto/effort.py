@@ -23,7 +23,8 @@ _TYPICAL_NEIGHBOURS = 8
 
 
 def seconds_of_a_sample(work: Work) -> Any:
-    return MONTE_CARLO.seconds(work, 1, np.inf) - MONTE_CARLO.seconds(work, 0, np.inf)
+    one, none = (MONTE_CARLO.seconds(work, samples, np.inf) for samples in (1, 0))
+    return np.maximum(one - none, 1e-9)  # a sweep's scheme may have no feasible model
 
 
 def seconds_of_estimating(work: Work) -> Any:
