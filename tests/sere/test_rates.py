@@ -9,15 +9,16 @@ from scipy.special import exp1
 
 import sere
 from benchmarks.survey import setting
-from sere._methods import auto
-from sere._methods.auto import effort
+from sere._methods.auto import answer, effort
 from sere._methods.auto.blend import blend
 from sere._methods.auto.interval import Interval, student
 from sere._model.model import Model
 from sere._model.request import resolve
 from sere._monte_carlo.clustered.neighbourhood import Neighbourhood
 from sere._monte_carlo.general.sampler import TunedSampler
+from sere._monte_carlo.means import RunningMeans
 from sere._monte_carlo.rounds import Rounds
+from sere._monte_carlo.sampling import sample
 
 REFERENCES = sorted((Path(__file__).parents[1] / "data/reference").glob("*.json"))
 SMALL = sere.Network.random(2, 3, 12, antennas=2, side_m=800)
@@ -92,7 +93,7 @@ def test_heavy_tails_are_allowed_for(monkeypatch):
     model, ours, theirs = {"processing": "local", "precoder": "mmse", "bound": "hardening"}, [], []
     nets = [sere.Network.random(1, 1, 7, seed, side_m=1000) for seed in range(60)]
     exact = [sere.rates(net, **model).rate.mean() for net in nets]
-    monkeypatch.setattr(auto, "_estimate", lambda request, threads: None)
+    monkeypatch.setattr(answer, "_estimate", lambda request, threads: None)
     for seed, (net, rate) in enumerate(zip(nets, exact, strict=True)):
         with pytest.warns(sere.AccuracyWarning, match="after 256 samples"):
             ours.append(holds(sere.rates(net, seed=seed, samples=256, **model), rate))
@@ -277,8 +278,8 @@ def test_a_neighbourhood_stands_for_the_whole_network(town):
     net = town[0]
     request, estimate = resolve(net, Model()), sere.estimate(net, "sere_corrected")
     near = Neighbourhood.of(request, estimate, net.central)
-    means = auto.spot_check.RunningMeans.empty(len(near.request.users))
-    auto.spot_check.sample([near.request], [means], range(100), 1, 1, near.steady_w)
+    means = RunningMeans.empty(len(near.request.users))
+    sample([near.request], [means], range(100), 1, 1, near.steady_w)
     whole = town[1].rate[near.request.users]
     assert len(near.request.transmitters) < 15
     assert abs(means.mean[0].mean() - whole.mean()) <= near.most_lost <= 1e-3 * whole.mean() * 1.05
@@ -303,7 +304,7 @@ def test_a_large_network_is_checked_on_a_few_subnetworks(town):
 def test_the_check_shows_a_wrong_estimate(town, monkeypatch):
     net, long = town
     wrong = sere.estimate(net)
-    monkeypatch.setattr(auto, "_estimate", lambda request, threads: wrong)
+    monkeypatch.setattr(answer, "_estimate", lambda request, threads: wrong)
     got = sere.rates(net, 0.05)
     assert wrong.rate.mean() < long.rate.mean() - got.error
     assert holds(got, long.rate, long.mean_stderr)

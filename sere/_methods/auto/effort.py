@@ -40,11 +40,8 @@ def seconds_of_a_check(work: Work) -> Any:
 def first_round(work: Work) -> int:
     """More than the fewest samples, where judging a round would take longer than drawing it."""
     judging = MONTE_CARLO.seconds(work, 0, np.inf)
-    return int(
-        np.clip(
-            _power_of_two(judging / seconds_of_a_sample(work)), FIRST_ROUND, _LONGEST_FIRST_ROUND
-        )
-    )
+    as_long = _power_of_two(judging / seconds_of_a_sample(work))
+    return int(np.clip(as_long, FIRST_ROUND, _LONGEST_FIRST_ROUND))
 
 
 def _power_of_two(most: Any) -> Any:
@@ -53,9 +50,8 @@ def _power_of_two(most: Any) -> Any:
 
 def usual_samples(work: Work) -> Any:
     """The most to draw by default: a power of two."""
-    fewest = (
-        4 * FIRST_ROUND if work.has_general else _FEWEST_ALLOWED
-    )  # the first has a bias to lose
+    # Beyond the paper's model there is a bias, which a handful of samples cannot measure.
+    fewest = 4 * FIRST_ROUND if work.has_general else _FEWEST_ALLOWED
     affordable = _power_of_two(_USUAL_SECONDS / seconds_of_a_sample(work))
     return np.clip(affordable, fewest, _MOST_ALLOWED)
 

@@ -1,0 +1,101 @@
+"""One answer with a measured error: from a closed form, a check of a large network, or rounds."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import fields
+from functools import cache, partial
+from typing import Any, cast
+
+import numpy as np
+
+from sere._doubts import Doubt
+from sere._errors import CombinationError, ConvergenceError, SizeError
+from sere._estimators.general import exact
+from sere._methods.auto import effort
+from sere._methods.auto.blend import Blend, blend
+from sere._methods.auto.interval import intervals
+from sere._methods.auto.spot_check import spot_checks
+from sere._methods.case import Case
+from sere._methods.estimators import SERE_CORRECTED
+from sere._methods.method import Rating
+from sere._methods.monte_carlo import MONTE_CARLO
+from sere._methods.sizes import Work
+from sere._methods.tolerance import Tolerance
+from sere._model.request import RateRequest
+from sere._monte_carlo.rounds import Rounds
+from sere._results import COMBINED, EXACT, SIMULATED, Estimate, MeasuredRates, Rates
+
+
+def measured(case: Case, seed: int, threads: int) -> Rating:
+    request, work = case.request, Work.of(case.request)
+    estimate = cache(partial(_estimate, request, threads))
+    if not len(request.users):
+        return _exactly(MONTE_CARLO.rating(case, range(1), seed, threads).result)
+    if _is_exact(request) and (known := estimate()):
+        return _exactly(known)
+    has_enough = len(request.transmitters) > effort.FIRST_CHECKED
+    if effort.checks_subnetworks(work) and has_enough and (known := estimate()):
+        got = _checked(case, work, known, seed, threads)
+        if not (got.doubt and case.tolerance.most_samples):
+            return got
+    return _simulated(case, work, estimate, seed, threads)
+
+
+def _is_exact(request: RateRequest) -> bool:
+    model = request.model
+    return model.bound == "hardening" and (model.precoder == "mr" or exact.applies(request.system))
+
+
+def _estimate(request: RateRequest, threads: int) -> Estimate | None:
+    """None if there is none for this request."""
+    with suppress(CombinationError, ConvergenceError, SizeError):
+        SERE_CORRECTED.require_support(request.model, request.channel, None)
+        got = SERE_CORRECTED.rating(Case(request), range(0), 0, threads)
+        if got.doubt != Doubt.UNCONVERGED and np.isfinite(got.result.rate).all():
+            return cast(Estimate, got.result)
+    return None
+
+
+def _result(powers: Rates, found: Blend, source: str, samples: int, **more: Any) -> MeasuredRates:
+    others = {one.name: getattr(powers, one.name) for one in fields(Rates)}
+    return MeasuredRates(**others | found._asdict() | more, source=source, samples=samples)
+
+
+def _meets(tolerance: Tolerance, found: Blend) -> bool:
+    return bool(tolerance.is_met(found.rate.mean(), found.error, found.user_error.max()))
+
+
+def _exactly(known: Rates) -> Rating:
+    found = Blend(known.rate, error=0.0, user_error=np.zeros(len(known.rate)))
+    return Rating(_result(known, found, EXACT, samples=0), Doubt.NONE)
+
+
+def _checked(case: Case, work: Work, estimate: Estimate, seed: int, threads: int) -> Rating:
+    most, samples = effort.usual_checks(work), effort.SAMPLES_OF_A_CHECK
+    for which, found in spot_checks(case.request, estimate, most, seed, threads):
+        result = _result(estimate, found, COMBINED, samples, checked_subnetworks=which)
+        if _meets(case.tolerance, found):
+            return Rating(result, Doubt.NONE)
+    return Rating(result, Doubt.USUAL_EFFORT_SPENT)
+
+
+def _simulated(
+    case: Case, work: Work, estimate: Callable[[], Estimate | None], seed: int, threads: int
+) -> Rating:
+    request, tolerance, usual = case.request, case.tolerance, int(effort.usual_samples(work))
+    most, rounds, before = tolerance.most_samples or usual, Rounds(request, seed, threads), None
+    samples = min(effort.first_round(work), most)
+    while True:
+        got = rounds.up_to(samples)
+        mean, users = intervals(got, before, request.model.averages_samples)
+        found, source = Blend(users.rate, float(mean.error), users.error), SIMULATED
+        is_last = samples == most or np.isnan(mean.rate)
+        may_stop = is_last or found.error <= tolerance.rtol * mean.rate
+        can_sharpen = may_stop and 0 < found.error < np.inf
+        if can_sharpen and effort.is_worth_estimating(work, samples) and (known := estimate()):
+            found, source = blend(mean, users, got.without, known.rate, tolerance.rtol), COMBINED
+        if (is_met := _meets(tolerance, found)) or is_last:
+            unmet = Doubt.MAX_SAMPLES_DRAWN if most < usual else Doubt.USUAL_EFFORT_SPENT
+            result = _result(got.result, found, source, samples)
+            return Rating(result, Doubt.NONE if is_met else unmet, got.moments)
+        samples, before = min(effort.next_round(samples, mean), most), got
