@@ -73,7 +73,8 @@ _TEXTS = {
     Doubt.NONE: "",
     Doubt.FAR_FROM_THE_LIMIT: (
         "the plain large-system limit may be over 10% off, since few antennas carry each user's "
-        f"signal or interference, and at worst it is under half the true rate; {_MEASURE}"
+        "signal or interference, and at worst it is under half the true rate; sere_corrected is "
+        f"far nearer, and {_MEASURE}"
     ),
     Doubt.BIASED: (
         "Monte Carlo's bias outweighs its standard error, since the powers or the bound come from "

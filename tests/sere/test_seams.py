@@ -27,7 +27,7 @@ MR = {"link": "uplink", "precoder": "mr", "bound": "hardening", "noise_w": 1.0}
 FAST_PATHS = {
     "the paper's sampler": (sampling, "SubnetworkSampler"),
     "the general sampler": (sampler, "TunedSampler"),
-    "moments by station": (by_station, "scaling_and_power"),
+    "moments by station": (by_station, "ByStation"),
     "estimates first": (estimates_first, "draw"),
 }
 
