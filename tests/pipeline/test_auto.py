@@ -35,6 +35,7 @@ def assert_same(one, other):
     xr.testing.assert_equal(one[NAMES], other[NAMES])
 
 
+@pytest.mark.slow
 def test_a_cell_has_the_librarys_bits_serially_and_on_workers():
     ds = run(*DATASET, SCHEMES)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
@@ -197,6 +198,7 @@ def test_a_large_networks_check_is_stored_and_refined(monkeypatch):
     assert (run(*grid, "rtol=0.004", "max_samples=500").auto_samples > 0).all()
 
 
+@pytest.mark.slow
 def test_tables_and_figures_carry_the_errors(cli):
     ds = run(*DATASET, "methods=[auto,sere]", "sweep.precoder=[rzf,zf]", "K=[20,24]")
     users, one = users_of(), {"estimator": "auto", "K": 20, "precoder": "zf"}

@@ -40,6 +40,7 @@ def copy_of_the_package(folder):
     return package
 
 
+@pytest.mark.slow
 def test_the_process_that_compiles_and_one_that_loads_agree(tmp_path):
     compiling = python(SIMULATE, tmp_path)
     written = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}
@@ -97,6 +98,7 @@ print(summed(np.arange(5.0)))
 """
 
 
+@pytest.mark.slow
 def test_a_damaged_entry_is_compiled_again(tmp_path):
     assert python(SUM, tmp_path).startswith("Compiling")
     (entry,) = tmp_path.rglob("*.nbc")
@@ -159,6 +161,7 @@ def test_a_kernels_own_mistake_is_not_blamed_on_numba():
         jit.kernel(lambda values: values.nothing)(np.ones(1))
 
 
+@pytest.mark.slow
 def test_checked_and_unchecked_kernels_are_kept_apart(tmp_path):
     code = """
 import numpy as np

@@ -49,6 +49,7 @@ def test_it_meets_an_independent_simulation(path):
     assert np.mean(np.abs(got.rate - rate) <= np.hypot(got.user_error, 2 * stderr)) >= 0.85
 
 
+@pytest.mark.slow
 def test_its_intervals_hold_the_rate_of_one_rayleigh_link():
     net, snr = sere.Network.from_gains([[1e-11]], 1), 10
     exact = np.exp(1 / snr) * exp1(1 / snr) / np.log(2)
