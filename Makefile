@@ -49,6 +49,7 @@ test-sequences: $(VENV)/.dev
 	SERE_SEQUENCES=1000 $(BIN)/pytest -q --hypothesis-show-statistics tests/pipeline/test_store_sequences.py
 
 survey: $(VENV)/.installed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.measured survey
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.survey
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.coverage
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.precision
@@ -65,6 +66,8 @@ bench: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.general speed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.uplink
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.solvers
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.measured speed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.measured city
 
 bench-releases: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.releases
@@ -77,6 +80,7 @@ bench-sweeps: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.sweeps
 	$(BIN)/python -m benchmarks.feeding
 	$(BIN)/python -m benchmarks.own_cost
+	$(BIN)/python -m benchmarks.plans
 
 bench-memory: $(VENV)/.installed
 	$(COMPILE)

@@ -29,6 +29,7 @@ DATASET = ("methods=sere", "experiment=dataset")
 SWEEPS = {"tiny networks": (TINY, 10_000, 90_000), "dataset": (DATASET, 8192, 49_152)}
 OWN = (*TINY, "allocation=benchmarks.own_cost.equal")
 SWEEPS["tiny networks, own powers"] = OWN, 5000, 35_000
+SWEEPS["tiny networks, by auto"] = (*TINY, "methods=auto"), 1000, 7000
 SLOTS, SIMULATED_SECONDS = 1000, 90
 _ON_LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 _NO_TABLES = """
@@ -126,7 +127,7 @@ def fed(scratch: Path) -> None:
             worker, driver = _marginal(name)
             yield [name, f"{1e6 * worker:,.0f}", f"{1e6 * driver:.1f}", f"{worker / driver:.0f}"]
 
-    head = ["methods=sere", "worker, µs", "driver, µs", "workers fed"]
+    head = ["", "worker, µs", "driver, µs", "workers fed"]
     table("Processor time for one more network", head, rows())
 
 

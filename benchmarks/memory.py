@@ -50,6 +50,10 @@ _NAMED = [
     f"{_OWN} K=600 beta=4 network.antennas=8 network.spread_deg=15",
     f"{_OWN} K=40 beta=10 link=uplink processing=local sweep.fading_samples=16",
     f"{_OWN} K=200 beta=8 serving=dcc {_LOCAL}",
+    "M=4 K=4000 beta=4 methods=auto sweep.realizations=1",
+    "M=100 K=25000 beta=4 methods=auto users=all sweep.realizations=1",
+    f"M=1 K=300 beta=8 methods=auto pilots.count=20 serving=dcc precoder=p_mmse {_LOCAL} "
+    "network.spread_deg=15",
 ]
 
 
