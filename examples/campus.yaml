@@ -1,5 +1,6 @@
 # An invented campus of 24 stations, with users dropped at random over it.
 # From the repository's root: sere run examples/campus.yaml
+methods: auto
 network:
   kind: sites
   stations: examples/stations.csv

@@ -2,7 +2,7 @@
 #   sere run examples/own_precoder.yaml
 #   sere report outputs/own_precoder
 output: outputs/own_precoder
-methods: monte_carlo
+methods: auto
 users: all
 network: {side_m: 1000, antennas: 2}
 store: {per_user: true}
@@ -12,7 +12,6 @@ sweep:
   K: 20
   snr_db: 100
   realizations: 20
-  fading_samples: 200
   scheme:
     RZF: {precoder: rzf}
     MR: {precoder: mr}

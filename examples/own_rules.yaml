@@ -2,7 +2,7 @@
 #   sere run examples/own_rules.yaml
 #   sere report outputs/own_rules
 output: outputs/own_rules
-methods: sere_corrected
+methods: auto
 users: all
 link: uplink
 bound: hardening

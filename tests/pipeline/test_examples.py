@@ -33,12 +33,14 @@ def test_own_rules_go_from_a_config_to_paired_intervals(cli):
 
 
 def test_the_own_precoder_lies_between_mr_and_rzf_and_becomes_rzf():
-    small = ["examples/own_precoder.yaml", "sweep.realizations=2", "sweep.fading_samples=10"]
-    rate = pipeline.run([*small, "sweep.K=13", "cluster=serial"]).rate.load()
-    mr, few, everyone, rzf = (
-        rate.sel(scheme=one) for one in ("MR", "nearest 4", "nearest 12", "RZF")
-    )
+    small = ["examples/own_precoder.yaml", "sweep.realizations=2", "sweep.K=13", "cluster=serial"]
+    rate = pipeline.run(small).rate.load()
+    mr, few, rzf = (rate.sel(scheme=one) for one in ("MR", "nearest 4", "RZF"))
     assert ((mr < few) & (few < rzf)).all()
+    same_draws = pipeline.run([*small, "methods=monte_carlo", "sweep.fading_samples=10"]).rate
+    everyone, rzf = (
+        same_draws.sel(estimator="monte_carlo", scheme=one) for one in ("nearest 12", "RZF")
+    )
     assert_allclose(everyone, rzf, rtol=1e-4)
 
 
