@@ -16,7 +16,7 @@ from pipeline._runs.requests import compose, prepare
 from pipeline._store.format.layout import VARIABLES
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("docs/reference/*.md")]
 PYTHON = re.compile(r"```python\n(.*?)```", re.DOTALL)
 
 
