@@ -21,6 +21,8 @@ from sere._internal import Doubt, checks
 _OVER = REALIZATION
 _MOST_FOR_ALL_PAIRS = 6
 _COUNTS = ("realizations", "infeasible", "failed", "pending", "warned")
+_LEAN = "auto_lean"
+_ERRORS = "error", _LEAN
 OVER_USERS: dict[str, Callable[[xr.DataArray], xr.DataArray]] = {
     "sum_rate": lambda rate: rate.sum("user"),
     "least_rate": lambda rate: rate.fillna(np.inf).min("user"),
@@ -57,7 +59,9 @@ def cells(ds: xr.Dataset) -> xr.Dataset:
         )
     if "stderr" in ds and "bias" not in ds:  # beyond the paper's model, from before format 3
         ds = ds.assign(bias=xr.full_like(ds["stderr"], np.nan))
-    ds = on_all_axes(ds[names + [one for one in ("bias", "doubt", "error") if one in ds]], ds.attrs)
+    ds = on_all_axes(
+        ds[names + [one for one in ("bias", "doubt", *_ERRORS) if one in ds]], ds.attrs
+    )
     return loaded(ds) if ds.rate.size <= MOST_LOADED_CELLS else ds
 
 
@@ -78,6 +82,8 @@ def quantity_of(ds: xr.Dataset, name: str) -> xr.Dataset:
     if name in ("rate", *OVER_USERS) and "error" in ds:
         low, high = (_per_cell(one, name) for one in ends_of(ds))
         found["error"] = (high - low) / 2
+        if _LEAN in ds:
+            found[_LEAN] = ds[_LEAN]
     return on_all_axes(found, ds.attrs)
 
 
@@ -151,6 +157,8 @@ def _totals(ds: xr.Dataset, samples: _Samples, whole: Collection[str] = ()) -> x
     def terms(piece: xr.Dataset, _: xr.Dataset) -> dict[str, xr.DataArray]:
         found = samples(piece)
         used = found.pop("used")
+        if _LEAN in found:
+            found["squared_errors"] = found["error"] ** 2
         return {"realizations": used} | {
             name: values if values.dtype == bool else values.where(used, 0)
             for name, values in found.items()
@@ -203,8 +211,13 @@ def _means(ds: xr.Dataset, samples: _Samples, name: str) -> pd.DataFrame:
 
 
 def _mean_error(totals: xr.Dataset) -> dict[str, xr.DataArray]:
-    """Not a root of squares: cells may lean the same way, toward their estimates."""
-    return {"error": totals["error"] / totals["realizations"]} if "error" in totals else {}
+    """Cells' errors average out, but for their lean. Users' rates come without that part."""
+    if "error" not in totals:
+        return {}
+    total = totals["error"]
+    if _LEAN in totals:
+        total = total.clip(max=totals["squared_errors"] ** 0.5 + abs(totals[_LEAN]))
+    return {"error": total / totals["realizations"]}
 
 
 @np.errstate(all="ignore")
@@ -218,7 +231,7 @@ def rate_table(ds: xr.Dataset, quantity: str = "rate") -> pd.DataFrame:
     """Each method's mean rate over its done realizations, with a 95% interval, in bit/s/Hz.
 
     `warned` counts those of them that came with a warning of accuracy. With the method `auto`,
-    `error` bounds how far the rate lies from that of these very networks.
+    `error` is half the 95% interval of the mean rate of these very networks.
 
     Args:
         quantity: for the group "users" of a dataset, "sum_rate" or "least_rate": a network's sum
@@ -227,7 +240,7 @@ def rate_table(ds: xr.Dataset, quantity: str = "rate") -> pd.DataFrame:
     if quantity != "rate":
         return mean_table(quantity_of(ds, quantity)).rename(columns={"mean": "rate"})
     ds = cells(ds).drop_vars(["seconds", "bias"], errors="ignore")
-    errors = ["error"] if "error" in ds else []
+    errors = [name for name in _ERRORS if name in ds]
 
     def samples(piece: xr.Dataset) -> dict[str, xr.DataArray]:
         return {"value": piece.rate, **_states(piece), **{name: piece[name] for name in errors}}
@@ -243,7 +256,7 @@ def difference_table(
 
     A row compares the axis's value with `baseline`, over the realizations where both are done.
     `difference` is the mean of the differences, `ci_low` and `ci_high` its 95% Student interval,
-    and `relative` its share of `baseline_mean`. With the method `auto`, `error` adds both sides'.
+    and `relative` its share of `baseline_mean`. `error` is as in `rate_table`.
 
     Args:
         baseline: by default every pair is compared; past six values, each with the first.
@@ -272,6 +285,7 @@ def difference_table(
         base, other = (piece.drop_vars(dim).isel({dim: list(s)}) for s in zip(*pairs, strict=True))
         found = {"mean": other["value"], "baseline_mean": base["value"]}
         found |= {"error": other["error"] + base["error"]} if "error" in piece else {}
+        found |= {_LEAN: other[_LEAN] - base[_LEAN]} if _LEAN in piece else {}
         return found | {
             "value": other["value"] - base["value"],
             "used": base["used"] & other["used"],

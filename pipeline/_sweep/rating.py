@@ -184,6 +184,7 @@ def _rated(study: Study, cell: Cell, case: Case, rating: Rating) -> Rated | Stop
         values |= {
             "error": got.error,
             "largest_user_error": got.user_error.max(),
+            "auto_lean": rating.lean,
             "auto_samples": got.samples if got.checked_subnetworks is None else 0,
             "auto_source": SOURCES.index(got.source),
         }

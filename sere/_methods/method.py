@@ -24,6 +24,8 @@ class Rating(NamedTuple):
     """If the request wants them."""
     seconds: float = 0.0
     """What the method would take alone, in processor time."""
+    lean: float = 0.0
+    """How far a measured mean rate may lie above the truth, by causes that many cells share."""
 
 
 class Method(ABC):
@@ -107,4 +109,4 @@ class Method(ABC):
             doubt = Doubt.OVER_A_LIMIT
         if request.wants_moments and moments is None:
             moments = self.moments(under_hardening(request), samples.stop, seed, 1)[0]
-        return Rating(got.result, doubt, moments, got.seconds + case.shared_seconds)
+        return got._replace(doubt=doubt, moments=moments, seconds=got.seconds + case.shared_seconds)

@@ -203,10 +203,13 @@ def test_tables_and_figures_carry_the_errors(cli):
     ds = run(*DATASET, "methods=[auto,sere]", "sweep.precoder=[rzf,zf]", "K=[20,24]")
     users, one = users_of(), {"estimator": "auto", "K": 20, "precoder": "zf"}
     table = pipeline.rate_table(ds).set_index(["method", "precoder", "K"]).error
-    assert table["auto", "zf", 20] == pytest.approx(float(ds.error.sel(one).mean()))
+    errors, lean = ds.error.sel(one).values, float(ds.auto_lean.sel(one).sum())
+    assert 3 * table["auto", "zf", 20] == pytest.approx(
+        min(errors.sum(), np.linalg.norm(errors) + abs(lean))
+    )
     assert table["sere"].isna().all()
     paired = pipeline.difference_table(ds.sel(estimator="auto", K=20), "precoder")
-    assert paired.error.item() == pytest.approx(table["auto"].xs(20, level="K").sum())
+    assert table["auto", "zf", 20] < paired.error.item() < 2 * table["auto"].max()
     rate, error = (users[name].sel(one).values for name in ("rate", "error"))
     ends = [np.nanquantile(rate + sign * error, 0.05) for sign in (-1, 1)]
     assert pipeline.percentile_table(users.sel(one)).error.item() == pytest.approx(np.ptp(ends) / 2)
@@ -231,6 +234,22 @@ def test_tables_and_figures_carry_the_errors(cli):
     cells = pd.read_csv("cells.csv").set_index("method")
     assert set(cells.auto_source["auto"]) == {"estimate_and_simulation"}
     assert cells.error["sere"].isna().all()
+
+
+def test_a_tables_error_shrinks_with_the_realizations_and_still_holds():
+    """Here the estimate is a little off, so all cells lean one way."""
+    ds = run(
+        *AUTO,
+        "methods=[auto,monte_carlo]",
+        "K=12",
+        "beta=2",
+        "sweep.realizations=60",
+        "sweep.fading_samples=5000",
+    )
+    table = pipeline.rate_table(ds).set_index("method")
+    off = table.rate["auto"] - table.rate["monte_carlo"]
+    assert abs(off) < table.error["auto"] < 0.5 * float(ds.error.mean())
+    assert abs(off - float(ds.auto_lean.mean())) < 0.15 * float(ds.error.mean())
 
 
 def test_the_plan_times_cells_and_writes_nothing(cli):

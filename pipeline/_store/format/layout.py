@@ -151,6 +151,7 @@ VARIABLES = {
     ),
     "error": _measured((), "float64", _RATE, "half the 95% interval of the mean rate"),
     "largest_user_error": _measured((), "float64", _RATE, "largest error of any user's rate"),
+    "auto_lean": _measured((), "float64", _RATE, "part of the error that cells may share"),
     "auto_samples": _measured((), "int32", "1", "fading samples of the whole network", fill=0),
     "auto_source": _measured((), "int8", "1", "what the rate comes from", fill=-1),
     "doubt": Variable(CELL, (), "int8", "1", "why the rate may be wrong", -1, since_format=3),

@@ -13,7 +13,7 @@ from sere._errors import CombinationError, ConvergenceError, SizeError
 from sere._estimators.general import exact
 from sere._methods.auto import effort
 from sere._methods.auto.blend import Blend, blend
-from sere._methods.auto.interval import intervals
+from sere._methods.auto.interval import intervals, lean_of
 from sere._methods.auto.spot_check import spot_checks
 from sere._methods.case import Case
 from sere._methods.estimators import SERE_CORRECTED
@@ -72,11 +72,11 @@ def _exactly(known: Rates) -> Rating:
 
 def _checked(case: Case, work: Work, estimate: Estimate, seed: int, threads: int) -> Rating:
     most, samples = effort.usual_checks(work), effort.SAMPLES_OF_A_CHECK
-    for which, found in spot_checks(case.request, estimate, most, seed, threads):
+    for which, found, lean in spot_checks(case.request, estimate, most, seed, threads):
         result = _result(estimate, found, COMBINED, samples, checked_subnetworks=which)
         if _meets(case.tolerance, found):
-            return Rating(result, Doubt.NONE)
-    return Rating(result, Doubt.USUAL_EFFORT_SPENT)
+            return Rating(result, Doubt.NONE, lean=lean)
+    return Rating(result, Doubt.USUAL_EFFORT_SPENT, lean=lean)
 
 
 def _simulated(
@@ -97,5 +97,6 @@ def _simulated(
         if (is_met := _meets(tolerance, found)) or is_last:
             unmet = Doubt.MAX_SAMPLES_DRAWN if most < usual else Doubt.USUAL_EFFORT_SPENT
             result = _result(got.result, found, source, samples)
-            return Rating(result, Doubt.NONE if is_met else unmet, got.moments)
+            lean = float(found.rate.mean() - mean.rate) + lean_of(got)
+            return Rating(result, Doubt.NONE if is_met else unmet, got.moments, lean=lean)
         samples, before = min(effort.next_round(samples, mean), most), got

@@ -8,6 +8,8 @@ import numpy as np
 from sere._monte_carlo.long_term import Jackknifed
 from sere._types import Vector
 
+_TAILS_TO_COME = 2  # the samples still to come may well outweigh the heaviest so far
+
 
 @cache
 def student(freedom: int) -> float:
@@ -37,8 +39,7 @@ def intervals(
     got: Jackknifed, before: Jackknifed | None, are_independent: bool
 ) -> tuple[Interval, Interval]:
     """Of the mean, and of the users. `before` is the round before."""
-    # Under heavy tails, the samples still to come may well outweigh the heaviest so far.
-    result, tail_shift = got.result, 2 * np.asarray(got.tail_shift)
+    result, tail_shift = got.result, _TAILS_TO_COME * np.asarray(got.tail_shift)
     freedom = (result.samples if are_independent else len(got.without)) - 1
     stderr = result.mean_stderr
     if before is not None:
@@ -54,3 +55,8 @@ def intervals(
         Interval(np.asarray(rate.mean()), np.asarray(stderr), freedom, np.asarray(of_the_mean)),
         Interval(rate, result.stderr, freedom, of_users),
     )
+
+
+def lean_of(got: Jackknifed) -> float:
+    """The mean rate's `systematic` terms, with their signs."""
+    return float(got.result.bias.mean() / 2 + _TAILS_TO_COME * np.mean(got.tail_shift))

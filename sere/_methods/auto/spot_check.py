@@ -27,8 +27,8 @@ class _Check(NamedTuple):
 
 def spot_checks(
     request: RateRequest, estimate: Estimate, most: int, seed: int, threads: int
-) -> Iterator[tuple[Indices, Blend]]:
-    """With ever twice as many subnetworks: which they are, and what they show."""
+) -> Iterator[tuple[Indices, Blend, float]]:
+    """With ever twice as many subnetworks: which they are, what they show, and the lean."""
     order = np.random.default_rng(seed).permutation(request.transmitters)[:most]
     checks, goal = list[_Check](), FIRST_CHECKED
     for count, m in enumerate(order.tolist(), 1):
@@ -37,11 +37,12 @@ def spot_checks(
         sample([near.request], [means], range(SAMPLES_OF_A_CHECK), seed, threads, near.steady_w)
         checks.append(_Check(estimate.rate[users], means.mean[0], means.stderr, near.most_lost))
         if count in (goal, len(order)):
-            yield np.sort(order[:count]), _shown_by(checks, estimate.rate)
+            lost = float(np.mean([one.most_lost for one in checks]))
+            yield np.sort(order[:count]), _shown_by(checks, estimate.rate, lost), -lost
             goal *= 2
 
 
-def _shown_by(checks: list[_Check], estimate: Vector) -> Blend:
+def _shown_by(checks: list[_Check], estimate: Vector, lost: float) -> Blend:
     """The estimate, scaled to the simulated rates. Subnetworks are the independent draws."""
     count, factor = len(checks), student(len(checks) - 1)
     estimated, simulated = np.array(
@@ -49,7 +50,6 @@ def _shown_by(checks: list[_Check], estimate: Vector) -> Blend:
     ).T
     scale = simulated.sum() / estimated.sum()
     scale_stderr = (simulated - scale * estimated).std(ddof=1) / (np.sqrt(count) * estimated.mean())
-    lost = float(np.mean([one.most_lost for one in checks]))
     # What the noise does not explain of the users' differences, at the upper end of its interval.
     excess = [np.mean((s - scale * e) ** 2 - stderr**2) for e, s, stderr, _ in checks]
     variance = max(np.mean(excess), 0) + factor * np.std(excess, ddof=1) / np.sqrt(count)
