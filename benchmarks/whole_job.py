@@ -4,7 +4,6 @@ Some rows run an earlier release from this repository's history, in turns with t
 """
 
 import os
-import re
 import subprocess
 import sys
 import tempfile
@@ -38,6 +37,13 @@ print("ready", flush=True)
 for repeats in sys.stdin:
     times = timeit.repeat(lambda: sere.estimate(net, method), number=1, repeat=int(repeats))
     print(np.median(times), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20, flush=True)
+"""
+_FIRST_USE = """
+import sere
+net = sere.Network.random(M=1, beta=10, K=40, antennas=4, side_m=1000)
+model = {"pilots": sere.Pilots(10), "precoder": "p_mmse", "serving": "dcc", "station_power_w": 0.2}
+sere.estimate(net, "sere_corrected", **model), sere.simulate(net, **model)
+sere.estimate(sere.Network.random(M=9, beta=4, K=1000))
 """
 
 
@@ -132,16 +138,14 @@ def start_up() -> Rows:
 
 
 def first_use() -> Rows:
-    example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
-
     def seconds(source: Path) -> float:
         with tempfile.TemporaryDirectory() as cache:
             before = os.times().children_user
-            _python(source, "-c", example, NUMBA_CACHE_DIR=cache)
+            _python(source, "-c", _FIRST_USE, NUMBA_CACHE_DIR=cache)
             return os.times().children_user - before
 
     now, then = seconds(ROOT), seconds(release(LAST_RELEASE))
-    name = f"the README's example with an empty cache, over {LAST_RELEASE}"
+    name = f"two estimates and a simulation with an empty cache, over {LAST_RELEASE}"
     yield name, f"{now / then:.2f} ({now:.0f} s of processor)"
 
 
