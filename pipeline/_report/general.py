@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from pipeline._axes import METHOD, REALIZATION, shown
-from pipeline._config.schema import MONTE_CARLO
+from pipeline._config.schema import AUTO, MONTE_CARLO
 from pipeline._errors import InputError
 from pipeline._report.curves import (
     NothingToDrawError,
@@ -26,7 +26,7 @@ from pipeline._report.style import COLOURS, MOST_PANELS, finish, panels, spread,
 from pipeline._report.tables import keys_of, mean_table, quantity_of, require_axis, units_of
 from sere._internal import METHODS
 
-MARKERS = dict(zip(METHODS, "osv^<>", strict=False)) | {MONTE_CARLO: "D"}
+MARKERS = dict(zip(METHODS, "osv^<>", strict=False)) | {MONTE_CARLO: "D", AUTO: "X"}
 _DECADES_FOR_LOG, _LETTERS_ACROSS = 2, 40
 
 
