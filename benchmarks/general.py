@@ -24,6 +24,7 @@ BOOK: dict[str, Any] = {
 }
 _FIRST_SEED = 100  # the correction was developed on seeds under 10, and other subnetworks
 warnings.simplefilter("ignore", sere.AccuracyWarning)
+warnings.simplefilter("ignore", sere.IgnoredKeywordWarning)  # `BOOK` serves both links
 
 
 def book_network(antennas: int, seed: int, K: int = 40, **keywords: Any) -> sere.Network:

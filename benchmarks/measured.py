@@ -187,6 +187,5 @@ def city() -> None:
 
 if __name__ == "__main__":
     print(machine())
-    warnings.simplefilter("ignore", sere.IgnoredKeywordWarning)
     name, *numbers = sys.argv[1:] or ["survey"]
     sys.exit({"survey": survey, "speed": speed, "city": city}[name](*map(int, numbers)))
