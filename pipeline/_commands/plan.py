@@ -42,12 +42,15 @@ def _plan(study: Study) -> None:
     peak += COPIES_OF_A_BLOCK * min(
         per_user + 8 * samples, block_bytes((worker_bytes or math.inf) - peak)
     )
+    drawn = f"{samples:,}"
+    if config.meets_a_tolerance:
+        drawn = (f"{drawn}, and " if samples else "") + "as many as auto needs"
     lines = {
         "output": config.output,
         "axes": ", ".join(f"{dim} ({len(labels):,})" for dim, labels in study.labels.items()),
         "networks": f"{networks.sum():,}" + (f", in shard {config.shard}" if config.shard else ""),
         "cells": f"{cells:,} (methods x settings x networks); {left.cells:,} to compute",
-        "fading samples": f"{samples:,}",
+        "fading samples": drawn,
         "tasks": f"about {min(tasks, max(left.cells, samples)):,}",
         "peak memory": f"about {format_bytes(int(peak))} a worker, at {cell}",
         "store size": f"about {format_bytes(int(2e4 + 36 * cells + 8 * samples + per_user))}",

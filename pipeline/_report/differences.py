@@ -8,12 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from pipeline._axes import METHOD, REALIZATION, shown
-from pipeline._report.curves import (
-    NothingToDrawError,
-    line_style,
-    narrow,
-    rough_note,
-)
+from pipeline._report.curves import NothingToDrawError, line_style, narrow, rough_note
 from pipeline._report.general import MARKERS
 from pipeline._report.names import naming, quantity_title
 from pipeline._report.shading import error_note, shade_errors

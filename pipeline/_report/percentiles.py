@@ -9,7 +9,7 @@ import xarray as xr
 from pipeline._axes import REALIZATION
 from pipeline._errors import InputError, as_input_error
 from pipeline._report.sums import loaded
-from pipeline._report.tables import ends_of, is_rough, keys_of, on_all_axes
+from pipeline._report.tables import ends_of, errors_in, is_rough, keys_of, on_all_axes
 from pipeline._types import Array
 from sere._internal import checks
 
@@ -21,7 +21,7 @@ _MOST_GROUPS = 1000  # more realizations are resampled in groups, which are as i
 def per_user(users: xr.Dataset) -> xr.Dataset:
     if not isinstance(users, xr.Dataset) or "rate" not in users or "user" not in users.dims:
         raise InputError('expected per-user rates, from open_results(path, group="users")')
-    names = [name for name in ("rate", "rough_tail", "error") if name in users]
+    names = [name for name in ("rate", "rough_tail") if name in users] + errors_in(users)
     return on_all_axes(users[names], users.attrs)
 
 

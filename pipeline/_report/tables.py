@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.special import stdtrit
 
 from pipeline._axes import ESTIMATOR, FIXED_DIMS, METHOD, REALIZATION, SCHEME, axis_of, shown
-from pipeline._config.schema import MONTE_CARLO
+from pipeline._config.schema import AUTO, MONTE_CARLO
 from pipeline._errors import InputError
 from pipeline._report.sums import MOST_LOADED_CELLS, loaded, summed
 from pipeline._store.format.layout import INNER_DIMS, Status
@@ -22,7 +22,6 @@ _OVER = REALIZATION
 _MOST_FOR_ALL_PAIRS = 6
 _COUNTS = ("realizations", "infeasible", "failed", "pending", "warned")
 _LEAN = "auto_lean"
-_ERRORS = "error", _LEAN
 OVER_USERS: dict[str, Callable[[xr.DataArray], xr.DataArray]] = {
     "sum_rate": lambda rate: rate.sum("user"),
     "least_rate": lambda rate: rate.fillna(np.inf).min("user"),
@@ -59,9 +58,8 @@ def cells(ds: xr.Dataset) -> xr.Dataset:
         )
     if "stderr" in ds and "bias" not in ds:  # beyond the paper's model, from before format 3
         ds = ds.assign(bias=xr.full_like(ds["stderr"], np.nan))
-    ds = on_all_axes(
-        ds[names + [one for one in ("bias", "doubt", *_ERRORS) if one in ds]], ds.attrs
-    )
+    names += [one for one in ("bias", "doubt") if one in ds] + errors_in(ds)
+    ds = on_all_axes(ds[names], ds.attrs)
     return loaded(ds) if ds.rate.size <= MOST_LOADED_CELLS else ds
 
 
@@ -79,7 +77,7 @@ def quantity_of(ds: xr.Dataset, name: str) -> xr.Dataset:
     found = xr.Dataset({"value": value, "used": used})
     if name == "least_rate":
         found["rough"] = used & is_rough(ds)
-    if name in ("rate", *OVER_USERS) and "error" in ds:
+    if name in ("rate", *OVER_USERS) and errors_in(ds):
         low, high = (_per_cell(one, name) for one in ends_of(ds))
         found["error"] = (high - low) / 2
         if _LEAN in ds:
@@ -95,6 +93,13 @@ def _per_cell(ds: xr.Dataset, name: str) -> xr.DataArray:
         held = value.notnull() if value.dtype.kind == "f" else value != -1
         return value.where(held, 0).sum(inner) / held.sum(inner).where(held.any(inner))
     return value
+
+
+def errors_in(ds: xr.Dataset) -> list[str]:
+    """The variables of the method `auto`. Without that method, an `error` is the user's own."""
+    if METHOD not in ds.coords or AUTO not in ds[METHOD].values or "error" not in ds:
+        return []
+    return [name for name in ("error", _LEAN) if name in ds]
 
 
 def ends_of(ds: xr.Dataset) -> list[xr.Dataset]:
@@ -240,10 +245,10 @@ def rate_table(ds: xr.Dataset, quantity: str = "rate") -> pd.DataFrame:
     if quantity != "rate":
         return mean_table(quantity_of(ds, quantity)).rename(columns={"mean": "rate"})
     ds = cells(ds).drop_vars(["seconds", "bias"], errors="ignore")
-    errors = [name for name in _ERRORS if name in ds]
 
     def samples(piece: xr.Dataset) -> dict[str, xr.DataArray]:
-        return {"value": piece.rate, **_states(piece), **{name: piece[name] for name in errors}}
+        errors = {name: piece[name] for name in errors_in(ds)}
+        return {"value": piece.rate, **_states(piece), **errors}
 
     return _means(ds, samples, "rate")
 

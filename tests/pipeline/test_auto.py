@@ -134,6 +134,7 @@ def test_it_can_be_added_to_an_older_store(sample, cli):
 
 def test_a_variable_of_the_users_is_not_overwritten():
     ds = run()
+    assert "error" not in pipeline.rate_table(ds.assign(error=2 * ds.rate))
     (2 * ds.rate).rename("error").to_zarr("out/results.zarr", mode="a", consolidated=False)
     with pytest.raises(pipeline.InputError, match="a variable of yours named error"):
         run("methods=auto")
