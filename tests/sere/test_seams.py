@@ -63,6 +63,8 @@ def test_no_fast_path_takes_a_made_up_keyword(taken):
             case = Case.of(net, Extended(**model, made_up=made_up))
             got = {name: one.rate([case], range(4), 0)[0] for name, one in METHODS.items()}
             assert (got.pop("monte_carlo").result.rate > 0).all()
+            assert (auto := got.pop("auto").result).rate.all()
+            assert auto.source == "simulation" or not made_up
             if made_up and model is not own:
                 assert all(isinstance(error, CombinationError) for error in got.values())
                 assert "sere_corrected does not apply to made_up=0.5" in str(got["sere_corrected"])
