@@ -19,6 +19,14 @@ _HOPELESS = re.compile(
     r"|MaxMemPerLimit|JobHoldMaxRequeue"
     r"|(launch.failed|launch.failure.limit.exceeded|user.env.retrieval.failed).requeued.held"
 )
+# A new job that breaks any limit of its partition has the first reason, until Slurm's next pass.
+_ADVICE = {
+    "PartitionConfig": (
+        "the partition does not allow such a job; compare cluster.walltime, cluster.cores and "
+        "cluster.memory with `scontrol show partition`"
+    ),
+    "PartitionTimeLimit": "cluster.walltime is longer than the partition allows",
+}
 _FULL = re.compile(r"(?i)(Max|Grp)SubmitJob|would exceed .*limit|maximum number of jobs")
 # A user's defaults for these commands would hide our jobs, spare them, or make arrays of them.
 _UNWANTED_VARIABLES = re.compile(r"SQUEUE_.*|SCANCEL_.*|SBATCH_(ARRAY_INX|WAIT)")
@@ -153,7 +161,8 @@ class Slurm(BatchQueue):
         listing = _call("squeue", *self._on(server), "-h", "-a", "-u", _user(), "-o", "%i|%T|%r")
         for number, state, reason in re.findall(r"(?m)^\s*(\d+)[^|\n]*\|(\w+)\|(.*?)\s*$", listing):
             if state in ("PENDING", "REQUEUE_HOLD", "SPECIAL_EXIT"):
-                yield number, State(reason, bool(_HOPELESS.fullmatch(reason)))
+                why = f"{reason} ({_ADVICE[reason]})" if reason in _ADVICE else reason
+                yield number, State(why, bool(_HOPELESS.fullmatch(reason)))
             elif state != "COMPLETING":
                 yield number, State()
 

@@ -142,6 +142,13 @@ def test_a_job_that_never_can_stops_the_run_with_the_reason(site, reason):
     assert site.calls("scancel") == ["1", "2", "3"]
 
 
+@pytest.mark.parametrize("reason", ["PartitionConfig", "PartitionTimeLimit"])
+def test_either_reason_for_a_long_walltime_names_its_key(site, reason):
+    site.does(squeue=f'for id in 1 2 3; do echo "$id|PENDING|{reason}"; done')
+    with pytest.raises(pipeline.RunError, match=rf"{reason} \(.*cluster\.walltime"):
+        site.tend(site.fleet("slurm"), 1, 60)
+
+
 def pbs_listing(state, comment, jobs):
     row = "{}.far.exam* me       workq    sere          --    1   1    4gb 01:00 {}   --\n   {}\n"
     return f'cat <<"END"\n{PBS_HEAD}{"".join(row.format(n, state, comment) for n in jobs)}END'

@@ -97,7 +97,7 @@ def networks(core_seconds):
     ("fault", "message"),
     [
         ("cluster.prologue=['echo no module ${SLURM_JOB_NAME} >&2', 'exit 3']", "no module sere"),
-        ("cluster.walltime=3-00:00:00", "PartitionTimeLimit"),
+        ("cluster.walltime=3-00:00:00", r"Partition(TimeLimit|Config) \(.*cluster\.walltime"),
     ],
 )
 def test_jobs_that_cannot_work_stop_the_run(spawn, fault, message):
