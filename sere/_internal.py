@@ -17,6 +17,7 @@ from sere._model.solution_cache import SolutionCache
 from sere._network import assemble
 from sere._nodes.deployment import Deployment
 from sere._nodes.drops import place
+from sere._nodes.links import Propagation
 from sere._numerics import sources
 from sere._numerics.compiling.folders import compiled_mark
 from sere._numerics.threads import clock, single_threaded_blas
@@ -40,6 +41,7 @@ __all__ = [
     "Kernels",
     "Model",
     "OwnFunction",
+    "Propagation",
     "Rates",
     "Rating",
     "SolutionCache",

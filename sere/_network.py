@@ -23,18 +23,18 @@ from sere._nodes.clustering import (
 )
 from sere._nodes.deployment import Deployment, checked_antennas, checked_labels, one_setup
 from sere._nodes.drops import drop_in_square, place
+from sere._nodes.links import Correlated, Propagation, links_of
 from sere._nodes.realism import doubts_about
 from sere._nodes.subnetworks import Subnetworks, checked_count, nearest_centroid
 from sere._own import imported
-from sere._propagation.correlation import Correlation, Given, LocalScattering, Scattered, shape_of
+from sere._propagation.correlation import Correlation, LocalScattering, shape_of
 from sere._propagation.fading import Fading, Rayleigh
-from sere._propagation.gains import GainSource, MatrixGains, ModelGains
+from sere._propagation.gains import GainSource, ModelGains
 from sere._types import Array, Indices, PathLoss, Positions, Vector
 
 USUAL_NOISE_W = 1e-12
 
 Clustering: TypeAlias = "str | Callable[[Network, int, int], tuple[ArrayLike, ArrayLike]]"
-Correlated: TypeAlias = LocalScattering | ArrayLike | None
 _Array = TypeVar("_Array", bound=Array)
 
 
@@ -108,10 +108,9 @@ class Network:
         `from_positions` for the model of the channel.
         """
         drop = drop_in_square(beta, K, seed, antennas, side_m, layout)
-        model = pathloss, shadowing_db, side_m if wrap_around else None, clustering
-        return _warned(
-            assemble(drop, checked_count(M), seed, *model, correlation, shadowing_distance_m)
-        )
+        wrap_m = side_m if wrap_around else None
+        model = Propagation(pathloss, shadowing_db, wrap_m, correlation, shadowing_distance_m)
+        return _warned(assemble(drop, checked_count(M), seed, model, clustering))
 
     @classmethod
     def from_positions(
@@ -149,8 +148,8 @@ class Network:
         stations = _checks.positions("stations_m", stations_m, _checks.MAX_ANTENNAS)
         labels = _given(M, user_subnetwork, station_subnetwork, (len(users), len(stations)))
         nodes = Deployment(checked_antennas(antennas, len(stations)), stations, users, *labels)
-        model = pathloss, shadowing_db, wrap_m, clustering, correlation, shadowing_distance_m
-        return _warned(assemble(nodes, M, seed, *model))
+        model = Propagation(pathloss, shadowing_db, wrap_m, correlation, shadowing_distance_m)
+        return _warned(assemble(nodes, M, seed, model, clustering))
 
     @classmethod
     def from_gains(
@@ -189,7 +188,7 @@ class Network:
         counts = checked_antennas(antennas, matrix.shape[1])
         default = "spectral" if user_subnetwork is None else "kmeans"
         nodes = Deployment(counts, None, None, *labels, matrix)
-        return assemble(nodes, M, seed, clustering=clustering or default, correlation=correlation)
+        return assemble(nodes, M, seed, Propagation(correlation=correlation), clustering or default)
 
     @classmethod
     def from_files(
@@ -289,8 +288,8 @@ class Network:
         )
         deployment = _with_users(one_setup(deployment, setup), K, seed)
         M = _fitting_count(deployment, M, clustering)
-        model = pathloss, shadowing_db, wrap_m, clustering, fading, shadowing_distance_m
-        net = _warned(assemble(deployment, M, seed, *model))
+        model = Propagation(pathloss, shadowing_db, wrap_m, fading, shadowing_distance_m)
+        net = _warned(assemble(deployment, M, seed, model, clustering))
         for doubt in file_doubts(deployment, net, USUAL_NOISE_W):
             warnings.warn(doubt, FileWarning, stacklevel=2)
         return net
@@ -397,31 +396,19 @@ def assemble(
     nodes: Deployment,
     M: int | None,
     seed: int,
-    pathloss: PathLoss | None = None,
-    shadowing_db: float = 0.0,
-    wrap_m: float | None = None,
+    model: Propagation,
     clustering: Clustering = "kmeans",
-    correlation: Correlated = None,
-    shadowing_distance_m: float | None = None,
 ) -> Network:
-    """Give a deployment its gains and, unless it has them, M subnetworks."""
+    """Give a deployment its links and, unless it has them, M subnetworks."""
     seed, positions = _checks.seed(seed), nodes.positions
-    gains: GainSource
-    if nodes.gains is not None:
-        wraps_in_vain = wrap_m is not None and not isinstance(correlation, LocalScattering)
-        if pathloss is not None or shadowing_db or shadowing_distance_m or wraps_in_vain:
-            raise ValueError("a gain matrix replaces path loss, shadowing and wrap-around")
-        gains = MatrixGains(nodes.gains)
-    elif positions:
-        gains = ModelGains(*positions, pathloss, shadowing_db, wrap_m, seed, shadowing_distance_m)
-    else:
-        raise ValueError("give a table of users, or a gain matrix")
-    fading = _correlation(nodes, correlation, gains.height_m, wrap_m)
+    gains, correlation, fading = links_of(nodes, model, seed)
     middle_m = None if nodes.side_m is None else np.full(2, nodes.side_m / 2)
     unsplit = Nodes(nodes.K or 0, len(nodes.antennas), gains, positions)
 
     def network(labels: Labels, M: int | None) -> Network:
-        net = Network(gains, labels, M, nodes.antennas, positions, middle_m, fading, seed)
+        net = Network(
+            gains, labels, M, nodes.antennas, positions, middle_m, correlation, seed, fading
+        )
         net.notes = nodes.notes
         return net
 
@@ -433,20 +420,6 @@ def assemble(
     elif not _is_default(clustering):
         raise ValueError("the subnetworks are given, so leave clustering out, or use `recluster`")
     return network(labels, M)
-
-
-def _correlation(
-    nodes: Deployment, given: Correlated, height_m: float, wrap_m: float | None
-) -> Correlation | None:
-    if not isinstance(given, LocalScattering):
-        given = nodes.correlation if given is None else given
-        return None if given is None else Given(given, nodes.K or 0, nodes.antennas)
-    if nodes.positions is None:
-        raise ValueError(
-            "correlation=LocalScattering needs the positions of users and stations; with gains "
-            "alone, give the matrices themselves"
-        )
-    return Scattered(given, nodes.positions, nodes.antennas, height_m, wrap_m)
 
 
 def range_doubts(net: Network) -> list[str]:

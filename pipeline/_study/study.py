@@ -25,6 +25,7 @@ from sere._internal import (
     Deployment,
     Model,
     OwnFunction,
+    Propagation,
     assemble,
     place,
     preflight,
@@ -323,14 +324,15 @@ class Study:
         """Subnetworks are made only if the nodes have none."""
         name = "kmeans" if nodes.M else values["clustering"]
         clustering: Any = self.functions.get(name, name)
-        scattering = scattering_of(values)
-        if nodes.gains is not None:
-            return assemble(nodes, values["M"], seed, clustering=clustering, correlation=scattering)
-        model = self.pathloss(values) if self.pathloss else None
-        wrap_m = nodes.side_m if values.get("network.wrap_around") else None
-        gains = model, values["network.shadowing_db"], wrap_m
-        distance_m = values["network.shadowing_distance_m"]
-        return assemble(nodes, values["M"], seed, *gains, clustering, scattering, distance_m)
+        model = Propagation(correlation=scattering_of(values))
+        if nodes.gains is None:
+            model = model._replace(
+                pathloss=self.pathloss(values) if self.pathloss else None,
+                shadowing_db=values["network.shadowing_db"],
+                wrap_m=nodes.side_m if values.get("network.wrap_around") else None,
+                shadowing_distance_m=values["network.shadowing_distance_m"],
+            )
+        return assemble(nodes, values["M"], seed, model, clustering)
 
     @cached_property
     def _latest(self) -> dict[str, tuple[Any, Deployment]]:

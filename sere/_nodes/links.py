@@ -1,0 +1,61 @@
+"""What lies between a deployment's users and stations: gains, correlation and fading."""
+
+from typing import NamedTuple, TypeAlias
+
+from numpy.typing import ArrayLike
+
+from sere._nodes.deployment import Deployment
+from sere._propagation.correlation import Correlation, Given, LocalScattering, Scattered
+from sere._propagation.fading import Fading, Rayleigh
+from sere._propagation.gains import GainSource, MatrixGains, ModelGains
+from sere._types import PathLoss
+
+Correlated: TypeAlias = LocalScattering | ArrayLike | None
+
+
+class Propagation(NamedTuple):
+    """As `Network.from_positions` takes it."""
+
+    pathloss: PathLoss | None = None
+    shadowing_db: float = 0.0
+    wrap_m: float | None = None
+    correlation: Correlated = None
+    shadowing_distance_m: float | None = None
+
+
+class Links(NamedTuple):
+    gains: GainSource
+    correlation: Correlation | None
+    fading: Fading
+
+
+def links_of(nodes: Deployment, model: Propagation, seed: int) -> Links:
+    gains = _gains(nodes, model, seed)
+    correlation = _correlation(nodes, model.correlation, gains.height_m, model.wrap_m)
+    return Links(gains, correlation, Rayleigh())
+
+
+def _gains(nodes: Deployment, model: Propagation, seed: int) -> GainSource:
+    pathloss, shadowing_db, wrap_m, correlation, distance_m = model
+    if nodes.gains is not None:
+        wraps_in_vain = wrap_m is not None and not isinstance(correlation, LocalScattering)
+        if pathloss is not None or shadowing_db or distance_m or wraps_in_vain:
+            raise ValueError("a gain matrix replaces path loss, shadowing and wrap-around")
+        return MatrixGains(nodes.gains)
+    if nodes.positions is None:
+        raise ValueError("give a table of users, or a gain matrix")
+    return ModelGains(*nodes.positions, pathloss, shadowing_db, wrap_m, seed, distance_m)
+
+
+def _correlation(
+    nodes: Deployment, given: Correlated, height_m: float, wrap_m: float | None
+) -> Correlation | None:
+    if not isinstance(given, LocalScattering):
+        given = nodes.correlation if given is None else given
+        return None if given is None else Given(given, nodes.K or 0, nodes.antennas)
+    if nodes.positions is None:
+        raise ValueError(
+            "correlation=LocalScattering needs the positions of users and stations; with gains "
+            "alone, give the matrices themselves"
+        )
+    return Scattered(given, nodes.positions, nodes.antennas, height_m, wrap_m)
