@@ -79,11 +79,15 @@ def finite(name: str, values: ArrayLike, low: float = -np.inf, high: float = np.
     return array
 
 
-def positions(name: str, values: ArrayLike, most: int) -> Positions:
+def positions(name: str, values: ArrayLike, most: int) -> tuple[Positions, Vector | None]:
+    """On the ground, and the heights if there is a third column."""
     array = finite(name, values, -MAX_COORDINATE_M, MAX_COORDINATE_M)
-    if array.ndim != 2 or array.shape[1] != 2 or not 1 <= len(array) <= most:
-        raise ValueError(f"{name} must have shape (n, 2), n from 1 to {most:,}, not {array.shape}")
-    return array
+    if array.ndim != 2 or array.shape[1] not in (2, 3) or not 1 <= len(array) <= most:
+        raise ValueError(
+            f"{name} must have shape (n, 2), or (n, 3) with heights, n from 1 to {most:,}, not "
+            f"{array.shape}"
+        )
+    return (array, None) if array.shape[1] == 2 else (array[:, :2].copy(), array[:, 2].copy())
 
 
 def per_item(

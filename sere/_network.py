@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from typing import Any, TypeAlias, TypeVar
@@ -30,6 +31,7 @@ from sere._own import imported
 from sere._propagation.correlation import Correlation, LocalScattering, shape_of
 from sere._propagation.fading import Fading, Rayleigh
 from sere._propagation.gains import GainSource, ModelGains
+from sere._propagation.geometry import Heights
 from sere._types import Array, Indices, PathLoss, Positions, Vector
 
 USUAL_NOISE_W = 1e-12
@@ -52,6 +54,7 @@ class Network:
     Attributes:
         M, K, N: the counts of subnetworks, users and antennas.
         users_m, stations_m: (n, 2) positions in metres, or None if only gains are known.
+        user_heights_m, station_heights_m: one for each node, or None if none were given.
         user_subnetwork, station_subnetwork: each node's subnetwork, from 0.
         antennas: each station's antenna count.
         notes: for a network from files, lines that say what was read.
@@ -68,6 +71,7 @@ class Network:
         correlation: Correlation | None = None,
         seed: int = 0,
         fading: Fading | None = None,
+        heights: Heights | None = None,
     ) -> None:
         needed = 1 + max(int(one[one.argmax()]) for one in labels)
         self.M = needed if M is None else checked_count(M)
@@ -78,6 +82,9 @@ class Network:
         self.antennas = _read_only(antennas)
         self.users_m = _read_only(positions[0]) if positions else None
         self.stations_m = _read_only(positions[1]) if positions else None
+        self.user_heights_m, self.station_heights_m = (
+            None if one is None else _read_only(one) for one in heights or Heights()
+        )
         self.notes: tuple[str, ...] = ()
         self._gains, self._correlation, self._seed = gains, correlation, seed
         self._middle_m, self._fading = middle_m, fading or Rayleigh()
@@ -132,6 +139,9 @@ class Network:
     ) -> Network:
         """A network from (n, 2) positions in metres, with given labels or M new subnetworks.
 
+        A third column gives heights, which replace those of the path-loss model. A model without
+        any, such as a function of your own, then gets distances in space.
+
         Args:
             seed: for clustering, shadowing, random pilots, and the `rng` of your own rules.
             antennas: a scalar, or one count per station.
@@ -144,10 +154,13 @@ class Network:
             wrap_m: measure distances on a torus of this side.
             clustering: see `recluster`.
         """
-        users = _checks.positions("users_m", users_m, _checks.MAX_USERS)
-        stations = _checks.positions("stations_m", stations_m, _checks.MAX_ANTENNAS)
+        users, user_heights = _checks.positions("users_m", users_m, _checks.MAX_USERS)
+        stations, station_heights = _checks.positions(
+            "stations_m", stations_m, _checks.MAX_ANTENNAS
+        )
         labels = _given(M, user_subnetwork, station_subnetwork, (len(users), len(stations)))
         nodes = Deployment(checked_antennas(antennas, len(stations)), stations, users, *labels)
+        nodes = replace(nodes, user_heights_m=user_heights, station_heights_m=station_heights)
         model = Propagation(pathloss, shadowing_db, wrap_m, correlation, shadowing_distance_m)
         return _warned(assemble(nodes, M, seed, model, clustering))
 
@@ -320,6 +333,7 @@ class Network:
             self._correlation,
             self._seed,
             self._fading,
+            Heights(self.user_heights_m, self.station_heights_m),
         )
 
     @cached_property
@@ -406,9 +420,8 @@ def assemble(
     unsplit = Nodes(nodes.K or 0, len(nodes.antennas), gains, positions)
 
     def network(labels: Labels, M: int | None) -> Network:
-        net = Network(
-            gains, labels, M, nodes.antennas, positions, middle_m, correlation, seed, fading
-        )
+        channel = correlation, seed, fading, nodes.heights
+        net = Network(gains, labels, M, nodes.antennas, positions, middle_m, *channel)
         net.notes = nodes.notes
         return net
 

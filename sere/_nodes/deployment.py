@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sere import _checks
+from sere._propagation.geometry import Heights
 from sere._types import Array, Indices, Positions, Vector
 
 
@@ -30,6 +31,8 @@ class Deployment:
     """Gains by (setup, user, station), if there are several. `gains` is then the first's."""
     may_lack_units: bool = False
     """Whether a file gave x and y without saying that they are metres."""
+    user_heights_m: Vector | None = None
+    station_heights_m: Vector | None = None
 
     def setup(self, place: int) -> "Deployment":
         if self.setups is None:
@@ -52,6 +55,10 @@ class Deployment:
         if self.users_m is None or self.stations_m is None:
             return None
         return self.users_m, self.stations_m
+
+    @property
+    def heights(self) -> Heights:
+        return Heights(self.user_heights_m, self.station_heights_m)
 
     def given_labels(self) -> tuple[Indices, Indices] | None:
         """Users without a subnetwork join their strongest station's, or their nearest one's."""

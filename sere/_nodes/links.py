@@ -8,6 +8,8 @@ from sere._nodes.deployment import Deployment
 from sere._propagation.correlation import Correlation, Given, LocalScattering, Scattered
 from sere._propagation.fading import Fading, Rayleigh
 from sere._propagation.gains import GainSource, MatrixGains, ModelGains
+from sere._propagation.geometry import Geometry
+from sere._propagation.raised import RaisedGains
 from sere._types import PathLoss
 
 Correlated: TypeAlias = LocalScattering | ArrayLike | None
@@ -31,8 +33,8 @@ class Links(NamedTuple):
 
 def links_of(nodes: Deployment, model: Propagation, seed: int) -> Links:
     gains = _gains(nodes, model, seed)
-    correlation = _correlation(nodes, model.correlation, gains.height_m, model.wrap_m)
-    return Links(gains, correlation, Rayleigh())
+    geometry = nodes.positions and Geometry(*nodes.positions, gains.heights, model.wrap_m)
+    return Links(gains, _correlation(nodes, model.correlation, geometry), Rayleigh())
 
 
 def _gains(nodes: Deployment, model: Propagation, seed: int) -> GainSource:
@@ -41,21 +43,22 @@ def _gains(nodes: Deployment, model: Propagation, seed: int) -> GainSource:
         wraps_in_vain = wrap_m is not None and not isinstance(correlation, LocalScattering)
         if pathloss is not None or shadowing_db or distance_m or wraps_in_vain:
             raise ValueError("a gain matrix replaces path loss, shadowing and wrap-around")
-        return MatrixGains(nodes.gains)
+        return MatrixGains(nodes.gains, nodes.heights)
     if nodes.positions is None:
         raise ValueError("give a table of users, or a gain matrix")
-    return ModelGains(*nodes.positions, pathloss, shadowing_db, wrap_m, seed, distance_m)
+    given = *nodes.positions, pathloss, shadowing_db, wrap_m, seed, distance_m
+    return RaisedGains(nodes.heights, *given) if nodes.heights.are_given else ModelGains(*given)
 
 
 def _correlation(
-    nodes: Deployment, given: Correlated, height_m: float, wrap_m: float | None
+    nodes: Deployment, given: Correlated, geometry: Geometry | None
 ) -> Correlation | None:
     if not isinstance(given, LocalScattering):
         given = nodes.correlation if given is None else given
         return None if given is None else Given(given, nodes.K or 0, nodes.antennas)
-    if nodes.positions is None:
+    if geometry is None:
         raise ValueError(
             "correlation=LocalScattering needs the positions of users and stations; with gains "
             "alone, give the matrices themselves"
         )
-    return Scattered(given, nodes.positions, nodes.antennas, height_m, wrap_m)
+    return Scattered(given, geometry, nodes.antennas)

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from sere import _checks
 from sere._numerics.jit import kernel
-from sere._types import Array, Indices, Positions, Vector
+from sere._propagation.geometry import Geometry
+from sere._types import Array, Indices, Vector
 
 MAX_ANTENNAS, MAX_ENTRIES, MAX_APERTURE = 128, 2**27, 128
 _SLACK = 1e-5  # of a matrix's scale: what single precision, or six printed digits, may leave
@@ -98,25 +99,13 @@ class Correlation(ABC):
 
 
 class Scattered(Correlation):
-    def __init__(
-        self,
-        model: LocalScattering,
-        positions: tuple[Positions, Positions],
-        antennas: Indices,
-        height_m: float,
-        wrap_m: float | None,
-    ) -> None:
-        super().__init__(len(positions[0]), antennas)
+    def __init__(self, model: LocalScattering, geometry: Geometry, antennas: Indices) -> None:
+        super().__init__(len(geometry.users_m), antennas)
         check_size(self._K, len(antennas), self.N, model.spacing)
-        self._model, self._positions = model, positions
-        self._height_m, self._wrap_m = height_m, wrap_m
+        self._model, self._geometry = model, geometry
 
     def block(self, stations: slice) -> Array:
-        apart = self._positions[0] - self._positions[1][stations, None]
-        if self._wrap_m:
-            apart -= self._wrap_m * np.rint(apart / self._wrap_m)
-        x, y = apart[..., 0].ravel(), apart[..., 1].ravel()
-        angles = np.arctan2(y, x), np.arctan2(self._height_m, np.hypot(x, y))
+        angles = map(np.ravel, self._geometry.angles(stations))
         row = _first_rows(self._model, self.N, *angles).reshape(-1, self._K, self.N)
         both_ways, n = np.concatenate([row, row[..., :0:-1].conj()], axis=-1), np.arange(self.N)
         matrices = both_ways.take(n - n[:, None], axis=-1)

@@ -13,11 +13,12 @@ from sere._numerics.lanes import padded
 from sere._numerics.random import normals, stream_key, subkey
 from sere._propagation import gain_kernels, laws
 from sere._propagation.gain_kernels import NO_WRAP_M, Recipe
+from sere._propagation.geometry import Heights
 from sere._propagation.law_kernels import Terms, hidden_links
 from sere._propagation.shadowing import SharedShadowing
 from sere._propagation.simple import LogDistance, ThreeSlope
 from sere._propagation.standard import StandardModel
-from sere._types import Block, Indices, PathLoss, Positions, Vector
+from sere._types import Array, Block, Indices, PathLoss, Positions, Vector
 
 # The network's shadowing, and a model's own, its line of sight, and the height of its surroundings.
 # Fading samples count from 0 up, and `fading` has further streams.
@@ -43,11 +44,15 @@ class GainSource(ABC):
     recipe: Recipe | None = None
     """If kernels can make the gains themselves, in single precision."""
     draws_line_of_sight = False
-    height_m = 0.0
-    """Of the stations above the users, where the path loss has one."""
+    heights = Heights(0.0, 0.0)
+    """As angles and distances in space go by them."""
 
     @abstractmethod
     def _in_double(self, users: Indices, stations: Indices) -> Block: ...
+
+    def hidden(self, users: Indices, stations: Indices) -> Array:
+        """The links to which the path-loss model gives no line of sight; it broadcasts."""
+        return np.array(False)
 
     def block(self, users: Indices, stations: Indices, dtype: DTypeLike) -> Block:
         if self.recipe and dtype is np.float32:
@@ -83,7 +88,8 @@ class GainSource(ABC):
 class MatrixGains(GainSource):
     """Gains given as a (user, station) matrix."""
 
-    def __init__(self, gains: Vector) -> None:
+    def __init__(self, gains: Vector, heights: Heights) -> None:
+        self.heights = heights.or_else(self.heights)
         self.reference = float(gains.max()) or 1.0
         self._gains = gains
 
@@ -127,7 +133,8 @@ class ModelGains(GainSource):
             self.reference = float(self._evaluate(np.array([[10.0, 100.0, 1000.0]])).max()) or 1.0
         self._terms = None
         if law := self._law:
-            self.draws_line_of_sight, self.height_m = law.sight > laws.ALL_SIGHT, law.height_m
+            self.draws_line_of_sight = law.sight > laws.ALL_SIGHT
+            self.heights = Heights(0.0, law.height_m)
             constants = law.constants(self.reference, self._shadowing_db)
             self._terms = Terms(law.sight, constants, self._keys)
         self.recipe = None if law and law.raised_db else self._recipe()
@@ -164,29 +171,49 @@ class ModelGains(GainSource):
         """The path loss alone, over the reference."""
         return self._evaluate(distance_m) / self.reference
 
-    def _in_double(self, users: Indices, stations: Indices) -> Block:
+    def _squared_distances(self, users: Indices, stations: Indices) -> Block:
+        """Along the ground."""
         xs, ys = self._stations_m.take(stations, axis=0).T.copy()
-        gains = squared = gain_kernels.squared_distances(
-            self._users_m.take(users, axis=0), xs, ys, self._wrap_m
-        )
-        if model := self._three_slope:
-            gain_kernels.three_slope_in_place(gains.ravel(), float(model.d0_m), float(model.d1_m))
-        elif isinstance(self._pathloss, StandardModel):
-            gains = self._drawn(users, stations, squared)
-        else:
-            gains = self.at(np.sqrt(squared, out=squared))
+        points = self._users_m.take(users, axis=0)
+        return gain_kernels.squared_distances(points, xs, ys, self._wrap_m)
+
+    def _in_double(self, users: Indices, stations: Indices) -> Block:
+        gains = self._of_the_path(users, stations, self._squared_distances(users, stations))
         if self._shadowing_db:
             spread = self._shadowing_db * np.log(10) / 10
             gains *= np.exp(spread * self._shadowing(self._keys[0], users, stations))
         return gains
 
+    def _of_the_path(self, users: Indices, stations: Indices, squared: Block) -> Block:
+        """This spoils `squared`."""
+        if model := self._three_slope:
+            gain_kernels.three_slope_in_place(squared.ravel(), float(model.d0_m), float(model.d1_m))
+            return squared
+        if isinstance(self._pathloss, StandardModel):
+            return self._drawn(users, stations, squared)
+        return self.at(np.sqrt(squared, out=squared))
+
+    def _law_between(self, users: Indices, stations: Indices) -> laws.Law:
+        assert self._law
+        return self._law
+
+    def hidden(self, users: Indices, stations: Indices) -> Array:
+        if not isinstance(self._pathloss, StandardModel) or not self._pathloss.models_sight:
+            return np.array(False)
+        law = self._law_between(users, stations)
+        return self._hidden(law, users, stations, self._squared_distances(users, stations))
+
+    def _hidden(self, law: laws.Law, users: Indices, stations: Indices, squared: Block) -> Array:
+        if not self.draws_line_of_sight:
+            return np.array(law.sight == laws.NO_SIGHT)
+        assert self._terms
+        loftiness = np.zeros(len(users)) + np.ravel(law.loftiness)
+        return hidden_links(self._terms, loftiness, users, stations, squared) > 0
+
     def _drawn(self, users: Indices, stations: Indices, squared: Block) -> Block:
         """A standard model's, with its own line of sight and shadowing."""
-        assert self._law
-        assert self._terms
-        law, hidden = self._law, np.array(self._law.sight == laws.NO_SIGHT)
-        if self.draws_line_of_sight:
-            hidden = hidden_links(self._terms, users, stations, squared) > 0
+        law = self._law_between(users, stations)
+        hidden = self._hidden(law, users, stations, squared)
         far_db = None
         if law.raised_db:
             from scipy.special import ndtr
@@ -220,10 +247,12 @@ class ModelGains(GainSource):
             )
         if far:
             doubts.append(f"{name} holds up to {high:,.0f} m, and {far:,} links are longer")
-        return [
-            f"{doubt}; its formulas are used there too"
-            for doubt in (*model.range_doubts(), *doubts)
-        ]
+        doubts = self._parameter_doubts() + doubts
+        return [f"{doubt}; its formulas are used there too" for doubt in doubts]
+
+    def _parameter_doubts(self) -> list[str]:
+        assert isinstance(self._pathloss, StandardModel)
+        return list(self._pathloss.range_doubts())
 
     def _evaluate(self, distance_m: Vector) -> Vector:
         name = "pathloss(distance_m)"

@@ -43,14 +43,17 @@ def hidden_row(
 
 
 @exact_kernel
-def hidden_links(law: Terms, users: Indices, stations: Indices, squared: Block) -> Array:
-    counters = counters_of(stations)
+def hidden_links(
+    law: Terms, loftiness: Vector, users: Indices, stations: Indices, squared: Block
+) -> Array:
+    """Each user has its own `loftiness`."""
+    counters, constants = counters_of(stations), law.constants.copy()
     out, row = np.empty((len(users), len(counters)), _SINGLE), np.zeros(len(counters), _SINGLE)
     for i in range(len(users)):
         for j in range(len(stations)):
             row[j] = squared[i, j]
-        key = subkey(law.keys[2], users[i])
-        hidden_row(key, counters, row, law.sight, law.constants, out[i])
+        key, constants[17] = subkey(law.keys[2], users[i]), loftiness[i]
+        hidden_row(key, counters, row, law.sight, constants, out[i])
     return out[:, : len(stations)]
 
 

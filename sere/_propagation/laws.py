@@ -19,7 +19,10 @@ class Line(NamedTuple):
 
 
 class Law(NamedTuple):
-    """Losses over d = √(distance² + height²), which counts as at least `nearest_m`."""
+    """Losses over d = √(distance² + height²), which counts as at least `nearest_m`.
+
+    Where nodes have heights of their own, what depends on those is an array over the links.
+    """
 
     in_sight: tuple[Line, Line]
     """The larger loss holds."""
@@ -36,7 +39,10 @@ class Law(NamedTuple):
     loftiness: float = 0.0
     """UMa's C'(h), for users above 13 m."""
     raised_db: tuple[float, ...] = ()
-    """Where the far line in sight starts over higher surroundings; each is as likely."""
+    """Where the far line in sight starts over higher surroundings; each is as likely.
+
+    It is NaN for a link that is too low to pass over them.
+    """
 
     def loss_db(self, squared_m2: Vector, hidden: Array | bool, far_db: Any = None) -> Vector:
         """`far_db` replaces the start of the far line in sight."""
@@ -62,9 +68,13 @@ class Law(NamedTuple):
 
     def far_db(self, distance_m: Vector, uniform: Vector) -> Vector:
         """Each link's start of the far line, from a uniform draw of its own."""
-        low, count = self.chance_of_low_surroundings(distance_m), len(self.raised_db)
+        low = self.chance_of_low_surroundings(distance_m)
+        count = sum(np.isfinite(start) for start in self.raised_db)
         choice = np.ceil(count * (uniform - low) / np.maximum(1 - low, 1e-300)).clip(0, count)
-        return np.array([self.in_sight[1].at_one_metre_db, *self.raised_db])[choice.astype(int)]
+        found = np.full(choice.shape, self.in_sight[1].at_one_metre_db)
+        for place, start in enumerate(self.raised_db, 1):
+            np.copyto(found, start, where=choice == place)
+        return found
 
     def chance_of_sight(self, distance_m: Vector) -> Vector:
         sure, decay, change, share, far_decay = self.sight_m

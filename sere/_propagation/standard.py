@@ -4,12 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import log10, sqrt
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sere import _checks
+from sere._propagation.geometry import Heights
 from sere._propagation.laws import ALL_SIGHT, INDOOR_SIGHT, NO_SIGHT, URBAN_SIGHT, Law, Line
 from sere._types import Vector
 
@@ -21,8 +22,18 @@ class StandardModel(ABC):
     ranges: ClassVar[dict[str, tuple[float, float]]]
     """Of its fields, within which it was fitted."""
 
+    models_sight: ClassVar[bool] = False
+    """Whether it says which links have line of sight."""
+    user_height_m: float
+    station_height_m: float
+
+    @property
+    def heights(self) -> Heights:
+        return Heights(self.user_height_m, self.station_height_m)
+
     @abstractmethod
-    def law(self) -> Law: ...
+    def law(self, heights: Heights | None = None) -> Law:
+        """By default for its own heights."""
 
     @abstractmethod
     def distances_m(self) -> tuple[float, float]:
@@ -65,6 +76,7 @@ class _ThreeGPP(StandardModel):
     line_of_sight: str | bool = "random"
     shadowing: bool = True
 
+    models_sight: ClassVar[bool] = True
     lowest_m: ClassVar[float] = 1.001  # a breakpoint needs heights over the surroundings' 1 m
 
     def __post_init__(self) -> None:
@@ -81,6 +93,7 @@ class _ThreeGPP(StandardModel):
 
     def _law(
         self,
+        heights: Heights,
         in_sight: tuple[Line, Line],
         hidden: Line,
         shadowing_db: tuple[float, float],
@@ -88,21 +101,27 @@ class _ThreeGPP(StandardModel):
         *sight_m: float,
     ) -> Law:
         sight = {"always": ALL_SIGHT, "never": NO_SIGHT}.get(str(self.line_of_sight), sight)
-        height = self.station_height_m - self.user_height_m
         spreads = shadowing_db if self.shadowing else (0.0, 0.0)
         return Law(
-            in_sight, hidden, height, 1.0, spreads, 0.0, sight, (*sight_m, 1.0, 1.0, 1.0)[:5]
+            in_sight,
+            hidden,
+            heights.rise_m,
+            1.0,
+            spreads,
+            0.0,
+            sight,
+            (*sight_m, 1.0, 1.0, 1.0)[:5],
         )
 
     def _urban_lines(
-        self, start_db: float, slope: float, around_m: float = 1.0
+        self, heights: Heights, start_db: float, slope: float, around_m: float = 1.0
     ) -> tuple[Line, Line]:
         """Before the breakpoint and beyond it, where they meet. Heights count over `around_m`."""
-        heights = (self.station_height_m - around_m) * (self.user_height_m - around_m)
-        breakpoint_m = 4 * heights * self.carrier_ghz * 1e9 / _LIGHT_M_PER_S
+        product = (heights.stations_m - around_m) * (heights.users_m - around_m)
+        breakpoint_m = 4 * product * self.carrier_ghz * 1e9 / _LIGHT_M_PER_S
         start_db += 20 * log10(self.carrier_ghz)
-        squared = breakpoint_m**2 + (self.station_height_m - self.user_height_m) ** 2
-        return Line(start_db, slope), Line(start_db - (40 - slope) / 2 * log10(squared), 40)
+        squared = breakpoint_m**2 + heights.rise_m**2
+        return Line(start_db, slope), Line(start_db - (40 - slope) / 2 * np.log10(squared), 40)
 
     def distances_m(self) -> tuple[float, float]:
         return 10, 5000
@@ -122,11 +141,11 @@ class UMi(_ThreeGPP):
         "user_height_m": (1.5, 22.5),
     }
 
-    def law(self) -> Law:
-        start = 22.4 + 21.3 * log10(self.carrier_ghz) - 0.3 * (self.user_height_m - 1.5)
-        return self._law(
-            self._urban_lines(32.4, 21), Line(start, 35.3), (4, 7.82), URBAN_SIGHT, 18, 36
-        )
+    def law(self, heights: Heights | None = None) -> Law:
+        heights = heights or self.heights
+        start = 22.4 + 21.3 * log10(self.carrier_ghz) - 0.3 * (heights.users_m - 1.5)
+        lines = self._urban_lines(heights, 32.4, 21), Line(start, 35.3)
+        return self._law(heights, *lines, (4, 7.82), URBAN_SIGHT, 18, 36)
 
 
 @dataclass(frozen=True)
@@ -143,17 +162,24 @@ class UMa(_ThreeGPP):
 
     ranges: ClassVar = UMi.ranges | {"station_height_m": (25, 25)}
 
-    def law(self) -> Law:
-        start = 13.54 + 20 * log10(self.carrier_ghz) - 0.6 * (self.user_height_m - 1.5)
-        law = self._law(self._urban_lines(28, 22), Line(start, 39.08), (4, 6), URBAN_SIGHT, 18, 63)
-        if not self.high_user_terms or self.user_height_m <= HIGH_USER_M:
+    def law(self, heights: Heights | None = None) -> Law:
+        heights = heights or self.heights
+        start = 13.54 + 20 * log10(self.carrier_ghz) - 0.6 * (heights.users_m - 1.5)
+        lines = self._urban_lines(heights, 28, 22), Line(start, 39.08)
+        law = self._law(heights, *lines, (4, 6), URBAN_SIGHT, 18, 63)
+        if not self.high_user_terms or np.max(heights.users_m) <= HIGH_USER_M:
             return law
         # Table 7.4.2-1, and note 1 of Table 7.4.1-1: 12 m, 15 m and so on, to 1.5 m under the user.
-        highest = min(self.user_height_m, self.station_height_m) - 1.5
-        raised = (self._urban_lines(28, 22, around)[1] for around in range(12, int(highest) + 1, 3))
-        loftiness = ((self.user_height_m - HIGH_USER_M) / 10) ** 1.5
+        highest = np.minimum(*heights) - 1.5
+
+        def raised_db(around_m: int) -> Any:
+            with np.errstate(divide="ignore"):  # only on links that are then left out
+                far = self._urban_lines(heights, 28, 22, around_m)[1]
+            return np.where(around_m <= highest, far.at_one_metre_db, np.nan)
+
         return law._replace(
-            loftiness=loftiness, raised_db=tuple(one.at_one_metre_db for one in raised)
+            loftiness=(np.maximum(heights.users_m - HIGH_USER_M, 0) / 10) ** 1.5,
+            raised_db=tuple(map(raised_db, range(12, int(highest.max()) + 1, 3))),
         )
 
     def __post_init__(self) -> None:
@@ -182,10 +208,11 @@ class IndoorOffice(_ThreeGPP):
         super().__post_init__()
         object.__setattr__(self, "office", _checks.choice("office", self.office, self._SIGHT_M))
 
-    def law(self) -> Law:
+    def law(self, heights: Heights | None = None) -> Law:
         seen = Line(32.4 + 20 * log10(self.carrier_ghz), 17.3)
         hidden = Line(17.3 + 24.9 * log10(self.carrier_ghz), 38.3)
-        return self._law((seen, seen), hidden, (3, 8.03), INDOOR_SIGHT, *self._SIGHT_M[self.office])
+        sight = INDOOR_SIGHT, *self._SIGHT_M[self.office]
+        return self._law(heights or self.heights, (seen, seen), hidden, (3, 8.03), *sight)
 
     def distances_m(self) -> tuple[float, float]:
         squared = (self.station_height_m - self.user_height_m) ** 2
@@ -216,10 +243,10 @@ class CostHata(StandardModel):
         _checks.number("d1_m", self.d1_m, self.d0_m, 1e6)
         _check_switch("shadowing", self.shadowing)
 
-    def law(self) -> Law:
-        f = log10(self.carrier_mhz)
-        at_one_km = 46.3 + 33.9 * f - 13.82 * log10(self.station_height_m)
-        at_one_km += 1.56 * f - 0.8 - (1.1 * f - 0.7) * self.user_height_m
+    def law(self, heights: Heights | None = None) -> Law:
+        f, (users_m, stations_m) = log10(self.carrier_mhz), heights or self.heights
+        at_one_km = 46.3 + 33.9 * f - 13.82 * np.log10(stations_m)
+        at_one_km = at_one_km + (1.56 * f - 0.8 - (1.1 * f - 0.7) * users_m)
         far, near = Line(at_one_km - 105, 35), Line(at_one_km - 105 + 15 * log10(self.d1_m), 20)
         spread = 8.0 * self.shadowing
         return Law((near, far), far, 0.0, self.d0_m, (spread, spread), self.d1_m)

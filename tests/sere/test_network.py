@@ -104,7 +104,7 @@ LABELS = {"user_subnetwork": [0], "station_subnetwork": [0, 0]}
         (lambda: sere.Network.from_gains([[1, 1, 1]], **LABELS), "station_subnetwork"),
         (lambda: sere.Network.from_gains([[1, 1]], antennas=1.5, **LABELS), "antennas"),
         (lambda: sere.Network.from_gains([[1, 1]], **LABELS).central, "positions"),
-        (lambda: sere.Network.from_positions([[0, 0, 0]], [[1, 1]], M=1), "users_m"),
+        (lambda: sere.Network.from_positions([[0, 0, 0, 0]], [[1, 1]], M=1), "users_m"),
         (lambda: sere.Network.from_positions([[0, 0]], [[1, 1]]), "give M"),
         (lambda: sere.Network.random(9, 1, 2), "more subnetworks"),
         (lambda: sere.Network.random(9, 4, 10**9), "K must"),
