@@ -8,7 +8,7 @@ import numpy as np
 
 from sere._errors import InfeasibleError
 from sere._model.beams import Beams
-from sere._model.pilots import Knowledge
+from sere._model.knowledge import Knowledge
 from sere._numerics.hermitian import packed_identity
 from sere._numerics.jit import kernel
 from sere._numerics.ragged import Ragged

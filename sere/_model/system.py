@@ -10,6 +10,7 @@ from sere import _checks
 from sere._errors import SizeError
 from sere._model import lsfd, pilots, power, precoders, serving
 from sere._model.beams import BeamMoments, Beams, JointMoments, StreamMoments, by_link, combined
+from sere._model.knowledge import Knowledge, knowledge_of
 from sere._model.model import Model
 from sere._model.moments import Moments
 from sere._model.power import PowerLimits
@@ -57,7 +58,7 @@ class SystemModel:
     antennas: Vector
     watts: Vector
     """Per user: the uplink's power, which its channels include. In the downlink it is 1."""
-    knowledge: pilots.Knowledge
+    knowledge: Knowledge
     serving: Array
     regularizer: Vector
     """Per user, over the noise power."""
@@ -243,7 +244,7 @@ def system_of(
         links = served
     if by_station := goes_by_station(model, links):
         check_beams(int(links.sum()), net.K)
-    knowledge = pilots.knowledge_of(gains, model.pilots, pilot, correlation_of(net), watts)
+    knowledge = knowledge_of(gains, model.pilots, pilot, correlation_of(net), watts)
     beams = Beams.of(links, knowledge.number, by_station)
     precoder = model.directions
     transmitters = precoders.transmitters_of(precoder, knowledge, beams, active_links, regularizer)
