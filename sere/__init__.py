@@ -24,6 +24,7 @@ from sere._monte_carlo import simulate
 from sere._network import Network
 from sere._optimization.search import gradient, optimize
 from sere._propagation.correlation import LocalScattering
+from sere._propagation.rician import Rician
 from sere._rates import rates
 from sere._results import Estimate, Gradient, MeasuredRates, Optimum, Simulation
 
@@ -45,6 +46,7 @@ __all__ = [
     "Optimum",
     "Pilots",
     "PowerLimitWarning",
+    "Rician",
     "Simulation",
     "channels",
     "estimate",

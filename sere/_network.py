@@ -32,6 +32,7 @@ from sere._propagation.correlation import Correlation, LocalScattering, shape_of
 from sere._propagation.fading import Fading, Rayleigh
 from sere._propagation.gains import GainSource, ModelGains
 from sere._propagation.geometry import Heights
+from sere._propagation.rician import Rician, RicianFading
 from sere._types import Array, Indices, PathLoss, Positions, Vector
 
 USUAL_NOISE_W = 1e-12
@@ -107,6 +108,7 @@ class Network:
         correlation: Correlated = None,
         shadowing_distance_m: float | None = None,
         layout: str = "random",
+        rician: Rician | None = None,
     ) -> Network:
         """K users and round(beta K) antennas, uniform in a square, in M subnetworks.
 
@@ -116,7 +118,9 @@ class Network:
         """
         drop = drop_in_square(beta, K, seed, antennas, side_m, layout)
         wrap_m = side_m if wrap_around else None
-        model = Propagation(pathloss, shadowing_db, wrap_m, correlation, shadowing_distance_m)
+        model = Propagation(
+            pathloss, shadowing_db, wrap_m, correlation, shadowing_distance_m, rician
+        )
         return _warned(assemble(drop, checked_count(M), seed, model, clustering))
 
     @classmethod
@@ -136,6 +140,7 @@ class Network:
         clustering: Clustering = "kmeans",
         correlation: Correlated = None,
         shadowing_distance_m: float | None = None,
+        rician: Rician | None = None,
     ) -> Network:
         """A network from (n, 2) positions in metres, with given labels or M new subnetworks.
 
@@ -151,6 +156,7 @@ class Network:
                 default each pair of user and station has its own.
             correlation: of each station's antennas: `LocalScattering(...)`, or matrices as for
                 `from_gains`. By default the antennas fade independently.
+            rician: `Rician(...)` adds a line of sight. By default the fading is Rayleigh.
             wrap_m: measure distances on a torus of this side.
             clustering: see `recluster`.
         """
@@ -161,7 +167,9 @@ class Network:
         labels = _given(M, user_subnetwork, station_subnetwork, (len(users), len(stations)))
         nodes = Deployment(checked_antennas(antennas, len(stations)), stations, users, *labels)
         nodes = replace(nodes, user_heights_m=user_heights, station_heights_m=station_heights)
-        model = Propagation(pathloss, shadowing_db, wrap_m, correlation, shadowing_distance_m)
+        model = Propagation(
+            pathloss, shadowing_db, wrap_m, correlation, shadowing_distance_m, rician
+        )
         return _warned(assemble(nodes, M, seed, model, clustering))
 
     @classmethod
@@ -176,6 +184,7 @@ class Network:
         antennas: ArrayLike | None = None,
         clustering: Clustering | None = None,
         correlation: Correlated = None,
+        rician: Rician | None = None,
     ) -> Network:
         """A network from linear power gains θ of shape (user, station).
 
@@ -186,6 +195,7 @@ class Network:
             antennas: a scalar, or one count per station; by default N, or 1 without `correlation`.
             correlation: (user, station, N, N) Hermitian matrices of trace N. A link's channel has
                 the covariance θ times its matrix. Pad a smaller station's with zeros.
+            rician: `Rician(...)`; for several antennas a station, with its `steering`.
         """
         if isinstance(gains, np.ndarray) and gains.ndim == 2:
             _checks.matrix_fits("gains", len(gains), gains.shape[1], "use positions instead")
@@ -201,7 +211,8 @@ class Network:
         counts = checked_antennas(antennas, matrix.shape[1])
         default = "spectral" if user_subnetwork is None else "kmeans"
         nodes = Deployment(counts, None, None, *labels, matrix)
-        return assemble(nodes, M, seed, Propagation(correlation=correlation), clustering or default)
+        model = Propagation(correlation=correlation, rician=rician)
+        return assemble(nodes, M, seed, model, clustering or default)
 
     @classmethod
     def from_files(
@@ -237,6 +248,7 @@ class Network:
         correlation_variable: str | None = None,
         correlation_axes: str | Sequence[str] | None = None,
         shadowing_distance_m: float | None = None,
+        rician: Rician | None = None,
     ) -> Network:
         """A network from tables of users and stations, and optionally of gains.
 
@@ -301,7 +313,7 @@ class Network:
         )
         deployment = _with_users(one_setup(deployment, setup), K, seed)
         M = _fitting_count(deployment, M, clustering)
-        model = Propagation(pathloss, shadowing_db, wrap_m, fading, shadowing_distance_m)
+        model = Propagation(pathloss, shadowing_db, wrap_m, fading, shadowing_distance_m, rician)
         net = _warned(assemble(deployment, M, seed, model, clustering))
         for doubt in file_doubts(deployment, net, USUAL_NOISE_W):
             warnings.warn(doubt, FileWarning, stacklevel=2)
@@ -364,6 +376,10 @@ class Network:
         N is the most antennas of a station. A smaller station's matrices are padded with zeros.
         """
         return self._correlation.whole() if self._correlation else None
+
+    def k_factor(self) -> Vector | None:
+        """Each (user, station) link's linear K-factor κ; None unless the fading is Rician."""
+        return self._fading.k_factor.copy() if isinstance(self._fading, RicianFading) else None
 
     def __repr__(self) -> str:
         return f"Network(M={self.M}, K={self.K}, N={self.N}, stations={len(self.antennas)})"

@@ -38,6 +38,7 @@ def model_of(
     elif values["snr_db"] is not None:
         keywords["noise_w"] = float(values["power_w"] * 10 ** (-values["snr_db"] / 10))
     model = Model("rzf" if values["precoder"] == OPTIMIZED else values["precoder"], **keywords)
+    model = model.on(channel) if method else model
     if values["precoder"] == OPTIMIZED:
         model.require_the_papers(
             OPTIMIZED, "use rzf, and for power control allocation=max_min", channel

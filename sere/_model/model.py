@@ -10,7 +10,7 @@ import math
 import textwrap
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, TypedDict, TypeVar
 
@@ -377,6 +377,21 @@ class Model:
     def warn_of_ignored_keywords(self, stacklevel: int = 3) -> None:
         for name, why in self.ignored_keywords().items():
             warnings.warn(f"{name} changes no rate: {why}", IgnoredKeywordWarning, stacklevel)
+
+    def on(self, channel: Features) -> "Model":
+        """On a network with those features. Raises `CombinationError`."""
+        if self.pilots is None:
+            return self
+        if self.pilots.estimator == "lmmse" and "fading" not in channel:  # it is mmse there
+            return replace(self, pilots=replace(self.pilots, estimator="mmse"))
+        is_gaussian = channel.get("fading") in (None, "Rician")
+        if self.bound == "estimated" and not (is_gaussian and self.pilots.estimator == "mmse"):
+            raise CombinationError(
+                "bound='estimated' needs MMSE estimates of Gaussian channels, whose errors do not "
+                f"depend on the estimates; with pilots.estimator={self.pilots.estimator} and "
+                f"fading={channel.get('fading', 'Rayleigh')}, use bound='ergodic' or 'hardening'"
+            )
+        return self
 
     def require_the_papers(self, what: str, instead: str, channel: Features) -> None:
         """`channel` has the network's features."""

@@ -41,7 +41,9 @@ class Pilots:
             the pilot that is least used at its strongest station. Under "random" each user draws
             its own, by the network's seed. Or give each user's pilot, from 0, or a function
             `(net, count, rng)` that returns them.
-        estimator: how the stations estimate the channels; only "mmse".
+        estimator: how the stations estimate the channels. "mmse" knows each line of sight and its
+            phase, "lmmse" only the channels' second moments, and "ls" (least squares) nothing.
+            Under Rayleigh fading the first two are the same.
     """
 
     count: int = keyword(MISSING, "", whole(1, _MAX_LENGTH), config=True)

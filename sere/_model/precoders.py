@@ -166,7 +166,11 @@ def _rank_fault(one: Transmitter, knowledge: Knowledge, antennas: Vector) -> str
         A = knowledge.spatial.amplitude[np.ix_(stations, users)]
         shape = (len(stations), knowledge.number.max() + 1, A.shape[-1], 2)
         w = np.random.default_rng(0).standard_normal(shape).view(complex)
-        drawn = (A @ w[:, knowledge.number[users]]).swapaxes(0, 1).reshape(len(users), -1)
+        drawn = (A @ w[:, knowledge.number[users]])[..., 0]
+        if knowledge.spatial.mean is not None:
+            phases = np.exp(2j * np.pi * np.random.default_rng(1).random((*A.shape[:2], 1)))
+            drawn += phases * knowledge.spatial.mean[np.ix_(stations, users)]
+        drawn = drawn.swapaxes(0, 1).reshape(len(users), -1)
         return None if _are_independent(drawn) else "its users' estimates span too few directions"
     blocks = np.split(amplitude, np.flatnonzero(np.diff(knowledge.pilot[users])) + 1)
     if not all(len(block) == 1 or _are_independent(block) for block in blocks):

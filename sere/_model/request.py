@@ -83,7 +83,8 @@ class RateRequest:
 
     @property
     def is_correlated(self) -> bool:
-        return "correlation" in self.channel
+        """Whether the methods work on a matrix for each link."""
+        return bool(self.channel)
 
     @property
     def features(self) -> Features:
@@ -192,7 +193,7 @@ def resolve(net: Network, model: Model, subnetwork: int | None = None) -> RateRe
     elif model.directions.regularized:  # Table I: α = N0 / (P β)
         np.divide(noise_w * K, power * N, out=alphas, where=active)
     transmitters = active.nonzero()[0].tolist()
-    channel = features_of_channel(net)
+    model = model.on(channel := features_of_channel(net))
     if is_the_papers := THE_PAPERS_MODEL.covers(model.features | channel):
         _require_feasible(subnetworks, transmitters, alphas)
     if subnetwork is None:

@@ -1,6 +1,8 @@
 """MMSE estimates of spatially correlated channels. Gains are over the noise power.
 
 Ψ_t = Σ_{i on t} R_i + I / (τ power)      ĥ_k = A_k w_t      A_k A_iᴴ = R_k Ψ_t⁻¹ R_i
+
+With a line of sight, R is the scattered part, and ĥ_k also has the known e^(iφ) b_k.
 """
 
 from typing import NamedTuple
@@ -8,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sere._numerics import hermitian
+from sere._numerics.arrays import ratio
 from sere._numerics.jit import kernel, maximum
 from sere._propagation.correlation import Correlation
 from sere._types import Array, Indices, Vector
@@ -22,6 +25,16 @@ class Spatial(NamedTuple):
     """(station, user, N²): the packed covariance C = R - A Aᴴ. None under perfect knowledge."""
     diversity: Vector
     """(user, station): (tr R)² / tr R², how many antennas fade independently, in effect."""
+    mean: Array | None = None
+    """(station, user, N): b."""
+
+    @classmethod
+    def of_estimates(cls, A: Array, C: Array) -> "Spatial":
+        """From A and C by (user, station), for another estimator than MMSE."""
+        K, L, N, _ = A.shape
+        amplitude = np.ascontiguousarray(A.swapaxes(0, 1), complex)
+        error = np.ascontiguousarray((C.real + C.imag).reshape(K, L, -1).swapaxes(0, 1))
+        return cls(amplitude, error, np.full((K, L), float(N)))
 
     @property
     def N(self) -> int:
@@ -36,22 +49,37 @@ def covariances(correlation: Correlation, gains: Vector, stations: slice) -> Arr
 
 
 def spatial_of(
-    correlation: Correlation, gains: Vector, pilot: Indices, noise: float | None, watts: Vector
+    correlation: Correlation,
+    mean: Array | None,
+    gains: Vector,
+    pilot: Indices,
+    noise: float | None,
+    watts: Vector,
 ) -> Spatial:
     """`noise` is 1 / (τ power), or None for perfect knowledge. Channels are times √`watts`."""
     (K, L), N = gains.shape, correlation.N
     amplitude, diversity = np.empty((L, K, N, N), complex), np.empty((K, L))
     error = None if noise is None else np.empty((L, K, N * N))
+    b = None if mean is None else (np.sqrt(gains)[:, :, None] * mean).swapaxes(0, 1)
     for piece in correlation.pieces():
         R = covariances(correlation, gains, piece)
-        diversity[:, piece] = _diversity(R)
+        diversity[:, piece] = _diversity(R) if b is None else _diversity_in_sight(R, b[piece])
         if error is None:
             hermitian.to_factors(R.reshape(-1, N, N))
             amplitude[piece] = R * np.sqrt(watts)[:, None, None]
         else:
             whitening = pilot_whitening(R, pilot, noise or 0.0)
             _estimates(R, pilot, whitening, watts, amplitude[piece], error[piece])
-    return Spatial(amplitude, error, diversity)
+    return Spatial(amplitude, error, diversity, None if b is None else b * np.sqrt(watts)[:, None])
+
+
+def _diversity_in_sight(R: Array, b: Array) -> Vector:
+    """The squared mean of ‖h‖² over its variance."""
+    mean = np.trace(R, axis1=2, axis2=3).real + np.vecdot(b, b).real
+    variance = (
+        np.vecdot(R, R).real.sum(axis=2) + 2 * np.vecdot(b, np.vecdot(b[:, :, None].conj(), R)).real
+    )
+    return ratio(mean**2, variance, 1.0).T
 
 
 @kernel

@@ -68,7 +68,7 @@ def features_of_keywords(description: Any, prefix: str = "") -> Features:
 def features_of_channel(net: Network) -> Features:
     found: Features = {"correlation": True} if correlation_of(net) else {}
     if type(fading := fading_of(net)) is not Rayleigh:
-        found["fading"] = type(fading).__name__
+        found |= fading.features
     return found
 
 
@@ -102,3 +102,7 @@ THE_BOOKS_MODEL = THE_PAPERS_MODEL.also(
 
 The estimators' warnings were fitted to just this, so later physics goes into a list of its own.
 """
+
+RANDOM_PHASES: dict[str, Any] = {"fading": ["Rician"]}
+FIXED_PHASES: dict[str, Any] = RANDOM_PHASES | {"rician_phase": ["fixed"]}
+OTHER_ESTIMATES: dict[str, Any] = {"pilots.estimator": ["lmmse", "ls"]}

@@ -10,14 +10,15 @@ from sere import _checks
 from sere._errors import SizeError
 from sere._model import lsfd, pilots, power, precoders, serving
 from sere._model.beams import BeamMoments, Beams, JointMoments, StreamMoments, by_link, combined
-from sere._model.knowledge import Knowledge, knowledge_of
+from sere._model.knowledge import Knowledge, SecondOrder, knowledge_of
 from sere._model.model import Model
 from sere._model.moments import Moments
 from sere._model.power import PowerLimits
 from sere._model.support import Features, features_of_channel
-from sere._network import Network, correlation_of, read_only_copy, seed_of
+from sere._network import Network, correlation_of, fading_of, read_only_copy, seed_of
 from sere._numerics.arrays import ratio
 from sere._own import OwnFunction, generator
+from sere._propagation.correlation import Correlation, Uncorrelated
 from sere._propagation.fading import Antennas
 from sere._types import Array, Indices, Vector
 
@@ -58,6 +59,8 @@ class SystemModel:
     antennas: Vector
     watts: Vector
     """Per user: the uplink's power, which its channels include. In the downlink it is 1."""
+    correlation: Correlation | None
+    """None if every antenna is a block of its own; see `fading`."""
     knowledge: Knowledge
     serving: Array
     regularizer: Vector
@@ -83,7 +86,7 @@ class SystemModel:
 
     @cached_property
     def all_antennas(self) -> Antennas:
-        return Antennas(self.net.K, self.net.antennas, correlation_of(self.net))
+        return Antennas(self.net.K, self.net.antennas, self.correlation)
 
     @cached_property
     def everyone(self) -> Indices:
@@ -244,7 +247,9 @@ def system_of(
         links = served
     if by_station := goes_by_station(model, links):
         check_beams(int(links.sum()), net.K)
-    knowledge = knowledge_of(gains, model.pilots, pilot, correlation_of(net), watts)
+    correlation = _correlation(net, model)
+    fading = SecondOrder.of(net, correlation)
+    knowledge = knowledge_of(gains, model.pilots, pilot, fading, watts)
     beams = Beams.of(links, knowledge.number, by_station)
     precoder = model.directions
     transmitters = precoders.transmitters_of(precoder, knowledge, beams, active_links, regularizer)
@@ -256,6 +261,7 @@ def system_of(
         gains,
         antennas,
         watts,
+        correlation,
         knowledge,
         served,
         regularizer,
@@ -265,6 +271,13 @@ def system_of(
         limits,
         by_station,
     )
+
+
+def _correlation(net: Network, model: Model) -> Correlation | None:
+    found = correlation_of(net)
+    if found is None and fading_of(net).couples_antennas(with_pilots=model.pilots is not None):
+        return Uncorrelated(net.K, net.antennas)
+    return found
 
 
 def goes_by_station(model: Model, links: Array) -> bool:

@@ -16,9 +16,14 @@ from functools import cached_property
 
 import numpy as np
 
-from sere._errors import CombinationError, SizeError
+from sere._errors import SizeError
 from sere._model.beams import Beams, JointMoments, StreamMoments
-from sere._model.channel_estimation import CHANNEL_ESTIMATORS, LinearEstimator, Statistics
+from sere._model.channel_estimation import (
+    LinearEstimator,
+    contamination_of,
+    estimator_of,
+    statistics_of,
+)
 from sere._model.precoders import Transmitter
 from sere._model.system import PowerControl, SystemModel
 from sere._monte_carlo import estimates_first
@@ -52,10 +57,6 @@ class PlainSampler(Sampler):
         self.own = OwnPrecoder(own, system, seed) if own else None
         self.batch = batch_size(antennas.K, antennas.count, len(system.beams.stream))
         self.block_size = self.batch
-        pilots = system.model.pilots
-        is_valid = pilots is None or (self._fading.is_gaussian and pilots.estimator == "mmse")
-        if system.model.bound == "estimated" and not is_valid:
-            raise CombinationError("bound='estimated' needs MMSE estimates of Gaussian channels")
 
     def __call__(self, samples: range, of_estimates: bool = False) -> Samples:
         drawn = samples
@@ -85,24 +86,27 @@ class PlainSampler(Sampler):
             return channels
         pilot, noise = self._system.knowledge.number, self._system.knowledge.noise or 0.0
         received = np.sqrt(noise) * draws.pilot_normals(pilot.max() + 1)
+        matrix, _, knows_means = self._estimator
+        known = self._mean * self._fading.phases(draws) if knows_means else 0.0
+        unknown = channels - known
         for k, t in enumerate(pilot):
-            received[:, t] += channels[:, k]
-        offset, matrix, _ = self._estimator
-        return np.asarray(offset + times(matrix, received[:, pilot]))
+            received[:, t] += unknown[:, k]
+        return np.asarray(known + times(matrix, received[:, pilot]))
+
+    @cached_property
+    def _mean(self) -> Array:
+        return np.asarray(self._root_gain * self._fading.mean(self.antennas))
 
     @cached_property
     def _estimator(self) -> LinearEstimator | None:
         """None under perfect knowledge."""
         if (pilots := self._system.model.pilots) is None:
             return None
-        antennas, knowledge = self.antennas, self._system.knowledge
+        antennas, pilot = self.antennas, self._system.knowledge.number
         gains = self._system.gains[:, antennas.station_of[:: antennas.n], None, None]
-        mean = self._root_gain * self._fading.mean(antennas)
-        R = gains * self._fading.covariance(antennas)
-        others = (knowledge.number[:, None] == knowledge.number) - np.eye(antennas.K)
-        noise = np.eye(antennas.n) / (pilots.count * pilots.power_w)
-        contamination = Statistics(others @ mean, np.tensordot(others, R, 1) + noise)
-        return CHANNEL_ESTIMATORS[pilots.estimator](Statistics(mean, R), contamination)
+        channel = statistics_of(self._mean, gains * self._fading.covariance(antennas))
+        contamination = contamination_of(channel, pilot, 1 / (pilots.count * pilots.power_w))
+        return estimator_of(pilots.estimator, channel, contamination, antennas.exists)
 
     def directions(self, estimates: Array) -> Array:
         """Stage 3: v_i = (Σ_{k in U} p_k ĥ_k ĥ_kᴴ + Z)⁻¹ √p_i ĥ_i, on each transmitter's antennas.

@@ -1,5 +1,6 @@
 """What lies between a deployment's users and stations: gains, correlation and fading."""
 
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 from numpy.typing import ArrayLike
@@ -10,6 +11,7 @@ from sere._propagation.fading import Fading, Rayleigh
 from sere._propagation.gains import GainSource, MatrixGains, ModelGains
 from sere._propagation.geometry import Geometry
 from sere._propagation.raised import RaisedGains
+from sere._propagation.rician import Rician, RicianFading
 from sere._types import PathLoss
 
 Correlated: TypeAlias = LocalScattering | ArrayLike | None
@@ -23,6 +25,7 @@ class Propagation(NamedTuple):
     wrap_m: float | None = None
     correlation: Correlated = None
     shadowing_distance_m: float | None = None
+    rician: Rician | None = None
 
 
 class Links(NamedTuple):
@@ -34,13 +37,29 @@ class Links(NamedTuple):
 def links_of(nodes: Deployment, model: Propagation, seed: int) -> Links:
     gains = _gains(nodes, model, seed)
     geometry = nodes.positions and Geometry(*nodes.positions, gains.heights, model.wrap_m)
-    return Links(gains, _correlation(nodes, model.correlation, geometry), Rayleigh())
+    correlation = _correlation(nodes, model.correlation, geometry)
+    if model.rician is None:
+        return Links(gains, correlation, Rayleigh())
+    rician = _with_spacing(model.rician, model.correlation)
+    fading = RicianFading(rician, gains, geometry, nodes.K or 0, nodes.antennas, seed)
+    return Links(gains, correlation, fading)
+
+
+def _with_spacing(rician: Rician, correlation: Correlated) -> Rician:
+    if not isinstance(rician, Rician):
+        raise ValueError(f"rician must be sere.Rician(...) or None, not {rician!r}")
+    if not isinstance(correlation, LocalScattering):
+        return rician
+    if rician.spacing not in (None, correlation.spacing):
+        raise ValueError("Rician and LocalScattering have different spacings; give it only once")
+    return replace(rician, spacing=correlation.spacing)
 
 
 def _gains(nodes: Deployment, model: Propagation, seed: int) -> GainSource:
-    pathloss, shadowing_db, wrap_m, correlation, distance_m = model
+    pathloss, shadowing_db, wrap_m, correlation, distance_m, rician = model
     if nodes.gains is not None:
-        wraps_in_vain = wrap_m is not None and not isinstance(correlation, LocalScattering)
+        has_angles = rician is not None or isinstance(correlation, LocalScattering)
+        wraps_in_vain = wrap_m is not None and not has_angles
         if pathloss is not None or shadowing_db or distance_m or wraps_in_vain:
             raise ValueError("a gain matrix replaces path loss, shadowing and wrap-around")
         return MatrixGains(nodes.gains, nodes.heights)

@@ -44,11 +44,15 @@ class LocalScattering:
 
 def check_size(K: int, stations: int, N: int, spacing: float = 0) -> None:
     if N > MAX_ANTENNAS:
-        raise ValueError(f"with correlation a station has at most {MAX_ANTENNAS} antennas, not {N}")
+        raise ValueError(
+            f"with correlation or line of sight a station has at most {MAX_ANTENNAS} antennas, "
+            f"not {N}"
+        )
     if K * stations * N * N > MAX_ENTRIES:
         raise ValueError(
-            f"with correlation, users x stations x antennas² may be at most {MAX_ENTRIES:,}; this "
-            f"network has {K:,} users and {stations:,} stations of {N} antennas"
+            f"with correlation or line of sight, users x stations x antennas² may be at most "
+            f"{MAX_ENTRIES:,}; this network has {K:,} users and {stations:,} stations of {N} "
+            "antennas"
         )
     if spacing * (N - 1) > MAX_APERTURE:
         raise ValueError(
@@ -96,6 +100,24 @@ class Correlation(ABC):
     def _exists(self, stations: slice) -> Array:
         exists = np.arange(self.N) < self._antennas[stations, None]
         return np.asarray(exists[:, None, :, None] & exists[:, None, None, :])
+
+
+class Uncorrelated(Correlation):
+    """The identity, for a fading that needs a matrix for each station all the same."""
+
+    def block(self, stations: slice) -> Array:
+        return self.identity(stations).repeat(self._K, axis=1).astype(complex)
+
+
+class Tabulated(Correlation):
+    """Matrices of any trace, by (user, station), which the library has made itself."""
+
+    def __init__(self, matrices: Array, antennas: Indices) -> None:
+        super().__init__(len(matrices), antennas)
+        self._matrices = matrices
+
+    def block(self, stations: slice) -> Array:
+        return np.array(self._matrices[:, stations].swapaxes(0, 1), complex, order="C")
 
 
 class Scattered(Correlation):

@@ -7,7 +7,7 @@ Without it every antenna is a block, and n is 1.
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,9 @@ from sere._numerics.random import stream_key, subkey
 from sere._propagation.correlation import Correlation
 from sere._types import Array, Indices
 
-PILOT_STREAM, _FURTHER_STREAMS = -3, -100  # `gains` has the other negative ones
+# `gains` has the other negative streams.
+PILOT_STREAM, FIXED_PHASE_STREAM, PHASE_STREAM, _FURTHER_STREAMS = -3, -7, -8, -100
+PHASE_OFFSET = 1e-15  # so that a normal number of exactly 0 has a phase too
 
 
 def times(matrices: Array, vectors: Array) -> Array:
@@ -28,6 +30,11 @@ def times(matrices: Array, vectors: Array) -> Array:
     for column in range(1, n):
         product += matrices[..., column] * blocks[..., column, None]
     return np.asarray(product.reshape(vectors.shape))
+
+
+def to_unit(normals: Array) -> Array:
+    """Their phases e^(iφ), which are uniform."""
+    return np.asarray((moved := normals + PHASE_OFFSET) / np.abs(moved))
 
 
 class Antennas:
@@ -79,24 +86,42 @@ class Draws(NamedTuple):
         """CN(0, 1) by (sample, pilot, antenna)."""
         return self._rows(subkey(stream_key(self.seed), PILOT_STREAM), pilots)
 
-    def _rows(self, key: np.uint64, count: int) -> Array:
-        rows, columns = np.arange(count), np.arange(self.antennas.count)
+    def phases(self) -> Array:
+        """A uniform e^(iφ) by (sample, user, antenna), which a station's antennas share."""
+        key, antennas = subkey(stream_key(self.seed), PHASE_STREAM), self.antennas
+        by_link = self._rows(key, antennas.K, len(antennas.counts))
+        return to_unit(by_link)[:, :, antennas.station_of]
+
+    def _rows(self, key: np.uint64, count: int, width: int | None = None) -> Array:
+        rows, columns = np.arange(count), np.arange(width or self.antennas.count)
         return np.stack([standard_normals(np.uint64(key), s, rows, columns) for s in self.samples])
 
 
 class Fading(ABC):
-    """Users fade independently. A mean and a covariance are all that channel estimation knows."""
+    """A mean and a covariance are all that channel estimation knows of it."""
 
-    is_gaussian = False
-    """Whether an MMSE estimate's error is independent of the estimate."""
+    has_random_phases = False
+    """Whether each link's mean has a new phase in every sample, as `phases` gives it."""
+
+    @property
+    def features(self) -> dict[str, Any]:
+        """What a fast path must list to take it."""
+        return {"fading": type(self).__name__}
+
+    def couples_antennas(self, with_pilots: bool) -> bool:
+        """Whether a block must be a station, even if the network has no correlation."""
+        return False
 
     @abstractmethod
     def draw(self, draws: Draws) -> Array:
         """Complex (sample, user, antenna), with a mean power of 1 at each antenna."""
 
     def mean(self, antennas: Antennas) -> Array:
-        """(user, antenna)."""
+        """(user, antenna), given the phases."""
         return np.zeros((antennas.K, antennas.count))
+
+    def phases(self, draws: Draws) -> Array | float:
+        return draws.phases() if self.has_random_phases else 1.0
 
     def covariance(self, antennas: Antennas) -> Array:
         """(user, block, n, n), about the mean."""
@@ -105,8 +130,6 @@ class Fading(ABC):
 
 class Rayleigh(Fading):
     """h ~ CN(0, R)."""
-
-    is_gaussian = True
 
     def draw(self, draws: Draws) -> Array:
         return times(draws.antennas.correlation_root, draws.normals())

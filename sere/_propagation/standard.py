@@ -132,7 +132,8 @@ class UMi(_ThreeGPP):
     """3GPP TR 38.901's urban microcell street canyon, for outdoor users.
 
     `line_of_sight` is "random" (drawn per link from the network's seed), "always" or "never".
-    With `shadowing`, each state has its own: 4 and 7.82 dB. Fading stays Rayleigh in both.
+    With `shadowing`, each state has its own: 4 and 7.82 dB. Under `sere.Rician`, only the
+    links in sight get a K-factor.
     """
 
     ranges: ClassVar = {

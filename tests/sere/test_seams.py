@@ -136,21 +136,21 @@ def test_an_mmse_estimate_about_a_mean_is_orthogonal_to_its_error():
 
 
 def test_a_channel_estimator_is_a_function_and_a_line(monkeypatch, taken):
-    def least_squares(channel, contamination):
-        identity = np.ones(channel.covariance.shape)
-        return channel_estimation.LinearEstimator(0 * channel.mean, identity, 0 * identity)
+    def halved(channel, contamination):
+        half = np.full(channel.covariance.shape, 0.5)
+        return channel_estimation.LinearEstimator(half, 0 * half)
 
-    monkeypatch.setitem(channel_estimation.CHANNEL_ESTIMATORS, "ls", least_squares)
+    monkeypatch.setitem(channel_estimation.CHANNEL_ESTIMATORS, "halved", halved)
     net, pilots = (
         sere.Network.from_gains([[3.0, 1.0]], antennas=4),
-        sere.Pilots(1, 0.5, estimator="ls"),
+        sere.Pilots(1, 0.5, estimator="halved"),
     )
     got = sere.simulate(net, 8000, uplink_power_w=1, pilots=pilots, **MR)
     gains, received = np.repeat([3, 1], 4), np.repeat([5, 3], 4)
     sinr = gains.sum() ** 2 / (gains @ received + received.sum())
     assert_allclose(got.rate, 0.995 * np.log2(1 + sinr), atol=4 * got.mean_stderr)
     assert not taken
-    with pytest.raises(ValueError, match="sere does not apply to pilots.estimator=ls"):
+    with pytest.raises(ValueError, match="sere does not apply to pilots.estimator=halved"):
         sere.estimate(net, pilots=pilots)
 
 

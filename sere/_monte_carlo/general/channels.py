@@ -11,12 +11,12 @@ import numpy as np
 
 from sere._model import spatial
 from sere._model.system import SystemModel
-from sere._network import correlation_of
+from sere._network import fading_of
 from sere._numerics import hermitian
 from sere._numerics.jit import exact_kernel, inlined_kernel, kernel, maximum
-from sere._numerics.lanes import WIDTH, cast, load, padded, store
+from sere._numerics.lanes import WIDTH, Lanes, cast, load, padded, sqrt, store
 from sere._numerics.random import counter, draw_row, stream_key, subkey
-from sere._propagation.fading import PILOT_STREAM
+from sere._propagation.fading import PHASE_OFFSET, PHASE_STREAM, PILOT_STREAM
 from sere._types import Array, Indices
 
 
@@ -24,18 +24,24 @@ class Factors(NamedTuple):
     """By (station, row, column, real or imaginary, padded user). Without correlation N is 1."""
 
     channel: Array
-    """F, with F Fᴴ = R."""
+    """F, for which F Fᴴ is the covariance."""
     estimate: Array
-    """R Ψ⁻¹, times the root of the user's power. It is empty under perfect knowledge."""
+    """The estimator's matrix, times the root of the user's power; empty for perfect knowledge."""
     root_watts: Array
     deviation: float
     """Of the noise on a pilot."""
+    mean: Array
+    """The line of sight b, as one column. It is empty under Rayleigh fading."""
+    has_random_phases: bool
+    is_mean_known: bool
+    """Whether the estimates have it as it is, and not through the pilots."""
 
 
 class Channels:
     def __init__(self, system: SystemModel, seed: int) -> None:
-        self._system, key, self._correlation = system, stream_key(seed), correlation_of(system.net)
-        self._keys = np.array([key, subkey(key, PILOT_STREAM)], np.uint64)
+        self._system, key = system, stream_key(seed)
+        keys = key, subkey(key, PILOT_STREAM), subkey(key, PHASE_STREAM)
+        self._keys = np.array(keys, np.uint64)
         self._station_of = system.all_antennas.station_of
         self._prepared: dict[type, tuple[Array, ...] | Factors] = {}
 
@@ -55,7 +61,8 @@ class Channels:
         """By whichever kernel the model needs, into these arrays."""
         system, dtype = self._system, known.dtype.type
         if dtype not in self._prepared:
-            in_full = system.model.is_uplink or self._correlation  # see `estimates_first`
+            is_mmse = system.knowledge.estimator is None  # see `estimates_first`
+            in_full = system.model.is_uplink or system.correlation or not is_mmse
             self._prepared[dtype] = self._factors(dtype) if in_full else self._amplitudes(dtype)
         if system.knowledge.error is None:
             true = known
@@ -74,11 +81,14 @@ class Channels:
         return tuple(np.ascontiguousarray(one.T, dtype) for one in (knowledge.amplitude, deviation))
 
     def _factors(self, dtype: type) -> Factors:
-        system, correlation, root = self._system, self._correlation, np.sqrt(self._system.watts)
+        system, root = self._system, np.sqrt(self._system.watts)
+        assert system.knowledge.fading
+        (correlation, b, _), G = system.knowledge.fading, system.knowledge.estimator
         (K, L), pilot, noise = system.gains.shape, system.knowledge.number, system.knowledge.noise
         N, width = correlation.N if correlation else 1, padded.py_func(K)  # type: ignore[attr-defined]
         channel: Array = np.zeros((L, N, N, 2, width), dtype)
         estimate: Array = np.zeros((L * (noise is not None), N, N, 2, width), dtype)
+        mean: Array = np.zeros((L * (b is not None), N, 1, 2, width), dtype)
 
         def put(target: Array, matrices: Array) -> None:
             by_entry = np.moveaxis(matrices, 1, -1)
@@ -89,12 +99,24 @@ class Channels:
                 R = spatial.covariances(correlation, system.gains, piece)
             else:
                 R = np.ascontiguousarray(system.gains.T[:, :, None, None], complex)
-            if noise is not None:
+            if G is not None:
+                put(estimate[piece], G[:, piece].swapaxes(0, 1) * root[:, None, None])
+            elif noise is not None:
                 F = spatial.pilot_whitening(R, pilot, noise)[:, pilot]
                 put(estimate[piece], R @ F.conj().swapaxes(2, 3) @ F * root[:, None, None])
             hermitian.to_factors(R.reshape(-1, N, N))
             put(channel[piece], R)
-        return Factors(channel, estimate, root.astype(dtype), (noise or 0.0) ** 0.5)
+        if b is not None:
+            put(mean, (np.sqrt(system.gains)[:, :, None] * b).swapaxes(0, 1)[..., None])
+        return Factors(
+            channel,
+            estimate,
+            root.astype(dtype),
+            (noise or 0.0) ** 0.5,
+            mean,
+            has_random_phases=fading_of(system.net).has_random_phases,
+            is_mean_known=b is not None and noise is not None and G is None,
+        )
 
 
 @exact_kernel
@@ -164,6 +186,32 @@ def _multiply(matrices: Array, station: int, vectors: Array, is_lower: bool, out
             store(out, (2 * a + 1) * width + k, imaginary)
 
 
+@inlined_kernel
+def to_unit(x: Lanes, y: Lanes) -> tuple[Lanes, Lanes]:
+    """As `fading.to_unit`."""
+    moved = x + PHASE_OFFSET
+    scale = 1 / sqrt(moved * moved + y * y)
+    return moved * scale, y * scale
+
+
+@kernel
+def _line_of_sight(of: Factors, station: int, keys: Array, normals: Array, out: Array) -> None:
+    """e^(iφ) b for each user, by (antenna, real or imaginary, user)."""
+    N, width = len(out), len(keys)
+    if of.has_random_phases:
+        _draw_rows(station, keys, normals)
+    for k in range(0, width, WIDTH):
+        c, s = cast(1, out.dtype), cast(0, out.dtype)
+        if of.has_random_phases:
+            x, y = load(normals, k), load(normals, width + k)
+            c, s = to_unit(cast(x, out.dtype), cast(y, out.dtype))
+        for a in range(N):
+            entry = (station * N + a) * 2 * width + k
+            p, q = load(of.mean, entry), load(of.mean, entry + width)
+            store(out, 2 * a * width + k, c * p - s * q)
+            store(out, (2 * a + 1) * width + k, c * q + s * p)
+
+
 @kernel
 def _draw_channels_first(
     keys: Array,
@@ -181,9 +229,15 @@ def _draw_channels_first(
     noise = np.empty((N, 2, len(pilot_keys)), np.float32)
     h, on_pilot = np.empty(white.shape, true.dtype), np.zeros(white.shape, true.dtype)
     real, imaginary = np.empty(pilots), np.empty(pilots)
+    phase_keys = _keys_of(keys[2], sample, K * (len(of.mean) > 0))
+    normals, mean = np.empty((1, 2, len(own_keys)), np.float32), np.empty(white.shape, true.dtype)
     for first in range(0, len(station_of), N):
         _draw_rows(first, own_keys, white)
         _multiply(of.channel, station_of[first], white, True, h)
+        if len(of.mean):
+            _line_of_sight(of, station_of[first], phase_keys, normals, mean)
+            for place in range(0, 0 if of.is_mean_known else h.size, WIDTH):
+                store(h, place, load(h, place) + load(mean, place))
         for a in range(N):
             for k in range(K):
                 true[first + a, 2 * k] = of.root_watts[k] * h[a, 0, k]
@@ -207,3 +261,10 @@ def _draw_channels_first(
         for a in range(N):
             for k in range(K):
                 known[first + a, 2 * k], known[first + a, 2 * k + 1] = h[a, 0, k], h[a, 1, k]
+        for a in range(N if of.is_mean_known else 0):
+            for k in range(K):
+                x, y = of.root_watts[k] * mean[a, 0, k], of.root_watts[k] * mean[a, 1, k]
+                true[first + a, 2 * k] += x
+                true[first + a, 2 * k + 1] += y
+                known[first + a, 2 * k] += x
+                known[first + a, 2 * k + 1] += y

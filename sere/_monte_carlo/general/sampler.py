@@ -1,4 +1,4 @@
-"""The tuned sampler for the book's model: compiled kernels, in single precision where that is safe.
+"""The tuned sampler for Rayleigh and Rician fading: kernels, in single precision where it is safe.
 
 A small network's samples go side by side through the vector registers, and a large one's one at a
 time through BLAS. Either gives what `plain.PlainSampler` does.
@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sere._model.support import THE_BOOKS_MODEL
+from sere._model.support import FIXED_PHASES, OTHER_ESTIMATES, THE_BOOKS_MODEL
 from sere._model.system import SystemModel
 from sere._monte_carlo.clustered.self_test import blas_works
 from sere._monte_carlo.general import kernels, simd_samples
@@ -23,7 +23,7 @@ from sere._numerics.lanes import WIDTH
 from sere._numerics.ragged import Ragged
 from sere._types import Array, Indices, Vector
 
-SUPPORT = THE_BOOKS_MODEL
+SUPPORT = THE_BOOKS_MODEL.also(FIXED_PHASES | OTHER_ESTIMATES)
 # A direction's relative error is about its conditioning times the unit roundoff.
 _MOST_CONDITIONING = {np.float32: 1e3, np.float64: 1e8}
 # Rounding leaks a little of each stream, which must stay under the noise.

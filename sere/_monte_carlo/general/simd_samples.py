@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sere._model.beams import Beams
-from sere._monte_carlo.general.channels import Factors
+from sere._monte_carlo.general.channels import Factors, to_unit
 from sere._monte_carlo.general.kernels import Layout
 from sere._monte_carlo.samples import Sums
 from sere._numerics.jit import aligned_empty, exact_kernel, inlined_kernel, kernel, maximum
@@ -110,6 +110,30 @@ def _row_times(
 
 
 @kernel
+def _line_of_sight(of: Factors, station: int, keys: Array, normals: Array, out: Array) -> None:
+    """e^(iφ) b for each user, as channels are laid out."""
+    if of.has_random_phases:
+        _draw_rows(station, keys, normals)
+    for k in range(len(of.root_watts)):
+        c, s = cast(1, out.dtype), cast(0, out.dtype)
+        if of.has_random_phases:
+            x, y = _channel(normals, 0, k, out)
+            c, s = to_unit(x, y)
+        for a in range(len(out)):
+            p, q = of.mean[station, a, 0, 0, k], of.mean[station, a, 0, 1, k]
+            _put_channel(out, a, k, c * p - s * q, c * q + s * p)
+
+
+@kernel
+def _add_channels(source: Array, scales: Array, first: int, into: Array) -> None:
+    """Each user's, times its scale, to the antennas from `first` on."""
+    for a in range(len(source)):
+        for k in range(len(scales)):
+            (x, y), (p, q) = _channel(into, first + a, k, into), _channel(source, a, k, into)
+            _put_channel(into, first + a, k, x + p * scales[k], y + q * scales[k])
+
+
+@kernel
 def draw_channels_first(
     keys: Array,
     first: int,
@@ -124,6 +148,8 @@ def draw_channels_first(
     white = np.empty((N, 2, K * WIDTH), np.float32)
     noise = np.empty((N, 2, pilots * WIDTH), np.float32)
     on_pilot = np.zeros(noise.shape, true.dtype)
+    phase_keys = _keys_of(keys[2], first, K * (len(of.mean) > 0))
+    normals, mean = np.empty((1, 2, K * WIDTH), np.float32), np.empty(white.shape, true.dtype)
     for j in range(0, len(station_of), N):
         _draw_rows(j, own_keys, white)
         if len(of.estimate):
@@ -136,12 +162,22 @@ def draw_channels_first(
                 _put_channel(true, j + a, k, real * of.root_watts[k], imaginary * of.root_watts[k])
                 x, y = _channel(on_pilot, a, pilot[k], true)
                 _put_channel(on_pilot, a, pilot[k], x + real, y + imaginary)
+        if len(of.mean):
+            _line_of_sight(of, station_of[j], phase_keys, normals, mean)
+            _add_channels(mean, of.root_watts, j, true)
+            for k in range(0 if of.is_mean_known else K):
+                for a in range(N):
+                    x, y = _channel(on_pilot, a, pilot[k], true)
+                    real, imaginary = _channel(mean, a, k, true)
+                    _put_channel(on_pilot, a, pilot[k], x + real, y + imaginary)
         for k in range(K if len(of.estimate) else 0):
             for a in range(N):
                 real, imaginary = _row_times(
                     of.estimate, station_of[j], a, k, on_pilot, pilot[k], N
                 )
                 _put_channel(known, j + a, k, real, imaginary)
+        if of.is_mean_known:
+            _add_channels(mean, of.root_watts, j, known)
 
 
 @inlined_kernel
