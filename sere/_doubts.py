@@ -32,6 +32,7 @@ class Doubt(IntEnum):
     OVER_A_LIMIT = 23
     USUAL_EFFORT_SPENT = 24
     MAX_SAMPLES_DRAWN = 25
+    LOCAL_RICIAN = 26
 
     @property
     def text(self) -> str:
@@ -75,6 +76,10 @@ _TEXTS = {
         "the plain large-system limit may be over 10% off, since few antennas carry each user's "
         "signal or interference, and at worst it is under half the true rate; sere_corrected is "
         f"far nearer, and {_MEASURE}"
+    ),
+    Doubt.LOCAL_RICIAN: (
+        "under Rician fading and local processing, sere_corrected may be 10% off, and with single "
+        f"antennas 40%, unless the precoder is mr; {_MEASURE}"
     ),
     Doubt.BIASED: (
         "Monte Carlo's bias outweighs its standard error, since the powers or the bound come from "

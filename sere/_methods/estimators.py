@@ -24,12 +24,22 @@ from sere._model.model import Model
 from sere._model.moments import Moments
 from sere._model.precision import SINGLE_TOLERANCE
 from sere._model.request import RateRequest, resolve
-from sere._model.support import THE_BOOKS_MODEL, THE_PAPERS_MODEL, Features, Support
+from sere._model.support import (
+    OTHER_ESTIMATES,
+    RANDOM_PHASES,
+    THE_BOOKS_MODEL,
+    THE_PAPERS_MODEL,
+    Features,
+    Support,
+)
 from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
 from sere._own import OwnFunction
 from sere._results import Estimate
 from sere._types import Vector
+
+_GENERAL = THE_BOOKS_MODEL.also(RANDOM_PHASES)
+_MR = _GENERAL.also(OTHER_ESTIMATES)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +61,9 @@ class Estimator(Method):
             )
         if self.support is THE_PAPERS_MODEL:
             model.require_the_papers(self.name, "use sere or sere_corrected", channel)
-        super().require_support(model, channel, iterations)
+        has_a_closed_form = model.precoder == "mr" and model.bound == "hardening"
+        if not (has_a_closed_form and _MR.covers(model.features | channel)):
+            super().require_support(model, channel, iterations)
         if iterations is not None:
             model.require_the_papers("a fixed count of iterations", "leave it out", channel)
 
@@ -148,11 +160,11 @@ class Estimator(Method):
             matrix.check_size(int(sizes.pairs[t]), int(components[t]))
 
 
-SERE = Estimator(name="sere", label="SERE", support=THE_BOOKS_MODEL, papers=stabilized.estimate)
+SERE = Estimator(name="sere", label="SERE", support=_GENERAL, papers=stabilized.estimate)
 SERE_CORRECTED = Estimator(
     name="sere_corrected",
     label="SERE, corrected",
-    support=THE_BOOKS_MODEL,
+    support=_GENERAL,
     papers=corrected.estimate,
     corrects=True,
     relative_time=4,

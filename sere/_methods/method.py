@@ -48,7 +48,10 @@ class Method(ABC):
     def require_support(self, model: Model, channel: Features, iterations: int | None) -> None:
         """Raises `CombinationError`. `channel` has the network's features."""
         if lacking := self.support.lacks(model.features | channel):
-            raise CombinationError(f"{self.name} does not apply to {lacking}; use Monte Carlo")
+            raise CombinationError(
+                f"{self.name} does not apply to {lacking}; use Monte Carlo, or sere.rates or "
+                "methods=auto, which then simulate"
+            )
 
     def ignored_keywords(self) -> dict[str, str]:
         """Those that other methods read and this one does not, and why not."""

@@ -5,18 +5,23 @@
 With a line of sight, R is the scattered part, and ĥ_k also has the known e^(iφ) b_k.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from sere._errors import SizeError
 from sere._numerics import hermitian
 from sere._numerics.arrays import ratio
 from sere._numerics.jit import kernel, maximum
 from sere._propagation.correlation import Correlation
 from sere._types import Array, Indices, Vector
 
+MAX_WIDE_ENTRIES = 2**28
 
-class Spatial(NamedTuple):
+
+@dataclass(frozen=True, eq=False)
+class Spatial:
     """By (station, user), so that a transmitter reads whole blocks."""
 
     amplitude: Array
@@ -27,6 +32,8 @@ class Spatial(NamedTuple):
     """(user, station): (tr R)² / tr R², how many antennas fade independently, in effect."""
     mean: Array | None = None
     """(station, user, N): b."""
+    places: Indices | None = None
+    """With b: each user's place among those of its pilot."""
 
     @classmethod
     def of_estimates(cls, A: Array, C: Array) -> "Spatial":
@@ -39,6 +46,27 @@ class Spatial(NamedTuple):
     @property
     def N(self) -> int:
         return int(self.amplitude.shape[-1])
+
+    @cached_property
+    def wide_amplitude(self) -> Array:
+        """A, and b in a column of the user's own: to second order a phase is an entry of w."""
+        if self.mean is None or self.places is None:
+            return self.amplitude
+        (L, K, N), columns = self.mean.shape, self.N + int(self.places.max()) + 1
+        check_wide_size(K, L, N, columns - N)
+        wide = np.zeros((L, K, N, columns), complex)
+        wide[..., :N] = self.amplitude
+        wide[:, np.arange(K), :, N + self.places] = self.mean.swapaxes(0, 1)
+        return wide
+
+
+def check_wide_size(K: int, stations: int, N: int, copilots: int) -> None:
+    if K * stations * N * (N + copilots) > MAX_WIDE_ENTRIES:
+        raise SizeError(
+            "with line of sight, the estimators allow users x stations x antennas x (antennas + "
+            f"users on a pilot) of at most {MAX_WIDE_ENTRIES:,}, not {K:,} x {stations:,} x {N} x "
+            f"({N} + {copilots:,}); use more pilots, or sere.rates"
+        )
 
 
 def covariances(correlation: Correlation, gains: Vector, stations: slice) -> Array:
@@ -70,7 +98,10 @@ def spatial_of(
         else:
             whitening = pilot_whitening(R, pilot, noise or 0.0)
             _estimates(R, pilot, whitening, watts, amplitude[piece], error[piece])
-    return Spatial(amplitude, error, diversity, None if b is None else b * np.sqrt(watts)[:, None])
+    if b is None:
+        return Spatial(amplitude, error, diversity)
+    places = np.tril(pilot[:, None] == pilot, -1).sum(axis=1)
+    return Spatial(amplitude, error, diversity, b * np.sqrt(watts)[:, None], places)
 
 
 def _diversity_in_sight(R: Array, b: Array) -> Vector:

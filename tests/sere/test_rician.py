@@ -7,6 +7,8 @@ samples). `sere` is the large-system limit by an independent program in double p
 """
 
 import json
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +16,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sere
+from benchmarks.book import SIDES
+from benchmarks.general import BOOK
+from benchmarks.rician import network
 from sere import pathloss
 
 pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
@@ -22,6 +27,9 @@ FILES = {
     for path in sorted((Path(__file__).parents[1] / "data" / "rician").glob("*.json"))
 }
 SETTINGS = [(name, i) for name, file in FILES.items() for i in range(len(file["settings"]))]
+WITHOUT_NOISE = "rician-24x1", 0
+"""The study's formula for the downlink under lmmse has no noise beside the interference."""
+CORRECTED = partial(sere.estimate, method="sere_corrected")
 MR = {"precoder": "mr", "bound": "hardening"}
 
 
@@ -30,6 +38,8 @@ def reference(name, index):
     setting, N = file["settings"][index], file["antennas"]
     pilots = sere.Pilots(file["pilots"], assignment=file["pilot"], estimator=setting["estimator"])
     model = setting["keywords"] | {"pilots": pilots}
+    if (name, index) == WITHOUT_NOISE:
+        model["station_power_w"] *= 1e6
     steering, correlation = np.ones((*np.shape(file["gains"]), 1)), None
     if N > 1:
         steering = np.exp(1j * np.array(file["steering_radians"]))
@@ -57,6 +67,90 @@ def test_monte_carlo_gives_the_studies_rates(name, index):
     stderr = np.hypot(got.stderr, study.get("stderr") or 0)
     assert (np.abs(got.rate - got.bias - study["rate"]) < 4 * stderr).all()
     assert stderr.mean() < 0.01 * got.rate.mean()
+
+
+@pytest.mark.parametrize(("name", "index"), SETTINGS)
+def test_the_estimators_give_the_references_or_do_not_apply(name, index):
+    net, model, setting = reference(name, index)
+    if name == "rician-24x1":
+        got = sere.rates(net, **model)
+        assert got.source == "exact"
+        for rate in (got.rate, sere.estimate(net, **model).rate):
+            assert_allclose(rate, setting["study"]["rate"], rtol=1e-4)
+    elif "sere" in setting:
+        assert_allclose(sere.estimate(net, **model).rate, setting["sere"], rtol=1e-4)
+    elif (setting["phase"], setting["estimator"]) == ("random", "mmse"):
+        got = sere.estimate(net, "sere_corrected", **model)
+        assert got.rate.mean() == pytest.approx(np.mean(setting["study"]["rate"]), rel=0.03)
+    else:
+        with pytest.raises(ValueError, match="not apply to (rician_phase=fixed|pilots.estimator)"):
+            sere.estimate(net, "sere_corrected", **model)
+        got = sere.rates(net, **model)
+        assert got.source == "simulation"
+        assert abs(got.rate.mean() - np.mean(setting["study"]["rate"])) < 2 * got.error
+
+
+@pytest.mark.parametrize("estimator", [None, "mmse", "lmmse", "ls"])
+@pytest.mark.parametrize("rician", [None, sere.Rician(8, -0.02)])
+@pytest.mark.parametrize(
+    ("correlation", "model"),
+    [
+        (None, {"link": "uplink", "allocation": "fractional", "serving": 4}),
+        (sere.LocalScattering(), {"processing": "local", "allocation": "fractional"}),
+        (sere.LocalScattering(), {"link": "uplink", "processing": "local", "serving": 3}),
+        (None, {"allocation": "equal"}),
+    ],
+)
+def test_mr_is_exact_under_hardening(estimator, rician, correlation, model):
+    net = small(rician, correlation=correlation)
+    model = model | MR | {"pilots": estimator and sere.Pilots(2, estimator=estimator)}
+    exact, got = sere.rates(net, **model), sere.simulate(net, 20_000, **model)
+    assert exact.source == "exact"
+    assert (np.abs(got.rate - got.bias - exact.rate) < 4.5 * got.stderr).all()
+    moments = sere.moments(net, **model)
+    assert_allclose(moments.rate(moments.power_w), exact.rate, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("link", "processing", "bound"), SIDES)
+@pytest.mark.parametrize("precoder", ["p_mmse", "mr"])
+def test_a_vanishing_k_factor_gives_rayleighs_estimates(link, processing, bound, precoder):
+    model = {"link": link, "processing": processing, "bound": bound, "precoder": precoder}
+    model |= {"pilots": sere.Pilots(3), "serving": 4, "precision": "double"}
+    nets = [small(one, correlation=sere.LocalScattering()) for one in (None, sere.Rician(-120))]
+    # Under Rayleigh fading the uplink's ergodic rate takes one variance from the plain limit.
+    differs = link == "uplink" and bound != "hardening" and precoder != "mr"
+    for method, rtol in (("sere", 1e-6), ("sere_corrected", 0.03 if differs else 1e-4)):
+        rayleigh, rician = (sere.estimate(net, method, **model).rate for net in nets)
+        assert_allclose(rician, rayleigh, rtol=rtol)
+
+
+@pytest.mark.filterwarnings("error::sere.AccuracyWarning", "ignore::sere.IgnoredKeywordWarning")
+@pytest.mark.parametrize(("link", "processing", "bound"), SIDES)
+@pytest.mark.parametrize(("setting", "precoder"), [(0, "p_mmse"), (5, "p_mmse"), (3, "mr")])
+def test_the_corrected_estimate_holds_or_warns(link, processing, bound, setting, precoder):
+    net = network(4, setting, 7)
+    model = BOOK | {"link": link, "processing": processing, "bound": bound, "precoder": precoder}
+    model |= {"pilots": sere.Pilots(5), "allocation": "fractional"}
+    true, is_rough = sere.rates(net, 0.003, **model), processing == "local" and precoder != "mr"
+    with pytest.warns(match="may be 10% off") if is_rough else nullcontext():
+        got = sere.estimate(net, "sere_corrected", **model)
+    assert got.rate.mean() == pytest.approx(true.rate.mean(), rel=0.1 if is_rough else 0.013)
+
+
+@pytest.mark.filterwarnings("error::sere.AccuracyWarning")
+def test_the_plain_limit_warns():
+    model = {"precoder": "p_mmse", "pilots": sere.Pilots(5), "bound": "hardening"}
+    with pytest.warns(sere.AccuracyWarning, match="plain large-system limit"):
+        sere.estimate(network(4, 0, 7), allocation="equal", **model)
+
+
+@pytest.mark.parametrize("k_db", [40, 100])
+@pytest.mark.parametrize("pilots", [None, sere.Pilots(3)])
+@pytest.mark.parametrize("model", [{}, {"link": "uplink"}, {"link": "uplink", "precoder": "mr"}])
+def test_a_line_of_sight_alone_is_estimated_too(k_db, pilots, model):
+    net = small(sere.Rician(k_db), correlation=sere.LocalScattering(5, 5))
+    got, true = (rate(net, pilots=pilots, **model) for rate in (CORRECTED, sere.rates))
+    assert got.rate.mean() == pytest.approx(true.rate.mean(), rel=0.05)
 
 
 def test_positions_give_the_references_steering_and_k_factors():

@@ -203,10 +203,12 @@ def test_a_method_is_a_class_and_a_line(tmp_path):
 
 
 def test_later_physics_is_judged_by_one_range_of_sizes():
-    """And not by the fitted rules, which would let this network's plain limit pass."""
+    """And not by the fitted rules, which would let this network pass."""
     net = sere.Network.random(1, 8, 14, antennas=4)
     request = resolve(net, Model(allocation="equal", bound="hardening"))
     got = METHODS["sere"].reception(request, None, 1)
     assert trust.judge(request, got).doubt == Doubt.NONE
     later = replace(request, channel={"fading": "Later"})
+    assert trust.judge(later, got) == (Doubt.FAR_FROM_THE_LIMIT, True)
+    got = METHODS["sere_corrected"].reception(request, None, 1)
     assert trust.judge(later, got) == (Doubt.UNDER_15_USERS, True)

@@ -86,6 +86,8 @@ class _Links:
         known = self._known_variance(own, copilots := copilots[copilots >= 0]) * scales
         unknown = self._laws.unknown[own] * self._squares[own, None] * scales
         held, steady = known * self._is_suppressed[own], self._noise[own] @ norm
+        if len(self._laws.steady_shares):  # the product of two lines of sight does not fade either
+            held = np.maximum(held, known * self._laws.steady_shares[own])
         diffuse = (known - held).T @ norm
         if self._system.model.bound == "estimated":
             steady += unknown.sum(axis=1) @ norm
@@ -126,6 +128,12 @@ class _Links:
             known[i] = np.maximum(known[i] - np.abs(mean[stations]) ** 2 * self._spread[own], 0)
         diffuse = known @ suppressed + level[0][:, near] @ (fading - 1)
         diffuse += level[0].sum(axis=1)[:, None]
+        if len(self._laws.steady_shares):
+            by_beam = (
+                self._of.variance[:, k] * self._squares - unknown
+            ) * self._laws.steady_shares[:, k]
+            steady = np.sqrt(np.bincount(beams.stream, by_beam**2, K))[:, None]
+            coherent, diffuse = coherent + np.minimum(steady, diffuse), diffuse - steady
         diffuse[k] = (
             unknown[own] @ norm + self._known_variance(own, copilots[:1])[:, k] @ suppressed
         )

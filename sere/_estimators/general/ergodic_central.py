@@ -40,6 +40,7 @@ def _add(
     interference: Interference,
     sent: tuple[Vector, Vector],
     limit: Limit,
+    steady_shares: Vector | None,
     variance: Vector,
     scales: Vector,
 ) -> None:
@@ -49,6 +50,11 @@ def _add(
     sent[0][streams] = q @ limit.identity
     sent[1][stations] += limit.per_station((scales @ limit.q) * limit.identity)
     kernels.add_by_stream(interference, streams, limit.u, variance[limit.transmitter.beams], scales)
+    if steady_shares is not None:
+        steady = (steady_shares * (q @ limit.y_squared.T)).T
+        steady = np.minimum(steady, interference.diffuse[:, streams])
+        interference.coherent[:, streams] += steady
+        interference.diffuse[:, streams] -= steady
     kernels.add_by_station(
         interference, (streams, stations), q, limit.y_squared, limit.error, limit.suppression
     )
@@ -76,7 +82,7 @@ def ergodic_rates(
     sent = (np.zeros(K), np.zeros(L))
     for limit, gain in parts:
         owns.append(own := _own(system, limit, gain, scales))
-        _add(interference, sent, limit, variance, scales[own.streams])
+        _add(interference, sent, limit, gain.steady_shares, variance, scales[own.streams])
     by_stream = interference.coherent + interference.diffuse
     intra, inter = (
         by_stream.sum(axis=1, where=kind)

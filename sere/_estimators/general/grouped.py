@@ -2,6 +2,8 @@
 
 A *grouped* stack is real, by (user, group of stations, row, column, real or imaginary part, station
 in its group). Zeros fill the last group. Its kernels take a user's whole row as one long vector.
+
+A matrix has N rows and W columns. W is N, but for the further columns of lines of sight.
 """
 
 import numpy as np
@@ -17,16 +19,16 @@ ENTRY = 2 * FEW
 
 @kernel
 def grouped(by_station: Array, stations: Indices, size: Size) -> Vector:
-    """From these stations of a complex (station, user, N, N) stack."""
-    N, K, L = len(size), by_station.shape[1], len(stations)
-    out = np.empty((K, -(-L // FEW), N, N, 2, FEW))
+    """From these stations of a complex (station, user, N, W) stack."""
+    N, W, K, L = len(size), by_station.shape[3], by_station.shape[1], len(stations)
+    out = np.empty((K, -(-L // FEW), N, W, 2, FEW))
     for k in range(K):
         for g in range(out.shape[1]):
             for lane in range(FEW):
                 j = np.uint64(stations[min(g * FEW + lane, L - 1)])
                 exists = 1.0 if g * FEW + lane < L else 0.0
                 for a in range(N):
-                    for b in range(N):
+                    for b in range(W):
                         out[k, g, a, b, 0, lane] = exists * by_station[j, k, a, b].real
                         out[k, g, a, b, 1, lane] = exists * by_station[j, k, a, b].imag
     return out
@@ -34,13 +36,13 @@ def grouped(by_station: Array, stations: Indices, size: Size) -> Vector:
 
 @kernel
 def ungrouped(stack: Vector, rows: Indices, L: int) -> Array:
-    """These rows, as complex (row, station, N, N)."""
-    N = stack.shape[2]
-    out = np.empty((len(rows), L, N, N), np.complex128)
+    """These rows, as complex (row, station, N, W)."""
+    N, W = stack.shape[2], stack.shape[3]
+    out = np.empty((len(rows), L, N, W), np.complex128)
     for s in range(len(rows)):
         for j in range(L):
             for a in range(N):
-                for b in range(N):
+                for b in range(W):
                     parts = stack[rows[s], j // FEW, a, b]
                     out[s, j, a, b] = complex(parts[0, j % FEW], parts[1, j % FEW])
     return out
@@ -52,11 +54,14 @@ def _entry(stack: Vector, place: int) -> tuple[Lanes, Lanes]:
 
 
 @inlined_kernel
-def product(stack: Vector, one: int, other: int, count: int) -> tuple[Lanes, Lanes]:
-    """Σ of so many entries from `one`, times the conjugates of those from `other`."""
+def product(stack: Vector, one: int, other: int, N: int) -> tuple[Lanes, Lanes]:
+    """Σ of the row of entries from `one`, times the conjugates of that from `other`."""
     (x, y), (u, v) = _entry(stack, one), _entry(stack, other)
     real, imaginary = x * u + y * v, y * u - x * v
-    for c in range(1, count):
+    for c in range(1, N):  # apart from the rest, since this loop is unrolled
+        (x, y), (u, v) = _entry(stack, one + c), _entry(stack, other + c)
+        real, imaginary = real + (x * u + y * v), imaginary + (y * u - x * v)
+    for c in range(N, stack.shape[3]):
         (x, y), (u, v) = _entry(stack, one + c), _entry(stack, other + c)
         real, imaginary = real + (x * u + y * v), imaginary + (y * u - x * v)
     return real, imaginary
@@ -65,34 +70,34 @@ def product(stack: Vector, one: int, other: int, count: int) -> tuple[Lanes, Lan
 @kernel
 def times(factors: Vector, stack: Vector, size: Size) -> Vector:
     """Each station's lower triangular factor, from a stack of one, times each of its matrices."""
-    N, groups, out = len(size), stack.shape[1], np.empty(stack.shape)
+    N, W, groups, out = len(size), stack.shape[3], stack.shape[1], np.empty(stack.shape)
     for k in range(len(stack)):
         for g in range(groups):
-            first = (k * groups + g) * N * N
-            for a in range(N):
-                for b in range(N):
+            first = (k * groups + g) * N * W
+            for b in range(W):
+                for a in range(N):
                     (x, y), (u, v) = _entry(factors, (g * N + a) * N), _entry(stack, first + b)
                     real, imaginary = x * u - y * v, x * v + y * u
                     for c in range(1, a + 1):
                         x, y = _entry(factors, (g * N + a) * N + c)
-                        u, v = _entry(stack, first + c * N + b)
+                        u, v = _entry(stack, first + c * W + b)
                         real, imaginary = real + (x * u - y * v), imaginary + (x * v + y * u)
-                    store(out, (first + a * N + b) * ENTRY, real)
-                    store(out, (first + a * N + b) * ENTRY + FEW, imaginary)
+                    store(out, (first + a * W + b) * ENTRY, real)
+                    store(out, (first + a * W + b) * ENTRY + FEW, imaginary)
     return out
 
 
 @kernel
 def squares(stack: Vector, L: int, size: Size) -> Vector:
     """(user, component): the packed A Aᴴ, by station."""
-    N, groups = len(size), stack.shape[1]
+    N, W, groups = len(size), stack.shape[3], stack.shape[1]
     out, few = np.empty((len(stack), L, N * N)), np.empty((N * N, FEW))
     for k in range(len(stack)):
         for g in range(groups):
-            first = (k * groups + g) * N * N
+            first = (k * groups + g) * N * W
             for a in range(N):
                 for b in range(a + 1):
-                    real, imaginary = product(stack, first + a * N, first + b * N, N)
+                    real, imaginary = product(stack, first + a * W, first + b * W, N)
                     store(few, (b * N + a) * FEW, real - imaginary)
                     store(few, (a * N + b) * FEW, real + imaginary)
             for lane in range(min(FEW, L - g * FEW)):
@@ -125,8 +130,8 @@ def combine(share: complex, A: Vector, k: int, kept: float, B: Vector, i: int) -
 
 @kernel
 def rows_of(stack: Vector, rows: Indices) -> Vector:
-    _, groups, N, _, _, _ = stack.shape
-    out, count = np.empty((len(rows), groups, N, N, 2, FEW)), stack.size // len(stack)
+    _, groups, N, W, _, _ = stack.shape
+    out, count = np.empty((len(rows), groups, N, W, 2, FEW)), stack.size // len(stack)
     for i in range(len(rows)):
         for c in range(0, count, FEW):
             store(out, i * count + c, load_few(stack, rows[i] * count + c))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sere._estimators.general.limit import Limit
-from sere._estimators.general.own_gain import Law
+from sere._estimators.general.own_gain import Law, OwnGain
 from sere._numerics.arrays import ratio
 from sere._numerics.jit import kernel, summed
 from sere._types import Array, Indices, Vector
@@ -25,15 +25,20 @@ class BeamLaws(NamedTuple):
     """(beam, user): the part of Var x_kb that comes from the estimation error."""
     interference_relative_variance: Vector
     """Per beam, of the uplink's interference and noise, given the beam's own gain."""
+    steady_shares: Vector
+    """(beam, user): as in `OwnGain`. It has no rows without line of sight."""
 
     @classmethod
-    def empty(cls, beams: int, K: int) -> "BeamLaws":
+    def empty(cls, beams: int, K: int, in_sight: bool = False) -> "BeamLaws":
         gain, norm, suppressed = np.empty((3, beams, STRATA), np.float32)
-        return cls(gain, norm, suppressed, np.zeros((beams, K)), np.zeros(beams))
+        steady_shares = np.zeros((beams if in_sight else 0, K))
+        return cls(gain, norm, suppressed, np.zeros((beams, K)), np.zeros(beams), steady_shares)
 
-    def place(self, limit: Limit, law: Law) -> None:
+    def place(self, limit: Limit, gain: OwnGain) -> None:
         own = limit.transmitter.beams
-        _place(own, law, self)
+        _place(own, gain.law, self)
+        if gain.steady_shares is not None:
+            self.steady_shares[own] = gain.steady_shares
         if len(limit.error):
             self.unknown[own] = np.maximum(limit.q @ limit.error.T, 0)
 

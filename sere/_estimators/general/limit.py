@@ -34,6 +34,8 @@ class Limit(NamedTuple):
     """Per user, the share 1 - Φ_kk of its channel that the precoder inverts."""
     passes: int
     residual: float
+    steady: Vector | None = None
+    """Per beam, what a line of sight takes off the variance of its own gain, by not fading."""
 
     def per_station(self, components: Vector) -> Vector:
         """Sums along the last axis."""
@@ -47,6 +49,8 @@ class Limit(NamedTuple):
         variance = self.q.dot(self.y_squared.T)
         if len(self.error):
             variance += self.q.dot(self.error.T)
+        if self.steady is not None:
+            variance[np.arange(len(variance)), self.transmitter.streams] -= self.steady
         return np.asarray(variance)
 
     def place(self, beams: Beams, into: BeamMoments, own_variance: Vector = _UNCHANGED) -> None:

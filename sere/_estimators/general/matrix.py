@@ -3,6 +3,7 @@
 *Whitened* matrices are times each station's F, for which F X Fᴴ = I.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from sere._errors import SizeError
 from sere._estimators import newton
-from sere._estimators.general import grouped, matrix_passes, own_gain
+from sere._estimators.general import grouped, line_of_sight, matrix_passes, own_gain
 from sere._estimators.general import matrix_kernels as kernels
 from sere._estimators.general.limit import (
     NO_ERROR,
@@ -18,6 +19,7 @@ from sere._estimators.general.limit import (
     require_solved,
     solve_response,
 )
+from sere._estimators.general.line_of_sight import Columns
 from sere._estimators.general.own_gain import OwnGain
 from sere._estimators.general.scalar_kernels import block_starts
 from sere._model.precoders import Transmitter
@@ -47,45 +49,77 @@ class Solution(NamedTuple):
     size: Size
     whitening: Whitening
     V: Array
-    """(beam, station, N, N), whitened, as are q and A."""
+    """(beam, station, N, W), whitened, as are q and A."""
     q: Vector
     A: Array
     phi: Vector
     """Per beam, Φ_ii; under MR that is 1."""
     load: Vector
     """The packed I - X⁻¹ Z, whitened: the antennas that suppressing takes."""
+    in_sight: Columns | None
 
     def unexplained(self, covariance: Vector) -> Vector:
         """Per beam, the variance of vᴴ C v that its Y leaves, for C with these components."""
         Q, N = hermitian.unpacked(self.q, len(self.size)), len(self.size)
-        CQ = (
-            hermitian.unpacked(kernels.congruent(self.whitening.F, covariance[None], self.size), N)
-            @ Q
-        )
+        C = hermitian.unpacked(kernels.congruent(self.whitening.F, covariance[None], self.size), N)
+        CQ, of_gain = C @ Q, np.vecdot(self.q, self.q)
         variance, with_gain = (np.einsum("slab,slba->s", CQ, one).real for one in (CQ, Q))
-        return np.asarray(variance - ratio(with_gain**2, np.vecdot(self.q, self.q)))
+        if sight := self.in_sight:
+            steady = np.einsum("sla,lab,slb->sl", sight.own.conj(), C[0], sight.own).real
+            variance = variance - np.vecdot(steady, steady)
+            with_gain = with_gain - np.vecdot(steady, sight.power())
+            of_gain = of_gain - sight.steady_gain()
+        return np.asarray(variance - ratio(with_gain**2, of_gain))
 
     def corrected(self) -> tuple[Limit, OwnGain]:
         """Each beam's norm, gain and leakage, averaged over its own Y. This spoils `limit`."""
-        limit, (S, L, N, _), modes = self.limit, self.V.shape, self.V.copy()
-        shares = kernels.to_modes(modes, self.size) / self.phi[:, None]
-        one, size = limit.transmitter, self.size
-        law, growth = own_gain.law_of(
-            shares, np.ones(L * N), self.phi, one.offset, not len(one.users), one.streams, limit.u
-        )
+        after, gain = self._corrected(with_columns=False)
+        return after.limit, gain
+
+    def faded(self) -> tuple[Limit, OwnGain, Callable[[Vector], Vector]]:
+        """Likewise for the ergodic rate, with `unexplained`."""
+        if self.in_sight is None:
+            return *self.corrected(), self.unexplained
+        after, gain = self._corrected(with_columns=True)
+        assert after.in_sight
+        limit = after.limit
+        shares = ratio(after.in_sight.steady_interference(), limit.q @ limit.y_squared.T)
+        shares[np.arange(len(shares)), limit.transmitter.streams] = 0
+        return limit, gain._replace(steady_shares=np.minimum(shares, 1)), after.unexplained
+
+    def _corrected(self, with_columns: bool) -> tuple["Solution", OwnGain]:
+        limit, (S, L, N, _), size, sight = self.limit, self.V.shape, self.size, self.in_sight
+        if sight is None:
+            norms, in_sight = kernels.to_modes(modes := self.V.copy(), size), None
+        else:
+            modes, norms, coordinates = line_of_sight.modes_of(self.V, sight.own, size)
+            in_sight = line_of_sight.shares_of(coordinates)
+        one, shares, after = limit.transmitter, norms / self.phi[:, None], self
+        beams = self.phi, one.offset, not len(one.users), one.streams, limit.u
+        law, growth = own_gain.law_of(shares, np.ones(L * N), *beams, in_sight)
         if len(one.users):
             inverted = kernels.inverted_share(self.A, self.V, self.load, size)
-            grown, q, diffuse, together = kernels.reweight(
+            grown, q, diffuse, together, amplified = kernels.reweight(
                 modes, inverted, self.q, growth, one.offset, size
             )
             grown = kernels.congruent(self.whitening.inverse, grown, size)
             limit.y_squared[one.streams] = one.offset * grown
             limit = limit._replace(q=self.whitening.undone(q, size))
+            if sight:  # q holds the beam's own part several times, and a phase fades in none
+                steady = np.vecdot(np.maximum(amplified - 1, 0), sight.power() ** 2)
+                diffuse = np.maximum(diffuse - one.offset * growth.overall * steady, 0)
+            if sight and with_columns:  # the line of sight's part of the new q
+                own = np.einsum("slab,slb,sl->sla", modes, coordinates, np.sqrt(amplified))
+                sight = sight._replace(own=own)
+            after = self._replace(limit=limit, q=q, in_sight=sight)
         else:  # MR's moments are exact already
             diffuse, together = np.zeros(S), np.ones(S)
-        each, counts = kernels.as_equal_modes(law.t, size)
+        if in_sight is None:
+            each, counts = kernels.as_equal_modes(law.t, size)
+        else:
+            each, counts = line_of_sight.as_equal_modes(law.t, in_sight)
         own_gain.add_unknown(diffuse, one.streams, limit.q, limit.error)
-        return limit, OwnGain(law, each, counts, diffuse, together)
+        return after, OwnGain(law, each, counts, diffuse, together)
 
 
 def _respond(W: Vector, rhs: Vector, L: int) -> Vector | None:
@@ -154,29 +188,34 @@ def solve(system: SystemModel, transmitter: Transmitter, tolerance: float) -> So
     spatial, pilot, K = system.knowledge.spatial, system.knowledge.number, system.net.K
     assert spatial is not None
     N, size, identity = spatial.N, (0,) * spatial.N, _identity(spatial.N, len(stations))
-    L, suppression = len(stations), np.zeros(K)
+    L, suppression, amplitude = len(stations), np.zeros(K), spatial.wide_amplitude
     error = NO_ERROR if spatial.error is None else kernels.gathered(spatial.error, stations)
     if not len(users):  # MR suppresses nobody, so X = I and V = A
-        parts = spatial.amplitude.reshape(-1, K, N * N).view(float)
+        parts = amplitude.reshape(len(amplitude), K, -1).view(float)
         flat = kernels.gathered(parts, stations).view(complex)
-        amplitudes = flat.reshape(K, L, N, N)
+        amplitudes = flat.reshape(K, L, N, -1)
         u = flat.conj() @ flat[streams].T * (pilot[:, None] == pilot[streams])
         Y = kernels.squares(amplitudes, size)
         V = amplitudes[streams]
         inverse, F = hermitian.factors(Z, N)
-        limit = Limit(transmitter, u, Y[streams], Y, error, identity, suppression, 0, 0.0)
+        in_sight = Columns.of(spatial, V, streams, amplitudes)
+        steady = in_sight.steady_gain() if in_sight else None
+        limit = Limit(transmitter, u, Y[streams], Y, error, identity, suppression, 0, 0.0, steady)
         ones = np.ones(len(streams))
-        return Solution(limit, size, Whitening(F, inverse), V, limit.q, V, ones, 0 * identity)
+        return Solution(
+            limit, size, Whitening(F, inverse), V, limit.q, V, ones, 0 * identity, in_sight
+        )
     starts, places = block_starts(pilot, users), np.empty(K, np.int64)
     check_size(int((sizes := starts[1:] - starts[:-1]) @ sizes), len(identity))
     places[users] = each = np.arange(len(users))
     places = places[streams]
-    A = grouped.grouped(spatial.amplitude, stations, size)
+    A = grouped.grouped(amplitude, stations, size)
     point, q, passes, residual = _fixed_point(A, starts, transmitter, places, tolerance)
     whitening, Y = Whitening(point.F, point.inverse), point.H
     H, V = grouped.ungrouped(point.H, streams, L), grouped.ungrouped(point.V, places, L)
     u = kernels.receive(Y, pilot, users, starts, point.V, point.phi, offset)
     suppression[users] = u[users, each].real
+    in_sight = Columns.of(spatial, V, streams, Y)
     limit = Limit(
         transmitter,
         u.take(places, axis=1),
@@ -187,9 +226,10 @@ def solve(system: SystemModel, transmitter: Transmitter, tolerance: float) -> So
         suppression,
         passes,
         residual,
+        offset * in_sight.steady_gain() if in_sight else None,
     )
     phi = point.phi[places, places - starts[starts.searchsorted(places, "right") - 1]].real.copy()
-    return Solution(limit, size, whitening, V, q, H, phi, point.load)
+    return Solution(limit, size, whitening, V, q, H, phi, point.load, in_sight)
 
 
 def check_size(pairs: int, components: int) -> None:

@@ -5,7 +5,7 @@ With A_k the amplitudes of the users that it suppresses, by station l and pilot 
     Φ_t⁻¹[k, i] = offset δ_ki + Σ_l tr(A_klᴴ X_l⁻¹ A_il)
     X_l = Z_l + Σ_t Σ_{k,i} A_kl Φ_t[k, i] A_ilᴴ
 
-Stacks of matrices are complex, by (user, station, N, N), or else `grouped`.
+Stacks of matrices are complex, by (user, station, N, W), or else `grouped`.
 """
 
 import numpy as np
@@ -34,10 +34,10 @@ def gathered(by_station: Vector, stations: Indices) -> Vector:
 
 
 @inlined_kernel
-def _outer(A: Array, k: int, j: int, a: int, b: int, N: int) -> complex:
+def _outer(A: Array, k: int, j: int, a: int, b: int) -> complex:
     """Entry (a, b) of A_k A_kᴴ at station j."""
     real = imaginary = 0.0
-    for c in range(N):
+    for c in range(A.shape[3]):
         x, y = A[k, j, a, c], A[k, j, b, c]
         real += x.real * y.real + x.imag * y.imag
         imaginary += x.imag * y.real - x.real * y.imag
@@ -127,7 +127,7 @@ def squares(stack: Array, size: Size) -> Vector:
         for j in range(L):
             for a in range(N):
                 for b in range(a + 1):
-                    entry = _outer(stack, k, j, a, b, N)
+                    entry = _outer(stack, k, j, a, b)
                     out[k, (j * N + a) * N + b] = entry.real + entry.imag
                     out[k, (j * N + b) * N + a] = entry.real - entry.imag
     return out
@@ -222,17 +222,18 @@ def by_factors(F: Array, stack: Vector, size: Size) -> Vector:
 @kernel
 def reweight(
     modes: Array, inverted: Vector, q: Vector, growth: Growth, offset: float, size: Size
-) -> tuple[Vector, Vector, Vector, Vector]:
+) -> tuple[Vector, Vector, Vector, Vector, Vector]:
     """As `scalar_kernels.reweight`, with the direct part of q grown along each mode.
 
     `inverted` is the share of each station's load that these streams make. Returns that grown part,
-    the new q, and `OwnGain`'s `diffuse` and `together`. This spoils `modes`.
+    the new q, `OwnGain`'s `diffuse` and `together`, and by (beam, station) how many times q holds
+    the grown part. `modes` grow in place.
     """
     N, (S, L) = len(size), modes.shape[:2]
     direct = squares(modes, size)
     out = np.empty(q.shape)
     diffuse = np.zeros(S)
-    together = np.ones(S)
+    together, amplified = np.ones(S), np.empty((S, L))
     for s in range(S):
         for j in range(L):
             for b in range(N):
@@ -247,6 +248,7 @@ def reweight(
             for c in range(first, first + N * N, N + 1):
                 trace, direct_trace = trace + q[s, c], direct_trace + direct[s, c]
             own = min(trace / direct_trace, 1 / growth.feedback[s]) if direct_trace > 0 else 0.0
+            amplified[s, j] = max(own, 0.0)
             for c in range(first, first + N * N):
                 indirect += direct[s, c] * (q[s, c] - direct[s, c])
                 out[s, c] = own * (grown[s, c] - overall * direct[s, c]) + overall * q[s, c]
@@ -256,7 +258,7 @@ def reweight(
             all_direct += direct_trace
         if total > all_direct > 0:
             together[s] += (total / all_direct - 1) * shared / total
-    return grown, out, diffuse, together
+    return grown, out, diffuse, together, amplified
 
 
 @kernel
@@ -268,7 +270,7 @@ def inverted_share(H: Array, V: Array, load: Vector, size: Size) -> Vector:
         for a in range(N):
             trace += load[(j * N + a) * N + a]
             for s in range(len(H)):
-                for b in range(N):
+                for b in range(H.shape[3]):
                     own += (H[s, j, a, b].conjugate() * V[s, j, a, b]).real
         out[j] = min(max(own / trace, 0.0), 1.0) if trace > 0 else 0.0
     return out

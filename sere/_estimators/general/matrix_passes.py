@@ -32,6 +32,7 @@ def transposed(x: Vector, rows: int) -> Vector:
 def pair_rows(stack: Vector, users: Indices, starts: Indices, L: int, size: Size) -> Vector:
     """W, for these users of a grouped stack."""
     N, groups, count, row = len(size), stack.shape[1], 0, 0
+    entries = N * stack.shape[3]
     for t in range(len(starts) - 1):
         count += (starts[t + 1] - starts[t]) ** 2
     W, last, D = np.empty((count, N * N, L)), np.empty((2, N * N, FEW)), N * N * L
@@ -40,12 +41,12 @@ def pair_rows(stack: Vector, users: Indices, starts: Indices, L: int, size: Size
         for k in range(n):
             for i in range(k + 1):
                 one, other = row + k * n + i, row + i * n + k
-                ours, theirs = users[first + k] * groups * N * N, users[first + i] * groups * N * N
+                ours, theirs = users[first + k] * groups, users[first + i] * groups
                 for g in range(L // FEW):
-                    pair = ours + g * N * N, theirs + g * N * N
+                    pair = (ours + g) * entries, (theirs + g) * entries
                     _pack_pair(stack, pair, W, (one * D + g * FEW, other * D + g * FEW), L, size)
                 if L % FEW:
-                    pair = ours + (groups - 1) * N * N, theirs + (groups - 1) * N * N
+                    pair = (ours + groups - 1) * entries, (theirs + groups - 1) * entries
                     _pack_pair(stack, pair, last, (0, N * N * FEW), FEW, size)
                 for lane in range(L % FEW):
                     j = np.uint64(L - L % FEW + lane)
@@ -61,10 +62,11 @@ def _pack_pair(
 ) -> None:
     """The two rows of W that A_k A_iᴴ makes, at one group of stations."""
     N, (ours, theirs), (first, second) = len(size), pair, rows
+    columns = stack.shape[3]
     for a in range(N):
         for b in range(a + 1):
-            x, y = product(stack, ours + a * N, theirs + b * N, N)
-            u, v = product(stack, ours + b * N, theirs + a * N, N)
+            x, y = product(stack, ours + a * columns, theirs + b * columns, N)
+            u, v = product(stack, ours + b * columns, theirs + a * columns, N)
             store(out, second + (a * N + b) * step, u + y)
             store(out, second + (b * N + a) * step, x + v)
             store(out, first + (a * N + b) * step, x - v)

@@ -59,6 +59,8 @@ class OwnGain(NamedTuple):
     """Per beam, the variance of x_ii that does not come from Y."""
     together: Vector
     """Per beam, how many streams' norms move with its own, itself included."""
+    steady_shares: Vector | None = None
+    """With line of sight, by (beam, user): the share of x_kb's known variance that is steady."""
 
 
 @kernel
@@ -121,10 +123,92 @@ def _nodes(t: Vector, counts: Vector, tilt: Vector, Y: Vector, weights: Vector) 
 
 
 @kernel
+def _integrals_in_sight(t: Vector, rest: float, shares: Vector, by_mode: Vector) -> float:
+    """As `_integrals`, with the transform and the (station, mode) shares of `line_of_sight`."""
+    s, (L, N) = _LAPLACE_POINTS, shares.shape
+    transform, exponent, factor = np.ones(len(s)), np.zeros(len(s)), np.empty(len(s))
+    q = np.empty((L, len(s)))
+    for place in range(L):
+        row, left = q[place], 1 - summed(shares[place])
+        for n in range(len(s)):
+            row[n], factor[n] = left, 1.0
+        for j in range(N):
+            for n in range(len(s)):
+                shrunk = 1 / (1 + s[n] * t[place * N + j])
+                row[n], factor[n] = (
+                    row[n] + shares[place, j] * shrunk,
+                    max(factor[n] * shrunk, 1e-150),
+                )
+        for n in range(len(s)):
+            exponent[n] += 1 - 1 / row[n]
+            transform[n] = max(transform[n] * factor[n] / row[n], 1e-150)
+    for n in range(len(s)):
+        transform[n] *= _LOG_STEP * np.exp(max(exponent[n] - rest * s[n], -300.0))
+    share = 0.0
+    for j in range(L * N):
+        first, second, row, own = 0.0, 0.0, q[j // N], shares[j // N, j % N]
+        for n in range(len(s)):
+            shrunk = 1 / (1 + s[n] * t[j])
+            term = transform[n] * s[n] * t[j] * shrunk
+            term *= 1 + own * shrunk * (1 - row[n]) / row[n] ** 2
+            first, second = first + term, second + term * s[n]
+        share, by_mode[j] = share + first, second
+    return share
+
+
+@kernel
+def _nodes_in_sight(t: Vector, shares: Vector, tilt: Vector, Y: Vector, weights: Vector) -> None:
+    """As `_nodes`. A line of sight fades less than its t_j say, so the tilts reach further."""
+    (L, N), unit, variance, largest = shares.shape, maximum(t), 0.0, 1e-9
+    for place in range(L):
+        squares = steady = steady_squares = strongest = 0.0
+        for j in range(N):
+            one = t[place * N + j] / unit
+            squares, strongest = squares + one * one, max(strongest, one)
+            steady += shares[place, j] * one
+            steady_squares += shares[place, j] * one * one
+        variance += squares - steady**2
+        scattered = np.sqrt(max(squares - 2 * steady_squares + steady**2, 0.0))
+        largest = max(largest, min(strongest, 2 * scattered))  # no pole of the transform is nearer
+    for n in range(len(_TILTS)):
+        growth = np.exp(_TILTS[n] * largest / np.sqrt(max(variance, largest**2)))
+        s, mean, spread, exponent, product = (growth - 1) / largest, 0.0, 0.0, 0.0, 1.0
+        for place in range(L):
+            q, slope, curve = 1.0, 0.0, 0.0  # q, -q' and q''
+            for j in range(N):
+                one = t[place * N + j] / unit
+                shrunk, own = 1 / (1 + s * one), shares[place, j]
+                tilted, product = one * shrunk, product * (1 + s * one)
+                mean, spread = mean + tilted, spread + tilted * tilted
+                q, slope = q - own * s * tilted, slope + own * tilted * shrunk
+                curve += 2 * own * tilted * tilted * shrunk
+                if abs(product) > 1e100:
+                    exponent, product = exponent - np.log(abs(product)), 1.0
+            mean += slope * (1 - q) / q**2
+            spread += curve * (1 - q) / q**2 + slope**2 * (q - 2) / q**3
+            exponent, product = exponent + 1 - 1 / q, product * q
+        density = np.exp(min(s * mean + exponent - np.log(abs(product)), 0.0))
+        tilt[n], Y[n], weights[n] = s / unit, mean * unit, density * np.sqrt(abs(spread)) * growth
+    total = summed(weights)
+    for n in range(len(_TILTS)):
+        weights[n] /= total
+
+
+@kernel
 def law_of(
-    b: Vector, counts: Vector, phi: Vector, offset: float, matched: bool, streams: Indices, u: Array
+    b: Vector,
+    counts: Vector,
+    phi: Vector,
+    offset: float,
+    matched: bool,
+    streams: Indices,
+    u: Array,
+    in_sight: Vector | None,
 ) -> tuple[Law, Growth]:
-    """From each mode's share b of 1 / Φ_ii. The beams' own means in `u` are corrected."""
+    """From each mode's share b of 1 / Φ_ii. The beams' own means in `u` are corrected.
+
+    `in_sight` has the shares of `line_of_sight`, and is None under Rayleigh fading.
+    """
     (S, J), nodes = b.shape, np.empty((6, len(b), len(_TILTS)))
     law = Law(
         nodes[0], nodes[1], nodes[2], nodes[3], nodes[4], nodes[5], np.empty((S, J)), np.zeros(S)
@@ -145,10 +229,16 @@ def law_of(
         slope, share, norm = mean / inverted, inverted, inverted
         if not matched:
             slope = has_gain * min(phi[s] / rest, 1.0) if rest > 0 else 0.0
-            share = _integrals(law.t[s], rest, counts, growth.by_mode[s])
+            if in_sight is None:
+                share = _integrals(law.t[s], rest, counts, growth.by_mode[s])
+            else:
+                share = _integrals_in_sight(law.t[s], rest, in_sight[s], growth.by_mode[s])
             norm = _to_growth(b[s], counts, s, growth)
             u[streams[s], s] = mean = mean + slope * (share - inverted)
-        _nodes(law.t[s], counts, law.tilt[s], Y, law.weights[s])
+        if in_sight is None:
+            _nodes(law.t[s], counts, law.tilt[s], Y, law.weights[s])
+        else:
+            _nodes_in_sight(law.t[s], in_sight[s], law.tilt[s], Y, law.weights[s])
         centre = norms = leaks = variance = 0.0
         for n in range(len(Y)):
             law.inversion[s, n] = 1 / (rest + Y[n]) ** 2

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sere._estimators.general import ergodic_by_beam, exact, matrix, scalar
+from sere._estimators.general import ergodic_by_beam, exact, matched, matrix, scalar
 from sere._estimators.general.ergodic_central import ergodic_rates
 from sere._estimators.general.laws import BeamLaws
 from sere._estimators.general.limit import Limit
@@ -57,9 +57,11 @@ def find(request: RateRequest, threads: int, corrects: bool, fades: bool = False
 def _find(request: RateRequest, threads: int, corrects: bool, fades: bool) -> BeamSolution:
     """Exact moments come without the plain ones."""
     system, beams, passes, residual = request.system, request.system.beams, 0, 0.0
+    if system.knowledge.estimator is not None:  # MR alone is supported there
+        return BeamSolution(matched.moments_of(system), None, is_exact=True)
     laws = None
     if fades and not system.model.is_central_downlink:
-        laws = BeamLaws.empty(len(beams.stream), system.net.K)
+        laws = BeamLaws.empty(len(beams.stream), system.net.K, "fading" in request.channel)
     if corrects and exact.applies(system):
         moments = exact.moments_of(system, laws or BeamLaws.empty(0, 0))
         return BeamSolution(moments, None, is_exact=True, laws=laws)
@@ -71,7 +73,7 @@ def _find(request: RateRequest, threads: int, corrects: bool, fades: bool) -> Be
         limit.place(beams, plain)
         passes, residual = max(passes, limit.passes), max(residual, limit.residual)
         if corrected:
-            limit, gain = solution.corrected()
+            limit, gain, *unexplained = solution.faded() if fades else solution.corrected()
             if len(one.users):
                 limit.place(beams, corrected, gain.law.variance + gain.diffuse)
             else:  # MR's is exact already
@@ -79,10 +81,10 @@ def _find(request: RateRequest, threads: int, corrects: bool, fades: bool) -> Be
             if parts is not None:
                 parts.append((limit, gain))
             if laws:
-                laws.place(limit, gain.law)
+                laws.place(limit, gain)
             if laws and system.model.is_uplink and len(one.users):
                 laws.place_interference_variance(
-                    limit, system.model.directions.counts_errors, solution.unexplained
+                    limit, system.model.directions.counts_errors, *unexplained
                 )
     uncorrected = plain if corrects else None
     return BeamSolution(corrected or plain, uncorrected, passes, residual, parts=parts, laws=laws)
@@ -115,7 +117,7 @@ def corrected(request: RateRequest, threads: int) -> Reception:
             control, ergodic_by_beam.rates(system, found.best, found.laws, control)
         )
     else:
-        parts = found.parts or (one.corrected() for one in _solutions(request, threads))
+        parts = found.parts or (one.faded()[:2] for one in _solutions(request, threads))
         received = ergodic_rates(system, parts, found.best.variance, control.scales)
     return _reception(request, found, control, received)
 

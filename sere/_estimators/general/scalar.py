@@ -3,6 +3,7 @@
 All is whitened here: amplitudes are over √z.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -41,6 +42,10 @@ class Solution(NamedTuple):
         squares, by_gain = self.limit.q**2 / self.antennas, 1 / self.p
         explained = ratio((squares @ (covariance * by_gain)) ** 2, squares @ by_gain**2)
         return np.asarray(squares @ covariance**2 - explained)
+
+    def faded(self) -> tuple[Limit, OwnGain, Callable[[Vector], Vector]]:
+        """`corrected`, with what the ergodic rate needs too."""
+        return *self.corrected(), self.unexplained
 
     def corrected(self) -> tuple[Limit, OwnGain]:
         """Each beam's norm, gain and leakage, averaged over its own Y. This spoils `limit`."""

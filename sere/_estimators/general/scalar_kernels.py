@@ -308,7 +308,7 @@ def correct(
     for s in range(len(V)):
         for j in range(len(p)):
             shares[s, j] = p[j] * V[s, j] ** 2 / phi[s]
-    law, growth = law_of(shares, antennas, phi, offset, matched, streams, u)
+    law, growth = law_of(shares, antennas, phi, offset, matched, streams, u, None)
     if matched:  # MR's moments are exact already
         diffuse, together = np.zeros(len(V)), np.ones(len(V))
     else:
