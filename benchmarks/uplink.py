@@ -17,7 +17,7 @@ from benchmarks.textbook import Array
 MIMODIUM = ROOT / ".venv-mimodium/bin/python"
 SAMPLES, _MIMODIUMS_SAMPLES, _REPEATS = 1000, 200, 20
 _CENTRAL_BATCH, _LOCAL_BATCH = 10, 40  # the quickest of 4 to 100
-_WATTS, _PILOTS, _PRELOG = 0.1, 10, 0.95
+WATTS, _PILOTS, _PRELOG = 0.1, 10, 0.95
 
 
 def _adjoint(matrices: Array) -> Array:
@@ -30,11 +30,11 @@ class Baseline:
     Each solve is in the smaller dimension, and uncorrelated links are spared their matrices.
     """
 
-    def __init__(self, net: sere.Network, pilot: Array, serving: Array) -> None:
+    def __init__(self, net: sere.Network, pilot: Array, serving: Array, scattered: Any = 1) -> None:
         self._pilot, self._serving, self._random = pilot, serving, np.random.default_rng(0)
         self._N, self._on = int(net.antennas[0]), np.eye(_PILOTS)[pilot]
         correlation = net.correlation()
-        R = (net.gains() * _WATTS / NOISE_W)[..., None, None] * (
+        R = (net.gains() * scattered * WATTS / NOISE_W)[..., None, None] * (
             1 if correlation is None else correlation
         )
         identity = np.eye(R.shape[-1])
