@@ -33,6 +33,7 @@ class Doubt(IntEnum):
     USUAL_EFFORT_SPENT = 24
     MAX_SAMPLES_DRAWN = 25
     LOCAL_RICIAN = 26
+    ALL_CHANNELS_USED = 27
 
     @property
     def text(self) -> str:
@@ -43,7 +44,7 @@ class Doubt(IntEnum):
 
 
 _MEASURE = "sere.rates, or methods=auto, gives the rate with a measured error"
-TOLERANCE_UNMET = Doubt.USUAL_EFFORT_SPENT, Doubt.MAX_SAMPLES_DRAWN
+TOLERANCE_UNMET = Doubt.USUAL_EFFORT_SPENT, Doubt.MAX_SAMPLES_DRAWN, Doubt.ALL_CHANNELS_USED
 
 _OUTSIDE_THE_CORRECTIONS_RANGE = {
     Doubt.LARGE_CORRECTION: "the correction is over 25% in a subnetwork",
@@ -97,6 +98,10 @@ _TEXTS = {
     Doubt.MAX_SAMPLES_DRAWN: (
         "auto has not met rtol or user_rtol within max_samples, and `error` says what it reached; "
         "raise max_samples"
+    ),
+    Doubt.ALL_CHANNELS_USED: (
+        "auto has not met rtol or user_rtol with all samples of your channels, and `error` says "
+        "what it reached; give more samples, or raise rtol"
     ),
     Doubt.OVER_A_LIMIT: "the watts given as allocation pass a limit, and the rates are theirs",
     Doubt.UNCONVERGED: "the estimate has not converged in its fixed count of iterations",

@@ -48,13 +48,11 @@ def moments(
     names = [name for name in METHODS if not METHODS[name].meets_a_tolerance]
     method = _checks.choice("method", method, names)
     request = under_hardening(resolve(net, Model(**model)))
-    request.model.warn_of_ignored_keywords()
+    request.warn_of_inputs()
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
     if samples is not None and not METHODS[method].draws_samples:
         raise ValueError(f"samples is for method='monte_carlo'; {method} draws none")
-    samples = _checks.whole(
-        "samples", _DEFAULT_SAMPLES if samples is None else samples, 1, _checks.MAX_SAMPLES
-    )
+    samples = request.count_of_samples(samples, _DEFAULT_SAMPLES)
     METHODS[method].require_support(request.model, request.channel, None)
     found, doubt = METHODS[method].moments(request, samples, _checks.seed(seed), threads)
     if doubt:
@@ -75,10 +73,10 @@ def channels(
     independently, since no rate there depends on more. Here they have their true joint law. So
     for such users the estimates are `simulate`'s, and the channels give its rates on average.
     """
-    samples, seed = _checks.whole("samples", samples, 1, _checks.MAX_SAMPLES), _checks.seed(seed)
     # Only the pilots, the noise and the link decide the draws.
     plain = replace(Model(**model), precoder="mr", serving=1, allocation="equal", uplink_power_w=1)
     request = resolve(net, plain)
+    samples, seed = request.count_of_samples(samples, 1), _checks.seed(seed)
     if samples * net.K * net.N > MAX_CHANNELS:
         raise ValueError(
             f"samples x users x antennas may be at most {MAX_CHANNELS:,}, not "

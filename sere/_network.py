@@ -22,16 +22,23 @@ from sere._nodes.clustering import (
     clustering_name,
     returned_labels,
 )
-from sere._nodes.deployment import Deployment, checked_antennas, checked_labels, one_setup
+from sere._nodes.deployment import (
+    Deployment,
+    antennas_of_channels,
+    checked_antennas,
+    checked_labels,
+    one_setup,
+)
 from sere._nodes.drops import drop_in_square, place
 from sere._nodes.links import Correlated, Propagation, links_of
-from sere._nodes.realism import doubts_about
+from sere._nodes.realism import doubts_about, doubts_about_channels
 from sere._nodes.subnetworks import Subnetworks, checked_count, nearest_centroid
 from sere._own import imported
 from sere._propagation.correlation import Correlation, LocalScattering, shape_of
 from sere._propagation.fading import Fading, Rayleigh
 from sere._propagation.gains import GainSource, ModelGains
 from sere._propagation.geometry import Heights
+from sere._propagation.own_channels import OwnChannels, source_of
 from sere._propagation.rician import Rician, RicianFading
 from sere._types import Array, Indices, PathLoss, Positions, Vector
 
@@ -50,7 +57,7 @@ def _read_only(array: _Array) -> _Array:
 class Network:
     """Single-antenna users and multi-antenna stations, split into M subnetworks.
 
-    Build one with `random`, `from_positions`, `from_gains` or `from_files`.
+    Build one with `random`, `from_positions`, `from_gains`, `from_channels` or `from_files`.
 
     Attributes:
         M, K, N: the counts of subnetworks, users and antennas.
@@ -202,17 +209,45 @@ class Network:
         matrix = _checks.finite("gains", gains, low=0.0)
         if matrix.ndim != 2 or matrix.size == 0:
             raise ValueError(f"gains must have shape (user, station), not {matrix.shape}")
-        if M is None and user_subnetwork is None and station_subnetwork is None:
-            M = 1
-        labels = _given(M, user_subnetwork, station_subnetwork, matrix.shape)
         if antennas is None:
             is_given = correlation is not None and not isinstance(correlation, LocalScattering)
             antennas = shape_of(correlation)[-1] if is_given else 1  # type: ignore[arg-type]
         counts = checked_antennas(antennas, matrix.shape[1])
-        default = "spectral" if user_subnetwork is None else "kmeans"
-        nodes = Deployment(counts, None, None, *labels, matrix)
+        labels = user_subnetwork, station_subnetwork, matrix.shape
         model = Propagation(correlation=correlation, rician=rician)
-        return assemble(nodes, M, seed, model, clustering or default)
+        return _without_positions(
+            Deployment(counts, gains=matrix), M, seed, labels, model, clustering
+        )
+
+    @classmethod
+    def from_channels(
+        cls,
+        channels: ArrayLike | Callable[[int, np.random.Generator], ArrayLike],
+        antennas: ArrayLike = 1,
+        M: int | None = None,
+        seed: int = 0,
+        *,
+        user_subnetwork: ArrayLike | None = None,
+        station_subnetwork: ArrayLike | None = None,
+        clustering: Clustering | None = None,
+    ) -> Network:
+        """A network from channels of your own, such as a ray tracer's, for `simulate` and `rates`.
+
+        The channels are complex amplitudes, so a link's mean |h|² is its gain. The gains, and the
+        means and covariances that channel estimation needs, are those of the samples. Subnetworks
+        are as for `from_gains`.
+
+        Args:
+            channels: by (sample, user, antenna), with the antennas station by station. A single
+                sample is a channel that never changes. Or give a function `(samples, rng)` that
+                returns so many new ones; 1,024 of them then give the statistics.
+            antennas: per station; a scalar, or one count each.
+        """
+        source = source_of(channels)
+        counts = antennas_of_channels(antennas, source.shape[1])
+        labels = user_subnetwork, station_subnetwork, (source.shape[0], len(counts))
+        nodes = Deployment(counts, channels=source)
+        return _without_positions(nodes, M, seed, labels, Propagation(), clustering)
 
     @classmethod
     def from_files(
@@ -451,6 +486,24 @@ def assemble(
     return network(labels, M)
 
 
+def _without_positions(
+    nodes: Deployment,
+    M: int | None,
+    seed: int,
+    labels: tuple[ArrayLike | None, ArrayLike | None, tuple[int, ...]],
+    model: Propagation,
+    clustering: Clustering | None,
+) -> Network:
+    """`labels` are as `_given` takes them."""
+    if M is None and labels[0] is None and labels[1] is None:
+        M = 1
+    stations, users = _given(M, *labels)
+    nodes = replace(nodes, station_subnetwork=stations, user_subnetwork=users)
+    return assemble(
+        nodes, M, seed, model, clustering or ("spectral" if users is None else "kmeans")
+    )
+
+
 def range_doubts(net: Network) -> list[str]:
     """How the network lies outside the range of its path-loss model, where that has one."""
     gains = parts_of(net)[0]
@@ -460,6 +513,14 @@ def range_doubts(net: Network) -> list[str]:
 def file_doubts(files: Deployment, net: Network, noise_w: float) -> list[str]:
     """How a network that was made of these files cannot be a real one."""
     return doubts_about(files, parts_of(net)[0], noise_w)
+
+
+def channel_doubts(net: Network, noise_w: float, learns: bool) -> list[str]:
+    """Of the user's own channels. An estimator `learns` if it goes by their statistics."""
+    if not isinstance(fading := fading_of(net), OwnChannels):
+        return []
+    antennas = int(net.antennas.max()) if learns else None
+    return doubts_about_channels(fading.gains, noise_w, fading.samples, antennas)
 
 
 def _warned(net: Network) -> Network:

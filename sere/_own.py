@@ -19,7 +19,9 @@ _NOTE = "In your function "
 
 # Each use has random numbers of its own. A change here is a change of the random streams.
 _STREAMS = {"pilots.assignment": 1, "serving": 2, "allocation": 3, "precoder": 4}
+_STREAMS |= {"channels": 5, "statistics": 6}
 _KINDS = {"b": "booleans", "iu": "whole numbers", "iuf": "real numbers", "iufc": "numbers"}
+_KINDS |= {"c": "complex amplitudes"}
 
 
 def is_function_name(value: object) -> bool:
@@ -98,9 +100,12 @@ class OwnFunction:
         return getattr(function, name, None)
 
     def array(
-        self, arguments: tuple[Any, ...], shape: tuple[int, ...], kinds: str, axes: str
+        self, arguments: tuple[Any, ...], shape: tuple[int | None, ...], kinds: str, axes: str
     ) -> Array:
-        """Call it, and check that it gives a finite array of this shape and one of these kinds."""
+        """Call it, and check that it gives a finite array of this shape and one of these kinds.
+
+        An axis whose length is None may have any but 0.
+        """
         function, keywords = self._loaded(), self.keywords
         if any(isinstance(value, list | dict) for value in keywords.values()):
             keywords = deepcopy(keywords)
@@ -113,9 +118,10 @@ class OwnFunction:
             array = np.array(np.asarray(returned))
         except (TypeError, ValueError, RuntimeError) as error:
             raise self.refusal(f"something that is no array ({error})") from None
-        if array.shape != shape:
+        lengths = zip(shape, array.shape, strict=False)
+        if array.ndim != len(shape) or any(got != (one or got or 1) for one, got in lengths):
             what = "None" if returned is None else f"the shape {array.shape}"
-            raise self.refusal(f"{what}, and not ({axes}) = {shape}")
+            raise self.refusal(f"{what}, and not ({axes}) = {str(shape).replace('None', 'any')}")
         if array.dtype.kind in "iuf" and kinds in ("b", "iu") and np.isfinite(array).all():
             exact = array.astype(bool if kinds == "b" else np.int64)
             array = exact if (exact == array).all() else array

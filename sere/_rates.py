@@ -4,6 +4,7 @@ import warnings
 from typing import Unpack, cast
 
 from sere import _checks
+from sere._doubts import Doubt
 from sere._errors import AccuracyWarning
 from sere._methods import METHODS
 from sere._methods.case import Case
@@ -36,7 +37,8 @@ def rates(
         rtol: the largest `error`, as a share of the mean rate.
         seed: of the fading, as for `simulate`.
         user_rtol: the largest `user_error` of any user, also as a share of the mean rate.
-        samples: the most to draw; by default as many as take some tens of seconds.
+        samples: the most to draw; by default as many as take some tens of seconds, or all that
+            an array of your own channels has.
         subnetwork: rate only this subnetwork's users. All subnetworks still interfere.
         threads: cores to use. The result does not depend on it.
 
@@ -48,7 +50,7 @@ def rates(
         InfeasibleError: under zero-forcing, a subnetwork has at least as many users as antennas.
     """
     request = resolve(net, Model(**model), subnetwork)
-    request.model.warn_of_ignored_keywords()
+    request.warn_of_inputs()
     tolerance = Tolerance(
         _checks.number("rtol", rtol, LEAST_RTOL, 1),
         None if user_rtol is None else _checks.number("user_rtol", user_rtol, LEAST_RTOL, 1),
@@ -58,13 +60,13 @@ def rates(
     got = METHODS["auto"].rating(Case(request, tolerance=tolerance), range(0), seed, threads)
     result = cast(MeasuredRates, got.result)
     if got.doubt:
-        warnings.warn(_shortfall(result, tolerance), AccuracyWarning, stacklevel=2)
+        warnings.warn(_shortfall(result, tolerance, got.doubt), AccuracyWarning, stacklevel=2)
     if request.model.has_given_watts:
         request.warn_over_limits(sent_of(result))
     return result
 
 
-def _shortfall(got: MeasuredRates, tolerance: Tolerance) -> str:
+def _shortfall(got: MeasuredRates, tolerance: Tolerance, doubt: Doubt) -> str:
     mean, (rtol, user_rtol, _) = got.rate.mean(), tolerance
     key, asked, error, what = "rtol", rtol, got.error, "the mean rate's error"
     if user_rtol and got.user_error.max() / user_rtol > got.error / rtol:
@@ -80,4 +82,9 @@ def _shortfall(got: MeasuredRates, tolerance: Tolerance) -> str:
     if got.checked_subnetworks is not None:
         drawn += f" of {len(got.checked_subnetworks):,} subnetworks"
         more = "samples=16 to simulate all subnetworks, which takes long"
-    return f"after {drawn} {what} is {reached}, over {key}={asked:g}; allow {more}, or raise {key}"
+    advice = (
+        "give more samples of your channels"
+        if doubt == Doubt.ALL_CHANNELS_USED
+        else f"allow {more}"
+    )
+    return f"after {drawn} {what} is {reached}, over {key}={asked:g}; {advice}, or raise {key}"

@@ -292,6 +292,10 @@ class Model:
         return self.has_lsfd and self.lsfd != "none"
 
     @property
+    def estimates_by_statistics(self) -> bool:
+        return self.pilots is not None and self.pilots.estimator != "ls"
+
+    @property
     def uses_subnetworks(self) -> bool:
         """Whether they decide who serves whom, the power limits or the regulariser."""
         by_default = self.directions.regularized and self.regularizer is None

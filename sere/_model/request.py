@@ -12,13 +12,13 @@ from numpy.typing import DTypeLike
 
 from sere import _checks
 from sere._deferred import Deferred, value_of
-from sere._errors import InfeasibleError, PowerLimitWarning
+from sere._errors import AccuracyWarning, InfeasibleError, PowerLimitWarning
 from sere._model.model import Model
 from sere._model.precision import papers_tolerance
 from sere._model.solution_cache import SolutionCache
 from sere._model.support import THE_PAPERS_MODEL, Features, features_of_channel
 from sere._model.system import PowerControl, SystemModel, system_of
-from sere._network import Network, parts_of
+from sere._network import Network, channel_doubts, fading_of, parts_of
 from sere._nodes.subnetworks import Subnetworks
 from sere._numerics.arrays import ratio
 from sere._propagation.gains import GainSource
@@ -115,6 +115,35 @@ class RateRequest:
             return Sent(watts, users, labels, load_stderr)
         system = self.system
         return Sent(watts, system.knowledge.pilot[users], system.serving[users], load_stderr)
+
+    def warn_of_inputs(self) -> None:
+        """From a public function."""
+        self.model.warn_of_ignored_keywords(stacklevel=4)
+        for doubt in channel_doubts(self.net, self.noise_w, self.model.estimates_by_statistics):
+            warnings.warn(doubt, AccuracyWarning, stacklevel=3)
+
+    @property
+    def samples_held(self) -> int | None:
+        """By an array of the user's own channels."""
+        return fading_of(self.net).samples
+
+    def count_of_samples(self, samples: int | None, default: int) -> int:
+        """From a public argument. By default an array of channels gives all of its own."""
+        held = self.samples_held
+        if samples is None:
+            return held or default
+        samples = _checks.whole("samples", samples, 1, _checks.MAX_SAMPLES)
+        if held and samples > held:
+            raise ValueError(
+                f"samples={samples:,} is more than the {held:,} that your channels have"
+            )
+        return samples
+
+    @property
+    def is_certain(self) -> bool:
+        """Whether one sample gives the exact rates: the channel never changes, and is known."""
+        pilots = self.model.pilots
+        return self.samples_held == 1 and (pilots is None or pilots.estimator == "mmse")
 
     def warn_over_limits(self, sent: Sent) -> None:
         if message := self.over_limits(sent):

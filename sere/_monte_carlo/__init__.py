@@ -44,7 +44,8 @@ def simulate(
     """Rates as means over fading samples. `subnetwork` and `threads` are `estimate`'s.
 
     Args:
-        samples: how many fading samples (100), or with `rtol` the most to draw (10,000).
+        samples: how many fading samples (100), or with `rtol` the most to draw (10,000). An array
+            of your own channels gives all of its samples by default.
         seed: a sample's fading depends only on this, its number, the user and the antenna.
         rtol: stop once the mean rate's standard error and its bias together are at most this
             share of it. Reaching the cap first gives a `ConvergenceWarning`.
@@ -56,14 +57,12 @@ def simulate(
         PowerLimitWarning: the watts given as `allocation` pass a limit.
     """
     request = resolve(net, Model(**model), subnetwork)
-    request.model.warn_of_ignored_keywords()
+    request.warn_of_inputs()
     seed = _checks.seed(seed)
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
     if rtol is not None:
         rtol = _checks.number("rtol", rtol, 1e-9, 1)
-    if samples is None:
-        samples = _DEFAULT_SAMPLES if rtol is None else _DEFAULT_CAP
-    cap = _checks.whole("samples", samples, 1, _checks.MAX_SAMPLES)
+    cap = request.count_of_samples(samples, _DEFAULT_SAMPLES if rtol is None else _DEFAULT_CAP)
 
     means = RunningMeans.empty(len(request.users))
     goal = cap if rtol is None else min(cap, _PILOT_SAMPLES)
@@ -149,7 +148,7 @@ def simulation_of(request: RateRequest, means: RunningMeans, seed: int, threads:
         watts = Deferred(recipe, net.K + len(net.antennas))
     else:
         watts = means.watts
-    rate, signal, intra, inter = means.mean
+    (rate, signal, intra, inter), unknown = means.mean, 0.0 if request.is_certain else np.nan
     return Simulation(
         request.users,
         rate,
@@ -157,9 +156,9 @@ def simulation_of(request: RateRequest, means: RunningMeans, seed: int, threads:
         intra,
         inter,
         alpha=request.alpha,
-        stderr=means.stderr,
+        stderr=np.zeros(len(rate)) if request.is_certain else means.stderr,
         sample_rate=rates,
-        mean_stderr=float(rates.std(ddof=1) / np.sqrt(count)) if len(rates) > 1 else np.nan,
+        mean_stderr=float(rates.std(ddof=1) / np.sqrt(count)) if len(rates) > 1 else unknown,
         samples=count,
         bias=np.zeros(len(request.users)),
         _sent=request.sent(watts),

@@ -109,8 +109,9 @@ def _rated(request: RateRequest, control: PowerControl, run: _Run) -> Jackknifed
 
     rate, *replicates = (one[users] for one in rates)
     without, trimmed = np.array(replicates[: groups.subsets - 1]), replicates[groups.subsets - 1 :]
-    stderr, bias = np.full((2, len(users)), np.nan)
-    mean_stderr, load_stderr, is_heavy = np.nan, np.zeros(1), False
+    unknown = 0.0 if request.is_certain else np.nan
+    stderr, bias = np.full((2, len(users)), unknown)
+    mean_stderr, load_stderr, is_heavy = unknown, np.zeros(1), False
     if without.size:
         factor = np.sqrt(len(without) - 1)
         stderr, mean_stderr = factor * without.std(axis=0), factor * without.mean(axis=1).std()

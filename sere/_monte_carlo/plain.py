@@ -62,7 +62,7 @@ class PlainSampler(Sampler):
         drawn = samples
         if self.own and self.own.takes_batches:  # always the same batches, for its `rng`
             first = samples.start - samples.start % self.batch
-            drawn = range(first, first + self.batch)
+            drawn = range(self._fading.samples or first + self.batch)[first : first + self.batch]
         estimates, channels = self.estimates_and_channels(drawn)
         v = self.own(estimates, drawn) if self.own else self.directions(estimates)
         wanted = slice(samples.start - drawn.start, samples.stop - drawn.start)

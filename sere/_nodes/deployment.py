@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from sere import _checks
 from sere._propagation.geometry import Heights
+from sere._propagation.own_channels import ChannelArray, ChannelSource
 from sere._types import Array, Indices, Positions, Vector
 
 
@@ -33,15 +34,28 @@ class Deployment:
     """Whether a file gave x and y without saying that they are metres."""
     user_heights_m: Vector | None = None
     station_heights_m: Vector | None = None
+    channels: ChannelSource | None = None
+    """The user's own. They decide the gains."""
+    channel_setups: Any = None
+    """A file's channels, of which a slice is an array by (setup, sample, user, antenna)."""
 
     def setup(self, place: int) -> "Deployment":
+        if self.channel_setups is not None:
+            channels = ChannelArray(self.channel_setups[place : place + 1][0])
+            return replace(self, channels=channels, channel_setups=None).setup(place)
         if self.setups is None:
             return self
         return replace(self, gains=np.array(self.setups[place]), setups=None)
 
     @property
+    def has_own_channels(self) -> bool:
+        return self.channels is not None or self.channel_setups is not None
+
+    @property
     def K(self) -> int | None:
         """None if users are to be dropped at random."""
+        if self.channels is not None:
+            return self.channels.shape[0]
         return next((len(given) for given in (self.users_m, self.gains) if given is not None), None)
 
     @property
@@ -77,7 +91,7 @@ def one_setup(nodes: Deployment, setup: Any) -> Deployment:
     count = 1 if nodes.setups is None else len(nodes.setups)
     if setup is None and count > 1:
         raise ValueError(
-            f"the gains are a stack of {count:,} setups; choose one as setup=0 to {count - 1}, or "
+            f"the file is a stack of {count:,} setups; choose one as setup=0 to {count - 1}, or "
             "rate them all in a sweep"
         )
     return nodes.setup(_checks.whole("setup", setup or 0, 0, count - 1))
@@ -92,6 +106,19 @@ def checked_antennas(antennas: ArrayLike, stations: int) -> Indices:
     counts = _checks.per_item("antennas", antennas, stations, "station", 1, most)
     _checks.whole("the total of antennas", round(counts.sum()), 1, most)
     return _checks.integers("antennas", counts)
+
+
+def antennas_of_channels(antennas: ArrayLike, total: int) -> Indices:
+    """Each station's, for channels with so many in all."""
+    counts = checked_antennas(antennas, np.size(antennas))
+    if not np.ndim(antennas):
+        counts = counts.repeat(total // counts[0])
+    if counts.sum() != total:
+        raise ValueError(
+            f"the channels have {total:,} antennas, which do not make stations of antennas="
+            f"{str(np.asarray(antennas).tolist())[:100]}"
+        )
+    return counts
 
 
 def checked_labels(

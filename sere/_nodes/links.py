@@ -10,6 +10,7 @@ from sere._propagation.correlation import Correlation, Given, LocalScattering, S
 from sere._propagation.fading import Fading, Rayleigh
 from sere._propagation.gains import GainSource, MatrixGains, ModelGains
 from sere._propagation.geometry import Geometry
+from sere._propagation.own_channels import OwnChannels
 from sere._propagation.raised import RaisedGains
 from sere._propagation.rician import Rician, RicianFading
 from sere._types import PathLoss
@@ -35,6 +36,15 @@ class Links(NamedTuple):
 
 
 def links_of(nodes: Deployment, model: Propagation, seed: int) -> Links:
+    if nodes.channels is not None:
+        others = model.pathloss, model.wrap_m, model.correlation, model.rician, nodes.correlation
+        if model.shadowing_db or any(one is not None for one in others):
+            raise ValueError(
+                "your own channels replace path loss, shadowing, wrap-around, correlation and "
+                "rician; leave those out"
+            )
+        own = OwnChannels(nodes.channels, nodes.antennas, seed)
+        return Links(MatrixGains(own.gains, nodes.heights), None, own)
     gains = _gains(nodes, model, seed)
     geometry = nodes.positions and Geometry(*nodes.positions, gains.heights, model.wrap_m)
     correlation = _correlation(nodes, model.correlation, geometry)

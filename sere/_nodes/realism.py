@@ -1,4 +1,4 @@
-"""Whether a network from files could exist. A misread file seldom gives one that could."""
+"""Whether a user's network could exist. A misread file seldom gives one that could."""
 
 import numpy as np
 
@@ -10,6 +10,7 @@ _OVER_THE_NOISE_W = 1e-6  # no receiver is so noisy, so such a noise says that g
 _STRONGEST_DB, _WEAKEST_DB, _WEAKEST_SNR_DB = -20.0, -170.0, -50.0
 _FLAT_DB, _FEWEST_LINKS = 3.0, 6
 _MOST_LINKS = 2**20
+_SAMPLES_PER_UNKNOWN = 20  # a fit to its own samples then explains at most 5% by chance
 _OTHER_UNITS = (
     "for path losses in dB set gains_unit to loss_db; for gains over the noise, to db_over_noise "
     "or, if they are linear, to snr (or give noise_w=1)"
@@ -18,12 +19,37 @@ _OTHER_UNITS = (
 
 def doubts_about(nodes: Deployment, gains: GainSource, noise_w: float) -> list[str]:
     """Each names the likely cause, and the key that mends it."""
+    if nodes.has_own_channels:  # `doubts_about_channels` judges those, once the noise is known
+        return []
     if nodes.gains is not None:
         found = _of_gains(nodes.gains[None] if nodes.setups is None else nodes.setups, noise_w)
     else:
         assert nodes.positions
         found = _of_positions(nodes, nodes.positions, gains, noise_w)
     return [found] if found else []
+
+
+def doubts_about_channels(
+    gains: Vector, noise_w: float, samples: int | None, antennas: int | None
+) -> list[str]:
+    """`antennas` is a station's most, if its estimates go by the samples' statistics."""
+    found, typical_db = [], _typical_db(gains.max(axis=1))
+    typical = f"in your channels a typical user's strongest gain is {typical_db:.0f} dB"
+    if typical_db > _STRONGEST_DB and noise_w < _OVER_THE_NOISE_W:
+        found.append(
+            f"{typical}, as if they had no path loss, but the noise is {noise_w:.2g} W; channels "
+            "of about unit variance need a noise of their own, such as noise_w=0.1 or, in a "
+            "sweep, sweep.snr_db=10"
+        )
+    elif _is_too_weak(typical_db, noise_w):
+        found.append(f"{typical}, which no receiver could hear; are they amplitudes, not powers?")
+    if antennas and samples and 1 < samples < (enough := _SAMPLES_PER_UNKNOWN * (antennas + 1)):
+        found.append(
+            f"the channel estimator learns its statistics from the same {samples:,} samples that "
+            f"are rated, so the rates may be too high; give {enough:,} or more, or use the "
+            "estimator 'ls'"
+        )
+    return found
 
 
 def _typical_db(strongest: Vector) -> float:

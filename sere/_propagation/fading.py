@@ -102,6 +102,8 @@ class Fading(ABC):
 
     has_random_phases = False
     """Whether each link's mean has a new phase in every sample, as `phases` gives it."""
+    samples: int | None = None
+    """How many it has, if they have an end."""
 
     @property
     def features(self) -> dict[str, Any]:

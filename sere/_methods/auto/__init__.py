@@ -15,7 +15,7 @@ from sere._model.model import Model
 from sere._model.request import under_hardening
 from sere._model.support import Features
 from sere._numerics.threads import single_threaded_blas
-from sere._results import EXACT, MeasuredRates
+from sere._results import MeasuredRates
 
 _TYPICAL_USER_SAMPLES = 4000  # a mean over more users needs fewer samples
 
@@ -36,7 +36,7 @@ class Auto(Method):
         if not case.request.wants_moments or got.moments is not None:
             return got
         result, request = cast(MeasuredRates, got.result), under_hardening(case.request)
-        method = SERE_CORRECTED if result.source == EXACT else MONTE_CARLO
+        method = MONTE_CARLO if result.samples else SERE_CORRECTED
         return got._replace(moments=method.moments(request, result.samples, seed, threads)[0])
 
     def seconds(self, work: Work, samples: Any, settings: Any) -> Any:

@@ -31,6 +31,9 @@ def measured(case: Case, seed: int, threads: int) -> Rating:
     estimate = cache(partial(_estimate, request, threads))
     if not len(request.users):
         return _exactly(MONTE_CARLO.rating(case, range(1), seed, threads).result)
+    if request.is_certain:
+        got = MONTE_CARLO.rating(case, range(1), seed, threads)
+        return _exactly(got.result, samples=1)._replace(moments=got.moments)
     if _is_exact(request) and (known := estimate()):
         return _exactly(known)
     has_enough = len(request.transmitters) > effort.FIRST_CHECKED
@@ -65,9 +68,9 @@ def _meets(tolerance: Tolerance, found: Blend) -> bool:
     return bool(tolerance.is_met(found.rate.mean(), found.error, found.user_error.max()))
 
 
-def _exactly(known: Rates) -> Rating:
+def _exactly(known: Rates, samples: int = 0) -> Rating:
     found = Blend(known.rate, error=0.0, user_error=np.zeros(len(known.rate)))
-    return Rating(_result(known, found, EXACT, samples=0), Doubt.NONE)
+    return Rating(_result(known, found, EXACT, samples), Doubt.NONE)
 
 
 def _checked(case: Case, work: Work, estimate: Estimate, seed: int, threads: int) -> Rating:
@@ -85,6 +88,10 @@ def _simulated(
     request, tolerance, usual = case.request, case.tolerance, int(effort.usual_samples(work))
     most, rounds, before = tolerance.most_samples or usual, Rounds(request, seed, threads), None
     samples = min(effort.first_round(work), most)
+    unmet = Doubt.MAX_SAMPLES_DRAWN if most < usual else Doubt.USUAL_EFFORT_SPENT
+    if held := request.samples_held:  # all at once, since the first few need not be typical
+        samples = most = min(tolerance.most_samples or held, held)
+        unmet = Doubt.MAX_SAMPLES_DRAWN if most < held else Doubt.ALL_CHANNELS_USED
     while True:
         got = rounds.up_to(samples)
         mean, users = intervals(got, before, request.model.averages_samples)
@@ -95,7 +102,6 @@ def _simulated(
         if can_sharpen and effort.is_worth_estimating(work, samples) and (known := estimate()):
             found, source = blend(mean, users, got.without, known.rate, tolerance.rtol), COMBINED
         if (is_met := _meets(tolerance, found)) or is_last:
-            unmet = Doubt.MAX_SAMPLES_DRAWN if most < usual else Doubt.USUAL_EFFORT_SPENT
             result = _result(got.result, found, source, samples)
             lean = float(found.rate.mean() - mean.rate) + lean_of(got)
             return Rating(result, Doubt.NONE if is_met else unmet, got.moments, lean=lean)
