@@ -282,10 +282,14 @@ class Network:
         correlation: Correlated | str | PathLike[str] = None,
         correlation_variable: str | None = None,
         correlation_axes: str | Sequence[str] | None = None,
+        heights: bool | str = False,
+        channels: str | PathLike[str] | None = None,
+        channels_variable: str | None = None,
+        channels_axes: str | Sequence[str] | None = None,
         shadowing_distance_m: float | None = None,
         rician: Rician | None = None,
     ) -> Network:
-        """A network from tables of users and stations, and optionally of gains.
+        """A network from tables of users and stations, and optionally of gains or channels.
 
         Tables hold x and y in metres, or latitude and longitude, and may have the columns
         `antennas` and `subnetwork`. docs/deployments.md describes the formats.
@@ -303,7 +307,7 @@ class Network:
             gains_columns: which of its columns are gains: headings, a pattern such as "AP*", or
                 numbers from 1, such as "2-9".
             gains_missing: the value that means no path, such as 100 or NaN.
-            setup: which matrix of a 3-D stack of gains, from 0.
+            setup: which setup of a stack of gains or channels, from 0.
             setups_axis: the stack's axis that counts them: 0 (the default), 1, 2, or "last".
             position_columns: the headings of x and y, or of longitude and latitude.
             gains_variable, users_variable, stations_variable: which array, of several in a file.
@@ -315,6 +319,13 @@ class Network:
                 A file's matrices may have any scale.
             correlation_variable, correlation_axes: as for gains; by default the axes are
                 "user,station,antenna,antenna".
+            heights: use the tables' column z, height or altitude, or their third coordinate, as
+                `from_positions` does. Or give that column's heading.
+            channels: complex amplitudes in place of gains and fading, as for `from_channels`:
+                .npy, .npz, .mat or .h5.
+            channels_variable, channels_axes: as for gains. The axes are required, and are among
+                setup, sample, user, station and antenna. Without "station" all antennas are one
+                station's, unless `antennas` shares them out.
 
         Warns:
             FileWarning: the network has gains or an extent that no real one has.
@@ -345,6 +356,10 @@ class Network:
             gains_axes=gains_axes,
             correlation_variable=correlation_variable,
             correlation_axes=correlation_axes,
+            heights=heights,
+            channels=channels,
+            channels_variable=channels_variable,
+            channels_axes=channels_axes,
         )
         deployment = _with_users(one_setup(deployment, setup), K, seed)
         M = _fitting_count(deployment, M, clustering)

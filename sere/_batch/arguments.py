@@ -4,8 +4,9 @@ from functools import partial
 from typing import Any
 
 from sere._estimate import MAX_ITERATIONS
-from sere._files.axes import checked_correlation_axes, checked_gains_axes
+from sere._files.axes import checked_channels_axes, checked_correlation_axes, checked_gains_axes
 from sere._files.gain_options import checked_columns, checked_missing
+from sere._files.heights import checked_heights
 from sere._files.matrices import ROWS, UNITS
 from sere._files.named_positions import checked_position_columns
 from sere._files.selection import checked_near, checked_where
@@ -17,12 +18,14 @@ from sere._nodes.drops import LAYOUTS
 from sere._optimization.objective import OBJECTIVES
 from sere._optimization.search import VARIABLES
 from sere._own import choice_or_function_name
+from sere._propagation.rician import PHASES
 from sere.pathloss import _MODELS
 
 CHOICES: dict[str, Any] = {
     "precoder": tuple(PRECODERS),
     "clustering": tuple(CLUSTERINGS),
     "layout": LAYOUTS,
+    "phase": PHASES,
     "pathloss": _MODELS,
     "objective": tuple(OBJECTIVES),
     "over": tuple(VARIABLES),
@@ -37,6 +40,8 @@ CHECKS: dict[str, Check] = {
     "iterations": whole(1, MAX_ITERATIONS),
     "gains_axes": checked_gains_axes,
     "correlation_axes": checked_correlation_axes,
+    "channels_axes": checked_channels_axes,
+    "heights": checked_heights,
     "gains_columns": checked_columns,
     "gains_missing": checked_missing,
     "setups_axis": checked_setups_axis,

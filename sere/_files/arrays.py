@@ -2,6 +2,7 @@
 
 import math
 import warnings
+import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -26,6 +27,8 @@ class Arrays(NamedTuple):
     """Gives an array, or a SciPy sparse one."""
     cells: tuple[str, ...] = ()
     """The names of MATLAB's cell arrays, which are not read."""
+    part: Callable[[str, tuple[slice, ...]], Array | None] = lambda name, box: None
+    """Reads just a box of an array. None if that array can only be loaded whole."""
 
 
 def require_array(source: Source, arrays: Arrays, key: str, name: str | None) -> str:
@@ -49,7 +52,7 @@ def arrays_of(source: Source) -> Iterator[Arrays]:
     try:
         with (
             warnings.catch_warnings(action="ignore"),
-            _OPENERS[source.suffix](source.whole()) as (shapes, load, cells),
+            _OPENERS[source.suffix](source.whole()) as (shapes, load, cells, part),
         ):
 
             def checked(name: str) -> Any:
@@ -60,7 +63,7 @@ def arrays_of(source: Source) -> Iterator[Arrays]:
                     )
                 return load(name)
 
-            yield Arrays(shapes, checked, cells)
+            yield Arrays(shapes, checked, cells, part)
     except Exception as error:  # each library has its own exceptions for a damaged file
         if str(error).startswith(str(source.path)):
             raise
@@ -72,18 +75,36 @@ def arrays_of(source: Source) -> Iterator[Arrays]:
         raise ValueError(f"{source}: not a plain array of numbers ({problem})") from None
 
 
-def _shape(stream: Any) -> tuple[int, ...]:
+def _header(stream: Any) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """The shape, whether the first axis runs fastest, and the type."""
     old = np.lib.format.read_magic(stream) == (1, 0)
     read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-    return tuple(read(stream)[0])
+    return read(stream)
+
+
+def _mapped(file: Any, offset: int, box: tuple[slice, ...]) -> Array | None:
+    """A box of the .npy that lies uncompressed at this offset of a file."""
+    if not isinstance(file, Path):
+        return None
+    with file.open("rb") as stream:
+        stream.seek(offset)
+        shape, is_fortran, dtype = _header(stream)
+        if dtype.hasobject:
+            return None
+        order: Any = "F" if is_fortran else "C"
+        return np.array(np.memmap(stream, dtype, "r", stream.tell(), shape, order)[box])
 
 
 @contextmanager
 def _npy(file: Any) -> Iterator[Arrays]:
     with file.open("rb") if isinstance(file, Path) else file as stream:
-        shape = _shape(stream)
+        shape = _header(stream)[0]
         stream.seek(0)
-        yield Arrays({"": shape}, lambda _: np.load(stream, allow_pickle=False))
+        yield Arrays(
+            {"": shape},
+            lambda _: np.load(stream, allow_pickle=False),
+            part=lambda _, box: _mapped(file, 0, box),
+        )
 
 
 @contextmanager
@@ -92,8 +113,17 @@ def _npz(file: Any) -> Iterator[Arrays]:
         shapes = {}
         for name in archive.files:
             with archive.zip.open(f"{name}.npy") as member:
-                shapes[name] = _shape(member)
-        yield Arrays(shapes, archive.__getitem__)
+                shapes[name] = _header(member)[0]
+
+        def part(name: str, box: tuple[slice, ...]) -> Array | None:
+            member = archive.zip.getinfo(f"{name}.npy")
+            if member.compress_type != zipfile.ZIP_STORED or not isinstance(file, Path):
+                return None
+            # A member's header has 30 bytes, of which the last four say how many more follow.
+            lengths = np.fromfile(file, "<u2", 2, offset=member.header_offset + 26)
+            return _mapped(file, member.header_offset + 30 + int(lengths.sum()), box)
+
+        yield Arrays(shapes, archive.__getitem__, part=part)
 
 
 @contextmanager
@@ -164,13 +194,19 @@ def _hdf5(stream: Any) -> Iterator[Arrays]:
             if not isinstance(item, h5py.Dataset) or not (item.external or item.is_virtual)
         }
 
+    def joined(found: Array) -> Array:
+        is_complex = found.dtype.names == ("real", "imag")
+        return found["real"] + 1j * found["imag"] if is_complex else found
+
     def values(dataset: Any) -> Array:
         if dataset.size > MAX_ENTRIES:
             raise ValueError(f"it has over {MAX_ENTRIES:,} entries")
-        found = np.asarray(dataset)
-        return (
-            found["real"] + 1j * found["imag"] if found.dtype.names == ("real", "imag") else found
-        )
+        return joined(np.asarray(dataset))
+
+    def part(name: str, box: tuple[slice, ...]) -> Array | None:
+        if not isinstance(dataset := items[name], h5py.Dataset) or not box:
+            return None
+        return joined(dataset[box[::-1]]).T if is_matlabs(dataset) else joined(dataset[box])
 
     def is_matlabs(dataset: Any) -> bool:
         return "MATLAB_class" in dataset.attrs or dataset.file.userblock_size == 512
@@ -185,7 +221,7 @@ def _hdf5(stream: Any) -> Iterator[Arrays]:
     def load(name: str) -> Any:
         if isinstance(items[name], h5py.Dataset):
             return values(items[name]).T if is_matlabs(items[name]) else values(items[name])
-        parts = {key: values(part).ravel() for key, part in inside(items[name]).items()}
+        parts = {key: values(one).ravel() for key, one in inside(items[name]).items()}
         columns = parts.get("data", np.zeros(0)), parts.get("ir", np.zeros(0, int)), parts["jc"]
         return sparse.csc_array(columns, shapes[name])
 
@@ -200,7 +236,7 @@ def _hdf5(stream: Any) -> Iterator[Arrays]:
             elif "MATLAB_sparse" in item.attrs:
                 shapes[name] = int(item.attrs["MATLAB_sparse"]), inside(item)["jc"].size - 1
         cells = (name for name in items if items[name].attrs.get("MATLAB_class") == b"cell")
-        yield Arrays(shapes, load, tuple(cells))
+        yield Arrays(shapes, load, tuple(cells), part)
 
 
 _OPENERS = {".npy": _npy, ".npz": _npz, ".mat": _mat, ".h5": _hdf5, ".hdf5": _hdf5}

@@ -9,6 +9,7 @@ from sere._types import Array
 
 GAIN_AXES = ("setup", "user", "station")
 CORRELATION_AXES = ("user", "station", "antenna")
+CHANNEL_AXES = ("setup", "sample", "user", "station", "antenna")
 _MOST_AXES = 8
 
 
@@ -25,6 +26,10 @@ def checked_axes(name: str, value: Any, allowed: Sequence[str]) -> str:
 
 def checked_gains_axes(name: str, value: Any) -> str:
     return checked_axes(name, value, GAIN_AXES)
+
+
+def checked_channels_axes(name: str, value: Any) -> str:
+    return checked_axes(name, value, CHANNEL_AXES)
 
 
 def checked_correlation_axes(name: str, value: Any) -> str:

@@ -52,9 +52,6 @@ def _features(source: Source, points: list[Any], crs: str | None, others: int) -
     if not points:
         raise ValueError(f"{source}: holds no points; export the sites as Point features")
     notes = [f"{others:,} features that are no points are left out"] if others else []
-    notes += ["heights are not used; the path loss has its own"] * any(
-        len(at) > 2 for _, at, _ in points
-    )
     return Features(points, crs, notes)
 
 

@@ -13,7 +13,7 @@ from sere import _checks
 from sere._files import geographic
 from sere._files.arrays import SUFFIXES, arrays_of, require_array
 from sere._files.named_positions import NamedPositions
-from sere._files.numbers import parse_number, parse_point
+from sere._files.numbers import parse_height, parse_number, parse_point
 from sere._files.roles import role_of
 from sere._files.rows import Row, Rows, is_comment, readings
 from sere._files.sources import Source
@@ -52,9 +52,10 @@ def layout_of(
     needs_positions: bool,
     has_crs: bool,
     named: NamedPositions | None,
+    wants_heights: bool,
 ) -> Layout:
     if source.suffix in SUFFIXES:
-        return _from_array(source, role, variable)
+        return _from_array(source, role, variable, wants_heights)
     if variable is not None:
         raise ValueError(
             f"{source}: {role}_variable is for .mat, .npz and HDF5 files; leave it out"
@@ -170,6 +171,7 @@ def _point_column(source: Source, rows: Rows, head: list[Row], has_crs: bool) ->
             "own units; give its crs, as EPSG:3857"
         )
     reversed_pair = form == "pair" and bool(re.search(r"(?i)lo?n.*lat|x.?y", names[place]))
+    has_z = form == "WKT" and bool(parse_height(cells[place]))
 
     def expanded() -> Iterator[Row]:
         for number, cells in chain(head[first:], rows):
@@ -182,7 +184,7 @@ def _point_column(source: Source, rows: Rows, head: list[Row], has_crs: bool) ->
                     f"'{cell[:40]}' is not a point"
                 )
             pair = ["", ""] if point is None else [repr(point[1]), repr(point[2])]
-            yield number, pair[:: -1 if reversed_pair else 1] + cells
+            yield number, pair[:: -1 if reversed_pair else 1] + [parse_height(cell)] * has_z + cells
 
     own = DEGREES if in_degrees or form == "pair" else METRES
     others = [
@@ -191,7 +193,9 @@ def _point_column(source: Source, rows: Rows, head: list[Row], has_crs: bool) ->
     order = {"pair": "lon, lat" if reversed_pair else "lat, lon", "complex": "x + iy"}.get(
         form, form
     )
-    return Layout([*own, *others], expanded(), point_column=f"{names[place][:40]!r} ({order})")
+    return Layout(
+        [*own, *["z"] * has_z, *others], expanded(), point_column=f"{names[place][:40]!r} ({order})"
+    )
 
 
 def _from_features(features: geographic.Features, kind: str, has_crs: bool) -> Layout:
@@ -211,11 +215,13 @@ def _from_features(features: geographic.Features, kind: str, has_crs: bool) -> L
             for value in features.points[0][1][:2]
         )
     )
+    # Maps that lie on the ground often give every point the height 0.
+    has_z = any(parse_number(text(z), ".") for _, at, _ in features.points for z in at[2:3])
     rows = (
-        (number, [*map(text, at[:2]), *(text(properties.get(name)) for name in names)])
-        for number, at, properties in features.points
+        (number, [*map(text, [*at, None][: 2 + has_z]), *(text(held.get(name)) for name in names)])
+        for number, at, held in features.points
     )
-    header = [*(METRES if projected else DEGREES), *names]
+    header = [*(METRES if projected else DEGREES), *["z"] * has_z, *names]
     return Layout(
         header,
         rows,
@@ -226,7 +232,7 @@ def _from_features(features: geographic.Features, kind: str, has_crs: bool) -> L
     )
 
 
-def _from_array(source: Source, role: str, variable: str | None) -> Layout:
+def _from_array(source: Source, role: str, variable: str | None, wants_heights: bool) -> Layout:
     with arrays_of(source) as arrays:
         shapes = arrays.shapes
         if variable is None:
@@ -249,32 +255,28 @@ def _from_array(source: Source, role: str, variable: str | None) -> Layout:
                 f"of {_checks.MAX_USERS:,} positions"
             )
         values = np.asarray(arrays.load(variable))
-    notes, form = [], "x + iy"
+    form = "x + iy"
     if values.dtype.kind == "c" and values.size == max(values.shape, default=1):
         points = np.column_stack([values.real.ravel(), values.imag.ravel()])
     elif values.dtype.kind in "iuf" and values.ndim == 2 and {2, 3} & set(values.shape):
         columns = (2 in values.shape and values.shape[1] != 2) or values.shape[1] not in (2, 3)
         points, form = values.T if columns else values, "x, y"
-        if len(points) == 3 and _are_heights(points[2], points[:2]):
+        may_be_rows = wants_heights and values.shape == (2, 3)
+        if may_be_rows or (len(points) == 3 and _are_heights(points[2], points[:2])):
             raise ValueError(
                 f"{source}: the shape {values.shape} reads two ways, as 3 {role}, or as "
-                f"{points.shape[1]} with x, y and a height; for those leave the heights out, and "
-                "save one row for each. Complex numbers x + iy always read one way"
+                f"{points.shape[1]} with x, y and a height; for those save a table with the "
+                "headings x, y and z, or leave the heights out, and save one row for each. Complex "
+                "numbers x + iy always read one way"
             )
-        if points.shape[1] == 3:
-            notes.append("the third coordinate is not used")
     else:
         raise ValueError(
             f"{source}: positions must be a vector of complex numbers or an n x 2 array, not "
             f"{values.dtype} of shape {values.shape}"
         )
-    rows = (
-        (number, [repr(x), repr(y)])
-        for number, (x, y) in enumerate(points[:, :2].astype(float).tolist(), 1)
-    )
-    return Layout(
-        list(METRES), rows, notes=notes, point_column=f"{variable or 'its array'} ({form})"
-    )
+    rows = enumerate(([*map(repr, point)] for point in points.astype(float).tolist()), 1)
+    header = [*METRES, "z"][: points.shape[1]]
+    return Layout(header, rows, point_column=f"{variable or 'its array'} ({form})")
 
 
 def _are_heights(last: Array, others: Array) -> bool:

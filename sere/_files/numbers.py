@@ -82,6 +82,12 @@ _KEYED = [
 ]
 
 
+def parse_height(cell: str) -> str:
+    """Of a point in WKT; empty if it has none."""
+    numbers = re.findall(_NUMBER, cell.partition("(")[2])
+    return numbers[2] if len(numbers) > 2 and not re.search(r"(?i)POINT ?M", cell) else ""
+
+
 def parse_point(cell: str) -> tuple[str, float, float] | None:
     """Its form, and its two numbers with x or the longitude first. A "pair" is read as lat, lon."""
     if len(cell) > 500 or len(cell) < 4:

@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 
 from sere import _checks
 from sere._files import coordinates, grids, plausibility
+from sere._files.channels import read_channels
 from sere._files.correlation import fitted, read_correlation
+from sere._files.heights import HEIGHT, checked_heights
 from sere._files.matrices import MAX_GAIN_BYTES, GainOptions, read_gains
 from sere._files.named_positions import NamedPositions, checked_position_columns
 from sere._files.numbers import parse_number
@@ -50,10 +52,19 @@ def read_deployment(
     gains_axes: Any = None,
     correlation_variable: str | None = None,
     correlation_axes: Any = None,
+    heights: Any = False,
+    channels: Any = None,
+    channels_variable: str | None = None,
+    channels_axes: Any = None,
 ) -> Deployment:
     """`Network.from_files` describes the arguments."""
-    if stations is None and gains is None:
-        raise ValueError("give a table of stations, or a gain matrix")
+    if stations is None and gains is None and channels is None:
+        raise ValueError("give a table of stations, or a gain matrix, or channels")
+    if channels is not None and (gains is not None or correlation is not None):
+        raise ValueError("your own channels replace gains and correlation; leave those out")
+    if channels is not None and (near is not None or where or merge_sites):
+        raise ValueError("near, where and merge_sites do not go with your own channels")
+    heights = checked_heights("heights", heights)
     selection = Selection(
         None if near is None else checked_near("near", near),
         {} if where is None else checked_where("where", where),
@@ -68,8 +79,11 @@ def read_deployment(
     if position_columns is not None:
         named = NamedPositions(checked_position_columns("position_columns", position_columns))
     files = {"stations": (stations, stations_variable), "users": (users, users_variable)}
+    needs_positions = gains is None and channels is None
     tables = {
-        role: read_table(_path(file), role, variable, crs, selection, gains is None, named)
+        role: read_table(
+            _path(file), role, variable, crs, selection, needs_positions, named, heights
+        )
         for role, (file, variable) in files.items()
         if file is not None
     }
@@ -77,6 +91,9 @@ def read_deployment(
     if named and not named.is_used:
         names = " and ".join(map(repr, named.names))
         raise ValueError(f"{stations or gains}: position_columns: no table has both {names}")
+    if heights and not any(table.has(HEIGHT) for table in tables.values()):
+        column = repr(heights) if isinstance(heights, str) else "named z, height or altitude"
+        raise ValueError(f"heights: no table has a column {column}, or a third coordinate")
     said, matrix = {role: list(table.notes) for role, table in tables.items()}, None
     setups = None
     station_table, user_table = tables.get("stations"), tables.get("users")
@@ -95,7 +112,7 @@ def read_deployment(
         stack = _fitted(source, stack, user_table, station_table, options)
         matrix, setups = np.ascontiguousarray(stack[0]), stack if len(stack) > 1 else None
     points: dict[str, Positions] = {}
-    if station_table and (matrix is None or (_located(user_table) and _located(station_table))):
+    if station_table and (needs_positions or (_located(user_table) and _located(station_table))):
         found, columns = coordinates.positions(list(tables.values()))
         points = dict(zip(tables, found, strict=True))
         for role, used in zip(tables, columns, strict=True):
@@ -109,6 +126,10 @@ def read_deployment(
         matrices = read_correlation(fading, correlation_variable, correlation_axes)
     if antennas is None and station_table and station_table.has("antennas"):
         antennas = _antennas(station_table)
+    if channels is not None:
+        own = read_channels(channels, channels_variable, channels_axes, antennas)
+        antennas, matrix, setups = own.antennas, own.gains, own.setups
+        _require_a_row_each(own, user_table, station_table)
     elif antennas is None:
         antennas = 1 if correlation is None or merge_sites else matrices.shape[-1]
     count = len(station_table.rows) if station_table else np.shape(matrix)[1]  # type: ignore[arg-type]
@@ -121,12 +142,18 @@ def read_deployment(
         matrix,
         setups=setups,
         may_lack_units=bool(points) and any(map(coordinates.lacks_units, tables.values())),
+        user_heights_m=_heights(user_table) if "users" in points else None,
+        station_heights_m=_heights(station_table) if points else None,
     )
     if merge_sites:
         nodes = _merged(nodes, station_table)
         said["stations"].append(f"merged into {len(nodes.antennas):,} sites")
     lines = [f"{role}: {tables[role].name}: {'; '.join(notes)}" for role, notes in said.items()]
     lines += [f"gains: {source}: {account}"] if gains is not None else []
+    if channels is not None:
+        fields = "channels", "channel_setups", "channels_digest"
+        nodes = replace(nodes, **{name: getattr(own, name) for name in fields})
+        lines += own.notes
     if correlation is not None:
         nodes = replace(nodes, correlation=fitted(fading, matrices, nodes))
         lines.append(f"correlation: {fading}: matrices of shape {matrices.shape}")
@@ -168,7 +195,9 @@ def _merged(nodes: Deployment, table: Table | None) -> Deployment:
         nodes.stations_m + 0.0, axis=0, return_index=True, return_inverse=True
     )
     leader, kept = firsts[site.ravel()], np.sort(firsts)
-    for what, values in (("subnetwork", nodes.station_subnetwork), ("gains", nodes.gains)):
+    heights = nodes.station_heights_m
+    shared = {"subnetwork": nodes.station_subnetwork, "gains": nodes.gains, "height": heights}
+    for what, values in shared.items():
         same = True if values is None else np.atleast_2d(values == values[..., leader]).all(axis=0)
         for index in np.flatnonzero(np.logical_not(same)).tolist():
             raise ValueError(
@@ -179,6 +208,7 @@ def _merged(nodes: Deployment, table: Table | None) -> Deployment:
         nodes,
         antennas=np.bincount(leader, nodes.antennas)[kept].astype(np.int64),
         stations_m=nodes.stations_m[kept],
+        station_heights_m=None if heights is None else heights[kept],
         station_subnetwork=None
         if nodes.station_subnetwork is None
         else nodes.station_subnetwork[kept],
@@ -224,6 +254,23 @@ def _fitted(
         return stack
     kept = (table.places if table else range(size) for table, size in sides)
     return stack[np.ix_(range(len(stack)), *kept)]
+
+
+def _require_a_row_each(channels: Deployment, users: Table | None, stations: Table | None) -> None:
+    counts = {"users": (users, channels.K), "stations": (stations, len(channels.antennas))}
+    for role, (table, count) in counts.items():
+        if table and len(table.rows) != count:
+            raise ValueError(
+                f"{table.name} has {len(table.rows):,} {role}, and the channels have {count:,}; "
+                "are channels_axes and antennas right?"
+            )
+
+
+def _heights(table: Table | None) -> Vector | None:
+    if table is None or not table.has(HEIGHT):
+        return None
+    most = _checks.MAX_COORDINATE_M
+    return _checks.finite(f"{table.name}: heights", table.numbers(HEIGHT)[:, 0], -most, most)
 
 
 def _antennas(table: Table) -> Vector:

@@ -7,6 +7,7 @@ from itertools import chain, islice
 from pathlib import Path
 
 from sere import _checks
+from sere._files.heights import place_of_heights
 from sere._files.layouts import Layout, layout_of
 from sere._files.named_positions import NamedPositions
 from sere._files.numbers import parse_number
@@ -28,10 +29,15 @@ def read_table(
     selection: Selection,
     needs_positions: bool,
     named: NamedPositions | None,
+    heights: bool | str,
 ) -> Table:
     source = Source.of(path, MAX_FILTERED_BYTES if selection else MAX_BYTES)
-    layout = layout_of(source, role, variable, needs_positions, crs is not None, named)
+    layout = layout_of(
+        source, role, variable, needs_positions, crs is not None, named, bool(heights)
+    )
     places = _places(source, layout.header, layout.positions)
+    height, of_heights = place_of_heights(source, layout.header, heights)
+    places |= height
     is_east_first = bool(layout.positions or layout.point_column)
     if crs is not None and not places.keys() & set(METRES) and _has_map_units(layout, places):
         places["x"], places["y"] = (places.pop(name) for name in DEGREES)
@@ -80,7 +86,7 @@ def read_table(
     said = f"{len(table.rows):,} {layout.unit}s kept, " + (
         f"skipped {', '.join(skipped)}" if skipped else "none skipped"
     )
-    return replace(table, total=body.count, notes=[said, *layout.notes])
+    return replace(table, total=body.count, notes=[said, *layout.notes, *of_heights])
 
 
 def _has_map_units(layout: Layout, places: dict[str, int]) -> bool:

@@ -38,6 +38,8 @@ class Deployment:
     """The user's own. They decide the gains."""
     channel_setups: Any = None
     """A file's channels, of which a slice is an array by (setup, sample, user, antenna)."""
+    channels_digest: str | None = None
+    """Of all the values in that file."""
 
     def setup(self, place: int) -> "Deployment":
         if self.channel_setups is not None:

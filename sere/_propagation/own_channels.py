@@ -127,7 +127,7 @@ class ChannelFunction(ChannelSource):
 
 
 def source_of(channels: Any) -> ChannelSource:
-    own = OwnFunction.of("channels", channels) if callable(channels) else None
+    own = None if isinstance(channels, str) else OwnFunction.of("channels", channels)
     return ChannelFunction(own) if own else ChannelArray(channels)
 
 
