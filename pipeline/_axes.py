@@ -18,6 +18,8 @@ ESTIMATOR = "estimator"
 PLACEHOLDERS = (("precoder", BY_SCHEME), ("snr_db", "null"), ("beta", "0"))
 """The labels, as shown, of fixed axes whose value other keys decide."""
 SCATTERING_KEYS = ("network.spread_deg", "network.elevation_spread_deg", "network.antenna_spacing")
+RICIAN_KEYS = ("network.rician_k_db", "network.rician_k_db_per_m", "network.rician_phase")
+CHANNELS = "network.channels"
 
 _ROUNDING = 2e-10
 
@@ -65,7 +67,7 @@ FIXED_DIMS = tuple(axis.dim for axis in _FIXED)
 # By the start of a key. Any other key is one of the model's.
 _LEVELS = {
     "network.shadowing_": Level.GAINS,
-    **dict.fromkeys(SCATTERING_KEYS, Level.GAINS),
+    **dict.fromkeys((*SCATTERING_KEYS, *RICIAN_KEYS), Level.GAINS),
     "network.wrap_around": Level.GAINS,
     "pathloss.": Level.GAINS,
     "network.": Level.DROP,
@@ -84,7 +86,8 @@ def axis_of(key: str) -> Axis:
     level = next(
         (found for start, found in _LEVELS.items() if key.startswith(start)), Level.SETTING
     )
-    return Axis(key, level, key, _UNITS.get(key.rpartition("_")[2], "1"))
+    units = "dB/m" if key.endswith("_db_per_m") else _UNITS.get(key.rpartition("_")[2], "1")
+    return Axis(key, level, key, units)
 
 
 def cell_axes(keys: Iterable[str]) -> tuple[Axis, ...]:

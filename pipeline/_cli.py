@@ -69,8 +69,18 @@ def _add_estimate_arguments(command: argparse.ArgumentParser) -> None:
     add("--gains-rows", metavar="WHAT", help="users (default) or stations")
     add("--gains-columns", metavar="WHICH", help="headings, a pattern such as 'AP*', or 2-9")
     add("--gains-missing", metavar="VALUE", help="what means no path, such as 100 or nan")
-    add("--setup", type=int, metavar="I", help="which matrix of a stack of gains, from 0")
+    add("--setup", type=int, metavar="I", help="which of a stack of gains or channels, from 0")
     add("--setups-axis", metavar="AXIS", help="which axis counts those: first (default) or last")
+    add("--channels", metavar="FILE", help="complex channels, in place of gains and fading")
+    add("--channels-variable", metavar="NAME", help="which array of that file")
+    add("--channels-axes", metavar="A,B", help="its axes, such as sample,user,station,antenna")
+    add(
+        "--heights",
+        nargs="?",
+        const=True,
+        metavar="HEADING",
+        help="use the tables' heights: a column z, height or altitude, or this one",
+    )
     add("--position-columns", metavar="X,Y", help="headings of x and y, or longitude and latitude")
     for role in ("users", "stations"):
         add(f"--{role}-variable", metavar="NAME", help="which array of a .npz, .mat or .h5 file")
@@ -110,6 +120,7 @@ def _add_estimate_arguments(command: argparse.ArgumentParser) -> None:
     add("--link", help="downlink (default) or uplink")
     add("--processing", help="central (default) or local")
     add("--spread-deg", type=float, metavar="DEG", help="of local scattering (uncorrelated)")
+    add("--rician-k-db", type=float, metavar="DB", help="each link's K-factor (Rayleigh fading)")
     add("--station-power-w", type=float, metavar="W", help="a limit per station")
     add("--noise-dbm", type=float, metavar="DBM", help="in place of --noise-w")
     add("--power-w", type=float, metavar="W", help="per subnetwork (1)")

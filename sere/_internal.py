@@ -6,6 +6,7 @@ from sere._batch.arguments import CHECKS, CHOICES
 from sere._batch.kernels import Kernels
 from sere._doubts import TOLERANCE_UNMET, Doubt
 from sere._errors import CELL_FAULTS, CombinationError
+from sere._files.channels import reopened
 from sere._files.reading import read_deployment
 from sere._files.sources import read_text
 from sere._methods import METHODS
@@ -17,7 +18,7 @@ from sere._model.solution_cache import SolutionCache
 from sere._network import assemble
 from sere._nodes.deployment import Deployment
 from sere._nodes.drops import place
-from sere._nodes.links import Propagation
+from sere._nodes.links import Propagation, fading_features
 from sere._numerics import sources
 from sere._numerics.compiling.folders import compiled_mark
 from sere._numerics.threads import clock, single_threaded_blas
@@ -50,11 +51,13 @@ __all__ = [
     "checks",
     "clock",
     "compiled_mark",
+    "fading_features",
     "how_found",
     "place",
     "preflight",
     "read_deployment",
     "read_text",
+    "reopened",
     "single_threaded_blas",
     "sources",
 ]

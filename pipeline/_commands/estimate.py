@@ -20,7 +20,8 @@ from pipeline._study.study import Study, Values
 from sere._internal import METHODS, Rates, how_found
 
 _FILES = ("rates.csv", "summary.txt", "map.png", "map.pdf")
-_KEY_OF_FLAG = {key: f"network.{key}" for key in (*FILE_KEYS, "shadowing_db", "spread_deg")} | {
+_NETWORK_FLAGS = (*FILE_KEYS, "shadowing_db", "spread_deg", "rician_k_db")
+_KEY_OF_FLAG = {key: f"network.{key}" for key in _NETWORK_FLAGS} | {
     "M": "sweep.M",
     "K": "sweep.K",
     "clustering": "clustering",
@@ -43,10 +44,13 @@ def _request(options: Namespace) -> Request:
         pairs = [one.split("=", 1) for one in options.where]
         flags["network.where"] = {name: [v for n, v in pairs if n == name] for name, _ in pairs}
     flags = {key: escaped(value) for key, value in flags.items() if value is not None}
-    if options.users or options.stations or options.gains:
+    if options.users or options.stations or options.gains or options.channels:
         flags["network.kind"] = "sites"
     elif not options.arguments:
-        raise InputError("give --users FILE and --stations FILE, or --gains FILE, or overrides")
+        raise InputError(
+            "give --users FILE and --stations FILE, or --gains FILE, or --channels FILE, or "
+            "overrides"
+        )
     if options.pathloss:
         flags["pathloss._target_" if "." in options.pathloss else "pathloss"] = options.pathloss
     request = compose([flags, *options.arguments], options.config_dir)[0]
@@ -170,10 +174,11 @@ def main(options: Namespace) -> int:
     if not len(result.users):
         raise InputError("the central subnetwork has no users; set users=all")
     messages = dict.fromkeys([*study.ignored_keys, *(str(one.message) for one in caught)])
+    notes = study.notes(values.get("noise_w"))
     summary = (
-        "".join(f"{line}\n" for line in study.notes(values.get("noise_w")))
+        "".join(f"{line}\n" for line in notes)
         + _summary(values, net, result)
-        + "".join(f"\nWarning: {one}\n" for one in messages)
+        + "".join(f"\nWarning: {one}\n" for one in messages if f"Warning: {one}" not in notes)
     )
     print(summary)
 

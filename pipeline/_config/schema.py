@@ -21,7 +21,16 @@ from pydantic import (
 from pipeline._axes import BY_SCHEME, FIXED_DIMS, METHOD, SCHEME, axis_of, cell_axes
 from pipeline._config import values
 from pipeline._config.values import axis, checked, choice, number, optional, whole
-from sere._internal import CHECKS, CHOICES, LEAST_RTOL, METHODS, Model, Tolerance, checks
+from sere._internal import (
+    CHECKS,
+    CHOICES,
+    LEAST_RTOL,
+    METHODS,
+    Model,
+    OwnFunction,
+    Tolerance,
+    checks,
+)
 
 MONTE_CARLO = "monte_carlo"
 """The method whose samples a store keeps, and against which tables give the errors."""
@@ -33,7 +42,7 @@ MAX_SHAPES = 10_000_000
 MAX_CELLS = 1_000_000_000
 MAX_SAMPLE_CELLS = 100_000_000_000
 MAX_CELLS_PER_DROP = 2_000_000
-PATH_KEYS = ("users", "stations", "gains", "correlation")
+PATH_KEYS = ("users", "stations", "gains", "correlation", "channels")
 NOISE_KEYS = ("noise_dbm", "bandwidth_hz")
 """Each sets the noise in place of `sweep.snr_db`, whose label is then null."""
 FILE_KEYS = (
@@ -55,8 +64,12 @@ FILE_KEYS = (
     "merge_sites",
     "correlation_variable",
     "correlation_axes",
+    "heights",
+    "channels_variable",
+    "channels_axes",
 )
 """The keys of `network=sites` that decide what is read."""
+_FILE_ENDINGS = (".mat", ".npy", ".npz", ".h5", ".hdf5", ".gz", ".zip", ".csv", ".txt")
 TOLERANCE_KEYS = ("rtol", "user_rtol", "max_samples")
 HOW_TO_RUN = (
     "experiment",
@@ -103,6 +116,9 @@ class _Channel(Section):
     elevation_spread_deg: Annotated[float | None, Read(optional(number(0, 360)))] = None
     antenna_spacing: Annotated[float, Read(number(0, 128))] = 0.5
     shadowing_distance_m: Annotated[float | None, Read(optional(number(1e-6, 1e9)))] = None
+    rician_k_db: Annotated[float | None, Read(optional(number(-300, 100)))] = None
+    rician_k_db_per_m: Annotated[float, Read(number(-10, 10))] = 0.0
+    rician_phase: Annotated[str, Read(choice("phase", CHOICES["phase"]))] = "random"
 
 
 class RandomNetwork(_Channel):
@@ -139,6 +155,21 @@ class Sites(_Channel):
     correlation: MaybeText = None
     correlation_variable: MaybeText = None
     correlation_axes: Annotated[str | None, Read(optional(checked("correlation_axes")))] = None
+    heights: Annotated[bool | str, Read(checked("heights"))] = False
+    channels: MaybeText = None
+    channels_variable: MaybeText = None
+    channels_axes: Annotated[str | None, Read(optional(checked("channels_axes")))] = None
+
+    @property
+    def channel_function(self) -> str | None:
+        """Its `module.function`, if `channels` names no file."""
+        is_file = str(self.channels).lower().endswith(_FILE_ENDINGS)
+        return self.channels if OwnFunction.is_name(self.channels) and not is_file else None
+
+    def paths(self) -> dict[str, str]:
+        """Of its files, by key."""
+        given = {key: getattr(self, key) for key in PATH_KEYS}
+        return {key: path for key, path in given.items() if path and path != self.channel_function}
 
 
 class Solver(Section):

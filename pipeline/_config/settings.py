@@ -4,7 +4,7 @@ from dataclasses import fields, replace
 from typing import Any
 
 import sere
-from pipeline._axes import SCATTERING_KEYS
+from pipeline._axes import RICIAN_KEYS, SCATTERING_KEYS
 from pipeline._config.functions import Functions
 from pipeline._config.own import bound
 from pipeline._config.schema import MODEL_KEYS, MODEL_SECTIONS, NOISE_KEYS, OPTIMIZED
@@ -12,6 +12,8 @@ from sere._internal import METHODS, CombinationError, Model
 
 Values = dict[str, Any]
 """The value of each key of the physics in one cell, coordinates included."""
+Features = dict[str, Any]
+"""What sets a network's channel apart from uncorrelated Rayleigh fading."""
 
 
 def scattering_of(values: Values) -> sere.LocalScattering | None:
@@ -21,11 +23,21 @@ def scattering_of(values: Values) -> sere.LocalScattering | None:
     return sere.LocalScattering(spread, spread if elevation is None else elevation, spacing)
 
 
+def rician_of(values: Values) -> sere.Rician | None:
+    k_db, k_db_per_m, phase = (values[key] for key in RICIAN_KEYS)
+    if k_db is None:
+        return None
+    return sere.Rician(k_db, k_db_per_m, phase, spacing=values["network.antenna_spacing"])
+
+
 def model_of(
-    values: Values, functions: Functions, method: str = "", correlated: bool = False
+    values: Values, functions: Functions, method: str = "", channel: Features | None = None
 ) -> Model:
-    """For `rzf_optimized`, where the search starts. Raises `CombinationError`."""
-    channel = {"correlation": True} if correlated else {}
+    """For `rzf_optimized`, where the search starts. Raises `CombinationError`.
+
+    A `method` must take it on a network with the features `channel`.
+    """
+    channel = channel or {}
     values = values | bound(values, functions)
     keywords = {key: values[key] for key in MODEL_KEYS if key not in MODEL_SECTIONS}
     for name, kind in MODEL_SECTIONS.items():
@@ -38,13 +50,12 @@ def model_of(
     elif values["snr_db"] is not None:
         keywords["noise_w"] = float(values["power_w"] * 10 ** (-values["snr_db"] / 10))
     model = Model("rzf" if values["precoder"] == OPTIMIZED else values["precoder"], **keywords)
-    model = model.on(channel) if method else model
     if values["precoder"] == OPTIMIZED:
         model.require_the_papers(
             OPTIMIZED, "use rzf, and for power control allocation=max_min", channel
         )
     if method:
-        METHODS[method].require_support(model, channel, values["solver.iterations"])
+        METHODS[method].require_support(model.on(channel), channel, values["solver.iterations"])
     return model
 
 

@@ -19,13 +19,15 @@ _VALUES = {
         "mmse": "MMSE",
     },
 }
-_FORMS = {"snr_db": "SNR {} dB", "beta": "β = {}"}
+_FORMS = {"snr_db": "SNR {} dB", "beta": "β = {}", "pilots_estimator": "{} estimates"}
 _TITLES = {
     SCHEME: "Scheme",
     "K": "Users $K$",
     "snr_db": "SNR $P/N_0$ (dB)",
     "M": "Subnetworks $M$",
     "beta": "Antennas per user β",
+    "network_station_count": "Stations $L$",
+    "network_rician_k_db": "Rician K-factor (dB)",
 }
 
 

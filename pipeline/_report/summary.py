@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from pipeline._axes import METHOD, REALIZATION, shown
+from pipeline._axes import CHANNELS, METHOD, REALIZATION, RICIAN_KEYS, shown
 from pipeline._config.schema import AUTO, DEFAULTS, MODEL_KEYS, MONTE_CARLO
 from pipeline._config.validation import validate
 from pipeline._report.names import ROUGH, in_words, is_placeholder
@@ -49,10 +49,11 @@ def what_was_run(ds: xr.Dataset, content: dict[str, Any]) -> Iterator[tuple[str,
     def listed(keys: list[str]) -> list[str]:
         return [f"{key.removeprefix('network.')} = {shown(physics[key])}" for key in keys]
 
-    network = listed([key for key in nodes if physics[key]])
+    network = listed([key for key in nodes if physics[key] or key in RICIAN_KEYS])
+    has_path_loss = not physics.get("network.gains") and not physics.get(CHANNELS)
     yield (
         "Network",
-        " · ".join(network + ([f"path loss {loss}"] if not physics.get("network.gains") else [])),
+        " · ".join(network + ([f"path loss {loss}"] if has_path_loss else [])),
     )
     yield "Model", " · ".join(listed(model)) or "the defaults"
     if "users" not in config.swept:

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pipeline._axes import SCHEME, Level, Point, axis_of, shown, snapped, sort_key
+from pipeline._axes import REALIZATION, SCHEME, Level, Point, axis_of, shown, snapped, sort_key
 from pipeline._config.functions import BUILT_IN_PATHLOSS, PathLossMaker
-from pipeline._config.settings import scattering_of
+from pipeline._config.schema import Sites
+from pipeline._config.settings import rician_of, scattering_of
 from pipeline._config.validation import validate
-from pipeline._errors import InputError
+from pipeline._errors import InputError, as_input_error
 from pipeline._store.format.coordinates import coordinate_values
 from pipeline._store.format.folder import Folder
 from pipeline._store.format.former import with_former_behaviour
@@ -23,7 +24,7 @@ from pipeline._store.reading.reader import Results
 from pipeline._study.study import STREAM_VERSION, Study, Values
 from pipeline._types import Array, PathLoss
 from sere import Network
-from sere._internal import CHOICES, Deployment, checks
+from sere._internal import CHOICES, Deployment, checks, reopened
 
 
 def load_network(
@@ -35,6 +36,7 @@ def load_network(
     realization: int | None = None,
     pathloss: PathLoss | None = None,
     clustering: Any = None,
+    channels: Any = None,
     **coordinates: Any,
 ) -> Network:
     """The network of one cell. A coordinate may be left out where the store has only one value.
@@ -46,6 +48,8 @@ def load_network(
         pathloss: your function or class, unless the store has the gains. It is called with the
             cell's values of those of its keys that are axes.
         clustering: the label on that axis, or your function, unless the store is a dataset.
+        channels: your function for `network.channels`; or its file, if that has moved. A store
+            keeps no copy of the channels.
         coordinates: the labels on further axes, such as `network_shadowing_db=8`.
     """
     results = Results(Folder(path))
@@ -69,8 +73,26 @@ def load_network(
         study = replace(study, functions={values["clustering"]: function})
     if pathloss is not None:
         study = replace(study, pathloss=_maker(pathloss, [*layout.keys, *study.scheme]))
+    if study.has_own_channels:
+        study = _with_channels(study, values, channels)
     network = _from_dataset(results, study, point) if study.config.store.per_user else None
     return network or remake(study, results.attrs, point)
+
+
+def _with_channels(study: Study, values: Values, given: Any) -> Study:
+    sites, kept = study.config.network, study.deployment
+    assert isinstance(sites, Sites)
+    assert kept
+    if sites.channel_function and not callable(given):
+        raise InputError(
+            f"this store's channels are from {sites.channels}, and reading a store imports "
+            "nothing; pass that function as channels="
+        )
+    if callable(given) and not sites.channel_function:
+        raise InputError(f"this store's channels are from the file {sites.channels}")
+    with as_input_error("the store keeps no copy of its channels; pass their file as channels=. "):
+        options = sites.channels_variable, sites.channels_axes, values[REALIZATION]
+        return replace(study, deployment=reopened(kept, given or sites.channels, *options))
 
 
 def _any_scheme(study: Study) -> str | None:
@@ -174,10 +196,13 @@ def _from_dataset(results: Results, study: Study, point: Point) -> Network | Non
             return None
     matrix = sites.gains if (sites := study.sites(values)) else None
     if matrix is None and study.pathloss is None:
-        has_all = study.config.store.gains and not scattering_of(values)  # that needs the heights
+        needs_geometry = scattering_of(values) or rician_of(values)
+        has_all = study.config.store.gains and not needs_geometry
         if not has_all or np.isnan(matrix := read("gains/gain")).any():
             return None
         matrix = np.asarray(matrix, np.float64)
     nodes = Deployment(antennas, stations, users, *labels, matrix, values.get("network.side_m"))
-    nodes = replace(nodes, correlation=study.deployment.correlation if study.deployment else None)
+    if sites:
+        kept = "correlation", "user_heights_m", "station_heights_m", "channels"
+        nodes = replace(nodes, **{name: getattr(sites, name) for name in kept})
     return study.assemble(nodes, values, study.seed(values))

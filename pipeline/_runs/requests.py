@@ -11,7 +11,7 @@ import numpy as np
 
 from pipeline._config import overrides, sources
 from pipeline._config.compose import Request, layered, search_folder
-from pipeline._config.schema import FILE_KEYS, PATH_KEYS, Sites
+from pipeline._config.schema import FILE_KEYS, Sites
 from pipeline._config.sources import Layer
 from pipeline._config.validation import validate
 from pipeline._errors import InputError
@@ -63,6 +63,8 @@ def _kept_inputs(request: Request) -> Deployment | None:
     """What a run read from its files, for a request that starts from that run's saved config."""
     if request.home is None or not isinstance(sites := request.config.network, Sites):
         return None
+    if sites.channels:  # a store keeps no copy of those
+        return None
     from pipeline._store.format.folder import Folder
     from pipeline._store.reading.reader import Results
 
@@ -72,7 +74,7 @@ def _kept_inputs(request: Request) -> Deployment | None:
         differs = held.get("antennas") != sites.antennas
         may_differ = differs and sites.antennas and not sites.merge_sites
         same = held | ({"antennas": sites.antennas} if may_differ else {}) == given
-        files = [Path(given[key]).expanduser() for key in PATH_KEYS if given[key]]
+        files = [Path(file).expanduser() for file in sites.paths().values()]
         at_home = Folder(request.config.output).place == results.folder.place
         if same and (at_home or not all(map(Path.exists, files))) and (kept := results.deployment):
             note = f"read: the sites kept in {request.home}, and not its input files"

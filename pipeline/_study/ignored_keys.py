@@ -5,7 +5,7 @@ from dataclasses import fields
 from functools import cache
 from typing import Any
 
-from pipeline._axes import SCATTERING_KEYS
+from pipeline._axes import RICIAN_KEYS, SCATTERING_KEYS
 from pipeline._config import own, yaml_files
 from pipeline._config.compose import CONF
 from pipeline._config.schema import AUTO, DEFAULTS, MODEL_SECTIONS, OPTIMIZED, TOLERANCE_KEYS, Sites
@@ -83,8 +83,11 @@ def _of_the_sweep(study: Study, models: list[Model]) -> Iterator[tuple[str, str]
     elif config.values_of("users") == ["all"] and not any(m.uses_subnetworks for m in models):
         for key in ("clustering", "M") if not config.store.per_user else ():
             yield key, "serving, the power limits and the regulariser do not go by subnetworks"
+    if is_rayleigh := config.values_of("network.rician_k_db") == [None]:
+        for key in RICIAN_KEYS[1:]:
+            yield key, "without network.rician_k_db the fading is Rayleigh"
     if config.values_of("network.spread_deg") == [None]:
-        for key in SCATTERING_KEYS[1:]:
+        for key in SCATTERING_KEYS[1 : 3 if is_rayleigh else 2]:
             yield key, "without network.spread_deg the fading is uncorrelated"
     elif max(study.most_antennas()) == 1:
         for key in SCATTERING_KEYS:
@@ -95,5 +98,5 @@ def _of_the_sweep(study: Study, models: list[Model]) -> Iterator[tuple[str, str]
     if isinstance(sites := config.network, Sites):
         for key in type(sites).model_fields:
             file = key.partition("_")[0]
-            if file in ("gains", "users", "correlation") and not getattr(sites, file):
+            if file in ("gains", "users", "correlation", "channels") and not getattr(sites, file):
                 yield f"network.{key}", f"there is no network.{file}"

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from pipeline._axes import BY_SCHEME, REALIZATION, SCATTERING_KEYS, Level
+from pipeline._axes import BY_SCHEME, CHANNELS, REALIZATION, RICIAN_KEYS, SCATTERING_KEYS, Level
 from pipeline._config import own
 from pipeline._config.compose import Request
 from pipeline._config.functions import BUILT_IN_PATHLOSS, Functions, PathLossMaker, load, users_code
-from pipeline._config.schema import FILE_KEYS, NOISE_KEYS, PATH_KEYS, Config, Sites
+from pipeline._config.schema import AUTO, FILE_KEYS, NOISE_KEYS, Config, Sites
 from pipeline._config.settings import model_of
 from pipeline._errors import InputError, as_input_error
 from pipeline._study.code_digest import digest_of
@@ -24,6 +24,7 @@ from sere._internal import (
     CHOICES,
     CombinationError,
     Deployment,
+    OwnFunction,
     checks,
     place,
     preflight,
@@ -39,7 +40,7 @@ def study_of(request: Request, kept: Deployment | None = None) -> Study:
     config = request.config
     study = _with_functions(config, request.functions)
     if isinstance(sites := config.network, Sites):
-        deployment = kept or _read(config, sites)
+        deployment = kept or _read(config, sites, study.functions)
         study = replace(
             study, config=_fit_to_files(request, sites, deployment), deployment=deployment
         )
@@ -51,6 +52,7 @@ def study_of(request: Request, kept: Deployment | None = None) -> Study:
         with _in_scheme(name):
             _check_sizes(variant)
             _check_correlation(variant)
+            _check_line_of_sight(variant)
             _check_clusterings(variant)
     _check_settings(study)
     return replace(study, ignored_keys=tuple(ignored_keys(study, request.explicit)))
@@ -84,7 +86,16 @@ def _require_no_propagation(study: Study) -> None:
     sites, swept = study.config.network, {a.key for a in study.axes if a.level == Level.GAINS}
     shadowed = sites.shadowing_db or sites.shadowing_distance_m
     is_set = shadowed or study.pathloss(study.plain) != pathloss.ThreeSlope()
-    if is_set or swept - set(SCATTERING_KEYS):
+    if study.has_own_channels:
+        fades = (study.plain[key] is not None for key in ("network.spread_deg", RICIAN_KEYS[0]))
+        if is_set or swept or any(fades):
+            raise InputError(
+                "network.channels replaces pathloss, shadowing, network.spread_deg and "
+                "network.rician_k_db; leave those out"
+            )
+        if "network.antennas" in study.config.swept | study.scheme:
+            raise InputError("network.channels fixes the antennas, so they cannot vary in a sweep")
+    if is_set or swept - {*SCATTERING_KEYS, *RICIAN_KEYS}:
         raise InputError(
             "network.gains replaces pathloss and network.shadowing_db, and so "
             "network.shadowing_distance_m"
@@ -108,6 +119,9 @@ def _with_functions(config: Config, given: Functions) -> Study:
                     function = functions[algorithm] = load(algorithm, given)
                     own.require_callable(key, algorithm, function, variant.physics() | config.swept)
                     digests[algorithm] = digest_of(function)
+    if isinstance(config.network, Sites) and (drawing := config.network.channel_function):
+        with users_code(CHANNELS, drawing):
+            functions[drawing] = load(drawing, given)
     is_own = name not in BUILT_IN_PATHLOSS
     return Study(config, maker, None, functions, maker.defaults(), is_own, digests=digests)
 
@@ -120,12 +134,19 @@ def _try_pathloss(maker: PathLossMaker, config: Config) -> None:
         preflight.try_pathloss(maker(plain | dict(zip(swept, labels, strict=True))))
 
 
-def _read(config: Config, sites: Sites) -> Deployment:
-    if sites.stations is None and sites.gains is None:
-        raise InputError("network=sites needs network.stations=FILE, or network.gains=FILE")
+def _read(config: Config, sites: Sites, functions: Functions) -> Deployment:
+    if sites.stations is None and sites.gains is None and sites.channels is None:
+        raise InputError(
+            "network=sites needs network.stations=FILE, or network.gains=FILE, or "
+            "network.channels=FILE"
+        )
+    keys, name = sites.model_dump(include=set(FILE_KEYS)), sites.channel_function
+    if name:
+        keys["channels"] = OwnFunction("channels", name, functions[name])
     with as_input_error(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FileWarning)
-        nodes = read_deployment(**sites.model_dump(include=set(FILE_KEYS)))
+        with users_code(CHANNELS, name) if name else nullcontext():
+            nodes = read_deployment(**keys)
     doubts = [f"Warning: {one.message}" for one in caught if one.category is FileWarning]
     if sites.gains_unit in ("db_over_noise", "snr") and any(
         one.gives_the_noise for one in config.variants()
@@ -174,13 +195,15 @@ def _fit_to_files(request: Request, sites: Sites, deployment: Deployment) -> Con
     config = _fixed(request, axes, "the files of network=sites")
     if deployment.setups is not None:
         config = _with_setups(request._replace(config=config), len(deployment.setups))
+    if deployment.has_own_channels:
+        config = _with_own_channels(request._replace(config=config), deployment)
+        variants = config.variants()
     if not located and any("central" in one.values_of("users") for one in variants):
         raise InputError("users=central needs positions; with gains alone set users=all")
     if K is None and deployment.stations_m is not None:
         with as_input_error("network.stations: "):
             place(deployment, 1, 0, None, 0, 0)
-    files = {key: getattr(sites, key) for key in PATH_KEYS}
-    paths = {key: str(Path(file).expanduser().absolute()) for key, file in files.items() if file}
+    paths = {key: str(Path(file).expanduser().absolute()) for key, file in sites.paths().items()}
     return config.model_copy(update={"network": sites.model_copy(update=paths)})
 
 
@@ -190,12 +213,33 @@ def _with_setups(request: Request, count: int) -> Config:
     if is_set and config.sweep.realizations > count:
         raise InputError(
             f"sweep.realizations={config.sweep.realizations} is more than the {count:,} setups "
-            "of network.gains; leave it out to rate them all"
+            "in the file; leave it out to rate them all"
         )
     count = min(config.sweep.realizations, count) if is_set or request.home else count
     return config.model_copy(
         update={"sweep": config.sweep.model_copy(update={"realizations": count})}
     )
+
+
+def _with_own_channels(request: Request, deployment: Deployment) -> Config:
+    """The keys that the user has left out get the values that suit such channels."""
+    config, given, first = request.config, request.explicit, deployment.setup(0).channels
+    keys: dict[str, Any] = {"methods": [AUTO], "users": "all"}
+    sweep, held = dict[str, Any](), first.samples if first else None
+    if held and "sweep.fading_samples" in given and config.sweep.fading_samples > held:
+        raise InputError(
+            f"sweep.fading_samples={config.sweep.fading_samples:,} is more than the {held:,} "
+            "samples of network.channels; leave it out to rate them all"
+        )
+    if held:
+        sweep = {"fading_samples": held} | (
+            {"realizations": 1} if deployment.setups is None else {}
+        )
+    if request.home:  # a saved run has made these choices
+        return config
+    keys = {key: value for key, value in keys.items() if key not in given}
+    sweep = {key: value for key, value in sweep.items() if f"sweep.{key}" not in given}
+    return config.model_copy(update=keys | {"sweep": config.sweep.model_copy(update=sweep)})
 
 
 def _check_sizes(study: Study) -> None:
@@ -234,13 +278,27 @@ def _check_correlation(study: Study) -> None:
     if study.plain.get("network.correlation") and (scatters or sets_antennas):
         raise InputError("network.correlation fixes the antennas, and replaces network.spread_deg")
     K, spacing = largest["user"], max(config.values_of("network.antenna_spacing"))
-    with as_input_error("network.spread_deg: "):
-        for each in study.most_antennas() if scatters else ():
+    cause = "network.spread_deg" if scatters else "network.rician_k_db"
+    with as_input_error(
+        "pilots with network.channels: " if study.has_own_channels else f"{cause}: "
+    ):
+        for each in study.most_antennas() if study.has_matrices else ():
             stations = study.antennas_and_stations(study.shapes | {"network.antennas": each})[1]
             preflight.require_size_of_correlation(K, int(np.max(stations)), each, spacing)
     if config.values_of("network.shadowing_distance_m") != [None]:
         with as_input_error("network."):
             preflight.require_size_of_shadowing(K, largest["station"])
+
+
+def _check_line_of_sight(study: Study) -> None:
+    if study.has_positions or study.values_of("network.rician_k_db") == [None]:
+        return
+    if max(study.most_antennas()) > 1 or any(study.values_of("network.rician_k_db_per_m")):
+        raise InputError(
+            "network.rician_k_db needs the positions of users and stations, for several antennas a "
+            "station and for network.rician_k_db_per_m; give network.users and network.stations "
+            "beside network.gains"
+        )
 
 
 def _check_clusterings(study: Study) -> None:
@@ -261,9 +319,10 @@ def _check_settings(study: Study) -> None:
     """Keywords that do not go together make a cell infeasible, unless they do so for all cells."""
     refusals = []
     for variant in study.variants:
-        for values, method in itertools.product(variant.setting_values, study.config.methods):
+        cells = variant.setting_values, study.config.methods, variant.channels
+        for values, method, channel in itertools.product(*cells):
             try:
-                model_of(values, study.functions, method, all(variant.correlated))
+                model_of(values, study.functions, method, channel)
                 return
             except CombinationError as error:
                 refusals.append(error)

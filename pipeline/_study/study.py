@@ -9,16 +9,16 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pipeline._axes import REALIZATION, SCHEME, Axis, Level, Point, cell_axes
+from pipeline._axes import CHANNELS, REALIZATION, SCHEME, Axis, Level, Point, cell_axes
 from pipeline._config.functions import Functions
-from pipeline._config.settings import Values, model_of, scattering_of
+from pipeline._config.settings import Features, Values, model_of, rician_of, scattering_of
 from pipeline._study.code_digest import digest_of, is_imported
 from pipeline._types import Array, PathLoss
-from sere import Network
+from sere import Network, Rician
 from sere._internal import (
     CELL_FAULTS,
     CombinationError,
@@ -27,6 +27,7 @@ from sere._internal import (
     OwnFunction,
     Propagation,
     assemble,
+    fading_features,
     place,
     preflight,
 )
@@ -45,6 +46,13 @@ def cell_seed(seed: int, *, beta: float, K: int, realization: int) -> int:
     """
     text = f"{int(seed)} {float(beta).hex()} {int(K)} {int(realization)}"
     return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), "little")
+
+
+class Setups(NamedTuple):
+    """Some of those in the user's file."""
+
+    gains: Array
+    channels: Array | None
 
 
 @dataclass(frozen=True)
@@ -116,7 +124,7 @@ class Study:
 
     def own_functions_at(self, values: Values) -> list[str]:
         """The names of those that a cell uses."""
-        named = (values[key] for key in (*OwnFunction.ARGUMENTS, "clustering"))
+        named = (values.get(key) for key in (*OwnFunction.ARGUMENTS, "clustering", CHANNELS))
         pathloss = [values["pathloss._target_"]] if self.has_own_pathloss else []
         return [name for name in named if name in self.functions] + pathloss
 
@@ -166,13 +174,33 @@ class Study:
         """Whether any setting goes beyond the paper's model."""
         if self.config.schemes:
             return any(one.is_general for one in self.variants)
-        return any(self.correlated) or any(one and not one.is_the_papers for one in self.models)
+        return any(self.channels) or any(one and not one.is_the_papers for one in self.models)
+
+    @property
+    def has_own_channels(self) -> bool:
+        return bool(self.plain.get(CHANNELS))
 
     @cached_property
-    def correlated(self) -> list[bool]:
-        """For each spread of angles, whether the fading is."""
+    def channels(self) -> list[Features]:
+        """Each kind that its networks have; the costliest comes last."""
         is_given = self.deployment is not None and self.deployment.correlation is not None
-        return [is_given or spread is not None for spread in self.values_of("network.spread_deg")]
+        spreads, k_factors = (
+            sorted({value is not None for value in self.values_of(key)})
+            for key in ("network.spread_deg", "network.rician_k_db")
+        )
+        phases = sorted(self.values_of("network.rician_phase"), reverse=True)
+        return [
+            fading_features(Rician(phase=phase) if in_sight else None, self.has_own_channels)
+            | ({"correlation": True} if is_given or scatters else {})
+            for scatters, in_sight, phase in itertools.product(spreads, k_factors, phases)
+        ]
+
+    @property
+    def has_matrices(self) -> bool:
+        """Whether a method may keep a matrix for each link."""
+        if self.has_own_channels:
+            return any(model.pilots for model in self.models if model)
+        return any(self.channels)
 
     @cached_property
     def has_the_papers_gains(self) -> bool:
@@ -261,6 +289,7 @@ class Study:
         }
         # These are slow to make, and no doubt depends on them.
         values |= {"network.shadowing_distance_m": None, "network.spread_deg": None}
+        values["network.rician_k_db"] = None
         nodes, doubts = replace(self.nodes(values, 0), correlation=None), list[str]()
         # If the user's path loss fails here, its cells will say so.
         with suppress(*CELL_FAULTS if self.has_own_pathloss else ()):
@@ -268,7 +297,11 @@ class Study:
             doubts += preflight.range_doubts(net)
             if self.deployment:
                 noise_w = noise_w or min((one.noise for one in self.models if one), default=1.0)
-                doubts += preflight.file_doubts(replace(nodes, setups=self.setups), net, noise_w)
+                doubts += preflight.file_doubts(
+                    replace(nodes, setups=self.deployment.setups), net, noise_w
+                )
+                learns = any(one.estimates_by_statistics for one in self.models if one)
+                doubts += preflight.channel_doubts(net, noise_w, learns)
         return lines + [f"Warning: {doubt}" for doubt in doubts]
 
     def most_antennas(self) -> list[int]:
@@ -304,14 +337,28 @@ class Study:
         """With the gains of that realization, where the user's setups are those."""
         return self.deployment and self.deployment.setup(values[REALIZATION] - self.first_setup)
 
-    @property
-    def setups(self) -> Array | None:
-        return self.deployment.setups if self.deployment else None
+    def setups_in(self, span: range) -> Setups | None:
+        """Those of these realizations, read now; None unless the user's file has several."""
+        if self.deployment is None or self.deployment.setups is None:
+            return None
+        part, channels = slice(span.start, span.stop), self.deployment.channel_setups
+        return Setups(self.deployment.setups[part], None if channels is None else channels[part])
 
-    def with_setups(self, setups: Array | None, first: int = 0) -> Study:
-        if self.deployment is None or setups is self.setups:
+    @property
+    def setup_bytes(self) -> int:
+        """Of one."""
+        if self.deployment is None or self.deployment.setups is None:
+            return 0
+        channels = self.deployment.channel_setups
+        entries = 0 if channels is None else math.prod(channels.shape[1:])
+        return int(self.deployment.setups[0].nbytes + 16 * entries)
+
+    def with_setups(self, setups: Setups | None, first: int = 0) -> Study:
+        if self.deployment is None or (setups is None and self.deployment.setups is None):
             return self
-        return replace(self, deployment=replace(self.deployment, setups=setups), first_setup=first)
+        gains, channels = setups or (None, None)
+        deployment = replace(self.deployment, setups=gains, channel_setups=channels)
+        return replace(self, deployment=deployment, first_setup=first)
 
     def nodes(self, values: Values, seed: int) -> Deployment:
         K, each, beta = values["K"], self._antennas(values), values["beta"]
@@ -324,7 +371,7 @@ class Study:
         """Subnetworks are made only if the nodes have none."""
         name = "kmeans" if nodes.M else values["clustering"]
         clustering: Any = self.functions.get(name, name)
-        model = Propagation(correlation=scattering_of(values))
+        model = Propagation(correlation=scattering_of(values), rician=rician_of(values))
         if nodes.gains is None:
             model = model._replace(
                 pathloss=self.pathloss(values) if self.pathloss else None,

@@ -101,7 +101,7 @@ class Batcher:
         seconds = counts.any(axis=-1) * costs.preparation()
         size = result_bytes(study, shapes)
         first = 0
-        size = size + (0 if study.setups is None else study.setups[0].nbytes)
+        size = size + study.setup_bytes
         for place, method in enumerate(study.config.methods):
             count, samples = counts[..., place], 0
             if METHODS[method].draws_samples and count.any():

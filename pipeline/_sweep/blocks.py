@@ -12,7 +12,7 @@ from pipeline._axes import METHOD, REALIZATION, SCHEME, Level, cell_axes, in_wor
 from pipeline._store.changing.packing import Packed, Packer
 from pipeline._store.format.layout import Status
 from pipeline._store.format.places import shape_of
-from pipeline._study.study import Study
+from pipeline._study.study import Setups, Study
 from pipeline._types import Array
 from sere._internal import METHODS
 
@@ -107,8 +107,8 @@ class Task(NamedTuple):
     earlier: Earlier | None = None
     stages: bool = True
     """Whether the worker may write its chunks itself."""
-    setups: Array | None = None
-    """The user's gain matrices, for the block's realizations."""
+    setups: Setups | None = None
+    """The user's gain matrices and channels, for the block's realizations."""
     is_guarded: bool = False
     """Whether its cells are rated in a child process, so that a crash spares the worker."""
     repeats: bool = False

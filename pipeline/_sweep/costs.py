@@ -24,9 +24,10 @@ def work_of(study: Study, values: Values) -> preflight.Work:
         keeps_moments=config.store.moments,
         is_spectral="spectral" in study.values_of("clustering"),
         has_the_papers_gains=study.has_the_papers_gains,
-        is_correlated=any(study.correlated),
+        is_correlated=study.has_matrices,
         has_general=study.is_general,
         most_samples=config.max_samples,
+        fading={key: one for key, one in study.channels[-1].items() if key != "correlation"},
     )
 
 

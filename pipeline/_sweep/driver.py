@@ -35,7 +35,7 @@ class Summary:
 class Driver:
     def __init__(self, study: Study, writer: Writer, executor: Executor, total: Backlog) -> None:
         self._writer, self._executor, self._total = writer, executor, total
-        self._setups, results = study.setups, writer.results
+        self._study, results = study, writer.results
         worker_bytes = executor.worker_bytes()
         self._assignment = Assignment(study.with_setups(None), writer.packer(), worker_bytes)
         steps = (results.array(path).steps for path in self._assignment.packer.encodings)
@@ -100,8 +100,10 @@ class Driver:
         return self._running > 0
 
     def _task(self, block: Block) -> Task:
-        span = block.box[REALIZATION]
-        setups = None if self._setups is None else self._setups[span.start : span.stop]
+        try:
+            setups = self._study.setups_in(block.box[REALIZATION])
+        except ValueError as error:  # a file of channels is read as the run goes
+            raise RunError(f"{error}. {RESUME}") from None
         scheme = block.box[SCHEME].start if SCHEME in block.box else 0
         repeats = scheme in self._unrepeated
         self._unrepeated.discard(scheme)

@@ -1,6 +1,7 @@
 """How much memory a study's largest cell takes, by a real network of its setting."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
@@ -41,7 +42,10 @@ class Peak(NamedTuple):
 
 def peak_of(study: Study) -> Peak:
     """Raises `InputError` if a cell would pass one of the library's limits of size."""
-    is_correlated = any(any(v.correlated) and max(v.most_antennas()) > 1 for v in study.variants)
+    is_correlated = any(
+        one.has_matrices and (max(one.most_antennas()) > 1 or "fading" in one.channels[-1])
+        for one in study.variants
+    )
     base = _BASE_BYTES[study.is_general + is_correlated] + _COPIES_OF_INPUTS * _input_bytes(study)
     if study.config.cell_timeout_s:
         base += _WAITING_WORKER_BYTES
@@ -60,7 +64,10 @@ def peak_of(study: Study) -> Peak:
 def _input_bytes(study: Study) -> int:
     sites = study.deployment
     arrays = (sites.gains, sites.correlation) if sites else ()
-    return sum(array.nbytes for array in arrays if array is not None)
+    held = 0
+    if sites and sites.channels:  # a function gives a few dozen samples at a time
+        held = 16 * (sites.channels.samples or 64) * math.prod(sites.channels.shape)
+    return sum(array.nbytes for array in arrays if array is not None) + held + study.setup_bytes
 
 
 def _corners(study: Study) -> Iterator[Point]:
@@ -96,7 +103,7 @@ def _cell_bytes(study: Study, point: Point, guard: Guard) -> float:
     most_antennas = max(study.most_antennas()) if study.deployment else values["network.antennas"]
     work = work_of(study, values)._replace(
         models=_distinct_models(study),
-        correlated_antennas=int(most_antennas) if any(study.correlated) else 1,
+        correlated_antennas=int(most_antennas) if study.has_matrices else 1,
         is_spectral=values["clustering"] == "spectral" and values["M"] > 1,
         shares_shadowing=values["network.shadowing_distance_m"] is not None,
     )

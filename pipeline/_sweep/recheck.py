@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pipeline._axes import METHOD, REALIZATION, Level, Point, shown
+from pipeline._axes import CHANNELS, METHOD, REALIZATION, Level, Point, shown
 from pipeline._config.schema import Config
 from pipeline._errors import InputError
 from pipeline._store.format.layout import Region, Status
@@ -24,7 +24,7 @@ from sere._internal import OwnFunction
 
 _MOST_CELLS, _MOST_SECONDS = 4, 0.5
 """For each function. One cell is always rated, and more while they took no longer than this."""
-_KEYS = (*OwnFunction.ARGUMENTS, "clustering", "pathloss._target_")
+_KEYS = (*OwnFunction.ARGUMENTS, "clustering", CHANNELS, "pathloss._target_")
 _FORMERLY_INDEPENDENT = (
     "\nIf you made no edit: earlier releases took a local precoder's stations as independent, even "
     "where it couples them or draws random numbers. Such a store cannot be added to."

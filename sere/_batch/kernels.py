@@ -16,6 +16,7 @@ from sere._model.pilots import Pilots
 from sere._network import Network
 from sere._own import OwnFunction
 from sere._propagation.correlation import LocalScattering
+from sere._propagation.rician import Rician
 
 
 class _Kind(NamedTuple):
@@ -45,6 +46,8 @@ class Kernels(NamedTuple):
     has_the_papers_gains: bool
     kinds: tuple[_Kind, ...] = ()
     correlated_antennas: tuple[int, ...] = ()
+    antennas_in_sight: tuple[int, ...] = ()
+    """Under Rician fading."""
 
     @classmethod
     def of(cls, work: Work, antennas: Iterable[int]) -> "Kernels":
@@ -54,12 +57,13 @@ class Kernels(NamedTuple):
             tuple(sorted({model.precision for model in work.models})),
             work.has_the_papers_gains,
             tuple(sorted({_Kind.of(one) for one in work.models if work.has_general})),
-            tuple(sorted(antennas)) if work.is_correlated else (),
+            tuple(sorted(antennas)) if work.is_correlated and not work.fading else (),
+            tuple(sorted(antennas)) if work.has_line_of_sight else (),
         )
 
     @classmethod
     def usual(cls) -> list["Kernels"]:
-        """With 2 and 4 correlated antennas; each further count has kernels of its own."""
+        """With 2 and 4 correlated antennas, and 1 and 4 in sight; each count has its kernels."""
         papers = cls(tuple(METHODS), ("auto", "double"), has_the_papers_gains=True)
         kinds = (
             _Kind(),
@@ -68,12 +72,15 @@ class Kernels(NamedTuple):
             _Kind(precoder=f"{__name__}.matched"),
         )
         rest = papers._replace(has_the_papers_gains=False, kinds=kinds, correlated_antennas=(2, 4))
-        return [papers, rest]
+        return [papers, rest._replace(antennas_in_sight=(1, 4))]
 
     def compile(self) -> None:
         nets = [Network.random(2, 4, 40, shadowing_db=0 if self.has_the_papers_gains else 1)] + [
             Network.random(1, N, 4, antennas=N, correlation=LocalScattering())
             for N in self.correlated_antennas
+        ]
+        nets += [
+            Network.random(1, N, 4, antennas=N, rician=Rician()) for N in self.antennas_in_sight
         ]
         models: list[dict[str, Any]] = [{}, {"pilots": Pilots(3)}] if self.kinds else [{}]
         models += [{"pilots": Pilots(3), "serving": 2} | kind._asdict() for kind in self.kinds]

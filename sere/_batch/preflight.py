@@ -8,7 +8,7 @@ from sere._batch import peak
 from sere._errors import SizeError
 from sere._methods.sizes import Counts, Work
 from sere._model.system import check_size
-from sere._network import file_doubts, range_doubts
+from sere._network import channel_doubts, file_doubts, range_doubts
 from sere._nodes.clustering import check_spectral_size
 from sere._propagation.correlation import check_size as require_size_of_correlation
 from sere._propagation.gains import ModelGains
@@ -19,6 +19,7 @@ __all__ = [
     "Counts",
     "SizeError",
     "Work",
+    "channel_doubts",
     "file_doubts",
     "peak",
     "range_doubts",

@@ -1,6 +1,5 @@
 """The user's own channels, from a file of arrays. It is read a few setups at a time."""
 
-import hashlib
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -115,17 +114,17 @@ class ChannelFile:
                 box[place] = slice(at, at + 1)
             yield box
 
-    def gains_and_digest(self, per_station: Indices) -> tuple[Vector, str]:
-        """By one pass, which checks every value. The gains go by (setup, user, station)."""
-        gains, digest = [], hashlib.sha256()
+    def gains_and_checksums(self, per_station: Indices) -> tuple[Vector, Indices]:
+        """Each setup's, by one pass that checks every value."""
+        gains, checksums = [], []
         step = max(1, _ENTRIES_AT_ONCE // math.prod(self.shape[1:]))
         for first in range(0, len(self), step):
             for setup, values in enumerate(self[first : first + step], first):
                 name = f"{self.source}, setup {setup}" if len(self) > 1 else self.source
-                gains.append((channels := ChannelArray(values, name)).gains(per_station, 0))
-                for part in channels.for_statistics(0):
-                    digest.update(part.astype("<c16").data)
-        return np.array(gains), f"digest {digest.hexdigest()[:12]}, shape {list(self.shape)}"
+                channels = ChannelArray(values, name)
+                gains.append(channels.gains(per_station, 0))
+                checksums.append(channels.checksum())
+        return np.array(gains), np.array(checksums)
 
 
 def read_channels(given: Any, variable: str | None, axes: Any, antennas: Any) -> Deployment:
@@ -136,15 +135,31 @@ def read_channels(given: Any, variable: str | None, axes: Any, antennas: Any) ->
         return Deployment(counts, gains=source.gains(counts, 0), channels=source)
     file = ChannelFile(Path(given).expanduser(), variable, axes)
     counts = _antennas(file, antennas)
-    gains, digest = file.gains_and_digest(counts)
+    gains, checksums = file.gains_and_checksums(counts)
     lengths = ", ".join(f"{n:,} {axis}{'s' * (n > 1)}" for axis, n in file.lengths.items())
     note = f"channels: {file.source}: the shape {file.shape_in_file} as {lengths}"
     setups = gains if len(gains) > 1 else None
-    nodes = Deployment(counts, gains=gains[0], setups=setups, notes=(note,), channels_digest=digest)
-    return with_channels(nodes, file)
+    nodes = Deployment(
+        counts, gains=gains[0], setups=setups, notes=(note,), channel_checksums=checksums
+    )
+    return _with_channels(nodes, file)
 
 
-def with_channels(nodes: Deployment, file: ChannelFile) -> Deployment:
+def reopened(
+    kept: Deployment, given: Any, variable: str | None, axes: Any, setup: int
+) -> Deployment:
+    """A store's deployment with its channels again. Of a file, only that setup is checked."""
+    if kept.channel_checksums is None:
+        return replace(kept, channels=own_channels.source_of(given))
+    file, checksums = ChannelFile(Path(given).expanduser(), variable, axes), kept.channel_checksums
+    setup = setup if len(checksums) > 1 else 0
+    is_alike = len(file) == len(checksums) > setup
+    if not is_alike or ChannelArray(file[setup : setup + 1][0]).checksum() != checksums[setup]:
+        raise ValueError(f"{file.source} holds other channels than the store was made with")
+    return _with_channels(kept, file)
+
+
+def _with_channels(nodes: Deployment, file: ChannelFile) -> Deployment:
     if len(file) > 1:
         return replace(nodes, channel_setups=file)
     return replace(nodes, channels=ChannelArray(file[:1][0], file.source))

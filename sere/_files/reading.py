@@ -93,7 +93,10 @@ def read_deployment(
         raise ValueError(f"{stations or gains}: position_columns: no table has both {names}")
     if heights and not any(table.has(HEIGHT) for table in tables.values()):
         column = repr(heights) if isinstance(heights, str) else "named z, height or altitude"
-        raise ValueError(f"heights: no table has a column {column}, or a third coordinate")
+        raise ValueError(
+            f"{stations or users or gains or channels}: heights: no table has a column {column}, "
+            "or a third coordinate"
+        )
     said, matrix = {role: list(table.notes) for role, table in tables.items()}, None
     setups = None
     station_table, user_table = tables.get("stations"), tables.get("users")
@@ -151,7 +154,7 @@ def read_deployment(
     lines = [f"{role}: {tables[role].name}: {'; '.join(notes)}" for role, notes in said.items()]
     lines += [f"gains: {source}: {account}"] if gains is not None else []
     if channels is not None:
-        fields = "channels", "channel_setups", "channels_digest"
+        fields = "channels", "channel_setups", "channel_checksums"
         nodes = replace(nodes, **{name: getattr(own, name) for name in fields})
         lines += own.notes
     if correlation is not None:

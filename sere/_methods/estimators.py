@@ -24,6 +24,7 @@ from sere._model.model import Model
 from sere._model.moments import Moments
 from sere._model.precision import SINGLE_TOLERANCE
 from sere._model.request import RateRequest, resolve
+from sere._model.spatial import check_wide_size
 from sere._model.support import (
     OTHER_ESTIMATES,
     RANDOM_PHASES,
@@ -136,12 +137,22 @@ class Estimator(Method):
         users, streams = serving.transmitters.users, serving.streams
         width = serving.transmitters.stations * N * N
         # The largest transmitter's channels, its responses, and its linearised equations.
-        number = REAL if N == 1 else COMPLEX
-        solving = number * (width * (3 * K + 3 * users + 5 * streams) + K * (users + 3 * streams))
-        pairs = serving.pairs if N > 1 else np.minimum(serving.pairs, np.maximum(8 * users, width))
+        has_matrices = N > 1 or work.has_line_of_sight
+        number = COMPLEX if has_matrices else REAL
+        wide = 1 + work.has_line_of_sight * serving.copilots / N  # the amplitudes' further columns
+        solving = number * (
+            wide * width * (3 * K + 3 * users + 5 * streams) + K * (users + 3 * streams)
+        )
+        pairs = (
+            serving.pairs
+            if has_matrices
+            else np.minimum(serving.pairs, np.maximum(8 * users, width))
+        )
         solving += REAL * (2 * pairs * width + 3 * np.minimum(pairs, width) ** 2)
         solving += 3 * number * users * serving.copilots
         rating = footprint.of_control(work, serving, model)
+        if work.has_line_of_sight or (model.pilots and model.pilots.estimator != "mmse"):
+            rating += COMPLEX * K * L * N * N * (wide + 2)
         found = (1 + self.corrects) * footprint.of_moments(K, serving)
         if self.corrects and model.bound != "hardening":
             # The beams' weighted means, and what the ergodic rate needs of each transmitter.
@@ -151,10 +162,16 @@ class Estimator(Method):
                 found += COMPLEX * K * K + 4 * REAL * serving.links * N * N
             else:
                 found += serving.beams * (3 * 4 * STRATA + (REAL + 1) * K)
+            found += work.has_line_of_sight * REAL * serving.beams * K
         return float(found + np.max(solving, initial=0) + rating), found
 
     def require_size(self, work: Work, sizes: Subnetworks | Serving) -> None:
-        if isinstance(sizes, Serving) and work.correlated_antennas > 1 and len(sizes.pairs):
+        if not isinstance(sizes, Serving) or not self.support.covers(dict(work.fading)):
+            return
+        if work.has_line_of_sight:
+            K, L, _ = map(int, work.whole)
+            check_wide_size(K, L, work.correlated_antennas, int(sizes.copilots))
+        if (work.correlated_antennas > 1 or work.has_line_of_sight) and len(sizes.pairs):
             components = sizes.transmitters.stations * work.correlated_antennas**2
             t = np.argmax(sizes.pairs * components)
             matrix.check_size(int(sizes.pairs[t]), int(components[t]))

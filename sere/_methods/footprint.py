@@ -30,7 +30,13 @@ def of_system(work: Work, serving: Serving) -> tuple[float, float]:
     # Gains, amplitudes, errors and serving; each transmitter's users, and its Z.
     held = 28 * K * L + 24 * serving.links + REAL * (suppressed + stations * (N * N + 1))
     making = 5 * REAL * K * L + REAL * (3 * suppressed + 2 * stations * N * N)
-    if N > 1:
+    if work.fading:  # its covariances and means, as it keeps them and as the system does
+        held += COMPLEX * K * L * (2 * N * N + 3 * N)
+        making += 3 * COMPLEX * K * L * N * N
+    if any(one.pilots and one.pilots.estimator != "mmse" for one in work.models):
+        held += COMPLEX * K * L * N * N
+        making += 10 * COMPLEX * K * L * N * N
+    if N > 1 or work.fading:
         held += (COMPLEX + REAL) * K * L * N * N
         making += 6 * COMPLEX * min(K * L * N * N, max(ENTRIES_AT_ONCE, K * N * N))
     return float(held), float(making)

@@ -1,6 +1,6 @@
 """The counts that decide how much time and memory a model takes on a network."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -57,6 +57,8 @@ class Work(NamedTuple):
     shares_shadowing: bool = False
     most_samples: int | None = None
     """As in `Tolerance`."""
+    fading: Mapping[str, Any] = {}
+    """Its features, unless it is Rayleigh."""
 
     @classmethod
     def of(cls, request: RateRequest) -> "Work":
@@ -75,9 +77,14 @@ class Work(NamedTuple):
             keeps_moments=False,
             is_spectral=False,
             has_the_papers_gains=True,
-            is_correlated=request.is_correlated,
+            is_correlated=request.is_correlated or request.channel.get("fading") == "Rician",
             has_general=not request.is_the_papers,
+            fading={key: one for key, one in request.channel.items() if key != "correlation"},
         )
+
+    @property
+    def has_line_of_sight(self) -> bool:
+        return self.fading.get("fading") == "Rician"
 
     @property
     def slowdown(self) -> int:
@@ -118,7 +125,7 @@ class Work(NamedTuple):
         return count, reach, np.minimum(K / L * reach * (6 if is_centric else 1), K)
 
     def is_the_papers(self, model: Model) -> bool:
-        return model.is_the_papers and self.correlated_antennas == 1
+        return model.is_the_papers and self.correlated_antennas == 1 and not self.fading
 
     def is_general(self, model: Model) -> bool:
         """The paper's model too goes the general way for its powers and its moments."""

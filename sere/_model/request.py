@@ -83,8 +83,7 @@ class RateRequest:
 
     @property
     def is_correlated(self) -> bool:
-        """Whether the methods work on a matrix for each link."""
-        return bool(self.channel)
+        return "correlation" in self.channel
 
     @property
     def features(self) -> Features:

@@ -38,11 +38,13 @@ class Deployment:
     """The user's own. They decide the gains."""
     channel_setups: Any = None
     """A file's channels, of which a slice is an array by (setup, sample, user, antenna)."""
-    channels_digest: str | None = None
-    """Of all the values in that file."""
+    channel_checksums: Indices | None = None
+    """One for each setup in that file."""
 
     def setup(self, place: int) -> "Deployment":
         if self.channel_setups is not None:
+            if place >= len(self.channel_setups):
+                raise ValueError(f"the channels have no setup {place}")
             channels = ChannelArray(self.channel_setups[place : place + 1][0])
             return replace(self, channels=channels, channel_setups=None).setup(place)
         if self.setups is None:

@@ -1,18 +1,18 @@
 """What lies between a deployment's users and stations: gains, correlation and fading."""
 
 from dataclasses import replace
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from numpy.typing import ArrayLike
 
 from sere._nodes.deployment import Deployment
+from sere._propagation import own_channels
 from sere._propagation.correlation import Correlation, Given, LocalScattering, Scattered
 from sere._propagation.fading import Fading, Rayleigh
 from sere._propagation.gains import GainSource, MatrixGains, ModelGains
 from sere._propagation.geometry import Geometry
-from sere._propagation.own_channels import OwnChannels
 from sere._propagation.raised import RaisedGains
-from sere._propagation.rician import Rician, RicianFading
+from sere._propagation.rician import Rician, RicianFading, features_of
 from sere._types import PathLoss
 
 Correlated: TypeAlias = LocalScattering | ArrayLike | None
@@ -35,6 +35,13 @@ class Links(NamedTuple):
     fading: Fading
 
 
+def fading_features(rician: Rician | None, has_own_channels: bool) -> dict[str, Any]:
+    """Those that such a network's fading will have."""
+    if has_own_channels:
+        return own_channels.FEATURES
+    return features_of(rician) if rician else {}
+
+
 def links_of(nodes: Deployment, model: Propagation, seed: int) -> Links:
     if nodes.channels is not None:
         others = model.pathloss, model.wrap_m, model.correlation, model.rician, nodes.correlation
@@ -43,7 +50,7 @@ def links_of(nodes: Deployment, model: Propagation, seed: int) -> Links:
                 "your own channels replace path loss, shadowing, wrap-around, correlation and "
                 "rician; leave those out"
             )
-        own = OwnChannels(nodes.channels, nodes.antennas, seed)
+        own = own_channels.OwnChannels(nodes.channels, nodes.antennas, seed)
         return Links(MatrixGains(own.gains, nodes.heights), None, own)
     gains = _gains(nodes, model, seed)
     geometry = nodes.positions and Geometry(*nodes.positions, gains.heights, model.wrap_m)

@@ -119,6 +119,10 @@ class Tabulated(Correlation):
     def block(self, stations: slice) -> Array:
         return np.array(self._matrices[:, stations].swapaxes(0, 1), complex, order="C")
 
+    def definite(self, stations: slice) -> Array:
+        """They are lifted already, and a second lift would change a singular one's factor."""
+        return self.block(stations)
+
 
 class Scattered(Correlation):
     def __init__(self, model: LocalScattering, geometry: Geometry, antennas: Indices) -> None:

@@ -1,5 +1,6 @@
 """The user's own channels as a fading. Its gains, means and covariances are its samples'."""
 
+import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any
@@ -95,6 +96,13 @@ class ChannelArray(ChannelSource):
     def for_statistics(self, seed: int) -> Iterator[Array]:
         step = max(1, _ENTRIES_AT_ONCE // self._values[0].size)
         return (self._values[first : first + step] for first in range(0, len(self._values), step))
+
+    def checksum(self) -> int:
+        """Of its shape and values, in 48 bits, which any number in a store holds exactly."""
+        digest = hashlib.sha256(repr(self._values.shape).encode())
+        for part in self.for_statistics(0):
+            digest.update(part.astype("<c16").data)
+        return int.from_bytes(digest.digest()[:6])
 
 
 class ChannelFunction(ChannelSource):

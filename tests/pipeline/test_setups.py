@@ -102,7 +102,7 @@ def test_each_task_gets_only_its_own_setups(monkeypatch):
     assignment, *tasks = sent
     assert len(cloudpickle.dumps(assignment)) < many.nbytes / 10
     assert len(tasks) > 1
-    assert_array_equal(np.concatenate([task.setups for task in tasks]), many)
+    assert_array_equal(np.concatenate([task.setups.gains for task in tasks]), many)
     assert ds.rate.squeeze()[-1] == sere.estimate(read(setup=1999)).rate.mean()
 
 

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.io import savemat
+from scipy.io import loadmat, savemat
 
 import sere
 
@@ -108,10 +108,11 @@ def test_tables_give_the_positions_and_the_subnetworks():
 def test_a_large_file_is_not_held_whole(name, monkeypatch):
     monkeypatch.setattr("sere._files.channels._ENTRIES_AT_ONCE", 2**14)
     values = np.tile(H[:1], (100, 100, 1, 1, 1))
+    values, axes = (values.T, AXES[::-1]) if name.endswith(".mat") else (values, AXES)
     WRITERS[name](name, values)
-    read(name, AXES, channels_variable="G", setup=0)
+    read(name, axes, channels_variable="G", setup=0)
     tracemalloc.start()
-    read(name, AXES, channels_variable="G", setup=99)
+    read(name, axes, channels_variable="G", setup=99)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < values.nbytes / 10
@@ -221,3 +222,18 @@ def test_heights_that_are_unclear_are_asked_about():
     ]:
         with pytest.raises(ValueError, match=message):
             sites(name, **{"heights": True} | keywords)
+
+
+@pytest.mark.parametrize(
+    ("name", "variable"), [("channel_N_L_K.mat", "G"), ("channel_N_1_L_K.mat", "Hd_lk")]
+)
+def test_files_in_the_shapes_of_public_ones(name, variable):
+    path = Path(__file__).parents[1] / "data/cases/measured" / name
+    net = read(path, "antenna,station,user", channels_variable=variable)
+    assert (net.K, net.antennas.tolist()) == (4, [2] * 6)
+    if h5py.is_hdf5(path):
+        with h5py.File(path) as file:
+            G = (file[variable]["real"] + 1j * file[variable]["imag"]).T
+    else:
+        G = loadmat(path)[variable]
+    assert_allclose(channels_of(net, 1)[0], G.reshape(2, 6, 4).T.reshape(4, 12))

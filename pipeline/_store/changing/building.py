@@ -27,6 +27,9 @@ _INPUTS = {
     "gains": (("input_user", "input_station"), "1", "large-scale power gain"),
     "setups": (("input_setup", "input_user", "input_station"), "1", "large-scale power gain"),
     "correlation": (("input_user", "input_station", "row", "column"), "1", "spatial correlation"),
+    "user_heights_m": (("input_user",), "m", "user's height"),
+    "station_heights_m": (("input_station",), "m", "station's height"),
+    "channel_checksums": (("input_setup",), "1", "checksum of the setup's channels"),
 }
 _FILLS = {"f": np.nan, "c": 0, "i": -1, "u": 0, "b": False, "T": ""}
 

@@ -14,7 +14,8 @@ _SHARED = ("interference", "power_w", "limit_share")
 def rows_of(moments: Moments) -> dict[str, Array]:
     if moments.covariance is not None:
         raise CombinationError(
-            "store.moments cannot hold the covariance between stations that this precoder has"
+            "store.moments cannot hold the covariance between stations that this precoder has, or "
+            "that your own channels have"
         )
     rows, group = {"moments/prelog": moments.prelog}, "link_moments"
     if moments.mean is None:

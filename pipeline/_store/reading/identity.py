@@ -5,7 +5,7 @@ import json
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from pipeline._axes import BY_SCHEME, REALIZATION, SCHEME, axis_of, snapped
+from pipeline._axes import BY_SCHEME, CHANNELS, REALIZATION, SCHEME, axis_of, snapped
 from pipeline._config import own
 from pipeline._config.schema import (
     DEFAULTS,
@@ -36,6 +36,9 @@ _INPUT_FILES = {
     "gains": "network.gains (values)",
     "setups": "network.gains (setups)",
     "correlation": "network.correlation (values)",
+    "user_heights_m": "network.users (heights)",
+    "station_heights_m": "network.stations (heights)",
+    "channel_checksums": f"{CHANNELS} (values)",
 }
 UNNAMED = "default"
 _BY_CASE = (SCHEMES, PATHLOSS, CLUSTERING, CODE, KEYWORD, FILE)
@@ -309,4 +312,8 @@ def _physics(study: Study) -> dict[str, Any]:
         for name, key in _INPUT_FILES.items():
             if (values := getattr(study.deployment, name)) is not None:
                 found[key] = digests.of_array(name, values)
+        if study.has_own_channels:  # their gains only follow from them
+            left_out |= {_INPUT_FILES["gains"], _INPUT_FILES["setups"]}
+        if study.plain[CHANNELS] in study.functions:  # its finished cells are rated again
+            left_out.remove(CHANNELS)
     return {key: value for key, value in found.items() if key not in left_out}
