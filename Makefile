@@ -50,7 +50,9 @@ test-sequences: $(VENV)/.dev
 
 survey: $(VENV)/.installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.measured survey
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.measured wide
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.survey
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.survey wide 300
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.coverage
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.precision
 
@@ -65,6 +67,7 @@ bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.whole_job
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.general speed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.uplink
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.rician speed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.solvers
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.measured speed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.measured city
@@ -90,6 +93,7 @@ bench-accuracy: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.general accuracy max_min line_of_sight
 	$(BIN)/python -m benchmarks.book
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.rician accuracy
 
 sionna: $(VENV)/.installed  ## adds Sionna's column to `make bench`
 	$(BIN)/pip install -q -e ".[sionna]"

@@ -99,6 +99,7 @@ def fuzz(count: int, folder: Path, seed: int = 0) -> Counter[str]:
             {},
             {"near": (50.106, 8.606, 2000)},
             {"merge_sites": True},
+            {"heights": True},
             {"crs": "EPSG:2272"},
             {"crs": "EPSG:31467"},
             {"crs": "EPSG:3857"},

@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from time import process_time
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ import numpy as np
 import sere
 from benchmarks.general import BOOK, book_network
 from benchmarks.measure import machine, table
-from benchmarks.survey import setting
+from benchmarks.survey import has_an_estimate, setting
 
 RTOL, MOST_SILENT_ERROR = 0.01, 0.025
 _LEAST_TIMES, _MOST_TIMES, _SECONDS_OF_TRUTH = (
@@ -44,14 +45,16 @@ class Judged(NamedTuple):
     holds: bool = False
     users_held: Any = ()
     user_errors: Any = None
-    """By user: of `sere.rates`, of plain Monte Carlo on its samples, and of the estimate."""
+    """By user: of `sere.rates`, of plain Monte Carlo on its samples, and of any estimate."""
 
 
-def _judge(seed: int) -> Judged:
-    net, model = setting(seed)
+def _judge(seed: int, is_wide: bool) -> Judged:
+    net, model = setting(seed, is_wide)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
-        estimate, unit = _timed(lambda: sere.estimate(net, "sere_corrected", **model))
+        estimate, unit = None, np.nan
+        if has_an_estimate(net, model):
+            estimate, unit = _timed(lambda: sere.estimate(net, "sere_corrected", **model))
         warnings.filterwarnings("always", "after .* samples")
         got, seconds = _timed(lambda: sere.rates(net, RTOL, seed, **model))
         found = Judged(seconds / unit, seconds, got.source, bool(caught))
@@ -67,7 +70,7 @@ def _judge(seed: int) -> Judged:
     # The truth has an interval of its own.
     holds = abs(off) <= np.hypot(got.error, 1.96 * true.mean_stderr)
     users_held = np.abs(got.rate - rate) <= np.hypot(got.user_error, 1.96 * true.stderr)
-    errors = np.abs([got.rate, plain.rate, estimate.rate] - rate) / rate.mean()
+    errors = estimate and np.abs([got.rate, plain.rate, estimate.rate] - rate) / rate.mean()
     return Judged(*found[:4], off / rate.mean(), holds, users_held, errors)
 
 
@@ -93,7 +96,7 @@ def _figures(judged: list[Judged]) -> Iterator[tuple[str, str, bool]]:
         worst <= MOST_SILENT_ERROR,
     )
     yield "its mean error", f"{np.mean([one.off for one in drawn]):+.2%}", True
-    median, high = np.quantile([one.cost for one in judged], [0.5, 0.9])
+    median, high = np.nanquantile([one.cost for one in judged], [0.5, 0.9])
     yield (
         "time over `sere_corrected`'s: median; 90th percentile",
         f"{median:.1f}; {high:.0f}",
@@ -101,6 +104,7 @@ def _figures(judged: list[Judged]) -> Iterator[tuple[str, str, bool]]:
     )
     median, high = np.quantile([1e3 * one.seconds for one in judged], [0.5, 0.9])
     yield "the same in ms", f"{median:.0f}; {high:.0f}", True
+    drawn = [one for one in drawn if one.user_errors is not None]
     ours, plain, _ = np.median(np.hstack([one.user_errors for one in drawn]), axis=1)
     yield (
         "median per-user error, over plain Monte Carlo's on the same samples",
@@ -117,9 +121,9 @@ def _figures(judged: list[Judged]) -> Iterator[tuple[str, str, bool]]:
     )
 
 
-def survey(count: int = 500, first: int = 200_000) -> int:
+def survey(count: int = 500, first: int = 200_000, is_wide: bool = False) -> int:
     with ProcessPoolExecutor() as pool:
-        judged = list(pool.map(_judge, range(first, first + count)))
+        judged = list(pool.map(partial(_judge, is_wide=is_wide), range(first, first + count)))
     figures = list(_figures(judged))
     rows = ([what, value, "" if is_met else "missed"] for what, value, is_met in figures)
     table(f"`sere.rates` in {count} random settings", ["", "", ""], rows)
@@ -188,4 +192,5 @@ def city() -> None:
 if __name__ == "__main__":
     print(machine())
     name, *numbers = sys.argv[1:] or ["survey"]
-    sys.exit({"survey": survey, "speed": speed, "city": city}[name](*map(int, numbers)))
+    jobs = {"survey": survey, "wide": partial(survey, is_wide=True), "speed": speed, "city": city}
+    sys.exit(jobs[name](*map(int, numbers)))

@@ -35,6 +35,7 @@ _MOST_SECONDS = 25
 _COLD = "cold cache"
 _LOCAL = "link=uplink processing=local bound=hardening network.antennas=4"
 _OWN = "M=1 methods=monte_carlo pilots.count=10 precoder=benchmarks.memory.coupled"
+_RICIAN = "network.rician_k_db=10"
 _NAMED = [
     "M=1 K=1000 beta=10 methods=sere_corrected pilots.count=10 serving=dcc precoder=p_mmse "
     + _LOCAL,
@@ -54,6 +55,13 @@ _NAMED = [
     "M=100 K=25000 beta=4 methods=auto users=all sweep.realizations=1",
     f"M=1 K=300 beta=8 methods=auto pilots.count=20 serving=dcc precoder=p_mmse {_LOCAL} "
     "network.spread_deg=15",
+    f"M=1 K=300 beta=8 methods=sere_corrected pilots.count=20 serving=dcc {_LOCAL} {_RICIAN}",
+    f"M=1 K=600 beta=4 methods=[sere,monte_carlo] pilots.count=20 serving=8 {_RICIAN}",
+    f"M=1 K=400 beta=8 methods=auto pilots.count=9 pilots.estimator=ls precoder=mr {_LOCAL} "
+    f"serving=20 {_RICIAN}",
+    f"M=1 K=200 beta=8 methods=monte_carlo pilots.count=10 serving=dcc {_LOCAL} {_RICIAN} "
+    "network.rician_phase=fixed pilots.estimator=lmmse",
+    f"M=4 K=40 beta=4 pilots.count=5 precoder=mmse {_LOCAL} {_RICIAN} {_COLD}",
 ]
 
 

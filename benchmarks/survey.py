@@ -9,6 +9,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ Random = np.random.Generator
 MOST_ANTENNAS = 512
 MOST_NOISE = 0.005  # of the mean; a setting whose simulation stays noisier is judged apart
 MOST_OWN_SOLVES = 50  # beyond subnetworks each user has its own, and Monte Carlo takes minutes
+MOST_OWN_CHANNELS = 4000  # users times antennas, since those take the plain simulator
 SAMPLES, RTOL, MOST_SAMPLES = 600, 0.003, 16_000
 LIMITS = {"sere": (0.15, 0.10), "sere_corrected": (0.02, 0.01)}
 """An error that must come with a warning, and one under which a warning is needless."""
@@ -120,33 +123,63 @@ def _channel(random: Random) -> dict[str, Any]:
     }
 
 
-def _scene(random: Random, of_the_book: bool) -> Scene:
+def _line_of_sight(random: Random) -> sere.Rician:
+    k_db, per_m = _pick(random, (13, -0.03), (random.uniform(-5, 25), 0))
+    return sere.Rician(k_db, per_m, _pick(random, "random", "random", "fixed"))
+
+
+def _blocked(gains: np.ndarray, samples: int, rng: Random) -> np.ndarray:
+    """No Gaussian channel: a body shadows all of a user's links at once."""
+    white = rng.standard_normal((samples, *gains.shape, 2)).view(complex)[..., 0]
+    return np.sqrt(gains / 2) * white * 10 ** (rng.normal(0, 4, (samples, len(gains), 1)) / 20)
+
+
+def _varied(random: Random, net: sere.Network, channel: dict[str, Any]) -> sere.Network:
+    """Now and then with heights, or with channels of the user's own."""
+    labels = {name: getattr(net, name) for name in ("user_subnetwork", "station_subnetwork")}
+    kind = _pick(random, "as it is", "as it is", "raised", "own")
+    if kind == "own" and net.K * net.N <= MOST_OWN_CHANNELS:
+        drawing = partial(_blocked, net.gains().repeat(net.antennas, axis=1))
+        return sere.Network.from_channels(drawing, net.antennas, **labels)
+    if kind != "raised":
+        return net
+    users, stations = (
+        np.column_stack([points, random.uniform(1.5, highest, len(points))])
+        for points, highest in ((net.users_m, 22), (net.stations_m, 30))
+    )
+    channel = {name: value for name, value in channel.items() if name != "layout"}
+    return sere.Network.from_positions(users, stations, antennas=net.antennas, **labels, **channel)
+
+
+def _scene(random: Random, of_the_book: bool, is_wide: bool) -> Scene:
     K, antennas = round(_spread(random, 3, 160)), _pick(random, 1, 1, 2, 4, 8)
     beta = min(_spread(random, 0.6, 14), MOST_ANTENNAS / K)
     model, *sides = _pick(random, *PATHLOSS)
-    net = sere.Network.random(
-        _pick(random, 1, max(1, round(K / _spread(random, 4, 60)))),
-        beta,
-        K,
-        int(random.integers(2**32)),
-        antennas=antennas,
-        side_m=_spread(random, *sides),
-        pathloss=model(random),
-        shadowing_db=_pick(random, 0, 0, 4, 8),
-        wrap_around=bool(random.random() < 0.3),
-        clustering=_pick(random, "kmeans", "kmeans", "spectral", "strongest"),
-        **(_channel(random) if of_the_book else {}),
-    )
+    sizes = _pick(random, 1, max(1, round(K / _spread(random, 4, 60)))), beta, K
+    seed, side_m = int(random.integers(2**32)), _spread(random, *sides)
+    channel = {"pathloss": model(random), "shadowing_db": _pick(random, 0, 0, 4, 8)}
+    nodes = {"wrap_around": bool(random.random() < 0.3), "antennas": antennas, "side_m": side_m}
+    nodes["clustering"] = _pick(random, "kmeans", "kmeans", "spectral", "strongest")
+    channel |= _channel(random) if of_the_book else {}
+    channel |= {"rician": _sometimes(random, 0.85, _line_of_sight(random))} if is_wide else {}
+    net = sere.Network.random(*sizes, seed, **nodes, **channel)
+    net = _varied(random, net, channel) if is_wide else net
     received_w = np.median(net.gains() @ net.antennas) * net.M / K
     return Scene(net, received_w / 10 ** random.uniform(-0.5, 5))
 
 
-def setting(seed: int) -> tuple[sere.Network, dict[str, Any]]:
-    """The first of this seed's draws that the estimator accepts, and that serves anybody."""
+def setting(seed: int, is_wide: bool = False) -> tuple[sere.Network, dict[str, Any]]:
+    """The first of this seed's draws that a method accepts, and that serves anybody.
+
+    A *wide* one also draws Rician fading, the channel estimator, heights, and own channels. The
+    estimators need not apply to it.
+    """
     random = np.random.default_rng(seed)
     while True:
         with suppress(ValueError, sere.ConvergenceError), warnings.catch_warnings(action="ignore"):
-            scene = _scene(random, of_the_book := seed % 2 == 0)
+            scene = _scene(
+                random, of_the_book := seed % 2 == 0 or (is_wide and seed % 4 == 1), is_wide
+            )
             drawn = {name: draw(random, scene) for name, draw in KEYWORDS.items()}
             model = {name: value for name, value in drawn.items() if value is not None}
             if seed % 4 == 3:  # the paper's model has estimators of its own, and is seldom drawn
@@ -155,11 +188,27 @@ def setting(seed: int) -> tuple[sere.Network, dict[str, Any]]:
             if of_the_book:
                 model = _with_the_books(random, scene, model)
             model |= _with_noise(random, scene.noise_w)
-            model["subnetwork"] = _sometimes(random, 0.2, scene.net.central)
+            if is_wide and "pilots" in model:
+                estimator = _pick(random, "mmse", "mmse", "lmmse", "ls")
+                model["pilots"] = replace(model["pilots"], estimator=estimator)
+            central = None if scene.net.users_m is None else scene.net.central
+            model["subnetwork"] = _sometimes(random, 0.2, central)
             has_many_solves = "serving" in model or model.get("processing") == "local"
             is_quick = not has_many_solves or scene.net.K <= MOST_OWN_SOLVES
-            if is_quick and sere.estimate(scene.net, **model).rate.any():
+            rate = partial(sere.simulate, samples=2) if is_wide else sere.estimate
+            if is_quick and rate(scene.net, **model).rate.any():
                 return scene.net, model
+
+
+def has_an_estimate(net: sere.Network, model: dict[str, Any]) -> bool:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            sere.estimate(net, **model)
+    except ValueError as error:
+        if "does not apply" not in str(error):
+            raise
+        return False
+    return True
 
 
 def truth(net: sere.Network, model: dict[str, Any], seed: int) -> sere.Simulation:
@@ -188,8 +237,10 @@ class Noise(NamedTuple):
     """Monte Carlo itself warned that its standard error does not hold."""
 
 
-def _judge(seed: int) -> tuple[Noise, dict[str, Judged]]:
-    net, model = setting(seed)
+def _judge(seed: int, is_wide: bool) -> tuple[Noise, dict[str, Judged]]:
+    net, model = setting(seed, is_wide)
+    while is_wide and not (net.k_factor() is not None and has_an_estimate(net, model)):
+        net, model = setting(seed := seed + 10**9, is_wide)
     simulated, found = truth(net, model, seed), {}
     true = simulated.rate - simulated.bias
     weak = np.argsort(true)[len(true) // 20]
@@ -237,13 +288,13 @@ def _silent(method: str, found: Judged, noise: Noise) -> bool:
     return abs(found.error) > allowed and not found.warned
 
 
-def main(count: int = 500, first: int = 60_000) -> int:
-    """Goes on until `count` settings have a precise simulation."""
+def main(count: int = 500, first: int = 60_000, is_wide: bool = False) -> int:
+    """Goes on until `count` settings have a precise simulation. Wide ones are all Rician."""
     results: list[tuple[Noise, dict[str, Judged]]] = []
     with ProcessPoolExecutor() as pool:
         while lacking := count - sum(noise.share <= MOST_NOISE for noise, _ in results):
             start = first + len(results)
-            results += pool.map(_judge, range(start, start + lacking))
+            results += pool.map(partial(_judge, is_wide=is_wide), range(start, start + lacking))
     judged = [found for noise, found in results if noise.share <= MOST_NOISE]
     print(f"{machine()}\n{len(results) - count} more settings stayed over {MOST_NOISE:.1%} noise")
     unjudged = sum(noise.is_understated and noise.share > MOST_NOISE for noise, _ in results)
@@ -263,4 +314,5 @@ def main(count: int = 500, first: int = 60_000) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    numbers = [int(one) for one in sys.argv[1:] if one != "wide"]
+    sys.exit(main(*numbers, is_wide="wide" in sys.argv))

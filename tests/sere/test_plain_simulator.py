@@ -42,10 +42,16 @@ def relative(found, expected, axis):
     return np.abs(found - expected) / np.abs(expected).max(axis, keepdims=True).clip(1e-300)
 
 
+def tuned_setting(seed, is_wide):
+    net, model = survey.setting(seed, is_wide)
+    return tuned_setting(seed + 1000, is_wide) if net.users_m is None else (net, model)
+
+
+@pytest.mark.parametrize("is_wide", [False, True])
 @pytest.mark.parametrize("seed", SETTINGS)
-def test_tuned_samples_are_the_plain_ones(seed):
+def test_tuned_samples_are_the_plain_ones(seed, is_wide):
     """Single precision allows a conditioning of 1,000, and SIMD draws differ by 3e-7."""
-    net, model = survey.setting(seed)
+    net, model = tuned_setting(seed, is_wide)
     request = resolve(net, Model(**{k: v for k, v in model.items() if k != "subnetwork"}))
     system, by_estimates = request.system, model.get("bound") == "estimated"
     ours, samples = plain.PlainSampler(system, seed), range(30, 35)
@@ -62,9 +68,10 @@ def test_tuned_samples_are_the_plain_ones(seed):
                 assert relative(found, np.concatenate(expected), -1).max(initial=0) < tolerance
 
 
+@pytest.mark.parametrize("is_wide", [False, True])
 @pytest.mark.parametrize("seed", SETTINGS)
-def test_tuned_rates_are_the_plain_ones(seed, switch_off):
-    net, model = survey.setting(seed)
+def test_tuned_rates_are_the_plain_ones(seed, is_wide, switch_off):
+    net, model = tuned_setting(seed, is_wide)
     tuned = sere.simulate(net, 20, seed, **model)
     # Independent stations' moments leave out means that are 0, and so are other sample means.
     is_by_station = resolve(net, Model(**{k: model[k] for k in model.keys() - {"subnetwork"}}))
@@ -88,6 +95,19 @@ def test_those_settings_reach_every_sampler():
         reached |= {(request.model.link, request.model.processing), *request.channel}
         reached |= {request.model.bound}
     assert len(reached) == 3 + 4 + 1 + 3
+
+
+def test_the_wide_ones_reach_both_general_samplers_with_every_estimator():
+    reached = set()
+    for seed in SETTINGS:
+        net, model = tuned_setting(seed, is_wide=True)
+        model.pop("subnetwork")
+        request = resolve(net, Model(**model))
+        if "fading" in request.channel:
+            simd = sampler.TunedSampler(request.system, 0, np.float64)._uses_simd
+            reached |= {simd, request.channel.get("rician_phase", "random")}
+            reached |= {request.model.pilots and request.model.pilots.estimator}
+    assert reached == {True, False, "random", "fixed", None, "mmse", "lmmse", "ls"}
 
 
 @pytest.mark.parametrize(
