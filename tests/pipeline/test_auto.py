@@ -128,7 +128,7 @@ def test_it_can_be_added_to_an_older_store(sample, cli):
     auto = after.sel(estimator="auto")
     assert (auto.error.notnull() == (auto.status == 1)).all()
     assert after.error.drop_sel(method="auto").isnull().all()
-    assert after.doubt.flag_meanings.split()[-1] == "max_samples_drawn"
+    assert {"max_samples_drawn", "all_channels_used"} <= set(after.doubt.flag_meanings.split())
     assert cli("status", "old").status == 0
 
 

@@ -7,12 +7,13 @@ from pathlib import Path
 import cloudpickle
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pipeline
 import sere
 from pipeline._clusters.client import ClientExecutor
-from tests.support import ROOT, SMALL, assert_not_recomputed, assert_same_store, run, unpack_sample
+from tests.support import ROOT, SMALL, assert_not_recomputed, run, unpack_sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
 UPLINK = ["link=uplink", "users=all", "pilots.count=4", "network.antennas=4", "network.side_m=400"]
@@ -166,7 +167,7 @@ def test_own_channels_go_with_pilots_serving_power_control_and_own_functions():
             )
             assert_allclose(got.rate.mean(), stored.sel(allocation=label), rtol=1e-6)
     pipeline.run([*keys, "cluster=local", "output=on_workers"])
-    assert_same_store("out", "on_workers")
+    xr.testing.assert_equal(*(pipeline.open_results(one, "users") for one in ("out", "on_workers")))
 
 
 def test_each_task_gets_only_its_own_channels(monkeypatch):
