@@ -178,9 +178,19 @@ def _rank_fault(one: Transmitter, knowledge: Knowledge, antennas: Vector) -> str
     return None
 
 
+def require_independent(estimates: Array, one: Transmitter) -> None:
+    """In each sample, for a fading whose statistics do not settle that, as own channels'."""
+    if not _are_independent(estimates):
+        raise InfeasibleError(
+            f"zero-forcing is impossible for user {one.streams[0]}: in some sample, a channel at "
+            "its stations is 0, or a mix of the others; use precoder='rzf' or 'p_mmse', not 'zf'"
+        )
+
+
 def _are_independent(rows: Array) -> bool:
-    rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
-    return bool(np.linalg.eigvalsh(rows @ rows.conj().T)[0] >= _LEAST_INDEPENDENCE)
+    """In each matrix of a stack."""
+    rows = rows / np.linalg.norm(rows, axis=-1, keepdims=True).clip(1e-300)
+    return bool(np.linalg.eigvalsh(rows @ rows.conj().mT).min() >= _LEAST_INDEPENDENCE)
 
 
 def separable(gains: Array, antennas: Vector) -> bool:

@@ -24,7 +24,7 @@ from sere._model.channel_estimation import (
     estimator_of,
     statistics_of,
 )
-from sere._model.precoders import Transmitter
+from sere._model.precoders import Transmitter, require_independent
 from sere._model.system import PowerControl, SystemModel
 from sere._monte_carlo import estimates_first
 from sere._monte_carlo.own_precoder import OwnPrecoder
@@ -122,6 +122,8 @@ class PlainSampler(Sampler):
             # With F = Z^-½ and X = F Ĥ, this is F (X Xᴴ + I)⁻¹ X. Zero-forcing has no Z, and no I.
             F, offset = self._whitening(one, antennas)
             X = times(F, estimates[:, one.users[:, None], antennas])
+            if not offset and "fading" in self._system.features:
+                require_independent(X, one)
             solved = regularized_inverse(X.conj(), offset).mT
             v[:, streams, antennas] = times(F, solved[:, (streams == one.users).argmax(axis=1)])
         return v

@@ -157,6 +157,14 @@ def test_a_link_without_a_path_and_a_user_without_any_are_rated():
         assert rate[2] == 0 < rate[:2].min()
 
 
+def test_zero_forcing_names_a_sample_that_it_cannot_invert():
+    twins, blocked = normals(2, 5, 3, 8) * 1e-5
+    twins[:, 1], blocked[2, 1] = twins[:, 0], 0
+    for h in (twins, blocked):
+        with pytest.raises(sere.InfeasibleError, match="in some sample, a channel at its stations"):
+            sere.simulate(sere.Network.from_channels(h), precoder="zf")
+
+
 def test_unit_variance_needs_a_noise_of_its_own():
     net = sere.Network.from_channels(normals(300, 3, 12))
     for rate in (sere.simulate, sere.rates):
