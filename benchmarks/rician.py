@@ -1,8 +1,10 @@
 """Rician fading: `speed` for `make bench`, and `accuracy` for `make bench-accuracy`."""
 
+import itertools
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -79,58 +81,64 @@ def accuracy(first_seed: int = FIRST_SEED) -> None:
 
 
 class RicianBaseline(Baseline):
-    """Its line of sight adds one uniform number a link, and its estimates know the phases."""
+    """A random phase adds one uniform number a link. The estimates know the phases."""
 
-    def __init__(self, net: sere.Network, pilot: Array, serving: Array, b: Array) -> None:
-        super().__init__(net, pilot, serving, 1 / (1 + net.k_factor()))
-        self._b = np.sqrt(WATTS) * b.reshape(*serving.shape, -1, 1)
+    def __init__(self, net: sere.Network, ours: sere.Simulation, b: Array, phase: str) -> None:
+        super().__init__(net, ours.pilot, ours.serving, 1 / (1 + net.k_factor()))
+        self._b, self._is_fixed = (
+            np.sqrt(WATTS) * b.reshape(*ours.serving.shape, -1, 1),
+            phase == "fixed",
+        )
+        if self._is_fixed:  # LSFD then counts the means of all users
+            self._with_means = np.ones_like(self._with_means)
 
     def _draw(self, samples: int) -> tuple[Array, Array]:
-        known, true = super()._draw(samples)
-        phases = np.exp(2j * np.pi * self._random.random((*self._serving.shape, 1, samples)))
-        in_sight = self._b * phases
+        (known, true), in_sight = super()._draw(samples), self._b
+        if not self._is_fixed:
+            uniform = self._random.random((*self._serving.shape, 1, samples))
+            in_sight = in_sight * np.exp(2j * np.pi * uniform)
         known += in_sight
         true += in_sight
         return known, true
 
 
-def _speed_row(processing: str) -> list[str]:
-    scattering = sere.LocalScattering()
-    rayleigh, net = (book_network(4, 0, correlation=scattering, rician=k) for k in (None, USUAL))
+def _speed_row(phase: str, processing: str) -> list[str]:
+    rayleigh, net = (
+        book_network(4, 0, correlation=sere.LocalScattering(), rician=rician)
+        for rician in (None, replace(USUAL, phase=phase))
+    )
     model = BOOK | {"link": "uplink", "precoder": "p_mmse", "bound": "hardening"}
     model["processing"] = processing
-    ours, found = sere.estimate(net, "sere_corrected", **model), {}
-    sere.simulate(net, 2, **model), sere.estimate(rayleigh, "sere_corrected", **model)
+    ours, found = sere.simulate(net, 32, **model), {}
     # With next to no pilot power, an estimate is the line of sight alone.
     b = sere.channels(net, **model | {"pilots": sere.Pilots(10, 1e-30)})[0]
 
     def baseline() -> None:
-        plain = RicianBaseline(net, ours.pilot, ours.serving, b)
-        found["plain"] = getattr(plain, processing)(SAMPLES)
+        found["plain"] = getattr(RicianBaseline(net, ours, b, phase), processing)(SAMPLES)
 
     def estimates(one: sere.Network, method: str) -> Any:
+        sere.estimate(one, method, **model)
         return lambda: [sere.estimate(one, method, **model) for _ in range(_REPEATS)]
 
     contenders = {
         "baseline": baseline,
         "simulated": lambda: found.update(ours=sere.simulate(net, SAMPLES, **model).rate),
     }
-    for method in ("sere", "sere_corrected"):
+    methods = ("sere", "sere_corrected")
+    for method in methods if phase == "random" else ():
         contenders |= {method: estimates(net, method), f"{method} 0": estimates(rayleigh, method)}
     took = side_by_side(contenders, 5)
     np.testing.assert_allclose(found["plain"].mean(), found["ours"].mean(), rtol=0.005)
-    return [
-        processing,
-        *(f"{took[name] / took[f'{name} 0']:.2f}" for name in ("sere", "sere_corrected")),
-        f"{took['baseline'] / took['simulated']:.1f}×",
-    ]
+    ratios = (f"{took[one] / took[f'{one} 0']:.2f}" if one in took else "" for one in methods)
+    return [phase, processing, *ratios, f"{took['baseline'] / took['simulated']:.1f}"]
 
 
 def speed() -> None:
-    head = ["", "`sere` over Rayleigh's", "`sere_corrected` likewise", "Monte Carlo against NumPy"]
-    with warnings.catch_warnings(action="ignore", category=sere.AccuracyWarning):
-        rows = list(map(_speed_row, ("central", "local")))
-    table("Rician fading in the book's correlated uplink", head, rows)
+    head = ["phase", "", "`sere` over Rayleigh's", "`sere_corrected` likewise"]
+    rows = itertools.starmap(
+        _speed_row, itertools.product(("random", "fixed"), ("central", "local"))
+    )
+    table("Rician fading in the book's uplink", [*head, "our Monte Carlo, × baseline"], rows)
 
 
 if __name__ == "__main__":

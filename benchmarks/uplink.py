@@ -33,7 +33,7 @@ class Baseline:
     def __init__(self, net: sere.Network, pilot: Array, serving: Array, scattered: Any = 1) -> None:
         self._pilot, self._serving, self._random = pilot, serving, np.random.default_rng(0)
         self._N, self._on = int(net.antennas[0]), np.eye(_PILOTS)[pilot]
-        correlation = net.correlation()
+        self._with_means, correlation = pilot[:, None] == pilot, net.correlation()
         R = (net.gains() * scattered * WATTS / NOISE_W)[..., None, None] * (
             1 if correlation is None else correlation
         )
@@ -104,7 +104,7 @@ class Baseline:
                 norm[users, station] += (V.real**2 + V.imag**2).sum(axis=(0, 2))
         sinr = np.zeros(K)
         for k, mine in enumerate(serving):
-            m = mean[k, mine] * (self._pilot == self._pilot[k]) / samples
+            m = mean[k, mine] * self._with_means[k] / samples
             floor = (power[k, mine].sum(axis=1) + norm[k, mine]) / samples - (np.abs(m) ** 2).sum(
                 axis=1
             )

@@ -74,6 +74,8 @@ def _of_the_general(work: Work, serving_of: Callable[[Model], Serving]) -> float
     most = 0.0
     for model in filter(work.is_general, work.models):
         serving = serving_of(model)
+        if "rician_phase" in work.fading:  # every beam then has a mean at every user
+            serving = serving._replace(copilots=float(work.whole.users))
         held, making = footprint.of_system(work, serving)
         sizes = [METHODS[name].general_bytes(work, serving, model) for name in work.methods]
         peak = max(making, *(peak for peak, _ in sizes))

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from sere._doubts import TOLERANCE_UNMET, Doubt
@@ -113,10 +112,4 @@ class Method(ABC):
             doubt = Doubt.OVER_A_LIMIT
         if request.wants_moments and moments is None:
             moments = self.moments(under_hardening(request), samples.stop, seed, 1)[0]
-        if (
-            moments
-            and "rician_phase" in request.channel
-            and isinstance(request.model.precoder, str)
-        ):
-            moments = replace(moments, covariance=None)  # stations fade apart, so it is only noise
         return got._replace(doubt=doubt, moments=moments, seconds=got.seconds + case.shared_seconds)

@@ -20,7 +20,7 @@ from sere._model.support import Features
 from sere._monte_carlo import doubt_of, plain, simulated, simulation_of
 from sere._monte_carlo import samples as sample_sizes
 from sere._monte_carlo.clustered import subnetwork
-from sere._monte_carlo.general import by_station, sampler
+from sere._monte_carlo.general import sampler
 from sere._monte_carlo.long_term import simulated_moments
 from sere._monte_carlo.means import RunningMeans
 from sere._monte_carlo.sampling import MOST_VALUES_HELD, sample
@@ -28,7 +28,7 @@ from sere._numerics.lanes import WIDTH
 from sere._numerics.threads import single_threaded_blas
 
 _FLOPS, _SECONDS_OF_THE_JACKKNIFE = 8e10, 3e-3
-_SLOWER_TUNED, _SLOWER_PLAIN = 6, 30
+_SLOWER_IF_PLAIN = 30
 
 
 class MonteCarlo(Method):
@@ -117,8 +117,7 @@ class MonteCarlo(Method):
         solving = antennas * (K + 2 * users + 2 * serving.streams) + 2 * K * serving.streams
         size += COMPLEX * float(np.max(solving + 2 * np.minimum(antennas, users) ** 2, initial=0))
         size += COMPLEX * (4 * B * K + 3 * serving.links * A / L)  # effective gains; directions
-        features = model.features | dict(work.fading)
-        if is_plain := not sampler.SUPPORT.covers(features):
+        if is_plain := not sampler.SUPPORT.covers(model.features | dict(work.fading)):
             batch = plain.batch_size(int(K), int(A), int(B))
             size += COMPLEX * K * (batch * (9 * A + 3 * B) + 8 * A * N)  # and the covariances
         if model.averages_samples:
@@ -130,8 +129,7 @@ class MonteCarlo(Method):
         in_a_block = min(groups, WIDTH * groups // work.samples + 2)
         sums = footprint.of_moments(K, serving) + REAL * B * serving.copilots
         size += sums * (groups + min(2 * in_a_block, groups) + 9)
-        may_be_dependent = is_plain or not by_station.SUPPORT.covers(features)
-        if may_be_dependent and serving.by_station:
+        if is_plain and serving.by_station:  # if its stations turn out to be dependent
             by_user = model.is_local_downlink and (model.optimizes or work.keeps_moments)
             second = B * B if by_user else 2 * B * B / K * model.weighs_stations
             size += REAL * sample_sizes.values_held(min(second, plain.MAX_SECOND_MOMENTS) + K * K)
@@ -165,8 +163,8 @@ def _seconds_beyond_the_paper(work: Work, model: Model, samples: Any) -> Any:
     drawing = 1e-9 * K * antennas * (n if work.is_correlated else 1)
     solving = 2e-11 * transmitters * users * width * np.minimum(users, width)
     one_pass = 3e-6 + drawing + solving + 5e-10 * K * K * reach * n
-    if not by_station.SUPPORT.covers(fading := dict(work.fading)):  # two passes, and no SIMD
-        one_pass = one_pass * (_SLOWER_TUNED if sampler.SUPPORT.covers(fading) else _SLOWER_PLAIN)
+    if not sampler.SUPPORT.covers(dict(work.fading)):
+        one_pass = one_pass * _SLOWER_IF_PLAIN
     if model.averages_samples:
         return samples * one_pass
     # The ergodic rate takes a second pass, under the powers of every subset of the jackknife.

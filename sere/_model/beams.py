@@ -29,7 +29,10 @@ class Beams(NamedTuple):
     link_stream: Indices
     link_station: Indices
     copilot_users: Indices
-    """(user, place): itself, then the other users of its pilot, then -1."""
+    """(user, place): itself, then the other users of its pilot, then -1.
+
+    They are those at whom its beams have a mean. So under fixed phases all users are listed.
+    """
     stations: int
 
     @classmethod

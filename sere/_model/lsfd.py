@@ -19,13 +19,23 @@ RULES = ("optimal", "partial", "none")
 
 def weights(beams: Beams, of: BeamMoments | JointMoments, counted: Vector) -> Array:
     """What multiplies each beam's x: the conjugate of a. `counted` is 1 for each user's S."""
-    if isinstance(of, BeamMoments):
+    K, most = beams.copilot_users.shape
+    if isinstance(of, BeamMoments) and (most < K or np.diff(beams.starts).max() >= K):
         return _of_independent_stations(beams, of, counted)
     found = np.zeros(len(beams.stream), complex)
-    for k, second in enumerate(of.second):
+    for k in range(K):
         own = beams.of_user(k)
-        noise = np.where(of.energy[own] > 0, of.energy[own], 1)  # a beam of 0 gets the weight 0
-        found[own] = np.linalg.solve(second + np.diag(noise), of.mean[own, k]).conj()
+        floor = of.energy[own]
+        if isinstance(of, BeamMoments):  # with means at all users, solving among beams is quicker
+            means, floor = of.mean[own], floor + of.variance[own] @ counted[k]
+            second, signal = (
+                (means * counted[k, beams.copilot_users[k]]) @ means.conj().T,
+                means[:, 0],
+            )
+        else:
+            second, signal = of.second[k], of.mean[own, k]
+        floor = np.where(floor > 0, floor, 1)  # a beam of 0 gets the weight 0
+        found[own] = np.linalg.solve(second + np.diag(floor), signal).conj()
     return found
 
 

@@ -250,7 +250,8 @@ def system_of(
     correlation = _correlation(net, model)
     fading = SecondOrder.of(net, correlation)
     knowledge = knowledge_of(gains, model.pilots, pilot, fading, watts)
-    beams = Beams.of(links, knowledge.number, by_station)
+    with_means = np.zeros(net.K, int) if fading_of(net).has_fixed_phases else knowledge.number
+    beams = Beams.of(links, with_means, by_station)
     precoder = model.directions
     transmitters = precoders.transmitters_of(precoder, knowledge, beams, active_links, regularizer)
     precoders.require_full_rank(transmitters, knowledge, antennas, model.is_local)

@@ -102,6 +102,8 @@ class Fading(ABC):
 
     has_random_phases = False
     """Whether each link's mean has a new phase in every sample, as `phases` gives it."""
+    has_fixed_phases = False
+    """Whether it keeps one, so that every beam has a mean at every user."""
     samples: int | None = None
     """How many it has, if they have an end."""
 

@@ -96,6 +96,7 @@ class RicianFading(Fading):
         self._exists = np.arange(self._shape[2]) < per_station[:, None]
         self._spacing = 0.5 if model.spacing is None else model.spacing
         self.has_random_phases = model.phase == "random"
+        self.has_fixed_phases = model.phase == "fixed"
         check_size(*self._shape, self._spacing)
         self._check_fit()
 

@@ -64,7 +64,7 @@ def test_a_dataset_keeps_the_local_downlinks_moments(phase, method):
     keys += ["network.rician_k_db=9", f"network.rician_phase={phase}", f"methods={method}"]
     ds = run(*keys, *UPLINK[1:], "precoder=mr", "sweep.fading_samples=400").squeeze()
     (moments,) = pipeline.moment_batches("out")
-    assert_allclose(moments.rate(moments.power_w).mean(axis=1), ds.rate, rtol=0.01)
+    assert_allclose(moments.rate(moments.power_w).mean(axis=1), ds.rate, rtol=1e-5)
 
 
 def test_a_sweep_that_no_method_can_rate_is_refused():

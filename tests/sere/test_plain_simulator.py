@@ -119,8 +119,9 @@ def test_the_wide_ones_reach_both_general_samplers_with_every_estimator():
         {"bound": "hardening", "allocation": "max_min", "serving": 3},
     ],
 )
-def test_moments_by_station_tend_to_the_plain_ones(model, switch_off):
-    net = sere.Network.random(1, 6, 4, antennas=4, side_m=400)
+@pytest.mark.parametrize("rician", [None, sere.Rician(5), sere.Rician(5, phase="fixed")])
+def test_moments_by_station_tend_to_the_plain_ones(model, rician, switch_off):
+    net = sere.Network.random(1, 6, 4, antennas=4, side_m=400, rician=rician)
     model = model | {"processing": "local", "precoder": "p_mmse", "pilots": sere.Pilots(2)}
     tuned = sere.simulate(net, 3000, **model)
     switch_off(by_station)

@@ -1,7 +1,7 @@
 """Scaling and power in one pass, where stations are independent.
 
 A stream's moments then follow from its beams' (see `beams.combined`), and a beam has a mean only
-at its user's co-pilot users. Means that are known to be 0 add no noise to the rates.
+at its user's `copilot_users`. Means that are known to be 0 add no noise to the rates.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from sere._model.beams import BeamMoments
-from sere._model.support import FUNCTION, OTHER_ESTIMATES, RANDOM_PHASES, THE_BOOKS_MODEL
+from sere._model.support import FIXED_PHASES, FUNCTION, OTHER_ESTIMATES, THE_BOOKS_MODEL
 from sere._model.system import PowerControl, SystemModel
 from sere._monte_carlo.general import kernels
 from sere._monte_carlo.plain import PlainSampler
@@ -18,7 +18,7 @@ from sere._monte_carlo.tails import Tails
 from sere._numerics.lanes import WIDTH
 from sere._types import Array
 
-SUPPORT = THE_BOOKS_MODEL.also({"precoder": [FUNCTION]} | RANDOM_PHASES | OTHER_ESTIMATES)
+SUPPORT = THE_BOOKS_MODEL.also({"precoder": [FUNCTION]} | FIXED_PHASES | OTHER_ESTIMATES)
 
 
 def applies(system: SystemModel, sampler: Sampler) -> bool:
