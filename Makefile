@@ -52,7 +52,7 @@ survey: $(VENV)/.installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.measured survey
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.measured wide
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.survey
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.survey wide 300
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.survey wide 300 70000
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.coverage
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.precision
 

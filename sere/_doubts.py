@@ -34,6 +34,7 @@ class Doubt(IntEnum):
     MAX_SAMPLES_DRAWN = 25
     LOCAL_RICIAN = 26
     ALL_CHANNELS_USED = 27
+    CROWDED_OR_WEAK_RICIAN = 28
 
     @property
     def text(self) -> str:
@@ -69,6 +70,9 @@ _OUTSIDE_THE_CORRECTIONS_RANGE = {
         "with under 3 antennas per user"
     ),
     Doubt.LINE_OF_SIGHT: "line of sight lets a few single antennas dominate",
+    Doubt.CROWDED_OR_WEAK_RICIAN: (
+        "under Rician fading it needs 2.5 antennas per user, and a mean rate of 2.5 bit/s/Hz"
+    ),
     Doubt.PERFECT_HARDENING: "single antennas have perfect knowledge under the hardening bound",
 }
 _TEXTS = {

@@ -138,10 +138,12 @@ def test_the_corrected_estimate_holds_or_warns(link, processing, bound, setting,
 
 
 @pytest.mark.filterwarnings("error::sere.AccuracyWarning")
-def test_the_plain_limit_warns():
+def test_the_plain_limit_warns_and_so_do_low_rates():
     model = {"precoder": "p_mmse", "pilots": sere.Pilots(5), "bound": "hardening"}
     with pytest.warns(sere.AccuracyWarning, match="plain large-system limit"):
         sere.estimate(network(4, 0, 7), allocation="equal", **model)
+    with pytest.warns(sere.AccuracyWarning, match="a mean rate of 2.5 bit/s/Hz"):
+        CORRECTED(network(4, 0, 7), allocation="equal", noise_dbm=-60, **model)
 
 
 @pytest.mark.parametrize("k_db", [40, 100])

@@ -7,7 +7,7 @@ physics added later, the corrected estimate has one stated range, and the plain 
 from sere._doubts import Doubt
 from sere._estimators.reception import Reception
 from sere._estimators.trust import corrected, plain
-from sere._estimators.trust.signs import Verdict, size_doubt
+from sere._estimators.trust.signs import LOW_RATE, LOWEST_MMSE_BETA, Verdict, size_doubt
 from sere._model.request import RateRequest
 from sere._model.support import THE_BOOKS_MODEL
 
@@ -19,10 +19,18 @@ def judge(request: RateRequest, got: Reception) -> Verdict:
         return Verdict(Doubt.NONE, False)
     is_plain = got.correction is None and not got.has_exact_moments
     if not THE_BOOKS_MODEL.covers(request.features):
-        return Verdict(Doubt.FAR_FROM_THE_LIMIT if is_plain else _outside_the_range(request), True)
+        return Verdict(
+            Doubt.FAR_FROM_THE_LIMIT if is_plain else _outside_the_range(request, got), True
+        )
     return (plain if is_plain else corrected).judge(request, got, size_doubt(request))
 
 
-def _outside_the_range(request: RateRequest) -> Doubt:
-    is_rough = request.model.is_local and request.model.precoder != "mr"
-    return Doubt.LOCAL_RICIAN if is_rough else size_doubt(request)
+def _outside_the_range(request: RateRequest, got: Reception) -> Doubt:
+    """As docs/correction.md states it."""
+    if request.model.precoder == "mr":
+        return size_doubt(request)
+    if request.model.is_local:
+        return Doubt.LOCAL_RICIAN
+    is_crowded = request.net.N < LOWEST_MMSE_BETA * request.net.K
+    is_outside = is_crowded or got.rate.mean() < LOW_RATE
+    return size_doubt(request) or (Doubt.CROWDED_OR_WEAK_RICIAN if is_outside else Doubt.NONE)

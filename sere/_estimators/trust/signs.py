@@ -10,7 +10,7 @@ from sere._model.request import RateRequest
 
 FEWEST_SERVING_ANTENNAS = 30
 LOW_RATE, _LOWEST_ZF_RATE = 2.5, 1.0  # means, in bit/s/Hz
-_LOWEST_MMSE_BETA = 2.5
+LOWEST_MMSE_BETA = 2.5
 MANY_USERS = 30  # from which on a crowded network still averages well
 
 
@@ -22,7 +22,7 @@ class Verdict(NamedTuple):
 def size_doubt(request: RateRequest) -> Doubt:
     net, model = request.net, request.model
     users, beta = net.K, net.N / net.K
-    if model.pilots and model.precoder in ("mmse", "p_mmse") and beta < _LOWEST_MMSE_BETA:
+    if model.pilots and model.precoder in ("mmse", "p_mmse") and beta < LOWEST_MMSE_BETA:
         return Doubt.CROWDED_MMSE
     if model.serves_by_subnetwork:
         users //= int(np.count_nonzero(request.subnetworks.user_counts))
