@@ -5,7 +5,7 @@ COMPILE := @$(BIN)/sere compile
 # Installs skip byte-compiling, which is most of their time; imports then cache what they use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run docs test lint test-slow test-wheel test-versions test-slurm test-cluster test-sequences survey fuzz bench-files bench bench-releases bench-avx2 bench-sweeps bench-memory bench-accuracy sionna mimodium paper paper-times
+.PHONY: run docs test lint test-slow test-wheel test-versions test-slurm test-cluster test-sequences survey survey-wide fuzz bench-files bench bench-releases bench-avx2 bench-sweeps bench-memory bench-accuracy sionna mimodium paper paper-times
 
 run: $(VENV)/.installed  ## the quick experiment; pass overrides as ARGS="sweep.K=600"
 	$(BIN)/sere run $(ARGS)
@@ -50,11 +50,13 @@ test-sequences: $(VENV)/.dev
 
 survey: $(VENV)/.installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.measured survey
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.measured wide
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.survey
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.survey wide 300 70000
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.coverage
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.precision
+
+survey-wide: $(VENV)/.installed  ## with Rician fading, other estimates, heights and own channels
+	export OPENBLAS_NUM_THREADS=1; $(BIN)/python -m benchmarks.survey wide 300 70000; first=$$?; \
+	  $(BIN)/python -m benchmarks.measured wide 300 && exit $$first
 
 fuzz: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.fuzz 100000

@@ -58,7 +58,8 @@ def _errors(case: tuple[int, int, int, dict[str, Any]]) -> list[float]:
         ours = sere.estimate(net, "sere_corrected", **model)
     mean = (true.rate - true.bias).mean()
     shares = plain.rate.mean() / mean - 1, ours.rate.mean() / mean - 1, true.mean_stderr / mean
-    return [*(100 * share for share in shares), len(caught)]
+    has_warned = any(one.category is sere.AccuracyWarning for one in caught)
+    return [*(100 * share for share in shares), has_warned]
 
 
 def accuracy(first_seed: int = FIRST_SEED) -> None:
