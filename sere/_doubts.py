@@ -83,7 +83,7 @@ _TEXTS = {
         f"far nearer, and {_MEASURE}"
     ),
     Doubt.LOCAL_RICIAN: (
-        "under Rician fading and local processing, sere_corrected may be 10% off, and with single "
+        "under Rician fading and local processing, sere_corrected may be 15% off, and with single "
         f"antennas 40%, unless the precoder is mr; {_MEASURE}"
     ),
     Doubt.BIASED: (

@@ -132,7 +132,7 @@ def test_the_corrected_estimate_holds_or_warns(link, processing, bound, setting,
     model = BOOK | {"link": link, "processing": processing, "bound": bound, "precoder": precoder}
     model |= {"pilots": sere.Pilots(5), "allocation": "fractional"}
     true, is_rough = sere.rates(net, 0.003, **model), processing == "local" and precoder != "mr"
-    with pytest.warns(match="may be 10% off") if is_rough else nullcontext():
+    with pytest.warns(match="may be 15% off") if is_rough else nullcontext():
         got = sere.estimate(net, "sere_corrected", **model)
     assert got.rate.mean() == pytest.approx(true.rate.mean(), rel=0.1 if is_rough else 0.013)
 
