@@ -1,6 +1,6 @@
 # @package _global_
 # The uplink of MR under Rician fading with random phases, for three channel estimators, with and
-# without LSFD. The setting is near that of Özdogan, Björnson and Zhang (2019). All rates are exact.
+# without LSFD. All its rates are closed forms.
 defaults:
   - override /pathloss: log_distance
 

@@ -43,6 +43,11 @@ _GENERAL = THE_BOOKS_MODEL.also(RANDOM_PHASES)
 _MR = _GENERAL.also(OTHER_ESTIMATES)
 
 
+def is_exact_mr(model: Model, channel: Features) -> bool:
+    is_mr = model.precoder == "mr" and model.bound == "hardening"
+    return is_mr and _MR.covers(model.features | channel)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Estimator(Method):
     name: str
@@ -62,8 +67,7 @@ class Estimator(Method):
             )
         if self.support is THE_PAPERS_MODEL:
             model.require_the_papers(self.name, "use sere or sere_corrected", channel)
-        has_a_closed_form = model.precoder == "mr" and model.bound == "hardening"
-        if not (has_a_closed_form and _MR.covers(model.features | channel)):
+        if not is_exact_mr(model, channel):
             super().require_support(model, channel, iterations)
         if iterations is not None:
             model.require_the_papers("a fixed count of iterations", "leave it out", channel)
@@ -139,7 +143,9 @@ class Estimator(Method):
         # The largest transmitter's channels, its responses, and its linearised equations.
         has_matrices = N > 1 or work.has_line_of_sight
         number = COMPLEX if has_matrices else REAL
-        wide = 1 + work.has_line_of_sight * serving.copilots / N  # the amplitudes' further columns
+        is_mmse = model.pilots is None or model.pilots.estimator == "mmse"
+        # The amplitudes' further columns.
+        wide = 1 + (work.has_line_of_sight and is_mmse) * serving.copilots / N
         solving = number * (
             wide * width * (3 * K + 3 * users + 5 * streams) + K * (users + 3 * streams)
         )
@@ -151,7 +157,7 @@ class Estimator(Method):
         solving += REAL * (2 * pairs * width + 3 * np.minimum(pairs, width) ** 2)
         solving += 3 * number * users * serving.copilots
         rating = footprint.of_control(work, serving, model)
-        if work.has_line_of_sight or (model.pilots and model.pilots.estimator != "mmse"):
+        if work.has_line_of_sight or not is_mmse:
             rating += COMPLEX * K * L * N * N * (wide + 2)
         found = (1 + self.corrects) * footprint.of_moments(K, serving)
         if self.corrects and model.bound != "hardening":

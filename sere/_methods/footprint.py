@@ -35,7 +35,7 @@ def of_system(work: Work, serving: Serving) -> tuple[float, float]:
         making += 3 * COMPLEX * K * L * N * N
     if any(one.pilots and one.pilots.estimator != "mmse" for one in work.models):
         held += COMPLEX * K * L * N * N
-        making += 10 * COMPLEX * K * L * N * N
+        making += 7 * COMPLEX * K * L * N * N
     if N > 1 or work.fading:
         held += (COMPLEX + REAL) * K * L * N * N
         making += 6 * COMPLEX * min(K * L * N * N, max(ENTRIES_AT_ONCE, K * N * N))

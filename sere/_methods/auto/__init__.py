@@ -7,7 +7,7 @@ import numpy as np
 from sere._methods.auto import effort
 from sere._methods.auto.answer import measured
 from sere._methods.case import Case
-from sere._methods.estimators import SERE_CORRECTED
+from sere._methods.estimators import SERE_CORRECTED, is_exact_mr
 from sere._methods.method import Method, Rating
 from sere._methods.monte_carlo import MONTE_CARLO
 from sere._methods.sizes import Serving, Subnetworks, Work
@@ -59,6 +59,8 @@ class Auto(Method):
     def general_bytes(self, work: Work, serving: Serving, model: Model) -> tuple[float, float]:
         """The simulation's sums wait for the estimate."""
         peak, kept = SERE_CORRECTED.general_bytes(work, serving, model)
+        if is_exact_mr(model, dict(work.fading)):
+            return peak, kept
         return peak + MONTE_CARLO.general_bytes(_as_simulated(work), serving, model)[0], kept
 
     def require_size(self, work: Work, sizes: Subnetworks | Serving) -> None:
