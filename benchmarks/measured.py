@@ -48,7 +48,7 @@ class Judged(NamedTuple):
     """By user: of `sere.rates`, of plain Monte Carlo on its samples, and of any estimate."""
 
 
-def _judge(seed: int, is_wide: bool) -> Judged:
+def _judge(seed: int, is_wide: bool = False) -> Judged:
     net, model = setting(seed, is_wide)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")

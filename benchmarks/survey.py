@@ -237,7 +237,7 @@ class Noise(NamedTuple):
     """Monte Carlo itself warned that its standard error does not hold."""
 
 
-def _judge(seed: int, is_wide: bool) -> tuple[Noise, dict[str, Judged]]:
+def _judge(seed: int, is_wide: bool = False) -> tuple[Noise, dict[str, Judged]]:
     net, model = setting(seed, is_wide)
     while is_wide and not (net.k_factor() is not None and has_an_estimate(net, model)):
         net, model = setting(seed := seed + 10**9, is_wide)

@@ -233,7 +233,7 @@ class Network:
     ) -> Network:
         """A network from channels of your own, such as a ray tracer's, for `simulate` and `rates`.
 
-        The channels are complex amplitudes, so a link's mean |h|² is its gain. The gains, and the
+        The channels are complex amplitudes, so a link's mean power is its gain. The gains, and the
         means and covariances that channel estimation needs, are those of the samples. Subnetworks
         are as for `from_gains`.
 
