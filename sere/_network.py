@@ -116,6 +116,7 @@ class Network:
         shadowing_distance_m: float | None = None,
         layout: str = "random",
         rician: Rician | None = None,
+        shadowing_station_share: float | None = None,
     ) -> Network:
         """K users and round(beta K) antennas, uniform in a square, in M subnetworks.
 
@@ -126,7 +127,13 @@ class Network:
         drop = drop_in_square(beta, K, seed, antennas, side_m, layout)
         wrap_m = side_m if wrap_around else None
         model = Propagation(
-            pathloss, shadowing_db, wrap_m, correlation, shadowing_distance_m, rician
+            pathloss,
+            shadowing_db,
+            wrap_m,
+            correlation,
+            shadowing_distance_m,
+            rician,
+            shadowing_station_share,
         )
         return _warned(assemble(drop, checked_count(M), seed, model, clustering))
 
@@ -148,6 +155,7 @@ class Network:
         correlation: Correlated = None,
         shadowing_distance_m: float | None = None,
         rician: Rician | None = None,
+        shadowing_station_share: float | None = None,
     ) -> Network:
         """A network from (n, 2) positions in metres, with given labels or M new subnetworks.
 
@@ -161,6 +169,8 @@ class Network:
             shadowing_db: standard deviation of log-normal shadowing.
             shadowing_distance_m: users this far apart have half their shadowing in common. By
                 default each pair of user and station has its own.
+            shadowing_station_share: makes a link's shadowing the sum of its station's term, with
+                this share of the variance, and its user's. The distance then holds for both.
             correlation: of each station's antennas: `LocalScattering(...)`, or matrices as for
                 `from_gains`. By default the antennas fade independently.
             rician: `Rician(...)` adds a line of sight. By default the fading is Rayleigh.
@@ -175,7 +185,13 @@ class Network:
         nodes = Deployment(checked_antennas(antennas, len(stations)), stations, users, *labels)
         nodes = replace(nodes, user_heights_m=user_heights, station_heights_m=station_heights)
         model = Propagation(
-            pathloss, shadowing_db, wrap_m, correlation, shadowing_distance_m, rician
+            pathloss,
+            shadowing_db,
+            wrap_m,
+            correlation,
+            shadowing_distance_m,
+            rician,
+            shadowing_station_share,
         )
         return _warned(assemble(nodes, M, seed, model, clustering))
 
@@ -288,6 +304,7 @@ class Network:
         channels_axes: str | Sequence[str] | None = None,
         shadowing_distance_m: float | None = None,
         rician: Rician | None = None,
+        shadowing_station_share: float | None = None,
     ) -> Network:
         """A network from tables of users and stations, and optionally of gains or channels.
 
@@ -363,7 +380,15 @@ class Network:
         )
         deployment = _with_users(one_setup(deployment, setup), K, seed)
         M = _fitting_count(deployment, M, clustering)
-        model = Propagation(pathloss, shadowing_db, wrap_m, fading, shadowing_distance_m, rician)
+        model = Propagation(
+            pathloss,
+            shadowing_db,
+            wrap_m,
+            fading,
+            shadowing_distance_m,
+            rician,
+            shadowing_station_share,
+        )
         net = _warned(assemble(deployment, M, seed, model, clustering))
         for doubt in file_doubts(deployment, net, USUAL_NOISE_W):
             warnings.warn(doubt, FileWarning, stacklevel=2)

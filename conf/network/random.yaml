@@ -9,6 +9,7 @@ spread_deg: null
 elevation_spread_deg: null
 antenna_spacing: 0.5
 shadowing_distance_m: null
+shadowing_station_share: null
 rician_k_db: null
 rician_k_db_per_m: 0
 rician_phase: random

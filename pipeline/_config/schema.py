@@ -116,6 +116,7 @@ class _Channel(Section):
     elevation_spread_deg: Annotated[float | None, Read(optional(number(0, 360)))] = None
     antenna_spacing: Annotated[float, Read(number(0, 128))] = 0.5
     shadowing_distance_m: Annotated[float | None, Read(optional(number(1e-6, 1e9)))] = None
+    shadowing_station_share: Annotated[float | None, Read(optional(number(0, 1)))] = None
     rician_k_db: Annotated[float | None, Read(optional(number(-300, 100)))] = None
     rician_k_db_per_m: Annotated[float, Read(number(-10, 10))] = 0.0
     rician_phase: Annotated[str, Read(choice("phase", CHOICES["phase"]))] = "random"

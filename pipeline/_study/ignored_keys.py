@@ -94,7 +94,8 @@ def _of_the_sweep(study: Study, models: list[Model]) -> Iterator[tuple[str, str]
             yield key, "each station has one antenna"
     is_simple = str(study.plain.get("pathloss._target_")).endswith((".ThreeSlope", ".LogDistance"))
     if is_simple and not any(config.values_of("network.shadowing_db")):
-        yield "network.shadowing_distance_m", "network.shadowing_db is 0"
+        for key in ("network.shadowing_distance_m", "network.shadowing_station_share"):
+            yield key, "network.shadowing_db is 0"
     if isinstance(sites := config.network, Sites):
         for key in type(sites).model_fields:
             file = key.partition("_")[0]

@@ -84,7 +84,7 @@ def _with_placeholders(request: Request) -> Request:
 def _require_no_propagation(study: Study) -> None:
     assert study.pathloss is not None
     sites, swept = study.config.network, {a.key for a in study.axes if a.level == Level.GAINS}
-    shadowed = sites.shadowing_db or sites.shadowing_distance_m
+    shadowed = sites.shadowing_db or sites.shadowing_distance_m or study.has_two_shadowing_terms
     is_set = shadowed or study.pathloss(study.plain) != pathloss.ThreeSlope()
     if study.has_own_channels:
         fades = (study.plain[key] is not None for key in ("network.spread_deg", RICIAN_KEYS[0]))
@@ -98,7 +98,7 @@ def _require_no_propagation(study: Study) -> None:
     if is_set or swept - {*SCATTERING_KEYS, *RICIAN_KEYS}:
         raise InputError(
             "network.gains replaces pathloss and network.shadowing_db, and so "
-            "network.shadowing_distance_m"
+            "network.shadowing_distance_m and network.shadowing_station_share"
         )
 
 
@@ -287,7 +287,8 @@ def _check_correlation(study: Study) -> None:
             preflight.require_size_of_correlation(K, int(np.max(stations)), each, spacing)
     if config.values_of("network.shadowing_distance_m") != [None]:
         with as_input_error("network."):
-            preflight.require_size_of_shadowing(K, largest["station"])
+            for share in config.values_of("network.shadowing_station_share"):
+                preflight.require_size_of_shadowing(K, largest["station"], share is not None)
 
 
 def _check_line_of_sight(study: Study) -> None:

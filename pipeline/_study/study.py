@@ -208,6 +208,10 @@ class Study:
         is_three_slope = str(self.plain.get("pathloss._target_")).endswith(".ThreeSlope")
         return is_three_slope and not any(self.values_of("network.shadowing_db"))
 
+    @property
+    def has_two_shadowing_terms(self) -> bool:
+        return self.values_of("network.shadowing_station_share") != [None]
+
     @cached_property
     def shape_dims(self) -> list[str]:
         """The axes that make a drop and size its subnetworks."""
@@ -378,6 +382,7 @@ class Study:
                 shadowing_db=values["network.shadowing_db"],
                 wrap_m=nodes.side_m if values.get("network.wrap_around") else None,
                 shadowing_distance_m=values["network.shadowing_distance_m"],
+                shadowing_station_share=values["network.shadowing_station_share"],
             )
         return assemble(nodes, values["M"], seed, model, clustering)
 

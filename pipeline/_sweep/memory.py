@@ -101,11 +101,13 @@ def _distinct_models(study: Study) -> list[Model]:
 def _cell_bytes(study: Study, point: Point, guard: Guard) -> float:
     values = study.values(point)
     most_antennas = max(study.most_antennas()) if study.deployment else values["network.antennas"]
+    shares_shadowing = values["network.shadowing_distance_m"] is not None
     work = work_of(study, values)._replace(
         models=_distinct_models(study),
         correlated_antennas=int(most_antennas) if study.has_matrices else 1,
         is_spectral=values["clustering"] == "spectral" and values["M"] > 1,
-        shares_shadowing=values["network.shadowing_distance_m"] is not None,
+        shares_shadowing=shares_shadowing,
+        shares_shadowing_of_stations=shares_shadowing and study.has_two_shadowing_terms,
     )
     size = preflight.peak.at_most(work)
     is_even = study.deployment is None and (values["clustering"] == "kmeans" or values["M"] == 1)

@@ -19,6 +19,8 @@ def of_network(work: Work) -> tuple[float, float]:
     if work.shares_shadowing:  # the users' mixing matrix and its eigenvectors; two sets of draws
         held += REAL * (K * K + 2 * K * L)
         making = max(making, REAL * (5 * K * K + 2 * K * L))
+    if work.shares_shadowing_of_stations:
+        making = max(making, 5 * REAL * L * L)
     return held, making
 
 

@@ -55,6 +55,7 @@ class Work(NamedTuple):
     correlated_antennas: int = 1
     """For memory: N of the correlation matrices."""
     shares_shadowing: bool = False
+    shares_shadowing_of_stations: bool = False
     most_samples: int | None = None
     """As in `Tolerance`."""
     fading: Mapping[str, Any] = {}

@@ -27,6 +27,7 @@ class Propagation(NamedTuple):
     correlation: Correlated = None
     shadowing_distance_m: float | None = None
     rician: Rician | None = None
+    shadowing_station_share: float | None = None
 
 
 class Links(NamedTuple):
@@ -73,16 +74,17 @@ def _with_spacing(rician: Rician, correlation: Correlated) -> Rician:
 
 
 def _gains(nodes: Deployment, model: Propagation, seed: int) -> GainSource:
-    pathloss, shadowing_db, wrap_m, correlation, distance_m, rician = model
+    pathloss, shadowing_db, wrap_m, correlation, distance_m, rician, station_share = model
     if nodes.gains is not None:
         has_angles = rician is not None or isinstance(correlation, LocalScattering)
         wraps_in_vain = wrap_m is not None and not has_angles
-        if pathloss is not None or shadowing_db or distance_m or wraps_in_vain:
+        is_shadowed = shadowing_db or distance_m or station_share is not None
+        if pathloss is not None or is_shadowed or wraps_in_vain:
             raise ValueError("a gain matrix replaces path loss, shadowing and wrap-around")
         return MatrixGains(nodes.gains, nodes.heights)
     if nodes.positions is None:
         raise ValueError("give a table of users, or a gain matrix")
-    given = *nodes.positions, pathloss, shadowing_db, wrap_m, seed, distance_m
+    given = *nodes.positions, pathloss, shadowing_db, wrap_m, seed, distance_m, station_share
     return RaisedGains(nodes.heights, *given) if nodes.heights.are_given else ModelGains(*given)
 
 

@@ -15,7 +15,7 @@ from sere._propagation import gain_kernels, laws
 from sere._propagation.gain_kernels import NO_WRAP_M, Recipe
 from sere._propagation.geometry import Heights
 from sere._propagation.law_kernels import Terms, hidden_links
-from sere._propagation.shadowing import SharedShadowing
+from sere._propagation.shadowing import SharedShadowing, TwoTermShadowing
 from sere._propagation.simple import LogDistance, ThreeSlope
 from sere._propagation.standard import StandardModel
 from sere._types import Array, Block, Indices, PathLoss, Positions, Vector
@@ -109,6 +109,7 @@ class ModelGains(GainSource):
         wrap_m: float | None,
         seed: int,
         shadowing_distance_m: float | None = None,
+        shadowing_station_share: float | None = None,
     ) -> None:
         self._pathloss = ThreeSlope() if pathloss is None else pathloss
         if not callable(self._pathloss):
@@ -139,10 +140,14 @@ class ModelGains(GainSource):
             self._terms = Terms(law.sight, constants, self._keys)
         self.recipe = None if law and law.raised_db else self._recipe()
         self._shadowing = normals
-        if shadowing_distance_m is not None:
+        shared: SharedShadowing | TwoTermShadowing | None = None
+        if shadowing_station_share is not None:
+            nodes = self._users_m, self._stations_m
+            shared = TwoTermShadowing(nodes, shadowing_station_share, shadowing_distance_m, wrap_m)
+        elif shadowing_distance_m is not None:
             shared = SharedShadowing(self._users_m, len(stations_m), shadowing_distance_m, wrap_m)
-            if self._shadowing_db or (law and any(law.shadowing_db)):
-                self.recipe, self._shadowing = None, shared.normals
+        if shared and (self._shadowing_db or (law and any(law.shadowing_db))):
+            self.recipe, self._shadowing = None, shared.normals
 
     def _recipe(self) -> Recipe | None:
         d0_m, d1_m = 0.0, 0.0

@@ -1,0 +1,66 @@
+"""Conventions in which studies differ, each against a closed form."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import sere
+
+USERS = np.array([[100.0, 100], [160, 180], [900, 120]])
+STATIONS = np.array([[400.0, 500], [400, 600], [700, 900]])
+
+
+def apart(points, wrap_m):
+    steps = np.abs(points[:, None] - points)
+    return np.linalg.norm(np.minimum(steps, wrap_m - steps) if wrap_m else steps, axis=2)
+
+
+@pytest.mark.parametrize(
+    ("share", "distance_m", "wrap_m", "is_hata"),
+    [
+        (0.5, 100, 1000, True),
+        (0.2, 300, None, False),
+        (0.7, None, None, False),
+        (1, 50, None, True),
+    ],
+)
+def test_two_term_shadowing_has_its_covariance(share, distance_m, wrap_m, is_hata):
+    def gains_db(seed, **model):
+        net = sere.Network.from_positions(USERS, STATIONS, 1, seed, wrap_m=wrap_m, **model)
+        return 10 * np.log10(net.gains()).ravel()
+
+    shadowed, clear = {"shadowing_db": 8}, {}
+    if is_hata:
+        shadowed, clear = (
+            {"pathloss": sere.pathloss.CostHata(shadowing=on)} for on in (True, False)
+        )
+    shadowed |= {"shadowing_station_share": share, "shadowing_distance_m": distance_m}
+    z = (np.array([gains_db(seed, **shadowed) for seed in range(3000)]) - gains_db(0, **clear)) / 8
+    of_users, of_stations = (
+        2 ** (-apart(one, wrap_m) / distance_m) if distance_m else np.eye(3)
+        for one in (USERS, STATIONS)
+    )
+    ones = np.ones((3, 3))
+    expected = (1 - share) * np.kron(of_users, ones) + share * np.kron(ones, of_stations)
+    assert_allclose(z.T @ z / len(z), expected, atol=4 * np.sqrt(2 / len(z)))
+    assert_allclose(z.mean(axis=0), 0, atol=4 / np.sqrt(len(z)))
+
+
+def test_two_term_shadowing_spares_cost_hatas_short_links_and_reaches_the_rates():
+    users, model = [[400, 530], [100, 100]], {"shadowing_station_share": 0.5}
+    shadowed, clear = (
+        sere.Network.from_positions(
+            users, STATIONS, 1, antennas=4, pathloss=sere.pathloss.CostHata(shadowing=on), **model
+        )
+        for on in (True, False)
+    )
+    assert_array_equal(np.isclose(shadowed.gains() / clear.gains(), 1), [[1, 0, 0], [0, 0, 0]])
+    same = sere.Network.from_gains(shadowed.gains(), antennas=4)
+    assert_allclose(sere.estimate(shadowed).rate, sere.estimate(same).rate, rtol=1e-4)
+
+
+def test_two_term_shadowing_is_checked():
+    with pytest.raises(ValueError, match="shadowing_station_share must be"):
+        sere.Network.random(1, 2, 4, shadowing_db=8, shadowing_station_share=50)
+    with pytest.raises(ValueError, match="as many stations; this network has 4 users and 10,000"):
+        sere.Network.random(1, 2500, 4, shadowing_distance_m=9, shadowing_station_share=0.5)
