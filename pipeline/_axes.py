@@ -17,7 +17,12 @@ ESTIMATOR = "estimator"
 
 PLACEHOLDERS = (("precoder", BY_SCHEME), ("snr_db", "null"), ("beta", "0"))
 """The labels, as shown, of fixed axes whose value other keys decide."""
-SCATTERING_KEYS = ("network.spread_deg", "network.elevation_spread_deg", "network.antenna_spacing")
+SCATTERING_KEYS = (
+    "network.spread_deg",
+    "network.elevation_spread_deg",
+    "network.azimuth_only",
+    "network.antenna_spacing",
+)
 RICIAN_KEYS = ("network.rician_k_db", "network.rician_k_db_per_m", "network.rician_phase")
 CHANNELS = "network.channels"
 

@@ -7,6 +7,7 @@ station_count: null
 layout: random
 spread_deg: null
 elevation_spread_deg: null
+azimuth_only: false
 antenna_spacing: 0.5
 shadowing_distance_m: null
 shadowing_station_share: null

@@ -23,6 +23,7 @@ correlation_variable: null
 correlation_axes: null
 spread_deg: null
 elevation_spread_deg: null
+azimuth_only: false
 antenna_spacing: 0.5
 shadowing_distance_m: null
 shadowing_station_share: null

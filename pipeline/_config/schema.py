@@ -114,6 +114,7 @@ class Sweep(Section):
 class _Channel(Section):
     spread_deg: Annotated[float | None, Read(optional(number(0, 360)))] = None
     elevation_spread_deg: Annotated[float | None, Read(optional(number(0, 360)))] = None
+    azimuth_only: bool = False
     antenna_spacing: Annotated[float, Read(number(0, 128))] = 0.5
     shadowing_distance_m: Annotated[float | None, Read(optional(number(1e-6, 1e9)))] = None
     shadowing_station_share: Annotated[float | None, Read(optional(number(0, 1)))] = None

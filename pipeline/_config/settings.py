@@ -17,10 +17,11 @@ Features = dict[str, Any]
 
 
 def scattering_of(values: Values) -> sere.LocalScattering | None:
-    spread, elevation, spacing = (values[key] for key in SCATTERING_KEYS)
+    spread, elevation, azimuth_only, spacing = (values[key] for key in SCATTERING_KEYS)
     if spread is None:
         return None
-    return sere.LocalScattering(spread, spread if elevation is None else elevation, spacing)
+    elevation = spread if elevation is None else elevation
+    return sere.LocalScattering(spread, elevation, spacing, azimuth_only)
 
 
 def rician_of(values: Values) -> sere.Rician | None:

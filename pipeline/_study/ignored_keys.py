@@ -87,11 +87,13 @@ def _of_the_sweep(study: Study, models: list[Model]) -> Iterator[tuple[str, str]
         for key in RICIAN_KEYS[1:]:
             yield key, "without network.rician_k_db the fading is Rayleigh"
     if config.values_of("network.spread_deg") == [None]:
-        for key in SCATTERING_KEYS[1 : 3 if is_rayleigh else 2]:
+        for key in SCATTERING_KEYS[1 : None if is_rayleigh else -1]:
             yield key, "without network.spread_deg the fading is uncorrelated"
     elif max(study.most_antennas()) == 1:
         for key in SCATTERING_KEYS:
             yield key, "each station has one antenna"
+    elif all(config.values_of("network.azimuth_only")):
+        yield "network.elevation_spread_deg", "network.azimuth_only leaves out the elevation"
     is_simple = str(study.plain.get("pathloss._target_")).endswith((".ThreeSlope", ".LogDistance"))
     if is_simple and not any(config.values_of("network.shadowing_db")):
         for key in ("network.shadowing_distance_m", "network.shadowing_station_share"):

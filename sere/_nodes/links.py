@@ -54,7 +54,8 @@ def links_of(nodes: Deployment, model: Propagation, seed: int) -> Links:
         own = own_channels.OwnChannels(nodes.channels, nodes.antennas, seed)
         return Links(MatrixGains(own.gains, nodes.heights), None, own)
     gains = _gains(nodes, model, seed)
-    geometry = nodes.positions and Geometry(*nodes.positions, gains.heights, model.wrap_m)
+    is_flat = isinstance(model.correlation, LocalScattering) and model.correlation.azimuth_only
+    geometry = nodes.positions and Geometry(*nodes.positions, gains.heights, model.wrap_m, is_flat)
     correlation = _correlation(nodes, model.correlation, geometry)
     if model.rician is None:
         return Links(gains, correlation, Rayleigh())

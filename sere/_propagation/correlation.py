@@ -30,16 +30,21 @@ class LocalScattering:
     Attributes:
         azimuth_deg, elevation_deg: standard deviations of the Gaussian angles of arrival.
         spacing: between neighbouring antennas, in wavelengths.
+        azimuth_only: take every ray as horizontal, as many studies do. Heights and
+            `elevation_deg` then change no angle.
     """
 
     azimuth_deg: float = 15.0
     elevation_deg: float = 15.0
     spacing: float = 0.5
+    azimuth_only: bool = False
 
     def __post_init__(self) -> None:
         _checks.number("azimuth_deg", self.azimuth_deg, 0, 360)
         _checks.number("elevation_deg", self.elevation_deg, 0, 360)
         _checks.number("spacing", self.spacing, 0, MAX_APERTURE)
+        if not isinstance(self.azimuth_only, bool | np.bool_):
+            raise ValueError(f"azimuth_only must be True or False, not {self.azimuth_only!r}")
 
 
 def check_size(K: int, stations: int, N: int, spacing: float = 0) -> None:
@@ -181,7 +186,8 @@ def _series(model: LocalScattering, N: int) -> Vector:
         kept = spreads[spreads < _NEGLIGIBLE_SPREADS]
         return np.asarray(np.exp(-(kept**2) / 2) * np.where(np.arange(len(kept)), 2, 1))
 
-    across, down = damping(model.azimuth_deg), damping(model.elevation_deg)
+    across = damping(model.azimuth_deg)
+    down = damping(0.0 if model.azimuth_only else model.elevation_deg)
     s, d = np.ogrid[: len(across), : len(down)]
     pairs = bessel[:, 2 * most + (s + d) // 2] * bessel[:, 2 * most + (s - d) // 2]
     return np.asarray(pairs * np.outer(across, down))

@@ -39,6 +39,8 @@ class Geometry(NamedTuple):
     stations_m: Positions
     heights: Heights
     wrap_m: float | None
+    azimuth_only: bool = False
+    """Whether every elevation counts as 0."""
 
     def _apart(self, stations: slice) -> tuple[Vector, Vector, Any]:
         apart = self.users_m - self.stations_m[stations, None]
@@ -50,7 +52,7 @@ class Geometry(NamedTuple):
     def angles(self, stations: slice) -> tuple[Vector, Vector]:
         """The azimuth and the elevation, by (station, user)."""
         x, y, z = self._apart(stations)
-        return np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+        return np.arctan2(y, x), np.arctan2(0.0 if self.azimuth_only else z, np.hypot(x, y))
 
     def distances_m(self) -> Vector:
         """In space, by (user, station)."""

@@ -64,3 +64,22 @@ def test_two_term_shadowing_is_checked():
         sere.Network.random(1, 2, 4, shadowing_db=8, shadowing_station_share=50)
     with pytest.raises(ValueError, match="as many stations; this network has 4 users and 10,000"):
         sere.Network.random(1, 2500, 4, shadowing_distance_m=9, shadowing_station_share=0.5)
+
+
+def test_scattering_in_azimuth_alone_is_the_integral_over_one_angle():
+    def net(**more):
+        scattering = sere.LocalScattering(12, spacing=0.4, **more)
+        high = sere.pathloss.LogDistance(height_m=200)
+        return sere.Network.from_positions(
+            USERS, STATIONS, 1, antennas=6, pathloss=high, correlation=scattering
+        )
+
+    x, y = np.moveaxis(USERS[:, None] - STATIONS, 2, 0)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(80)
+    angles = np.arctan2(y, x)[..., None, None] + np.radians(12) * nodes
+    row = (
+        np.exp(2j * np.pi * 0.4 * np.arange(6)[:, None] * np.sin(angles)) @ weights / weights.sum()
+    )
+    assert_allclose(net(azimuth_only=True).correlation()[:, :, 0], row, atol=1e-12)
+    assert np.abs(net(elevation_deg=0).correlation()[:, :, 0] - row).max() > 0.1
+    assert_array_equal(net(azimuth_only=True).gains(), net().gains())
