@@ -90,6 +90,10 @@ BOOKS_KEYWORDS: dict[str, Callable[[Random, Scene], Any]] = {
 }
 PAPERS_KEYWORDS = {"power_w", "alpha", "regularizer", "precision"}
 FORMER_KEYWORDS = {"power_control_version"}  # only for older stores, so never drawn
+# Only wide settings draw these, from random numbers of their own.
+CONVENTIONS: dict[str, Callable[[Random, Scene], Any]] = {
+    "prelog": lambda r, s: _sometimes(r, 0.3, r.uniform(0.3, 1)),
+}
 NOISE_KEYWORDS = {"noise_w", "noise_dbm", "bandwidth_hz", "noise_figure_db"}
 
 
@@ -174,7 +178,7 @@ def setting(seed: int, is_wide: bool = False) -> tuple[sere.Network, dict[str, A
     A *wide* one also draws Rician fading, the channel estimator, heights, and own channels. The
     estimators need not apply to it.
     """
-    random = np.random.default_rng(seed)
+    random, further = np.random.default_rng(seed), np.random.default_rng([seed, 1])
     while True:
         with suppress(ValueError, sere.ConvergenceError), warnings.catch_warnings(action="ignore"):
             scene = _scene(
@@ -191,6 +195,8 @@ def setting(seed: int, is_wide: bool = False) -> tuple[sere.Network, dict[str, A
             if is_wide and "pilots" in model:
                 estimator = _pick(random, "mmse", "mmse", "lmmse", "ls")
                 model["pilots"] = replace(model["pilots"], estimator=estimator)
+            drawn = {name: draw(further, scene) for name, draw in CONVENTIONS.items() if is_wide}
+            model |= {name: value for name, value in drawn.items() if value is not None}
             central = None if scene.net.users_m is None else scene.net.central
             model["subnetwork"] = _sometimes(random, 0.2, central)
             has_many_solves = "serving" in model or model.get("processing") == "local"

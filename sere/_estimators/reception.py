@@ -23,3 +23,9 @@ class Reception(NamedTuple):
     plain_rate: Vector | None = None
     """Before the correction."""
     has_exact_moments: bool = False
+
+    def with_rates_times(self, factor: float) -> "Reception":
+        if factor == 1:
+            return self
+        plain = None if self.plain_rate is None else factor * self.plain_rate
+        return self._replace(rate=factor * self.rate, plain_rate=plain)

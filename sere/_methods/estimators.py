@@ -54,7 +54,7 @@ class Estimator(Method):
     label: str
     support: Support
     papers: Callable[[RateRequest, int | None, int], Reception]
-    """For the paper's model. `rates` serves any other that it supports."""
+    """For the paper's model, without a prelog. `rates` serves any other that it supports."""
     corrects: bool = False
     """Whether it has the finite-size correction."""
     relative_time: float = 1
@@ -79,7 +79,8 @@ class Estimator(Method):
 
     def reception(self, request: RateRequest, iterations: int | None, threads: int) -> Reception:
         if request.is_the_papers:
-            return self.papers(request, iterations, threads)
+            got = self.papers(request, iterations, threads)
+            return got.with_rates_times(request.model.data_share)
         with single_threaded_blas():
             return (rates.corrected if self.corrects else rates.limit)(request, threads)
 

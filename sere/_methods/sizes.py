@@ -182,7 +182,7 @@ class Serving(NamedTuple):
         number = np.unique(pilot, return_inverse=True)[1]
         by_station = goes_by_station(model, served)
         beams, unknown = Beams.of(served, number, by_station), np.zeros((0, 0))
-        knowledge = Knowledge(pilot, number, unknown, None, 1.0, None, None)
+        knowledge = Knowledge(pilot, number, unknown, None, None, None)
         # In the downlink a transmitter's beams share a regulariser, which goes by subnetwork.
         varies = not model.is_uplink and model.regularizer is None
         regularizer = 1.0 + varies * net.user_subnetwork

@@ -57,7 +57,6 @@ class Knowledge(NamedTuple):
     """(user, station): a."""
     error: Vector | None
     """(user, station): the variance c of what is not known. None under perfect knowledge."""
-    prelog: float
     noise: float | None
     """Beside the gains on a pilot: 1 / (τ power)."""
     spatial: Spatial | None
@@ -92,7 +91,6 @@ def knowledge_of(
 ) -> Knowledge:
     number = np.unique(pilot, return_inverse=True)[1]
     noise = None if pilots is None else 1 / (pilots.count * pilots.power_w)
-    prelog = 1.0 if pilots is None else 1 - pilots.count / pilots.block
     sent, spatial, estimator, error = gains * watts[:, None], None, None, None
     if pilots is None or noise is None:
         amplitude = np.sqrt(sent)
@@ -108,7 +106,7 @@ def knowledge_of(
         spatial = Spatial.of_estimates(A, C) if fading.covariance else None
     if fading.covariance and not spatial:
         spatial = spatial_of(fading.covariance, fading.mean, gains, number, noise, watts)
-    return Knowledge(pilot, number, amplitude, error, prelog, noise, spatial, fading, estimator)
+    return Knowledge(pilot, number, amplitude, error, noise, spatial, fading, estimator)
 
 
 def _linear(

@@ -204,6 +204,13 @@ class Model:
         config=True,
         ignored=_not_optimized,
     )
+    prelog: float | None = keyword(
+        None,
+        "the factor before log2(1 + SINR). By default it is 1 - count / block with pilots, and "
+        "1 without.",
+        number(1e-6, 1),
+        config=True,
+    )
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -255,6 +262,15 @@ class Model:
         if self.bandwidth_hz:
             dbm = _THERMAL_DBM_PER_HZ + 10 * math.log10(self.bandwidth_hz) + self.noise_figure_db
         return self.noise_w if dbm is None else float(10 ** (dbm / 10 - 3))
+
+    @property
+    def usual_prelog(self) -> float:
+        return 1.0 if self.pilots is None else 1 - self.pilots.count / self.pilots.block
+
+    @property
+    def data_share(self) -> float:
+        """The prelog, however it was given."""
+        return self.prelog or self.usual_prelog
 
     @property
     def serves_by_subnetwork(self) -> bool:
@@ -434,6 +450,7 @@ class Keywords(TypedDict, total=False):
     uplink_power_w: ArrayLike
     power_exponent: float | None
     power_control_version: int
+    prelog: float | None
 
 
 KEYWORDS = fields(Model)

@@ -36,7 +36,8 @@ class Pilots:
     Attributes:
         count: how many there are, τ. Users on one pilot contaminate each other's estimates.
         power_w: each user's pilot power.
-        block: symbols in a coherence block. Rates carry the prelog 1 - count / block.
+        block: symbols in a coherence block. Rates carry the prelog 1 - count / block, unless
+            the model's `prelog` gives another.
         assignment: by default, or as "book", the first τ users get one each, and every later one
             the pilot that is least used at its strongest station. Under "random" each user draws
             its own, by the network's seed. Or give each user's pilot, from 0, or a function

@@ -14,7 +14,7 @@ from sere._own import OwnFunction
 _Found = TypeVar("_Found")
 
 # These reach the moments only through the uplink's watts and through which beams there are.
-_AFTERWARDS = {"allocation", "power_exponent", "lsfd", "bound"}
+_AFTERWARDS = {"allocation", "power_exponent", "lsfd", "bound", "prelog"}
 MOST_BYTES = 2**26
 
 

@@ -77,7 +77,8 @@ _IGNORED_IN_THE_PAPER = ("uplink_power_w", "power_exponent", "power_control_vers
 
 THE_PAPERS_MODEL = Support(
     {"precoder": ["zf"], "allocation": ["joint"], "precision": ["double"]}
-    | dict.fromkeys(("power_w", "alpha", "regularizer", *_NOISE, *_IGNORED_IN_THE_PAPER), ANY)
+    | dict.fromkeys(("power_w", "alpha", "regularizer", "prelog", *_NOISE), ANY)
+    | dict.fromkeys(_IGNORED_IN_THE_PAPER, ANY)
 )
 """The central downlink of subnetworks, with perfect knowledge of uncorrelated Rayleigh fading."""
 

@@ -163,7 +163,7 @@ class SystemModel:
         mean, variance, covariance = by_link(self.beams, of)
         signal, noise = np.abs(mean[self.everyone, self.everyone]) ** 2, np.ones(self.net.K)
         watts = self.beams.energy_by_station(of.energy, weights)
-        prelog = noise * self.knowledge.prelog
+        prelog = noise * self.model.data_share
         shares = self.serving * ratio(1, self.limits.watts, _NO_ROOM)
         return Moments(signal, variance, noise, watts, prelog, shares, mean, covariance)
 
@@ -174,7 +174,7 @@ class SystemModel:
             shares = np.diag(per_limit)
         else:
             shares = self.limits.per_group(moments.energy * unit[:, None]) * per_limit
-        (own, cross), prelog = self.signal_and_interference(moments), noise * self.knowledge.prelog
+        (own, cross), prelog = self.signal_and_interference(moments), noise * self.model.data_share
         return Moments(own * unit, cross * unit, noise, norm * scales, prelog, shares)
 
     def merit(self, control: PowerControl) -> float:
@@ -183,7 +183,7 @@ class SystemModel:
         return float(rate.min(initial=np.inf) if self.allocation == "max_min" else rate.sum())
 
     def rate(self, sinr: Array) -> Vector:
-        return np.asarray(np.log1p(sinr) * (self.knowledge.prelog / np.log(2)))
+        return np.asarray(np.log1p(sinr) * (self.model.data_share / np.log(2)))
 
     def signal_and_interference(self, moments: StreamMoments) -> tuple[Vector, Vector]:
         """Each user's signal, and by (user, other) its interference: over its noise, at scale 1."""

@@ -63,14 +63,14 @@ class Objective:
                 signal[served], intra[served] = sent.signal_w, sent.intra_w
             for places, gains in self._cross_gains(m):
                 inter[places] += reference * (gains @ sent.station_w)
-        floor = request.noise_w + intra + inter
-        self.rate, self.inter_w = shannon_rate(signal, floor), inter
+        floor, prelog = request.noise_w + intra + inter, request.model.data_share
+        self.rate, self.inter_w = prelog * shannon_rate(signal, floor), inter
 
         # A user whom no setting can reach adds nothing, where its logarithm would add -∞.
         reached, slope = signal > 0, np.zeros(len(signal))
         utility, slope[reached] = self._utility(self.rate[reached])
         count = max(1, len(signal))
-        by_signal = slope / (count * np.log(2) * (floor + signal))
+        by_signal = prelog * slope / (count * np.log(2) * (floor + signal))
         by_interference = -by_signal * signal / floor
 
         by_alpha, by_power = np.zeros((2, request.net.M))

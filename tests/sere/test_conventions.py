@@ -1,5 +1,7 @@
 """Conventions in which studies differ, each against a closed form."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -83,3 +85,46 @@ def test_scattering_in_azimuth_alone_is_the_integral_over_one_angle():
     assert_allclose(net(azimuth_only=True).correlation()[:, :, 0], row, atol=1e-12)
     assert np.abs(net(elevation_deg=0).correlation()[:, :, 0] - row).max() > 0.1
     assert_array_equal(net(azimuth_only=True).gains(), net().gains())
+
+
+BOOK = {"pilots": sere.Pilots(6, block=30), "precoder": "p_mmse", "serving": "dcc"}
+RATERS = {
+    "sere": sere.estimate,
+    "corrected": lambda net, **model: sere.estimate(net, "sere_corrected", **model),
+    "simulate": lambda net, **model: sere.simulate(net, 40, **model),
+    "rates": sere.rates,
+}
+
+
+@pytest.mark.parametrize("rate", RATERS)
+@pytest.mark.parametrize(
+    ("model", "usual"),
+    [
+        ({}, 1),
+        (BOOK, 0.8),
+        (BOOK | {"link": "uplink", "processing": "local"}, 0.8),
+        (BOOK | {"bound": "hardening", "allocation": "max_min"}, 0.8),
+    ],
+)
+def test_a_prelog_is_a_plain_factor_and_changes_no_warning(rate, model, usual):
+    net, found = sere.Network.random(2, 6, 32, antennas=4, side_m=600), []
+    for given in ({}, {"prelog": 0.1}):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            got = RATERS[rate](net, **model | given)
+        found.append((got, [str(one.message) for one in caught], getattr(got, "rough_tail", None)))
+    (before, *doubts_before), (after, *doubts_after) = found
+    assert doubts_after == doubts_before
+    for name in ("rate", "stderr", "sample_rate", "error", "user_error"):
+        expected = getattr(before, name, 0) * (0.1 / usual)
+        assert_allclose(getattr(after, name, 0), expected, rtol=1e-6)
+
+
+def test_a_prelog_reaches_the_moments_and_the_gradient():
+    net = sere.Network.random(2, 4, 30)
+    moments = sere.moments(net, prelog=0.4, **BOOK)
+    expected = sere.estimate(net, bound="hardening", **BOOK).rate / 2
+    assert_allclose(moments.rate(moments.power_w), expected)
+    whole, half = (sere.gradient(net, prelog=one) for one in (1, 0.5))
+    assert_allclose([half.value, *half.power_w], np.divide([whole.value, *whole.power_w], 2))
+    with pytest.raises(ValueError, match="prelog must be"):
+        sere.estimate(net, prelog=95)

@@ -186,6 +186,7 @@ def test_the_survey_draws_every_keyword():
     assert {one.name for one in fields(Model)} == {
         *survey.KEYWORDS,
         *survey.BOOKS_KEYWORDS,
+        *survey.CONVENTIONS,
         *survey.NOISE_KEYWORDS,
         *survey.FORMER_KEYWORDS,
     }

@@ -38,7 +38,7 @@ def rates(system: SystemModel, of: BeamMoments, laws: BeamLaws, control: PowerCo
     powers_of = links.uplink if system.model.is_uplink else links.downlink
     for k in np.flatnonzero(control.moments.own * control.scales).tolist():
         nats[k] = _mean_log(powers_of(k))
-    return nats * (system.knowledge.prelog / np.log(2))
+    return nats * (system.model.data_share / np.log(2))
 
 
 class _Links:

@@ -109,5 +109,5 @@ def ergodic_rates(
     rules = Rules(gamma_table(), normal_rule(GAMMA_NODES)[1], norm_weights)
     for own in owns:
         kernels.add_rates(own, interference, users, rules, nats, signal)
-    rate, noise = np.maximum(nats, 0) * (system.knowledge.prelog / np.log(2)), system.noise_w
+    rate, noise = np.maximum(nats, 0) * (system.model.data_share / np.log(2)), system.noise_w
     return Received(rate, noise * signal, noise * intra, noise * inter, *sent)

@@ -17,6 +17,7 @@ def judge(request: RateRequest, got: Reception) -> Verdict:
     is_exact = model.bound == "hardening" and (model.precoder == "mr" or got.has_exact_moments)
     if is_exact or not len(got.rate):
         return Verdict(Doubt.NONE, False)
+    got = got.with_rates_times(model.usual_prelog / model.data_share)  # as the rules were fitted
     is_plain = got.correction is None and not got.has_exact_moments
     if not THE_BOOKS_MODEL.covers(request.features):
         return Verdict(
