@@ -146,6 +146,16 @@ class Simulation(Rates):
     samples: int
     bias: Vector = field(default_factory=lambda: np.zeros(()), kw_only=True)
     heavy_tails: bool = field(default=False, kw_only=True)
+    _sinr: Vector | None = field(default=None, kw_only=True)
+
+    @property
+    def sinr(self) -> Vector:
+        """The linear SINR by (sample, user), if `simulate` had `keep_sinr=True`."""
+        if self._sinr is None:
+            raise AttributeError(
+                "this simulation has kept no sinr; call sere.simulate(net, keep_sinr=True, ...)"
+            )
+        return self._sinr
 
     def __repr__(self) -> str:
         bias = f", with a bias of {self.bias.mean():+.3f}" if self.bias.any() else ""

@@ -57,6 +57,8 @@ class RateRequest:
     """Shared with other requests on the same network."""
     wants_moments: bool = False
     """Whether the public `Moments` are asked for too."""
+    keeps_sinr: bool = False
+    """Whether Monte Carlo keeps every user's SINR in every sample."""
     combiners_for: str | None = None
     """The fixed rule whose powers the uplink's combiners are made for, in place of the model's."""
 
@@ -76,6 +78,10 @@ class RateRequest:
     @cached_property
     def _with_other_combiners(self) -> "RateRequest":
         return replace(self, combiners_for="fractional")
+
+    def sinr_of(self, rates: Vector) -> Vector:
+        """Of single samples' rates."""
+        return np.asarray(np.expm1(rates * (math.log(2) / self.model.data_share)))
 
     def report(self, samples: float) -> None:
         if self.advance:

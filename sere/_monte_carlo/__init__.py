@@ -10,7 +10,7 @@ import numpy as np
 from sere import _checks
 from sere._deferred import Deferred
 from sere._doubts import Doubt
-from sere._errors import AccuracyWarning, ConvergenceWarning
+from sere._errors import AccuracyWarning, CombinationError, ConvergenceWarning, SizeError
 from sere._model.model import Keywords, Model, takes_model
 from sere._model.moments import Moments
 from sere._model.request import RateRequest, resolve
@@ -24,6 +24,7 @@ from sere._progress import Bar
 from sere._results import Simulation, sent_of
 from sere._types import Vector
 
+MAX_SINRS = 2**27
 _DEFAULT_SAMPLES = 100
 _DEFAULT_CAP = 10_000
 _PILOT_SAMPLES = 30  # fewer would often stop on a standard error that is small by chance
@@ -39,6 +40,7 @@ def simulate(
     subnetwork: int | None = None,
     threads: int = 1,
     progress: bool = False,
+    keep_sinr: bool = False,
     **model: Unpack[Keywords],
 ) -> Simulation:
     """Rates as means over fading samples. `subnetwork` and `threads` are `estimate`'s.
@@ -50,6 +52,7 @@ def simulate(
         rtol: stop once the mean rate's standard error and its bias together are at most this
             share of it. Reaching the cap first gives a `ConvergenceWarning`.
         progress: show a progress bar, in a notebook or on a terminal.
+        keep_sinr: keep each user's SINR in each sample as `sinr`, as for the chance of an outage.
 
     Warns:
         AccuracyWarning: the mean rate's `bias` outweighs its standard error, or it has
@@ -65,6 +68,9 @@ def simulate(
     cap = request.count_of_samples(samples, _DEFAULT_SAMPLES if rtol is None else _DEFAULT_CAP)
 
     means = RunningMeans.empty(len(request.users))
+    if keep_sinr:
+        _require_sinrs(request, cap)
+        request.keeps_sinr, means.user_rates = True, []
     goal = cap if rtol is None else min(cap, _PILOT_SAMPLES)
     result = _up_to(request, goal, seed, threads, means, progress)
     while rtol is not None and len(request.users) and (needed := _needed(result, rtol)) > goal:
@@ -85,6 +91,19 @@ def simulate(
     if request.model.has_given_watts:
         request.warn_over_limits(sent_of(result))
     return result
+
+
+def _require_sinrs(request: RateRequest, samples: int) -> None:
+    if request.model.bound == "hardening":
+        raise CombinationError(
+            "keep_sinr needs bound='ergodic' or 'estimated'; the hardening bound has one SINR for "
+            "all samples"
+        )
+    if samples * len(request.users) > MAX_SINRS:
+        raise SizeError(
+            f"with keep_sinr, samples x users may be at most {MAX_SINRS:,}, not {samples:,} x "
+            f"{len(request.users):,}; draw fewer, with several seeds"
+        )
 
 
 def _up_to(
@@ -162,6 +181,7 @@ def simulation_of(request: RateRequest, means: RunningMeans, seed: int, threads:
         samples=count,
         bias=np.zeros(len(request.users)),
         _sent=request.sent(watts),
+        _sinr=request.sinr_of(np.concatenate(means.user_rates)) if means.user_rates else None,
     )
 
 

@@ -102,9 +102,11 @@ def _rated(request: RateRequest, control: PowerControl, run: _Run) -> Jackknifed
             loads.append(system.limits.per_group(system.sent(other)[1]))
         if received:
             rates.append(system.hardening_rates(other).rate)
-    sample_rate = np.broadcast_to(np.nan, samples)
+    sample_rate, sinr = np.broadcast_to(np.nan, samples), None
     if received is None:
-        means, sample_rate = _ergodic_rates(request, groups, np.array(weights), np.array(scales))
+        means, sample_rate, sinr = _ergodic_rates(
+            request, groups, np.array(weights), np.array(scales)
+        )
         rates, received = list(means), system.ergodic_rates(control, means[0])
 
     rate, *replicates = (one[users] for one in rates)
@@ -135,6 +137,7 @@ def _rated(request: RateRequest, control: PowerControl, run: _Run) -> Jackknifed
         bias=bias if model.takes_sample_means else np.zeros(len(users)),
         heavy_tails=is_heavy,
         _sent=sent,
+        _sinr=sinr,
     )
     found = Jackknifed(result, without, trimmed[0] - rate if trimmed else 0.0)
     if request.wants_moments and (system.hardening or system.by_station == model.is_local):
@@ -144,10 +147,14 @@ def _rated(request: RateRequest, control: PowerControl, run: _Run) -> Jackknifed
 
 def _ergodic_rates(
     request: RateRequest, groups: Groups, weights: Array, scales: Vector
-) -> tuple[Vector, Vector]:
-    """A further pass: the rates under each subset's control, and each sample's under the first."""
+) -> tuple[Vector, Vector, Vector | None]:
+    """A further pass: the rates under each subset's control, and each sample's under the first.
+
+    The last are each sample's SINRs, if the request keeps them.
+    """
     system, sampler = request.system, groups.sampler
     sums, sample_rate = np.zeros(scales.shape), np.full(groups.samples, np.nan)
+    sinr = np.empty((groups.samples, len(request.users))) if request.keeps_sinr else None
     weights = weights[:1] if (weights == weights[0]).all() else weights
 
     of_estimates, size = request.model.bound == "estimated", sampler.block_size
@@ -163,4 +170,6 @@ def _ergodic_rates(
         sums += rates.sum(axis=0, where=groups.membership(batch, len(sums))[:, :, None])
         if len(request.users):
             sample_rate[batch.start : batch.stop] = rates[:, 0, request.users].mean(axis=1)
-    return sums / groups.counts(len(sums))[:, None], sample_rate
+        if sinr is not None:
+            sinr[batch.start : batch.stop] = request.sinr_of(rates[:, 0, request.users])
+    return sums / groups.counts(len(sums))[:, None], sample_rate, sinr

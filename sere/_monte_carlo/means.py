@@ -22,6 +22,8 @@ class RunningMeans:
     """The wanted users' watts and then all stations', where the samples give them."""
     sample_rate: list[float] = field(default_factory=list)
     seconds: float = 0.0
+    user_rates: list[Vector] | None = None
+    """If it is a list, it gains each batch's rates by (sample, user)."""
 
     @classmethod
     def empty(cls, users: int) -> Self:
@@ -38,6 +40,8 @@ class RunningMeans:
             self.sent = watts if self.sent is None else self.sent + (watts - self.sent) / count
         _welford(samples, self.count, self.mean, self.stderr)
         self.count += len(samples)
+        if self.user_rates is not None:
+            self.user_rates.append(samples[:, 0].copy())
         if len(self.stderr):
             self.sample_rate += np.ascontiguousarray(samples[:, 0]).mean(axis=1).tolist()
         else:

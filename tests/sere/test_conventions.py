@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import sere
 
@@ -128,3 +129,47 @@ def test_a_prelog_reaches_the_moments_and_the_gradient():
     assert_allclose([half.value, *half.power_w], np.divide([whole.value, *whole.power_w], 2))
     with pytest.raises(ValueError, match="prelog must be"):
         sere.estimate(net, prelog=95)
+
+
+def assert_follows(samples, cdf):
+    assert stats.kstest(samples, cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("model", "users", "degrees", "snr"),
+    [
+        ({}, 1, 4, 3.0),
+        ({"precoder": "mr", "power_w": 2, "prelog": 0.5}, 1, 4, 6.0),
+        ({"link": "uplink", "precoder": "zf", "uplink_power_w": 0.5}, 3, 2, 1.5),
+        ({"link": "uplink", "precoder": "zf", "bound": "estimated"}, 2, 3, 0.3),
+    ],
+)
+def test_outage_is_that_of_a_gamma_law(model, users, degrees, snr):
+    """Of N antennas, zero-forcing leaves a user N - K + 1."""
+    net = sere.Network.from_gains(np.full((users, 1), 3.0), antennas=4)
+    sinr = sere.simulate(net, 3000, keep_sinr=True, noise_w=1, **model).sinr
+    assert sinr.shape == (3000, users)
+    for one in sinr.T:
+        assert_follows(one, stats.gamma(degrees, scale=snr).cdf)
+
+
+@pytest.mark.parametrize("model", [{}, {"precoder": "mr"}, BOOK, BOOK | {"processing": "local"}])
+@pytest.mark.parametrize("how", [{"samples": 70}, {"rtol": 0.004, "subnetwork": 1}])
+@pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
+def test_the_kept_sinrs_give_the_rates_and_change_none(model, how):
+    net = sere.Network.random(2, 4, 12, antennas=2)
+    kept, usual = (sere.simulate(net, keep_sinr=on, **how, **model) for on in (True, False))
+    assert_array_equal(kept.rate, usual.rate)
+    assert kept.sinr.shape == (kept.samples, len(kept.users))
+    prelog = 0.8 if "pilots" in model else 1
+    assert_allclose(prelog * np.log2(1 + kept.sinr).mean(axis=0), kept.rate)
+
+
+def test_sinrs_that_cannot_be_had_are_refused():
+    net = sere.Network.random(1, 2, 20)
+    with pytest.raises(ValueError, match="the hardening bound has one SINR"):
+        sere.simulate(net, keep_sinr=True, bound="hardening", allocation="equal")
+    with pytest.raises(ValueError, match="samples x users may be at most 134,217,728"):
+        sere.simulate(net, 10**7, keep_sinr=True)
+    with pytest.raises(AttributeError, match="keep_sinr=True"):
+        sere.simulate(net, 2).sinr  # noqa: B018
