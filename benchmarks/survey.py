@@ -93,6 +93,7 @@ FORMER_KEYWORDS = {"power_control_version"}  # only for older stores, so never d
 # Only wide settings draw these, from random numbers of their own.
 CONVENTIONS: dict[str, Callable[[Random, Scene], Any]] = {
     "prelog": lambda r, s: _sometimes(r, 0.3, r.uniform(0.3, 1)),
+    "normalization": lambda r, s: _sometimes(r, 0.3, "sample"),
 }
 NOISE_KEYWORDS = {"noise_w", "noise_dbm", "bandwidth_hz", "noise_figure_db"}
 
@@ -196,6 +197,7 @@ def setting(seed: int, is_wide: bool = False) -> tuple[sere.Network, dict[str, A
                 estimator = _pick(random, "mmse", "mmse", "lmmse", "ls")
                 model["pilots"] = replace(model["pilots"], estimator=estimator)
             drawn = {name: draw(further, scene) for name, draw in CONVENTIONS.items() if is_wide}
+            drawn |= {"normalization": None} if model.get("link") == "uplink" else {}
             model |= {name: value for name, value in drawn.items() if value is not None}
             central = None if scene.net.users_m is None else scene.net.central
             model["subnetwork"] = _sometimes(random, 0.2, central)

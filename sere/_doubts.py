@@ -107,7 +107,9 @@ _TEXTS = {
         "auto has not met rtol or user_rtol with all samples of your channels, and `error` says "
         "what it reached; give more samples, or raise rtol"
     ),
-    Doubt.OVER_A_LIMIT: "the watts given as allocation pass a limit, and the rates are theirs",
+    Doubt.OVER_A_LIMIT: (
+        "the watts given as allocation, or by your precoder, pass a limit, and the rates are theirs"
+    ),
     Doubt.UNCONVERGED: "the estimate has not converged in its fixed count of iterations",
     Doubt.BROKEN_DOWN: "sere_original has broken down at this SNR; use sere",
 }

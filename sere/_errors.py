@@ -21,7 +21,7 @@ class AccuracyWarning(UserWarning):
 
 
 class PowerLimitWarning(AccuracyWarning):
-    """The watts that were given pass the limit of a station, a subnetwork or a user."""
+    """Given watts, or an own precoder's, pass the limit of a station, a subnetwork or a user."""
 
 
 class IgnoredKeywordWarning(UserWarning):

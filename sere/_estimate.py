@@ -66,6 +66,6 @@ def estimate(
     elif doubt:
         kind = ConvergenceWarning if doubt == Doubt.BROKEN_DOWN else AccuracyWarning
         warnings.warn(doubt.text, kind, stacklevel=2)
-    if request.model.has_given_watts:
+    if request.model.may_pass_limits:
         request.warn_over_limits(sent_of(result))
     return result

@@ -44,7 +44,8 @@ def rates(
 
     Warns:
         AccuracyWarning: it could not meet the tolerance. The errors then say what it reached.
-        PowerLimitWarning: the watts given as `allocation` pass a limit.
+        PowerLimitWarning: the watts given as `allocation` pass a limit, or those of your precoder
+            under `normalization="none"`.
 
     Raises:
         InfeasibleError: under zero-forcing, a subnetwork has at least as many users as antennas.
@@ -61,7 +62,7 @@ def rates(
     result = cast(MeasuredRates, got.result)
     if got.doubt:
         warnings.warn(_shortfall(result, tolerance, got.doubt), AccuracyWarning, stacklevel=2)
-    if request.model.has_given_watts:
+    if request.model.may_pass_limits:
         request.warn_over_limits(sent_of(result))
     return result
 

@@ -107,7 +107,7 @@ class Method(ABC):
 
     def _completed(self, case: Case, got: Rating, samples: range, seed: int) -> Rating:
         request, doubt, moments = case.request, got.doubt, got.moments
-        is_checked = request.model.has_given_watts and doubt not in TOLERANCE_UNMET
+        is_checked = request.model.may_pass_limits and doubt not in TOLERANCE_UNMET
         if is_checked and request.over_limits(sent_of(got.result)):
             doubt = Doubt.OVER_A_LIMIT
         if request.wants_moments and moments is None:

@@ -211,6 +211,13 @@ class Model:
         number(1e-6, 1),
         config=True,
     )
+    normalization: str = keyword(
+        "mean",
+        'how the downlink gives a beam its watts: "mean" on average over the fading, "sample" in '
+        'every sample. Under "none" your own precoder gives √W, which is sent as it is.',
+        one_of("mean", "sample", "none"),
+        config=True,
+    )
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -238,8 +245,15 @@ class Model:
                 f"lsfd={self.lsfd!r} weighs the stations' local estimates, so it needs "
                 "link='uplink' and processing='local'"
             )
+        if self.normalization != "mean" and self.is_uplink:
+            yield f"normalization={self.normalization!r} is for the downlink's precoders"
+        if self.is_sent_as_it_is and not isinstance(self.precoder, OwnFunction):
+            yield "normalization='none' needs a precoder of your own, which sets the powers itself"
+        if self.is_sent_as_it_is and not _is(self.allocation, "auto"):
+            yield "under normalization='none' your precoder sets the powers; leave allocation out"
         if _is(self.power_rule, "joint"):
             needs = {
+                "normalization='sample'": self.normalization == "sample",
                 "link='uplink'": self.is_uplink,
                 "processing='local'": self.is_local,
                 "bound='hardening'": self.bound == "hardening",
@@ -281,7 +295,8 @@ class Model:
         if not _is(self.allocation, "auto"):
             return self.allocation
         by_subnetwork = self.serves_by_subnetwork and self.station_power_w is None
-        return "joint" if by_subnetwork and self.is_central_downlink else "equal"
+        is_joint = by_subnetwork and self.is_central_downlink and self.normalization == "mean"
+        return "joint" if is_joint else "equal"
 
     @property
     def is_uplink(self) -> bool:
@@ -323,6 +338,16 @@ class Model:
         return isinstance(self.allocation, np.ndarray)
 
     @property
+    def is_sent_as_it_is(self) -> bool:
+        """Whether the user's precoder sets the powers, so that no rule does."""
+        return self.normalization == "none"
+
+    @property
+    def may_pass_limits(self) -> bool:
+        """Every rule keeps to them by itself."""
+        return self.has_given_watts or self.is_sent_as_it_is
+
+    @property
     def directions(self) -> precoders.Precoder:
         """A function's directions take the place of MR's."""
         return precoders.PRECODERS[
@@ -350,6 +375,8 @@ class Model:
     @property
     def takes_sample_means(self) -> bool:
         """Whether Monte Carlo sets powers, weights or the bound on means over its samples."""
+        if self.is_sent_as_it_is:
+            return self.bound == "hardening"
         if not self.is_uplink:
             return not self.averages_samples
         return self.bound == "hardening" or self.optimizes or self.weighs_stations
@@ -372,7 +399,8 @@ class Model:
     def scales_with_power(self) -> bool:
         """Whether only the ratio of `power_w` to the noise counts."""
         in_watts = self.pilots, self.alpha, self.regularizer, self.station_power_w
-        return not self.is_uplink and all(value is None for value in in_watts)
+        is_scaled = not self.is_uplink and not self.is_sent_as_it_is
+        return is_scaled and all(value is None for value in in_watts)
 
     def why_ignored(self, name: str) -> str | None:
         """Why no method reads that keyword under this model; None if one does."""
@@ -451,6 +479,7 @@ class Keywords(TypedDict, total=False):
     power_exponent: float | None
     power_control_version: int
     prelog: float | None
+    normalization: str
 
 
 KEYWORDS = fields(Model)

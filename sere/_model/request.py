@@ -155,7 +155,7 @@ class RateRequest:
             warnings.warn(message, PowerLimitWarning, stacklevel=3)
 
     def over_limits(self, sent: Sent) -> str | None:
-        """Of given watts; every rule keeps to the limits by itself."""
+        """For a model that `may_pass_limits`."""
         limits, model = self.system.limits, self.model
         load = limits.per_group(value_of(sent.watts)[1])
         kind, key = "subnetwork", "power_w"
@@ -167,11 +167,12 @@ class RateRequest:
             kind, key = "station", "their share of power_w"
         if (over := load - 3 * sent.load_stderr > (1 + _LIMIT_TOLERANCE) * limits.watts).any():
             worst = np.argmax(over * ratio(load, limits.watts, np.inf).clip(max=1e300))
+            what = "your precoder" if model.is_sent_as_it_is else "the given allocation"
             return (
-                f"the given allocation passes {key} at {over.sum():,} of {len(over):,} {kind}s: "
+                f"{what} passes {key} at {over.sum():,} of {len(over):,} {kind}s: "
                 f"{kind} {worst} sends {load[worst]:.3g} W, which is "
                 f"{load[worst] - limits.watts[worst]:.3g} W over its {limits.watts[worst]:.3g} W. "
-                "The rates are those of the given watts"
+                "The rates are those of these watts"
             )
         return None
 

@@ -107,3 +107,5 @@ The estimators' warnings were fitted to just this, so later physics goes into a 
 RANDOM_PHASES: dict[str, Any] = {"fading": ["Rician"]}
 FIXED_PHASES: dict[str, Any] = RANDOM_PHASES | {"rician_phase": ["fixed"]}
 OTHER_ESTIMATES: dict[str, Any] = {"pilots.estimator": ["lmmse", "ls"]}
+OWN_PRECODERS: dict[str, Any] = {"precoder": [FUNCTION], "normalization": ["none"]}
+UNIT_BEAMS: dict[str, Any] = {"normalization": ["sample"]}

@@ -112,7 +112,7 @@ class SystemModel:
         """Per beam: LSFD in the uplink, and in the local downlink the stations' powers."""
         if self.model.weighs_stations:
             return lsfd.weights(self.beams, of, self.decoded_against)
-        if not self.model.is_local_downlink:
+        if not self.model.is_local_downlink or self.model.is_sent_as_it_is:
             return np.ones(len(self.beams.stream))
         rule = self.allocation
         if isinstance(rule, OwnFunction):
@@ -122,7 +122,7 @@ class SystemModel:
 
     def powers(self, weights: Array, moments: StreamMoments) -> PowerControl:
         """For the streams that these weights make."""
-        if self.model.is_local_downlink:
+        if self.model.is_local_downlink or self.model.is_sent_as_it_is:
             return PowerControl(weights, moments, np.ones(self.net.K))
         own = self.allocation if isinstance(self.allocation, OwnFunction) else None
         rule = "equal" if own else self.allocation
@@ -241,7 +241,7 @@ def system_of(
     if model.is_uplink:  # with the powers in the channels, the combiners are the precoders
         watts, regularizer = power.uplink_watts(combiners_for or allocation, limits), np.ones(net.K)
         links = active_links = served & (watts > 0)[:, None]
-    elif not model.has_given_watts:  # a stream that may send nothing is not formed
+    elif not model.may_pass_limits:  # a stream that may send nothing is not formed
         links = served & (limits.touches() & (limits.watts > 0)).any(axis=1, keepdims=True)
     else:
         links = served

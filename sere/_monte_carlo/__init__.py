@@ -57,7 +57,8 @@ def simulate(
     Warns:
         AccuracyWarning: the mean rate's `bias` outweighs its standard error, or it has
             `heavy_tails`.
-        PowerLimitWarning: the watts given as `allocation` pass a limit.
+        PowerLimitWarning: the watts given as `allocation` pass a limit, or those of your precoder
+            under `normalization="none"`.
     """
     request = resolve(net, Model(**model), subnetwork)
     request.warn_of_inputs()
@@ -88,7 +89,7 @@ def simulate(
         if doubt == Doubt.BIASED and np.isfinite(share):
             message += f" (it is {share:+.1%} of the mean rate)"
         warnings.warn(message, AccuracyWarning, stacklevel=2)
-    if request.model.has_given_watts:
+    if request.model.may_pass_limits:
         request.warn_over_limits(sent_of(result))
     return result
 

@@ -7,13 +7,13 @@ the joint law of two users' channels.
 
 import numpy as np
 
-from sere._model.support import FUNCTION, THE_BOOKS_MODEL
+from sere._model.support import OWN_PRECODERS, THE_BOOKS_MODEL, UNIT_BEAMS
 from sere._model.system import SystemModel
 from sere._numerics.arrays import ratio
 from sere._propagation.fading import Draws
 from sere._types import Array
 
-_SUPPORT = THE_BOOKS_MODEL.also({"precoder": [FUNCTION]})
+_SUPPORT = THE_BOOKS_MODEL.also(OWN_PRECODERS).also(UNIT_BEAMS)
 
 
 def applies(system: SystemModel) -> bool:

@@ -76,6 +76,8 @@ class LongTerm:
         by_user = model.is_local_downlink and (model.optimizes or request.wants_moments)
         if not (is_by_station := by_station.applies(system, sampler)):
             values += system.net.K**2 + plain.count_of_second_moments(system, by_user)
+        if model.normalization == "sample":
+            sampler = plain.UnitBeams(sampler, system.beams)
         count = count_of_groups(model, samples, values)
         if self._goes_on:  # a power of two, so that every round gives all groups as many
             count = min(1 << (count.bit_length() - 1), GROUPS_OF_ROUNDS)
@@ -98,7 +100,7 @@ def _rated(request: RateRequest, control: PowerControl, run: _Run) -> Jackknifed
     for other in others:
         weights.append(other.weights)
         scales.append(other.scales)
-        if model.has_given_watts:
+        if model.may_pass_limits:
             loads.append(system.limits.per_group(system.sent(other)[1]))
         if received:
             rates.append(system.hardening_rates(other).rate)

@@ -188,6 +188,25 @@ def regularized_inverse(G: Array, a: float) -> Array:
     return np.asarray(inverse if is_tall else inverse.conj().mT)
 
 
+class UnitBeams(Sampler):
+    """Under `normalization="sample"` each beam is v / ‖v‖, so that its watts never vary."""
+
+    def __init__(self, sampler: Sampler, beams: Beams) -> None:
+        self._sampler, self._beams = sampler, beams
+        self.batch, self.block_size = sampler.batch, sampler.block_size
+
+    def __call__(self, samples: range, of_estimates: bool = False) -> Samples:
+        return self._normalized(self._sampler(samples))
+
+    def block(self, samples: range, of_estimates: bool = False) -> Samples:
+        return self._normalized(self._sampler.block(samples))
+
+    def _normalized(self, got: Samples) -> Samples:
+        unit = ratio(1, self._beams.per_beam(got.energy))
+        by_link = unit.repeat(np.diff(self._beams.link_starts), axis=1)
+        return Samples(got.x * np.sqrt(unit)[:, :, None], got.energy * by_link, None)
+
+
 def count_of_second_moments(system: SystemModel, by_user: bool) -> int:
     """In real numbers. Raises `SizeError`."""
     pairs = int((np.diff(system.beams.starts) ** 2).sum())

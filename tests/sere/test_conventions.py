@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import special, stats
 
 import sere
 
@@ -173,3 +173,90 @@ def test_sinrs_that_cannot_be_had_are_refused():
         sere.simulate(net, 10**7, keep_sinr=True)
     with pytest.raises(AttributeError, match="keep_sinr=True"):
         sere.simulate(net, 2).sinr  # noqa: B018
+
+
+@pytest.mark.parametrize("processing", ["central", "local"])
+def test_unit_mr_beams_have_the_moments_of_a_chi_law(processing):
+    """E‖h‖ = √θ Γ(N + ½) / Γ(N), and a unit beam gives another user its gain θ."""
+    gains, N = np.array([[4.0, 4.0], [0.5, 0.5], [2.0, 2.0]]), 3
+    model = {"precoder": "mr", "bound": "hardening", "noise_w": 1, "processing": processing}
+    net = sere.Network.from_gains(gains, antennas=N)
+    got = sere.rates(net, 0.002, normalization="sample", power_w=6, **model)
+    beams, n = (2, N) if processing == "local" else (1, 2 * N)
+    mean = special.poch(n, 0.5)
+    watts = gains[:, 0] * 2 / beams  # each beam's, times the gain
+    sinr = watts * (beams * mean) ** 2 / (watts * beams * (n - mean**2 + 2) + 1)
+    assert got.source == "simulation"
+    assert (np.abs(got.rate - np.log2(1 + sinr)) < 2 * got.user_error).all()
+    assert_allclose(got.user_power_w, 2)
+    assert (
+        sere.rates(net, allocation="equal", power_w=6, **model).rate.mean() < 0.95 * got.rate.mean()
+    )
+
+
+def test_unit_zf_beams_give_a_gamma_law_where_mean_ones_give_a_constant():
+    net = sere.Network.from_gains(np.full((3, 1), 2.0), antennas=6)
+    model = {"precoder": "zf", "allocation": [1, 2, 3], "power_w": 6, "noise_w": 1}
+    unit = sere.simulate(net, 3000, keep_sinr=True, normalization="sample", **model)
+    for k, one in enumerate(unit.sinr.T):
+        assert_follows(one, stats.gamma(4, scale=2 * (k + 1)).cdf)
+    with warnings.catch_warnings(action="ignore"):
+        usual = sere.simulate(net, 3000, keep_sinr=True, **model)
+    assert_allclose(usual.sinr / [6, 12, 18], 1, atol=0.06)
+
+
+def sinr_of(channels, sent):
+    power = np.abs(channels.conj() @ sent.mT) ** 2
+    signal = np.einsum("skk->sk", power)
+    return signal / (power.sum(axis=2) - signal + 1)
+
+
+@pytest.mark.parametrize("processing", ["central", "local"])
+def test_an_unscaled_precoder_is_sent_as_it_is(processing):
+    def whole_band(net, estimates, rng):
+        """Stations share the limit anew in every sample."""
+        mixed = estimates + 0.3 * np.roll(estimates, 1, axis=1)
+        return 0.5 * mixed / np.linalg.norm(mixed, axis=(1, 2), keepdims=True)
+
+    net = sere.Network.random(1, 3, 4, antennas=4, side_m=300)
+    model = {"pilots": sere.Pilots(4), "processing": processing, "station_power_w": 0.3}
+    got = sere.simulate(net, 50, precoder=whole_band, normalization="none", keep_sinr=True, **model)
+    estimates, channels = sere.channels(net, 50, **model)
+    sent = whole_band(net, estimates, None)
+    assert_allclose(got.sinr, sinr_of(channels, sent), rtol=1e-9)
+    assert_allclose(got.user_power_w, (np.abs(sent) ** 2).sum(axis=2).mean(axis=0))
+    assert not got.bias.any()
+
+
+@pytest.mark.parametrize("rate", ["simulate", "rates"])
+def test_an_unscaled_precoder_that_restates_the_papers_rule_gives_its_rates_or_warns(rate):
+    def scaled(watts):
+        return lambda net, estimates, rng: estimates * np.sqrt(watts / (abs(estimates) ** 2).sum())
+
+    net, model = sere.Network.random(1, 4, 6, side_m=400), {"normalization": "none"}
+    ours = RATERS[rate](net, precoder=scaled(1), **model)
+    built_in = RATERS[rate](net, precoder="mr")
+    assert_allclose(
+        ours.rate.mean(), built_in.rate.mean(), rtol=1e-5 if rate == "simulate" else 0.02
+    )
+    with pytest.warns(sere.PowerLimitWarning, match="your precoder passes power_w .* sends 1.1 W"):
+        RATERS[rate](net, precoder=scaled(1.1), **model)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        ({"normalization": "none"}, "needs a precoder of your own"),
+        ({"normalization": "none", "precoder": np.add, "allocation": 1}, "leave allocation out"),
+        ({"normalization": "sample", "link": "uplink"}, "is for the downlink"),
+        ({"normalization": "sample", "allocation": "joint"}, "does not go with normalization"),
+        ({"normalization": "sample"}, "sere does not apply to normalization=sample"),
+        (
+            {"normalization": "sample", "precoder": "mr", "bound": "hardening"},
+            "sere does not apply to normalization=sample",
+        ),
+    ],
+)
+def test_a_normalization_that_cannot_be_is_refused(model, message):
+    with pytest.raises(ValueError, match=message):
+        sere.estimate(sere.Network.random(1, 4, 6), **model)

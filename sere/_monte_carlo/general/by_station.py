@@ -9,7 +9,13 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from sere._model.beams import BeamMoments
-from sere._model.support import FIXED_PHASES, FUNCTION, OTHER_ESTIMATES, THE_BOOKS_MODEL
+from sere._model.support import (
+    FIXED_PHASES,
+    OTHER_ESTIMATES,
+    OWN_PRECODERS,
+    THE_BOOKS_MODEL,
+    UNIT_BEAMS,
+)
 from sere._model.system import PowerControl, SystemModel
 from sere._monte_carlo.general import kernels
 from sere._monte_carlo.plain import PlainSampler
@@ -18,7 +24,7 @@ from sere._monte_carlo.tails import Tails
 from sere._numerics.lanes import WIDTH
 from sere._types import Array
 
-SUPPORT = THE_BOOKS_MODEL.also({"precoder": [FUNCTION]} | FIXED_PHASES | OTHER_ESTIMATES)
+SUPPORT = THE_BOOKS_MODEL.also(FIXED_PHASES | OTHER_ESTIMATES | UNIT_BEAMS).also(OWN_PRECODERS)
 
 
 def applies(system: SystemModel, sampler: Sampler) -> bool:

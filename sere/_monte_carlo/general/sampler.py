@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sere._model.support import FIXED_PHASES, OTHER_ESTIMATES, THE_BOOKS_MODEL
+from sere._model.support import FIXED_PHASES, OTHER_ESTIMATES, THE_BOOKS_MODEL, UNIT_BEAMS
 from sere._model.system import SystemModel
 from sere._monte_carlo.clustered.self_test import blas_works
 from sere._monte_carlo.general import kernels, simd_samples
@@ -23,7 +23,7 @@ from sere._numerics.lanes import WIDTH
 from sere._numerics.ragged import Ragged
 from sere._types import Array, Indices, Vector
 
-SUPPORT = THE_BOOKS_MODEL.also(FIXED_PHASES | OTHER_ESTIMATES)
+SUPPORT = THE_BOOKS_MODEL.also(FIXED_PHASES | OTHER_ESTIMATES | UNIT_BEAMS)
 # A direction's relative error is about its conditioning times the unit roundoff.
 _MOST_CONDITIONING = {np.float32: 1e3, np.float64: 1e8}
 # Rounding leaks a little of each stream, which must stay under the noise.
