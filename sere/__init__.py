@@ -17,6 +17,7 @@ from sere._errors import (
     PowerLimitWarning,
 )
 from sere._estimate import estimate
+from sere._model.context import Context
 from sere._model.moments import Moments
 from sere._model.pilots import Pilots
 from sere._moments_and_channels import channels, moments
@@ -32,6 +33,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
+    "Context",
     "ConvergenceError",
     "ConvergenceWarning",
     "Estimate",

@@ -15,7 +15,7 @@ from sere._methods.method import Rating
 from sere._methods.tolerance import LEAST_RTOL, Tolerance
 from sere._model.model import Model
 from sere._model.solution_cache import SolutionCache
-from sere._network import assemble
+from sere._network import as_realization, assemble
 from sere._nodes.deployment import Deployment
 from sere._nodes.drops import place
 from sere._nodes.links import Propagation, fading_features
@@ -47,6 +47,7 @@ __all__ = [
     "Rating",
     "SolutionCache",
     "Tolerance",
+    "as_realization",
     "assemble",
     "checks",
     "clock",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -97,6 +98,7 @@ class Network:
         self._gains, self._correlation, self._seed = gains, correlation, seed
         self._middle_m, self._fading = middle_m, fading or Rayleigh()
         self._subnetworks = Subnetworks.of(labels, antennas, self.M)
+        self._realization: int | None = None
 
     @classmethod
     def random(
@@ -467,6 +469,17 @@ def parts_of(net: Network) -> tuple[GainSource, Subnetworks]:
 
 def seed_of(net: Network) -> int:
     return net._seed  # noqa: SLF001
+
+
+def realization_of(net: Network) -> int | None:
+    return net._realization  # noqa: SLF001
+
+
+def as_realization(net: Network, realization: int, seed: int) -> Network:
+    """The same network as a sweep's, whose seed then draws its random pilots and the like."""
+    twin = copy(net)
+    twin._realization, twin._seed = realization, seed  # noqa: SLF001
+    return twin
 
 
 def read_only_copy(net: Network) -> Network:

@@ -1,13 +1,14 @@
 """The user's own functions: naming, loading and calling them."""
 
+import inspect
 import traceback
 from collections.abc import Callable, Iterable
 from copy import deepcopy
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from pkgutil import resolve_name
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -18,10 +19,24 @@ from sere._types import Array
 _NOTE = "In your function "
 
 # Each use has random numbers of its own. A change here is a change of the random streams.
-_STREAMS = {"pilots.assignment": 1, "serving": 2, "allocation": 3, "precoder": 4}
-_STREAMS |= {"channels": 5, "statistics": 6}
-_KINDS = {"b": "booleans", "iu": "whole numbers", "iuf": "real numbers", "iufc": "numbers"}
-_KINDS |= {"c": "complex amplitudes"}
+_STREAMS = {
+    "pilots.assignment": 1,
+    "serving": 2,
+    "allocation": 3,
+    "precoder": 4,
+    "channels": 5,
+    "statistics": 6,
+}
+_KINDS = {
+    "b": "booleans",
+    "iu": "whole numbers",
+    "iuf": "real numbers",
+    "iufc": "numbers",
+    "c": "complex amplitudes",
+}
+_CONTEXT = "context"
+_OFFERED = {"channels": ("samples", "rng")}
+_Parameter = inspect.Parameter
 
 
 def is_function_name(value: object) -> bool:
@@ -52,6 +67,41 @@ def generator(key: str, seed: int, *more: int) -> np.random.Generator:
     )
 
 
+class Parameters(NamedTuple):
+    """How a function takes what it is offered."""
+
+    by_place: int
+    """How many of the offered arguments it gets in order, whatever it calls them."""
+    by_name: tuple[str, ...]
+    """Those that it gets since it names them."""
+    keywords: dict[str, Any]
+    """Its further parameters, with their defaults."""
+    takes_any_keyword: bool
+
+    @classmethod
+    def of(cls, function: Any, offered: tuple[str, ...], in_order: bool) -> "Parameters":
+        """`in_order` passes all but the context by place, if it has room for that."""
+        try:
+            given = list(inspect.signature(function).parameters.values())
+        except (TypeError, ValueError):  # as of some compiled functions
+            given = [_Parameter("arguments", _Parameter.VAR_POSITIONAL)]
+        kinds, count = {one.kind for one in given}, len(offered) - (_CONTEXT in offered)
+        first = [one.name for one in given if one.kind <= _Parameter.POSITIONAL_OR_KEYWORD][:count]
+        has_room = len(first) == count or _Parameter.VAR_POSITIONAL in kinds
+        if not (in_order and has_room and _CONTEXT not in first):
+            first, count = [], 0
+        named = (_Parameter.POSITIONAL_OR_KEYWORD, _Parameter.KEYWORD_ONLY)
+        rest = {
+            one.name: one.default for one in given if one.kind in named and one.name not in first
+        }
+        by_name = [name for name in offered[count:] if name in rest]
+        # With a default of its own, a further `context` is just one of the user's keywords.
+        if count and not any(rest.get(_CONTEXT) is blank for blank in (None, _Parameter.empty)):
+            by_name = []
+        keywords = {name: default for name, default in rest.items() if name not in by_name}
+        return cls(count, tuple(by_name), keywords, _Parameter.VAR_KEYWORD in kinds)
+
+
 @dataclass(frozen=True)
 class OwnFunction:
     """The value of a keyword that is a function. A name is imported only when it is called."""
@@ -68,7 +118,7 @@ class OwnFunction:
         "allocation": ("net", "moments", "rng"),
         "precoder": ("net", "estimates", "rng"),
     }
-    """What each key's function is called with."""
+    """What each key's function is called with. It may also name `context`."""
 
     is_name = staticmethod(is_function_name)
 
@@ -99,21 +149,42 @@ class OwnFunction:
             function = function.func
         return getattr(function, name, None)
 
-    def array(
-        self, arguments: tuple[Any, ...], shape: tuple[int | None, ...], kinds: str, axes: str
-    ) -> Array:
-        """Call it, and check that it gives a finite array of this shape and one of these kinds.
+    @property
+    def offered(self) -> tuple[str, ...]:
+        return _OFFERED.get(self.key) or (*self.ARGUMENTS[self.key], _CONTEXT)
 
-        An axis whose length is None may have any but 0.
-        """
-        function, keywords = self._loaded(), self.keywords
+    @cached_property
+    def parameters(self) -> Parameters:
+        return Parameters.of(self._loaded(), self.offered, in_order=True)
+
+    def arguments_from(self, values: tuple[Any, ...]) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        """Those to pass by place and by name, from a value for each that is `offered`."""
+        keywords, offered = self.keywords, dict(zip(self.offered, values, strict=True))
         if any(isinstance(value, list | dict) for value in keywords.values()):
             keywords = deepcopy(keywords)
+        named = {name: offered[name] for name in self.parameters.by_name}
+        return values[: self.parameters.by_place], named | keywords
+
+    def __call__(self, *values: Any) -> Any:
+        by_place, by_name = self.arguments_from(values)
+        function = self._loaded()
         try:
-            returned = function(*arguments, **keywords)
+            return function(*by_place, **by_name)
         except CELL_FAULTS as error:
             error.add_note(f"{_NOTE}{self.name} for {self.key}{_place(error)}")
             raise
+
+    def array(
+        self, arguments: tuple[Any, ...], shape: tuple[int | None, ...], kinds: str, axes: str
+    ) -> Array:
+        """Call it, and return what it gives once that is `checked`."""
+        return self.checked(self(*arguments), shape, kinds, axes)
+
+    def checked(self, returned: Any, shape: tuple[int | None, ...], kinds: str, axes: str) -> Array:
+        """It must be a finite array of this shape and one of these kinds.
+
+        An axis whose length is None may have any but 0.
+        """
         try:
             array = np.array(np.asarray(returned))
         except (TypeError, ValueError, RuntimeError) as error:

@@ -1,7 +1,8 @@
 """The user's own pilot, serving, power and precoding functions, and their keywords."""
 
 import inspect
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 from typing import Any
 
 from pipeline._config.functions import Functions
@@ -10,7 +11,6 @@ from pipeline._errors import InputError
 from sere._internal import OwnFunction
 
 PREFIX = "own."
-_Parameter = inspect.Parameter
 
 
 def uses(config: Config) -> Iterator[tuple[str, str]]:
@@ -20,34 +20,36 @@ def uses(config: Config) -> Iterator[tuple[str, str]]:
         yield from ((key, value) for value in values if OwnFunction.is_name(value))
 
 
-def keywords_of(function: Callable[..., Any], keys: Collection[str]) -> dict[str, Any]:
+def used(config: Config, functions: Functions) -> list[OwnFunction]:
+    """Without their keywords."""
+    return [OwnFunction(key, name, functions[name]) for key, name in uses(config)]
+
+
+def keywords_of(function: OwnFunction, keys: Collection[str]) -> dict[str, Any]:
     """The `own.*` keys that it takes, with its defaults. `**keywords` takes all among `keys`."""
-    parameters = list(inspect.signature(function).parameters.values())
-    by_place = (_Parameter.POSITIONAL_ONLY, _Parameter.POSITIONAL_OR_KEYWORD)
-    ours = [one.name for one in parameters if one.kind in by_place][:3]
-    found = {
-        PREFIX + one.name: one.default
-        for one in parameters
-        if one.name not in ours and one.kind in (one.POSITIONAL_OR_KEYWORD, one.KEYWORD_ONLY)
-    }
-    if any(one.kind == one.VAR_KEYWORD for one in parameters):
-        return {key: _Parameter.empty for key in keys if key.startswith(PREFIX)} | found
-    return found
+    _, by_name, keywords, takes_any = function.parameters
+    given = {key.removeprefix(PREFIX) for key in keys if key.startswith(PREFIX)}
+    others = given - set(by_name) if takes_any else set()
+    others |= given & {"context"} & set(by_name)  # as in releases that offered no context
+    found = dict.fromkeys(sorted(others), inspect.Parameter.empty) | keywords
+    return {PREFIX + name: default for name, default in found.items()}
 
 
-def _taken(function: Callable[..., Any], values: dict[str, Any]) -> dict[str, Any]:
+def with_keywords(function: OwnFunction, values: dict[str, Any]) -> OwnFunction:
     keys = (key for key in keywords_of(function, values) if key in values)
-    return {key.removeprefix(PREFIX): values[key] for key in keys}
+    return replace(function, keywords={key.removeprefix(PREFIX): values[key] for key in keys})
 
 
-def require_callable(key: str, name: str, function: Any, values: dict[str, Any]) -> None:
-    arguments = OwnFunction.ARGUMENTS[key]
+def require_callable(function: OwnFunction, values: dict[str, Any]) -> None:
+    assert function.function
+    by_place, by_name = with_keywords(function, values).arguments_from(function.offered)
     try:
-        inspect.signature(function).bind(*arguments, **_taken(function, values))
+        inspect.signature(function.function).bind(*by_place, **by_name)
     except TypeError as error:
         raise InputError(
-            f"{key} ({name}) is called as f({', '.join(arguments)}), with further keywords from "
-            f"own.KEYWORD=VALUE: {error}"
+            f"{function.key} ({function.name}) is called as f({', '.join(function.offered)}), or "
+            "with those of these that it names, and with further keywords from own.KEYWORD=VALUE: "
+            f"{error}"
         ) from None
 
 
@@ -55,6 +57,6 @@ def bound(values: dict[str, Any], functions: Functions) -> dict[str, OwnFunction
     """For each key whose value in a cell names one of these, that function with its keywords."""
     names = {key: values[key] for key in OwnFunction.ARGUMENTS if values[key] in functions}
     return {
-        key: OwnFunction(key, name, functions[name], _taken(functions[name], values))
+        key: with_keywords(OwnFunction(key, name, functions[name]), values)
         for key, name in names.items()
     }

@@ -48,7 +48,7 @@ def _ignored(study: Study) -> Iterator[tuple[str, str]]:
             yield key, f"only sets the noise, through sweep.snr_db: {why}"
         else:
             yield key, f"changes no cell: {why}"
-    keys, functions = study.plain | config.swept, [study.functions[f] for _, f in own.uses(config)]
+    keys, functions = study.plain | config.swept, own.used(config, study.functions)
     taken = {key for function in functions for key in own.keywords_of(function, keys)}
     for key in (key for key in keys if key.startswith(own.PREFIX) and key not in taken):
         yield key, "changes no cell: no function of yours takes that keyword"

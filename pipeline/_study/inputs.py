@@ -117,7 +117,9 @@ def _with_functions(config: Config, given: Functions) -> Study:
             for key, algorithm in own.uses(variant):
                 with users_code(key, algorithm):
                     function = functions[algorithm] = load(algorithm, given)
-                    own.require_callable(key, algorithm, function, variant.physics() | config.swept)
+                    own.require_callable(
+                        OwnFunction(key, algorithm, function), variant.physics() | config.swept
+                    )
                     digests[algorithm] = digest_of(function)
     if isinstance(config.network, Sites) and (drawing := config.network.channel_function):
         with users_code(CHANNELS, drawing):

@@ -26,6 +26,7 @@ from sere._internal import (
     Model,
     OwnFunction,
     Propagation,
+    as_realization,
     assemble,
     fading_features,
     place,
@@ -410,4 +411,4 @@ class Study:
                 "station_subnetwork": net.station_subnetwork,
             }
             self._latest[step] = drop, replace(nodes, **labels)  # type: ignore[arg-type]
-        return net
+        return as_realization(net, values[REALIZATION], seed)

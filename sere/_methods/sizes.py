@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sere._model import pilots, precoders, serving
+from sere._model import precoders
 from sere._model.beams import Beams
 from sere._model.knowledge import Knowledge
 from sere._model.model import Model
 from sere._model.request import RateRequest
-from sere._model.system import goes_by_station
+from sere._model.system import goes_by_station, pilots_and_serving
 from sere._network import Network, parts_of
 from sere._own import OwnFunction
 from sere._types import Vector
@@ -177,8 +177,7 @@ class Serving(NamedTuple):
     @classmethod
     def of(cls, net: Network, gains: Vector, model: Model) -> "Serving":
         """As `system_of` finds them, without the large statistics of the estimates."""
-        pilot = pilots.assign(net, gains, model.pilots)
-        served = serving.served(model.serving, net, gains, pilot)
+        pilot, served = pilots_and_serving(net, model, gains)
         number = np.unique(pilot, return_inverse=True)[1]
         by_station = goes_by_station(model, served)
         beams, unknown = Beams.of(served, number, by_station), np.zeros((0, 0))

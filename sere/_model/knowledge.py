@@ -7,12 +7,20 @@ import numpy as np
 from sere._model.channel_estimation import Statistics, contamination_of, estimator_of, statistics_of
 from sere._model.pilots import Pilots
 from sere._model.spatial import Spatial, spatial_of
-from sere._network import Network, fading_of
+from sere._network import Network, correlation_of, fading_of
 from sere._numerics import hermitian
 from sere._numerics.jit import exact_kernel, maximum
-from sere._propagation.correlation import Correlation, Tabulated
+from sere._propagation.correlation import Correlation, Tabulated, Uncorrelated
 from sere._propagation.fading import Antennas, Rayleigh
 from sere._types import Array, Indices, Vector
+
+
+def correlation_in_use(net: Network, pilots: Pilots | None) -> Correlation | None:
+    """None if every antenna is a block of its own; see `fading`."""
+    found = correlation_of(net)
+    if found is None and fading_of(net).couples_antennas(with_pilots=pilots is not None):
+        return Uncorrelated(net.K, net.antennas)
+    return found
 
 
 class SecondOrder(NamedTuple):
@@ -122,3 +130,25 @@ def _linear(
     hermitian.to_factors(root.reshape(-1, *root.shape[2:]))
     p = watts[:, None, None, None]
     return G, np.sqrt(p) * (G @ root[pilot]), p * C
+
+
+def estimate_gains(net: Network, pilots: Pilots | None, pilot: Indices, noise_w: float) -> Vector:
+    """(user, station): E|ĥ|² at one antenna, in the unit of the network's gains."""
+    if pilots is None:
+        return net.gains()
+    fading, antennas = (
+        fading_of(net),
+        Antennas(net.K, net.antennas, correlation_in_use(net, pilots)),
+    )
+    gains = net.gains()[:, antennas.station_of] / noise_w
+    mean = np.sqrt(gains) * fading.mean(antennas) * antennas.exists
+    channel = statistics_of(mean, gains[:, :: antennas.n, None, None] * fading.covariance(antennas))
+    others = contamination_of(channel, pilot, 1 / (pilots.count * pilots.power_w))
+    G, _, knows_means = estimator_of(pilots.estimator, channel, others, antennas.exists)
+    received = channel.covariance + others.covariance
+    if not knows_means and fading.has_random_phases:
+        received = channel.second_moment + others.second_moment
+    elif not knows_means:  # fixed means add up as amplitudes
+        received = statistics_of((pilot[:, None] == pilot) @ mean, received).second_moment
+    power = np.vecdot(G, G @ received).real.reshape(mean.shape) + knows_means * np.abs(mean) ** 2
+    return np.asarray(noise_w * np.add.reduceat(power, antennas.firsts, axis=1) / net.antennas)

@@ -71,12 +71,12 @@ class Pilots:
             )
 
 
-def assign(net: Network, gains: Vector, pilots: Pilots | None) -> Indices:
+def assign(net: Network, gains: Vector, pilots: Pilots | None, context: object) -> Indices:
     K = len(gains)
     if pilots is None:
         return np.arange(K)
     if isinstance(own := pilots.assignment, OwnFunction):
-        arguments = read_only_copy(net), pilots.count, generator(own.key, seed_of(net))
+        arguments = read_only_copy(net), pilots.count, generator(own.key, seed_of(net)), context
         pilot = own.array(arguments, (K,), "iu", "user,")
         if not 0 <= pilot.min() <= pilot.max() < pilots.count:
             raise own.refusal(

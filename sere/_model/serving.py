@@ -34,10 +34,10 @@ def checked(name: str, value: Any) -> Any:
     return matrix.astype(bool)
 
 
-def served(rule: Any, net: Network, gains: Vector, pilot: Indices) -> Array:
+def served(rule: Any, net: Network, gains: Vector, pilot: Indices, context: object) -> Array:
     """(user, station): whether that station serves that user. Ties go to the lowest index."""
     if isinstance(rule, OwnFunction):
-        arguments = read_only_copy(net), pilot.copy(), generator(rule.key, seed_of(net))
+        arguments = read_only_copy(net), pilot.copy(), generator(rule.key, seed_of(net)), context
         return rule.array(arguments, gains.shape, "b", "user, station")
     if isinstance(rule, np.ndarray):
         if rule.shape != gains.shape:

@@ -10,15 +10,16 @@ from sere import _checks
 from sere._errors import SizeError
 from sere._model import lsfd, pilots, power, precoders, serving
 from sere._model.beams import BeamMoments, Beams, JointMoments, StreamMoments, by_link, combined
-from sere._model.knowledge import Knowledge, SecondOrder, knowledge_of
+from sere._model.context import Context
+from sere._model.knowledge import Knowledge, SecondOrder, correlation_in_use, knowledge_of
 from sere._model.model import Model
 from sere._model.moments import Moments
 from sere._model.power import PowerLimits
 from sere._model.support import Features, features_of_channel
-from sere._network import Network, correlation_of, fading_of, read_only_copy, seed_of
+from sere._network import Network, fading_of, read_only_copy, seed_of
 from sere._numerics.arrays import ratio
 from sere._own import OwnFunction, generator
-from sere._propagation.correlation import Correlation, Uncorrelated
+from sere._propagation.correlation import Correlation
 from sere._propagation.fading import Antennas
 from sere._types import Array, Indices, Vector
 
@@ -139,10 +140,19 @@ class SystemModel:
         """Each stream's watts at the scale 1."""
         return self.watts if self.model.is_uplink else moments.energy.sum(axis=1)
 
+    def context(self, key: str) -> Context:
+        """For the user's function of that key, once pilots and serving are known."""
+        return Context(self.net, self.model, key, self.knowledge.pilot, self.serving)
+
+    @cached_property
+    def _allocations_context(self) -> Context:
+        return self.context("allocation")
+
     def _own_watts(self, own: OwnFunction, moments: Moments) -> Vector:
         shares = moments.limit_share.copy()
         axes = "user," if moments.mean is None else "user, station"
-        arguments = read_only_copy(self.net), moments, generator(own.key, seed_of(self.net))
+        rng = generator(own.key, seed_of(self.net))
+        arguments = read_only_copy(self.net), moments, rng, self._allocations_context
         watts = own.array(arguments, moments.power_w.shape, "iuf", axes).astype(float)
         if watts.min() < 0:
             raise own.refusal(f"negative watts, down to {watts.min():.3g}")
@@ -231,8 +241,7 @@ def system_of(
     """`regularizer_w` is each subnetwork's N α. `combiners_for` is as in `RateRequest`."""
     check_size(net.K, len(net.antennas))
     gains, antennas = net.gains() / model.noise, net.antennas.astype(np.float64)
-    pilot = pilots.assign(net, gains, model.pilots)
-    served = serving.served(model.serving, net, gains, pilot)
+    pilot, served = pilots_and_serving(net, model, gains)
     limits = PowerLimits(
         *_limits(net, model), served, gains, model.power_exponent, model.power_control_version > 1
     )
@@ -247,7 +256,7 @@ def system_of(
         links = served
     if by_station := goes_by_station(model, links):
         check_beams(int(links.sum()), net.K)
-    correlation = _correlation(net, model)
+    correlation = correlation_in_use(net, model.pilots)
     fading = SecondOrder.of(net, correlation)
     knowledge = knowledge_of(gains, model.pilots, pilot, fading, watts)
     with_means = np.zeros(net.K, int) if fading_of(net).has_fixed_phases else knowledge.number
@@ -274,11 +283,10 @@ def system_of(
     )
 
 
-def _correlation(net: Network, model: Model) -> Correlation | None:
-    found = correlation_of(net)
-    if found is None and fading_of(net).couples_antennas(with_pilots=model.pilots is not None):
-        return Uncorrelated(net.K, net.antennas)
-    return found
+def pilots_and_serving(net: Network, model: Model, gains: Vector) -> tuple[Indices, Array]:
+    pilot = pilots.assign(net, gains, model.pilots, Context(net, model, "pilots.assignment"))
+    context = Context(net, model, "serving", pilot)
+    return pilot, serving.served(model.serving, net, gains, pilot, context)
 
 
 def goes_by_station(model: Model, links: Array) -> bool:

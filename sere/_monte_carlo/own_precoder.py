@@ -15,7 +15,7 @@ _ROUNDING = 1e-6
 class OwnPrecoder:
     def __init__(self, function: OwnFunction, system: SystemModel, seed: int) -> None:
         self._function, self._system, self._seed = function, system, seed
-        self._exists = system.all_antennas.exists
+        self._exists, self._context = system.all_antennas.exists, system.context(function.key)
         self.takes_batches = bool(function.attribute("takes_batches"))
 
     def __call__(self, estimates: Array, samples: range) -> Array:
@@ -30,7 +30,7 @@ class OwnPrecoder:
 
     def _call(self, estimates: Array, first: int) -> Array:
         rng = generator(self._function.key, self._seed, first)
-        arguments = read_only_copy(self._system.net), estimates.copy(), rng
+        arguments = read_only_copy(self._system.net), estimates.copy(), rng, self._context
         return self._function.array(arguments, estimates.shape, "iufc", "sample, user, antenna")
 
     def acts_by_station(self, estimates: Array) -> bool:

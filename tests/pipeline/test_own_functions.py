@@ -176,8 +176,8 @@ def test_a_file_that_a_keyword_names_may_not_change():
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        ("serving=rules.strongest", r"f\(net, pilot, rng\).*own.KEYWORD.*'count'"),
-        ("allocation=rules.scaled", "too many positional"),
+        ("serving=rules.strongest", r"f\(net, pilot, rng, context\).*own.KEYWORD.*'count'"),
+        ("allocation=rules.scaled", "missing a required argument: 'watts'"),
         ("allocation=rules.absent", r"allocation \(rules.absent\)"),
         ("allocation=rules.SHARE", r"allocation \(rules.SHARE\)"),
         ("own=3", "section of keys"),

@@ -72,10 +72,9 @@ def function_of(case: str) -> str:
 
 def _keywords(study: Study) -> Iterator[tuple[str, Any]]:
     """Only those that a function takes, so that a later function may bring its own."""
-    for variant, name in (
-        (one, name) for one in study.variants for _, name in own.uses(one.config)
-    ):
-        taken = own.keywords_of(study.functions[name], study.plain | study.config.swept)
+    uses = ((one, used) for one in study.variants for used in own.used(one.config, study.functions))
+    for variant, function in uses:
+        name, taken = function.name, own.keywords_of(function, study.plain | study.config.swept)
         for key, default in taken.items():
             is_plain = isinstance(default, bool | int | float | str | None) and default == default
             value = study.plain.get(key, default if is_plain else NO_PLAIN_VALUE)
