@@ -12,6 +12,7 @@ output: outputs/${experiment}
 shard: null
 cell_timeout_s: null
 methods: [sere, sere_corrected, monte_carlo]
+metrics: []
 rtol: 0.01
 user_rtol: null
 max_samples: null

@@ -17,6 +17,7 @@ from pipeline._store.changing.structure import conform
 from pipeline._store.format.folder import Folder
 from pipeline._store.reading.damage import find_damage
 from pipeline._store.reading.dataset import open_results
+from pipeline._store.reading.digests import METRIC
 from pipeline._store.reading.doubts import general_warnings
 from pipeline._store.reading.identity import Identity
 from pipeline._store.reading.reader import Results
@@ -109,6 +110,7 @@ def _config(stores: list[Results], target: Identity, output: Folder) -> Config:
     content |= {"output": str(output), "shard": None, "methods": layout.axes[METHOD]}
     content["sweep"]["realizations"] = layout.size(REALIZATION)
     content["sweep"]["fading_samples"] = layout.size("fading_sample")
+    content["metrics"] = list(target.physics.get(METRIC, {}).values())
     content["own"] = {k: v for one in stores for k, v in one.config.get("own", {}).items()}
     for key in content["optimize"]:
         content["optimize"][key] = target.physics.get(f"optimize.{key}", content["optimize"][key])

@@ -3,6 +3,7 @@
 import logging
 import warnings
 from contextlib import ExitStack
+from dataclasses import replace
 from time import monotonic
 from typing import TYPE_CHECKING, Any
 
@@ -94,7 +95,8 @@ def preview(study: Study) -> tuple[Study, Results | None]:
 
 def _on_the_axes_of(target: Identity, existing: Results) -> tuple[Results, Identity]:
     held = Identity.of_store(existing).with_axes(target.layout.keys, target.defaults)
-    return Results(existing.folder, layout=held.layout), held
+    layout = replace(held.layout, metrics=target.layout.metrics)
+    return Results(existing.folder, layout=layout), held
 
 
 def _require_same_functions(study: Study, existing: Results, target: Identity) -> None:

@@ -12,6 +12,7 @@ from sere._files.sources import read_text
 from sere._methods import METHODS
 from sere._methods.case import Case
 from sere._methods.method import Rating
+from sere._methods.metric import metric_of
 from sere._methods.tolerance import LEAST_RTOL, Tolerance
 from sere._model.model import Model
 from sere._model.solution_cache import SolutionCache
@@ -54,6 +55,7 @@ __all__ = [
     "compiled_mark",
     "fading_features",
     "how_found",
+    "metric_of",
     "place",
     "preflight",
     "read_deployment",

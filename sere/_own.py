@@ -31,11 +31,16 @@ _KINDS = {
     "b": "booleans",
     "iu": "whole numbers",
     "iuf": "real numbers",
+    "biuf": "real numbers",
     "iufc": "numbers",
     "c": "complex amplitudes",
 }
 _CONTEXT = "context"
-_OFFERED = {"channels": ("samples", "rng")}
+_BY_NAME_ALONE = {
+    "metrics": ("net", "result", _CONTEXT),
+    "network.function": ("K", "M", "beta", "seed", "realization"),
+}
+_OFFERED = {"channels": ("samples", "rng"), **_BY_NAME_ALONE}
 _Parameter = inspect.Parameter
 
 
@@ -153,9 +158,13 @@ class OwnFunction:
     def offered(self) -> tuple[str, ...]:
         return _OFFERED.get(self.key) or (*self.ARGUMENTS[self.key], _CONTEXT)
 
+    @property
+    def may_take_in_order(self) -> bool:
+        return self.key not in _BY_NAME_ALONE
+
     @cached_property
     def parameters(self) -> Parameters:
-        return Parameters.of(self._loaded(), self.offered, in_order=True)
+        return Parameters.of(self._loaded(), self.offered, self.may_take_in_order)
 
     def arguments_from(self, values: tuple[Any, ...]) -> tuple[tuple[Any, ...], dict[str, Any]]:
         """Those to pass by place and by name, from a value for each that is `offered`."""

@@ -48,17 +48,17 @@ class Rates:
     @property
     def user_power_w(self) -> Vector:
         """The mean watts of each user's stream."""
-        return np.asarray(value_of(sent_of(self).watts)[0])
+        return np.array(value_of(sent_of(self).watts)[0])
 
     @property
     def station_power_w(self) -> Vector:
         """The mean watts that each station of the network sends."""
-        return np.asarray(value_of(sent_of(self).watts)[1])
+        return np.array(value_of(sent_of(self).watts)[1])
 
     @property
     def pilot(self) -> Indices:
         """Each user's pilot; under perfect knowledge, one of its own."""
-        return sent_of(self).pilot
+        return sent_of(self).pilot.copy()
 
     @property
     def serving(self) -> Array:

@@ -1,4 +1,4 @@
-"""The user's own pilot, serving, power and precoding functions, and their keywords."""
+"""The user's own algorithms and metrics, and their keywords."""
 
 import inspect
 from collections.abc import Collection, Iterator
@@ -7,10 +7,12 @@ from typing import Any
 
 from pipeline._config.functions import Functions
 from pipeline._config.schema import Config
-from pipeline._errors import InputError
+from pipeline._config.values import text
+from pipeline._errors import InputError, as_input_error
 from sere._internal import OwnFunction
 
 PREFIX = "own."
+METRICS = "metrics"
 
 
 def uses(config: Config) -> Iterator[tuple[str, str]]:
@@ -18,6 +20,7 @@ def uses(config: Config) -> Iterator[tuple[str, str]]:
     for key in OwnFunction.ARGUMENTS:
         values = config.sweep.precoder if key == "precoder" else config.values_of(key)
         yield from ((key, value) for value in values if OwnFunction.is_name(value))
+    yield from ((METRICS, name) for name in config.metrics)
 
 
 def used(config: Config, functions: Functions) -> list[OwnFunction]:
@@ -46,10 +49,13 @@ def require_callable(function: OwnFunction, values: dict[str, Any]) -> None:
     try:
         inspect.signature(function.function).bind(*by_place, **by_name)
     except TypeError as error:
+        names = ", ".join(function.offered)
+        how = f"with those of {names} that it names"
+        if function.may_take_in_order:
+            how = f"as f({names}), or with those of these that it names"
         raise InputError(
-            f"{function.key} ({function.name}) is called as f({', '.join(function.offered)}), or "
-            "with those of these that it names, and with further keywords from own.KEYWORD=VALUE: "
-            f"{error}"
+            f"{function.key} ({function.name}) is called {how}, and with further keywords from "
+            f"own.KEYWORD=VALUE: {error}"
         ) from None
 
 
@@ -60,3 +66,13 @@ def bound(values: dict[str, Any], functions: Functions) -> dict[str, OwnFunction
         key: with_keywords(OwnFunction(key, name, functions[name]), values)
         for key, name in names.items()
     }
+
+
+def metric_units(config: Config, functions: Functions) -> dict[str, str]:
+    """By each metric's name."""
+    found = {}
+    for name, function in config.named_metrics.items():
+        units = OwnFunction(METRICS, function, functions[function]).attribute("units")
+        with as_input_error(f"metrics ({function}): its units: "):
+            found[name] = "1" if units in (None, "") else text(units)
+    return found

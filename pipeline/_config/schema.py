@@ -76,6 +76,7 @@ HOW_TO_RUN = (
     "output",
     "shard",
     "methods",
+    "metrics",
     "cluster",
     "cell_timeout_s",
     *TOLERANCE_KEYS,
@@ -287,6 +288,7 @@ class Config(_ModelKeys):
     shard: Annotated[str | None, Read(optional(values.shard))] = None
     cell_timeout_s: Annotated[float | None, Read(optional(number(0.01, 1e7)))] = None
     methods: Annotated[list[str], Read(axis(choice("method", METHODS)))]
+    metrics: Annotated[list[str], Read(values.metrics)] = Field(default=[])
     rtol: Annotated[float, Read(number(LEAST_RTOL, 1))] = Tolerance().rtol
     user_rtol: Annotated[float | None, Read(optional(number(LEAST_RTOL, 1)))] = None
     max_samples: Annotated[int | None, Read(optional(whole(2, checks.MAX_SAMPLES)))] = None
@@ -369,6 +371,11 @@ class Config(_ModelKeys):
 
     def values_of(self, key: str) -> list[Any]:
         return self.swept[key] if key in self.swept else [self.physics().get(key)]
+
+    @property
+    def named_metrics(self) -> dict[str, str]:
+        """Each metric's function, by the name of its variable."""
+        return {values.metric_name(function): function for function in self.metrics}
 
     @property
     def draws_samples(self) -> bool:

@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from pipeline._axes import distinct
-from sere._internal import CHECKS, checks
+from sere._internal import CHECKS, OwnFunction, checks
 
 MAX_AXIS_VALUES = 100_000
 MAX_SHARDS = 100_000
+MAX_METRICS = 100
 DECIMAL = re.compile(r"[-+]?(\d+(_\d{3})*\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _RANGE_FORM = "{start: 200, stop: 1000, step: 200}"
 
@@ -99,6 +100,25 @@ def keywords(given: Any) -> dict[str, Any]:
     for name in (name for name in given or () if not str(name).isidentifier()):
         raise ValueError(f"{name!r} cannot be a function's keyword")
     return {name: scalar_or_list(value) for name, value in (given or {}).items()}
+
+
+def metric_name(function: str) -> str:
+    return function.rpartition(".")[2]
+
+
+def metrics(given: Any) -> list[str]:
+    """One `module.function`, or a list of them."""
+    functions = [] if given in (None, []) else axis(text)(given)
+    if len(functions) > MAX_METRICS:
+        raise ValueError(f"it takes up to {MAX_METRICS} functions, not {len(functions):,}")
+    seen: dict[str, str] = {}
+    for function in functions:
+        if not OwnFunction.is_name(function):
+            raise ValueError(f"it takes functions of yours, as module.function, not {function!r}")
+        # Some file systems ignore the letter case.
+        if (other := seen.setdefault(metric_name(function).lower(), function)) != function:
+            raise ValueError(f"{other} and {function} would have one variable; rename either")
+    return [function.strip() for function in functions]
 
 
 def axis(read: Reader, key: str = "") -> Reader:

@@ -125,7 +125,8 @@ def _with_functions(config: Config, given: Functions) -> Study:
         with users_code(CHANNELS, drawing):
             functions[drawing] = load(drawing, given)
     is_own = name not in BUILT_IN_PATHLOSS
-    return Study(config, maker, None, functions, maker.defaults(), is_own, digests=digests)
+    study = Study(config, maker, None, functions, maker.defaults(), is_own, digests=digests)
+    return replace(study, metric_units=own.metric_units(config, functions))
 
 
 def _try_pathloss(maker: PathLossMaker, config: Config) -> None:

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from pipeline._axes import CHANNELS, REALIZATION, SCHEME, Axis, Level, Point, cell_axes
+from pipeline._config import own
 from pipeline._config.functions import Functions
 from pipeline._config.settings import Features, Values, model_of, rician_of, scattering_of
 from pipeline._study.code_digest import digest_of, is_imported
@@ -76,6 +77,8 @@ class Study:
     """In one of `variants`, the keys that its scheme has set."""
     first_setup: int = 0
     """The realization of the deployment's first setup; a task has only its own."""
+    metric_units: dict[str, str] = field(default_factory=dict)
+    """By the name of each metric's variable."""
 
     @cached_property
     def variants(self) -> list[Study]:
@@ -127,7 +130,7 @@ class Study:
         """The names of those that a cell uses."""
         named = (values.get(key) for key in (*OwnFunction.ARGUMENTS, "clustering", CHANNELS))
         pathloss = [values["pathloss._target_"]] if self.has_own_pathloss else []
-        return [name for name in named if name in self.functions] + pathloss
+        return [name for name in named if name in self.functions] + pathloss + self.config.metrics
 
     @property
     def own_clusterings(self) -> list[str]:
@@ -164,6 +167,23 @@ class Study:
             return None
 
         return list(map(valid, self.setting_values))
+
+    @cached_property
+    def metrics(self) -> list[dict[str, OwnFunction]]:
+        """Each setting's, by name, with their keywords."""
+        plain = {
+            name: OwnFunction(own.METRICS, function, self.functions[function])
+            for name, function in self.config.named_metrics.items()
+        }
+        return [
+            {name: own.with_keywords(function, values) for name, function in plain.items()}
+            for values in self.setting_values
+        ]
+
+    @property
+    def adds_samples(self) -> bool:
+        """Whether Monte Carlo may be put together from parts. A metric needs the whole result."""
+        return not self.config.metrics
 
     def runs_whole(self, setting: int) -> bool:
         """Whether its Monte Carlo needs all samples at once."""

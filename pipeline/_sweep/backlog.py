@@ -13,6 +13,7 @@ from pipeline._sweep.costs import Costs, over_shapes
 from pipeline._sweep.gaps import lack_powers
 from pipeline._sweep.refining import need_refining
 from pipeline._sweep.shards import Shard
+from pipeline._sweep.stored_cells import lack_metrics
 from pipeline._types import Array
 from sere._internal import METHODS
 
@@ -68,10 +69,11 @@ def _subtract_finished(
         owned, method = shard.owns(target, here[REALIZATION]), study.config.methods[here[METHOD][0]]
         infeasible = block["status"] == Status.INFEASIBLE
         finished = infeasible | (block["status"] == Status.DONE) & ~lack_powers(study, block)
-        finished &= ~need_refining(study, block)
+        finished &= ~need_refining(study, block) & ~lack_metrics(study, block)
         if METHODS[method].draws_samples:
             held = np.minimum(block["samples"], sweep.fading_samples) * finished
             held[infeasible] = sweep.fading_samples
-            samples[target] -= (held.sum(axis=others) * owned).sum(axis=-1)
             finished = held == sweep.fading_samples
+            held *= finished | study.adds_samples
+            samples[target] -= (held.sum(axis=others) * owned).sum(axis=-1)
         cells[method][target] -= (finished.sum(axis=others) * owned).sum(axis=-1)

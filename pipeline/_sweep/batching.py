@@ -173,7 +173,7 @@ class Batcher:
         """One network, by its fading samples."""
         sampled = block.cells() & self._grid.of(block.box).sampled
         # Per-user means are kept as running sums, which one task must add in order.
-        if not sampled.any() or self._study.config.store.per_user:
+        if not (sampled.any() and self._study.adds_samples) or self._study.config.store.per_user:
             yield block
             return
         study = self._study.variant(block.box)

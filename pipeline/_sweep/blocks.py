@@ -12,6 +12,7 @@ from pipeline._axes import METHOD, REALIZATION, SCHEME, Level, cell_axes, in_wor
 from pipeline._store.changing.packing import Packed, Packer
 from pipeline._store.format.layout import Status
 from pipeline._store.format.places import shape_of
+from pipeline._store.format.records import Columns
 from pipeline._study.study import Setups, Study
 from pipeline._types import Array
 from sere._internal import METHODS
@@ -101,6 +102,14 @@ class Earlier(NamedTuple):
     """A dataset's running means over those."""
 
 
+class Finished(NamedTuple):
+    """A block's cells that lack only metrics."""
+
+    cells: Array
+    records: Columns
+    """The fields of `stored_cells.Stored`."""
+
+
 class Task(NamedTuple):
     block: Block | None
     """None for a task that only shows that a worker lives."""
@@ -113,6 +122,7 @@ class Task(NamedTuple):
     """Whether its cells are rated in a child process, so that a crash spares the worker."""
     repeats: bool = False
     """Whether to rate its first network twice, which shows a function that is random by itself."""
+    finished: Finished | None = None
 
 
 class Assignment(NamedTuple):
@@ -130,7 +140,7 @@ class Declined:
 
 class Outcome(NamedTuple):
     cells: dict[str, Array]
-    """Single values by variable. `status` is pending where nothing was computed."""
+    """Single values by variable. `status` is pending where nothing but metrics was computed."""
     reasons: list[str]
     """What `cells["reason"]` counts in."""
     samples: Array | None

@@ -9,12 +9,22 @@ import numpy as np
 
 from pipeline._axes import REALIZATION, Level
 from pipeline._store.changing.packing import Packed, Rows
-from pipeline._store.format.layout import VARIABLES, Status
+from pipeline._store.format.layout import VARIABLES, Status, metric_at
 from pipeline._store.format.places import shape_of
 from pipeline._study.study import Study
-from pipeline._sweep.blocks import Assignment, Block, Declined, Earlier, Grid, Outcome, Task
+from pipeline._sweep.blocks import (
+    Assignment,
+    Block,
+    Declined,
+    Earlier,
+    Finished,
+    Grid,
+    Outcome,
+    Task,
+)
 from pipeline._sweep.raters import GuardedRater, Rater
-from pipeline._sweep.rating import Cell, Job, Rated, Ratings, Stopped, are_alike
+from pipeline._sweep.rating import Cell, Job, Rated, Ratings, Stopped
+from pipeline._sweep.stored_cells import Stored
 from pipeline._types import Array
 from sere._internal import METHODS, single_threaded_blas
 
@@ -38,7 +48,7 @@ def compute(assignment: Assignment, task: Task) -> Outcome | Declined | None:
     results = BlockResults(study, task.block, partial(packer.pack, stages=task.stages))
     repeats, random = task.repeats, tuple[str, ...]()
     with single_threaded_blas():
-        for network, job in results.jobs(task.earlier):
+        for network, job in results.jobs(task.earlier, task.finished):
             results.enter(network, ratings := rater.rate(job))
             if repeats:
                 repeats, random = False, _random_functions(study, job, ratings, rater)
@@ -57,7 +67,7 @@ def _random_functions(study: Study, job: Job, first: Ratings, rater: Rater) -> t
     found = []
     for names, one in quickest.items():
         for second in rater.rate(job.alone(one.cell)).cells if names else ():
-            if isinstance(second, Rated) and not are_alike(second.mean_rate, one.mean_rate):
+            if isinstance(second, Rated) and not second.is_like(one):
                 found.append(names)
     return tuple(found)
 
@@ -93,7 +103,9 @@ class BlockResults:
     def _shape(self, level: Level) -> tuple[int, ...]:
         return tuple(len(self._block.box[dim]) for dim in self._dims[level])
 
-    def jobs(self, earlier: Earlier | None) -> Iterator[tuple[Index, Job]]:
+    def jobs(
+        self, earlier: Earlier | None, finished: Finished | None = None
+    ) -> Iterator[tuple[Index, Job]]:
         study, dims, box = self._study, self._grid.network_dims, self._block.box
         labels = {REALIZATION: range(box[REALIZATION].stop), **study.labels}
         cells = [(method, one) for one in range(len(self._settings)) for method in self._methods]
@@ -103,10 +115,22 @@ class BlockResults:
             point = {dim: labels[dim][box[dim][i]] for dim, i in zip(dims, network, strict=True)}
             job = Job(point, [], {})
             for method, setting in itertools.compress(cells, wanted[network].tolist()):
+                if finished and finished.cells[place := self._place(network, method, setting)]:
+                    stored = Stored.of(finished.records, place)
+                    job.cells.append(Cell(method, setting, range(stored.samples), stored))
+                    continue
                 lacking = self._samples_to_draw(job, network, method, setting, earlier)
                 job.cells.extend(Cell(method, setting, samples) for samples in lacking)
             if job.cells:
                 yield network, job
+
+    def _cell(self, network: Index, method: str, setting: int) -> Index:
+        return (*network, *self._settings[setting], self._methods[method])
+
+    def _place(self, network: Index, method: str, setting: int) -> Index:
+        """In the order of the store's dimensions."""
+        place: Index = self._pick[Level.CELL](self._cell(network, method, setting))
+        return place
 
     def _samples_to_draw(
         self, job: Job, network: Index, method: str, setting: int, earlier: Earlier | None
@@ -131,7 +155,7 @@ class BlockResults:
             self._run = range(first, first + len(self._run))
         self._enter_rows(network, ratings.rows)
         for got in ratings.cells:
-            cell = (*network, *self._settings[got.cell.setting], self._methods[got.cell.method])
+            cell = self._cell(network, got.cell.method, got.cell.setting)
             place = self._pick[Level.CELL](cell)
             if self.cells["status"][place] > Status.DONE:  # of one of its runs of samples
                 continue
@@ -140,17 +164,23 @@ class BlockResults:
                     self.reasons.append(got.reason)
                 self.cells["status"][place] = got.status
                 self.cells["reason"][place] = self.reasons.index(got.reason)
+            elif got.cell.stored:
+                self._enter_values(place, got.metrics)
+                self._enter_rows(cell, {one: got.rows[one] for one in filter(metric_at, got.rows)})
             else:
                 self._enter_rated(cell, place, got)
+
+    def _enter_values(self, place: Index, values: dict[str, float]) -> None:
+        for name, value in values.items():
+            if name not in self.cells:
+                self.cells[name] = self._blank(name)
+            self.cells[name][place] = value
 
     def _enter_rated(self, cell: Index, place: Index, got: Rated) -> None:
         status, seconds = self.cells["status"], self.cells["seconds"]
         seconds[place] = got.seconds + (seconds[place] if status[place] else 0)
         status[place] = Status.DONE
-        for name, value in got.values.items():
-            if name not in self.cells:
-                self.cells[name] = self._blank(name)
-            self.cells[name][place] = value
+        self._enter_values(place, got.values)
         self._enter_rows(cell, got.rows)
         if got.sample_rate is not None:
             drawn, allowed = got.cell.samples, self._block.samples

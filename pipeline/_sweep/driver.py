@@ -107,7 +107,8 @@ class Driver:
         scheme = block.box[SCHEME].start if SCHEME in block.box else 0
         repeats = scheme in self._unrepeated
         self._unrepeated.discard(scheme)
-        return Task(block, self._ledger.earlier(block), self._stages, setups, self._guards, repeats)
+        earlier, finished = self._ledger.earlier(block), self._ledger.lacking_only_metrics(block)
+        return Task(block, earlier, self._stages, setups, self._guards, repeats, finished)
 
     def _accept(self, task: Task, outcome: Outcome | Declined | Lost | None) -> None:
         block = task.block

@@ -14,7 +14,7 @@ from pipeline._store.format.places import Places, compact
 from pipeline._store.format.records import Columns
 from pipeline._store.reading.reader import Results
 from pipeline._study.study import Study
-from pipeline._sweep import refining
+from pipeline._sweep import refining, stored_cells
 from pipeline._sweep.blocks import SENT_ARRAYS, Box, Grid
 from pipeline._sweep.shards import Shard
 from pipeline._types import Array
@@ -45,6 +45,7 @@ class Gaps:
         self._study, self._results, self._grid = study, results, Grid(study)
         self._names = ["status", "samples", *(SENT_ARRAYS[:1] if study.keeps_powers else ())]
         self._names += refining.FIELDS if study.config.meets_a_tolerance else ()
+        self._names += ["rate", *stored_cells.metric_fields(study)] if study.config.metrics else ()
         self._places = {
             dim: compact(np.array([results.layout.places[dim][one] for one in labels]))
             for dim, labels in study.labels.items()
@@ -81,9 +82,11 @@ class Gaps:
             wanted = (status == Status.PENDING) | (status == Status.FAILED)
             wanted |= (held > 0) & (held < goal)
             wanted |= refining.need_refining(study, records)
+            wanted |= stored_cells.lack_metrics(study, records)
             if study.config.shard:
                 shapes = np.ix_(*(box[dim] for dim in study.shape_dims))
                 owned = shard.owns(shapes, np.array(box[REALIZATION]))
                 wanted &= grid.along([*study.shape_dims, REALIZATION], owned)
             if wanted.any():
-                yield Window(box, wanted, held * grid.of(box).sampled)
+                resumes = grid.of(box).sampled & study.adds_samples
+                yield Window(box, wanted, held * resumes)

@@ -13,18 +13,30 @@ import numpy as np
 from pipeline._axes import METHOD, Level
 from pipeline._store.changing.writer import Writer
 from pipeline._store.format.fingerprints import fingerprint
-from pipeline._store.format.layout import SAMPLES, VARIABLES, Status, group_of
+from pipeline._store.format.layout import (
+    SAMPLES,
+    VARIABLES,
+    Status,
+    group_of,
+    metric_at,
+    metric_paths,
+)
 from pipeline._store.format.places import Places
 from pipeline._store.format.records import DRAWN, Columns
 from pipeline._store.reading.checked import over_cells, to_cells
 from pipeline._study.study import Study
-from pipeline._sweep.blocks import SENT_ARRAYS, USER_ARRAYS, Block, Earlier, Grid, Outcome
+from pipeline._sweep import stored_cells
+from pipeline._sweep.blocks import SENT_ARRAYS, USER_ARRAYS, Block, Earlier, Finished, Grid, Outcome
 from pipeline._sweep.gaps import Gaps, lack_powers
 from pipeline._sweep.rating import RANDOM_BY_ITSELF
 from pipeline._sweep.refining import keep_the_finer
 from pipeline._types import Array
 from sere._internal import Doubt
 
+_OUTDATED = (
+    "cells that get more samples lose their value of {}, since this run lacks that metric; a run "
+    "with it among its metrics computes it again"
+)
 _log = logging.getLogger("pipeline")
 
 
@@ -40,6 +52,7 @@ class Ledger:
         self._failed_pieces: dict[tuple[range, ...], Array] = {}
         self._doubts: set[int] = set()
         self._random_functions: set[str] = set()
+        self._outdated_metrics: set[str] = set()
         self.finished = 0
         self.failures: Counter[str] = Counter()
 
@@ -49,7 +62,8 @@ class Ledger:
 
     def earlier(self, block: Block) -> Earlier | None:
         """The samples that the block need not draw again."""
-        if not (wanted := (block.cells() & self._grid.of(block.box).sampled).any(axis=0)).any():
+        wanted = (block.cells() & self._grid.of(block.box).sampled).any(axis=0)
+        if not (wanted.any() and self._study.adds_samples):
             return None
         places, samples = self._simulated(self._gaps.places(block.box)), block.samples
         records = _of_method(self._writer.records.read(places), 0)
@@ -67,6 +81,20 @@ class Ledger:
         held = self._writer.rows[SAMPLES].read(places)[..., samples.start : samples.stop]
         return Earlier(~np.isnan(held) & begun[..., None], {})
 
+    def lacking_only_metrics(self, block: Block) -> Finished | None:
+        if not self._study.config.metrics:
+            return None
+        records = self._writer.records.read(self._gaps.places(block.box))
+        cells = stored_cells.keep_their_rates(self._study, records) & block.cells()
+        if not (cells := cells & ~lack_powers(self._study, records)).any():
+            return None
+        empty = self._results.records.empty
+        held = {
+            name: records.get(name, np.broadcast_to(empty[name], cells.shape))
+            for name in stored_cells.FIELDS
+        }
+        return Finished(cells, held)
+
     def _running_means(self) -> Iterator[str]:
         yield from (*USER_ARRAYS, "users/stderr")
         yield from SENT_ARRAYS if self._study.keeps_powers else ()
@@ -76,9 +104,12 @@ class Ledger:
         records = self._writer.records.read(places)
         if "auto_samples" in got and (kept := keep_the_finer(self._study, got, records)).any():
             got["status"] = np.where(kept, Status.PENDING, got["status"])
+            for path in filter(metric_at, got):
+                got[path][kept] = np.nan
             self.finished += int(np.count_nonzero(kept))
         done = got["status"] == Status.DONE
         committed = self._committed(outcome.rows, places, records)
+        measured = self._record_metrics(got, records)
         if (direct := done & ~grid.sampled).any():
             for name in got.keys() & records.keys() - {"status", "reason"}:
                 np.copyto(records[name], got[name], where=direct)
@@ -90,11 +121,29 @@ class Ledger:
         if (got["status"] > Status.DONE).any():
             self._record_stops(block, outcome, records)
         for path, held in committed.items():
-            self._record_rows(path, outcome, places, records, held)
+            cells = measured.get(metric_at(path))
+            self._record_rows(path, outcome, places, records, held, cells)
         self._writer.records.write(places, records)
         for names in set(outcome.random_functions) - self._random_functions:
             _log.warning("Warning: %s", RANDOM_BY_ITSELF.format(names))
             self._random_functions.add(names)
+
+    def _record_metrics(self, got: Columns, records: Columns) -> dict[str, Array]:
+        """Returns the cells that gain each. A new rate outdates the metrics of the old one."""
+        done, gaining = got["status"] == Status.DONE, {}
+        for name in self._results.layout.metrics:
+            of_cell, of_users = metric_paths(name)
+            new = got.get(of_cell, np.full(done.shape, np.nan))
+            has_old, has_new = np.isfinite(records[of_cell]), np.isfinite(new)
+            if (done & has_old & ~has_new).any() and name not in self._outdated_metrics:
+                _log.warning("Warning: %s", _OUTDATED.format(name))
+                self._outdated_metrics.add(name)
+            gaining[name] = has_new & (done | ~has_old)
+            np.copyto(records[of_cell], new, where=done | gaining[name])
+            if of_users in records:
+                records[of_users][done] = 0
+        self.finished += int(np.count_nonzero(np.any([*gaining.values()], axis=0) & ~done))
+        return gaining
 
     def _warn(self, doubts: Array) -> None:
         """Of each kind once, as soon as it shows."""
@@ -174,11 +223,22 @@ class Ledger:
         return found
 
     def _record_rows(
-        self, path: str, outcome: Outcome, places: Places, records: Columns, committed: Array
+        self,
+        path: str,
+        outcome: Outcome,
+        places: Places,
+        records: Columns,
+        committed: Array,
+        cells: Array | None,
     ) -> None:
-        """A row that cells share is written once, and later cells record its fingerprint."""
+        """A row that cells share is written once, and later cells record its fingerprint.
+
+        `cells` are by default all that were computed.
+        """
         spec, packed, status = VARIABLES[path], outcome.rows[path], outcome.cells["status"]
-        cells = status != Status.PENDING if spec.level < Level.SETTING else status == Status.DONE
+        if cells is None:
+            is_the_networks = spec.level < Level.SETTING
+            cells = status != Status.PENDING if is_the_networks else status == Status.DONE
         if spec.monte_carlo_only:
             cells &= self._grid.simulated
         chosen = over_cells(self._results, path, cells)

@@ -1,5 +1,6 @@
 """The cells of one network, each of which may fail alone."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,10 +8,11 @@ import numpy as np
 import sere
 from pipeline._axes import Point
 from pipeline._config.settings import model_of, model_on
-from pipeline._store.format.layout import TOLERANCE, Status
+from pipeline._store.format.layout import TOLERANCE, Status, metric_at, metric_paths
 from pipeline._store.format.moments import rows_of
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import SENT_ARRAYS, USER_ARRAYS
+from pipeline._sweep.stored_cells import Stored
 from pipeline._types import Array
 from sere._internal import (
     CELL_FAULTS,
@@ -22,6 +24,7 @@ from sere._internal import (
     Rates,
     Rating,
     SolutionCache,
+    metric_of,
 )
 
 Setting = int
@@ -44,6 +47,8 @@ class Cell(NamedTuple):
     setting: Setting
     samples: range
     """Those to draw. Settings that lack the same ones can share a draw."""
+    stored: Stored | None = None
+    """If it is finished already, and is to be rated as it was then."""
 
 
 class Job(NamedTuple):
@@ -79,6 +84,14 @@ class Rated(NamedTuple):
     @property
     def mean_rate(self) -> float:
         return float(self.values["rate"] if self.sample_rate is None else self.sample_rate.mean())
+
+    @property
+    def metrics(self) -> dict[str, float]:
+        return {path: value for path, value in self.values.items() if metric_at(path)}
+
+    def is_like(self, other: "Rated") -> bool:
+        alike = (are_alike(value, other.values[path]) for path, value in self.metrics.items())
+        return are_alike(self.mean_rate, other.mean_rate) and all(alike)
 
 
 class Ratings(NamedTuple):
@@ -159,7 +172,7 @@ def _rate_cases(study: Study, job: Job, cases: dict[Cell, Case]) -> list[Rated |
     found: list[Rated | Stopped] = []
     for (name, samples), cells in together.items():
         seed = study.seed(study.values(job.network)) if METHODS[name].takes_a_seed else 0
-        ratings = METHODS[name].rate([cases[cell] for cell in cells], samples, seed)
+        ratings = METHODS[name].rate([_as_stored(one, cases[one]) for one in cells], samples, seed)
         for cell, got in zip(cells, ratings, strict=True):
             try:
                 if isinstance(got, BaseException):
@@ -170,11 +183,15 @@ def _rate_cases(study: Study, job: Job, cases: dict[Cell, Case]) -> list[Rated |
     return found
 
 
+def _as_stored(cell: Cell, case: Case) -> Case:
+    return replace(case, tolerance=cell.stored.tolerance) if cell.stored else case
+
+
 def _rated(study: Study, cell: Cell, case: Case, rating: Rating) -> Rated | Stopped:
     got, sample_rate = rating.result, None
     with np.errstate(all="ignore"):
         values = {"rate": got.rate.mean(), "doubt": rating.doubt}
-    if not (np.isfinite(values["rate"]) or METHODS[cell.method].may_break_down):
+    if not ((is_finite := np.isfinite(values["rate"])) or METHODS[cell.method].may_break_down):
         return Stopped(cell, Status.FAILED, _NOT_FINITE)
     if isinstance(got, sere.Simulation) and study.runs_whole(cell.setting):
         values |= {"stderr": got.mean_stderr, "bias": got.bias.mean()}
@@ -189,6 +206,11 @@ def _rated(study: Study, cell: Cell, case: Case, rating: Rating) -> Rated | Stop
             "auto_source": SOURCES.index(got.source),
         }
     rows = _cell_rows(study, case, got) | (rows_of(rating.moments) if rating.moments else {})
+    for name, function in study.metrics[cell.setting].items() if is_finite else ():
+        of_cell, of_users = metric_paths(name)
+        found = metric_of(function, case, got)
+        values[of_cell] = found.mean()
+        rows |= {of_users: found} if found.ndim and study.config.store.per_user else {}
     return Rated(cell, rating.seconds, values, rows, sample_rate)
 
 

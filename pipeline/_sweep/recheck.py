@@ -4,14 +4,14 @@ import logging
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pipeline._axes import CHANNELS, METHOD, REALIZATION, Level, Point, shown
-from pipeline._config.schema import Config
+from pipeline._config.values import metric_name
 from pipeline._errors import InputError
-from pipeline._store.format.layout import Region, Status
+from pipeline._store.format.layout import Region, Status, metric_at, metric_paths
 from pipeline._store.reading.identity import Identity
 from pipeline._store.reading.migration import blocks
 from pipeline._store.reading.reader import Results
@@ -19,6 +19,7 @@ from pipeline._store.reading.usage import values_of
 from pipeline._study.study import Study
 from pipeline._sweep.raters import GuardedRater, Rater
 from pipeline._sweep.rating import RANDOM_BY_ITSELF, Cell, Job, Stopped, are_alike
+from pipeline._sweep.stored_cells import Stored
 from pipeline._types import Array
 from sere._internal import OwnFunction
 
@@ -35,10 +36,9 @@ _log = logging.getLogger("pipeline")
 class _Cell(NamedTuple):
     seconds: float
     point: Point
-    rate: float
-    samples: int
-    error: float
-    """NaN, but for the method `auto`."""
+    stored: Stored
+    metrics: dict[str, float]
+    """Those that it has."""
 
 
 class _CannotRateError(Exception):
@@ -72,49 +72,44 @@ def _check(study: Study, results: Results, stored: Identity, cell: _Cell, rater:
     """False if the cell's functions are random, so that further cells would show nothing."""
     axes = {dim: [label] for dim, label in cell.point.items() if dim != REALIZATION}
     config = study.config.on_axes(stored.layout.keys, axes, stored.schemes)
-    one = replace(study, config=_with_its_samples(config, cell)).variants[0]
-    now = _rate_again(one, cell, rater)
+    metrics = {name: one for name, one in config.named_metrics.items() if name in cell.metrics}
+    config = config.model_copy(update={"metrics": list(metrics.values())})
+    one = replace(study, config=config).variants[0]
+    before = {"rate": cell.stored.rate} | {name: cell.metrics[name] for name in metrics}
+    now, (rate, samples, error) = _rate_again(one, cell, rater), cell.stored
+    what = next((name for name in before if not are_alike(now[name], before[name])), None)
     # A store does not say how many subnetworks of a large network were checked.
-    if are_alike(now, cell.rate) or (not cell.samples and abs(now - cell.rate) < 2 * cell.error):
+    if what is None or (what == "rate" and not samples and abs(now[what] - rate) < 2 * error):
         return True
     values = one.values(cell.point | one.settings[0])
-    names = " or ".join(one.own_functions_at(values))
-    if not are_alike(now, _rate_again(replace(one), cell, rater)):
+    algorithms = [name for name in one.own_functions_at(values) if name not in config.metrics]
+    names = metrics.get(what) or " or ".join(algorithms or config.metrics)
+    if not are_alike(now[what], _rate_again(replace(one), cell, rater)[what]):
         _log.warning("Warning: %s", RANDOM_BY_ITSELF.format(names))
         return False
     place = " ".join(f"{dim}={shown(label)}" for dim, label in cell.point.items())
     is_local_precoder = values["processing"] == "local" and values["precoder"] in one.functions
     raise InputError(
         f"{results.folder} holds results of another version of {names}, and is left as it is:\n"
-        f"  the rate at {place} is {cell.rate:.6g} in the store, and "
-        f"{'infeasible' if np.isnan(now) else f'{now:.6g}'} now\n"
+        f"  the {what} at {place} is {before[what]:.6g} in the store, and "
+        f"{'infeasible' if np.isnan(now[what]) else f'{now[what]:.6g}'} now\n"
         "Choose another output=, or undo the edit. To set an edited function beside the old one, "
         "give it another name." + (_FORMERLY_INDEPENDENT if is_local_precoder else "")
     )
 
 
-def _with_its_samples(config: Config, cell: _Cell) -> Config:
-    keys: dict[str, Any] = {
-        "sweep": config.sweep.model_copy(update={"fading_samples": cell.samples})
-    }
-    if cell.error > 0 and cell.samples:  # so `auto` stops where it did, and as near the estimate
-        rtol = cell.error / (cell.rate or cell.error)
-        keys |= {"rtol": min(rtol, 1), "user_rtol": 0.0, "max_samples": cell.samples}
-    elif cell.error > 0:
-        keys |= {"rtol": 1.0, "user_rtol": None, "max_samples": None}
-    return config.model_copy(update=keys)
-
-
-def _rate_again(study: Study, cell: _Cell, rater: Rater) -> float:
-    """NaN if it is now infeasible. `study` has this cell alone."""
+def _rate_again(study: Study, cell: _Cell, rater: Rater) -> dict[str, float]:
+    """Its rate, NaN if it is now infeasible, and its metrics. `study` has this cell alone."""
     dims = {axis.dim for axis in study.axes if axis.level < Level.SETTING} | {REALIZATION}
     network = {dim: cell.point[dim] for dim in dims}
-    job = Job(network, [Cell(cell.point[METHOD], 0, range(cell.samples))], {})
+    job = Job(network, [Cell(cell.point[METHOD], 0, range(cell.stored.samples), cell.stored)], {})
     rater.use(study)
     (got,) = rater.rate(job).cells
     if isinstance(got, Stopped) and got.status == Status.FAILED:
         raise _CannotRateError(got.reason)
-    return np.nan if isinstance(got, Stopped) else float(got.mean_rate)
+    if isinstance(got, Stopped):
+        return {"rate": np.nan}
+    return {"rate": got.mean_rate} | {metric_at(path): one for path, one in got.metrics.items()}
 
 
 def _finished_cells(study: Study, results: Results, stored: Identity) -> dict[str, list[_Cell]]:
@@ -132,6 +127,8 @@ def _finished_cells(study: Study, results: Results, stored: Identity) -> dict[st
             can_be_rated &= ~is_missing(labels)
         for name in names:
             uses = np.any(np.broadcast_arrays(done, *(labels == name for labels in values))[1:], 0)
+            if name in study.config.metrics:
+                uses = np.isfinite(block[metric_paths(metric_name(name))[0]])
             if (uses & done).any():
                 cells = _cheapest(results, region, block, uses & can_be_rated)
                 found[name] = _few([*found.get(name, ()), *cells])
@@ -153,11 +150,9 @@ def _cheapest(results: Results, region: Region, block: Array, chosen: Array) -> 
                 dim: place if dim == REALIZATION else results.layout.axes[dim][place]
                 for dim, place in places.items()
             }
-            record = block[index]
-            samples = int(record["samples"] + record["auto_samples"])
-            yield _Cell(
-                seconds[index], point, float(record["rate"]), samples, float(record["error"])
-            )
+            held = {name: block[metric_paths(name)[0]][index] for name in results.layout.metrics}
+            metrics = {name: float(value) for name, value in held.items() if np.isfinite(value)}
+            yield _Cell(seconds[index], point, Stored.of(block, index), metrics)
 
 
 def _few(cells: list[_Cell]) -> list[_Cell]:

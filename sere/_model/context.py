@@ -1,5 +1,6 @@
 """What a function of the user's may ask about the cell in which it is called."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -31,10 +32,10 @@ class Context:
         model: Model,
         key: str,
         pilot: Indices | None = None,
-        serving: Array | None = None,
+        serving: Array | Callable[[], Array] | None = None,
     ) -> None:
         self._net, self._model, self._key = net, model, key
-        self._pilot, self._serving = pilot, serving
+        self._pilot, self._given_serving = pilot, serving
         self.noise_w, self.realization, self.seed = model.noise, realization_of(net), seed_of(net)
 
     @property
@@ -46,6 +47,11 @@ class Context:
     def serving(self) -> Array | None:
         """(user, station): whether that station serves that user."""
         return _copy(self._serving)  # type: ignore[no-any-return]
+
+    @cached_property
+    def _serving(self) -> Array | None:
+        """In a large network the matrix is huge, and made only on request."""
+        return self._given_serving() if callable(self._given_serving) else self._given_serving
 
     @property
     def estimate_gain(self) -> Vector | None:

@@ -1,4 +1,6 @@
+import importlib
 import os
+import shutil
 import subprocess
 import sys
 from collections import namedtuple
@@ -105,3 +107,20 @@ def s3(spawn, monkeypatch):
     client.create_bucket(Bucket="bucket")
     yield client
     s3fs.S3FileSystem.clear_instance_cache()  # they remember the port
+
+
+@pytest.fixture
+def edit(request, monkeypatch):
+    """Writes the test module's RULES as rules.py, and forgets the module as a new process would."""
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def write(old="", new="", forget=True):
+        Path("rules.py").write_text(request.module.RULES.replace(old, new))
+        shutil.rmtree("__pycache__", ignore_errors=True)  # workers write it; it goes by seconds
+        importlib.invalidate_caches()
+        if forget:
+            sys.modules.pop("rules", None)
+
+    write()
+    yield write
+    sys.modules.pop("rules", None)

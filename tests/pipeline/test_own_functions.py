@@ -1,7 +1,6 @@
 """The user's own algorithms in a sweep."""
 
 import importlib
-import shutil
 import subprocess
 import sys
 import textwrap
@@ -15,7 +14,10 @@ import pipeline
 from pipeline._study.code_digest import digest_of
 from tests.support import assert_not_recomputed, run
 
-pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::sere.AccuracyWarning"),
+    pytest.mark.usefixtures("edit"),
+]
 MODEL = ["pilots.count=4", "allocation=equal", "sweep.M=1", "users=all", "network.antennas=2"]
 RULES = """
 import numpy as np
@@ -40,23 +42,6 @@ def matched(net, estimates, rng):
 def broken(net, moments, rng):
     return moments.power_w[net.K]
 """
-
-
-@pytest.fixture(autouse=True)
-def edit(monkeypatch):
-    """Writes rules.py, and forgets the module as a new process would."""
-    monkeypatch.setattr(sys, "dont_write_bytecode", True)
-
-    def write(old="", new="", forget=True):
-        Path("rules.py").write_text(RULES.replace(old, new))
-        shutil.rmtree("__pycache__", ignore_errors=True)  # workers write it; it goes by seconds
-        importlib.invalidate_caches()
-        if forget:
-            sys.modules.pop("rules", None)
-
-    write()
-    yield write
-    sys.modules.pop("rules", None)
 
 
 def test_functions_that_restate_built_in_rules_give_their_rates():

@@ -11,7 +11,7 @@ from pipeline._errors import InputError
 from pipeline._store.format.arrays import DECODING_ERRORS, chunk_names, open_array
 from pipeline._store.format.coordinates import coordinates
 from pipeline._store.format.folder import STORE, Folder
-from pipeline._store.format.layout import FLAGS, INPUTS, VARIABLES, Layout
+from pipeline._store.format.layout import FLAGS, INPUTS, VARIABLES, Layout, metric_at
 from pipeline._store.format.metadata import read_json, write_group
 from pipeline._store.format.zarr_stores import zarr_store
 from pipeline._types import Array
@@ -105,14 +105,15 @@ class Builder:
                 dtype=spec.dtype,
                 fill_value=spec.fill,
                 dimension_names=dims,
-                attributes={"units": spec.units, "long_name": spec.long_name, **extra},
+                attributes={"units": layout.units(path), "long_name": spec.long_name, **extra},
             )
             return
         attributes = self._metadata(source).get("attributes", {})
-        if spec.auto_only and attributes.get("long_name") != spec.long_name:
+        if (spec.auto_only or metric_at(path)) and attributes.get("long_name") != spec.long_name:
             raise InputError(
-                f"{self._folder}/{STORE} has a variable of yours named {name}, which the method "
-                "auto needs for itself; rename that folder in the store"
+                f"{self._folder}/{STORE} has a variable of yours named {name}, which the "
+                f"{'method auto' if spec.auto_only else 'metric'} needs for itself; rename that "
+                "folder in the store"
             )
         if source != name or tuple(self._metadata(source)["dimension_names"]) != dims:
             self._add_dimensions(source, name, dims)
@@ -123,6 +124,8 @@ class Builder:
             open_array(self._folder, self._store, name).resize(layout.shape(dims))
         if path in FLAGS and attributes.get("flag_values") != FLAGS[path]["flag_values"]:
             open_array(self._folder, self._store, name).update_attributes(FLAGS[path])
+        if metric_at(path) and attributes.get("units") != (units := layout.units(path)):
+            open_array(self._folder, self._store, name).update_attributes({"units": units})
 
     def _add_dimensions(self, source: str, name: str, dims: tuple[str, ...]) -> None:
         """Add axes of length 1. Each chunk keeps its bytes, so its file is linked to a new name.

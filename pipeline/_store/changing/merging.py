@@ -1,6 +1,7 @@
 """Copying the cells of several stores into one, a block of records and a chunk at a time."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from pipeline._store.format.layout import (
     Region,
     Status,
     extent,
+    metric_paths,
     within,
 )
 from pipeline._store.format.places import Key, Places, gather, overlaps
@@ -39,7 +41,8 @@ class Part:
 
     def __init__(self, results: Results, target: Identity) -> None:
         own = Identity.of_store(results).with_axes(target.layout.keys, target.defaults)
-        self.results = migration.with_records(Results(results.folder, layout=own.layout))
+        layout = replace(own.layout, metrics=target.layout.metrics)  # so all records are alike
+        self.results = migration.with_records(Results(results.folder, layout=layout))
         self._target, self._there, self._here = target.layout, {}, {}
         for dim, labels in own.aligned(target).layout.axes.items():
             self._there[dim] = np.array([target.layout.places[dim][one] for one in labels])
@@ -134,7 +137,7 @@ class Merger:
             more = _samples_of(found) - _samples_of(best)
             finer = np.where(found["error"] < best["error"], 1, -1)
             more = np.where(more, more, finer * _differ_in_error(found, best))
-            more = np.where(more, more, self._count_of_rows(found) - self._count_of_rows(best))
+            more = np.where(more, more, self._variables_in(found) - self._variables_in(best))
             quicker = (more == 0) & (found["seconds"] < best["seconds"])
             better = (lead > 0) | (
                 (lead == 0) & (found["status"] == Status.DONE) & ((more > 0) | quicker)
@@ -142,8 +145,9 @@ class Merger:
             best[better], choice.winners[better] = found[better], index
         return choice
 
-    def _count_of_rows(self, records: Array) -> Array:
-        return np.sum([records[path] != 0 for path in self._layout.wide], axis=0)
+    def _variables_in(self, records: Array) -> Array:
+        metrics = [np.isfinite(records[metric_paths(name)[0]]) for name in self._layout.metrics]
+        return np.sum([records[path] != 0 for path in self._layout.wide] + metrics, axis=0)
 
     def _compare(self, choice: _Choice, part: Part, found: Array) -> None:
         region, best, winners = choice
@@ -165,13 +169,16 @@ class Merger:
                 differing[here] |= (both & (winners == index))[here] & to_cells(
                     part.results, SAMPLES, differ
                 )
-        if differing.any():
-            rates = (
-                f"{best['rate'][differing][0]:.6g} and {found['rate'][differing][0]:.6g} bit/s/Hz"
-            )
-            raise _conflict(
-                self._layout, region, differing, [self._parts[winners[differing][0]], part], rates
-            )
+        conflicts = {"rate": (differing, "bit/s/Hz")}
+        for name in self._layout.metrics:
+            ours, theirs = best[path := metric_paths(name)[0]], found[path]
+            differ = np.abs(ours - theirs) > TOLERANCE * np.abs(ours) + 1e-12
+            conflicts[path] = both & ~is_refined & differ, f"for {name}"
+        for path, (cells, words) in conflicts.items():
+            if cells.any():
+                values = f"{best[path][cells][0]:.6g} and {found[path][cells][0]:.6g} {words}"
+                parts = [self._parts[winners[cells][0]], part]
+                raise _conflict(self._layout, region, cells, parts, values)
 
     def _tiles(self, region: Region, steps: dict[str, int]) -> Iterator[Region]:
         """The parts of a block that lie in one chunk each."""

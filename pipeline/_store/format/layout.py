@@ -17,6 +17,7 @@ from sere._internal import SOURCES, Doubt
 FORMAT_VERSION = 4
 INPUTS = "inputs"
 SAMPLES = "sample_rate"
+_METRIC = "metric-"
 
 _CELLS_PER_CHUNK = 2**15
 _SAMPLES_PER_CHUNK = 2**17
@@ -59,6 +60,26 @@ class Variable(NamedTuple):
         return self.level < Level.CELL and not self.monte_carlo_only
 
 
+def metric_paths(name: str) -> tuple[str, str]:
+    """Of one of the user's metrics: its value in each cell, and a dataset's value for each user."""
+    return _METRIC + name, f"users/{_METRIC}{name}"
+
+
+def metric_at(path: str) -> str:
+    """The name of the metric that has this path; empty for any other variable."""
+    return path.partition(_METRIC)[2]
+
+
+class _Variables(dict[str, Variable]):
+    """It lists SERE's own, and also describes the path of any metric."""
+
+    def __missing__(self, path: str) -> Variable:
+        if not (name := metric_at(path)):
+            raise KeyError(path)
+        inner = ("user",) if group_of(path) else ()
+        return Variable(Level.CELL, inner, "float64", "1", f"own metric {name}", since_format=4)
+
+
 _simulated = partial(Variable, Level.SETTING, monte_carlo_only=True)
 _measured = partial(Variable, Level.CELL, auto_only=True, since_format=4)
 
@@ -75,7 +96,7 @@ DROP, GAINS, NETWORK, SETTING, CELL = Level
 _RATE, _USER, _STATION, _SUBNETWORK = "bit/s/Hz", ("user",), ("station",), ("subnetwork",)
 _PAIR = ("user", "other_user")
 # In the order of writing: `status` must come after the data that it marks as done.
-VARIABLES = {
+_BUILT_IN = {
     "users/x_m": Variable(DROP, _USER, "float64", "m", "user's x"),
     "users/y_m": Variable(DROP, _USER, "float64", "m", "user's y"),
     "users/label": Variable(NETWORK, _USER, "int32", "1", "user's subnetwork", -1),
@@ -161,6 +182,7 @@ VARIABLES = {
     ),
     "status": Variable(CELL, (), "int8", "1", "state of the cell", 0),
 }
+VARIABLES = _Variables(_BUILT_IN)
 ALL_SCALARS = [path for path, spec in VARIABLES.items() if not spec.inner]
 _MEANINGS = {
     "status": [one.name.lower() for one in Status],
@@ -177,6 +199,11 @@ def group_of(path: str) -> str:
     return path.rpartition("/")[0]
 
 
+def all_paths(metrics: Iterable[str]) -> list[str]:
+    """Of the variables that a store with these metrics can have, in the order of writing."""
+    return [*(path for name in reversed(list(metrics)) for path in metric_paths(name)), *VARIABLES]
+
+
 @dataclass(frozen=True)
 class Layout:
     """What the store holds. Labelled axes only ever grow at their end, so nothing moves."""
@@ -188,6 +215,8 @@ class Layout:
     """The config keys that are axes, besides those that always are."""
     block: dict[str, int] = field(default_factory=dict)
     """How many cells one file of records spans; 1 along an axis that was added later."""
+    metrics: dict[str, str] = field(default_factory=dict)
+    """The units of each of the user's metrics, by its name."""
 
     def to_json(self) -> str:
         return json.dumps(asdict(self))
@@ -203,11 +232,15 @@ class Layout:
     @cached_property
     def wide(self) -> list[str]:
         """The variables with a row of values per cell."""
-        return [path for path, spec in VARIABLES.items() if spec.inner and path in self.variables]
+        return [path for path in self._held if VARIABLES[path].inner]
 
     @cached_property
     def scalars(self) -> list[str]:
-        return [path for path in ALL_SCALARS if path in self.variables]
+        return [path for path in self._held if not VARIABLES[path].inner]
+
+    @property
+    def _held(self) -> list[str]:
+        return [path for path in all_paths(self.metrics) if path in self.variables]
 
     @cached_property
     def _dims_up_to(self) -> list[tuple[str, ...]]:
@@ -222,7 +255,12 @@ class Layout:
     def stored_name(self, path: str) -> str:
         """An axis takes a variable's name: `subnetworks/alpha` becomes `subnetwork_alpha`."""
         group, _, name = path.rpartition("/")
+        if metric_at(path):
+            return path.replace(_METRIC, "")
         return f"{group}/{group[:-1]}_{name}" if name in self.axes else path
+
+    def units(self, path: str) -> str:
+        return self.metrics.get(metric_at(path), VARIABLES[path].units)
 
     def size(self, dim: str) -> int:
         return len(self.axes[dim]) if dim in self.axes else self.counts[dim]
@@ -267,8 +305,9 @@ class Layout:
         """Both must have the same axes."""
         axes = {dim: list(dict.fromkeys(old + other.axes[dim])) for dim, old in self.axes.items()}
         counts = {dim: max(old, other.counts[dim]) for dim, old in self.counts.items()}
-        variables = [path for path in VARIABLES if path in {*self.variables, *other.variables}]
-        return replace(self, axes=axes, counts=counts, variables=variables)
+        metrics, held = self.metrics | other.metrics, {*self.variables, *other.variables}
+        variables = [path for path in all_paths(metrics) if path in held]
+        return replace(self, axes=axes, counts=counts, variables=variables, metrics=metrics)
 
     def cells(self) -> int:
         return math.prod(self.shape(self.cell_dims))

@@ -14,7 +14,7 @@ from numcodecs import Zstd
 
 from pipeline._store.format.arrays import DECODING_ERRORS, DamagedError
 from pipeline._store.format.folder import Folder
-from pipeline._store.format.layout import ALL_SCALARS, VARIABLES, Layout, Region, extent, within
+from pipeline._store.format.layout import VARIABLES, Layout, Region, all_paths, extent, within
 from pipeline._store.format.metadata import RECORDS
 from pipeline._store.format.places import Key, Places, gather, shape_of
 from pipeline._types import Array
@@ -33,16 +33,15 @@ class Records:
     def __init__(self, folder: Folder, layout: Layout) -> None:
         self._folder, self._layout = folder, layout
         self.steps = {dim: layout.block.get(dim, 1) for dim in layout.cell_dims}
-        fields = [(name, np.dtype(VARIABLES[name].dtype).newbyteorder("<")) for name in ALL_SCALARS]
-        wide = (
-            [path for path, spec in VARIABLES.items() if spec.inner]
-            if len(layout.wide) > 1
-            else layout.wide
-        )
+        paths = all_paths(layout.metrics)
+        scalars = [path for path in paths if not VARIABLES[path].inner]
+        fields = [(name, np.dtype(VARIABLES[name].dtype).newbyteorder("<")) for name in scalars]
+        is_dataset = len(layout.wide) > 1
+        wide = [path for path in paths if path not in scalars] if is_dataset else layout.wide
         self.dtype = np.dtype(fields + [(name, np.dtype("<u4")) for name in (DRAWN, *wide)])
         self.names: tuple[str, ...] = self.dtype.names or ()
         self.empty = np.zeros((), self.dtype)
-        for name in ALL_SCALARS:
+        for name in scalars:
             self.empty[name] = VARIABLES[name].fill
         self._cache: dict[str, Array] = {}
 

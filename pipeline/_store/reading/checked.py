@@ -6,7 +6,7 @@ import numpy as np
 
 from pipeline._store.format.arrays import DamagedError
 from pipeline._store.format.fingerprints import fingerprint, is_blank
-from pipeline._store.format.layout import SAMPLES, VARIABLES, Region, Status, group_of
+from pipeline._store.format.layout import SAMPLES, VARIABLES, Region, Status, group_of, metric_at
 from pipeline._store.format.records import DRAWN
 from pipeline._store.reading.reader import Results
 from pipeline._types import Array
@@ -49,7 +49,8 @@ def check(results: Results, path: str, region: Region, values: Array, records: A
         nothing = np.zeros(values.shape[: len(results.layout.outer(path))], bool)
         return Checked(np.full_like(values, VARIABLES[path].fill), nothing, nothing, nothing)
     if not VARIABLES[path].inner:
-        hidden = (status == Status.PENDING) & (path in _HIDDEN_WHILE_REOPENED)
+        follows_the_rate = path in _HIDDEN_WHILE_REOPENED or bool(metric_at(path))
+        hidden = (status == Status.PENDING) & follows_the_rate
         true = over_cells(
             results, path, np.where(hidden, results.records.empty[path], records[path])
         )

@@ -9,7 +9,14 @@ from pipeline._axes import ESTIMATOR, FIXED_DIMS, METHOD, REALIZATION
 from pipeline._errors import InputError
 from pipeline._store.format.coordinates import coordinates
 from pipeline._store.format.folder import STORE, Folder
-from pipeline._store.format.layout import ALL_SCALARS, INNER_DIMS, VARIABLES, group_of
+from pipeline._store.format.layout import (
+    ALL_SCALARS,
+    INNER_DIMS,
+    VARIABLES,
+    group_of,
+    metric_at,
+    metric_paths,
+)
 from pipeline._store.format.metadata import CopyError, is_ours, require_known_format
 from pipeline._store.reading import migration
 from pipeline._store.reading.reader import Results
@@ -56,6 +63,15 @@ def _no_such_group(where: object, group: str, groups: Any) -> InputError:
     return NoSuchGroupError(f"{where} has no group {group!r}. {advice}")
 
 
+def _is_one_number_a_cell(results: Results, metric: str) -> bool:
+    """Then a dataset's variable for each user stays blank."""
+    for _, block in migration.blocks(results):
+        of_cell, of_users = (block[path] for path in metric_paths(metric))
+        if not np.isnan(of_cell).all():
+            return not of_users.any()
+    return False
+
+
 def dataset_of(results: Results, group: str = "") -> "xr.Dataset":
     import dask.array
     import xarray as xr
@@ -66,6 +82,8 @@ def dataset_of(results: Results, group: str = "") -> "xr.Dataset":
     migration.require_in_order(results, group)
     variables = {}
     for path in (path for path in reversed(layout.variables) if group_of(path) == group):
+        if group and metric_at(path) and _is_one_number_a_cell(results, metric_at(path)):
+            continue
         array, source = results.array(path), _Source(results, path)
         chunks = tuple(
             array.outer_steps.get(dim, -1) for dim in array.dims

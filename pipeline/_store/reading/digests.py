@@ -17,7 +17,7 @@ from sere import Network
 
 PATHLOSS, CLUSTERING = "pathloss (the function's values)", "clustering (the function's labels)"
 CODE, KEYWORD, FILE = "the function's code", "the keyword", "the file"
-SCHEMES = "sweep.scheme"
+SCHEMES, METRIC = "sweep.scheme", "the metric"
 MOST_PROBES = 32
 NO_PLAIN_VALUE = "(its default)"
 _UNDER_THIS_PYTHON = f"under Python {sys.version_info.major}.{sys.version_info.minor}"
@@ -57,6 +57,7 @@ def of_functions(study: Study, stored: dict[str, Any]) -> dict[str, Cases]:
         CODE: {f"{name} {_UNDER_THIS_PYTHON}": one for name, one in study.digests.items()},
         KEYWORD: keywords,
         FILE: dict(_files(study, keywords)),
+        METRIC: study.config.named_metrics,
     }
     return {key: cases for key, cases in found.items() if cases}
 

@@ -19,9 +19,18 @@ from pipeline._config.schemes import filled
 from pipeline._config.validation import validate
 from pipeline._errors import InputError
 from pipeline._store.format.former import POWER_CONTROL, former_behaviour
-from pipeline._store.format.layout import VARIABLES, Layout, group_of
+from pipeline._store.format.layout import VARIABLES, Layout, all_paths, group_of
 from pipeline._store.reading import digests
-from pipeline._store.reading.digests import CLUSTERING, CODE, FILE, KEYWORD, PATHLOSS, SCHEMES
+from pipeline._store.reading.digests import (
+    CLUSTERING,
+    CODE,
+    FILE,
+    KEYWORD,
+    METRIC,
+    PATHLOSS,
+    SCHEMES,
+)
+from pipeline._store.reading.metric_names import require_free_names
 from pipeline._store.reading.reader import Results
 from pipeline._store.reading.usage import rests_on
 from pipeline._study.study import STREAM_VERSION, Study
@@ -41,7 +50,7 @@ _INPUT_FILES = {
     "channel_checksums": f"{CHANNELS} (values)",
 }
 UNNAMED = "default"
-_BY_CASE = (SCHEMES, PATHLOSS, CLUSTERING, CODE, KEYWORD, FILE)
+_BY_CASE = (SCHEMES, PATHLOSS, CLUSTERING, CODE, KEYWORD, FILE, METRIC)
 
 
 class Differences(NamedTuple):
@@ -74,6 +83,7 @@ class Identity(NamedTuple):
     @classmethod
     def of_study(cls, study: Study, stored: dict[str, Any] | None = None) -> "Identity":
         """The user's functions are also tried with the keys in `stored`, so digests compare."""
+        require_free_names(study.config)
         physics = _physics(study) | digests.of_functions(study, stored or {})
         layout = _layout(study)
         return cls(layout, physics, study.pathloss_defaults | _defaults(study.config, layout))
@@ -149,7 +159,7 @@ class Identity(NamedTuple):
             elif not _is_optional(key) or (key in self.physics and key in other.physics):
                 found = {key: (ours, theirs)}
             pairs |= found
-            if key in (SCHEMES, CODE):
+            if key in (SCHEMES, CODE, METRIC):
                 edits.update(found)
         differing = {name: pair for name, pair in pairs.items() if pair[0] != pair[1]}
         return Differences(differing, not edits.isdisjoint(differing))
@@ -282,7 +292,7 @@ def _layout(study: Study) -> Layout:
     groups["link_moments"] = study.has_moments_by_link
     variables = [
         path
-        for path in VARIABLES
+        for path in all_paths(study.metric_units)
         if groups.get(group_of(path), config.store.per_user)
         and (study.is_general or not VARIABLES[path].general_only)
         and (config.meets_a_tolerance or not VARIABLES[path].auto_only)
@@ -294,7 +304,9 @@ def _layout(study: Study) -> Layout:
         "fading_sample": sweep.fading_samples,
         **{dim: max(sizes[dim] for sizes in largest) for dim in largest[0]},
     }
-    return Layout(config.axes(), counts, variables, sorted(config.swept))
+    return Layout(
+        config.axes(), counts, variables, sorted(config.swept), metrics=study.metric_units
+    )
 
 
 def _physics(study: Study) -> dict[str, Any]:

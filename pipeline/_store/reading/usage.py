@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from pipeline._axes import SCHEME, axis_of
-from pipeline._store.format.layout import Layout, Region, Status
+from pipeline._store.format.layout import Layout, Region, Status, metric_paths
 from pipeline._store.format.records import DRAWN
-from pipeline._store.reading.digests import SCHEMES
+from pipeline._store.reading.digests import METRIC, SCHEMES
 from pipeline._store.reading.migration import blocks
 from pipeline._store.reading.reader import Results
 from pipeline._types import Array
@@ -17,7 +17,10 @@ _DECIDE_FEASIBILITY = ("pilots.assignment", "serving")
 
 
 def rests_on(results: Results, physics: dict[str, Any], name: str) -> bool:
+    metrics = [one for one, function in physics.get(METRIC, {}).items() if function == name]
     for region, block in blocks(results):
+        if any(np.isfinite(block[metric_paths(one)[0]]).any() for one in metrics):
+            return True
         begun = (block["status"] == Status.DONE) | (block[DRAWN] != 0)
         for key in OwnFunction.ARGUMENTS:
             held = begun | (block["status"] == Status.INFEASIBLE) * (key in _DECIDE_FEASIBILITY)
