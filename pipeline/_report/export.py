@@ -17,11 +17,11 @@ from dask.local import get_sync
 from pipeline._axes import ESTIMATOR, METHOD
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._errors import InputError
+from pipeline._guard import EndedError, Guard
 from pipeline._report.formats import csv, mark_for_excel
 from pipeline._report.matlab import write_mat
 from pipeline._report.sums import loaded, pieces
 from pipeline._store.format.layout import INNER_DIMS, VARIABLES
-from pipeline._sweep.guard import EndedError, Guard
 from pipeline._types import Array
 
 MAX_MAT_VARIABLE_BYTES = 2**31 - 2**16  # MATLAB's limit for version 5

@@ -11,9 +11,9 @@ from dask.utils import format_bytes
 
 from pipeline._axes import REALIZATION, SCHEME, Level, Point, shown
 from pipeline._errors import InputError, RunError
+from pipeline._guard import EndedError, Guard
 from pipeline._study.study import Study
 from pipeline._sweep.costs import result_bytes, work_of
-from pipeline._sweep.guard import EndedError, Guard
 from sere._internal import CELL_FAULTS, Model, OwnFunction, preflight
 
 # A worker that has to compile the kernels: the paper's, the general model's, or correlation's too.

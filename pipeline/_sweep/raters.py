@@ -6,10 +6,10 @@ from contextlib import suppress
 from time import monotonic
 
 from pipeline._errors import RunError
+from pipeline._guard import EndedError, Guard
 from pipeline._store.format.layout import Status
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import Assignment
-from pipeline._sweep.guard import EndedError, Guard
 from pipeline._sweep.rating import Job, Ratings, rate
 from pipeline._sweep.warm_up import kernels_of, warm_up
 from sere._internal import clock, single_threaded_blas

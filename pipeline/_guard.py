@@ -31,7 +31,7 @@ from sere._internal import sources
 
 _START = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
-    "from pipeline._sweep.guard import serve; serve()"
+    "from pipeline._guard import serve; serve()"
 )
 _WATCH_SECONDS = 0.2
 _MOST_IDLE_SECONDS = 30.0  # nobody tells the workers of a user's own cluster that a run is over
@@ -39,7 +39,7 @@ _TIMEOUT, _MEMORY = "Timeout (", "Out of memory"  # the first is faulthandler's 
 _NOT_THE_USERS = (
     *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")),
     str(sources.PACKAGE) + os.sep,
-    str(Path(__file__).parents[1]) + os.sep,
+    str(Path(__file__).parent) + os.sep,
     "<",
 )
 
