@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ SCHEME, BY_SCHEME = "scheme", "by_scheme"
 ESTIMATOR = "estimator"
 """An alias of `method`, which xarray's `sel` takes for a keyword of its own."""
 
-PLACEHOLDERS = (("precoder", BY_SCHEME), ("snr_db", "null"), ("beta", "0"))
+PLACEHOLDERS = (("precoder", BY_SCHEME), ("snr_db", "null"), ("beta", "0"), ("K", "0"), ("M", "0"))
 """The labels, as shown, of fixed axes whose value other keys decide."""
 SCATTERING_KEYS = (
     "network.spread_deg",
@@ -24,7 +24,7 @@ SCATTERING_KEYS = (
     "network.antenna_spacing",
 )
 RICIAN_KEYS = ("network.rician_k_db", "network.rician_k_db_per_m", "network.rician_phase")
-CHANNELS = "network.channels"
+CHANNELS, NETWORK_FUNCTION = "network.channels", "network.function"
 
 _ROUNDING = 2e-10
 
@@ -95,9 +95,13 @@ def axis_of(key: str) -> Axis:
     return Axis(key, level, key, units)
 
 
-def cell_axes(keys: Iterable[str]) -> tuple[Axis, ...]:
-    """All axes of a store that sweeps these further keys, in the order of its dimensions."""
-    return (*_FIXED, *sorted(map(axis_of, keys), key=lambda axis: axis.dim), _REALIZATIONS)
+def cell_axes(keys: Iterable[str], drop_keys: Collection[str] = ()) -> tuple[Axis, ...]:
+    """All axes of a store that sweeps these further keys, in the order of its dimensions.
+
+    `drop_keys` go to the user's function for the network, so they may change all of it.
+    """
+    axes = (*_FIXED, *sorted(map(axis_of, keys), key=lambda axis: axis.dim), _REALIZATIONS)
+    return tuple(one._replace(level=Level.DROP) if one.key in drop_keys else one for one in axes)
 
 
 def in_working_order(axes: Iterable[Axis]) -> list[Axis]:

@@ -15,6 +15,7 @@ from sere._methods.method import Rating
 from sere._methods.metric import metric_of
 from sere._methods.tolerance import LEAST_RTOL, Tolerance
 from sere._model.model import Model
+from sere._model.request import features_of_channel
 from sere._model.solution_cache import SolutionCache
 from sere._network import as_realization, assemble
 from sere._nodes.deployment import Deployment
@@ -54,6 +55,7 @@ __all__ = [
     "clock",
     "compiled_mark",
     "fading_features",
+    "features_of_channel",
     "how_found",
     "metric_of",
     "place",

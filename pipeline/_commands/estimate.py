@@ -96,7 +96,7 @@ def _values(options: Namespace, request: Request, study: Study) -> Values:
 
 def _compute(study: Study, values: Values, threads: int) -> tuple[sere.Network, Rates]:
     seed = values["seed"]
-    net = study.assemble(study.nodes(values, seed), values, seed)
+    net = study.network_from(values, seed)
     model = model_on(net, values, model_of(values, study.functions))
     keywords: dict[str, Any] = model.keywords() | {"threads": threads}
     keywords["subnetwork"] = net.central if values["users"] == "central" else None

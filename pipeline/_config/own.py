@@ -1,12 +1,13 @@
-"""The user's own algorithms and metrics, and their keywords."""
+"""The user's own algorithms, metrics and network, and their keywords."""
 
 import inspect
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import Any
 
+from pipeline._axes import NETWORK_FUNCTION
 from pipeline._config.functions import Functions
-from pipeline._config.schema import Config
+from pipeline._config.schema import Config, OwnNetwork
 from pipeline._config.values import text
 from pipeline._errors import InputError, as_input_error
 from sere._internal import OwnFunction
@@ -21,6 +22,8 @@ def uses(config: Config) -> Iterator[tuple[str, str]]:
         values = config.sweep.precoder if key == "precoder" else config.values_of(key)
         yield from ((key, value) for value in values if OwnFunction.is_name(value))
     yield from ((METRICS, name) for name in config.metrics)
+    if isinstance(config.network, OwnNetwork):
+        yield NETWORK_FUNCTION, str(config.network.function)
 
 
 def used(config: Config, functions: Functions) -> list[OwnFunction]:

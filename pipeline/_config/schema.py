@@ -69,6 +69,8 @@ FILE_KEYS = (
     "channels_axes",
 )
 """The keys of `network=sites` that decide what is read."""
+ROOM_KEYS = ("network.max_users", "network.max_stations")
+"""They size a dataset of own networks, and change no number in it."""
 _FILE_ENDINGS = (".mat", ".npy", ".npz", ".h5", ".hdf5", ".gz", ".zip", ".csv", ".txt")
 TOLERANCE_KEYS = ("rtol", "user_rtol", "max_samples")
 HOW_TO_RUN = (
@@ -98,14 +100,19 @@ def precoder(value: Any) -> str:
     return BY_SCHEME if value == BY_SCHEME else str(CHECKS["precoder"]("precoder", value))
 
 
+def _count(most: int) -> values.Reader:
+    """The label 0 leaves it to the user's own network."""
+    return lambda value: 0 if type(value) is int and not value else whole(1, most)(value)
+
+
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
 class Sweep(Section):
-    M: Annotated[list[int], Read(axis(whole(1, checks.MAX_SUBNETWORKS)))]
+    M: Annotated[list[int], Read(axis(_count(checks.MAX_SUBNETWORKS)))]
     beta: Annotated[list[float], Read(axis(number(0, checks.MAX_ANTENNAS)))]
-    K: Annotated[list[int], Read(axis(whole(1, checks.MAX_USERS)))]
+    K: Annotated[list[int], Read(axis(_count(checks.MAX_USERS)))]
     precoder: Annotated[list[str], Read(axis(precoder))]
     snr_db: Annotated[list[Any], Read(axis(optional(number(-100, 500)), "snr_db"))]
     realizations: Annotated[int, Read(whole(1, MAX_REALIZATIONS))]
@@ -173,6 +180,20 @@ class Sites(_Channel):
         """Of its files, by key."""
         given = {key: getattr(self, key) for key in PATH_KEYS}
         return {key: path for key, path in given.items() if path and path != self.channel_function}
+
+
+class OwnNetwork(Section):
+    kind: Literal["own"]
+    function: MaybeText
+    max_users: Annotated[int | None, Read(optional(whole(1, checks.MAX_USERS)))]
+    max_stations: Annotated[int | None, Read(optional(whole(1, checks.MAX_ANTENNAS)))]
+
+    @model_validator(mode="after")
+    def _names_a_function(self) -> Self:
+        if not OwnFunction.is_name(self.function):
+            given = f", not {self.function!r}" if self.function else ""
+            raise ValueError(f"network=own needs network.function=MODULE.FUNCTION{given}")
+        return self
 
 
 class Solver(Section):
@@ -246,7 +267,7 @@ class Queue(Section):
 Cluster = Serial | Local | Remote | Queue
 KINDS = {
     kind: model
-    for model in (*get_args(Cluster), RandomNetwork, Sites)
+    for model in (*get_args(Cluster), RandomNetwork, Sites, OwnNetwork)
     for kind in get_args(model.model_fields["kind"].annotation)
 }
 
@@ -297,7 +318,7 @@ class Config(_ModelKeys):
         "kmeans"
     )
     sweep: Sweep
-    network: Annotated[RandomNetwork | Sites, Field(discriminator="kind")]
+    network: Annotated[RandomNetwork | Sites | OwnNetwork, Field(discriminator="kind")]
     pathloss: dict[str, Any]
     own: Annotated[dict[str, Any], Read(values.keywords)] = Field(default={})
     """For the user's own functions."""

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
-from pipeline._axes import SCHEME, cell_axes
+from pipeline._axes import NETWORK_FUNCTION, SCHEME, cell_axes
 from pipeline._config import values
 from pipeline._config.schema import (
     FILE_KEYS,
@@ -17,8 +17,10 @@ from pipeline._config.schema import (
     MAX_CELLS_PER_DROP,
     MAX_SAMPLE_CELLS,
     MAX_SHAPES,
+    ROOM_KEYS,
     SECTIONS,
     Config,
+    OwnNetwork,
     Sweep,
     precoder,
 )
@@ -60,6 +62,7 @@ def _by_key(further: dict[str, Any]) -> Iterator[tuple[str, Any]]:
 
 def _sweepable(config: Config) -> list[str]:
     fixed = {"network.kind", *(f"network.{key}" for key in FILE_KEYS if key != "antennas")}
+    fixed |= {NETWORK_FUNCTION, *ROOM_KEYS}
     return [
         key
         for key, value in config.physics().items()
@@ -121,6 +124,9 @@ def _why_no_axis(config: Config, key: str) -> str:
 
 def _check_limits(config: Config) -> None:
     sweep, labels = config.sweep, config.axes()
+    for key in () if isinstance(config.network, OwnNetwork) else ("M", "K"):
+        if 0 in labels[key]:
+            raise InputError(f"sweep.{key} must be at least 1, not 0")
     axes = [axis for axis in cell_axes(config.swept) if axis.dim in labels]
     shapes = math.prod(len(labels[a.dim]) for a in axes if a.is_shape)
     samples = config.cells() // len(config.methods) * sweep.fading_samples
@@ -155,7 +161,7 @@ def _about(key: str, message: str) -> str:
 def _explain(errors: ValidationError, given: dict[str, Any], key: str = "") -> str:
     found = errors.errors()
     error = next((one for one in found if one["type"] == "extra_forbidden"), found[0])
-    path = [str(part) for part in error["loc"] if part not in KINDS]
+    path = [str(part) for place, part in enumerate(error["loc"]) if place != 1 or part not in KINDS]
     if error["type"] == "extra_forbidden":
         return f"unknown key '{'.'.join(path)}'. {_advice(path, given)}"
     cause = error.get("ctx", {}).get("error")

@@ -115,7 +115,7 @@ def _draw(
         raise NothingToDrawError("no finished cells to draw; errors also need Monte Carlo")
     Ms, betas = (spread(sorted(set(table[dim])), MOST_PANELS) for dim in ("M", "beta"))
     methods = [method for method in METHODS if method in set(table.method)]
-    figure, all_axes = panels([(f"M = {M}" if Ms != [1] else "") for M in Ms], 1.9, 3.0)
+    figure, all_axes = panels([(f"M = {M}" if max(Ms) > 1 else "") for M in Ms], 1.9, 3.0)
     by_method = len(betas) == 1 and x != "K"
     for axes, M in zip(all_axes, Ms, strict=True):
         for beta, colour in zip(betas, COLOURS, strict=False):
@@ -228,7 +228,7 @@ def rate_cdf(users: xr.Dataset) -> Figure:
     title += f"; {ROUGH}: may be over 3% off" if table.rough.any() else ""
     title += SHADED if AUTO in set(table[METHOD]) else ""
     Ms = spread(sorted(set(table["M"])), MOST_PANELS)
-    figure, all_axes = panels([(f"M = {M}" if Ms != [1] else "") for M in Ms], 1.9, 3.0)
+    figure, all_axes = panels([(f"M = {M}" if max(Ms) > 1 else "") for M in Ms], 1.9, 3.0)
     for axes, M in zip(all_axes, Ms, strict=True):
         for index, row in table[table["M"] == M].iterrows():
             style = line_style(row["method"], joined=True, coloured=True)

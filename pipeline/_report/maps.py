@@ -21,7 +21,7 @@ from pipeline._errors import InputError
 from pipeline._report.curves import NothingToDrawError
 from pipeline._report.names import is_placeholder, naming
 from pipeline._report.style import COLOURS, MOST_PANELS, finish, panels, spread, styled
-from pipeline._runs.load import label_of, remake, stored_study
+from pipeline._runs.load import kept_own_network, label_of, remake, stored_study
 from pipeline._store.format.folder import Folder
 from pipeline._store.reading import migration
 from pipeline._store.reading.reader import Results
@@ -70,6 +70,29 @@ def _serving(ds: xr.Dataset, study: Study, point: Point, net: Network) -> Array 
     return None
 
 
+def _networks(ds: xr.Dataset, study: Study, point: Point) -> dict[int, Network]:
+    """For some values of M. An extended store has cells that were never asked for."""
+    K = point["K"]
+    nodes = K + study.antennas_and_stations(study.values(point))[1]
+    Ms = spread([M for M in np.ravel(ds["M"]).tolist() if nodes >= M and nodes > K], MOST_PANELS)
+    try:
+        return {M: remake(study, ds.attrs, point | {"M": M}, needs_gains=False) for M in Ms}
+    except ValueError as error:
+        raise NothingToDrawError(str(error)) from None
+
+
+def _own_networks(ds: xr.Dataset, study: Study, point: Point) -> dict[int, Network]:
+    """Those that a dataset has kept."""
+    found = {}
+    for M in spread(np.ravel(ds["M"]).tolist(), MOST_PANELS) if "source" in ds.encoding else ():
+        results = Results(Folder(ds.encoding["source"]))
+        if kept := kept_own_network(results, study, point | {"M": M}):
+            found[M] = kept[0]
+    if not found:
+        raise NothingToDrawError("draw a map of your own network from pipeline.load_network(...)")
+    return found
+
+
 def _first_networks(ds: xr.Dataset) -> tuple[list[_Map], str]:
     if "config" not in getattr(ds, "attrs", {}):
         raise NothingToDrawError("expected a Network, or a Dataset from pipeline.open_results")
@@ -84,16 +107,8 @@ def _first_networks(ds: xr.Dataset) -> tuple[list[_Map], str]:
         values = np.ravel(ds[dim]).tolist() if dim in ds.coords else study.labels[dim]
         point[dim] = label_of(study.labels, dim, "kmeans" if "kmeans" in values else values[0])
     study = study.variant_at(point)
-    values, K = study.values(point), point["K"]
-    nodes = (
-        K + study.antennas_and_stations(values)[1]
-    )  # an extended store has cells never asked for
-    Ms = spread([M for M in np.ravel(ds["M"]).tolist() if nodes >= M and nodes > K], MOST_PANELS)
-    try:
-        networks = [remake(study, ds.attrs, point | {"M": M}, needs_gains=False) for M in Ms]
-    except ValueError as error:
-        raise NothingToDrawError(str(error)) from None
-    maps = [_Map(net, _serving(ds, study, point | {"M": net.M}, net)) for net in networks]
+    networks = (_own_networks if study.has_own_network else _networks)(ds, study, point)
+    maps = [_Map(net, _serving(ds, study, point | {"M": M}, net)) for M, net in networks.items()]
     named = (
         naming(dim, point[dim])
         for dim in point

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from pipeline._axes import CHANNELS, METHOD, REALIZATION, RICIAN_KEYS, shown
+from pipeline._axes import CHANNELS, METHOD, NETWORK_FUNCTION, REALIZATION, RICIAN_KEYS, shown
 from pipeline._config.schema import AUTO, DEFAULTS, MODEL_KEYS, MONTE_CARLO
 from pipeline._config.validation import validate
 from pipeline._report.names import ROUGH, in_words, is_placeholder
@@ -50,7 +50,7 @@ def what_was_run(ds: xr.Dataset, content: dict[str, Any]) -> Iterator[tuple[str,
         return [f"{key.removeprefix('network.')} = {shown(physics[key])}" for key in keys]
 
     network = listed([key for key in nodes if physics[key] or key in RICIAN_KEYS])
-    has_path_loss = not physics.get("network.gains") and not physics.get(CHANNELS)
+    has_path_loss = not any(map(physics.get, ("network.gains", CHANNELS, NETWORK_FUNCTION)))
     yield (
         "Network",
         " · ".join(network + ([f"path loss {loss}"] if has_path_loss else [])),

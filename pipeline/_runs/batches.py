@@ -12,7 +12,7 @@ from pipeline._axes import ESTIMATOR, METHOD, REALIZATION, Level, Point
 from pipeline._errors import InputError, as_input_error
 from pipeline._runs.load import point_of, stored_study
 from pipeline._store.format.folder import Folder
-from pipeline._store.format.layout import VARIABLES
+from pipeline._store.format.layout import VARIABLES, group_of
 from pipeline._store.format.moments import moments_from
 from pipeline._store.reading import migration
 from pipeline._store.reading.reader import Results
@@ -66,10 +66,23 @@ class _Line:
         layout = results.layout
         values, self._results = study.values(point), results
         self.by_link = (values["link"], values["processing"]) == ("downlink", "local")
-        self._sizes = dict.fromkeys(("user", "other_user"), values["K"])
-        self._sizes["station"] = int(study.antennas_and_stations(values)[1])
         places = {dim: layout.places[dim][point[dim]] for dim in layout.axes}
         self._region = {dim: slice(place, place + 1) for dim, place in places.items()}
+        if study.has_own_network:
+            K, L = self._count("users/label"), self._count("stations/label")
+        else:
+            K, L = values["K"], int(study.antennas_and_stations(values)[1])
+        self._sizes = {"user": K, "other_user": K, "station": L}
+
+    def _count(self, labels: str) -> int:
+        """Of the nodes of the user's own networks."""
+        counts = (migration.read(self._results, labels, self._region) >= 0).sum(axis=-1)
+        if len(sizes := np.unique(counts[counts > 0])) > 1:
+            raise InputError(
+                f"these networks have from {sizes[0]} to {sizes[-1]} {group_of(labels)}, and a "
+                "batch needs one size; read them with open_results"
+            )
+        return int(counts.max()) or 1
 
     def rows_held(self) -> int:
         paths = (path for path in self._results.layout.wide if "moments/" in path)

@@ -3,28 +3,48 @@
 import inspect
 import json
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pipeline._axes import REALIZATION, SCHEME, Level, Point, axis_of, shown, snapped, sort_key
+from pipeline._axes import (
+    NETWORK_FUNCTION,
+    REALIZATION,
+    SCHEME,
+    Level,
+    Point,
+    axis_of,
+    shown,
+    snapped,
+    sort_key,
+)
 from pipeline._config.functions import BUILT_IN_PATHLOSS, PathLossMaker
-from pipeline._config.schema import Sites
+from pipeline._config.schema import OwnNetwork, Sites
 from pipeline._config.settings import rician_of, scattering_of
 from pipeline._config.validation import validate
 from pipeline._errors import InputError, as_input_error
 from pipeline._store.format.coordinates import coordinate_values
 from pipeline._store.format.folder import Folder
 from pipeline._store.format.former import with_former_behaviour
-from pipeline._store.format.layout import VARIABLES, Layout
+from pipeline._store.format.layout import GAINS_ALONE, VARIABLES, Layout
 from pipeline._store.reading import migration
 from pipeline._store.reading.digests import SCHEMES
 from pipeline._store.reading.reader import Results
+from pipeline._study.own_network import OwnNetworkStudy
 from pipeline._study.study import STREAM_VERSION, Study, Values
 from pipeline._types import Array, PathLoss
 from sere import Network
-from sere._internal import CHOICES, Deployment, checks, reopened
+from sere._internal import (
+    CHOICES,
+    Deployment,
+    Propagation,
+    as_realization,
+    assemble,
+    checks,
+    reopened,
+)
 
 
 def load_network(
@@ -37,6 +57,7 @@ def load_network(
     pathloss: PathLoss | None = None,
     clustering: Any = None,
     channels: Any = None,
+    network: Callable[..., Network] | None = None,
     **coordinates: Any,
 ) -> Network:
     """The network of one cell. A coordinate may be left out where the store has only one value.
@@ -50,6 +71,8 @@ def load_network(
         clustering: the label on that axis, or your function, unless the store is a dataset.
         channels: your function for `network.channels`; or its file, if that has moved. A store
             keeps no copy of the channels.
+        network: your `network.function`, unless the store is a dataset whose networks have
+            uncorrelated Rayleigh fading.
         coordinates: the labels on further axes, such as `network_shadowing_db=8`.
     """
     results = Results(Folder(path))
@@ -69,14 +92,63 @@ def load_network(
     )
     study = study.variant_at(point)
     values = study.values(point)
+    if study.has_own_network:
+        return _own_network(results, study, point, network)
     if function:
         study = replace(study, functions={values["clustering"]: function})
     if pathloss is not None:
         study = replace(study, pathloss=_maker(pathloss, [*layout.keys, *study.scheme]))
     if study.has_own_channels:
         study = _with_channels(study, values, channels)
-    network = _from_dataset(results, study, point) if study.config.store.per_user else None
-    return network or remake(study, results.attrs, point)
+    kept = _from_dataset(results, study, point) if study.config.store.per_user else None
+    return kept or remake(study, results.attrs, point)
+
+
+def _own_network(results: Results, study: Study, point: Point, function: Any) -> Network:
+    name = study.plain[NETWORK_FUNCTION]
+    if function is not None:
+        return replace(study, functions={name: function}).network(point)
+    if (kept := kept_own_network(results, study, point)) and kept[1]:
+        return kept[0]
+    what = "keeps no correlation, line of sight or channels of" if kept else "does not hold"
+    raise InputError(
+        f"this store {what} that network of {name}, and reading a store imports nothing; pass "
+        "that function as network="
+    )
+
+
+def kept_own_network(results: Results, study: Study, point: Point) -> tuple[Network, bool] | None:
+    """From a dataset's nodes and gains, and whether those are all of it. None if it lacks them."""
+    if "gains/gain" not in results.layout.variables:
+        return None
+    read = _row_reader(results, point)
+    K, L = (int((read(f"{group}/label") >= 0).sum()) for group in ("users", "stations"))
+    if not (K and L):
+        return None
+    users = stations = None
+    if "users/x_m" in results.layout.variables:
+        users, stations = (
+            np.column_stack([read(f"{group}/x_m"), read(f"{group}/y_m")])[:count]
+            for group, count in (("users", K), ("stations", L))
+        )
+    antennas, *labels = (
+        read(path)[:count].astype(np.int64)
+        for path, count in (("stations/antennas", L), ("stations/label", L), ("users/label", K))
+    )
+    gains = read("gains/gain")[:K, :L].astype(np.float64)
+    nodes = Deployment(antennas, stations, users, labels[0], labels[1], gains)
+    seed = study.seed(values := study.values(point))
+    net = assemble(nodes, values["M"] or None, seed, Propagation())
+    return as_realization(net, point[REALIZATION], seed), bool(read(GAINS_ALONE)[0] == 1)
+
+
+def _row_reader(results: Results, point: Point) -> Callable[[str], Array]:
+    """It gives a variable's whole row at that point."""
+    places = {dim: results.layout.labels(dim).index(label) for dim, label in point.items()}
+    region = {dim: slice(place, place + 1) for dim, place in places.items()}
+    return lambda path: migration.read(results, path, region)[
+        (0,) * len(results.layout.outer(path))
+    ]
 
 
 def _with_channels(study: Study, values: Values, given: Any) -> Study:
@@ -98,7 +170,8 @@ def _with_channels(study: Study, values: Values, given: Any) -> Study:
 def _any_scheme(study: Study) -> str | None:
     """Choose a scheme for the caller, if all schemes have the same networks."""
     schemes = study.config.schemes
-    differ = any(axis_of(key).level < Level.SETTING for keys in schemes.values() for key in keys)
+    keys = set[str]().union(*schemes.values())
+    differ = any(axis_of(key).level < Level.SETTING or key in study.drop_keys for key in keys)
     return None if differ else next(iter(schemes))
 
 
@@ -118,6 +191,8 @@ def stored_study(attrs: dict[Any, Any], deployment: Deployment | None) -> Study:
     config = validate(with_former_behaviour(json.loads(attrs["config"]), attrs)).on_axes(
         layout.keys, layout.axes, json.loads(attrs["physics"]).get(SCHEMES)
     )
+    if isinstance(config.network, OwnNetwork):
+        return OwnNetworkStudy(config, None, None, drop_keys=tuple(layout.drop_keys))
     target = BUILT_IN_PATHLOSS.get(str(config.pathloss.get("_target_")))
     return Study(config, PathLossMaker(target) if target else None, deployment)
 
@@ -175,12 +250,10 @@ def _from_dataset(results: Results, study: Study, point: Point) -> Network | Non
     """None if that network has not been written yet."""
     values: Values = study.values(point)
     sizes = {"user": values["K"], "station": int(study.antennas_and_stations(values)[1])}
-    places = {dim: results.layout.labels(dim).index(label) for dim, label in point.items()}
-    region = {dim: slice(place, place + 1) for dim, place in places.items()}
+    whole_row = _row_reader(results, point)
 
     def read(path: str) -> Array:
-        inner = tuple(slice(sizes[dim]) for dim in VARIABLES[path].inner)
-        return migration.read(results, path, region)[(0,) * len(results.layout.outer(path)) + inner]
+        return whole_row(path)[tuple(slice(sizes[dim]) for dim in VARIABLES[path].inner)]
 
     labels = read("stations/label").astype(np.int64), read("users/label").astype(np.int64)
     antennas = read("stations/antennas").astype(np.int64)

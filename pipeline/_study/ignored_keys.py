@@ -8,7 +8,15 @@ from typing import Any
 from pipeline._axes import RICIAN_KEYS, SCATTERING_KEYS
 from pipeline._config import own, yaml_files
 from pipeline._config.compose import CONF
-from pipeline._config.schema import AUTO, DEFAULTS, MODEL_SECTIONS, OPTIMIZED, TOLERANCE_KEYS, Sites
+from pipeline._config.schema import (
+    AUTO,
+    DEFAULTS,
+    MODEL_SECTIONS,
+    OPTIMIZED,
+    ROOM_KEYS,
+    TOLERANCE_KEYS,
+    Sites,
+)
 from pipeline._study.study import Study
 from sere._internal import METHODS, Model
 
@@ -77,10 +85,14 @@ def _of_the_sweep(study: Study, models: list[Model]) -> Iterator[tuple[str, str]
     if OPTIMIZED not in config.sweep.precoder:
         for key in ("optimize.over", "optimize.objective"):
             yield key, f"it is for the precoder {OPTIMIZED}"
+    for key in ROOM_KEYS if not config.store.per_user else ():
+        yield key, "it is for a dataset"
     if config.sweep.M == [1]:
         for key in ("clustering", "users"):
             yield key, "there is only one subnetwork"
-    elif config.values_of("users") == ["all"] and not any(m.uses_subnetworks for m in models):
+    elif config.values_of("users") == ["all"] and not (
+        study.has_own_network or any(m.uses_subnetworks for m in models)
+    ):
         for key in ("clustering", "M") if not config.store.per_user else ():
             yield key, "serving, the power limits and the regulariser do not go by subnetworks"
     if is_rayleigh := config.values_of("network.rician_k_db") == [None]:

@@ -3,22 +3,32 @@
 import itertools
 import warnings
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pipeline._axes import BY_SCHEME, CHANNELS, REALIZATION, RICIAN_KEYS, SCATTERING_KEYS, Level
+from pipeline._axes import (
+    BY_SCHEME,
+    CHANNELS,
+    NETWORK_FUNCTION,
+    REALIZATION,
+    RICIAN_KEYS,
+    SCATTERING_KEYS,
+    Level,
+)
 from pipeline._config import own
 from pipeline._config.compose import Request
 from pipeline._config.functions import BUILT_IN_PATHLOSS, Functions, PathLossMaker, load, users_code
-from pipeline._config.schema import AUTO, FILE_KEYS, NOISE_KEYS, Config, Sites
+from pipeline._config.schema import AUTO, FILE_KEYS, NOISE_KEYS, Config, OwnNetwork, Sites
 from pipeline._config.settings import model_of
 from pipeline._errors import InputError, as_input_error
 from pipeline._study.code_digest import digest_of
 from pipeline._study.ignored_keys import ignored_keys
+from pipeline._study.own_network import OwnNetworkStudy
 from pipeline._study.study import Study
+from pipeline._study.trying_networks import with_tried_networks
 from sere import FileWarning, pathloss
 from sere._internal import (
     CHOICES,
@@ -48,14 +58,54 @@ def study_of(request: Request, kept: Deployment | None = None) -> Study:
             for variant in study.variants:
                 _require_no_propagation(variant)
             study = replace(study, pathloss=None)
-    for name, variant in zip(config.schemes or [None], study.variants, strict=True):
+    if isinstance(config.network, OwnNetwork):
+        study = _with_own_network(request, study)
+    else:
+        _check_networks(study)
+    _check_settings(study)
+    return replace(study, ignored_keys=tuple(ignored_keys(study, request.explicit)))
+
+
+def _check_networks(study: Study) -> None:
+    for name, variant in zip(study.config.schemes or [None], study.variants, strict=True):
         with _in_scheme(name):
             _check_sizes(variant)
             _check_correlation(variant)
             _check_line_of_sight(variant)
             _check_clusterings(variant)
-    _check_settings(study)
-    return replace(study, ignored_keys=tuple(ignored_keys(study, request.explicit)))
+
+
+def _with_own_network(request: Request, loaded: Study) -> Study:
+    """The keys that the user has left out get the values that suit its networks."""
+    config, given = request.config, request.explicit
+    named = {key.removeprefix("sweep.") for key in given}.union(*config.schemes.values())
+    is_set = config.values_of("clustering") != ["kmeans"] or any(
+        key.partition(".")[0] == "pathloss" for key in named
+    )
+    if is_set and not request.home:
+        raise InputError(
+            f"{NETWORK_FUNCTION} makes the whole network; leave out pathloss and clustering"
+        )
+    study = OwnNetworkStudy(**{one.name: getattr(loaded, one.name) for one in fields(loaded)})
+    taken = own.keywords_of(study.function, study.plain | config.swept)
+    sweep: dict[str, Any] = {}
+    for key in sorted({"K", "M", "beta"} - {*study.function.parameters.by_name}):
+        if f"sweep.{key}" in given and len(getattr(config.sweep, key)) > 1:
+            raise InputError(
+                f"sweep.{key} has several values, but {study.function.name} takes no {key}"
+            )
+        if f"sweep.{key}" not in given and not request.home:
+            sweep[key] = [0.0 if key == "beta" else 0]
+    keys: dict[str, Any] = {"sweep": config.sweep.model_copy(update=sweep)}
+    if config.store.per_user and "store.gains" not in given and not request.home:
+        keys["store"] = config.store.model_copy(update={"gains": True})
+    study = replace(study, config=config.model_copy(update=keys), drop_keys=("M", *sorted(taken)))
+    study = with_tried_networks(study)
+    if study.has_positions or all(one.values_of("users") == ["all"] for one in study.variants):
+        return study
+    if "users" in named:
+        raise InputError("users=central needs positions; with gains alone set users=all")
+    return replace(study, config=study.config.model_copy(update={"users": "all"}))
 
 
 def _in_scheme(name: str | None) -> AbstractContextManager[None]:
@@ -84,6 +134,7 @@ def _with_placeholders(request: Request) -> Request:
 def _require_no_propagation(study: Study) -> None:
     assert study.pathloss is not None
     sites, swept = study.config.network, {a.key for a in study.axes if a.level == Level.GAINS}
+    assert isinstance(sites, Sites)
     shadowed = sites.shadowing_db or sites.shadowing_distance_m or study.has_two_shadowing_terms
     is_set = shadowed or study.pathloss(study.plain) != pathloss.ThreeSlope()
     if study.has_own_channels:

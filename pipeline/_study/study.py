@@ -13,7 +13,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pipeline._axes import CHANNELS, REALIZATION, SCHEME, Axis, Level, Point, cell_axes
+from pipeline._axes import (
+    CHANNELS,
+    NETWORK_FUNCTION,
+    REALIZATION,
+    SCHEME,
+    Axis,
+    Level,
+    Point,
+    cell_axes,
+)
 from pipeline._config import own
 from pipeline._config.functions import Functions
 from pipeline._config.settings import Features, Values, model_of, rician_of, scattering_of
@@ -39,6 +48,10 @@ if TYPE_CHECKING:
 
 STREAM_VERSION = 1
 """Raise this whenever a cell's random numbers change: seeds, drops, K-means, shadowing, fading."""
+
+
+FUNCTION_KEYS = (*OwnFunction.ARGUMENTS, "clustering", CHANNELS, NETWORK_FUNCTION)
+"""Those whose value may be a function of the user's, besides the path loss and the metrics."""
 
 
 def cell_seed(seed: int, *, beta: float, K: int, realization: int) -> int:
@@ -79,6 +92,8 @@ class Study:
     """The realization of the deployment's first setup; a task has only its own."""
     metric_units: dict[str, str] = field(default_factory=dict)
     """By the name of each metric's variable."""
+    drop_keys: tuple[str, ...] = ()
+    """Those that go to the user's function for the network."""
 
     @cached_property
     def variants(self) -> list[Study]:
@@ -114,9 +129,13 @@ class Study:
         return self.config.axes()
 
     @cached_property
+    def cell_axes(self) -> tuple[Axis, ...]:
+        return cell_axes(self.config.swept, self.drop_keys)
+
+    @cached_property
     def axes(self) -> tuple[Axis, ...]:
         """Those with labels, which leaves out the realizations."""
-        return tuple(axis for axis in cell_axes(self.config.swept) if axis.dim in self.labels)
+        return tuple(axis for axis in self.cell_axes if axis.dim in self.labels)
 
     @cached_property
     def _keys(self) -> dict[str, str]:
@@ -126,9 +145,13 @@ class Study:
     def has_own_functions(self) -> bool:
         return bool(self.functions) or self.has_own_pathloss
 
+    @property
+    def has_own_network(self) -> bool:
+        return NETWORK_FUNCTION in self.plain
+
     def own_functions_at(self, values: Values) -> list[str]:
         """The names of those that a cell uses."""
-        named = (values.get(key) for key in (*OwnFunction.ARGUMENTS, "clustering", CHANNELS))
+        named = (values.get(key) for key in FUNCTION_KEYS)
         pathloss = [values["pathloss._target_"]] if self.has_own_pathloss else []
         return [name for name in named if name in self.functions] + pathloss + self.config.metrics
 
@@ -283,6 +306,14 @@ class Study:
     def values(self, point: Point) -> Values:
         return self.plain | {self._keys.get(dim, dim): label for dim, label in point.items()}
 
+    def sizes_at(self, point: Point) -> Values:
+        """The values that say how large that network is, as `shapes` has them for all."""
+        return self.values(point)
+
+    def on_network(self, point: Point) -> Study:
+        """The study whose settings have all keywords that hold on that network."""
+        return self
+
     def values_of(self, key: str) -> list[Any]:
         return self.config.swept.get(key) or [self.plain.get(key)]
 
@@ -406,6 +437,9 @@ class Study:
                 shadowing_station_share=values["network.shadowing_station_share"],
             )
         return assemble(nodes, values["M"], seed, model, clustering)
+
+    def network_from(self, values: Values, seed: int) -> Network:
+        return self.assemble(self.nodes(values, seed), values, seed)
 
     @cached_property
     def _latest(self) -> dict[str, tuple[Any, Deployment]]:

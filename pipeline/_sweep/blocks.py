@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline._axes import METHOD, REALIZATION, SCHEME, Level, cell_axes, in_working_order
+from pipeline._axes import METHOD, REALIZATION, SCHEME, Level, in_working_order
 from pipeline._store.changing.packing import Packed, Packer
 from pipeline._store.format.layout import Status
 from pipeline._store.format.places import shape_of
@@ -30,7 +30,7 @@ class Grid:
     def __init__(self, study: Study) -> None:
         self._study = study
         self._variants: dict[int, Grid] = {}
-        self.axes = cell_axes(study.config.swept)
+        self.axes = study.cell_axes
         self.dims = [axis.dim for axis in self.axes]
         working = in_working_order(self.axes)
         self.working_dims = [axis.dim for axis in working]

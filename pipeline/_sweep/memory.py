@@ -12,6 +12,7 @@ from dask.utils import format_bytes
 from pipeline._axes import REALIZATION, SCHEME, Level, Point, shown
 from pipeline._errors import InputError, RunError
 from pipeline._guard import EndedError, Guard
+from pipeline._study.own_network import OwnNetworkStudy
 from pipeline._study.study import Study
 from pipeline._sweep.costs import result_bytes, work_of
 from sere._internal import CELL_FAULTS, Model, OwnFunction, preflight
@@ -52,7 +53,7 @@ def peak_of(study: Study) -> Peak:
     peaks = []
     with closing(Guard()) as guard:
         for point in _corners(study):
-            shape = (axis for axis in study.axes if axis.is_shape)
+            shape = (a for a in study.axes if a.is_shape)
             cell = " ".join(f"sweep.{axis.key}={shown(point[axis.dim])}" for axis in shape)
             try:
                 peaks.append(Peak(base + _cell_bytes(study.variant_at(point), point, guard), cell))
@@ -72,6 +73,9 @@ def _input_bytes(study: Study) -> int:
 
 def _corners(study: Study) -> Iterator[Point]:
     """The networks among which the largest is."""
+    if isinstance(study, OwnNetworkStudy):
+        yield from study.largest_drops()
+        return
 
     def candidates(key: str, labels: list[Any]) -> list[Any]:
         given = [label for label in labels if label is not None] or labels
@@ -99,18 +103,18 @@ def _distinct_models(study: Study) -> list[Model]:
 
 
 def _cell_bytes(study: Study, point: Point, guard: Guard) -> float:
-    values = study.values(point)
-    most_antennas = max(study.most_antennas()) if study.deployment else values["network.antennas"]
+    values, is_uniform = study.sizes_at(point), not (study.deployment or study.has_own_network)
+    most_antennas = values["network.antennas"] if is_uniform else max(study.most_antennas())
     shares_shadowing = values["network.shadowing_distance_m"] is not None
     work = work_of(study, values)._replace(
-        models=_distinct_models(study),
+        models=_distinct_models(study.on_network(point)),
         correlated_antennas=int(most_antennas) if study.has_matrices else 1,
         is_spectral=values["clustering"] == "spectral" and values["M"] > 1,
         shares_shadowing=shares_shadowing,
         shares_shadowing_of_stations=shares_shadowing and study.has_two_shadowing_terms,
     )
     size = preflight.peak.at_most(work)
-    is_even = study.deployment is None and (values["clustering"] == "kmeans" or values["M"] == 1)
+    is_even = is_uniform and (values["clustering"] == "kmeans" or values["M"] == 1)
     enough = _SMALL_BYTES
     if size > enough and is_even and not any(map(work.is_general, work.models)):
         size, enough = preflight.peak.on_uniform_drop(work), _MODEST_BYTES
@@ -125,7 +129,9 @@ def _on_a_real_network(study: Study, point: Point, work: preflight.Work, guard: 
         rule for one in work.models for rule in (one.serving, one.pilots and one.pilots.assignment)
     )
     has_own_rule = any(isinstance(rule, OwnFunction) for rule in rules)
-    is_own = has_own_rule or study.has_own_pathloss or study.own_clusterings
+    is_own = (
+        has_own_rule or study.has_own_pathloss or study.own_clusterings or study.has_own_network
+    )
     limit = study.config.cell_timeout_s
 
     def measure(realization: int) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 import sere
 from pipeline._axes import Point
 from pipeline._config.settings import model_of, model_on
-from pipeline._store.format.layout import TOLERANCE, Status, metric_at, metric_paths
+from pipeline._store.format.layout import GAINS_ALONE, TOLERANCE, Status, metric_at, metric_paths
 from pipeline._store.format.moments import rows_of
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import SENT_ARRAYS, USER_ARRAYS
@@ -24,6 +24,7 @@ from sere._internal import (
     Rates,
     Rating,
     SolutionCache,
+    features_of_channel,
     metric_of,
 )
 
@@ -113,10 +114,10 @@ def _why(error: BaseException) -> tuple[Status, str]:
 
 
 def rate(study: Study, job: Job) -> Ratings:
-    store = study.config.store
+    store, study = study.config.store, study.on_network(job.network)
     try:
         net = study.network(job.network)
-        rows = _network_rows(net, store.gains) if store.per_user else {}
+        rows = _network_rows(study, net) if store.per_user else {}
     except CELL_FAULTS as error:
         return job.stopped(*_why(error))
 
@@ -231,15 +232,17 @@ def _cell_rows(study: Study, case: Case, got: Rates) -> dict[str, Array]:
     return rows
 
 
-def _network_rows(net: sere.Network, with_gains: bool) -> dict[str, Array]:
+def _network_rows(study: Study, net: sere.Network) -> dict[str, Array]:
     rows: dict[str, Array] = {
         "users/label": net.user_subnetwork,
         "stations/label": net.station_subnetwork,
         "stations/antennas": net.antennas,
     }
     for group, points in (("users", net.users_m), ("stations", net.stations_m)):
-        if points is not None:
+        if points is not None and study.has_positions:
             rows[f"{group}/x_m"], rows[f"{group}/y_m"] = points.T
-    if with_gains:
+    if study.has_own_network:
+        rows[GAINS_ALONE] = np.full(len(net.antennas), not features_of_channel(net))
+    if study.config.store.gains:
         rows["gains/gain"] = net.gains()
     return rows

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline._axes import CHANNELS, METHOD, REALIZATION, Level, Point, shown
+from pipeline._axes import METHOD, REALIZATION, Level, Point, shown
 from pipeline._config.values import metric_name
 from pipeline._errors import InputError
 from pipeline._store.format.layout import Region, Status, metric_at, metric_paths
@@ -16,7 +16,7 @@ from pipeline._store.reading.identity import Identity
 from pipeline._store.reading.migration import blocks
 from pipeline._store.reading.reader import Results
 from pipeline._store.reading.usage import values_of
-from pipeline._study.study import Study
+from pipeline._study.study import FUNCTION_KEYS, Study
 from pipeline._sweep.raters import GuardedRater, Rater
 from pipeline._sweep.rating import RANDOM_BY_ITSELF, Cell, Job, Stopped, are_alike
 from pipeline._sweep.stored_cells import Stored
@@ -25,7 +25,7 @@ from sere._internal import OwnFunction
 
 _MOST_CELLS, _MOST_SECONDS = 4, 0.5
 """For each function. One cell is always rated, and more while they took no longer than this."""
-_KEYS = (*OwnFunction.ARGUMENTS, "clustering", CHANNELS, "pathloss._target_")
+_KEYS = (*FUNCTION_KEYS, "pathloss._target_")
 _FORMERLY_INDEPENDENT = (
     "\nIf you made no edit: earlier releases took a local precoder's stations as independent, even "
     "where it couples them or draws random numbers. Such a store cannot be added to."

@@ -30,7 +30,7 @@ def _pace(study: Study, method: str) -> float:
         rater.prepare()
         end = monotonic() + _MOST_SECONDS
         for variant, network, setting in islice(_random_cells(study), _MOST_CELLS):
-            seconds = float(Costs(variant, variant.values(network)).cell(method, 0, 1))
+            seconds = float(Costs(variant, variant.sizes_at(network)).cell(method, 0, 1))
             if monotonic() + seconds > end:  # a large network needs few samples, as modelled
                 continue
             rater.use(variant)

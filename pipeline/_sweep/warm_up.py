@@ -19,7 +19,7 @@ PATIENCE_SECONDS, _MOST_WAITS = 30.0, 10
 def kernels_of(study: Study) -> list[Kernels]:
     first = {dim: labels[0] for dim, labels in study.labels.items()}
     each = (
-        Kernels.of(work_of(one, one.values(first)), one.most_antennas()) for one in study.variants
+        Kernels.of(work_of(one, one.sizes_at(first)), one.most_antennas()) for one in study.variants
     )
     return list(dict.fromkeys(each))
 

@@ -16,7 +16,7 @@ from sere._internal import SOURCES, Doubt
 
 FORMAT_VERSION = 4
 INPUTS = "inputs"
-SAMPLES = "sample_rate"
+SAMPLES, GAINS_ALONE = "sample_rate", "stations/gains_alone"
 _METRIC = "metric-"
 
 _CELLS_PER_CHUNK = 2**15
@@ -132,6 +132,9 @@ _BUILT_IN = {
     "stations/y_m": Variable(DROP, _STATION, "float64", "m", "station's y"),
     "stations/label": Variable(NETWORK, _STATION, "int32", "1", "station's subnetwork", -1),
     "stations/antennas": Variable(DROP, _STATION, "int32", "1", "station's antennas", 0),
+    GAINS_ALONE: Variable(
+        GAINS, _STATION, "int8", "1", "whether an own network has uncorrelated Rayleigh fading", -1
+    ),
     "subnetworks/alpha": Variable(SETTING, _SUBNETWORK, "float64", "1", "regularisation"),
     "subnetworks/power_w": Variable(SETTING, _SUBNETWORK, "float64", "W", "transmit power"),
     "gains/gain": Variable(GAINS, _USER + _STATION, "float32", "1", "large-scale power gain"),
@@ -217,13 +220,15 @@ class Layout:
     """How many cells one file of records spans; 1 along an axis that was added later."""
     metrics: dict[str, str] = field(default_factory=dict)
     """The units of each of the user's metrics, by its name."""
+    drop_keys: list[str] = field(default_factory=list)
+    """The keys that go to the user's function for the network."""
 
     def to_json(self) -> str:
         return json.dumps(asdict(self))
 
     @cached_property
     def cell_axes(self) -> tuple[Axis, ...]:
-        return cell_axes(self.keys)
+        return cell_axes(self.keys, self.drop_keys)
 
     @cached_property
     def cell_dims(self) -> tuple[str, ...]:

@@ -12,6 +12,7 @@ from pipeline._config.schema import (
     FILE_KEYS,
     MAX_CELLS,
     OPTIMIZED,
+    ROOM_KEYS,
     Config,
     Schemes,
 )
@@ -19,7 +20,7 @@ from pipeline._config.schemes import filled
 from pipeline._config.validation import validate
 from pipeline._errors import InputError
 from pipeline._store.format.former import POWER_CONTROL, former_behaviour
-from pipeline._store.format.layout import VARIABLES, Layout, all_paths, group_of
+from pipeline._store.format.layout import GAINS_ALONE, VARIABLES, Layout, all_paths, group_of
 from pipeline._store.reading import digests
 from pipeline._store.reading.digests import (
     CLUSTERING,
@@ -199,6 +200,10 @@ class Identity(NamedTuple):
             most = 4 * digests.MOST_PROBES if key == PATHLOSS else None
             physics[key] = dict(itertools.islice(cases.items(), most))
         layout = ours.layout.merged(other.layout)
+        if ours.layout.cell_axes != other.layout.cell_axes:
+            raise InputError(
+                f"{where} was made when network.function took other keywords; choose another output"
+            )
         for name, keys in physics.get(SCHEMES, {}).items():
             for key in keys.keys() & layout.keys:
                 raise InputError(
@@ -296,6 +301,7 @@ def _layout(study: Study) -> Layout:
         if groups.get(group_of(path), config.store.per_user)
         and (study.is_general or not VARIABLES[path].general_only)
         and (config.meets_a_tolerance or not VARIABLES[path].auto_only)
+        and (study.has_own_network or path != GAINS_ALONE)
         and (study.has_positions or not path.endswith(("/x_m", "/y_m")))
     ]
     largest = [one.largest_in(study.everywhere) for one in study.variants]
@@ -305,7 +311,12 @@ def _layout(study: Study) -> Layout:
         **{dim: max(sizes[dim] for sizes in largest) for dim in largest[0]},
     }
     return Layout(
-        config.axes(), counts, variables, sorted(config.swept), metrics=study.metric_units
+        config.axes(),
+        counts,
+        variables,
+        sorted(config.swept),
+        metrics=study.metric_units,
+        drop_keys=list(study.drop_keys),
     )
 
 
@@ -313,7 +324,7 @@ def _physics(study: Study) -> dict[str, Any]:
     """Files count by what was read from them, so that they may move or be saved again."""
     config = study.config
     found = {"version of the random streams": STREAM_VERSION} | config.physics()
-    left_out = {*config.swept, *(key for key in found if key.startswith(own.PREFIX))}
+    left_out = {*config.swept, *ROOM_KEYS, *(key for key in found if key.startswith(own.PREFIX))}
     if not any(OPTIMIZED in one.config.sweep.precoder for one in study.variants):
         left_out |= set(filter(_is_optional, found))
     if config.schemes:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pipeline._axes import SCHEME, axis_of
+from pipeline._axes import NETWORK_FUNCTION, SCHEME, axis_of
 from pipeline._store.format.layout import Layout, Region, Status, metric_paths
 from pipeline._store.format.records import DRAWN
 from pipeline._store.reading.digests import METRIC, SCHEMES
@@ -13,7 +13,7 @@ from pipeline._store.reading.reader import Results
 from pipeline._types import Array
 from sere._internal import OwnFunction
 
-_DECIDE_FEASIBILITY = ("pilots.assignment", "serving")
+_DECIDE_FEASIBILITY = ("pilots.assignment", "serving", NETWORK_FUNCTION)
 
 
 def rests_on(results: Results, physics: dict[str, Any], name: str) -> bool:
@@ -22,11 +22,18 @@ def rests_on(results: Results, physics: dict[str, Any], name: str) -> bool:
         if any(np.isfinite(block[metric_paths(one)[0]]).any() for one in metrics):
             return True
         begun = (block["status"] == Status.DONE) | (block[DRAWN] != 0)
-        for key in OwnFunction.ARGUMENTS:
+        if physics.get(NETWORK_FUNCTION) == name and _has_networks(results.layout, block):
+            return True
+        for key in (*OwnFunction.ARGUMENTS, NETWORK_FUNCTION):
             held = begun | (block["status"] == Status.INFEASIBLE) * (key in _DECIDE_FEASIBILITY)
             if (held & (values_of(results.layout, physics, key, region) == name)).any():
                 return True
     return False
+
+
+def _has_networks(layout: Layout, block: Array) -> bool:
+    """A dataset keeps them even where their cells failed."""
+    return "users/label" in layout.variables and bool(block["users/label"].any())
 
 
 def values_of(layout: Layout, physics: dict[str, Any], key: str, region: Region) -> Array:

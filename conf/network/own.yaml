@@ -1,0 +1,4 @@
+kind: own
+function: null
+max_users: null
+max_stations: null
