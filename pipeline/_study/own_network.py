@@ -43,14 +43,14 @@ class Tried(NamedTuple):
     """What the networks were like that were made before the run."""
 
     sizes: dict[Call, Size]
-    channels: list[Features]
+    channels: dict[Call, list[Features]]
     have_positions: bool = True
     notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class OwnNetworkStudy(Study):
-    tried: Tried = field(default_factory=lambda: Tried({}, [{}]))
+    tried: Tried = field(default_factory=lambda: Tried({}, {}))
 
     @cached_property
     def plain(self) -> Values:
@@ -87,12 +87,18 @@ class OwnNetworkStudy(Study):
         return list({repr(point): point for point in largest}.values())
 
     @cached_property
+    def _calls(self) -> list[Call]:
+        """Those of its own that have succeeded; failing any, those of the other schemes."""
+        calls = dict.fromkeys(variant.call_at(point) for variant, point in self.drops())
+        return [call for call in calls if call in self.tried.sizes] or list(self.tried.sizes)
+
+    @cached_property
     def _largest(self) -> Size:
-        return Size.covering(list(self.tried.sizes.values()))
+        return Size.covering([self.tried.sizes[call] for call in self._calls])
 
     def size_at(self, point: Point) -> Size:
         """The largest of all stands in where no call succeeded."""
-        return self.tried.sizes.get(self.call_at(point), self._largest)
+        return self.tried.sizes.get(self.call_at(point)) or self._largest
 
     def sizes_at(self, point: Point) -> Values:
         return self.values(point) | self.size_at(point)._asdict()
@@ -111,7 +117,8 @@ class OwnNetworkStudy(Study):
 
     @cached_property
     def channels(self) -> list[Features]:
-        return self.tried.channels
+        kinds = {repr(one): one for call in self._calls for one in self.tried.channels[call]}
+        return sorted(kinds.values(), key=len) or [{}]
 
     @cached_property
     def has_the_papers_gains(self) -> bool:

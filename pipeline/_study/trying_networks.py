@@ -69,15 +69,18 @@ class _Trials:
 def with_tried_networks(study: OwnNetworkStudy) -> OwnNetworkStudy:
     """Raises `InputError` if the function makes none."""
     calls, name = _calls(study), study.plain[NETWORK_FUNCTION]
+    sizes, channels = {}, {}
     with closing(_Trials(study)) as trials:
-        found = {call: _size(trials, *where, len(calls)) for call, where in calls.items()}
+        for call, where in calls.items():
+            before = len(trials.made)
+            if size := _size(trials, *where, len(calls)):
+                sizes[call], channels[call] = size, [one.channel for one in trials.made[before:]]
     if not trials.made:
         raise InputError(f"{NETWORK_FUNCTION} ({name}) makes no network: {trials.faults[0]}")
-    channels = {repr(one.channel): one.channel for one in trials.made}
     notes = dict.fromkeys(note for one in trials.made for note in one.notes)
     tried = Tried(
-        {call: size for call, size in found.items() if size},
-        sorted(channels.values(), key=len),
+        sizes,
+        channels,
         all(one.has_positions for one in trials.made),
         tuple(notes)[:_MOST_NOTES],
     )

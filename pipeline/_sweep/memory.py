@@ -53,7 +53,9 @@ def peak_of(study: Study) -> Peak:
     peaks = []
     with closing(Guard()) as guard:
         for point in _corners(study):
-            shape = (a for a in study.axes if a.is_shape)
+            shape = (
+                a for a in study.axes if a.is_shape and (point[a.dim] or a.key not in ("M", "K"))
+            )
             cell = " ".join(f"sweep.{axis.key}={shown(point[axis.dim])}" for axis in shape)
             try:
                 peaks.append(Peak(base + _cell_bytes(study.variant_at(point), point, guard), cell))
@@ -105,6 +107,7 @@ def _distinct_models(study: Study) -> list[Model]:
 def _cell_bytes(study: Study, point: Point, guard: Guard) -> float:
     values, is_uniform = study.sizes_at(point), not (study.deployment or study.has_own_network)
     most_antennas = values["network.antennas"] if is_uniform else max(study.most_antennas())
+    most_antennas = values.get("most_antennas", most_antennas)  # measured, in an own network
     shares_shadowing = values["network.shadowing_distance_m"] is not None
     work = work_of(study, values)._replace(
         models=_distinct_models(study.on_network(point)),

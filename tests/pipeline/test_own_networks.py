@@ -212,8 +212,18 @@ def test_a_function_that_ignores_its_seed_gets_a_warning(caplog):
     ("how", "keys", "reason"),
     [
         ("raises", [], "ZeroDivisionError.*rules.py line"),
-        ("crashes", ["cluster=local", "cluster.workers=2"], "Segmentation fault"),
-        ("hangs", ["cell_timeout_s=2", "methods=sere"], "longer than cell_timeout_s"),
+        pytest.param(
+            "crashes",
+            ["cluster=local", "cluster.workers=2"],
+            "Segmentation fault",
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            "hangs",
+            ["cell_timeout_s=2", "methods=sere"],
+            "longer than cell_timeout_s",
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_a_bad_network_fails_alone(how, keys, reason):
