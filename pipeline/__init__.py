@@ -8,6 +8,7 @@ from pipeline._errors import FailedCellsWarning, InputError, RunError
 if TYPE_CHECKING:
     import pipeline.plots as plots
     from pipeline._merge import merge
+    from pipeline._report.paper_table import latex_table
     from pipeline._report.percentiles import percentile_table
     from pipeline._report.tables import difference_table, error_table, rate_table, speedup_table
     from pipeline._run import run
@@ -22,6 +23,7 @@ _HOMES = {
     "difference_table": "_report.tables",
     "merge": "_merge",
     "error_table": "_report.tables",
+    "latex_table": "_report.paper_table",
     "load_network": "_runs.load",
     "moment_batches": "_runs.batches",
     "open_results": "_store.reading.dataset",
@@ -38,6 +40,7 @@ __all__ = [
     "cell_seed",
     "difference_table",
     "error_table",
+    "latex_table",
     "load_network",
     "merge",
     "moment_batches",

@@ -163,7 +163,10 @@ def _parser() -> argparse.ArgumentParser:
             "--multirun", "-m", action="store_true", help="one store per value of KEY=a,b"
         )
     for name, summary in _STORE_COMMANDS.items():
-        add(name, summary).add_argument("folder", metavar="DIR", help="a run's output")
+        command = add(name, summary)
+        command.add_argument("folder", metavar="DIR", help="a run's output")
+        if name == "report":
+            command.add_argument("--digits", type=int, help="decimals in tables/summary.tex")
     command = add("export", "write a run's results as a file for MATLAB, NumPy or a spreadsheet")
     command.add_argument("folder", metavar="DIR", help="a run's output")
     command.add_argument("file", metavar="FILE", help="a .mat, .nc, .npz or .csv file")

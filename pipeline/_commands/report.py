@@ -1,6 +1,7 @@
 """`sere report`."""
 
 import base64
+import itertools
 import json
 import re
 from argparse import Namespace
@@ -11,26 +12,29 @@ from importlib import resources
 from typing import Any
 
 import jinja2
-import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
 from pipeline import plots
 from pipeline._axes import SCHEME
 from pipeline._config import yaml_files
-from pipeline._report.curves import NothingToDrawError
-from pipeline._report.formats import (
+from pipeline._errors import InputError, as_input_error
+from pipeline._report.catalogue import (
     DIFFERENCE,
-    LEFT_ALIGNED,
+    ERROR,
+    MEAN,
+    PERCENTILES,
+    SPEEDUP,
+    Table,
     compared_axes,
-    readable,
-    save_table,
-    save_tables,
-    shared,
-    title,
+    tables_of_users,
 )
+from pipeline._report.curves import NothingToDrawError
+from pipeline._report.formats import save_table, save_tables, shared
 from pipeline._report.names import ROUGH
-from pipeline._report.percentiles import per_user, user_quantiles
+from pipeline._report.paper_table import MAX_DIGITS, latex_table
+from pipeline._report.side_by_side import side_by_side
+from pipeline._report.stored_config import metrics_in
 from pipeline._report.style import COLUMN_IN, render
 from pipeline._report.summary import findings, what_was_run
 from pipeline._report.tables import (
@@ -38,18 +42,17 @@ from pipeline._report.tables import (
     cells,
     has_errors,
     keys_of,
-    rate_table,
     status_counts,
     warnings_of,
 )
 from pipeline._store.format.folder import Folder
 from pipeline._store.reading.dataset import NoSuchGroupError, open_results
+from sere._internal import checks
 
-_MOST_ROWS = 1000
-_PERCENTILES = {0.05: "p5", 0.5: "p50", 0.95: "p95"}
+_MOST_ROWS, _MOST_OPEN_ROWS = 1000, 30
 _NOTES = {
-    "rate": "A realization is one random network. Intervals are over realizations.",
-    "percentiles": f"Over all users of all realizations. {ROUGH} marks an estimate that may be "
+    MEAN: "A realization is one random network. Intervals are over realizations.",
+    PERCENTILES: f"Over all users of all realizations. {ROUGH} marks an estimate that may be "
     "over 3% off; the method auto measures it. The interval comes from resampling whole "
     "realizations.",
     DIFFERENCE: "Each difference is taken on the same networks. Where its interval leaves out 0, "
@@ -57,15 +60,17 @@ _NOTES = {
     "sum_rate": "The mean over realizations.",
     "least_rate": f"The mean over realizations. {ROUGH} marks an estimate that may be over 3% off. "
     "An estimate's least rate is its least certain figure; check it with the method auto.",
-    "error": "The error is (mean estimate − mean Monte Carlo) / mean Monte Carlo, over the "
+    ERROR: "The error is (mean estimate − mean Monte Carlo) / mean Monte Carlo, over the "
     "realizations that both have done. Where Monte Carlo has a bias, that has been taken off.",
-    "speedup": "Times leave out compilation and clustering. A textbook Monte Carlo is several "
+    SPEEDUP: "Times leave out compilation and clustering. A textbook Monte Carlo is several "
     "times slower than this one.",
 }
 
 _OF_ERRORS = " The error is Auto's own: how far a figure may lie from that of these very networks."
 
 _Plot = Callable[[xr.Dataset], Figure]
+_Wanted = tuple[str, _Plot, xr.Dataset, str]
+"""A figure's name, how to draw it and from what, and its caption."""
 # Each needs several values along its axis.
 _CURVES: list[tuple[str, _Plot, str]] = [
     ("K", plots.rate_vs_users, "Mean rate against the number of users"),
@@ -76,25 +81,30 @@ _CURVES: list[tuple[str, _Plot, str]] = [
 ]
 
 
-def _wanted(
-    ds: xr.Dataset, users: xr.Dataset | None
-) -> Iterator[tuple[str, _Plot, xr.Dataset, str]]:
-    whole, ds = ds, cells(ds)
+def _along_axes(ds: xr.Dataset, quantity: str) -> Iterator[_Wanted]:
     several = [dim for dim in keys_of(ds) if ds.sizes[dim] > 1 and dim != "method"]
     several.sort(key=lambda dim: (dim not in compared_axes(ds), ds.sizes[dim]))
-    for axis in (dim for dim in several if dim not in ("K", "snr_db")):
-        if axis in compared_axes(ds) or not {"K", "snr_db"} & set(several):
+    with_curves = {"K", "snr_db"} & set(several) if quantity == "rate" else set()
+    words, prefix = quantity.replace("_", " "), "" if quantity == "rate" else f"{quantity}."
+    for axis in (dim for dim in several if dim not in with_curves):
+        if axis in compared_axes(ds) or not with_curves:
             others: dict[str, Any] = dict(
                 zip(("color", "panel"), (dim for dim in several if dim != axis), strict=False)
             )
-            plot = partial(plots.quantity_vs_axis, axis=axis, **others)
-            yield f"rate_vs_{axis}", plot, ds, f"Mean rate against {axis}"
+            plot = partial(plots.quantity_vs_axis, axis=axis, quantity=quantity, **others)
+            yield f"{quantity}_vs_{axis}", plot, ds, f"Mean {words} against {axis}"
     for axis in compared_axes(ds):
-        plot = partial(plots.paired_differences, axis=axis)
-        yield f"{DIFFERENCE}{axis}", plot, ds, f"Paired differences along {axis}"
-    users = None if users is None else per_user(users)
+        plot = partial(plots.paired_differences, axis=axis, quantity=quantity)
+        caption = f"Paired differences of the {words} along {axis}"
+        yield f"{prefix}{DIFFERENCE}_{axis}", plot, ds, caption
+
+
+def _wanted(ds: xr.Dataset, users: xr.Dataset | None) -> Iterator[_Wanted]:
+    whole, ds = ds, cells(ds)
+    for quantity in ("rate", *metrics_in(ds)):
+        yield from _along_axes(ds, quantity)
     if users is not None:
-        yield from _per_user(users, compared_axes(ds))
+        yield from _per_user(users, compared_axes(ds), metrics_in(ds))
     for precoder in ds.precoder.values:
         suffix = f"_{precoder}" if ds.sizes["precoder"] > 1 else ""
         only = {"precoder": [precoder]}
@@ -113,25 +123,26 @@ def _repeats(name: str, names: Collection[str]) -> bool:
     return name.removeprefix("sum_") in names and name.startswith("sum_")
 
 
-def _per_user(users: xr.Dataset, axes: list[str]) -> Iterator[tuple[str, _Plot, xr.Dataset, str]]:
-    for axis in axes:
+def _per_user(users: xr.Dataset, axes: list[str], metrics: list[str]) -> Iterator[_Wanted]:
+    for name, axis in itertools.product(("rate", *metrics_in(users)), axes):
         panel = next((dim for dim in axes if dim != axis), None)
-        plot = partial(plots.rate_cdf_by, axis=axis, panel=panel)
-        yield f"rate_cdf_by_{axis}", plot, users, f"Per-user rates by {axis}"
+        plot = partial(plots.rate_cdf_by, axis=axis, panel=panel, quantity=name)
+        yield f"{name}_cdf_by_{axis}", plot, users, f"Per-user {name.replace('_', ' ')} by {axis}"
     for axis in [SCHEME] if SCHEME in axes else axes[:1]:
-        for name in OVER_USERS:
+        for name in (name for name in OVER_USERS if name not in metrics):
             plot = partial(plots.quantity_vs_axis, axis=axis, quantity=name)
-            yield f"{name}_vs_{axis}", plot, users, title(name)
+            yield f"{name}_vs_{axis}", plot, users, f"A network's {name.replace('_', ' ')}"
 
 
-def _place(table: str) -> int:
-    """Rates come before the methods' errors and speeds."""
-    return list(_NOTES).index(DIFFERENCE if table.startswith(DIFFERENCE) else table)
+def _topic(table: Table) -> str:
+    return table.name if table.name in OVER_USERS and not table.is_of_a_metric else table.kind
 
 
-def _note(name: str, table: pd.DataFrame) -> str:
-    note = _NOTES[DIFFERENCE if name.startswith(DIFFERENCE) else name]
-    return note + (_OF_ERRORS if name != "error" and has_errors(table) else "")
+def _on_the_page(table: Table) -> dict[str, Any]:
+    note = _NOTES[_topic(table)] + _OF_ERRORS * (table.kind != ERROR and has_errors(table.rows))
+    text = side_by_side(table, _MOST_ROWS)
+    about = {"name": table.name, "title": table.title, "note": note, "shared": shared(table)}
+    return about | {"text": text, "is_long": len(text.rows) > _MOST_OPEN_ROWS}
 
 
 def _save_figure(folder: Folder, name: str, figure: Figure) -> dict[str, Any]:
@@ -146,6 +157,9 @@ def _save_figure(folder: Folder, name: str, figure: Figure) -> dict[str, Any]:
 
 
 def main(options: Namespace) -> int:
+    if options.digits is not None:
+        with as_input_error():
+            checks.whole("--digits", options.digits, 0, MAX_DIGITS)
     ds, folder, users = open_results(options.folder), Folder(options.folder), None
     config = json.loads(ds.attrs["config"])
     if folder.is_bare_store():
@@ -154,16 +168,14 @@ def main(options: Namespace) -> int:
         with suppress(NoSuchGroupError):  # a copy may have left it out
             users = open_results(options.folder, "users")
     tables = save_tables(folder, ds)
-    if users is not None:
-        of_users = {name: rate_table(users, name) for name in OVER_USERS}
-        quantiles = user_quantiles(users, list(_PERCENTILES), interval_at=0.05)
-        for name, table in (
-            {"percentiles": quantiles.rename(columns=_PERCENTILES)} | of_users
-        ).items():
-            save_table(folder, name, tables.setdefault(name, table))
+    for table in () if users is None else tables_of_users(users, metrics_in(ds)).values():
+        save_table(folder, tables.setdefault(table.name, table))
+    in_order = sorted(tables.values(), key=lambda table: list(_NOTES).index(_topic(table)))
 
     source = resources.files("pipeline._report").joinpath("report.html").read_text("utf-8")
     with folder.explained("The store is safe."):
+        with suppress(InputError):  # it would be empty, or far too long for a paper
+            folder.write("tables/summary.tex", latex_table(ds, users=users, digits=options.digits))
         figures = []
         for name, plot, data, caption in _wanted(ds, users):
             with suppress(NothingToDrawError):
@@ -177,19 +189,7 @@ def main(options: Namespace) -> int:
             findings=list(findings(run, tables)),
             warnings=warnings_of(ds),
             figures=[one for one in figures if not _repeats(one["name"], names)],
-            left_aligned=LEFT_ALIGNED,
-            tables=[
-                {
-                    "name": name,
-                    "title": title(name),
-                    "note": _note(name, table),
-                    "text": readable(name, table, _MOST_ROWS),
-                    "shared": shared(name, table),
-                    "left_out": max(len(table) - _MOST_ROWS, 0),
-                }
-                for name, table in sorted(tables.items(), key=lambda item: _place(item[0]))
-                if len(table)
-            ],
+            tables=[_on_the_page(table) for table in in_order if len(table.rows)],
             config=yaml_files.dump(config),
             versions=json.loads(ds.attrs["versions"]),
         )

@@ -22,15 +22,19 @@ def main(options: Namespace) -> int:
     for study, peak in zip(jobs, peaks, strict=True):
         summary = sweep(study, peak=peak)
 
-        from pipeline._report.formats import DIFFERENCE, plain, save_tables
+        from pipeline._report.catalogue import DIFFERENCE
+        from pipeline._report.formats import plain, save_tables
         from pipeline._report.tables import cells, warnings_of
 
         folder = Folder(study.config.output)
         tables = save_tables(folder, ds := cells(open_results(folder.url)))
-        names = ["error", "speedup"] if len(tables["error"]) else []
+        names = ["error", "speedup"] if len(tables["error"].rows) else []
         names = ["rate", *names] if study.config.meets_a_tolerance or not names else names
-        for name in names + [name for name in tables if name.startswith(DIFFERENCE)]:
-            print(plain(name, tables[name]))
+        names += [
+            name for name, one in tables.items() if one.kind == DIFFERENCE or one.is_of_a_metric
+        ]
+        for name in names:
+            print(plain(tables[name]))
         for line in warnings_of(ds):
             print(f"Warning: {line}\n")
         print(

@@ -1,6 +1,5 @@
 """Rates, errors and times along one axis of a sweep."""
 
-import itertools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -11,19 +10,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from pipeline._axes import METHOD, shown
+from pipeline._axes import METHOD
 from pipeline._config.schema import AUTO, MONTE_CARLO
 from pipeline._errors import InputError
-from pipeline._report.names import ROUGH, axis_title, is_placeholder, naming
-from pipeline._report.percentiles import per_user, user_quantiles
-from pipeline._report.shading import SHADED, error_note, shade_cdf, shade_errors
-from pipeline._report.style import COLOURS, MOST_PANELS, finish, panels, spread, styled
+from pipeline._report.names import axis_title, is_placeholder, naming
+from pipeline._report.shading import error_note, shade_errors
+from pipeline._report.stored_config import link_and_bound
+from pipeline._report.style import COLOURS, MOST_PANELS, Look, finish, panels, spread, styled
 from pipeline._report.tables import (
     cells,
     error_table,
     keys_of,
     rate_table,
-    require_axis,
 )
 from sere._internal import METHODS
 
@@ -46,7 +44,7 @@ _USUAL: dict[str, Callable[[list[Any]], Any]] = {
 
 
 def narrow(ds: xr.Dataset, but: Iterable[str]) -> tuple[xr.Dataset, str]:
-    """One value along every other axis, and a title that names them."""
+    """One value along every other axis, and a title that names them, the link and the bound."""
     places, words = {}, []
     for dim in (dim for dim in keys_of(ds) if dim not in but):
         values = ds[dim].values.tolist()
@@ -54,13 +52,15 @@ def narrow(ds: xr.Dataset, but: Iterable[str]) -> tuple[xr.Dataset, str]:
         places[dim] = [place]
         if not is_placeholder(dim, values[place]):
             words.append(naming(dim, values[place]))
-    return ds.isel(places), ", ".join(words)
+    ds = ds.isel(places)
+    return ds, ", ".join(filter(None, [link_and_bound(ds), *words]))
 
 
 def line_style(method: str, joined: bool, coloured: bool) -> dict[str, Any]:
     style: dict[str, Any] = {"linestyle": _DASHES.get(method, "-")}
     if method == MONTE_CARLO:
         style = {"marker": "D", "linestyle": "-" if joined else "none", "linewidth": 0.6}
+        style |= {"markerfacecolor": "none", "markersize": 4.5}  # so that lines show through
     if coloured:
         style["color"] = (
             "black" if method == MONTE_CARLO else COLOURS[list(METHODS).index(method) % 6]
@@ -90,14 +90,6 @@ def rough_note(table: pd.DataFrame) -> str:
     return "; the estimates may be over 3% off" if is_rough else ""
 
 
-def _pooled_note(rows: pd.DataFrame) -> str:
-    """For a legend, where these curves leave realizations out."""
-    if not rows.left_out.any():
-        return ""
-    fewest = rows.loc[rows.realizations.idxmin()]
-    return f" ({fewest.realizations}/{fewest.realizations + fewest.left_out} realizations)"
-
-
 def _draw(
     table: pd.DataFrame,
     x: str,
@@ -108,7 +100,7 @@ def _draw(
     joined: bool = False,
     extra: Callable[[Axes, pd.DataFrame, str], None] | None = None,
 ) -> Figure:
-    """Against K, colour is β and line style the method; against SNR, both are the method."""
+    """Line style is the method. So is colour against SNR; against K, that and the marker are β."""
     total = max(table.realizations + table.infeasible + table.failed + table.pending, default=0)
     title, table = title + left_out_note(table.realizations, total), table[table.realizations > 0]
     if table.empty:
@@ -116,14 +108,17 @@ def _draw(
     Ms, betas = (spread(sorted(set(table[dim])), MOST_PANELS) for dim in ("M", "beta"))
     methods = [method for method in METHODS if method in set(table.method)]
     figure, all_axes = panels([(f"M = {M}" if max(Ms) > 1 else "") for M in Ms], 1.9, 3.0)
-    by_method = len(betas) == 1 and x != "K"
+    by_method, looks = len(betas) == 1 and x != "K", list(map(Look.of, range(len(betas))))
     for axes, M in zip(all_axes, Ms, strict=True):
-        for beta, colour in zip(betas, COLOURS, strict=False):
+        for beta, look in zip(betas, looks, strict=True):
             for method in methods:
                 rows = table[(table["M"] == M) & (table.beta == beta) & (table.method == method)]
-                style = {"color": colour, **line_style(method, joined, by_method)}
-                if len(rows) == 1:  # a line of one point is invisible
+                style = {"color": look.color, **line_style(method, joined, by_method)}
+                if len(betas) > 1:
+                    style["marker"] = look.marker
+                elif len(rows) == 1:  # a line of one point is invisible
                     style.setdefault("marker", ".")
+                style.setdefault("markersize", 2)
                 axes.plot(rows[x], rows[y], **style)
                 mark_left_out(axes, rows[x], rows[y], rows.realizations, total, style["color"])
                 if extra and len(rows):
@@ -138,8 +133,11 @@ def _draw(
         for method in methods
     ]
     if not by_method:
-        pairs = zip(betas, COLOURS, strict=False)
-        handles += [Line2D([], [], color=c, linewidth=3, label=f"β = {b:g}") for b, c in pairs if b]
+        handles += [
+            Line2D([], [], color=look.color, marker=look.marker, ls="none", label=f"β = {beta:g}")
+            for beta, look in zip(betas, looks, strict=True)
+            if beta
+        ]
     return finish(figure, axis_title(x, {}), ylabel, handles, title)
 
 
@@ -212,76 +210,3 @@ def time_vs_users(ds: xr.Dataset) -> Figure:
     figure = _draw(table, "K", "rate", "Time per network (s)", title, joined=True)
     figure.axes[0].set_yscale("log")
     return figure
-
-
-@styled
-def rate_cdf(users: xr.Dataset) -> Figure:
-    """The distribution of per-user rates, from `open_results(path, group="users")`.
-
-    Dots and the legend give each method's 5th percentile.
-    """
-    levels = np.arange(201) / 200
-    users, title = narrow(per_user(users), but=(METHOD, "M"))
-    table = user_quantiles(users, levels)
-    if table.empty:
-        raise NothingToDrawError("no finished cells to draw")
-    title += f"; {ROUGH}: may be over 3% off" if table.rough.any() else ""
-    title += SHADED if AUTO in set(table[METHOD]) else ""
-    Ms = spread(sorted(set(table["M"])), MOST_PANELS)
-    figure, all_axes = panels([(f"M = {M}" if max(Ms) > 1 else "") for M in Ms], 1.9, 3.0)
-    for axes, M in zip(all_axes, Ms, strict=True):
-        for index, row in table[table["M"] == M].iterrows():
-            style = line_style(row["method"], joined=True, coloured=True)
-            style["marker"] = ""
-            axes.plot(
-                row[levels],
-                levels,
-                label=f"{naming(METHOD, row[METHOD])}: {ROUGH if row.rough else ''}{row[0.05]:.2f}"
-                + _pooled_note(table.loc[[index]]),
-                **style,
-            )
-            axes.plot(row[0.05], 0.05, "o", color=style["color"])
-            shade_cdf(axes, users, row, levels, style["color"])
-        axes.legend(title="5th percentile", loc="lower right", fontsize=7, title_fontsize=7)
-    return finish(figure, "Per-user rate (bit/s/Hz)", "Share of users", [], title)
-
-
-@styled
-def rate_cdf_by(users: xr.Dataset, axis: str = "precoder", panel: str | None = None) -> Figure:
-    """The distribution of per-user rates for each value of an axis, from the group "users".
-
-    Lines are `auto`, or else the Dataset's best estimate, and markers Monte Carlo. `panel` is
-    another axis, whose values stand side by side.
-    """
-    users, levels = per_user(users), np.arange(201) / 200
-    axis, panel = require_axis(users, axis), panel and require_axis(users, panel)
-    users, title = narrow(users, but=(METHOD, axis, panel or axis))
-    table = user_quantiles(users, levels)
-    estimates = [one for one in (AUTO, "sere_corrected", "sere") if one in set(table[METHOD])][:1]
-    if (table := table[table[METHOD].isin([*estimates, MONTE_CARLO])]).empty:
-        raise NothingToDrawError("no finished cells to draw")
-    faces = spread(list(table[panel].drop_duplicates()), MOST_PANELS) if panel else [None]
-    figure, all_axes = panels([naming(panel, face) if panel else "" for face in faces], 1.9, 3.2)
-    axes_of, handles = dict(zip(map(shown, faces), all_axes, strict=True)), []
-    looks: list[Any] = list(itertools.product(("-", "--", ":"), COLOURS))
-    labels = spread(list(table[axis].drop_duplicates()), len(looks))
-    for label, (dashes, colour) in zip(labels, looks, strict=False):
-        for _, row in (rows := table[table[axis].map(shown) == shown(label)]).iterrows():
-            if (axes := axes_of.get(shown(row[panel] if panel else None))) is None:
-                continue
-            if row[METHOD] == MONTE_CARLO:
-                axes.plot(
-                    row[levels[10::20]], levels[10::20], "D", color=colour, markerfacecolor="none"
-                )
-            else:
-                axes.plot(row[levels], levels, dashes, color=colour)
-                shade_cdf(axes, users, row, levels, colour)
-        text = naming(axis, label) + (f" {ROUGH}" if rows.rough.any() else "") + _pooled_note(rows)
-        handles.append(Line2D([], [], color=colour, linestyle=dashes, linewidth=2, label=text))
-    title += f"; {ROUGH}: the line's low end may be over 3% off" if table.rough.any() else ""
-    title += SHADED if AUTO in estimates else ""
-    for method in table[METHOD].drop_duplicates():
-        marked = {"marker": "D", "linestyle": "none", "markerfacecolor": "none"}
-        style: dict[str, Any] = marked if method == MONTE_CARLO else {}
-        handles.append(Line2D([], [], color="0.25", label=naming(METHOD, method), **style))
-    return finish(figure, "Per-user rate (bit/s/Hz)", "Share of users", handles, title)

@@ -9,12 +9,12 @@ from matplotlib.lines import Line2D
 
 from pipeline._axes import METHOD, REALIZATION, shown
 from pipeline._report.curves import NothingToDrawError, line_style, narrow, rough_note
-from pipeline._report.general import MARKERS
-from pipeline._report.names import naming, quantity_title
+from pipeline._report.names import as_text, naming, quantity_title
 from pipeline._report.shading import error_note, shade_errors
-from pipeline._report.style import finish, panels, styled
+from pipeline._report.style import METHOD_MARKERS, finish, panels, styled
 from pipeline._report.tables import (
     difference_table,
+    errors_in,
     first_asked_for,
     mean_table,
     quantity_of,
@@ -37,8 +37,8 @@ def paired_differences(
     dim = require_axis(values, axis)
     baseline = first_asked_for(ds, dim) if baseline is None else baseline
     kept, title = narrow(values, but=(METHOD, dim))
-    as_rates = kept.drop_vars(["used", "rough"], errors="ignore").rename(value="rate")
-    table = difference_table(as_rates.where(kept["used"]), dim, baseline)
+    as_rates = kept[["value", *errors_in(kept)]].rename(value="rate")
+    table = difference_table(as_rates.where(kept["used"]).assign_attrs(ds.attrs), dim, baseline)
     if (table := table[table.realizations > 0]).empty:
         raise NothingToDrawError("no realization is done at both values")
     labels = list(dict.fromkeys(map(shown, table[dim])))
@@ -50,7 +50,11 @@ def paired_differences(
         rows = table[table[METHOD] == method] if by_method else table
         y = rows[dim].map(shown).map(labels.index) + 0.5 * (place + 0.5) / len(methods) - 0.25
         colour = line_style(method, joined=False, coloured=True)["color"] if method else "black"
-        style: dict[str, Any] = {"marker": MARKERS.get(method, "o"), "color": colour, "ls": "none"}
+        style: dict[str, Any] = {
+            "marker": METHOD_MARKERS.get(method, "o"),
+            "color": colour,
+            "ls": "none",
+        }
         half = (rows.ci_high - rows.difference).to_numpy()
         axes.errorbar(rows.difference.to_numpy(), y.to_numpy(), xerr=half, elinewidth=0.8, **style)
         shade_errors(axes, rows.difference, y, rows, colour, along="x")
@@ -68,6 +72,6 @@ def paired_differences(
     title += "; (n/N): realizations used" if (fewest < total).any() else ""
     title += rough_note(mean_table(kept)) if "rough" in kept else ""
     title += error_note(table)
-    xlabel = f"Difference in {quantity_title(quantity, units_of(ds, quantity))}"
+    xlabel = f"Difference in {as_text(quantity_title(quantity, units_of(ds, quantity)))}"
     figure.suptitle(fill(title, 52))  # over the whole figure, since long names narrow the axes
     return finish(figure, xlabel, "", handles, "")

@@ -9,34 +9,17 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from pipeline._axes import FIXED_DIMS, SCHEME, shown
-from pipeline._report.names import ROUGH, in_words, is_placeholder
-from pipeline._report.tables import (
-    cells,
-    difference_table,
-    error_table,
-    has_errors,
-    keys_of,
-    rate_table,
-    speedup_table,
-)
+from pipeline._axes import SCHEME, shown
+from pipeline._report.catalogue import DIFFERENCE, ERROR, MEAN, SPEEDUP, Table, tables_of_cells
+from pipeline._report.latex import escaped, tabular
+from pipeline._report.names import ROUGH, decimals_for, in_words, is_placeholder
+from pipeline._report.tables import has_errors
 from pipeline._store.format.folder import Folder
 
-_TITLES = {
-    "rate": "Mean rate in bit/s/Hz",
-    "error": "Error against Monte Carlo",
-    "speedup": "Speed-up over the tuned Monte Carlo, on one thread",
-    "sum_rate": "A network's sum rate in bit/s/Hz",
-    "least_rate": "The rate of a network's weakest user in bit/s/Hz",
-    "percentiles": "Percentiles of the per-user rate in bit/s/Hz",
-}
-DIFFERENCE = "difference_"
-_FIRST_VALUES = ("rate", "estimate", "seconds", "p5", "mean")
+_FIRST_VALUES = ("estimate", "seconds", "p5", "mean")
 LEFT_ALIGNED = ("method", "precoder", SCHEME, "baseline")
+COUNTS = ("infeasible", "failed", "pending", "left_out", "non_finite", "warned")
 _MOST_PRINTED_ROWS = 120
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", ROUGH: r"$\approx$"}
-_LATEX |= {character: f"\\{character}" for character in "&%$#_{}"} | {"[": "{[}", "]": "{]}"}
 
 
 def _shown(values: Any, form: str, scale: float = 1.0) -> list[str]:
@@ -48,85 +31,97 @@ def _interval(table: pd.DataFrame, form: str, scale: float = 1.0) -> list[str]:
     return ["n/a" if low == "n/a" else f"{low} to {high}" for low, high in ends]
 
 
-def _marked(table: pd.DataFrame, column: str) -> list[str]:
-    rough = table.get("rough", [0] * len(table))
+def _marked(rows: pd.DataFrame, column: str, form: str) -> list[str]:
+    rough = rows.get("rough", [0] * len(rows))
     return [
-        (ROUGH if n else "") + one
-        for one, n in zip(_shown(table[column], ".3f"), rough, strict=True)
+        (ROUGH if n else "") + one for one, n in zip(_shown(rows[column], form), rough, strict=True)
     ]
 
 
-def title(name: str) -> str:
-    axis = name.removeprefix(DIFFERENCE)
-    return _TITLES.get(name, f"Paired differences of the mean rate along {axis}, in bit/s/Hz")
+def _keys(table: Table) -> list[str]:
+    first = (*_FIRST_VALUES, table.column)
+    return list(itertools.takewhile(lambda column: column not in first, table.rows.columns))
 
 
-def _keys(table: pd.DataFrame) -> list[str]:
-    return list(itertools.takewhile(lambda column: column not in _FIRST_VALUES, table.columns))
+def _axis_of(table: Table, column: str) -> str:
+    return table.axis if column == "baseline" else column
 
 
-def _axis_of(name: str, column: str) -> str:
-    return name.removeprefix(DIFFERENCE) if column == "baseline" else column
-
-
-def _varied(name: str, table: pd.DataFrame) -> list[str]:
+def varied(table: Table) -> list[str]:
     """The columns that tell rows apart, and always the value that is compared."""
-    keys = _keys(table)
-    return [key for key in keys if len(set(map(shown, table[key]))) > 1 or name == DIFFERENCE + key]
+    keys, rows = _keys(table), table.rows
+    return [key for key in keys if len(set(map(shown, rows[key]))) > 1 or key == table.axis]
 
 
-def shared(name: str, table: pd.DataFrame) -> str:
+def shared(table: Table) -> str:
     """What holds for all rows, and so has no column in `readable`."""
-    words, varied = [], _varied(name, table)
-    for key in (key for key in _keys(table) if len(table) and key not in varied):
-        dim, label = _axis_of(name, key), table[key].iloc[0]
+    words, rows, columns = [table.setting], table.rows, varied(table)
+    for key in (key for key in _keys(table) if len(rows) and key not in columns):
+        dim, label = _axis_of(table, key), rows[key].iloc[0]
         if key == "baseline" or not is_placeholder(dim, label):
             words.append(("against " if key == "baseline" else "") + in_words(dim, label))
-    if table.realizations.nunique() == 1:
-        count = table.realizations.iloc[0]
+    if rows.realizations.nunique() == 1:
+        count = rows.realizations.iloc[0]
         words.append(f"{count:,} realization" + ("s" if count != 1 else ""))
-    return ", ".join(words)
+    return ", ".join(filter(None, words))
 
 
-def _caption(name: str, table: pd.DataFrame) -> str:
-    return f"{title(name)}: {shared(name, table)}".rstrip(": ")
+def _caption(table: Table) -> str:
+    return f"{table.title}: {shared(table)}".rstrip(": ")
 
 
-def readable(name: str, table: pd.DataFrame, most_rows: int | None = None) -> pd.DataFrame:
+def number_form(table: Table) -> str:
+    """A metric may be of any size."""
+    if not table.is_of_a_metric:
+        return ".3f"
+    values = next(table.rows[one] for one in (table.column, "mean", "p95") if one in table.rows)
+    return f".{decimals_for(values, 4)}f"
+
+
+def _values(table: Table, rows: pd.DataFrame) -> dict[str, list[str]]:
+    form, name = number_form(table), table.column.replace("_", " ")
+    if table.kind == DIFFERENCE:
+        return {
+            name: _shown(rows["mean"], form),
+            "baseline's": _shown(rows.baseline_mean, form),
+            "difference": _shown(rows.difference, f"+{form}"),
+            "95% interval": _interval(rows, f"+{form}"),
+            "%": _shown(rows.relative, "+.1f", 100),
+        }
+    if table.kind == ERROR:
+        is_biased = (rows.monte_carlo_bias[rows.realizations > 0] != 0).any()
+        return {
+            "estimate": _shown(rows.estimate, form),
+            "MC": _shown(rows.monte_carlo, form),
+            **({"its bias": _shown(rows.monte_carlo_bias, f"+{form}")} if is_biased else {}),
+            "error %": _shown(rows.signed_error, "+.2f", 100),
+            "95% interval": _interval(rows, "+.2f", 100),
+            "mean abs %": _shown(rows.mean_abs_error, ".2f", 100),
+        }
+    if table.kind == SPEEDUP:
+        return {
+            "ms": _shown(rows.seconds, ",.2f", 1e3),
+            "MC ms": _shown(rows.monte_carlo_seconds, ",.1f", 1e3),
+            "speed-up": _shown(rows.speedup, ",.1f"),
+        }
+    if table.kind == MEAN:
+        return {name: _marked(rows, table.column, form), "95% interval": _interval(rows, form)}
+    found = {"p5": _marked(rows, "p5", form), "its 95% interval": _interval(rows, form)}
+    return found | {column: _shown(rows[column], form) for column in ("p50", "p95")}
+
+
+def readable(table: Table, most_rows: int | None = None) -> pd.DataFrame:
     """Rounded text under short headings."""
-    varied, counts_differ = _varied(name, table), table.realizations.nunique() > 1
-    table = table.iloc[:most_rows]
-    text = {key: [in_words(_axis_of(name, key), one, True) for one in table[key]] for key in varied}
-    if name.startswith(DIFFERENCE):
-        text["rate"] = _shown(table["mean"], ".3f")
-        text["baseline's"] = _shown(table.baseline_mean, ".3f")
-        text["difference"] = _shown(table.difference, "+.3f")
-        text["95% interval"] = _interval(table, "+.3f")
-        text["%"] = _shown(table.relative, "+.1f", 100)
-    elif name == "error":
-        text["estimate"] = _shown(table.estimate, ".3f")
-        text["MC"] = _shown(table.monte_carlo, ".3f")
-        if (table.monte_carlo_bias[table.realizations > 0] != 0).any():
-            text["its bias"] = _shown(table.monte_carlo_bias, "+.3f")
-        text["error %"] = _shown(table.signed_error, "+.2f", 100)
-        text["95% interval"] = _interval(table, "+.2f", 100)
-        text["mean abs %"] = _shown(table.mean_abs_error, ".2f", 100)
-    elif name == "speedup":
-        text["ms"] = _shown(table.seconds, ",.2f", 1e3)
-        text["MC ms"] = _shown(table.monte_carlo_seconds, ",.1f", 1e3)
-        text["speed-up"] = _shown(table.speedup, ",.1f")
-    elif name != "percentiles":
-        text["rate"], text["95% interval"] = _marked(table, "rate"), _interval(table, ".3f")
-    else:
-        text["p5"], text["its 95% interval"] = _marked(table, "p5"), _interval(table, ".3f")
-        text |= {column: _shown(table[column], ".3f") for column in ("p50", "p95")}
-    if name != "error" and has_errors(table):
-        text["p5's error" if name == "percentiles" else "error"] = _shown(table["error"], ".3f")
-    if counts_differ:
-        text["used"] = list(map(str, table.realizations))
-    for column in ("infeasible", "failed", "pending", "left_out", "non_finite", "warned"):
-        if column in table and table[column].any():
-            text[column] = list(map(str, table[column]))
+    rows = table.rows.iloc[:most_rows]
+    text = {k: [in_words(_axis_of(table, k), one, True) for one in rows[k]] for k in varied(table)}
+    text |= _values(table, rows)
+    if table.kind != ERROR and has_errors(rows):
+        text["p5's error" if "p5" in rows else "error"] = _shown(rows["error"], ".3f")
+    if table.rows.realizations.nunique() > 1:
+        text["used"] = list(map(str, rows.realizations))
+    for column in COUNTS:
+        if column in rows and rows[column].any():
+            text[column] = list(map(str, rows[column]))
     return pd.DataFrame(text, dtype=object)
 
 
@@ -145,21 +140,16 @@ def markdown(text: pd.DataFrame) -> str:
 
 
 def latex(text: pd.DataFrame) -> str:
-    """A `tabular` that needs no package."""
-    head, *body = (
-        " & ".join(row) + r" \\"
-        for row in _rows(text, lambda cell: cell.translate(str.maketrans(_LATEX)))
-    )
+    head, *body = _rows(text, escaped)
     align = "".join("l" if column in LEFT_ALIGNED else "r" for column in text.columns)
-    lines = [rf"\begin{{tabular}}{{{align}}}", r"\hline", head, r"\hline", *body, r"\hline"]
-    return "\n".join([*lines, r"\end{tabular}", ""])
+    return tabular(align, [head], body)
 
 
-def plain(name: str, table: pd.DataFrame) -> str:
+def plain(table: Table) -> str:
     """For a terminal: what all rows share moves into the title."""
-    text = readable(name, table, _MOST_PRINTED_ROWS)
-    more = f"\n... and {len(table) - len(text):,} more rows" if len(table) > len(text) else ""
-    return f"{_caption(name, table)}\n{text.to_string(index=False)}{more}\n"
+    text, count = readable(table, _MOST_PRINTED_ROWS), len(table.rows)
+    more = f"\n... and {count - len(text):,} more rows" if count > len(text) else ""
+    return f"{_caption(table)}\n{text.to_string(index=False)}{more}\n"
 
 
 def csv(table: pd.DataFrame, header: bool = True) -> str:
@@ -178,25 +168,16 @@ def mark_for_excel(text: str) -> str:
     return "" if text.isascii() else "\ufeff"
 
 
-def compared_axes(ds: xr.Dataset) -> list[str]:
-    """Those whose values are alternatives on the same drops."""
-    return [
-        d for d in keys_of(ds.rate) if ds.sizes[d] > 1 and (d == "precoder" or d not in FIXED_DIMS)
-    ]
-
-
-def save_table(folder: Folder, name: str, table: pd.DataFrame) -> None:
-    text, caption = readable(name, table), _caption(name, table)
+def save_table(folder: Folder, table: Table) -> None:
+    text, caption, name = readable(table), _caption(table), table.name
     with folder.explained("The store is safe; `sere report` writes the tables again."):
-        folder.write(f"tables/{name}.csv", mark_for_excel(rows := csv(table)) + rows)
+        folder.write(f"tables/{name}.csv", mark_for_excel(rows := csv(table.rows)) + rows)
         folder.write(f"tables/{name}.md", f"# {_in_markdown(caption)}\n\n{markdown(text)}")
         folder.write(f"tables/{name}.tex", f"% {caption}\n{latex(text)}")
 
 
-def save_tables(folder: Folder, ds: xr.Dataset) -> dict[str, pd.DataFrame]:
-    ds = cells(ds)
-    tables = {"error": error_table(ds), "speedup": speedup_table(ds), "rate": rate_table(ds)}
-    tables |= {DIFFERENCE + dim: difference_table(ds, dim) for dim in compared_axes(ds)}
-    for name, table in tables.items():
-        save_table(folder, name, table)
+def save_tables(folder: Folder, ds: xr.Dataset) -> dict[str, Table]:
+    tables = tables_of_cells(ds)
+    for table in tables.values():
+        save_table(folder, table)
     return tables

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from pipeline._axes import METHOD, REALIZATION, shown
-from pipeline._config.schema import AUTO, MONTE_CARLO
+from pipeline._config.schema import MONTE_CARLO
 from pipeline._errors import InputError
 from pipeline._report.curves import (
     NothingToDrawError,
@@ -20,13 +20,22 @@ from pipeline._report.curves import (
     narrow,
     rough_note,
 )
-from pipeline._report.names import axis_title, naming, quantity_title
+from pipeline._report.names import as_text, axis_title, naming, quantity_title
 from pipeline._report.shading import error_note, shade_errors
-from pipeline._report.style import COLOURS, MOST_PANELS, finish, panels, spread, styled
+from pipeline._report.style import (
+    COLOURS,
+    METHOD_MARKERS,
+    MOST_PANELS,
+    Look,
+    finish,
+    panels,
+    spread,
+    styled,
+)
 from pipeline._report.tables import keys_of, mean_table, quantity_of, require_axis, units_of
 from sere._internal import METHODS
 
-MARKERS = dict(zip(METHODS, "osv^<>", strict=False)) | {MONTE_CARLO: "D", AUTO: "X"}
+_FILLS = ("full", "left", "bottom", "right", "top")
 _DECADES_FOR_LOG, _LETTERS_ACROSS = 2, 40
 
 
@@ -36,6 +45,20 @@ def _levels(table: pd.DataFrame, dim: str | None, most: int) -> list[Any]:
 
 def _where(table: pd.DataFrame, dim: str | None, label: Any) -> pd.DataFrame:
     return table[table[dim].map(shown) == shown(label)] if dim else table
+
+
+def _style(method: str | None, methods: list[Any], look: Look, has_colours: bool) -> dict[str, Any]:
+    """Markers are hollow wherever they may coincide."""
+    if len(methods) == 1:
+        return look._asdict() | {"markerfacecolor": "none", "markersize": 4.5}
+    assert method
+    style = line_style(method, joined=False, coloured=not has_colours)
+    if not has_colours:
+        return style | {"marker": METHOD_MARKERS.get(method, "o")}
+    fill = (
+        {} if method == MONTE_CARLO else {"fillstyle": _FILLS[methods.index(method) % len(_FILLS)]}
+    )
+    return style | fill | {"color": look.color, "marker": look.marker}
 
 
 @styled
@@ -51,7 +74,7 @@ def quantity_vs_axis(
 
     Args:
         ds: from `open_results`; a group's values are averaged over its users or stations first.
-        quantity: a variable, or for the group "users" also "sum_rate" or "least_rate".
+        quantity: a variable or metric, or for the group "users" also "sum_rate" or "least_rate".
         color, panel: other axes. Methods differ by marker and line, unless one is `method`.
     """
     values = quantity_of(ds, quantity)
@@ -69,47 +92,46 @@ def quantity_vs_axis(
         _levels(table, styled_by, len(METHODS)),
         key=lambda one: list(METHODS).index(one) if one else 0,
     )
-    colours = list(zip(_levels(table, color, len(COLOURS)), COLOURS, strict=False))
+    looks = [(one, Look.of(i)) for i, one in enumerate(_levels(table, color, len(COLOURS)))]
     labels, faces = list(table[axis].drop_duplicates()), _levels(table, panel, MOST_PANELS)
     numeric = table[axis].dtype.kind in "iuf" and table[axis].notna().all()
 
-    def style(method: str | None, colour: str) -> dict[str, Any]:
-        chosen = line_style(method or "", joined=False, coloured=not color)
-        chosen |= {"marker": MARKERS.get(method or "", "o")} | (
+    def style(method: str | None, look: Look) -> dict[str, Any]:
+        return _style(method, methods, look, bool(color)) | (
             {} if numeric else {"linestyle": "none"}
         )
-        return chosen | ({"color": colour} if color or not method else {})
 
     figure, all_axes = panels([naming(panel, face) if panel else "" for face in faces], 1.9, 3.0)
-    series = [(method, *pair) for pair in colours for method in methods]
+    series = [(method, *pair) for pair in looks for method in methods]
     for axes, face in zip(all_axes, faces, strict=True):
-        for place, (method, level, colour) in enumerate(series):
+        for place, (method, level, look) in enumerate(series):
             rows = _where(_where(_where(table, panel, face), color, level), styled_by, method)
             x = rows[axis].to_numpy()
             if not numeric:  # side by side, around each name
                 x = np.array([list(map(shown, labels)).index(shown(one)) for one in x], float)
                 x += 0.6 * (place - (len(series) - 1) / 2) / len(series)
             half = (rows.ci_high - rows["mean"]).to_numpy()
-            axes.errorbar(x, rows["mean"].to_numpy(), half, elinewidth=0.6, **style(method, colour))
-            ring = style(method, colour)["color"]
+            axes.errorbar(x, rows["mean"].to_numpy(), half, elinewidth=0.6, **style(method, look))
+            ring = style(method, look)["color"]
             shade_errors(axes, x, rows["mean"], rows, ring)
             mark_left_out(axes, x, rows["mean"], rows.realizations, total, ring)
         _scale(axes, axis, labels, numeric)
     handles = [
-        Line2D([], [], label=naming(METHOD, method), **style(method, "0.25"))
+        Line2D([], [], label=naming(METHOD, method), **style(method, Look("0.25", "-", "o")))
         for method in methods
-        if method
+        if len(methods) > 1
     ]
-    handles += [
-        Line2D([], [], color=c, linewidth=3, label=naming(color, one))
-        for one, c in colours
-        if color
-    ]
+    for level, look in looks if color else ():
+        own: dict[str, Any] = style(methods[0], look) | (
+            {"linestyle": "none"} if len(methods) > 1 else {}
+        )
+        handles.append(Line2D([], [], label=naming(str(color), level), **own))
+    title += f"; {naming(METHOD, methods[0])}" if len(methods) == 1 and methods[0] else ""
     note += rough_note(table) + error_note(table)
     return finish(
         figure,
         axis_title(axis, ds[axis].attrs),
-        f"Mean {quantity_title(quantity, units_of(ds, quantity))}",
+        f"Mean {as_text(quantity_title(quantity, units_of(ds, quantity)))}",
         handles,
         f"{title}; 95% intervals{note}".lstrip("; "),
     )

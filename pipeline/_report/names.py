@@ -1,12 +1,17 @@
 """What figures and tables call axes and their values."""
 
+import math
+from collections.abc import Iterable
 from typing import Any
 
 from pipeline._axes import METHOD, PLACEHOLDERS, SCHEME, shown
+from pipeline._config.schema import AUTO, MONTE_CARLO
 from sere._internal import METHODS
 
 ROUGH = "≈"
 """Before a percentile of an estimate that may be over 3% off."""
+
+MOST_TRUSTED_FIRST = (AUTO, MONTE_CARLO, "sere_corrected", "sere", "sere_original")
 
 _VALUES = {
     METHOD: {name: one.label for name, one in METHODS.items()},
@@ -40,19 +45,30 @@ def in_words(dim: str, label: Any, alone: bool = False) -> str:
     """With the axis's name, unless the value speaks for itself or stands `alone`."""
     if dim in (*_VALUES, SCHEME) or alone:
         return _VALUES.get(dim, {}).get(shown(label), shown(label))
-    return _FORMS.get(dim, f"{dim} = {{}}").format(shown(label))
+    return _FORMS.get(dim, f"{dim.removeprefix('own_')} = {{}}").format(shown(label))
+
+
+def as_text(words: str) -> str:
+    """For a figure, in which the user's text is not mathematics."""
+    return words.replace("$", r"\$")
 
 
 def naming(dim: str, label: Any, alone: bool = False) -> str:
-    """For a figure, in which the user's text is not mathematics."""
-    return in_words(dim, label, alone).replace("$", r"\$")
+    return as_text(in_words(dim, label, alone))
 
 
 def axis_title(dim: str, attrs: dict[Any, Any]) -> str:
     units = attrs.get("units", "1")
-    return _TITLES.get(dim, dim + (f" ({units})" if units != "1" else ""))
+    return _TITLES.get(
+        dim, dim.removeprefix("own_").replace("_", " ") + (f" ({units})" if units != "1" else "")
+    )
 
 
 def quantity_title(quantity: str, units: str) -> str:
-    name = {"sum_rate": "sum rate", "least_rate": "least rate"}.get(quantity, quantity)
-    return name + (f" ({units})" if units != "1" else "")
+    return quantity.replace("_", " ") + (f" ({units})" if units != "1" else "")
+
+
+def decimals_for(values: Iterable[float], digits: int) -> int:
+    """After the decimal point, so that the largest of the values shows that many digits."""
+    largest = max((abs(one) for one in values if math.isfinite(one) and one), default=1)
+    return max(digits - 1 - math.floor(math.log10(largest)), 0)

@@ -8,8 +8,9 @@ import xarray as xr
 
 from pipeline._axes import REALIZATION
 from pipeline._errors import InputError, as_input_error
+from pipeline._report.stored_config import metrics_in
 from pipeline._report.sums import loaded
-from pipeline._report.tables import ends_of, errors_in, is_rough, keys_of, on_all_axes
+from pipeline._report.tables import ends_of, errors_in, is_rough, keys_of, on_all_axes, quantity_of
 from pipeline._types import Array
 from sere._internal import checks
 
@@ -18,7 +19,26 @@ _RESAMPLES, _THRESHOLDS = 1000, 2048
 _MOST_GROUPS = 1000  # more realizations are resampled in groups, which are as independent
 
 
-def per_user(users: xr.Dataset) -> xr.Dataset:
+def is_per_user(ds: xr.Dataset, quantity: str) -> bool:
+    return quantity in ds and "user" in ds[quantity].dims
+
+
+def _as_rates(ds: xr.Dataset, quantity: str) -> xr.Dataset:
+    """A network with one value counts as one user."""
+    found = quantity_of(ds, quantity)
+    if is_per_user(ds, quantity):
+        marks = {"rough_tail": ds["rough_tail"]} if "rough_tail" in ds else {}
+        return xr.Dataset({"rate": ds[quantity], **marks}, attrs=ds.attrs)
+    rough = found["rough"] if "rough" in found else xr.zeros_like(found["used"])
+    kept = {"rate": found["value"].where(found["used"]), "rough_tail": rough}
+    kept |= {"error": found["error"]} if "error" in found else {}
+    return xr.Dataset(kept, attrs=ds.attrs).expand_dims("user", axis=-1)
+
+
+def per_user(users: xr.Dataset, quantity: str = "rate") -> xr.Dataset:
+    """With that quantity as `rate`."""
+    if quantity != "rate":
+        users = _as_rates(users, quantity)
     if not isinstance(users, xr.Dataset) or "rate" not in users or "user" not in users.dims:
         raise InputError('expected per-user rates, from open_results(path, group="users")')
     names = [name for name in ("rate", "rough_tail") if name in users] + errors_in(users)
@@ -57,7 +77,7 @@ def _error(users: xr.Dataset, level: Any) -> float:
     return float(high - low) / 2
 
 
-def percentile_table(users: xr.Dataset, percent: float = 5) -> pd.DataFrame:
+def percentile_table(users: xr.Dataset, percent: float = 5, quantity: str = "rate") -> pd.DataFrame:
     """A percentile of the per-user rate, over all users of all realizations, in bit/s/Hz.
 
     `ci_low` and `ci_high` are its 95% interval, from resampling whole realizations, since the users
@@ -70,10 +90,13 @@ def percentile_table(users: xr.Dataset, percent: float = 5) -> pd.DataFrame:
 
     Args:
         users: from `open_results(path, group="users")`.
+        quantity: one of your metrics, whose name the column then has, or "sum_rate" or
+            "least_rate". One with a single value for each network is pooled over the networks.
     """
     with as_input_error():
         level = checks.number("percent", percent, 0, 100) / 100
-    return user_quantiles(users, [level], level).rename(columns={level: "rate"})
+    table = user_quantiles(per_user(users, quantity), [level], level)
+    return table.rename(columns={level: quantity if quantity in metrics_in(users) else "rate"})
 
 
 def _interval(rates: Array, level: float) -> list[float]:

@@ -3,17 +3,17 @@
 from collections.abc import Iterator
 from typing import Any
 
-import pandas as pd
 import xarray as xr
 
 from pipeline._axes import CHANNELS, METHOD, NETWORK_FUNCTION, REALIZATION, RICIAN_KEYS, shown
-from pipeline._config.schema import AUTO, DEFAULTS, MODEL_KEYS, MONTE_CARLO
+from pipeline._config.schema import DEFAULTS, MODEL_KEYS, MONTE_CARLO
 from pipeline._config.validation import validate
-from pipeline._report.names import ROUGH, in_words, is_placeholder
+from pipeline._report.catalogue import ERROR, MEAN, PERCENTILES, SPEEDUP, Table
+from pipeline._report.names import MOST_TRUSTED_FIRST, ROUGH, decimals_for, in_words, is_placeholder
+from pipeline._report.stored_config import link_and_bound
 from pipeline._report.tables import keys_of
 
 _MOST_LISTED = 12
-_MOST_TRUSTED_FIRST = (AUTO, MONTE_CARLO, "sere_corrected", "sere", "sere_original")
 _HEADINGS = {
     METHOD: "Methods",
     "precoder": "Precoders",
@@ -55,15 +55,18 @@ def what_was_run(ds: xr.Dataset, content: dict[str, Any]) -> Iterator[tuple[str,
         "Network",
         " · ".join(network + ([f"path loss {loss}"] if has_path_loss else [])),
     )
+    if setting := link_and_bound(ds):
+        yield "Rates", setting
     yield "Model", " · ".join(listed(model)) or "the defaults"
     if "users" not in config.swept:
         yield "Users rated", "all" if config.users == "all" else "those of the central subnetwork"
 
 
-def _span(table: pd.DataFrame, column: str, keys: list[str]) -> str:
+def _span(of: Table, column: str, keys: list[str]) -> str:
     """The range of a column, by the most trusted method that has any value."""
-    table = table.dropna(subset=column)
-    method = next((one for one in _MOST_TRUSTED_FIRST if one in set(table[METHOD])), None)
+    table = of.rows.dropna(subset=column)
+    digits = decimals_for(table[column], 3) if of.is_of_a_metric else 2
+    method = next((one for one in MOST_TRUSTED_FIRST if one in set(table[METHOD])), None)
     if method is None:
         return ""
     rows = table[table[METHOD] == method].sort_values(column)
@@ -71,25 +74,28 @@ def _span(table: pd.DataFrame, column: str, keys: list[str]) -> str:
 
     def value(row: Any) -> str:
         where = ", ".join(in_words(key, row[key]) for key in varied)
-        number = f"{ROUGH if row.get('rough') else ''}{row[column]:.2f}"
+        number = f"{ROUGH if row.get('rough') else ''}{row[column]:.{digits}f}"
         number += f" ± {row['error']:.2f}" if row.get("error", 0) > 0 else ""
         return f"{number} ({where})" if where else number
 
     ends = value(rows.iloc[0]), value(rows.iloc[-1])
     said = f"is {ends[0]}" if len(rows) == 1 else "runs from {} to {}".format(*ends)
-    return f"{said} bit/s/Hz, by {in_words(METHOD, method)}."
+    return f"{said}{f' {of.units}' * (of.units != '1')}, by {in_words(METHOD, method)}."
 
 
-def findings(ds: xr.Dataset, tables: dict[str, pd.DataFrame]) -> Iterator[str]:
+def findings(ds: xr.Dataset, tables: dict[str, Table]) -> Iterator[str]:
     """A few sentences, each of which a table below bears out."""
-    spans = {"rate": ("rate", "The mean rate"), "percentiles": ("p5", "The users' 5th percentile")}
+    spans = {"rate": ("rate", "The mean rate"), PERCENTILES: ("p5", "The users' 5th percentile")}
+    for table in (one for one in tables.values() if one.is_of_a_metric and one.kind == MEAN):
+        spans[table.name] = table.column, f"The mean {table.quantity.replace('_', ' ')}"
+    speeds = tables[SPEEDUP].rows
     for name, (column, subject) in spans.items():
         if name in tables and (span := _span(tables[name], column, keys_of(ds))):
             yield f"{subject} {span}"
-    for method, rows in tables["error"].query("realizations > 0").groupby(METHOD):
+    for method, rows in tables[ERROR].rows.query("realizations > 0").groupby(METHOD):
         low, high = 100 * rows.signed_error.min(), 100 * rows.signed_error.max()
         apart = f"{low:+z.1f}%" + (f" to {high:+z.1f}%" if len(rows) > 1 else "")
-        speed = tables["speedup"].speedup[tables["speedup"][METHOD] == method].median()
+        speed = speeds.speedup[speeds[METHOD] == method].median()
         if rows.signed_error.isna().any():
             apart += ", where it has not broken down"
         yield (

@@ -1,7 +1,6 @@
 """Reductions over realizations."""
 
 import itertools
-import json
 from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
@@ -13,6 +12,12 @@ from scipy.special import stdtrit
 from pipeline._axes import ESTIMATOR, FIXED_DIMS, METHOD, REALIZATION, SCHEME, axis_of, shown
 from pipeline._config.schema import AUTO, MONTE_CARLO
 from pipeline._errors import InputError
+from pipeline._report.stored_config import (
+    in_the_configs_order,
+    labels_as_asked,
+    metrics_in,
+    swept_keys,
+)
 from pipeline._report.sums import MOST_LOADED_CELLS, loaded, summed
 from pipeline._store.format.layout import INNER_DIMS, Status
 from pipeline._store.reading.doubts import UNJUDGED, described
@@ -38,14 +43,18 @@ def keys_of(data: xr.Dataset | xr.DataArray) -> list[str]:
 
 
 def on_all_axes(data: _Data, attrs: dict[Any, Any]) -> _Data:
-    """With the dimensions that `sel` has dropped, and no other coordinates."""
-    keys: list[str] = json.loads(attrs.get("layout", "{}")).get("keys", [])
-    swept: list[str] = [axis_of(key).dim for key in keys]
+    """With the dimensions that `sel` has dropped, and no other coordinates.
+
+    Schemes come in the config's order, unless the caller has given them another.
+    """
+    swept: list[str] = [axis_of(key).dim for key in swept_keys(attrs)]
     dropped = [
         dim for dim in (*FIXED_DIMS, *swept, _OVER) if dim in data.coords and dim not in data.dims
     ]
     data = data.drop_vars(ESTIMATOR, errors="ignore").expand_dims(dropped).reset_coords(drop=True)
-    return data.transpose(*keys_of(data), ...)
+    if SCHEME in data.indexes and data.indexes[SCHEME].is_monotonic_increasing:
+        data = data.sel({SCHEME: in_the_configs_order(data[SCHEME].values.tolist(), attrs)})
+    return data.transpose(*keys_of(data), ...).assign_attrs(attrs)
 
 
 def cells(ds: xr.Dataset) -> xr.Dataset:
@@ -58,7 +67,7 @@ def cells(ds: xr.Dataset) -> xr.Dataset:
         )
     if "stderr" in ds and "bias" not in ds:  # beyond the paper's model, from before format 3
         ds = ds.assign(bias=xr.full_like(ds["stderr"], np.nan))
-    names += [one for one in ("bias", "doubt") if one in ds] + errors_in(ds)
+    names += [one for one in ("bias", "doubt") if one in ds] + errors_in(ds) + metrics_in(ds)
     ds = on_all_axes(ds[names], ds.attrs)
     return loaded(ds) if ds.rate.size <= MOST_LOADED_CELLS else ds
 
@@ -67,7 +76,7 @@ def quantity_of(ds: xr.Dataset, name: str) -> xr.Dataset:
     """One variable as `value`, averaged over its users or samples, and where it is `used`."""
     if not isinstance(ds, xr.Dataset) or _OVER not in ds.coords:
         raise InputError("expected a Dataset from pipeline.open_results")
-    if name in OVER_USERS and not ("rate" in ds and "user" in ds.rate.dims):
+    if is_over_users(ds, name) and not ("rate" in ds and "user" in ds.rate.dims):
         raise InputError(f'{name} needs per-user rates, from open_results(path, group="users")')
     if name not in (known := [*map(str, ds.data_vars), *OVER_USERS]):
         raise InputError(f"there is no variable {name!r}. {checks.suggestion(name, known)}")
@@ -75,9 +84,12 @@ def quantity_of(ds: xr.Dataset, name: str) -> xr.Dataset:
     has_status = "status" in ds and set(ds.status.dims) <= set(value.dims)
     used = ds.status == Status.DONE if has_status else value.notnull()
     found = xr.Dataset({"value": value, "used": used})
-    if name == "least_rate":
+    if name in metrics_in(ds) and has_status:  # a finished cell may lack it yet
+        status = ds.status.where(~used | value.notnull(), Status.PENDING)
+        found = found.assign(_states(ds.assign(status=status)))
+    if name == "least_rate" and is_over_users(ds, name):
         found["rough"] = used & is_rough(ds)
-    if name in ("rate", *OVER_USERS) and errors_in(ds):
+    if (name == "rate" or is_over_users(ds, name)) and errors_in(ds):
         low, high = (_per_cell(one, name) for one in ends_of(ds))
         found["error"] = (high - low) / 2
         if _LEAN in ds:
@@ -85,8 +97,13 @@ def quantity_of(ds: xr.Dataset, name: str) -> xr.Dataset:
     return on_all_axes(found, ds.attrs)
 
 
+def is_over_users(ds: xr.Dataset, name: str) -> bool:
+    """A metric of the same name comes first."""
+    return name in OVER_USERS and name not in metrics_in(ds)
+
+
 def _per_cell(ds: xr.Dataset, name: str) -> xr.DataArray:
-    if name in OVER_USERS:
+    if is_over_users(ds, name):
         return OVER_USERS[name](ds.rate).where(ds.rate.notnull().any("user"))
     value = ds[name]
     if inner := [dim for dim in value.dims if dim in INNER_DIMS]:
@@ -119,7 +136,7 @@ def is_rough(users: xr.Dataset) -> xr.DataArray:
 
 
 def units_of(ds: xr.Dataset, quantity: str) -> str:
-    return str(ds["rate" if quantity in OVER_USERS else quantity].attrs.get("units", "1"))
+    return str(ds["rate" if is_over_users(ds, quantity) else quantity].attrs.get("units", "1"))
 
 
 def require_axis(data: xr.Dataset, name: str) -> str:
@@ -131,9 +148,8 @@ def require_axis(data: xr.Dataset, name: str) -> str:
 
 
 def first_asked_for(ds: xr.Dataset, dim: str) -> str:
-    """The label of an axis that the store had first. A Dataset has its labels sorted."""
-    held = list(map(shown, ds[dim].values))
-    asked = map(shown, json.loads(ds.attrs.get("layout", "{}")).get("axes", {}).get(dim, ()))
+    """The label of an axis that the store had first."""
+    held, asked = list(map(shown, ds[dim].values)), map(shown, labels_as_asked(ds.attrs, dim))
     return next((label for label in asked if label in held), held[0])
 
 
@@ -197,6 +213,7 @@ def _states(piece: xr.Dataset, other: Any = Status.DONE) -> dict[str, xr.DataArr
 def _paired(ds: xr.Dataset) -> xr.Dataset:
     """The estimators' cells, with Monte Carlo's beside each as `true_NAME`."""
     ds = cells(ds)
+    ds = ds.drop_vars(metrics_in(ds))
     is_reference = ds.method.values == MONTE_CARLO
     estimators = ds.isel(method=np.flatnonzero(~is_reference & is_reference.any()))
     reference = ds.isel(method=int(is_reference.argmax()), drop=True)
@@ -239,12 +256,15 @@ def rate_table(ds: xr.Dataset, quantity: str = "rate") -> pd.DataFrame:
     `error` is half the 95% interval of the mean rate of these very networks.
 
     Args:
-        quantity: for the group "users" of a dataset, "sum_rate" or "least_rate": a network's sum
-            of rates, or its weakest user's. `rough` counts least rates that may be over 3% off.
+        quantity: one of your metrics, whose name the column then has. For the group "users" of a
+            dataset also "sum_rate" or "least_rate": a network's sum of rates, or its weakest
+            user's. `rough` counts least rates that may be over 3% off.
     """
     if quantity != "rate":
-        return mean_table(quantity_of(ds, quantity)).rename(columns={"mean": "rate"})
-    ds = cells(ds).drop_vars(["seconds", "bias"], errors="ignore")
+        table = mean_table(quantity_of(ds, quantity))
+        return table.rename(columns={"mean": quantity if quantity in metrics_in(ds) else "rate"})
+    ds = cells(ds)
+    ds = ds.drop_vars(["seconds", "bias", *metrics_in(ds)], errors="ignore")
 
     def samples(piece: xr.Dataset) -> dict[str, xr.DataArray]:
         errors = {name: piece[name] for name in errors_in(ds)}
@@ -265,7 +285,7 @@ def difference_table(
 
     Args:
         baseline: by default every pair is compared; past six values, each with the first.
-        quantity: any variable, or for per-user rates also "sum_rate" or "least_rate".
+        quantity: any variable or metric, or for per-user rates also "sum_rate" or "least_rate".
     """
     values = quantity_of(ds, quantity)
     dim = require_axis(values, axis)
@@ -280,6 +300,9 @@ def difference_table(
         if len(labels) <= _MOST_FOR_ALL_PAIRS
         else []
     )
+    if dim == SCHEME and ds.indexes[dim].is_monotonic_increasing:
+        # Of two schemes, the baseline is the one that the Dataset has first.
+        pairs = [(a, b) if labels[a] < labels[b] else (b, a) for a, b in pairs]
     if baseline is not None or not pairs:
         if baseline is None and dim == SCHEME:
             baseline = first_asked_for(ds, dim)

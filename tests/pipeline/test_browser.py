@@ -16,6 +16,8 @@ onload = () => {{
   const page = frames[0].document, images = [...page.images];
   document.body.textContent = JSON.stringify({{
     overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
+    scrolled: [...page.querySelectorAll("body *")].filter(
+      one => getComputedStyle(one).overflow != "visible" && one.tagName != "IMG").length,
     drawn: images.map(image => image.naturalWidth > 0),
     tops: images.map(image => image.getBoundingClientRect().top),
     opening: page.querySelector(".opening").getBoundingClientRect().bottom,
@@ -47,7 +49,7 @@ def test_the_report_fits_a_wide_and_a_narrow_screen(cli):
     cli("report", "out")
     wide, narrow = measured(1400), measured(380)
     for seen in (wide, narrow):
-        assert (seen["overflow"], seen["fetched"]) == (0, [])
+        assert (seen["overflow"], seen["scrolled"], seen["fetched"]) == (0, 0, [])
         assert seen["drawn"] == [True] * 5
         assert seen["opening"] <= min(seen["tops"])
         assert "The mean rate runs from" in seen["text"]

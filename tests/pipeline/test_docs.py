@@ -76,7 +76,11 @@ def test_links_lead_somewhere():
 def test_every_key_and_variable_is_documented():
     text = "".join(page.read_text() for page in PAGES)
     names = {path.rpartition("/")[2] for path in VARIABLES}
-    for groups in ([], ["cluster=slurm", "network=sites", "pathloss=log_distance"]):
+    for groups in (
+        [],
+        ["cluster=slurm", "network=sites", "pathloss=log_distance"],
+        ["network=own", "network.function=a.b"],
+    ):
         for key, value in compose(groups)[0].config.content().items():
             names |= set(value) if isinstance(value, dict) else {key}
     assert not {name for name in names if not re.search(rf"[`.]{name}[`=:]", text)}

@@ -135,7 +135,7 @@ def test_the_books_preset_reports_its_distributions(cli):
     assert Path("out/figures/rate_cdf_by_precoder.png").exists()
     users = pipeline.open_results("out", "users")
     lines = pipeline.plots.rate_cdf_by(users).axes[0].lines
-    assert sorted(line.get_marker() for line in lines) == ["D"] * 4 + ["None"] * 4
+    assert sorted(line.get_marker() for line in lines) == sorted([*"Dos^", *["None"] * 4])
     assert (
         lines[1].get_xdata().tolist()[0]
         == users.rate.sel(estimator="sere_corrected", precoder="mmse").min()
@@ -189,7 +189,8 @@ def test_a_config_gives_watts_and_says_where_they_pass_a_limit(cli):
     found = run("M=1", "users=all", "link=uplink", "sweep.allocation=[equal,0.1,0.2]")
     assert_allclose(*found.rate.sel(allocation=["equal", "0.1"]).transpose("allocation", ...))
     assert (
-        "in 6 of 18 cells, the watts given as allocation pass a limit" in cli("status", "out").out
+        "in 6 of 18 cells, the watts given as allocation, or by your precoder, pass"
+        in cli("status", "out").out
     )
     plain = run("M=1", "users=all", "link=uplink", "allocation=0.1", "output=plain")
     assert_allclose(plain.rate, found.rate.sel(allocation="0.1"))

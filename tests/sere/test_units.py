@@ -63,7 +63,7 @@ def test_watts_and_noise(model, expected):
 
 
 def test_pilots_have_watts_each_and_blocks_count_symbols():
-    says("model.md", "the prelog 1 − τ/block")
+    says("model.md", "`prelog` | 1 − τ/block")
     # The pilot is heard at 2 x 0.005 W x 100 = 1 over the noise, so half the channel is known.
     got = sere.estimate(link(1e-10), pilots=sere.Pilots(2, 0.005, 10), power_w=1e-3)
     assert_allclose(got.signal_w, 1e-3 * 1e-10 * ANTENNAS / 2, 1e-3)

@@ -17,6 +17,8 @@ from sere._internal import SOURCES, Doubt
 FORMAT_VERSION = 4
 INPUTS = "inputs"
 SAMPLES, GAINS_ALONE = "sample_rate", "stations/gains_alone"
+OWN_METRIC = "own metric"
+"""A metric's long name starts so."""
 _METRIC = "metric-"
 
 _CELLS_PER_CHUNK = 2**15
@@ -77,7 +79,7 @@ class _Variables(dict[str, Variable]):
         if not (name := metric_at(path)):
             raise KeyError(path)
         inner = ("user",) if group_of(path) else ()
-        return Variable(Level.CELL, inner, "float64", "1", f"own metric {name}", since_format=4)
+        return Variable(Level.CELL, inner, "float64", "1", f"{OWN_METRIC} {name}", since_format=4)
 
 
 _simulated = partial(Variable, Level.SETTING, monte_carlo_only=True)

@@ -6,7 +6,8 @@ from pipeline._errors import InputError
 from pipeline._store.format.layout import INNER_DIMS, INPUTS, VARIABLES
 
 _MOST_CHARACTERS = 60  # MATLAB allows 63
-_IN_TABLES = ("mean", "baseline", "difference", "realizations", "speedup", "percentiles")
+_IN_TABLES = {"mean", "baseline", "difference", "ci_low", "ci_high", "speedup", "percentiles"}
+_IN_TABLES |= {"realizations", "infeasible", "failed", "pending", "warned", "rough", "summary"}
 _IN_EXPORTS = ("dims", "units", "codes", "warnings", "config")
 
 
@@ -24,7 +25,7 @@ def require_free_names(config: Config) -> None:
     for name, function in config.named_metrics.items():
         if name == "lambda":
             problem = "a lambda has none; define it with def"
-        elif name.lower() in taken:
+        elif name.lower() in taken or name.startswith("difference_"):
             problem = f"SERE uses {name} itself; rename the function"
         elif not (name.isascii() and name[0].isalpha() and len(name) <= _MOST_CHARACTERS):
             problem = f"that needs up to {_MOST_CHARACTERS} ASCII characters, the first a letter"

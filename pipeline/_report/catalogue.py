@@ -1,0 +1,116 @@
+"""The tables that a run and a report give, each with what it is about."""
+
+from typing import NamedTuple
+
+import pandas as pd
+import xarray as xr
+
+from pipeline._axes import FIXED_DIMS
+from pipeline._report.percentiles import per_user, user_quantiles
+from pipeline._report.stored_config import link_and_bound, metrics_in
+from pipeline._report.tables import (
+    OVER_USERS,
+    cells,
+    difference_table,
+    error_table,
+    keys_of,
+    rate_table,
+    speedup_table,
+    units_of,
+)
+
+MEAN, DIFFERENCE, PERCENTILES, ERROR, SPEEDUP = (
+    "mean",
+    "difference",
+    "percentiles",
+    "error",
+    "speedup",
+)
+_LEVELS = {0.05: "p5", 0.5: "p50", 0.95: "p95"}
+_TITLES = {
+    ERROR: "Error against Monte Carlo",
+    SPEEDUP: "Speed-up over the tuned Monte Carlo, on one thread",
+    "sum_rate": "A network's sum rate in bit/s/Hz",
+    "least_rate": "The rate of a network's weakest user in bit/s/Hz",
+}
+
+
+class Table(NamedTuple):
+    kind: str
+    rows: pd.DataFrame
+    setting: str
+    """The link and the bound."""
+    quantity: str = "rate"
+    metric_units: str | None = None
+    """None unless the quantity is one of the user's metrics."""
+    axis: str = ""
+    """That of a difference."""
+
+    @property
+    def is_of_a_metric(self) -> bool:
+        return self.metric_units is not None
+
+    @property
+    def column(self) -> str:
+        """That of the quantity's mean."""
+        return self.quantity if self.is_of_a_metric else "rate"
+
+    @property
+    def units(self) -> str:
+        return self.metric_units or "bit/s/Hz"
+
+    @property
+    def name(self) -> str:
+        """Of its files."""
+        if self.kind == MEAN:
+            return self.quantity
+        name = f"{self.kind}_{self.axis}".rstrip("_")
+        return f"{self.quantity}.{name}" if self.is_of_a_metric else name
+
+    @property
+    def title(self) -> str:
+        if not self.is_of_a_metric and self.name in _TITLES:
+            return _TITLES[self.name]
+        words, units = self.quantity.replace("_", " "), f" in {self.units}" * (self.units != "1")
+        if self.kind == DIFFERENCE:
+            ending = f",{units}" if units else ""
+            return f"Paired differences of the mean {words} along {self.axis}{ending}"
+        if self.kind == PERCENTILES:
+            return f"Percentiles of the per-user {words}{units}"
+        return f"Mean {words}{units}"
+
+
+def compared_axes(ds: xr.Dataset) -> list[str]:
+    """Those whose values are alternatives on the same drops."""
+    return [
+        d for d in keys_of(ds.rate) if ds.sizes[d] > 1 and (d == "precoder" or d not in FIXED_DIMS)
+    ]
+
+
+def _quantities(ds: xr.Dataset) -> dict[str, str | None]:
+    """With their `metric_units`."""
+    return {"rate": None} | {name: units_of(ds, name) for name in metrics_in(ds)}
+
+
+def tables_of_cells(ds: xr.Dataset) -> dict[str, Table]:
+    """By name, in the order of a report."""
+    ds, found = cells(ds), []
+    setting = link_and_bound(ds)
+    for name, units in _quantities(ds).items():
+        found.append(Table(MEAN, rate_table(ds, name), setting, name, units))
+        for dim in compared_axes(ds):
+            rows = difference_table(ds, dim, quantity=name)
+            found.append(Table(DIFFERENCE, rows, setting, name, units, dim))
+    found += [Table(ERROR, error_table(ds), setting), Table(SPEEDUP, speedup_table(ds), setting)]
+    return {table.name: table for table in found}
+
+
+def tables_of_users(users: xr.Dataset, metrics: list[str]) -> dict[str, Table]:
+    """`metrics` are all that the store has."""
+    setting, found = link_and_bound(users), []
+    for name, units in _quantities(users).items():
+        rows = user_quantiles(per_user(users, name), list(_LEVELS), interval_at=0.05)
+        found.append(Table(PERCENTILES, rows.rename(columns=_LEVELS), setting, name, units))
+    for name in (name for name in OVER_USERS if name not in metrics):
+        found.append(Table(MEAN, rate_table(users, name), setting, name))
+    return {table.name: table for table in found}
