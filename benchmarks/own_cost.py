@@ -1,32 +1,30 @@
 """What a cheap function of the user's costs a sweep, beside the built-in rule that it restates."""
 
-import logging
-import tempfile
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-import pipeline
 import sere
-from benchmarks.measure import side_by_side, table
+from benchmarks.measure import ratio, table
+from pipeline._axes import REALIZATION, Level
+from pipeline._runs.requests import compose, prepare
+from pipeline._sweep.rating import Cell, Job, rate
 
 _SHARED = ("methods=sere", "cluster=serial", "sweep.precoder=p_mmse", "allocation=equal")
-_SWEEPS = {
-    "tiny networks": (
-        "sweep.M=2",
-        "sweep.beta=4",
-        "sweep.K=24",
-        "pilots.count=6",
-        "sweep.realizations=1500",
-    ),
-    "the book's": ("experiment=book", "store.per_user=false", "sweep.realizations=300"),
-}
+_TINY = ("M=2", "beta=4", "K=24", "pilots.count=6")
+_BOOK = ("experiment=book", "store.per_user=false")
+_OF_THE_BOOKS_SIZE = ("M=1", "beta=10", "K=40", "pilots.count=10", "serving=dcc")
+# The keys of a sweep; those of one whose drops `drop` restates; and that one's antennas a station.
+_SWEEPS = {"tiny networks": (_TINY, _TINY, 1), "the book's": (_BOOK, _OF_THE_BOOKS_SIZE, 4)}
+_HERE = "benchmarks.own_cost"
 _RULES = {
-    "pilots.assignment": ("random", "drawn"),
-    "serving": (10, "strongest"),
-    "allocation": ("equal", "equal"),
+    "pilots": (["pilots.assignment=random"], [f"pilots.assignment={_HERE}.drawn"]),
+    "serving": (["serving=10"], [f"serving={_HERE}.strongest"]),
+    "allocation": ([], [f"allocation={_HERE}.equal"]),
+    "with context": ([], [f"allocation={_HERE}.told"]),
+    "metric": ([], [f"metrics={_HERE}.throughput"]),
 }
+_OWN_NETWORK = ("network=own", f"network.function={_HERE}.drop")
 
 
 def drawn(net: sere.Network, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -42,22 +40,45 @@ def equal(net: sere.Network, moments: sere.Moments, rng: np.random.Generator) ->
     return moments.power_w
 
 
-def _sweep(*keys: str) -> None:
-    with tempfile.TemporaryDirectory() as output:
-        pipeline.run([*keys, f"output={output}"])
+def told(moments: sere.Moments, context: sere.Context) -> np.ndarray:
+    return moments.power_w * (context.pilot >= 0) * (context.noise_w > 0)
 
 
-def _ratios(keys: tuple[str, ...]) -> Iterator[str]:
-    for key, (built_in, own) in _RULES.items():
-        values = {"built in": built_in, "own": f"benchmarks.own_cost.{own}"}
-        calls = {
-            name: partial(_sweep, *keys, *_SHARED, f"{key}={one}") for name, one in values.items()
-        }
-        took = side_by_side(calls, 5)
-        yield f"{took['own'] / took['built in']:.2f}"
+def throughput(result: sere.Estimate) -> float:
+    return 20 * result.rate.sum()
+
+
+def drop(K: int, M: int, beta: float, seed: int, antennas: int) -> sere.Network:
+    return sere.Network.random(M, beta, K, seed, antennas=antennas)
+
+
+def _rating(keys: list[str]) -> Callable[[], object]:
+    """What a worker does for 20 networks. The rest of a sweep would only dilute the ratio."""
+    study = prepare(compose(keys)[0])
+    first = {
+        axis.dim: study.labels[axis.dim][0] for axis in study.axes if axis.level < Level.SETTING
+    }
+    jobs = [Job(first | {REALIZATION: one}, [Cell("sere", 0, range(0))], {}) for one in range(20)]
+    return lambda: [rate(study, job) for job in jobs]
+
+
+def _ratio(built_in: list[str], own: list[str]) -> str:
+    return f"{ratio(_rating(own), _rating(built_in), 31):.2f}"
+
+
+def _ratios(keys: tuple[str, ...], drops: tuple[str, ...], antennas: int) -> Iterator[str]:
+    for built_in, own in _RULES.values():
+        yield _ratio([*keys, *_SHARED, *built_in], [*keys, *_SHARED, *own])
+    same = [*drops, *_SHARED]
+    yield _ratio(
+        [*same, f"network.antennas={antennas}"], [*same, *_OWN_NETWORK, f"own.antennas={antennas}"]
+    )
 
 
 if __name__ == "__main__":
-    logging.getLogger("pipeline").setLevel(logging.ERROR)
-    rows = ([name, *_ratios(keys)] for name, keys in _SWEEPS.items())
-    table("A sweep's time with an own function, over the built-in rule's", ["", *_RULES], rows)
+    rows = ([name, *_ratios(*sweep)] for name, sweep in _SWEEPS.items())
+    table(
+        "A cell's time with an own function, over the built-in rule's",
+        ["", *_RULES, "network"],
+        rows,
+    )

@@ -106,8 +106,9 @@ def _distinct_models(study: Study) -> list[Model]:
 
 def _cell_bytes(study: Study, point: Point, guard: Guard) -> float:
     values, is_uniform = study.sizes_at(point), not (study.deployment or study.has_own_network)
-    most_antennas = values["network.antennas"] if is_uniform else max(study.most_antennas())
-    most_antennas = values.get("most_antennas", most_antennas)  # measured, in an own network
+    most_antennas = values["most_antennas" if study.has_own_network else "network.antennas"]
+    if study.deployment:
+        most_antennas = max(study.most_antennas())
     shares_shadowing = values["network.shadowing_distance_m"] is not None
     work = work_of(study, values)._replace(
         models=_distinct_models(study.on_network(point)),
