@@ -1,4 +1,4 @@
-"""Switching stations off, with the power model of Ngo et al. (2018)."""
+"""Switching stations off. Replace the example values of the power model with your hardware's."""
 
 import json
 import sys
