@@ -79,13 +79,14 @@ def _with_own_network(request: Request, loaded: Study) -> Study:
     """The keys that the user has left out get the values that suit its networks."""
     config, given = request.config, request.explicit
     named = {key.removeprefix("sweep.") for key in given}.union(*config.schemes.values())
-    is_set = config.values_of("clustering") != ["kmeans"] or any(
-        key.partition(".")[0] == "pathloss" for key in named
-    )
-    if is_set and not request.home:
-        raise InputError(
-            f"{NETWORK_FUNCTION} makes the whole network; leave out pathloss and clustering"
-        )
+    for variant in loaded.variants:
+        assert variant.pathloss
+        is_set = variant.pathloss(variant.plain) != pathloss.ThreeSlope()
+        is_set |= any(key.startswith("pathloss.") for key in config.swept)
+        if is_set or variant.values_of("clustering") != ["kmeans"]:
+            raise InputError(
+                f"{NETWORK_FUNCTION} makes the whole network; leave out pathloss and clustering"
+            )
     study = OwnNetworkStudy(**{one.name: getattr(loaded, one.name) for one in fields(loaded)})
     taken = own.keywords_of(study.function, study.plain | config.swept)
     sweep: dict[str, Any] = {}

@@ -258,7 +258,8 @@ def test_the_other_commands_take_it(cli):
     keys = ["network=own", "network.function=rules.hot_spot"]
     assert "8 users, 30 stations" in cli("estimate", *keys).out
     assert cli("plan", *keys, "methods=auto", "sweep.own.stations=[20,30]").status == 0
-    run("hot_spot", *DATASET, "sweep.own.stations=[20,30]")
+    Path("whole.yaml").write_text(cli("config", *OWN, *keys, *DATASET).out)
+    assert cli("run", "whole.yaml", "sweep.own.stations=[20,30]").status == 0
     assert cli("status", "out").status == cli("report", "out").status == 0
     assert Path("out/figures/network_map.pdf").exists()
     page = Path("out/report.html").read_text()
