@@ -18,6 +18,8 @@ from sere._propagation.correlation import Correlation
 from sere._types import Array, Indices, Vector
 
 MAX_WIDE_ENTRIES = 2**28
+FEWEST_FOR_BLAS = 24
+"""From so many antennas a station, BLAS multiplies their matrices faster than our loops."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +99,8 @@ def spatial_of(
             amplitude[piece] = R * np.sqrt(watts)[:, None, None]
         else:
             whitening = pilot_whitening(R, pilot, noise or 0.0)
-            _estimates(R, pilot, whitening, watts, amplitude[piece], error[piece])
+            estimates = _estimates if N < FEWEST_FOR_BLAS else _estimates_by_blas
+            estimates(R, pilot, whitening, watts, amplitude[piece], error[piece])
     if b is None:
         return Spatial(amplitude, error, diversity)
     places = np.tril(pilot[:, None] == pilot, -1).sum(axis=1)
@@ -146,6 +149,18 @@ def pilot_whitening(R: Array, pilot: Indices, noise: float) -> Array:
             hermitian.factorize(one, N)
             hermitian.invert_lower(one, N)
     return out
+
+
+def _estimates_by_blas(
+    R: Array, pilot: Indices, whitening: Array, watts: Vector, A: Array, error: Vector
+) -> None:
+    from scipy.linalg.blas import ztrmm
+
+    for j, k in np.ndindex(R.shape[:2]):  # BLAS sees each matrix transposed
+        factor = whitening[j, pilot[k]].conj().T
+        A[j, k] = known = ztrmm(np.sqrt(watts[k]), factor, R[j, k].T, trans_a=1).T
+        unknown = watts[k] * R[j, k] - known @ known.conj().T
+        error[j, k] = (unknown.real + unknown.imag).ravel()
 
 
 @kernel

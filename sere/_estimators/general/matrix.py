@@ -11,7 +11,7 @@ import numpy as np
 
 from sere._errors import SizeError
 from sere._estimators import newton
-from sere._estimators.general import grouped, line_of_sight, matrix_passes, own_gain
+from sere._estimators.general import line_of_sight, matrix_passes, own_gain
 from sere._estimators.general import matrix_kernels as kernels
 from sere._estimators.general.limit import (
     NO_ERROR,
@@ -21,6 +21,7 @@ from sere._estimators.general.limit import (
 )
 from sere._estimators.general.line_of_sight import Columns
 from sere._estimators.general.own_gain import OwnGain
+from sere._estimators.general.products import Products, products_for
 from sere._estimators.general.scalar_kernels import block_starts
 from sere._model.precoders import Transmitter
 from sere._model.system import SystemModel
@@ -30,7 +31,7 @@ from sere._numerics.hermitian import Size
 from sere._types import Array, Indices, Vector
 
 MAX_ENTRIES = 2**28
-_LAST_STEP = 3  # tolerances; what a step leaves is mostly under a tenth of it
+LAST_STEP = 3  # tolerances; what a step leaves is mostly under a tenth of it
 
 
 class Whitening(NamedTuple):
@@ -38,10 +39,11 @@ class Whitening(NamedTuple):
 
     F: Array
     inverse: Array
+    products: Products
 
     def undone(self, q: Vector, size: Size) -> Vector:
         """Fᴴ q F, for rows of packed matrices."""
-        return kernels.congruent(np.conjugate(self.F.mT, order="C"), q, size)
+        return self.products.congruent(np.conjugate(self.F.mT, order="C"), q, size)
 
 
 class Solution(NamedTuple):
@@ -61,7 +63,8 @@ class Solution(NamedTuple):
     def unexplained(self, covariance: Vector) -> Vector:
         """Per beam, the variance of vᴴ C v that its Y leaves, for C with these components."""
         Q, N = hermitian.unpacked(self.q, len(self.size)), len(self.size)
-        C = hermitian.unpacked(kernels.congruent(self.whitening.F, covariance[None], self.size), N)
+        F, _, products = self.whitening
+        C = hermitian.unpacked(products.congruent(F, covariance[None], self.size), N)
         CQ, of_gain = C @ Q, np.vecdot(self.q, self.q)
         variance, with_gain = (np.einsum("slab,slba->s", CQ, one).real for one in (CQ, Q))
         if sight := self.in_sight:
@@ -89,8 +92,9 @@ class Solution(NamedTuple):
 
     def _corrected(self, with_columns: bool) -> tuple["Solution", OwnGain]:
         limit, (S, L, N, _), size, sight = self.limit, self.V.shape, self.size, self.in_sight
+        products = self.whitening.products
         if sight is None:
-            norms, in_sight = kernels.to_modes(modes := self.V.copy(), size), None
+            norms, in_sight = products.to_modes(modes := self.V.copy(), size), None
         else:
             modes, norms, coordinates = line_of_sight.modes_of(self.V, sight.own, size)
             in_sight = line_of_sight.shares_of(coordinates)
@@ -102,7 +106,7 @@ class Solution(NamedTuple):
             grown, q, diffuse, together, amplified = kernels.reweight(
                 modes, inverted, self.q, growth, one.offset, size
             )
-            grown = kernels.congruent(self.whitening.inverse, grown, size)
+            grown = products.congruent(self.whitening.inverse, grown, size)
             limit.y_squared[one.streams] = one.offset * grown
             limit = limit._replace(q=self.whitening.undone(q, size))
             if sight:  # q holds the beam's own part several times, and a phase fades in none
@@ -148,19 +152,24 @@ class _Point(NamedTuple):
 
 
 def _fixed_point(
-    A: Vector, starts: Indices, one: Transmitter, places: Indices, tolerance: float
+    A: Vector,
+    starts: Indices,
+    one: Transmitter,
+    places: Indices,
+    tolerance: float,
+    products: Products,
 ) -> tuple[_Point, Vector, int, float]:
     """The point and its whitened q. Newton's method takes over where plain passes crawl or stall.
 
     The map is monotone and concave, so from above the solution Newton's steps never overshoot.
     """
     size, Z, L, before = (0,) * A.shape[2], one.Z.ravel(), len(one.stations), np.inf
-    W = matrix_passes.pair_rows(A, one.users, starts, L, size)
-    X, passes = matrix_passes.iterate(W, starts, Z, one.offset, _LAST_STEP * tolerance, size)
+    W = products.pair_rows(A, one.users, starts, L, size)
+    X, passes = matrix_passes.iterate(W, starts, Z, one.offset, LAST_STEP * tolerance, size)
     del W  # the next can then have its memory, which is in the cache
     for _ in range(newton.MOST_STEPS):
-        point = _Point(*kernels.equations(X, Z, A, one.users, starts, one.offset, size))
-        direct = grouped.squares(point.V[places], L, size)
+        point = _Point(*products.equations(X, Z, A, one.users, starts, one.offset, size))
+        direct = products.squares(point.V[places], L, size)
         residual = float(np.abs(point.step).max())
         if len(direct) == 1 and residual <= tolerance:  # one right side is worth no factorisation
             q, is_solved = matrix_passes.conjugate_gradients(point.W, direct[0], L, tolerance)
@@ -171,10 +180,10 @@ def _fixed_point(
             break
         passes, before = passes + 1, residual
         if found is None and one.offset:
-            X = Z + grouped.squares(A[one.users], L, size).sum(axis=0)
+            X = Z + products.squares(A[one.users], L, size).sum(axis=0)
         else:
             step = point.step if found is None else found[0]
-            X = X + kernels.congruent(point.inverse, step[None], size)[0]
+            X = X + products.congruent(point.inverse, step[None], size)[0]
     return point, require_solved(found, residual)[1:], passes, residual
 
 
@@ -188,6 +197,7 @@ def solve(system: SystemModel, transmitter: Transmitter, tolerance: float) -> So
     spatial, pilot, K = system.knowledge.spatial, system.knowledge.number, system.net.K
     assert spatial is not None
     N, size, identity = spatial.N, (0,) * spatial.N, _identity(spatial.N, len(stations))
+    products = products_for(spatial)
     L, suppression, amplitude = len(stations), np.zeros(K), spatial.wide_amplitude
     error = NO_ERROR if spatial.error is None else kernels.gathered(spatial.error, stations)
     if not len(users):  # MR suppresses nobody, so X = I and V = A
@@ -203,16 +213,24 @@ def solve(system: SystemModel, transmitter: Transmitter, tolerance: float) -> So
         limit = Limit(transmitter, u, Y[streams], Y, error, identity, suppression, 0, 0.0, steady)
         ones = np.ones(len(streams))
         return Solution(
-            limit, size, Whitening(F, inverse), V, limit.q, V, ones, 0 * identity, in_sight
+            limit,
+            size,
+            Whitening(F, inverse, products),
+            V,
+            limit.q,
+            V,
+            ones,
+            0 * identity,
+            in_sight,
         )
     starts, places = block_starts(pilot, users), np.empty(K, np.int64)
     check_size(int((sizes := starts[1:] - starts[:-1]) @ sizes), len(identity))
     places[users] = each = np.arange(len(users))
     places = places[streams]
-    A = grouped.grouped(amplitude, stations, size)
-    point, q, passes, residual = _fixed_point(A, starts, transmitter, places, tolerance)
-    whitening, Y = Whitening(point.F, point.inverse), point.H
-    H, V = grouped.ungrouped(point.H, streams, L), grouped.ungrouped(point.V, places, L)
+    A = products.stacked(amplitude, stations, size)
+    point, q, passes, residual = _fixed_point(A, starts, transmitter, places, tolerance, products)
+    whitening, Y = Whitening(point.F, point.inverse, products), point.H
+    H, V = products.ungrouped(point.H, streams, L), products.ungrouped(point.V, places, L)
     u = kernels.receive(Y, pilot, users, starts, point.V, point.phi, offset)
     suppression[users] = u[users, each].real
     in_sight = Columns.of(spatial, V, streams, Y)
@@ -220,7 +238,7 @@ def solve(system: SystemModel, transmitter: Transmitter, tolerance: float) -> So
         transmitter,
         u.take(places, axis=1),
         whitening.undone(q, size),
-        grouped.squares(kernels.by_factors(point.inverse, Y, size), L, size),
+        products.squares(products.by_factors(point.inverse, Y, size), L, size),
         error,
         identity,
         suppression,

@@ -1,0 +1,38 @@
+"""Which code multiplies a transmitter's matrices: kernels for small ones, and BLAS for large."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from sere._estimators.general import grouped, large_arrays, matrix_kernels, matrix_passes
+from sere._model.spatial import FEWEST_FOR_BLAS, Spatial
+from sere._types import Array, Vector
+
+
+class Products(NamedTuple):
+    """Each is described with its kernel. A stack goes only to the `Products` that made it."""
+
+    stacked: Callable[..., Vector]
+    ungrouped: Callable[..., Array]
+    pair_rows: Callable[..., Vector]
+    squares: Callable[..., Vector]
+    by_factors: Callable[..., Vector]
+    congruent: Callable[..., Vector]
+    to_modes: Callable[..., Vector]
+    equations: Callable[..., tuple[Any, ...]]
+
+
+_SMALL = Products(
+    grouped.grouped,
+    grouped.ungrouped,
+    matrix_passes.pair_rows,
+    grouped.squares,
+    matrix_kernels.by_factors,
+    matrix_kernels.congruent,
+    matrix_kernels.to_modes,
+    matrix_kernels.equations,
+)
+_LARGE = Products(*(getattr(large_arrays, name) for name in Products._fields))
+
+
+def products_for(spatial: Spatial) -> Products:
+    return _LARGE if spatial.N >= FEWEST_FOR_BLAS and spatial.mean is None else _SMALL
