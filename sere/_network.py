@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from typing import Any, TypeAlias, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -44,6 +45,10 @@ from sere._propagation.rician import Rician, RicianFading
 from sere._types import Array, Indices, PathLoss, Positions, Vector
 
 USUAL_NOISE_W = 1e-12
+
+_MOST_KEPT_GAINS = 2**18
+# Beside the networks, so that neither their copies nor their pickles grow.
+_KEPT_GAINS: WeakKeyDictionary[GainSource, Vector] = WeakKeyDictionary()
 
 Clustering: TypeAlias = "str | Callable[[Network, int, int], tuple[ArrayLike, ArrayLike]]"
 _Array = TypeVar("_Array", bound=Array)
@@ -465,6 +470,16 @@ class Network:
 def parts_of(net: Network) -> tuple[GainSource, Subnetworks]:
     """What the library's methods need of a network, and users do not."""
     return net._gains, net._subnetworks  # noqa: SLF001
+
+
+def kept_gains(net: Network) -> Vector:
+    """`net.gains()`, read-only. A loop over pilots or serving then makes them only once."""
+    source = parts_of(net)[0]
+    if (found := _KEPT_GAINS.get(source)) is None:
+        found = _read_only(net.gains())
+        if found.size <= _MOST_KEPT_GAINS:
+            _KEPT_GAINS[source] = found
+    return found
 
 
 def seed_of(net: Network) -> int:

@@ -94,19 +94,29 @@ def _others(gains: Vector, pilot: Indices, noise: float) -> Vector:
     return others
 
 
+@exact_kernel
+def _mmse(gains: Vector, pilot: Indices, noise: float, watts: Vector) -> tuple[Vector, Vector]:
+    """The amplitudes and errors. The second take the place of `_others`."""
+    error, amplitude = _others(gains, pilot, noise), np.empty(gains.shape)
+    for k in range(len(gains)):
+        root, own, others, known = np.sqrt(watts[k]), gains[k], error[k], amplitude[k]
+        for j in range(len(own)):
+            received = others[j] + own[j]
+            known[j] = own[j] * root / np.sqrt(received)
+            others[j] = own[j] * watts[k] * (others[j] / received)
+    return amplitude, error
+
+
 def knowledge_of(
     gains: Vector, pilots: Pilots | None, pilot: Indices, fading: SecondOrder, watts: Vector
 ) -> Knowledge:
     number = np.unique(pilot, return_inverse=True)[1]
     noise = None if pilots is None else 1 / (pilots.count * pilots.power_w)
-    sent, spatial, estimator, error = gains * watts[:, None], None, None, None
+    spatial, estimator, error = None, None, None
     if pilots is None or noise is None:
-        amplitude = np.sqrt(sent)
+        amplitude = np.sqrt(gains * watts[:, None])
     elif pilots.estimator == "mmse":
-        others = _others(gains, number, noise)
-        received = others + gains
-        amplitude = gains * np.sqrt(watts)[:, None] / np.sqrt(received)
-        error = sent * (others / received)
+        amplitude, error = _mmse(gains, number, noise, np.array(watts))
     else:
         estimator, A, C = _linear(pilots.estimator, gains, number, noise, fading, watts)
         amplitude = np.linalg.norm(A, axis=(2, 3)) / np.sqrt(A.shape[-1])

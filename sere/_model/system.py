@@ -16,7 +16,7 @@ from sere._model.model import Model
 from sere._model.moments import Moments
 from sere._model.power import PowerLimits
 from sere._model.support import Features, features_of_channel
-from sere._network import Network, fading_of, read_only_copy, seed_of
+from sere._network import Network, fading_of, kept_gains, read_only_copy, seed_of
 from sere._numerics.arrays import ratio
 from sere._own import OwnFunction, generator
 from sere._propagation.correlation import Correlation
@@ -66,12 +66,27 @@ class SystemModel:
     serving: Array
     regularizer: Vector
     """Per user, over the noise power."""
-    beams: Beams
-    transmitters: precoders.Transmitters
+    links: Array
+    """(user, station): the served links on which something is sent or received."""
     allocation: Any
     limits: PowerLimits
     by_station: bool
     """Whether each transmitter is one station."""
+
+    @cached_property
+    def beams(self) -> Beams:
+        """Made on first use, as are the transmitters, since MR's closed form needs neither."""
+        if self.by_station:
+            check_beams(int(self.links.sum()), self.net.K)
+        has_means = fading_of(self.net).has_fixed_phases
+        with_means = np.zeros(self.net.K, int) if has_means else self.knowledge.number
+        return Beams.of(self.links, with_means, self.by_station)
+
+    @cached_property
+    def transmitters(self) -> precoders.Transmitters:
+        active = self.links if self.model.is_uplink else self.serving
+        parts = self.knowledge, self.beams, active, self.regularizer
+        return precoders.transmitters_of(self.model.directions, *parts)
 
     @property
     def joint(self) -> bool:
@@ -215,6 +230,12 @@ class SystemModel:
         signal = own * control.scales
         intra = (cross * self.same_subnetwork) @ control.scales
         inter = (cross * ~self.same_subnetwork) @ control.scales
+        return self.received(control, signal, intra, inter)
+
+    def received(
+        self, control: PowerControl, signal: Vector, intra: Vector, inter: Vector
+    ) -> Received:
+        """From those powers over the noise."""
         watts = self.noise_w * signal, self.noise_w * intra, self.noise_w * inter
         return Received(self.rate(signal / (1 + intra + inter)), *watts, *self.sent(control))
 
@@ -240,31 +261,26 @@ def system_of(
 ) -> SystemModel:
     """`regularizer_w` is each subnetwork's N α. `combiners_for` is as in `RateRequest`."""
     check_size(net.K, len(net.antennas))
-    gains, antennas = net.gains() / model.noise, net.antennas.astype(np.float64)
+    gains, antennas = kept_gains(net) / model.noise, net.antennas.astype(np.float64)
     pilot, served = pilots_and_serving(net, model, gains)
     limits = PowerLimits(
         *_limits(net, model), served, gains, model.power_exponent, model.power_control_version > 1
     )
     allocation, watts = _allocation(model, served), np.ones(net.K)
-    regularizer, active_links = regularizer_w[net.user_subnetwork] / model.noise, served
+    regularizer = regularizer_w[net.user_subnetwork] / model.noise
     if model.is_uplink:  # with the powers in the channels, the combiners are the precoders
         watts, regularizer = power.uplink_watts(combiners_for or allocation, limits), np.ones(net.K)
-        links = active_links = served & (watts > 0)[:, None]
+        links = served & (watts > 0)[:, None]
     elif not model.may_pass_limits:  # a stream that may send nothing is not formed
         links = served & (limits.touches() & (limits.watts > 0)).any(axis=1, keepdims=True)
     else:
         links = served
-    if by_station := goes_by_station(model, links):
+    if (by_station := goes_by_station(model, links)) and model.precoder != "mr":
         check_beams(int(links.sum()), net.K)
     correlation = correlation_in_use(net, model.pilots)
     fading = SecondOrder.of(net, correlation)
     knowledge = knowledge_of(gains, model.pilots, pilot, fading, watts)
-    with_means = np.zeros(net.K, int) if fading_of(net).has_fixed_phases else knowledge.number
-    beams = Beams.of(links, with_means, by_station)
-    precoder = model.directions
-    transmitters = precoders.transmitters_of(precoder, knowledge, beams, active_links, regularizer)
-    precoders.require_full_rank(transmitters, knowledge, antennas, model.is_local)
-    return SystemModel(
+    system = SystemModel(
         net,
         model,
         model.noise,
@@ -275,12 +291,14 @@ def system_of(
         knowledge,
         served,
         regularizer,
-        beams,
-        transmitters,
+        links,
         allocation,
         limits,
         by_station,
     )
+    if model.precoder != "mr":
+        precoders.require_full_rank(system.transmitters, knowledge, antennas, model.is_local)
+    return system
 
 
 def pilots_and_serving(net: Network, model: Model, gains: Vector) -> tuple[Indices, Array]:
