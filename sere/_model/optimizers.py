@@ -15,6 +15,7 @@ _MOST_PLAIN_STEPS, _BALANCED = 100, 1e-10
 _MOST_RESTARTS, _LEAST_SHARE, _WORTHWHILE = 4, 0.1, 1e-3
 _MOST_ROUNDS, _STEPS_A_ROUND, _SETTLED = 40, 60, 1e-5
 _SHARPNESS = 8.0  # of the soft minimum; its weights, and not this, make it exact
+_MOST_IN_DOUBLE, _SINGLE_RANGE = 2**19, 1e30  # variances; the climb mostly waits for those
 _STIFFNESS = 4.0  # of a limit's penalty, beside what its power is worth
 
 
@@ -95,6 +96,14 @@ class Sinrs(NamedTuple):
         each = np.arange(len(signal))
         mean = np.sqrt(signal).astype(complex).reshape(-1, 1)
         return cls(each, each.reshape(-1, 1), mean, np.ascontiguousarray(interference.T), noise)
+
+    def compact(self) -> "Sinrs":
+        """With many variances in single precision, if that holds them. Sums stay in double."""
+        if self.variance.size <= _MOST_IN_DOUBLE:
+            return self
+        least = self.variance.min(where=self.variance > 0, initial=1)
+        fits = least > 1 / _SINGLE_RANGE and self.variance.max() < _SINGLE_RANGE
+        return self._replace(variance=self.variance.astype(np.float32)) if fits else self
 
     def received(self, amplitude: Vector) -> tuple[Vector, Vector, Any]:
         """Each user's signal, its interference and noise, and what `slopes` needs again."""

@@ -9,7 +9,7 @@ from sere._model.beams import BeamMoments, Beams, JointMoments, StreamMoments, c
 from sere._model.optimizers import JointSinrs, Loads, Sinrs, balance, highest_least, highest_sum
 from sere._numerics.arrays import ratio
 from sere._own import OwnFunction, choice_or_function_name
-from sere._types import Array, Vector
+from sere._types import Array, Indices, Vector
 
 FIXED_RULES, OPTIMIZERS = ("equal", "fractional"), ("max_min", "sum_rate")
 ALLOCATIONS = ("auto", "joint", *FIXED_RULES, *OPTIMIZERS)
@@ -159,7 +159,9 @@ def local_weights(
     if not isinstance(rule, str):
         return np.sqrt(ratio(rule[beams.stream, beams.link_station], of.energy))
     if rule in FIXED_RULES:
-        return np.sqrt(ratio(_local_watts(rule, limits, beams), of.energy))
+        return np.sqrt(
+            ratio(local_watts(rule, limits, beams.stream, beams.link_station), of.energy)
+        )
     share = ratio(of.energy, limits.watts[beams.link_station])
     loads = Loads(np.flatnonzero(share), beams.link_station[share > 0], share[share > 0])
     sinrs = (
@@ -170,18 +172,19 @@ def local_weights(
     starts = [local_weights(one, limits, beams, of) for one in FIXED_RULES]
     if rule == "sum_rate":
         return highest_sum(sinrs, loads, starts, limits.leaves_saddles)
+    if isinstance(sinrs, Sinrs):
+        sinrs = sinrs.compact()
     weights = highest_least(sinrs, loads, starts)  # balancing its streams levels the last digits
     return (
         weights * np.sqrt(central_scales(rule, limits, combined(beams, of, weights)))[beams.stream]
     )
 
 
-def _local_watts(rule: str, limits: PowerLimits, beams: Beams) -> Vector:
-    """The book's (7.47); equal shares are its exponent 0."""
-    station, exponent = beams.link_station, limits.exponent
-    fractional_weights = np.ones(len(station))
+def local_watts(rule: str, limits: PowerLimits, stream: Indices, station: Indices) -> Vector:
+    """For each of these links, by the book's (7.47); equal shares are its exponent 0."""
+    exponent, fractional_weights = limits.exponent, np.ones(len(station))
     if rule == "fractional":
-        gains = limits.gains[beams.stream, station]
+        gains = limits.gains[stream, station]
         fractional_weights = _raised(gains, _USUAL_LOCAL_EXPONENT if exponent is None else exponent)
     return limits.watts[station] * ratio(
         fractional_weights, np.bincount(station, fractional_weights)[station]
