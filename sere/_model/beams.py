@@ -43,7 +43,7 @@ class Beams(NamedTuple):
             stream = np.flatnonzero(links.any(axis=1))
             link_starts = np.append(link_stream.searchsorted(stream), len(link_stream))
         starts = stream.searchsorted(np.arange(len(links) + 1))
-        copilot_users = _copilot_users(pilot, int(np.bincount(pilot).max()))
+        copilot_users = copilot_users_of(pilot, int(np.bincount(pilot).max()))
         return cls(
             stream, starts, link_starts, link_stream, link_station, copilot_users, links.shape[1]
         )
@@ -66,7 +66,7 @@ class Beams(NamedTuple):
 
 
 @kernel
-def _copilot_users(pilot: Indices, most: int) -> Indices:
+def copilot_users_of(pilot: Indices, most: int) -> Indices:
     copilot_users = np.full((len(pilot), most), -1)
     for k in range(len(pilot)):
         copilot_users[k, 0], place = k, 1

@@ -11,7 +11,7 @@ import numpy as np
 from sere._errors import ConvergenceError
 from sere._model.beams import BeamMoments, Beams
 from sere._model.precoders import Transmitter
-from sere._numerics.jit import kernel
+from sere._numerics.jit import inlined_kernel, kernel
 from sere._types import Array, Indices, Vector
 
 NO_ERROR, _UNCHANGED = np.zeros((0, 0)), np.zeros(0)
@@ -65,6 +65,32 @@ class Limit(NamedTuple):
             own_variance,
             *into,
         )
+
+
+@inlined_kernel
+def place_moments(
+    own: Indices,
+    streams: Indices,
+    beams: Beams,
+    found: tuple[Array, Vector, Vector, Vector],
+    own_variance: Vector,
+    into: BeamMoments,
+) -> None:
+    """`Limit.place` for a kernel. `found` is u, the variance, q and the identity."""
+    _place(
+        own,
+        streams,
+        beams.link_starts,
+        beams.copilot_users,
+        found[0],
+        found[1],
+        found[2],
+        found[3],
+        own_variance,
+        into.mean,
+        into.variance,
+        into.energy,
+    )
 
 
 @kernel

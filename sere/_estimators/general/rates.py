@@ -1,12 +1,21 @@
 """The general model's estimates, from its transmitters' limits."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sere._estimators.general import ergodic_by_beam, exact, matched, matrix, scalar
+from sere._estimators.general import (
+    ergodic_by_beam,
+    exact,
+    matched,
+    matched_sums,
+    matrix,
+    scalar,
+    small_stations,
+)
 from sere._estimators.general.ergodic_central import ergodic_rates
 from sere._estimators.general.laws import BeamLaws
 from sere._estimators.general.limit import Limit
@@ -15,6 +24,7 @@ from sere._estimators.plain_error import Diversity
 from sere._estimators.reception import Reception
 from sere._model.beams import BeamMoments
 from sere._model.precision import general_tolerance
+from sere._model.precoders import Transmitter
 from sere._model.request import RateRequest
 from sere._model.system import PowerControl, Received
 from sere._numerics.arrays import ratio
@@ -38,12 +48,17 @@ class BeamSolution(NamedTuple):
     laws: BeamLaws | None = None
 
 
-def _solutions(request: RateRequest, threads: int) -> Iterator[scalar.Solution | matrix.Solution]:
+def _tolerance(request: RateRequest) -> float:
+    return general_tolerance(request.net, request.model, request.tolerance)
+
+
+def _solutions(
+    request: RateRequest, transmitters: Iterable[Transmitter], threads: int
+) -> Iterator[scalar.Solution | matrix.Solution]:
     """One at a time, since in a large network they would take far more memory than `system`."""
-    system = request.system
-    tolerance = general_tolerance(request.net, request.model, request.tolerance)
+    system, tolerance = request.system, _tolerance(request)
     path: Any = matrix if system.knowledge.spatial else scalar
-    return ordered_map(lambda one: path.solve(system, one, tolerance), system.transmitters, threads)
+    return ordered_map(lambda one: path.solve(system, one, tolerance), transmitters, threads)
 
 
 def find(request: RateRequest, threads: int, corrects: bool, fades: bool = False) -> BeamSolution:
@@ -68,7 +83,13 @@ def _find(request: RateRequest, threads: int, corrects: bool, fades: bool) -> Be
     plain, corrected = BeamMoments.zeros(beams), BeamMoments.zeros(beams) if corrects else None
     fits = system.transmitters.Z.size * system.net.K <= MOST_KEPT
     parts: list[tuple[Limit, OwnGain]] | None = [] if fades and not laws and fits else None
-    for solution in _solutions(request, threads):
+    left: Iterable[Transmitter] = system.transmitters
+    if not fades and small_stations.applies(system):
+        each, residuals = small_stations.solve(system, _tolerance(request), plain, corrected)
+        is_left = np.isnan(residuals)
+        passes, residual = int(each.max(initial=0)), float(residuals[~is_left].max(initial=0))
+        left = compress(left, is_left) if is_left.any() else ()
+    for solution in _solutions(request, left, threads):
         limit, one = solution.limit, solution.limit.transmitter
         limit.place(beams, plain)
         passes, residual = max(passes, limit.passes), max(residual, limit.residual)
@@ -102,11 +123,27 @@ def controlled(
 
 def limit(request: RateRequest, threads: int) -> Reception:
     """The hardening formula serves for every bound, since they meet in the limit."""
+    if matched_sums.applies(request.system):
+        return _by_sums(request)
     request, control, found = controlled(request, threads, corrects=False)
     return hardening_reception(request, found, control)
 
 
+def _by_sums(request: RateRequest) -> Reception:
+    request, control, streams = request.controlled(lambda one: matched_sums.control(one.system))
+    received = matched_sums.received(request.system, control, streams)
+    return _of_wanted_users(request, received)._replace(has_exact_moments=True)
+
+
+def _of_wanted_users(request: RateRequest, received: Received) -> Reception:
+    rate, signal, intra, inter, watts = (values[request.users] for values in received[:5])
+    sent = request.sent((watts, received.station_power_w))
+    return Reception(rate, signal, intra, inter, 0, 0.0, sent)
+
+
 def corrected(request: RateRequest, threads: int) -> Reception:
+    if matched_sums.applies(request.system):
+        return _by_sums(request)
     fades = not request.system.hardening
     request, control, found = controlled(request, threads, corrects=True, fades=fades)
     system = request.system
@@ -117,7 +154,9 @@ def corrected(request: RateRequest, threads: int) -> Reception:
             control, ergodic_by_beam.rates(system, found.best, found.laws, control)
         )
     else:
-        parts = found.parts or (one.faded()[:2] for one in _solutions(request, threads))
+        parts = found.parts or (
+            one.faded()[:2] for one in _solutions(request, system.transmitters, threads)
+        )
         received = ergodic_rates(system, parts, found.best.variance, control.scales)
     return _reception(request, found, control, received)
 
@@ -132,16 +171,16 @@ def _reception(
     request: RateRequest, found: BeamSolution, control: PowerControl, received: Received
 ) -> Reception:
     """With what `trust` goes by."""
-    rate, signal, intra, inter, watts = (values[request.users] for values in received[:5])
-    sent = request.sent((watts, received.station_power_w))
-    got = Reception(rate, signal, intra, inter, found.passes, found.residual, sent)
+    got = _of_wanted_users(request, received)._replace(
+        iterations=found.passes, residual=found.residual
+    )
     if found.uncorrected is None:
         return got._replace(
             diversity=Diversity.of(request, control), has_exact_moments=found.is_exact
         )
     control = request.system.control(found.uncorrected)
     plain = request.system.hardening_rates(control).rate[request.users]
-    correction, diversity = correction_of(request, plain, rate), Diversity.of(request, control)
+    correction, diversity = correction_of(request, plain, got.rate), Diversity.of(request, control)
     return got._replace(correction=correction, diversity=diversity, plain_rate=plain)
 
 
