@@ -69,6 +69,7 @@ bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.whole_job
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.general speed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.uplink
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.rician speed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.solvers
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.measured speed
