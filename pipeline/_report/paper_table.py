@@ -60,7 +60,7 @@ def latex_table(
             "p5", the users' 5th percentile. With `users` there are "sum_rate" and "least_rate" too.
         users: a dataset's group "users".
         digits: after the decimal point, for all columns or by column. By default a column's
-            largest number has three digits.
+            largest number has three digits, or up to five beside much smaller ones.
         intervals: whether to add half of each 95% interval.
     """
     whole, ds = ds, cells(ds)
@@ -148,10 +148,16 @@ def _marks(rows: pd.DataFrame, is_warned: Array, total: int) -> list[str]:
     ]
 
 
+def _usual_digits(values: pd.Series) -> int:
+    """Three for the largest, and up to two more decimals so that the least shows two."""
+    fewest, sizes = decimals_for(values, 3), values[values != 0].abs()
+    return min(max(decimals_for([sizes.min()], 2), fewest), fewest + 2) if len(sizes) else fewest
+
+
 def _numbers(
     rows: pd.DataFrame, digits: int | None, intervals: bool, marks: list[str]
 ) -> list[str]:
-    digits, found = decimals_for(rows.value, 3) if digits is None else digits, []
+    digits, found = _usual_digits(rows.value) if digits is None else digits, []
     for value, low, high, mark in zip(rows.value, rows.ci_low, rows.ci_high, marks, strict=True):
         half = rf" \pm {(high - low) / 2:.{digits}f}" if intervals and np.isfinite(high) else ""
         # The mark takes no room, so that the decimal points stay in line.

@@ -236,6 +236,14 @@ def test_the_latex_table_has_schemes_by_metrics(ds, users):
     assert "Over 3 networks, by Monte Carlo: downlink, ergodic bound, SNR 120 dB" in table
 
 
+def test_a_small_number_beside_large_ones_is_not_rounded_to_nothing(ds):
+    ds = ds.sel(snr_db=120)
+    spread = 0 * ds.throughput + np.where(ds.scheme == "zero", 0.42, 152.0)[:, None]
+    ds = ds.assign(throughput=spread.assign_attrs(ds.throughput.attrs), doubt=0 * ds.doubt)
+    rows = rows_of(pipeline.latex_table(ds, "throughput"))
+    assert [row[1] for row in rows[2:4]] == ["$0.42$", "$152.00$"]
+
+
 def test_the_latex_table_marks_warnings_and_gaps(ds):
     assert "$^{*}$Some networks came" in pipeline.latex_table(ds.sel(estimator="sere"))
     sound = ds.assign(doubt=0 * ds.doubt)
