@@ -14,9 +14,10 @@ test: lint
 	$(COMPILE)
 	$(BIN)/pytest -n 2 --dist worksteal -q -m "not slow and not slurm"
 
+SLOW_TESTS ?= slow
 test-slow: $(VENV)/.slow
 	$(COMPILE)
-	$(BIN)/pytest -n 2 --dist worksteal -q -m "slow and not slurm"
+	$(BIN)/pytest -n 2 --dist worksteal -q -m "$(SLOW_TESTS) and not slurm"
 
 docs: $(VENV)/.docs  ## runs the tutorial, and builds the site in docs/_build/html
 	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build/html

@@ -250,6 +250,7 @@ def test_lives_on_a_disk():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_lives_on_s3(s3):
     run_state_machine_as_test(
         LifeOnS3, settings=settings(SETTINGS, max_examples=max(3, SEQUENCES // 50))

@@ -40,6 +40,7 @@ def test_the_series_equal_numpys_functions():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("features", ["", "+avx2,+fma"])
+@pytest.mark.longest
 def test_narrower_processors_give_the_same_draws_and_rates(features, tmp_path):
     """Without AVX-512, lanes are half as wide and Monte Carlo takes other tiles."""
     from llvmlite.binding import get_host_cpu_features
