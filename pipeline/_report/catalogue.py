@@ -64,7 +64,7 @@ class Table(NamedTuple):
         """Of its files."""
         if self.kind == MEAN:
             return self.quantity
-        name = f"{self.kind}_{self.axis}".rstrip("_")
+        name = f"{self.kind}_{self.axis}" if self.axis else self.kind
         return f"{self.quantity}.{name}" if self.is_of_a_metric else name
 
     @property

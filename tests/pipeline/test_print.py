@@ -315,3 +315,11 @@ def test_latex_compiles_the_tables_with_no_package(folder, ds, users):
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "paper.tex"]
     done = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
     assert done.returncode == 0, done.stdout[-2000:]
+
+
+def test_a_tables_file_has_the_whole_name_of_its_axis():
+    def scaled(result, lambda_):
+        return lambda_ * result.rate
+
+    pipeline.run([*SMALL, "methods=sere", "sweep.own.lambda_=[1,2]", {"metrics": [scaled]}])
+    assert Path("out/tables/difference_own_lambda_.csv").exists()
