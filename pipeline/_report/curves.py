@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from pipeline._axes import METHOD
+from pipeline._axes import METHOD, shown
 from pipeline._config.schema import AUTO, MONTE_CARLO
 from pipeline._errors import InputError
 from pipeline._report.names import axis_title, is_placeholder, naming
@@ -54,6 +54,10 @@ def narrow(ds: xr.Dataset, but: Iterable[str]) -> tuple[xr.Dataset, str]:
             words.append(naming(dim, values[place]))
     ds = ds.isel(places)
     return ds, ", ".join(filter(None, [link_and_bound(ds), *words]))
+
+
+def rows_at(table: pd.DataFrame, dim: str | None, label: Any) -> pd.DataFrame:
+    return table[table[dim].map(shown) == shown(label)] if dim else table
 
 
 def line_style(method: str, joined: bool, coloured: bool) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 
 from pipeline._axes import METHOD, shown
 from pipeline._config.schema import AUTO, MONTE_CARLO
-from pipeline._report.curves import NothingToDrawError, line_style, narrow
+from pipeline._report.curves import NothingToDrawError, line_style, narrow, rows_at
 from pipeline._report.names import ROUGH, as_text, naming, quantity_title
 from pipeline._report.percentiles import is_per_user, per_user, user_quantiles
 from pipeline._report.shading import SHADED, shade_cdf
@@ -96,10 +96,10 @@ def rate_cdf_by(
     figure, all_axes = panels([naming(panel, face) if panel else "" for face in faces], 1.9, 3.4)
     axes_of, handles = dict(zip(map(shown, faces), all_axes, strict=True)), []
     labels = spread(
-        [one for one in users[axis].values if _has(table, axis, one).any()], MOST_CURVES
+        [one for one in users[axis].values if len(rows_at(table, axis, one))], MOST_CURVES
     )
     for place, label in enumerate(labels):
-        look, rows = Look.of(place), table[_has(table, axis, label)]
+        look, rows = Look.of(place), rows_at(table, axis, label)
         style: dict[str, Any] = look._asdict() | _HOLLOW
         marked = staggered(place, len(labels), len(_LEVELS))
         for _, row in rows.iterrows():
@@ -121,7 +121,3 @@ def rate_cdf_by(
     if is_per_user(whole, quantity):
         return finish(figure, f"Per-user {name}", "Share of users", handles, title.lstrip("; "))
     return finish(figure, f"A network's {name}", "Share of networks", handles, title.lstrip("; "))
-
-
-def _has(table: pd.DataFrame, axis: str, label: Any) -> pd.Series:
-    return table[axis].map(shown) == shown(label)

@@ -19,6 +19,7 @@ from pipeline._report.curves import (
     mark_left_out,
     narrow,
     rough_note,
+    rows_at,
 )
 from pipeline._report.names import as_text, axis_title, naming, quantity_title
 from pipeline._report.shading import error_note, shade_errors
@@ -41,10 +42,6 @@ _DECADES_FOR_LOG, _LETTERS_ACROSS = 2, 40
 
 def _levels(table: pd.DataFrame, dim: str | None, most: int) -> list[Any]:
     return spread(list(table[dim].drop_duplicates()), most) if dim else [None]
-
-
-def _where(table: pd.DataFrame, dim: str | None, label: Any) -> pd.DataFrame:
-    return table[table[dim].map(shown) == shown(label)] if dim else table
 
 
 def _style(method: str | None, methods: list[Any], look: Look, has_colours: bool) -> dict[str, Any]:
@@ -105,7 +102,7 @@ def quantity_vs_axis(
     series = [(method, *pair) for pair in looks for method in methods]
     for axes, face in zip(all_axes, faces, strict=True):
         for place, (method, level, look) in enumerate(series):
-            rows = _where(_where(_where(table, panel, face), color, level), styled_by, method)
+            rows = rows_at(rows_at(rows_at(table, panel, face), color, level), styled_by, method)
             x = rows[axis].to_numpy()
             if not numeric:  # side by side, around each name
                 x = np.array([list(map(shown, labels)).index(shown(one)) for one in x], float)

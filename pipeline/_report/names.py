@@ -58,10 +58,7 @@ def naming(dim: str, label: Any, alone: bool = False) -> str:
 
 
 def axis_title(dim: str, attrs: dict[Any, Any]) -> str:
-    units = attrs.get("units", "1")
-    return _TITLES.get(
-        dim, dim.removeprefix("own_").replace("_", " ") + (f" ({units})" if units != "1" else "")
-    )
+    return _TITLES.get(dim, quantity_title(dim.removeprefix("own_"), attrs.get("units", "1")))
 
 
 def quantity_title(quantity: str, units: str) -> str:
