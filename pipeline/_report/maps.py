@@ -55,9 +55,7 @@ def _serving(ds: xr.Dataset, study: Study, point: Point, net: Network) -> Array 
         "source" in ds.encoding
         and "links" in (results := Results(Folder(ds.encoding["source"]))).layout.groups()
     ):
-        places = {dim: results.layout.labels(dim).index(one) for dim, one in point.items()}
-        region = {dim: slice(place, place + 1) for dim, place in places.items()}
-        served = migration.read(results, "links/served", region)
+        served = migration.read(results, "links/served", results.layout.region_at(point))
         served = served.reshape(-1, *served.shape[-2:])[0, : net.K, : len(net.antennas)]
         if (served >= 0).all():
             return np.asarray(served > 0)
@@ -84,10 +82,11 @@ def _networks(ds: xr.Dataset, study: Study, point: Point) -> dict[int, Network]:
 def _own_networks(ds: xr.Dataset, study: Study, point: Point) -> dict[int, Network]:
     """Those that a dataset has kept."""
     found = {}
-    for M in spread(np.ravel(ds["M"]).tolist(), MOST_PANELS) if "source" in ds.encoding else ():
+    if "source" in ds.encoding:
         results = Results(Folder(ds.encoding["source"]))
-        if kept := kept_own_network(results, study, point | {"M": M}):
-            found[M] = kept[0]
+        for M in spread(np.ravel(ds["M"]).tolist(), MOST_PANELS):
+            if kept := kept_own_network(results, study, point | {"M": M}):
+                found[M] = kept[0]
     if not found:
         raise NothingToDrawError("draw a map of your own network from pipeline.load_network(...)")
     return found

@@ -66,8 +66,7 @@ class _Line:
         layout = results.layout
         values, self._results = study.values(point), results
         self.by_link = (values["link"], values["processing"]) == ("downlink", "local")
-        places = {dim: layout.places[dim][point[dim]] for dim in layout.axes}
-        self._region = {dim: slice(place, place + 1) for dim, place in places.items()}
+        self._region = layout.region_at({dim: point[dim] for dim in layout.axes})
         if study.has_own_network:
             K, L = self._count("users/label"), self._count("stations/label")
         else:

@@ -144,8 +144,7 @@ def kept_own_network(results: Results, study: Study, point: Point) -> tuple[Netw
 
 def _row_reader(results: Results, point: Point) -> Callable[[str], Array]:
     """It gives a variable's whole row at that point."""
-    places = {dim: results.layout.labels(dim).index(label) for dim, label in point.items()}
-    region = {dim: slice(place, place + 1) for dim, place in places.items()}
+    region = results.layout.region_at(point)
     return lambda path: migration.read(results, path, region)[
         (0,) * len(results.layout.outer(path))
     ]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pipeline._axes import METHOD, REALIZATION, Axis, Level, cell_axes, in_working_order
+from pipeline._axes import METHOD, REALIZATION, Axis, Level, Point, cell_axes, in_working_order
 from sere._internal import SOURCES, Doubt
 
 FORMAT_VERSION = 4
@@ -281,6 +281,11 @@ class Layout:
     @cached_property
     def places(self) -> dict[str, dict[Any, int]]:
         return {dim: {one: i for i, one in enumerate(labels)} for dim, labels in self.axes.items()}
+
+    def region_at(self, point: Point) -> Region:
+        """The one place of each of these labels."""
+        places = {dim: self.labels(dim).index(label) for dim, label in point.items()}
+        return {dim: slice(place, place + 1) for dim, place in places.items()}
 
     def bounded(self, dims: Iterable[str], region: Region) -> Region:
         """The region along each of `dims`, with explicit ends inside the store."""
