@@ -70,7 +70,11 @@ def latex_table(
     digits_of = _digits(digits, quantities)
     rates = _of_the_best_method(ds)
     keys, method = keys_of(ds), rates[METHOD].iloc[0]
-    found = [_column(name, whole, users, rates[keys]) for name in quantities]
+    of_rates = _Column("rate", units_of(ds, "rate"), rates.rename(columns={"rate": "value"}))
+    found = [
+        of_rates if name == "rate" else _column(name, whole, users, rates[keys])
+        for name in quantities
+    ]
     varied = [key for key in keys if key != METHOD and ds.sizes[key] > 1]
     labels = [[latex.escaped(in_words(key, one, True)) for one in rates[key]] for key in varied]
     total, is_warned = ds.sizes["realization"], rates.warned.to_numpy() > 0
