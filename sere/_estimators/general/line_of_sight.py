@@ -18,6 +18,7 @@ from sere._model.spatial import Spatial
 from sere._numerics import hermitian
 from sere._numerics.arrays import ratio
 from sere._numerics.hermitian import Size
+from sere._numerics.jit import kernel, summed
 from sere._types import Array, Indices, Vector
 
 _LEAST_FADING = 1e-9  # of a station's shares, so that q stays positive
@@ -62,23 +63,44 @@ class Columns(NamedTuple):
         return np.asarray(np.linalg.norm(products.real**2 + products.imag**2, axis=0))
 
 
+@kernel
 def modes_of(V: Array, column: Array, size: Size) -> tuple[Array, Vector, Array]:
     """Square matrices with V's V Vᴴ and orthogonal columns, and their squared norms.
 
     The third is `column` in terms of those modes; `shares_of` takes it.
     """
-    (S, L, N), squares = column.shape, matrix_kernels.squares(V, size)
-    modes, F = (one.reshape(S, L, N, N) for one in hermitian.factors(squares.reshape(S * L, -1), N))
+    S, L, N = len(V), V.shape[1], len(size)
+    lower, F = hermitian.factors(matrix_kernels.squares(V, size).reshape((S * L, N * N)), N)
+    modes, coordinates = lower.reshape((S, L, N, N)), np.zeros((S, L, N), np.complex128)
     norms = matrix_kernels.to_modes(modes, size)
-    # Through (V Vᴴ)⁻¹, since weak modes are not orthogonal enough to project on.
-    whitened = np.einsum("slab,slb->sla", F, column)
-    solved = np.einsum("slab,sla->slb", F.conj(), whitened)
-    return modes, norms, np.einsum("slab,sla->slb", modes.conj(), solved)
+    # Through (V Vᴴ)⁻¹ = Fᴴ F, since weak modes are not orthogonal enough to project on.
+    solved = np.empty(N, np.complex128)
+    for s in range(S):
+        for j in range(L):
+            for a in range(N):
+                whitened = solved[a] = 0j
+                for b in range(a + 1):
+                    whitened += F[s * L + j, a, b] * column[s, j, b]
+                for b in range(a + 1):
+                    solved[b] += F[s * L + j, a, b].conjugate() * whitened
+            for a in range(N):
+                for b in range(N):
+                    coordinates[s, j, b] += modes[s, j, a, b].conjugate() * solved[a]
+    return modes, norms, coordinates
 
 
+@kernel
 def shares_of(coordinates: Array) -> Vector:
-    shares = coordinates.real**2 + coordinates.imag**2
-    return np.asarray(shares / np.maximum(shares.sum(axis=2, keepdims=True) + _LEAST_FADING, 1))
+    shares = np.empty(coordinates.shape)
+    for s in range(len(shares)):
+        for j in range(shares.shape[1]):
+            row = shares[s, j]
+            for a in range(len(row)):
+                row[a] = coordinates[s, j, a].real ** 2 + coordinates[s, j, a].imag ** 2
+            total = max(summed(row) + _LEAST_FADING, 1.0)
+            for a in range(len(row)):
+                row[a] /= total
+    return shares
 
 
 def as_equal_modes(t: Vector, shares: Vector) -> tuple[Vector, Vector]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sere._estimators.general import grouped, matrix, matrix_passes, own_gain
+from sere._estimators.general import grouped, line_of_sight, matrix, matrix_passes, own_gain
 from sere._estimators.general import matrix_kernels as kernels
 from sere._estimators.general.limit import place_moments
 from sere._estimators.general.scalar_kernels import block_starts
@@ -35,11 +35,13 @@ class _Stations(NamedTuple):
     error: Vector
     pilot: Indices
     identity: Vector
+    column: Indices
+    """As in `line_of_sight.Columns`; empty under Rayleigh fading."""
 
 
 def applies(system: SystemModel) -> bool:
     spatial = system.knowledge.spatial
-    if not (system.by_station and spatial and spatial.mean is None and spatial.N <= _MOST_ANTENNAS):
+    if not (system.by_station and spatial and spatial.N <= _MOST_ANTENNAS):
         return False
     return system.model.precoder != "mr" and (system.net.K * spatial.N) ** 2 <= matrix.MAX_ENTRIES
 
@@ -53,7 +55,9 @@ def solve(
     error = np.zeros((len(system.antennas), 0, 0)) if spatial.error is None else spatial.error
     stations = _Stations(
         *(each.beams, each.users, each.stations.values, each.Z, each.offsets),
-        *(spatial.amplitude, error, system.knowledge.number, hermitian.packed_identity(spatial.N)),
+        *(spatial.wide_amplitude, error, system.knowledge.number),
+        hermitian.packed_identity(spatial.N),
+        np.zeros(0, np.int64) if spatial.places is None else spatial.N + spatial.places,
     )
     moments = plain, corrected or plain, corrected is not None
     return _solve_all(stations, system.beams, *moments, tolerance, (0,) * spatial.N)
@@ -100,18 +104,29 @@ def _solve_all(
         y_squared = grouped.squares(kernels.by_factors(inverse, Y, size), 1, size)
         adjoint = _adjoint(F)
         seen = kernels.congruent(adjoint, q, size)
-        found = u, _variance(seen, y_squared, error), seen, of.identity
-        place_moments(own, streams, beams, found, unchanged, plain)
+        variance, (in_sight, steady) = (
+            _variance(seen, y_squared, error),
+            _in_sight(directions, of.column, streams),
+        )
+        for s in range(S):
+            variance[s, streams[s]] -= offset * steady[s]
+        place_moments(own, streams, beams, (u, variance, seen, of.identity), unchanged, plain)
         if not corrects:
             continue
-        modes, own_phi = directions.copy(), _diagonal(phi, starts, places)
-        shares = kernels.to_modes(modes, size)
-        for s in range(S):
-            for c in range(N):
-                shares[s, c] /= own_phi[s]
-        law, growth = own_gain.law_of(shares, ones, own_phi, offset, False, streams, u, None)
+        own_phi = _diagonal(phi, starts, places)
+        if len(of.column):
+            modes, norms, coordinates = line_of_sight.modes_of(directions, in_sight, size)
+            shares, sight = _over(norms, own_phi), line_of_sight.shares_of(coordinates)
+            law, growth = own_gain.law_of(shares, ones, own_phi, offset, False, streams, u, sight)
+        else:
+            modes = directions.copy()
+            shares = _over(kernels.to_modes(modes, size), own_phi)
+            law, growth = own_gain.law_of(shares, ones, own_phi, offset, False, streams, u, None)
         inverted = kernels.inverted_share(H, directions, load, size)
-        grown, q, diffuse, _, _ = kernels.reweight(modes, inverted, q, growth, offset, size)
+        grown, q, diffuse, _, times = kernels.reweight(modes, inverted, q, growth, offset, size)
+        for s in range(S):
+            repeated = max(times[s, 0] - 1, 0.0) * steady[s]
+            diffuse[s] = max(diffuse[s] - offset * growth.overall[s] * repeated, 0.0)
         grown, seen = kernels.congruent(inverse, grown, size), kernels.congruent(adjoint, q, size)
         own_gain.add_unknown(diffuse, streams, seen, error)
         for s in range(S):
@@ -121,6 +136,28 @@ def _solve_all(
         found = u, _variance(seen, y_squared, error), seen, of.identity
         place_moments(own, streams, beams, found, diffuse, corrected)
     return passes, residuals
+
+
+@kernel
+def _in_sight(V: Array, column: Indices, streams: Indices) -> tuple[Array, Vector]:
+    """`Columns.own` and `Columns.steady_gain`; zeros under Rayleigh fading."""
+    own, steady = np.zeros(V.shape[:3], np.complex128), np.zeros(len(V))
+    for s in range(len(V) if len(column) else 0):
+        power = 0.0
+        for a in range(V.shape[2]):
+            own[s, 0, a] = entry = V[s, 0, a, column[streams[s]]]
+            power += entry.real**2 + entry.imag**2
+        steady[s] = power**2
+    return own, steady
+
+
+@kernel
+def _over(rows: Vector, divisors: Vector) -> Vector:
+    """In place."""
+    for s in range(len(rows)):
+        for c in range(rows.shape[1]):
+            rows[s, c] /= divisors[s]
+    return rows
 
 
 @kernel
