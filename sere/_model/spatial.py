@@ -42,7 +42,7 @@ class Spatial:
         """From A and C by (user, station), for another estimator than MMSE."""
         K, L, N, _ = A.shape
         amplitude = np.ascontiguousarray(A.swapaxes(0, 1), complex)
-        error = np.ascontiguousarray((C.real + C.imag).reshape(K, L, -1).swapaxes(0, 1))
+        error = np.ascontiguousarray(hermitian.packed(C).swapaxes(0, 1))
         return cls(amplitude, error, np.full((K, L), float(N)))
 
     @property
@@ -160,7 +160,7 @@ def _estimates_by_blas(
         factor = whitening[j, pilot[k]].conj().T
         A[j, k] = known = ztrmm(np.sqrt(watts[k]), factor, R[j, k].T, trans_a=1).T
         unknown = watts[k] * R[j, k] - known @ known.conj().T
-        error[j, k] = (unknown.real + unknown.imag).ravel()
+        error[j, k] = hermitian.packed(unknown)
 
 
 @kernel

@@ -20,6 +20,12 @@ def unpacked(components: Vector, N: int) -> Array:
     return np.asarray((0.5 + 0.5j) * x + (0.5 - 0.5j) * x.swapaxes(-1, -2))
 
 
+def packed(matrices: Array) -> Vector:
+    """The last two axes become one."""
+    parts = matrices.real + matrices.imag if matrices.dtype.kind == "c" else matrices
+    return np.asarray(parts.reshape(*matrices.shape[:-2], -1))
+
+
 def packed_identity(N: int) -> Vector:
     return np.eye(N).ravel()
 
