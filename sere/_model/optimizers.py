@@ -8,7 +8,7 @@ import numpy as np
 
 from sere._model.beams import Beams, JointMoments
 from sere._numerics.arrays import ratio
-from sere._numerics.jit import kernel
+from sere._numerics.jit import dot, kernel
 from sere._types import Array, Indices, Vector
 
 _MOST_PLAIN_STEPS, _BALANCED = 100, 1e-10
@@ -144,39 +144,72 @@ def _at(sinrs: Sinrs | JointSinrs, amplitude: Vector) -> Vector:
 
 
 @kernel
-def _received(of: Sinrs, amplitude: Vector) -> tuple[Vector, Vector, Array]:
+def _received(of: Sinrs, amplitude: Vector) -> tuple[Vector, Vector, Vector]:
+    """The third has each stream's mean at the users of its pilot, in real and imaginary parts."""
     (K, most), floor = of.copilot_users.shape, of.noise.copy()
-    sums, signal = np.zeros((K, most), np.complex128), np.empty(K)
+    sums, signal, parts = np.zeros((K, 2 * most)), np.empty(K), of.mean.view(np.float64)
+    _add_powers(of.variance, amplitude, floor)
     for b in range(len(amplitude)):
-        square, variance = amplitude[b] ** 2, of.variance[b]
-        for k in range(K):
-            floor[k] += square * variance[k]
-        for place in range(most):
-            sums[of.stream[b], place] += amplitude[b] * of.mean[b, place]
+        total, mean, size = sums[of.stream[b]], parts[b], amplitude[b]
+        for c in range(2 * most):
+            total[c] += size * mean[c]
     for i in range(K):
-        signal[i] = sums[i, 0].real ** 2 + sums[i, 0].imag ** 2
+        signal[i] = sums[i, 0] ** 2 + sums[i, 1] ** 2
         for place in range(1, most):
-            floor[of.copilot_users[i, place]] += sums[i, place].real ** 2 + sums[i, place].imag ** 2
+            power = sums[i, 2 * place] ** 2 + sums[i, 2 * place + 1] ** 2
+            floor[of.copilot_users[i, place]] += power
     return signal, floor, sums
 
 
 @kernel
 def _slopes(
-    of: Sinrs, amplitude: Vector, sums: Array, by_signal: Vector, by_floor: Vector
+    of: Sinrs, amplitude: Vector, sums: Vector, by_signal: Vector, by_floor: Vector
 ) -> tuple[Vector, Vector]:
+    prices, pulls, parts = np.empty(sums.shape), np.empty(sums.shape), of.mean.view(np.float64)
+    for i in range(len(sums)):
+        for c in range(sums.shape[1]):
+            prices[i, c] = by_signal[i] if c < 2 else by_floor[of.copilot_users[i, c // 2]]
+            pulls[i, c] = sums[i, c] * (prices[i, c] if c < 2 else -prices[i, c])
     slope, curvature = np.empty(len(amplitude)), np.empty(len(amplitude))
-    for b in range(len(amplitude)):
-        i, variance, cost = of.stream[b], of.variance[b], 0.0
-        for k in range(len(by_floor)):
-            cost += by_floor[k] * variance[k]
-        total = by_signal[i] * (sums[i, 0].conjugate() * of.mean[b, 0]).real - amplitude[b] * cost
-        cost += by_signal[i] * (of.mean[b, 0].real ** 2 + of.mean[b, 0].imag ** 2)
-        for place in range(1, of.copilot_users.shape[1]):
-            price, mean = by_floor[of.copilot_users[i, place]], of.mean[b, place]
-            total -= price * (sums[i, place].conjugate() * mean).real
-            cost += price * (mean.real**2 + mean.imag**2)
-        slope[b], curvature[b] = 2 * total, 2 * cost
+    for b, cost in enumerate(_row_sums(of.variance, by_floor)):
+        mean = parts[b]
+        price, pull, total, coherent = prices[of.stream[b]], pulls[of.stream[b]], 0.0, 0.0
+        for c in range(len(mean)):
+            total, coherent = total + pull[c] * mean[c], coherent + price[c] * mean[c] ** 2
+        slope[b], curvature[b] = 2 * (total - amplitude[b] * cost), 2 * (cost + coherent)
     return slope, curvature
+
+
+@kernel
+def _add_powers(rows: Array, amplitude: Vector, total: Vector) -> None:
+    """total += amplitude² @ rows. Four runs through memory at once are read faster than one."""
+    quarter = len(rows) // 4
+    for b in range(quarter):
+        c, d, e = b + quarter, b + 2 * quarter, b + 3 * quarter
+        s, t, u, v = amplitude[b] ** 2, amplitude[c] ** 2, amplitude[d] ** 2, amplitude[e] ** 2
+        one, two, three, four = rows[b], rows[c], rows[d], rows[e]
+        for k in range(len(total)):
+            total[k] += s * one[k] + t * two[k] + u * three[k] + v * four[k]
+    for b in range(4 * quarter, len(rows)):
+        for k in range(len(total)):
+            total[k] += amplitude[b] ** 2 * rows[b, k]
+
+
+@kernel
+def _row_sums(rows: Array, weights: Vector) -> Vector:
+    """rows @ weights, likewise."""
+    quarter, out = len(rows) // 4, np.empty(len(rows))
+    for b in range(quarter):
+        c, d, e = b + quarter, b + 2 * quarter, b + 3 * quarter
+        one, two, three, four = rows[b], rows[c], rows[d], rows[e]
+        s = t = u = v = 0.0
+        for k in range(len(weights)):
+            s, t = s + weights[k] * one[k], t + weights[k] * two[k]
+            u, v = u + weights[k] * three[k], v + weights[k] * four[k]
+        out[b], out[c], out[d], out[e] = s, t, u, v
+    for b in range(4 * quarter, len(rows)):
+        out[b] = dot(weights, rows[b])
+    return out
 
 
 Utility = Callable[[Vector], tuple[float, Vector]]
