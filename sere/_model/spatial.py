@@ -36,6 +36,8 @@ class Spatial:
     """(station, user, N): b."""
     places: Indices | None = None
     """With b: each user's place among those of its pilot."""
+    is_toeplitz: bool = False
+    """Whether every R is, and there is no b."""
 
     @classmethod
     def of_estimates(cls, A: Array, C: Array) -> "Spatial":
@@ -102,7 +104,7 @@ def spatial_of(
             estimates = _estimates if N < FEWEST_FOR_BLAS else _estimates_by_blas
             estimates(R, pilot, whitening, watts, amplitude[piece], error[piece])
     if b is None:
-        return Spatial(amplitude, error, diversity)
+        return Spatial(amplitude, error, diversity, is_toeplitz=correlation.is_toeplitz)
     places = np.tril(pilot[:, None] == pilot, -1).sum(axis=1)
     return Spatial(amplitude, error, diversity, b * np.sqrt(watts)[:, None], places)
 

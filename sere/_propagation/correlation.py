@@ -86,6 +86,11 @@ class Correlation(ABC):
         """False if the fading is uncorrelated after all."""
         return self.N > 1
 
+    @property
+    def is_toeplitz(self) -> bool:
+        """Whether every matrix is known to be, as an even line of N antennas makes it."""
+        return False
+
     def pieces(self) -> list[slice]:
         """Runs of stations whose blocks are small."""
         step = max(1, ENTRIES_AT_ONCE // (self._K * self.N**2))
@@ -134,6 +139,10 @@ class Scattered(Correlation):
         super().__init__(len(geometry.users_m), antennas)
         check_size(self._K, len(antennas), self.N, model.spacing)
         self._model, self._geometry = model, geometry
+
+    @property
+    def is_toeplitz(self) -> bool:
+        return bool(self._antennas.min() == self.N)
 
     def block(self, stations: slice) -> Array:
         angles = map(np.ravel, self._geometry.angles(stations))

@@ -11,7 +11,7 @@ import numpy as np
 
 from sere._errors import SizeError
 from sere._estimators import newton
-from sere._estimators.general import line_of_sight, matrix_passes, own_gain
+from sere._estimators.general import line_of_sight, matrix_passes, own_gain, real_basis
 from sere._estimators.general import matrix_kernels as kernels
 from sere._estimators.general.limit import (
     NO_ERROR,
@@ -200,6 +200,10 @@ def solve(system: SystemModel, transmitter: Transmitter, tolerance: float) -> So
     products = products_for(spatial)
     L, suppression, amplitude = len(stations), np.zeros(K), spatial.wide_amplitude
     error = NO_ERROR if spatial.error is None else kernels.gathered(spatial.error, stations)
+    if products.is_real:
+        amplitude, stations = real_basis.amplitudes(amplitude[stations]), np.arange(L)
+        Z, error = (real_basis.covariances(one, N) for one in (Z.reshape(L, -1), error))
+        transmitter = transmitter._replace(Z=Z)
     if not len(users):  # MR suppresses nobody, so X = I and V = A
         parts = amplitude.reshape(len(amplitude), K, -1).view(float)
         flat = kernels.gathered(parts, stations).view(complex)

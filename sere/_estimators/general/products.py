@@ -19,6 +19,8 @@ class Products(NamedTuple):
     congruent: Callable[..., Vector]
     to_modes: Callable[..., Vector]
     equations: Callable[..., tuple[Any, ...]]
+    is_real: bool = False
+    """Whether they take matrices in `real_basis` alone."""
 
 
 _SMALL = Products(
@@ -31,8 +33,23 @@ _SMALL = Products(
     matrix_kernels.to_modes,
     matrix_kernels.equations,
 )
-_LARGE = Products(*(getattr(large_arrays, name) for name in Products._fields))
+
+
+def _by_blas(is_real: bool) -> Products:
+    blas = large_arrays.Blas(is_real)
+    return Products(
+        large_arrays.stacked,
+        large_arrays.ungrouped,
+        blas.pair_rows,
+        blas.squares,
+        blas.by_factors,
+        blas.congruent,
+        blas.to_modes,
+        blas.equations,
+        is_real,
+    )
 
 
 def products_for(spatial: Spatial) -> Products:
-    return _LARGE if spatial.N >= FEWEST_FOR_BLAS and spatial.mean is None else _SMALL
+    is_large = spatial.N >= FEWEST_FOR_BLAS and spatial.mean is None
+    return _by_blas(spatial.is_toeplitz) if is_large else _SMALL
