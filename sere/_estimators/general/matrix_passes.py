@@ -15,6 +15,7 @@ from sere._numerics.lanes import FEW, store
 from sere._types import Array, Indices, Vector
 
 _MOST_PASSES, _MOST_GRADIENTS = 60, 25
+_MOST_UNROLLED = 8  # antennas; past them, loops along one station are too short to pay
 _NEAR = 0.3  # a relative step under which going on along it keeps X definite
 
 
@@ -87,9 +88,10 @@ def diagonal_sum(W: Vector, starts: Indices) -> Vector:
 
 
 @inlined_kernel
-def _invert_packed(x: Vector, first: int, n: int, F: Array, out: Vector) -> None:
+def _invert_packed(x: Vector, first: int, n: int, F: Array, out: Vector) -> bool:
+    """False unless the matrix is definite."""
     hermitian.unpack(x, first, n, F)
-    hermitian.factorize(F, n)
+    is_definite = hermitian.factorize(F, n)
     hermitian.invert_lower(F, n)
     for a in range(n):
         for b in range(a + 1):
@@ -98,6 +100,7 @@ def _invert_packed(x: Vector, first: int, n: int, F: Array, out: Vector) -> None
                 entry += F[c, a].conjugate() * F[c, b]
             out[first + a * n + b] = entry.real + entry.imag
             out[first + b * n + a] = entry.real - entry.imag
+    return is_definite
 
 
 @kernel
@@ -178,12 +181,15 @@ def iterate(
         widest = max(widest, starts[t + 1] - starts[t])
     L = D // (N * N)
     start = transposed(Z, L)
-    F = np.empty((widest, widest), np.complex128)
+    F = np.empty((max(widest, N), max(widest, N)), np.complex128)
     H = np.empty((N + 1, N, 2, L))
     X, T, phi, steps = start.copy(), np.empty(D), np.empty(P), np.empty(L)
     before, history, passes = np.zeros((2, D)), np.zeros((2, D)), 0
     while True:
-        _invert_each(X, T, H, size)
+        if L > 1 or N <= _MOST_UNROLLED:
+            _invert_each(X, T, H, size)
+        elif not _invert_packed(X, 0, N, F, T):
+            return Z.copy(), passes
         step = _largest_step(X, T, before, steps)
         if np.isnan(step):
             return Z.copy(), passes
