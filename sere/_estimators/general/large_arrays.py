@@ -132,6 +132,10 @@ class Blas(NamedTuple):
         stack[:] = vectors * np.sqrt(norms)[..., None, :]
         return np.asarray(norms.reshape(len(stack), -1))
 
+    def mode_squares(self, modes: Array, size: Size) -> Vector:
+        columns = modes.real.copy() if self.is_real else modes
+        return hermitian.packed(columns @ columns.conj().mT).reshape(len(modes), -1)
+
     def equations(
         self,
         X: Vector,

@@ -103,8 +103,11 @@ class Solution(NamedTuple):
         law, growth = own_gain.law_of(shares, np.ones(L * N), *beams, in_sight)
         if len(one.users):
             inverted = kernels.inverted_share(self.A, self.V, self.load, size)
-            grown, q, diffuse, together, amplified = kernels.reweight(
-                modes, inverted, self.q, growth, one.offset, size
+            direct = products.mode_squares(modes, size)
+            kernels.grow(modes, growth, size)
+            grown = products.mode_squares(modes, size)
+            q, diffuse, together, amplified = kernels.reweight(
+                direct, grown, inverted, self.q, growth, one.offset, size
             )
             grown = products.congruent(self.whitening.inverse, grown, size)
             limit.y_squared[one.streams] = one.offset * grown

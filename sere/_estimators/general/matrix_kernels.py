@@ -220,27 +220,36 @@ def by_factors(F: Array, stack: Vector, size: Size) -> Vector:
 
 
 @kernel
-def reweight(
-    modes: Array, inverted: Vector, q: Vector, growth: Growth, offset: float, size: Size
-) -> tuple[Vector, Vector, Vector, Vector, Vector]:
-    """As `scalar_kernels.reweight`, with the direct part of q grown along each mode.
-
-    `inverted` is the share of each station's load that these streams make. Returns that grown part,
-    the new q, `OwnGain`'s `diffuse` and `together`, and by (beam, station) how many times q holds
-    the grown part. `modes` grow in place.
-    """
-    N, (S, L) = len(size), modes.shape[:2]
-    direct = squares(modes, size)
-    out = np.empty(q.shape)
-    diffuse = np.zeros(S)
-    together, amplified = np.ones(S), np.empty((S, L))
-    for s in range(S):
-        for j in range(L):
+def grow(modes: Array, growth: Growth, size: Size) -> None:
+    """Each in place, so that its power grows as `growth` says."""
+    N = len(size)
+    for s in range(len(modes)):
+        for j in range(modes.shape[1]):
             for b in range(N):
                 root = np.sqrt(growth.by_mode[s, j * N + b])
                 for a in range(N):
                     modes[s, j, a, b] *= root
-    grown = squares(modes, size)
+
+
+@kernel
+def reweight(
+    direct: Vector,
+    grown: Vector,
+    inverted: Vector,
+    q: Vector,
+    growth: Growth,
+    offset: float,
+    size: Size,
+) -> tuple[Vector, Vector, Vector, Vector]:
+    """As `scalar_kernels.reweight`, from the direct part of q before and after `grow`.
+
+    `inverted` is the share of each station's load that these streams make. Returns the new q,
+    `OwnGain`'s `diffuse` and `together`, and by (beam, station) how many times q holds `grown`.
+    """
+    N, S, L = len(size), len(q), len(inverted)
+    out = np.empty(q.shape)
+    diffuse = np.zeros(S)
+    together, amplified = np.ones(S), np.empty((S, L))
     for s in range(S):
         overall, total, all_direct, shared = growth.overall[s], 0.0, 0.0, 0.0
         for j in range(L):
@@ -258,7 +267,7 @@ def reweight(
             all_direct += direct_trace
         if total > all_direct > 0:
             together[s] += (total / all_direct - 1) * shared / total
-    return grown, out, diffuse, together, amplified
+    return out, diffuse, together, amplified
 
 
 @kernel

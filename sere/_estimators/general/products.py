@@ -18,6 +18,7 @@ class Products(NamedTuple):
     by_factors: Callable[..., Vector]
     congruent: Callable[..., Vector]
     to_modes: Callable[..., Vector]
+    mode_squares: Callable[..., Vector]
     equations: Callable[..., tuple[Any, ...]]
     is_real: bool = False
     """Whether they take matrices in `real_basis` alone."""
@@ -31,6 +32,7 @@ _SMALL = Products(
     matrix_kernels.by_factors,
     matrix_kernels.congruent,
     matrix_kernels.to_modes,
+    matrix_kernels.squares,
     matrix_kernels.equations,
 )
 
@@ -45,6 +47,7 @@ def _by_blas(is_real: bool) -> Products:
         blas.by_factors,
         blas.congruent,
         blas.to_modes,
+        blas.mode_squares,
         blas.equations,
         is_real,
     )

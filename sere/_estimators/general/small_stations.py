@@ -123,7 +123,10 @@ def _solve_all(
             shares = _over(kernels.to_modes(modes, size), own_phi)
             law, growth = own_gain.law_of(shares, ones, own_phi, offset, False, streams, u, None)
         inverted = kernels.inverted_share(H, directions, load, size)
-        grown, q, diffuse, _, times = kernels.reweight(modes, inverted, q, growth, offset, size)
+        direct = kernels.squares(modes, size)
+        kernels.grow(modes, growth, size)
+        grown = kernels.squares(modes, size)
+        q, diffuse, _, times = kernels.reweight(direct, grown, inverted, q, growth, offset, size)
         for s in range(S):
             repeated = max(times[s, 0] - 1, 0.0) * steady[s]
             diffuse[s] = max(diffuse[s] - offset * growth.overall[s] * repeated, 0.0)
