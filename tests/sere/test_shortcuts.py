@@ -168,6 +168,17 @@ def test_large_arrays_agree_with_monte_carlo():
     assert_allclose(sere.estimate(net, "sere_corrected", **model).rate, simulated, atol=0.08)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("noise_dbm", [-94, -130])
+def test_a_crawling_solver_goes_on_to_the_rates_of_double_precision(noise_dbm):
+    rank_one = sere.LocalScattering(0, 0)
+    net = sere.Network.random(1, 7.5, 8, 1, antennas=30, side_m=500, correlation=rank_one)
+    model = {"link": "uplink", "precoder": "mmse", "serving": 1, "bound": "hardening"}
+    model |= {"pilots": sere.Pilots(4), "noise_dbm": noise_dbm}
+    expected = sere.estimate(net, "sere_corrected", precision="double", **model).rate
+    assert_allclose(sere.estimate(net, "sere_corrected", **model).rate, expected, 1e-4)
+
+
 def test_max_min_in_single_precision_reaches_the_same_rate(monkeypatch):
     model = {"processing": "local", "bound": "hardening", "pilots": sere.Pilots(3), "serving": 5}
     expected = sere.estimate(network(), "sere_corrected", allocation="max_min", **model)

@@ -31,6 +31,7 @@ from sere._numerics.hermitian import Size
 from sere._types import Array, Indices, Vector
 
 MAX_ENTRIES = 2**28
+_CRAWLING_TOLERANCE = 1e-9
 LAST_STEP = 3  # tolerances; what a step leaves is mostly under a tenth of it
 
 
@@ -169,6 +170,10 @@ def _fixed_point(
     size, Z, L, before = (0,) * A.shape[2], one.Z.ravel(), len(one.stations), np.inf
     W = products.pair_rows(A, one.users, starts, L, size)
     X, passes = matrix_passes.iterate(W, starts, Z, one.offset, LAST_STEP * tolerance, size)
+    if (
+        passes == matrix_passes.MOST_PASSES
+    ):  # where they crawl, a small residual hides a large error
+        tolerance = min(tolerance, _CRAWLING_TOLERANCE)
     del W  # the next can then have its memory, which is in the cache
     for _ in range(newton.MOST_STEPS):
         point = _Point(*products.equations(X, Z, A, one.users, starts, one.offset, size))

@@ -14,7 +14,7 @@ from sere._numerics.jit import dot, inlined_kernel, kernel
 from sere._numerics.lanes import FEW, store
 from sere._types import Array, Indices, Vector
 
-_MOST_PASSES, _MOST_GRADIENTS = 60, 25
+MOST_PASSES, _MOST_GRADIENTS = 60, 25
 _MOST_UNROLLED = 8  # antennas; past them, loops along one station are too short to pay
 _NEAR = 0.3  # a relative step under which going on along it keeps X definite
 
@@ -193,7 +193,7 @@ def iterate(
         step = _largest_step(X, T, before, steps)
         if np.isnan(step):
             return Z.copy(), passes
-        if step <= tolerance**2 or passes == _MOST_PASSES:
+        if step <= tolerance**2 or passes == MOST_PASSES:
             return transposed(X, N * N), passes
         for c in range(D):
             before[0, c], before[1, c], X[c] = X[c], T[c], start[c]

@@ -92,6 +92,8 @@ def _solve_all(
         X, passes[t] = matrix_passes.iterate(
             W, starts, Z, offset, matrix.LAST_STEP * tolerance, size
         )
+        if passes[t] == matrix_passes.MOST_PASSES:
+            continue
         F, inverse, Y, V, phi, W, load, step = kernels.equations(
             X, Z, A, users, starts, offset, size
         )
