@@ -93,7 +93,7 @@ def modes_of(V: Array, column: Array, size: Size) -> tuple[Array, Vector, Array]
 def shares_of(coordinates: Array) -> Vector:
     shares = np.empty(coordinates.shape)
     for s in range(len(shares)):
-        for j in range(shares.shape[1]):
+        for j in range(coordinates.shape[1]):
             row = shares[s, j]
             for a in range(len(row)):
                 row[a] = coordinates[s, j, a].real ** 2 + coordinates[s, j, a].imag ** 2

@@ -170,9 +170,8 @@ def _fixed_point(
     size, Z, L, before = (0,) * A.shape[2], one.Z.ravel(), len(one.stations), np.inf
     W = products.pair_rows(A, one.users, starts, L, size)
     X, passes = matrix_passes.iterate(W, starts, Z, one.offset, LAST_STEP * tolerance, size)
-    if (
-        passes == matrix_passes.MOST_PASSES
-    ):  # where they crawl, a small residual hides a large error
+    # Where the passes crawl, a small residual hides a large error.
+    if passes == matrix_passes.MOST_PASSES:
         tolerance = min(tolerance, _CRAWLING_TOLERANCE)
     del W  # the next can then have its memory, which is in the cache
     for _ in range(newton.MOST_STEPS):

@@ -106,10 +106,8 @@ def _solve_all(
         y_squared = grouped.squares(kernels.by_factors(inverse, Y, size), 1, size)
         adjoint = _adjoint(F)
         seen = kernels.congruent(adjoint, q, size)
-        variance, (in_sight, steady) = (
-            _variance(seen, y_squared, error),
-            _in_sight(directions, of.column, streams),
-        )
+        variance = _variance(seen, y_squared, error)
+        in_sight, steady = _in_sight(directions, of.column, streams)
         for s in range(S):
             variance[s, streams[s]] -= offset * steady[s]
         place_moments(own, streams, beams, (u, variance, seen, of.identity), unchanged, plain)
