@@ -116,24 +116,27 @@ def both_systems(
     return phi, p, mu, t_p, t_mu, passes + more, residual
 
 
-def solve_double(gains: Block, weights: Vector, alpha: float, m: int) -> FixedPoint:
+def solve_double(
+    gains: Block, weights: Vector, alpha: float, m: int, tolerance: float = DOUBLE_TOLERANCE
+) -> FixedPoint:
     """From padded gains."""
     if alpha == 0:
         require_separable(gains[:, : len(weights)], weights, m)
     start = max(1 - len(gains) / weights.sum(), 0.1)
     p, t_p, passes, error = first_moments(
-        gains, weights, alpha, start, DOUBLE_TOLERANCE, _MOST_ANDERSON_PASSES
+        gains, weights, alpha, start, tolerance, _MOST_ANDERSON_PASSES
     )
-    if not error <= DOUBLE_TOLERANCE:
+    if not error <= tolerance:
         with single_threaded_blas(), np.errstate(all="ignore"):
             point_at, p = partial(_point, gains, weights, alpha), np.full(len(p), start)
-            p, t_p, more, error = newton.solve(point_at, weights, p, DOUBLE_TOLERANCE)
+            p, t_p, more, error = newton.solve(point_at, weights, p, tolerance)
         passes += more
     phi = 1 / (alpha + t_p)
     mu, t_mu, more, second_error = second_moments(
-        gains, weights, phi, p, DOUBLE_TOLERANCE, MOST_LINEAR_PASSES
+        gains, weights, phi, p, tolerance, MOST_LINEAR_PASSES
     )
-    if not (error <= ACCEPTED_RESIDUAL and second_error <= ACCEPTED_RESIDUAL):
+    accepted = max(tolerance, ACCEPTED_RESIDUAL)
+    if not (error <= accepted and second_error <= accepted):
         raise ConvergenceError(
             f"the fixed point of subnetwork {m} stopped at a residual of "
             f"{max(error, second_error):.1e}; its channel is nearly singular, so raise alpha"
