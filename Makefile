@@ -73,6 +73,7 @@ bench: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.rician speed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.solvers
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.partition cost
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.measured speed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.measured city
 
@@ -98,6 +99,7 @@ bench-accuracy: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.general accuracy max_min line_of_sight
 	$(BIN)/python -m benchmarks.book
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.rician accuracy
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.partition gains best
 
 sionna: $(VENV)/.installed  ## adds Sionna's column to `make bench`
 	$(BIN)/pip install -q -e ".[sionna]"

@@ -24,6 +24,7 @@ from sere._moments_and_channels import channels, moments
 from sere._monte_carlo import simulate
 from sere._network import Network
 from sere._optimization.search import gradient, optimize
+from sere._partition.search import Search
 from sere._propagation.correlation import LocalScattering
 from sere._propagation.rician import Rician
 from sere._rates import rates
@@ -49,6 +50,7 @@ __all__ = [
     "Pilots",
     "PowerLimitWarning",
     "Rician",
+    "Search",
     "Simulation",
     "channels",
     "estimate",

@@ -18,6 +18,7 @@ from sere import _checks
 from sere._errors import AccuracyWarning, FileWarning
 from sere._nodes.clustering import (
     CLUSTERINGS,
+    SEARCH,
     Labels,
     Nodes,
     cluster,
@@ -407,22 +408,20 @@ class Network:
         Args:
             clustering: "kmeans" groups users and stations by position. "spectral" cuts the graph
                 of gains, so it needs no positions and sees shadowing. "strongest" groups the
-                stations, and joins each user to its strongest one. A function of your own, or its
-                `module.function`, takes `(net, M, seed)` and returns the users' and the stations'
-                labels, from 0 to M - 1.
+                stations, and joins each user to its strongest one. `sere.Search(...)` searches for
+                the best rates, and "search" does so with its defaults. A function of your own, or
+                its `module.function`, takes `(net, M, seed)` and returns the users' and the
+                stations' labels, from 0 to M - 1.
         """
         M, seed = checked_count(M), _checks.seed(seed)
-        positions = None
-        if self.users_m is not None and self.stations_m is not None:
-            positions = self.users_m, self.stations_m
-        nodes = Nodes(self.K, len(self.antennas), self._gains, positions)
+        nodes = nodes_of(self)
         labels = _labels(clustering, nodes, M, seed, lambda: self)
         return Network(
             self._gains,
             labels,
             M,
             self.antennas,
-            positions,
+            nodes.positions,
             self._middle_m,
             self._correlation,
             self._seed,
@@ -470,6 +469,13 @@ class Network:
 def parts_of(net: Network) -> tuple[GainSource, Subnetworks]:
     """What the library's methods need of a network, and users do not."""
     return net._gains, net._subnetworks  # noqa: SLF001
+
+
+def nodes_of(net: Network) -> Nodes:
+    """What a clustering needs of a network."""
+    users, stations = net.users_m, net.stations_m
+    positions = None if users is None or stations is None else (users, stations)
+    return Nodes(net.K, len(net.antennas), parts_of(net)[0], positions)
 
 
 def kept_gains(net: Network) -> Vector:
@@ -608,6 +614,8 @@ def _labels(
         name, function = getattr(clustering, "__name__", repr(clustering)), clustering
     elif (name := clustering_name("clustering", clustering)) in CLUSTERINGS:
         return cluster(name, nodes, M, seed)
+    elif name == SEARCH:
+        function = imported("clustering", "sere.Search")()
     else:
         function = imported("clustering", name)
     return returned_labels(name, function(read_only_copy(net()), M, seed), nodes, M)
@@ -641,7 +649,7 @@ def _fitting_count(files: Deployment, M: int | None, clustering: Clustering) -> 
         fixed = 1
         cause = (
             "a gain matrix without positions or 'subnetwork' columns is one subnetwork, "
-            "unless clustering is 'spectral' or 'strongest'"
+            "unless clustering is 'spectral', 'strongest' or 'search'"
         )
     if fixed is None and M is None:
         raise ValueError("give M, or a 'subnetwork' column in the table of stations")

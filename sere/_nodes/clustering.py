@@ -93,10 +93,13 @@ CLUSTERINGS: dict[str, Callable[[Nodes, int, int], Labels]] = {
     "spectral": _spectral,
     "strongest": _strongest,
 }
+SEARCH = "search"
+"""Stands for `sere.Search()`, which rates networks and so lies above them."""
+NAMES = (*CLUSTERINGS, SEARCH)
 
 
 def clustering_name(name: str, value: object) -> str:
-    return choice_or_function_name(name, value, CLUSTERINGS)
+    return choice_or_function_name(name, value, NAMES)
 
 
 def cluster(name: str, nodes: Nodes, M: int, seed: int) -> Labels:

@@ -1,0 +1,127 @@
+"""A partition with its rates in the paper's limit. A move solves only the subnetworks it changes.
+
+All is in double precision, so that rounding, which differs between processors, decides no move.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from sere._estimators.clustered.fixed_point import FixedPoint, solve_double
+from sere._estimators.clustered.transmission import transmission
+from sere._model.request import shannon_rate
+from sere._nodes.clustering import Labels
+from sere._numerics.jit import kernel
+from sere._numerics.lanes import padded
+from sere._types import Block, Indices, Vector
+
+_TOLERANCE = 1e-5
+_FEW_USERS, _FEW_ANTENNAS = 16, 1024
+_LEAST_RATE = 1e-300  # keeps the logarithm finite for a user who hears no station
+
+
+def coarse(values: Any) -> Any:
+    """For ranking. Values that are equal but for rounding then tie on every processor."""
+    return np.float32(np.clip(values, -1e37, 1e37))
+
+
+class Problem(NamedTuple):
+    """Each subnetwork sends 1 W."""
+
+    gains: Block
+    """By (station, user)."""
+    noise: float
+    """In the unit of the gains."""
+    antennas: Vector
+    M: int
+    max_users: int
+    utility: Callable[[Vector], tuple[Vector, Vector]]
+    """As in `OBJECTIVES`."""
+
+    @property
+    def is_small(self) -> bool:
+        """Then one node matters much, the limit is far off, and many partitions cost little."""
+        return bool(self.gains.shape[1] <= _FEW_USERS and self.antennas.sum() <= _FEW_ANTENNAS)
+
+    def utilities(self, rate: Vector) -> tuple[Vector, Vector]:
+        return self.utility(np.maximum(rate, _LEAST_RATE))
+
+
+class Subnetwork(NamedTuple):
+    users: Indices
+    stations: Indices
+    point: FixedPoint | None
+    """None without users or stations."""
+
+    @classmethod
+    def solved(cls, problem: Problem, labels: Labels, m: int) -> Self:
+        users, stations = (labels[0] == m).nonzero()[0], (labels[1] == m).nonzero()[0]
+        if not (len(users) and len(stations)):
+            return cls(users, stations, None)
+        gains, alpha = _own_gains(problem.gains, users, stations), problem.noise * len(users)
+        weights = problem.antennas[stations]
+        return cls(users, stations, solve_double(gains, weights, alpha, m, _TOLERANCE))
+
+
+@dataclass(eq=False)
+class Partition:
+    problem: Problem
+    labels: Labels
+    subnetworks: list[Subnetwork]
+    signal: Vector
+    interference: Vector
+    """By (subnetwork, user): from its own subnetwork too."""
+    value: float = -np.inf
+    """The sum of the users' utilities."""
+
+    @classmethod
+    def of(cls, problem: Problem, labels: Labels) -> "Partition":
+        M, K, nobody = problem.M, len(labels[0]), np.zeros(0, np.int64)
+        empty = [Subnetwork(nobody, nobody, None)] * M
+        return cls(problem, labels, empty, np.zeros(K), np.zeros((M, K))).moved(labels, range(M))
+
+    def moved(self, labels: Labels, changed: Iterable[int]) -> "Partition":
+        """With labels that differ from its own only within the `changed` subnetworks."""
+        parts = self.subnetworks.copy(), self.signal.copy(), self.interference.copy()
+        new = Partition(self.problem, labels, *parts)
+        for m in changed:
+            users, stations, point = new.subnetworks[m] = Subnetwork.solved(self.problem, labels, m)
+            if point is None:
+                new.signal[users], new.interference[m] = 0, 0
+                continue
+            sent, heard = transmission(point, 1.0, 1.0), new.interference[m]
+            _receive(self.problem.gains, stations, sent.station_w, heard)
+            new.signal[users], heard[users] = sent.signal_w, sent.intra_w
+        new.value = float(self.problem.utilities(new.rate())[0].sum())
+        return new
+
+    def floor(self) -> Vector:
+        """Each user's interference and noise."""
+        return np.asarray(self.interference.sum(axis=0) + self.problem.noise)
+
+    def rate(self) -> Vector:
+        return shannon_rate(self.signal, self.floor())
+
+
+@kernel
+def _own_gains(gains: Block, users: Indices, stations: Indices) -> Block:
+    """By (user, station), padded for the solver."""
+    out = np.zeros((len(users), padded(len(stations))))
+    for j in range(len(stations)):
+        row = gains[stations[j]]
+        for k in range(len(users)):
+            out[k, j] = row[np.uint64(users[k])]
+    return out
+
+
+@kernel
+def _receive(gains: Block, stations: Indices, watts: Vector, out: Vector) -> None:
+    """What every user hears of these stations."""
+    for k in range(len(out)):
+        out[k] = 0
+    for j in range(len(stations)):
+        row, sent = gains[stations[j]], watts[j]
+        for k in range(len(out)):
+            out[k] += sent * row[k]

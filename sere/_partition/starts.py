@@ -1,0 +1,45 @@
+"""Partitions from which the search starts: those of the other clusterings, within the limit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sere._nodes.clustering import CLUSTERINGS, Labels, Nodes, cluster
+from sere._partition.rated import Problem, coarse
+from sere._types import Indices, Vector
+
+
+def clustered(nodes: Nodes, M: int, seed: int) -> Iterator[Labels]:
+    """By every clustering that takes these nodes."""
+    refuses = {"kmeans": nodes.positions is None, "strongest": nodes.stations < M}
+    return (cluster(name, nodes, M, seed) for name in CLUSTERINGS if not refuses.get(name))
+
+
+def is_allowed(problem: Problem, labels: Labels) -> bool:
+    """Whether they keep the limit, and give every user a station."""
+    users, stations = (np.bincount(one, minlength=problem.M) for one in labels)
+    return bool(users.max() <= problem.max_users and stations[users > 0].all())
+
+
+def repaired(problem: Problem, shares: Vector, labels: Labels) -> Labels:
+    """Allowed labels near these. `shares` has each user's gains, scaled to sum 1."""
+    if is_allowed(problem, labels):
+        return labels
+    stations = labels[1].copy()
+    counts = np.bincount(stations, minlength=problem.M)
+    while np.count_nonzero(counts) * problem.max_users < len(shares):
+        stations[np.argmax(stations == counts.argmax())] = counts.argmin()
+        counts = np.bincount(stations, minlength=problem.M)
+    return _assigned(shares, stations, problem.max_users), stations
+
+
+def _assigned(shares: Vector, stations: Indices, max_users: int) -> Indices:
+    """The users' labels with the largest product of their shares within their own subnetworks."""
+    from scipy.optimize import linear_sum_assignment
+
+    used = np.unique(stations)
+    costs = coarse(-np.log(shares @ (stations[:, None] == used) + 1e-12))
+    wanted = np.bincount(costs.argmin(axis=1), minlength=len(used))
+    displaced = np.maximum(wanted - max_users, 0).sum()
+    places = np.repeat(np.arange(len(used)), np.minimum(wanted + displaced, max_users))
+    return np.asarray(used[places[linear_sum_assignment(costs[:, places])[1]]])
