@@ -29,6 +29,11 @@ sweep:
   realizations: 50
   fading_samples: 100
 
+search:
+  max_users: null
+  objective: proportional_fair
+  snr_db: 120
+
 solver:
   iterations: null
 

@@ -79,6 +79,7 @@ _LEVELS = {
     "seed": Level.DROP,
     SCHEME: Level.DROP,
     "clustering": Level.NETWORK,
+    "search.": Level.NETWORK,
 }
 _UNITS = {"db": "dB", "dbm": "dBm", "m": "m", "w": "W", "hz": "Hz", "ghz": "GHz", "mhz": "MHz"}
 _UNITS |= {"deg": "degrees", "spacing": "wavelengths"}

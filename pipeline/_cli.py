@@ -57,7 +57,7 @@ def _add_estimate_arguments(command: argparse.ArgumentParser) -> None:
     add(
         "--clustering",
         metavar="NAME",
-        help="kmeans (default), spectral, strongest or module.function",
+        help="kmeans (default), spectral, strongest, search or module.function",
     )
     add("--antennas", type=int, help="per station (default: the table's column, or 1)")
     add("--gains", metavar="FILE", help="(user, station) matrix, in place of path loss")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from pipeline._axes import METHOD, REALIZATION
 from pipeline._config import own
-from pipeline._config.schema import Config
+from pipeline._config.schema import Config, with_bound_keys
 from pipeline._config.validation import validate
 from pipeline._errors import RESUME, InputError
 from pipeline._runs import saved
@@ -112,6 +112,4 @@ def _config(stores: list[Results], target: Identity, output: Folder) -> Config:
     content["sweep"]["fading_samples"] = layout.size("fading_sample")
     content["metrics"] = list(target.physics.get(METRIC, {}).values())
     content["own"] = {k: v for one in stores for k, v in one.config.get("own", {}).items()}
-    for key in content["optimize"]:
-        content["optimize"][key] = target.physics.get(f"optimize.{key}", content["optimize"][key])
-    return validate(content)
+    return validate(with_bound_keys(content, target.physics))

@@ -18,6 +18,7 @@ from sere._model.model import Model
 from sere._model.request import features_of_channel
 from sere._model.solution_cache import SolutionCache
 from sere._network import as_realization, assemble
+from sere._nodes.clustering import SEARCH
 from sere._nodes.deployment import Deployment
 from sere._nodes.drops import place
 from sere._nodes.links import Propagation, fading_features
@@ -34,6 +35,7 @@ __all__ = [
     "CHOICES",
     "LEAST_RTOL",
     "METHODS",
+    "SEARCH",
     "SOURCES",
     "TOLERANCE_UNMET",
     "Bar",

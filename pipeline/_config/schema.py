@@ -21,6 +21,7 @@ from pydantic import (
 from pipeline._axes import BY_SCHEME, FIXED_DIMS, METHOD, SCHEME, axis_of, cell_axes
 from pipeline._config import values
 from pipeline._config.values import axis, checked, choice, number, optional, whole
+from sere import Search
 from sere._internal import (
     CHECKS,
     CHOICES,
@@ -69,6 +70,9 @@ FILE_KEYS = (
     "channels_axes",
 )
 """The keys of `network=sites` that decide what is read."""
+SEARCH_KEYS = ("search.max_users", "search.objective", "search.snr_db")
+OPTIONAL_SECTIONS = ("optimize.", "search.")
+"""A store is bound to their keys only once a run has used them."""
 ROOM_KEYS = ("network.max_users", "network.max_stations")
 """They size a dataset of own networks, and change no number in it."""
 _FILE_ENDINGS = (".mat", ".npy", ".npz", ".h5", ".hdf5", ".gz", ".zip", ".csv", ".txt")
@@ -207,6 +211,12 @@ class Optimize(Section):
     objective: Annotated[str, Read(choice("objective", CHOICES["objective"]))]
 
 
+class SearchKeys(Section):
+    max_users: Annotated[int | None, Read(optional(whole(1, checks.MAX_USERS)))] = None
+    objective: Annotated[str, Read(choice("objective", CHOICES["objective"]))] = Search.objective
+    snr_db: Annotated[float, Read(number(-100, 500))] = Search.snr_db
+
+
 class Contents(Section):
     per_user: bool
     gains: bool
@@ -317,6 +327,7 @@ class Config(_ModelKeys):
     clustering: Annotated[str, Read(lambda value: CHECKS["clustering"]("clustering", value))] = (
         "kmeans"
     )
+    search: SearchKeys = SearchKeys()
     sweep: Sweep
     network: Annotated[RandomNetwork | Sites | OwnNetwork, Field(discriminator="kind")]
     pathloss: dict[str, Any]
@@ -414,6 +425,17 @@ class Config(_ModelKeys):
         return math.prod(map(len, self.axes().values())) * self.sweep.realizations
 
 
+def with_bound_keys(content: dict[str, Any], physics: dict[str, Any]) -> dict[str, Any]:
+    """A stored config with the values of `OPTIONAL_SECTIONS` that the store's cells have.
+
+    The latest run may have had other values, if it did not use them.
+    """
+    for key in (key for key in physics if key.startswith(OPTIONAL_SECTIONS)):
+        section, name = key.split(".")
+        content = content | {section: content.get(section, {}) | {name: physics[key]}}
+    return content
+
+
 def _flat(content: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     for key, value in content.items():
         if isinstance(value, dict):
@@ -435,4 +457,7 @@ def _defaults(model: type[BaseModel], prefix: str = "") -> Iterator[tuple[str, A
 
 
 DEFAULTS = dict(_defaults(Config))
-SECTIONS = ("network", "pathloss", "solver", "optimize", "store", "cluster", "own", *MODEL_SECTIONS)
+SECTIONS = (
+    *("network", "pathloss", "search", "solver", "optimize", "store", "cluster", "own"),
+    *MODEL_SECTIONS,
+)

@@ -7,7 +7,7 @@ import sere
 from pipeline._axes import RICIAN_KEYS, SCATTERING_KEYS
 from pipeline._config.functions import Functions
 from pipeline._config.own import bound
-from pipeline._config.schema import MODEL_KEYS, MODEL_SECTIONS, NOISE_KEYS, OPTIMIZED
+from pipeline._config.schema import MODEL_KEYS, MODEL_SECTIONS, NOISE_KEYS, OPTIMIZED, SEARCH_KEYS
 from sere._internal import METHODS, CombinationError, Model
 
 Values = dict[str, Any]
@@ -69,3 +69,7 @@ def model_on(net: sere.Network, values: Values, model: Model) -> Model:
         net, values["optimize.over"], values["optimize.objective"], **model.keywords()
     )
     return replace(model, alpha=best.alpha, regularizer=None, power_w=best.power_w)
+
+
+def search_of(values: Values) -> sere.Search:
+    return sere.Search(*(values[key] for key in SEARCH_KEYS))

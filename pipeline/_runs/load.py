@@ -21,7 +21,7 @@ from pipeline._axes import (
     sort_key,
 )
 from pipeline._config.functions import BUILT_IN_PATHLOSS, PathLossMaker
-from pipeline._config.schema import OwnNetwork, Sites
+from pipeline._config.schema import OwnNetwork, Sites, with_bound_keys
 from pipeline._config.settings import rician_of, scattering_of
 from pipeline._config.validation import validate
 from pipeline._errors import InputError, as_input_error
@@ -186,10 +186,9 @@ def _maker(given: Any, keys: list[str]) -> Any:
 
 def stored_study(attrs: dict[Any, Any], deployment: Deployment | None) -> Study:
     """On all of the store's axes, and with no function of the user's."""
-    layout = Layout(**json.loads(attrs["layout"]))
-    config = validate(with_former_behaviour(json.loads(attrs["config"]), attrs)).on_axes(
-        layout.keys, layout.axes, json.loads(attrs["physics"]).get(SCHEMES)
-    )
+    layout, physics = Layout(**json.loads(attrs["layout"])), json.loads(attrs["physics"])
+    content = with_bound_keys(with_former_behaviour(json.loads(attrs["config"]), attrs), physics)
+    config = validate(content).on_axes(layout.keys, layout.axes, physics.get(SCHEMES))
     if isinstance(config.network, OwnNetwork):
         return OwnNetworkStudy(config, None, None, drop_keys=tuple(layout.drop_keys))
     target = BUILT_IN_PATHLOSS.get(str(config.pathloss.get("_target_")))

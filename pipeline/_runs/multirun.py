@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-from pipeline._config.schema import Config
+from pipeline._config.schema import OPTIONAL_SECTIONS, Config
 from pipeline._config.validation import validate
 from pipeline._errors import InputError
 from pipeline._store.format.folder import Folder
@@ -43,7 +43,9 @@ def _value(config: Config, key: str) -> Any:
 
 def _physics(config: Config) -> dict[str, Any]:
     return {
-        key: value for key, value in config.physics().items() if not key.startswith("optimize.")
+        key: value
+        for key, value in config.physics().items()
+        if not key.startswith(OPTIONAL_SECTIONS)
     }
 
 

@@ -14,11 +14,12 @@ from pipeline._config.schema import (
     MODEL_SECTIONS,
     OPTIMIZED,
     ROOM_KEYS,
+    SEARCH_KEYS,
     TOLERANCE_KEYS,
     Sites,
 )
 from pipeline._study.study import Study
-from sere._internal import METHODS, Model
+from sere._internal import METHODS, SEARCH, Model
 
 
 def ignored_keys(study: Study, explicit: Collection[str]) -> Iterator[str]:
@@ -85,6 +86,8 @@ def _of_the_sweep(study: Study, models: list[Model]) -> Iterator[tuple[str, str]
     if OPTIMIZED not in config.sweep.precoder:
         for key in ("optimize.over", "optimize.objective"):
             yield key, f"it is for the precoder {OPTIMIZED}"
+    for key in SEARCH_KEYS if not study.searches else ():
+        yield key, f"it is for clustering={SEARCH}"
     for key in ROOM_KEYS if not config.store.per_user else ():
         yield key, "it is for a dataset"
     if config.sweep.M == [1]:

@@ -32,6 +32,7 @@ from pipeline._study.trying_networks import with_tried_networks
 from sere import FileWarning, pathloss
 from sere._internal import (
     CHOICES,
+    SEARCH,
     CombinationError,
     Deployment,
     OwnFunction,
@@ -365,6 +366,12 @@ def _check_clusterings(study: Study) -> None:
             f"clustering=strongest needs a station for each of sweep.M={max(sweep.M)} subnetworks, "
             f"and there are {int(np.min(stations))}"
         )
+    if SEARCH in names:
+        ends = (min(sweep.K), int(np.min(stations))), (max(sweep.K), int(np.max(stations)))
+        limits, counts = study.values_of("search.max_users"), (min(sweep.M), max(sweep.M))
+        with as_input_error("clustering=search: "):
+            for limit, (K, L), M in itertools.product(limits, ends, counts):
+                preflight.require_limit_of_search(limit, K, L, M)
     first = {dim: labels[0] for dim, labels in study.labels.items()}
     for name in study.own_clusterings:
         with users_code("clustering", name):

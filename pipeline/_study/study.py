@@ -25,12 +25,20 @@ from pipeline._axes import (
 )
 from pipeline._config import own
 from pipeline._config.functions import Functions
-from pipeline._config.settings import Features, Values, model_of, rician_of, scattering_of
+from pipeline._config.settings import (
+    Features,
+    Values,
+    model_of,
+    rician_of,
+    scattering_of,
+    search_of,
+)
 from pipeline._study.code_digest import digest_of, is_imported
 from pipeline._types import Array, PathLoss
 from sere import Network, Rician
 from sere._internal import (
     CELL_FAULTS,
+    SEARCH,
     CombinationError,
     Deployment,
     Model,
@@ -154,6 +162,10 @@ class Study:
         named = (values.get(key) for key in FUNCTION_KEYS)
         pathloss = [values["pathloss._target_"]] if self.has_own_pathloss else []
         return [name for name in named if name in self.functions] + pathloss + self.config.metrics
+
+    @property
+    def searches(self) -> bool:
+        return any(SEARCH in one.values_of("clustering") for one in self.variants)
 
     @property
     def own_clusterings(self) -> list[str]:
@@ -426,7 +438,7 @@ class Study:
     def assemble(self, nodes: Deployment, values: Values, seed: int) -> Network:
         """Subnetworks are made only if the nodes have none."""
         name = "kmeans" if nodes.M else values["clustering"]
-        clustering: Any = self.functions.get(name, name)
+        clustering: Any = search_of(values) if name == SEARCH else self.functions.get(name, name)
         model = Propagation(correlation=scattering_of(values), rician=rician_of(values))
         if nodes.gains is None:
             model = model._replace(

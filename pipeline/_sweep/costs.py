@@ -26,6 +26,7 @@ def work_of(study: Study, values: Values) -> preflight.Work:
         has_the_papers_gains=study.has_the_papers_gains,
         is_correlated=study.has_matrices,
         has_general=study.is_general,
+        searches=study.searches,
         most_samples=config.max_samples,
         fading={key: one for key, one in study.channels[-1].items() if key != "correlation"},
     )

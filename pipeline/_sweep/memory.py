@@ -15,7 +15,7 @@ from pipeline._guard import EndedError, Guard
 from pipeline._study.own_network import OwnNetworkStudy
 from pipeline._study.study import Study
 from pipeline._sweep.costs import result_bytes, work_of
-from sere._internal import CELL_FAULTS, Model, OwnFunction, preflight
+from sere._internal import CELL_FAULTS, SEARCH, Model, OwnFunction, preflight
 
 # A worker that has to compile the kernels: the paper's, the general model's, or correlation's too.
 _BASE_BYTES = 450e6, 600e6, 730e6
@@ -114,6 +114,7 @@ def _cell_bytes(study: Study, point: Point, guard: Guard) -> float:
         models=_distinct_models(study.on_network(point)),
         correlated_antennas=int(most_antennas) if study.has_matrices else 1,
         is_spectral=values["clustering"] == "spectral" and values["M"] > 1,
+        searches=values["clustering"] == SEARCH and values["M"] > 1,
         shares_shadowing=shares_shadowing,
         shares_shadowing_of_stations=shares_shadowing and study.has_two_shadowing_terms,
     )

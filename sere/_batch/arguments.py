@@ -13,7 +13,7 @@ from sere._files.selection import checked_near, checked_where
 from sere._files.stacks import checked_setups_axis
 from sere._model.keywords import Check, whole
 from sere._model.precoders import PRECODERS
-from sere._nodes.clustering import CLUSTERINGS, clustering_name
+from sere._nodes.clustering import NAMES, clustering_name
 from sere._nodes.drops import LAYOUTS
 from sere._optimization.objective import OBJECTIVES
 from sere._optimization.search import VARIABLES
@@ -23,7 +23,7 @@ from sere.pathloss import _MODELS
 
 CHOICES: dict[str, Any] = {
     "precoder": tuple(PRECODERS),
-    "clustering": tuple(CLUSTERINGS),
+    "clustering": NAMES,
     "layout": LAYOUTS,
     "phase": PHASES,
     "pathloss": _MODELS,

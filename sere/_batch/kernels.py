@@ -15,6 +15,7 @@ from sere._model.model import Model
 from sere._model.pilots import Pilots
 from sere._network import Network
 from sere._own import OwnFunction
+from sere._partition.search import Search
 from sere._propagation.correlation import LocalScattering
 from sere._propagation.rician import Rician
 
@@ -48,6 +49,7 @@ class Kernels(NamedTuple):
     correlated_antennas: tuple[int, ...] = ()
     antennas_in_sight: tuple[int, ...] = ()
     """Under Rician fading."""
+    searches: bool = False
 
     @classmethod
     def of(cls, work: Work, antennas: Iterable[int]) -> "Kernels":
@@ -59,6 +61,7 @@ class Kernels(NamedTuple):
             tuple(sorted({_Kind.of(one) for one in work.models if work.has_general})),
             tuple(sorted(antennas)) if work.is_correlated and not work.fading else (),
             tuple(sorted(antennas)) if work.has_line_of_sight else (),
+            work.searches,
         )
 
     @classmethod
@@ -72,7 +75,7 @@ class Kernels(NamedTuple):
             _Kind(precoder=f"{__name__}.matched"),
         )
         rest = papers._replace(has_the_papers_gains=False, kinds=kinds, correlated_antennas=(2, 4))
-        return [papers, rest._replace(antennas_in_sight=(1, 4))]
+        return [papers, rest._replace(antennas_in_sight=(1, 4), searches=True)]
 
     def compile(self) -> None:
         nets = [Network.random(2, 4, 40, shadowing_db=0 if self.has_the_papers_gains else 1)] + [
@@ -82,6 +85,8 @@ class Kernels(NamedTuple):
         nets += [
             Network.random(1, N, 4, antennas=N, rician=Rician()) for N in self.antennas_in_sight
         ]
+        if self.searches:
+            Network.random(2, 4, 20, clustering=Search())
         models: list[dict[str, Any]] = [{}, {"pilots": Pilots(3)}] if self.kinds else [{}]
         models += [{"pilots": Pilots(3), "serving": 2} | kind._asdict() for kind in self.kinds]
         with warnings.catch_warnings(action="ignore"):

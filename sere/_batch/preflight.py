@@ -10,6 +10,7 @@ from sere._methods.sizes import Counts, Work
 from sere._model.system import check_size
 from sere._network import channel_doubts, file_doubts, range_doubts
 from sere._nodes.clustering import check_spectral_size
+from sere._partition.search import checked_limit as require_limit_of_search
 from sere._propagation.correlation import check_size as require_size_of_correlation
 from sere._propagation.gains import ModelGains
 from sere._propagation.shadowing import check_size as require_size_of_shadowing
@@ -23,6 +24,7 @@ __all__ = [
     "file_doubts",
     "peak",
     "range_doubts",
+    "require_limit_of_search",
     "require_size",
     "require_size_of_correlation",
     "require_size_of_shadowing",

@@ -16,6 +16,8 @@ def of_network(work: Work) -> tuple[float, float]:
     """What a network holds, and what making it takes besides."""
     K, L = float(work.whole.users), float(work.whole.stations)
     held, making = 200 * (K + L), work.is_spectral * 4 * REAL * K * L
+    if work.searches:  # two copies of the gains, then `spectral` or shares and an assignment
+        making = REAL * (7 * K * L + 4 * K * K)
     if work.shares_shadowing:  # the users' mixing matrix and its eigenvectors; two sets of draws
         held += REAL * (K * K + 2 * K * L)
         making = max(making, REAL * (5 * K * K + 2 * K * L))

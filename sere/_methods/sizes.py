@@ -60,6 +60,8 @@ class Work(NamedTuple):
     """As in `Tolerance`."""
     fading: Mapping[str, Any] = {}
     """Its features, unless it is Rayleigh."""
+    searches: bool = False
+    """Whether its clustering is `sere.Search`."""
 
     @classmethod
     def of(cls, request: RateRequest) -> "Work":
@@ -103,7 +105,10 @@ class Work(NamedTuple):
     def seconds_of_network(self) -> Any:
         K, L, _ = self.whole
         spectral = self.is_spectral * (2e-2 + 5e-11 * K * L * np.minimum(K, L))
-        return 1e-3 + (K + L) * (1e-6 + 2e-8 * self.M) + spectral
+        search = (
+            self.searches * (self.M > 1) * (0.3 + 1e-3 * K + (1e-6 + 6e-9 * K / self.M) * K * L)
+        )
+        return 1e-3 + (K + L) * (1e-6 + 2e-8 * self.M) + spectral + search
 
     def seconds_of_optimizing(self) -> Any:
         (K, L, _), M = self.whole, self.M

@@ -12,7 +12,9 @@ from pipeline._config.schema import (
     FILE_KEYS,
     MAX_CELLS,
     OPTIMIZED,
+    OPTIONAL_SECTIONS,
     ROOM_KEYS,
+    SEARCH_KEYS,
     Config,
     Schemes,
 )
@@ -277,8 +279,8 @@ def _without_unused_edits(stored: Identity, wanted: Identity, results: Results) 
 
 
 def _is_optional(key: str) -> bool:
-    """The optimiser's settings count once both sides use it."""
-    return key.startswith("optimize.")
+    """The optimiser's settings count once both sides use it, and so do the search's."""
+    return key.startswith(OPTIONAL_SECTIONS)
 
 
 def _defaults(config: Config, layout: Layout) -> dict[str, Any]:
@@ -326,7 +328,9 @@ def _physics(study: Study) -> dict[str, Any]:
     found = {"version of the random streams": STREAM_VERSION} | config.physics()
     left_out = {*config.swept, *ROOM_KEYS, *(key for key in found if key.startswith(own.PREFIX))}
     if not any(OPTIMIZED in one.config.sweep.precoder for one in study.variants):
-        left_out |= set(filter(_is_optional, found))
+        left_out |= {key for key in found if key.startswith("optimize.")}
+    if not study.searches:
+        left_out |= set(SEARCH_KEYS)
     if config.schemes:
         found[SCHEMES] = config.schemes
     if study.deployment is not None:
