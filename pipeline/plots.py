@@ -15,9 +15,11 @@ from pipeline._report.curves import (
 from pipeline._report.differences import paired_differences
 from pipeline._report.distributions import rate_cdf, rate_cdf_by
 from pipeline._report.general import quantity_vs_axis
-from pipeline._report.maps import network_map
+from pipeline._report.maps import clustering_maps, network_map
+from pipeline._report.partitions import rate_vs_largest_subnetwork
 
 __all__ = [
+    "clustering_maps",
     "error_vs_snr",
     "error_vs_users",
     "network_map",
@@ -25,6 +27,7 @@ __all__ = [
     "quantity_vs_axis",
     "rate_cdf",
     "rate_cdf_by",
+    "rate_vs_largest_subnetwork",
     "rate_vs_snr",
     "rate_vs_users",
     "time_vs_users",

@@ -114,6 +114,8 @@ def _wanted(ds: xr.Dataset, users: xr.Dataset | None) -> Iterator[_Wanted]:
         if users is not None and SCHEME not in compared_axes(ds):
             yield f"rate_cdf{suffix}", plots.rate_cdf, users.sel(only), "Per-user rates"
     yield "network_map", plots.network_map, whole, "The first network"
+    if "clustering" in compared_axes(ds):
+        yield "clustering_maps", plots.clustering_maps, whole, "The first network, by clustering"
 
 
 def _repeats(name: str, names: Collection[str]) -> bool:
@@ -124,6 +126,9 @@ def _repeats(name: str, names: Collection[str]) -> bool:
 
 
 def _per_user(users: xr.Dataset, axes: list[str], metrics: list[str]) -> Iterator[_Wanted]:
+    if {"clustering", "search_max_users"} & set(axes):
+        curve = plots.rate_vs_largest_subnetwork
+        yield curve.__name__, curve, users, "Mean rate against the largest subnetwork"
     for name, axis in itertools.product(("rate", *metrics_in(users)), axes):
         panel = next((dim for dim in axes if dim != axis), None)
         plot = partial(plots.rate_cdf_by, axis=axis, panel=panel, quantity=name)

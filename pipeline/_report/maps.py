@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from pipeline._axes import REALIZATION, Level, Point
 from pipeline._config.settings import model_of
 from pipeline._errors import InputError
 from pipeline._report.curves import NothingToDrawError
-from pipeline._report.names import is_placeholder, naming
+from pipeline._report.names import as_text, is_placeholder, naming
 from pipeline._report.style import COLOURS, MOST_PANELS, finish, panels, spread, styled
 from pipeline._runs.load import kept_own_network, label_of, remake, stored_study
 from pipeline._store.format.folder import Folder
@@ -92,7 +93,7 @@ def _own_networks(ds: xr.Dataset, study: Study, point: Point) -> dict[int, Netwo
     return found
 
 
-def _first_networks(ds: xr.Dataset) -> tuple[list[_Map], str]:
+def _first_networks(ds: xr.Dataset, unnamed: str = "") -> tuple[list[_Map], str]:
     if "config" not in getattr(ds, "attrs", {}):
         raise NothingToDrawError("expected a Network, or a Dataset from pipeline.open_results")
     deployment = None
@@ -111,12 +112,12 @@ def _first_networks(ds: xr.Dataset) -> tuple[list[_Map], str]:
     named = (
         naming(dim, point[dim])
         for dim in point
-        if dim not in ("M", REALIZATION) and not is_placeholder(dim, point[dim])
+        if dim not in ("M", REALIZATION, unnamed) and not is_placeholder(dim, point[dim])
     )
     return maps, ", ".join([*named, f"realization {point[REALIZATION]}"])
 
 
-def _draw(axes: Axes, net: Network, rate: Array | None = None) -> Any:
+def _draw(axes: Axes, net: Network, rate: Array | None = None, rings: bool = True) -> Any:
     if net.users_m is None or net.stations_m is None:
         raise NothingToDrawError(_NO_POSITIONS)
     palette = mpl.colormaps["tab20"](np.r_[0:20:2, 1:20:2])
@@ -139,7 +140,7 @@ def _draw(axes: Axes, net: Network, rate: Array | None = None) -> Any:
     users = axes.scatter(
         net.users_m[:, 0], net.users_m[:, 1], marker="D", c=colours, lw=0, **common
     )
-    if rate is None and net.M > 1:
+    if rings and rate is None and net.M > 1:
         central = np.vstack(
             [
                 net.users_m[net.user_subnetwork == net.central],
@@ -209,6 +210,47 @@ def network_map(source: xr.Dataset | Network, serving: Array | None = None) -> F
         _draw(axes, net)
         links = links if served is None else _draw_links(axes, net, served)
     return _finish(figure, title, has_central, links)
+
+
+def _by_clustering(ds: xr.Dataset) -> tuple[dict[str, Network], str]:
+    """At the middle M. A clustering of the user's is never run, and so is left out."""
+    if "clustering" not in getattr(ds, "coords", ()):
+        raise InputError("expected networks by name, or a Dataset with the axis clustering")
+    Ms, found, title = np.ravel(ds["M"]).tolist(), dict[str, Network](), ""
+    M = Ms[len(Ms) // 2]
+    for name in np.ravel(ds["clustering"]).tolist():
+        with suppress(InputError):
+            one = ds.coords.to_dataset().drop_vars(["M", "clustering"])
+            one.attrs, one.encoding = ds.attrs, ds.encoding
+            one.coords.update({"M": [M], "clustering": [name]})
+            maps, title = _first_networks(one, unnamed="clustering")
+            found |= {naming("clustering", name, alone=True): first.net for first in maps}
+    return found, f"M = {M}, {title}"
+
+
+@styled
+def clustering_maps(source: xr.Dataset | Mapping[str, Network]) -> Figure:
+    """Maps side by side, of one network under several clusterings.
+
+    Args:
+        source: networks by name, such as `{"before": net, "after": net.recluster(9, "search")}`.
+            Or a Dataset with the axis `clustering`: its first realization, at the middle M.
+    """
+    given: Any = source
+    is_named = isinstance(source, Mapping) and not isinstance(source, xr.Dataset)
+    networks, title = (given, "") if is_named else _by_clustering(given)
+    if not networks:
+        raise NothingToDrawError("there is no network to draw")
+    if not all(isinstance(net, Network) for net in networks.values()):
+        raise InputError("expected a sere.Network for each name")
+    names = [
+        f"{as_text(str(name))}: up to {np.bincount(net.user_subnetwork).max()} users"
+        for name, net in networks.items()
+    ]
+    figure, all_axes = panels(names, 3.0 if len(names) in (2, 4) else 2.3, 3.7)
+    for axes, net in zip(all_axes, networks.values(), strict=True):
+        _draw(axes, net, rings=False)
+    return _finish(figure, title, has_central=False)
 
 
 @styled
