@@ -78,10 +78,11 @@ def test_a_report_of_a_partly_finished_store_keeps_text_as_text(cli):
     assert "a&lt;script&gt;_b" in page
     assert "not finished" in page
     assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)"', page))
+    by_clustering = {"clustering_maps", "rate_vs_largest_subnetwork"}
     for kind in ("png", "pdf"):
         assert {path.stem for path in Path(name, "figures").glob(f"*.{kind}")} == set(
             pipeline.plots.__all__
-        ) - {"quantity_vs_axis", "rate_cdf_by", "paired_differences"}
+        ) - {"quantity_vs_axis", "rate_cdf_by", "paired_differences", *by_clustering}
     rates = pipeline.open_results(name, "users").rate.sel({"method": "sere"}).sel(snr_db=120, K=12)
     fifth = (
         pd.read_csv(Path(name, "tables/percentiles.csv")).query("method == 'sere' and K == 12").p5
