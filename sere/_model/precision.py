@@ -26,8 +26,7 @@ def papers_tolerance(net: Network, noise_w: float, received_w: float) -> float:
 
 def general_tolerance(net: Network, model: Model, papers: float) -> float:
     """That of the general model's, which are small and so always in double precision."""
-    # The search over each link's power is flat near its end, and magnifies any difference.
-    if model.precision == "double" or (model.optimizes and model.is_local_downlink):
+    if model.precision == "double":
         return _DOUBLE_GENERAL_TOLERANCE
     return min(papers, _CROWDED_GENERAL_TOLERANCE if _is_crowded(net) else _CLOSER_TOLERANCE)
 

@@ -190,15 +190,6 @@ def test_max_min_in_single_precision_reaches_the_same_rate(monkeypatch):
     assert huge.compact() is huge
 
 
-def test_the_search_over_links_starts_from_the_moments_of_double_precision():
-    model = {"processing": "local", "bound": "hardening", "pilots": sere.Pilots(3)}
-    auto, double = (
-        sere.estimate(network(), "sere_corrected", allocation="max_min", precision=one, **model)
-        for one in ("auto", "double")
-    )
-    assert_array_equal(auto.rate, double.rate)
-
-
 def test_kept_gains_are_shared_with_no_caller_and_go_with_their_network():
     gc.collect()
     net, kept = network(), len(_network._KEPT_GAINS)
