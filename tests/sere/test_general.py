@@ -209,11 +209,11 @@ def test_threads_precision_and_the_way_of_solving_change_nothing(precoder, keywo
 
     plain = rate()
     assert_array_equal(rate(threads=2), plain)
-    assert_allclose(rate(precision="double"), plain, atol=1e-4 * plain.mean())
+    assert_allclose(double := rate(precision="double"), plain, atol=1e-4 * plain.mean())
     monkeypatch.setattr(sampler, "MOST_SIMD_CHANNELS", 0)
-    assert_allclose(rate(), plain, atol=1e-4 * plain.mean())
+    assert_allclose(rate(), double, atol=1e-4 * plain.mean())
     monkeypatch.setattr(sampler, "blas_works", lambda: False)
-    assert_allclose(rate(), plain, atol=1e-4 * plain.mean())
+    assert_allclose(rate(), double, atol=1e-4 * plain.mean())
 
 
 @pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
