@@ -11,18 +11,23 @@ pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
 UPLINK = {"link": "uplink", "bound": "hardening", "pilots": sere.Pilots(3)}
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_sum_rate_of_users_who_are_alike_is_that_of_the_best_choice_among_them(seed):
+def shares_of_the_best_choice(seed):
+    """Of the sum rate of users who are alike, under both versions of power control."""
     stations = np.random.default_rng(seed).uniform(0, 500, (20, 2))
     net = sere.Network.from_positions(np.full((8, 2), 250), stations, 1, antennas=4)
     model = UPLINK | {"precoder": "mr"}
     choices = 0.1 * np.array(list(itertools.product([0, 1], repeat=8)))
     best = sere.moments(net, "sere_corrected", **model).rate(choices).sum(axis=1).max()
-    new, old = (
-        sere.estimate(net, "sere_corrected", allocation="sum_rate", **model, **version).rate.sum()
-        for version in ({}, {"power_control_version": 1})
-    )
-    assert old < 0.9 * best < 0.999 * best < new
+    model["allocation"] = "sum_rate"
+    found = (sere.estimate(net, "sere_corrected", power_control_version=v, **model) for v in (1, 2))
+    return [one.rate.sum() / best for one in found]
+
+
+def test_the_sum_rate_of_users_who_are_alike_is_that_of_the_best_choice_among_them():
+    old, new = np.transpose([shares_of_the_best_choice(seed) for seed in range(5)])
+    assert new.min() > 0.999
+    # Version 1 stays on the saddle, unless rounding tips it off: in about one network of ten.
+    assert np.median(old) < 0.9
 
 
 @pytest.mark.parametrize("processing", ["central", "local"])
