@@ -17,6 +17,7 @@ from pipeline._store.format.layout import VARIABLES
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("docs/reference/*.md")]
+LONGEST = ("clustering.md", "propagation.md")
 PYTHON = re.compile(r"```python\n(.*?)```", re.DOTALL)
 
 
@@ -48,7 +49,11 @@ def test_the_examples_run(page):
 @pytest.mark.slow
 @pytest.mark.parametrize(  # the tests of each kind of cluster run that page's commands
     "page",
-    [page for page in PAGES if commands_of(page) and page.name != "clusters.md"],
+    [
+        pytest.param(page, marks=[pytest.mark.longest] if page.name in LONGEST else [])
+        for page in PAGES
+        if commands_of(page) and page.name != "clusters.md"
+    ],
     ids=lambda page: page.name,
 )
 def test_the_commands_run(page):

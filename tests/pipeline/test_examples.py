@@ -45,6 +45,7 @@ def test_the_own_precoder_lies_between_mr_and_rzf_and_becomes_rzf():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_the_learned_controller_beats_equal_powers_on_unseen_networks():
     pytest.importorskip("torch")
     script = [sys.executable, "examples/learned_power.py", "--networks=200", "--epochs=10"]

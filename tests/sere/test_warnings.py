@@ -193,6 +193,7 @@ def test_the_survey_draws_every_keyword():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_a_short_survey_finds_no_large_error_in_silence():
     for seed in range(30):
         noise, judged = survey._judge(seed)
