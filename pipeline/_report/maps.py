@@ -35,6 +35,8 @@ _MOST_VECTOR_POINTS, _MOST_LINKS = 5000, 10**6
 _MOST_LINES = 100  # beyond that, only a few users' links can be told apart
 _NO_POSITIONS = "a network given by gains alone has no map"
 
+_ByM = dict[int, Network]
+
 
 class _Map(NamedTuple):
     net: Network
@@ -69,23 +71,23 @@ def _serving(ds: xr.Dataset, study: Study, point: Point, net: Network) -> Array 
     return None
 
 
-def _networks(ds: xr.Dataset, study: Study, point: Point) -> dict[int, Network]:
-    """For some values of M. An extended store has cells that were never asked for."""
+def _remade_networks(ds: xr.Dataset, study: Study, point: Point, Ms: list[int]) -> _ByM:
+    """An extended store has cells that were never asked for."""
     K = point["K"]
     nodes = K + study.antennas_and_stations(study.values(point))[1]
-    Ms = spread([M for M in np.ravel(ds["M"]).tolist() if nodes >= M and nodes > K], MOST_PANELS)
+    Ms = spread([M for M in Ms if nodes >= M and nodes > K], MOST_PANELS)
     try:
         return {M: remake(study, ds.attrs, point | {"M": M}, needs_gains=False) for M in Ms}
     except ValueError as error:
         raise NothingToDrawError(str(error)) from None
 
 
-def _own_networks(ds: xr.Dataset, study: Study, point: Point) -> dict[int, Network]:
+def _own_networks(ds: xr.Dataset, study: Study, point: Point, Ms: list[int]) -> _ByM:
     """Those that a dataset has kept."""
     found = {}
     if "source" in ds.encoding:
         results = Results(Folder(ds.encoding["source"]))
-        for M in spread(np.ravel(ds["M"]).tolist(), MOST_PANELS):
+        for M in spread(Ms, MOST_PANELS):
             if kept := kept_own_network(results, study, point | {"M": M}):
                 found[M] = kept[0]
     if not found:
@@ -93,7 +95,13 @@ def _own_networks(ds: xr.Dataset, study: Study, point: Point) -> dict[int, Netwo
     return found
 
 
-def _first_networks(ds: xr.Dataset, unnamed: str = "") -> tuple[list[_Map], str]:
+def _networks(ds: xr.Dataset, study: Study, point: Point, Ms: list[int]) -> _ByM:
+    """For some of these values of M."""
+    study = study.variant_at(point)
+    return (_own_networks if study.has_own_network else _remade_networks)(ds, study, point, Ms)
+
+
+def _study_of(ds: xr.Dataset) -> Study:
     if "config" not in getattr(ds, "attrs", {}):
         raise NothingToDrawError("expected a Network, or a Dataset from pipeline.open_results")
     deployment = None
@@ -101,20 +109,32 @@ def _first_networks(ds: xr.Dataset, unnamed: str = "") -> tuple[list[_Map], str]
         if "source" not in ds.encoding:
             raise NothingToDrawError("draw a map of sites from pipeline.load_network(...)")
         deployment = Results(Folder(ds.encoding["source"])).deployment
-    study = stored_study(ds.attrs, deployment)
+    return stored_study(ds.attrs, deployment)
+
+
+def _first_point(ds: xr.Dataset, study: Study) -> Point:
     point = {REALIZATION: np.ravel(ds[REALIZATION])[0].item()}
     for dim in (axis.dim for axis in study.axes if axis.level <= Level.NETWORK):
         values = np.ravel(ds[dim]).tolist() if dim in ds.coords else study.labels[dim]
         point[dim] = label_of(study.labels, dim, "kmeans" if "kmeans" in values else values[0])
-    study = study.variant_at(point)
-    networks = (_own_networks if study.has_own_network else _networks)(ds, study, point)
-    maps = [_Map(net, _serving(ds, study, point | {"M": M}, net)) for M, net in networks.items()]
+    return point
+
+
+def _title(point: Point, but: str) -> str:
     named = (
-        naming(dim, point[dim])
-        for dim in point
-        if dim not in ("M", REALIZATION, unnamed) and not is_placeholder(dim, point[dim])
+        naming(dim, label)
+        for dim, label in point.items()
+        if dim not in (REALIZATION, but) and not is_placeholder(dim, label)
     )
-    return maps, ", ".join([*named, f"realization {point[REALIZATION]}"])
+    return ", ".join([*named, f"realization {point[REALIZATION]}"])
+
+
+def _first_networks(ds: xr.Dataset) -> tuple[list[_Map], str]:
+    point = _first_point(ds, study := _study_of(ds))
+    networks = _networks(ds, study, point, np.ravel(ds["M"]).tolist())
+    study = study.variant_at(point)
+    maps = [_Map(net, _serving(ds, study, point | {"M": M}, net)) for M, net in networks.items()]
+    return maps, _title(point, but="M")
 
 
 def _draw(axes: Axes, net: Network, rate: Array | None = None, rings: bool = True) -> Any:
@@ -216,16 +236,13 @@ def _by_clustering(ds: xr.Dataset) -> tuple[dict[str, Network], str]:
     """At the middle M. A clustering of the user's is never run, and so is left out."""
     if "clustering" not in getattr(ds, "coords", ()):
         raise InputError("expected networks by name, or a Dataset with the axis clustering")
-    Ms, found, title = np.ravel(ds["M"]).tolist(), dict[str, Network](), ""
-    M = Ms[len(Ms) // 2]
+    study, Ms, found = _study_of(ds), np.ravel(ds["M"]).tolist(), dict[str, Network]()
+    point = _first_point(ds, study) | {"M": Ms[len(Ms) // 2]}
     for name in np.ravel(ds["clustering"]).tolist():
         with suppress(InputError):
-            one = ds.coords.to_dataset().drop_vars(["M", "clustering"])
-            one.attrs, one.encoding = ds.attrs, ds.encoding
-            one.coords.update({"M": [M], "clustering": [name]})
-            maps, title = _first_networks(one, unnamed="clustering")
-            found |= {naming("clustering", name, alone=True): first.net for first in maps}
-    return found, f"M = {M}, {title}"
+            networks = _networks(ds, study, point | {"clustering": name}, [point["M"]])
+            found |= {naming("clustering", name, alone=True): net for net in networks.values()}
+    return found, _title(point, but="clustering")
 
 
 @styled
