@@ -24,6 +24,7 @@ from pipeline._report.names import as_text, is_placeholder, naming
 from pipeline._report.style import COLOURS, MOST_PANELS, finish, panels, spread, styled
 from pipeline._runs.load import kept_own_network, label_of, remake, stored_study
 from pipeline._store.format.folder import Folder
+from pipeline._store.format.layout import Status
 from pipeline._store.reading import migration
 from pipeline._store.reading.reader import Results
 from pipeline._study.study import Study
@@ -232,13 +233,31 @@ def network_map(source: xr.Dataset | Network, serving: Array | None = None) -> F
     return _finish(figure, title, has_central, links)
 
 
+def _where_most_ran(ds: xr.Dataset, study: Study) -> tuple[Point, list[str]]:
+    """A network, and the clusterings that ran on it. An extended store may lack some anywhere."""
+    point = _first_point(ds, study)
+    if "status" in ds:
+        ran = ds.status != Status.PENDING
+    else:
+        ran = xr.ones_like(ds["M"], bool) & xr.ones_like(ds["clustering"], bool)
+    ran = ran.expand_dims([dim for dim in point if dim in ran.coords and dim not in ran.dims])
+    ran = ran.isel({REALIZATION: 0}, missing_dims="ignore")
+    ran = ran.any([dim for dim in ran.dims if dim not in point]).load()
+    # Of equal counts the first wins, so the middle M goes to the front.
+    ran = ran.roll(M=-(ran.sizes["M"] // 2), roll_coords=True)
+    counts = ran.sum("clustering")
+    ran = ran.isel(counts.argmax(...))  # type: ignore[arg-type]
+    point |= {str(dim): label_of(study.labels, str(dim), ran[dim].values) for dim in counts.dims}
+    return point, ran["clustering"].values[ran.values].tolist()
+
+
 def _by_clustering(ds: xr.Dataset) -> tuple[dict[str, Network], str]:
-    """At the middle M. A clustering of the user's is never run, and so is left out."""
+    """A clustering of the user's is never run, and so is left out."""
     if "clustering" not in getattr(ds, "coords", ()):
         raise InputError("expected networks by name, or a Dataset with the axis clustering")
-    study, Ms, found = _study_of(ds), np.ravel(ds["M"]).tolist(), dict[str, Network]()
-    point = _first_point(ds, study) | {"M": Ms[len(Ms) // 2]}
-    for name in np.ravel(ds["clustering"]).tolist():
+    study, found = _study_of(ds), dict[str, Network]()
+    point, names = _where_most_ran(ds, study)
+    for name in names:
         with suppress(InputError):
             networks = _networks(ds, study, point | {"clustering": name}, [point["M"]])
             found |= {naming("clustering", name, alone=True): net for net in networks.values()}
@@ -251,7 +270,8 @@ def clustering_maps(source: xr.Dataset | Mapping[str, Network]) -> Figure:
 
     Args:
         source: networks by name, such as `{"before": net, "after": net.recluster(9, "search")}`.
-            Or a Dataset with the axis `clustering`: its first realization, at the middle M.
+            Or a Dataset with the axis `clustering`: its first realization, at the middle M, or
+            else where the most clusterings have run.
     """
     given: Any = source
     is_named = isinstance(source, Mapping) and not isinstance(source, xr.Dataset)

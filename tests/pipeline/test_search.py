@@ -96,3 +96,29 @@ def test_the_preset_draws_the_rate_against_the_largest_subnetwork():
     assert len(titles) == 4
     with pytest.raises(pipeline.InputError, match='group="users"'):
         plots.rate_vs_largest_subnetwork(ds)
+
+
+def test_the_maps_of_an_extended_store_show_networks_that_ran():
+    sweep(*DROPS, "sweep.M=[2,3,4]")
+    later = ["sweep.M=4", "sweep.K=20", "sweep.clustering=[spectral,search]", "search.max_users=5"]
+    ds = sweep(*DROPS, *later)
+    figure = plots.clustering_maps(ds)
+    cut = pipeline.load_network("out", realization=0, M=4, K=20, clustering="spectral")
+    assert [axes.get_title() for axes in figure.axes] == [
+        "search: up to 5 users",
+        f"spectral: up to {np.bincount(cut.user_subnetwork).max()} users",
+    ]
+    assert figure.get_suptitle() == "M = 4, β = 3, K = 20, realization 0"
+    (alone,) = plots.clustering_maps(ds.sel(K=24)).axes
+    assert "M = 3" in alone.get_title() and "kmeans" in alone.get_title()
+    assert len(plots.clustering_maps(ds.sel(K=20, M=4, clustering="search")).axes) == 1
+    assert len(plots.clustering_maps(ds[["rate"]].sel(K=20, M=4, realization=1)).axes) == 3
+
+
+def test_the_default_limit_is_one_more_point_of_the_curve():
+    sweep(*DROPS, "clustering=search", "sweep.search.max_users=[null,8,12]", "store.per_user=true")
+    users = pipeline.open_results("out", "users")
+    (curve,) = plots.rate_vs_largest_subnetwork(users).axes[0].containers
+    sizes, rates = curve.lines[0].get_xydata().T
+    assert sizes[0] == 8 < sizes[1] <= 10 < sizes[2] <= 12
+    assert_allclose(sorted(rates), sorted(users.rate.mean(["user", "realization"]).values.ravel()))
