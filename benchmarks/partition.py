@@ -36,6 +36,7 @@ def cost() -> None:
         found = []
         for seed in seeds:
             net = sere.Network.random(M, beta, K, seed, shadowing_db=shadowing_db)
+            sere.estimate(net)  # it may need kernels that the small network below did not
             search = partial(net.recluster, M, sere.Search(largest(net)), seed)
             estimates = partial(lambda one: [sere.estimate(one) for _ in range(20)], net)
             took = side_by_side({"search": search, "estimates": estimates}, 2)
