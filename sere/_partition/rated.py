@@ -5,7 +5,7 @@ All is in double precision, so that rounding, which differs between processors, 
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,14 +55,15 @@ class Subnetwork(NamedTuple):
     point: FixedPoint | None
     """None without users or stations."""
 
-    @classmethod
-    def solved(cls, problem: Problem, labels: Labels, m: int) -> Self:
+    def moved(self, problem: Problem, labels: Labels, m: int) -> "Subnetwork":
+        """With the nodes that have the label `m`, solved."""
         users, stations = (labels[0] == m).nonzero()[0], (labels[1] == m).nonzero()[0]
         if not (len(users) and len(stations)):
-            return cls(users, stations, None)
-        gains, alpha = _own_gains(problem.gains, users, stations), problem.noise * len(users)
-        weights = problem.antennas[stations]
-        return cls(users, stations, solve_double(gains, weights, alpha, m, _TOLERANCE))
+            return Subnetwork(users, stations, None)
+        old = self.point.padded_gains if self.point else np.zeros((0, 0))
+        gains = _own_gains(problem.gains, users, stations, old, self.users, self.stations)
+        weights, alpha = problem.antennas[stations], problem.noise * len(users)
+        return Subnetwork(users, stations, solve_double(gains, weights, alpha, m, _TOLERANCE))
 
 
 @dataclass(eq=False)
@@ -87,7 +88,8 @@ class Partition:
         parts = self.subnetworks.copy(), self.signal.copy(), self.interference.copy()
         new = Partition(self.problem, labels, *parts)
         for m in changed:
-            users, stations, point = new.subnetworks[m] = Subnetwork.solved(self.problem, labels, m)
+            new.subnetworks[m] = self.subnetworks[m].moved(self.problem, labels, m)
+            users, stations, point = new.subnetworks[m]
             if point is None:
                 new.signal[users], new.interference[m] = 0, 0
                 continue
@@ -106,13 +108,35 @@ class Partition:
 
 
 @kernel
-def _own_gains(gains: Block, users: Indices, stations: Indices) -> Block:
-    """By (user, station), padded for the solver."""
+def _places(nodes: Indices, among: Indices) -> Indices:
+    """Of sorted nodes among others, or -1."""
+    out, at = np.empty(len(nodes), np.int64), 0
+    for i in range(len(nodes)):
+        while at < len(among) and among[at] < nodes[i]:
+            at += 1
+        out[i] = at if at < len(among) and among[at] == nodes[i] else -1
+    return out
+
+
+@kernel
+def _own_gains(
+    gains: Block,
+    users: Indices,
+    stations: Indices,
+    old: Block,
+    old_users: Indices,
+    old_stations: Indices,
+) -> Block:
+    """By (user, station), padded for the solver.
+
+    A move changes few nodes, and the `old` block is far quicker to read than the scattered `gains`.
+    """
     out = np.zeros((len(users), padded(len(stations))))
-    for j in range(len(stations)):
-        row = gains[stations[j]]
-        for k in range(len(users)):
-            out[k, j] = row[np.uint64(users[k])]
+    rows, columns = _places(users, old_users), _places(stations, old_stations)
+    for k in range(len(users)):
+        for j in range(len(stations)):
+            is_old = rows[k] >= 0 and columns[j] >= 0
+            out[k, j] = old[rows[k], columns[j]] if is_old else gains[stations[j], users[k]]
     return out
 
 
@@ -121,7 +145,14 @@ def _receive(gains: Block, stations: Indices, watts: Vector, out: Vector) -> Non
     """What every user hears of these stations."""
     for k in range(len(out)):
         out[k] = 0
-    for j in range(len(stations)):
+    whole = len(stations) // 4 * 4
+    for j in range(0, whole, 4):  # four rows at once keep the memory busy
+        a, b = gains[stations[j]], gains[stations[j + 1]]
+        c, d = gains[stations[j + 2]], gains[stations[j + 3]]
+        wa, wb, wc, wd = watts[j], watts[j + 1], watts[j + 2], watts[j + 3]
+        for k in range(len(out)):
+            out[k] = out[k] + wa * a[k] + wb * b[k] + wc * c[k] + wd * d[k]
+    for j in range(whole, len(stations)):
         row, sent = gains[stations[j]], watts[j]
         for k in range(len(out)):
             out[k] += sent * row[k]

@@ -49,6 +49,20 @@ def test_a_moved_partition_has_the_rates_of_its_network(noise, antennas):
     assert_allclose(moved.rate(), expected, 2e-4)
 
 
+def test_a_partition_does_not_depend_on_the_moves_that_led_to_it():
+    net, random = network(), np.random.default_rng(0)
+    problem = problem_of(net, noise=1e-9)
+    partition = Partition.of(problem, labels_of(net))
+    for step in range(24):
+        pair, labels = random.permutation(4)[:2], tuple(one.copy() for one in partition.labels)
+        for kind, one in enumerate(labels):
+            is_in = np.isin(one, pair)
+            # Now and then a subnetwork loses all its users, or all its stations.
+            one[is_in] = pair[0] if step % 4 == kind else random.choice(pair, is_in.sum())
+        partition = partition.moved(labels, pair)
+        assert_allclose(partition.rate(), Partition.of(problem, labels).rate(), 1e-12)
+
+
 @pytest.mark.parametrize("objective", MEANS)
 @pytest.mark.parametrize("noise", [1e-12, 1e-9])
 def test_slopes_are_those_of_a_sliver_of_a_station(objective, noise, monkeypatch):
