@@ -36,7 +36,7 @@ def cost() -> None:
         found = []
         for seed in seeds:
             net = sere.Network.random(M, beta, K, seed, shadowing_db=shadowing_db)
-            sere.estimate(net)  # it may need kernels that the small network below did not
+            sere.estimate(net)  # keeps compiling out of the baseline
             search = partial(net.recluster, M, sere.Search(largest(net)), seed)
             estimates = partial(lambda one: [sere.estimate(one) for _ in range(20)], net)
             took = side_by_side({"search": search, "estimates": estimates}, 2)
@@ -45,7 +45,7 @@ def cost() -> None:
         figures = f"{np.median(seconds):.2f}", f"{np.median(ratios):,.0f}", f"{ratios.max():,.0f}"
         return [f"{M}, {beta}, {K}, {shadowing_db} dB", len(seeds), *figures]
 
-    sere.estimate(sere.Network.random(2, 4, 20, shadowing_db=1, clustering="search"))
+    sere.Network.random(2, 4, 20, shadowing_db=1, clustering="search")  # compiles the search
     rows = row(9, 3, 120, 8, SEEDS), row(9, 4, 1000, 0, SEEDS[:2])
     head = ["M, β, K, shadowing", "networks", "seconds", "in `sere` estimates", "at most"]
     table("The search, within K-means' largest subnetwork", head, rows)
