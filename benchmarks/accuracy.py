@@ -203,7 +203,8 @@ def _error_and_cost(shape: tuple[int, int, int], networks: int) -> dict[str, np.
     for seed in range(networks):
         net = sere.Network.random(*shape, seed)
         estimate, simulate = (
-            partial(call, net, subnetwork=net.central) for call in (sere.estimate, sere.simulate)
+            partial(call, net, subnetwork=net.central)
+            for call in (partial(sere.estimate, method="sere"), sere.simulate)
         )
         calls = {
             "SERE": partial(estimate, "sere"),

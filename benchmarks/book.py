@@ -25,7 +25,7 @@ def errors(nets: list[sere.Network], model: dict[str, Any]) -> list[float]:
     """In percent, over all users: both means and the corrected 5th percentile; and warnings."""
     simulated = [sere.simulate(net, SAMPLES, **model) for net in nets]
     true = np.concatenate([one.rate - one.bias for one in simulated])
-    plain = np.concatenate([sere.estimate(net, **model).rate for net in nets])
+    plain = np.concatenate([sere.estimate(net, "sere", **model).rate for net in nets])
     with warnings.catch_warnings(record=True, action="always") as caught:
         ours = np.concatenate([sere.estimate(net, "sere_corrected", **model).rate for net in nets])
     fifth = np.percentile(ours, 5) / np.percentile(true, 5)

@@ -87,9 +87,9 @@ def fifty_iterations(runs: Path) -> None:
             )
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
-                fixed = sere.estimate(net, iterations=50, precision="double").rate
+                fixed = sere.estimate(net, "sere", iterations=50, precision="double").rate
             warned += bool(caught)
-            gap = fixed - sere.estimate(net, precision="double").rate
+            gap = fixed - sere.estimate(net, "sere", precision="double").rate
             rows.append([np.abs(gap).max(), abs(gap[net.user_subnetwork == net.central].mean())])
     user, mean = np.max(rows, axis=0)
     print(

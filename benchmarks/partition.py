@@ -36,9 +36,9 @@ def cost() -> None:
         found = []
         for seed in seeds:
             net = sere.Network.random(M, beta, K, seed, shadowing_db=shadowing_db)
-            sere.estimate(net)  # keeps compiling out of the baseline
+            sere.estimate(net, "sere")  # keeps compiling out of the baseline
             search = partial(net.recluster, M, sere.Search(largest(net)), seed)
-            estimates = partial(lambda one: [sere.estimate(one) for _ in range(20)], net)
+            estimates = partial(lambda one: [sere.estimate(one, "sere") for _ in range(20)], net)
             took = side_by_side({"search": search, "estimates": estimates}, 2)
             found.append((took["search"], 20 * took["search"] / took["estimates"]))
         seconds, ratios = np.transpose(found)

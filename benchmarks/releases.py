@@ -56,22 +56,23 @@ def _calls() -> Iterator[str]:
     yield from ("case(9, 4, 10_000).estimate()", "case(9, 64, 1000, antennas=16).estimate()")
     yield from ("sere.optimize(drop(9, 4, 1000))", "sere.Network.random(9, 4, 1000)")
     for loss in ("LogDistance(), shadowing_db=4, wrap_m=2000", "UMi()"):
-        yield f"sere.estimate(case(9, 4, 1000).build(pathloss=sere.pathloss.{loss}), subnetwork=0)"
-    yield "sere.estimate(drop(9, 4, 1000), subnetwork=0, noise_w=1e-6)"
+        net = f"case(9, 4, 1000).build(pathloss=sere.pathloss.{loss})"
+        yield f"sere.estimate({net}, 'sere', subnetwork=0)"
+    yield "sere.estimate(drop(9, 4, 1000), 'sere', subnetwork=0, noise_w=1e-6)"
     yield from (f"sere.estimate(drop(24, 4, 6000), {one!r})" for one in ("sere", "sere_corrected"))
-    yield "book(sere.estimate)"
+    yield "book(sere.estimate, 'sere')"
     yield "book(sere.estimate, 'sere_corrected', bound='ergodic')"
-    yield "book(sere.estimate, K=1000, serving=25)"
+    yield "book(sere.estimate, 'sere', K=1000, serving=25)"
     sides = [f"link='uplink', processing={one!r}" for one in ("central", "local")]
     for model in ("link='downlink'", *sides, *(f"{side}, correlated=True" for side in sides)):
         yield f"book(sere.estimate, 'sere_corrected', {model})"
         yield f"book(sere.simulate, 300, {model})"
     for model in ("'max_min', processing='local'", "'sum_rate', processing='local'", "'sum_rate'"):
-        yield f"book(sere.estimate, allocation={model})"
-    yield "book(sere.estimate, allocation='sum_rate', link='uplink')"
+        yield f"book(sere.estimate, 'sere', allocation={model})"
+    yield "book(sere.estimate, 'sere', allocation='sum_rate', link='uplink')"
     yield "sere.simulate(drop(4, 4, 60), 300, pilots=sere.Pilots(20))"
     yield from (f"book(sere.simulate, precoder=matched, {side})" for side in sides)
-    yield "python('-c', 'import sere; sere.estimate(sere.Network.random(9, 4, 1000))')"
+    yield "python('-c', 'import sere; sere.estimate(sere.Network.random(9, 4, 1000), \"sere\")')"
     grid = "'cluster=serial', 'sweep.M=2', 'sweep.beta=4', 'sweep.K=40', 'sweep.realizations={}'"
     yield from (f"python('-m', 'pipeline', 'run', {grid.format(count)})" for count in (2, 500))
 

@@ -53,7 +53,7 @@ def _errors(case: tuple[int, int, int, dict[str, Any]]) -> list[float]:
     """In percent: both estimators' and Monte Carlo's own; and whether the corrected one warned."""
     net, model = network(*case[:3]), case[3]
     with warnings.catch_warnings(action="ignore"):
-        true, plain = sere.simulate(net, TRUE_SAMPLES, **model), sere.estimate(net, **model)
+        true, plain = sere.simulate(net, TRUE_SAMPLES, **model), sere.estimate(net, "sere", **model)
     with warnings.catch_warnings(record=True, action="always") as caught:
         ours = sere.estimate(net, "sere_corrected", **model)
     mean = (true.rate - true.bias).mean()

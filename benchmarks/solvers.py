@@ -102,7 +102,7 @@ class Problem:
 
 def compare(net: sere.Network, rule: str, **keywords: Any) -> tuple[float, float, float, float]:
     """Our least or mean rate and the book's algorithm's, and then the seconds of each."""
-    start, rate = perf_counter(), sere.estimate(net, allocation=rule, **keywords).rate
+    start, rate = perf_counter(), sere.estimate(net, "sere", allocation=rule, **keywords).rate
     middle, theirs = perf_counter(), getattr(Problem(net, allocation="equal", **keywords), rule)()
     ours = rate.min() if rule == "max_min" else rate.mean()
     return ours, theirs, middle - start, perf_counter() - middle
@@ -111,7 +111,7 @@ def compare(net: sere.Network, rule: str, **keywords: Any) -> tuple[float, float
 if __name__ == "__main__":
     net, rows = book_network(4, 100), []
     model = BOOK | {"precoder": "p_mmse", "bound": "hardening"}
-    sere.estimate(net, allocation="sum_rate", processing="local", **model)
+    sere.estimate(net, "sere", allocation="sum_rate", processing="local", **model)
     for rule, link, processing in (
         ("max_min", "downlink", "local"),
         ("sum_rate", "downlink", "local"),

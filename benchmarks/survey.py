@@ -203,7 +203,11 @@ def setting(seed: int, is_wide: bool = False) -> tuple[sere.Network, dict[str, A
             model["subnetwork"] = _sometimes(random, 0.2, central)
             has_many_solves = "serving" in model or model.get("processing") == "local"
             is_quick = not has_many_solves or scene.net.K <= MOST_OWN_SOLVES
-            rate = partial(sere.simulate, samples=2) if is_wide else sere.estimate
+            rate = (
+                partial(sere.simulate, samples=2)
+                if is_wide
+                else partial(sere.estimate, method="sere")
+            )
             if is_quick and rate(scene.net, **model).rate.any():
                 return scene.net, model
 
@@ -211,7 +215,7 @@ def setting(seed: int, is_wide: bool = False) -> tuple[sere.Network, dict[str, A
 def has_an_estimate(net: sere.Network, model: dict[str, Any]) -> bool:
     try:
         with warnings.catch_warnings(action="ignore"):
-            sere.estimate(net, **model)
+            sere.estimate(net, "sere", **model)
     except ValueError as error:
         if "does not apply" not in str(error):
             raise

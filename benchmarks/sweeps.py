@@ -165,7 +165,7 @@ def dataset(scratch: Path) -> None:
     net = pipeline.load_network(output, realization=7777)
     loading = time.perf_counter() - start
     stored = pipeline.open_results(output, "users").rate.sel(estimator="sere", realization=7777)
-    np.testing.assert_array_equal(stored.squeeze(), sere.estimate(net).rate)
+    np.testing.assert_array_equal(stored.squeeze(), sere.estimate(net, "sere").rate)
     row = [
         kept,
         run["cells"],

@@ -97,8 +97,8 @@ def models() -> Rows:
     ):
         net, central = case.build(**network), {"subnetwork": case.subnetwork}
         other, plain = (
-            partial(sere.estimate, net, **central, **model),
-            partial(sere.estimate, case.net, **central),
+            partial(sere.estimate, net, "sere", **central, **model),
+            partial(sere.estimate, case.net, "sere", **central),
         )
         yield f"{name}, over the default", f"{ratio(other, plain, 15, 5):.2f}"
     (now, _), (then, _) = _now_and_then(case.net, "sere_corrected", 60, 5)

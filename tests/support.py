@@ -1,4 +1,4 @@
-"""What the pipeline's tests share."""
+"""What the tests share."""
 
 import math
 import shutil
@@ -15,6 +15,7 @@ import xarray as xr
 from distributed import Client, Security
 
 import pipeline
+import sere
 from pipeline._store.format import folder
 from pipeline._store.format.folder import Folder
 
@@ -55,6 +56,10 @@ def witnessed(variable, wanted):
 
 def seen():
     return sorted(path.name for path in Path("seen").iterdir())
+
+
+def plain_limit(net, **model):
+    return sere.estimate(net, "sere", **model)
 
 
 def run(*overrides, **keywords):

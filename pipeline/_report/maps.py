@@ -68,7 +68,7 @@ def _serving(ds: xr.Dataset, study: Study, point: Point, net: Network) -> Array 
         return None
     with suppress(ValueError), warnings.catch_warnings(action="ignore"):
         model = model_of(values | {"precoder": "mr", "allocation": "equal"}, {})
-        return sere.estimate(net, **model.keywords()).serving
+        return sere.estimate(net, "sere", **model.keywords()).serving
     return None
 
 

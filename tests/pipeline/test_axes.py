@@ -99,7 +99,7 @@ def test_a_cell_of_many_axes_equals_that_cell_alone():
             pipeline.load_network("out", **cell),
             pipeline.load_network(f"alone{index}"),
         )
-        assert_array_equal(sere.estimate(loaded).rate, sere.estimate(expected).rate)
+        assert_array_equal(sere.estimate(loaded, "sere").rate, sere.estimate(expected, "sere").rate)
 
 
 def test_the_other_keys_as_axes():
@@ -233,7 +233,7 @@ def test_the_users_functions_are_swept_recorded_and_never_imported(own, cli):
         pipeline.load_network("out", clustering="own.stripes", **cell)
     net = pipeline.load_network("out", clustering=module.stripes, **cell)
     stored = ds.rate.sel(estimator="sere", pathloss_exponent=3, clustering="own.stripes")
-    assert sere.estimate(net).rate.mean() == stored.item()
+    assert sere.estimate(net, "sere").rate.mean() == stored.item()
     assert "own" not in sys.modules
     Path("own.py").write_text(OWN.replace("np.arange(net.K) % M", "np.arange(1, net.K + 1) % M"))
     assert "the function's labels" in cli("run", "out").err
@@ -317,6 +317,6 @@ def test_estimate_takes_the_overrides_of_run(cli):
     net = sere.Network.random(
         3, 3, 30, 4, clustering="spectral", pathloss=sere.pathloss.ThreeSlope(10, 80)
     )
-    expected = sere.estimate(net, alpha=1e-11, noise_w=1e-10).rate
+    expected = sere.estimate(net, "sere", alpha=1e-11, noise_w=1e-10).rate
     assert_allclose(pd.read_csv("outputs/estimate/rates.csv").rate, expected)
     assert "use `sere run`" in cli("estimate", "sweep.K=[30,40]").err

@@ -41,7 +41,7 @@ def test_each_keyword_is_an_axis_and_a_cell_holds_what_the_library_gives(cli):
         stored = users.rate.sel(cell).squeeze()
         try:
             model = cell | {"allocation": "fractional", "pilots": sere.Pilots(5)}
-            estimate = sere.estimate(net, **model)
+            estimate = sere.estimate(net, "sere", **model)
         except ValueError:
             assert stored.isnull().all()
             continue
@@ -87,7 +87,7 @@ def test_the_channels_keys_are_axes_and_load_network_keeps_them(kind):
     same = sere.Network.random(net.M, 3, 20, SEED, antennas=2, layout="grid", **model)
     assert_array_equal(net.gains(), same.gains())
     assert_array_equal(net.correlation(), same.correlation())
-    rate = sere.estimate(net, subnetwork=None if kind else net.central).rate.mean()
+    rate = sere.estimate(net, "sere", subnetwork=None if kind else net.central).rate.mean()
     assert_allclose(after.rate.sel(cell).sel(estimator="sere").item(), rate, rtol=1e-12)
 
 
@@ -190,5 +190,5 @@ def test_one_network_takes_the_link_and_the_spread_as_flags(cli):
     flags = ["--link", "uplink", "--processing", "local", "--spread-deg", 15, "--antennas", 2]
     assert "local uplink" in cli("estimate", *files, *flags, "--output", "out").out
     net = sere.Network.from_files(*files[1:4:2], 1, antennas=2, correlation=sere.LocalScattering())
-    expected = sere.estimate(net, link="uplink", processing="local").rate
+    expected = sere.estimate(net, "sere", link="uplink", processing="local").rate
     assert_allclose(pd.read_csv("out/rates.csv").rate, expected)

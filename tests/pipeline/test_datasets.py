@@ -44,7 +44,7 @@ def test_a_loaded_network_gives_back_its_stored_values(model):
     assert users.rate[:, 12:].isnull().all()
     seed = pipeline.cell_seed(0, beta=3, K=12, realization=1)
     simulated = sere.simulate(net, 4, seed)
-    for method, got in {"sere": sere.estimate(net), "monte_carlo": simulated}.items():
+    for method, got in {"sere": sere.estimate(net, "sere"), "monte_carlo": simulated}.items():
         for name in ("rate", "signal_w", "intra_w", "inter_w"):
             assert_array_equal(users[name].sel({"method": method})[:12], getattr(got, name))
         assert_allclose(ds.rate.sel({"method": method}).sel(**cell), got.rate.mean())
@@ -80,7 +80,7 @@ def test_reading_never_imports_what_the_config_names(cli):
         pipeline.load_network("with_gains", K=20, realization=0),
     ):
         assert_allclose(
-            sere.estimate(net).rate.mean(),
+            sere.estimate(net, "sere").rate.mean(),
             ds.rate.sel({"method": "sere"}).sel(realization=0),
             rtol=1e-4,
         )
@@ -104,7 +104,7 @@ def test_a_sweep_over_files_notices_changes_and_outlives_them(cli):
     assert "network.users (positions)" in err
     Path("users.csv").unlink()
     Path("stations.csv").unlink()
-    rate = sere.estimate(pipeline.load_network("out", realization=1)).rate.mean()
+    rate = sere.estimate(pipeline.load_network("out", realization=1), "sere").rate.mean()
     assert rate == ds.rate.sel({"method": "sere"}).sel(realization=1).values.item()
     assert cli("report", "out").status == 0
     assert Path("out/figures/network_map.png").exists()
@@ -191,7 +191,7 @@ def test_a_standard_model_is_swept_and_warns_once(cli):
     stored = pipeline.open_results("out").rate.sel(
         estimator="sere", realization=1, pathloss_line_of_sight="random"
     )
-    assert sere.estimate(net, subnetwork=net.central).rate.mean() == stored.values.item()
+    assert sere.estimate(net, "sere", subnetwork=net.central).rate.mean() == stored.values.item()
 
 
 def test_a_users_text_stays_text_in_every_table(cli):

@@ -69,7 +69,7 @@ def test_sweeps_and_estimate_warn_in_the_librarys_words_and_the_store_keeps_them
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         net = pipeline.load_network("out", realization=0)
-        sere.estimate(net, precoder="mr", subnetwork=net.central)
+        sere.estimate(net, "sere", precoder="mr", subnetwork=net.central)
     words = str(caught[-1].message)
     assert "sere_corrected" in words
     assert cli("report", "out").status == 0
@@ -128,7 +128,8 @@ def test_an_older_store_of_high_users_keeps_its_formulas(cli):
     stored = pipeline.open_results("out").rate.sel(estimator="sere", realization=0).values.item()
     model = {"precoder": "mr", "allocation": "equal", "bound": "hardening"}
     assert_allclose(
-        sere.estimate(pipeline.load_network("out", realization=0), **model).rate.mean(), stored
+        sere.estimate(pipeline.load_network("out", realization=0), "sere", **model).rate.mean(),
+        stored,
     )
     request = [*SMALL, *MR, "sweep.K=8", "pathloss=uma", "pathloss.user_height_m=20"]
     status, _, err = cli("run", *request)

@@ -208,7 +208,7 @@ def test_functions_get_the_keywords_that_they_were_given(write, keys):
     for realization, rate in enumerate(found.values):
         seed = pipeline.cell_seed(0, beta=3, K=6, realization=realization)
         net = sere.Network.random(1, 3, 6, seed, pathloss=lambda d: (1 + d) ** -4.0)
-        assert_allclose(rate, sere.estimate(net, **model).rate.mean(), rtol=1e-5)
+        assert_allclose(rate, sere.estimate(net, "sere", **model).rate.mean(), rtol=1e-5)
 
 
 @pytest.fixture

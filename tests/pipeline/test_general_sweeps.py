@@ -58,7 +58,10 @@ def test_a_dataset_holds_what_the_library_gives_and_extends(cli):
         }
         simulated = sere.simulate(net, 7, seed, **keywords)
         assert_allclose(ds.stderr.sel(cell), simulated.mean_stderr)
-        for name, got in {"sere": sere.estimate(net, **keywords), "monte_carlo": simulated}.items():
+        for name, got in {
+            "sere": sere.estimate(net, "sere", **keywords),
+            "monte_carlo": simulated,
+        }.items():
             users, stations = (
                 groups[group].sel(cell).sel(estimator=name) for group in ("users", "stations")
             )
@@ -159,7 +162,7 @@ def test_estimate_takes_the_models_keywords(cli):
         "noise_dbm": -94,
     }
     expected, found = (
-        sere.estimate(sere.Network.from_files(*files, 1), **keywords),
+        sere.estimate(sere.Network.from_files(*files, 1), "sere", **keywords),
         pd.read_csv("outputs/estimate/rates.csv"),
     )
     assert_allclose(

@@ -111,7 +111,7 @@ def test_a_metric_gets_what_the_library_would_give_it():
         "sweep.own.circuit_w=[0,1]",
     )
     net = pipeline.load_network("out", realization=2)
-    result = sere.estimate(net)
+    result = sere.estimate(net, "sere")
     found = ds.sel(realization=2).squeeze()
     sent = result.station_power_w.sum()
     assert_allclose(found.efficiency, result.rate.sum() / (sent + np.array([0, net.N])), 1e-5)

@@ -181,5 +181,5 @@ def test_a_stack_of_positions_is_refused_by_its_shape(estimate):
 def test_a_stack_of_single_users_is_setups():
     np.save("g.npy", gains := np.random.default_rng(0).uniform(1e-12, 1e-10, (7, 1, 12)))
     found = pipeline.run([*SWEEP, "network.gains=g.npy"])
-    each = [sere.estimate(sere.Network.from_gains(one)).rate.item() for one in gains]
+    each = [sere.estimate(sere.Network.from_gains(one), "sere").rate.item() for one in gains]
     assert_allclose(found.rate.squeeze(), each, rtol=1e-5)

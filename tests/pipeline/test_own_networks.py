@@ -117,7 +117,9 @@ def test_a_dataset_keeps_the_networks_along_the_functions_keywords():
     made = rules().hot_spot(pipeline.cell_seed(0, beta=0, K=0, realization=2), 200, 20)
     assert_array_equal(net.users_m, made.users_m)
     assert_allclose(net.gains(), made.gains(), 1e-6)
-    assert_allclose(sere.estimate(net).rate.mean(), ds.rate.sel(place).sel(estimator="sere"), 1e-4)
+    assert_allclose(
+        sere.estimate(net, "sere").rate.mean(), ds.rate.sel(place).sel(estimator="sere"), 1e-4
+    )
 
 
 def test_a_keyword_also_reaches_the_other_functions_that_take_it():
@@ -185,7 +187,7 @@ def test_each_setup_may_have_a_file_which_may_not_change():
         np.save(f"setup{number}.npy", 1e-11 * rng.random((4, 12)))
     ds = run("from_a_file", "own.folder=.")
     assert json.loads(ds.attrs["config"])["users"] == "all"
-    expected = sere.estimate(rules().from_a_file(2, ".")).rate.mean()
+    expected = sere.estimate(rules().from_a_file(2, "."), "sere").rate.mean()
     assert_allclose(ds.rate.sel(estimator="sere", realization=2), expected, 1e-5)
     with pytest.raises(pipeline.InputError, match="users=central needs positions"):
         run("from_a_file", "own.folder=.", "users=central")

@@ -135,7 +135,7 @@ def test_people_read_no_placeholder_or_constant_column(cli):
 def test_the_map_shows_who_serves_whom_and_rings_no_lone_subnetwork(per_user):
     ds = pipeline.run([*BOOK, "methods=sere", "pilots.count=5", f"store.per_user={per_user}"])
     net = pipeline.load_network("out", realization=0)
-    serving = sere.estimate(net, pilots=sere.Pilots(5), serving="dcc").serving
+    serving = sere.estimate(net, "sere", pilots=sere.Pilots(5), serving="dcc").serving
     for figure in (pipeline.plots.network_map(ds), pipeline.plots.network_map(net, serving)):
         (axes,) = figure.axes
         assert not axes.patches

@@ -30,7 +30,7 @@ def test_its_keys_are_axes_and_give_the_librarys_partition():
         assert_array_equal(net.station_subnetwork, expected.station_subnetwork)
         assert limit - 4 < np.bincount(net.user_subnetwork).max() <= limit
         stored = ds.rate.sel(realization=1, search_max_users=limit).item()
-        assert_allclose(stored, sere.estimate(expected).rate.mean(), 1e-4)
+        assert_allclose(stored, sere.estimate(expected, "sere").rate.mean(), 1e-4)
 
 
 def test_a_store_takes_a_search_later_and_then_keeps_to_its_limit(cli):

@@ -80,7 +80,7 @@ def test_setups_are_the_realizations(kind):
     before = pipeline.run([*SWEEP, *kind, "sweep.realizations=2"]).load()
     ds = pipeline.run([*SWEEP, *kind]).load()
     assert_not_recomputed(before, ds)
-    expected = [sere.estimate(read(setup=one)).rate.mean() for one in range(5)]
+    expected = [sere.estimate(read(setup=one), "sere").rate.mean() for one in range(5)]
     assert_array_equal(ds.rate.sel(estimator="sere").squeeze(), expected)
     with pytest.raises(pipeline.InputError, match="more than the 5 setups"):
         pipeline.run([*SWEEP, *kind, "sweep.realizations=6"])
@@ -103,12 +103,13 @@ def test_each_task_gets_only_its_own_setups(monkeypatch):
     assert len(cloudpickle.dumps(assignment)) < many.nbytes / 10
     assert len(tasks) > 1
     assert_array_equal(np.concatenate([task.setups.gains for task in tasks]), many)
-    assert ds.rate.squeeze()[-1] == sere.estimate(read(setup=1999)).rate.mean()
+    assert ds.rate.squeeze()[-1] == sere.estimate(read(setup=1999), "sere").rate.mean()
 
 
 def test_the_command_for_one_network_takes_a_setup(cli):
     flags = "estimate", "--gains", "g.npy", "--gains-unit", "linear"
     assert "give --setup from 0 to 4" in cli(*flags).err
     assert (
-        f"mean rate {sere.estimate(read(setup=2)).rate.mean():.3f}" in cli(*flags, "--setup", 2).out
+        f"mean rate {sere.estimate(read(setup=2), 'sere').rate.mean():.3f}"
+        in cli(*flags, "--setup", 2).out
     )

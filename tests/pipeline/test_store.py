@@ -29,7 +29,9 @@ def test_cells_hold_what_the_library_gives():
     cell = ds.sel(precoder="zf", snr_db=90, realization=2).squeeze()
     keywords = {"precoder": "zf", "noise_w": 2e-9, "power_w": 2, "subnetwork": net.central}
     assert_allclose(
-        cell.rate.sel({"method": "sere"}), sere.estimate(net, **keywords).rate.mean(), rtol=1e-12
+        cell.rate.sel({"method": "sere"}),
+        sere.estimate(net, "sere", **keywords).rate.mean(),
+        rtol=1e-12,
     )
     simulated = sere.simulate(net, 4, seed, **keywords)
     assert_allclose(cell.sample_rate, simulated.sample_rate, rtol=1e-12)

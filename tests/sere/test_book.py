@@ -16,6 +16,7 @@ from scipy.special import exp1
 
 import sere
 from sere._monte_carlo.general import sampler
+from tests.support import plain_limit
 
 pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
 FILES = {
@@ -92,7 +93,7 @@ def test_monte_carlo_matches_the_books_program(name, index):
     assert np.abs(scores).max() < 4.5
     assert np.sqrt(np.mean(scores**2)) < 2
     if not np.any(theirs["stderr"]):  # the book's closed form
-        assert_allclose(sere.estimate(net, **keywords).rate, theirs["rate"], rtol=1e-4)
+        assert_allclose(sere.estimate(net, "sere", **keywords).rate, theirs["rate"], rtol=1e-4)
 
 
 @pytest.mark.parametrize("name", [name for name in sorted(FILES) if FILES[name]["spread_deg"]])
@@ -172,7 +173,7 @@ def test_nearly_white_matrices_give_the_papers_numbers(precoder):
     }
     tilted = np.tile(np.diag([1 + 1e-9, 1 - 1e-9]), (24, 48, 1, 1))
     near = sere.Network.from_gains(plain.gains(), correlation=tilted, **labels)
-    for rate in (sere.estimate, lambda net, **model: sere.simulate(net, 5, **model)):
+    for rate in (plain_limit, lambda net, **model: sere.simulate(net, 5, **model)):
         expected = rate(plain, precoder=precoder).rate
         assert_allclose(rate(near, precoder=precoder).rate, expected, atol=2e-4 * expected.mean())
 
@@ -192,7 +193,8 @@ def test_better_weights_and_more_knowledge_give_higher_rates():
     net, model = network("30x2-local-scattering"), DCC | {"link": "uplink", "precoder": "p_mmse"}
     local = model | {"processing": "local", "bound": "hardening"}
     best, *others = (
-        sere.estimate(net, lsfd=rule, **local).rate for rule in ("optimal", "partial", "none")
+        sere.estimate(net, "sere", lsfd=rule, **local).rate
+        for rule in ("optimal", "partial", "none")
     )
     assert all((best >= other - 1e-12).all() and best.sum() > other.sum() for other in others)
     means = [
@@ -279,7 +281,7 @@ def test_exact_moments_still_tell_how_far_the_limit_is():
 )
 def test_what_does_not_go_together_is_named(keywords, message):
     with pytest.raises(ValueError, match=message):
-        sere.estimate(network("16x4-uncorrelated"), **keywords)
+        sere.estimate(network("16x4-uncorrelated"), "sere", **keywords)
 
 
 def test_what_is_for_the_papers_model_refuses_correlation():

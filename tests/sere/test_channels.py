@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import savemat
 
 import sere
+from tests.support import plain_limit
 
 WHITE = np.tile(np.eye(2, dtype=complex), (3, 5, 1, 1))
 LOSS = sere.pathloss.LogDistance()
@@ -80,7 +81,9 @@ def test_singular_matrices_rounded_to_single_precision_give_their_rates():
     )
     model = {"link": "uplink", "precoder": "mr", "pilots": sere.Pilots(3), "bound": "hardening"}
     assert_allclose(
-        sere.estimate(rounded, **model).rate, sere.estimate(net, **model).rate, rtol=1e-3
+        sere.estimate(rounded, "sere", **model).rate,
+        sere.estimate(net, "sere", **model).rate,
+        rtol=1e-3,
     )
 
 
@@ -128,7 +131,7 @@ def test_shared_shadowing_reaches_every_method_and_tends_to_the_independent_one(
     net = network(500)
     labels = {"user_subnetwork": net.user_subnetwork, "station_subnetwork": net.station_subnetwork}
     same = sere.Network.from_gains(net.gains(), **labels)
-    for rate in (sere.estimate, lambda one: sere.simulate(one, 2)):
+    for rate in (plain_limit, lambda one: sere.simulate(one, 2)):
         assert_allclose(rate(net).rate, rate(same).rate, rtol=1e-3)
     with pytest.raises(ValueError, match="shadowing_distance_m allows 8,192 users"):
         sere.Network.random(1, 1, 10_000, shadowing_db=4, shadowing_distance_m=9)

@@ -28,7 +28,7 @@ def test_the_embedding_is_scikit_learns(beta):
 
 def test_spectral_clustering_beats_k_means_under_shadowing():
     rates = [
-        [sere.estimate(shadowed(seed, clustering=name)).rate.mean() for seed in range(12)]
+        [sere.estimate(shadowed(seed, clustering=name), "sere").rate.mean() for seed in range(12)]
         for name in ("spectral", "kmeans")
     ]
     assert np.mean(rates[0]) > 1.1 * np.mean(rates[1])
@@ -41,7 +41,9 @@ def test_separate_groups_are_found_from_gains_alone(name):
     net = sere.Network.from_gains(gains, 3, clustering=name)
     assert_array_equal(net.user_subnetwork[:, None] == net.station_subnetwork, gains > 1e-10)
     gains[0], gains[:, 1] = 0, 0
-    assert np.isfinite(sere.estimate(sere.Network.from_gains(gains, 3, clustering=name)).rate).all()
+    assert np.isfinite(
+        sere.estimate(sere.Network.from_gains(gains, 3, clustering=name), "sere").rate
+    ).all()
 
 
 def test_each_user_joins_its_strongest_station():
@@ -56,7 +58,7 @@ def test_reclustering_equals_clustering_from_the_start(how):
     again, direct = first.recluster(9, how, seed=5), shadowed(5, clustering=how)
     assert (first.M, again.M, again.central) == (2, 9, direct.central)
     assert_array_equal(again.gains(), first.gains())
-    assert_array_equal(sere.estimate(again).rate, sere.estimate(direct).rate)
+    assert_array_equal(sere.estimate(again, "sere").rate, sere.estimate(direct, "sere").rate)
 
 
 @pytest.mark.parametrize(

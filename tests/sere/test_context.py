@@ -25,7 +25,7 @@ def test_each_function_learns_what_is_known_by_then_and_can_rate_the_cell(key):
 
     def restating(net, given, rng, context):
         if not seen:
-            seen.extend([context, sere.estimate(net, **context.model)])
+            seen.extend([context, sere.estimate(net, "sere", **context.model)])
         context.model["link"] = "sideways"
         if context.pilot is not None:
             context.pilot[:] = 0
@@ -42,7 +42,7 @@ def test_each_function_learns_what_is_known_by_then_and_can_rate_the_cell(key):
     assert_array_equal(context.pilot, None if key == "assignment" else usual.pilot)
     assert_array_equal(context.serving, None if key in ("assignment", "serving") else usual.serving)
     stand_in = {"serving": {"serving": "subnetwork"}, "precoder": {"precoder": "rzf"}}.get(key, {})
-    expected = sere.estimate(NET, pilots=PILOTS, allocation="equal", **MODEL | stand_in)
+    expected = sere.estimate(NET, "sere", pilots=PILOTS, allocation="equal", **MODEL | stand_in)
     assert_allclose(inner.rate, expected.rate)
 
 
@@ -51,16 +51,18 @@ def test_functions_that_all_rate_the_cell_come_to_an_end():
 
     def assign(net, count, context):
         calls.append("assign")
-        return sere.estimate(net, **context.model).pilot[::-1]
+        return sere.estimate(net, "sere", **context.model).pilot[::-1]
 
     def serve(net, context):
-        return sere.estimate(net, **context.model).serving & (net.gains() > 1e-9)
+        return sere.estimate(net, "sere", **context.model).serving & (net.gains() > 1e-9)
 
     def control(moments, net, context):
-        return 0.5 * sere.estimate(net, **context.model).user_power_w
+        return 0.5 * sere.estimate(net, "sere", **context.model).user_power_w
 
     got = sere.estimate(
-        NET, **with_function("assignment", assign) | {"serving": serve, "allocation": control}
+        NET,
+        "sere",
+        **with_function("assignment", assign) | {"serving": serve, "allocation": control},
     )
     assert calls == ["assign"]
     assert got.user_power_w.sum() == pytest.approx(0.5)
@@ -82,7 +84,7 @@ def test_a_function_of_an_earlier_release_keeps_its_arguments():
         return moments.power_w
 
     for function in (own_keyword, partial(optional, context=4), any_keyword, optional):
-        sere.estimate(NET, **with_function("allocation", function))
+        sere.estimate(NET, "sere", **with_function("allocation", function))
     assert seen == [3, int, (3, {}), sere.Context]
 
 
@@ -98,7 +100,7 @@ def estimate_gain(net, pilots):
 
 
 def test_the_estimates_gain_has_its_closed_form():
-    gains, pilot = NET.gains(), sere.estimate(NET, pilots=PILOTS, **MODEL).pilot
+    gains, pilot = NET.gains(), sere.estimate(NET, "sere", pilots=PILOTS, **MODEL).pilot
     received = (pilot[:, None] == pilot) @ gains + 1e-11 / (4 * 0.02)
     assert_allclose(estimate_gain(NET, PILOTS), gains**2 / received)
     assert_array_equal(estimate_gain(NET, None), gains)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import sere
+from tests.support import plain_limit
 
 USERS = np.array([[100.0, 100], [160, 180], [900, 120]])
 STATIONS = np.array([[400.0, 500], [400, 600], [700, 900]])
@@ -59,7 +60,9 @@ def test_two_term_shadowing_spares_cost_hatas_short_links_and_reaches_the_rates(
     )
     assert_array_equal(np.isclose(shadowed.gains() / clear.gains(), 1), [[1, 0, 0], [0, 0, 0]])
     same = sere.Network.from_gains(shadowed.gains(), antennas=4)
-    assert_allclose(sere.estimate(shadowed).rate, sere.estimate(same).rate, rtol=1e-4)
+    assert_allclose(
+        sere.estimate(shadowed, "sere").rate, sere.estimate(same, "sere").rate, rtol=1e-4
+    )
 
 
 def test_two_term_shadowing_is_checked():
@@ -90,7 +93,7 @@ def test_scattering_in_azimuth_alone_is_the_integral_over_one_angle():
 
 BOOK = {"pilots": sere.Pilots(6, block=30), "precoder": "p_mmse", "serving": "dcc"}
 RATERS = {
-    "sere": sere.estimate,
+    "sere": plain_limit,
     "corrected": lambda net, **model: sere.estimate(net, "sere_corrected", **model),
     "simulate": lambda net, **model: sere.simulate(net, 40, **model),
     "rates": sere.rates,
@@ -122,13 +125,13 @@ def test_a_prelog_is_a_plain_factor_and_changes_no_warning(rate, model, usual):
 
 def test_a_prelog_reaches_the_moments_and_the_gradient():
     net = sere.Network.random(2, 4, 30)
-    moments = sere.moments(net, prelog=0.4, **BOOK)
-    expected = sere.estimate(net, bound="hardening", **BOOK).rate / 2
+    moments = sere.moments(net, "sere", prelog=0.4, **BOOK)
+    expected = sere.estimate(net, "sere", bound="hardening", **BOOK).rate / 2
     assert_allclose(moments.rate(moments.power_w), expected)
     whole, half = (sere.gradient(net, prelog=one) for one in (1, 0.5))
     assert_allclose([half.value, *half.power_w], np.divide([whole.value, *whole.power_w], 2))
     with pytest.raises(ValueError, match="prelog must be"):
-        sere.estimate(net, prelog=95)
+        sere.estimate(net, "sere", prelog=95)
 
 
 def assert_follows(samples, cdf):
@@ -259,4 +262,4 @@ def test_an_unscaled_precoder_that_restates_the_papers_rule_gives_its_rates_or_w
 )
 def test_a_normalization_that_cannot_be_is_refused(model, message):
     with pytest.raises(ValueError, match=message):
-        sere.estimate(sere.Network.random(1, 4, 6), **model)
+        sere.estimate(sere.Network.random(1, 4, 6), "sere", **model)

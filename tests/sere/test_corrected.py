@@ -57,13 +57,13 @@ def test_the_variance_of_the_trace_matches_the_inverse_wishart_law():
 
 def test_the_indicator_predicts_how_low_sere_is():
     net = sere.Network.random(6, 2, 120, seed=1)
-    plain, truth = sere.estimate(net), sere.simulate(net, 1000).rate
+    plain, truth = sere.estimate(net, "sere"), sere.simulate(net, 1000).rate
     shortfall = 1 - np.bincount(net.user_subnetwork, plain.rate) / np.bincount(
         net.user_subnetwork, truth
     )
     assert shortfall.min() > 0.02
     assert np.abs(plain.correction - shortfall).mean() < 0.01
-    assert np.isnan(sere.estimate(net, subnetwork=0).correction[1:]).all()
+    assert np.isnan(sere.estimate(net, "sere", subnetwork=0).correction[1:]).all()
 
 
 @pytest.mark.parametrize(
@@ -86,7 +86,9 @@ def test_users_may_be_taken_a_few_at_a_time(monkeypatch):
     assert_allclose(
         sere.estimate(net, "sere_corrected", precision="double").rate, whole.rate, rtol=1e-12
     )
-    assert_allclose(whole.inter_w, sere.estimate(net, precision="double").inter_w, rtol=1e-12)
+    assert_allclose(
+        whole.inter_w, sere.estimate(net, "sere", precision="double").inter_w, rtol=1e-12
+    )
 
 
 def test_a_square_subnetwork_interferes_as_in_the_limit():

@@ -30,7 +30,7 @@ def of_gains(file, unit="db", antennas=4, **keys):
 
 
 def mean_rate(net):
-    return round(sere.estimate(net).rate.mean(), 3)
+    return round(sere.estimate(net, "sere").rate.mean(), 3)
 
 
 def following_the_advice(read, *arguments, **keys):

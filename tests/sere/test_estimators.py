@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sere
 from benchmarks import textbook
 from sere._model import model
+from tests.support import plain_limit
 
 REFERENCES = sorted((Path(__file__).parents[1] / "data" / "reference").glob("*.json"))
 # Arguments, not networks: importing K-means touches `random`, which a strategy must not do.
@@ -43,7 +44,7 @@ def reference(request):
 @pytest.mark.parametrize(("precision", "share"), [("auto", 1e-4), ("double", 1e-8)])
 def test_sere_matches_the_reference(reference, precision, share):
     net, keywords, data = reference
-    rate = sere.estimate(net, precision=precision, **keywords).rate
+    rate = sere.estimate(net, "sere", precision=precision, **keywords).rate
     assert_allclose(rate, data["sere_rate"], rtol=0, atol=share * np.mean(data["sere_rate"]))
 
 
@@ -71,7 +72,9 @@ def test_zero_forcing_on_equal_gains_has_a_closed_form():
         station_subnetwork=[0] * (N // 2),
         antennas=2,
     )
-    got = sere.estimate(net, precoder="zf", power_w=power, noise_w=noise, precision="double")
+    got = sere.estimate(
+        net, "sere", precoder="zf", power_w=power, noise_w=noise, precision="double"
+    )
     assert_allclose(got.signal_w / noise, power * theta * (N - K) / (K * noise), rtol=1e-10)
     assert not got.intra_w.any()
     assert not got.inter_w.any()
@@ -88,7 +91,7 @@ def test_permuting_users_permutes_rates(shape, seed):
         station_subnetwork=net.station_subnetwork,
         antennas=net.antennas,
     )
-    before, after = (sere.estimate(one, precision="double").rate for one in (net, shuffled))
+    before, after = (sere.estimate(one, "sere", precision="double").rate for one in (net, shuffled))
     assert_allclose(after, before[order], atol=1e-8)
 
 
@@ -97,7 +100,7 @@ def test_scaling_gains_and_noise_together_changes_nothing(shape, scale):
     net = sere.Network.random(**shape)
     scaled = sere.Network.from_gains(net.gains() * scale, antennas=net.antennas, **labels(net))
     for rates, atol in (
-        (sere.estimate, 3e-4),
+        (plain_limit, 3e-4),
         (lambda net, **kw: sere.simulate(net, 2, **kw), 2e-3),
     ):
         assert_allclose(rates(scaled, noise_w=1e-12 * scale).rate, rates(net).rate, atol=atol)
@@ -107,7 +110,7 @@ def test_scaling_gains_and_noise_together_changes_nothing(shape, scale):
 def test_auto_precision_stays_close_to_double(shape, snr_db):
     net = sere.Network.random(**shape)
     auto, double = (
-        sere.estimate(net, noise_w=10 ** (-snr_db / 10), precision=precision).rate
+        sere.estimate(net, "sere", noise_w=10 ** (-snr_db / 10), precision=precision).rate
         for precision in ("auto", "double")
     )
     assert np.abs(auto - double).max() <= 1e-4 * double.mean()
@@ -117,18 +120,20 @@ def test_auto_precision_stays_close_to_double(shape, snr_db):
 @pytest.mark.parametrize("network", [{}, {"shadowing_db": 8, "wrap_around": True}])
 def test_auto_precision_tightens_as_rates_fall(network, noise_w):
     net = sere.Network.random(9, 3, 600, **network)
-    auto, double = (sere.estimate(net, noise_w=noise_w, precision=p) for p in ("auto", "double"))
+    auto, double = (
+        sere.estimate(net, "sere", noise_w=noise_w, precision=p) for p in ("auto", "double")
+    )
     assert np.abs(auto.rate - double.rate).max() <= 1e-4 * double.rate.mean()
     assert auto.residual * 10 * (1 - 2 ** -auto.rate.max()) <= 1e-4 * auto.rate.mean()
 
 
 def test_a_far_weaker_subnetwork_still_interferes():
     net, keywords = sere.Network.random(2, 4, 60), {"power_w": [1e60, 1], "subnetwork": 0}
-    auto, double = (sere.estimate(net, precision=p, **keywords) for p in ("auto", "double"))
+    auto, double = (sere.estimate(net, "sere", precision=p, **keywords) for p in ("auto", "double"))
     assert_allclose(auto.inter_w, double.inter_w, rtol=1e-3)
 
 
-@pytest.mark.parametrize("rates", [sere.estimate, sere.simulate])
+@pytest.mark.parametrize("rates", [plain_limit, sere.simulate])
 def test_rzf_tends_to_zf(rates):
     net = sere.Network.random(3, 4, 40)
     limit = rates(net, precoder="zf", precision="double").rate
@@ -159,28 +164,34 @@ def test_a_station_equals_its_antennas_side_by_side():
 def test_a_fixed_count_is_the_textbook_iteration():
     net = sere.Network.random(4, 4, 120, seed=3)
     expected = textbook.sere(net.users_m, net.stations_m, *labels(net).values(), np.arange(net.K))
-    assert_allclose(sere.estimate(net, iterations=50, precision="double").rate, expected, atol=1e-9)
+    assert_allclose(
+        sere.estimate(net, "sere", iterations=50, precision="double").rate, expected, atol=1e-9
+    )
 
 
 def test_as_many_users_as_antennas_converges_but_not_in_fifty_iterations():
     net = sere.Network.random(1, 1, 60)
-    solved = sere.estimate(net)
+    solved = sere.estimate(net, "sere")
     assert solved.residual < 1e-9
-    assert_allclose(solved.rate, sere.estimate(net, iterations=30_000).rate, atol=1e-6)
+    assert_allclose(solved.rate, sere.estimate(net, "sere", iterations=30_000).rate, atol=1e-6)
     with pytest.warns(sere.ConvergenceWarning, match="residual"):
-        assert np.abs(sere.estimate(net, iterations=50).rate - solved.rate).max() > 0.01
+        assert np.abs(sere.estimate(net, "sere", iterations=50).rate - solved.rate).max() > 0.01
 
 
 def test_the_original_iteration_fails_only_at_high_snr():
     net = sere.Network.random(4, 4, 200)
-    assert_allclose(sere.estimate(net, "sere_original").rate, sere.estimate(net).rate, atol=1e-3)
+    assert_allclose(
+        sere.estimate(net, "sere_original").rate, sere.estimate(net, "sere").rate, atol=1e-3
+    )
     with pytest.warns(sere.ConvergenceWarning):
         assert np.isnan(sere.estimate(net, "sere_original", precoder="zf").rate).all()
     with warnings.catch_warnings(action="ignore"):
         broken = sere.estimate(net, "sere_original", noise_w=1e-28).rate
-    stable = sere.estimate(net, noise_w=1e-28).rate
+    stable = sere.estimate(net, "sere", noise_w=1e-28).rate
     assert not np.allclose(broken, stable, rtol=0.2)
-    assert_allclose(stable, sere.estimate(net, precoder="zf", noise_w=1e-28).rate, atol=1e-3)
+    assert_allclose(
+        stable, sere.estimate(net, "sere", precoder="zf", noise_w=1e-28).rate, atol=1e-3
+    )
 
 
 def every_method(net, **keywords):
@@ -208,12 +219,12 @@ def test_zero_gains_are_valid_under_rzf_and_named_under_zf():
     for got in every_method(net):
         assert_array_equal(got.rate > 0, [False, True, True, False])
         assert np.isfinite(got.rate).all()
-    for rates in (sere.estimate, sere.simulate):
+    for rates in (plain_limit, sere.simulate):
         with pytest.raises(sere.InfeasibleError, match="subnetwork 0"):
             rates(net, precoder="zf")
 
 
-@pytest.mark.parametrize("rates", [sere.estimate, sere.simulate])
+@pytest.mark.parametrize("rates", [plain_limit, sere.simulate])
 def test_zero_forcing_names_an_overloaded_subnetwork(rates):
     net = sere.Network.from_gains(
         np.ones((3, 5)), user_subnetwork=[0, 1, 1], station_subnetwork=[0, 0, 0, 1, 1]
@@ -244,7 +255,7 @@ def test_threads_do_not_change_a_bit():
 
 
 def test_results_can_be_pickled():
-    got = sere.estimate(sere.Network.random(2, 4, 40))
+    got = sere.estimate(sere.Network.random(2, 4, 40), "sere")
     assert_array_equal(pickle.loads(pickle.dumps(got)).correction, got.correction)
 
 
@@ -265,7 +276,7 @@ def test_results_can_be_pickled():
 )
 def test_bad_arguments_are_named(keywords, message):
     with pytest.raises(ValueError, match=message):
-        sere.estimate(sere.Network.random(2, 4, 10), **keywords)
+        sere.estimate(sere.Network.random(2, 4, 10), "sere", **keywords)
 
 
 @pytest.mark.parametrize("module", ["sere", "pipeline._cli"])
@@ -276,7 +287,7 @@ def test_imports_stay_light(module):
     assert not loaded & {"dask", "zarr", "hydra", "matplotlib", "sklearn", "pandas"}
 
 
-@pytest.mark.parametrize("function", [sere.estimate, sere.simulate, sere.optimize, sere.gradient])
+@pytest.mark.parametrize("function", [plain_limit, sere.simulate, sere.optimize, sere.gradient])
 def test_signatures_and_docstrings_show_the_models_keywords(function):
     shown = inspect.signature(function).parameters
     assert {k.name: k.type for k in model.KEYWORDS} == model.Keywords.__annotations__

@@ -52,9 +52,12 @@ def test_the_far_sum_keeps_its_bound(loss, extent):
 def test_rates_by_grid_are_the_exact_ones(network, model):
     net = sere.Network.random(64, 8, 1500, **network)
     assert far_field.grid_for(resolve(net, Model(**model)))
-    got, exact = sere.estimate(net, **model), sere.estimate(net, precision="double", **model)
+    got, exact = (
+        sere.estimate(net, "sere", **model),
+        sere.estimate(net, "sere", precision="double", **model),
+    )
     assert_allclose(got.rate, exact.rate, rtol=0, atol=1e-4 * exact.rate.mean())
-    assert_array_equal(sere.estimate(net, threads=2, **model).rate, got.rate)
+    assert_array_equal(sere.estimate(net, "sere", threads=2, **model).rate, got.rate)
 
 
 @pytest.mark.parametrize(

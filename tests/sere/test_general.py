@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sere
 from sere._monte_carlo.general import sampler
+from tests.support import plain_limit
 
 FILES = {
     path.stem: json.loads(path.read_text())
@@ -42,7 +43,7 @@ def test_the_limit_matches_an_independent_program(name, index):
     net, keywords, setting = reference(name, index)
     expected = np.array(setting["sere"])
     for precision, share in (("auto", 1e-4), ("double", 1e-7)):
-        got = sere.estimate(net, precision=precision, **keywords)
+        got = sere.estimate(net, "sere", precision=precision, **keywords)
         assert_allclose(got.rate, expected, atol=share * expected.mean(), rtol=0)
     assert_array_equal(got.pilot, setting["pilot"] or range(net.K))
     assert_array_equal(got.serving.sum(axis=1), setting["stations_per_user"])
@@ -73,7 +74,7 @@ def test_the_hardening_rate_of_mr_has_a_closed_form():
         "allocation": watts,
         "bound": "hardening",
     }
-    got, theta, n = sere.estimate(net, **keywords), net.gains() / 1e-12, net.antennas
+    got, theta, n = sere.estimate(net, "sere", **keywords), net.gains() / 1e-12, net.antennas
     shared = got.pilot[:, None] == got.pilot
     gamma = 0.5 * theta**2 / (0.5 * shared @ theta + 1)
     eta = watts / (gamma @ n)
@@ -89,11 +90,11 @@ def test_the_hardening_rate_of_mr_has_a_closed_form():
 @pytest.mark.parametrize("precoder", PRECODERS)
 def test_strong_orthogonal_pilots_give_perfect_knowledge_times_the_prelog(precoder):
     strong = sere.Pilots(14, power_w=1e9, block=56)
-    for rate in (sere.estimate, lambda net, **keywords: sere.simulate(net, 1500, **keywords)):
+    for rate in (plain_limit, lambda net, **keywords: sere.simulate(net, 1500, **keywords)):
         got, perfect = (
             rate(small(), precoder=precoder, pilots=pilots) for pilots in (strong, None)
         )
-        margin = 1e-4 * perfect.rate.mean() if rate is sere.estimate else 5 * perfect.stderr
+        margin = 1e-4 * perfect.rate.mean() if rate is plain_limit else 5 * perfect.stderr
         assert (np.abs(got.rate - 0.75 * perfect.rate) < margin).all()
 
 
@@ -104,7 +105,7 @@ def test_the_general_path_contains_the_papers(beta):
         sere.Network.random(3, beta, 40, antennas=2),
         {"precision": "double", "subnetwork": 1},
     )
-    for rate in (sere.estimate, lambda net, **keywords: sere.simulate(net, 5, **keywords)):
+    for rate in (plain_limit, lambda net, **keywords: sere.simulate(net, 5, **keywords)):
         general, papers = rate(net, precoder="p_mmse", **keywords), rate(net, **keywords)
         for name in (
             "rate",
@@ -138,7 +139,7 @@ def test_mean_powers_keep_their_limits(precoder, allocation, serving, limit, see
         "station_power_w": limit,
     }
     for got in (
-        sere.estimate(net, pilots=PILOTS, **keywords),
+        sere.estimate(net, "sere", pilots=PILOTS, **keywords),
         sere.simulate(net, 10, pilots=PILOTS, **keywords),
     ):
         loads = (
@@ -233,7 +234,7 @@ def test_idle_stations_lone_users_and_zero_gains_give_finite_results(pilots, pre
             "serving": rule,
         }
         for got in (
-            sere.estimate(net, **keywords),
+            sere.estimate(net, "sere", **keywords),
             sere.estimate(net, "sere_corrected", **keywords),
             sere.simulate(net, 3, **keywords),
         ):
@@ -243,9 +244,11 @@ def test_idle_stations_lone_users_and_zero_gains_give_finite_results(pilots, pre
 
 
 def test_noise_has_three_spellings():
-    expected = sere.estimate(small(), noise_w=10**-12.4).rate
-    assert_allclose(sere.estimate(small(), noise_dbm=-94).rate, expected)
-    assert_allclose(sere.estimate(small(), bandwidth_hz=1e7, noise_figure_db=10).rate, expected)
+    expected = sere.estimate(small(), "sere", noise_w=10**-12.4).rate
+    assert_allclose(sere.estimate(small(), "sere", noise_dbm=-94).rate, expected)
+    assert_allclose(
+        sere.estimate(small(), "sere", bandwidth_hz=1e7, noise_figure_db=10).rate, expected
+    )
 
 
 @pytest.mark.parametrize(
@@ -275,7 +278,7 @@ def test_noise_has_three_spellings():
 )
 def test_what_does_not_go_together_is_named(keywords, message):
     with pytest.raises(ValueError, match=message):
-        sere.estimate(small(), **keywords)
+        sere.estimate(small(), "sere", **keywords)
 
 
 def test_pilots_and_the_optimiser_refuse_what_they_cannot_do():

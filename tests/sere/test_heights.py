@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import sere
 from sere import pathloss
+from tests.support import plain_limit
 
 pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
 RANDOM = np.random.default_rng(3)
@@ -58,7 +59,7 @@ def test_equal_heights_give_the_rates_of_the_models_own():
             raised(None, None, **keywords),
             raised(np.full(7, 2), np.full(5, 12), **keywords),
         )
-        for rate in (sere.estimate, sere.simulate):
+        for rate in (plain_limit, sere.simulate):
             assert_allclose(rate(high).rate, rate(flat).rate, rtol=1e-4)
 
 

@@ -152,7 +152,7 @@ print(sere.estimate(net).rate.mean(), sere.simulate(net, 2).rate.mean())
 """
     printed, net = python(code, tmp_path), sere.Network.random(2, 6, 60)
     assert printed.count("RuntimeWarning: SERE cannot keep its kernels") == 1
-    expected = sere.estimate(net).rate.mean(), sere.simulate(net, 2).rate.mean()
+    expected = sere.estimate(net, "sere").rate.mean(), sere.simulate(net, 2).rate.mean()
     assert_allclose(list(map(float, printed.split()[-2:])), expected, rtol=1e-5)
 
 
@@ -178,7 +178,7 @@ except IndexError:
 @pytest.mark.slow
 def test_kernels_compile_even_where_the_users_own_jit_is_off(tmp_path):
     code = "import sere; print(sere.estimate(sere.Network.random(2, 6, 60)).rate.mean())"
-    expected = sere.estimate(sere.Network.random(2, 6, 60)).rate.mean()
+    expected = sere.estimate(sere.Network.random(2, 6, 60), "sere").rate.mean()
     assert float(python(code, tmp_path, NUMBA_DISABLE_JIT="1")) == expected
 
 

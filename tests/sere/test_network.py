@@ -50,7 +50,9 @@ def test_shadowing_has_its_standard_deviation_and_is_one_draw_for_all_blocks():
         user_subnetwork=plain.user_subnetwork,
         station_subnetwork=plain.station_subnetwork,
     )
-    assert_allclose(sere.estimate(shadowed).rate, sere.estimate(same).rate, atol=1e-3)
+    assert_allclose(
+        sere.estimate(shadowed, "sere").rate, sere.estimate(same, "sere").rate, atol=1e-3
+    )
 
 
 @pytest.mark.parametrize("model", [ThreeSlope(), LogDistance()])
@@ -70,7 +72,9 @@ def test_wrap_around_has_no_edges(model):
         wrap_m=2000,
     )
     assert_allclose(
-        sere.estimate(moved).rate, sere.estimate(net, precision="double").rate, atol=3e-4
+        sere.estimate(moved, "sere").rate,
+        sere.estimate(net, "sere", precision="double").rate,
+        atol=3e-4,
     )
 
 
@@ -111,7 +115,7 @@ LABELS = {"user_subnetwork": [0], "station_subnetwork": [0, 0]}
         (lambda: sere.Network.random(9, np.nan, 10), "beta"),
         (lambda: sere.Network.random(2, 2, 10, seed=-1), "seed"),
         (lambda: sere.Network.random(2, 2, 10, pathloss=lambda d: -d), "pathloss"),
-        (lambda: sere.estimate(sere.Network.random(1, 4, 100_000)), "raise M"),
+        (lambda: sere.estimate(sere.Network.random(1, 4, 100_000), "sere"), "raise M"),
     ],
 )
 def test_bad_input_is_named(build, message):

@@ -19,7 +19,7 @@ def test_gradients_match_finite_differences(objective, beta, antennas, subnetwor
     def value(name, factors):
         moved = setting | {name: setting[name] * factors}
         return OBJECTIVES[objective](
-            sere.estimate(net, precision="double", subnetwork=subnetwork, **moved).rate
+            sere.estimate(net, "sere", precision="double", subnetwork=subnetwork, **moved).rate
         )
 
     assert_allclose(got.value, value("alpha", 1), rtol=1e-10)
@@ -36,11 +36,11 @@ def test_the_optimum_is_stationary_within_limits_and_no_worse(objective, over):
     net, limit = sere.Network.random(4, 2, 80), np.array([1.0, 0.5, 2.0, 1.0])
     best, paper = (
         sere.optimize(net, over, objective, power_w=limit),
-        sere.estimate(net, power_w=limit),
+        sere.estimate(net, "sere", power_w=limit),
     )
     setting = {"alpha": best.alpha, "power_w": best.power_w}
     assert_allclose(
-        best.value, OBJECTIVES[objective](sere.estimate(net, **setting).rate), atol=1e-4
+        best.value, OBJECTIVES[objective](sere.estimate(net, "sere", **setting).rate), atol=1e-4
     )
     assert best.value > OBJECTIVES[objective](paper.rate)
     assert (best.power_w <= limit).all()

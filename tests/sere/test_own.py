@@ -8,11 +8,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sere
 from tests.sere.test_book import DCC, SIDES, every_bound, network
+from tests.support import plain_limit
 
 pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
 NAMES = "16x4-uncorrelated", "16x4-local-scattering"
 METHODS = {
-    "sere": sere.estimate,
+    "sere": plain_limit,
     "sere_corrected": partial(sere.estimate, method="sere_corrected"),
     "monte_carlo": partial(sere.simulate, samples=20),
 }
@@ -89,7 +90,7 @@ def test_an_own_rzf_is_the_built_in_one(more, correlation):
     expected = sere.simulate(net, 6, **model).rate
     assert_allclose(sere.simulate(net, 6, precoder=regularized, **model).rate, expected, rtol=1e-3)
     with pytest.raises(ValueError, match="regularized is a function, which only Monte Carlo"):
-        sere.estimate(net, precoder=regularized)
+        sere.estimate(net, "sere", precoder=regularized)
 
 
 def test_random_numbers_come_from_the_seeds_alone():
@@ -106,7 +107,7 @@ def test_random_numbers_come_from_the_seeds_alone():
         assert_array_equal(got.pilot, first.pilot)
         assert_array_equal(got.serving, first.serving)
     assert set(first.pilot) == set(range(5))
-    assert (sere.estimate(other, **model).pilot != first.pilot).any()
+    assert (sere.estimate(other, "sere", **model).pilot != first.pilot).any()
     few, many = (
         sere.simulate(one, n, precoder=noisy, threads=t).sample_rate for n, t in ((3, 1), (200, 2))
     )
@@ -150,15 +151,15 @@ def test_a_function_raises_its_own_error_and_cannot_change_the_network():
         return 1 / 0
 
     net = network(NAMES[0])
-    before = sere.estimate(net, **DCC | {"serving": 16}).rate
-    assert_array_equal(sere.estimate(net, **DCC | {"serving": meddling}).rate, before)
-    assert_array_equal(sere.estimate(net, **DCC | {"serving": 16}).rate, before)
+    before = sere.estimate(net, "sere", **DCC | {"serving": 16}).rate
+    assert_array_equal(sere.estimate(net, "sere", **DCC | {"serving": meddling}).rate, before)
+    assert_array_equal(sere.estimate(net, "sere", **DCC | {"serving": 16}).rate, before)
     with pytest.raises(
         ZeroDivisionError, match=r"failing for serving, test_own.py line \d+: return 1 / 0"
     ):
-        sere.estimate(net, serving=failing)
+        sere.estimate(net, "sere", serving=failing)
     with pytest.raises(ValueError, match="the serving no_such.rule cannot be imported"):
-        sere.estimate(net, serving="no_such.rule")
+        sere.estimate(net, "sere", serving="no_such.rule")
 
 
 @pytest.mark.parametrize("side", SIDES)
@@ -193,9 +194,11 @@ def test_moments_give_the_hardening_rate_and_the_load(side, method, rule):
 
 def test_the_papers_model_has_moments_too_and_they_warn():
     net = sere.Network.random(3, 4, 60)
-    moments = sere.moments(net, precision="double")
+    moments = sere.moments(net, "sere", precision="double")
     assert_allclose(
-        moments.rate(moments.power_w), sere.estimate(net, precision="double").rate, rtol=1e-6
+        moments.rate(moments.power_w),
+        sere.estimate(net, "sere", precision="double").rate,
+        rtol=1e-6,
     )
     assert_allclose(moments.load(moments.power_w), 1)
     with pytest.warns(sere.AccuracyWarning, match="users per subnetwork"):
@@ -253,7 +256,10 @@ def test_channels_have_the_networks_covariance():
 @pytest.mark.parametrize("side", SIDES)
 @pytest.mark.parametrize("library", ["torch", "jax"])
 def test_gradients_agree_with_finite_differences(side, library):
-    module, moments = pytest.importorskip(library), sere.moments(network(NAMES[0]), **DCC, **side)
+    module, moments = (
+        pytest.importorskip(library),
+        sere.moments(network(NAMES[0]), "sere", **DCC, **side),
+    )
     watts = moments.power_w
 
     def objective(p):
@@ -274,7 +280,7 @@ def test_gradients_agree_with_finite_differences(side, library):
 @pytest.mark.parametrize("side", SIDES)
 def test_half_precision_around_it_changes_no_rate(side):
     torch = pytest.importorskip("torch")
-    moments = sere.moments(network(NAMES[0]), **DCC, **side, noise_dbm=-130)
+    moments = sere.moments(network(NAMES[0]), "sere", **DCC, **side, noise_dbm=-130)
     for half in (torch.float16, torch.bfloat16):
         watts = torch.tensor(moments.power_w, dtype=half, requires_grad=True)
         with torch.autocast("cpu", half):
@@ -288,7 +294,7 @@ def test_half_precision_around_it_changes_no_rate(side):
 @pytest.mark.parametrize("side", SIDES)
 def test_moments_pass_through_jax(side):
     jax = pytest.importorskip("jax")
-    moments = sere.moments(network(NAMES[0]), **DCC, **side)
+    moments = sere.moments(network(NAMES[0]), "sere", **DCC, **side)
     watts = moments.power_w / 2
     rate, load = jax.jit(lambda given: (given.rate(watts), given.load(watts)))(moments)
     assert_allclose(rate, moments.rate(watts), rtol=1e-4)

@@ -211,7 +211,10 @@ FROM = sere.Network.from_channels
         (lambda: sere.simulate(some(), 4), "samples=4 is more than the 3 that your channels have"),
         (lambda: sere.channels(some(), 4), "more than the 3"),
         (lambda: sere.moments(some(), "monte_carlo", samples=4), "more than the 3"),
-        (lambda: sere.estimate(some()), "does not apply to fading=your own channels.*sere.rates"),
+        (
+            lambda: sere.estimate(some(), "sere"),
+            "does not apply to fading=your own channels.*sere.rates",
+        ),
         (
             lambda: sere.rates(some(), link="uplink", bound="estimated", pilots=sere.Pilots(1)),
             "bound='estimated' needs MMSE estimates of Gaussian channels",

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 import sere
 from benchmarks import solvers
 from tests.sere.test_book import DCC, SIDES, network
+from tests.support import plain_limit
 
 pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
 HARDENING = DCC | {"bound": "hardening"}
@@ -17,7 +18,7 @@ RULES = "equal", "fractional", "max_min", "sum_rate"
 @pytest.mark.parametrize("precoder", ["p_mmse", "mr"])
 @pytest.mark.parametrize("name", ["30x2-uncorrelated", "16x4-local-scattering"])
 @pytest.mark.parametrize(
-    "rate", [sere.estimate, lambda net, **model: sere.simulate(net, 60, **model)]
+    "rate", [plain_limit, lambda net, **model: sere.simulate(net, 60, **model)]
 )
 def test_rules_keep_every_limit_and_the_optimisers_are_never_worse(side, precoder, name, rate):
     net, random = network(name), np.random.default_rng(0)
@@ -39,7 +40,7 @@ def test_rules_keep_every_limit_and_the_optimisers_are_never_worse(side, precode
 @pytest.mark.parametrize("side", SIDES)
 def test_max_min_gives_all_users_one_rate(side):
     rate = sere.estimate(
-        network("16x4-uncorrelated"), allocation="max_min", **HARDENING, **side
+        network("16x4-uncorrelated"), "sere", allocation="max_min", **HARDENING, **side
     ).rate
     assert_allclose(rate, rate[0], rtol=1e-7)
 
@@ -58,27 +59,27 @@ def test_the_searches_are_as_good_as_cone_programs(name, precoder):
 @pytest.mark.parametrize("exponent", [None, -1, 0.3])
 def test_the_fractional_rules_are_the_books(exponent):
     net, model = network("16x4-uncorrelated"), HARDENING | {"power_exponent": exponent}
-    up = sere.estimate(net, allocation="fractional", link="uplink", **model)
+    up = sere.estimate(net, "sere", allocation="fractional", link="uplink", **model)
     gains, served = net.gains(), up.serving
     favour = (gains * served).sum(axis=1) ** (exponent or -0.5)
     most = [favour[served[:, own].any(axis=1)].max() for own in served]
     assert_allclose(up.user_power_w, 0.1 * favour / most)
     assert_allclose(
-        sere.estimate(net, allocation=up.user_power_w, link="uplink", **model).rate, up.rate
+        sere.estimate(net, "sere", allocation=up.user_power_w, link="uplink", **model).rate, up.rate
     )
 
-    down = sere.estimate(net, allocation="fractional", processing="local", **model)
+    down = sere.estimate(net, "sere", allocation="fractional", processing="local", **model)
     watts = served * gains ** (exponent or 0.5)
     watts *= 0.2 / watts.sum(axis=0)
     assert_allclose(down.user_power_w, watts.sum(axis=1))
     assert_allclose(
-        sere.estimate(net, allocation=watts, processing="local", **model).rate, down.rate
+        sere.estimate(net, "sere", allocation=watts, processing="local", **model).rate, down.rate
     )
 
 
 def test_local_stations_share_their_subnetworks_power():
     net = sere.Network.random(2, 4, 10, antennas=2)
-    got = sere.estimate(net, processing="local", power_w=[1, 3])
+    got = sere.estimate(net, "sere", processing="local", power_w=[1, 3])
     share = np.array([1, 3]) / np.bincount(net.station_subnetwork)
     assert_allclose(got.station_power_w, share[net.station_subnetwork])
 
@@ -88,7 +89,7 @@ def test_local_stations_share_their_subnetworks_power():
 def test_a_silent_user_has_no_rate(processing, rule):
     model = DCC | {"link": "uplink", "processing": processing, "allocation": rule}
     for rate in (
-        sere.estimate,
+        plain_limit,
         lambda net, **more: sere.estimate(net, "sere_corrected", **more),
         sere.simulate,
     ):
@@ -104,4 +105,4 @@ def test_a_silent_user_has_no_rate(processing, rule):
 )
 def test_given_watts_over_a_limit_are_named(side, limit):
     with pytest.warns(sere.PowerLimitWarning, match=limit):
-        sere.estimate(network("16x4-uncorrelated"), allocation=0.5, **DCC, **side)
+        sere.estimate(network("16x4-uncorrelated"), "sere", allocation=0.5, **DCC, **side)

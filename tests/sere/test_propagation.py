@@ -125,8 +125,8 @@ def test_any_tile_in_either_precision_holds_the_same_gains(model, wrap_around):
         expected,
         rtol=2e-5,
     )
-    double = sere.estimate(net, precision="double").rate
-    assert_allclose(sere.estimate(net).rate, double, atol=1e-4 * double.mean())
+    double = sere.estimate(net, "sere", precision="double").rate
+    assert_allclose(sere.estimate(net, "sere").rate, double, atol=1e-4 * double.mean())
 
 
 def test_a_model_warns_outside_its_range():
@@ -182,4 +182,4 @@ def test_users_up_to_the_standards_height_are_in_range(kind):
     same = sere.Network.from_gains(
         net.gains(), user_subnetwork=net.user_subnetwork, station_subnetwork=net.station_subnetwork
     )
-    assert_allclose(sere.estimate(net).rate, sere.estimate(same).rate, atol=1e-3)
+    assert_allclose(sere.estimate(net, "sere").rate, sere.estimate(same, "sere").rate, atol=1e-3)

@@ -43,7 +43,7 @@ def gains(name, unit="db", **keywords):
 
 
 def rate(net):
-    return sere.estimate(net).rate.mean()
+    return sere.estimate(net, "sere").rate.mean()
 
 
 @pytest.mark.parametrize(

@@ -261,7 +261,7 @@ def test_estimate_and_its_warnings_point_to_it():
     with pytest.raises(ValueError, match=r"sere\.rates"):
         sere.estimate(SMALL, "auto")
     with pytest.warns(sere.AccuracyWarning, match=r"under half the true rate.*sere\.rates"):
-        sere.estimate(SMALL, precoder="mr", allocation="equal")
+        sere.estimate(SMALL, "sere", precoder="mr", allocation="equal")
 
 
 @pytest.fixture(scope="module")
@@ -304,7 +304,7 @@ def test_a_large_network_is_checked_on_a_few_subnetworks(town):
 @pytest.mark.usefixtures("as_if_huge")
 def test_the_check_shows_a_wrong_estimate(town, monkeypatch):
     net, long = town
-    wrong = sere.estimate(net)
+    wrong = sere.estimate(net, "sere")
     monkeypatch.setattr(answer, "_estimate", lambda request, threads: wrong)
     got = sere.rates(net, 0.05)
     assert wrong.rate.mean() < long.rate.mean() - got.error

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
 
 def test_a_result_prints_as_a_short_summary_and_converts_to_a_dataframe():
     net = sere.Network.random(4, 3, 200)
-    estimate = sere.estimate(net, subnetwork=net.central)
+    estimate = sere.estimate(net, "sere", subnetwork=net.central)
     simulation = sere.simulate(net, 20, bound="hardening", allocation="equal")
     for result in (estimate, simulation):
         assert len(repr(result)) < 200
@@ -57,7 +57,7 @@ OWN = BOOK | {"allocation": lambda net, moments, rng: moments.power_w / 2}
 )
 def test_a_result_pickles_to_a_few_times_its_arrays(model, channel):
     net = sere.Network.random(1, 10, 40, antennas=4, side_m=1000, **channel)
-    estimate = sere.estimate(net, **model)
+    estimate = sere.estimate(net, "sere", **model)
     for result in (estimate, sere.simulate(net, 5, progress=True, **model)):
         pickled = pickle.dumps(result)
         assert len(pickled) < 35_000
@@ -69,7 +69,11 @@ def test_a_result_pickles_to_a_few_times_its_arrays(model, channel):
 def test_reading_a_result_computes_nothing(monkeypatch):
     net = sere.Network.random(2, 4, 20)
     papers = sere.simulate(net, 3)
-    others = sere.estimate(net), sere.estimate(net, **BOOK), sere.simulate(net, 3, **BOOK)
+    others = (
+        sere.estimate(net, "sere"),
+        sere.estimate(net, "sere", **BOOK),
+        sere.simulate(net, 3, **BOOK),
+    )
     monkeypatch.setattr("sere._deferred.Deferred.get", None)
     assert all(np.any(getattr(result, name)) for result in others for name in FIELDS)
     assert_array_equal(papers.pilot, range(20))

@@ -20,6 +20,7 @@ from benchmarks.book import SIDES
 from benchmarks.general import BOOK
 from benchmarks.rician import network
 from sere import pathloss
+from tests.support import plain_limit
 
 pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
 FILES = {
@@ -75,10 +76,10 @@ def test_the_estimators_give_the_references_or_do_not_apply(name, index):
     if name == "rician-24x1":
         got = sere.rates(net, **model)
         assert got.source == "exact"
-        for rate in (got.rate, sere.estimate(net, **model).rate):
+        for rate in (got.rate, sere.estimate(net, "sere", **model).rate):
             assert_allclose(rate, setting["study"]["rate"], rtol=1e-4)
     elif "sere" in setting:
-        assert_allclose(sere.estimate(net, **model).rate, setting["sere"], rtol=1e-4)
+        assert_allclose(sere.estimate(net, "sere", **model).rate, setting["sere"], rtol=1e-4)
     elif (setting["phase"], setting["estimator"]) == ("random", "mmse"):
         got = sere.estimate(net, "sere_corrected", **model)
         assert got.rate.mean() == pytest.approx(np.mean(setting["study"]["rate"]), rel=0.03)
@@ -107,7 +108,7 @@ def test_mr_is_exact_under_hardening(estimator, rician, correlation, model):
     exact, got = sere.rates(net, **model), sere.simulate(net, 20_000, **model)
     assert exact.source == "exact"
     assert (np.abs(got.rate - got.bias - exact.rate) < 4.5 * got.stderr).all()
-    moments = sere.moments(net, **model)
+    moments = sere.moments(net, "sere", **model)
     assert_allclose(moments.rate(moments.power_w), exact.rate, rtol=1e-9)
 
 
@@ -141,7 +142,7 @@ def test_the_corrected_estimate_holds_or_warns(link, processing, bound, setting,
 def test_the_plain_limit_warns_and_so_do_low_rates():
     model = {"precoder": "p_mmse", "pilots": sere.Pilots(5), "bound": "hardening"}
     with pytest.warns(sere.AccuracyWarning, match="plain large-system limit"):
-        sere.estimate(network(4, 0, 7), allocation="equal", **model)
+        sere.estimate(network(4, 0, 7), "sere", allocation="equal", **model)
     with pytest.warns(sere.AccuracyWarning, match="a mean rate of 2.5 bit/s/Hz"):
         CORRECTED(network(4, 0, 7), allocation="equal", noise_dbm=-60, **model)
 
@@ -215,7 +216,7 @@ def test_a_vanishing_k_factor_gives_rayleighs_samples(estimator, k_db):
 
 
 def test_under_rayleigh_fading_lmmse_is_mmse():
-    for rate in (sere.simulate, sere.estimate):
+    for rate in (sere.simulate, plain_limit):
         one, other = (
             rate(small(None), pilots=sere.Pilots(3, estimator=e)) for e in ("mmse", "lmmse")
         )
@@ -270,7 +271,7 @@ def test_zero_forcing_tells_copilot_users_apart_only_by_what_is_known():
 )
 def test_the_bound_estimated_needs_errors_that_are_independent(rician, estimator):
     pilots = sere.Pilots(3, estimator=estimator)
-    for rate in (sere.simulate, sere.rates, sere.estimate):
+    for rate in (sere.simulate, sere.rates, plain_limit):
         with pytest.raises(ValueError, match="bound='estimated' needs MMSE estimates"):
             rate(small(rician), link="uplink", bound="estimated", pilots=pilots)
 

@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -92,7 +93,11 @@ def test_the_recipe_for_a_fading_gives_its_closed_form(recipe, taken):
     assert got.stderr.max() < 0.02
     assert_allclose(np.abs(sere.channels(net, noise_w=1.0)[1][0]) ** 2, gains.repeat(2, axis=1))
     assert not taken
-    for refused in (sere.estimate, sere.moments, sere.optimize):
+    for refused in (
+        partial(sere.estimate, method="sere"),
+        partial(sere.moments, method="sere"),
+        sere.optimize,
+    ):
         with pytest.raises(ValueError, match="fading=RandomPhase"):
             refused(net)
     with pytest.raises(ValueError, match="MMSE estimates of Gaussian channels"):
@@ -151,7 +156,7 @@ def test_a_channel_estimator_is_a_function_and_a_line(monkeypatch, taken):
     assert_allclose(got.rate, 0.995 * np.log2(1 + sinr), atol=4 * got.mean_stderr)
     assert not taken
     with pytest.raises(ValueError, match="sere does not apply to pilots.estimator=halved"):
-        sere.estimate(net, pilots=pilots)
+        sere.estimate(net, "sere", pilots=pilots)
 
 
 A_METHOD = """

@@ -45,7 +45,9 @@ def test_a_moved_partition_has_the_rates_of_its_network(noise, antennas):
     moved = Partition.of(problem_of(net, noise=noise), labels_of(net)).moved(
         (users, stations), (0, 1)
     )
-    expected = sere.estimate(net.recluster(4, lambda *_: (users, stations)), noise_w=noise).rate
+    expected = sere.estimate(
+        net.recluster(4, lambda *_: (users, stations)), "sere", noise_w=noise
+    ).rate
     assert_allclose(moved.rate(), expected, 2e-4)
 
 

@@ -78,7 +78,7 @@ def test_mrs_sums_are_its_beams_moments(link, model, monkeypatch):
 def test_mrs_sums_need_no_room_for_a_table_of_beams():
     gains = np.full((700, 400), 1e-11)
     model = {"link": "uplink", "processing": "local", "precoder": "mr", "bound": "hardening"}
-    got = sere.estimate(sere.Network.from_gains(gains), **model)
+    got = sere.estimate(sere.Network.from_gains(gains), "sere", **model)
     assert_allclose(got.rate, np.log2(1 + 400 / (700 + 1)))  # each link has an SNR of 1
     with pytest.raises(ValueError, match="let fewer stations serve each user"):
         sere.simulate(sere.Network.from_gains(gains), 2, **model)
@@ -193,9 +193,9 @@ def test_max_min_in_single_precision_reaches_the_same_rate(monkeypatch):
 def test_kept_gains_are_shared_with_no_caller_and_go_with_their_network():
     gc.collect()
     net, kept = network(), len(_network._KEPT_GAINS)
-    size, first = len(pickle.dumps(net)), sere.estimate(net, pilots=sere.Pilots(3)).rate
+    size, first = len(pickle.dumps(net)), sere.estimate(net, "sere", pilots=sere.Pilots(3)).rate
     net.gains()[:] = 0
-    assert_array_equal(sere.estimate(net, pilots=sere.Pilots(3)).rate, first)
+    assert_array_equal(sere.estimate(net, "sere", pilots=sere.Pilots(3)).rate, first)
     assert len(_network._KEPT_GAINS) == kept + 1
     assert len(pickle.dumps(net)) < size + net.gains().nbytes / 2
     del net

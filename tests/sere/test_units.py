@@ -21,7 +21,7 @@ def says(page, words):
 
 def snr(net, **model):
     """Per antenna, from the one user's rate in bit/s/Hz."""
-    return (2 ** sere.estimate(net, **model).rate[0] - 1) / ANTENNAS
+    return (2 ** sere.estimate(net, "sere", **model).rate[0] - 1) / ANTENNAS
 
 
 def link(gain):
@@ -65,7 +65,7 @@ def test_watts_and_noise(model, expected):
 def test_pilots_have_watts_each_and_blocks_count_symbols():
     says("model.md", "`prelog` | 1 − τ/block")
     # The pilot is heard at 2 x 0.005 W x 100 = 1 over the noise, so half the channel is known.
-    got = sere.estimate(link(1e-10), pilots=sere.Pilots(2, 0.005, 10), power_w=1e-3)
+    got = sere.estimate(link(1e-10), "sere", pilots=sere.Pilots(2, 0.005, 10), power_w=1e-3)
     assert_allclose(got.signal_w, 1e-3 * 1e-10 * ANTENNAS / 2, 1e-3)
     assert_allclose(got.rate, 0.8 * np.log2(1 + got.signal_w / (1e-12 + got.intra_w)))
 
@@ -74,7 +74,9 @@ def test_the_regularizer_is_antennas_times_alpha():
     says("model.md", "the paper's Nα")
     net = sere.Network.random(1, 3, 20)
     assert_allclose(
-        sere.estimate(net, regularizer=6e-9).rate, sere.estimate(net, alpha=1e-10).rate, 1e-5
+        sere.estimate(net, "sere", regularizer=6e-9).rate,
+        sere.estimate(net, "sere", alpha=1e-10).rate,
+        1e-5,
     )
 
 

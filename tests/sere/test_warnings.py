@@ -11,6 +11,7 @@ import sere
 from benchmarks import coverage, survey
 from sere._model.model import Model
 from sere.pathloss import CostHata, IndoorOffice, LogDistance, UMa, UMi
+from tests.support import plain_limit
 
 pytestmark = pytest.mark.filterwarnings("error::sere.AccuracyWarning")
 BOOK = {"pilots": sere.Pilots(10), "serving": "dcc", "station_power_w": 0.2, "noise_dbm": -93.99}
@@ -35,7 +36,7 @@ def book(antennas=1, seed=0):
 @pytest.mark.parametrize("model", [{}, BOOK])
 def test_the_plain_limit_of_mr_names_its_cure(model):
     with pytest.warns(sere.AccuracyWarning, match="over 10% off.*sere_corrected"):
-        plain = sere.estimate(book(), precoder="mr", **model | {"noise_dbm": -94})
+        plain = sere.estimate(book(), "sere", precoder="mr", **model | {"noise_dbm": -94})
     assert plain.correction[0] > 0.2
 
 
@@ -50,7 +51,7 @@ def test_mr_under_hardening_is_exact_at_any_size_and_gets_no_warning(method):
 @pytest.mark.parametrize("bound", ["ergodic", "hardening"])
 def test_the_books_own_settings_get_no_warning(antennas, bound):
     model = BOOK | {"precoder": "p_mmse", "allocation": "fractional", "bound": bound}
-    sere.estimate(book(antennas), **model)
+    sere.estimate(book(antennas), "sere", **model)
     assert not sere.estimate(book(antennas), "sere_corrected", **model).rough_tail
 
 
@@ -130,14 +131,14 @@ def test_settings_that_are_far_off_name_their_cause(words):
 
 
 def test_the_papers_model_warns_only_when_crowded():
-    assert sere.estimate(sere.Network.random(9, 4, 400)).rate.all()
+    assert sere.estimate(sere.Network.random(9, 4, 400), "sere").rate.all()
     with pytest.warns(sere.AccuracyWarning, match="sere_corrected"):
-        crowded = sere.estimate(sere.Network.random(9, 1.2, 54))
+        crowded = sere.estimate(sere.Network.random(9, 1.2, 54), "sere")
     assert np.nanmean(crowded.correction) > 0.1
 
 
 @pytest.mark.parametrize(
-    "rate", [sere.estimate, lambda net, **model: sere.simulate(net, 1000, **model)]
+    "rate", [plain_limit, lambda net, **model: sere.simulate(net, 1000, **model)]
 )
 def test_given_watts_are_used_and_a_passed_limit_is_named(rate):
     warnings.filterwarnings("ignore", "the plain large-system limit")  # which it adds at 9 W
@@ -159,7 +160,7 @@ def test_there_is_no_bias_where_samples_are_independent():
 @pytest.mark.parametrize("samples", [16, 50])
 def test_rate_less_bias_is_unbiased(samples):
     net = book()
-    exact = sere.estimate(net, **MR).rate.mean()
+    exact = sere.estimate(net, "sere", **MR).rate.mean()
     with warnings.catch_warnings(action="ignore"):
         found = [sere.simulate(net, samples, seed, **MR) for seed in range(60)]
     raw, bias = (np.mean([getattr(one, name) for one in found]) for name in ("rate", "bias"))
@@ -233,7 +234,7 @@ def test_only_single_antennas_give_the_books_local_downlink_heavy_tails(bound):
     assert not sere.simulate(arrays, 100, **model).heavy_tails
 
 
-@pytest.mark.parametrize("call", [sere.estimate, sere.simulate, sere.moments])
+@pytest.mark.parametrize("call", [plain_limit, sere.simulate, sere.moments])
 @pytest.mark.parametrize(
     ("model", "keyword"),
     [
