@@ -30,7 +30,7 @@ from sere._propagation.rician import Rician
 from sere._rates import rates
 from sere._results import Estimate, Gradient, MeasuredRates, Optimum, Simulation
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AccuracyWarning",
