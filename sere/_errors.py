@@ -1,5 +1,8 @@
 """Errors and warnings of the library."""
 
+import inspect
+import warnings
+
 CELL_FAULTS = (Exception, SystemExit)
 """What fails one cell of a sweep, and not the run. A user's function may call `sys.exit`."""
 
@@ -42,3 +45,11 @@ class OwnFunctionError(ValueError):
 
 class FileWarning(UserWarning):
     """A file was read, but holds something that is seldom meant."""
+
+
+def warn(message: str, kind: type[Warning]) -> None:
+    """As from the line that called the library, however deep inside it this is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("sere."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, kind, stacklevel=level)

@@ -1,11 +1,10 @@
 """`sere.estimate`."""
 
-import warnings
 from typing import Unpack, cast
 
 from sere import _checks
 from sere._doubts import Doubt
-from sere._errors import AccuracyWarning, ConvergenceWarning
+from sere._errors import AccuracyWarning, ConvergenceWarning, warn
 from sere._methods import METHODS
 from sere._methods.case import Case
 from sere._model.model import Keywords, Model, takes_model
@@ -62,10 +61,10 @@ def estimate(
     result, doubt = cast(Estimate, got.result), got.doubt
     if doubt == Doubt.UNCONVERGED:
         message = f"{method} has not converged: its residual is {result.residual:.1e}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message, ConvergenceWarning)
     elif doubt:
         kind = ConvergenceWarning if doubt == Doubt.BROKEN_DOWN else AccuracyWarning
-        warnings.warn(doubt.text, kind, stacklevel=2)
+        warn(doubt.text, kind)
     if request.model.may_pass_limits:
         request.warn_over_limits(sent_of(result))
     return result

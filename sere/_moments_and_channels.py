@@ -1,13 +1,12 @@
 """What a rate is made of, for the user's own algorithms: moments, and channels."""
 
-import warnings
 from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
 
 from sere import _checks
-from sere._errors import AccuracyWarning
+from sere._errors import AccuracyWarning, warn
 from sere._methods import METHODS
 from sere._model.model import Keywords, Model, takes_model
 from sere._model.moments import Moments
@@ -56,7 +55,7 @@ def moments(
     METHODS[method].require_support(request.model, request.channel, None)
     found, doubt = METHODS[method].moments(request, samples, _checks.seed(seed), threads)
     if doubt:
-        warnings.warn(doubt.text, AccuracyWarning, stacklevel=2)
+        warn(doubt.text, AccuracyWarning)
     return found
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
@@ -15,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sere import _checks
-from sere._errors import AccuracyWarning, FileWarning
+from sere._errors import AccuracyWarning, FileWarning, warn
 from sere._nodes.clustering import (
     CLUSTERINGS,
     SEARCH,
@@ -399,7 +398,7 @@ class Network:
         )
         net = _warned(assemble(deployment, M, seed, model, clustering))
         for doubt in file_doubts(deployment, net, USUAL_NOISE_W):
-            warnings.warn(doubt, FileWarning, stacklevel=2)
+            warn(doubt, FileWarning)
         return net
 
     def recluster(self, M: int, clustering: Clustering = "kmeans", seed: int = 0) -> Network:
@@ -599,7 +598,7 @@ def channel_doubts(net: Network, noise_w: float, learns: bool) -> list[str]:
 
 def _warned(net: Network) -> Network:
     for doubt in range_doubts(net):
-        warnings.warn(doubt, AccuracyWarning, stacklevel=3)
+        warn(doubt, AccuracyWarning)
     return net
 
 

@@ -1,11 +1,10 @@
 """`sere.rates`."""
 
-import warnings
 from typing import Unpack, cast
 
 from sere import _checks
 from sere._doubts import Doubt
-from sere._errors import AccuracyWarning
+from sere._errors import AccuracyWarning, warn
 from sere._methods import METHODS
 from sere._methods.case import Case
 from sere._methods.tolerance import LEAST_RTOL, Tolerance
@@ -61,7 +60,7 @@ def rates(
     got = METHODS["auto"].rating(Case(request, tolerance=tolerance), range(0), seed, threads)
     result = cast(MeasuredRates, got.result)
     if got.doubt:
-        warnings.warn(_shortfall(result, tolerance, got.doubt), AccuracyWarning, stacklevel=2)
+        warn(_shortfall(result, tolerance, got.doubt), AccuracyWarning)
     if request.model.may_pass_limits:
         request.warn_over_limits(sent_of(result))
     return result

@@ -1,12 +1,11 @@
 """From tables' coordinates to metres on one plane."""
 
 import re
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from sere._errors import FileWarning
+from sere._errors import FileWarning, warn
 from sere._files.grids import degrees_on_grid
 from sere._files.table import DEGREES, METRES, Table
 from sere._types import Positions, Vector
@@ -143,10 +142,9 @@ def lacks_units(table: Table) -> bool:
 
 def _doubt_a_maps_units(table: Table, points: Positions) -> None:
     if (nearest := np.abs(points).max(axis=1).min()) > _FAR_FROM_ORIGIN and lacks_units(table):
-        warnings.warn(
+        warn(
             f"{table.name}: values near {nearest:.1e} are a map's, whose unit may be feet or "
             "stretched metres, and they count as metres here; give the map's crs, such as "
             "EPSG:2272, or head the columns x_m and y_m",
             FileWarning,
-            stacklevel=5,
         )

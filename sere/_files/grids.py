@@ -1,12 +1,11 @@
 """A map's own coordinates to degrees. Some national grids call the northing X."""
 
-import warnings
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from sere._errors import FileWarning
+from sere._errors import FileWarning, warn
 from sere._files.table import METRES, Table
 from sere._types import Positions
 
@@ -72,7 +71,7 @@ def degrees_on_grid(table: Table) -> Positions:
                 f"to {names}"
             )
         if not fit and np.isfinite(degrees).all():
-            warnings.warn(f"{outside}, so distances may be wrong", FileWarning, stacklevel=7)
+            warn(f"{outside}, so distances may be wrong", FileWarning)
     for index in np.flatnonzero(~(np.abs(degrees) <= (360, 90)).all(axis=1)).tolist():
         raise table.error(
             index, "x", f"this point is not on the map of {table.crs}; are x and y swapped?"

@@ -1,10 +1,8 @@
 """Positions that cannot be meant."""
 
-import warnings
-
 import numpy as np
 
-from sere._errors import FileWarning
+from sere._errors import FileWarning, warn
 from sere._files.coordinates import middlemost
 from sere._files.table import Table
 from sere._types import Indices, Positions
@@ -45,7 +43,7 @@ def check_stations(table: Table, stations_m: Positions, users_are_dropped: bool)
     message = _named(table, strays, distance[strays[0]])
     if len(gaps) or users_are_dropped:
         raise ValueError(message)
-    warnings.warn(message, FileWarning, stacklevel=5)
+    warn(message, FileWarning)
     return [f"{len(strays):,} stray sites"]
 
 

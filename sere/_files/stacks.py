@@ -1,13 +1,12 @@
 """Stacks of gain matrices: one for each of the user's own setups."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from sere import _checks
-from sere._errors import FileWarning
+from sere._errors import FileWarning, warn
 from sere._files.sources import Source
 from sere._types import Array
 
@@ -42,12 +41,11 @@ def as_stack(source: Source, values: Array, axis: int | None, is_confirmed: bool
     is_matlabs = source.suffix == ".mat"
     if len(stack) > 1 and (is_matlabs or not is_confirmed):
         habit = ", but MATLAB code mostly keeps those last" if is_matlabs else ""
-        warnings.warn(
+        warn(
             f"{source}: its shape {values.shape} is read as {len(stack):,} setups{habit}. Say what "
             "its axes are, as in gains_axes=setup,user,station or, for a map of each station, "
             "station,user,user; or set setups_axis to first or last",
             FileWarning,
-            stacklevel=6,
         )
     return stack
 

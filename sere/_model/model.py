@@ -8,7 +8,6 @@ give the numbers that held before it existed, since older stores are read as hav
 import inspect
 import math
 import textwrap
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -17,7 +16,7 @@ from typing import Any, TypedDict, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sere._errors import CombinationError, IgnoredKeywordWarning
+from sere._errors import CombinationError, IgnoredKeywordWarning, warn
 from sere._model import lsfd as lsfd_rules
 from sere._model import power, precoders
 from sere._model import serving as serving_rules
@@ -422,9 +421,9 @@ class Model:
         ignored = self.ignored_keywords()
         return {k.name: getattr(self, k.name) for k in fields(self) if k.name not in ignored}
 
-    def warn_of_ignored_keywords(self, stacklevel: int = 3) -> None:
+    def warn_of_ignored_keywords(self) -> None:
         for name, why in self.ignored_keywords().items():
-            warnings.warn(f"{name} changes no rate: {why}", IgnoredKeywordWarning, stacklevel)
+            warn(f"{name} changes no rate: {why}", IgnoredKeywordWarning)
 
     def on(self, channel: Features) -> "Model":
         """On a network with those features. Raises `CombinationError`."""

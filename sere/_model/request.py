@@ -1,7 +1,6 @@
 """The model, resolved for one network."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,7 +11,7 @@ from numpy.typing import DTypeLike
 
 from sere import _checks
 from sere._deferred import Deferred, value_of
-from sere._errors import AccuracyWarning, InfeasibleError, PowerLimitWarning
+from sere._errors import AccuracyWarning, InfeasibleError, PowerLimitWarning, warn
 from sere._model.model import Model
 from sere._model.precision import papers_tolerance
 from sere._model.solution_cache import SolutionCache
@@ -123,9 +122,9 @@ class RateRequest:
 
     def warn_of_inputs(self) -> None:
         """From a public function."""
-        self.model.warn_of_ignored_keywords(stacklevel=4)
+        self.model.warn_of_ignored_keywords()
         for doubt in channel_doubts(self.net, self.noise_w, self.model.estimates_by_statistics):
-            warnings.warn(doubt, AccuracyWarning, stacklevel=3)
+            warn(doubt, AccuracyWarning)
 
     @property
     def samples_held(self) -> int | None:
@@ -152,7 +151,7 @@ class RateRequest:
 
     def warn_over_limits(self, sent: Sent) -> None:
         if message := self.over_limits(sent):
-            warnings.warn(message, PowerLimitWarning, stacklevel=3)
+            warn(message, PowerLimitWarning)
 
     def over_limits(self, sent: Sent) -> str | None:
         """For a model that `may_pass_limits`."""

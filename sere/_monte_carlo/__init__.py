@@ -1,6 +1,5 @@
 """Simulation of the model. `plain` specifies it, and `clustered` and `general` make it fast."""
 
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Unpack
@@ -10,7 +9,7 @@ import numpy as np
 from sere import _checks
 from sere._deferred import Deferred
 from sere._doubts import Doubt
-from sere._errors import AccuracyWarning, CombinationError, ConvergenceWarning, SizeError
+from sere._errors import AccuracyWarning, CombinationError, ConvergenceWarning, SizeError, warn
 from sere._model.model import Keywords, Model, takes_model
 from sere._model.moments import Moments
 from sere._model.request import RateRequest, resolve
@@ -80,7 +79,7 @@ def simulate(
                 break
             what = "standard error" + (" plus the bias" if result.bias.any() else "")
             message = f"after {cap:,} samples the {what} is {error:.2g}, over rtol={rtol:g}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn(message, ConvergenceWarning)
             break
         goal = int(min(cap, max(goal + 10, min(needed, 4 * goal))))
         result = _up_to(request, goal, seed, threads, means, progress)
@@ -88,7 +87,7 @@ def simulate(
         message, share = doubt.text, result.bias.mean() / result.rate.mean()
         if doubt == Doubt.BIASED and np.isfinite(share):
             message += f" (it is {share:+.1%} of the mean rate)"
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(message, AccuracyWarning)
     if request.model.may_pass_limits:
         request.warn_over_limits(sent_of(result))
     return result

@@ -1,13 +1,12 @@
 """Choosing each subnetwork's α and power."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Unpack
 
 import numpy as np
 
 from sere import _checks
-from sere._errors import ConvergenceWarning
+from sere._errors import ConvergenceWarning, warn
 from sere._model.model import Keywords, Model, takes_model
 from sere._model.request import RateRequest, resolve
 from sere._network import Network
@@ -70,7 +69,7 @@ def optimize(
         best = _search(request, Objective(request, objective), "alpha" in chosen, "power" in chosen)
     if not best.converged:
         message = f"the search stopped after {_MOST_STEPS} steps; the best setting so far is given"
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message, ConvergenceWarning)
     return best
 
 
@@ -78,7 +77,7 @@ def _request(net: Network, keywords: Keywords, subnetwork: int | None) -> RateRe
     request = resolve(net, Model(**keywords), subnetwork)
     instead = "for power control use allocation='max_min' or 'sum_rate'"
     request.model.require_the_papers("optimize, like gradient,", instead, request.channel)
-    request.model.warn_of_ignored_keywords(stacklevel=4)
+    request.model.warn_of_ignored_keywords()
     return request
 
 
