@@ -1,8 +1,11 @@
 """Validation of arguments, and the limits of size."""
 
 import difflib
-from collections.abc import Iterable
+import inspect
+from collections.abc import Callable, Iterable
+from functools import wraps
 from numbers import Real
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +23,20 @@ MAX_COORDINATE_M = 1e9
 MAX_MATRIX_ENTRIES = 2_000_000_000
 _LARGEST = float(np.finfo(np.float64).max)
 
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+# What papers and other programs call our keywords, where the spelling gives no hint.
+_OTHER_NAMES = {
+    "users": ("ues", "num_ues", "num_users", "n_users"),
+    "stations": ("l", "aps", "num_aps", "n_aps", "bs", "access_points", "station_count"),
+    "antennas": ("n", "num_antennas"),
+    "side_m": ("area", "size", "length"),
+    "precoder": ("combiner", "combining", "beamformer", "receiver", "scheme"),
+    "pilots": ("tau", "tau_p", "tau_c", "csi"),
+    "noise_w": ("snr", "snr_db", "sigma2", "n0"),
+    "allocation": ("power_control",),
+    "link": ("direction", "uplink", "downlink"),
+}
+
 
 def suggestion(given: object, options: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest option, and the options."""
@@ -27,6 +44,23 @@ def suggestion(given: object, options: Iterable[str]) -> str:
     close = difflib.get_close_matches(str(given).lower(), names, n=1)
     guess = f"Did you mean '{names[close[0]]}'? " if close else ""
     return f"{guess}Choose from: {', '.join(names.values())}."
+
+
+def names_the_right_keyword(function: _Function) -> _Function:
+    """Python's own message about an unknown keyword does not say which ones there are."""
+    known = [name for name in inspect.signature(function).parameters if name not in ("cls", "self")]
+    accepted = set(known)
+
+    @wraps(function)
+    def checked(*arguments: Any, **keywords: Any) -> Any:
+        for given in keywords:
+            if given not in accepted:
+                meant = [name for name in known if given.lower() in _OTHER_NAMES.get(name, ())]
+                advice = suggestion(meant[0] if meant else given, known)
+                raise TypeError(f"{function.__qualname__} has no keyword {given!r}. {advice}")
+        return function(*arguments, **keywords)
+
+    return cast(_Function, checked)
 
 
 def choice(name: str, value: object, options: Iterable[str]) -> str:

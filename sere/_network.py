@@ -106,6 +106,7 @@ class Network:
         self._realization: int | None = None
 
     @classmethod
+    @_checks.names_the_right_keyword
     def random(
         cls,
         M: int,
@@ -145,6 +146,7 @@ class Network:
         return _warned(assemble(drop, checked_count(M), seed, model, clustering))
 
     @classmethod
+    @_checks.names_the_right_keyword
     def from_positions(
         cls,
         users_m: ArrayLike,
@@ -203,6 +205,7 @@ class Network:
         return _warned(assemble(nodes, M, seed, model, clustering))
 
     @classmethod
+    @_checks.names_the_right_keyword
     def from_gains(
         cls,
         gains: ArrayLike,
@@ -243,6 +246,7 @@ class Network:
         )
 
     @classmethod
+    @_checks.names_the_right_keyword
     def from_channels(
         cls,
         channels: ArrayLike | Callable[[int, np.random.Generator], ArrayLike],
@@ -273,6 +277,7 @@ class Network:
         return _without_positions(nodes, M, seed, labels, Propagation(), clustering)
 
     @classmethod
+    @_checks.names_the_right_keyword
     def from_files(
         cls,
         users: str | PathLike[str] | None = None,
@@ -401,6 +406,7 @@ class Network:
             warn(doubt, FileWarning)
         return net
 
+    @_checks.names_the_right_keyword
     def recluster(self, M: int, clustering: Clustering = "kmeans", seed: int = 0) -> Network:
         """A new network with the same nodes and gains, split into M subnetworks.
 

@@ -16,6 +16,7 @@ from typing import Any, TypedDict, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sere import _checks
 from sere._errors import CombinationError, IgnoredKeywordWarning, warn
 from sere._model import lsfd as lsfd_rules
 from sere._model import power, precoders
@@ -499,4 +500,4 @@ def takes_model(function: _Function) -> _Function:
     )
     listed = textwrap.indent("\n".join(lines), "    ")
     function.__doc__ = f"{inspect.getdoc(function)}\n\nThe model:\n{listed}"
-    return function
+    return _checks.names_the_right_keyword(function)
