@@ -29,6 +29,7 @@ CASES = [
     (9, 4, 200, True, 100),
     (9, 4, 1000, False, 10),
 ]
+_THREE_SLOPE = sere.pathloss.ThreeSlope()
 
 
 class Case:
@@ -47,7 +48,7 @@ class Case:
             chosen,
         )
 
-    def build(self, **keywords: Any) -> sere.Network:
+    def build(self, pathloss: Any = _THREE_SLOPE, **keywords: Any) -> sere.Network:
         users, stations, mine, theirs, _ = self.arrays
         return sere.Network.from_positions(
             users,
@@ -55,6 +56,7 @@ class Case:
             user_subnetwork=mine,
             station_subnetwork=theirs,
             antennas=self.net.antennas,
+            pathloss=pathloss,
             **keywords,
         )
 

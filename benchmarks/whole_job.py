@@ -32,7 +32,7 @@ if hasattr(os, "sched_setaffinity"):  # cores of a shared machine differ in spee
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 method = sys.argv[2]
 sere.estimate(sere.Network.random(2, 4, 200), method)
-net = sere.Network.from_positions(**np.load(sys.argv[1]))
+net = sere.Network.from_positions(**np.load(sys.argv[1]), pathloss=sere.pathloss.ThreeSlope())
 print("ready", flush=True)
 for repeats in sys.stdin:
     times = timeit.repeat(lambda: sere.estimate(net, method), number=1, repeat=int(repeats))

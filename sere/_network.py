@@ -42,6 +42,7 @@ from sere._propagation.gains import GainSource, ModelGains
 from sere._propagation.geometry import Heights
 from sere._propagation.own_channels import OwnChannels, source_of
 from sere._propagation.rician import Rician, RicianFading
+from sere._propagation.simple import ThreeSlope
 from sere._types import Array, Indices, PathLoss, Positions, Vector
 
 USUAL_NOISE_W = 1e-12
@@ -109,11 +110,14 @@ class Network:
     @_checks.names_the_right_keyword
     def random(
         cls,
-        M: int,
-        beta: float,
-        K: int,
+        M: int | None = None,
+        beta: float | None = None,
+        K: int | None = None,
         seed: int = 0,
         *,
+        users: int | None = None,
+        stations: int | None = None,
+        subnetworks: int | None = None,
         antennas: ArrayLike = 1,
         side_m: float = 2000.0,
         pathloss: PathLoss | None = None,
@@ -126,12 +130,30 @@ class Network:
         rician: Rician | None = None,
         shadowing_station_share: float | None = None,
     ) -> Network:
-        """K users and round(beta K) antennas, uniform in a square, in M subnetworks.
+        """Users and stations, uniform in a square. `from_positions` has the channel's keywords.
 
-        With a scalar `antennas`, the last station takes what remains of the antennas. The
-        positions do not depend on M. `layout="grid"` spaces the stations evenly instead. See
-        `from_positions` for the model of the channel.
+        >>> Network.random(users=40, stations=100, antennas=4, side_m=1000)
+        Network(M=1, K=40, N=400, stations=100)
+
+        Args:
+            users, stations: how many of each. `K` is another name for `users`.
+            antennas: per station; a scalar, or one count each.
+            subnetworks: how many to split the network into; by default it is one piece. `M` is
+                another name for it. The positions do not depend on it.
+            beta: the paper's antennas per user, in place of `stations`. There are then
+                round(beta K) antennas, of which the last station takes what remains.
+            pathloss: `LogDistance()` by default; with `beta`, the paper's `ThreeSlope()`.
+            layout: "grid" spaces the stations evenly.
         """
+        K = _checks.whole("users", _either(users=users, K=K), 1, _checks.MAX_USERS)
+        M = 1 if M is None and subnetworks is None else _either(subnetworks=subnetworks, M=M)
+        _either(stations=stations, beta=beta)
+        if beta is None:
+            stations = _checks.whole("stations", stations, 1, _checks.MAX_ANTENNAS)
+            antennas = checked_antennas(antennas, stations)
+            beta = int(antennas.sum()) / K
+        elif pathloss is None:
+            pathloss = ThreeSlope()
         drop = drop_in_square(beta, K, seed, antennas, side_m, layout)
         wrap_m = side_m if wrap_around else None
         model = Propagation(
@@ -168,13 +190,14 @@ class Network:
     ) -> Network:
         """A network from (n, 2) positions in metres, with given labels or M new subnetworks.
 
-        A third column gives heights, which replace those of the path-loss model. A model without
-        any, such as a function of your own, then gets distances in space.
+        With neither it is one subnetwork. A third column gives heights, which replace those of the
+        path-loss model. A model without any, such as a function of your own, then gets distances
+        in space.
 
         Args:
             seed: for clustering, shadowing, random pilots, and the `rng` of your own rules.
             antennas: a scalar, or one count per station.
-            pathloss: distance in metres to linear gain; the paper's `ThreeSlope()` by default.
+            pathloss: distance in metres to linear gain; `LogDistance()` by default.
             shadowing_db: standard deviation of log-normal shadowing.
             shadowing_distance_m: users this far apart have half their shadowing in common. By
                 default each pair of user and station has its own.
@@ -190,7 +213,7 @@ class Network:
         stations, station_heights = _checks.positions(
             "stations_m", stations_m, _checks.MAX_ANTENNAS
         )
-        labels = _given(M, user_subnetwork, station_subnetwork, (len(users), len(stations)))
+        M, labels = _given(M, user_subnetwork, station_subnetwork, (len(users), len(stations)))
         nodes = Deployment(checked_antennas(antennas, len(stations)), stations, users, *labels)
         nodes = replace(nodes, user_heights_m=user_heights, station_heights_m=station_heights)
         model = Propagation(
@@ -324,7 +347,7 @@ class Network:
         `antennas` and `subnetwork`. docs/deployments.md describes the formats.
 
         Args:
-            M: how many subnetworks to make; not needed with a `subnetwork` column.
+            M: how many subnetworks to make; by default those of a `subnetwork` column, or one.
             K: with `users=None`, drop that many uniformly over the stations' convex hull.
             antennas: per station, in place of the table's column; 1 if there is neither.
             gains: a (user, station) matrix in place of path loss: .npy, .npz, .csv, .mat or .h5.
@@ -574,9 +597,7 @@ def _without_positions(
     clustering: Clustering | None,
 ) -> Network:
     """`labels` are as `_given` takes them."""
-    if M is None and labels[0] is None and labels[1] is None:
-        M = 1
-    stations, users = _given(M, *labels)
+    M, (stations, users) = _given(M, *labels)
     nodes = replace(nodes, station_subnetwork=stations, user_subnetwork=users)
     return assemble(
         nodes, M, seed, model, clustering or ("spectral" if users is None else "kmeans")
@@ -600,6 +621,14 @@ def channel_doubts(net: Network, noise_w: float, learns: bool) -> list[str]:
         return []
     antennas = int(net.antennas.max()) if learns else None
     return doubts_about_channels(fading.gains, noise_w, fading.samples, antennas)
+
+
+def _either(**two_names: Any) -> Any:
+    """The value of the one that was given."""
+    given = [value for value in two_names.values() if value is not None]
+    if len(given) != 1:
+        raise ValueError(f"give {' or '.join(two_names)}" + (", not both" if given else ""))
+    return given[0]
 
 
 def _warned(net: Network) -> Network:
@@ -628,13 +657,13 @@ def _labels(
 
 def _given(
     M: int | None, users: ArrayLike | None, stations: ArrayLike | None, shape: tuple[int, ...]
-) -> tuple[Indices | None, Indices | None]:
-    """The stations' and the users' labels, or none if there are M subnetworks to make."""
-    if users is not None and stations is not None:
-        return checked_labels(users, stations, *shape)[::-1]
-    if M is None or users is not None or stations is not None:
+) -> tuple[int | None, tuple[Indices | None, Indices | None]]:
+    """M, and the stations' and the users' labels; none if there are M subnetworks to make."""
+    if users is None and stations is None:
+        return 1 if M is None else M, (None, None)
+    if users is None or stations is None:
         raise ValueError("give M, or both user_subnetwork and station_subnetwork")
-    return None, None
+    return M, checked_labels(users, stations, *shape)[::-1]
 
 
 def _with_users(files: Deployment, K: int | None, seed: int) -> Deployment:
@@ -656,8 +685,6 @@ def _fitting_count(files: Deployment, M: int | None, clustering: Clustering) -> 
             "a gain matrix without positions or 'subnetwork' columns is one subnetwork, "
             "unless clustering is 'spectral', 'strongest' or 'search'"
         )
-    if fixed is None and M is None:
-        raise ValueError("give M, or a 'subnetwork' column in the table of stations")
     if fixed is not None and M is not None and checked_count(M) != fixed:
         raise ValueError(f"M={M}, but {cause}")
-    return fixed or checked_count(M)
+    return fixed or checked_count(1 if M is None else M)

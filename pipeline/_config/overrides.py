@@ -42,8 +42,10 @@ def leaves(key: str, value: Any) -> Iterator[Change]:
     if isinstance(value, dict) and ("." not in key or key.removeprefix("sweep.") in SECTIONS):
         for name, inner in value.items():
             yield from leaves(f"{key}.{name}", inner)
-    elif value is None and key in MODEL_SECTIONS:  # as the library's pilots=None
-        yield Change(f"{key}.{fields(MODEL_SECTIONS[key])[0].name}", None)
+    elif key.removeprefix("sweep.") in MODEL_SECTIONS and value is not DELETE:
+        # As in the library, pilots=10 gives the count, and pilots=null takes them away.
+        section = MODEL_SECTIONS[key.removeprefix("sweep.")]
+        yield Change(f"{key}.{fields(section)[0].name}", value)
     else:
         yield Change(key, value)
 

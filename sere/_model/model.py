@@ -11,6 +11,7 @@ import textwrap
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any, TypedDict, TypeVar
 
 import numpy as np
@@ -33,9 +34,11 @@ _THERMAL_DBM_PER_HZ = -174.0
 
 
 def _pilots(name: str, value: Any) -> Pilots:
-    if not isinstance(value, Pilots):
-        raise ValueError(f"{name} must be sere.Pilots(count, ...) or None, not {value!r}")
-    return value
+    if isinstance(value, Pilots):
+        return value
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return Pilots(value)  # type: ignore[arg-type]
+    raise ValueError(f"{name} must be a count, sere.Pilots(count, ...) or None, not {value!r}")
 
 
 def _precoder(name: str, value: Any) -> Any:
@@ -118,7 +121,7 @@ class Model:
     )
     pilots: Pilots | None = keyword(
         None,
-        "`sere.Pilots(count)`, or None for perfect channel knowledge.",
+        "their count, or `sere.Pilots(count, ...)`; None for perfect channel knowledge.",
         _pilots,
         Pilots,
         _without_pilots,
@@ -464,7 +467,7 @@ class Keywords(TypedDict, total=False):
     alpha: ArrayLike | None
     regularizer: ArrayLike | None
     precision: str
-    pilots: Pilots | None
+    pilots: Pilots | int | None
     serving: Any
     allocation: Any
     station_power_w: ArrayLike | None

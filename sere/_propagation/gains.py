@@ -111,7 +111,7 @@ class ModelGains(GainSource):
         shadowing_distance_m: float | None = None,
         shadowing_station_share: float | None = None,
     ) -> None:
-        self._pathloss = ThreeSlope() if pathloss is None else pathloss
+        self._pathloss = LogDistance() if pathloss is None else pathloss
         if not callable(self._pathloss):
             raise ValueError(f"pathloss must be a function of distance in metres, not {pathloss!r}")
         self._shadowing_db = _checks.number("shadowing_db", shadowing_db, 0, 30)

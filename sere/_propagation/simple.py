@@ -11,7 +11,10 @@ from sere._types import Vector
 
 @dataclass(frozen=True)
 class ThreeSlope:
-    """The paper's model: θ = d^-3.5 beyond d1, d1^-1.5 d^-2 down to d0, and flat below d0."""
+    """The paper's model: θ = d^-3.5 beyond d1, d1^-1.5 d^-2 down to d0, and flat below d0.
+
+    It has no intercept, so its gains are not physical: at 100 m, 34 dB over `LogDistance`'s.
+    """
 
     d0_m: float = 10.0
     d1_m: float = 50.0
