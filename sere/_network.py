@@ -121,7 +121,7 @@ class Network:
         antennas: ArrayLike = 1,
         side_m: float = 2000.0,
         pathloss: PathLoss | None = None,
-        shadowing_db: float = 0.0,
+        shadowing_db: float | None = None,
         wrap_around: bool = False,
         clustering: Clustering = "kmeans",
         correlation: Correlated = None,
@@ -180,7 +180,7 @@ class Network:
         station_subnetwork: ArrayLike | None = None,
         antennas: ArrayLike = 1,
         pathloss: PathLoss | None = None,
-        shadowing_db: float = 0.0,
+        shadowing_db: float | None = None,
         wrap_m: float | None = None,
         clustering: Clustering = "kmeans",
         correlation: Correlated = None,
@@ -198,7 +198,8 @@ class Network:
             seed: for clustering, shadowing, random pilots, and the `rng` of your own rules.
             antennas: a scalar, or one count per station.
             pathloss: distance in metres to linear gain; `LogDistance()` by default.
-            shadowing_db: standard deviation of log-normal shadowing.
+            shadowing_db: standard deviation of log-normal shadowing. It replaces the law's own,
+                which is the default; `LogDistance` and `ThreeSlope` have none.
             shadowing_distance_m: users this far apart have half their shadowing in common. By
                 default each pair of user and station has its own.
             shadowing_station_share: makes a link's shadowing the sum of its station's term, with
@@ -327,7 +328,7 @@ class Network:
         crs: str | int | None = None,
         merge_sites: bool = False,
         pathloss: PathLoss | None = None,
-        shadowing_db: float = 0.0,
+        shadowing_db: float | None = None,
         wrap_m: float | None = None,
         clustering: Clustering = "kmeans",
         correlation: Correlated | str | PathLike[str] = None,

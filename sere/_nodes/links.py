@@ -22,7 +22,7 @@ class Propagation(NamedTuple):
     """As `Network.from_positions` takes it."""
 
     pathloss: PathLoss | None = None
-    shadowing_db: float = 0.0
+    shadowing_db: float | None = None
     wrap_m: float | None = None
     correlation: Correlated = None
     shadowing_distance_m: float | None = None

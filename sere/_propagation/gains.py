@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -43,6 +44,8 @@ class GainSource(ABC):
     """A typical strong gain. Blocks are divided by it, which keeps single precision in range."""
     recipe: Recipe | None = None
     """If kernels can make the gains themselves, in single precision."""
+    name = "given gains"
+    """For a printed result."""
     draws_line_of_sight = False
     heights = Heights(0.0, 0.0)
     """As angles and distances in space go by them."""
@@ -105,7 +108,7 @@ class ModelGains(GainSource):
         users_m: Positions,
         stations_m: Positions,
         pathloss: PathLoss | None,
-        shadowing_db: float,
+        shadowing_db: float | None,
         wrap_m: float | None,
         seed: int,
         shadowing_distance_m: float | None = None,
@@ -114,7 +117,12 @@ class ModelGains(GainSource):
         self._pathloss = LogDistance() if pathloss is None else pathloss
         if not callable(self._pathloss):
             raise ValueError(f"pathloss must be a function of distance in metres, not {pathloss!r}")
-        self._shadowing_db = _checks.number("shadowing_db", shadowing_db, 0, 30)
+        self._shadowing_db = 0.0
+        if shadowing_db is not None:
+            self._shadowing_db = _checks.number("shadowing_db", shadowing_db, 0, 30)
+            if isinstance(self._pathloss, StandardModel):  # it takes the place of the law's own
+                self._pathloss = replace(self._pathloss, shadowing=False)  # type: ignore[type-var]
+        self.name = _name_of(self._pathloss, self._shadowing_db)
         self._users_m, self._stations_m = users_m, stations_m
         self._wrap_m = NO_WRAP_M
         if wrap_m is not None:
@@ -265,6 +273,12 @@ class ModelGains(GainSource):
         if gains.shape != distance_m.shape:
             raise ValueError(f"{name} must keep the shape {distance_m.shape}, not {gains.shape}")
         return gains
+
+
+def _name_of(law: PathLoss, shadowing_db: float) -> str:
+    plain = getattr(law, "func", law)  # inside a partial
+    name = f"{getattr(plain, '__name__', type(plain).__name__)} path loss"
+    return f"{name} with {shadowing_db:g} dB of shadowing" if shadowing_db else name
 
 
 def _law_of(model: PathLoss) -> laws.Law | None:
