@@ -32,6 +32,7 @@ class Rates:
         signal_w: received power of the user's own stream.
         intra_w, inter_w: interference from the user's own subnetwork, and from the others.
         alpha: the α used, per subnetwork; 0 for zero-forcing and for a silent subnetwork.
+        setting: in words, the link, the bound, what the stations know, and the law of the gains.
 
     Under the hardening bound the signal is that of the mean gain, and the gain's variance counts as
     intra-subnetwork interference.
@@ -43,6 +44,7 @@ class Rates:
     intra_w: Vector
     inter_w: Vector
     alpha: Vector
+    setting: str = field(default="", kw_only=True)
     _sent: Sent | None = field(default=None, repr=False, kw_only=True)
 
     @property
@@ -80,7 +82,8 @@ class Rates:
             return head
         low, median, high = np.quantile(self.rate, [0.05, 0.5, 0.95])
         return (
-            f"{head}, in bit/s/Hz\n  mean rate {self.rate.mean():.3f}{of_the_mean}\n"
+            f"{head}, in bit/s/Hz\n  {self.setting}\n"
+            f"  mean rate {self.rate.mean():.3f}{of_the_mean}\n"
             f"  5th percentile {low:.3f}{of_the_tail}, median {median:.3f}, 95th {high:.3f}"
         )
 

@@ -103,6 +103,7 @@ class Estimator(Method):
             residual=got.residual,
             _correction=correction if got.correction is None else got.correction,
             rough_tail=rough_tail,
+            setting=request.setting,
             _sent=got.sent,
         )
         return Rating(result, doubt)

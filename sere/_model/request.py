@@ -21,6 +21,7 @@ from sere._network import Network, channel_doubts, fading_of, parts_of
 from sere._nodes.subnetworks import Subnetworks
 from sere._numerics.arrays import ratio
 from sere._propagation.gains import GainSource
+from sere._propagation.own_channels import OwnChannels
 from sere._results import Sent
 from sere._types import Array, Block, Indices, Vector
 
@@ -93,6 +94,18 @@ class RateRequest:
     @property
     def features(self) -> Features:
         return self.model.features | self.channel
+
+    @property
+    def setting(self) -> str:
+        """In words: the choices on which a rate depends most, and which a default may have made."""
+        model, gains = self.model, self.gains.name
+        knowledge = f"{model.pilots.count} pilots" if model.pilots else "perfect channel knowledge"
+        if isinstance(fading_of(self.net), OwnChannels):
+            gains = "your own channels"
+        words = f"{model.processing} {model.link}, {model.bound} bound, {knowledge}, {gains}"
+        if self.subnetwork is not None and self.net.M > 1:
+            words += f"; only the users of subnetwork {self.subnetwork}"
+        return words
 
     @cached_property
     def system(self) -> SystemModel:

@@ -180,6 +180,7 @@ def simulation_of(request: RateRequest, means: RunningMeans, seed: int, threads:
         mean_stderr=float(rates.std(ddof=1) / np.sqrt(count)) if len(rates) > 1 else unknown,
         samples=count,
         bias=np.zeros(len(request.users)),
+        setting=request.setting,
         _sent=request.sent(watts),
         _sinr=request.sinr_of(np.concatenate(means.user_rates)) if means.user_rates else None,
     )

@@ -138,6 +138,7 @@ def _rated(request: RateRequest, control: PowerControl, run: _Run) -> Jackknifed
         samples=samples,
         bias=bias if model.takes_sample_means else np.zeros(len(users)),
         heavy_tails=is_heavy,
+        setting=request.setting,
         _sent=sent,
         _sinr=sinr,
     )
