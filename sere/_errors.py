@@ -28,7 +28,7 @@ class PowerLimitWarning(AccuracyWarning):
 
 
 class IgnoredKeywordWarning(UserWarning):
-    """A keyword was given that changes no rate of this model, as `power_w` in the uplink."""
+    """A keyword was given that changes no rate of this model, as `alpha` under MR."""
 
 
 class CombinationError(ValueError):

@@ -51,7 +51,7 @@ def estimate(
     if isinstance(method, str) and method == "auto":
         raise ValueError("in Python the method auto is a function of its own: sere.rates(net)")
     method = _checks.choice("method", method, [k for k in METHODS if not METHODS[k].takes_a_seed])
-    request = resolve(net, Model(**model), subnetwork)
+    request = resolve(net, Model.of_call(model), subnetwork)
     request.model.warn_of_ignored_keywords()
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
     if iterations is not None:

@@ -14,7 +14,7 @@ from sere._methods.case import Case
 from sere._methods.method import Rating
 from sere._methods.metric import metric_of
 from sere._methods.tolerance import LEAST_RTOL, Tolerance
-from sere._model.model import Model
+from sere._model.model import POWER_IN_THE_UPLINK, Model
 from sere._model.request import features_of_channel
 from sere._model.solution_cache import SolutionCache
 from sere._network import as_realization, assemble
@@ -35,6 +35,7 @@ __all__ = [
     "CHOICES",
     "LEAST_RTOL",
     "METHODS",
+    "POWER_IN_THE_UPLINK",
     "SEARCH",
     "SOURCES",
     "TOLERANCE_UNMET",

@@ -46,7 +46,7 @@ def moments(
     """
     names = [name for name in METHODS if not METHODS[name].meets_a_tolerance]
     method = _checks.choice("method", method, names)
-    request = under_hardening(resolve(net, Model(**model)))
+    request = under_hardening(resolve(net, Model.of_call(model)))
     request.warn_of_inputs()
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
     if samples is not None and not METHODS[method].draws_samples:
@@ -73,7 +73,7 @@ def channels(
     for such users the estimates are `simulate`'s, and the channels give its rates on average.
     """
     # Only the pilots, the noise and the link decide the draws.
-    plain = replace(Model(**model), precoder="mr", serving=1, allocation="equal", uplink_power_w=1)
+    plain = replace(Model.of_call(model), precoder="mr", serving=1, allocation="equal", uplink_power_w=1)
     request = resolve(net, plain)
     samples, seed = request.count_of_samples(samples, 1), _checks.seed(seed)
     if samples * net.K * net.N > MAX_CHANNELS:

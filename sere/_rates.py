@@ -49,7 +49,7 @@ def rates(
     Raises:
         InfeasibleError: under zero-forcing, a subnetwork has at least as many users as antennas.
     """
-    request = resolve(net, Model(**model), subnetwork)
+    request = resolve(net, Model.of_call(model), subnetwork)
     request.warn_of_inputs()
     tolerance = Tolerance(
         _checks.number("rtol", rtol, LEAST_RTOL, 1),

@@ -30,6 +30,9 @@ from sere._own import OwnFunction, choice_or_function_name
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
+POWER_IN_THE_UPLINK = (
+    "power_w is what a subnetwork sends in the downlink; give the users' watts as uplink_power_w"
+)
 _THERMAL_DBM_PER_HZ = -174.0
 
 
@@ -93,7 +96,7 @@ class Model:
     noise_w: float = keyword(USUAL_NOISE_W, "the noise power N0, in watts.", number(1e-100, 1e100))
     power_w: ArrayLike = keyword(
         1.0,
-        "the watts P that a subnetwork may send; a scalar, or one each.",
+        "the watts P that a subnetwork may send in the downlink; a scalar, or one each.",
         amounts,
         number(1e-12, 1e12),
         _limited_by_station,
@@ -221,6 +224,14 @@ class Model:
         one_of("mean", "sample", "none"),
         config=True,
     )
+
+    @classmethod
+    def of_call(cls, keywords: "Keywords") -> "Model":
+        """From a public function, which knows what was given even where that is the default."""
+        model = cls(**keywords)  # type: ignore[arg-type]
+        if model.is_uplink and "power_w" in keywords:
+            raise ValueError(POWER_IN_THE_UPLINK)
+        return model
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -422,8 +433,8 @@ class Model:
 
     def keywords(self) -> dict[str, Any]:
         """What gives this model again, with no warning."""
-        ignored = self.ignored_keywords()
-        return {k.name: getattr(self, k.name) for k in fields(self) if k.name not in ignored}
+        left_out = {*self.ignored_keywords(), *(["power_w"] if self.is_uplink else [])}
+        return {k.name: getattr(self, k.name) for k in fields(self) if k.name not in left_out}
 
     def warn_of_ignored_keywords(self) -> None:
         for name, why in self.ignored_keywords().items():

@@ -59,7 +59,7 @@ def simulate(
         PowerLimitWarning: the watts given as `allocation` pass a limit, or those of your precoder
             under `normalization="none"`.
     """
-    request = resolve(net, Model(**model), subnetwork)
+    request = resolve(net, Model.of_call(model), subnetwork)
     request.warn_of_inputs()
     seed = _checks.seed(seed)
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)

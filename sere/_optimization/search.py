@@ -74,7 +74,7 @@ def optimize(
 
 
 def _request(net: Network, keywords: Keywords, subnetwork: int | None) -> RateRequest:
-    request = resolve(net, Model(**keywords), subnetwork)
+    request = resolve(net, Model.of_call(keywords), subnetwork)
     instead = "for power control use allocation='max_min' or 'sum_rate'"
     request.model.require_the_papers("optimize, like gradient,", instead, request.channel)
     request.model.warn_of_ignored_keywords()
