@@ -39,7 +39,7 @@ solver:
 
 optimize:
   over: [alpha, power]
-  objective: mean_rate
+  objective: proportional_fair
 
 store:
   per_user: false

@@ -202,13 +202,19 @@ def how_found(rates: MeasuredRates) -> str:
     return f"{how} of {len(rates.checked_subnetworks):,} subnetworks"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Gradient:
-    """An objective's value, and its derivatives by each subnetwork's α and power in watts."""
+    """An objective in the large-system limit, and its slopes by each subnetwork's α and watts."""
 
     value: float
     alpha: Vector
     power_w: Vector
+
+    def __repr__(self) -> str:
+        return (
+            f"Gradient in the large-system limit: value {self.value:.4g}\n"
+            f"  by alpha {self.alpha}\n  by power_w {self.power_w}"
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -216,9 +222,9 @@ class Optimum:
     """The best setting found.
 
     Attributes:
-        alpha, power_w: per subnetwork; pass both to `estimate` or `simulate`.
-        value, initial_value: the objective there, and at the setting given.
-        rate: SERE's per-user rate there, in bit/s/Hz.
+        alpha, power_w: per subnetwork; pass both to `sere.rates` for the true rates.
+        value, initial_value: the objective in the large-system limit, there and at the start.
+        rate: the limit's per-user rate there, in bit/s/Hz.
         evaluations: how often the objective and its gradient were computed.
         converged: whether the search met its tolerance.
     """
@@ -234,6 +240,7 @@ class Optimum:
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
         return (
-            f"Optimum for {len(self.alpha):,} subnetworks: the objective rose from "
-            f"{self.initial_value:.4g} to {self.value:.4g} ({state}, {self.evaluations} steps)"
+            f"Optimum for {len(self.alpha):,} subnetworks: in the large-system limit the objective "
+            f"rose from {self.initial_value:.4g} to {self.value:.4g} "
+            f"({state}, {self.evaluations} steps)"
         )

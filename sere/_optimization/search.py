@@ -31,6 +31,7 @@ def gradient(
 ) -> Gradient:
     """An objective of `optimize`, and its exact derivatives by each subnetwork's α and power.
 
+    The value is that of the large-system limit, `estimate(net, "sere")`, and not a measured rate.
     The derivative by power holds α fixed, also where α came from the paper's rule. Both are 0 for
     a silent subnetwork. The work is always in double precision.
     """
@@ -43,19 +44,23 @@ def gradient(
 def optimize(
     net: Network,
     over: str | Iterable[str] = VARIABLES,
-    objective: str = "mean_rate",
+    objective: str = "proportional_fair",
     *,
     subnetwork: int | None = None,
     **model: Unpack[Keywords],
 ) -> Optimum:
-    """Maximise an objective of SERE's rates by L-BFGS-B over ln α and ln P.
+    """Maximise an objective of the large-system limit's rates, by L-BFGS-B over ln α and ln P.
+
+    Its values and rates are the limit's, which is low in a small network. For the true rates, pass
+    the result's `alpha` and `power_w` to `sere.rates`.
 
     The optimum is local, and never worse than the setting given. `power_w` is each subnetwork's
     limit, and the search goes down to a millionth of it. The work is always in double precision.
 
     Args:
         over: "alpha", "power" or both. What is left out keeps its given value.
-        objective: "mean_rate", or "proportional_fair" for the mean of ln(rate).
+        objective: "proportional_fair" is the mean of ln(rate). "mean_rate" may give up weak users
+            for strong ones.
         subnetwork: count only this subnetwork's users in the objective.
     """
     request = _request(net, model, subnetwork)
