@@ -19,7 +19,7 @@ _LEAST_INDEPENDENCE = 1e-13
 
 class Precoder(NamedTuple):
     suppresses: str | None
-    """U: the users "served" by any of the stream's stations, "all", or None for v = ĥ."""
+    """U: the users "served" by any of the stream's stations, "all" served users, or None."""
     regularized: bool = True
     counts_errors: bool = False
     """Whether Z holds those users' estimation errors."""
@@ -90,7 +90,8 @@ def transmitters_of(
     if precoder.suppresses == "served":
         suppressed = _served_by(stations, np.ascontiguousarray(active_links[order].T))
     else:
-        suppressed = np.full((count, len(order)), precoder.suppresses == "all")
+        has_a_stream = active_links[order].any(axis=1)
+        suppressed = np.tile(has_a_stream & (precoder.suppresses == "all"), (count, 1))
     rows, places = suppressed.nonzero()
     users = Ragged.of(rows, order[places], count)
 

@@ -270,6 +270,7 @@ def system_of(
     regularizer = regularizer_w[net.user_subnetwork] / model.noise
     if model.is_uplink:  # with the powers in the channels, the combiners are the precoders
         watts, regularizer = power.uplink_watts(combiners_for or allocation, limits), np.ones(net.K)
+        watts = watts * (served & (gains > 0)).any(axis=1)  # a user whom nobody hears is silent
         links = served & (watts > 0)[:, None]
     elif not model.may_pass_limits:  # a stream that may send nothing is not formed
         links = served & (limits.touches() & (limits.watts > 0)).any(axis=1, keepdims=True)
