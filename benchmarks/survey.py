@@ -89,7 +89,6 @@ BOOKS_KEYWORDS: dict[str, Callable[[Random, Scene], Any]] = {
     "power_exponent": lambda r, s: _sometimes(r, 0.3, r.uniform(-1, 1)),
 }
 PAPERS_KEYWORDS = {"power_w", "alpha", "regularizer", "precision"}
-FORMER_KEYWORDS = {"power_control_version"}  # only for older stores, so never drawn
 # Only wide settings draw these, from random numbers of their own.
 CONVENTIONS: dict[str, Callable[[Random, Scene], Any]] = {
     "prelog": lambda r, s: _sometimes(r, 0.3, r.uniform(0.3, 1)),

@@ -73,7 +73,9 @@ def channels(
     for such users the estimates are `simulate`'s, and the channels give its rates on average.
     """
     # Only the pilots, the noise and the link decide the draws.
-    plain = replace(Model.of_call(model), precoder="mr", serving=1, allocation="equal", uplink_power_w=1)
+    plain = replace(
+        Model.of_call(model), precoder="mr", serving=1, allocation="equal", uplink_power_w=1
+    )
     request = resolve(net, plain)
     samples, seed = request.count_of_samples(samples, 1), _checks.seed(seed)
     if samples * net.K * net.N > MAX_CHANNELS:

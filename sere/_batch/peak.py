@@ -80,7 +80,7 @@ def _of_the_general(work: Work, serving_of: Callable[[Model], Serving]) -> float
         sizes = [METHODS[name].general_bytes(work, serving, model) for name in work.methods]
         peak = max(making, *(peak for peak, _ in sizes))
         kept = sum(kept for _, kept in sizes if kept <= solution_cache.MOST_BYTES)
-        if model.tries_other_combiners:  # the first system and its moments wait for the second's
+        if model.takes_turns:  # the first system waits, beside that of the turn
             held, peak = 2 * held, 1.5 * peak
         most = max(most, held + min(work.settings * kept, solution_cache.MOST_BYTES) + peak)
     return most

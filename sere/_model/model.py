@@ -22,7 +22,7 @@ from sere._errors import CombinationError, IgnoredKeywordWarning, warn
 from sere._model import lsfd as lsfd_rules
 from sere._model import power, precoders
 from sere._model import serving as serving_rules
-from sere._model.keywords import amounts, check_fields, keyword, number, one_of, whole
+from sere._model.keywords import amounts, check_fields, keyword, number, one_of
 from sere._model.pilots import Pilots
 from sere._model.support import THE_PAPERS_MODEL, Features, features_of_keywords
 from sere._network import USUAL_NOISE_W
@@ -58,13 +58,8 @@ def _in_the_downlink(model: "Model") -> str | None:
 
 def _not_fractional(model: "Model") -> str | None:
     starts_from_it = _is(model.allocation, "fractional") or _is(model.allocation, "sum_rate")
-    starts_from_it |= model.tries_other_combiners
+    starts_from_it |= model.takes_turns
     return None if starts_from_it else "it is for allocation=fractional"
-
-
-def _not_optimized(model: "Model") -> str | None:
-    is_built_in = model.optimizes and not isinstance(model.allocation, OwnFunction)
-    return None if is_built_in else "it is for allocation=max_min and sum_rate"
 
 
 def _unregularized(model: "Model") -> str | None:
@@ -201,14 +196,6 @@ class Model:
         number(-4, 4),
         config=True,
         ignored=_not_fractional,
-    )
-    power_control_version: int = keyword(
-        2,
-        'of "max_min" and "sum_rate". Version 1 is for older stores: it may stop at a saddle, and '
-        "its uplink tries only the combiners of full power.",
-        whole(1, 2),
-        config=True,
-        ignored=_not_optimized,
     )
     prelog: float | None = keyword(
         None,
@@ -375,11 +362,11 @@ class Model:
         return isinstance(rule, OwnFunction) or any(_is(rule, one) for one in power.OPTIMIZERS)
 
     @property
-    def tries_other_combiners(self) -> bool:
-        """Whether an uplink optimiser also starts from the combiners of fractional powers."""
+    def takes_turns(self) -> bool:
+        """Whether an optimiser sets the powers on which the uplink's combiners depend."""
         is_optimized = any(_is(self.allocation, one) for one in power.OPTIMIZERS)
         go_by_powers = self.precoder != "mr" or self.weighs_stations
-        return self.is_uplink and is_optimized and go_by_powers and self.power_control_version > 1
+        return self.is_uplink and is_optimized and go_by_powers
 
     @property
     def searches(self) -> bool:
@@ -491,7 +478,6 @@ class Keywords(TypedDict, total=False):
     lsfd: str
     uplink_power_w: ArrayLike
     power_exponent: float | None
-    power_control_version: int
     prelog: float | None
     normalization: str
 

@@ -45,8 +45,6 @@ class PowerLimits(NamedTuple):
     """(user, station), as is `gains`."""
     gains: Vector
     exponent: float | None
-    leaves_saddles: bool
-    """Whether `sum_rate` climbs again from near its first maximum."""
 
     def per_group(self, per_station: Vector) -> Vector:
         return per_station if self.members is None else np.asarray(per_station @ self.members)
@@ -72,7 +70,7 @@ def _raised(gains: Vector, exponent: float) -> Vector:
 
 
 def uplink_watts(rule: Any, limits: PowerLimits) -> Vector:
-    """The powers for which the combiners are made; under any rule but these, full power."""
+    """The powers for which the combiners are first made; under any rule but these, full power."""
     if isinstance(rule, np.ndarray):
         return _checks.spread("allocation", rule, len(limits.watts), "user")
     if rule != "fractional":
@@ -92,7 +90,8 @@ def uplink_scales(rule: Any, limits: PowerLimits, moments: StreamMoments, watts:
     if rule == "max_min":
         return _max_min(*sinrs, load, moments.own > 0)
     starts = [ratio(uplink_watts(one, limits), watts) for one in FIXED_RULES]
-    return _sum_rate(*sinrs, load, [one * (noise > 0) for one in starts], limits)
+    starts.append(np.ones(len(watts)))  # so that a turn goes on from where the last one ended
+    return _sum_rate(*sinrs, load, [one * (noise > 0) for one in starts])
 
 
 def central_scales(rule: Any, limits: PowerLimits, moments: StreamMoments) -> Vector:
@@ -110,7 +109,7 @@ def central_scales(rule: Any, limits: PowerLimits, moments: StreamMoments) -> Ve
     if rule == "max_min":
         return ratio(_max_min(*sinrs, load, allowed & (sinrs[0] > 0)), norm)
     starts = [allowed * _central_watts(one, limits, shares) for one in FIXED_RULES]
-    return ratio(_sum_rate(*sinrs, load * allowed[:, None], starts, limits), norm)
+    return ratio(_sum_rate(*sinrs, load * allowed[:, None], starts), norm)
 
 
 def _central_watts(rule: str, limits: PowerLimits, shares: Vector) -> Vector:
@@ -140,16 +139,11 @@ def _max_min(signal: Vector, cross: Vector, noise: Vector, load: Vector, live: A
 
 
 def _sum_rate(
-    signal: Vector,
-    cross: Vector,
-    noise: Vector,
-    load: Vector,
-    starts: list[Vector],
-    limits: PowerLimits,
+    signal: Vector, cross: Vector, noise: Vector, load: Vector, starts: list[Vector]
 ) -> Vector:
     amplitudes = [np.sqrt(watts) for watts in starts]
     sinrs = Sinrs.linear(signal, cross, noise)
-    return highest_sum(sinrs, Loads.of(load), amplitudes, limits.leaves_saddles) ** 2
+    return highest_sum(sinrs, Loads.of(load), amplitudes) ** 2
 
 
 def local_weights(
@@ -171,7 +165,7 @@ def local_weights(
     )
     starts = [local_weights(one, limits, beams, of) for one in FIXED_RULES]
     if rule == "sum_rate":
-        return highest_sum(sinrs, loads, starts, limits.leaves_saddles)
+        return highest_sum(sinrs, loads, starts)
     if isinstance(sinrs, Sinrs):
         sinrs = sinrs.compact()
     weights = highest_least(sinrs, loads, starts)  # balancing its streams levels the last digits

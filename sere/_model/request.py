@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -16,7 +15,7 @@ from sere._model.model import Model
 from sere._model.precision import papers_tolerance
 from sere._model.solution_cache import SolutionCache
 from sere._model.support import THE_PAPERS_MODEL, Features, features_of_channel
-from sere._model.system import PowerControl, SystemModel, system_of
+from sere._model.system import SystemModel, Turn, system_of
 from sere._network import Network, channel_doubts, fading_of, parts_of
 from sere._nodes.subnetworks import Subnetworks
 from sere._numerics.arrays import ratio
@@ -24,8 +23,6 @@ from sere._propagation.gains import GainSource
 from sere._propagation.own_channels import OwnChannels
 from sere._results import Sent
 from sere._types import Array, Block, Indices, Vector
-
-_Found = TypeVar("_Found")
 
 _LIMIT_TOLERANCE = 0.01
 
@@ -59,25 +56,8 @@ class RateRequest:
     """Whether the public `Moments` are asked for too."""
     keeps_sinr: bool = False
     """Whether Monte Carlo keeps every user's SINR in every sample."""
-    combiners_for: str | None = None
-    """The fixed rule whose powers the uplink's combiners are made for, in place of the model's."""
-
-    def controlled(
-        self, solve: Callable[["RateRequest"], tuple[PowerControl, _Found]]
-    ) -> tuple["RateRequest", PowerControl, _Found]:
-        """The control that `solve` finds, with all else that it gives.
-
-        An uplink optimiser keeps its combiners. So that it is never worse than a fixed rule, it
-        tries those of both rules, and this returns the request that has the better ones.
-        """
-        if not self.model.tries_other_combiners:
-            return self, *solve(self)
-        both = ((one, *solve(one)) for one in (self, self._with_other_combiners))
-        return max(both, key=lambda one: one[0].system.merit(one[1]))
-
-    @cached_property
-    def _with_other_combiners(self) -> "RateRequest":
-        return replace(self, combiners_for="fractional")
+    turn: Turn | None = None
+    """Once an uplink optimiser has chosen the combiners; see `turns`."""
 
     def sinr_of(self, rates: Vector) -> Vector:
         """Of single samples' rates."""
@@ -120,7 +100,7 @@ class RateRequest:
             regularizer[regularizer == 0] = self.noise_w * self.net.K / total
         else:
             regularizer[:] = self.noise_w
-        return system_of(self.net, model, regularizer, self.combiners_for)
+        return system_of(self.net, model, regularizer, self.turn)
 
     def sent(
         self, watts: tuple[Vector, Vector] | Deferred, load_stderr: Vector | float = 0

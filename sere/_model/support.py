@@ -73,7 +73,7 @@ def features_of_channel(net: Network) -> Features:
 
 
 _NOISE = ("noise_w", "noise_dbm", "bandwidth_hz", "noise_figure_db")
-_IGNORED_IN_THE_PAPER = ("uplink_power_w", "power_exponent", "power_control_version")
+_IGNORED_IN_THE_PAPER = ("uplink_power_w", "power_exponent")
 
 THE_PAPERS_MODEL = Support(
     {"precoder": ["zf"], "allocation": ["joint"], "precision": ["double"]}

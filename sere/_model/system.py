@@ -50,6 +50,14 @@ class PowerControl(NamedTuple):
     """Per user: what multiplies its stream's |v|², or in the uplink its `SystemModel.watts`."""
 
 
+class Turn(NamedTuple):
+    """Other watts for the uplink's combiners, with the pilots and the serving that stay."""
+
+    watts: Vector
+    pilot: Indices
+    serving: Array
+
+
 @dataclass(frozen=True, eq=False)
 class SystemModel:
     net: Network
@@ -202,11 +210,6 @@ class SystemModel:
         (own, cross), prelog = self.signal_and_interference(moments), noise * self.model.data_share
         return Moments(own * unit, cross * unit, noise, norm * scales, prelog, shares)
 
-    def merit(self, control: PowerControl) -> float:
-        """What the model's optimiser maximises."""
-        rate = self.hardening_rates(control).rate[control.moments.own > 0]
-        return float(rate.min(initial=np.inf) if self.allocation == "max_min" else rate.sum())
-
     def rate(self, sinr: Array) -> Vector:
         return np.asarray(np.log1p(sinr) * (self.model.data_share / np.log(2)))
 
@@ -256,20 +259,17 @@ def check_size(K: int, stations: int) -> None:
         )
 
 
-def system_of(
-    net: Network, model: Model, regularizer_w: Vector, combiners_for: str | None
-) -> SystemModel:
-    """`regularizer_w` is each subnetwork's N α. `combiners_for` is as in `RateRequest`."""
+def system_of(net: Network, model: Model, regularizer_w: Vector, turn: Turn | None) -> SystemModel:
+    """`regularizer_w` is each subnetwork's N α."""
     check_size(net.K, len(net.antennas))
     gains, antennas = kept_gains(net) / model.noise, net.antennas.astype(np.float64)
-    pilot, served = pilots_and_serving(net, model, gains)
-    limits = PowerLimits(
-        *_limits(net, model), served, gains, model.power_exponent, model.power_control_version > 1
-    )
+    pilot, served = (turn.pilot, turn.serving) if turn else pilots_and_serving(net, model, gains)
+    limits = PowerLimits(*_limits(net, model), served, gains, model.power_exponent)
     allocation, watts = _allocation(model, served), np.ones(net.K)
     regularizer = regularizer_w[net.user_subnetwork] / model.noise
     if model.is_uplink:  # with the powers in the channels, the combiners are the precoders
-        watts, regularizer = power.uplink_watts(combiners_for or allocation, limits), np.ones(net.K)
+        regularizer = np.ones(net.K)
+        watts = turn.watts if turn else power.uplink_watts(allocation, limits)
         watts = watts * (served & (gains > 0)).any(axis=1)  # a user whom nobody hears is silent
         links = served & (watts > 0)[:, None]
     elif not model.may_pass_limits:  # a stream that may send nothing is not formed

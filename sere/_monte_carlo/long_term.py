@@ -4,16 +4,17 @@ Leaving out each group of samples in turn, and setting the powers anew, gives th
 the bias (the jackknife).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sere._model.moments import Moments
 from sere._model.request import RateRequest
 from sere._model.system import PowerControl
+from sere._model.turns import with_best_combiners
 from sere._monte_carlo import plain
 from sere._monte_carlo.fast_paths import sampler_for
 from sere._monte_carlo.general import by_station
@@ -24,6 +25,9 @@ from sere._types import Array, Vector
 
 GROUPS_OF_ROUNDS = 16
 _VALUES_RATED_AT_ONCE = 2**16
+_SAMPLES_OF_A_TURN = 512  # near the optimum, the combiners' powers need not be precise
+
+_ScalingAndPower = Callable[[Tails], Iterable[PowerControl]]
 
 
 class Jackknifed(NamedTuple):
@@ -50,7 +54,7 @@ class LongTerm:
         self, request: RateRequest, seed: int, threads: int, goes_on: bool = False
     ) -> None:
         self._request, self._seed, self._threads, self._goes_on = request, seed, threads, goes_on
-        self._begun: dict[RateRequest, tuple[Groups, Callable[[Tails], Any]]] = {}
+        self._begun: tuple[RateRequest, Groups, _ScalingAndPower] | None = None
 
     def up_to(self, samples: int) -> Jackknifed:
         return _rated(*self._controlled(samples))
@@ -60,17 +64,25 @@ class LongTerm:
         return request.system.moments(run.tails.whole, control)
 
     def _controlled(self, samples: int) -> tuple[RateRequest, PowerControl, _Run]:
-        def simulate(one: RateRequest) -> tuple[PowerControl, _Run]:
-            if one not in self._begun:
-                self._begun[one] = self._begin(one, samples)
-            (groups, scaling_and_power), tails = self._begun[one], Tails(one.system, samples)
-            groups.extend(samples)
-            controls = iter(scaling_and_power(tails))
-            return next(controls), _Run(groups, tails, controls)
+        if self._begun is None or self._has_rough_combiners(self._begun[1]):
+            control_of = partial(self._control_of_a_turn, min(samples, _SAMPLES_OF_A_TURN))
+            request = with_best_combiners(self._request, control_of)
+            self._begun = request, *self._begin(request, samples)
+        request, groups, scaling_and_power = self._begun
+        groups.extend(samples)
+        controls = iter(scaling_and_power(tails := Tails(request.system, samples)))
+        return request, next(controls), _Run(groups, tails, controls)
 
-        return self._request.controlled(simulate)
+    def _has_rough_combiners(self, so_far: Groups) -> bool:
+        """Then more samples choose them anew, and the sums of the earlier ones are of no use."""
+        return self._request.model.takes_turns and so_far.samples < _SAMPLES_OF_A_TURN
 
-    def _begin(self, request: RateRequest, samples: int) -> tuple[Groups, Callable[[Tails], Any]]:
+    def _control_of_a_turn(self, samples: int, turn: RateRequest) -> PowerControl:
+        groups, scaling_and_power = self._begin(turn, samples=1)  # one group: no jackknife
+        groups.extend(samples)
+        return next(iter(scaling_and_power(Tails(turn.system, samples))))
+
+    def _begin(self, request: RateRequest, samples: int) -> tuple[Groups, _ScalingAndPower]:
         system, model, sampler = request.system, request.model, sampler_for(request, self._seed)
         values = system.net.K * len(system.beams.stream) + len(system.beams.link_station)
         by_user = model.is_local_downlink and (model.optimizes or request.wants_moments)

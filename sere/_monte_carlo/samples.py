@@ -130,9 +130,8 @@ class Groups:
     ) -> Iterator[tuple[range, Any]]:
         """One pass, `step` samples at a time: which they are, and what `work` makes of them."""
         blocks = batches(range(first, self.samples), step)
-        controls = 2 if self.system.model.tries_other_combiners else 1
         for block, found in ordered_map(lambda one: (one, work(one)), blocks, self._threads):
-            self._report(len(block) / (controls * self.passes + (not self.system.hardening)))
+            self._report(len(block) / (self.passes + (not self.system.hardening)))
             yield block, found
 
     def of(self, samples: range) -> Indices:

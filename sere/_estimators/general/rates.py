@@ -27,6 +27,7 @@ from sere._model.precision import general_tolerance
 from sere._model.precoders import Transmitter
 from sere._model.request import RateRequest
 from sere._model.system import PowerControl, Received
+from sere._model.turns import with_best_combiners
 from sere._numerics.arrays import ratio
 from sere._numerics.threads import ordered_map
 from sere._types import Vector
@@ -114,11 +115,12 @@ def _find(request: RateRequest, threads: int, corrects: bool, fades: bool) -> Be
 def controlled(
     request: RateRequest, threads: int, corrects: bool, fades: bool = False
 ) -> tuple[RateRequest, PowerControl, BeamSolution]:
-    def solve(one: RateRequest) -> tuple[PowerControl, BeamSolution]:
-        found = find(one, threads, corrects, fades)
-        return one.system.control(found.best), found
+    def control_of(turn: RateRequest) -> PowerControl:
+        return turn.system.control(find(turn, threads, corrects).best)
 
-    return request.controlled(solve)
+    request = with_best_combiners(request, control_of)
+    found = find(request, threads, corrects, fades)
+    return request, request.system.control(found.best), found
 
 
 def limit(request: RateRequest, threads: int) -> Reception:
@@ -130,7 +132,8 @@ def limit(request: RateRequest, threads: int) -> Reception:
 
 
 def _by_sums(request: RateRequest) -> Reception:
-    request, control, streams = request.controlled(lambda one: matched_sums.control(one.system))
+    request = with_best_combiners(request, lambda turn: matched_sums.control(turn.system)[0])
+    control, streams = matched_sums.control(request.system)
     received = matched_sums.received(request.system, control, streams)
     return _of_wanted_users(request, received)._replace(has_exact_moments=True)
 
