@@ -12,6 +12,7 @@ from sere._model.model import Keywords, Model, takes_model
 from sere._model.moments import Moments
 from sere._model.request import resolve, under_hardening
 from sere._monte_carlo import estimates_first
+from sere._monte_carlo.own_samples import count_of_samples
 from sere._monte_carlo.plain import PlainSampler
 from sere._monte_carlo.samples import batches
 from sere._network import Network
@@ -51,7 +52,7 @@ def moments(
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
     if samples is not None and not METHODS[method].draws_samples:
         raise ValueError(f"samples is for method='monte_carlo'; {method} draws none")
-    samples = request.count_of_samples(samples, _DEFAULT_SAMPLES)
+    samples = count_of_samples(request, samples, _DEFAULT_SAMPLES)
     METHODS[method].require_support(request.model, request.channel, None)
     found, doubt = METHODS[method].moments(request, samples, _checks.seed(seed), threads)
     if doubt:
@@ -77,7 +78,7 @@ def channels(
         Model.of_call(model), precoder="mr", serving=1, allocation="equal", uplink_power_w=1
     )
     request = resolve(net, plain)
-    samples, seed = request.count_of_samples(samples, 1), _checks.seed(seed)
+    samples, seed = count_of_samples(request, samples, 1), _checks.seed(seed)
     if samples * net.K * net.N > MAX_CHANNELS:
         raise ValueError(
             f"samples x users x antennas may be at most {MAX_CHANNELS:,}, not "

@@ -291,7 +291,7 @@ class Network:
         Args:
             channels: by (sample, user, antenna), with the antennas station by station. A single
                 sample is a channel that never changes. Or give a function `(samples, rng)` that
-                returns so many new ones; 1,024 of them then give the statistics.
+                returns so many new ones; some that are not rated then give the statistics.
             antennas: per station; a scalar, or one count each.
         """
         source = source_of(channels)
@@ -616,12 +616,10 @@ def file_doubts(files: Deployment, net: Network, noise_w: float) -> list[str]:
     return doubts_about(files, parts_of(net)[0], noise_w)
 
 
-def channel_doubts(net: Network, noise_w: float, learns: bool) -> list[str]:
-    """Of the user's own channels. An estimator `learns` if it goes by their statistics."""
-    if not isinstance(fading := fading_of(net), OwnChannels):
-        return []
-    antennas = int(net.antennas.max()) if learns else None
-    return doubts_about_channels(fading.gains, noise_w, fading.samples, antennas)
+def channel_doubts(net: Network, noise_w: float) -> list[str]:
+    """Of the user's own channels."""
+    fading = fading_of(net)
+    return doubts_about_channels(fading.gains, noise_w) if isinstance(fading, OwnChannels) else []
 
 
 def _either(**two_names: Any) -> Any:

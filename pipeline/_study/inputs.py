@@ -282,7 +282,7 @@ def _with_own_channels(request: Request, deployment: Deployment) -> Config:
     config, given, first = request.config, request.explicit, deployment.setup(0).channels
     keys: dict[str, Any] = {"methods": [AUTO], "users": "all"}
     sweep, held = dict[str, Any](), first.samples if first else None
-    if held and "sweep.fading_samples" in given and config.sweep.fading_samples > held:
+    if held and "sweep.fading_samples" in given and config.sweep.fading_samples > held > 1:
         raise InputError(
             f"sweep.fading_samples={config.sweep.fading_samples:,} is more than the {held:,} "
             "samples of network.channels; leave it out to rate them all"

@@ -223,7 +223,7 @@ class Study:
     def runs_whole(self, setting: int) -> bool:
         """Whether its Monte Carlo needs all samples at once."""
         model = self.models[setting]
-        return model is not None and not model.averages_samples
+        return model is not None and (self.has_own_channels or not model.averages_samples)
 
     @cached_property
     def is_general(self) -> bool:
@@ -368,8 +368,7 @@ class Study:
                 doubts += preflight.file_doubts(
                     replace(nodes, setups=self.deployment.setups), net, noise_w
                 )
-                learns = any(one.estimates_by_statistics for one in self.models if one)
-                doubts += preflight.channel_doubts(net, noise_w, learns)
+                doubts += preflight.channel_doubts(net, noise_w)
         return lines + [f"Warning: {doubt}" for doubt in doubts]
 
     def most_antennas(self) -> list[int]:

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from sere import _checks
 from sere._deferred import Deferred, value_of
-from sere._errors import AccuracyWarning, InfeasibleError, PowerLimitWarning, warn
+from sere._errors import AccuracyWarning, CombinationError, InfeasibleError, PowerLimitWarning, warn
 from sere._model.model import Model
 from sere._model.precision import papers_tolerance
 from sere._model.solution_cache import SolutionCache
@@ -25,6 +25,7 @@ from sere._results import Sent
 from sere._types import Array, Block, Indices, Vector
 
 _LIMIT_TOLERANCE = 0.01
+_FEWEST_SAMPLES_PER_UNKNOWN = 2
 
 
 @dataclass(eq=False)
@@ -116,31 +117,13 @@ class RateRequest:
     def warn_of_inputs(self) -> None:
         """From a public function."""
         self.model.warn_of_ignored_keywords()
-        for doubt in channel_doubts(self.net, self.noise_w, self.model.estimates_by_statistics):
+        for doubt in channel_doubts(self.net, self.noise_w):
             warn(doubt, AccuracyWarning)
 
     @property
     def samples_held(self) -> int | None:
         """By an array of the user's own channels."""
         return fading_of(self.net).samples
-
-    def count_of_samples(self, samples: int | None, default: int) -> int:
-        """From a public argument. By default an array of channels gives all of its own."""
-        held = self.samples_held
-        if samples is None:
-            return held or default
-        samples = _checks.whole("samples", samples, 1, _checks.MAX_SAMPLES)
-        if held and samples > held:
-            raise ValueError(
-                f"samples={samples:,} is more than the {held:,} that your channels have"
-            )
-        return samples
-
-    @property
-    def is_certain(self) -> bool:
-        """Whether one sample gives the exact rates: the channel never changes, and is known."""
-        pilots = self.model.pilots
-        return self.samples_held == 1 and (pilots is None or pilots.estimator == "mmse")
 
     def warn_over_limits(self, sent: Sent) -> None:
         if message := self.over_limits(sent):
@@ -221,6 +204,8 @@ def resolve(net: Network, model: Model, subnetwork: int | None = None) -> RateRe
         np.divide(noise_w * K, power * N, out=alphas, where=active)
     transmitters = active.nonzero()[0].tolist()
     model = model.on(channel := features_of_channel(net))
+    if model.estimates_by_statistics:
+        _require_enough_to_learn_from(net)
     if is_the_papers := THE_PAPERS_MODEL.covers(model.features | channel):
         _require_feasible(subnetworks, transmitters, alphas)
     if subnetwork is None:
@@ -239,6 +224,16 @@ def under_hardening(request: RateRequest) -> RateRequest:
     if request.model.averages_samples or request.model.bound == "hardening":
         return request
     return replace(request, model=replace(request.model, bound="hardening"))
+
+
+def _require_enough_to_learn_from(net: Network) -> None:
+    """From fewer samples, the estimator learns the very channels that are rated."""
+    held, enough = fading_of(net).samples, _FEWEST_SAMPLES_PER_UNKNOWN * (net.antennas.max() + 1)
+    if held and held < enough:
+        raise CombinationError(
+            f"the channel estimator needs {enough:,} samples to learn a station's statistics, and "
+            f"your channels have {held:,}; give more, or use pilots.estimator=ls, which needs none"
+        )
 
 
 def _require_feasible(subnetworks: Subnetworks, transmitters: list[int], alphas: Vector) -> None:

@@ -13,9 +13,11 @@ from sere._errors import AccuracyWarning, CombinationError, ConvergenceWarning, 
 from sere._model.model import Keywords, Model, takes_model
 from sere._model.moments import Moments
 from sere._model.request import RateRequest, resolve
+from sere._monte_carlo import own_samples
 from sere._monte_carlo.joint import sample_jointly
 from sere._monte_carlo.long_term import LongTerm
 from sere._monte_carlo.means import RunningMeans
+from sere._monte_carlo.samples import Jackknifed
 from sere._monte_carlo.sampling import sample
 from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
@@ -65,7 +67,9 @@ def simulate(
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
     if rtol is not None:
         rtol = _checks.number("rtol", rtol, 1e-9, 1)
-    cap = request.count_of_samples(samples, _DEFAULT_SAMPLES if rtol is None else _DEFAULT_CAP)
+    cap = own_samples.count_of_samples(
+        request, samples, _DEFAULT_SAMPLES if rtol is None else _DEFAULT_CAP
+    )
 
     means = RunningMeans.empty(len(request.users))
     if keep_sinr:
@@ -151,12 +155,32 @@ def simulated(
 
     The moments are as `Jackknifed` has them.
     """
+    found = own_samples.allowing_for_neighbours(
+        request, _drawn(request, samples, seed, threads, means)
+    )
+    bias = found.result.bias + bias_of_learning(request, samples.stop, seed, threads)
+    return replace(found.result, bias=bias), found.moments
+
+
+def _drawn(
+    request: RateRequest, samples: range, seed: int, threads: int, means: RunningMeans
+) -> Jackknifed:
     if request.model.averages_samples:
         sample([request], [means], samples, seed, threads)
-        return simulation_of(request, means, seed, threads), None
+        result = simulation_of(request, means, seed, threads)
+        return Jackknifed(result, np.zeros((0, len(request.users))), result.samples - 1)
     with single_threaded_blas():
-        found = LongTerm(request, seed, threads).up_to(samples.stop)
-    return found.result, found.moments
+        return LongTerm(request, seed, threads).up_to(samples.stop)
+
+
+def bias_of_learning(request: RateRequest, samples: int, seed: int, threads: int) -> Vector | float:
+    """As `own_samples` explains it; 0 for our own fading."""
+
+    def rates_of(one: RateRequest, count: int) -> Vector:
+        means = RunningMeans.empty(len(one.users))
+        return _drawn(one, range(count), seed, threads, means).result.rate
+
+    return own_samples.bias_of_learning(request, samples, rates_of)
 
 
 def simulation_of(request: RateRequest, means: RunningMeans, seed: int, threads: int) -> Simulation:
@@ -167,7 +191,8 @@ def simulation_of(request: RateRequest, means: RunningMeans, seed: int, threads:
         watts = Deferred(recipe, net.K + len(net.antennas))
     else:
         watts = means.watts
-    (rate, signal, intra, inter), unknown = means.mean, 0.0 if request.is_certain else np.nan
+    (rate, signal, intra, inter), is_certain = means.mean, own_samples.is_certain(request)
+    unknown = 0.0 if is_certain else np.nan
     return Simulation(
         request.users,
         rate,
@@ -175,7 +200,7 @@ def simulation_of(request: RateRequest, means: RunningMeans, seed: int, threads:
         intra,
         inter,
         alpha=request.alpha,
-        stderr=np.zeros(len(rate)) if request.is_certain else means.stderr,
+        stderr=np.zeros(len(rate)) if is_certain else means.stderr,
         sample_rate=rates,
         mean_stderr=float(rates.std(ddof=1) / np.sqrt(count)) if len(rates) > 1 else unknown,
         samples=count,

@@ -18,7 +18,8 @@ from sere._model.turns import with_best_combiners
 from sere._monte_carlo import plain
 from sere._monte_carlo.fast_paths import sampler_for
 from sere._monte_carlo.general import by_station
-from sere._monte_carlo.samples import Groups, Samples, batches, count_of_groups
+from sere._monte_carlo.own_samples import is_certain
+from sere._monte_carlo.samples import Groups, Jackknifed, Samples, batches, count_of_groups
 from sere._monte_carlo.tails import Tails
 from sere._results import Simulation
 from sere._types import Array, Vector
@@ -28,16 +29,6 @@ _VALUES_RATED_AT_ONCE = 2**16
 _SAMPLES_OF_A_TURN = 512  # near the optimum, the combiners' powers need not be precise
 
 _ScalingAndPower = Callable[[Tails], Iterable[PowerControl]]
-
-
-class Jackknifed(NamedTuple):
-    result: Simulation
-    without: Vector
-    """(group, user): the rates without that group's samples."""
-    tail_shift: Vector | float = 0.0
-    """How far each rate moves if heavy-tailed beams lose their heaviest group."""
-    moments: Moments | None = None
-    """If the request wants them, and they are those of the hardening bound."""
 
 
 class _Run(NamedTuple):
@@ -125,7 +116,7 @@ def _rated(request: RateRequest, control: PowerControl, run: _Run) -> Jackknifed
 
     rate, *replicates = (one[users] for one in rates)
     without, trimmed = np.array(replicates[: groups.subsets - 1]), replicates[groups.subsets - 1 :]
-    unknown = 0.0 if request.is_certain else np.nan
+    unknown = 0.0 if is_certain(request) else np.nan
     stderr, bias = np.full((2, len(users)), unknown)
     mean_stderr, load_stderr, is_heavy = unknown, np.zeros(1), False
     if without.size:
@@ -154,7 +145,7 @@ def _rated(request: RateRequest, control: PowerControl, run: _Run) -> Jackknifed
         _sent=sent,
         _sinr=sinr,
     )
-    found = Jackknifed(result, without, trimmed[0] - rate if trimmed else 0.0)
+    found = Jackknifed(result, without, len(without) - 1, trimmed[0] - rate if trimmed else 0.0)
     if request.wants_moments and (system.hardening or system.by_station == model.is_local):
         return found._replace(moments=system.moments(tails.whole, control))
     return found

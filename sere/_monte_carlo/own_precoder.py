@@ -29,9 +29,19 @@ class OwnPrecoder:
         return v
 
     def _call(self, estimates: Array, first: int) -> Array:
-        rng = generator(self._function.key, self._seed, first)
+        return self._call_with(estimates, generator(self._function.key, self._seed, first))
+
+    def _call_with(self, estimates: Array, rng: np.random.Generator) -> Array:
         arguments = read_only_copy(self._system.net), estimates.copy(), rng, self._context
         return self._function.array(arguments, estimates.shape, "iufc", "sample, user, antenna")
+
+    def is_random(self, estimates: Array) -> bool:
+        """Whether it draws from its `rng` for this one sample, or answers it in two ways."""
+        given, rng = estimates.compress(self._exists, axis=2), generator(self._function.key, 0)
+        unused, first = rng.bit_generator.state, self._call_with(given, rng)
+        if rng.bit_generator.state != unused:
+            return True
+        return not np.allclose(first, self._call(given, 1), _ROUNDING, 0)
 
     def acts_by_station(self, estimates: Array) -> bool:
         """Whether its stations act alone, as the built-in precoders' do, on these two samples.

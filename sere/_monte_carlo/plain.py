@@ -56,6 +56,8 @@ class PlainSampler(Sampler):
         own = OwnFunction.of("precoder", system.model.precoder)
         self.own = OwnPrecoder(own, system, seed) if own else None
         self.batch = batch_size(antennas.K, antennas.count, len(system.beams.stream))
+        if self.own and self._fading.is_constant:  # one call may be all that the rates need
+            self.batch = 1
         self.block_size = self.batch
 
     def __call__(self, samples: range, of_estimates: bool = False) -> Samples:

@@ -9,8 +9,10 @@ import numpy as np
 from sere import _checks
 from sere._model.beams import Beams
 from sere._model.model import Model
+from sere._model.moments import Moments
 from sere._model.request import RateRequest
 from sere._numerics.threads import ordered_map
+from sere._results import Simulation
 from sere._types import Array, Indices, Vector
 
 _MOST_GROUPS, _FEWEST_GROUPS, _MOST_VALUES_HELD = 40, 8, 2**24
@@ -53,6 +55,20 @@ class Sums(NamedTuple):
             power=np.zeros((groups, count, K)),
             energy=np.zeros((groups, len(beams.link_station))),
         )
+
+
+class Jackknifed(NamedTuple):
+    """A simulation, with what its interval needs."""
+
+    result: Simulation
+    without: Vector
+    """(group, user): the rates without that group's samples."""
+    freedom: int
+    """The degrees of freedom of its standard errors."""
+    tail_shift: Vector | float = 0.0
+    """How far each rate moves if heavy-tailed beams lose their heaviest group."""
+    moments: Moments | None = None
+    """If the request wants them, and they are those of the hardening bound."""
 
 
 class Sampler(ABC):

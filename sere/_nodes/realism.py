@@ -10,7 +10,6 @@ _OVER_THE_NOISE_W = 1e-6  # no receiver is so noisy, so such a noise says that g
 _STRONGEST_DB, _WEAKEST_DB, _WEAKEST_SNR_DB = -20.0, -170.0, -50.0
 _FLAT_DB, _FEWEST_LINKS = 3.0, 6
 _MOST_LINKS = 2**20
-_SAMPLES_PER_UNKNOWN = 20  # a fit to its own samples then explains at most 5% by chance
 _OTHER_UNITS = (
     "for path losses in dB set gains_unit to loss_db; for gains over the noise, to db_over_noise "
     "or, if they are linear, to snr (or give noise_w=1)"
@@ -29,10 +28,7 @@ def doubts_about(nodes: Deployment, gains: GainSource, noise_w: float) -> list[s
     return [found] if found else []
 
 
-def doubts_about_channels(
-    gains: Vector, noise_w: float, samples: int | None, antennas: int | None
-) -> list[str]:
-    """`antennas` is a station's most, if its estimates go by the samples' statistics."""
+def doubts_about_channels(gains: Vector, noise_w: float) -> list[str]:
     found, typical_db = [], _typical_db(gains.max(axis=1))
     typical = f"in your channels a typical user's strongest gain is {typical_db:.0f} dB"
     if typical_db > _STRONGEST_DB and noise_w < _OVER_THE_NOISE_W:
@@ -43,12 +39,6 @@ def doubts_about_channels(
         )
     elif _is_too_weak(typical_db, noise_w):
         found.append(f"{typical}, which no receiver could hear; are they amplitudes, not powers?")
-    if antennas and samples and 1 < samples < (enough := _SAMPLES_PER_UNKNOWN * (antennas + 1)):
-        found.append(
-            f"the channel estimator learns its statistics from the same {samples:,} samples that "
-            f"are rated, so the rates may be too high; give {enough:,} or more, or use the "
-            "estimator 'ls'"
-        )
     return found
 
 

@@ -106,6 +106,8 @@ class Fading(ABC):
     """Whether it keeps one, so that every beam has a mean at every user."""
     samples: int | None = None
     """How many it has, if they have an end."""
+    is_constant = False
+    """Whether all samples are the same."""
 
     @property
     def features(self) -> dict[str, Any]:

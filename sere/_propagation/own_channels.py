@@ -3,6 +3,8 @@
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from copy import copy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,10 @@ from sere._types import Array, Indices, Vector
 
 FEATURES = {"fading": "your own channels"}
 MAX_ENTRIES = 2**28
-BATCH, BATCHES_OF_STATISTICS = 32, 32
+BATCH, SAMPLES_OF_GAINS = 32, 1024
+# An estimator that learns from so many of a function's samples loses about 0.3% of the rate.
+_FEWEST_TO_LEARN_FROM, _PER_ANTENNA = 8192, 128
+_MOST_VALUES_CORRELATED, _CLEARLY_ALIKE = 2**21, 0.3
 _ENTRIES_AT_ONCE = 2**20
 _AXES = "sample, user, antenna"
 
@@ -33,14 +38,14 @@ class ChannelSource(ABC):
     def take(self, seed: int, samples: range) -> Array: ...
 
     @abstractmethod
-    def for_statistics(self, seed: int) -> Iterator[Array]:
-        """Some samples at a time."""
+    def for_statistics(self, seed: int, count: int) -> Iterator[Array]:
+        """The first `count` samples that statistics are learned from, some at a time."""
 
     def gains(self, per_station: Indices, seed: int) -> Vector:
         """(user, station): the mean |h|² at one antenna."""
         power, count = np.zeros(self.shape), 0
         with np.errstate(over="ignore"):
-            for part in self.for_statistics(seed):
+            for part in self.for_statistics(seed, self.samples or SAMPLES_OF_GAINS):
                 power, count = (
                     power + (np.abs(part.astype(complex)) ** 2).sum(axis=0),
                     count + len(part),
@@ -90,17 +95,38 @@ class ChannelArray(ChannelSource):
         self.samples, self.shape = len(values), (values.shape[1], values.shape[2])
 
     def take(self, seed: int, samples: range) -> Array:
+        if self.samples == 1:  # a channel that never changes
+            return np.broadcast_to(self._values, (len(samples), *self.shape))
         assert samples.stop <= len(self._values)
         return self._values[samples.start : samples.stop]
 
-    def for_statistics(self, seed: int) -> Iterator[Array]:
+    def for_statistics(self, seed: int, count: int) -> Iterator[Array]:
         step = max(1, _ENTRIES_AT_ONCE // self._values[0].size)
-        return (self._values[first : first + step] for first in range(0, len(self._values), step))
+        return (self._values[:count][first : first + step] for first in range(0, count, step))
+
+    @cached_property
+    def likeness(self) -> Vector:
+        """By lag from 1: the correlation between the powers of two samples that far apart.
+
+        It is the mean over some links. Past the first lag that shows none, only clear ones count.
+        """
+        links = self._values.reshape(samples := len(self._values), -1)
+        step = -(-links.size // _MOST_VALUES_CORRELATED)
+        power = np.abs(links[:, ::step].astype(complex)) ** 2
+        power = power[:, power.std(axis=0) > 1e-6 * power.mean(axis=0)]
+        if not power.size:
+            return np.zeros(0)
+        standardized = (power - power.mean(axis=0)) / power.std(axis=0)
+        spectrum = (np.abs(np.fft.rfft(standardized, 2 * samples, axis=0)) ** 2).mean(axis=1)
+        lag = np.arange(1, samples)
+        correlation = np.fft.irfft(spectrum)[lag] / (samples - lag)
+        are_neighbours = np.logical_and.accumulate(correlation > 0)
+        return np.where(are_neighbours | (correlation > _CLEARLY_ALIKE), correlation, 0)
 
     def checksum(self) -> int:
         """Of its shape and values, in 48 bits, which any number in a store holds exactly."""
         digest = hashlib.sha256(repr(self._values.shape).encode())
-        for part in self.for_statistics(0):
+        for part in self.for_statistics(0, len(self._values)):
             digest.update(part.astype("<c16").data)
         return int.from_bytes(digest.digest()[:6])
 
@@ -130,8 +156,8 @@ class ChannelFunction(ChannelSource):
             parts.append(batch[max(samples.start - first, 0) : samples.stop - first])
         return np.concatenate(parts)
 
-    def for_statistics(self, seed: int) -> Iterator[Array]:
-        return (self._batch("statistics", seed, one) for one in range(BATCHES_OF_STATISTICS))
+    def for_statistics(self, seed: int, count: int) -> Iterator[Array]:
+        return (self._batch("statistics", seed, number) for number in range(count // BATCH))
 
 
 def source_of(channels: Any) -> ChannelSource:
@@ -141,7 +167,11 @@ def source_of(channels: Any) -> ChannelSource:
 
 class OwnChannels(Fading):
     def __init__(self, source: ChannelSource, per_station: Indices, seed: int) -> None:
-        self._source, self._seed, self.samples = source, seed, source.samples
+        self._source, self._seed = source, seed
+        self.is_constant = source.samples == 1
+        self.samples = None if self.is_constant else source.samples
+        enough = max(_FEWEST_TO_LEARN_FROM, _PER_ANTENNA * int(per_station.max()))
+        self._learned_from = source.samples or enough
         self.gains = source.gains(per_station, seed)
         self._scale = ratio(1, np.sqrt(self.gains)).repeat(per_station, axis=1)
         self._statistics: dict[int, tuple[Array, Array]] = {}
@@ -152,6 +182,18 @@ class OwnChannels(Fading):
 
     def couples_antennas(self, with_pilots: bool) -> bool:
         return with_pilots
+
+    @property
+    def likeness(self) -> Vector:
+        """As `ChannelArray` has it. A function's calls are independent."""
+        return self._source.likeness if isinstance(self._source, ChannelArray) else np.zeros(0)
+
+    @cached_property
+    def half_learned(self) -> "OwnChannels":
+        """The same channels and gains, with the means and covariances of half as many samples."""
+        twin = copy(self)
+        vars(twin).update(_learned_from=self._learned_from // 2, _statistics={})
+        return twin
 
     def _over_the_gains(self, channels: Array, antennas: Antennas) -> Array:
         padded = np.zeros((len(channels), antennas.K, antennas.count), complex)
@@ -166,7 +208,7 @@ class OwnChannels(Fading):
         if (n := antennas.n) not in self._statistics:
             shape = antennas.K, antennas.count // n, n
             first, total, squares, count = None, 0j, 0j, 0
-            for part in self._source.for_statistics(self._seed):
+            for part in self._source.for_statistics(self._seed, self._learned_from):
                 g = self._over_the_gains(part, antennas).reshape(len(part), *shape)
                 first = g[0].copy() if first is None else first
                 g = np.moveaxis(g - first, 0, -1)

@@ -22,6 +22,7 @@ from sere._methods.monte_carlo import MONTE_CARLO
 from sere._methods.sizes import Work
 from sere._methods.tolerance import Tolerance
 from sere._model.request import RateRequest
+from sere._monte_carlo.own_samples import has_own_randomness, is_certain
 from sere._monte_carlo.rounds import Rounds
 from sere._results import COMBINED, EXACT, SIMULATED, Estimate, MeasuredRates, Rates
 
@@ -31,7 +32,7 @@ def measured(case: Case, seed: int, threads: int) -> Rating:
     estimate = cache(partial(_estimate, request, threads))
     if not len(request.users):
         return _exactly(MONTE_CARLO.rating(case, range(1), seed, threads).result)
-    if request.is_certain:
+    if is_certain(request):
         got = MONTE_CARLO.rating(case, range(1), seed, threads)
         return _exactly(got.result, samples=1)._replace(moments=got.moments)
     if _is_exact(request) and (known := estimate()):
@@ -86,22 +87,30 @@ def _simulated(
     case: Case, work: Work, estimate: Callable[[], Estimate | None], seed: int, threads: int
 ) -> Rating:
     request, tolerance, usual = case.request, case.tolerance, int(effort.usual_samples(work))
+    samples, may_hide_rare_events = effort.first_round(work), has_own_randomness(request)
+    if may_hide_rare_events:
+        usual = max(usual, effort.FEWEST_OF_AN_OWN_LAW)
+        samples = min(effort.FIRST_OF_AN_OWN_LAW, usual)
     most, rounds, before = tolerance.most_samples or usual, Rounds(request, seed, threads), None
-    samples = min(effort.first_round(work), most)
+    samples = min(samples, most)
     unmet = Doubt.MAX_SAMPLES_DRAWN if most < usual else Doubt.USUAL_EFFORT_SPENT
     if held := request.samples_held:  # all at once, since the first few need not be typical
         samples = most = min(tolerance.most_samples or held, held)
         unmet = Doubt.MAX_SAMPLES_DRAWN if most < held else Doubt.ALL_CHANNELS_USED
     while True:
         got = rounds.up_to(samples)
-        mean, users = intervals(got, before, request.model.averages_samples)
+        mean, users = intervals(got, before)
         found, source = Blend(users.rate, float(mean.error), users.error), SIMULATED
         is_last = samples == most or np.isnan(mean.rate)
         may_stop = is_last or found.error <= tolerance.rtol * mean.rate
         can_sharpen = may_stop and 0 < found.error < np.inf
         if can_sharpen and effort.is_worth_estimating(work, samples) and (known := estimate()):
             found, source = blend(mean, users, got.without, known.rate, tolerance.rtol), COMBINED
-        if (is_met := _meets(tolerance, found)) or is_last:
+        is_met = _meets(tolerance, found)
+        is_early = may_hide_rare_events and samples < min(
+            effort.samples_to_harden(request, mean), usual
+        )
+        if (is_met and not is_early) or is_last:
             result = _result(got.result, found, source, samples)
             lean = float(found.rate.mean() - mean.rate) + lean_of(got)
             return Rating(result, Doubt.NONE if is_met else unmet, got.moments, lean=lean)

@@ -13,8 +13,11 @@ from sere._methods.auto.interval import Interval
 from sere._methods.estimators import SERE_CORRECTED
 from sere._methods.monte_carlo import MONTE_CARLO
 from sere._methods.sizes import Work
+from sere._model.request import RateRequest
 
 FIRST_ROUND, FIRST_CHECKED, SAMPLES_OF_A_CHECK = 16, 8, 8
+# The user's own law may have rare events, and no standard error shows those not yet drawn.
+FIRST_OF_AN_OWN_LAW, FEWEST_OF_AN_OWN_LAW, _SAMPLES_PER_SINR = 1024, 256, 20
 _USUAL_SECONDS, _FREE_SECONDS = 30.0, 0.1
 _FEWEST_ALLOWED, _LONGEST_FIRST_ROUND, _MOST_ALLOWED = 4, 256, 2**21
 _AIM, _MOST_GROWTH = 0.01, 16
@@ -71,6 +74,16 @@ def checks_subnetworks(work: Work) -> Any:
 def is_worth_estimating(work: Work, samples: Any) -> Any:
     simulating = samples * seconds_of_a_sample(work)
     return seconds_of_estimating(work) <= np.maximum(_WORTH_IN_SAMPLES * simulating, _FREE_SECONDS)
+
+
+def samples_to_harden(request: RateRequest, mean: Interval) -> float:
+    """Under the hardening bound, a blockage in one sample of n holds the SINR under n.
+
+    So a high SINR is believed only after many times as many samples.
+    """
+    if request.model.bound != "hardening":
+        return 0
+    return _SAMPLES_PER_SINR * float(request.sinr_of(mean.rate))
 
 
 def next_round(samples: int, mean: Interval) -> int:

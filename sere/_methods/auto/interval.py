@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sere._monte_carlo.long_term import Jackknifed
+from sere._monte_carlo.samples import Jackknifed
 from sere._types import Vector
 
 _TAILS_TO_COME = 2  # the samples still to come may well outweigh the heaviest so far
@@ -35,13 +35,10 @@ class Interval(NamedTuple):
         return np.where(np.isnan(error), np.inf, error)
 
 
-def intervals(
-    got: Jackknifed, before: Jackknifed | None, are_independent: bool
-) -> tuple[Interval, Interval]:
+def intervals(got: Jackknifed, before: Jackknifed | None) -> tuple[Interval, Interval]:
     """Of the mean, and of the users. `before` is the round before."""
     result, tail_shift = got.result, _TAILS_TO_COME * np.asarray(got.tail_shift)
-    freedom = (result.samples if are_independent else len(got.without)) - 1
-    stderr = result.mean_stderr
+    stderr, freedom = result.mean_stderr, got.freedom
     if before is not None:
         # A run tends to stop when its standard error is small by chance, and the round before,
         # which did not stop it, has no such luck.
