@@ -4,7 +4,7 @@ from sere import _checks as checks
 from sere._batch import preflight
 from sere._batch.arguments import CHECKS, CHOICES
 from sere._batch.kernels import Kernels
-from sere._doubts import TOLERANCE_UNMET, Doubt
+from sere._doubts import CODES, TOLERANCE_UNMET, Doubt
 from sere._errors import CELL_FAULTS, CombinationError
 from sere._files.channels import reopened
 from sere._files.reading import read_deployment
@@ -33,6 +33,7 @@ __all__ = [
     "CELL_FAULTS",
     "CHECKS",
     "CHOICES",
+    "CODES",
     "LEAST_RTOL",
     "METHODS",
     "POWER_IN_THE_UPLINK",

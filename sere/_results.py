@@ -101,8 +101,8 @@ class Estimate(Rates):
     Attributes:
         iterations: passes over the gains that the slowest subnetwork took, for both systems.
         residual: the largest relative residual of any equation.
-        rough_tail: whether the network lies outside the range in which the 5th percentile of
-            `rate` is within 3%. The weakest users are harder to estimate than the mean.
+        rough_tail: whether the 5th percentile of `rate` may be over 3% off, as it may unless the
+            estimate is exact. The weakest users are harder to estimate than the mean.
     """
 
     iterations: int

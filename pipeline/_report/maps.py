@@ -4,6 +4,7 @@ import json
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
@@ -68,6 +69,7 @@ def _serving(ds: xr.Dataset, study: Study, point: Point, net: Network) -> Array 
         return None
     with suppress(ValueError), warnings.catch_warnings(action="ignore"):
         model = model_of(values | {"precoder": "mr", "allocation": "equal"}, {})
+        model = replace(model, bound="hardening")  # a closed form, which is quick
         return sere.estimate(net, "sere", **model.keywords()).serving
     return None
 

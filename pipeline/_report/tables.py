@@ -21,7 +21,7 @@ from pipeline._report.stored_config import (
 from pipeline._report.sums import MOST_LOADED_CELLS, loaded, summed
 from pipeline._store.format.layout import INNER_DIMS, Status
 from pipeline._store.reading.doubts import UNJUDGED, described
-from sere._internal import Doubt, checks
+from sere._internal import CODES, checks
 
 _OVER = REALIZATION
 _MOST_FOR_ALL_PAIRS = 6
@@ -420,6 +420,6 @@ def warnings_of(ds: xr.Dataset) -> list[str]:
         done, doubt = piece.status == Status.DONE, piece.get("doubt", UNJUDGED)
         return {str(code): done & (doubt == code) for code in codes}
 
-    codes, held = [UNJUDGED, *map(int, Doubt)], cells(ds)
+    codes, held = [UNJUDGED, *range(CODES)], cells(ds)
     totals = summed(held[[name for name in ("status", "doubt") if name in held]], terms)
     return described(ds.attrs, {code: int(totals[str(code)].sum()) for code in codes})

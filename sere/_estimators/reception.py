@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-from sere._estimators.plain_error import Diversity
 from sere._results import Sent
 from sere._types import Vector
 
@@ -18,14 +17,7 @@ class Reception(NamedTuple):
     residual: float
     sent: Sent
     correction: Vector | None = None
-    diversity: Diversity | None = None
-    """What `trust` goes by beyond the paper's model."""
-    plain_rate: Vector | None = None
-    """Before the correction."""
     has_exact_moments: bool = False
 
     def with_rates_times(self, factor: float) -> "Reception":
-        if factor == 1:
-            return self
-        plain = None if self.plain_rate is None else factor * self.plain_rate
-        return self._replace(rate=factor * self.rate, plain_rate=plain)
+        return self if factor == 1 else self._replace(rate=factor * self.rate)

@@ -10,7 +10,7 @@ import numpy as np
 from sere._deferred import Deferred
 from sere._doubts import Doubt
 from sere._errors import CombinationError
-from sere._estimators import trust
+from sere._estimators import ranges
 from sere._estimators.clustered import corrected, original, stabilized
 from sere._estimators.general import matrix, rates
 from sere._estimators.general.laws import STRATA
@@ -69,6 +69,7 @@ class Estimator(Method):
             model.require_the_papers(self.name, "use sere or sere_corrected", channel)
         if not is_exact_mr(model, channel):
             super().require_support(model, channel, iterations)
+        ranges.refuse_where_far_off(self.name, model, channel, self.corrects)
         if iterations is not None:
             model.require_the_papers("a fixed count of iterations", "leave it out", channel)
 
@@ -88,11 +89,11 @@ class Estimator(Method):
         request, net = case.request, case.request.net
         got = self.reception(request, case.iterations, threads)
         if not got.residual <= SINGLE_TOLERANCE:
-            doubt, rough_tail = Doubt.UNCONVERGED, True
+            doubt = Doubt.UNCONVERGED
         elif self.may_break_down and not (got.rate >= 0).all():
-            doubt, rough_tail = Doubt.BROKEN_DOWN, True
+            doubt = Doubt.BROKEN_DOWN
         else:
-            doubt, rough_tail = trust.judge(request, got)
+            doubt = ranges.doubt_of(request, got, self.corrects)
         recipe = partial(_correction, net, request.model, request.subnetwork, threads)
         correction = Deferred(recipe, net.K + len(net.antennas))
         result = Estimate(
@@ -102,7 +103,7 @@ class Estimator(Method):
             iterations=got.iterations,
             residual=got.residual,
             _correction=correction if got.correction is None else got.correction,
-            rough_tail=rough_tail,
+            rough_tail=not ranges.is_exact(request, got),
             setting=request.setting,
             _sent=got.sent,
         )
@@ -113,8 +114,9 @@ class Estimator(Method):
     ) -> tuple[Moments, Doubt]:
         with single_threaded_blas():
             request, control, found = rates.controlled(request, threads, self.corrects)
-            verdict = trust.judge(request, rates.hardening_reception(request, found, control))
-            return request.system.moments(found.best, control), verdict.doubt
+            got = rates.hardening_reception(request, found, control)
+            doubt = ranges.doubt_of(request, got, self.corrects)
+            return request.system.moments(found.best, control), doubt
 
     def seconds(self, work: Work, samples: Any, settings: Any) -> Any:
         (K, L, antennas), M = work.whole, work.M

@@ -99,10 +99,7 @@ THE_BOOKS_MODEL = THE_PAPERS_MODEL.also(
         "pilots.assignment": ANY,
     }
 )
-"""Rayleigh fading with MMSE estimates, and the built-in precoders.
-
-The estimators' warnings were fitted to just this, so later physics goes into a list of its own.
-"""
+"""Rayleigh fading with MMSE estimates, and the built-in precoders."""
 
 RANDOM_PHASES: dict[str, Any] = {"fading": ["Rician"]}
 FIXED_PHASES: dict[str, Any] = RANDOM_PHASES | {"rician_phase": ["fixed"]}

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pipeline._axes import METHOD, REALIZATION, Axis, Level, Point, cell_axes, in_working_order
-from sere._internal import SOURCES, Doubt
+from sere._internal import CODES, SOURCES, Doubt
 
 FORMAT_VERSION = 4
 INPUTS = "inputs"
@@ -191,7 +191,7 @@ VARIABLES = _Variables(_BUILT_IN)
 ALL_SCALARS = [path for path, spec in VARIABLES.items() if not spec.inner]
 _MEANINGS = {
     "status": [one.name.lower() for one in Status],
-    "doubt": [one.name.lower() for one in Doubt],
+    "doubt": [Doubt(code).name.lower() for code in range(CODES)],
     "auto_source": [one.replace(" ", "_") for one in SOURCES],
 }
 FLAGS: dict[str, dict[str, Any]] = {

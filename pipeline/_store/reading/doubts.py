@@ -1,6 +1,7 @@
 """A store's warnings in words: those of whole requests, and those of single cells."""
 
 import json
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,7 +18,10 @@ def general_warnings(attrs: Mapping[Any, Any]) -> list[str]:
 def described(attrs: Mapping[Any, Any], counts: Mapping[int, int]) -> list[str]:
     """`counts` are of the done cells, by their `doubt`."""
     total, lines = sum(counts.values()), general_warnings(attrs)
-    for code, count in sorted(counts.items(), key=lambda item: -item[1]):
+    merged: Counter[int] = Counter()
+    for code, count in counts.items():
+        merged[code if code == UNJUDGED else Doubt(code)] += count
+    for code, count in merged.most_common():
         if count and code == UNJUDGED:
             lines.append(
                 f"{count:,} of {total:,} cells are from a release that kept neither warnings nor "

@@ -173,6 +173,4 @@ def estimate(request: RateRequest, iterations: int | None, threads: int) -> Rece
         signal[places], intra[places] = xi_squared * mean_signal, xi_squared * mean_intra
         if rate[places].any():
             correction[m] = 1 - plain.rate[places].sum() / rate[places].sum()
-    return plain._replace(
-        rate=rate, signal_w=signal, intra_w=intra, correction=correction, plain_rate=plain.rate
-    )
+    return plain._replace(rate=rate, signal_w=signal, intra_w=intra, correction=correction)

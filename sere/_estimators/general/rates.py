@@ -20,7 +20,6 @@ from sere._estimators.general.ergodic_central import ergodic_rates
 from sere._estimators.general.laws import BeamLaws
 from sere._estimators.general.limit import Limit
 from sere._estimators.general.own_gain import OwnGain
-from sere._estimators.plain_error import Diversity
 from sere._estimators.reception import Reception
 from sere._model.beams import BeamMoments
 from sere._model.precision import general_tolerance
@@ -173,18 +172,14 @@ def hardening_reception(
 def _reception(
     request: RateRequest, found: BeamSolution, control: PowerControl, received: Received
 ) -> Reception:
-    """With what `trust` goes by."""
     got = _of_wanted_users(request, received)._replace(
         iterations=found.passes, residual=found.residual
     )
     if found.uncorrected is None:
-        return got._replace(
-            diversity=Diversity.of(request, control), has_exact_moments=found.is_exact
-        )
+        return got._replace(has_exact_moments=found.is_exact)
     control = request.system.control(found.uncorrected)
     plain = request.system.hardening_rates(control).rate[request.users]
-    correction, diversity = correction_of(request, plain, got.rate), Diversity.of(request, control)
-    return got._replace(correction=correction, diversity=diversity, plain_rate=plain)
+    return got._replace(correction=correction_of(request, plain, got.rate))
 
 
 def correction_of(request: RateRequest, plain: Vector, corrected: Vector) -> Vector:

@@ -1,0 +1,68 @@
+"""The one range in which each estimator keeps its stated error, and where it is known to fail.
+
+docs/accuracy.md states the same, and `make survey` confirms it.
+"""
+
+import numpy as np
+
+from sere._doubts import Doubt
+from sere._errors import CombinationError
+from sere._estimators.reception import Reception
+from sere._model.model import Model
+from sere._model.request import RateRequest
+from sere._model.support import Features
+
+_FEWEST_USERS, _FEWEST_ANTENNAS_A_USER, _FEWEST_SERVING_ANTENNAS = 12, 2, 24
+_LOWEST_RATE = 2.0  # the mean, in bit/s/Hz and before the prelog
+_INSTEAD = "sere.rates, or methods=auto, gives the rate with a measured error"
+
+
+def refuse_where_far_off(name: str, model: Model, channel: Features, corrects: bool) -> None:
+    """Raises `CombinationError`. `channel` has the network's features."""
+    if model.is_local_downlink and _inverts_lines_of_sight(model, channel):
+        raise CombinationError(
+            f"{name} does not apply to the local downlink under Rician fading, where it can give "
+            f"twice the true rate, unless the precoder is mr; {_INSTEAD}"
+        )
+    if not corrects and model.precoder == "mr" and model.bound != "hardening":
+        raise CombinationError(
+            f"{name} does not apply to precoder=mr under bound={model.bound}, where it can give a "
+            f"quarter of the true rate; sere_corrected does, and {_INSTEAD}"
+        )
+
+
+def is_exact(request: RateRequest, got: Reception) -> bool:
+    model = request.model
+    return model.bound == "hardening" and (model.precoder == "mr" or got.has_exact_moments)
+
+
+def doubt_of(request: RateRequest, got: Reception, corrects: bool) -> Doubt:
+    if is_exact(request, got) or not len(got.rate):
+        return Doubt.NONE
+    is_inside = _is_large(request) and got.rate.mean() >= _LOWEST_RATE * request.model.data_share
+    if not corrects:
+        return Doubt.NONE if is_inside and request.is_the_papers else Doubt.LIMIT_OUT_OF_RANGE
+    if is_inside and not _inverts_lines_of_sight(request.model, request.channel):
+        return Doubt.NONE
+    return Doubt.CORRECTION_OUT_OF_RANGE
+
+
+def _inverts_lines_of_sight(model: Model, channel: Features) -> bool:
+    """At a single station, which has too few antennas to average them as the estimators do."""
+    return model.is_local and model.precoder != "mr" and "fading" in channel
+
+
+def _is_large(request: RateRequest) -> bool:
+    """The counts are means. A subnetwork that is rated alone must have the users itself."""
+    net, users = request.net, request.users
+    if request.model.serves_by_subnetwork:
+        counts = request.subnetworks.user_counts
+        together = min(net.K / np.count_nonzero(counts), len(users))
+        serving = request.subnetworks.antenna_counts[net.user_subnetwork[users]]
+    else:
+        together, serving = len(users), request.system.serving[users] @ net.antennas
+    return bool(
+        together >= _FEWEST_USERS
+        and net.N >= _FEWEST_ANTENNAS_A_USER * net.K
+        and serving.mean() >= _FEWEST_SERVING_ANTENNAS
+    )
