@@ -10,7 +10,8 @@ from sere._methods.case import Case
 from sere._model.model import Keywords, Model, takes_model
 from sere._model.request import resolve
 from sere._network import Network
-from sere._results import Estimate, sent_of
+from sere._rates import rates
+from sere._results import Estimate, MeasuredRates, sent_of
 
 MAX_ITERATIONS = 1_000_000
 
@@ -18,39 +19,41 @@ MAX_ITERATIONS = 1_000_000
 @takes_model
 def estimate(
     net: Network,
-    method: str = "sere",
+    method: str = "auto",
     *,
     subnetwork: int | None = None,
     iterations: int | None = None,
     threads: int = 1,
     **model: Unpack[Keywords],
-) -> Estimate:
-    """Estimate each user's rate without drawing any fading.
+) -> MeasuredRates | Estimate:
+    """Each user's rate: measured, as by `sere.rates`, or by an estimator that draws no fading.
 
     By default this is the paper's downlink: each subnetwork knows its channel G, and precodes with
     F = Gᴴ (G Gᴴ + N α I)⁻¹, scaled to its power P. The keywords below choose another model.
 
     Args:
-        method: "sere" is the paper's large-system limit, which in a small network or under MR can
-            be under half the true rate. "sere_corrected" is mostly within 1%. "sere_original" is
-            the unstabilised iteration, which fails at high SNR. For a rate with a measured error,
-            use `sere.rates`.
+        method: "auto" is `sere.rates` with its defaults. The others give an `Estimate`, and are
+            several times quicker. Within their range, "sere_corrected" is mostly within 1% and at
+            most 4% off, and the paper's large-system limit "sere" at most 15%. "sere_original" is
+            the unstabilised iteration, which fails at high SNR.
         subnetwork: rate only this subnetwork's users. All subnetworks still interfere.
         iterations: a fixed count of plain iterations, as in the paper, and no tolerance.
         threads: cores to use. The result does not depend on it.
 
     Warns:
-        AccuracyWarning: the mean rate may be off, by over 10% for "sere" or by several percent for
-            "sere_corrected". `rough_tail` of the result says the like of its 5th percentile.
+        AccuracyWarning: the network is outside the estimator's range (docs/accuracy.md), or "auto"
+            could not meet its tolerance.
         PowerLimitWarning: the watts given as `allocation` pass a limit.
 
     Raises:
         InfeasibleError: under zero-forcing, a subnetwork has at least as many users as antennas.
         ConvergenceError: the solver could not meet its tolerance.
     """
-    if isinstance(method, str) and method == "auto":
-        raise ValueError("in Python the method auto is a function of its own: sere.rates(net)")
-    method = _checks.choice("method", method, [k for k in METHODS if not METHODS[k].takes_a_seed])
+    names = [name for name in METHODS if not METHODS[name].draws_samples]
+    if (method := _checks.choice("method", method, names)) == "auto":
+        if iterations is not None:
+            raise ValueError("iterations is for an estimator; name one, as in method='sere'")
+        return rates(net, subnetwork=subnetwork, threads=threads, **model)
     request = resolve(net, Model.of_call(model), subnetwork)
     request.model.warn_of_ignored_keywords()
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)

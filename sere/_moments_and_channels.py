@@ -26,7 +26,7 @@ _DEFAULT_SAMPLES = 1000
 @takes_model
 def moments(
     net: Network,
-    method: str = "sere",
+    method: str = "auto",
     *,
     samples: int | None = None,
     seed: int = 0,
@@ -39,19 +39,20 @@ def moments(
     combiners and weights stay those of the model's allocation.
 
     Args:
-        method: "sere", "sere_corrected" or "monte_carlo".
-        samples, seed: for "monte_carlo", as for `simulate`; by default 1,000 samples.
+        method: "auto" takes a closed form where one is exact, and otherwise simulates until that
+            mean rate is within 1%. Or name "sere", "sere_corrected" or "monte_carlo".
+        samples: for "monte_carlo"; 1,000 by default.
+        seed: of the fading, as for `simulate`.
 
     Warns:
         AccuracyWarning: where `estimate` would, of the hardening rate at `power_w`.
     """
-    names = [name for name in METHODS if not METHODS[name].meets_a_tolerance]
-    method = _checks.choice("method", method, names)
+    method = _checks.choice("method", method, METHODS)
     request = under_hardening(resolve(net, Model.of_call(model)))
     request.warn_of_inputs()
     threads = _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
     if samples is not None and not METHODS[method].draws_samples:
-        raise ValueError(f"samples is for method='monte_carlo'; {method} draws none")
+        raise ValueError(f"samples is for method='monte_carlo'; {method} takes no count of them")
     samples = count_of_samples(request, samples, _DEFAULT_SAMPLES)
     METHODS[method].require_support(request.model, request.channel, None)
     found, doubt = METHODS[method].moments(request, samples, _checks.seed(seed), threads)

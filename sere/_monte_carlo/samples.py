@@ -93,7 +93,7 @@ class Sampler(ABC):
 
 
 def check_size(K: int, antennas: int) -> None:
-    _checks.matrix_fits("simulating this model", 8 * K, antennas, "use sere.estimate")
+    _checks.matrix_fits("simulating this model", 8 * K, antennas, "use an estimator")
 
 
 def batches(samples: range, size: int) -> Iterator[range]:

@@ -1,9 +1,11 @@
 """The method `auto`: one answer with a measured error (docs/measured.md)."""
 
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 
+from sere._doubts import Doubt
 from sere._methods.auto import effort
 from sere._methods.auto.answer import measured
 from sere._methods.case import Case
@@ -11,13 +13,17 @@ from sere._methods.estimators import SERE_CORRECTED, is_exact_mr
 from sere._methods.method import Method, Rating
 from sere._methods.monte_carlo import MONTE_CARLO
 from sere._methods.sizes import Serving, Subnetworks, Work
+from sere._methods.tolerance import Tolerance
 from sere._model.model import Model
-from sere._model.request import under_hardening
+from sere._model.moments import Moments
+from sere._model.request import RateRequest
 from sere._model.support import Features
 from sere._numerics.threads import single_threaded_blas
-from sere._results import MeasuredRates
+from sere._results import EXACT, MeasuredRates
 
 _TYPICAL_USER_SAMPLES = 4000  # a mean over more users needs fewer samples
+_RTOL_OF_MOMENTS = 0.005
+_FEWEST_OF_MOMENTS = 256  # a power rule goes by each user's, and not by their mean
 
 
 class Auto(Method):
@@ -31,13 +37,33 @@ class Auto(Method):
 
     @single_threaded_blas()
     def rating(self, case: Case, samples: range, seed: int, threads: int) -> Rating:
-        """It chooses its own samples. Any moments are the exact ones, or else of those samples."""
-        got = measured(case, seed, threads)
-        if not case.request.wants_moments or got.moments is not None:
-            return got
-        result, request = cast(MeasuredRates, got.result), under_hardening(case.request)
-        method = MONTE_CARLO if result.samples else SERE_CORRECTED
-        return got._replace(moments=method.moments(request, result.samples, seed, threads)[0])
+        """It chooses its own samples."""
+        if case.request.wants_moments:  # those of the rate's few samples would be too rough
+            case = replace(case, request=replace(case.request, wants_moments=False))
+        return measured(case, seed, threads)
+
+    @single_threaded_blas()
+    def moments(
+        self, request: RateRequest, samples: int, seed: int, threads: int
+    ) -> tuple[Moments, Doubt]:
+        """The exact ones, or those of so many samples that their own rate is within 1%."""
+        request = replace(request, wants_moments=False)
+        hardened = request
+        if request.model.averages_samples:  # the paper's rule has no hardening rate to measure
+            model = replace(request.model, allocation="equal", bound="hardening")
+            hardened = replace(request, model=model)
+        # Moments keep Monte Carlo's bias, which may be twice the tolerance.
+        got = measured(Case(hardened, tolerance=Tolerance(_RTOL_OF_MOMENTS)), seed, threads)
+        result = cast(MeasuredRates, got.result)
+        if not result.samples:
+            return SERE_CORRECTED.moments(request, 0, seed, threads)
+        samples = result.samples
+        if result.source != EXACT and not request.samples_held:
+            usual = int(effort.usual_samples(Work.of(hardened)))
+            samples = max(samples, min(_FEWEST_OF_MOMENTS, usual))
+        is_met = Tolerance().is_met(result.rate.mean(), result.error, 0)
+        found = MONTE_CARLO.moments(request, samples, seed, threads)[0]
+        return found, Doubt.NONE if is_met else got.doubt
 
     def seconds(self, work: Work, samples: Any, settings: Any) -> Any:
         """For a typical count of samples, since only drawing shows how many a cell needs."""

@@ -33,8 +33,7 @@ def measured(case: Case, seed: int, threads: int) -> Rating:
     if not len(request.users):
         return _exactly(MONTE_CARLO.rating(case, range(1), seed, threads).result)
     if is_certain(request):
-        got = MONTE_CARLO.rating(case, range(1), seed, threads)
-        return _exactly(got.result, samples=1)._replace(moments=got.moments)
+        return _exactly(MONTE_CARLO.rating(case, range(1), seed, threads).result, samples=1)
     if _is_exact(request) and (known := estimate()):
         return _exactly(known)
     has_enough = len(request.transmitters) > effort.FIRST_CHECKED
@@ -113,5 +112,5 @@ def _simulated(
         if (is_met and not is_early) or is_last:
             result = _result(got.result, found, source, samples)
             lean = float(found.rate.mean() - mean.rate) + lean_of(got)
-            return Rating(result, Doubt.NONE if is_met else unmet, got.moments, lean=lean)
+            return Rating(result, Doubt.NONE if is_met else unmet, lean=lean)
         samples, before = min(effort.next_round(samples, mean), most), got
