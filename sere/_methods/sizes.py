@@ -14,10 +14,11 @@ from sere._model.request import RateRequest
 from sere._model.system import goes_by_station, pilots_and_serving
 from sere._network import Network, parts_of
 from sere._own import OwnFunction
-from sere._types import Vector
+from sere._types import Indices, Vector
 
 _OPTIMIZER_STEPS = 40
 _LARGEST_SUBNETWORK = 1.25  # times the mean, where K-means cuts a large uniform drop
+_MOST_UNEVENNESS = 1.5  # K-means stays under it
 
 
 class Counts(NamedTuple):
@@ -69,7 +70,7 @@ class Work(NamedTuple):
         net = request.net
         return cls(
             Counts.of(net.K, len(net.antennas), net.N),
-            net.M,
+            _count_of_even_subnetworks(request.subnetworks.user_counts),
             [request.model],
             methods=(),
             samples=0,
@@ -141,6 +142,12 @@ class Work(NamedTuple):
         return model.is_local_downlink and (
             self.keeps_moments or isinstance(model.allocation, OwnFunction)
         )
+
+
+def _count_of_even_subnetworks(users: Indices) -> float:
+    """M; or, where a few subnetworks have most users, the count of equal ones that cost as much."""
+    as_costly = float(np.sqrt(float(users.sum()) ** 3 / np.sum(users**3.0)))
+    return as_costly if as_costly * _MOST_UNEVENNESS < len(users) else len(users)
 
 
 class Subnetworks(NamedTuple):
