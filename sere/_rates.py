@@ -11,6 +11,7 @@ from sere._methods.tolerance import LEAST_RTOL, Tolerance
 from sere._model.model import Keywords, Model, takes_model
 from sere._model.request import resolve
 from sere._network import Network
+from sere._progress import Bar, Count
 from sere._results import MeasuredRates, sent_of
 
 
@@ -31,6 +32,7 @@ def rates(
     It takes a closed form where one is exact. Otherwise it simulates until the mean rate is known
     well enough, takes Monte Carlo's bias off, and sharpens the users' rates with the corrected
     estimate. In a very large network it estimates, and simulates a random few subnetworks.
+    After some seconds it shows a bar, in a notebook or on a terminal.
 
     Args:
         rtol: the largest `error`, as a share of the mean rate.
@@ -57,7 +59,9 @@ def rates(
         None if samples is None else _checks.whole("samples", samples, 2, _checks.MAX_SAMPLES),
     )
     seed, threads = _checks.seed(seed), _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
-    got = METHODS["auto"].rating(Case(request, tolerance=tolerance), range(0), seed, threads)
+    with Bar.if_long() as show:
+        request.progress = Count(show)
+        got = METHODS["auto"].rating(Case(request, tolerance=tolerance), range(0), seed, threads)
     result = cast(MeasuredRates, got.result)
     if got.doubt:
         warn(_shortfall(result, tolerance, got.doubt), AccuracyWarning)

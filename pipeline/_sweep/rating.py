@@ -18,6 +18,7 @@ from sere._internal import (
     CELL_FAULTS,
     METHODS,
     SOURCES,
+    Bar,
     Case,
     CombinationError,
     OwnFunction,
@@ -113,6 +114,7 @@ def _why(error: BaseException) -> tuple[Status, str]:
     return Status.FAILED, text
 
 
+@Bar.none_inside()
 def rate(study: Study, job: Job) -> Ratings:
     store, study = study.config.store, study.on_network(job.network)
     try:

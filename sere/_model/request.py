@@ -1,7 +1,6 @@
 """The model, resolved for one network."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,6 +18,7 @@ from sere._model.system import SystemModel, Turn, system_of
 from sere._network import Network, channel_doubts, fading_of, parts_of
 from sere._nodes.subnetworks import Subnetworks
 from sere._numerics.arrays import ratio
+from sere._progress import Count
 from sere._propagation.gains import GainSource
 from sere._propagation.own_channels import OwnChannels
 from sere._results import Sent
@@ -49,8 +49,10 @@ class RateRequest:
     dtype: type[np.floating]
     tolerance: float
     """The relative residual to which the paper's fixed points are solved in single precision."""
-    advance: Callable[[float], None] | None = None
+    progress: Count | None = None
     """Is told how many further samples' work Monte Carlo has done."""
+    is_preliminary: bool = False
+    """Whether its samples only prepare those that are rated, so that a bar does not count them."""
     solutions: SolutionCache | None = None
     """Shared with other requests on the same network."""
     wants_moments: bool = False
@@ -65,8 +67,8 @@ class RateRequest:
         return np.asarray(np.expm1(rates * (math.log(2) / self.model.data_share)))
 
     def report(self, samples: float) -> None:
-        if self.advance:
-            self.advance(samples)
+        if self.progress:
+            self.progress.advance(0 if self.is_preliminary else samples)
 
     @property
     def is_correlated(self) -> bool:

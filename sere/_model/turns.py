@@ -44,7 +44,7 @@ def with_best_combiners(
 
     def take_turn(watts: Vector) -> _Outcome:
         turn = Turn(watts, first.knowledge.pilot, first.serving)
-        control = control_of(tried := replace(request, turn=turn, advance=None))
+        control = control_of(tried := replace(request, turn=turn, is_preliminary=True))
         rate = tried.system.hardening_rates(control).rate
         best_watts = tried.system.sent(control)[0]
         if is_fair:

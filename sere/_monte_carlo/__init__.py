@@ -21,7 +21,7 @@ from sere._monte_carlo.samples import Jackknifed
 from sere._monte_carlo.sampling import sample
 from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
-from sere._progress import Bar
+from sere._progress import Bar, Count
 from sere._results import Simulation, sent_of
 from sere._types import Vector
 
@@ -113,17 +113,12 @@ def _require_sinrs(request: RateRequest, samples: int) -> None:
 def _up_to(
     request: RateRequest, samples: int, seed: int, threads: int, means: RunningMeans, progress: bool
 ) -> Simulation:
-    done, rest = float(means.count), range(means.count, samples)
+    rest = range(means.count, samples)
     if not progress:
         return simulated(request, rest, seed, threads, means)[0]
-
-    def advance(count: float) -> None:
-        nonlocal done
-        done += count
-        show(done / samples, f"{round(done):,} of {samples:,} samples")
-
     with Bar.shown(f"{means.count:,} of {samples:,} samples") as show:
-        return simulated(replace(request, advance=advance), rest, seed, threads, means)[0]
+        (count := Count(show)).begin(means.count, samples, "samples")
+        return simulated(replace(request, progress=count), rest, seed, threads, means)[0]
 
 
 def _needed(result: Simulation, rtol: float) -> float:

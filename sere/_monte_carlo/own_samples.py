@@ -114,6 +114,6 @@ def bias_of_learning(
         return 0.0
     assert isinstance(fading, OwnChannels)
     samples = min(samples, _SAMPLES_OF_LEARNING, (fading.samples or 2 * samples) // 2)
-    whole = replace(request, advance=None, keeps_sinr=False, wants_moments=False)
+    whole = replace(request, is_preliminary=True, keeps_sinr=False, wants_moments=False)
     halved = replace(whole, net=with_fading(request.net, fading.half_learned))
     return rates_of(halved, samples) - rates_of(whole, samples)

@@ -20,6 +20,7 @@ from sere._partition.judging import best_of
 from sere._partition.moves import Annealing
 from sere._partition.rated import Partition, Problem, coarse
 from sere._partition.shortlist import Shortlist
+from sere._progress import Bar, Count
 from sere._propagation.gains import MatrixGains
 from sere._propagation.geometry import Heights
 from sere._types import Vector
@@ -82,7 +83,9 @@ class Search:
         fewest = math.ceil(net.K / limit)
         fewer = (starts.clustered(nodes, m, seed) for m in (fewest, fewest + 1) if m < M)
         random = np.random.Generator(np.random.PCG64(seed))
-        found = _annealed(problem, [*usual, *(one for some in fewer for one in some)], random)
+        with Bar.if_long() as show:
+            starting = [*usual, *(one for some in fewer for one in some)]
+            found = _annealed(problem, starting, random, Count(show))
         allowed = [one for one in usual if starts.is_allowed(problem, one)]
         network_of = partial(Network, nodes.gains, M=M, antennas=net.antennas)
         # On other samples than a simulation with this seed, whose rates would then be too high.
@@ -111,7 +114,7 @@ def checked_limit(max_users: int | None, K: int, stations: int, M: int) -> int:
 
 
 def _annealed(
-    problem: Problem, starting: list[Labels], random: np.random.Generator
+    problem: Problem, starting: list[Labels], random: np.random.Generator, progress: Count
 ) -> list[Labels]:
     """The best partitions met, by the plain limit. The starts race, and the winner is annealed."""
     shares = (problem.gains * problem.antennas[:, None]).T
@@ -126,14 +129,18 @@ def _annealed(
     unit = float(np.mean(rate * problem.utilities(rate)[1])) or 1.0
     shortlist = Shortlist(_LONG_LIST if problem.is_small else _SHORT_LIST)
     racing = [Annealing(one, shares, unit, random, shortlist) for one in partitions]
+    progress.begin(0, 2 * len(racing) + _ROUNDS, "rounds of the search")  # at most
     for one in racing:
         shortlist.offer(one.partition.value, one.partition.labels)
         one.follow_slopes()
+        progress.advance(1)
     while len(racing := _better_half(racing)) > 1:
         for one in racing:
             one.round(0)
+            progress.advance(1)
     for temperature in np.linspace(_TEMPERATURE, 0, _ROUNDS):
         racing[0].round(temperature)
+        progress.advance(1)
     racing[0].follow_slopes()
     return shortlist.best_first()
 

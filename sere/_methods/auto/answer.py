@@ -97,6 +97,8 @@ def _simulated(
         samples = most = min(tolerance.most_samples or held, held)
         unmet = Doubt.MAX_SAMPLES_DRAWN if most < held else Doubt.ALL_CHANNELS_USED
     while True:
+        if request.progress:
+            request.progress.begin(before.result.samples if before else 0, samples, "samples")
         got = rounds.up_to(samples)
         mean, users = intervals(got, before)
         found, source = Blend(users.rate, float(mean.error), users.error), SIMULATED

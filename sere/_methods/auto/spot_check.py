@@ -1,6 +1,7 @@
 """A large network of the paper's model: its estimate, checked on a random few subnetworks."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,10 @@ def spot_checks(
     order = np.random.default_rng(seed).permutation(request.transmitters)[:most]
     checks, goal = list[_Check](), FIRST_CHECKED
     for count, m in enumerate(order.tolist(), 1):
-        near = Neighbourhood.of(request, estimate, m)
+        if request.progress:
+            request.progress.begin(count - 1, goal, "subnetworks checked")
+            request.progress.advance(0)
+        near = Neighbourhood.of(replace(request, is_preliminary=True), estimate, m)
         means = RunningMeans.empty(len(users := near.request.users))
         sample([near.request], [means], range(SAMPLES_OF_A_CHECK), seed, threads, near.steady_w)
         checks.append(_Check(estimate.rate[users], means.mean[0], means.stderr, near.most_lost))
