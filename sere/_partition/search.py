@@ -27,6 +27,7 @@ from sere._types import Vector
 
 MAX_USERS, MAX_PAIRS = 5_000, 2**27
 _USUAL_SLACK = 1.25
+_FAINT = 1e-9  # of the weakest user's strongest gain, so that it changes no rate
 _ROUNDS, _TEMPERATURE = 6, 0.15
 _RANDOM_STARTS, _LONG_LIST, _SHORT_LIST = 32, 128, 3
 
@@ -74,11 +75,14 @@ class Search:
         if M == 1:
             return cluster("kmeans", nodes, M, seed)
         gains = nodes.gains.block(np.arange(net.K), np.arange(nodes.stations), np.float64)
+        gains = _without_zeros(gains)
         noise = 10 ** (-self.snr_db / 10) / nodes.gains.reference
         terms = net.antennas.astype(float), M, limit, OBJECTIVES[self.objective]
         problem = Problem(np.ascontiguousarray(gains.T), noise, *terms)
         # The gains are at hand, and a path loss of the user's may be slow.
         nodes = nodes._replace(gains=MatrixGains(gains, Heights()))
+        if nodes.positions is None:
+            nodes = nodes._replace(positions=starts.positions_from(gains))
         usual = list(starts.clustered(nodes, M, seed))
         fewest = math.ceil(net.K / limit)
         fewer = (starts.clustered(nodes, m, seed) for m in (fewest, fewest + 1) if m < M)
@@ -111,6 +115,13 @@ def checked_limit(max_users: int | None, K: int, stations: int, M: int) -> int:
             f"station, not {K:,} x {stations:,}; use the clustering 'spectral' or 'kmeans'"
         )
     return limit
+
+
+def _without_zeros(gains: Vector) -> Vector:
+    """Moves follow a user's gains, and could not pass users on where those are all 0."""
+    strongest = gains.max(axis=1)
+    faint = _FAINT * strongest.min(where=strongest > 0, initial=1)
+    return gains if gains.all() else np.where(gains > 0, gains, faint)
 
 
 def _annealed(

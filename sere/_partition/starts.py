@@ -6,13 +6,28 @@ import numpy as np
 
 from sere._nodes.clustering import CLUSTERINGS, Labels, Nodes, cluster
 from sere._partition.rated import Problem, coarse
-from sere._types import Indices, Vector
+from sere._types import Indices, Positions, Vector
 
 
 def clustered(nodes: Nodes, M: int, seed: int) -> Iterator[Labels]:
-    """By every clustering that takes these nodes."""
-    refuses = {"kmeans": nodes.positions is None, "strongest": nodes.stations < M}
-    return (cluster(name, nodes, M, seed) for name in CLUSTERINGS if not refuses.get(name))
+    """By every clustering that takes so few stations."""
+    names = (name for name in CLUSTERINGS if name != "strongest" or nodes.stations >= M)
+    return (cluster(name, nodes, M, seed) for name in names)
+
+
+def positions_from(gains: Vector) -> tuple[Positions, Positions]:
+    """A map of the users and stations, for the starts that go by position, which are the best.
+
+    Less its row and column means, the gain in dB is roughly the product of the two nodes'
+    positions. So its two leading singular vectors place them, and average the shadowing out.
+    """
+    from sklearn.utils.extmath import randomized_svd
+
+    levels = np.log(gains)
+    levels -= levels.mean(axis=0)
+    levels -= levels.mean(axis=1, keepdims=True)
+    users, _, stations = randomized_svd(levels, min(2, *levels.shape), random_state=0)
+    return users * np.sqrt(len(users)), stations.T * np.sqrt(stations.shape[1])
 
 
 def is_allowed(problem: Problem, labels: Labels) -> bool:
