@@ -107,7 +107,12 @@ def _add_estimate_arguments(command: argparse.ArgumentParser) -> None:
             "indoor_office, cost_hata or module.function"
         ),
     )
-    add("--shadowing-db", type=float, metavar="DB", help="standard deviation (0)")
+    add(
+        "--shadowing-db",
+        type=float,
+        metavar="DB",
+        help="standard deviation, in place of the law's own",
+    )
     add("--precoder", help="rzf (default), zf, mr, p_mmse, mmse or rzf_optimized")
     add("--pilots", type=int, metavar="COUNT", help="(default: perfect channel knowledge)")
     add("--serving", metavar="RULE", help="subnetwork (default), dcc, or a count of stations")

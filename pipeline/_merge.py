@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
+import sere
 from pipeline._axes import METHOD, REALIZATION
 from pipeline._config import own
 from pipeline._config.schema import Config, with_bound_keys
@@ -15,6 +16,7 @@ from pipeline._store.changing import lock
 from pipeline._store.changing.merging import Merger, Part
 from pipeline._store.changing.structure import conform
 from pipeline._store.format.folder import Folder
+from pipeline._store.format.former import release_of
 from pipeline._store.reading.damage import find_damage
 from pipeline._store.reading.dataset import open_results
 from pipeline._store.reading.digests import METRIC
@@ -57,9 +59,8 @@ def merge(inputs: Iterable[_Location], output: _Location) -> "xr.Dataset":
         if existing is not None and existing.has_records:
             Merger([Part(one, target) for one in (existing, *stores)], target.layout).check()
         warnings = [text for one in stores for text in general_warnings(one.attrs)]
-        results = conform(
-            folder, existing, target, config.content(), stores[0].deployment, warnings
-        )
+        inputs, versions = stores[0].deployment, stores[0].attrs["versions"]
+        results = conform(folder, existing, target, config.content(), inputs, warnings, versions)
         saved.save(folder, config)
         parts = [Part(one, target) for one in (results, *stores)]
         copied = Merger(parts, results.layout).write(results, check_lock)
@@ -86,8 +87,19 @@ def _open(inputs: Iterable[_Location], output: Folder) -> list[Results]:
     return stores
 
 
+def _require_one_release(stores: list[Results]) -> None:
+    releases = {release_of(one.attrs): one.folder for one in stores}
+    for release, folder in releases.items():
+        if len(releases) > 1 and release != sere.__version__:
+            raise InputError(
+                f"{folder} is from SERE {release}, and the others are not. `sere run {folder}` "
+                "checks that this release gives its numbers; then merge again"
+            )
+
+
 def _checked_target(stores: list[Results], existing: Results | None, output: Folder) -> Identity:
     stores = [existing, *stores] if existing else stores
+    _require_one_release(stores)
     found = list(map(Identity.of_store, stores))
     keys = sorted({key for one in found for key in one.layout.keys})
     defaults = {

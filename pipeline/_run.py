@@ -7,6 +7,7 @@ from dataclasses import replace
 from time import monotonic
 from typing import TYPE_CHECKING, Any
 
+import sere
 from pipeline._clusters import executor_for
 from pipeline._errors import RESUME, FailedCellsWarning, InputError
 from pipeline._runs import saved
@@ -15,7 +16,7 @@ from pipeline._store.changing import lock
 from pipeline._store.changing.structure import conform, find_or_set_aside, with_variables
 from pipeline._store.changing.writer import Writer
 from pipeline._store.format.folder import Folder
-from pipeline._store.format.former import POWER_CONTROL
+from pipeline._store.format.former import release_of
 from pipeline._store.format.metadata import LostAttributesError
 from pipeline._store.reading.dataset import open_results
 from pipeline._store.reading.identity import Identity, join
@@ -26,16 +27,12 @@ from pipeline._sweep.driver import Driver, Summary
 from pipeline._sweep.executor import Executor
 from pipeline._sweep.interrupts import interruptible, uninterrupted
 from pipeline._sweep.memory import Peak
-from pipeline._sweep.recheck import require_same_functions
+from pipeline._sweep.recheck import require_same_functions, require_same_release
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _WARNING = "Warning: "
-_FORMER_POWER_CONTROL = (
-    f"this store has {POWER_CONTROL}=1, and so do its new cells; version 2 of max_min and sum_rate "
-    f"can find better powers. For that, choose another output, or add sweep.{POWER_CONTROL}=[1,2]"
-)
 _log = logging.getLogger("pipeline")
 
 
@@ -99,9 +96,14 @@ def _on_the_axes_of(target: Identity, existing: Results) -> tuple[Results, Ident
     return Results(existing.folder, layout=layout), held
 
 
-def _require_same_functions(study: Study, existing: Results, target: Identity) -> None:
+def _require_same_numbers(study: Study, existing: Results, target: Identity) -> None:
+    is_of_another_release = release_of(existing.attrs) != sere.__version__
+    if not (is_of_another_release or study.has_own_functions):
+        return
     results, held = _on_the_axes_of(target, existing)
-    if backlog(study, results).cells:
+    if is_of_another_release:  # even with nothing to compute, as the run will vouch for the store
+        require_same_release(study, results, held)
+    if study.has_own_functions and backlog(study, results).cells:
         require_same_functions(study, results, held)
 
 
@@ -129,10 +131,8 @@ def sweep(study: Study, client: Any = None, peak: Peak | None = None) -> Summary
         stack.enter_context(folder.explained(f"Mend that first. {RESUME}"))
         existing, request = find_or_set_aside(folder), study.config
         study, target = join(study, existing)
-        if existing and study.has_own_functions:
-            _require_same_functions(study, existing, target)
-        if request.values_of(POWER_CONTROL) != study.config.values_of(POWER_CONTROL) == [1]:
-            _log.warning("%s%s", _WARNING, _FORMER_POWER_CONTROL)
+        if existing:
+            _require_same_numbers(study, existing, target)
         fitting = target.in_the_format_of(existing)
         results = conform(folder, existing, fitting, request.content(), study.deployment, kept)
         saved.save(folder, request)

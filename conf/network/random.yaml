@@ -1,7 +1,7 @@
 kind: random
 side_m: 2000
 antennas: 1
-shadowing_db: 0
+shadowing_db: null
 wrap_around: false
 station_count: null
 layout: random

@@ -5,7 +5,7 @@ antennas: null
 gains: null
 gains_unit: null
 gains_variable: null
-shadowing_db: 0
+shadowing_db: null
 gains_axes: null
 gains_rows: null
 gains_columns: null

@@ -46,6 +46,7 @@ from pipeline._report.tables import (
     warnings_of,
 )
 from pipeline._store.format.folder import Folder
+from pipeline._store.format.former import config_of
 from pipeline._store.reading.dataset import NoSuchGroupError, open_results
 from sere._internal import checks
 
@@ -166,7 +167,7 @@ def main(options: Namespace) -> int:
         with as_input_error():
             checks.whole("--digits", options.digits, 0, MAX_DIGITS)
     ds, folder, users = open_results(options.folder), Folder(options.folder), None
-    config = json.loads(ds.attrs["config"])
+    config = config_of(ds.attrs)
     if folder.is_bare_store():
         folder = Folder(f"{folder}.report")
     if config["store"]["per_user"]:

@@ -96,7 +96,7 @@ Read = BeforeValidator
 Text = Annotated[str, Read(values.text)]
 MaybeText = Annotated[str | None, Read(optional(values.text))]
 Name = Annotated[str | None, Read(optional(values.matching(r"[\w.,:@+/-]+", "one word")))]
-Shadowing = Annotated[float, Read(number(0, 30))]
+Shadowing = Annotated[float | None, Read(optional(number(0, 30)))]
 Dashboard = Annotated[str | None, Read(optional(values.matching(r"([\w.-]*:)?\d{1,5}", "8787")))]
 
 

@@ -27,7 +27,13 @@ from pipeline._config.validation import validate
 from pipeline._errors import InputError, as_input_error
 from pipeline._store.format.coordinates import coordinate_values
 from pipeline._store.format.folder import Folder
-from pipeline._store.format.former import with_former_behaviour
+from pipeline._store.format.former import (
+    FIRST_RELEASE,
+    added_its_shadowing,
+    config_of,
+    physics_of,
+    release_of,
+)
 from pipeline._store.format.layout import GAINS_ALONE, VARIABLES, Layout
 from pipeline._store.reading import migration
 from pipeline._store.reading.digests import SCHEMES
@@ -38,6 +44,7 @@ from pipeline._types import Array, PathLoss
 from sere import Network
 from sere._internal import (
     CHOICES,
+    SEARCH,
     Deployment,
     Propagation,
     as_realization,
@@ -94,6 +101,7 @@ def load_network(
     values = study.values(point)
     if study.has_own_network:
         return _own_network(results, study, point, network)
+    _require_the_same_network(results, study, values)
     if function:
         study = replace(study, functions={values["clustering"]: function})
     if pathloss is not None:
@@ -102,6 +110,21 @@ def load_network(
         study = _with_channels(study, values, channels)
     kept = _from_dataset(results, study, point) if study.config.store.per_user else None
     return kept or remake(study, results.attrs, point)
+
+
+def _require_the_same_network(results: Results, study: Study, values: Values) -> None:
+    """Where this release would make another network of the same keys."""
+    causes = []
+    if added_its_shadowing(results.attrs) and values["network.shadowing_db"] is not None:
+        causes.append("added network.shadowing_db to the law's own shadowing")
+    is_searched = values["clustering"] == SEARCH and not study.config.store.per_user
+    if is_searched and study.deployment and study.deployment.gains is not None:
+        causes.append("searched a gain matrix in another way")
+    if causes and release_of(results.attrs) == FIRST_RELEASE:
+        raise InputError(
+            f"{results.folder} is from SERE {FIRST_RELEASE}, which {causes[0]}; only that release "
+            "can make its networks again"
+        )
 
 
 def _own_network(results: Results, study: Study, point: Point, function: Any) -> Network:
@@ -186,8 +209,8 @@ def _maker(given: Any, keys: list[str]) -> Any:
 
 def stored_study(attrs: dict[Any, Any], deployment: Deployment | None) -> Study:
     """On all of the store's axes, and with no function of the user's."""
-    layout, physics = Layout(**json.loads(attrs["layout"])), json.loads(attrs["physics"])
-    content = with_bound_keys(with_former_behaviour(json.loads(attrs["config"]), attrs), physics)
+    layout, physics = Layout(**json.loads(attrs["layout"])), physics_of(attrs)
+    content = with_bound_keys(config_of(attrs), physics)
     config = validate(content).on_axes(layout.keys, layout.axes, physics.get(SCHEMES))
     if isinstance(config.network, OwnNetwork):
         return OwnNetworkStudy(config, None, None, drop_keys=tuple(layout.drop_keys))

@@ -1,7 +1,6 @@
 """Which store each job of a multirun has. A job finds its own by what it holds, not by its name."""
 
 import hashlib
-import json
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,6 +10,7 @@ from pipeline._config.schema import OPTIONAL_SECTIONS, Config
 from pipeline._config.validation import validate
 from pipeline._errors import InputError
 from pipeline._store.format.folder import Folder
+from pipeline._store.format.former import config_of
 from pipeline._store.format.metadata import read_attributes
 
 
@@ -31,7 +31,7 @@ def _stores(output: str) -> Iterator[tuple[str, Config]]:
         for name in ("", *sorted(filter(_keys_in, parent.names_in("")))):
             with suppress(InputError):
                 attrs, _ = read_attributes(Folder(f"{output}/{name}"))
-                yield name, validate(json.loads(attrs["config"]))
+                yield name, validate(config_of(attrs))
 
 
 def _value(config: Config, key: str) -> Any:

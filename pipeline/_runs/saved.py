@@ -42,11 +42,11 @@ def from_argument(argument: str) -> Layer:
 
 def _of_run(content: dict[str, Any], source: object, home: str) -> Layer:
     from pipeline._store.format.folder import Folder
-    from pipeline._store.format.former import with_former_behaviour
+    from pipeline._store.format.former import config_of
     from pipeline._store.format.metadata import read_attributes
 
     with suppress(InputError):  # the run itself will say what is wrong with its store
-        content = with_former_behaviour(content, read_attributes(Folder(home))[0])
+        content = config_of(read_attributes(Folder(home))[0], content)
     return from_content(content, source, home)
 
 

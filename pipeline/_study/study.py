@@ -265,6 +265,12 @@ class Study:
         return is_three_slope and not any(self.values_of("network.shadowing_db"))
 
     @property
+    def has_a_shadowed_law(self) -> bool:
+        """A standard one with its own shadowing, which `network.shadowing_db` would replace."""
+        switches = (one for study in self.variants for one in study.values_of("pathloss.shadowing"))
+        return not self.has_own_pathloss and any(switches)
+
+    @property
     def has_two_shadowing_terms(self) -> bool:
         return self.values_of("network.shadowing_station_share") != [None]
 

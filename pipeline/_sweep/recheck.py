@@ -1,16 +1,18 @@
-"""Before a run adds to a store: do the user's functions still give the rates that it holds?"""
+"""Before a run adds to a store: do this release and the user's functions give its rates?"""
 
 import logging
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pipeline._axes import METHOD, REALIZATION, Level, Point, shown
+from pipeline._config.schema import with_bound_keys
 from pipeline._config.values import metric_name
 from pipeline._errors import InputError
+from pipeline._store.format.former import FIRST_RELEASE, release_of
 from pipeline._store.format.layout import Region, Status, metric_at, metric_paths
 from pipeline._store.reading.identity import Identity
 from pipeline._store.reading.migration import blocks
@@ -25,6 +27,7 @@ from sere._internal import OwnFunction
 
 _MOST_CELLS, _MOST_SECONDS = 4, 0.5
 """For each function. One cell is always rated, and more while they took no longer than this."""
+_MOST_SETTINGS = 200
 _KEYS = (*FUNCTION_KEYS, "pathloss._target_")
 _FORMERLY_INDEPENDENT = (
     "\nIf you made no edit: earlier releases took a local precoder's stations as independent, even "
@@ -64,22 +67,70 @@ def require_same_functions(study: Study, results: Results, stored: Identity) -> 
                     break
 
 
+def require_same_release(study: Study, results: Results, stored: Identity) -> None:
+    """Likewise for a store of another release, by a cheap cell of each method and setting."""
+    kind, release = (
+        GuardedRater if study.config.cell_timeout_s else Rater,
+        release_of(results.attrs),
+    )
+    with closing(kind(replace(study))) as rater:
+        for cell in _cells_of_each_setting(study, results, stored):
+            one = _alone(study, stored, cell._replace(metrics={}))
+            # No number is mixed with a cell that a method now refuses, and any other fault is a
+            # function's, which `require_same_functions` reports.
+            with suppress(_CannotRateError):
+                now = _rate_again(one, cell, rater)["rate"]
+                if cause := _difference(one, cell, now, release):
+                    raise InputError(
+                        f"{results.folder} holds results of SERE {release} that this release does "
+                        f"not give, and is left as it is:\n  {cause}\nIt can still be read. "
+                        "CHANGELOG.md says which numbers have changed; choose another output="
+                    )
+
+
+def _difference(study: Study, cell: _Cell, now: float, release: str) -> str | None:
+    """In words."""
+    rate, _, error = cell.stored
+    if release == FIRST_RELEASE and study.has_own_channels and error > 0:
+        return "the errors of your own channels were too small"
+    if np.isnan(now) or _is_as_stored(now, cell.stored):
+        return None
+    return f"the rate at {_place(cell)} is {rate:.6g} in the store, and {now:.6g} now"
+
+
+def _is_as_stored(rate: float, stored: Stored) -> bool:
+    """A store does not say how many subnetworks of a large network were checked."""
+    is_near = not stored.samples and abs(rate - stored.rate) < 2 * stored.error
+    return is_near or are_alike(rate, stored.rate)
+
+
+def _place(cell: _Cell) -> str:
+    return " ".join(f"{dim}={shown(label)}" for dim, label in cell.point.items())
+
+
 def _warn_unchecked(name: str, why: str) -> None:
     _log.warning("Warning: an edit of %s would go unnoticed, since %s", name, why)
 
 
-def _check(study: Study, results: Results, stored: Identity, cell: _Cell, rater: Rater) -> bool:
-    """False if the cell's functions are random, so that further cells would show nothing."""
+def _alone(study: Study, stored: Identity, cell: _Cell) -> Study:
+    """With only that cell and its metrics, and with the optimiser's and the search's stored keys."""
     axes = {dim: [label] for dim, label in cell.point.items() if dim != REALIZATION}
     config = study.config.on_axes(stored.layout.keys, axes, stored.schemes)
-    metrics = {name: one for name, one in config.named_metrics.items() if name in cell.metrics}
-    config = config.model_copy(update={"metrics": list(metrics.values())})
-    one = replace(study, config=config).variants[0]
+    metrics = [one for name, one in config.named_metrics.items() if name in cell.metrics]
+    changes: dict[str, Any] = {"metrics": metrics}
+    for section, keys in with_bound_keys({}, stored.physics).items():
+        changes[section] = getattr(config, section).model_copy(update=keys)
+    return replace(study, config=config.model_copy(update=changes)).variants[0]
+
+
+def _check(study: Study, results: Results, stored: Identity, cell: _Cell, rater: Rater) -> bool:
+    """False if the cell's functions are random, so that further cells would show nothing."""
+    one = _alone(study, stored, cell)
+    config, metrics = one.config, one.config.named_metrics
     before = {"rate": cell.stored.rate} | {name: cell.metrics[name] for name in metrics}
-    now, (rate, samples, error) = _rate_again(one, cell, rater), cell.stored
+    now = _rate_again(one, cell, rater)
     what = next((name for name in before if not are_alike(now[name], before[name])), None)
-    # A store does not say how many subnetworks of a large network were checked.
-    if what is None or (what == "rate" and not samples and abs(now[what] - rate) < 2 * error):
+    if what is None or (what == "rate" and _is_as_stored(now[what], cell.stored)):
         return True
     values = one.values(cell.point | one.settings[0])
     algorithms = [name for name in one.own_functions_at(values) if name not in config.metrics]
@@ -87,11 +138,10 @@ def _check(study: Study, results: Results, stored: Identity, cell: _Cell, rater:
     if not are_alike(now[what], _rate_again(replace(one), cell, rater)[what]):
         _log.warning("Warning: %s", RANDOM_BY_ITSELF.format(names))
         return False
-    place = " ".join(f"{dim}={shown(label)}" for dim, label in cell.point.items())
     is_local_precoder = values["processing"] == "local" and values["precoder"] in one.functions
     raise InputError(
         f"{results.folder} holds results of another version of {names}, and is left as it is:\n"
-        f"  the {what} at {place} is {before[what]:.6g} in the store, and "
+        f"  the {what} at {_place(cell)} is {before[what]:.6g} in the store, and "
         f"{'infeasible' if np.isnan(now[what]) else f'{now[what]:.6g}'} now\n"
         "Choose another output=, or undo the edit. To set an edited function beside the old one, "
         "give it another name." + (_FORMERLY_INDEPENDENT if is_local_precoder else "")
@@ -112,20 +162,47 @@ def _rate_again(study: Study, cell: _Cell, rater: Rater) -> dict[str, float]:
     return {"rate": got.mean_rate} | {metric_at(path): one for path, one in got.metrics.items()}
 
 
+def _names_of_functions(study: Study) -> set[str]:
+    return {*study.functions, *([study.plain["pathloss._target_"]] * study.has_own_pathloss)}
+
+
+def _can_be_rated(study: Study, stored: Identity, region: Region, block: Array) -> Array:
+    """The finished cells whose functions this run has. The path loss is the same in all cells."""
+    names = _names_of_functions(study)
+    is_missing = np.vectorize(lambda one: OwnFunction.is_name(one) and one not in names, [bool])
+    found = (block["status"] == Status.DONE) & np.isfinite(block["rate"])
+    for key in FUNCTION_KEYS:
+        found &= ~is_missing(values_of(stored.layout, stored.physics, key, region))
+    return np.asarray(found)
+
+
+def _cells_of_each_setting(study: Study, results: Results, stored: Identity) -> list[_Cell]:
+    """The cheapest over the networks' sizes and realizations; in a huge grid, of some settings."""
+    sizes, found = {"M", "beta", "K", REALIZATION}, dict[tuple[Any, ...], _Cell]()
+    for region, block in blocks(results):
+        can_be_rated = _can_be_rated(study, stored, region, block)
+        inner = tuple(place for place, dim in enumerate(region) if dim in sizes)
+        settings = np.argwhere(can_be_rated.any(axis=inner, keepdims=True))
+        for setting in settings[:: max(len(settings) // _MOST_SETTINGS, 1)]:
+            index = tuple(
+                slice(None) if dim in sizes else i for dim, i in zip(region, setting, strict=True)
+            )
+            chosen = np.zeros(can_be_rated.shape, bool)
+            chosen[index] = can_be_rated[index]
+            cell = next(_cheapest(results, region, block, chosen))
+            labels = tuple(label for dim, label in cell.point.items() if dim not in sizes)
+            found[labels] = min(cell, found.get(labels, cell), key=lambda one: one.seconds)
+    return list(found.values())[:: max(len(found) // _MOST_SETTINGS, 1)]
+
+
 def _finished_cells(study: Study, results: Results, stored: Identity) -> dict[str, list[_Cell]]:
     """For each of the study's functions that has any: a few cheap ones, of different networks."""
-    names = set(study.functions)
-    if study.has_own_pathloss:
-        names.add(study.plain["pathloss._target_"])
-    is_missing = np.vectorize(lambda one: OwnFunction.is_name(one) and one not in names, [bool])
     found: dict[str, list[_Cell]] = {}
     for region, block in blocks(results):
         done = (block["status"] == Status.DONE) & np.isfinite(block["rate"])
         values = [values_of(stored.layout, stored.physics, key, region) for key in _KEYS]
-        can_be_rated = done.copy()
-        for labels in values[:-1]:  # the path loss is the same in all cells
-            can_be_rated &= ~is_missing(labels)
-        for name in names:
+        can_be_rated = _can_be_rated(study, stored, region, block)
+        for name in _names_of_functions(study):
             uses = np.any(np.broadcast_arrays(done, *(labels == name for labels in values))[1:], 0)
             if name in study.config.metrics:
                 uses = np.isfinite(block[metric_paths(metric_name(name))[0]])

@@ -85,10 +85,12 @@ def conform(
     config: dict[str, Any],
     deployment: Deployment | None,
     warnings: Iterable[str],
+    versions: str | None = None,
 ) -> Results:
     """Make the store hold `target`, which includes what it holds. The caller holds the lock.
 
-    `warnings` concern all of a request's cells, and join those that the store has.
+    `warnings` concern all of a request's cells, and join those that the store has. `versions`
+    are those that made its cells, by default this process's.
     """
     earlier = general_warnings(existing.attrs) if existing else []
     attrs = {
@@ -96,7 +98,7 @@ def conform(
         "stream_version": STREAM_VERSION,
         "config": json.dumps(config),
         "inputs": json.dumps(list(input_arrays(deployment))),
-        "versions": _versions(),
+        "versions": versions or _versions(),
         "warnings": json.dumps(list(dict.fromkeys([*earlier, *warnings]))[:_MOST_WARNINGS]),
     }
     if existing is None:

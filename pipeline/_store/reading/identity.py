@@ -1,7 +1,6 @@
 """What decides a store's numbers: its axes, and physics that all of its cells share."""
 
 import itertools
-import json
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -21,7 +20,7 @@ from pipeline._config.schema import (
 from pipeline._config.schemes import filled
 from pipeline._config.validation import validate
 from pipeline._errors import InputError
-from pipeline._store.format.former import POWER_CONTROL, former_behaviour
+from pipeline._store.format.former import POWER_CONTROL, physics_of
 from pipeline._store.format.layout import GAINS_ALONE, VARIABLES, Layout, all_paths, group_of
 from pipeline._store.reading import digests
 from pipeline._store.reading.digests import (
@@ -38,7 +37,7 @@ from pipeline._store.reading.reader import Results
 from pipeline._store.reading.usage import rests_on
 from pipeline._study.study import STREAM_VERSION, Study
 
-_ANTENNAS = "network.antennas (per station)"
+_ANTENNAS, _SHADOWING = "network.antennas (per station)", "network.shadowing_db"
 _INPUT_FILES = {
     "users_m": "network.users (positions)",
     "user_subnetwork": "network.users (subnetworks)",
@@ -77,10 +76,9 @@ class Identity(NamedTuple):
 
     @classmethod
     def of_store(cls, results: Results) -> "Identity":
-        physics = json.loads(results.attrs["physics"])
+        physics = physics_of(results.attrs)
         if isinstance(physics.get(PATHLOSS), str):  # format 1 had the one digest
             physics[PATHLOSS] = {digests.spelled(physics): physics[PATHLOSS]}
-        physics |= former_behaviour(results.attrs)
         return cls(results.layout, physics, _defaults(validate(results.config), results.layout))
 
     @classmethod
@@ -222,8 +220,11 @@ def join(study: Study, existing: Results | None) -> tuple[Study, Identity]:
     if existing is None:
         return _keeping_its_variables(study, Identity.of_study(study).for_a_new_store())
     stored = Identity.of_store(existing)
-    if stored.physics.get(POWER_CONTROL) == 1:  # whatever the request says; see `former`
-        study = replace(study, config=study.config.model_copy(update={POWER_CONTROL: 1}))
+    if POWER_CONTROL in stored.layout.keys:
+        raise InputError(
+            f"{existing.folder} has the axis {POWER_CONTROL}, whose optimisers are gone. It can "
+            "be read, but not added to; choose another output="
+        )
     wanted = Identity.of_study(study, stored.physics)
     stored = _without_unused_edits(stored, wanted, existing)
     if (differences := stored.differences(wanted)).pairs:
@@ -331,6 +332,8 @@ def _physics(study: Study) -> dict[str, Any]:
         left_out |= {key for key in found if key.startswith("optimize.")}
     if not study.searches:
         left_out |= set(SEARCH_KEYS)
+    if found.get(_SHADOWING, 0) is None and not study.has_a_shadowed_law:
+        found[_SHADOWING] = 0.0  # so that these cells become those at 0 of a later axis
     if config.schemes:
         found[SCHEMES] = config.schemes
     if study.deployment is not None:

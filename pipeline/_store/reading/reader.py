@@ -12,7 +12,7 @@ from pipeline._errors import InputError
 from pipeline._store.format.arrays import DECODING_ERRORS, StoredArray, open_array
 from pipeline._store.format.coordinates import coordinate_values
 from pipeline._store.format.folder import STORE, Folder
-from pipeline._store.format.former import with_former_behaviour
+from pipeline._store.format.former import config_of
 from pipeline._store.format.layout import INPUTS, VARIABLES, Layout, Region
 from pipeline._store.format.metadata import read_attributes
 from pipeline._store.format.records import Records
@@ -35,9 +35,7 @@ class Results:
         with folder.explained("It cannot be read.", InputError):
             self.attrs, self.has_records = read_attributes(folder)
         self.layout = layout or Layout(**json.loads(self.attrs["layout"]))
-        self.config: dict[str, Any] = with_former_behaviour(
-            json.loads(self.attrs["config"]), self.attrs
-        )
+        self.config: dict[str, Any] = config_of(self.attrs)
         self.store = zarr_store(folder, read_only=not writable)
         self._arrays: dict[str, StoredArray] = {}
         self._moves: dict[str, dict[str, Array]] = {}
