@@ -1,8 +1,9 @@
-# Every key is described in docs/configuration.md.
+# Every key is described in docs/configuration.md. The defaults of pathloss, methods, users and
+# sweep.M depend on whether a sweep is the paper's study; see pipeline/_config/protocol.py.
 defaults:
   - _self_
   - network: random
-  - pathloss: three_slope
+  - pathloss: null
   - cluster: local
   - experiment: quick
 
@@ -11,21 +12,18 @@ seed: 0
 output: outputs/${experiment}
 shard: null
 cell_timeout_s: null
-methods: [sere, sere_corrected, monte_carlo]
 metrics: []
 rtol: 0.01
 user_rtol: null
 max_samples: null
-users: central
 clustering: kmeans
 # The model's keys, such as power_w and alpha, have the defaults of sere.estimate.
 
 sweep:
-  M: 9
   beta: 4
   K: 200
   precoder: rzf
-  snr_db: 120
+  snr_db: null
   realizations: 50
   fading_samples: 100
 

@@ -22,7 +22,7 @@ examples:
   sere run "sweep.clustering=[kmeans,spectral]" outputs/mine
   sere report outputs/mine
   sere export outputs/mine rates.mat
-  sere estimate --method auto --users users.csv --stations sites.csv --M 4
+  sere estimate --users users.csv --stations sites.csv --antennas 4
 
 A cell is one result: one method, on one network, with one value of each swept key.
 
@@ -44,15 +44,15 @@ def _add_estimate_arguments(command: argparse.ArgumentParser) -> None:
     add(
         "--method",
         help=(
-            "auto (advised: rates with a measured error), sere (default: the paper's limit), "
-            "sere_corrected, monte_carlo or sere_original"
+            "auto (default: rates with a measured error), sere_corrected, monte_carlo, "
+            "sere (the paper's limit) or sere_original"
         ),
     )
     add("--rtol", type=float, metavar="SHARE", help="for auto: the mean rate's error (0.01)")
     add("--user-rtol", type=float, metavar="SHARE", help="and each user's, over the mean rate")
     add("--users", metavar="FILE", help="table with x and y, or latitude and longitude")
     add("--stations", metavar="FILE", help="likewise; may have antennas and subnetwork columns")
-    add("--M", "-M", type=int, help="subnetworks to make; 1 keeps the network in one piece")
+    add("--M", "-M", type=int, help="subnetworks to make (1: the network in one piece)")
     add("--K", "-K", type=int, help="users to drop over the stations, in place of --users")
     add(
         "--clustering",
@@ -103,7 +103,7 @@ def _add_estimate_arguments(command: argparse.ArgumentParser) -> None:
         "--pathloss",
         metavar="MODEL",
         help=(
-            "three_slope (default), log_distance, umi, uma, "
+            "log_distance (default), three_slope, umi, uma, "
             "indoor_office, cost_hata or module.function"
         ),
     )

@@ -17,6 +17,7 @@ from sere._methods.tolerance import LEAST_RTOL, Tolerance
 from sere._model.model import POWER_IN_THE_UPLINK, Model
 from sere._model.request import features_of_channel
 from sere._model.solution_cache import SolutionCache
+from sere._model.support import THE_PAPERS_MODEL
 from sere._network import as_realization, assemble
 from sere._nodes.clustering import SEARCH
 from sere._nodes.deployment import Deployment
@@ -39,6 +40,7 @@ __all__ = [
     "POWER_IN_THE_UPLINK",
     "SEARCH",
     "SOURCES",
+    "THE_PAPERS_MODEL",
     "TOLERANCE_UNMET",
     "Bar",
     "Case",

@@ -11,7 +11,7 @@ import sere
 from pipeline._axes import METHOD, REALIZATION, axis_of
 from pipeline._config.compose import Request
 from pipeline._config.interpolation import escaped
-from pipeline._config.schema import FILE_KEYS
+from pipeline._config.schema import AUTO, FILE_KEYS
 from pipeline._config.settings import model_of, model_on
 from pipeline._errors import InputError, RunError, as_input_error
 from pipeline._runs.requests import compose, prepare
@@ -54,6 +54,8 @@ def _request(options: Namespace) -> Request:
     if options.pathloss:
         flags["pathloss._target_" if "." in options.pathloss else "pathloss"] = options.pathloss
     request = compose([flags, *options.arguments], options.config_dir)[0]
+    if "methods" not in request.explicit:
+        request = request._replace(config=request.config.model_copy(update={"methods": [AUTO]}))
     config, labels = request.config, request.config.axes()
     for key in ("methods", *(f"sweep.{key}" for key in (*labels, *config.swept))):
         dim = METHOD if key == "methods" else axis_of(key.removeprefix("sweep.")).dim
@@ -73,13 +75,8 @@ def _request(options: Namespace) -> Request:
 
 def _values(options: Namespace, request: Request, study: Study) -> Values:
     files, given = study.deployment, request.explicit
-    if files is not None and request.home is None:
-        if files.K is None and "sweep.K" not in given:
-            raise InputError(
-                "give --users FILE, or --K for that many users dropped over the stations"
-            )
-        if files.M is None and files.stations_m is not None and "sweep.M" not in given:
-            raise InputError("give --M, or a 'subnetwork' column in the table of stations")
+    if files and files.K is None and "sweep.K" not in given and request.home is None:
+        raise InputError("give --users FILE, or --K for that many users dropped over the stations")
     values = study.values({dim: labels[0] for dim, labels in study.labels.items()})
     count = 1 if files is None or files.setups is None else len(files.setups)
     if options.setup not in range(count) and (count > 1 or options.setup is not None):
@@ -136,7 +133,7 @@ def _summary(values: Values, net: sere.Network, result: Rates) -> str:
     rough = " (may be over 3% off)" if getattr(result, "rough_tail", False) else ""
     lines = [
         f"{net.K:,} users, {len(net.antennas):,} stations, {net.N:,} antennas, M={net.M}",
-        f"{how}, {values['precoder']}, {values['processing']} {values['link']}",
+        f"{how}, {values['precoder']}, {result.setting}",
         f"mean rate {result.rate.mean():.3f}{spread} bit/s/Hz",
         f"5th percentile {low:.3f}{rough}, median {median:.3f}, 95th percentile {high:.3f}",
         "",

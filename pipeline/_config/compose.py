@@ -15,7 +15,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from pipeline._config import yaml_files
+from pipeline._config import protocol, yaml_files
 from pipeline._config.functions import Functions
 from pipeline._config.interpolation import protected, resolved
 from pipeline._config.overrides import DELETE, Change
@@ -195,4 +195,24 @@ def layered(folder: Path, layers: list[Layer]) -> Request:
     explicit = frozenset(key for layer in layers if not layer.home for key, _ in layer.changes)
     home = next((layer.home for layer in layers if layer.home), None)
     functions = {name: one for layer in layers for name, one in layer.functions.items()}
-    return Request(validate(resolved(config)), explicit, home, functions)
+    checked = validate(resolved(_completed(config, folder, protocol.USUAL)))
+    if (defaults := protocol.defaults_for(checked)) != protocol.USUAL:
+        checked = validate(resolved(_completed(config, folder, defaults)))
+    return Request(checked, explicit, home, functions)
+
+
+def _completed(given: DictConfig, folder: Path, defaults: dict[str, Any]) -> DictConfig:
+    """With these values for the keys that neither the user nor a preset has set."""
+    config = deepcopy(given)
+    for key, value in defaults.items():
+        section, _, name = key.rpartition(".")
+        if section and not _is_section(config, section):
+            continue  # validation says what is wrong with it
+        holder = config[section] if section else config
+        is_missing = name not in holder.keys()  # noqa: SIM118
+        if key != "pathloss":
+            holder.update({name: value} if is_missing else {})
+        elif is_missing or (_is_section(config, key) and "_target_" not in config[key].keys()):  # noqa: SIM118
+            law = yaml_files.read(folder / key / f"{value}.yaml")[0]
+            config[key] = OmegaConf.merge(law, config.get(key, {}))
+    return config

@@ -21,7 +21,7 @@ from pipeline._axes import (
 from pipeline._config import own
 from pipeline._config.compose import Request
 from pipeline._config.functions import BUILT_IN_PATHLOSS, Functions, PathLossMaker, load, users_code
-from pipeline._config.schema import AUTO, FILE_KEYS, NOISE_KEYS, Config, OwnNetwork, Sites
+from pipeline._config.schema import FILE_KEYS, NOISE_KEYS, Config, OwnNetwork, Sites
 from pipeline._config.settings import model_of
 from pipeline._errors import InputError, as_input_error
 from pipeline._study.code_digest import digest_of
@@ -79,7 +79,6 @@ def _check_networks(study: Study) -> None:
 def _with_own_network(request: Request, loaded: Study) -> Study:
     """The keys that the user has left out get the values that suit its networks."""
     config, given = request.config, request.explicit
-    named = {key.removeprefix("sweep.") for key in given}.union(*config.schemes.values())
     for variant in loaded.variants:
         assert variant.pathloss
         is_set = variant.pathloss(variant.plain) != pathloss.ThreeSlope()
@@ -103,11 +102,14 @@ def _with_own_network(request: Request, loaded: Study) -> Study:
         keys["store"] = config.store.model_copy(update={"gains": True})
     study = replace(study, config=config.model_copy(update=keys), drop_keys=("M", *sorted(taken)))
     study = with_tried_networks(study)
-    if study.has_positions or all(one.values_of("users") == ["all"] for one in study.variants):
-        return study
-    if "users" in named:
+    if not study.has_positions:
+        _require_all_users(study.config)
+    return study
+
+
+def _require_all_users(config: Config) -> None:
+    if any("central" in one.values_of("users") for one in config.variants()):
         raise InputError("users=central needs positions; with gains alone set users=all")
-    return replace(study, config=study.config.model_copy(update={"users": "all"}))
 
 
 def _in_scheme(name: str | None) -> AbstractContextManager[None]:
@@ -253,9 +255,8 @@ def _fit_to_files(request: Request, sites: Sites, deployment: Deployment) -> Con
         config = _with_setups(request._replace(config=config), len(deployment.setups))
     if deployment.has_own_channels:
         config = _with_own_channels(request._replace(config=config), deployment)
-        variants = config.variants()
-    if not located and any("central" in one.values_of("users") for one in variants):
-        raise InputError("users=central needs positions; with gains alone set users=all")
+    if not located:
+        _require_all_users(config)
     if K is None and deployment.stations_m is not None:
         with as_input_error("network.stations: "):
             place(deployment, 1, 0, None, 0, 0)
@@ -280,7 +281,6 @@ def _with_setups(request: Request, count: int) -> Config:
 def _with_own_channels(request: Request, deployment: Deployment) -> Config:
     """The keys that the user has left out get the values that suit such channels."""
     config, given, first = request.config, request.explicit, deployment.setup(0).channels
-    keys: dict[str, Any] = {"methods": [AUTO], "users": "all"}
     sweep, held = dict[str, Any](), first.samples if first else None
     if held and "sweep.fading_samples" in given and config.sweep.fading_samples > held > 1:
         raise InputError(
@@ -293,9 +293,8 @@ def _with_own_channels(request: Request, deployment: Deployment) -> Config:
         )
     if request.home:  # a saved run has made these choices
         return config
-    keys = {key: value for key, value in keys.items() if key not in given}
     sweep = {key: value for key, value in sweep.items() if f"sweep.{key}" not in given}
-    return config.model_copy(update=keys | {"sweep": config.sweep.model_copy(update=sweep)})
+    return config.model_copy(update={"sweep": config.sweep.model_copy(update=sweep)})
 
 
 def _check_sizes(study: Study) -> None:
