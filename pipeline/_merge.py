@@ -29,7 +29,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _Location = str | os.PathLike[str]
-_SHARED_DEFAULTS = (own.PREFIX, "precoder")  # what a store that gains an axis takes from the others
+# What a store that gains an axis takes from the others.
+_SHARED_DEFAULTS = (own.PREFIX, "precoder", "snr_db")
 _log = logging.getLogger("pipeline")
 
 

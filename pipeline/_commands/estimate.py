@@ -31,7 +31,7 @@ _KEY_OF_FLAG = {key: f"network.{key}" for key in _NETWORK_FLAGS} | {
     "seed": "seed",
     "pilots": "pilots.count",
     **{key: key for key in ("serving", "allocation", "station_power_w", "bound", "noise_dbm")},
-    **{key: key for key in ("link", "processing", "output", "rtol", "user_rtol")},
+    **{key: key for key in ("power_w", "link", "processing", "output", "rtol", "user_rtol")},
 }
 
 
@@ -84,10 +84,6 @@ def _values(options: Namespace, request: Request, study: Study) -> Values:
     values[REALIZATION] = options.setup or 0
     if options.noise_w is not None and "sweep.snr_db" not in given:
         values["noise_w"] = options.noise_w
-    elif values["snr_db"] is not None:  # before --power-w, which leaves the noise as it is
-        values["noise_w"] = model_of(values, study.functions).noise_w
-    if options.power_w is not None and "power_w" not in given:
-        values["power_w"] = options.power_w
     return values
 
 

@@ -53,6 +53,11 @@ class Request(NamedTuple):
     functions: Functions = {}  # noqa: RUF012
     """Those that were given as objects."""
 
+    @property
+    def is_complete(self) -> bool:
+        """Whether the user gave every key, as by a file that `sere config` printed."""
+        return self.explicit >= _COMPLETE
+
 
 @contextmanager
 def search_folder(config_dir: str | None) -> Iterator[tuple[Path, list[Path]]]:

@@ -46,6 +46,8 @@ MAX_CELLS_PER_DROP = 2_000_000
 PATH_KEYS = ("users", "stations", "gains", "correlation", "channels")
 NOISE_KEYS = ("noise_dbm", "bandwidth_hz")
 """Each sets the noise in place of `sweep.snr_db`, whose label is then null."""
+USUAL_SNR_DB = 120.0
+"""The label of the usual noise, where every subnetwork sends the usual 1 W."""
 FILE_KEYS = (
     *PATH_KEYS,
     "antennas",
@@ -400,6 +402,10 @@ class Config(_ModelKeys):
     def gives_the_noise(self) -> bool:
         """Whether `noise_dbm` or `bandwidth_hz` sets the noise, in place of `sweep.snr_db`."""
         return any(value is not None for key in NOISE_KEYS for value in self.values_of(key))
+
+    @property
+    def sends_one_watt(self) -> bool:
+        return all(one.values_of("power_w") == [1] for one in self.variants())
 
     def values_of(self, key: str) -> list[Any]:
         return self.swept[key] if key in self.swept else [self.physics().get(key)]

@@ -46,9 +46,11 @@ def model_of(
         keywords[name] = None if values[f"{name}.{fields(kind)[0].name}"] is None else kind(**own)
     if "noise_w" in values:
         keywords["noise_w"] = values["noise_w"]
-    elif (values["snr_db"] is None) == all(values[key] is None for key in NOISE_KEYS):
-        raise CombinationError("give the noise by one of sweep.snr_db, noise_dbm and bandwidth_hz")
     elif values["snr_db"] is not None:
+        if any(values[key] is not None for key in NOISE_KEYS):
+            raise CombinationError(
+                "give the noise by only one of sweep.snr_db, noise_dbm and bandwidth_hz"
+            )
         keywords["noise_w"] = float(values["power_w"] * 10 ** (-values["snr_db"] / 10))
     model = Model("rzf" if values["precoder"] == OPTIMIZED else values["precoder"], **keywords)
     if values["precoder"] == OPTIMIZED:

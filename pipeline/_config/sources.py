@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from omegaconf import OmegaConf
@@ -11,7 +12,8 @@ from pipeline._config import yaml_files
 from pipeline._config.functions import Functions, named
 from pipeline._config.interpolation import escaped, protected
 from pipeline._config.overrides import Change, leaves, spelled_out
-from pipeline._config.schema import Config
+from pipeline._config.schema import USUAL_SNR_DB, Config
+from pipeline._config.validation import validate
 from pipeline._config.values import MAX_AXIS_VALUES
 from pipeline._errors import InputError
 
@@ -26,7 +28,16 @@ class Layer(NamedTuple):
 
 def to_yaml(config: Config) -> str:
     """A file that `compose` turns back into the same configuration."""
-    return yaml_files.dump(escaped(config.content()))
+    return yaml_files.dump(escaped(with_the_noise_left_open(config.content())))
+
+
+def with_the_noise_left_open(content: dict[str, Any]) -> dict[str, Any]:
+    """The usual SNR only labels the usual noise, which must stay if the power is changed later."""
+    with suppress(InputError):  # the run will say what is wrong with an edited file
+        config = validate(content)
+        if config.sweep.snr_db == [USUAL_SNR_DB] and config.sends_one_watt:
+            return content | {"sweep": content["sweep"] | {"snr_db": None}}
+    return content
 
 
 def from_content(content: dict[str, Any], source: object, home: str | None = None) -> Layer:

@@ -37,7 +37,7 @@ class NothingToDrawError(InputError):
 _USUAL: dict[str, Callable[[list[Any]], Any]] = {
     "precoder": lambda values: "rzf" if "rzf" in values else values[0],
     "clustering": lambda values: "kmeans" if "kmeans" in values else values[0],
-    "snr_db": lambda values: min(values, key=lambda value: abs(value - 120)),
+    "snr_db": lambda values: values[np.nan_to_num(np.abs(np.subtract(values, 120))).argmin()],
     "beta": lambda values: values[len(values) // 2],
     "K": max,
 }

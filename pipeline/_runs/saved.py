@@ -9,7 +9,7 @@ from typing import Any
 from pipeline._config import yaml_files
 from pipeline._config.interpolation import escaped
 from pipeline._config.schema import Config
-from pipeline._config.sources import Layer, from_content, to_yaml
+from pipeline._config.sources import Layer, from_content, to_yaml, with_the_noise_left_open
 from pipeline._errors import InputError
 
 SAVED_NAMES = ("config.resolved.yaml", "config.yaml")
@@ -47,7 +47,7 @@ def _of_run(content: dict[str, Any], source: object, home: str) -> Layer:
 
     with suppress(InputError):  # the run itself will say what is wrong with its store
         content = config_of(read_attributes(Folder(home))[0], content)
-    return from_content(content, source, home)
+    return from_content(with_the_noise_left_open(content), source, home)
 
 
 def _from_run(location: str) -> Layer:

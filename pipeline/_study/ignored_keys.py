@@ -52,8 +52,9 @@ def _packaged_defaults() -> dict[str, Any]:
 
 def _ignored(study: Study) -> Iterator[tuple[str, str]]:
     config, models = study.config, [model for model in study.models if model]
+    has_an_snr = None not in config.sweep.snr_db
     for key, why in (*_of_the_model(study, models), *_of_the_sweep(study, models)):
-        if key == "power_w" and not config.gives_the_noise:
+        if key == "power_w" and has_an_snr:
             yield key, f"only sets the noise, through sweep.snr_db: {why}"
         else:
             yield key, f"changes no cell: {why}"
@@ -61,8 +62,8 @@ def _ignored(study: Study) -> Iterator[tuple[str, str]]:
     taken = {key for function in functions for key in own.keywords_of(function, keys)}
     for key in (key for key in keys if key.startswith(own.PREFIX) and key not in taken):
         yield key, "changes no cell: no function of yours takes that keyword"
-    if not config.gives_the_noise and all(model.scales_with_power for model in models):
-        yield "power_w", "changes no rate: sweep.snr_db raises the noise with it; give noise_dbm"
+    if has_an_snr and all(model.scales_with_power for model in models):
+        yield "power_w", "changes no rate: sweep.snr_db raises the noise with it; leave that out"
 
 
 def _of_the_model(study: Study, models: list[Model]) -> Iterator[tuple[str, str]]:

@@ -4,6 +4,7 @@ import itertools
 import warnings
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields, replace
+from operator import and_
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from pipeline._axes import (
 from pipeline._config import own
 from pipeline._config.compose import Request
 from pipeline._config.functions import BUILT_IN_PATHLOSS, Functions, PathLossMaker, load, users_code
-from pipeline._config.schema import FILE_KEYS, NOISE_KEYS, Config, OwnNetwork, Sites
+from pipeline._config.schema import FILE_KEYS, NOISE_KEYS, USUAL_SNR_DB, Config, OwnNetwork, Sites
 from pipeline._config.settings import model_of
 from pipeline._errors import InputError, as_input_error
 from pipeline._study.code_digest import digest_of
@@ -32,6 +33,7 @@ from pipeline._study.trying_networks import with_tried_networks
 from sere import FileWarning, pathloss
 from sere._internal import (
     CHOICES,
+    POWER_IN_THE_UPLINK,
     SEARCH,
     CombinationError,
     Deployment,
@@ -47,7 +49,7 @@ _MOST_TRIED = 10_000
 
 def study_of(request: Request, kept: Deployment | None = None) -> Study:
     """`kept` stands for the files that the request names."""
-    request = _with_placeholders(request)
+    request = with_placeholders(request)
     config = request.config
     study = _with_functions(config, request.functions)
     if isinstance(sites := config.network, Sites):
@@ -64,6 +66,7 @@ def study_of(request: Request, kept: Deployment | None = None) -> Study:
     else:
         _check_networks(study)
     _check_settings(study)
+    _require_no_power_in_the_uplink(study, request)
     return replace(study, ignored_keys=tuple(ignored_keys(study, request.explicit)))
 
 
@@ -116,7 +119,7 @@ def _in_scheme(name: str | None) -> AbstractContextManager[None]:
     return nullcontext() if name is None else as_input_error(f"sweep.scheme {name!r}: ")
 
 
-def _with_placeholders(request: Request) -> Request:
+def with_placeholders(request: Request) -> Request:
     """A fixed axis that other keys decide in every cell gets one label that says so."""
     variants, schemes = request.config.variants(), request.config.schemes.values()
     if None in request.config.swept.get("network.station_count", ()):
@@ -125,6 +128,9 @@ def _with_placeholders(request: Request) -> Request:
         request = request._replace(
             config=_fixed(request, {"snr_db": [None]}, " or ".join(NOISE_KEYS))
         )
+    elif request.config.sweep.snr_db == [None] and request.config.sends_one_watt:
+        sweep = request.config.sweep.model_copy(update={"snr_db": [USUAL_SNR_DB]})
+        request = request._replace(config=request.config.model_copy(update={"sweep": sweep}))
     if all(one.values_of("network.station_count") != [None] for one in variants):
         request = request._replace(config=_fixed(request, {"beta": [0.0]}, "network.station_count"))
     if any("precoder" in keys for keys in schemes):
@@ -389,3 +395,13 @@ def _check_settings(study: Study) -> None:
             except CombinationError as error:
                 refusals.append(error)
     raise InputError(str(refusals[0]))
+
+
+def _require_no_power_in_the_uplink(study: Study, request: Request) -> None:
+    """Beside a downlink it is that one's. A printed config has every key, at its default."""
+    is_given = bool({"power_w", "sweep.power_w"} & request.explicit)
+    is_given &= not (request.is_complete and study.config.sends_one_watt)
+    are_uplinks = [one.values_of("link") == ["uplink"] for one in study.variants]
+    by_scheme = ("power_w" in one.scheme and not request.home for one in study.variants)
+    if (is_given and all(are_uplinks)) or any(map(and_, by_scheme, are_uplinks)):
+        raise InputError(POWER_IN_THE_UPLINK)

@@ -113,7 +113,7 @@ def _warn_unchecked(name: str, why: str) -> None:
 
 
 def _alone(study: Study, stored: Identity, cell: _Cell) -> Study:
-    """With only that cell and its metrics, and with the optimiser's and the search's stored keys."""
+    """With only that cell and its metrics, and the optimiser's and the search's stored keys."""
     axes = {dim: [label] for dim, label in cell.point.items() if dim != REALIZATION}
     config = study.config.on_axes(stored.layout.keys, axes, stored.schemes)
     metrics = [one for name, one in config.named_metrics.items() if name in cell.metrics]

@@ -14,6 +14,7 @@ from pipeline._config.schema import (
     OPTIONAL_SECTIONS,
     ROOM_KEYS,
     SEARCH_KEYS,
+    USUAL_SNR_DB,
     Config,
     Schemes,
 )
@@ -94,6 +95,13 @@ class Identity(NamedTuple):
         """A store without the axis `scheme` holds one scheme, which sets no key."""
         return dict(self.physics.get(SCHEMES, {UNNAMED: {}}))
 
+    @property
+    def _has_the_usual_noise(self) -> bool:
+        powers = self.layout.axes.get("power_w") or [
+            self.in_scheme(name, "power_w", {}) for name in self.schemes
+        ]
+        return self.layout.axes["snr_db"] == [USUAL_SNR_DB] and set(powers) == {1}
+
     def value(self, key: str, defaults: dict[str, Any]) -> Any:
         return self.physics[key] if key in self.physics else (defaults | self.defaults).get(key)
 
@@ -118,6 +126,8 @@ class Identity(NamedTuple):
         if defaults.get("precoder") == BY_SCHEME and SCHEME in axes:
             physics[SCHEMES] = filled(physics[SCHEMES], _one_precoder(axes["precoder"]))
             axes["precoder"] = [BY_SCHEME]
+        if "snr_db" in defaults and self._has_the_usual_noise:
+            axes["snr_db"] = [None]  # as the other side calls it, whose powers differ
         for key in (key for key in keys if key not in (*self.layout.keys, SCHEME)):
             label = self.value(key, defaults)
             unknown = key not in physics | defaults | self.defaults
@@ -291,6 +301,7 @@ def _defaults(config: Config, layout: Layout) -> dict[str, Any]:
     # Cells whose functions do not take a keyword hold for any value of it.
     keywords = (key for key in layout.keys if key.startswith(own.PREFIX))
     found |= {"precoder": BY_SCHEME} if layout.axes["precoder"] == [BY_SCHEME] else {}
+    found |= {"snr_db": None} if layout.axes["snr_db"] == [None] else {}
     return DEFAULTS | found | {key: layout.axes[axis_of(key).dim][0] for key in keywords}
 
 
