@@ -7,7 +7,7 @@ import xarray as xr
 
 from pipeline._axes import FIXED_DIMS
 from pipeline._report.percentiles import per_user, user_quantiles
-from pipeline._report.stored_config import link_and_bound, metrics_in
+from pipeline._report.stored_config import metrics_in, what_is_rated
 from pipeline._report.tables import (
     OVER_USERS,
     cells,
@@ -39,7 +39,7 @@ class Table(NamedTuple):
     kind: str
     rows: pd.DataFrame
     setting: str
-    """The link and the bound."""
+    """The link, the bound, and whether only central users are rated."""
     quantity: str = "rate"
     metric_units: str | None = None
     """None unless the quantity is one of the user's metrics."""
@@ -95,7 +95,7 @@ def _quantities(ds: xr.Dataset) -> dict[str, str | None]:
 def tables_of_cells(ds: xr.Dataset) -> dict[str, Table]:
     """By name, in the order of a report."""
     ds, found = cells(ds), []
-    setting = link_and_bound(ds)
+    setting = what_is_rated(ds)
     for name, units in _quantities(ds).items():
         found.append(Table(MEAN, rate_table(ds, name), setting, name, units))
         for dim in compared_axes(ds):
@@ -107,7 +107,7 @@ def tables_of_cells(ds: xr.Dataset) -> dict[str, Table]:
 
 def tables_of_users(users: xr.Dataset, metrics: list[str]) -> dict[str, Table]:
     """`metrics` are all that the store has."""
-    setting, found = link_and_bound(users), []
+    setting, found = what_is_rated(users), []
     for name, units in _quantities(users).items():
         rows = user_quantiles(per_user(users, name), list(_LEVELS), interval_at=0.05)
         found.append(Table(PERCENTILES, rows.rename(columns=_LEVELS), setting, name, units))

@@ -15,7 +15,7 @@ from pipeline._config.schema import AUTO, MONTE_CARLO
 from pipeline._errors import InputError
 from pipeline._report.names import axis_title, is_placeholder, naming
 from pipeline._report.shading import error_note, shade_errors
-from pipeline._report.stored_config import link_and_bound
+from pipeline._report.stored_config import what_is_rated
 from pipeline._report.style import COLOURS, MOST_PANELS, Look, finish, panels, spread, styled
 from pipeline._report.tables import (
     cells,
@@ -53,7 +53,7 @@ def narrow(ds: xr.Dataset, but: Iterable[str]) -> tuple[xr.Dataset, str]:
         if not is_placeholder(dim, values[place]):
             words.append(naming(dim, values[place]))
     ds = ds.isel(places)
-    return ds, ", ".join(filter(None, [link_and_bound(ds), *words]))
+    return ds, ", ".join(filter(None, [what_is_rated(ds), *words]))
 
 
 def rows_at(table: pd.DataFrame, dim: str | None, label: Any) -> pd.DataFrame:

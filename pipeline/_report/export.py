@@ -21,6 +21,7 @@ from pipeline._guard import EndedError, Guard
 from pipeline._report.formats import csv, mark_for_excel
 from pipeline._report.matlab import write_mat
 from pipeline._report.sums import loaded, pieces
+from pipeline._report.tables import with_users_rated
 from pipeline._store.format.layout import INNER_DIMS, VARIABLES
 from pipeline._types import Array
 
@@ -143,7 +144,7 @@ def _write_csv(ds: xr.Dataset, path: Path) -> None:
             for name in list(table):
                 if (units := ds[name].attrs.get("units", "1")) != "1":
                     table.insert(list(table).index(name) + 1, f"{name}_units", units)
-            file.write(csv(table, header=not number))
+            file.write(csv(with_users_rated(table, ds), header=not number))
 
 
 WRITERS: dict[str, Callable[[xr.Dataset, Path], None]] = {

@@ -24,7 +24,12 @@ _VALUES = {
         "mmse": "MMSE",
     },
 }
-_FORMS = {"snr_db": "SNR {} dB", "beta": "β = {}", "pilots_estimator": "{} estimates"}
+_FORMS = {
+    "snr_db": "SNR {} dB",
+    "users": "{} users",
+    "beta": "β = {}",
+    "pilots_estimator": "{} estimates",
+}
 _TITLES = {
     SCHEME: "Scheme",
     "K": "Users $K$",

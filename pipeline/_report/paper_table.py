@@ -12,7 +12,7 @@ from pipeline._errors import InputError, as_input_error
 from pipeline._report import latex
 from pipeline._report.names import MOST_TRUSTED_FIRST, decimals_for, in_words, is_placeholder
 from pipeline._report.percentiles import percentile_table
-from pipeline._report.stored_config import link_and_bound, metrics_in
+from pipeline._report.stored_config import metrics_in, what_is_rated
 from pipeline._report.tables import (
     cells,
     is_over_users,
@@ -91,7 +91,7 @@ def latex_table(
         for key in keys
         if key not in (METHOD, *varied) and not is_placeholder(key, ds[key].item())
     ]
-    about = ", ".join(filter(None, [link_and_bound(ds), *shared]))
+    about = ", ".join(filter(None, [what_is_rated(ds), *shared]))
     caption = f"Over {total:,} network{'s' * (total != 1)}, by {in_words(METHOD, method)}: {about}."
     caption = latex.escaped(caption + " ± is half the 95% interval." * intervals)
     for mark, meaning in _MARKS.items():

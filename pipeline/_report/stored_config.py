@@ -1,18 +1,25 @@
 """What tables and figures take from the attributes of a Dataset."""
 
 import json
+from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import xarray as xr
 
-from pipeline._axes import SCHEME
+from pipeline._axes import BY_SCHEME, SCHEME, axis_of, shown
 from pipeline._config.schema import DEFAULTS
 from pipeline._store.format.layout import OWN_METRIC
 from pipeline._store.reading.digests import SCHEMES
 
 
 def _parsed(attrs: dict[Any, Any], name: str) -> dict[str, Any]:
-    return dict(json.loads(attrs.get(name, "{}")))
+    return _from_json(attrs.get(name, "{}"))
+
+
+@lru_cache(8)  # a table asks for each of its rows
+def _from_json(text: str) -> dict[str, Any]:
+    return dict(json.loads(text))
 
 
 def swept_keys(attrs: dict[Any, Any]) -> list[str]:
@@ -39,17 +46,39 @@ def metrics_in(ds: xr.Dataset) -> list[str]:
     ]
 
 
-def link_and_bound(ds: xr.Dataset) -> str:
+def values_in(ds: xr.Dataset, key: str) -> list[Any]:
+    """Those of a key that is no axis: its one value, or each that the Dataset's schemes give it."""
+    held = ds[SCHEME].values.ravel().tolist() if SCHEME in ds.coords else _schemes(ds.attrs)
+    return list(dict.fromkeys(value_at(ds.attrs, {SCHEME: one}, key) for one in held or [None]))
+
+
+def value_at(attrs: dict[Any, Any], labels: Mapping[str, Any], key: str) -> Any:
+    """Of a key, in the cell with these labels."""
+    keys = DEFAULTS | _parsed(attrs, "physics") | _schemes(attrs).get(labels.get(SCHEME, ""), {})
+    label = labels.get(axis_of(key).dim, BY_SCHEME)
+    if label == BY_SCHEME:
+        return keys.get(key)
+    return None if shown(label) == "null" else label
+
+
+def _schemes(attrs: dict[Any, Any]) -> dict[str, dict[str, Any]]:
+    return dict(_parsed(attrs, "physics").get(SCHEMES, {}))
+
+
+def has_central_users(ds: xr.Dataset) -> bool:
+    """Whether rates leave out the other subnetworks' users, with no axis `users` to show that."""
+    is_split = "M" not in ds.coords or bool((ds["M"] != 1).any())
+    return is_split and "users" not in swept_keys(ds.attrs) and "central" in values_in(ds, "users")
+
+
+def what_is_rated(ds: xr.Dataset) -> str:
     """Such as "uplink, hardening bound". An axis is left out, since it has its own labels."""
-    physics, swept = _parsed(ds.attrs, "physics"), swept_keys(ds.attrs)
-    schemes = physics.get(SCHEMES, {})
-    held = ds[SCHEME].values.ravel().tolist() if SCHEME in ds.coords else schemes
     words = []
     for key, form in {"link": "{}", "bound": "{} bound"}.items():
-        plain = physics.get(key, DEFAULTS[key])
-        values = list(dict.fromkeys(schemes.get(one, {}).get(key, plain) for one in held)) or [
-            plain
-        ]
-        if physics and key not in swept:
+        if "physics" in ds.attrs and key not in swept_keys(ds.attrs):
+            values = values_in(ds, key)
             words.append(form.format(" or ".join(values)) + " by scheme" * (len(values) > 1))
+    if has_central_users(ds):
+        is_mixed = len(values_in(ds, "users")) > 1
+        words.append("central or all users by scheme" if is_mixed else "central users only")
     return ", ".join(words)

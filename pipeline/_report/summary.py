@@ -10,7 +10,7 @@ from pipeline._config.schema import DEFAULTS, MODEL_KEYS, MONTE_CARLO
 from pipeline._config.validation import validate
 from pipeline._report.catalogue import ERROR, MEAN, PERCENTILES, SPEEDUP, Table
 from pipeline._report.names import MOST_TRUSTED_FIRST, ROUGH, decimals_for, in_words, is_placeholder
-from pipeline._report.stored_config import link_and_bound
+from pipeline._report.stored_config import has_central_users, what_is_rated
 from pipeline._report.tables import keys_of
 
 _MOST_LISTED = 12
@@ -55,11 +55,11 @@ def what_was_run(ds: xr.Dataset, content: dict[str, Any]) -> Iterator[tuple[str,
         "Network",
         " · ".join(network + ([f"path loss {loss}"] if has_path_loss else [])),
     )
-    if setting := link_and_bound(ds):
+    if setting := what_is_rated(ds):
         yield "Rates", setting
     yield "Model", " · ".join(listed(model)) or "the defaults"
     if "users" not in config.swept:
-        yield "Users rated", "all" if config.users == "all" else "those of the central subnetwork"
+        yield "Users rated", "those of the central subnetwork" if has_central_users(ds) else "all"
 
 
 def _span(of: Table, column: str, keys: list[str]) -> str:
@@ -85,7 +85,8 @@ def _span(of: Table, column: str, keys: list[str]) -> str:
 
 def findings(ds: xr.Dataset, tables: dict[str, Table]) -> Iterator[str]:
     """A few sentences, each of which a table below bears out."""
-    spans = {"rate": ("rate", "The mean rate"), PERCENTILES: ("p5", "The users' 5th percentile")}
+    mean = "The central users' mean rate" if has_central_users(ds) else "The mean rate"
+    spans = {"rate": ("rate", mean), PERCENTILES: ("p5", "The users' 5th percentile")}
     for table in (one for one in tables.values() if one.is_of_a_metric and one.kind == MEAN):
         spans[table.name] = table.column, f"The mean {table.quantity.replace('_', ' ')}"
     speeds = tables[SPEEDUP].rows

@@ -13,10 +13,12 @@ from pipeline._axes import ESTIMATOR, FIXED_DIMS, METHOD, REALIZATION, SCHEME, a
 from pipeline._config.schema import AUTO, MONTE_CARLO
 from pipeline._errors import InputError
 from pipeline._report.stored_config import (
+    has_central_users,
     in_the_configs_order,
     labels_as_asked,
     metrics_in,
     swept_keys,
+    value_at,
 )
 from pipeline._report.sums import MOST_LOADED_CELLS, loaded, summed
 from pipeline._store.format.layout import INNER_DIMS, Status
@@ -158,6 +160,14 @@ def _frame(columns: dict[str, xr.DataArray]) -> pd.DataFrame:
     return reduced.to_dataframe(keys_of(reduced))[list(columns)].reset_index()
 
 
+def with_users_rated(table: pd.DataFrame, ds: xr.Dataset) -> pd.DataFrame:
+    """Where only central users are rated, a last column `users` says so."""
+    if not has_central_users(ds):
+        return table
+    schemes = table.get(SCHEME, pd.Series(None, table.index, object))
+    return table.assign(users=schemes.map(lambda one: value_at(ds.attrs, {SCHEME: one}, "users")))
+
+
 def _with_interval(table: pd.DataFrame, after: str, centre: str, unit: Any = 1) -> pd.DataFrame:
     """The column `squares` becomes the 95% Student interval of a mean."""
     count = table.realizations.where(table.realizations > 1)
@@ -229,7 +239,8 @@ def _means(ds: xr.Dataset, samples: _Samples, name: str) -> pd.DataFrame:
     columns = {name: totals["value"] / totals["realizations"]}
     columns["squares"] = _squares(ds, samples, totals)
     counts = {count: totals[count] for count in (*_COUNTS, "rough") if count in totals}
-    return _with_interval(_frame(columns | counts | _mean_error(totals)), name, name)
+    table = _with_interval(_frame(columns | counts | _mean_error(totals)), name, name)
+    return with_users_rated(table, ds)
 
 
 def _mean_error(totals: xr.Dataset) -> dict[str, xr.DataArray]:
@@ -336,7 +347,7 @@ def difference_table(
     table.insert(len(keys_of(values)), "baseline", values[dim].values[base_places])
     relative = table.difference / table.baseline_mean
     table.insert(list(table.columns).index("realizations"), "relative", relative)
-    return _with_interval(table, "difference", "difference")
+    return with_users_rated(_with_interval(table, "difference", "difference"), values)
 
 
 @np.errstate(all="ignore")
@@ -385,7 +396,8 @@ def error_table(ds: xr.Dataset) -> pd.DataFrame:
             "monte_carlo_bias": totals["bias"] / count,
         }
     )
-    return _with_interval(table, "signed_error", "signed_error", table[MONTE_CARLO])
+    table = _with_interval(table, "signed_error", "signed_error", table[MONTE_CARLO])
+    return with_users_rated(table, ds)
 
 
 @np.errstate(all="ignore")
@@ -402,7 +414,8 @@ def speedup_table(ds: xr.Dataset) -> pd.DataFrame:
     totals = _totals(_paired(ds).drop_vars(["rate", "true_rate"]), samples, [METHOD])
     own, simulated, count = totals["own"], totals["simulated"], totals["realizations"]
     columns = {"seconds": own / count, "monte_carlo_seconds": simulated / count}
-    return _frame({**columns, "speedup": simulated / own, "realizations": count})
+    table = _frame({**columns, "speedup": simulated / own, "realizations": count})
+    return with_users_rated(table, ds)
 
 
 def status_counts(ds: xr.Dataset) -> dict[Status, int]:
