@@ -28,8 +28,7 @@ def main(options: Namespace) -> int:
 
         folder = Folder(study.config.output)
         tables = save_tables(folder, ds := cells(open_results(folder.url)))
-        names = ["error", "speedup"] if len(tables["error"].rows) else []
-        names = ["rate", *names] if study.config.meets_a_tolerance or not names else names
+        names = ["rate", "error", "speedup"] if len(tables["error"].rows) else ["rate"]
         names += [
             name for name, one in tables.items() if one.kind == DIFFERENCE or one.is_of_a_metric
         ]

@@ -7,6 +7,7 @@ import xarray as xr
 
 from pipeline._axes import FIXED_DIMS
 from pipeline._report.percentiles import per_user, user_quantiles
+from pipeline._report.ranking import most_accurate_first
 from pipeline._report.stored_config import metrics_in, what_is_rated
 from pipeline._report.tables import (
     OVER_USERS,
@@ -102,7 +103,7 @@ def tables_of_cells(ds: xr.Dataset) -> dict[str, Table]:
             rows = difference_table(ds, dim, quantity=name)
             found.append(Table(DIFFERENCE, rows, setting, name, units, dim))
     found += [Table(ERROR, error_table(ds), setting), Table(SPEEDUP, speedup_table(ds), setting)]
-    return {table.name: table for table in found}
+    return _by_name(found, ds)
 
 
 def tables_of_users(users: xr.Dataset, metrics: list[str]) -> dict[str, Table]:
@@ -113,4 +114,8 @@ def tables_of_users(users: xr.Dataset, metrics: list[str]) -> dict[str, Table]:
         found.append(Table(PERCENTILES, rows.rename(columns=_LEVELS), setting, name, units))
     for name in (name for name in OVER_USERS if name not in metrics):
         found.append(Table(MEAN, rate_table(users, name), setting, name))
-    return {table.name: table for table in found}
+    return _by_name(found, users)
+
+
+def _by_name(tables: list[Table], ds: xr.Dataset) -> dict[str, Table]:
+    return {one.name: one._replace(rows=most_accurate_first(one.rows, ds.attrs)) for one in tables}

@@ -14,12 +14,14 @@ from pipeline._axes import METHOD, shown
 from pipeline._config.schema import AUTO, MONTE_CARLO
 from pipeline._errors import InputError
 from pipeline._report.names import axis_title, is_placeholder, naming
+from pipeline._report.ranking import most_accurate_first
 from pipeline._report.shading import error_note, shade_errors
 from pipeline._report.stored_config import what_is_rated
 from pipeline._report.style import COLOURS, MOST_PANELS, Look, finish, panels, spread, styled
 from pipeline._report.tables import (
     cells,
     error_table,
+    errors_in,
     keys_of,
     rate_table,
 )
@@ -110,7 +112,7 @@ def _draw(
     if table.empty:
         raise NothingToDrawError("no finished cells to draw; errors also need Monte Carlo")
     Ms, betas = (spread(sorted(set(table[dim])), MOST_PANELS) for dim in ("M", "beta"))
-    methods = [method for method in METHODS if method in set(table.method)]
+    methods = list(table.method.unique())
     figure, all_axes = panels([(f"M = {M}" if max(Ms) > 1 else "") for M in Ms], 1.9, 3.0)
     by_method, looks = len(betas) == 1 and x != "K", list(map(Look.of, range(len(betas))))
     for axes, M in zip(all_axes, Ms, strict=True):
@@ -156,14 +158,14 @@ def _draw_rates(table: pd.DataFrame, x: str, title: str) -> Figure:
 def rate_vs_users(ds: xr.Dataset) -> Figure:
     """Mean rate against K: lines for the estimates, markers for Monte Carlo."""
     ds, title = narrow(cells(ds), but=(METHOD, "M", "beta", "K"))
-    return _draw_rates(rate_table(ds), "K", title)
+    return _draw_rates(most_accurate_first(rate_table(ds), ds.attrs), "K", title)
 
 
 @styled
 def rate_vs_snr(ds: xr.Dataset) -> Figure:
     """Mean rate against SNR, on a scale that ignores a broken-down iteration."""
     ds, title = narrow(cells(ds), but=(METHOD, "M", "snr_db"))
-    table = rate_table(ds)
+    table = most_accurate_first(rate_table(ds), ds.attrs)
     figure = _draw_rates(table, "snr_db", title)
     fragile = [name for name, method in METHODS.items() if method.may_break_down]
     if (highest := table.rate[~table.method.isin(fragile)].max()) > 0:
@@ -210,7 +212,9 @@ def error_vs_snr(ds: xr.Dataset) -> Figure:
 def time_vs_users(ds: xr.Dataset) -> Figure:
     """Mean compute time per network against K, on one thread."""
     ds, title = narrow(cells(ds), but=(METHOD, "M", "beta", "K"))
-    table = rate_table(ds.assign(rate=ds.seconds))
+    table = rate_table(
+        ds.assign(rate=ds.seconds).drop_vars(["bias", *errors_in(ds)], errors="ignore")
+    )
     figure = _draw(table, "K", "rate", "Time per network (s)", title, joined=True)
     figure.axes[0].set_yscale("log")
     return figure

@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 from pipeline._axes import METHOD, REALIZATION, shown
 from pipeline._report.curves import NothingToDrawError, line_style, narrow, rough_note
 from pipeline._report.names import as_text, naming, quantity_title
+from pipeline._report.ranking import methods_in
 from pipeline._report.shading import error_note, shade_errors
 from pipeline._report.style import METHOD_MARKERS, finish, panels, styled
 from pipeline._report.tables import (
@@ -21,7 +22,6 @@ from pipeline._report.tables import (
     require_axis,
     units_of,
 )
-from sere._internal import METHODS
 
 
 @styled
@@ -43,7 +43,7 @@ def paired_differences(
         raise NothingToDrawError("no realization is done at both values")
     labels = list(dict.fromkeys(map(shown, table[dim])))
     by_method = dim != METHOD and METHOD in table
-    methods = [one for one in METHODS if one in set(table[METHOD])] if by_method else [""]
+    methods = methods_in(table, ds.attrs) if by_method else [""]
     figure, (axes,) = panels([""], 0, min(1.7 + 0.3 * len(labels), 12))
     handles, total = [], kept.sizes[REALIZATION]
     for place, method in enumerate(methods):

@@ -13,6 +13,7 @@ from pipeline._config.schema import AUTO, MONTE_CARLO
 from pipeline._report.curves import NothingToDrawError, line_style, narrow, rows_at
 from pipeline._report.names import ROUGH, as_text, naming, quantity_title
 from pipeline._report.percentiles import is_per_user, per_user, user_quantiles
+from pipeline._report.ranking import methods_in, most_accurate_first
 from pipeline._report.shading import SHADED, shade_cdf
 from pipeline._report.style import (
     METHOD_MARKERS,
@@ -46,7 +47,7 @@ def rate_cdf(users: xr.Dataset) -> Figure:
     Dots and the legend give each method's 5th percentile.
     """
     users, title = narrow(per_user(users), but=(METHOD, "M"))
-    table = user_quantiles(users, _LEVELS)
+    table = most_accurate_first(user_quantiles(users, _LEVELS), users.attrs)
     if table.empty:
         raise NothingToDrawError("no finished cells to draw")
     title += f"; {ROUGH}: may be over 3% off" if table.rough.any() else ""
@@ -87,8 +88,8 @@ def rate_cdf_by(
     axis, panel = require_axis(users, axis), panel and require_axis(users, panel)
     users, title = narrow(users, but=(METHOD, axis, panel or axis))
     table = user_quantiles(users, _LEVELS)
-    held = set(table[METHOD])
-    lined = [one for one in (AUTO, "sere_corrected", "sere", MONTE_CARLO) if one in held][:1]
+    methods = methods_in(table, users.attrs)
+    lined = ([one for one in methods if one != MONTE_CARLO] or methods)[:1]
     if (table := table[table[METHOD].isin([*lined, MONTE_CARLO])]).empty:
         raise NothingToDrawError("no finished cells to draw")
     has_both = table[METHOD].nunique() > 1

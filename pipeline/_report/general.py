@@ -22,6 +22,7 @@ from pipeline._report.curves import (
     rows_at,
 )
 from pipeline._report.names import as_text, axis_title, naming, quantity_title
+from pipeline._report.ranking import methods_in
 from pipeline._report.shading import error_note, shade_errors
 from pipeline._report.style import (
     COLOURS,
@@ -34,7 +35,6 @@ from pipeline._report.style import (
     styled,
 )
 from pipeline._report.tables import keys_of, mean_table, quantity_of, require_axis, units_of
-from sere._internal import METHODS
 
 _FILLS = ("full", "left", "bottom", "right", "top")
 _DECADES_FOR_LOG, _LETTERS_ACROSS = 2, 40
@@ -85,10 +85,7 @@ def quantity_vs_axis(
     if table.empty:
         raise NothingToDrawError("no finished cells to draw")
     styled_by = METHOD if METHOD in keys_of(values) and METHOD not in shown_dims else None
-    methods = sorted(
-        _levels(table, styled_by, len(METHODS)),
-        key=lambda one: list(METHODS).index(one) if one else 0,
-    )
+    methods: list[Any] = methods_in(table, ds.attrs) if styled_by else [None]
     looks = [(one, Look.of(i)) for i, one in enumerate(_levels(table, color, len(COLOURS)))]
     labels, faces = list(table[axis].drop_duplicates()), _levels(table, panel, MOST_PANELS)
     numeric = table[axis].dtype.kind in "iuf" and table[axis].notna().all()

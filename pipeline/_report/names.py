@@ -5,13 +5,10 @@ from collections.abc import Iterable
 from typing import Any
 
 from pipeline._axes import METHOD, PLACEHOLDERS, SCHEME, shown
-from pipeline._config.schema import AUTO, MONTE_CARLO
 from sere._internal import METHODS
 
 ROUGH = "≈"
 """Before a percentile of an estimate that may be over 3% off."""
-
-MOST_TRUSTED_FIRST = (AUTO, MONTE_CARLO, "sere_corrected", "sere", "sere_original")
 
 _VALUES = {
     METHOD: {name: one.label for name, one in METHODS.items()},

@@ -10,8 +10,9 @@ import xarray as xr
 from pipeline._axes import METHOD, shown
 from pipeline._errors import InputError, as_input_error
 from pipeline._report import latex
-from pipeline._report.names import MOST_TRUSTED_FIRST, decimals_for, in_words, is_placeholder
+from pipeline._report.names import decimals_for, in_words, is_placeholder
 from pipeline._report.percentiles import percentile_table
+from pipeline._report.ranking import leading_rows
 from pipeline._report.stored_config import metrics_in, what_is_rated
 from pipeline._report.tables import (
     cells,
@@ -51,9 +52,9 @@ def latex_table(
 ) -> str:
     """A LaTeX `table` with a row for each scheme and a column for each metric. It needs no package.
 
-    Each axis with several values gets a column of labels; choose fewer with `ds.sel`. The numbers
-    are those of the most trusted method that the Dataset has: `auto`, Monte Carlo, or the best
-    estimate. The caption names it, the link and the bound. Marks show warnings and missing results.
+    Each axis with several values gets a column of labels; choose fewer with `ds.sel`. Each row is by
+    the most accurate method that has it: `auto`, a closed form, Monte Carlo, or the best estimate.
+    The table names that method, the link and the bound. Marks show warnings and missing results.
 
     Args:
         quantities: the columns; by default the rate and all of your metrics, and with `users` also
@@ -69,13 +70,14 @@ def latex_table(
     quantities = [quantities] if isinstance(quantities, str) else list(quantities)
     digits_of = _digits(digits, quantities)
     rates = _of_the_best_method(ds)
-    keys, method = keys_of(ds), rates[METHOD].iloc[0]
+    keys, methods = keys_of(ds), rates[METHOD][rates.realizations > 0].unique()
     of_rates = _Column("rate", units_of(ds, "rate"), rates.rename(columns={"rate": "value"}))
     found = [
         of_rates if name == "rate" else _column(name, whole, users, rates[keys])
         for name in quantities
     ]
     varied = [key for key in keys if key != METHOD and ds.sizes[key] > 1]
+    varied += [METHOD] if len(methods) > 1 else []
     labels = [[latex.escaped(in_words(key, one, True)) for one in rates[key]] for key in varied]
     total, is_warned = ds.sizes["realization"], rates.warned.to_numpy() > 0
     marks = [_marks(one.rows, is_warned, total) for one in found]
@@ -92,7 +94,8 @@ def latex_table(
         if key not in (METHOD, *varied) and not is_placeholder(key, ds[key].item())
     ]
     about = ", ".join(filter(None, [what_is_rated(ds), *shared]))
-    caption = f"Over {total:,} network{'s' * (total != 1)}, by {in_words(METHOD, method)}: {about}."
+    method = f", by {in_words(METHOD, methods[0])}" if len(methods) == 1 else ""
+    caption = f"Over {total:,} network{'s' * (total != 1)}{method}: {about}."
     caption = latex.escaped(caption + " ± is half the 95% interval." * intervals)
     for mark, meaning in _MARKS.items():
         caption += f" $^{{{mark}}}${meaning}" * any(mark in one for each in marks for one in each)
@@ -113,17 +116,16 @@ def _digits(given: int | Mapping[str, int] | None, quantities: list[str]) -> dic
 
 
 def _of_the_best_method(ds: xr.Dataset) -> pd.DataFrame:
-    """Its rows of the table of rates."""
+    """For each setting, that method's row of the table of rates."""
     rows = np.prod([ds.sizes[key] for key in keys_of(ds) if key != METHOD])
     if rows > MAX_ROWS:
         raise InputError(
             f"{rows:,} rows is over the limit of {MAX_ROWS:,}; choose some with ds.sel"
         )
     table = rate_table(ds)
-    done = set(table[METHOD][table.realizations > 0])
-    if (method := next((one for one in MOST_TRUSTED_FIRST if one in done), None)) is None:
+    if not table.realizations.any():
         raise InputError("no cell is finished, so there is no table")
-    return table[table[METHOD] == method]
+    return leading_rows(table, keys_of(ds), ds.attrs)
 
 
 def _column(name: str, ds: xr.Dataset, users: xr.Dataset | None, keys: pd.DataFrame) -> _Column:

@@ -7,7 +7,6 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from pipeline._axes import METHOD, REALIZATION
-from pipeline._config.schema import AUTO, MONTE_CARLO
 from pipeline._errors import InputError
 from pipeline._report.curves import (
     NothingToDrawError,
@@ -17,12 +16,12 @@ from pipeline._report.curves import (
     rows_at,
 )
 from pipeline._report.names import naming
+from pipeline._report.ranking import methods_in
 from pipeline._report.style import Look, finish, panels, styled
 from pipeline._report.tables import keys_of, mean_table, quantity_of
 from pipeline._types import Array
 
 _CLUSTERING, _ALONG = "clustering", ("M", "search_max_users")
-_MOST_ACCURATE = (AUTO, MONTE_CARLO, "sere_corrected")
 
 
 def _largest(labels: Array) -> int:
@@ -42,8 +41,8 @@ def rate_vs_largest_subnetwork(users: xr.Dataset) -> Figure:
     if not {"label", "rate"} <= set(getattr(users, "data_vars", ())):
         raise InputError('expected a Dataset from open_results(path, group="users")')
     rates = quantity_of(users, "rate")[["value", "used"]]
-    methods = rates[METHOD].values.tolist()
-    method = next((one for one in _MOST_ACCURATE if one in methods), methods[0])
+    every = mean_table(rates)
+    method = methods_in(every[every.realizations == every.realizations.max()], users.attrs)[0]
     rates, title = narrow(rates.sel({METHOD: [method]}), but=[_CLUSTERING, *_ALONG])
     labels = users.label.sel({d: rates[d].values for d in keys_of(users.label) if d in users.dims})
     sizes = xr.apply_ufunc(_largest, labels.load(), input_core_dims=[["user"]], vectorize=True)

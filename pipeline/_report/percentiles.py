@@ -10,7 +10,15 @@ from pipeline._axes import REALIZATION
 from pipeline._errors import InputError, as_input_error
 from pipeline._report.stored_config import metrics_in
 from pipeline._report.sums import loaded
-from pipeline._report.tables import ends_of, errors_in, is_rough, keys_of, on_all_axes, quantity_of
+from pipeline._report.tables import (
+    ends_of,
+    errors_in,
+    is_rough,
+    keys_of,
+    on_all_axes,
+    quantity_of,
+    without_bias,
+)
 from pipeline._types import Array
 from sere._internal import checks
 
@@ -42,7 +50,7 @@ def per_user(users: xr.Dataset, quantity: str = "rate") -> xr.Dataset:
     if not isinstance(users, xr.Dataset) or "rate" not in users or "user" not in users.dims:
         raise InputError('expected per-user rates, from open_results(path, group="users")')
     names = [name for name in ("rate", "rough_tail") if name in users] + errors_in(users)
-    return on_all_axes(users[names], users.attrs)
+    return on_all_axes(without_bias(users)[names], users.attrs)
 
 
 def user_quantiles(

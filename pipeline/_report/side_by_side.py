@@ -6,7 +6,6 @@ from pipeline._axes import METHOD
 from pipeline._report.catalogue import DIFFERENCE, ERROR, PERCENTILES, SPEEDUP, Table
 from pipeline._report.formats import COUNTS, readable, varied
 from pipeline._report.names import in_words
-from sere._internal import METHODS
 
 _HEADLINES = {DIFFERENCE: "difference", ERROR: "error %", SPEEDUP: "speed-up", PERCENTILES: "p5"}
 _FORMS = {"95% interval": "95%: {}", "its 95% interval": "95%: {}", "%": "{}%", "ms": "{} ms"}
@@ -37,7 +36,7 @@ def side_by_side(table: Table, most_rows: int) -> SideBySide:
     settings = table.rows.groupby(keys or (lambda _: 0), sort=False, dropna=False).ngroup()
     left_out = max(settings.max() + 1 - most_rows, 0)
     text = readable(table._replace(rows=table.rows[settings < most_rows]))
-    methods = [in_words(METHOD, one) for one in METHODS if one in set(table.rows[METHOD])]
+    methods = [in_words(METHOD, one) for one in table.rows[METHOD].unique()]
     keys = [key for key in keys if key in text]
     values = [str(one) for one in text.columns if one not in (*keys, METHOD)]
     headline = _HEADLINES.get(table.kind, values[0])

@@ -9,7 +9,8 @@ from pipeline._axes import CHANNELS, METHOD, NETWORK_FUNCTION, REALIZATION, RICI
 from pipeline._config.schema import DEFAULTS, MODEL_KEYS, MONTE_CARLO
 from pipeline._config.validation import validate
 from pipeline._report.catalogue import ERROR, MEAN, PERCENTILES, SPEEDUP, Table
-from pipeline._report.names import MOST_TRUSTED_FIRST, ROUGH, decimals_for, in_words, is_placeholder
+from pipeline._report.names import ROUGH, decimals_for, in_words, is_placeholder
+from pipeline._report.ranking import leading_rows
 from pipeline._report.stored_config import has_central_users, what_is_rated
 from pipeline._report.tables import keys_of
 
@@ -62,14 +63,13 @@ def what_was_run(ds: xr.Dataset, content: dict[str, Any]) -> Iterator[tuple[str,
         yield "Users rated", "those of the central subnetwork" if has_central_users(ds) else "all"
 
 
-def _span(of: Table, column: str, keys: list[str]) -> str:
-    """The range of a column, by the most trusted method that has any value."""
-    table = of.rows.dropna(subset=column)
-    digits = decimals_for(table[column], 3) if of.is_of_a_metric else 2
-    method = next((one for one in MOST_TRUSTED_FIRST if one in set(table[METHOD])), None)
-    if method is None:
+def _span(of: Table, column: str, ds: xr.Dataset) -> str:
+    """The range of a column, with each setting by the most accurate method that has a value."""
+    table, keys = of.rows.dropna(subset=column), keys_of(ds)
+    if table.empty:
         return ""
-    rows = table[table[METHOD] == method].sort_values(column)
+    digits = decimals_for(table[column], 3) if of.is_of_a_metric else 2
+    rows = leading_rows(table, keys, ds.attrs).sort_values(column)
     varied = [key for key in keys if len(set(map(shown, rows[key]))) > 1]
 
     def value(row: Any) -> str:
@@ -80,7 +80,8 @@ def _span(of: Table, column: str, keys: list[str]) -> str:
 
     ends = value(rows.iloc[0]), value(rows.iloc[-1])
     said = f"is {ends[0]}" if len(rows) == 1 else "runs from {} to {}".format(*ends)
-    return f"{said}{f' {of.units}' * (of.units != '1')}, by {in_words(METHOD, method)}."
+    method = "" if METHOD in varied else f", by {in_words(METHOD, rows[METHOD].iloc[0])}"
+    return f"{said}{f' {of.units}' * (of.units != '1')}{method}."
 
 
 def findings(ds: xr.Dataset, tables: dict[str, Table]) -> Iterator[str]:
@@ -91,7 +92,7 @@ def findings(ds: xr.Dataset, tables: dict[str, Table]) -> Iterator[str]:
         spans[table.name] = table.column, f"The mean {table.quantity.replace('_', ' ')}"
     speeds = tables[SPEEDUP].rows
     for name, (column, subject) in spans.items():
-        if name in tables and (span := _span(tables[name], column, keys_of(ds))):
+        if name in tables and (span := _span(tables[name], column, ds)):
             yield f"{subject} {span}"
     for method, rows in tables[ERROR].rows.query("realizations > 0").groupby(METHOD):
         low, high = 100 * rows.signed_error.min(), 100 * rows.signed_error.max()

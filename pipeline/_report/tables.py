@@ -74,6 +74,15 @@ def cells(ds: xr.Dataset) -> xr.Dataset:
     return loaded(ds) if ds.rate.size <= MOST_LOADED_CELLS else ds
 
 
+def without_bias(ds: xr.Dataset) -> xr.Dataset:
+    """With Monte Carlo's `bias` taken off its `rate`, where it is known."""
+    if "bias" not in ds or "bias" in metrics_in(ds) or "rate" not in ds or METHOD not in ds.coords:
+        return ds
+    rate, bias = ds["rate"], ds["bias"].fillna(0)
+    unbiased = rate.where(ds[METHOD] != MONTE_CARLO, (rate - bias).clip(min=0))
+    return ds.drop_vars("bias").assign(rate=unbiased.assign_attrs(rate.attrs))
+
+
 def quantity_of(ds: xr.Dataset, name: str) -> xr.Dataset:
     """One variable as `value`, averaged over its users or samples, and where it is `used`."""
     if not isinstance(ds, xr.Dataset) or _OVER not in ds.coords:
@@ -82,6 +91,7 @@ def quantity_of(ds: xr.Dataset, name: str) -> xr.Dataset:
         raise InputError(f'{name} needs per-user rates, from open_results(path, group="users")')
     if name not in (known := [*map(str, ds.data_vars), *OVER_USERS]):
         raise InputError(f"there is no variable {name!r}. {checks.suggestion(name, known)}")
+    ds = without_bias(ds) if name == "rate" or is_over_users(ds, name) else ds
     value = _per_cell(ds, name)
     has_status = "status" in ds and set(ds.status.dims) <= set(value.dims)
     used = ds.status == Status.DONE if has_status else value.notnull()
@@ -263,8 +273,9 @@ def mean_table(quantity: xr.Dataset) -> pd.DataFrame:
 def rate_table(ds: xr.Dataset, quantity: str = "rate") -> pd.DataFrame:
     """Each method's mean rate over its done realizations, with a 95% interval, in bit/s/Hz.
 
-    `warned` counts those of them that came with a warning of accuracy. With the method `auto`,
-    `error` is half the 95% interval of the mean rate of these very networks.
+    Monte Carlo's is free of its stored bias, as in all tables and figures. `warned` counts the
+    realizations that came with a warning of accuracy. With the method `auto`, `error` is half the
+    95% interval of the mean rate of these very networks.
 
     Args:
         quantity: one of your metrics, whose name the column then has. For the group "users" of a
@@ -274,8 +285,8 @@ def rate_table(ds: xr.Dataset, quantity: str = "rate") -> pd.DataFrame:
     if quantity != "rate":
         table = mean_table(quantity_of(ds, quantity))
         return table.rename(columns={"mean": quantity if quantity in metrics_in(ds) else "rate"})
-    ds = cells(ds)
-    ds = ds.drop_vars(["seconds", "bias", *metrics_in(ds)], errors="ignore")
+    ds = without_bias(cells(ds))
+    ds = ds.drop_vars(["seconds", *metrics_in(ds)])
 
     def samples(piece: xr.Dataset) -> dict[str, xr.DataArray]:
         errors = {name: piece[name] for name in errors_in(ds)}
