@@ -11,6 +11,7 @@ from pipeline._config import own
 from pipeline._config.schema import Config, with_bound_keys
 from pipeline._config.validation import validate
 from pipeline._errors import RESUME, InputError
+from pipeline._report.files import note_a_new_store
 from pipeline._runs import saved
 from pipeline._store.changing import lock
 from pipeline._store.changing.merging import Merger, Part
@@ -59,6 +60,8 @@ def merge(inputs: Iterable[_Location], output: _Location) -> "xr.Dataset":
         target = _checked_target(stores, existing, folder)
         if existing is not None and existing.has_records:
             Merger([Part(one, target) for one in (existing, *stores)], target.layout).check()
+        if existing is None:
+            note_a_new_store(folder)
         warnings = [text for one in stores for text in general_warnings(one.attrs)]
         inputs, versions = stores[0].deployment, stores[0].attrs["versions"]
         results = conform(folder, existing, target, config.content(), inputs, warnings, versions)

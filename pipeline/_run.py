@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import sere
 from pipeline._clusters import executor_for
 from pipeline._errors import RESUME, FailedCellsWarning, InputError
+from pipeline._report.files import note_a_new_store
 from pipeline._runs import saved
 from pipeline._runs.requests import Arguments, compose, prepare
 from pipeline._store.changing import lock
@@ -133,6 +134,8 @@ def sweep(study: Study, client: Any = None, peak: Peak | None = None) -> Summary
         study, target = join(study, existing)
         if existing:
             _require_same_numbers(study, existing, target)
+        else:
+            note_a_new_store(folder)
         fitting = target.in_the_format_of(existing)
         results = conform(folder, existing, fitting, request.content(), study.deployment, kept)
         saved.save(folder, request)

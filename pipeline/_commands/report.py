@@ -30,7 +30,8 @@ from pipeline._report.catalogue import (
     tables_of_users,
 )
 from pipeline._report.curves import NothingToDrawError
-from pipeline._report.formats import save_table, save_tables, shared
+from pipeline._report.files import write_files
+from pipeline._report.formats import files_of, save_tables, shared
 from pipeline._report.names import ROUGH
 from pipeline._report.paper_table import MAX_DIGITS, latex_table
 from pipeline._report.side_by_side import side_by_side
@@ -153,8 +154,7 @@ def _on_the_page(table: Table) -> dict[str, Any]:
 
 def _save_figure(folder: Folder, name: str, figure: Figure) -> dict[str, Any]:
     png = render(figure, "png")
-    folder.write(f"figures/{name}.png", png)
-    folder.write(f"figures/{name}.pdf", render(figure, "pdf"))
+    write_files(folder, {f"figures/{name}.png": png, f"figures/{name}.pdf": render(figure, "pdf")})
     return {
         "name": name,
         "png": base64.b64encode(png).decode(),
@@ -174,14 +174,16 @@ def main(options: Namespace) -> int:
         with suppress(NoSuchGroupError):  # a copy may have left it out
             users = open_results(options.folder, "users")
     tables = save_tables(folder, ds)
-    for table in () if users is None else tables_of_users(users, metrics_in(ds)).values():
-        save_table(folder, tables.setdefault(table.name, table))
+    of_users = {} if users is None else tables_of_users(users, metrics_in(ds))
+    tables |= {name: table for name, table in of_users.items() if name not in tables}
     in_order = sorted(tables.values(), key=lambda table: list(_NOTES).index(_topic(table)))
 
     source = resources.files("pipeline._report").joinpath("report.html").read_text("utf-8")
     with folder.explained("The store is safe."):
+        files = files_of(tables[name] for name in of_users)
         with suppress(InputError):  # it would be empty, or far too long for a paper
-            folder.write("tables/summary.tex", latex_table(ds, users=users, digits=options.digits))
+            files["tables/summary.tex"] = latex_table(ds, users=users, digits=options.digits)
+        write_files(folder, files)
         figures = []
         for name, plot, data, caption in _wanted(ds, users):
             with suppress(NothingToDrawError):
@@ -199,6 +201,6 @@ def main(options: Namespace) -> int:
             config=yaml_files.dump(config),
             versions=json.loads(ds.attrs["versions"]),
         )
-        folder.write("report.html", page)
-    print(f"Wrote {folder}/report.html, with tables/ and {len(figures)} figures in figures/")
+        (name,) = write_files(folder, {"report.html": page})
+    print(f"Wrote {folder}/{name}, with tables/ and {len(figures)} figures in figures/")
     return 0

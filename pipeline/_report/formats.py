@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import pandas as pd
@@ -11,6 +11,7 @@ import xarray as xr
 
 from pipeline._axes import SCHEME, shown
 from pipeline._report.catalogue import DIFFERENCE, ERROR, MEAN, SPEEDUP, Table, tables_of_cells
+from pipeline._report.files import write_files
 from pipeline._report.latex import escaped, tabular
 from pipeline._report.names import ROUGH, decimals_for, in_words, is_placeholder
 from pipeline._report.tables import has_errors
@@ -168,16 +169,18 @@ def mark_for_excel(text: str) -> str:
     return "" if text.isascii() else "\ufeff"
 
 
-def save_table(folder: Folder, table: Table) -> None:
-    text, caption, name = readable(table), _caption(table), table.name
-    with folder.explained("The store is safe; `sere report` writes the tables again."):
-        folder.write(f"tables/{name}.csv", mark_for_excel(rows := csv(table.rows)) + rows)
-        folder.write(f"tables/{name}.md", f"# {_in_markdown(caption)}\n\n{markdown(text)}")
-        folder.write(f"tables/{name}.tex", f"% {caption}\n{latex(text)}")
+def files_of(tables: Iterable[Table]) -> dict[str, str]:
+    files = {}
+    for table in tables:
+        text, caption, name = readable(table), _caption(table), f"tables/{table.name}"
+        files[f"{name}.csv"] = mark_for_excel(rows := csv(table.rows)) + rows
+        files[f"{name}.md"] = f"# {_in_markdown(caption)}\n\n{markdown(text)}"
+        files[f"{name}.tex"] = f"% {caption}\n{latex(text)}"
+    return files
 
 
 def save_tables(folder: Folder, ds: xr.Dataset) -> dict[str, Table]:
     tables = tables_of_cells(ds)
-    for table in tables.values():
-        save_table(folder, table)
+    with folder.explained("The store is safe; `sere report` writes the tables again."):
+        write_files(folder, files_of(tables.values()))
     return tables

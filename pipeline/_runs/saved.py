@@ -20,10 +20,11 @@ _HEADER = f"""{_MARK}: the latest request to this store. `sere run` accepts it.
 
 
 def save(folder: Any, config: Config) -> None:
-    """Never over a config.yaml of the user's own."""
-    present = folder.read("config.yaml")
-    ours = present is None or _MARK.encode() in present[:30]
-    folder.write(SAVED_NAMES[ours], _HEADER + to_yaml(config))
+    """Never over a file of the user's own. The store has the request in any case."""
+    for name in reversed(SAVED_NAMES):
+        if (present := folder.read(name)) is None or _MARK.encode() in present[:30]:
+            folder.write(name, _HEADER + to_yaml(config))
+            return
 
 
 def from_argument(argument: str) -> Layer:
