@@ -1,9 +1,8 @@
 """The figures' common look. They are made without pyplot, so no display is needed."""
 
 import io
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
 from textwrap import fill
 from typing import Any, NamedTuple, ParamSpec, TypeVar
@@ -65,23 +64,12 @@ def staggered(place: int, count: int, points: int, marks: int = 6) -> slice:
     return slice(int(step * (place + 0.5) / count), None, step)
 
 
-@contextmanager
-def _truetype(target: Any) -> Iterator[None]:
-    """Matplotlib reads the kind of font when it saves, and not when it draws."""
-    if not isinstance(target, PdfPages):
-        with mpl.rc_context(_TRUETYPE):
-            yield
-        return
-    # Such a file embeds its fonts when it is closed, and all of its pages must agree with that.
-    if not target.get_pagecount():
-        mpl.rcParams["pdf.fonttype"] = 42
-    elif mpl.rcParams["pdf.fonttype"] != 42:
-        warnings.warn(
-            "this PDF has pages with Type 3 fonts, and so gets no TrueType; set "
-            'matplotlib.rcParams["pdf.fonttype"] = 42 before its first page',
-            stacklevel=2,
-        )
-    yield
+def _truetype(target: Any) -> AbstractContextManager[None]:
+    """Matplotlib reads the kind of font when it saves, and not when it draws.
+
+    `PdfPages` embeds its fonts when it is closed, so its pages must follow the user's own setting.
+    """
+    return nullcontext() if isinstance(target, PdfPages) else mpl.rc_context(_TRUETYPE)
 
 
 class _Canvas(FigureCanvasAgg):
