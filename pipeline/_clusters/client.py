@@ -20,6 +20,12 @@ from pipeline._sweep.blocks import Assignment, Task
 from pipeline._sweep.compute import compute
 from pipeline._sweep.executor import TASKS_PER_THREAD, Executor, Finished, Lost, usable_bytes
 
+NO_WEB_PAGES: dict[str, Any] = {
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+}
+"""Dask opens its HTTP ports even without a dashboard, and would show logs and tasks to anybody."""
+
 _WAIT_SECONDS = 0.25
 _CENSUS_SECONDS = 2.0
 _MOST_FETCHED_BYTES, _MOST_FETCHES = 2**27, 200

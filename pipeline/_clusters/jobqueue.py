@@ -10,7 +10,7 @@ import dask
 from distributed import Client, Security
 
 from pipeline._clusters.certificates import own_certificates, run_security
-from pipeline._clusters.client import ClientExecutor, dashboard_address
+from pipeline._clusters.client import NO_WEB_PAGES, ClientExecutor, dashboard_address
 from pipeline._clusters.fleet import Fleet
 from pipeline._clusters.job_script import JobScript
 from pipeline._clusters.queues import QUEUES, QueueError
@@ -44,11 +44,8 @@ class QueueExecutor(ClientExecutor):
         for command in (self._queue.submit_command, self._queue.list_command):
             if shutil.which(command) is None:
                 raise InputError(f"cluster={kind} needs `{command}`, which is not on PATH")
-        if self._settings.tls and own_certificates() is None and not find_spec("cryptography"):
-            raise InputError(
-                f"cluster={kind} needs `pip install cryptography` to make its certificates; on a "
-                "network that only you can reach, cluster.tls=false does without"
-            )
+        if self._settings.tls:
+            own_certificates()  # a fault in them shows before anything is written
 
     def worker_bytes(self) -> float:
         return usable_bytes(self._script.memory_bytes / self._settings.cores)
@@ -68,7 +65,8 @@ class QueueExecutor(ClientExecutor):
         interface = settings.interface or dask.config.get(f"jobqueue.{settings.kind}.interface")
         options |= {"host": settings.host} if settings.host else {"interface": interface}
         try:
-            return self.stack.enter_context(scheduler_process(options))
+            with dask.config.set({} if settings.dashboard else NO_WEB_PAGES):
+                return self.stack.enter_context(scheduler_process(options))
         except SchedulerError as error:
             raise InputError(f"cluster={settings.kind}: {error}") from None
 

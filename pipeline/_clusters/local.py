@@ -13,10 +13,10 @@ from typing import Any
 import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
-from distributed import Client, Nanny, Scheduler, SpecCluster, Status
+from distributed import Client, Nanny, Scheduler, Security, SpecCluster, Status
 from distributed.deploy.spec import ProcessInterface
 
-from pipeline._clusters.client import ClientExecutor, dashboard_address
+from pipeline._clusters.client import NO_WEB_PAGES, ClientExecutor, dashboard_address
 from pipeline._clusters.scheduler import scheduler_process
 from pipeline._config.schema import Local
 from pipeline._errors import RESUME, RunError
@@ -76,6 +76,11 @@ class LocalExecutor(ClientExecutor):
         self.stack.enter_context(dask.config.set(_QUIET_WORKERS))
         self.stack.enter_context(_environment_restored())
         self.stack.enter_context(_script_hidden_from_children())
+        if not self._settings.dashboard:
+            self.stack.enter_context(dask.config.set(NO_WEB_PAGES))
+        # Loopback is open to every user of the machine, and whoever reaches Dask can run code.
+        security = Security.temporary()
+        encrypted = {"protocol": "tls", "security": security}
         address = dashboard_address(self._settings.dashboard)
         options: dict[str, Any] = {"host": "127.0.0.1", "port": 0, "dashboard_address": address}
         options["dashboard"] = bool(self._settings.dashboard)
@@ -83,8 +88,9 @@ class LocalExecutor(ClientExecutor):
             kind = _SchedulerApart if self._count > MOST_BESIDE_THE_DRIVER else Scheduler
             try:
                 cluster = SpecCluster(
-                    scheduler={"cls": kind, "options": options},
-                    worker={"cls": Nanny, "options": self._worker_options()},
+                    scheduler={"cls": kind, "options": options | encrypted},
+                    worker={"cls": Nanny, "options": self._worker_options() | encrypted},
+                    security=security,
                     silence_logs=logging.CRITICAL,
                 )
                 self._cluster = cluster

@@ -52,9 +52,10 @@ def latex_table(
 ) -> str:
     """A LaTeX `table` with a row for each scheme and a column for each metric. It needs no package.
 
-    Each axis with several values gets a column of labels; choose fewer with `ds.sel`. Each row is by
-    the most accurate method that has it: `auto`, a closed form, Monte Carlo, or the best estimate.
-    The table names that method, the link and the bound. Marks show warnings and missing results.
+    Each axis with several values gets a column of labels; choose fewer with `ds.sel`. Each row is
+    by the most accurate method that has it: `auto`, a closed form, Monte Carlo, or the best
+    estimate. The table names that method, the link and the bound. Marks show warnings and missing
+    results.
 
     Args:
         quantities: the columns; by default the rate and all of your metrics, and with `users` also
