@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import sere
 from pipeline._axes import METHOD, REALIZATION
 from pipeline._config import own
+from pipeline._config.environment import with_references
 from pipeline._config.schema import Config, with_bound_keys
 from pipeline._config.validation import validate
 from pipeline._errors import RESUME, InputError
@@ -128,4 +129,4 @@ def _config(stores: list[Results], target: Identity, output: Folder) -> Config:
     content["sweep"]["fading_samples"] = layout.size("fading_sample")
     content["metrics"] = list(target.physics.get(METRIC, {}).values())
     content["own"] = {k: v for one in stores for k, v in one.config.get("own", {}).items()}
-    return validate(with_bound_keys(content, target.physics))
+    return with_references(validate(with_bound_keys(content, target.physics)), content)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import sere
 from pipeline._clusters import executor_for
+from pipeline._config.environment import concealed, for_the_store
 from pipeline._errors import RESUME, FailedCellsWarning, InputError
 from pipeline._report.files import note_a_new_store
 from pipeline._runs import saved
@@ -120,7 +121,8 @@ def sweep(study: Study, client: Any = None, peak: Peak | None = None) -> Summary
     notes = study.notes()
     for line in (*notes, *(_WARNING + text for text in study.ignored_keys)):
         _log.log(logging.WARNING if line.startswith(_WARNING) else logging.INFO, "%s", line)
-    kept = [line.removeprefix(_WARNING) for line in notes if line.startswith(_WARNING)]
+    doubts = (line.removeprefix(_WARNING) for line in notes if line.startswith(_WARNING))
+    kept = [concealed(study.config, line) for line in doubts]
     with interruptible(), ExitStack() as stack:
         executor = executor_for(study, client)
         executor.peak = peak or executor.peak  # it refuses a cell past a limit of size
@@ -137,7 +139,7 @@ def sweep(study: Study, client: Any = None, peak: Peak | None = None) -> Summary
         else:
             note_a_new_store(folder)
         fitting = target.in_the_format_of(existing)
-        results = conform(folder, existing, fitting, request.content(), study.deployment, kept)
+        results = conform(folder, existing, fitting, for_the_store(request), study.deployment, kept)
         saved.save(folder, request)
 
         total = backlog(study, results)

@@ -16,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from pipeline._config import protocol, yaml_files
+from pipeline._config.environment import with_references
 from pipeline._config.functions import Functions
 from pipeline._config.interpolation import protected, resolved
 from pipeline._config.overrides import DELETE, Change
@@ -203,7 +204,8 @@ def layered(folder: Path, layers: list[Layer]) -> Request:
     checked = validate(resolved(_completed(config, folder, protocol.USUAL)))
     if (defaults := protocol.defaults_for(checked)) != protocol.USUAL:
         checked = validate(resolved(_completed(config, folder, defaults)))
-    return Request(checked, explicit, home, functions)
+    unresolved: Any = OmegaConf.to_container(config)
+    return Request(with_references(checked, unresolved), explicit, home, functions)
 
 
 def _completed(given: DictConfig, folder: Path, defaults: dict[str, Any]) -> DictConfig:

@@ -89,7 +89,7 @@ HOW_TO_RUN = (
     "cell_timeout_s",
     *TOLERANCE_KEYS,
 )
-_NOT_PHYSICS = {*HOW_TO_RUN, "sweep", "swept", "schemes"}
+_NOT_PHYSICS = {*HOW_TO_RUN, "sweep", "swept", "schemes", "references"}
 
 Schemes = dict[str, dict[str, Any]]
 """For each name, the value of each key that it sets."""
@@ -343,6 +343,8 @@ class Config(_ModelKeys):
     """The further axes, by key. Users write them under `sweep`."""
     schemes: Schemes = Field(default={}, exclude=True)
     """What each label of the axis `scheme` stands for."""
+    references: dict[str, Any] = Field(default={}, exclude=True)
+    """By key, how the user wrote a text that comes from the environment."""
 
     def content(self) -> dict[str, Any]:
         """As users write it; `validate` turns this back into the same configuration."""

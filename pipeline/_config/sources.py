@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from omegaconf import OmegaConf
 
 from pipeline._config import yaml_files
+from pipeline._config.environment import with_values
 from pipeline._config.functions import Functions, named
 from pipeline._config.interpolation import escaped, protected
 from pipeline._config.overrides import Change, leaves, spelled_out
@@ -26,9 +27,12 @@ class Layer(NamedTuple):
     """Those that it holds as objects."""
 
 
-def to_yaml(config: Config) -> str:
-    """A file that `compose` turns back into the same configuration."""
-    return yaml_files.dump(escaped(with_the_noise_left_open(config.content())))
+def to_yaml(config: Config, left_out: Iterable[str] = ()) -> str:
+    """A file that `compose` turns back into the same configuration. It may leave some keys open."""
+    content = with_values(escaped(with_the_noise_left_open(config.content())), config.references)
+    for section, name in (key.split(".") for key in left_out):
+        del content[section][name]
+    return yaml_files.dump(content)
 
 
 def with_the_noise_left_open(content: dict[str, Any]) -> dict[str, Any]:

@@ -29,7 +29,12 @@ from pipeline._errors import InputError
 from sere._internal import checks
 
 _ONE_STORE_EACH = "for one store each, use --multirun"
-_MISTAKEN = {"swept": "sweep", SCHEME: "sweep.scheme", "schemes": "sweep.scheme"}
+_MISTAKEN = {
+    "swept": "sweep",
+    SCHEME: "sweep.scheme",
+    "schemes": "sweep.scheme",
+    "references": "own",
+}
 
 
 def validate(given: dict[str, Any]) -> Config:

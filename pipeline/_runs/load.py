@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from omegaconf import OmegaConf
 
 from pipeline._axes import (
     NETWORK_FUNCTION,
@@ -20,7 +21,9 @@ from pipeline._axes import (
     snapped,
     sort_key,
 )
+from pipeline._config.environment import RESOLVER
 from pipeline._config.functions import BUILT_IN_PATHLOSS, PathLossMaker
+from pipeline._config.interpolation import resolved
 from pipeline._config.schema import OwnNetwork, Sites, with_bound_keys
 from pipeline._config.settings import rician_of, scattering_of
 from pipeline._config.validation import validate
@@ -130,7 +133,7 @@ def _require_the_same_network(results: Results, study: Study, values: Values) ->
 def _own_network(results: Results, study: Study, point: Point, function: Any) -> Network:
     name = study.plain[NETWORK_FUNCTION]
     if function is not None:
-        return replace(study, functions={name: function}).network(point)
+        return replace(_with_the_environment(study), functions={name: function}).network(point)
     if (kept := kept_own_network(results, study, point)) and kept[1]:
         return kept[0]
     what = "keeps no correlation, line of sight or channels of" if kept else "does not hold"
@@ -138,6 +141,15 @@ def _own_network(results: Results, study: Study, point: Point, function: Any) ->
         f"this store {what} that network of {name}, and reading a store imports nothing; pass "
         "that function as network="
     )
+
+
+def _with_the_environment(study: Study) -> Study:
+    """The store has only a reference for a keyword whose text came from there."""
+    config = study.config
+    if RESOLVER not in str(config.own):
+        return study
+    own = resolved(OmegaConf.create({"own": config.own}))["own"]
+    return replace(study, config=config.model_copy(update={"own": own}))
 
 
 def kept_own_network(results: Results, study: Study, point: Point) -> tuple[Network, bool] | None:

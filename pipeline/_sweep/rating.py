@@ -7,6 +7,7 @@ import numpy as np
 
 import sere
 from pipeline._axes import Point
+from pipeline._config.environment import concealed
 from pipeline._config.settings import model_of, model_on
 from pipeline._store.format.layout import GAINS_ALONE, TOLERANCE, Status, metric_at, metric_paths
 from pipeline._store.format.moments import rows_of
@@ -116,6 +117,14 @@ def _why(error: BaseException) -> tuple[Status, str]:
 
 @Bar.none_inside()
 def rate(study: Study, job: Job) -> Ratings:
+    rows, cells = _rate(study, job)
+    for place, cell in enumerate(cells):
+        if isinstance(cell, Stopped):  # the store keeps its reason
+            cells[place] = cell._replace(reason=concealed(study.config, cell.reason))
+    return Ratings(rows, cells)
+
+
+def _rate(study: Study, job: Job) -> Ratings:
     store, study = study.config.store, study.on_network(job.network)
     try:
         net = study.network(job.network)

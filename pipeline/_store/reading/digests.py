@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from pipeline._config import own
+from pipeline._config.environment import concealed
 from pipeline._study.study import Study
 from sere import Network
 
@@ -39,6 +40,16 @@ def of_array(name: str, values: Any) -> str:
             (np.round(row, 4 if name.endswith("_m") else 7) + 0.0).astype("<f8").tobytes()
         )
     return f"digest {digest.hexdigest()[:12]}, shape {list(np.shape(values))}"
+
+
+def of_text(value: Any) -> str:
+    return f"digest {hashlib.sha256(repr(value).encode()).hexdigest()[:12]}"
+
+
+def of_references(study: Study) -> dict[str, str]:
+    """By key, for the texts that come from the environment."""
+    keys = study.config.references.keys() & study.plain.keys()
+    return {key: of_text(study.plain[key]) for key in keys}
 
 
 def spelled(values: dict[str, Any]) -> str:
@@ -74,11 +85,12 @@ def function_of(case: str) -> str:
 def _keywords(study: Study) -> Iterator[tuple[str, Any]]:
     """Only those that a function takes, so that a later function may bring its own."""
     uses = ((one, used) for one in study.variants for used in own.used(one.config, study.functions))
+    shown = study.plain | of_references(study)
     for variant, function in uses:
         name, taken = function.name, own.keywords_of(function, study.plain | study.config.swept)
         for key, default in taken.items():
             is_plain = isinstance(default, bool | int | float | str | None) and default == default
-            value = study.plain.get(key, default if is_plain else NO_PLAIN_VALUE)
+            value = shown.get(key, default if is_plain else NO_PLAIN_VALUE)
             if key not in study.config.swept | variant.scheme:
                 yield f"{key} of {name}", value
         yield f"names of {name}", sorted(taken)  # under **keywords, a new one is no new code
@@ -94,7 +106,8 @@ def _files(study: Study, keywords: Cases) -> Iterator[tuple[str, str]]:
         with suppress(OSError, ValueError):
             if Path(text).is_file():
                 with open(text, "rb") as file:
-                    yield text, f"digest {hashlib.file_digest(file, 'sha256').hexdigest()[:12]}"
+                    digest = hashlib.file_digest(file, "sha256").hexdigest()[:12]
+                    yield concealed(study.config, text), f"digest {digest}"
 
 
 def _tried(name: str, call: Any, *arguments: Any) -> str:
@@ -110,13 +123,16 @@ def _labels(study: Study, name: str) -> Any:
 
 
 def _of_pathloss(study: Study, stored: dict[str, Any]) -> Cases:
+    hidden = of_references(study)
+
     def gains(case: str) -> Any:
-        return study.pathloss(json.loads(case))(np.geomspace(1, 1e5, 101)[None])  # type: ignore[misc]
+        keys = json.loads(case) | {key: study.plain[key] for key in hidden}
+        return study.pathloss(keys)(np.geomspace(1, 1e5, 101)[None])  # type: ignore[misc]
 
     swept = {key: values for key, values in study.config.swept.items() if "pathloss." in key}
     combinations = itertools.islice(itertools.product(*swept.values()), MOST_PROBES)
     cases = [
-        spelled(variant.plain | dict(zip(swept, labels, strict=True)))
+        spelled(variant.plain | hidden | dict(zip(swept, labels, strict=True)))
         for labels in combinations
         for variant in study.variants
     ]

@@ -338,6 +338,7 @@ def _physics(study: Study) -> dict[str, Any]:
     """Files count by what was read from them, so that they may move or be saved again."""
     config = study.config
     found = {"version of the random streams": STREAM_VERSION} | config.physics()
+    found |= {key: one for key, one in digests.of_references(study).items() if "pathloss." in key}
     left_out = {*config.swept, *ROOM_KEYS, *(key for key in found if key.startswith(own.PREFIX))}
     if not any(OPTIMIZED in one.config.sweep.precoder for one in study.variants):
         left_out |= {key for key in found if key.startswith("optimize.")}

@@ -1,0 +1,90 @@
+"""Text from `${oc.env:NAME}` may be a secret, so what a run saves has the reference in its place.
+
+The environment may also give numbers and choices, such as a seed. Those define the results, and
+are saved like any other.
+"""
+
+import os
+import re
+from collections.abc import Iterator
+from copy import deepcopy
+from typing import Any
+
+from pipeline._config.interpolation import PATHS
+from pipeline._config.schema import Config
+from pipeline._errors import InputError
+
+RESOLVER = "${oc.env:"
+_SHORTEST_SECRET = 4  # a shorter text would turn up in any message
+_KEYWORDS = ("own.", "pathloss.")
+_NAMES = tuple(f"cluster.{key}" for key in ("queue", "account", "interface", "host"))
+_TEXTS = ("address", "scheduler_file", "python", "directives", "prologue")
+_FREE_TEXT = (*PATHS, *_NAMES, *(f"cluster.{key}" for key in _TEXTS))
+
+
+def _leaves(content: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in content.items():
+        if isinstance(value, dict):
+            yield from _leaves(value, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", value
+
+
+def with_references(config: Config, unresolved: dict[str, Any]) -> Config:
+    """It then knows which of its texts came from the environment, also by way of another key."""
+    names = re.findall(r"oc\.env:\s*['\"]?(\w+)", str(unresolved))
+    secrets, values = (
+        [os.environ[one] for one in names if os.getenv(one)],
+        dict(_leaves(config.content())),
+    )
+    references = {}
+    for key, given in _leaves(unresolved):
+        value = values.get(key)
+        has_a_secret = "${" in str(given) and any(one in str(value) for one in secrets)
+        if not (RESOLVER in str(given) or has_a_secret) or not _is_text(value):
+            continue
+        if key.startswith("sweep.") and any(f".{section}" in key for section in _KEYWORDS):
+            raise InputError(
+                f"{key} takes text from the environment, which the store would show as a label; "
+                "write the labels out, or set the key plainly"
+            )
+        is_a_function = key in ("pathloss._target_", "network.channels") and not _is_a_file(
+            config, key
+        )
+        if (key in _FREE_TEXT or key.startswith(_KEYWORDS)) and not is_a_function:
+            references[key] = given
+    return config.model_copy(update={"references": references})
+
+
+def _is_text(value: Any) -> bool:
+    return any(map(_is_text, value)) if isinstance(value, list) else isinstance(value, str)
+
+
+def _is_a_file(config: Config, key: str) -> bool:
+    return key in PATHS and not getattr(config.network, "channel_function", None)
+
+
+def with_values(content: dict[str, Any], values: dict[str, Any]) -> dict[str, Any]:
+    """A copy, with these values by dotted key."""
+    content = deepcopy(content)
+    for key, value in values.items():
+        section, _, name = key.partition(".")
+        (content[section] if name else content)[name or section] = value
+    return content
+
+
+def for_the_store(config: Config) -> dict[str, Any]:
+    """Readers check this without resolving it, and a reference is no valid name of a queue."""
+    references = config.references
+    return with_values(
+        config.content(), {k: None if k in _NAMES else references[k] for k in references}
+    )
+
+
+def concealed(config: Config, message: str) -> str:
+    """With the reference in place of any such text."""
+    values = dict(_leaves(config.content())) if config.references else {}
+    for key, reference in config.references.items():
+        if isinstance(values[key], str) and len(values[key]) >= _SHORTEST_SECRET:
+            message = message.replace(values[key], reference)
+    return message
