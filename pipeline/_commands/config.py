@@ -1,17 +1,52 @@
-"""`sere config`."""
+"""`sere config`. It runs no code that a config names, so that a stranger's can be looked at."""
 
 from argparse import Namespace
 
+from pipeline._config import own
+from pipeline._config.compose import Request
+from pipeline._config.functions import BUILT_IN_PATHLOSS
+from pipeline._config.schema import Config, RandomNetwork
 from pipeline._config.sources import to_yaml
 from pipeline._runs.requests import compose, prepare
+from pipeline._study.inputs import with_placeholders
 from pipeline._study.study import Study
+from sere._internal import OwnFunction
+
+# What the user's files or network function may decide, once they are loaded.
+_FROM_THE_NETWORK = (
+    *(f"sweep.{key}" for key in ("M", "beta", "K", "realizations", "fading_samples")),
+    "store.gains",
+)
+
+
+def _requests(options: Namespace) -> list[Request]:
+    return compose(options.arguments, options.config_dir, options.multirun)
 
 
 def studies(options: Namespace) -> list[Study]:
     """Every job is checked before the first one starts."""
-    return list(map(prepare, compose(options.arguments, options.config_dir, options.multirun)))
+    return list(map(prepare, _requests(options)))
+
+
+def _names_code(config: Config) -> bool:
+    clusterings = (name for one in config.variants() for name in one.values_of("clustering"))
+    return (
+        config.pathloss.get("_target_") not in BUILT_IN_PATHLOSS
+        or any(map(OwnFunction.is_name, clusterings))
+        or any(list(own.uses(one)) for one in config.variants())
+        or bool(getattr(config.network, "channel_function", None))
+    )
+
+
+def _as_a_file(request: Request) -> str:
+    if not _names_code(request.config):
+        return to_yaml(prepare(request).config)
+    config = with_placeholders(request).config
+    if isinstance(config.network, RandomNetwork) or request.home:
+        return to_yaml(config)
+    return to_yaml(config, [key for key in _FROM_THE_NETWORK if key not in request.explicit])
 
 
 def main(options: Namespace) -> int:
-    print("---\n".join(to_yaml(study.config) for study in studies(options)), end="")
+    print("---\n".join(map(_as_a_file, _requests(options))), end="")
     return 0
