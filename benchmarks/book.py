@@ -9,7 +9,7 @@ import numpy as np
 
 import sere
 from benchmarks.general import BOOK, book_network
-from benchmarks.measure import table
+from benchmarks.measure import estimate_anyway, table
 
 SEEDS, SAMPLES = range(100, 103), 3000  # the corrections were developed on seeds under 10
 PRECODERS = ("mmse", "p_mmse", "rzf", "mr")
@@ -25,7 +25,7 @@ def errors(nets: list[sere.Network], model: dict[str, Any]) -> list[float]:
     """In percent, over all users: both means and the corrected 5th percentile; and warnings."""
     simulated = [sere.simulate(net, SAMPLES, **model) for net in nets]
     true = np.concatenate([one.rate - one.bias for one in simulated])
-    plain = np.concatenate([sere.estimate(net, "sere", **model).rate for net in nets])
+    plain = np.concatenate([estimate_anyway(net, "sere", **model)[0] for net in nets])
     with warnings.catch_warnings(record=True, action="always") as caught:
         ours = np.concatenate([sere.estimate(net, "sere_corrected", **model).rate for net in nets])
     fifth = np.percentile(ours, 5) / np.percentile(true, 5)

@@ -12,7 +12,7 @@ import numpy as np
 
 import sere
 from benchmarks import textbook
-from benchmarks.measure import side_by_side, table
+from benchmarks.measure import estimate_anyway, side_by_side, table
 
 NOISE_W = 10**-12.399
 BOOK: dict[str, Any] = {
@@ -90,7 +90,7 @@ def errors(nets: list[sere.Network], samples: int, **keywords: Any) -> list[floa
     for net in nets:
         with suppress(sere.InfeasibleError):
             found = [
-                sere.estimate(net, method, **keywords).rate for method in ("sere", "sere_corrected")
+                estimate_anyway(net, method, **keywords)[0] for method in ("sere", "sere_corrected")
             ]
             rates.append([*found, sere.simulate(net, samples, **keywords).rate])
     if not rates:
@@ -204,7 +204,7 @@ def line_of_sight() -> None:
             ]
         )
     for antennas, bound in itertools.product((1, 4), ("hardening", "ergodic")):
-        nets = [book_network(antennas, seed, pathloss=umi, shadowing_db=0) for seed in seeds[:2]]
+        nets = [book_network(antennas, seed, pathloss=umi, shadowing_db=None) for seed in seeds[:2]]
         found = errors(nets, 500, **BOOK, precoder="p_mmse", allocation="fractional", bound=bound)
         rows.append(
             [f"the book's, P-MMSE, {bound}", antennas, *(f"{one:+.1f}" for one in found or ())]

@@ -9,8 +9,12 @@ import tarfile
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from time import perf_counter
+from typing import Any
+
+import numpy as np
 
 import sere
+from sere._internal import METHODS, Case, Model
 
 ROOT = Path(__file__).parents[1]
 
@@ -63,3 +67,9 @@ def machine() -> str:
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
     processor = f"{len(names)} x {names[0]}" if names else platform.processor()
     return f"SERE {sere.__version__}, Python {platform.python_version()}, {processor}"
+
+
+def estimate_anyway(net: sere.Network, method: str, **model: Any) -> tuple[np.ndarray, bool]:
+    """The rates even where `sere.estimate` refuses them as far off, and whether it would warn."""
+    rating = METHODS[method].rating(Case.of(net, Model(**model)), range(0), 0, 1)
+    return rating.result.rate, bool(rating.doubt)

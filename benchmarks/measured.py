@@ -16,7 +16,7 @@ import numpy as np
 import sere
 from benchmarks.general import BOOK, book_network
 from benchmarks.measure import machine, table
-from benchmarks.survey import has_an_estimate, setting
+from benchmarks.survey import estimated, setting
 
 RTOL, MOST_SILENT_ERROR = 0.01, 0.025
 _LEAST_TIMES, _MOST_TIMES, _SECONDS_OF_TRUTH = (
@@ -53,7 +53,7 @@ def _judge(seed: int, is_wide: bool = False) -> Judged:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
         estimate, unit = None, np.nan
-        if has_an_estimate(net, model):
+        if estimated(net, model, "sere_corrected"):
             estimate, unit = _timed(lambda: sere.estimate(net, "sere_corrected", **model))
         warnings.filterwarnings("always", "after .* samples")
         got, seconds = _timed(lambda: sere.rates(net, RTOL, seed, **model))

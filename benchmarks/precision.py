@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 import sere
-from benchmarks.survey import LIMITS, setting
+from benchmarks.survey import STATED_ERRORS, estimated, setting
 
 MOST_APART, SAMPLES = 1e-4, 100
 
@@ -16,7 +16,8 @@ MOST_APART, SAMPLES = 1e-4, 100
 def apart(seed: int) -> float:
     """The largest difference of any user's rate, as a share of the mean rate."""
     (net, model), found = setting(seed), []
-    estimators = [partial(sere.estimate, net, method) for method in LIMITS]
+    methods = [method for method in STATED_ERRORS if estimated(net, model, method)]
+    estimators = [partial(sere.estimate, net, method) for method in methods]
     for rated in (*estimators, partial(sere.simulate, net, SAMPLES)):
         with warnings.catch_warnings(action="ignore"):
             auto, double = (

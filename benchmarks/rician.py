@@ -12,7 +12,7 @@ import numpy as np
 import sere
 from benchmarks.book import SIDES
 from benchmarks.general import BOOK, book_network
-from benchmarks.measure import machine, side_by_side, table
+from benchmarks.measure import estimate_anyway, machine, side_by_side, table
 from benchmarks.textbook import Array
 from benchmarks.uplink import SAMPLES, WATTS, Baseline
 
@@ -53,12 +53,11 @@ def _errors(case: tuple[int, int, int, dict[str, Any]]) -> list[float]:
     """In percent: both estimators' and Monte Carlo's own; and whether the corrected one warned."""
     net, model = network(*case[:3]), case[3]
     with warnings.catch_warnings(action="ignore"):
-        true, plain = sere.simulate(net, TRUE_SAMPLES, **model), sere.estimate(net, "sere", **model)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        ours = sere.estimate(net, "sere_corrected", **model)
+        true = sere.simulate(net, TRUE_SAMPLES, **model)
+    plain, _ = estimate_anyway(net, "sere", **model)
+    ours, has_warned = estimate_anyway(net, "sere_corrected", **model)
     mean = (true.rate - true.bias).mean()
-    shares = plain.rate.mean() / mean - 1, ours.rate.mean() / mean - 1, true.mean_stderr / mean
-    has_warned = any(one.category is sere.AccuracyWarning for one in caught)
+    shares = plain.mean() / mean - 1, ours.mean() / mean - 1, true.mean_stderr / mean
     return [*(100 * share for share in shares), has_warned]
 
 

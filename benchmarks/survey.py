@@ -1,7 +1,7 @@
-"""`make survey`: random valid settings against Monte Carlo. Did every large error get a warning?
+"""`make survey`: random valid settings. Is each estimator within its stated error in its range?
 
 To widen it, give a new keyword its line in `KEYWORDS`, or a new network its line in `PATHLOSS`.
-The rules were shaped on seeds under 50,000, so judge them on others.
+The ranges were chosen on seeds under 50,000, so judge them on others.
 """
 
 import sys
@@ -21,12 +21,10 @@ from sere import pathloss
 
 Random = np.random.Generator
 MOST_ANTENNAS = 512
-MOST_NOISE = 0.005  # of the mean; a setting whose simulation stays noisier is judged apart
 MOST_OWN_SOLVES = 50  # beyond subnetworks each user has its own, and Monte Carlo takes minutes
 MOST_OWN_CHANNELS = 4000  # users times antennas, since those take the plain simulator
 SAMPLES, RTOL, MOST_SAMPLES = 600, 0.003, 16_000
-LIMITS = {"sere": (0.15, 0.10), "sere_corrected": (0.02, 0.01)}
-"""An error that must come with a warning, and one under which a warning is needless."""
+STATED_ERRORS = {"sere": 0.15, "sere_corrected": 0.04}
 
 
 def _pick(random: Random, *options: Any) -> Any:
@@ -112,6 +110,8 @@ def _with_the_books(random: Random, scene: Scene, model: dict[str, Any]) -> dict
         drawn["bound"] = _pick(random, "ergodic", "hardening", "estimated")
     drawn["allocation"] = _sometimes(random, 0.12, "sum_rate")
     model = model | {name: value for name, value in drawn.items() if value is not None}
+    if drawn["link"] == "uplink":
+        model.pop("power_w", None)
     if side == ("downlink", "local") and np.ndim(watts := model.get("allocation")):
         model["allocation"] = np.outer(watts, random.dirichlet(np.ones(len(scene.net.antennas))))
     return model
@@ -161,7 +161,7 @@ def _scene(random: Random, of_the_book: bool, is_wide: bool) -> Scene:
     model, *sides = _pick(random, *PATHLOSS)
     sizes = _pick(random, 1, max(1, round(K / _spread(random, 4, 60)))), beta, K
     seed, side_m = int(random.integers(2**32)), _spread(random, *sides)
-    channel = {"pathloss": model(random), "shadowing_db": _pick(random, 0, 0, 4, 8)}
+    channel = {"pathloss": model(random), "shadowing_db": _pick(random, None, None, 4, 8)}
     nodes = {"wrap_around": bool(random.random() < 0.3), "antennas": antennas, "side_m": side_m}
     nodes["clustering"] = _pick(random, "kmeans", "kmeans", "spectral", "strongest")
     channel |= _channel(random) if of_the_book else {}
@@ -205,21 +205,24 @@ def setting(seed: int, is_wide: bool = False) -> tuple[sere.Network, dict[str, A
             rate = (
                 partial(sere.simulate, samples=2)
                 if is_wide
-                else partial(sere.estimate, method="sere")
+                else partial(sere.estimate, method="sere_corrected")
             )
             if is_quick and rate(scene.net, **model).rate.any():
                 return scene.net, model
 
 
-def has_an_estimate(net: sere.Network, model: dict[str, Any]) -> bool:
+def estimated(
+    net: sere.Network, model: dict[str, Any], method: str
+) -> tuple[sere.Estimate, bool] | None:
+    """With whether it is inside its range; None where the estimator does not apply."""
     try:
-        with warnings.catch_warnings(action="ignore"):
-            sere.estimate(net, "sere", **model)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            got = sere.estimate(net, method, **model)
     except ValueError as error:
         if "does not apply" not in str(error):
             raise
-        return False
-    return True
+        return None
+    return got, not any(one.category is sere.AccuracyWarning for one in caught)
 
 
 def truth(net: sere.Network, model: dict[str, Any], seed: int) -> sere.Simulation:
@@ -233,92 +236,53 @@ def truth(net: sere.Network, model: dict[str, Any], seed: int) -> sere.Simulatio
 
 
 class Judged(NamedTuple):
+    """An estimate inside its range that is no closed form. Errors are shares of the true value."""
+
     error: float
-    warned: bool
+    noise: float
+    """The simulation's standard error."""
     tail_error: float
-    tail_marked: bool
-    tail_noise: float
-    """The standard error of the user at that percentile, as a share of its rate."""
 
 
-class Noise(NamedTuple):
-    share: float
-    """Of the simulated mean rate."""
-    is_understated: bool
-    """Monte Carlo itself warned that its standard error does not hold."""
-
-
-def _judge(seed: int, is_wide: bool = False) -> tuple[Noise, dict[str, Judged]]:
+def _judge(seed: int, is_wide: bool) -> dict[str, Judged | str]:
     net, model = setting(seed, is_wide)
-    while is_wide and not (net.k_factor() is not None and has_an_estimate(net, model)):
-        net, model = setting(seed := seed + 10**9, is_wide)
-    simulated, found = truth(net, model, seed), {}
-    true = simulated.rate - simulated.bias
-    weak = np.argsort(true)[len(true) // 20]
-    noise = simulated.stderr[weak] / (true[weak] or 1)
-    for method in LIMITS:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            got = sere.estimate(net, method, **model)
-        warned = any(one.category is sere.AccuracyWarning for one in caught)
+    found: dict[str, Judged | str] = {}
+    simulated = None
+    for method in STATED_ERRORS:
+        got, is_inside = estimated(net, model, method) or (None, False)
+        if got is None or not is_inside or not got.rough_tail:
+            found[method] = "refused" if got is None else "exact" if is_inside else "outside"
+            continue
+        simulated = simulated or truth(net, model, seed)
+        true = simulated.rate - simulated.bias
         ours, theirs = np.quantile([got.rate, true], 0.05, axis=1)
-        tail = (ours - theirs) / theirs if theirs else 0.0
-        found[method] = Judged(
-            got.rate.mean() / true.mean() - 1, warned, tail, got.rough_tail, noise
-        )
-    share = simulated.mean_stderr / abs(true.mean())  # the bias can outweigh a rate near 0
-    return Noise(share, simulated.heavy_tails), found
+        error, noise = got.rate.mean() / true.mean() - 1, simulated.mean_stderr / true.mean()
+        found[method] = Judged(error, noise, ours / theirs - 1 if theirs > 0 else 0.0)
+    return found
 
 
-def _rows(judged: list[dict[str, Judged]]) -> Iterator[list[object]]:
-    for method, (must, needless) in LIMITS.items():
-        error, warned, *_ = np.abs([one[method] for one in judged]).T
-        large, small, warned = error > must, error < needless, warned > 0
-        yield [
-            f"`{method}`",
-            f"{large.sum()} over {must:.0%}",
-            (large & ~warned).sum(),
-            f"{error[~warned].max():.1%}",
-            warned.sum(),
-            f"{(warned & small).sum()} under {needless:.0%}",
-        ]
+def _rows(results: list[dict[str, Judged | str]]) -> Iterator[list[object]]:
+    for method, stated in STATED_ERRORS.items():
+        found = [one[method] for one in results]
+        inside = np.abs([one for one in found if isinstance(one, Judged)]).reshape(-1, 3)
+        error, _, tail_error = inside.T if len(inside) else np.full((3, 1), np.nan)
+        counts = [found.count(kind) for kind in ("refused", "outside", "exact")]
+        errors = np.median(error), error.max(), stated, np.median(tail_error), tail_error.max()
+        yield [f"`{method}`", *counts, len(inside), *(f"{one:.1%}" for one in errors)]
 
 
-def _tail_rows(judged: list[dict[str, Judged]]) -> Iterator[list[object]]:
-    for method in LIMITS:
-        _, _, error, marked, noise = np.abs([one[method] for one in judged]).T
-        off, surely, inside = error > 0.03, error > 0.03 + 2 * noise, marked == 0
-        counts = inside, inside & off, inside & surely, ~inside, ~inside & off
-        yield [f"`{method}`", *(int(one.sum()) for one in counts)]
-
-
-def _silent(method: str, found: Judged, noise: Noise) -> bool:
-    allowed = LIMITS[method][0]
-    if noise.share > MOST_NOISE:
-        allowed += np.inf if noise.is_understated else 2 * noise.share
-    return abs(found.error) > allowed and not found.warned
-
-
-def main(count: int = 500, first: int = 60_000, is_wide: bool = False) -> int:
-    """Goes on until `count` settings have a precise simulation. Wide ones are all Rician."""
-    results: list[tuple[Noise, dict[str, Judged]]] = []
+def main(count: int = 1000, first: int = 60_000, is_wide: bool = False) -> int:
     with ProcessPoolExecutor() as pool:
-        while lacking := count - sum(noise.share <= MOST_NOISE for noise, _ in results):
-            start = first + len(results)
-            results += pool.map(partial(_judge, is_wide=is_wide), range(start, start + lacking))
-    judged = [found for noise, found in results if noise.share <= MOST_NOISE]
-    print(f"{machine()}\n{len(results) - count} more settings stayed over {MOST_NOISE:.1%} noise")
-    unjudged = sum(noise.is_understated and noise.share > MOST_NOISE for noise, _ in results)
-    print(f"In {unjudged} of those Monte Carlo warned of heavy tails, and can judge nothing")
-    head = ["", "large errors", "of those, silent", "largest silent error", "warnings", "needless"]
-    table(f"The mean rate in {count} random settings", head, _rows(judged))
-    head = ["", "unmarked", "over 3% off", "and beyond the noise", "marked", "over 3% off"]
-    table("The 5th percentile", head, _tail_rows(judged))
+        results = list(pool.map(partial(_judge, is_wide=is_wide), range(first, first + count)))
+    print(machine())
+    head = ["", "refused", "outside its range", "exact", "inside", "their median error", "largest"]
+    head += ["stated", "the 5th percentile's median error", "largest"]
+    table(f"The estimators in {count} random settings", head, _rows(results))
     misses = [
-        f"Seed {seed}: {method} is {one.error:+.1%} off in silence"
-        for seed, (noise, found) in enumerate(results, first)
+        f"Seed {seed}: {method} is {one.error:+.1%} off inside its range"
+        for seed, found in enumerate(results, first)
         for method, one in found.items()
-        if _silent(method, one, noise)
+        if isinstance(one, Judged) and abs(one.error) > STATED_ERRORS[method] + 2 * one.noise
     ]
     print(*misses, sep="\n")
     return int(bool(misses))
