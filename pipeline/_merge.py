@@ -64,8 +64,8 @@ def merge(inputs: Iterable[_Location], output: _Location) -> "xr.Dataset":
         if existing is None:
             note_a_new_store(folder)
         warnings = [text for one in stores for text in general_warnings(one.attrs)]
-        inputs, versions = stores[0].deployment, stores[0].attrs["versions"]
-        results = conform(folder, existing, target, config.content(), inputs, warnings, versions)
+        sites, versions = stores[0].deployment, stores[0].attrs["versions"]
+        results = conform(folder, existing, target, config.content(), sites, warnings, versions)
         saved.save(folder, config)
         parts = [Part(one, target) for one in (results, *stores)]
         copied = Merger(parts, results.layout).write(results, check_lock)
