@@ -29,10 +29,6 @@ _MOST_CELLS, _MOST_SECONDS = 4, 0.5
 """For each function. One cell is always rated, and more while they took no longer than this."""
 _MOST_SETTINGS = 200
 _KEYS = (*FUNCTION_KEYS, "pathloss._target_")
-_FORMERLY_INDEPENDENT = (
-    "\nIf you made no edit: earlier releases took a local precoder's stations as independent, even "
-    "where it couples them or draws random numbers. Such a store cannot be added to."
-)
 _log = logging.getLogger("pipeline")
 
 
@@ -76,15 +72,14 @@ def require_same_release(study: Study, results: Results, stored: Identity) -> No
     with closing(kind(replace(study))) as rater:
         for cell in _cells_of_each_setting(study, results, stored):
             one = _alone(study, stored, cell._replace(metrics={}))
-            # No number is mixed with a cell that a method now refuses, and any other fault is a
-            # function's, which `require_same_functions` reports.
-            with suppress(_CannotRateError):
+            with suppress(_CannotRateError):  # `require_same_functions` reports a function's fault
                 now = _rate_again(one, cell, rater)["rate"]
                 if cause := _difference(one, cell, now, release):
                     raise InputError(
                         f"{results.folder} holds results of SERE {release} that this release does "
                         f"not give, and is left as it is:\n  {cause}\nIt can still be read. "
                         "CHANGELOG.md says which numbers have changed; choose another output="
+                        + (", or undo any edit of your functions" if one.has_own_functions else "")
                     )
 
 
@@ -93,19 +88,21 @@ def _difference(study: Study, cell: _Cell, now: float, release: str) -> str | No
     rate, _, error = cell.stored
     if release == FIRST_RELEASE and study.has_own_channels and error > 0:
         return "the errors of your own channels were too small"
-    if np.isnan(now) or _is_as_stored(now, cell.stored):
+    if _is_as_stored(now, cell.stored):
         return None
-    return f"the rate at {_place(cell)} is {rate:.6g} in the store, and {now:.6g} now"
+    return _before_and_now("rate", cell, rate, now)
+
+
+def _before_and_now(what: str, cell: _Cell, before: float, now: float) -> str:
+    place = " ".join(f"{dim}={shown(label)}" for dim, label in cell.point.items())
+    today = "infeasible" if np.isnan(now) else f"{now:.6g}"
+    return f"the {what} at {place} is {before:.6g} in the store, and {today} now"
 
 
 def _is_as_stored(rate: float, stored: Stored) -> bool:
     """A store does not say how many subnetworks of a large network were checked."""
     is_near = not stored.samples and abs(rate - stored.rate) < 2 * stored.error
     return is_near or are_alike(rate, stored.rate)
-
-
-def _place(cell: _Cell) -> str:
-    return " ".join(f"{dim}={shown(label)}" for dim, label in cell.point.items())
 
 
 def _warn_unchecked(name: str, why: str) -> None:
@@ -138,13 +135,11 @@ def _check(study: Study, results: Results, stored: Identity, cell: _Cell, rater:
     if not are_alike(now[what], _rate_again(replace(one), cell, rater)[what]):
         _log.warning("Warning: %s", RANDOM_BY_ITSELF.format(names))
         return False
-    is_local_precoder = values["processing"] == "local" and values["precoder"] in one.functions
     raise InputError(
         f"{results.folder} holds results of another version of {names}, and is left as it is:\n"
-        f"  the {what} at {_place(cell)} is {before[what]:.6g} in the store, and "
-        f"{'infeasible' if np.isnan(now[what]) else f'{now[what]:.6g}'} now\n"
+        f"  {_before_and_now(what, cell, before[what], now[what])}\n"
         "Choose another output=, or undo the edit. To set an edited function beside the old one, "
-        "give it another name." + (_FORMERLY_INDEPENDENT if is_local_precoder else "")
+        "give it another name."
     )
 
 
