@@ -39,6 +39,10 @@ class _Cell(NamedTuple):
     metrics: dict[str, float]
     """Those that it has."""
 
+    @property
+    def values(self) -> dict[str, float]:
+        return {"rate": self.stored.rate} | self.metrics
+
 
 class _CannotRateError(Exception):
     pass
@@ -71,10 +75,14 @@ def require_same_release(study: Study, results: Results, stored: Identity) -> No
     )
     with closing(kind(replace(study))) as rater:
         for cell in _cells_of_each_setting(study, results, stored):
-            one = _alone(study, stored, cell._replace(metrics={}))
+            one = _alone(study, stored, cell)
             with suppress(_CannotRateError):  # `require_same_functions` reports a function's fault
-                now = _rate_again(one, cell, rater)["rate"]
-                if cause := _difference(one, cell, now, release):
+                now = _rate_again(one, cell, rater)
+                what = _first_difference(cell, now)
+                cause = what and _before_and_now(what, cell, now)
+                if release == FIRST_RELEASE and one.has_own_channels and cell.stored.error > 0:
+                    cause = "the errors of your own channels were too small"
+                if cause:
                     raise InputError(
                         f"{results.folder} holds results of SERE {release} that this release does "
                         f"not give, and is left as it is:\n  {cause}\nIt can still be read. "
@@ -83,26 +91,19 @@ def require_same_release(study: Study, results: Results, stored: Identity) -> No
                     )
 
 
-def _difference(study: Study, cell: _Cell, now: float, release: str) -> str | None:
-    """In words."""
-    rate, _, error = cell.stored
-    if release == FIRST_RELEASE and study.has_own_channels and error > 0:
-        return "the errors of your own channels were too small"
-    if _is_as_stored(now, cell.stored):
+def _first_difference(cell: _Cell, now: dict[str, float]) -> str | None:
+    """The rate or the metric that is not as the store has it."""
+    rate, samples, error = cell.stored
+    # A store does not say how many subnetworks of a large network were checked.
+    if not samples and abs(now["rate"] - rate) < 2 * error and not are_alike(now["rate"], rate):
         return None
-    return _before_and_now("rate", cell, rate, now)
+    return next((name for name in now if not are_alike(now[name], cell.values[name])), None)
 
 
-def _before_and_now(what: str, cell: _Cell, before: float, now: float) -> str:
+def _before_and_now(what: str, cell: _Cell, now: dict[str, float]) -> str:
     place = " ".join(f"{dim}={shown(label)}" for dim, label in cell.point.items())
-    today = "infeasible" if np.isnan(now) else f"{now:.6g}"
-    return f"the {what} at {place} is {before:.6g} in the store, and {today} now"
-
-
-def _is_as_stored(rate: float, stored: Stored) -> bool:
-    """A store does not say how many subnetworks of a large network were checked."""
-    is_near = not stored.samples and abs(rate - stored.rate) < 2 * stored.error
-    return is_near or are_alike(rate, stored.rate)
+    today = "infeasible" if np.isnan(now[what]) else f"{now[what]:.6g}"
+    return f"the {what} at {place} is {cell.values[what]:.6g} in the store, and {today} now"
 
 
 def _warn_unchecked(name: str, why: str) -> None:
@@ -124,10 +125,8 @@ def _check(study: Study, results: Results, stored: Identity, cell: _Cell, rater:
     """False if the cell's functions are random, so that further cells would show nothing."""
     one = _alone(study, stored, cell)
     config, metrics = one.config, one.config.named_metrics
-    before = {"rate": cell.stored.rate} | {name: cell.metrics[name] for name in metrics}
     now = _rate_again(one, cell, rater)
-    what = next((name for name in before if not are_alike(now[name], before[name])), None)
-    if what is None or (what == "rate" and _is_as_stored(now[what], cell.stored)):
+    if (what := _first_difference(cell, now)) is None:
         return True
     values = one.values(cell.point | one.settings[0])
     algorithms = [name for name in one.own_functions_at(values) if name not in config.metrics]
@@ -137,7 +136,7 @@ def _check(study: Study, results: Results, stored: Identity, cell: _Cell, rater:
         return False
     raise InputError(
         f"{results.folder} holds results of another version of {names}, and is left as it is:\n"
-        f"  {_before_and_now(what, cell, before[what], now[what])}\n"
+        f"  {_before_and_now(what, cell, now)}\n"
         "Choose another output=, or undo the edit. To set an edited function beside the old one, "
         "give it another name."
     )
