@@ -95,7 +95,12 @@ def _of_positions(
             f"{spans}, and a typical user's strongest gain is {typical_db:.0f} dB, which no "
             "receiver could hear; give x and y in metres, or their crs, or choose an area with near"
         )
-    is_flat = gains.size >= _FEWEST_LINKS and gains.max() < gains.min() * 10 ** (_FLAT_DB / 10)
+    is_flat = gains.max() < gains.min() * 10 ** (_FLAT_DB / 10)
+    # Or all would stand at the foot of one mast.
+    is_flat |= max(width, height) < np.max(source.heights.stations_m) - np.min(
+        source.heights.users_m
+    )
+    is_flat &= gains.size >= _FEWEST_LINKS
     if nodes.may_lack_units and (is_flat or _look_like_degrees(points)):
         return (
             f"{spans} if x and y are metres, but they may be degrees or kilometres; for degrees "
