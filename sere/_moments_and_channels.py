@@ -36,7 +36,7 @@ def moments(
     """The hardening rates as a function of the watts, for power control of your own.
 
     `moments.rate(moments.power_w)` is that method's rate under `bound="hardening"`. The uplink's
-    combiners and weights stay those of the model's allocation.
+    combiners and weights are those of `power_w`, whatever watts you pass to `rate`.
 
     Args:
         method: "auto" takes a closed form where one is exact, and otherwise simulates until that

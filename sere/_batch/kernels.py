@@ -31,7 +31,7 @@ class _Kind(NamedTuple):
 
     @classmethod
     def of(cls, model: Model) -> "_Kind":
-        searches = model.searches and not isinstance(model.allocation, OwnFunction)
+        searches = model.searches and not model.has_own_rule
         precoder = f"{__name__}.matched" if isinstance(model.precoder, OwnFunction) else "rzf"
         allocation = "sum_rate" if searches else "equal"
         return cls(model.link, model.processing, model.bound, allocation, precoder)

@@ -13,7 +13,6 @@ from sere._model.model import Model
 from sere._model.request import RateRequest
 from sere._model.system import goes_by_station, pilots_and_serving
 from sere._network import Network, parts_of
-from sere._own import OwnFunction
 from sere._types import Indices, Vector
 
 _OPTIMIZER_STEPS = 40
@@ -139,9 +138,7 @@ class Work(NamedTuple):
         return not self.is_the_papers(model) or self.keeps_powers or self.keeps_moments
 
     def needs_moments_by_link(self, model: Model) -> bool:
-        return model.is_local_downlink and (
-            self.keeps_moments or isinstance(model.allocation, OwnFunction)
-        )
+        return model.is_local_downlink and (self.keeps_moments or model.has_own_rule)
 
 
 def _count_of_even_subnetworks(users: Indices) -> float:

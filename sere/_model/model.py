@@ -58,7 +58,7 @@ def _in_the_downlink(model: "Model") -> str | None:
 
 def _not_fractional(model: "Model") -> str | None:
     starts_from_it = _is(model.allocation, "fractional") or _is(model.allocation, "sum_rate")
-    starts_from_it |= model.takes_turns
+    starts_from_it |= model.takes_turns and not model.has_own_rule
     return None if starts_from_it else "it is for allocation=fractional"
 
 
@@ -358,15 +358,17 @@ class Model:
     @property
     def optimizes(self) -> bool:
         """Whether its powers follow from the moments, in the uplink too."""
-        rule = self.allocation
-        return isinstance(rule, OwnFunction) or any(_is(rule, one) for one in power.OPTIMIZERS)
+        return self.has_own_rule or any(_is(self.allocation, one) for one in power.OPTIMIZERS)
 
     @property
     def takes_turns(self) -> bool:
-        """Whether an optimiser sets the powers on which the uplink's combiners depend."""
-        is_optimized = any(_is(self.allocation, one) for one in power.OPTIMIZERS)
+        """Whether its powers follow from the uplink's combiners, which depend on them in turn."""
         go_by_powers = self.precoder != "mr" or self.weighs_stations
-        return self.is_uplink and is_optimized and go_by_powers
+        return self.is_uplink and self.optimizes and go_by_powers
+
+    @property
+    def has_own_rule(self) -> bool:
+        return isinstance(self.allocation, OwnFunction)
 
     @property
     def searches(self) -> bool:

@@ -269,6 +269,8 @@ def system_of(net: Network, model: Model, regularizer_w: Vector, turn: Turn | No
     regularizer = regularizer_w[net.user_subnetwork] / model.noise
     if model.is_uplink:  # with the powers in the channels, the combiners are the precoders
         regularizer = np.ones(net.K)
+        if turn and model.has_own_rule:  # it has chosen, so its watts are now given ones
+            allocation = turn.watts
         watts = turn.watts if turn else power.uplink_watts(allocation, limits)
         watts = watts * (served & (gains > 0)).any(axis=1)  # a user whom nobody hears is silent
         links = served & (watts > 0)[:, None]

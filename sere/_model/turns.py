@@ -1,7 +1,8 @@
 """The uplink's optimisers, which take turns between the powers and the combiners.
 
 Combiners and LSFD weights are made for some powers. The best powers for those are other ones, for
-which better combiners can then be made, and so on until a turn changes nothing.
+which better combiners can then be made, and so on until a turn changes nothing. A rule of the
+user's has one turn: it sees the combiners of full power, and is rated with those of its own watts.
 """
 
 from collections.abc import Callable
@@ -23,9 +24,10 @@ _MUTED_SINR = 1e-9  # single precision could not hold the channels of a weaker u
 class _Outcome(NamedTuple):
     merit: float
     """What the optimiser maximises: the least hardening rate, or their sum."""
-    turn: Turn
+    watts: Vector
+    """For which its combiners were made."""
     best_watts: Vector
-    """For that turn's combiners."""
+    """For those combiners."""
 
 
 _MERIT = attrgetter("merit")
@@ -40,16 +42,18 @@ def with_best_combiners(
     """
     if not request.model.takes_turns:
         return request
+    if request.model.has_own_rule:
+        return with_combiners_for(request, request.system.sent(control_of(request))[0])
     first, is_fair = request.system, request.model.allocation == "max_min"
 
     def take_turn(watts: Vector) -> _Outcome:
-        turn = Turn(watts, first.knowledge.pilot, first.serving)
-        control = control_of(tried := replace(request, turn=turn, is_preliminary=True))
+        tried = replace(with_combiners_for(request, watts), is_preliminary=True)
+        control = control_of(tried)
         rate = tried.system.hardening_rates(control).rate
         best_watts = tried.system.sent(control)[0]
         if is_fair:
-            return _Outcome(rate.min(where=first.watts > 0, initial=np.inf), turn, best_watts)
-        return _Outcome(rate.sum(), turn, best_watts * (rate > _MUTED_SINR))
+            return _Outcome(rate.min(where=first.watts > 0, initial=np.inf), watts, best_watts)
+        return _Outcome(rate.sum(), watts, best_watts * (rate > _MUTED_SINR))
 
     starts = (take_turn(power.uplink_watts(rule, first.limits)) for rule in power.FIXED_RULES)
     best = latest = max(starts, key=_MERIT)
@@ -61,4 +65,9 @@ def with_best_combiners(
         best = max(best, latest, key=_MERIT)
         if not abs(latest.merit - before.merit) > _SETTLED * before.merit:
             break
-    return replace(request, turn=best.turn)
+    return with_combiners_for(request, best.watts)
+
+
+def with_combiners_for(request: RateRequest, watts: Vector) -> RateRequest:
+    system = request.system
+    return replace(request, turn=Turn(watts, system.knowledge.pilot, system.serving))

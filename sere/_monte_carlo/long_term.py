@@ -7,6 +7,7 @@ the bias (the jackknife).
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import chain, islice, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -14,21 +15,20 @@ import numpy as np
 from sere._model.moments import Moments
 from sere._model.request import RateRequest
 from sere._model.system import PowerControl
-from sere._model.turns import with_best_combiners
+from sere._model.turns import with_best_combiners, with_combiners_for
 from sere._monte_carlo import plain
 from sere._monte_carlo.fast_paths import sampler_for
 from sere._monte_carlo.general import by_station
 from sere._monte_carlo.own_samples import is_certain
 from sere._monte_carlo.samples import Groups, Jackknifed, Samples, batches, count_of_groups
 from sere._monte_carlo.tails import Tails
+from sere._numerics.arrays import ratio
 from sere._results import Simulation
 from sere._types import Array, Vector
 
 GROUPS_OF_ROUNDS = 16
 _VALUES_RATED_AT_ONCE = 2**16
 _SAMPLES_OF_A_TURN = 512  # near the optimum, the combiners' powers need not be precise
-
-_ScalingAndPower = Callable[[Tails], Iterable[PowerControl]]
 
 
 class _Run(NamedTuple):
@@ -38,6 +38,20 @@ class _Run(NamedTuple):
     """Those of the jackknife, and then any with trimmed tails."""
 
 
+class _Begun(NamedTuple):
+    """A simulation with fixed combiners."""
+
+    request: RateRequest
+    groups: Groups
+    scaling_and_power: Callable[[Tails], Iterable[PowerControl]]
+
+    def up_to(self, samples: int) -> tuple[PowerControl, _Run]:
+        self.groups.extend(samples)
+        tails = Tails(self.request.system, samples)
+        controls = iter(self.scaling_and_power(tails))
+        return next(controls), _Run(self.groups, tails, controls)
+
+
 class LongTerm:
     """If it `goes_on`, it keeps its sums, and can be asked for ever more samples."""
 
@@ -45,7 +59,7 @@ class LongTerm:
         self, request: RateRequest, seed: int, threads: int, goes_on: bool = False
     ) -> None:
         self._request, self._seed, self._threads, self._goes_on = request, seed, threads, goes_on
-        self._begun: tuple[RateRequest, Groups, _ScalingAndPower] | None = None
+        self._begun: _Begun | None = None
 
     def up_to(self, samples: int) -> Jackknifed:
         return _rated(*self._controlled(samples))
@@ -55,25 +69,35 @@ class LongTerm:
         return request.system.moments(run.tails.whole, control)
 
     def _controlled(self, samples: int) -> tuple[RateRequest, PowerControl, _Run]:
-        if self._begun is None or self._has_rough_combiners(self._begun[1]):
+        if self._request.model.takes_turns and self._request.model.has_own_rule:
+            return self._under_an_own_rule(samples)
+        if self._begun is None or self._has_rough_combiners(self._begun.groups):
             control_of = partial(self._control_of_a_turn, min(samples, _SAMPLES_OF_A_TURN))
-            request = with_best_combiners(self._request, control_of)
-            self._begun = request, *self._begin(request, samples)
-        request, groups, scaling_and_power = self._begun
-        groups.extend(samples)
-        controls = iter(scaling_and_power(tails := Tails(request.system, samples)))
-        return request, next(controls), _Run(groups, tails, controls)
+            self._begun = self._begin(with_best_combiners(self._request, control_of), samples)
+        return self._begun.request, *self._begun.up_to(samples)
+
+    def _under_an_own_rule(self, samples: int) -> tuple[RateRequest, PowerControl, _Run]:
+        """The rule chooses anew for each subset, so that the errors include its watts' noise."""
+        first = self._request
+        control, run = self._begin(first, samples).up_to(samples)
+        controls = islice(chain([control], run.others), run.groups.subsets)
+        watts, *of_subsets = (first.system.sent(one)[0] for one in controls)
+        request = with_combiners_for(first, watts)
+        control, run = self._begin(request, samples).up_to(samples)
+        others = (
+            other._replace(scales=other.scales * ratio(chosen, watts))
+            for other, chosen in zip(run.others, chain(of_subsets, repeat(watts)), strict=False)
+        )
+        return request, control, run._replace(others=others)
 
     def _has_rough_combiners(self, so_far: Groups) -> bool:
         """Then more samples choose them anew, and the sums of the earlier ones are of no use."""
         return self._request.model.takes_turns and so_far.samples < _SAMPLES_OF_A_TURN
 
     def _control_of_a_turn(self, samples: int, turn: RateRequest) -> PowerControl:
-        groups, scaling_and_power = self._begin(turn, samples=1)  # one group: no jackknife
-        groups.extend(samples)
-        return next(iter(scaling_and_power(Tails(turn.system, samples))))
+        return self._begin(turn, samples=1).up_to(samples)[0]  # in one group, so no jackknife
 
-    def _begin(self, request: RateRequest, samples: int) -> tuple[Groups, _ScalingAndPower]:
+    def _begin(self, request: RateRequest, samples: int) -> _Begun:
         system, model, sampler = request.system, request.model, sampler_for(request, self._seed)
         values = system.net.K * len(system.beams.stream) + len(system.beams.link_station)
         by_user = model.is_local_downlink and (model.optimizes or request.wants_moments)
@@ -86,8 +110,8 @@ class LongTerm:
             count = min(1 << (count.bit_length() - 1), GROUPS_OF_ROUNDS)
         groups = Groups(request, sampler, count, self._threads, self._goes_on)
         if is_by_station:
-            return groups, by_station.ByStation(groups).scaling_and_power
-        return groups, partial(plain.scaling_and_power, groups, by_user=by_user)
+            return _Begun(request, groups, by_station.ByStation(groups).scaling_and_power)
+        return _Begun(request, groups, partial(plain.scaling_and_power, groups, by_user=by_user))
 
 
 def simulated_moments(request: RateRequest, samples: int, seed: int, threads: int) -> Moments:
