@@ -10,7 +10,8 @@ from pipeline._axes import METHOD, NETWORK_FUNCTION, shown
 from pipeline._config.schema import AUTO, MONTE_CARLO
 from pipeline._report.stored_config import value_at
 
-_USUAL_ORDER = (AUTO, MONTE_CARLO, "sere_corrected", "sere", "sere_original")
+_USUAL_RANK = {AUTO: 0, MONTE_CARLO: 1, "sere_corrected": 2, "sere": 3}
+_LAST = len(_USUAL_RANK)  # of any other method
 _NOT_UNCORRELATED_RAYLEIGH = (
     "network.spread_deg",
     "network.rician_k_db",
@@ -31,9 +32,9 @@ def _is_exact(attrs: dict[Any, Any], labels: Mapping[str, Any]) -> bool:
 
 def ranks(table: pd.DataFrame, attrs: dict[Any, Any]) -> pd.Series:
     """Of each row; the lowest is the most accurate. A closed form comes right after `auto`."""
-    usual = table[METHOD].map(_USUAL_ORDER.index).astype(float)
+    usual = table[METHOD].map(lambda name: _USUAL_RANK.get(name, _LAST)).astype(float)
     is_exact = pd.Series([_is_exact(attrs, row) for row in table.to_dict("records")], table.index)
-    return usual.mask(is_exact.astype(bool), usual / len(_USUAL_ORDER))
+    return usual.mask(is_exact.astype(bool), usual / (_LAST + 1))
 
 
 def methods_in(table: pd.DataFrame, attrs: dict[Any, Any]) -> list[str]:
@@ -49,5 +50,5 @@ def most_accurate_first(table: pd.DataFrame, attrs: dict[Any, Any]) -> pd.DataFr
 def leading_rows(table: pd.DataFrame, keys: list[str], attrs: dict[Any, Any]) -> pd.DataFrame:
     """For each setting along `keys`, the row of the most accurate method that has any result."""
     labels = [table[key].map(shown) for key in keys if key != METHOD]
-    rank = ranks(table, attrs) + len(_USUAL_ORDER) * (table.realizations == 0)
+    rank = ranks(table, attrs) + (_LAST + 1) * (table.realizations == 0)
     return table.loc[rank.groupby(labels, sort=False).idxmin()]
