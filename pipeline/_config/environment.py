@@ -33,11 +33,10 @@ def _leaves(content: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, An
 def with_references(config: Config, unresolved: dict[str, Any]) -> Config:
     """It then knows which of its texts came from the environment, also by way of another key."""
     names = re.findall(r"oc\.env:\s*['\"]?(\w+)", str(unresolved))
-    secrets, values = (
-        [os.environ[one] for one in names if os.getenv(one)],
-        dict(_leaves(config.content())),
-    )
-    references = {}
+    secrets = [os.environ[one] for one in names if os.getenv(one)]
+    # A store's config has no secret, and shows only that a key takes another's.
+    secrets += [f"${{{key}}}" for key, given in _leaves(unresolved) if RESOLVER in str(given)]
+    values, references = dict(_leaves(config.content())), {}
     for key, given in _leaves(unresolved):
         value = values.get(key)
         has_a_secret = "${" in str(given) and any(one in str(value) for one in secrets)
