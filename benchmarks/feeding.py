@@ -193,7 +193,11 @@ def against_the_release(scratch: Path) -> None:
         "30,000 tiny networks": (*TINY, "sweep.realizations=30000"),
         "quick": (),
         "quick, serial": ("cluster=serial",),
-        "book": ("experiment=book", "methods=[sere,sere_corrected,monte_carlo]", "sweep.realizations=4"),
+        "book": (
+            "experiment=book",
+            "methods=[sere,sere_corrected,monte_carlo]",
+            "sweep.realizations=4",
+        ),
         "Monte Carlo, split by samples": (
             "methods=monte_carlo",
             "sweep.M=9",
