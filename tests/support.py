@@ -28,6 +28,7 @@ SMALL = [
     "sweep.K=20",
     "sweep.realizations=3",
     "sweep.fading_samples=4",
+    "users=central",
     "output=out",
 ]
 # Several seconds of work, in cells costly enough to be split over tasks.
@@ -56,6 +57,10 @@ def witnessed(variable, wanted):
 
 def seen():
     return sorted(path.name for path in Path("seen").iterdir())
+
+
+def with_the_papers_law(*positions, **keywords):
+    return sere.Network.from_positions(*positions, pathloss=sere.pathloss.ThreeSlope(), **keywords)
 
 
 def plain_limit(net, **model):

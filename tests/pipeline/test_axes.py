@@ -25,6 +25,7 @@ from tests.support import (
 )
 
 DATASET = ["users=all", "store.per_user=true", "store.gains=true", "sweep.realizations=1"]
+DATASET += ["snr_db=120"]
 MANY = {
     "network.shadowing_db": [0, 6],
     "pathloss.d1_m": [80, 50],
@@ -292,7 +293,7 @@ def test_differences_are_paired_and_drawn(cli):
     assert len(pd.read_csv("out/tables/difference_alpha.csv")) == 6
 
     figure = pipeline.plots.quantity_vs_axis(ds, "clustering", "seconds", panel="alpha")
-    drawn = figure.axes[0].containers[0].lines[0].get_ydata()
+    drawn = figure.axes[0].containers[1].lines[0].get_ydata()
     assert_allclose(
         drawn.astype(float),
         ds.seconds.sel(estimator="sere", alpha=1e-11).mean("realization").squeeze(),
@@ -313,7 +314,19 @@ def test_estimate_takes_the_overrides_of_run(cli):
         "clustering=spectral",
         "pathloss.d1_m=80",
     ]
-    assert cli("estimate", *overrides, "--seed", "4", "alpha=1e-11", "sweep.snr_db=100").status == 0
+    assert (
+        cli(
+            "estimate",
+            *overrides,
+            "--method",
+            "sere",
+            "--seed",
+            "4",
+            "alpha=1e-11",
+            "sweep.snr_db=100",
+        ).status
+        == 0
+    )
     net = sere.Network.random(
         3, 3, 30, 4, clustering="spectral", pathloss=sere.pathloss.ThreeSlope(10, 80)
     )

@@ -190,5 +190,5 @@ def test_one_network_takes_the_link_and_the_spread_as_flags(cli):
     flags = ["--link", "uplink", "--processing", "local", "--spread-deg", 15, "--antennas", 2]
     assert "local uplink" in cli("estimate", *files, *flags, "--output", "out").out
     net = sere.Network.from_files(*files[1:4:2], 1, antennas=2, correlation=sere.LocalScattering())
-    expected = sere.estimate(net, "sere", link="uplink", processing="local").rate
+    expected = sere.rates(net, link="uplink", processing="local").rate
     assert_allclose(pd.read_csv("out/rates.csv").rate, expected)

@@ -53,7 +53,7 @@ def config(cli):
         ("pathloss.d1=3", "Did you mean 'd1_m'"),
         ("pathloss.d1_m=3", "d1_m must"),
         ("pathloss._target_=no.such", "pathloss (no.such)"),
-        ("store.per_user=true", "users=all"),
+        ("store.gains=true", "store.per_user=true"),
         ("network=sites", "network.stations"),
         ("hydra.run.dir=x", "output="),
         ("missing.yaml", "missing.yaml: no such file"),

@@ -13,9 +13,14 @@ import sere
 from sere._nodes.drops import drop_users
 from tests.support import ROOT, SMALL, run
 
-DATASET = ["experiment=dataset", "sweep.K=[12,20]"]
+DATASET = ["experiment=dataset", "users=all", "sweep.K=[12,20]"]
 SITES = ["network=sites", "network.stations=stations.csv", "cluster=serial", "output=out"]
-SITES += ["sweep.M=2", "sweep.realizations=2", "sweep.fading_samples=3"]
+SITES += [
+    "methods=[sere,sere_corrected,monte_carlo]",
+    "sweep.M=2",
+    "sweep.realizations=2",
+    "sweep.fading_samples=3",
+]
 FILES = ["--users", "users.csv", "--stations", "stations.csv", "--M", "3"]
 
 
@@ -216,7 +221,18 @@ def test_a_users_text_stays_text_in_every_table(cli):
 )
 def test_the_keys_for_dirty_gains_are_flags_and_config_keys(cli, name, flags, keys, rate):
     file = ROOT / "tests/data/cases/misread" / name
-    said = cli("estimate", "--gains", file, "--gains-unit", "db", "--antennas", 4, *flags)
+    said = cli(
+        "estimate",
+        "--gains",
+        file,
+        "--gains-unit",
+        "db",
+        "--antennas",
+        4,
+        "--method",
+        "sere",
+        *flags,
+    )
     assert f"mean rate {rate:.3f}" in said.out
     sites = [
         "network=sites",

@@ -25,7 +25,7 @@ BY_STATION = ["station_power_w=0.1", "noise_dbm=-90"]
         ("sweep.pilots.power_w=[0.1,1]", [], "sweep.pilots.count=[null,5]"),
         ("pilots.block=100", [], "pilots.count=5"),
         ("sweep.power_w=[1,2]", BY_STATION, "station_power_w=null"),
-        ("sweep.power_w=[1,2]", [], "noise_dbm=-90"),
+        ("sweep.power_w=[1,2]", ["snr_db=120"], "snr_db=null"),
         (
             "sweep.optimize.objective=[mean_rate,proportional_fair]",
             [],
@@ -64,14 +64,14 @@ def test_no_preset_and_no_saved_config_is_warned_of(cli, name):
 
 
 def test_sweeps_and_estimate_warn_in_the_librarys_words_and_the_store_keeps_them(cli):
-    grid = [*SMALL, "sweep.precoder=mr", "methods=sere", "pathloss=indoor_office"]
+    grid = [*SMALL, "methods=sere", "pathloss=indoor_office"]
     said = cli("run", *grid)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         net = pipeline.load_network("out", realization=0)
-        sere.estimate(net, "sere", precoder="mr", subnetwork=net.central)
+        sere.estimate(net, "sere", subnetwork=net.central)
     words = str(caught[-1].message)
-    assert "sere_corrected" in words
+    assert "methods=auto" in words
     assert cli("report", "out").status == 0
     page = Path("out/report.html").read_text().replace("&#39;", "'")
     single = cli("estimate", *grid[1:-2], "methods=sere", "output=one").out

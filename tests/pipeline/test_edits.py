@@ -1,14 +1,11 @@
 """A store never mixes two versions of a function, however it was edited."""
 
 import importlib
-import json
 import shutil
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
-import xarray as xr
 from numpy.testing import assert_allclose
 
 import pipeline
@@ -205,6 +202,7 @@ def test_functions_get_the_keywords_that_they_were_given(write, keys):
     write(PARTIALS)
     found = run(*MODEL, *keys.split(), "methods=sere").rate.squeeze()
     model = {"link": "uplink", "precoder": "mr", "noise_w": 1e-10, "allocation": 1e-4}
+    model["bound"] = "hardening"
     for realization, rate in enumerate(found.values):
         seed = pipeline.cell_seed(0, beta=3, K=6, realization=realization)
         net = sere.Network.random(1, 3, 6, seed, pathloss=lambda d: (1 + d) ** -4.0)
@@ -218,26 +216,19 @@ def released(write):
     write(Path("rules.py").read_text())
 
 
-def test_a_released_store_resumes_with_unchanged_functions_only(released, write):
-    shutil.copytree("own", "copy")
-    before = pipeline.open_results("own").load()
-    assert_not_recomputed(before, pipeline.run(["own", "sweep.realizations=3"]))
+def test_stores_whose_numbers_have_changed_open_and_do_not_grow(released):
+    for name, today in (("own", "infeasible"), ("optimized", r"1\.9")):
+        assert pipeline.open_results(name).rate.notnull().all()
+        with pytest.raises(pipeline.InputError, match=f"does not give.*\n.* and {today}"):
+            pipeline.run([name, "sweep.realizations=3"])
+
+
+def test_a_released_store_resumes_with_unchanged_functions_only(write):
+    unpack_sample("format4", ".")
+    write(Path("rules.py").read_text())
+    shutil.copytree("functions", "copy")
+    before = pipeline.open_results("functions").load()
+    assert_not_recomputed(before, pipeline.run(["functions", "sweep.realizations=3"]))
     write(Path("rules.py").read_text(), "0.5", "0.25")
-    with pytest.raises(pipeline.InputError, match="another version of rules.rule"):
+    with pytest.raises(pipeline.InputError, match="the function's code for rules.rule"):
         pipeline.run(["copy", "sweep.realizations=3"])
-
-
-def test_a_released_store_keeps_the_optimisers_that_made_it(released, caplog):
-    request, before = (
-        json.loads(Path("optimized.json").read_text()),
-        pipeline.open_results("optimized").load(),
-    )
-    for realizations in (3, 4):
-        grown = pipeline.run([*request, f"sweep.realizations={realizations}"]).load()
-    assert "this store has power_control_version=1" in caplog.text
-    assert_not_recomputed(before, grown)
-    versions = ["sweep.power_control_version=[1,2]", "sweep.realizations=4"]
-    fresh = pipeline.run([*request, *versions, "output=fresh"]).rate
-    assert_allclose(grown.rate, fresh.sel(power_control_version=1), rtol=1e-4)
-    assert not np.allclose(grown.rate, fresh.sel(power_control_version=2), rtol=1e-2)
-    xr.testing.assert_allclose(pipeline.run(["optimized", *versions]).rate, fresh, rtol=1e-4)

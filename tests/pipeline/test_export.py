@@ -20,7 +20,11 @@ import pipeline
 from tests.support import SMALL
 
 pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
-SCHEMES = {"=RZF": {}, "MR, β ≥ 2": {"precoder": "mr"}, "bad 🙂": {"bound": "estimated"}}
+SCHEMES = {
+    "=RZF": {},
+    "MR, β ≥ 2": {"precoder": "mr", "bound": "hardening", "allocation": "equal"},
+    "bad 🙂": {"bound": "estimated"},
+}
 
 
 @pytest.fixture

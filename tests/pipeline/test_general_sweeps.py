@@ -76,10 +76,13 @@ def test_a_released_dataset_gains_the_general_model_and_merges():
     unpack_sample("format1", "out")
     shutil.copytree("out", "old")
     before = pipeline.open_results("out").load()
-    ds = pipeline.run(["out", "sweep.precoder=[zf,mr]"])
+    ds = pipeline.run(["out", "sweep.precoder=[zf,mmse]"])
     # Its cells are rated again for their powers, and keep their rates to rounding.
     assert_allclose(ds.rate.reindex_like(before).where(before.status == 1), before.rate, rtol=1e-4)
-    assert pipeline.open_results("out", "users").power_w.sel(precoder="mr", beta=3).notnull().all()
+    assert (
+        pipeline.open_results("out", "users").power_w.sel(precoder="mmse", beta=3).notnull().all()
+    )
+    pipeline.run("old")
     assert_same_rates(pipeline.merge(["old", "out"], "both"), ds)
     xr.testing.assert_equal(*(pipeline.open_results(name, "stations") for name in ("both", "out")))
 
@@ -98,7 +101,7 @@ def test_noise_in_dbm_or_by_bandwidth_replaces_the_snr(cli):
 def test_methods_that_do_not_apply_leave_their_cells_infeasible():
     ds = run(
         "methods=[sere,sere_original]",
-        "sweep.precoder=[mr,rzf_optimized]",
+        "sweep.precoder=[mmse,rzf_optimized]",
         "sweep.pilots.count=[null,4]",
     )
     assert ds.status.max("realization").squeeze().values.tolist() == [
@@ -129,6 +132,7 @@ def test_a_request_with_no_valid_cell_is_refused(cli, overrides, message):
 def test_the_books_preset_reports_its_distributions(cli):
     small = [
         "experiment=book",
+        "methods=[sere,sere_corrected,monte_carlo]",
         SMALL[0],
         "output=out",
         "sweep.realizations=1",
@@ -162,7 +166,7 @@ def test_estimate_takes_the_models_keywords(cli):
         "noise_dbm": -94,
     }
     expected, found = (
-        sere.estimate(sere.Network.from_files(*files, 1), "sere", **keywords),
+        sere.rates(sere.Network.from_files(*files, 1), **keywords),
         pd.read_csv("outputs/estimate/rates.csv"),
     )
     assert_allclose(
@@ -172,20 +176,18 @@ def test_estimate_takes_the_models_keywords(cli):
 
 
 @pytest.mark.parametrize(
-    ("overrides", "why"),
+    ("overrides", "warns"),
     [
-        (["sweep.beta=[2,4]", "sweep.precoder=[rzf,mmse]"], "MMSE precoding with pilots"),
-        (["sweep.serving=[8,40]"], "under 30 antennas serve"),
-        (["serving=dcc", "sweep.beta=2.5"], "under 30 antennas serve"),
-        (["serving=dcc", "sweep.precoder=mmse"], None),
+        (["sweep.beta=[1.5,4]", "sweep.precoder=[rzf,mmse]"], True),
+        (["sweep.serving=[8,40]"], True),
+        (["serving=dcc", "sweep.precoder=mmse"], False),
     ],
 )
-def test_a_sweep_gives_the_librarys_warnings_of_accuracy(cli, overrides, why):
+def test_a_sweep_gives_the_librarys_warnings_of_accuracy(cli, overrides, warns):
     grid = ["methods=sere_corrected", "sweep.K=40", "sweep.beta=4", "sweep.realizations=1"]
     outcome = cli("run", *SMALL, *grid, "pilots.count=10", *overrides)
     assert outcome.status == 0
-    assert outcome.err.count("may be off") == bool(why)
-    assert (why or "") in outcome.err
+    assert outcome.err.count("may be over 4% off") == warns
 
 
 def test_a_config_gives_watts_and_says_where_they_pass_a_limit(cli):

@@ -81,7 +81,7 @@ def test_an_own_serving_rule_is_asked_and_may_crash(planned):
             "for users x users x stations",
         ),
         (
-            "M=1 K=600 beta=2 pilots.count=1 network.antennas=4 network.spread_deg=10",
+            "M=1 K=600 beta=2 pilots.count=1 network.antennas=4 network.spread_deg=10 methods=sere",
             "pairs of users on one pilot",
         ),
         ("M=1 K=30000 beta=4", "over the limit of 2,000,000,000 entries"),

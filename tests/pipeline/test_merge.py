@@ -141,6 +141,6 @@ def test_a_merge_resumes_after_a_kill(monkeypatch):
 def test_a_cell_with_powers_beats_the_same_cell_without_them():
     dataset = ["users=all", "store.per_user=true", "sweep.realizations=12"]
     run(*dataset, "output=bare")
-    run(*dataset, "sweep.precoder=[rzf,mr]", "output=full")
+    run(*dataset, "sweep.precoder=[rzf,mmse]", "output=full")
     pipeline.merge(["bare", "full"], "both")
     assert pipeline.open_results("both", "users").power_w.notnull().all()

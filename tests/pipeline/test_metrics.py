@@ -64,14 +64,20 @@ def users(path="out"):
     return pipeline.open_results(path, "users").load()
 
 
+def assert_restated(ds, rtol=1e-6):
+    """A metric gets Monte Carlo's rates without their bias."""
+    bias = ds.bias.where(ds.estimator == "monte_carlo", 0) if "bias" in ds else 0
+    assert_allclose(ds.restated, ds.rate - bias, rtol)
+
+
 @KINDS
 def test_a_metric_that_restates_the_rate_gives_the_rate(kind):
     ds = run(ALL, *kind, "metrics=rules.restated")
     assert (ds.status == 1).all()
-    assert_allclose(ds.restated, ds.rate, 1e-6)
+    assert_restated(ds)
     assert_same_rates(ds, run(ALL, *kind, "output=plain"))
     if "store.per_user=true" in kind:
-        assert_allclose(users().restated, users().rate)
+        assert_restated(users(), 1e-7)
 
 
 @KINDS
@@ -80,11 +86,11 @@ def test_a_metric_is_added_to_a_finished_store_and_nothing_else_changes(kind, cl
     fewer = ["sweep.fading_samples=3", "rtol=0.5"]  # the stored samples count, and not these
     after = run(ALL, *kind, *fewer, "metrics=[rules.restated,rules.efficiency]")
     xr.testing.assert_equal(after[list(before.data_vars)], before)
-    assert_allclose(after.restated, after.rate, 1e-6)
+    assert_restated(after)
     assert after.efficiency.notnull().all()
     assert after.efficiency.units == "bit/J/Hz"
     if "store.per_user=true" in kind:
-        assert_allclose(users().restated, users().rate, 1e-6)
+        assert_restated(users())
         assert "efficiency" not in users()
     caplog.clear()
     with caplog.at_level("INFO", "pipeline"):
@@ -99,7 +105,9 @@ def test_a_metric_is_added_to_an_older_store(sample):
     before = pipeline.open_results("old").load()
     after = pipeline.run(["old", "metrics=rules.restated", "cluster=serial"]).load()
     xr.testing.assert_equal(after.rate.where(before.status == 1), before.rate)
-    assert_allclose(after.restated, after.rate, 1e-4)
+    if sample == "format2_general":  # it has no bias, which a new store of its settings has
+        after["bias"] = pipeline.run(["old/config.yaml", "output=new", "cluster=serial"]).bias
+    assert_restated(after, 1e-4)
     assert_not_recomputed(before, after)
 
 
@@ -121,7 +129,7 @@ def test_a_metric_gets_what_the_library_would_give_it():
 def test_a_metric_cannot_change_what_is_stored():
     ds = run(*BOOK, *DATASET, "metrics=[rules.meddling,rules.restated]")
     assert_same_rates(ds, run(*BOOK, *DATASET, "output=plain"))
-    assert_allclose(ds.restated, ds.rate)
+    assert_restated(ds, 1e-7)
     xr.testing.assert_equal(users().drop_vars("restated"), users("plain"))
 
 
@@ -129,7 +137,7 @@ def test_a_metric_cannot_change_what_is_stored():
 def test_a_metric_follows_its_rate_when_samples_are_added(kind, caplog):
     run(*kind, "metrics=rules.restated")
     ds = run(*kind, "metrics=rules.restated", "sweep.fading_samples=9")
-    assert_allclose(ds.restated, ds.rate, 1e-6)
+    assert_restated(ds)
     assert "lose their value" not in caplog.text
 
     ds = run(*kind, "sweep.fading_samples=12")
@@ -139,7 +147,7 @@ def test_a_metric_follows_its_rate_when_samples_are_added(kind, caplog):
     if "store.per_user=true" in kind:
         assert users().restated.sel(estimator="monte_carlo").isnull().all()
     ds = run(*kind, "metrics=rules.restated")
-    assert_allclose(ds.restated, ds.rate, 1e-6)
+    assert_restated(ds)
     assert (ds.samples == 12).all()
 
 
@@ -147,14 +155,14 @@ def test_a_tighter_tolerance_refines_the_metric_too():
     first = run("methods=auto", "metrics=rules.restated", "rtol=0.1")
     ds = run("methods=auto", "metrics=rules.restated", "rtol=0.003")
     assert (ds.auto_samples > first.auto_samples).any()
-    assert_allclose(ds.restated, ds.rate)
+    assert_restated(ds, 1e-7)
 
 
 def test_a_store_with_metrics_grows_along_old_and_new_axes():
     before = run(*DATASET, "metrics=rules.restated")
     ds = run(*DATASET, "metrics=rules.restated", "sweep.K=[20,30]", "sweep.alpha=[null,0.1]")
-    assert_allclose(ds.restated, ds.rate, 1e-6)
-    assert_allclose(users().restated, users().rate)
+    assert_restated(ds)
+    assert_restated(users(), 1e-7)
     assert_not_recomputed(before, ds.isel(alpha=-1, drop=True))
 
 
@@ -235,10 +243,10 @@ def test_shards_merge_with_their_metrics_even_if_one_lacks_them(kind):
     merged = pipeline.merge(["b", "a"], "out").load()
     assert 0 < merged.restated.notnull().sum() < merged.rate.size
     ds = pipeline.run("out").load()
-    assert_allclose(ds.restated, ds.rate, 1e-6)
+    assert_restated(ds)
     assert_not_recomputed(merged, ds)
     if kind:
-        assert_allclose(users().restated, users().rate, 1e-6)
+        assert_restated(users())
 
 
 def test_a_merge_refuses_metrics_that_differ(edit):

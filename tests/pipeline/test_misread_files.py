@@ -43,7 +43,9 @@ def estimate(cli):
     """The mean rate, or None after a refusal; and what it said beside the estimator's doubts."""
 
     def run(flags):
-        status, out, err = cli("estimate", "--antennas", 4, *shlex.split(flags), "--overwrite")
+        status, out, err = cli(
+            "estimate", "--antennas", 4, "--method", "sere", *shlex.split(flags), "--overwrite"
+        )
         said = [one for one in re.findall("Warning: .*", out) if "large-system" not in one]
         return None if status else float(re.search(r"mean rate (\S+)", out)[1]), "".join(
             said

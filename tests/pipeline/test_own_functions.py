@@ -51,6 +51,7 @@ def test_functions_that_restate_built_in_rules_give_their_rates():
         "sweep.serving=[5,rules.strongest]",
         "sweep.precoder=[mr,rules.matched]",
         "own.count=5",
+        "methods=[sere_corrected,monte_carlo]",
     )
     built_in = ds.rate.sel(allocation="equal", serving="5", precoder="mr", drop=True)
     ratio = ds.rate / built_in

@@ -74,7 +74,7 @@ def control(net, moments, rng, stations):
 """
 DATASET = ["users=all", "store.per_user=true"]
 OWN = ["cluster=serial", "methods=[sere,monte_carlo]", "sweep.realizations=3", "network=own"]
-OWN += ["sweep.fading_samples=4", "output=out"]
+OWN += ["sweep.fading_samples=4", "users=central", "output=out"]
 GRID = ["sweep.M=[1,2]", "sweep.beta=[2,3]", "sweep.K=[12,20]"]
 
 
@@ -185,7 +185,9 @@ def test_each_setup_may_have_a_file_which_may_not_change():
     rng = np.random.default_rng(0)
     for number in range(4):
         np.save(f"setup{number}.npy", 1e-11 * rng.random((4, 12)))
-    ds = run("from_a_file", "own.folder=.")
+    keys = [one for one in OWN if one != "users=central"]
+    keys += ["network.function=rules.from_a_file", "own.folder=."]
+    ds = pipeline.run(keys)
     assert json.loads(ds.attrs["config"])["users"] == "all"
     expected = sere.estimate(rules().from_a_file(2, "."), "sere").rate.mean()
     assert_allclose(ds.rate.sel(estimator="sere", realization=2), expected, 1e-5)
@@ -194,7 +196,7 @@ def test_each_setup_may_have_a_file_which_may_not_change():
     for number in range(4):
         np.save(f"setup{number}.npy", 1e-11 * rng.random((4, 12)))
     with pytest.raises(pipeline.InputError, match="another version of rules.from_a_file"):
-        run("from_a_file", "own.folder=.", "sweep.realizations=4")
+        pipeline.run([*keys, "sweep.realizations=4"])
 
 
 @pytest.mark.parametrize("edited", [("float(SIDE)", "float(SIDE / 2)"), ("2000.0", "900.0")])

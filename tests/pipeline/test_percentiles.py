@@ -64,7 +64,13 @@ def test_one_realization_has_no_interval_and_mistakes_are_named():
 
 
 def test_the_sum_and_the_least_rate_in_tables_and_figures(cli):
-    run("users=all", "store.per_user=true", "sweep.K=[12,20]", "sweep.precoder=[rzf,mr]")
+    run(
+        "users=all",
+        "store.per_user=true",
+        "sweep.K=[12,20]",
+        "sweep.precoder=[rzf,p_mmse]",
+        "pilots=6",
+    )
     users = pipeline.open_results("out", "users").sel(K=[12])
     rates = users.rate.sel(estimator="sere").squeeze().values[..., :12]
     for quantity, values in (("sum_rate", rates.sum(-1)), ("least_rate", rates.min(-1))):
@@ -73,7 +79,7 @@ def test_the_sum_and_the_least_rate_in_tables_and_figures(cli):
         expected = stats.ttest_rel(*values).confidence_interval()
         figure = pipeline.plots.paired_differences(users, "precoder", quantity=quantity)
         assert "Against RZF" in figure.get_suptitle()
-        assert_allclose(figure.axes[0].collections[0].get_segments()[0][:, 0], expected)
+        assert_allclose(figure.axes[0].collections[1].get_segments()[0][:, 0], expected)
     assert table.rough.tolist() == [3, 3]
     assert "over 3% off" in figure.get_suptitle().replace("\n", " ")
     assert cli("report", "out").status == 0

@@ -13,7 +13,6 @@ import pandas as pd
 import pytest
 import scipy.io
 from matplotlib.backends.backend_pdf import PdfPages
-from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import pipeline
@@ -42,6 +41,7 @@ def folder(tmp_path_factory):
     path = tmp_path_factory.mktemp("print")
     keys = {"sweep.scheme": SCHEMES, "metrics": [throughput, spent_power], "output": path}
     dataset = ["users=all", "store.per_user=true", "allocation=equal", "sweep.snr_db=[110,120]"]
+    dataset.append("methods=[sere_corrected,monte_carlo]")
     pipeline.run([*(one for one in SMALL if one != "output=out"), *dataset, keys])
     return path
 
@@ -86,7 +86,7 @@ def test_a_metric_that_some_cells_lack_is_pending_there(ds):
 def test_a_networks_single_value_is_distributed_over_networks(ds, users):
     place = {"estimator": "monte_carlo", "snr_db": 120}
     for data, quantity, values in [
-        (users, "least_rate", users.rate.min("user")),
+        (users, "least_rate", (users.rate - users.bias).min("user")),
         (ds, "spent_power", ds.spent_power),
     ]:
         figure = plots.rate_cdf_by(data.sel(place), "scheme", quantity=quantity)
@@ -188,22 +188,19 @@ def in_pages(figure, path):
     ],
 )
 def test_a_figure_has_truetype_fonts_however_it_is_saved(ds, save):
-    with mpl.rc_context({"pdf.fonttype": 3}):
+    usual = 42 if save is in_pages else 3  # PdfPages follows Matplotlib's setting
+    with mpl.rc_context({"pdf.fonttype": usual}):
         save(plots.quantity_vs_axis(ds, "snr_db", "spent_power", color="scheme"), "figure.pdf")
-        assert mpl.rcParams["pdf.fonttype"] == (42 if save is in_pages else 3)
+        assert mpl.rcParams["pdf.fonttype"] == usual
     content = Path("figure.pdf").read_bytes()
     assert b"/FontFile2" in content
     assert b"/Type3" not in content
 
 
-def test_postscript_has_them_too_and_a_pdf_that_cannot_have_them_says_so(ds):
+def test_postscript_has_them_too(ds):
     figure = plots.quantity_vs_axis(ds, "snr_db")
     figure.savefig("figure.eps")
     assert "/FontType 42" in Path("figure.eps").read_text("latin1")
-    with mpl.rc_context({"pdf.fonttype": 3}), PdfPages("mixed.pdf") as pages:
-        pages.savefig(Figure())
-        with pytest.warns(UserWarning, match="Type 3"):
-            pages.savefig(figure)
 
 
 def rows_of(table):
@@ -227,8 +224,8 @@ def test_the_latex_table_has_schemes_by_metrics(ds, users):
         "again",
     ]
     cell = {"estimator": "monte_carlo", "scheme": "matched"}
-    fifth = np.percentile(users.rate.sel(cell).sel(snr_db=120), 5)
-    mean = float(ds.rate.sel(cell).mean())
+    fifth = np.percentile((users.rate - users.bias).sel(cell).sel(snr_db=120), 5)
+    mean = float((ds.rate - ds.bias).sel(cell).mean())
     numbers = [re.match(r"\$(.*?)\$", one)[1] for one in body[2][1:]]
     assert (numbers[0], numbers[2]) == (f"{mean:.1f}", f"{20 * mean:.0f}")
     assert_allclose(float(numbers[1]), fifth, atol=0.006)
@@ -245,7 +242,7 @@ def test_a_small_number_beside_large_ones_is_not_rounded_to_nothing(ds):
 
 
 def test_the_latex_table_marks_warnings_and_gaps(ds):
-    assert "$^{*}$Some networks came" in pipeline.latex_table(ds.sel(estimator="sere"))
+    assert "$^{*}$Some networks came" in pipeline.latex_table(ds.sel(estimator="sere_corrected"))
     sound = ds.assign(doubt=0 * ds.doubt)
     assert "^" not in pipeline.latex_table(sound)
     partial = sound.assign(
@@ -278,7 +275,9 @@ def test_the_report_and_exports_have_the_metrics(folder, ds, cli):
     for title in ("Mean throughput in Mbit/s", "mean spent power along scheme, in $ &amp; µW"):
         assert title in page
     assert "<b>" not in page
-    assert re.search(r'<th class="name">scheme</th><th>SERE</th><th>Monte Carlo</th>', page)
+    assert re.search(
+        r'<th class="name">scheme</th><th>Monte Carlo</th><th>SERE, corrected</th>', page
+    )
     for name in (
         "throughput_vs_scheme",
         "throughput.difference_scheme",

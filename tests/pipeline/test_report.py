@@ -71,7 +71,7 @@ def test_without_monte_carlo_the_rates_are_printed(cli):
 def test_a_report_of_a_partly_finished_store_keeps_text_as_text(cli):
     name = "a<script>_b"
     for part in (["sweep.K=[12,20]"], ["sweep.snr_db=[80,100]"]):
-        run("experiment=dataset", f"output={name}", *part)
+        run("experiment=dataset", "users=all", f"output={name}", *part)
     assert cli("report", name).status == 0
     page = Path(name, "report.html").read_text()
     assert "<script" not in page
@@ -98,7 +98,7 @@ def test_latex_and_markdown_keep_text_as_text():
 
 def test_plots_draw_the_datasets_numbers():
     ds = run("sweep.K=[12,20]", "sweep.M=[1,2]")
-    estimate, simulated = pipeline.plots.rate_vs_users(ds).axes[1].lines
+    simulated, estimate = pipeline.plots.rate_vs_users(ds).axes[1].lines
     means = ds.rate.sel(M=2).mean("realization").squeeze()
     assert_allclose(estimate.get_ydata(), means.sel({"method": "sere"}))
     assert_allclose(simulated.get_ydata(), means.sel({"method": "monte_carlo"}))
@@ -125,8 +125,8 @@ def test_people_read_no_placeholder_or_constant_column(cli):
     assert "K = 12, 2 realizations" in printed
     assert {"snr_db", "beta", "K"} <= set(pd.read_csv("out/tables/rate.csv"))
     assert page.index("What was run") < page.index("What was found") < page.index("<img")
-    best = pipeline.rate_table(pipeline.open_results("out")).query("method == 'monte_carlo'")
-    assert f"runs from {best.rate.min():.2f} (MR) to {best.rate.max():.2f}" in page
+    best = pipeline.rate_table(pipeline.open_results("out")).query("method == 'auto'")
+    assert f"runs from {best.rate.min():.2f} (MR) to {best.rate.max():.2f} ±" in page
     assert "rate_cdf_mr" not in page
     assert Path("out/figures/rate_cdf_mr.pdf").exists()
 

@@ -30,6 +30,7 @@ def run(schemes, *overrides):
 
 @pytest.mark.parametrize("kind", [[], DATASET], ids=["means", "dataset"])
 def test_a_cell_of_a_scheme_equals_a_plain_runs_to_the_last_bit(kind):
+    kind = [*kind, "pathloss=three_slope"]
     ds = run(SCHEMES, *kind)
     assert ds.precoder.values.tolist() == ["by_scheme"]
     assert (ds.status == 1).all()
@@ -105,7 +106,7 @@ def test_bad_schemes_are_refused(schemes, more, message):
 
 
 def test_keys_that_do_not_go_together_make_only_that_scheme_infeasible():
-    ds = run({"good": {}, "bad": {"bound": "estimated"}}, "sweep.precoder=[rzf,mr]")
+    ds = run({"good": {}, "bad": {"bound": "estimated"}}, "sweep.precoder=[rzf,mmse]")
     assert (ds.status.sel(scheme="good") == 1).all()
     assert (ds.status.sel(scheme="bad") == 2).all()
 

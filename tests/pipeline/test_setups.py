@@ -88,7 +88,7 @@ def test_setups_are_the_realizations(kind):
     with pytest.raises(pipeline.InputError, match=r"network.gains \(setups\)"):
         pipeline.run([*SWEEP, *kind])
     Path("g.npy").unlink()
-    assert (pipeline.run(["out", "sweep.precoder=mr"]).status.sel(precoder="mr") == 1).all()
+    assert (pipeline.run(["out", "sweep.precoder=mmse"]).status.sel(precoder="mmse") == 1).all()
     assert_allclose(pipeline.load_network("out", realization=3).gains(), STACK[3], rtol=1e-15)
 
 
@@ -109,7 +109,4 @@ def test_each_task_gets_only_its_own_setups(monkeypatch):
 def test_the_command_for_one_network_takes_a_setup(cli):
     flags = "estimate", "--gains", "g.npy", "--gains-unit", "linear"
     assert "give --setup from 0 to 4" in cli(*flags).err
-    assert (
-        f"mean rate {sere.estimate(read(setup=2), 'sere').rate.mean():.3f}"
-        in cli(*flags, "--setup", 2).out
-    )
+    assert f"mean rate {sere.rates(read(setup=2)).rate.mean():.3f}" in cli(*flags, "--setup", 2).out

@@ -124,8 +124,8 @@ def test_a_central_subnetwork_without_users_is_infeasible():
 
 
 def test_a_grid_outside_the_corrections_range_is_pointed_out(cli):
-    assert "under 12 users" in cli("run", *SMALL, "methods=sere_corrected").err
-    assert "may be off" not in cli("run", *SMALL, "methods=sere_corrected", "sweep.K=24").err
+    assert "12 users a subnetwork" in cli("run", *SMALL, "methods=sere_corrected").err
+    assert "may be over" not in cli("run", *SMALL, "methods=sere_corrected", "sweep.K=60").err
 
 
 def test_a_broken_down_iteration_is_a_result():

@@ -141,6 +141,7 @@ def test_local_zero_forcing_has_its_closed_form():
 
 @pytest.mark.parametrize("side", SIDES)
 @pytest.mark.parametrize("precoder", ["p_mmse", "rzf", "mr"])
+@pytest.mark.usefixtures("unrefused")
 def test_white_matrices_give_the_uncorrelated_numbers(side, precoder):
     plain = network("16x4-uncorrelated")
     white = np.tile(np.eye(4), (10, 16, 1, 1))
@@ -221,6 +222,7 @@ def test_threads_precision_and_the_way_of_solving_change_nothing(side, name, mon
 @pytest.mark.parametrize("side", SIDES)
 @pytest.mark.parametrize("spread_deg", [None, 0, 10])
 @pytest.mark.parametrize("noise_w", [1e-18, 1e-4])
+@pytest.mark.usefixtures("unrefused")
 def test_odd_networks_give_finite_rates_that_the_methods_agree_on(side, spread_deg, noise_w):
     """Unequal stations, a user that nobody serves, singular matrices, and extreme SNRs."""
     scattering = None if spread_deg is None else sere.LocalScattering(spread_deg, spread_deg)

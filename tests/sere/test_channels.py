@@ -113,7 +113,7 @@ def test_shadowing_halves_its_correlation_with_each_distance(wrap_m, own):
 
     def gains_db(shadowed):
         loss = sere.pathloss.UMi(line_of_sight="never", shadowing=shadowed) if own else LOSS
-        model = {"pathloss": loss, "shadowing_db": 4 * (shadowed and not own), "wrap_m": wrap_m}
+        model = {"pathloss": loss, "shadowing_db": None if own else 4 * shadowed, "wrap_m": wrap_m}
         net = sere.Network.from_positions(users, stations, 1, shadowing_distance_m=9, **model)
         return 10 * np.log10(net.gains())
 

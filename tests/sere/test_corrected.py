@@ -66,19 +66,6 @@ def test_the_indicator_predicts_how_low_sere_is():
     assert np.isnan(sere.estimate(net, "sere", subnetwork=0).correction[1:]).all()
 
 
-@pytest.mark.parametrize(
-    ("shape", "noise_w", "why"),
-    [
-        ((4, 8, 40), 1e-12, "under 12 users"),
-        ((1, 1.2, 200), 1e-12, "antennas per user"),
-        ((2, 2, 40), 1, "over 25%"),
-    ],
-)
-def test_it_warns_outside_its_range(shape, noise_w, why):
-    with pytest.warns(sere.AccuracyWarning, match=why):
-        sere.estimate(sere.Network.random(*shape), "sere_corrected", noise_w=noise_w)
-
-
 def test_users_may_be_taken_a_few_at_a_time(monkeypatch):
     net = sere.Network.random(4, 4, 320)
     whole = sere.estimate(net, "sere_corrected", precision="double")

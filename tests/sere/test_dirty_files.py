@@ -12,6 +12,7 @@ from scipy import io
 from scipy.spatial.distance import pdist
 
 import sere
+from sere.pathloss import ThreeSlope
 from tests.support import ROOT
 
 CASES = ROOT / "tests/data/cases/misread"
@@ -194,7 +195,7 @@ def test_columns_that_the_file_lacks_are_refused(columns):
 
 
 def of_sites(file, K=6, **keys):
-    return sere.Network.from_files(None, file, 1, K=K, antennas=4, **keys)
+    return sere.Network.from_files(None, file, 1, K=K, antennas=4, pathloss=ThreeSlope(), **keys)
 
 
 def test_two_stations_with_heights_are_asked_about():
@@ -202,7 +203,12 @@ def test_two_stations_with_heights_are_asked_about():
         sere.Network.from_files(CASES / "users.csv", CASES / "two_stations_xyz.npy", 1)
     np.save("flat.npy", np.load(CASES / "two_stations_xyz.npy")[:, :2])
     assert (
-        mean_rate(sere.Network.from_files(CASES / "users.csv", "flat.npy", 1, antennas=4)) == 22.021
+        mean_rate(
+            sere.Network.from_files(
+                CASES / "users.csv", "flat.npy", 1, antennas=4, pathloss=ThreeSlope()
+            )
+        )
+        == 22.021
     )
 
 

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sere
 from benchmarks import textbook
 from sere._model import model
-from tests.support import plain_limit
+from tests.support import plain_limit, with_the_papers_law
 
 REFERENCES = sorted((Path(__file__).parents[1] / "data" / "reference").glob("*.json"))
 # Arguments, not networks: importing K-means touches `random`, which a strategy must not do.
@@ -37,7 +37,7 @@ def labels(net):
 def reference(request):
     data = json.loads(request.param.read_text())
     keys = ("users_m", "stations_m", "user_subnetwork", "station_subnetwork", "antennas")
-    net = sere.Network.from_positions(**{key: data[key] for key in keys})
+    net = with_the_papers_law(**{key: data[key] for key in keys})
     return net, {key: data[key] for key in ("precoder", "noise_w", "power_w")}, data
 
 
@@ -84,7 +84,7 @@ def test_zero_forcing_on_equal_gains_has_a_closed_form():
 def test_permuting_users_permutes_rates(shape, seed):
     net = sere.Network.random(**shape)
     order = np.random.default_rng(seed).permutation(net.K)
-    shuffled = sere.Network.from_positions(
+    shuffled = with_the_papers_law(
         net.users_m[order],
         net.stations_m,
         user_subnetwork=net.user_subnetwork[order],
@@ -147,7 +147,7 @@ def test_rzf_tends_to_zf(rates):
 
 def test_a_station_equals_its_antennas_side_by_side():
     net = sere.Network.random(3, 3, 50, antennas=4)
-    apart = sere.Network.from_positions(
+    apart = with_the_papers_law(
         net.users_m,
         np.repeat(net.stations_m, net.antennas, axis=0),
         user_subnetwork=net.user_subnetwork,
@@ -276,7 +276,7 @@ def test_results_can_be_pickled():
 )
 def test_bad_arguments_are_named(keywords, message):
     with pytest.raises(ValueError, match=message):
-        sere.estimate(sere.Network.random(2, 4, 10), "sere", **keywords)
+        sere.estimate(sere.Network.random(2, 4, 10), **{"method": "sere"} | keywords)
 
 
 @pytest.mark.parametrize("module", ["sere", "pipeline._cli"])
@@ -287,10 +287,11 @@ def test_imports_stay_light(module):
     assert not loaded & {"dask", "zarr", "hydra", "matplotlib", "sklearn", "pandas"}
 
 
-@pytest.mark.parametrize("function", [plain_limit, sere.simulate, sere.optimize, sere.gradient])
+@pytest.mark.parametrize("function", [sere.estimate, sere.simulate, sere.optimize, sere.gradient])
 def test_signatures_and_docstrings_show_the_models_keywords(function):
     shown = inspect.signature(function).parameters
-    assert {k.name: k.type for k in model.KEYWORDS} == model.Keywords.__annotations__
+    types = {k.name: k.type for k in model.KEYWORDS} | {"pilots": sere.Pilots | int | None}
+    assert types == model.Keywords.__annotations__
     for keyword in model.KEYWORDS:
         assert shown[keyword.name].default == keyword.default
         assert f"{keyword.name}: " in function.__doc__

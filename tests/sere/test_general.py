@@ -39,6 +39,7 @@ def small(seed=0):
 
 
 @pytest.mark.parametrize(("name", "index"), CASES)
+@pytest.mark.usefixtures("unrefused")
 def test_the_limit_matches_an_independent_program(name, index):
     net, keywords, setting = reference(name, index)
     expected = np.array(setting["sere"])
@@ -88,6 +89,7 @@ def test_the_hardening_rate_of_mr_has_a_closed_form():
 
 
 @pytest.mark.parametrize("precoder", PRECODERS)
+@pytest.mark.usefixtures("unrefused")
 def test_strong_orthogonal_pilots_give_perfect_knowledge_times_the_prelog(precoder):
     strong = sere.Pilots(14, power_w=1e9, block=56)
     for rate in (plain_limit, lambda net, **keywords: sere.simulate(net, 1500, **keywords)):
@@ -122,7 +124,7 @@ def test_the_general_path_contains_the_papers(beta):
     )
 
 
-@pytest.mark.filterwarnings("ignore:Monte Carlo's bias")
+@pytest.mark.filterwarnings("ignore:Monte Carlo's bias", "ignore:sere_corrected may be")
 @given(
     st.sampled_from(PRECODERS[2:]),
     st.sampled_from(["equal", "fractional", "max_min"]),
@@ -139,7 +141,7 @@ def test_mean_powers_keep_their_limits(precoder, allocation, serving, limit, see
         "station_power_w": limit,
     }
     for got in (
-        sere.estimate(net, "sere", pilots=PILOTS, **keywords),
+        sere.estimate(net, "sere_corrected", pilots=PILOTS, **keywords),
         sere.simulate(net, 10, pilots=PILOTS, **keywords),
     ):
         loads = (
@@ -221,6 +223,7 @@ def test_threads_precision_and_the_way_of_solving_change_nothing(precoder, keywo
 @pytest.mark.parametrize("allocation", ["equal", "fractional", "max_min", 0.1])
 @pytest.mark.parametrize("precoder", ["rzf", "mr", "mmse"])
 @pytest.mark.parametrize("pilots", [None, PILOTS])
+@pytest.mark.usefixtures("unrefused")
 def test_idle_stations_lone_users_and_zero_gains_give_finite_results(pilots, precoder, allocation):
     gains, serving = small().gains(), np.ones((14, 28), bool)
     gains[0], gains[:, 1], gains[5, ::2], serving[2], serving[:, 3] = 0, 0, 0, False, False
@@ -267,7 +270,7 @@ def test_noise_has_three_spellings():
         ({"allocation": [1, 2]}, r"allocation must be .* per user \(14\)"),
         ({"station_power_w": [1, 2]}, r"station_power_w must be .* per station \(28\)"),
         ({"pilots": sere.Pilots(3, assignment=[0, 1])}, r"assignment must be .* per user \(14\)"),
-        ({"pilots": 10}, "sere.Pilots"),
+        ({"pilots": "ten"}, "a count, sere.Pilots"),
         (
             {"method": "sere_original", "precoder": "mr"},
             "sere_original is for the paper's model.* use sere",
@@ -278,7 +281,7 @@ def test_noise_has_three_spellings():
 )
 def test_what_does_not_go_together_is_named(keywords, message):
     with pytest.raises(ValueError, match=message):
-        sere.estimate(small(), "sere", **keywords)
+        sere.estimate(small(), **{"method": "sere"} | keywords)
 
 
 def test_pilots_and_the_optimiser_refuse_what_they_cannot_do():
@@ -308,6 +311,7 @@ def test_pilots_and_the_optimiser_refuse_what_they_cannot_do():
         {"precoder": "mr"},
     ],
 )
+@pytest.mark.usefixtures("unrefused")
 def test_the_correction_closes_most_of_the_gap(keywords):
     nets = [sere.Network.random(2, 3, 36, seed) for seed in (20, 21)]
     keywords = keywords | {"pilots": sere.Pilots(12)}
@@ -322,14 +326,3 @@ def test_the_correction_closes_most_of_the_gap(keywords):
     assert errors[1] < min(0.02 if keywords["precoder"] == "mr" else 0.01, errors[0] / 2)
     assert_allclose(plain[0].correction, corrected[0].correction)
     assert (corrected[0].correction > 0).all()
-
-
-def test_the_correction_warns_where_it_has_not_been_measured():
-    with pytest.warns(sere.AccuracyWarning, match="under 15 users"):
-        sere.estimate(small(), "sere_corrected", precoder="mr")
-    with pytest.warns(sere.AccuracyWarning, match="under 30 antennas serve"):
-        sere.estimate(small(), "sere_corrected", precoder="mr", serving=3)
-    with pytest.warns(sere.AccuracyWarning, match="MMSE precoding with pilots"):
-        sere.estimate(
-            sere.Network.random(1, 2, 20), "sere_corrected", precoder="mmse", pilots=PILOTS
-        )

@@ -30,7 +30,7 @@ def distances_m(user_heights=USER_HEIGHTS):
 @pytest.mark.parametrize(
     ("model", "formula"),
     [
-        (None, lambda d: d.clip(10) ** -2 * d.clip(50) ** -1.5),
+        (pathloss.ThreeSlope(), lambda d: d.clip(10) ** -2 * d.clip(50) ** -1.5),
         (pathloss.LogDistance(), lambda d: 10**-3.05 * d**-3.67),
         (lambda d: 1e-4 / d**2, lambda d: 1e-4 / d**2),
     ],

@@ -7,6 +7,7 @@ import sere
 from benchmarks import textbook
 from sere._network import parts_of
 from sere.pathloss import LogDistance, ThreeSlope
+from tests.support import with_the_papers_law
 
 
 def test_the_three_slopes_are_the_papers():
@@ -28,7 +29,7 @@ def test_gain_kernels_equal_the_formula(side_m, origin_m, dtype, rtol):
     generator = np.random.default_rng(0)
     stations = origin_m + side_m * generator.random((101, 2))
     users = stations[:70] + generator.normal(0, 15, (70, 2))
-    source = parts_of(sere.Network.from_positions(users, stations, M=1))[0]
+    source = parts_of(with_the_papers_law(users, stations, M=1))[0]
     block = source.block(np.arange(70), np.arange(101), dtype)
     assert_allclose(
         block * np.float64(source.reference), textbook.gains(users, stations), rtol=rtol
@@ -91,7 +92,7 @@ def test_a_random_network_is_k_means_over_both_kinds_of_node():
 
 def test_a_network_keeps_its_own_copy_of_the_input():
     users = np.array([[0.0, 0.0]])
-    net = sere.Network.from_positions(users, [[30, 40]], M=1)
+    net = with_the_papers_law(users, [[30, 40]], M=1)
     users += 1000
     assert_allclose(net.gains(), 50**-3.5)
 
@@ -109,9 +110,9 @@ LABELS = {"user_subnetwork": [0], "station_subnetwork": [0, 0]}
         (lambda: sere.Network.from_gains([[1, 1]], antennas=1.5, **LABELS), "antennas"),
         (lambda: sere.Network.from_gains([[1, 1]], **LABELS).central, "positions"),
         (lambda: sere.Network.from_positions([[0, 0, 0, 0]], [[1, 1]], M=1), "users_m"),
-        (lambda: sere.Network.from_positions([[0, 0]], [[1, 1]]), "give M"),
+        (lambda: sere.Network.from_positions([[0, 0]], [[1, 1]], user_subnetwork=[0]), "give M"),
         (lambda: sere.Network.random(9, 1, 2), "more subnetworks"),
-        (lambda: sere.Network.random(9, 4, 10**9), "K must"),
+        (lambda: sere.Network.random(9, 4, 10**9), "users must"),
         (lambda: sere.Network.random(9, np.nan, 10), "beta"),
         (lambda: sere.Network.random(2, 2, 10, seed=-1), "seed"),
         (lambda: sere.Network.random(2, 2, 10, pathloss=lambda d: -d), "pathloss"),

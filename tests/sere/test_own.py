@@ -63,9 +63,12 @@ def test_functions_that_restate_the_built_in_rules_give_their_rates(side, rate):
     assert_allclose(
         rate(net, **model | own).rate, rate(net, allocation="equal", **model).rate, rtol=1e-6
     )
-    if side != SIDES[3]:
-        # Like a function of the user's, version 1 keeps the combiners of full power.
-        fair = rate(net, allocation="max_min", power_control_version=1, **model).rate
+    if side["link"] == "uplink":  # the built-in rule takes turns, and a function takes one
+        watts = rate(net, allocation=balanced, **model).user_power_w
+        given = rate(net, allocation=watts, **model).rate
+        assert_allclose(rate(net, allocation=balanced, **model).rate, given, rtol=1e-4)
+    elif side != SIDES[3]:
+        fair = rate(net, allocation="max_min", **model).rate
         assert_allclose(rate(net, allocation=balanced, **model).rate, fair, rtol=1e-4)
 
 
@@ -201,7 +204,7 @@ def test_the_papers_model_has_moments_too_and_they_warn():
         rtol=1e-6,
     )
     assert_allclose(moments.load(moments.power_w), 1)
-    with pytest.warns(sere.AccuracyWarning, match="users per subnetwork"):
+    with pytest.warns(sere.AccuracyWarning, match="users a subnetwork"):
         sere.moments(sere.Network.random(2, 1.1, 8), "sere_corrected")
 
 

@@ -82,15 +82,15 @@ def test_a_single_sample_is_a_fixed_channel_with_exact_rates():
         assert_allclose(got.rate, -np.log2(leakage))
         assert_allclose(sere.simulate(net, bound=bound, **model).rate, got.rate)
     assert sere.simulate(net, noise_w=0.05).mean_stderr == 0
-    with pytest.warns(sere.AccuracyWarning, match="give more samples of your channels"):
-        sere.rates(net, pilots=sere.Pilots(2, estimator="ls"), **model)
+    noisy = sere.rates(net, pilots=sere.Pilots(2, estimator="ls"), **model)  # the pilots' noise
+    assert 0 < noisy.error <= 0.01 * noisy.rate.mean()
 
 
 def test_rates_takes_all_samples_of_an_array():
     h = normals(400, 3, 12) * 1e-5
     h[200:] *= 3  # as a user who walks toward the stations
     net = sere.Network.from_channels(h)
-    got = sere.rates(net, 0.03)
+    got = sere.rates(net, 0.5)  # the two halves are as good as two samples
     assert got.samples == 400
     assert got.rate.mean() == pytest.approx(sere.simulate(net).rate.mean())
     with pytest.warns(sere.AccuracyWarning, match="after 400 samples.*give more samples of your"):
@@ -171,13 +171,6 @@ def test_unit_variance_needs_a_noise_of_its_own():
         with pytest.warns(sere.AccuracyWarning, match="unit variance need a noise of their own"):
             rate(net)
     assert 2 < sere.simulate(net, noise_w=0.1).rate.mean() < 6
-
-
-def test_statistics_from_few_samples_warn():
-    net = sere.Network.from_channels(normals(30, 3, 8) * 1e-5, 4)
-    with pytest.warns(sere.AccuracyWarning, match="same 30 samples.*give 100 or more"):
-        sere.simulate(net, pilots=sere.Pilots(2))
-    assert sere.simulate(net, pilots=sere.Pilots(2, estimator="ls")).rate.all()
 
 
 def spoilt(value):

@@ -65,7 +65,7 @@ def lsfd(x, energy):
         {"link": "uplink", "lsfd": "none"},
         {"link": "uplink"},
         {"link": "uplink", "pilots": sere.Pilots(2)},
-        {"link": "uplink", "allocation": "max_min", "power_control_version": 1},
+        {"link": "uplink", "allocation": "max_min", "lsfd": "none"},
     ],
 )
 def test_stations_that_do_not_act_alone(precoder, bound, model):
@@ -139,12 +139,12 @@ def test_a_precoder_gets_batches_only_if_it_asks(model):
         return estimates + share * np.roll(estimates, 1, axis=1)
 
     single = sere.simulate(NET, 100, precoder=partial(counting, share=0.5), **model)
-    assert sizes == [1] * 100
+    assert sizes == [1] * (100 + 2)  # two more calls show whether it is random
     counting.takes_batches, sizes[:] = True, []
     assert_array_equal(
         sere.simulate(NET, 100, precoder=partial(counting, share=0.5), **model).rate, single.rate
     )
-    assert sizes == [64, 64]
+    assert sorted(sizes) == [1, 1, 64, 64]
 
 
 def test_a_batchs_random_numbers_do_not_depend_on_how_a_run_is_cut():

@@ -32,6 +32,7 @@ def in_scratch_folder(tmp_path, monkeypatch):
 
 def sites(name, users=USERS, **keywords):
     path = CASES / "sites" / name
+    keywords = {"pathloss": sere.pathloss.ThreeSlope()} | keywords
     return sere.Network.from_files(users, path if path.exists() else name, 1, **keywords)
 
 
@@ -166,7 +167,9 @@ def test_the_limit_on_rows_applies_to_those_kept(monkeypatch):
 def test_a_matrix_follows_the_rows_that_its_tables_keep():
     K, L = len(np.loadtxt(USERS, delimiter=",", skiprows=1)), 15
     np.save("g.npy", matrix := np.random.default_rng(0).uniform(1e-10, 1e-9, (K, L)))
-    net = sites("sectors.csv", gains="g.npy", gains_unit="linear", where={"azimuth": 120.0})
+    net = sites(
+        "sectors.csv", gains="g.npy", gains_unit="linear", pathloss=None, where={"azimuth": 120.0}
+    )
     assert_allclose(net.gains(), matrix[:, 1::3])
 
 

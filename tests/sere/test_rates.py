@@ -19,6 +19,7 @@ from sere._monte_carlo.general.sampler import TunedSampler
 from sere._monte_carlo.means import RunningMeans
 from sere._monte_carlo.rounds import Rounds
 from sere._monte_carlo.sampling import sample
+from tests.support import with_the_papers_law
 
 REFERENCES = sorted((Path(__file__).parents[1] / "data/reference").glob("*.json"))
 SMALL = sere.Network.random(2, 3, 12, antennas=2, side_m=800)
@@ -41,7 +42,7 @@ def holds(got, rate, stderr=0.0):
 def test_it_meets_an_independent_simulation(path):
     case = json.loads(path.read_text())
     nodes = ("users_m", "stations_m", "antennas", "user_subnetwork", "station_subnetwork")
-    net = sere.Network.from_positions(**{name: case[name] for name in nodes})
+    net = with_the_papers_law(**{name: case[name] for name in nodes})
     got = sere.rates(net, **{name: case[name] for name in ("precoder", "noise_w", "power_w")})
     rate, stderr = (np.array(case[f"monte_carlo_{name}"]) for name in ("rate", "stderr"))
     assert 0 < got.error <= 0.01 * got.rate.mean()
@@ -257,11 +258,10 @@ def test_bad_arguments_are_named(given, words):
         sere.rates(SMALL, **given)
 
 
-def test_estimate_and_its_warnings_point_to_it():
-    with pytest.raises(ValueError, match=r"sere\.rates"):
-        sere.estimate(SMALL, "auto")
-    with pytest.warns(sere.AccuracyWarning, match=r"under half the true rate.*sere\.rates"):
-        sere.estimate(SMALL, "sere", precoder="mr", allocation="equal")
+def test_estimate_is_the_same_and_the_estimators_point_to_it():
+    assert (sere.estimate(SMALL).rate == sere.rates(SMALL).rate).all()
+    with pytest.warns(sere.AccuracyWarning, match=r"sere\.rates"):
+        sere.estimate(SMALL, "sere", allocation="equal")
 
 
 @pytest.fixture(scope="module")

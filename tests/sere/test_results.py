@@ -16,7 +16,7 @@ def test_a_result_prints_as_a_short_summary_and_converts_to_a_dataframe():
     estimate = sere.estimate(net, "sere", subnetwork=net.central)
     simulation = sere.simulate(net, 20, bound="hardening", allocation="equal")
     for result in (estimate, simulation):
-        assert len(repr(result)) < 200
+        assert len(repr(result).splitlines()) == 4
         assert f"mean rate {result.rate.mean():.3f}" in repr(result)
         assert f"5th percentile {np.percentile(result.rate, 5):.3f}" in repr(result)
         assert_array_equal(result.to_dataframe().rate[result.users], result.rate)

@@ -114,6 +114,7 @@ def test_mr_is_exact_under_hardening(estimator, rician, correlation, model):
 
 @pytest.mark.parametrize(("link", "processing", "bound"), SIDES)
 @pytest.mark.parametrize("precoder", ["p_mmse", "mr"])
+@pytest.mark.usefixtures("unrefused")
 def test_a_vanishing_k_factor_gives_rayleighs_estimates(link, processing, bound, precoder):
     model = {"link": link, "processing": processing, "bound": bound, "precoder": precoder}
     model |= {"pilots": sere.Pilots(3), "serving": 4, "precision": "double"}
@@ -128,12 +129,13 @@ def test_a_vanishing_k_factor_gives_rayleighs_estimates(link, processing, bound,
 @pytest.mark.filterwarnings("error::sere.AccuracyWarning", "ignore::sere.IgnoredKeywordWarning")
 @pytest.mark.parametrize(("link", "processing", "bound"), SIDES)
 @pytest.mark.parametrize(("setting", "precoder"), [(0, "p_mmse"), (5, "p_mmse"), (3, "mr")])
+@pytest.mark.usefixtures("unrefused")
 def test_the_corrected_estimate_holds_or_warns(link, processing, bound, setting, precoder):
     net = network(4, setting, 7)
     model = BOOK | {"link": link, "processing": processing, "bound": bound, "precoder": precoder}
     model |= {"pilots": sere.Pilots(5), "allocation": "fractional"}
     true, is_rough = sere.rates(net, 0.003, **model), processing == "local" and precoder != "mr"
-    with pytest.warns(match="may be 15% off") if is_rough else nullcontext():
+    with pytest.warns(match="Rayleigh fading for local") if is_rough else nullcontext():
         got = sere.estimate(net, "sere_corrected", **model)
     assert got.rate.mean() == pytest.approx(true.rate.mean(), rel=0.1 if is_rough else 0.013)
 
@@ -143,7 +145,7 @@ def test_the_plain_limit_warns_and_so_do_low_rates():
     model = {"precoder": "p_mmse", "pilots": sere.Pilots(5), "bound": "hardening"}
     with pytest.warns(sere.AccuracyWarning, match="plain large-system limit"):
         sere.estimate(network(4, 0, 7), "sere", allocation="equal", **model)
-    with pytest.warns(sere.AccuracyWarning, match="a mean rate of 2.5 bit/s/Hz"):
+    with pytest.warns(sere.AccuracyWarning, match="a mean rate of 2 bit/s/Hz"):
         CORRECTED(network(4, 0, 7), allocation="equal", noise_dbm=-60, **model)
 
 

@@ -3,7 +3,7 @@
 import re
 import subprocess
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -12,11 +12,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sere
-from sere._estimators import trust
-from sere._internal import METHODS, Case, CombinationError, Doubt, Model
+from sere._internal import METHODS, Case, CombinationError, Model
 from sere._model import channel_estimation
 from sere._model.keywords import keyword, number
-from sere._model.request import resolve
 from sere._monte_carlo import estimates_first, sampling
 from sere._monte_carlo.general import by_station, sampler
 from sere._network import with_fading
@@ -193,7 +191,7 @@ rate = ds.rate.sel(precoder="rzf")
 assert (rate.sel(estimator="halved") == rate.sel(estimator="sere") / 2).all()
 assert (ds.status.sel(estimator="halved", precoder="zf") == 2).all()
 net = sere.Network.random(2, 3, 20)
-assert (sere.estimate(net, "halved").rate == sere.estimate(net).rate / 2).all()
+assert (sere.estimate(net, "halved").rate == sere.estimate(net, "sere").rate / 2).all()
 sys.exit(main(["status", "out"]) or main(["report", "out"]))
 """
 
@@ -205,15 +203,3 @@ def test_a_method_is_a_class_and_a_line(tmp_path):
     assert done.returncode == 0, done.stderr
     assert "core-hours      roughly 4.00" in done.stdout
     assert "halved does not apply to precoder=zf" in done.stdout
-
-
-def test_later_physics_is_judged_by_one_range_of_sizes():
-    """And not by the fitted rules, which would let this network pass."""
-    net = sere.Network.random(1, 8, 14, antennas=4)
-    request = resolve(net, Model(allocation="equal", bound="hardening"))
-    got = METHODS["sere"].reception(request, None, 1)
-    assert trust.judge(request, got).doubt == Doubt.NONE
-    later = replace(request, channel={"fading": "Later"})
-    assert trust.judge(later, got) == (Doubt.FAR_FROM_THE_LIMIT, True)
-    got = METHODS["sere_corrected"].reception(request, None, 1)
-    assert trust.judge(later, got) == (Doubt.UNDER_15_USERS, True)

@@ -13,6 +13,7 @@ from sere._partition import starts
 from sere._partition.rated import Partition, Problem
 from sere._partition.shortlist import Shortlist
 from sere._partition.slopes import station_slopes
+from tests.support import with_the_papers_law
 
 pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
 RANDOM = np.random.default_rng(0)
@@ -119,7 +120,7 @@ def test_it_depends_on_its_seed_alone():
     net, search = network(), sere.Search(9)
     first = net.recluster(4, search, 1)
     again = net.recluster(7, "spectral", 5).recluster(4, pickle.loads(pickle.dumps(search)), 1)
-    rounded = sere.Network.from_positions(
+    rounded = with_the_papers_law(
         net.users_m * (1 + 1e-15), net.stations_m, 1, shadowing_db=8
     ).recluster(4, search, 1)
     for other in (again, rounded):

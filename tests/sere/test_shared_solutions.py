@@ -43,6 +43,7 @@ def solves(monkeypatch):
 @pytest.mark.parametrize("correlation", [None, sere.LocalScattering()])
 @pytest.mark.parametrize("processing", ["central", "local"])
 @pytest.mark.parametrize("link", ["uplink", "downlink"])
+@pytest.mark.usefixtures("unrefused")
 def test_sharing_changes_no_bit(link, processing, correlation):
     net, solutions = network(correlation), SolutionCache()
     side = BASE | {"link": link, "processing": processing}

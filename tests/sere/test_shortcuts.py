@@ -23,7 +23,8 @@ UNEVEN = [4, 1, 3, 4, 2, 4, 4, 3, 4, 4, 2, 1]
 def network(M=2, **keywords):
     rng = np.random.default_rng(1)
     users, stations = rng.uniform(0, 500, (10, 2)), rng.uniform(0, 500, (12, 2))
-    return sere.Network.from_positions(users, stations, M, **{"antennas": UNEVEN} | keywords)
+    defaults = {"antennas": UNEVEN, "pathloss": sere.pathloss.ThreeSlope()}
+    return sere.Network.from_positions(users, stations, M, **defaults | keywords)
 
 
 def assert_same(one, other, rtol):
@@ -95,6 +96,7 @@ CORRELATED = [
 @pytest.mark.parametrize("model", CORRELATED)
 @pytest.mark.parametrize("method", ["sere", "sere_corrected"])
 @pytest.mark.parametrize("rician", [None, sere.Rician(8)])
+@pytest.mark.usefixtures("unrefused")
 def test_one_loop_over_the_stations_gives_each_ones_solution(model, method, rician, monkeypatch):
     net = network(correlation=sere.LocalScattering(), rician=rician)
     model = model | {"processing": "local", "bound": "hardening"}

@@ -43,7 +43,7 @@ def test_db_over_noise_is_for_one_milliwatt(tmp_path):
 @pytest.mark.parametrize(("value", "unit"), [(1e-10, "linear"), (-100, "db")])
 def test_gains_are_of_power_and_the_default_noise_is_a_picowatt(tmp_path, value, unit):
     says("deployments.md", "holds power gains, not amplitudes")
-    says("propagation.md", "The default is −90 dBm")
+    says("propagation.md", "The noise is −90 dBm")
     assert_allclose(snr(from_file(tmp_path, value, unit)), 100, 1e-3)
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import fields
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from numpy.testing import assert_allclose
 import sere
 from benchmarks import coverage, survey
 from sere._model.model import Model
-from sere.pathloss import CostHata, IndoorOffice, LogDistance, UMa, UMi
+from sere.pathloss import CostHata, LogDistance, UMa
 from tests.support import plain_limit
 
 pytestmark = pytest.mark.filterwarnings("error::sere.AccuracyWarning")
@@ -34,10 +35,25 @@ def book(antennas=1, seed=0):
 
 
 @pytest.mark.parametrize("model", [{}, BOOK])
-def test_the_plain_limit_of_mr_names_its_cure(model):
-    with pytest.warns(sere.AccuracyWarning, match="over 10% off.*sere_corrected"):
-        plain = sere.estimate(book(), "sere", precoder="mr", **model | {"noise_dbm": -94})
-    assert plain.correction[0] > 0.2
+def test_the_plain_limit_of_mr_is_refused_for_it_is_far_off(model, request):
+    model = model | {"precoder": "mr", "noise_dbm": -94}
+    with pytest.raises(ValueError, match="sere does not apply to precoder=mr.*sere_corrected"):
+        sere.estimate(book(), "sere", **model)
+    request.getfixturevalue("unrefused")
+    with pytest.warns(sere.AccuracyWarning):
+        plain = sere.estimate(book(), "sere", **model).rate.mean()
+    assert plain < 0.8 * sere.rates(book(), **model).rate.mean()
+
+
+@pytest.mark.parametrize("method", ["sere", "sere_corrected"])
+def test_so_is_the_local_downlink_under_rician_fading(method):
+    net = sere.Network.random(1, 10, 20, side_m=700, pathloss=LogDistance(), rician=sere.Rician())
+    model = {"precoder": "p_mmse", "processing": "local", "pilots": sere.Pilots(5)}
+    model |= {"serving": "dcc", "bound": "hardening"}
+    for call in (sere.estimate, sere.moments):
+        with pytest.raises(ValueError, match="does not apply to the local downlink under Rician"):
+            call(net, method, **model)
+    assert sere.rates(net, 0.2, **model).source == "simulation"
 
 
 @pytest.mark.parametrize("method", ["sere", "sere_corrected"])
@@ -51,8 +67,9 @@ def test_mr_under_hardening_is_exact_at_any_size_and_gets_no_warning(method):
 @pytest.mark.parametrize("bound", ["ergodic", "hardening"])
 def test_the_books_own_settings_get_no_warning(antennas, bound):
     model = BOOK | {"precoder": "p_mmse", "allocation": "fractional", "bound": bound}
-    sere.estimate(book(antennas), "sere", **model)
-    assert not sere.estimate(book(antennas), "sere_corrected", **model).rough_tail
+    assert sere.estimate(book(antennas), "sere_corrected", **model).rate.all()
+    with pytest.warns(sere.AccuracyWarning, match="needs the paper's model"):
+        sere.estimate(book(antennas), "sere", **model)
 
 
 @pytest.mark.parametrize("processing", ["central", "local"])
@@ -63,77 +80,50 @@ def test_the_books_ergodic_rates_get_no_warning_on_any_link(link, processing, pr
     assert sere.estimate(book(), "sere_corrected", allocation="fractional", **model).rate.all()
 
 
-def drop(M, beta, K, seed, antennas, side_m, pathloss=None, shadowing_db=0, **more):
+def drop(M, beta, K, seed, antennas, side_m, pathloss=None, shadowing_db=None, **more):
     more |= {"pathloss": pathloss, "shadowing_db": shadowing_db}
     with warnings.catch_warnings(action="ignore"):  # of a path loss outside its range
         return sere.Network.random(M, beta, K, seed, antennas=antennas, side_m=side_m, **more)
 
 
-SCATTERING = sere.LocalScattering(46, 13)
-UPLINK, WRAPPED = {"link": "uplink"}, {"wrap_around": True}
-FAR_OFF = {
-    "the busiest station": (
-        lambda: drop(1, 5.626, 91, 3893119755, 2, 262, LogDistance(slope_db=34.6), 4, **WRAPPED),
-        {"station_power_w": 1 / 256, "bound": "hardening", "noise_dbm": -66.3},
-    ),
-    "under 2.5 bit/s/Hz": (
-        lambda: drop(1, 2, 40, 2137455739, 1, 36.7, IndoorOffice(office="mixed"), 8),
-        {"precoder": "p_mmse", "processing": "local", "noise_dbm": -68},
-    ),
-    "the uplink's correction is over 8%": (
-        lambda: drop(3, 2.7, 83, 1062466164, 1, 745, CostHata()),
-        UPLINK | {"pilots": sere.Pilots(18, 0.022), "uplink_power_w": 0.036, "noise_dbm": -99.7},
-    ),
-    "under 30 antennas": (
-        lambda: drop(4, 1.6, 22, 3556289847, 2, 514, LogDistance(), 8, layout="grid"),
-        UPLINK
-        | {"processing": "local", "lsfd": "none", "pilots": sere.Pilots(13), "noise_dbm": -101},
-    ),
-    "under 3 users": (
-        lambda: drop(
-            2, 13.27, 30, 3506392408, 1, 753, CostHata(), clustering="spectral", **WRAPPED
-        ),
-        {"precoder": "zf", "noise_dbm": -108},
-    ),
-    "under 4 antennas per user": (
-        lambda: drop(1, 2.38, 19, 1289389207, 8, 261, UMi(), 8, correlation=SCATTERING),
-        UPLINK | {"precoder": "p_mmse", "serving": "dcc", "processing": "local", "noise_dbm": -92},
-    ),
-    "under 2 antennas per user": (
-        lambda: drop(1, 1.6, 15, 2487716024, 4, 540),
-        {"alpha": 2.5e-10, "power_w": 2.16, "noise_dbm": -79.7},
-    ),
-    "over 10% off, since few": (
-        lambda: drop(1, 1.2, 7, 291205705, 1, 1966, None, 8),
-        UPLINK | {"allocation": "fractional", "uplink_power_w": 0.14, "noise_dbm": -106.7},
-    ),
-    "over 10% off": (
-        lambda: drop(2, 5.2, 10, 2273176166, 1, 2692, None, 4, clustering="strongest"),
-        UPLINK | {"precoder": "zf", "uplink_power_w": 0.15, "noise_dbm": -71.4},
-    ),
-    "may be over 10% off": (
-        lambda: drop(1, 3.526, 140, 1613751840, 1, 457, UMa(), 8),
-        {"precoder": "zf", "station_power_w": 0.002, "bound": "hardening", "noise_dbm": -51.7},
-    ),
+def halves(users):
+    """Two subnetworks, of which the first has so many of the 48 users."""
+    net = sere.Network.random(1, 4, 48)
+    labels = {"user_subnetwork": np.arange(48) >= users, "station_subnetwork": np.arange(192) >= 96}
+    labels = {name: one.astype(int) for name, one in labels.items()}
+    return sere.Network.from_gains(
+        net.gains() * np.where(np.equal.outer(*labels.values()), 1, 1e-3), **labels
+    )
+
+
+random = sere.Network.random
+# For each condition of the range, a setting just inside it and one just outside.
+EDGES = {
+    "users": [(lambda: random(1, 4, 12), {}), (lambda: random(1, 4, 11), {})],
+    "users a subnetwork": [(lambda: random(2, 8, 24), {}), (lambda: random(2, 8, 23), {})],
+    "rated users": [
+        (lambda: halves(12), {"subnetwork": 0}),
+        (lambda: halves(11), {"subnetwork": 0}),
+    ],
+    "antennas": [(lambda: random(1, 2, 40), {}), (lambda: random(1, 1.9, 40), {})],
+    "serving": [(lambda: random(1, 8, 20), {"serving": count}) for count in (24, 23)],
+    "rate": [(lambda: random(1, 4, 40), {"noise_w": one, "prelog": 0.1}) for one in (1e-9, 1e-7)],
 }
 
 
-@pytest.mark.parametrize("words", FAR_OFF)
-def test_settings_that_are_far_off_name_their_cause(words):
-    method = "sere" if "10% off" in words else "sere_corrected"
-    net, model = FAR_OFF[words][0](), FAR_OFF[words][1]
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        rate = sere.estimate(net, method, **model).rate.mean()
-    assert any(words in str(one.message) for one in caught if one.category is sere.AccuracyWarning)
-    with warnings.catch_warnings(action="ignore"):
-        true = sere.simulate(net, 600, **model)
-    assert abs(rate / (true.rate - true.bias).mean() - 1) > survey.LIMITS[method][1]
+@pytest.mark.parametrize("edge", EDGES)
+def test_the_range_is_the_stated_one(edge):
+    (inside, model), (outside, other) = EDGES[edge]
+    got, true = sere.estimate(inside(), "sere_corrected", **model), sere.rates(inside(), **model)
+    assert_allclose(got.rate.mean(), true.rate.mean(), rtol=survey.STATED_ERRORS["sere_corrected"])
+    with pytest.warns(sere.AccuracyWarning, match="over 4% off.*12 users a subnetwork"):
+        sere.estimate(outside(), "sere_corrected", **other)
 
 
-def test_the_papers_model_warns_only_when_crowded():
-    assert sere.estimate(sere.Network.random(9, 4, 400), "sere").rate.all()
-    with pytest.warns(sere.AccuracyWarning, match="sere_corrected"):
-        crowded = sere.estimate(sere.Network.random(9, 1.2, 54), "sere")
+def test_the_plain_limit_has_that_range_in_the_papers_model():
+    assert sere.estimate(random(9, 4, 400), "sere").rate.all()
+    with pytest.warns(sere.AccuracyWarning, match="over 15% off"):
+        crowded = sere.estimate(random(9, 1, 108), "sere")
     assert np.nanmean(crowded.correction) > 0.1
 
 
@@ -189,26 +179,23 @@ def test_the_survey_draws_every_keyword():
         *survey.BOOKS_KEYWORDS,
         *survey.CONVENTIONS,
         *survey.NOISE_KEYWORDS,
-        *survey.FORMER_KEYWORDS,
     }
 
 
 @pytest.mark.slow
 @pytest.mark.longest
-def test_a_short_survey_finds_no_large_error_in_silence():
-    for seed in range(30):
-        noise, judged = survey._judge(seed)
-        assert not [method for method, one in judged.items() if survey._silent(method, one, noise)]
+def test_a_short_survey_finds_each_estimator_within_its_stated_error():
+    assert survey.main(60, 0) == 0
 
 
 @pytest.mark.parametrize(
     ("network", "model"),
     [
         (
-            lambda: drop(1, 1, 7, 477975828, 1, 1065, UMa(), 4, layout="grid"),
+            lambda: drop(1, 1, 7, 477975828, 1, 1065, UMa(), None, layout="grid"),
             {"allocation": "fractional", "power_exponent": -0.4, "noise_dbm": -111},
         ),
-        (lambda: drop(1, 3, 3, 2656377242, 8, 988, CostHata(), 4), {"noise_dbm": -138.5}),
+        (lambda: drop(1, 3, 3, 2656377242, 8, 988, CostHata()), {"noise_dbm": -138.5}),
     ],
 )
 def test_monte_carlo_warns_where_it_has_yet_to_draw_the_deep_fades(network, model):
@@ -234,13 +221,15 @@ def test_only_single_antennas_give_the_books_local_downlink_heavy_tails(bound):
     assert not sere.simulate(arrays, 100, **model).heavy_tails
 
 
-@pytest.mark.parametrize("call", [plain_limit, sere.simulate, sere.moments])
+@pytest.mark.parametrize(
+    "call", [partial(sere.estimate, method="sere"), sere.estimate, sere.simulate, sere.moments]
+)
 @pytest.mark.parametrize(
     ("model", "keyword"),
     [
-        ({"link": "uplink", "power_w": 0.001}, "power_w changes no rate: it is for the downlink"),
+        ({"link": "uplink", "station_power_w": 1}, "station_power_w changes no rate: it is for"),
         ({"uplink_power_w": 1}, "uplink_power_w"),
-        ({"precoder": "mr", "alpha": [1e-9]}, "alpha"),
+        ({"precoder": "zf", "regularizer": [1e-9]}, "regularizer"),
         ({"power_exponent": 1}, "power_exponent"),
     ],
 )
@@ -248,7 +237,7 @@ def test_a_keyword_that_changes_no_rate_is_named(call, model, keyword):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         net = sere.Network.random(1, 4, 20)
-        call(net, link="uplink", power_w=1, uplink_power_w=0.2, bound="hardening")
+        call(net, link="uplink", uplink_power_w=0.2, bound="hardening")
         call(net, **model)
     (ignored,) = [one for one in caught if one.category is sere.IgnoredKeywordWarning]
     assert (str(ignored.message).startswith(keyword), ignored.filename) == (True, __file__)
