@@ -1,0 +1,105 @@
+"""Stores of release 0.1.0 open whole, and grow only where today's code gives their numbers."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import pipeline
+import sere
+from pipeline._store.changing import structure
+from tests.support import assert_not_recomputed, assert_same_rates, contents, run, unpack_sample
+
+NAMES = ("plain", "max_min", "versions", "umi", "umi_shadowed")
+
+
+@pytest.fixture(autouse=True)
+def samples(in_scratch_folder):
+    unpack_sample("format4", ".")
+
+
+def without_locks(folder):
+    return {path: one for path, one in contents(folder).items() if path.name != ".lock"}
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_each_opens_whole_and_has_a_report(name, cli):
+    ds = pipeline.open_results(name)
+    plain = xr.open_zarr(f"{name}/results.zarr", consolidated=False)
+    assert np.isfinite(ds.rate).all()
+    np.testing.assert_array_equal(ds.rate, plain.rate.sortby("method"))
+    assert [cli(command, name).status for command in ("status", "report")] == [0, 0]
+
+
+@pytest.mark.parametrize("name", ["plain", "umi"])
+def test_one_whose_numbers_still_hold_grows(name):
+    before, net = pipeline.open_results(name).load(), pipeline.load_network(name, realization=0)
+    after = pipeline.run([name, "sweep.realizations=3"]).load()
+    assert_not_recomputed(before, after)
+    fresh = pipeline.run([name, "output=fresh"]).load()
+    xr.testing.assert_allclose(after.rate, fresh.rate, rtol=1e-4)
+    np.testing.assert_array_equal(
+        net.gains(), pipeline.load_network("fresh", realization=0).gains()
+    )
+    assert json.loads(after.attrs["versions"])["sere"] == sere.__version__
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("max_min", "results of SERE 0.1.0 that this release does not give"),
+        ("umi_shadowed", "results of SERE 0.1.0 that this release does not give"),
+        ("versions", "has the axis power_control_version"),
+    ],
+)
+@pytest.mark.parametrize("realizations", [2, 3])
+def test_any_other_is_refused_and_stays_as_it_is(name, cause, realizations):
+    before = without_locks(name)
+    with pytest.raises(pipeline.InputError, match=cause):
+        pipeline.run([name, f"sweep.realizations={realizations}"])
+    assert without_locks(name) == before
+
+
+def test_its_settings_still_run_into_a_new_folder():
+    old, new = pipeline.open_results("max_min"), pipeline.run(["max_min", "output=new"])
+    assert (new.rate > old.rate).all()
+
+
+def test_a_network_that_would_now_differ_is_not_made():
+    with pytest.raises(pipeline.InputError, match="added network.shadowing_db"):
+        pipeline.load_network("umi_shadowed", realization=0)
+
+
+def test_a_merge_takes_one_release_and_does_not_vouch_for_it():
+    new = pipeline.run(["plain", "K=24", "output=new"])
+    with pytest.raises(pipeline.InputError, match="plain is from SERE 0.1.0"):
+        pipeline.merge(["plain", "new"], "both")
+    pipeline.run("plain")
+    assert_same_rates(pipeline.merge(["plain", "new"], "both").sel(K=[24]), new)
+    pipeline.merge(["max_min"], "copied")
+    with pytest.raises(pipeline.InputError, match="does not give"):
+        pipeline.run("copied")
+
+
+def test_the_errors_of_own_channels_are_not_kept(monkeypatch):
+    np.save("h.npy", 1e-5 * np.random.default_rng(0).standard_normal((50, 2, 8)).view(complex))
+    keys = {"kind": "sites", "channels": "h.npy", "channels_axes": "sample,user,antenna"}
+    with monkeypatch.context() as patch:
+        patch.setattr(structure, "_versions", lambda: '{"sere": "0.1.0"}')
+        pipeline.run({"network": keys, "cluster": "serial", "output": "own"})
+    with pytest.raises(pipeline.InputError, match="errors of your own channels were too small"):
+        pipeline.run("own")
+
+
+def test_its_tables_are_copied_before_they_are_renewed():
+    Path("plain/tables/rate.tex").write_text("edited")
+    pipeline.run("plain")
+    assert Path("plain/earlier/tables/rate.tex").read_text() == "edited"
+    assert "central users only" in Path("plain/tables/rate.tex").read_text()
+
+
+def test_the_same_command_still_goes_on_with_the_papers_study():
+    before = pipeline.open_results("plain").load()
+    assert_not_recomputed(before, run("output=plain", "sweep.fading_samples=8"))
