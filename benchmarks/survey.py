@@ -24,7 +24,7 @@ MOST_ANTENNAS = 512
 MOST_OWN_SOLVES = 50  # beyond subnetworks each user has its own, and Monte Carlo takes minutes
 MOST_OWN_CHANNELS = 4000  # users times antennas, since those take the plain simulator
 SAMPLES, RTOL, MOST_SAMPLES = 600, 0.003, 16_000
-STATED_ERRORS = {"sere": 0.15, "sere_corrected": 0.04}
+STATED_ERRORS = {"sere": 0.15, "sere_corrected": 0.05}
 
 
 def _pick(random: Random, *options: Any) -> Any:

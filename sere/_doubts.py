@@ -43,7 +43,7 @@ _TEXTS = {
         + _RANGE
     ),
     Doubt.CORRECTION_OUT_OF_RANGE: (
-        "sere_corrected may be over 4% off, since it needs Rayleigh fading for local MMSE or RZF, "
+        "sere_corrected may be over 5% off, since it needs Rayleigh fading for local MMSE or RZF, "
         + _RANGE
     ),
     Doubt.BIASED: (

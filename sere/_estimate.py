@@ -34,7 +34,7 @@ def estimate(
     Args:
         method: "auto" is `sere.rates` with its defaults. The others give an `Estimate`, and are
             several times quicker. Within their range, "sere_corrected" is mostly within 1% and at
-            most 4% off, and the paper's large-system limit "sere" at most 15%. "sere_original" is
+            most 5% off, and the paper's large-system limit "sere" at most 15%. "sere_original" is
             the unstabilised iteration, which fails at high SNR.
         subnetwork: rate only this subnetwork's users. All subnetworks still interfere.
         iterations: a fixed count of plain iterations, as in the paper, and no tolerance.

@@ -116,7 +116,7 @@ def test_the_range_is_the_stated_one(edge):
     (inside, model), (outside, other) = EDGES[edge]
     got, true = sere.estimate(inside(), "sere_corrected", **model), sere.rates(inside(), **model)
     assert_allclose(got.rate.mean(), true.rate.mean(), rtol=survey.STATED_ERRORS["sere_corrected"])
-    with pytest.warns(sere.AccuracyWarning, match="over 4% off.*12 users a subnetwork"):
+    with pytest.warns(sere.AccuracyWarning, match="over 5% off.*12 users a subnetwork"):
         sere.estimate(outside(), "sere_corrected", **other)
 
 
