@@ -216,7 +216,9 @@ Utility = Callable[[Vector], tuple[float, Vector]]
 """From the SINRs: its value, and its derivative by each one's logarithm."""
 
 
-def highest_sum(sinrs: Sinrs | JointSinrs, loads: Loads, starts: list[Vector]) -> Vector:
+def highest_sum(
+    sinrs: Sinrs | JointSinrs, loads: Loads, starts: list[Vector], restarts: bool = True
+) -> Vector:
     """Amplitudes at a local maximum of the sum rate, uphill from the best of `starts`."""
 
     def utility(sinr: Vector) -> tuple[float, Vector]:
@@ -229,7 +231,7 @@ def highest_sum(sinrs: Sinrs | JointSinrs, loads: Loads, starts: list[Vector]) -
     # Users who are alike keep equal powers on the way up, though muting some may pay. So climb
     # again from uneven powers, for as long as that helps.
     uneven = np.random.Generator(np.random.PCG64(0))
-    for _ in range(_MOST_RESTARTS):
+    for _ in range(_MOST_RESTARTS if restarts else 0):
         start = best * uneven.uniform(_LEAST_SHARE, 1, len(sinrs.noise))[sinrs.stream]
         found = _climb(sinrs, loads, [start], lambda sinr: utility, total)
         if total(_at(sinrs, found)) <= total(_at(sinrs, best)) * (1 + _WORTHWHILE):

@@ -46,6 +46,9 @@ class PowerLimits(NamedTuple):
     gains: Vector
     exponent: float | None
 
+    def times(self, share: float) -> "PowerLimits":
+        return self._replace(watts=share * self.watts)
+
     def per_group(self, per_station: Vector) -> Vector:
         return per_station if self.members is None else np.asarray(per_station @ self.members)
 
@@ -69,6 +72,14 @@ def _raised(gains: Vector, exponent: float) -> Vector:
     return np.power(gains, exponent, out=np.zeros(gains.shape), where=gains > 0)
 
 
+class Refining(NamedTuple):
+    """An uplink optimiser that stays at the optimum for which the combiners were made."""
+
+    optimizer: str
+    ceiling: float
+    """The share of its limit that a user may send."""
+
+
 def uplink_watts(rule: Any, limits: PowerLimits) -> Vector:
     """The powers for which the combiners are first made; under any rule but these, full power."""
     if isinstance(rule, np.ndarray):
@@ -84,14 +95,17 @@ def uplink_watts(rule: Any, limits: PowerLimits) -> Vector:
 def uplink_scales(rule: Any, limits: PowerLimits, moments: StreamMoments, watts: Vector) -> Vector:
     """What multiplies each user's `watts`, for which the combiners were made."""
     noise = moments.energy.sum(axis=1)
+    if is_refining := isinstance(rule, Refining):
+        rule, limits = rule.optimizer, limits.times(rule.ceiling)
     if not isinstance(rule, str) or rule in FIXED_RULES:
         return np.asarray(noise > 0, float)
     sinrs, load = (moments.own, moments.cross.T, noise), np.diag(ratio(watts, limits.watts, 1.0))
     if rule == "max_min":
         return _max_min(*sinrs, load, moments.own > 0)
-    starts = [ratio(uplink_watts(one, limits), watts) for one in FIXED_RULES]
-    starts.append(np.ones(len(watts)))  # so that a turn goes on from where the last one ended
-    return _sum_rate(*sinrs, load, [one * (noise > 0) for one in starts])
+    starts = [np.ones(len(watts))]  # so that a turn goes on from where the last one ended
+    if not is_refining:
+        starts += [ratio(uplink_watts(one, limits), watts) for one in FIXED_RULES]
+    return _sum_rate(*sinrs, load, [one * (noise > 0) for one in starts], not is_refining)
 
 
 def central_scales(rule: Any, limits: PowerLimits, moments: StreamMoments) -> Vector:
@@ -139,11 +153,16 @@ def _max_min(signal: Vector, cross: Vector, noise: Vector, load: Vector, live: A
 
 
 def _sum_rate(
-    signal: Vector, cross: Vector, noise: Vector, load: Vector, starts: list[Vector]
+    signal: Vector,
+    cross: Vector,
+    noise: Vector,
+    load: Vector,
+    starts: list[Vector],
+    restarts: bool = True,
 ) -> Vector:
     amplitudes = [np.sqrt(watts) for watts in starts]
     sinrs = Sinrs.linear(signal, cross, noise)
-    return highest_sum(sinrs, Loads.of(load), amplitudes) ** 2
+    return highest_sum(sinrs, Loads.of(load), amplitudes, restarts) ** 2
 
 
 def local_weights(

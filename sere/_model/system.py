@@ -51,11 +51,12 @@ class PowerControl(NamedTuple):
 
 
 class Turn(NamedTuple):
-    """Other watts for the uplink's combiners, with the pilots and the serving that stay."""
+    """Other watts for the uplink's users and combiners. The pilots and the serving stay."""
 
     watts: Vector
     pilot: Indices
     serving: Array
+    refining: power.Refining | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -269,8 +270,8 @@ def system_of(net: Network, model: Model, regularizer_w: Vector, turn: Turn | No
     regularizer = regularizer_w[net.user_subnetwork] / model.noise
     if model.is_uplink:  # with the powers in the channels, the combiners are the precoders
         regularizer = np.ones(net.K)
-        if turn and model.has_own_rule:  # it has chosen, so its watts are now given ones
-            allocation = turn.watts
+        if turn:
+            allocation = turn.refining or turn.watts
         watts = turn.watts if turn else power.uplink_watts(allocation, limits)
         watts = watts * (served & (gains > 0)).any(axis=1)  # a user whom nobody hears is silent
         links = served & (watts > 0)[:, None]

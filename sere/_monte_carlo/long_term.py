@@ -15,7 +15,7 @@ import numpy as np
 from sere._model.moments import Moments
 from sere._model.request import RateRequest
 from sere._model.system import PowerControl
-from sere._model.turns import with_best_combiners, with_combiners_for
+from sere._model.turns import with_best_combiners, with_watts
 from sere._monte_carlo import plain
 from sere._monte_carlo.fast_paths import sampler_for
 from sere._monte_carlo.general import by_station
@@ -82,7 +82,7 @@ class LongTerm:
         control, run = self._begin(first, samples).up_to(samples)
         controls = islice(chain([control], run.others), run.groups.subsets)
         watts, *of_subsets = (first.system.sent(one)[0] for one in controls)
-        request = with_combiners_for(first, watts)
+        request = with_watts(first, watts)
         control, run = self._begin(request, samples).up_to(samples)
         others = (
             other._replace(scales=other.scales * ratio(chosen, watts))

@@ -175,6 +175,46 @@ def test_a_few_lines_that_take_turns_do_not_beat_max_min(processing):
     assert_allclose(ours.rate.mean(), moments.rate(watts).min(), rtol=0.02)
 
 
+def shadowed_network(seed):
+    keys = {"antennas": 2, "side_m": 200, "shadowing_db": 8}
+    return sere.Network.random(users=8, stations=8, seed=seed, **keys)
+
+
+@pytest.mark.parametrize("rule", ["max_min", "sum_rate"])
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"processing": "local", "precoder": "rzf", "lsfd": "none"},
+        {"processing": "local", "precoder": "mmse", "lsfd": "none"},
+        {"processing": "local", "precoder": "rzf", "lsfd": "none", "bound": "ergodic"},
+        {"precoder": "p_mmse", "serving": 2},
+        {"precoder": "zf"},
+    ],
+)
+def test_an_optimiser_has_the_rates_of_its_own_watts(rule, model):
+    net, model = shadowed_network(1), {"link": "uplink", "pilots": 3, "bound": "hardening"} | model
+    got = sere.rates(net, allocation=rule, **model)
+    again = sere.rates(net, 0.005, seed=1, allocation=got.user_power_w, **model)
+    assert_allclose(got.rate.mean(), again.rate.mean(), rtol=0.015 if got.samples else 1e-3)
+    merit = np.min if rule == "max_min" else np.mean
+    for fixed in ("equal", "fractional") if not got.samples else ():
+        assert merit(got.rate) >= merit(sere.rates(net, allocation=fixed, **model).rate) - 1e-9
+
+
+def test_max_min_lowers_all_powers_where_that_helps_rzf():
+    net = shadowed_network(1)
+    model = {"link": "uplink", "processing": "local", "pilots": 3, "bound": "hardening"}
+
+    def margins(x):
+        return sere.rates(net, allocation=0.1 * np.exp(x[1:]), **model).rate - x[0]
+
+    above, bounds = {"type": "ineq", "fun": margins}, [(0, 10)] + [(-20, 0)] * 8
+    best = minimize(lambda x: -x[0], np.zeros(9), bounds=bounds, constraints=above)
+    got = sere.rates(net, allocation="max_min", **model)
+    assert_allclose(got.rate.min(), best.x[0], rtol=0.01)
+    assert got.user_power_w.max() < 0.05
+
+
 @pytest.mark.parametrize(
     "model",
     [

@@ -54,7 +54,7 @@ def control(system: SystemModel) -> tuple[PowerControl, Streams]:
     i, places = (copilots[:, 1:] >= 0).nonzero()
     found = Streams(coherent[:, 0], energy, (copilots[i, places + 1], i), coherent[i, places + 1])
     cross = np.zeros((0, 0))
-    if not _is_fixed(system.allocation):
+    if system.model.optimizes:
         cross = (system.gains @ energy.T) * system.watts[:, None]
         cross[found.copilots] += found.coherent
     return system.powers(np.zeros(0), StreamMoments(found.own, cross, energy)), found
