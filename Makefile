@@ -52,6 +52,7 @@ test-sequences: $(VENV)/.dev
 survey: $(VENV)/.installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.measured survey
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.survey
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.survey edge
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.coverage
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.precision
 

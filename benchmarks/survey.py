@@ -1,7 +1,7 @@
 """`make survey`: random valid settings. Is each estimator within its stated error in its range?
 
 To widen it, give a new keyword its line in `KEYWORDS`, or a new network its line in `PATHLOSS`.
-The ranges were chosen on seeds under 50,000, so judge them on others.
+The ranges and errors were chosen on seeds under 61,000, so judge them on others.
 """
 
 import sys
@@ -24,7 +24,7 @@ MOST_ANTENNAS = 512
 MOST_OWN_SOLVES = 50  # beyond subnetworks each user has its own, and Monte Carlo takes minutes
 MOST_OWN_CHANNELS = 4000  # users times antennas, since those take the plain simulator
 SAMPLES, RTOL, MOST_SAMPLES = 600, 0.003, 16_000
-STATED_ERRORS = {"sere": 0.15, "sere_corrected": 0.05}
+STATED_ERRORS = {"sere": 0.25, "sere_corrected": 0.12}
 
 
 def _pick(random: Random, *options: Any) -> Any:
@@ -211,6 +211,45 @@ def setting(seed: int, is_wide: bool = False) -> tuple[sere.Network, dict[str, A
                 return scene.net, model
 
 
+def setting_at_the_edge(seed: int) -> tuple[sere.Network, dict[str, Any]]:
+    """With barely the users and antennas that the range asks, and mostly strong shadowing."""
+    random = np.random.default_rng([seed, 2])
+    while True:
+        with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            M, antennas = _pick(random, 1, 1, 2, 3), _pick(random, 1, 1, 2, 4, 8)
+            pilots, users = _pick(random, None, None, 2, 6, 12), M * _pick(random, 12, 13, 16, 24)
+            beta, (law, *sides) = (
+                _pick(random, 2, 2, 3) * (2 if pilots else 1),
+                _pick(random, *PATHLOSS),
+            )
+            net = sere.Network.random(
+                M,
+                beta,
+                users,
+                int(random.integers(2**32)),
+                antennas=antennas,
+                side_m=_spread(random, *sides),
+                pathloss=law(random),
+                shadowing_db=_pick(random, None, 8, 12),
+                correlation=_sometimes(random, 0.3, _channel(random)["correlation"]),
+                rician=_sometimes(random, 0.25, sere.Rician(_pick(random, 5, 20))),
+            )
+            model = {
+                "link": _pick(random, "uplink", "downlink"),
+                "processing": _pick(random, "central", "central", "local"),
+                "precoder": _pick(random, "rzf", "rzf", "zf", "mr", "p_mmse", "mmse"),
+                "bound": _pick(random, "ergodic", "ergodic", "hardening"),
+                "allocation": _pick(random, "auto", "equal", "fractional", "max_min"),
+                "pilots": pilots,
+            }
+            model = model if seed % 4 else {"precoder": _pick(random, "rzf", "zf")}
+            sere.estimate(net, "sere_corrected", **model)
+            return net, model
+
+
+KINDS = {"usual": setting, "wide": partial(setting, is_wide=True), "edge": setting_at_the_edge}
+
+
 def estimated(
     net: sere.Network, model: dict[str, Any], method: str
 ) -> tuple[sere.Estimate, bool] | None:
@@ -244,8 +283,8 @@ class Judged(NamedTuple):
     tail_error: float
 
 
-def _judge(seed: int, is_wide: bool) -> dict[str, Judged | str]:
-    net, model = setting(seed, is_wide)
+def _judge(seed: int, kind: str) -> dict[str, Judged | str]:
+    net, model = KINDS[kind](seed)
     found: dict[str, Judged | str] = {}
     simulated = None
     for method in STATED_ERRORS:
@@ -267,17 +306,22 @@ def _rows(results: list[dict[str, Judged | str]]) -> Iterator[list[object]]:
         inside = np.abs([one for one in found if isinstance(one, Judged)]).reshape(-1, 3)
         error, _, tail_error = inside.T if len(inside) else np.full((3, 1), np.nan)
         counts = [found.count(kind) for kind in ("refused", "outside", "exact")]
-        errors = np.median(error), error.max(), stated, np.median(tail_error), tail_error.max()
+        errors = (
+            *np.quantile(error, [0.5, 0.95, 1]),
+            stated,
+            np.median(tail_error),
+            tail_error.max(),
+        )
         yield [f"`{method}`", *counts, len(inside), *(f"{one:.1%}" for one in errors)]
 
 
-def main(count: int = 1000, first: int = 60_000, is_wide: bool = False) -> int:
+def main(count: int = 1000, first: int = 61_000, kind: str = "usual") -> int:
     with ProcessPoolExecutor() as pool:
-        results = list(pool.map(partial(_judge, is_wide=is_wide), range(first, first + count)))
+        results = list(pool.map(partial(_judge, kind=kind), range(first, first + count)))
     print(machine())
-    head = ["", "refused", "outside its range", "exact", "inside", "their median error", "largest"]
-    head += ["stated", "the 5th percentile's median error", "largest"]
-    table(f"The estimators in {count} random settings", head, _rows(results))
+    head = ["", "refused", "outside its range", "exact", "inside", "their median error", "95%"]
+    head += ["largest", "stated", "the 5th percentile's median error", "largest"]
+    table(f"The estimators in {count} random settings: {kind}", head, _rows(results))
     misses = [
         f"Seed {seed}: {method} is {one.error:+.1%} off inside its range"
         for seed, found in enumerate(results, first)
@@ -289,5 +333,5 @@ def main(count: int = 1000, first: int = 60_000, is_wide: bool = False) -> int:
 
 
 if __name__ == "__main__":
-    numbers = [int(one) for one in sys.argv[1:] if one != "wide"]
-    sys.exit(main(*numbers, is_wide="wide" in sys.argv))
+    numbers = [int(one) for one in sys.argv[1:] if one not in KINDS]
+    sys.exit(main(*numbers, kind=next((one for one in KINDS if one in sys.argv), "usual")))

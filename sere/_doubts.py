@@ -33,23 +33,23 @@ class Doubt(IntEnum):
 TOLERANCE_UNMET = Doubt.USUAL_EFFORT_SPENT, Doubt.MAX_SAMPLES_DRAWN, Doubt.ALL_CHANNELS_USED
 
 _RANGE = (
-    "12 users a subnetwork, 2 antennas a user, 24 antennas that serve a user, and a mean rate of "
-    "2 bit/s/Hz; sere.rates, or methods=auto, gives the rate with a measured error"
+    "12 users a subnetwork, 2 antennas a user (4 with pilots), 24 antennas that serve a user, and "
+    "a mean rate of 2 bit/s/Hz; sere.rates, or methods=auto, gives the rate with a measured error"
 )
 _TEXTS = {
     Doubt.NONE: "",
     Doubt.LIMIT_OUT_OF_RANGE: (
-        "the plain large-system limit may be over 15% off, since it needs the paper's model, "
+        "the plain large-system limit may be over 25% off, since it needs the paper's model, "
         + _RANGE
     ),
     Doubt.CORRECTION_OUT_OF_RANGE: (
-        "sere_corrected may be over 5% off, since it needs Rayleigh fading for local MMSE or RZF, "
+        "sere_corrected may be over 12% off, since it needs Rayleigh fading for local MMSE or RZF, "
         + _RANGE
     ),
     Doubt.BIASED: (
         "Monte Carlo's bias outweighs its standard error, since the powers or the bound come from "
-        "means over too few samples; subtract `bias` from the rate, draw more samples, or leave "
-        "both to sere.rates or methods=auto"
+        "means over too few samples; take `bias` off `rate` (a sweep's tables have done so), draw "
+        "more samples, or leave both to sere.rates or methods=auto"
     ),
     Doubt.HEAVY_TAILS: (
         "Monte Carlo may be off by several times its standard error, since its means hang on rare "

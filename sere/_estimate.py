@@ -34,8 +34,8 @@ def estimate(
     Args:
         method: "auto" is `sere.rates` with its defaults. The others give an `Estimate`, and are
             several times quicker. Within their range, "sere_corrected" is mostly within 1% and at
-            most 5% off, and the paper's large-system limit "sere" at most 15%. "sere_original" is
-            the unstabilised iteration, which fails at high SNR.
+            worst 12% off, and the paper's large-system limit "sere" at worst 25%. "sere_original"
+            is the unstabilised iteration, which fails at high SNR.
         subnetwork: rate only this subnetwork's users. All subnetworks still interfere.
         iterations: a fixed count of plain iterations, as in the paper, and no tolerance.
         threads: cores to use. The result does not depend on it.

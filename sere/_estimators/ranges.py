@@ -12,7 +12,8 @@ from sere._model.model import Model
 from sere._model.request import RateRequest
 from sere._model.support import Features
 
-_FEWEST_USERS, _FEWEST_ANTENNAS_A_USER, _FEWEST_SERVING_ANTENNAS = 12, 2, 24
+_FEWEST_USERS, _FEWEST_SERVING_ANTENNAS = 12, 24
+_LEAST_BETA, _LEAST_BETA_WITH_PILOTS = 2, 4
 _LOWEST_RATE = 2.0  # the mean, in bit/s/Hz and before the prelog
 _INSTEAD = "sere.rates, or methods=auto, gives the rate with a measured error"
 
@@ -61,8 +62,9 @@ def _is_large(request: RateRequest) -> bool:
         serving = request.subnetworks.antenna_counts[net.user_subnetwork[users]]
     else:
         together, serving = len(users), request.system.serving[users] @ net.antennas
+    least_beta = _LEAST_BETA_WITH_PILOTS if request.model.pilots else _LEAST_BETA
     return bool(
         together >= _FEWEST_USERS
-        and net.N >= _FEWEST_ANTENNAS_A_USER * net.K
+        and least_beta * net.K <= net.N
         and serving.mean() >= _FEWEST_SERVING_ANTENNAS
     )

@@ -187,7 +187,7 @@ def test_a_sweep_gives_the_librarys_warnings_of_accuracy(cli, overrides, warns):
     grid = ["methods=sere_corrected", "sweep.K=40", "sweep.beta=4", "sweep.realizations=1"]
     outcome = cli("run", *SMALL, *grid, "pilots.count=10", *overrides)
     assert outcome.status == 0
-    assert outcome.err.count("may be over 5% off") == warns
+    assert outcome.err.count("may be over 12% off") == warns
 
 
 def test_a_config_gives_watts_and_says_where_they_pass_a_limit(cli):

@@ -106,6 +106,7 @@ EDGES = {
         (lambda: halves(11), {"subnetwork": 0}),
     ],
     "antennas": [(lambda: random(1, 2, 40), {}), (lambda: random(1, 1.9, 40), {})],
+    "antennas with pilots": [(partial(random, 1, beta, 40), {"pilots": 10}) for beta in (4, 3.9)],
     "serving": [(lambda: random(1, 8, 20), {"serving": count}) for count in (24, 23)],
     "rate": [(lambda: random(1, 4, 40), {"noise_w": one, "prelog": 0.1}) for one in (1e-9, 1e-7)],
 }
@@ -115,14 +116,14 @@ EDGES = {
 def test_the_range_is_the_stated_one(edge):
     (inside, model), (outside, other) = EDGES[edge]
     got, true = sere.estimate(inside(), "sere_corrected", **model), sere.rates(inside(), **model)
-    assert_allclose(got.rate.mean(), true.rate.mean(), rtol=survey.STATED_ERRORS["sere_corrected"])
-    with pytest.warns(sere.AccuracyWarning, match="over 5% off.*12 users a subnetwork"):
+    assert_allclose(got.rate.mean(), true.rate.mean(), rtol=0.04)
+    with pytest.warns(sere.AccuracyWarning, match="over 12% off.*12 users a subnetwork"):
         sere.estimate(outside(), "sere_corrected", **other)
 
 
 def test_the_plain_limit_has_that_range_in_the_papers_model():
     assert sere.estimate(random(9, 4, 400), "sere").rate.all()
-    with pytest.warns(sere.AccuracyWarning, match="over 15% off"):
+    with pytest.warns(sere.AccuracyWarning, match="over 25% off"):
         crowded = sere.estimate(random(9, 1, 108), "sere")
     assert np.nanmean(crowded.correction) > 0.1
 
