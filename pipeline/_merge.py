@@ -12,8 +12,8 @@ from pipeline._config.environment import with_references
 from pipeline._config.schema import Config, with_bound_keys
 from pipeline._config.validation import validate
 from pipeline._errors import RESUME, InputError
-from pipeline._report.files import note_a_new_store
 from pipeline._runs import saved
+from pipeline._runs.files import note_a_new_store
 from pipeline._store.changing import lock
 from pipeline._store.changing.merging import Merger, Part
 from pipeline._store.changing.structure import conform

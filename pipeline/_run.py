@@ -11,8 +11,8 @@ import sere
 from pipeline._clusters import executor_for
 from pipeline._config.environment import concealed, for_the_store
 from pipeline._errors import RESUME, FailedCellsWarning, InputError
-from pipeline._report.files import note_a_new_store
 from pipeline._runs import saved
+from pipeline._runs.files import note_a_new_store
 from pipeline._runs.requests import Arguments, compose, prepare
 from pipeline._store.changing import lock
 from pipeline._store.changing.structure import conform, find_or_set_aside, with_variables

@@ -30,7 +30,6 @@ from pipeline._report.catalogue import (
     tables_of_users,
 )
 from pipeline._report.curves import NothingToDrawError
-from pipeline._report.files import write_files
 from pipeline._report.formats import files_of, save_tables, shared
 from pipeline._report.names import ROUGH
 from pipeline._report.paper_table import MAX_DIGITS, latex_table
@@ -46,6 +45,7 @@ from pipeline._report.tables import (
     status_counts,
     warnings_of,
 )
+from pipeline._runs.files import write_files
 from pipeline._store.format.folder import Folder
 from pipeline._store.format.former import config_of
 from pipeline._store.reading.dataset import NoSuchGroupError, open_results

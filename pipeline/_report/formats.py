@@ -11,10 +11,10 @@ import xarray as xr
 
 from pipeline._axes import SCHEME, shown
 from pipeline._report.catalogue import DIFFERENCE, ERROR, MEAN, SPEEDUP, Table, tables_of_cells
-from pipeline._report.files import write_files
 from pipeline._report.latex import escaped, tabular
 from pipeline._report.names import ROUGH, decimals_for, in_words, is_placeholder
 from pipeline._report.tables import has_errors
+from pipeline._runs.files import write_files
 from pipeline._store.format.folder import Folder
 
 _FIRST_VALUES = ("estimate", "seconds", "p5", "mean")
