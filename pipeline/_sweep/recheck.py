@@ -1,15 +1,18 @@
 """Before a run adds to a store: do this release and the user's functions give its rates?"""
 
 import logging
+import warnings
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from dataclasses import replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pipeline._axes import METHOD, REALIZATION, Level, Point, shown
 from pipeline._config.schema import with_bound_keys
+from pipeline._config.settings import model_of
 from pipeline._config.values import metric_name
 from pipeline._errors import InputError
 from pipeline._store.format.former import FIRST_RELEASE, release_of
@@ -23,11 +26,11 @@ from pipeline._sweep.raters import GuardedRater, Rater
 from pipeline._sweep.rating import RANDOM_BY_ITSELF, Cell, Job, Stopped, are_alike
 from pipeline._sweep.stored_cells import Stored
 from pipeline._types import Array
-from sere._internal import OwnFunction
+from sere._internal import CELL_FAULTS, SEARCH, Case, OwnFunction
 
 _MOST_CELLS, _MOST_SECONDS = 4, 0.5
 """For each function. One cell is always rated, and more while they took no longer than this."""
-_MOST_SETTINGS = 200
+_MOST_SETTINGS, _UNKNOWN_SECONDS = 200, 1e9
 _KEYS = (*FUNCTION_KEYS, "pathloss._target_")
 _log = logging.getLogger("pipeline")
 
@@ -69,26 +72,56 @@ def require_same_functions(study: Study, results: Results, stored: Identity) -> 
 
 def require_same_release(study: Study, results: Results, stored: Identity) -> None:
     """Likewise for a store of another release, by a cheap cell of each method and setting."""
-    kind, release = (
-        GuardedRater if study.config.cell_timeout_s else Rater,
-        release_of(results.attrs),
-    )
+    kind = GuardedRater if study.config.cell_timeout_s else Rater
+    release, cells = release_of(results.attrs), _cells_of_each_setting(study, results, stored)
+    is_first = release == FIRST_RELEASE
     with closing(kind(replace(study))) as rater:
-        for cell in _cells_of_each_setting(study, results, stored):
+        for cell in chain(cells, _with_unserved_users(study, results, stored) if is_first else ()):
             one = _alone(study, stored, cell)
+            cause = _changed_since_the_first_release(one, cell) if is_first else None
             with suppress(_CannotRateError):  # `require_same_functions` reports a function's fault
-                now = _rate_again(one, cell, rater)
-                what = _first_difference(cell, now)
-                cause = what and _before_and_now(what, cell, now)
-                if release == FIRST_RELEASE and one.has_own_channels and cell.stored.error > 0:
-                    cause = "the errors of your own channels were too small"
-                if cause:
-                    raise InputError(
-                        f"{results.folder} holds results of SERE {release} that this release does "
-                        f"not give, and is left as it is:\n  {cause}\nIt can still be read. "
-                        "CHANGELOG.md says which numbers have changed; choose another output="
-                        + (", or undo any edit of your functions" if one.has_own_functions else "")
-                    )
+                now = {} if cause else _rate_again(one, cell, rater)
+                if now and (what := _first_difference(cell, now)):
+                    cause = _before_and_now(what, cell, now)
+            if cause:
+                raise InputError(
+                    f"{results.folder} holds results of SERE {release} that this release does "
+                    f"not give, and is left as it is:\n  {cause}\nIt can still be read. "
+                    "CHANGELOG.md says which numbers have changed; choose another output="
+                    + (", or undo any edit of your functions" if one.has_own_functions else "")
+                )
+
+
+def _changed_since_the_first_release(study: Study, cell: _Cell) -> str | None:
+    """What a single cell need not show. `study` has this cell alone."""
+    values = study.values(cell.point | study.settings[0])
+    if study.has_own_channels and cell.stored.error > 0:
+        return "the errors of your own channels were too small"
+    if model_of(values, study.functions).takes_turns:
+        return "the uplink's power control kept the combiners of other watts"
+    if values["clustering"] == SEARCH and study.deployment and study.deployment.gains is not None:
+        return "a gain matrix was searched in another way"
+    return None
+
+
+def _with_unserved_users(study: Study, results: Results, stored: Identity) -> Iterator[_Cell]:
+    """The first release let them send in the uplink, and MMSE suppress them."""
+    for region, block in blocks(results):
+        link, precoder, serving = (
+            values_of(stored.layout, stored.physics, key, region)
+            for key in ("link", "precoder", "serving")
+        )
+        may_lack = np.vectorize(lambda one: one in (None, "subnetwork") or OwnFunction.is_name(one))
+        chosen = _can_be_rated(study, stored, region, block) & may_lack(serving)
+        chosen &= (link == "uplink") | (precoder == "mmse")
+        chosen &= chosen.cumsum(list(region).index(METHOD)) == 1  # one method will do
+        for index in np.argwhere(chosen):
+            one = _alone(study, stored, cell := _cell_at(results, region, block, tuple(index)))
+            model = model_of(one.values(cell.point | one.settings[0]), one.functions)
+            with suppress(*CELL_FAULTS), warnings.catch_warnings(action="ignore"):
+                if Case.of(one.network(cell.point), model).request.system.serving.any(1).all():
+                    continue
+            yield cell
 
 
 def _first_difference(cell: _Cell, now: dict[str, float]) -> str | None:
@@ -208,22 +241,26 @@ def _finished_cells(study: Study, results: Results, stored: Identity) -> dict[st
 
 def _cheapest(results: Results, region: Region, block: Array, chosen: Array) -> Iterator[_Cell]:
     """That of each of some realizations, which are the last axis."""
-    seconds = np.where(chosen, np.nan_to_num(block["seconds"], nan=1e9), np.inf)
+    seconds = np.where(chosen, np.nan_to_num(block["seconds"], nan=_UNKNOWN_SECONDS), np.inf)
     by_realization = seconds.reshape(-1, seconds.shape[-1])
     for last in np.argsort(by_realization.min(axis=0))[:_MOST_CELLS]:
         index = (*np.unravel_index(by_realization[:, last].argmin(), seconds.shape[:-1]), last)
         if np.isfinite(seconds[index]):
-            places = {
-                dim: span.start + int(i)
-                for (dim, span), i in zip(region.items(), index, strict=True)
-            }
-            point = {
-                dim: place if dim == REALIZATION else results.layout.axes[dim][place]
-                for dim, place in places.items()
-            }
-            held = {name: block[metric_paths(name)[0]][index] for name in results.layout.metrics}
-            metrics = {name: float(value) for name, value in held.items() if np.isfinite(value)}
-            yield _Cell(seconds[index], point, Stored.of(block, index), metrics)
+            yield _cell_at(results, region, block, index)
+
+
+def _cell_at(results: Results, region: Region, block: Array, index: tuple[Any, ...]) -> _Cell:
+    places = {
+        dim: span.start + int(i) for (dim, span), i in zip(region.items(), index, strict=True)
+    }
+    point = {
+        dim: place if dim == REALIZATION else results.layout.axes[dim][place]
+        for dim, place in places.items()
+    }
+    held = {name: block[metric_paths(name)[0]][index] for name in results.layout.metrics}
+    metrics = {name: float(value) for name, value in held.items() if np.isfinite(value)}
+    seconds = float(np.nan_to_num(block["seconds"][index], nan=_UNKNOWN_SECONDS))
+    return _Cell(seconds, point, Stored.of(block, index), metrics)
 
 
 def _few(cells: list[_Cell]) -> list[_Cell]:

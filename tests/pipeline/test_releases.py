@@ -12,7 +12,7 @@ import sere
 from pipeline._store.changing import structure
 from tests.support import assert_not_recomputed, assert_same_rates, contents, run, unpack_sample
 
-NAMES = ("plain", "max_min", "versions", "umi", "umi_shadowed")
+NAMES = ("plain", "max_min", "versions", "umi", "umi_shadowed", "unserved")
 
 
 @pytest.fixture(autouse=True)
@@ -49,7 +49,8 @@ def test_one_whose_numbers_still_hold_grows(name):
 @pytest.mark.parametrize(
     ("name", "cause"),
     [
-        ("max_min", "results of SERE 0.1.0 that this release does not give"),
+        ("max_min", "power control kept the combiners of other watts"),
+        ("unserved", "the rate at .* realization=6 is 4.2485"),
         ("umi_shadowed", "results of SERE 0.1.0 that this release does not give"),
         ("versions", "has the axis power_control_version"),
     ],
