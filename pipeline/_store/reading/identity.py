@@ -243,6 +243,7 @@ def join(study: Study, existing: Results | None) -> tuple[Study, Identity]:
         raise InputError(
             f"{existing.folder} holds results of other settings, and is left as it is:{lines}"
             "\nChoose another output=, restore these settings, or add a value as sweep.KEY=VALUE."
+            f" `sere run {existing.folder} KEY=VALUE` starts from the store's own settings."
             + (advice if differences.has_edits else "")
         )
     stored = stored.with_axes(wanted.layout.keys, wanted.defaults)
