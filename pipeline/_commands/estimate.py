@@ -10,10 +10,12 @@ import pandas as pd
 import sere
 from pipeline._axes import METHOD, REALIZATION, axis_of
 from pipeline._config.compose import Request
+from pipeline._config.environment import concealed
 from pipeline._config.interpolation import escaped
 from pipeline._config.schema import AUTO, FILE_KEYS
 from pipeline._config.settings import model_of, model_on
 from pipeline._errors import InputError, RunError, as_input_error
+from pipeline._runs.files import write_files
 from pipeline._runs.requests import compose, prepare
 from pipeline._store.format.folder import Folder
 from pipeline._study.study import Study, Values
@@ -177,7 +179,7 @@ def main(options: Namespace) -> int:
 
     contents: list[str | bytes] = [
         _per_user(net, result, study.is_general).to_csv(index=False),
-        summary,
+        concealed(study.config, summary),
     ]
     if net.users_m is not None:
         from pipeline._report.maps import rate_map
@@ -188,7 +190,6 @@ def main(options: Namespace) -> int:
         figure = rate_map(net, rates)
         contents += [render(figure, "png"), render(figure, "pdf")]
     with folder.explained("Choose another --output.", InputError):
-        for name, content in zip(_FILES, contents, strict=False):
-            folder.write(name, content)
-    print(f"Wrote {', '.join(_FILES[: len(contents)])} to {folder}")
+        names = write_files(folder, dict(zip(_FILES, contents, strict=False)))
+    print(f"Wrote {', '.join(names)} to {folder}")
     return 0

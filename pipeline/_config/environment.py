@@ -30,10 +30,14 @@ def _leaves(content: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, An
             yield f"{prefix}{name}", value
 
 
+def _variables_in(unresolved: dict[str, Any]) -> dict[str, str]:
+    names = re.findall(r"oc\.env:\s*['\"]?(\w+)", str(unresolved))
+    return {name: os.environ[name] for name in names if os.getenv(name)}
+
+
 def with_references(config: Config, unresolved: dict[str, Any]) -> Config:
     """It then knows which of its texts came from the environment, also by way of another key."""
-    names = re.findall(r"oc\.env:\s*['\"]?(\w+)", str(unresolved))
-    secrets = [os.environ[one] for one in names if os.getenv(one)]
+    secrets = list(_variables_in(unresolved).values())
     # A store's config has no secret, and shows only that a key takes another's.
     secrets += [f"${{{key}}}" for key, given in _leaves(unresolved) if RESOLVER in str(given)]
     values, references = dict(_leaves(config.content())), {}
@@ -82,8 +86,7 @@ def for_the_store(config: Config) -> dict[str, Any]:
 
 def concealed(config: Config, message: str) -> str:
     """With the reference in place of any such text."""
-    values = dict(_leaves(config.content())) if config.references else {}
-    for key, reference in config.references.items():
-        if isinstance(values[key], str) and len(values[key]) >= _SHORTEST_SECRET:
-            message = message.replace(values[key], reference)
+    for name, secret in _variables_in(config.references).items():
+        if len(secret) >= _SHORTEST_SECRET:
+            message = message.replace(secret, f"{RESOLVER}{name}}}")
     return message

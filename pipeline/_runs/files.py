@@ -1,4 +1,4 @@
-"""Writing tables, figures and the report into a run's folder, but never over a user's file.
+"""Writing tables, figures and the like into a run's folder, but never over a user's file.
 
 A list of checksums says which files are as we left them. Any other file stays, be it the user's
 own or their edit of ours, and the new one is written beside it.
@@ -29,9 +29,7 @@ def note_a_new_store(folder: Folder) -> None:
 
 def write_files(folder: Folder, files: Mapping[str, str | bytes]) -> list[str]:
     """Returns the names that they got."""
-    has_no_list = not folder.exists(_WRITTEN) and folder.exists(STORE)
-    written = _adopted(folder) if has_no_list else read_json(folder, _WRITTEN)
-    placed = {}
+    written, placed = _checksums(folder), {}
     for wanted, content in files.items():
         name, data = wanted, content.encode() if isinstance(content, str) else content
         while (held := folder.read(name)) not in (None, data):
@@ -47,6 +45,24 @@ def write_files(folder: Folder, files: Mapping[str, str | bytes]) -> list[str]:
     for name, data in placed.items():
         folder.write(name, data)
     return list(placed)
+
+
+def replace_file(folder: Folder, name: str, content: str) -> None:
+    """For a file that must keep its name. If the user has edited it, a copy of that stays."""
+    written, held = _checksums(folder), folder.read(name)
+    if held not in (None, content.encode()) and _checksum(held or b"") not in written.get(name, ()):
+        path = PurePosixPath(_EARLIER, name)
+        copy = path.with_stem(f"{path.stem}.{_checksum(held or b'')[:6]}")
+        folder.write(str(copy), held or b"")
+        _log.warning("%s/%s has a copy of the earlier %s", folder, copy, name)
+    written[name] = [_checksum(content.encode()), _checksum(held or b"")]
+    folder.write(_WRITTEN, json.dumps(written))
+    folder.write(name, content)
+
+
+def _checksums(folder: Folder) -> dict[str, list[str]]:
+    has_no_list = not folder.exists(_WRITTEN) and folder.exists(STORE)
+    return _adopted(folder) if has_no_list else read_json(folder, _WRITTEN)
 
 
 def _adopted(folder: Folder) -> dict[str, list[str]]:

@@ -11,6 +11,7 @@ from pipeline._config.interpolation import escaped
 from pipeline._config.schema import Config
 from pipeline._config.sources import Layer, from_content, to_yaml, with_the_noise_left_open
 from pipeline._errors import InputError
+from pipeline._runs.files import replace_file
 
 SAVED_NAMES = ("config.resolved.yaml", "config.yaml")
 _MARK = "# Written by SERE"
@@ -23,7 +24,7 @@ def save(folder: Any, config: Config) -> None:
     """Never over a file of the user's own. The store has the request in any case."""
     for name in reversed(SAVED_NAMES):
         if (present := folder.read(name)) is None or _MARK.encode() in present[:30]:
-            folder.write(name, _HEADER + to_yaml(config))
+            replace_file(folder, name, _HEADER + to_yaml(config))
             return
 
 

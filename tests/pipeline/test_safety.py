@@ -2,6 +2,7 @@
 
 import io
 import json
+import shutil
 import urllib.error
 import urllib.request
 from pathlib import Path
@@ -12,7 +13,7 @@ from matplotlib.backends.backend_pdf import PdfPages
 
 import pipeline
 from pipeline._clusters.local import LocalExecutor
-from tests.support import SMALL, contents, is_turned_away, run
+from tests.support import ROOT, SMALL, contents, is_turned_away, run
 
 RULES = """
 import pathlib
@@ -62,6 +63,29 @@ def test_so_do_their_edits_of_ours_while_the_rest_is_renewed():
     assert Path("out/tables/rate.tex").read_text() == "edited"
     assert [path.name for path in Path("out/tables").glob("*.new.*")] == ["rate.new.tex"]
     assert "4 realizations" in Path("out/tables/rate.md").read_text()
+
+
+def test_an_edited_config_is_used_and_a_copy_of_it_stays():
+    run(), run("sweep.realizations=4")
+    assert not Path("out/earlier").exists()
+    saved = Path("out/config.yaml")
+    saved.write_text(edited := saved.read_text().replace("realizations: 4", "realizations: 5 # me"))
+    assert pipeline.run("out").sizes["realization"] == 5
+    assert [path.read_text() for path in Path("out/earlier").iterdir()] == [edited]
+
+
+def test_an_estimate_replaces_only_an_earlier_one_and_saves_no_secret(cli, monkeypatch):
+    shutil.copytree(ROOT / "examples", SECRET)
+    monkeypatch.setenv("FOLDER", SECRET)
+    Path("mine").mkdir()
+    shutil.copy(f"{SECRET}/users.csv", "mine/rates.csv")
+    keys = ["network=sites", "network.stations=${oc.env:FOLDER}/stations.csv"]
+    keys += ["--users", "mine/rates.csv", "-o", "mine", "--overwrite", "--method", "sere_corrected"]
+    assert [cli("estimate", *keys, "-M", M).status for M in (1, 2)] == [0, 0]
+    assert Path("mine/rates.csv").read_bytes() == Path(SECRET, "users.csv").read_bytes()
+    assert [path.name for path in Path("mine").glob("*.new.*")] == ["rates.new.csv"]
+    assert "M=2" in Path("mine/summary.txt").read_text()
+    assert [path for path, content in contents("mine").items() if SECRET.encode() in content] == []
 
 
 def test_a_merge_spares_them_too():
