@@ -8,7 +8,7 @@ import xarray as xr
 from pipeline._axes import FIXED_DIMS
 from pipeline._report.percentiles import per_user, user_quantiles
 from pipeline._report.ranking import most_accurate_first
-from pipeline._report.stored_config import metrics_in, what_is_rated
+from pipeline._report.stored_config import has_no_snr, law_of, metrics_in, what_is_rated
 from pipeline._report.tables import (
     OVER_USERS,
     cells,
@@ -46,6 +46,8 @@ class Table(NamedTuple):
     """None unless the quantity is one of the user's metrics."""
     axis: str = ""
     """That of a difference."""
+    law: str = ""
+    has_no_snr: bool = False
 
     @property
     def is_of_a_metric(self) -> bool:
@@ -118,4 +120,5 @@ def tables_of_users(users: xr.Dataset, metrics: list[str]) -> dict[str, Table]:
 
 
 def _by_name(tables: list[Table], ds: xr.Dataset) -> dict[str, Table]:
+    tables = [one._replace(law=law_of(ds), has_no_snr=has_no_snr(ds)) for one in tables]
     return {one.name: one._replace(rows=most_accurate_first(one.rows, ds.attrs)) for one in tables}

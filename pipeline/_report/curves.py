@@ -13,10 +13,10 @@ from matplotlib.lines import Line2D
 from pipeline._axes import METHOD, shown
 from pipeline._config.schema import AUTO, MONTE_CARLO
 from pipeline._errors import InputError
-from pipeline._report.names import axis_title, is_placeholder, naming
+from pipeline._report.names import as_a_setting, as_text, axis_title, naming
 from pipeline._report.ranking import most_accurate_first
 from pipeline._report.shading import error_note, shade_errors
-from pipeline._report.stored_config import what_is_rated
+from pipeline._report.stored_config import has_no_snr, what_is_rated
 from pipeline._report.style import COLOURS, MOST_PANELS, Look, finish, panels, spread, styled
 from pipeline._report.tables import (
     cells,
@@ -52,8 +52,7 @@ def narrow(ds: xr.Dataset, but: Iterable[str]) -> tuple[xr.Dataset, str]:
         values = ds[dim].values.tolist()
         place = values.index(_USUAL[dim](values)) if dim in _USUAL else 0
         places[dim] = [place]
-        if not is_placeholder(dim, values[place]):
-            words.append(naming(dim, values[place]))
+        words.append(as_text(as_a_setting(dim, values[place], has_no_snr(ds))))
     ds = ds.isel(places)
     return ds, ", ".join(filter(None, [what_is_rated(ds), *words]))
 

@@ -12,7 +12,7 @@ import xarray as xr
 from pipeline._axes import SCHEME, shown
 from pipeline._report.catalogue import DIFFERENCE, ERROR, MEAN, SPEEDUP, Table, tables_of_cells
 from pipeline._report.latex import escaped, tabular
-from pipeline._report.names import ROUGH, decimals_for, in_words, is_placeholder
+from pipeline._report.names import ROUGH, as_a_setting, decimals_for, in_words
 from pipeline._report.tables import has_errors
 from pipeline._runs.files import write_files
 from pipeline._store.format.folder import Folder
@@ -59,8 +59,11 @@ def shared(table: Table) -> str:
     words, rows, columns = [table.setting], table.rows, varied(table)
     for key in (key for key in _keys(table) if len(rows) and key not in columns):
         dim, label = _axis_of(table, key), rows[key].iloc[0]
-        if key == "baseline" or not is_placeholder(dim, label):
-            words.append(("against " if key == "baseline" else "") + in_words(dim, label))
+        if key == "baseline":
+            words.append(f"against {in_words(dim, label)}")
+        else:
+            words.append(as_a_setting(dim, label, table.has_no_snr))
+    words.append(table.law)
     if rows.realizations.nunique() == 1:
         count = rows.realizations.iloc[0]
         words.append(f"{count:,} realization" + ("s" if count != 1 else ""))

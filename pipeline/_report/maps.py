@@ -127,7 +127,7 @@ def _title(point: Point, but: str) -> str:
     named = (
         naming(dim, label)
         for dim, label in point.items()
-        if dim not in (REALIZATION, but) and not is_placeholder(dim, label)
+        if dim not in (REALIZATION, "snr_db", but) and not is_placeholder(dim, label)
     )
     return ", ".join([*named, f"realization {point[REALIZATION]}"])
 

@@ -47,7 +47,16 @@ def in_words(dim: str, label: Any, alone: bool = False) -> str:
     """With the axis's name, unless the value speaks for itself or stands `alone`."""
     if dim in (*_VALUES, SCHEME) or alone:
         return _VALUES.get(dim, {}).get(shown(label), shown(label))
+    if (dim, shown(label)) == ("snr_db", "null"):
+        return "no set SNR"
     return _FORMS.get(dim, f"{dim.removeprefix('own_')} = {{}}").format(shown(label))
+
+
+def as_a_setting(dim: str, label: Any, has_no_snr: bool) -> str:
+    """For a caption whose numbers all share this label; empty if it tells a reader nothing."""
+    if is_placeholder(dim, label):
+        return ""
+    return f"noise {30 - label:g} dBm" if dim == "snr_db" and has_no_snr else in_words(dim, label)
 
 
 def as_text(words: str) -> str:

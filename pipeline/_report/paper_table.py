@@ -10,10 +10,10 @@ import xarray as xr
 from pipeline._axes import METHOD, shown
 from pipeline._errors import InputError, as_input_error
 from pipeline._report import latex
-from pipeline._report.names import decimals_for, in_words, is_placeholder
+from pipeline._report.names import as_a_setting, decimals_for, in_words
 from pipeline._report.percentiles import percentile_table
 from pipeline._report.ranking import leading_rows
-from pipeline._report.stored_config import metrics_in, what_is_rated
+from pipeline._report.stored_config import has_no_snr, law_of, metrics_in, what_is_rated
 from pipeline._report.tables import (
     cells,
     is_over_users,
@@ -90,11 +90,11 @@ def latex_table(
     units = [""] * len(varied) + [f"({one.units})" if one.units != "1" else "" for one in found]
     head = [map(latex.escaped, row) for row in (names, units) if any(row)]
     shared = [
-        in_words(key, ds[key].item())
+        as_a_setting(key, ds[key].item(), has_no_snr(ds))
         for key in keys
-        if key not in (METHOD, *varied) and not is_placeholder(key, ds[key].item())
+        if key not in (METHOD, *varied)
     ]
-    about = ", ".join(filter(None, [what_is_rated(ds), *shared]))
+    about = ", ".join(filter(None, [what_is_rated(ds), *shared, law_of(ds)]))
     method = f", by {in_words(METHOD, methods[0])}" if len(methods) == 1 else ""
     caption = f"Over {total:,} network{'s' * (total != 1)}{method}: {about}."
     caption = latex.escaped(caption + " ± is half the 95% interval." * intervals)

@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from pipeline._axes import BY_SCHEME, SCHEME, axis_of, shown
+from pipeline._axes import BY_SCHEME, CHANNELS, NETWORK_FUNCTION, SCHEME, axis_of, shown
 from pipeline._config.schema import DEFAULTS
 from pipeline._store.format.layout import OWN_METRIC
 from pipeline._store.reading.digests import SCHEMES
@@ -69,6 +69,25 @@ def has_central_users(ds: xr.Dataset) -> bool:
     """Whether rates leave out the other subnetworks' users, with no axis `users` to show that."""
     is_split = "M" not in ds.coords or bool((ds["M"] != 1).any())
     return is_split and "users" not in swept_keys(ds.attrs) and "central" in values_in(ds, "users")
+
+
+def has_no_snr(ds: xr.Dataset) -> bool:
+    """Whether `snr_db` only sets the noise, from a watt that users or stations need not send."""
+
+    def values(key: str) -> list[Any]:
+        return list(ds[key].values.ravel()) if key in ds.coords else values_in(ds, key)
+
+    has_other_limits = any(shown(one) != "null" for one in values("station_power_w"))
+    return values("power_w") == [1] and ("uplink" in values("link") or has_other_limits)
+
+
+def law_of(ds: xr.Dataset) -> str:
+    """Such as "LogDistance path loss"; empty where the user's gains or networks replace it."""
+    physics = _parsed(ds.attrs, "physics")
+    is_replaced = any(map(physics.get, ("network.gains", CHANNELS, NETWORK_FUNCTION)))
+    if is_replaced or not (name := physics.get("pathloss._target_")):
+        return ""
+    return f"{name.removeprefix('sere.pathloss.')} path loss"
 
 
 def what_is_rated(ds: xr.Dataset) -> str:

@@ -5,13 +5,13 @@ from typing import Any
 
 import xarray as xr
 
-from pipeline._axes import CHANNELS, METHOD, NETWORK_FUNCTION, REALIZATION, RICIAN_KEYS, shown
+from pipeline._axes import METHOD, REALIZATION, RICIAN_KEYS, shown
 from pipeline._config.schema import DEFAULTS, MODEL_KEYS, MONTE_CARLO
 from pipeline._config.validation import validate
 from pipeline._report.catalogue import ERROR, MEAN, PERCENTILES, SPEEDUP, Table
 from pipeline._report.names import ROUGH, decimals_for, in_words, is_placeholder
 from pipeline._report.ranking import leading_rows
-from pipeline._report.stored_config import has_central_users, what_is_rated
+from pipeline._report.stored_config import has_central_users, law_of, what_is_rated
 from pipeline._report.tables import keys_of
 
 _MOST_LISTED = 12
@@ -45,17 +45,12 @@ def what_was_run(ds: xr.Dataset, content: dict[str, Any]) -> Iterator[tuple[str,
     changed = {key: value for key, value in physics.items() if value != DEFAULTS.get(key, None)}
     model = [key for key in changed if key.partition(".")[0] in (*MODEL_KEYS, "own")]
     nodes = [key for key in changed if key.startswith("network.") and key != "network.kind"]
-    loss = str(physics["pathloss._target_"]).removeprefix("sere.pathloss.")
 
     def listed(keys: list[str]) -> list[str]:
         return [f"{key.removeprefix('network.')} = {shown(physics[key])}" for key in keys]
 
     network = listed([key for key in nodes if physics[key] or key in RICIAN_KEYS])
-    has_path_loss = not any(map(physics.get, ("network.gains", CHANNELS, NETWORK_FUNCTION)))
-    yield (
-        "Network",
-        " · ".join(network + ([f"path loss {loss}"] if has_path_loss else [])),
-    )
+    yield "Network", " · ".join(filter(None, [*network, law_of(ds)]))
     if setting := what_is_rated(ds):
         yield "Rates", setting
     yield "Model", " · ".join(listed(model)) or "the defaults"

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 import pipeline
@@ -179,3 +180,22 @@ def test_a_laws_own_shadowing_is_the_default_and_an_axis_replaces_it():
     assert_allclose(
         [np.std(gains_db[one] - gains_db[0]) for one in (None, 3)], [7.82, 3], rtol=0.03
     )
+
+
+@pytest.mark.parametrize(
+    ("keys", "noise"),
+    [
+        ("", "SNR 120 dB"),
+        ("link=uplink", "noise -90 dBm"),
+        ("station_power_w=0.1 snr_db=100", "noise -70 dBm"),
+        ("sweep.link=[uplink,downlink]", "noise -90 dBm"),
+    ],
+)
+def test_a_caption_names_the_law_and_no_snr_of_a_watt_that_nobody_sends(keys, noise):
+    sizes = "K=4 network.station_count=8 sweep.realizations=2 rtol=0.1 cluster=serial output=out"
+    ds = pipeline.run([*sizes.split(), *keys.split()])
+    for caption in (Path("out/tables/rate.md").read_text(), pipeline.latex_table(ds)):
+        assert noise in caption.replace("$-$", "-")
+        assert "LogDistance path loss" in caption
+    texts = plots.quantity_vs_axis(ds, "K").findobj(Text)
+    assert noise in " ".join(one.get_text() for one in texts).replace("\n", " ")

@@ -122,7 +122,7 @@ def test_people_read_no_placeholder_or_constant_column(cli):
             r"snr_db|beta|null|p_mmse|sere_corrected +P", re.sub(r'"data:.*?"', "", text)
         )
     assert "P-MMSE" in printed
-    assert "K = 12, 2 realizations" in printed
+    assert "K = 12, LogDistance path loss, 2 realizations" in printed
     assert {"snr_db", "beta", "K"} <= set(pd.read_csv("out/tables/rate.csv"))
     assert page.index("What was run") < page.index("What was found") < page.index("<img")
     best = pipeline.rate_table(pipeline.open_results("out")).query("method == 'auto'")
