@@ -16,7 +16,11 @@ from pipeline._runs.requests import compose, prepare
 from pipeline._store.format.layout import VARIABLES
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("docs/reference/*.md")]
+PAGES = [
+    *sorted(ROOT.glob("*.md")),
+    *sorted(ROOT.glob("docs/*.md")),
+    *ROOT.glob("docs/reference/*.md"),
+]
 LONGEST = ("clustering.md", "propagation.md")
 PYTHON = re.compile(r"```python\n(.*?)```", re.DOTALL)
 
@@ -44,6 +48,16 @@ def test_the_examples_run(page):
     shutil.copytree(ROOT / "examples", "examples")
     code = compile("\n".join(PYTHON.findall(page.read_text())), str(page), "exec")
     exec(code, {"__name__": "__main__"})
+
+
+def test_the_readme_shows_what_its_first_example_prints(capsys):
+    text, number = (ROOT / "README.md").read_text(), re.compile(r"\d+\.\d+")
+    exec(PYTHON.search(text)[1], {})
+    printed, shown = capsys.readouterr().out, re.search(r"```text\n(.*?)```", text, re.DOTALL)[1]
+    assert number.sub("", printed) == number.sub("", shown)
+    # Processors round single precision differently.
+    values = [list(map(float, number.findall(one))) for one in (printed, shown)]
+    assert values[0] == pytest.approx(values[1], abs=0.003)
 
 
 @pytest.mark.slow
@@ -111,7 +125,7 @@ def test_the_configs_of_the_docs_are_valid(page):
 def test_the_site_builds_offline_and_its_tutorial_runs():
     pytest.importorskip("myst_nb")
     shutil.copytree(ROOT / "docs", "docs", ignore=shutil.ignore_patterns("_build"))
-    for name in ("README.md", "LICENSE", "CITATION.cff"):
+    for name in ("README.md", "CHANGELOG.md", "LICENSE", "CITATION.cff"):
         shutil.copy(ROOT / name, name)
     subprocess.run([sys.executable, "-m", "sphinx", "-q", "-W", "docs", "site"], check=True)
     for page in Path("site").rglob("*.html"):
