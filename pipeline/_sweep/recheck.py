@@ -99,6 +99,8 @@ def _changed_since_the_first_release(study: Study, cell: _Cell) -> str | None:
         return "the errors of your own channels were too small"
     if model_of(values, study.functions).takes_turns:
         return "the uplink's power control kept the combiners of other watts"
+    if values["allocation"] == "sum_rate":
+        return "sum_rate left users muted whom it pays to serve"
     if values["clustering"] == SEARCH and study.deployment and study.deployment.gains is not None:
         return "a gain matrix was searched in another way"
     return None

@@ -13,6 +13,7 @@ from sere._types import Array, Indices, Vector
 
 _MOST_PLAIN_STEPS, _BALANCED = 100, 1e-10
 _MOST_RESTARTS, _LEAST_SHARE, _WORTHWHILE = 4, 0.1, 1e-3
+_MUTED_SINR, _SHARES_OF_A_REVIVAL = 1e-3, (1, 0.1)
 _MOST_ROUNDS, _STEPS_A_ROUND, _SETTLED = 40, 60, 1e-5
 _SHARPNESS = 8.0  # of the soft minimum; its weights, and not this, make it exact
 _MOST_IN_DOUBLE, _SINGLE_RANGE = 2**19, 1e30  # variances; the climb mostly waits for those
@@ -227,16 +228,33 @@ def highest_sum(
     def total(sinr: Vector) -> float:
         return float(np.log1p(sinr).sum())
 
+    def total_at(amplitude: Vector) -> float:
+        return total(_at(sinrs, amplitude))
+
     best = _climb(sinrs, loads, starts, lambda sinr: utility, total)
+    if not restarts:
+        return best
     # Users who are alike keep equal powers on the way up, though muting some may pay. So climb
     # again from uneven powers, for as long as that helps.
     uneven = np.random.Generator(np.random.PCG64(0))
-    for _ in range(_MOST_RESTARTS if restarts else 0):
+    for _ in range(_MOST_RESTARTS):
         start = best * uneven.uniform(_LEAST_SHARE, 1, len(sinrs.noise))[sinrs.stream]
         found = _climb(sinrs, loads, [start], lambda sinr: utility, total)
-        if total(_at(sinrs, found)) <= total(_at(sinrs, best)) * (1 + _WORTHWHILE):
+        if total_at(found) <= total_at(best) * (1 + _WORTHWHILE):
             break
         best = found
+    # A muted user's slope is 0 or downhill, even where serving it would pay.
+    for _ in range(len(sinrs.noise)):
+        muted = np.flatnonzero(_at(sinrs, best) < _MUTED_SINR)
+        revived = (
+            loads.within_limits(np.where(sinrs.stream == k, share * starts[-1], best))
+            for k in muted
+            for share in _SHARES_OF_A_REVIVAL
+        )
+        start = max(revived, key=total_at, default=best)
+        if total_at(start) <= total_at(best) * (1 + _WORTHWHILE):
+            break
+        best = _climb(sinrs, loads, [start], lambda sinr: utility, total)
     return best
 
 

@@ -11,6 +11,7 @@ from scipy.optimize import minimize
 from scipy.stats import gamma
 
 import sere
+from benchmarks.survey import setting
 from sere import _progress
 from sere._methods.auto import effort
 from sere._methods.sizes import Work
@@ -199,6 +200,17 @@ def test_an_optimiser_has_the_rates_of_its_own_watts(rule, model):
     merit = np.min if rule == "max_min" else np.mean
     for fixed in ("equal", "fractional") if not got.samples else ():
         assert merit(got.rate) >= merit(sere.rates(net, allocation=fixed, **model).rate) - 1e-9
+
+
+def test_sum_rate_leaves_nobody_muted_whom_it_pays_to_serve():
+    net, model = setting(200294, is_wide=True)  # far more users than its antennas can separate
+    del model["subnetwork"], model["uplink_power_w"]
+    moments = sere.moments(net, "monte_carlo", samples=500, **model)
+    rate = moments.rate(moments.power_w)
+    assert (rate < 1e-3).sum() > 10
+    for k in np.flatnonzero(rate < 1e-3):
+        watts = np.where(np.arange(net.K) == k, 1 / net.K, moments.power_w)
+        assert moments.rate(watts / moments.load(watts).max()).sum() < 1.005 * rate.sum()
 
 
 def test_max_min_lowers_all_powers_where_that_helps_rzf():
