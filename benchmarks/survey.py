@@ -1,7 +1,7 @@
 """`make survey`: random valid settings. Is each estimator within its stated error in its range?
 
 To widen it, give a new keyword its line in `KEYWORDS`, or a new network its line in `PATHLOSS`.
-The ranges and errors were chosen on seeds under 61,000, so judge them on others.
+The ranges and errors were chosen on seeds under 62,000, so judge them on others.
 """
 
 import sys
@@ -315,7 +315,7 @@ def _rows(results: list[dict[str, Judged | str]]) -> Iterator[list[object]]:
         yield [f"`{method}`", *counts, len(inside), *(f"{one:.1%}" for one in errors)]
 
 
-def main(count: int = 1000, first: int = 61_000, kind: str = "usual") -> int:
+def main(count: int = 1000, first: int = 62_000, kind: str = "usual") -> int:
     with ProcessPoolExecutor() as pool:
         results = list(pool.map(partial(_judge, kind=kind), range(first, first + count)))
     print(machine())

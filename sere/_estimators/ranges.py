@@ -55,16 +55,18 @@ def _inverts_lines_of_sight(model: Model, channel: Features) -> bool:
 
 def _is_large(request: RateRequest) -> bool:
     """The counts are means. A subnetwork that is rated alone must have the users itself."""
-    net, users = request.net, request.users
-    if request.model.serves_by_subnetwork:
+    net, model, users = request.net, request.model, request.users
+    if model.serves_by_subnetwork:
         counts = request.subnetworks.user_counts
         together = min(net.K / np.count_nonzero(counts), len(users))
         serving = request.subnetworks.antenna_counts[net.user_subnetwork[users]]
     else:
         together, serving = len(users), request.system.serving[users] @ net.antennas
-    least_beta = _LEAST_BETA_WITH_PILOTS if request.model.pilots else _LEAST_BETA
+    least_beta = _LEAST_BETA_WITH_PILOTS if model.pilots else _LEAST_BETA
+    # Nothing then regularises a beam that has about as many users to null as it has antennas.
+    nulls_everyone = model.precoder == "mmse" and not model.pilots and not model.is_local
     return bool(
         together >= _FEWEST_USERS
-        and least_beta * net.K <= net.N
+        and least_beta * net.K <= (serving.mean() if nulls_everyone else net.N)
         and serving.mean() >= _FEWEST_SERVING_ANTENNAS
     )

@@ -107,6 +107,7 @@ EDGES = {
     ],
     "antennas": [(lambda: random(1, 2, 40), {}), (lambda: random(1, 1.9, 40), {})],
     "antennas with pilots": [(partial(random, 1, beta, 40), {"pilots": 10}) for beta in (4, 3.9)],
+    "antennas of MMSE": [(partial(random, M, 3, 40), {"precoder": "mmse"}) for M in (1, 2)],
     "serving": [(lambda: random(1, 8, 20), {"serving": count}) for count in (24, 23)],
     "rate": [(lambda: random(1, 4, 40), {"noise_w": one, "prelog": 0.1}) for one in (1e-9, 1e-7)],
 }
