@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from pipeline._axes import BY_SCHEME, CHANNELS, NETWORK_FUNCTION, SCHEME, axis_of, shown
+from pipeline._axes import BY_SCHEME, SCHEME, axis_of, shown
 from pipeline._config.schema import DEFAULTS
 from pipeline._store.format.layout import OWN_METRIC
 from pipeline._store.reading.digests import SCHEMES
@@ -83,9 +83,9 @@ def has_no_snr(ds: xr.Dataset) -> bool:
 
 def law_of(ds: xr.Dataset) -> str:
     """Such as "LogDistance path loss"; empty where the user's gains or networks replace it."""
-    physics = _parsed(ds.attrs, "physics")
-    is_replaced = any(map(physics.get, ("network.gains", CHANNELS, NETWORK_FUNCTION)))
-    if is_replaced or not (name := physics.get("pathloss._target_")):
+    network = _parsed(ds.attrs, "config").get("network", {})
+    is_replaced = any(map(network.get, ("gains", "channels", "function")))
+    if is_replaced or not (name := _parsed(ds.attrs, "physics").get("pathloss._target_")):
         return ""
     return f"{name.removeprefix('sere.pathloss.')} path loss"
 

@@ -217,9 +217,9 @@ def released(write):
 
 
 def test_stores_whose_numbers_have_changed_open_and_do_not_grow(released):
-    for name, today in (("own", "infeasible"), ("optimized", r"1\.9")):
+    for name, cause in (("own", "and infeasible now"), ("optimized", "combiners of other watts")):
         assert pipeline.open_results(name).rate.notnull().all()
-        with pytest.raises(pipeline.InputError, match=f"does not give.*\n.* and {today}"):
+        with pytest.raises(pipeline.InputError, match=f"does not give.*\n.*{cause}"):
             pipeline.run([name, "sweep.realizations=3"])
 
 
