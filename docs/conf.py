@@ -71,12 +71,13 @@ class CommandHelp(SphinxDirective):
         return [nodes.literal_block(text=printed.getvalue(), language="text")]
 
 
-def _with_the_readme(app: Sphinx, name: str, source: list[str]) -> None:
-    if name == "index":
-        app.env.note_dependency("../README.md")
-        readme = (app.srcdir.parent / "README.md").read_text("utf-8")
-        readme = re.sub(r"\]\((?!https:)", "](../", readme).replace("](../docs/", "](")
-        source[0] = f"{readme}\n{source[0]}"
+def _with_the_roots_pages(app: Sphinx, name: str, source: list[str]) -> None:
+    if file := {"index": "README.md", "changelog": "CHANGELOG.md"}.get(name):
+        app.env.note_dependency(f"../{file}")
+        text = (app.srcdir.parent / file).read_text("utf-8")
+        text = re.sub(r"\]\((?!https:)", "](../", text).replace("](../docs/", "](")
+        source[0] = f"{text}\n{source[0]}"
+    source[0] = source[0].replace("](../CHANGELOG.md", "](changelog.md")
 
 
 def _join_names(*event: Any) -> None:
@@ -88,7 +89,7 @@ def _join_names(*event: Any) -> None:
 
 def setup(app: Sphinx) -> None:
     app.connect("autodoc-process-docstring", _join_names, priority=900)
-    app.connect("source-read", _with_the_readme)
+    app.connect("source-read", _with_the_roots_pages)
     app.add_html_math_renderer("mathml", _mathml("inline"), _mathml("block"))
     app.add_directive("model-keys", ModelKeys)
     app.add_directive("command-help", CommandHelp)
