@@ -72,6 +72,8 @@ def require_same_functions(study: Study, results: Results, stored: Identity) -> 
 
 def require_same_release(study: Study, results: Results, stored: Identity) -> None:
     """Likewise for a store of another release, by a cheap cell of each method and setting."""
+    if not results.has_records and results.moves(""):
+        return  # xarray has shuffled its values, so the run computes them again
     kind = GuardedRater if study.config.cell_timeout_s else Rater
     release, cells = release_of(results.attrs), _cells_of_each_setting(study, results, stored)
     is_first = release == FIRST_RELEASE
