@@ -189,6 +189,9 @@ def test_a_released_store_gains_axes_without_computing_again(cli, old):
         added = {"": ["doubt"], "users": ["rough_tail"]}.get(group, [])
         assert all((found[name] == -1).all() for name in added)  # older cells stay unjudged
         found = found.drop_vars(added)
+        if "snr_db" in found.dims:  # the noise stays, so the powers now have other SNRs
+            assert found.snr_db.isnull().all()
+            found = found.assign_coords(snr_db=expected.snr_db)
         xr.testing.assert_equal(
             found.rename({"subnetwork_power_w": "power_w"} if "subnetwork" in found.dims else {}),
             expected,

@@ -79,7 +79,8 @@ def test_a_store_of_format_1_merges_untouched():
     unpack_sample("format1", "old")
     before = contents("old")
     pipeline.run(["old", "sweep.K=10", "output=new"])
-    pipeline.merge(["new", "old"], "both")
+    pipeline.merge(["old"], "both"), pipeline.run("both")  # which brings the copy up to date
+    pipeline.merge(["new"], "both")
     for group, added in {"": "doubt", "users": "rough_tail"}.items():
         old = pipeline.open_results("old", group)
         merged = pipeline.open_results("both", group).reindex_like(old)

@@ -69,7 +69,8 @@ def test_workers_write_to_s3(s3, start_cluster, drivers_share):
     remote = ["cluster=remote", f"cluster.address={start_cluster()[0]}"]
     run(*DATASET, *remote, "output=s3://bucket/run")
     assert [len(drivers_share[step]) for step in ("encode", "write", "move")] == [0, 0, 2]
-    assert "Contents" not in s3.list_objects_v2(Bucket="bucket", Prefix="run/.")
+    hidden = s3.list_objects_v2(Bucket="bucket", Prefix="run/.")["Contents"]
+    assert [one["Key"] for one in hidden] == ["run/.written.json"]
     run(*DATASET)
     assert_same_store("out", "s3://bucket/run")
 

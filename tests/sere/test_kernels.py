@@ -24,7 +24,7 @@ net = sere.Network.from_gains(
     1e-9 + 1e-9 * (__import__("numpy").arange(50 * 150).reshape(50, 150) % 17),
     user_subnetwork=[0] * 30 + [1] * 20, station_subnetwork=[0] * 90 + [1] * 60,
 )
-print(sere.simulate(net, 2).rate.tobytes().hex(), sere.estimate(net).rate.tobytes().hex())
+print(sere.simulate(net, 2).rate.tobytes().hex(), sere.estimate(net, "sere").rate.tobytes().hex())
 """
 
 
@@ -148,7 +148,7 @@ sys.stderr = sys.stdout
 {change}
 import sere
 net = sere.Network.random(2, 6, 60)
-print(sere.estimate(net).rate.mean(), sere.simulate(net, 2).rate.mean())
+print(sere.estimate(net, "sere").rate.mean(), sere.simulate(net, 2).rate.mean())
 """
     printed, net = python(code, tmp_path), sere.Network.random(2, 6, 60)
     assert printed.count("RuntimeWarning: SERE cannot keep its kernels") == 1
@@ -177,7 +177,7 @@ except IndexError:
 
 @pytest.mark.slow
 def test_kernels_compile_even_where_the_users_own_jit_is_off(tmp_path):
-    code = "import sere; print(sere.estimate(sere.Network.random(2, 6, 60)).rate.mean())"
+    code = "import sere; print(sere.estimate(sere.Network.random(2, 6, 60), 'sere').rate.mean())"
     expected = sere.estimate(sere.Network.random(2, 6, 60), "sere").rate.mean()
     assert float(python(code, tmp_path, NUMBA_DISABLE_JIT="1")) == expected
 
