@@ -12,9 +12,9 @@ import numpy as np
 
 from pipeline._axes import REALIZATION
 from pipeline._clusters import client
-from pipeline._store.changing.packing import Packed, Packer, Tile
-from pipeline._store.changing.staging import Staged
-from pipeline._store.format.layout import VARIABLES, Status
+from pipeline._store.layout import VARIABLES, Status
+from pipeline._store.packing import Packed, Packer, Tile
+from pipeline._store.staging import Staged
 from pipeline._sweep.blocks import Assignment, Outcome, Task
 
 # A thousand of these share two cores with the driver, so they do as little as they can.

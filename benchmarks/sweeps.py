@@ -17,7 +17,7 @@ from benchmarks.measure import machine, table
 from pipeline._report.formats import save_tables
 from pipeline._run import sweep
 from pipeline._runs.requests import compose, prepare
-from pipeline._store.format.folder import Folder
+from pipeline._store.folder import Folder
 from sere._internal import Kernels
 
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from pipeline._run import run
     from pipeline._runs.batches import moment_batches
     from pipeline._runs.load import load_network
-    from pipeline._store.reading.dataset import open_results
+    from pipeline._store.dataset import open_results
     from pipeline._study.study import cell_seed
 
 # Loaded on first use, so that `sere --help` and workers import only what they need.
@@ -26,7 +26,7 @@ _HOMES = {
     "latex_table": "_report.paper_table",
     "load_network": "_runs.load",
     "moment_batches": "_runs.batches",
-    "open_results": "_store.reading.dataset",
+    "open_results": "_store.dataset",
     "percentile_table": "_report.percentiles",
     "rate_table": "_report.tables",
     "run": "_run",

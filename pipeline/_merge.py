@@ -14,17 +14,17 @@ from pipeline._config.validation import validate
 from pipeline._errors import RESUME, InputError
 from pipeline._runs import saved
 from pipeline._runs.files import note_a_new_store
-from pipeline._store.changing import lock
-from pipeline._store.changing.merging import Merger, Part
-from pipeline._store.changing.structure import conform
-from pipeline._store.format.folder import Folder
-from pipeline._store.format.former import release_of
-from pipeline._store.reading.damage import find_damage
-from pipeline._store.reading.dataset import open_results
-from pipeline._store.reading.digests import METRIC
-from pipeline._store.reading.doubts import general_warnings
-from pipeline._store.reading.identity import Identity
-from pipeline._store.reading.reader import Results
+from pipeline._store import lock
+from pipeline._store.damage import find_damage
+from pipeline._store.dataset import open_results
+from pipeline._store.digests import METRIC
+from pipeline._store.doubts import general_warnings
+from pipeline._store.folder import Folder
+from pipeline._store.growing import conform
+from pipeline._store.identity import Identity
+from pipeline._store.merging import Merger, Part
+from pipeline._store.results import Results
+from pipeline._store.upgrade import release_of
 from pipeline._sweep.interrupts import interruptible
 
 if TYPE_CHECKING:

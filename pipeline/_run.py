@@ -14,15 +14,15 @@ from pipeline._errors import RESUME, FailedCellsWarning, InputError
 from pipeline._runs import saved
 from pipeline._runs.files import note_a_new_store
 from pipeline._runs.requests import Arguments, compose, prepare
-from pipeline._store.changing import lock
-from pipeline._store.changing.structure import conform, find_or_set_aside, with_variables
-from pipeline._store.changing.writer import Writer
-from pipeline._store.format.folder import Folder
-from pipeline._store.format.former import release_of
-from pipeline._store.format.metadata import LostAttributesError
-from pipeline._store.reading.dataset import open_results
-from pipeline._store.reading.identity import Identity, join
-from pipeline._store.reading.reader import Results
+from pipeline._store import lock
+from pipeline._store.dataset import open_results
+from pipeline._store.folder import Folder
+from pipeline._store.growing import conform, find_or_set_aside, with_variables
+from pipeline._store.identity import Identity, join
+from pipeline._store.metadata import LostAttributesError
+from pipeline._store.results import Results
+from pipeline._store.upgrade import release_of
+from pipeline._store.writer import Writer
 from pipeline._study.study import Study
 from pipeline._sweep.backlog import backlog
 from pipeline._sweep.driver import Driver, Summary

@@ -16,8 +16,8 @@ from distributed import Client, Security
 
 import pipeline
 import sere
-from pipeline._store.format import folder
-from pipeline._store.format.folder import Folder
+from pipeline._store import folder
+from pipeline._store.folder import Folder
 
 ROOT = Path(__file__).parents[1]
 SMALL = [

@@ -17,7 +17,7 @@ from pipeline._config.settings import model_of, model_on
 from pipeline._errors import InputError, RunError, as_input_error
 from pipeline._runs.files import write_files
 from pipeline._runs.requests import compose, prepare
-from pipeline._store.format.folder import Folder
+from pipeline._store.folder import Folder
 from pipeline._study.study import Study, Values
 from sere._internal import METHODS, Rates, how_found
 

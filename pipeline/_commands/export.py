@@ -7,8 +7,8 @@ from pathlib import Path
 from pipeline._errors import InputError, RunError
 from pipeline._report.export import WRITERS, write
 from pipeline._report.tables import status_counts, warnings_of
-from pipeline._store.format.layout import SAMPLES, Status
-from pipeline._store.reading.dataset import open_results
+from pipeline._store.dataset import open_results
+from pipeline._store.layout import SAMPLES, Status
 from sere._internal import checks
 
 

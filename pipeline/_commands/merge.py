@@ -5,7 +5,7 @@ from argparse import Namespace
 
 from pipeline._merge import merge
 from pipeline._report.tables import status_counts
-from pipeline._store.format.layout import Status
+from pipeline._store.layout import Status
 
 
 def main(options: Namespace) -> int:

@@ -46,9 +46,9 @@ from pipeline._report.tables import (
     warnings_of,
 )
 from pipeline._runs.files import write_files
-from pipeline._store.format.folder import Folder
-from pipeline._store.format.former import config_of
-from pipeline._store.reading.dataset import NoSuchGroupError, open_results
+from pipeline._store.dataset import NoSuchGroupError, open_results
+from pipeline._store.folder import Folder
+from pipeline._store.upgrade import config_of
 from sere._internal import checks
 
 _MOST_ROWS, _MOST_OPEN_ROWS = 1000, 30

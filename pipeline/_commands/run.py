@@ -11,8 +11,8 @@ def main(options: Namespace) -> int:
     jobs = studies(options)  # first, so that a mistake does not wait for the imports below
 
     from pipeline._run import describe_failures, require_joinable, sweep
-    from pipeline._store.format.folder import Folder
-    from pipeline._store.reading.dataset import open_results
+    from pipeline._store.dataset import open_results
+    from pipeline._store.folder import Folder
     from pipeline._sweep.memory import peak_of
 
     for study in jobs[1:]:

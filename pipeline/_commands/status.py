@@ -7,12 +7,12 @@ import numpy as np
 
 from pipeline._axes import METHOD, shown
 from pipeline._config.schema import MONTE_CARLO
-from pipeline._store.format.folder import Folder
-from pipeline._store.format.layout import Status
-from pipeline._store.reading.damage import find_damage
-from pipeline._store.reading.doubts import described
-from pipeline._store.reading.migration import blocks
-from pipeline._store.reading.reader import Results
+from pipeline._store.damage import find_damage
+from pipeline._store.doubts import described
+from pipeline._store.folder import Folder
+from pipeline._store.layout import Status
+from pipeline._store.migration import blocks
+from pipeline._store.results import Results
 
 _COLUMNS = (Status.DONE, Status.PENDING, Status.INFEASIBLE, Status.FAILED)
 _MOST_LISTED = 20

@@ -22,7 +22,7 @@ from pipeline._report.formats import csv, mark_for_excel
 from pipeline._report.matlab import write_mat
 from pipeline._report.sums import loaded, pieces
 from pipeline._report.tables import with_users_rated
-from pipeline._store.format.layout import INNER_DIMS, VARIABLES
+from pipeline._store.layout import INNER_DIMS, VARIABLES
 from pipeline._types import Array
 
 MAX_MAT_VARIABLE_BYTES = 2**31 - 2**16  # MATLAB's limit for version 5

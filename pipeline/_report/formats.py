@@ -15,7 +15,7 @@ from pipeline._report.latex import escaped, tabular
 from pipeline._report.names import ROUGH, as_a_setting, decimals_for, in_words
 from pipeline._report.tables import has_errors
 from pipeline._runs.files import write_files
-from pipeline._store.format.folder import Folder
+from pipeline._store.folder import Folder
 
 _FIRST_VALUES = ("estimate", "seconds", "p5", "mean")
 LEFT_ALIGNED = ("method", "precoder", SCHEME, "baseline")

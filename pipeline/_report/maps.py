@@ -24,10 +24,10 @@ from pipeline._report.curves import NothingToDrawError
 from pipeline._report.names import as_text, is_placeholder, naming
 from pipeline._report.style import COLOURS, MOST_PANELS, finish, panels, spread, styled
 from pipeline._runs.load import kept_own_network, label_of, remake, stored_study
-from pipeline._store.format.folder import Folder
-from pipeline._store.format.layout import Status
-from pipeline._store.reading import migration
-from pipeline._store.reading.reader import Results
+from pipeline._store import migration
+from pipeline._store.folder import Folder
+from pipeline._store.layout import Status
+from pipeline._store.results import Results
 from pipeline._study.study import Study
 from pipeline._types import Array
 from sere import Network

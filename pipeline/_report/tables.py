@@ -21,8 +21,8 @@ from pipeline._report.stored_config import (
     value_at,
 )
 from pipeline._report.sums import MOST_LOADED_CELLS, loaded, summed
-from pipeline._store.format.layout import INNER_DIMS, Status
-from pipeline._store.reading.doubts import UNJUDGED, described
+from pipeline._store.doubts import UNJUDGED, described
+from pipeline._store.layout import INNER_DIMS, Status
 from sere._internal import CODES, checks
 
 _OVER = REALIZATION

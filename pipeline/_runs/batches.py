@@ -11,11 +11,11 @@ import numpy as np
 from pipeline._axes import ESTIMATOR, METHOD, REALIZATION, Level, Point
 from pipeline._errors import InputError, as_input_error
 from pipeline._runs.load import point_of, stored_study
-from pipeline._store.format.folder import Folder
-from pipeline._store.format.layout import VARIABLES, group_of
-from pipeline._store.format.moments import moments_from
-from pipeline._store.reading import migration
-from pipeline._store.reading.reader import Results
+from pipeline._store import migration
+from pipeline._store.folder import Folder
+from pipeline._store.layout import VARIABLES, group_of
+from pipeline._store.moments import moments_from
+from pipeline._store.results import Results
 from pipeline._types import Array
 from sere import Moments
 from sere._internal import checks

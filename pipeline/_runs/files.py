@@ -10,8 +10,8 @@ import logging
 from collections.abc import Mapping
 from pathlib import PurePosixPath
 
-from pipeline._store.format.folder import STORE, Folder
-from pipeline._store.format.metadata import read_json
+from pipeline._store.folder import STORE, Folder
+from pipeline._store.metadata import read_json
 
 _WRITTEN, _EARLIER = ".written.json", "earlier"
 _log = logging.getLogger("pipeline")

@@ -28,19 +28,19 @@ from pipeline._config.schema import OwnNetwork, Sites, with_bound_keys
 from pipeline._config.settings import rician_of, scattering_of
 from pipeline._config.validation import validate
 from pipeline._errors import InputError, as_input_error
-from pipeline._store.format.coordinates import coordinate_values
-from pipeline._store.format.folder import Folder
-from pipeline._store.format.former import (
+from pipeline._store import migration
+from pipeline._store.coordinates import coordinate_values
+from pipeline._store.digests import SCHEMES
+from pipeline._store.folder import Folder
+from pipeline._store.layout import GAINS_ALONE, VARIABLES, Layout
+from pipeline._store.results import Results
+from pipeline._store.upgrade import (
     FIRST_RELEASE,
     added_its_shadowing,
     config_of,
     physics_of,
     release_of,
 )
-from pipeline._store.format.layout import GAINS_ALONE, VARIABLES, Layout
-from pipeline._store.reading import migration
-from pipeline._store.reading.digests import SCHEMES
-from pipeline._store.reading.reader import Results
 from pipeline._study.own_network import OwnNetworkStudy
 from pipeline._study.study import STREAM_VERSION, Study, Values
 from pipeline._types import Array, PathLoss

@@ -9,9 +9,9 @@ from typing import Any
 from pipeline._config.schema import OPTIONAL_SECTIONS, Config
 from pipeline._config.validation import validate
 from pipeline._errors import InputError
-from pipeline._store.format.folder import Folder
-from pipeline._store.format.former import config_of
-from pipeline._store.format.metadata import read_attributes
+from pipeline._store.folder import Folder
+from pipeline._store.metadata import read_attributes
+from pipeline._store.upgrade import config_of
 
 
 def _name(given: dict[str, Any]) -> str:

@@ -65,8 +65,8 @@ def _kept_inputs(request: Request) -> Deployment | None:
         return None
     if sites.channels:  # a store keeps no copy of those
         return None
-    from pipeline._store.format.folder import Folder
-    from pipeline._store.reading.reader import Results
+    from pipeline._store.folder import Folder
+    from pipeline._store.results import Results
 
     with suppress(InputError):
         results, given = Results(Folder(request.home)), sites.model_dump(include=set(FILE_KEYS))

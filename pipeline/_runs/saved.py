@@ -43,9 +43,9 @@ def from_argument(argument: str) -> Layer:
 
 
 def _of_run(content: dict[str, Any], source: object, home: str) -> Layer:
-    from pipeline._store.format.folder import Folder
-    from pipeline._store.format.former import config_of
-    from pipeline._store.format.metadata import read_attributes
+    from pipeline._store.folder import Folder
+    from pipeline._store.metadata import read_attributes
+    from pipeline._store.upgrade import config_of
 
     with suppress(InputError):  # the run itself will say what is wrong with its store
         content = config_of(read_attributes(Folder(home))[0], content)
@@ -54,8 +54,8 @@ def _of_run(content: dict[str, Any], source: object, home: str) -> Layer:
 
 def _from_run(location: str) -> Layer:
     """Its saved file, which the user may have edited, or else the request that its store keeps."""
-    from pipeline._store.format.folder import Folder
-    from pipeline._store.format.metadata import read_attributes
+    from pipeline._store.folder import Folder
+    from pipeline._store.metadata import read_attributes
 
     head, _, last = location.rpartition("/")
     folder = Folder(head if last in SAVED_NAMES else location)

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pipeline._axes import METHOD, REALIZATION
-from pipeline._store.format.layout import Status
-from pipeline._store.reading.migration import blocks
-from pipeline._store.reading.reader import Results
+from pipeline._store.layout import Status
+from pipeline._store.migration import blocks
+from pipeline._store.results import Results
 from pipeline._study.study import Study
 from pipeline._sweep.costs import Costs, over_shapes
 from pipeline._sweep.gaps import lack_powers

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline._axes import METHOD, REALIZATION, SCHEME, Level, in_working_order
-from pipeline._store.changing.packing import Packed, Packer
-from pipeline._store.format.layout import Status
-from pipeline._store.format.places import shape_of
-from pipeline._store.format.records import Columns
+from pipeline._store.layout import Status
+from pipeline._store.packing import Packed, Packer
+from pipeline._store.places import shape_of
+from pipeline._store.records import Columns
 from pipeline._study.study import Setups, Study
 from pipeline._types import Array
 from sere._internal import METHODS

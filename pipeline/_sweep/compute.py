@@ -8,9 +8,9 @@ from operator import itemgetter
 import numpy as np
 
 from pipeline._axes import REALIZATION, Level
-from pipeline._store.changing.packing import Packed, Rows
-from pipeline._store.format.layout import VARIABLES, Status, metric_at
-from pipeline._store.format.places import shape_of
+from pipeline._store.layout import VARIABLES, Status, metric_at
+from pipeline._store.packing import Packed, Rows
+from pipeline._store.places import shape_of
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import (
     Assignment,

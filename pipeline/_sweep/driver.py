@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 
 from pipeline._axes import REALIZATION, SCHEME
 from pipeline._errors import RESUME, RunError
-from pipeline._store.changing.staging import has_arrived
-from pipeline._store.changing.writer import Writer
+from pipeline._store.staging import has_arrived
+from pipeline._store.writer import Writer
 from pipeline._study.study import Study
 from pipeline._sweep.backlog import Backlog
 from pipeline._sweep.batching import Batcher

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline._axes import REALIZATION, SCHEME
-from pipeline._store.changing.buffers import RecordBuffer
-from pipeline._store.format.layout import Status, power_of_two
-from pipeline._store.format.places import Places, compact
-from pipeline._store.format.records import Columns
-from pipeline._store.reading.reader import Results
+from pipeline._store.buffers import RecordBuffer
+from pipeline._store.layout import Status, power_of_two
+from pipeline._store.places import Places, compact
+from pipeline._store.records import Columns
+from pipeline._store.results import Results
 from pipeline._study.study import Study
 from pipeline._sweep import refining, stored_cells
 from pipeline._sweep.blocks import SENT_ARRAYS, Box, Grid

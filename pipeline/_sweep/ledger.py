@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from pipeline._axes import METHOD, Level
-from pipeline._store.changing.writer import Writer
-from pipeline._store.format.fingerprints import fingerprint
-from pipeline._store.format.layout import (
+from pipeline._store.checked import over_cells, to_cells
+from pipeline._store.fingerprints import fingerprint
+from pipeline._store.layout import (
     SAMPLES,
     VARIABLES,
     Status,
@@ -21,9 +21,9 @@ from pipeline._store.format.layout import (
     metric_at,
     metric_paths,
 )
-from pipeline._store.format.places import Places
-from pipeline._store.format.records import DRAWN, Columns
-from pipeline._store.reading.checked import over_cells, to_cells
+from pipeline._store.places import Places
+from pipeline._store.records import DRAWN, Columns
+from pipeline._store.writer import Writer
 from pipeline._study.study import Study
 from pipeline._sweep import stored_cells
 from pipeline._sweep.blocks import SENT_ARRAYS, USER_ARRAYS, Block, Earlier, Finished, Grid, Outcome

@@ -7,7 +7,7 @@ from time import monotonic
 
 from pipeline._errors import RunError
 from pipeline._guard import EndedError, Guard
-from pipeline._store.format.layout import Status
+from pipeline._store.layout import Status
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import Assignment
 from pipeline._sweep.rating import Job, Ratings, rate

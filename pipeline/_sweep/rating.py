@@ -9,8 +9,8 @@ import sere
 from pipeline._axes import Point
 from pipeline._config.environment import concealed
 from pipeline._config.settings import model_of, model_on
-from pipeline._store.format.layout import GAINS_ALONE, TOLERANCE, Status, metric_at, metric_paths
-from pipeline._store.format.moments import rows_of
+from pipeline._store.layout import GAINS_ALONE, TOLERANCE, Status, metric_at, metric_paths
+from pipeline._store.moments import rows_of
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import SENT_ARRAYS, USER_ARRAYS
 from pipeline._sweep.stored_cells import Stored

@@ -15,12 +15,12 @@ from pipeline._config.schema import with_bound_keys
 from pipeline._config.settings import model_of
 from pipeline._config.values import metric_name
 from pipeline._errors import InputError
-from pipeline._store.format.former import FIRST_RELEASE, release_of
-from pipeline._store.format.layout import Region, Status, metric_at, metric_paths
-from pipeline._store.reading.identity import Identity
-from pipeline._store.reading.migration import blocks
-from pipeline._store.reading.reader import Results
-from pipeline._store.reading.usage import values_of
+from pipeline._store.identity import Identity
+from pipeline._store.layout import Region, Status, metric_at, metric_paths
+from pipeline._store.migration import blocks
+from pipeline._store.results import Results
+from pipeline._store.upgrade import FIRST_RELEASE, release_of
+from pipeline._store.usage import values_of
 from pipeline._study.study import FUNCTION_KEYS, Study
 from pipeline._sweep.raters import GuardedRater, Rater
 from pipeline._sweep.rating import RANDOM_BY_ITSELF, Cell, Job, Stopped, are_alike

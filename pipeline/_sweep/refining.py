@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pipeline._store.format.layout import Status
-from pipeline._store.format.records import Columns
+from pipeline._store.layout import Status
+from pipeline._store.records import Columns
 from pipeline._study.study import Study
 from pipeline._types import Array
 from sere._internal import TOLERANCE_UNMET, Doubt

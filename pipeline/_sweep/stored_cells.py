@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pipeline._store.format.layout import Status, metric_paths
-from pipeline._store.format.records import Columns
+from pipeline._store.layout import Status, metric_paths
+from pipeline._store.records import Columns
 from pipeline._study.study import Study
 from pipeline._sweep.refining import need_refining
 from pipeline._types import Array

@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 import pipeline
 import sere
 from pipeline._runs.requests import compose, prepare
-from pipeline._store.changing import writer
+from pipeline._store import writer
 from pipeline._sweep.backlog import backlog
 from pipeline._sweep.trial import measured_paces
 from sere._internal import Doubt

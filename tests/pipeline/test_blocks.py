@@ -15,9 +15,8 @@ import pipeline
 from pipeline._report import sums, tables
 from pipeline._run import sweep
 from pipeline._runs.requests import compose, prepare
-from pipeline._store.changing import staging
-from pipeline._store.format import layout
-from pipeline._store.format.encoding import Encoding
+from pipeline._store import layout, staging
+from pipeline._store.chunks import Encoding
 from pipeline._sweep import batching, executor, gaps
 from pipeline._sweep.backlog import backlog
 from pipeline._sweep.blocks import Declined, Grid, Outcome

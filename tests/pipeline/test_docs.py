@@ -13,7 +13,7 @@ from scipy.io import savemat
 import pipeline
 import sere
 from pipeline._runs.requests import compose, prepare
-from pipeline._store.format.layout import VARIABLES
+from pipeline._store.layout import VARIABLES
 from tests.support import ROOT
 
 PAGES = [

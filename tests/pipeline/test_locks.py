@@ -9,16 +9,16 @@ from pathlib import Path
 import filelock
 import pytest
 
-from pipeline._store.changing import lock
-from pipeline._store.format.folder import Folder
+from pipeline._store import lock
+from pipeline._store.folder import Folder
 from pipeline._sweep import warm_up
 from tests.support import run
 
 RACE = """
 import multiprocessing, os, sys, time
 from pipeline import InputError, _flock
-from pipeline._store.changing import lock
-from pipeline._store.format.folder import Folder
+from pipeline._store import lock
+from pipeline._store.folder import Folder
 
 _flock.acquire = lambda path: None
 lock.RENEW_SECONDS, lock.LEASE_SECONDS = 0.1, 1.5

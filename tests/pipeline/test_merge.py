@@ -10,7 +10,7 @@ import zarr
 
 import pipeline
 from pipeline._runs.requests import compose, prepare
-from pipeline._store.format import folder
+from pipeline._store import folder
 from pipeline._sweep.backlog import backlog
 from tests.support import (
     assert_not_recomputed,

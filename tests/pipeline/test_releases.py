@@ -9,7 +9,7 @@ import xarray as xr
 
 import pipeline
 import sere
-from pipeline._store.changing import structure
+from pipeline._store import growing as structure
 from tests.support import assert_not_recomputed, assert_same_rates, contents, run, unpack_sample
 
 NAMES = ("plain", "max_min", "versions", "umi", "umi_shadowed", "unserved")

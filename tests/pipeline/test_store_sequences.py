@@ -26,8 +26,8 @@ from hypothesis.stateful import (
 import pipeline
 from pipeline._run import sweep
 from pipeline._runs.requests import compose, prepare
-from pipeline._store.changing import staging
-from pipeline._store.format.folder import Folder
+from pipeline._store import staging
+from pipeline._store.folder import Folder
 from pipeline._sweep import executor
 from tests.support import SMALL, Killed, contents, dying_after
 

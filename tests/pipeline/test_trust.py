@@ -14,9 +14,8 @@ import zarr
 
 import pipeline
 from pipeline._config import schema
-from pipeline._store.changing import lock
-from pipeline._store.format import folder
-from pipeline._store.format.zarr_stores import zarr_store
+from pipeline._store import folder, lock
+from pipeline._store.zarr_stores import zarr_store
 from tests.support import (
     SMALL,
     assert_not_recomputed,

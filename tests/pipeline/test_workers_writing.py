@@ -8,9 +8,9 @@ import psutil
 import pytest
 
 import pipeline
-from pipeline._store.changing import staging
-from pipeline._store.format.encoding import Encoding
-from pipeline._store.format.folder import Folder
+from pipeline._store import staging
+from pipeline._store.chunks import Encoding
+from pipeline._store.folder import Folder
 from pipeline._sweep import executor
 from tests.support import (
     SMALL,
@@ -127,7 +127,7 @@ def test_a_worker_that_writes_after_a_later_run_harms_nothing(start_cluster, spa
 
 DYING = """
 import os, pathlib
-from pipeline._store.format.folder import Folder
+from pipeline._store.folder import Folder
 def dask_setup(worker):
     lives = pathlib.Path("lives")
     lives.write_text(lives.read_text() + "|" if lives.exists() else "")

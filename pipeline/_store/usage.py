@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from pipeline._axes import NETWORK_FUNCTION, SCHEME, axis_of
-from pipeline._store.format.layout import Layout, Region, Status, metric_paths
-from pipeline._store.format.records import DRAWN
-from pipeline._store.reading.digests import METRIC, SCHEMES
-from pipeline._store.reading.migration import blocks
-from pipeline._store.reading.reader import Results
+from pipeline._store.digests import METRIC, SCHEMES
+from pipeline._store.layout import Layout, Region, Status, metric_paths
+from pipeline._store.migration import blocks
+from pipeline._store.records import DRAWN
+from pipeline._store.results import Results
 from pipeline._types import Array
 from sere._internal import OwnFunction
 

@@ -6,7 +6,7 @@ from typing import Any
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
-from pipeline._store.format.folder import STORE, Folder
+from pipeline._store.folder import STORE, Folder
 
 
 def zarr_store(folder: Folder, read_only: bool, name: str = STORE) -> Store:

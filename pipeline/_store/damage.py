@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 from pipeline._axes import METHOD
 from pipeline._config.schema import MONTE_CARLO
-from pipeline._store.format.arrays import DamagedError
-from pipeline._store.format.layout import VARIABLES, Region, Status, group_of, within
-from pipeline._store.format.places import Key
-from pipeline._store.format.records import DRAWN
-from pipeline._store.reading import migration
-from pipeline._store.reading.checked import ALTERED, Checked, check
-from pipeline._store.reading.reader import Results
+from pipeline._store import migration
+from pipeline._store.arrays import DamagedError
+from pipeline._store.checked import ALTERED, Checked, check
+from pipeline._store.layout import VARIABLES, Region, Status, group_of, within
+from pipeline._store.places import Key
+from pipeline._store.records import DRAWN
+from pipeline._store.results import Results
 
 
 class Damage(NamedTuple):

@@ -21,10 +21,8 @@ from pipeline._config.schema import (
 from pipeline._config.schemes import filled
 from pipeline._config.validation import validate
 from pipeline._errors import InputError
-from pipeline._store.format.former import POWER_CONTROL, physics_of
-from pipeline._store.format.layout import GAINS_ALONE, VARIABLES, Layout, all_paths, group_of
-from pipeline._store.reading import digests
-from pipeline._store.reading.digests import (
+from pipeline._store import digests
+from pipeline._store.digests import (
     CLUSTERING,
     CODE,
     FILE,
@@ -33,9 +31,11 @@ from pipeline._store.reading.digests import (
     PATHLOSS,
     SCHEMES,
 )
-from pipeline._store.reading.metric_names import require_free_names
-from pipeline._store.reading.reader import Results
-from pipeline._store.reading.usage import rests_on
+from pipeline._store.layout import GAINS_ALONE, VARIABLES, Layout, all_paths, group_of
+from pipeline._store.metric_names import require_free_names
+from pipeline._store.results import Results
+from pipeline._store.upgrade import POWER_CONTROL, physics_of
+from pipeline._store.usage import rests_on
 from pipeline._study.study import STREAM_VERSION, Study
 
 _ANTENNAS, _SHADOWING = "network.antennas (per station)", "network.shadowing_db"

@@ -8,10 +8,11 @@ import numpy as np
 
 from pipeline._axes import METHOD
 from pipeline._config.schema import AUTO, MONTE_CARLO
-from pipeline._store.format.arrays import DamagedError
-from pipeline._store.format.fingerprints import fingerprint, is_blank
-from pipeline._store.format.folder import STORE
-from pipeline._store.format.layout import (
+from pipeline._store.arrays import DamagedError
+from pipeline._store.checked import ALTERED, over_cells, read_checked, to_cells
+from pipeline._store.fingerprints import fingerprint, is_blank
+from pipeline._store.folder import STORE
+from pipeline._store.layout import (
     SAMPLES,
     VARIABLES,
     Level,
@@ -21,10 +22,9 @@ from pipeline._store.format.layout import (
     group_of,
     within,
 )
-from pipeline._store.format.places import Key
-from pipeline._store.format.records import DRAWN, Records
-from pipeline._store.reading.checked import ALTERED, over_cells, read_checked, to_cells
-from pipeline._store.reading.reader import Results
+from pipeline._store.places import Key
+from pipeline._store.records import DRAWN, Records
+from pipeline._store.results import Results
 from pipeline._types import Array
 from sere._internal import METHODS
 

@@ -9,14 +9,14 @@ import numpy as np
 from pipeline._axes import METHOD
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._errors import InputError
-from pipeline._store.format.arrays import DECODING_ERRORS, StoredArray, open_array
-from pipeline._store.format.coordinates import coordinate_values
-from pipeline._store.format.folder import STORE, Folder
-from pipeline._store.format.former import config_of
-from pipeline._store.format.layout import INPUTS, VARIABLES, Layout, Region
-from pipeline._store.format.metadata import read_attributes
-from pipeline._store.format.records import Records
-from pipeline._store.format.zarr_stores import zarr_store
+from pipeline._store.arrays import DECODING_ERRORS, StoredArray, open_array
+from pipeline._store.coordinates import coordinate_values
+from pipeline._store.folder import STORE, Folder
+from pipeline._store.layout import INPUTS, VARIABLES, Layout, Region
+from pipeline._store.metadata import read_attributes
+from pipeline._store.records import Records
+from pipeline._store.upgrade import config_of
+from pipeline._store.zarr_stores import zarr_store
 from pipeline._types import Array
 from sere._internal import Deployment
 

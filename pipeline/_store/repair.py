@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from pipeline._store.format.arrays import DamagedError
-from pipeline._store.format.layout import Region, Status
-from pipeline._store.format.places import Key
-from pipeline._store.reading import migration
-from pipeline._store.reading.checked import to_cells
-from pipeline._store.reading.damage import Damage, inspect_chunk, suspect_chunks
-from pipeline._store.reading.reader import Results
+from pipeline._store import migration
+from pipeline._store.arrays import DamagedError
+from pipeline._store.checked import to_cells
+from pipeline._store.damage import Damage, inspect_chunk, suspect_chunks
+from pipeline._store.layout import Region, Status
+from pipeline._store.places import Key
+from pipeline._store.results import Results
 
 
 def _restore_records(results: Results) -> Iterator[Damage]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pipeline._axes import ESTIMATOR, METHOD
-from pipeline._store.format.layout import INNER_DIMS, Layout
+from pipeline._store.layout import INNER_DIMS, Layout
 from pipeline._types import Array
 
 

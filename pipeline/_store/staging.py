@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import NamedTuple
 
-from pipeline._store.format.folder import Folder
+from pipeline._store.folder import Folder
 
 STAGED = ".staged"
 _CHECKSUM_BYTES = 4

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline._store.changing.staging import Staged, Staging
-from pipeline._store.format.encoding import Encoding
-from pipeline._store.format.fingerprints import fingerprint
+from pipeline._store.chunks import Encoding
+from pipeline._store.fingerprints import fingerprint
+from pipeline._store.staging import Staged, Staging
 from pipeline._types import Array
 
 Files = dict[tuple[int, ...], Staged | bytes]

@@ -8,12 +8,12 @@ import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from pipeline._errors import InputError
-from pipeline._store.format.arrays import DECODING_ERRORS, chunk_names, open_array
-from pipeline._store.format.coordinates import coordinates
-from pipeline._store.format.folder import STORE, Folder
-from pipeline._store.format.layout import FLAGS, INPUTS, VARIABLES, Layout, metric_at
-from pipeline._store.format.metadata import read_json, write_group
-from pipeline._store.format.zarr_stores import zarr_store
+from pipeline._store.arrays import DECODING_ERRORS, chunk_names, open_array
+from pipeline._store.coordinates import coordinates
+from pipeline._store.folder import STORE, Folder
+from pipeline._store.layout import FLAGS, INPUTS, VARIABLES, Layout, metric_at
+from pipeline._store.metadata import read_json, write_group
+from pipeline._store.zarr_stores import zarr_store
 from pipeline._types import Array
 from sere._internal import Deployment
 

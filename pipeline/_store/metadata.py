@@ -4,8 +4,8 @@ import json
 from typing import Any
 
 from pipeline._errors import InputError
-from pipeline._store.format.folder import STORE, Folder
-from pipeline._store.format.layout import FORMAT_VERSION
+from pipeline._store.folder import STORE, Folder
+from pipeline._store.layout import FORMAT_VERSION
 
 # Zarr does not look inside an array's folder, so xarray neither copies nor rewrites these.
 RECORDS = f"{STORE}/status/records"

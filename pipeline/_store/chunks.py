@@ -7,7 +7,7 @@ import numpy as np
 from numcodecs import Zstd
 from numcodecs.checksum32 import CRC32C
 
-from pipeline._store.format.layout import VARIABLES, group_of
+from pipeline._store.layout import VARIABLES, group_of
 from pipeline._types import Array
 
 Files = dict[tuple[int, ...], bytes]

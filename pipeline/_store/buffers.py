@@ -6,12 +6,12 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from pipeline._store.changing.packing import Files, Packed
-from pipeline._store.changing.staging import Staged
-from pipeline._store.format.layout import VARIABLES, Region
-from pipeline._store.format.places import Key, Places, gather, overlaps, shape_of
-from pipeline._store.format.records import DRAWN, Columns
-from pipeline._store.reading.reader import Results
+from pipeline._store.layout import VARIABLES, Region
+from pipeline._store.packing import Files, Packed
+from pipeline._store.places import Key, Places, gather, overlaps, shape_of
+from pipeline._store.records import DRAWN, Columns
+from pipeline._store.results import Results
+from pipeline._store.staging import Staged
 from pipeline._types import Array
 
 _Numbers = tuple[int, ...]

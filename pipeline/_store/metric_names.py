@@ -3,7 +3,7 @@
 from pipeline._axes import ESTIMATOR, SCHEME, axis_of, cell_axes
 from pipeline._config.schema import Config
 from pipeline._errors import InputError
-from pipeline._store.format.layout import INNER_DIMS, INPUTS, VARIABLES
+from pipeline._store.layout import INNER_DIMS, INPUTS, VARIABLES
 
 _MOST_CHARACTERS = 60  # MATLAB allows 63
 _IN_TABLES = {"mean", "baseline", "difference", "ci_low", "ci_high", "speedup", "percentiles"}

@@ -9,11 +9,11 @@ from zarr.abc.store import Store
 from zarr.storage import StorePath
 
 from pipeline._errors import InputError
-from pipeline._store.format.encoding import Encoding
-from pipeline._store.format.folder import STORE, Folder
-from pipeline._store.format.layout import VARIABLES, Layout, Region, extent
-from pipeline._store.format.metadata import read_json
-from pipeline._store.format.places import Key
+from pipeline._store.chunks import Encoding
+from pipeline._store.folder import STORE, Folder
+from pipeline._store.layout import VARIABLES, Layout, Region, extent
+from pipeline._store.metadata import read_json
+from pipeline._store.places import Key
 from pipeline._types import Array
 
 DECODING_ERRORS = (ValueError, RuntimeError, IndexError)  # from the checksum or the decompressor

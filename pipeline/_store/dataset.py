@@ -7,9 +7,10 @@ import numpy as np
 
 from pipeline._axes import ESTIMATOR, FIXED_DIMS, METHOD, REALIZATION
 from pipeline._errors import InputError
-from pipeline._store.format.coordinates import coordinates
-from pipeline._store.format.folder import STORE, Folder
-from pipeline._store.format.layout import (
+from pipeline._store import migration
+from pipeline._store.coordinates import coordinates
+from pipeline._store.folder import STORE, Folder
+from pipeline._store.layout import (
     ALL_SCALARS,
     INNER_DIMS,
     VARIABLES,
@@ -17,9 +18,8 @@ from pipeline._store.format.layout import (
     metric_at,
     metric_paths,
 )
-from pipeline._store.format.metadata import CopyError, is_ours, require_known_format
-from pipeline._store.reading import migration
-from pipeline._store.reading.reader import Results
+from pipeline._store.metadata import CopyError, is_ours, require_known_format
+from pipeline._store.results import Results
 from pipeline._types import Array
 from sere._internal import checks
 

@@ -9,14 +9,14 @@ import numpy as np
 
 from pipeline._axes import METHOD, REALIZATION
 from pipeline._config.schema import MONTE_CARLO
-from pipeline._store.changing.buffers import RecordBuffer, RowBuffer
-from pipeline._store.changing.packing import Packer
-from pipeline._store.changing.staging import Staging
-from pipeline._store.format.layout import VARIABLES, Status, group_of
-from pipeline._store.format.places import Key
-from pipeline._store.format.records import Columns
-from pipeline._store.reading.checked import over_cells
-from pipeline._store.reading.reader import Results
+from pipeline._store.buffers import RecordBuffer, RowBuffer
+from pipeline._store.checked import over_cells
+from pipeline._store.layout import VARIABLES, Status, group_of
+from pipeline._store.packing import Packer
+from pipeline._store.places import Key
+from pipeline._store.records import Columns
+from pipeline._store.results import Results
+from pipeline._store.staging import Staging
 from pipeline._types import Array
 
 # Results are saved once a second, and less often if saving is costly or the disk is slow.

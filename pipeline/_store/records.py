@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from numcodecs import Zstd
 
-from pipeline._store.format.arrays import DECODING_ERRORS, DamagedError
-from pipeline._store.format.folder import Folder
-from pipeline._store.format.layout import VARIABLES, Layout, Region, all_paths, extent, within
-from pipeline._store.format.metadata import RECORDS
-from pipeline._store.format.places import Key, Places, gather, shape_of
+from pipeline._store.arrays import DECODING_ERRORS, DamagedError
+from pipeline._store.folder import Folder
+from pipeline._store.layout import VARIABLES, Layout, Region, all_paths, extent, within
+from pipeline._store.metadata import RECORDS
+from pipeline._store.places import Key, Places, gather, shape_of
 from pipeline._types import Array
 
 DRAWN = "drawn"

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from pipeline._store.format.layout import VARIABLES
+from pipeline._store.layout import VARIABLES
 from pipeline._types import Array
 
 _VALUES_AT_ONCE = 2**22

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline._store.format.arrays import DamagedError
-from pipeline._store.format.fingerprints import fingerprint, is_blank
-from pipeline._store.format.layout import SAMPLES, VARIABLES, Region, Status, group_of, metric_at
-from pipeline._store.format.records import DRAWN
-from pipeline._store.reading.reader import Results
+from pipeline._store.arrays import DamagedError
+from pipeline._store.fingerprints import fingerprint, is_blank
+from pipeline._store.layout import SAMPLES, VARIABLES, Region, Status, group_of, metric_at
+from pipeline._store.records import DRAWN
+from pipeline._store.results import Results
 from pipeline._types import Array
 
 ALTERED = "stale, or was rewritten by another program"

@@ -13,12 +13,12 @@ import numpy as np
 import zarr
 
 from pipeline._axes import ESTIMATOR
-from pipeline._store.format.arrays import open_array
-from pipeline._store.format.folder import STORE
-from pipeline._store.format.layout import group_of
-from pipeline._store.format.metadata import RECORDS, read_json
-from pipeline._store.format.zarr_stores import zarr_store
-from pipeline._store.reading.reader import Results
+from pipeline._store.arrays import open_array
+from pipeline._store.folder import STORE
+from pipeline._store.layout import group_of
+from pipeline._store.metadata import RECORDS, read_json
+from pipeline._store.results import Results
+from pipeline._store.zarr_stores import zarr_store
 
 _SETTLED = f"{RECORDS}/own_variables.json"
 _STAGE = ".reordered"

@@ -17,7 +17,7 @@ import psutil
 
 from pipeline import _flock
 from pipeline._errors import InputError, RunError
-from pipeline._store.format.folder import Folder
+from pipeline._store.folder import Folder
 
 RENEW_SECONDS = 3.0
 LEASE_SECONDS = 20.0

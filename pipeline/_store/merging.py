@@ -9,9 +9,11 @@ import numpy as np
 from pipeline._axes import METHOD, REALIZATION, shown
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._errors import InputError
-from pipeline._store.changing.writer import Reasons, save_records
-from pipeline._store.format.fingerprints import fingerprint, is_blank
-from pipeline._store.format.layout import (
+from pipeline._store import migration
+from pipeline._store.checked import over_cells, read_checked, to_cells
+from pipeline._store.fingerprints import fingerprint, is_blank
+from pipeline._store.identity import Identity
+from pipeline._store.layout import (
     SAMPLES,
     TOLERANCE,
     VARIABLES,
@@ -23,12 +25,10 @@ from pipeline._store.format.layout import (
     metric_paths,
     within,
 )
-from pipeline._store.format.places import Key, Places, gather, overlaps
-from pipeline._store.format.records import DRAWN
-from pipeline._store.reading import migration
-from pipeline._store.reading.checked import over_cells, read_checked, to_cells
-from pipeline._store.reading.identity import Identity
-from pipeline._store.reading.reader import Results
+from pipeline._store.places import Key, Places, gather, overlaps
+from pipeline._store.records import DRAWN
+from pipeline._store.results import Results
+from pipeline._store.writer import Reasons, save_records
 from pipeline._types import Array
 
 _WORTH = np.zeros(len(Status))

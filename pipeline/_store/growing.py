@@ -11,15 +11,15 @@ from itertools import count
 from typing import Any
 
 import sere
-from pipeline._store.changing import own_variables
-from pipeline._store.changing.building import Builder, input_arrays
-from pipeline._store.changing.repair import repair
-from pipeline._store.format.folder import STORE, Folder
-from pipeline._store.format.layout import FORMAT_VERSION
-from pipeline._store.format.metadata import LostAttributesError, write_attributes
-from pipeline._store.reading.doubts import general_warnings
-from pipeline._store.reading.identity import Identity
-from pipeline._store.reading.reader import Results
+from pipeline._store import own_variables
+from pipeline._store.building import Builder, input_arrays
+from pipeline._store.doubts import general_warnings
+from pipeline._store.folder import STORE, Folder
+from pipeline._store.identity import Identity
+from pipeline._store.layout import FORMAT_VERSION
+from pipeline._store.metadata import LostAttributesError, write_attributes
+from pipeline._store.repair import repair
+from pipeline._store.results import Results
 from pipeline._study.study import STREAM_VERSION
 from sere._internal import Deployment
 

@@ -1,1 +1,0 @@
-"""Creating, growing, mending, filling and merging a store, under its lock."""

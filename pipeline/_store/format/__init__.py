@@ -1,1 +1,0 @@
-"""What the files of a store are: its folder, layout, arrays and records."""
