@@ -1,7 +1,7 @@
 """The peak memory that `sere plan` gives, over a real worker's. For Linux.
 
 Usage: python -m benchmarks.memory [first seed] [count]. It fails if a plan is under the measured
-peak, or over three times it. A drawn setting that takes too long is stopped, and another is drawn;
+peak, or over twice it. A drawn setting that takes too long is stopped, and another is drawn;
 its plan must still not be under what it took until then.
 """
 
@@ -29,7 +29,7 @@ import pipeline
 from benchmarks.measure import machine, table
 from pipeline._cli import main as sere_command
 
-MOST_RATIO = 3
+MOST_RATIO = 2
 _MOST_BYTES, _MOST_CORE_SECONDS = 8e9, 10  # so that two fit a small machine, and end soon
 _MOST_SECONDS = 25
 _COLD = "cold cache"
@@ -113,14 +113,16 @@ def _arguments(setting: str, folder: str) -> list[str]:
 
 
 def _plan(setting: str) -> tuple[int, float] | None:
-    """Its bytes and core-seconds; None if it is refused."""
+    """Its bytes and core-seconds; None if it is refused, or too large to measure."""
     text = io.StringIO()
     quiet = contextlib.redirect_stdout(text), contextlib.redirect_stderr(text)
     with tempfile.TemporaryDirectory() as folder, quiet[0], quiet[1]:
         if sere_command(["plan", *_arguments(setting, folder)]):
             return None
-    peak = re.search(r"peak memory +about ([\d.]+ \w+)", text.getvalue())[1]
-    return parse_bytes(peak), 3600 * float(text.getvalue().split()[-1].replace(",", ""))
+    line = "to compile +up to" if setting.endswith(_COLD) else "peak memory +about"
+    if not (peak := re.search(rf"{line} ([\d.]+ \w+)", text.getvalue())):
+        return None
+    return parse_bytes(peak[1]), 3600 * float(text.getvalue().split()[-1].replace(",", ""))
 
 
 def _compare(setting: str) -> tuple[str, int, int, bool]:

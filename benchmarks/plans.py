@@ -1,15 +1,17 @@
 """`make bench-sweeps`: what `sere plan` foretells for the method `auto`, against the run."""
 
 import logging
+import math
 import sys
 import tempfile
 from collections.abc import Iterator
+from contextlib import closing
 
 from benchmarks.measure import machine, table
-from pipeline._run import sweep
+from pipeline._run import as_grown, joined, sweep
 from pipeline._runs.requests import compose, prepare
-from pipeline._sweep.backlog import backlog
-from pipeline._sweep.trial import measured_paces
+from pipeline._sweep.gaps import Gaps
+from pipeline._sweep.trial import Trial
 
 MOST_FACTOR = 3
 _TINY = "M=1 beta=3 K=8 sweep.realizations=300"
@@ -30,7 +32,9 @@ def _ratios() -> Iterator[tuple[str, float, float]]:
         with tempfile.TemporaryDirectory() as folder:
             arguments = [*keys.split(), "methods=auto", "cluster=serial", f"output={folder}"]
             study = prepare(compose(arguments)[0])
-            planned = backlog(study, None, measured_paces(study)).seconds
+            with closing(Trial(study, math.inf)) as trial:
+                trial.peak()
+                planned = Gaps(study, as_grown(*joined(study))).backlog().seconds * trial.pace()
             yield keys, planned, sweep(study).compute_seconds
 
 

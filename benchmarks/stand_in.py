@@ -12,14 +12,13 @@ import numpy as np
 
 from pipeline._axes import REALIZATION
 from pipeline._clusters import client
+from pipeline._store.journal import Staged
 from pipeline._store.layout import VARIABLES, Status
-from pipeline._store.packing import Packed, Packer, Tile
-from pipeline._store.staging import Staged
+from pipeline._store.staging import Packed, Packer, Tile
 from pipeline._sweep.blocks import Assignment, Outcome, Task
 
 # A thousand of these share two cores with the driver, so they do as little as they can.
 _RANDOM = np.random.default_rng().random(2**21)
-_PRINTS = np.random.default_rng().integers(1, 2**32, 2**21, np.uint32)
 _counter = itertools.count()
 
 
@@ -46,7 +45,7 @@ def _rows(assignment: Assignment, task: Task) -> dict[str, Packed]:
         whole = span.start % step == 0 and (
             len(span) % step == 0 or span.stop == packer.realizations
         )
-        rows[path] = Packed(_some(_PRINTS, len(span)).reshape(*line, -1), [], [])
+        rows[path] = Packed(np.ones((*line, len(span)), bool), [], [])
         for first in range(0, len(span), step) if whole else ():
             here = (*[slice(0, 1)] * len(line), slice(first, min(first + step, len(span))))
             rows[path].tiles.append(Tile(here, {(0,): (staged := _staged(packer, file))}))

@@ -161,3 +161,7 @@ def shown(label: Any) -> str:
     if isinstance(label, bool):
         return str(label).lower()
     return f"{label:.10g}" if isinstance(label, float) else str(label)
+
+
+def described(point: Point) -> str:
+    return " ".join(f"{dim}={shown(label)}" for dim, label in point.items())

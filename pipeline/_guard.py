@@ -12,7 +12,6 @@ import re
 import signal
 import subprocess
 import sys
-import sysconfig
 import tempfile
 import threading
 import time
@@ -27,7 +26,7 @@ import psutil
 from numba.core import event
 
 from pipeline._errors import RunError
-from sere._internal import sources
+from pipeline._sources import LIBRARIES, importing
 
 _START = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
@@ -36,29 +35,23 @@ _START = (
 _WATCH_SECONDS = 0.2
 _MOST_IDLE_SECONDS = 30.0  # nobody tells the workers of a user's own cluster that a run is over
 _TIMEOUT, _MEMORY = "Timeout (", "Out of memory"  # the first is faulthandler's wording
-_NOT_THE_USERS = (
-    *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")),
-    str(sources.PACKAGE) + os.sep,
-    str(Path(__file__).parent) + os.sep,
-    "<",
-)
 
 
 class EndedError(Exception):
     """The child ended during a call. The next call starts another."""
 
     def __init__(self, status: int, report: str) -> None:
-        self.timed_out = report.startswith(_TIMEOUT)
+        self.timed_out, self.is_out_of_memory = map(report.startswith, (_TIMEOUT, _MEMORY))
         if self.timed_out:
             cause = "took longer than cell_timeout_s"
-        elif report.startswith(_MEMORY):
+        elif self.is_out_of_memory:
             cause = "needed more memory than a task may use"
         elif status < 0:
             cause = f"ended its process: {signal.strsignal(-status)}"
         else:
             cause = f"ended its process with the status {status}"
         frames = re.findall(r'File "(.*)", line (\d+) in (.*)', report)
-        own = [frame for frame in frames if not frame[0].startswith(_NOT_THE_USERS)]
+        own = [frame for frame in frames if not frame[0].startswith((*LIBRARIES, "<"))]
         if own:
             file, line, function = own[0]
             cause += f". In your function {function}, {Path(file).name} line {line}"
@@ -75,6 +68,13 @@ class Guard:
     @property
     def has_child(self) -> bool:
         return self._child is not None
+
+    def resident_bytes(self) -> int:
+        """Of the child; 0 without one. Another thread may ask."""
+        child = self._child
+        with suppress(psutil.Error):
+            return psutil.Process(child.pid).memory_info().rss if child else 0
+        return 0
 
     def call(self, function: Callable[..., Any], *arguments: Any, seconds: float | None) -> Any:
         """Compiling does not count towards `seconds`. Raises `EndedError`."""
@@ -165,7 +165,8 @@ class _Child:
         while self._requests.peek(1):  # type: ignore[union-attr]
             self._idle_since = None
             try:
-                function, arguments, seconds = pickle.load(self._requests)
+                with importing():
+                    function, arguments, seconds = pickle.load(self._requests)
                 deadline.set(seconds)
                 answer = function(*arguments), None
             except Exception:

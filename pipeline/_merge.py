@@ -3,9 +3,10 @@
 import logging
 import os
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from contextlib import suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
-import sere
 from pipeline._axes import METHOD, REALIZATION
 from pipeline._config import own
 from pipeline._config.environment import with_references
@@ -15,16 +16,13 @@ from pipeline._errors import RESUME, InputError
 from pipeline._runs import saved
 from pipeline._runs.files import note_a_new_store
 from pipeline._store import lock
-from pipeline._store.damage import find_damage
 from pipeline._store.dataset import open_results
-from pipeline._store.digests import METRIC
-from pipeline._store.doubts import general_warnings
 from pipeline._store.folder import Folder
-from pipeline._store.growing import conform
-from pipeline._store.identity import Identity
+from pipeline._store.growing import require_no_variable_of_the_users, writing
+from pipeline._store.identity import Identity, require_no_retired_axis
 from pipeline._store.merging import Merger, Part
-from pipeline._store.results import Results
-from pipeline._store.upgrade import release_of
+from pipeline._store.results import DamagedError, Results
+from pipeline._store.usage import METRIC
 from pipeline._sweep.interrupts import interruptible
 
 if TYPE_CHECKING:
@@ -57,18 +55,23 @@ def merge(inputs: Iterable[_Location], output: _Location) -> "xr.Dataset":
         folder.explained(f"Mend that first. {RESUME}"),
         lock.hold(folder) as check_lock,
     ):
-        existing = Results.find(folder, writable=True)
+        existing = Results.find(folder)
         target = _checked_target(stores, existing, folder)
-        if existing is not None and existing.has_records:
-            Merger([Part(one, target) for one in (existing, *stores)], target.layout).check()
+        every = [existing, *stores] if existing else stores
         if existing is None:
             note_a_new_store(folder)
-        warnings = [text for one in stores for text in general_warnings(one.attrs)]
-        sites, versions = stores[0].deployment, stores[0].attrs["versions"]
-        results = conform(folder, existing, target, config.content(), sites, warnings, versions)
-        saved.save(folder, config)
-        parts = [Part(one, target) for one in (results, *stores)]
-        copied = Merger(parts, results.layout).write(results, check_lock)
+        else:
+            require_no_variable_of_the_users(existing)
+            with suppress(DamagedError):  # those cells become pending
+                Merger([Part(one, target) for one in every], target.layout).check()
+        described, sites = _described(every) | {"config": config.content()}, stores[0].deployment
+        with writing(folder, existing, target, described, sites, check_lock) as writer:
+            writer.opened = {k: v for one in every for k, v in one.journal.opened.items()}
+            writer.commit()
+            saved.save(folder, config)
+            saved.copy_sources(stores, writer.results)
+            parts = [Part(one, target) for one in (writer.results, *stores)]
+            copied = Merger(parts, writer.results.layout).write(writer)
     _log.info("%s: copied %s cells from %s stores", folder, f"{copied:,}", len(stores))
     ds = open_results(folder.url)
     save_tables(folder, ds)
@@ -81,30 +84,49 @@ def _open(inputs: Iterable[_Location], output: Folder) -> list[Results]:
         raise InputError("give the folders of the runs to merge")
     if output.place in folders:
         raise InputError(f"{output} is both an input and the output; merge into another folder")
-    stores = list(map(Results, folders.values()))
+    stores = list(map(Results.open, folders.values()))
     for results in stores:
-        for damage in find_damage(results):
-            raise InputError(
-                f"{results.folder}/{damage}, so its values conflict with that run's records; "
-                f"`sere run {results.folder}` mends it"
-            )
-        results.forget()
+        require_no_retired_axis(results)
+        for damage in results.damage():
+            raise DamagedError(results.folder, damage)
     return stores
 
 
-def _require_one_release(stores: list[Results]) -> None:
-    releases = {release_of(one.attrs): one.folder for one in stores}
-    for release, folder in releases.items():
-        if len(releases) > 1 and release != sere.__version__:
-            raise InputError(
-                f"{folder} is from SERE {release}, and the others are not. `sere run {folder}` "
-                "checks that this release gives its numbers; then merge again"
-            )
+def _made_from(results: Results) -> dict[str, Any]:
+    """By what it is called in a message."""
+    made_by = results.attribute("versions")
+    found = {"SERE": (made_by["sere"], made_by.get("source"))}
+    found |= results.attribute("functions")
+    return found | {path: entry["digest"] for path, entry in results.journal.opened.items()}
+
+
+def _require_one_origin(stores: list[Results]) -> None:
+    """A merge runs no code of the user's. A run does, and then notes today's digests."""
+    first: dict[str, tuple[Results, Any]] = {}
+    for results in stores:
+        for name, digest in _made_from(results).items():
+            other, known = first.setdefault(name, (results, digest))
+            if other is not results and (digest != known or digest is None):
+                raise InputError(
+                    f"{other.folder} and {results.folder} may be from different versions of "
+                    f"{name}. Run each again, as by `sere run DIR`, which checks that today's "
+                    "version gives its numbers; then merge"
+                )
+
+
+def _described(stores: list[Results]) -> dict[str, Any]:
+    """The merged store vouches for no more than they do."""
+    causes = (one.attribute("outdated_networks") for one in stores)
+    return {
+        "versions": stores[0].attribute("versions"),
+        "functions": {k: v for one in stores for k, v in one.attribute("functions").items()},
+        "outdated_networks": next(filter(None, causes), None),
+        "warnings": [text for one in stores for text in one.attribute("warnings")],
+    }
 
 
 def _checked_target(stores: list[Results], existing: Results | None, output: Folder) -> Identity:
     stores = [existing, *stores] if existing else stores
-    _require_one_release(stores)
     found = list(map(Identity.of_store, stores))
     keys = sorted({key for one in found for key in one.layout.keys})
     defaults = {
@@ -117,16 +139,23 @@ def _checked_target(stores: list[Results], existing: Results | None, output: Fol
         if lines := differences.lines(f"in {stores[0].folder}", f"in {results.folder}"):
             raise InputError(f"these stores hold results of other physics:{lines}")
         target = target.joined(one, output)
-    return target if existing else target.for_a_new_store()
+    _require_one_origin(stores)
+    return target if existing else target._replace(layout=replace(target.layout, chunks={}))
 
 
 def _config(stores: list[Results], target: Identity, output: Folder) -> Config:
     """A request for the whole merged grid."""
     layout = target.layout
-    content = validate(stores[0].config).on_axes(layout.keys, layout.axes, target.schemes).content()
+    content = (
+        validate(stores[0].attribute("config"))
+        .on_axes(layout.keys, layout.axes, target.schemes)
+        .content()
+    )
     content |= {"output": str(output), "shard": None, "methods": layout.axes[METHOD]}
     content["sweep"]["realizations"] = layout.size(REALIZATION)
     content["sweep"]["fading_samples"] = layout.size("fading_sample")
     content["metrics"] = list(target.physics.get(METRIC, {}).values())
-    content["own"] = {k: v for one in stores for k, v in one.config.get("own", {}).items()}
+    content["own"] = {
+        k: v for one in stores for k, v in one.attribute("config").get("own", {}).items()
+    }
     return with_references(validate(with_bound_keys(content, target.physics)), content)

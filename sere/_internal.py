@@ -3,6 +3,7 @@
 from sere import _checks as checks
 from sere._batch import preflight
 from sere._batch.arguments import CHECKS, CHOICES
+from sere._batch.fingerprint import fingerprint_of
 from sere._batch.kernels import Kernels
 from sere._doubts import CODES, TOLERANCE_UNMET, Doubt
 from sere._errors import CELL_FAULTS, CombinationError
@@ -62,6 +63,7 @@ __all__ = [
     "compiled_mark",
     "fading_features",
     "features_of_channel",
+    "fingerprint_of",
     "how_found",
     "metric_of",
     "place",

@@ -16,8 +16,10 @@ from distributed import Client, Security
 
 import pipeline
 import sere
+from pipeline._run import as_grown, joined
 from pipeline._store import folder
 from pipeline._store.folder import Folder
+from pipeline._sweep.gaps import Gaps
 
 ROOT = Path(__file__).parents[1]
 SMALL = [
@@ -69,6 +71,10 @@ def plain_limit(net, **model):
 
 def run(*overrides, **keywords):
     return pipeline.run([*SMALL, *overrides], **keywords).load()
+
+
+def gaps_of(study):
+    return Gaps(study, as_grown(*joined(study)))
 
 
 def unpack_sample(name, folder):
@@ -165,7 +171,7 @@ class FailingDisk:
     """Takes `room` more writes, and then raises `error`."""
 
     def __init__(self, monkeypatch, error):
-        self.room, write = math.inf, folder._write_durably
+        self.room, write = math.inf, folder._write_new
 
         def limited(*arguments):
             self.room -= 1
@@ -173,7 +179,7 @@ class FailingDisk:
                 raise error
             write(*arguments)
 
-        monkeypatch.setattr(folder, "_write_durably", limited)
+        monkeypatch.setattr(folder, "_write_new", limited)
 
 
 def assert_same_store(one, other):

@@ -15,6 +15,8 @@ from distributed import Client, Future, KilledWorker
 
 from pipeline._clusters import entry
 from pipeline._errors import InputError, RunError
+from pipeline._release import RELEASE
+from pipeline._sources import importing
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import Assignment, Task
 from pipeline._sweep.compute import compute
@@ -34,7 +36,7 @@ _assignments: dict[str, Assignment] = {}
 
 def release() -> str:
     """Drivers of other releases ask for this by name."""
-    return entry.RELEASE
+    return RELEASE
 
 
 def work(token: str, assignment: bytes, task: bytes) -> bytes:
@@ -47,7 +49,8 @@ def work(token: str, assignment: bytes, task: bytes) -> bytes:
 def _work(token: str, assignment: bytes, task: bytes) -> bytes:
     if (loaded := _assignments.get(token)) is None:
         _assignments.clear()
-        loaded = _assignments[token] = pickle.loads(assignment)
+        with importing():
+            loaded = _assignments[token] = pickle.loads(assignment)
     return pickle.dumps(compute(loaded, pickle.loads(task)), protocol=5)
 
 
@@ -85,6 +88,8 @@ class ClientExecutor(Executor):
             future.release()
 
     def worker_bytes(self) -> float | None:
+        if self.client is None:
+            return None
         workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
         limits = [w["memory_limit"] / w["nthreads"] for w in workers if w["memory_limit"]]
         return usable_bytes(min(limits)) if limits else None

@@ -5,18 +5,13 @@ travel as bytes, and so the scheduler needs no SERE at all.
 """
 
 import platform
-from pathlib import Path
 from typing import Any
 
-import sere
 from pipeline._errors import InputError
-from sere._internal import sources
+from pipeline._release import RELEASE
 
 PYTHON = "Python " + ".".join(platform.python_version_tuple()[:2])
 
-# Two checkouts may share a version number.
-_PIPELINE_DIGEST = sources.digest_of_sources(Path(__file__).parents[1])
-RELEASE = f"{sere.__version__}+{sources.IMPORTED_DIGEST[:6]}{_PIPELINE_DIGEST[:6]}"
 
 _SOURCE = """
 def enter(python, release, *arguments):

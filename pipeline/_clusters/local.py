@@ -7,6 +7,7 @@ import signal
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cached_property
 from multiprocessing import resource_tracker
 from typing import Any
 
@@ -52,11 +53,24 @@ class LocalExecutor(ClientExecutor):
     def __init__(self, study: Study) -> None:
         super().__init__(study)
         assert isinstance(study.config.cluster, Local)
-        self._settings = settings = study.config.cluster
-        each = (
-            parse_bytes(settings.memory) if settings.memory else self.peak.bytes / usable_bytes(1)
-        )
-        self._count = settings.workers or max(1, min(CPU_COUNT, int(machine_bytes() // each)))
+        self._settings = study.config.cluster
+
+    def most_bytes(self) -> float:
+        """Unless the user has said how many, fewer workers can take more memory each."""
+        is_set = self._settings.memory or self._settings.workers
+        return self.worker_bytes() if is_set else usable_bytes(machine_bytes())
+
+    def usual_bytes(self) -> float:
+        is_set = self._settings.memory or self._settings.workers
+        return self.most_bytes() / (1 if is_set else CPU_COUNT)
+
+    @cached_property
+    def _count(self) -> int:
+        if self._settings.workers:
+            return self._settings.workers
+        given = self._settings.memory
+        each = parse_bytes(given) if given else self.peak.bytes / usable_bytes(1)
+        return max(1, min(CPU_COUNT, int(machine_bytes() // each)))
 
     def connect(self) -> None:
         """There is nothing to reach yet."""

@@ -48,7 +48,6 @@ from pipeline._report.tables import (
 from pipeline._runs.files import write_files
 from pipeline._store.dataset import NoSuchGroupError, open_results
 from pipeline._store.folder import Folder
-from pipeline._store.upgrade import config_of
 from sere._internal import checks
 
 _MOST_ROWS, _MOST_OPEN_ROWS = 1000, 30
@@ -167,7 +166,7 @@ def main(options: Namespace) -> int:
         with as_input_error():
             checks.whole("--digits", options.digits, 0, MAX_DIGITS)
     ds, folder, users = open_results(options.folder), Folder(options.folder), None
-    config = config_of(ds.attrs)
+    config = json.loads(ds.attrs["config"])
     if folder.is_bare_store():
         folder = Folder(f"{folder}.report")
     if config["store"]["per_user"]:

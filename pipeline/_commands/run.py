@@ -10,18 +10,16 @@ from pipeline._commands.config import studies
 def main(options: Namespace) -> int:
     jobs = studies(options)  # first, so that a mistake does not wait for the imports below
 
-    from pipeline._run import describe_failures, require_joinable, sweep
+    from pipeline._clusters import executor_for
+    from pipeline._run import describe_failures, joined, sweep
     from pipeline._store.dataset import open_results
     from pipeline._store.folder import Folder
-    from pipeline._sweep.memory import peak_of
 
-    for study in jobs[1:]:
-        require_joinable(study)
-    peaks = [None, *map(peak_of, jobs[1:])]  # so that no later job is refused for its size
+    for study in jobs[1:]:  # so that no later job is refused for its store or its size
+        executor_for(joined(study)[0]).require_fit()
     status = 0
-    for study, peak in zip(jobs, peaks, strict=True):
-        summary = sweep(study, peak=peak)
-
+    for study in jobs:
+        summary = sweep(study)
         from pipeline._report.catalogue import DIFFERENCE
         from pipeline._report.formats import plain, save_tables
         from pipeline._report.tables import cells, warnings_of

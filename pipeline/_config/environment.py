@@ -90,3 +90,8 @@ def concealed(config: Config, message: str) -> str:
         if len(secret) >= _SHORTEST_SECRET:
             message = message.replace(secret, f"{RESOLVER}{name}}}")
     return message
+
+
+def revealed(text: str) -> str:
+    """The inverse of `concealed`."""
+    return re.sub(rf"{re.escape(RESOLVER)}(\w+)}}", lambda found: os.getenv(found[1], ""), text)

@@ -108,8 +108,13 @@ def named(function: Callable[..., Any], known: Functions) -> str:
 
 
 def load(name: str, given: Functions) -> Any:
-    if name in given or name in BUILT_IN_PATHLOSS:
-        return (BUILT_IN_PATHLOSS | given)[name]
+    if name in given:
+        return given[name]
+    if name.startswith("__main__.") and not hasattr(sys.modules["__main__"], name.split(".")[1]):
+        raise ImportError(
+            "it was defined in a script or a notebook, so only that program can go on with the "
+            "run. The run's folder has a copy of it, in source/"
+        )
     from hydra.errors import InstantiationException
     from hydra.utils import get_object, instantiate
 

@@ -223,10 +223,11 @@ class Contents(Section):
     per_user: bool
     gains: bool
     moments: bool = False
+    powers: bool | None = None
 
     @model_validator(mode="after")
     def _gains_come_with_users(self) -> Self:
-        for key in ("gains", "moments") if not self.per_user else ():
+        for key in ("gains", "moments", "powers") if not self.per_user else ():
             if getattr(self, key):
                 raise ValueError(
                     f"store.{key}=true needs store.per_user=true, as in experiment=dataset"

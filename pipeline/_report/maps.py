@@ -24,7 +24,6 @@ from pipeline._report.curves import NothingToDrawError
 from pipeline._report.names import as_text, is_placeholder, naming
 from pipeline._report.style import COLOURS, MOST_PANELS, finish, panels, spread, styled
 from pipeline._runs.load import kept_own_network, label_of, remake, stored_study
-from pipeline._store import migration
 from pipeline._store.folder import Folder
 from pipeline._store.layout import Status
 from pipeline._store.results import Results
@@ -58,9 +57,9 @@ def _serving(ds: xr.Dataset, study: Study, point: Point, net: Network) -> Array 
         return None
     if (
         "source" in ds.encoding
-        and "links" in (results := Results(Folder(ds.encoding["source"]))).layout.groups()
+        and "links" in (results := Results.open(Folder(ds.encoding["source"]))).layout.groups()
     ):
-        served = migration.read(results, "links/served", results.layout.region_at(point))
+        served = results.read("links/served", results.layout.places_at(point))
         served = served.reshape(-1, *served.shape[-2:])[0, : net.K, : len(net.antennas)]
         if (served >= 0).all():
             return np.asarray(served > 0)
@@ -89,7 +88,7 @@ def _own_networks(ds: xr.Dataset, study: Study, point: Point, Ms: list[int]) -> 
     """Those that a dataset has kept."""
     found = {}
     if "source" in ds.encoding:
-        results = Results(Folder(ds.encoding["source"]))
+        results = Results.open(Folder(ds.encoding["source"]))
         for M in spread(Ms, MOST_PANELS):
             if kept := kept_own_network(results, study, point | {"M": M}):
                 found[M] = kept[0]
@@ -111,7 +110,7 @@ def _study_of(ds: xr.Dataset) -> Study:
     if json.loads(ds.attrs["inputs"]):
         if "source" not in ds.encoding:
             raise NothingToDrawError("draw a map of sites from pipeline.load_network(...)")
-        deployment = Results(Folder(ds.encoding["source"])).deployment
+        deployment = Results.open(Folder(ds.encoding["source"])).deployment
     return stored_study(ds.attrs, deployment)
 
 

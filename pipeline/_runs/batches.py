@@ -11,7 +11,6 @@ import numpy as np
 from pipeline._axes import ESTIMATOR, METHOD, REALIZATION, Level, Point
 from pipeline._errors import InputError, as_input_error
 from pipeline._runs.load import point_of, stored_study
-from pipeline._store import migration
 from pipeline._store.folder import Folder
 from pipeline._store.layout import VARIABLES, group_of
 from pipeline._store.moments import moments_from
@@ -40,7 +39,7 @@ def moment_batches(
         shuffle: a seed for their order, such as the number of the epoch.
         coordinates: a label on each axis that has several, such as `method="sere_corrected"`.
     """
-    results = Results(Folder(path))
+    results = Results.open(Folder(path))
     if "moments" not in results.layout.groups():
         raise InputError(f"{results.folder} has no moments; make it with store.moments=true")
     if ESTIMATOR in coordinates:
@@ -66,7 +65,7 @@ class _Line:
         layout = results.layout
         values, self._results = study.values(point), results
         self.by_link = (values["link"], values["processing"]) == ("downlink", "local")
-        self._region = layout.region_at({dim: point[dim] for dim in layout.axes})
+        self._places = layout.places_at({dim: point[dim] for dim in layout.axes})
         if study.has_own_network:
             K, L = self._count("users/label"), self._count("stations/label")
         else:
@@ -75,7 +74,7 @@ class _Line:
 
     def _count(self, labels: str) -> int:
         """Of the nodes of the user's own networks."""
-        counts = (migration.read(self._results, labels, self._region) >= 0).sum(axis=-1)
+        counts = (self._results.read(labels, self._places) >= 0).sum(axis=-1)
         if len(sizes := np.unique(counts[counts > 0])) > 1:
             raise InputError(
                 f"these networks have from {sizes[0]} to {sizes[-1]} {group_of(labels)}, and a "
@@ -89,10 +88,9 @@ class _Line:
         return max(_MOST_HELD_BYTES // (8 * sum(sizes)), 1)
 
     def read(self, path: str, realizations: Array) -> Array:
-        span = slice(int(realizations.min()), int(realizations.max()) + 1)
-        rows = migration.read(self._results, path, self._region | {REALIZATION: span})
+        rows = self._results.read(path, self._places | {REALIZATION: realizations})
         inner = (slice(self._sizes.get(dim)) for dim in VARIABLES[path].inner)
-        return rows[(0,) * len(self._region)][(realizations - span.start, *inner)]
+        return rows[(0,) * len(self._places)][(slice(None), *inner)]
 
 
 def _batches(line: _Line, wanted: Array, size: int, shuffle: int | None) -> Iterator[Moments]:

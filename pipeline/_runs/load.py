@@ -17,6 +17,7 @@ from pipeline._axes import (
     Level,
     Point,
     axis_of,
+    described,
     shown,
     snapped,
     sort_key,
@@ -28,31 +29,29 @@ from pipeline._config.schema import OwnNetwork, Sites, with_bound_keys
 from pipeline._config.settings import rician_of, scattering_of
 from pipeline._config.validation import validate
 from pipeline._errors import InputError, as_input_error
-from pipeline._store import migration
-from pipeline._store.coordinates import coordinate_values
-from pipeline._store.digests import SCHEMES
 from pipeline._store.folder import Folder
-from pipeline._store.layout import GAINS_ALONE, VARIABLES, Layout
-from pipeline._store.results import Results
-from pipeline._store.upgrade import (
-    FIRST_RELEASE,
-    added_its_shadowing,
-    config_of,
-    physics_of,
-    release_of,
+from pipeline._store.layout import (
+    FINGERPRINT,
+    GAINS_ALONE,
+    TOLERANCE,
+    Layout,
+    coordinate_values,
 )
+from pipeline._store.results import Results
+from pipeline._store.upgrade import RETIRED_KEYS
+from pipeline._store.usage import SCHEMES
 from pipeline._study.own_network import OwnNetworkStudy
 from pipeline._study.study import STREAM_VERSION, Study, Values
 from pipeline._types import Array, PathLoss
 from sere import Network
 from sere._internal import (
     CHOICES,
-    SEARCH,
     Deployment,
     Propagation,
     as_realization,
     assemble,
     checks,
+    fingerprint_of,
     reopened,
 )
 
@@ -85,7 +84,7 @@ def load_network(
             uncorrelated Rayleigh fading.
         coordinates: the labels on further axes, such as `network_shadowing_db=8`.
     """
-    results = Results(Folder(path))
+    results = Results.open(Folder(path))
     study, layout = stored_study(results.attrs, results.deployment), results.layout
     if (SCHEME in layout.axes) and coordinates.get(SCHEME) is None:
         coordinates[SCHEME] = _any_scheme(study)
@@ -102,9 +101,12 @@ def load_network(
     )
     study = study.variant_at(point)
     values = study.values(point)
+    if cause := results.attribute("outdated_networks"):
+        raise InputError(
+            f"{results.folder} is from a release that {cause}; only that one can make its networks"
+        )
     if study.has_own_network:
         return _own_network(results, study, point, network)
-    _require_the_same_network(results, study, values)
     if function:
         study = replace(study, functions={values["clustering"]: function})
     if pathloss is not None:
@@ -112,28 +114,28 @@ def load_network(
     if study.has_own_channels:
         study = _with_channels(study, values, channels)
     kept = _from_dataset(results, study, point) if study.config.store.per_user else None
-    return kept or remake(study, results.attrs, point)
+    net = kept or remake(study, results.attrs, point)
+    is_by_a_function = function or callable(channels) or pathloss is not None
+    return _as_it_was(results, point, net) if is_by_a_function else net
 
 
-def _require_the_same_network(results: Results, study: Study, values: Values) -> None:
-    """Where this release would make another network of the same keys."""
-    causes = []
-    if added_its_shadowing(results.attrs) and values["network.shadowing_db"] is not None:
-        causes.append("added network.shadowing_db to the law's own shadowing")
-    is_searched = values["clustering"] == SEARCH and not study.config.store.per_user
-    if is_searched and study.deployment and study.deployment.gains is not None:
-        causes.append("searched a gain matrix in another way")
-    if causes and release_of(results.attrs) == FIRST_RELEASE:
+def _as_it_was(results: Results, point: Point, net: Network) -> Network:
+    """Raises if the caller's function has made another network than the run did."""
+    stored = results.read(FINGERPRINT, results.layout.places_at(point)).item()
+    if abs(fingerprint_of(net) - stored) > TOLERANCE:  # never so where the store has none
         raise InputError(
-            f"{results.folder} is from SERE {FIRST_RELEASE}, which {causes[0]}; only that release "
-            "can make its networks again"
+            f"your function makes another network at {described(point)} than {results.folder} was "
+            "made with. It has been edited, or a file that it reads; the run's folder has a copy "
+            "of the source, in source/"
         )
+    return net
 
 
 def _own_network(results: Results, study: Study, point: Point, function: Any) -> Network:
     name = study.plain[NETWORK_FUNCTION]
     if function is not None:
-        return replace(_with_the_environment(study), functions={name: function}).network(point)
+        net = replace(_with_the_environment(study), functions={name: function}).network(point)
+        return _as_it_was(results, point, net)
     if (kept := kept_own_network(results, study, point)) and kept[1]:
         return kept[0]
     what = "keeps no correlation, line of sight or channels of" if kept else "does not hold"
@@ -154,35 +156,36 @@ def _with_the_environment(study: Study) -> Study:
 
 def kept_own_network(results: Results, study: Study, point: Point) -> tuple[Network, bool] | None:
     """From a dataset's nodes and gains, and whether those are all of it. None if it lacks them."""
-    if "gains/gain" not in results.layout.variables:
+    if not study.config.store.gains or not (nodes := _kept_nodes(results, point, with_gains=True)):
         return None
-    read = _row_reader(results, point)
-    K, L = (int((read(f"{group}/label") >= 0).sum()) for group in ("users", "stations"))
-    if not (K and L):
-        return None
-    users = stations = None
-    if "users/x_m" in results.layout.variables:
-        users, stations = (
-            np.column_stack([read(f"{group}/x_m"), read(f"{group}/y_m")])[:count]
-            for group, count in (("users", K), ("stations", L))
-        )
-    antennas, *labels = (
-        read(path)[:count].astype(np.int64)
-        for path, count in (("stations/antennas", L), ("stations/label", L), ("users/label", K))
-    )
-    gains = read("gains/gain")[:K, :L].astype(np.float64)
-    nodes = Deployment(antennas, stations, users, labels[0], labels[1], gains)
     seed = study.seed(values := study.values(point))
     net = assemble(nodes, values["M"] or None, seed, Propagation())
-    return as_realization(net, point[REALIZATION], seed), bool(read(GAINS_ALONE)[0] == 1)
+    is_all = bool(_row(results, point, GAINS_ALONE)[0] == 1)
+    return as_realization(net, point[REALIZATION], seed), is_all
 
 
-def _row_reader(results: Results, point: Point) -> Callable[[str], Array]:
-    """It gives a variable's whole row at that point."""
-    region = results.layout.region_at(point)
-    return lambda path: migration.read(results, path, region)[
-        (0,) * len(results.layout.outer(path))
-    ]
+def _row(results: Results, point: Point, path: str) -> Array:
+    """A variable's whole row at that point, with its padding."""
+    rows = results.read(path, results.layout.places_at(point))
+    return rows[(0,) * len(results.layout.outer(path))]
+
+
+def _kept_nodes(results: Results, point: Point, with_gains: bool) -> Deployment | None:
+    """A dataset's positions, antennas and subnetworks; None if they have not been written yet."""
+    labels, positions = [], []
+    for group in ("stations", "users"):
+        padded = _row(results, point, f"{group}/label")
+        labels.append(padded[padded >= 0].astype(np.int64))
+        xy = np.column_stack([_row(results, point, f"{group}/{x}") for x in ("x_m", "y_m")])
+        positions.append(xy[padded >= 0] if f"{group}/x_m" in results.layout.variables else None)
+    L, K = map(len, labels)
+    antennas = _row(results, point, "stations/antennas")[:L].astype(np.int64)
+    gains = _row(results, point, "gains/gain")[:K, :L].astype(np.float64) if with_gains else None
+    # After damage to one of their chunks, some may be blank until its cells are computed again.
+    is_blank = any(np.isnan(one).any() for one in (*positions, gains) if one is not None)
+    if is_blank or not (K and L and antennas.min() > 0):
+        return None
+    return Deployment(antennas, positions[0], positions[1], labels[0], labels[1], gains)
 
 
 def _with_channels(study: Study, values: Values, given: Any) -> Study:
@@ -221,13 +224,14 @@ def _maker(given: Any, keys: list[str]) -> Any:
 
 def stored_study(attrs: dict[Any, Any], deployment: Deployment | None) -> Study:
     """On all of the store's axes, and with no function of the user's."""
-    layout, physics = Layout(**json.loads(attrs["layout"])), physics_of(attrs)
-    content = with_bound_keys(config_of(attrs), physics)
+    layout, physics = Layout.from_json(attrs["layout"]), json.loads(attrs["physics"])
+    content = with_bound_keys(json.loads(attrs["config"]), physics)
     config = validate(content).on_axes(layout.keys, layout.axes, physics.get(SCHEMES))
     if isinstance(config.network, OwnNetwork):
         return OwnNetworkStudy(config, None, None, drop_keys=tuple(layout.drop_keys))
     target = BUILT_IN_PATHLOSS.get(str(config.pathloss.get("_target_")))
-    return Study(config, PathLossMaker(target) if target else None, deployment)
+    is_usable = target and RETIRED_KEYS[1] not in layout.keys
+    return Study(config, PathLossMaker(target) if is_usable else None, deployment)
 
 
 def remake(study: Study, attrs: dict[Any, Any], point: Point, needs_gains: bool = True) -> Network:
@@ -281,33 +285,16 @@ def point_of(results: Results, given: Point, top: Level = Level.NETWORK) -> Poin
 
 def _from_dataset(results: Results, study: Study, point: Point) -> Network | None:
     """None if that network has not been written yet."""
-    values: Values = study.values(point)
-    sizes = {"user": values["K"], "station": int(study.antennas_and_stations(values)[1])}
-    whole_row = _row_reader(results, point)
-
-    def read(path: str) -> Array:
-        return whole_row(path)[tuple(slice(sizes[dim]) for dim in VARIABLES[path].inner)]
-
-    labels = read("stations/label").astype(np.int64), read("users/label").astype(np.int64)
-    antennas = read("stations/antennas").astype(np.int64)
-    if min(labels[0].min(), labels[1].min(), antennas.min() - 1) < 0:
+    sites = study.sites(values := study.values(point))
+    given = sites.gains if sites else None
+    needs_gains = given is None and study.pathloss is None
+    needs_geometry = scattering_of(values) or rician_of(values)
+    if needs_gains and (needs_geometry or not study.config.store.gains):
         return None
-    users = stations = None
-    if study.has_positions:
-        users, stations = (
-            np.column_stack([read(f"{group}/x_m"), read(f"{group}/y_m")])
-            for group in ("users", "stations")
-        )
-        if np.isnan(users).any() or np.isnan(stations).any():
-            return None
-    matrix = sites.gains if (sites := study.sites(values)) else None
-    if matrix is None and study.pathloss is None:
-        needs_geometry = scattering_of(values) or rician_of(values)
-        has_all = study.config.store.gains and not needs_geometry
-        if not has_all or np.isnan(matrix := read("gains/gain")).any():
-            return None
-        matrix = np.asarray(matrix, np.float64)
-    nodes = Deployment(antennas, stations, users, *labels, matrix, values.get("network.side_m"))
+    if (nodes := _kept_nodes(results, point, needs_gains)) is None:
+        return None
+    gains = nodes.gains if needs_gains else given
+    nodes = replace(nodes, gains=gains, side_m=values.get("network.side_m"))
     if sites:
         kept = "correlation", "user_heights_m", "station_heights_m", "channels"
         nodes = replace(nodes, **{name: getattr(sites, name) for name in kept})

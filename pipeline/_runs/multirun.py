@@ -10,8 +10,7 @@ from pipeline._config.schema import OPTIONAL_SECTIONS, Config
 from pipeline._config.validation import validate
 from pipeline._errors import InputError
 from pipeline._store.folder import Folder
-from pipeline._store.metadata import read_attributes
-from pipeline._store.upgrade import config_of
+from pipeline._store.results import Results
 
 
 def _name(given: dict[str, Any]) -> str:
@@ -30,8 +29,7 @@ def _stores(output: str) -> Iterator[tuple[str, Config]]:
     with parent.explained("It cannot be read.", InputError):
         for name in ("", *sorted(filter(_keys_in, parent.names_in("")))):
             with suppress(InputError):
-                attrs, _ = read_attributes(Folder(f"{output}/{name}"))
-                yield name, validate(config_of(attrs))
+                yield name, validate(Results.open(Folder(f"{output}/{name}")).attribute("config"))
 
 
 def _value(config: Config, key: str) -> Any:

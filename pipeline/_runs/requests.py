@@ -1,4 +1,4 @@
-"""From a command's arguments to its studies. The store's modules load only if a run is named."""
+"""From a command's arguments to its studies."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -16,6 +16,9 @@ from pipeline._config.sources import Layer
 from pipeline._config.validation import validate
 from pipeline._errors import InputError
 from pipeline._runs import saved
+from pipeline._runs.multirun import outputs
+from pipeline._store.folder import Folder
+from pipeline._store.results import Results
 from pipeline._study.inputs import study_of
 from pipeline._study.study import Study
 from sere._internal import Deployment
@@ -43,8 +46,6 @@ def compose(
 
 
 def _with_own_stores(requests: list[Request], jobs: list[overrides.Job]) -> list[Request]:
-    from pipeline._runs.multirun import outputs
-
     distinct: dict[str, tuple[Request, overrides.Job]] = {}
     for request, job in zip(requests, jobs, strict=True):
         distinct.setdefault(repr(request.config.content()), (request, job))
@@ -65,12 +66,13 @@ def _kept_inputs(request: Request) -> Deployment | None:
         return None
     if sites.channels:  # a store keeps no copy of those
         return None
-    from pipeline._store.folder import Folder
-    from pipeline._store.results import Results
 
     with suppress(InputError):
-        results, given = Results(Folder(request.home)), sites.model_dump(include=set(FILE_KEYS))
-        held = validate(results.config).network.model_dump(include=set(FILE_KEYS))
+        results, given = (
+            Results.open(Folder(request.home)),
+            sites.model_dump(include=set(FILE_KEYS)),
+        )
+        held = validate(results.attribute("config")).network.model_dump(include=set(FILE_KEYS))
         differs = held.get("antennas") != sites.antennas
         may_differ = differs and sites.antennas and not sites.merge_sites
         same = held | ({"antennas": sites.antennas} if may_differ else {}) == given

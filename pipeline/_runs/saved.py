@@ -1,7 +1,8 @@
-"""The request that a run saves in its folder, and starting from one."""
+"""The request and the user's source that a run saves in its folder, and starting from there."""
 
 import json
 import tempfile
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,21 +12,49 @@ from pipeline._config.interpolation import escaped
 from pipeline._config.schema import Config
 from pipeline._config.sources import Layer, from_content, to_yaml, with_the_noise_left_open
 from pipeline._errors import InputError
-from pipeline._runs.files import replace_file
+from pipeline._runs.files import replace_file, write_files
+from pipeline._sources import Source
+from pipeline._store.folder import Folder
+from pipeline._store.results import Results
+from pipeline._store.upgrade import config_in_todays_keys
 
 SAVED_NAMES = ("config.resolved.yaml", "config.yaml")
+_SOURCE, _MADE_FROM = "source", "source/made_from.json"
 _MARK = "# Written by SERE"
 _HEADER = f"""{_MARK}: the latest request to this store. `sere run` accepts it.
 # While this file lies beside its store, that folder is the output, wherever it has moved.
 """
 
 
-def save(folder: Any, config: Config) -> None:
+def save(folder: Folder, config: Config) -> None:
     """Never over a file of the user's own. The store has the request in any case."""
     for name in reversed(SAVED_NAMES):
         if (present := folder.read(name)) is None or _MARK.encode() in present[:30]:
             replace_file(folder, name, _HEADER + to_yaml(config))
             return
+
+
+def save_sources(results: Results, sources: dict[str, Source]) -> None:
+    """So that a reviewer can run the sweep again."""
+    texts = {name: text for source in sources.values() for name, text in source.texts.items()}
+    _write_sources(results, {f"{_SOURCE}/{name}": text for name, text in texts.items()})
+
+
+def copy_sources(stores: list[Results], merged: Results) -> None:
+    files = {
+        name: one.folder.read(name) or b""
+        for one in stores
+        for name in one.folder.files_in(_SOURCE)
+    }
+    _write_sources(merged, {name: text for name, text in files.items() if name.endswith(".py")})
+
+
+def _write_sources(results: Results, files: Mapping[str, str | bytes]) -> None:
+    made_from = {name: results.attribute(name) for name in ("versions", "functions")}
+    made_from["files"] = {path: entry["digest"] for path, entry in results.journal.opened.items()}
+    if made_from["functions"]:
+        write_files(results.folder, files, keeps_earlier=True)
+        write_files(results.folder, {_MADE_FROM: json.dumps(made_from, indent=1)})
 
 
 def from_argument(argument: str) -> Layer:
@@ -43,20 +72,13 @@ def from_argument(argument: str) -> Layer:
 
 
 def _of_run(content: dict[str, Any], source: object, home: str) -> Layer:
-    from pipeline._store.folder import Folder
-    from pipeline._store.metadata import read_attributes
-    from pipeline._store.upgrade import config_of
-
     with suppress(InputError):  # the run itself will say what is wrong with its store
-        content = config_of(read_attributes(Folder(home))[0], content)
+        content = config_in_todays_keys(content, Results.open(Folder(home)).attrs)
     return from_content(with_the_noise_left_open(content), source, home)
 
 
 def _from_run(location: str) -> Layer:
     """Its saved file, which the user may have edited, or else the request that its store keeps."""
-    from pipeline._store.folder import Folder
-    from pipeline._store.metadata import read_attributes
-
     head, _, last = location.rpartition("/")
     folder = Folder(head if last in SAVED_NAMES else location)
     with folder.explained("It cannot be read.", InputError):
@@ -68,5 +90,5 @@ def _from_run(location: str) -> Layer:
                         0
                     ]
                 return _of_run(content, folder, str(folder))
-        content = escaped(json.loads(read_attributes(folder)[0]["config"]))
+        content = escaped(Results.open(folder).attribute("config"))
     return _of_run(content, folder, str(folder))

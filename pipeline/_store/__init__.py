@@ -1,1 +1,1 @@
-"""The Zarr store: its layout, and the one process that writes it."""
+"""The Zarr store: its layout, its journal, and the one process that writes it."""

@@ -7,8 +7,6 @@ import numpy as np
 
 from pipeline._axes import ESTIMATOR, FIXED_DIMS, METHOD, REALIZATION
 from pipeline._errors import InputError
-from pipeline._store import migration
-from pipeline._store.coordinates import coordinates
 from pipeline._store.folder import STORE, Folder
 from pipeline._store.layout import (
     ALL_SCALARS,
@@ -18,13 +16,16 @@ from pipeline._store.layout import (
     metric_at,
     metric_paths,
 )
-from pipeline._store.metadata import CopyError, is_ours, require_known_format
+from pipeline._store.places import compact
 from pipeline._store.results import Results
+from pipeline._store.upgrade import CopyError, in_todays_keys, is_ours, require_known_format
 from pipeline._types import Array
 from sere._internal import checks
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_MOST_READ_AT_ONCE = 2**24
 
 
 class _Source:
@@ -36,13 +37,12 @@ class _Source:
         self.dtype, self.ndim = np.dtype(VARIABLES[path].dtype), len(self.shape)
 
     def __getitem__(self, index: tuple[int | slice, ...]) -> Array:
-        outer, region, inside = self._results.layout.outer(self._path), {}, []
+        outer, places, inside = self._results.layout.outer(self._path), {}, []
         for dim, part, size in zip(outer, index, self.shape, strict=False):
-            places = range(size)[part if isinstance(part, slice) else slice(part, part + 1 or None)]
-            ends = sorted([places[0], places[-1]]) if places else (0, -1)
-            region[dim] = slice(ends[0], ends[1] + 1)
-            inside.append(slice(None, None, places.step) if isinstance(part, slice) else 0)
-        rows = migration.read(self._results, self._path, region)
+            span = part if isinstance(part, slice) else slice(part, part + 1 or None)
+            places[dim] = compact(np.arange(*span.indices(size)))
+            inside.append(slice(None) if isinstance(part, slice) else 0)
+        rows = self._results.read(self._path, places)
         return rows[(*inside, *index[len(outer) :])]  # type: ignore[arg-type]
 
 
@@ -65,11 +65,8 @@ def _no_such_group(where: object, group: str, groups: Any) -> InputError:
 
 def _is_one_number_a_cell(results: Results, metric: str) -> bool:
     """Then a dataset's variable for each user stays blank."""
-    for _, block in migration.blocks(results):
-        of_cell, of_users = (block[path] for path in metric_paths(metric))
-        if not np.isnan(of_cell).all():
-            return not of_users.any()
-    return False
+    of_cell, of_users = metric_paths(metric)
+    return bool(results.tiles_held(of_cell)) and not results.tiles_held(of_users)
 
 
 def dataset_of(results: Results, group: str = "") -> "xr.Dataset":
@@ -79,20 +76,20 @@ def dataset_of(results: Results, group: str = "") -> "xr.Dataset":
     layout = results.layout
     if group not in layout.groups():
         raise _no_such_group(results.folder, group, layout.groups())
-    migration.require_in_order(results, group)
     variables = {}
     for path in (path for path in reversed(layout.variables) if group_of(path) == group):
         if group and metric_at(path) and _is_one_number_a_cell(results, metric_at(path)):
             continue
-        array, source = results.array(path), _Source(results, path)
-        chunks = tuple(
-            array.outer_steps.get(dim, -1) for dim in array.dims
-        )  # rows are checked whole
+        source, steps = _Source(results, path), layout.steps(path)
+        chunks = tuple(steps.get(dim, -1) for dim in layout.dims(path))
         meta = np.empty((0,) * source.ndim, source.dtype)
-        lazy = dask.array.from_array(source, chunks, name=False, fancy=False, meta=meta)
+        # During a run, no cell may then be done in `status` and still lack its other values.
+        is_read_now = path == "status" and layout.cells() <= _MOST_READ_AT_ONCE
+        values = results.read(path, {}) if is_read_now else source
+        lazy = dask.array.from_array(values, chunks, name=False, fancy=False, meta=meta)
         name = layout.stored_name(path).rpartition("/")[2]
-        variables[name] = (array.dims, lazy, dict(array.zarr.attrs))
-    ds = _sorted(xr.Dataset(variables, coordinates(layout, group), results.attrs))
+        variables[name] = (layout.dims(path), lazy, layout.attributes(path, results.attrs))
+    ds = _sorted(xr.Dataset(variables, layout.coordinates(group), results.attrs))
     ds.encoding["source"] = f"{results.folder.url}/{STORE}"
     return ds
 
@@ -127,13 +124,13 @@ def _open_copy(location: str, group: str) -> "xr.Dataset":
         ds[name] = ds[name].fillna(VARIABLES[name].fill).astype(VARIABLES[name].dtype)
     if METHOD in ds.coords:
         ds = ds.assign_coords({ESTIMATOR: ds[METHOD].variable.to_base_variable()})
-    return _sorted(ds.drop_encoding().assign_attrs(attrs))
+    return _sorted(ds.drop_encoding().assign_attrs(in_todays_keys(attrs)))
 
 
 def open_results(path: str | os.PathLike[str], group: str | None = None) -> "xr.Dataset":
     """A run's results as a lazy Dataset with sorted axes; also while it runs.
 
-    Values are checked against the run's records as they are read, so they are right or refused.
+    Values are checked against the run's journal as they are read, so they are right or refused.
 
     Args:
         path: the run's folder or URL, or a store that xarray wrote from such a Dataset.
@@ -143,6 +140,6 @@ def open_results(path: str | os.PathLike[str], group: str | None = None) -> "xr.
     if folder.is_bare_store():
         return _open_copy(folder.url, group or "")
     try:
-        return dataset_of(Results(folder), group or "")
+        return dataset_of(Results.open(folder), group or "")
     except CopyError:
         return _open_copy(f"{folder.url}/{STORE}", group or "")

@@ -1,5 +1,6 @@
 """A run's folder, on a local disk or behind an fsspec URL."""
 
+import json
 import os
 import time
 import uuid
@@ -54,8 +55,15 @@ class Folder:
     def read(self, name: str) -> bytes | None:
         try:
             return bytes(self.fs.cat_file(self.path(name)))
-        except (FileNotFoundError, NotADirectoryError):
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
+
+    def read_json(self, name: str) -> dict[str, Any]:
+        """Empty if the file is missing or damaged."""
+        try:
+            return dict(json.loads(self.read(name) or "{}"))
+        except (ValueError, TypeError):
+            return {}
 
     def names_in(self, name: str) -> list[str]:
         self.fs.invalidate_cache()
@@ -63,6 +71,13 @@ class Folder:
             return [path.rsplit("/", 1)[-1] for path in self.fs.ls(self.path(name), detail=False)]
         except (FileNotFoundError, NotADirectoryError):
             return []
+
+    def files_in(self, name: str) -> list[str]:
+        """At any depth, by their names in the run's folder."""
+        return [
+            f"{name}/{path.partition(self.path(name))[2][1:]}"
+            for path in self.fs.find(self.path(name))
+        ]
 
     def write(self, name: str, content: bytes | str) -> None:
         """Replace a file whole or not at all."""
@@ -87,10 +102,13 @@ class Folder:
         """Each file replaces its target, whole or not at all."""
         sources, places = list(map(self.path, targets)), list(map(self.path, targets.values()))
         if self.is_local:
+            parents = list(map(Path, set(map(os.path.dirname, places))))
+            for parent in parents:
+                _make_durably(parent)
             for source, place in zip(sources, places, strict=True):
                 _replace(source, place)
-            for parent in set(map(os.path.dirname, places)):
-                _sync_folder(Path(parent))
+            for parent in parents:
+                _sync_folder(parent)
         elif targets:  # as lists, which are sent side by side
             self.fs.copy(sources, places)
             self.fs.rm(sources)
@@ -98,18 +116,6 @@ class Folder:
     def delete(self, name: str) -> None:
         with suppress(FileNotFoundError):
             self.fs.rm_file(self.path(name))
-
-    def duplicate(self, source: str, target: str) -> None:
-        """On a disk this makes a hard link, which needs no room. Call `sync` afterwards."""
-        self.delete(target)
-        if self.is_local:
-            with suppress(OSError):  # a disk without hard links
-                return os.link(self.path(source), self.path(target))
-        self.write(target, self.read(source) or b"")
-
-    def make_folder(self, name: str) -> None:
-        if self.is_local:
-            _make_durably(Path(self.path(name)))
 
     def sync(self, name: str) -> None:
         if self.is_local:

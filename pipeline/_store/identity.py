@@ -1,10 +1,13 @@
 """What decides a store's numbers: its axes, and physics that all of its cells share."""
 
-import itertools
+import hashlib
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from pipeline._axes import BY_SCHEME, CHANNELS, REALIZATION, SCHEME, axis_of, snapped
+import numpy as np
+
+from pipeline._axes import BY_SCHEME, CHANNELS, ESTIMATOR, REALIZATION, SCHEME, axis_of, snapped
 from pipeline._config import own
 from pipeline._config.schema import (
     DEFAULTS,
@@ -21,21 +24,20 @@ from pipeline._config.schema import (
 from pipeline._config.schemes import filled
 from pipeline._config.validation import validate
 from pipeline._errors import InputError
-from pipeline._store import digests
-from pipeline._store.digests import (
-    CLUSTERING,
-    CODE,
-    FILE,
-    KEYWORD,
-    METRIC,
-    PATHLOSS,
-    SCHEMES,
+from pipeline._store.layout import (
+    FINGERPRINT,
+    GAINS_ALONE,
+    INNER_DIMS,
+    INPUTS,
+    POWERS,
+    VARIABLES,
+    Layout,
+    all_paths,
+    group_of,
 )
-from pipeline._store.layout import GAINS_ALONE, VARIABLES, Layout, all_paths, group_of
-from pipeline._store.metric_names import require_free_names
 from pipeline._store.results import Results
-from pipeline._store.upgrade import POWER_CONTROL, physics_of
-from pipeline._store.usage import rests_on
+from pipeline._store.upgrade import RETIRED_KEYS
+from pipeline._store.usage import METRIC, SCHEMES, rests_on
 from pipeline._study.study import STREAM_VERSION, Study
 
 _ANTENNAS, _SHADOWING = "network.antennas (per station)", "network.shadowing_db"
@@ -53,13 +55,25 @@ _INPUT_FILES = {
     "channel_checksums": f"{CHANNELS} (values)",
 }
 UNNAMED = "default"
-_BY_CASE = (SCHEMES, PATHLOSS, CLUSTERING, CODE, KEYWORD, FILE, METRIC)
+_KEYWORD, _NO_PLAIN_VALUE, _POWERS = "the keyword", "(its default)", "store.powers"
+_BY_CASE = (SCHEMES, _KEYWORD, METRIC)
+"""Each has a value for each of some cases. Two stores must agree on the cases that both have."""
+_MOST_NAME_LENGTH = 60  # MATLAB allows 63
+# The columns of tables, the names of their files, and what exports add or NumPy's own keywords.
+_TAKEN_NAMES = {
+    *("mean", "baseline", "baseline_mean", "difference", "relative", "ci_low", "ci_high"),
+    *("realizations", "infeasible", "failed", "pending", "warned", "rough", "left_out"),
+    *("speedup", "percentiles", "summary", "sum_rate", "least_rate", "p5", "p50", "p95"),
+    *("dims", "units", "codes", "warnings", "config", "file", "allow_pickle"),
+    *(*INNER_DIMS, INPUTS, ESTIMATOR, SCHEME),
+    *(part for path in VARIABLES for part in path.split("/")),
+}
 
 
 class Differences(NamedTuple):
     pairs: dict[str, tuple[Any, Any]]
     has_edits: bool
-    """Whether a function's code or a scheme's keys are among them."""
+    """Whether a scheme's keys or a metric's function are among them."""
 
     def lines(self, here: str, there: str) -> str:
         return "".join(
@@ -71,24 +85,26 @@ class Differences(NamedTuple):
 class Identity(NamedTuple):
     layout: Layout
     physics: dict[str, Any]
-    """By config key, without the axes. Files and functions count by digests of what they give."""
+    """By config key, without the axes. Input files count by digests of what they hold."""
     defaults: dict[str, Any]
     """What a key is that `physics` does not name, as in a store older than the key."""
 
     @classmethod
     def of_store(cls, results: Results) -> "Identity":
-        physics = physics_of(results.attrs)
-        if isinstance(physics.get(PATHLOSS), str):  # format 1 had the one digest
-            physics[PATHLOSS] = {digests.spelled(physics): physics[PATHLOSS]}
-        return cls(results.layout, physics, _defaults(validate(results.config), results.layout))
+        defaults = _defaults(validate(results.attribute("config")), results.layout)
+        return cls(results.layout, results.attribute("physics"), defaults)
 
     @classmethod
-    def of_study(cls, study: Study, stored: dict[str, Any] | None = None) -> "Identity":
-        """The user's functions are also tried with the keys in `stored`, so digests compare."""
-        require_free_names(study.config)
-        physics = _physics(study) | digests.of_functions(study, stored or {})
+    def of_study(cls, study: Study) -> "Identity":
         layout = _layout(study)
-        return cls(layout, physics, study.pathloss_defaults | _defaults(study.config, layout))
+        _require_free_names(study.config.named_metrics, [*layout.cell_dims, *study.plain])
+        return cls(
+            layout, _physics(study), study.pathloss_defaults | _defaults(study.config, layout)
+        )
+
+    @property
+    def keeps_powers(self) -> bool:
+        return POWERS[0] in self.layout.variables
 
     @property
     def schemes(self) -> Schemes:
@@ -105,19 +121,6 @@ class Identity(NamedTuple):
     def value(self, key: str, defaults: dict[str, Any]) -> Any:
         return self.physics[key] if key in self.physics else (defaults | self.defaults).get(key)
 
-    def for_a_new_store(self) -> "Identity":
-        """With blocks of records that suit its grid."""
-        layout = replace(self.layout, block={})
-        return self._replace(layout=replace(layout, block=layout.chunks("status")))
-
-    def in_the_format_of(self, existing: Results | None) -> "Identity":
-        """Without the variables that are newer than a store, which only new cells would fill."""
-        if existing is None:
-            return self
-        held, variables = existing.layout.variables, self.layout.variables
-        kept = [path for path in variables if path in held or VARIABLES[path].since_format == 1]
-        return self._replace(layout=replace(self.layout, variables=kept))
-
     def with_axes(self, keys: list[str], defaults: dict[str, Any]) -> "Identity":
         """The same cells, with a further axis of length 1 for each new key."""
         axes, physics = dict(self.layout.axes), dict(self.physics)
@@ -131,11 +134,11 @@ class Identity(NamedTuple):
         for key in (key for key in keys if key not in (*self.layout.keys, SCHEME)):
             label = self.value(key, defaults)
             unknown = key not in physics | defaults | self.defaults
-            cases = physics.get(KEYWORD, {})
-            if taken := [cases[case] for case in cases if digests.key_of(case) == key]:
+            cases = physics.get(_KEYWORD, {})
+            if taken := [cases[case] for case in cases if _key_of(case) == key]:
                 label = taken[0]
-                unknown = label == digests.NO_PLAIN_VALUE or any(one != label for one in taken)
-                physics[KEYWORD] = _without(cases, {key})
+                unknown = label == _NO_PLAIN_VALUE or any(one != label for one in taken)
+                physics[_KEYWORD] = _without(cases, {key})
             if (
                 unknown
                 or isinstance(label, list | dict)
@@ -156,7 +159,7 @@ class Identity(NamedTuple):
         """An axis of either side is no difference."""
         swept = {*self.layout.keys, *other.layout.keys}
         swept |= {_ANTENNAS} if "network.antennas" in swept else set()
-        pairs: dict[str, tuple[Any, Any]] = {}
+        pairs: dict[str, tuple[Any, Any]] = {_POWERS: (self.keeps_powers, other.keeps_powers)}
         edits: set[str] = set()
         for key in (key for key in self.physics | other.physics if key not in swept):
             ours, theirs = self.value(key, other.defaults), other.value(key, self.defaults)
@@ -165,12 +168,11 @@ class Identity(NamedTuple):
                 found = self._meanings(other)
             elif key in _BY_CASE:
                 common = _without(ours or {}, swept).keys() & (theirs or {}).keys()
-                named = f"{key} for" if key in (PATHLOSS, CLUSTERING, CODE) else key
-                found = {f"{named} {case}": (ours[case], theirs[case]) for case in common}
+                found = {f"{key} {case}": (ours[case], theirs[case]) for case in common}
             elif not _is_optional(key) or (key in self.physics and key in other.physics):
                 found = {key: (ours, theirs)}
             pairs |= found
-            if key in (SCHEMES, CODE, METRIC):
+            if key in (SCHEMES, METRIC):
                 edits.update(found)
         differing = {name: pair for name, pair in pairs.items() if pair[0] != pair[1]}
         return Differences(differing, not edits.isdisjoint(differing))
@@ -206,9 +208,7 @@ class Identity(NamedTuple):
         other = other.aligned(ours)
         physics = ours.physics | other.physics
         for key in physics.keys() & _BY_CASE:
-            cases = ours.physics.get(key, {}) | other.physics.get(key, {})
-            most = 4 * digests.MOST_PROBES if key == PATHLOSS else None
-            physics[key] = dict(itertools.islice(cases.items(), most))
+            physics[key] = ours.physics.get(key, {}) | other.physics.get(key, {})
         layout = ours.layout.merged(other.layout)
         if ours.layout.cell_axes != other.layout.cell_axes:
             raise InputError(
@@ -220,6 +220,10 @@ class Identity(NamedTuple):
                     f"{where} would have {key} both as an axis and in the scheme {name!r}; "
                     "choose another output"
                 )
+        for name in layout.metrics.keys() & layout.cell_dims:
+            raise InputError(
+                f"{where} would have {name} both as an axis and as a metric; choose another output"
+            )
         if layout.cells() > MAX_CELLS:
             raise InputError(f"{where} would grow past {MAX_CELLS:,} cells; choose another output")
         return Identity(layout, physics, other.defaults | ours.defaults)
@@ -228,15 +232,13 @@ class Identity(NamedTuple):
 def join(study: Study, existing: Results | None) -> tuple[Study, Identity]:
     """The study on the store's axes, and what the store holds once it has joined; or a refusal."""
     if existing is None:
-        return _keeping_its_variables(study, Identity.of_study(study).for_a_new_store())
+        return study, Identity.of_study(study)
     stored = Identity.of_store(existing)
-    if POWER_CONTROL in stored.layout.keys:
-        raise InputError(
-            f"{existing.folder} has the axis {POWER_CONTROL}, whose optimisers are gone. It can "
-            "be read, but not added to; choose another output="
-        )
-    wanted = Identity.of_study(study, stored.physics)
-    stored = _without_unused_edits(stored, wanted, existing)
+    require_no_retired_axis(existing)
+    if study.config.store.powers is None:
+        study = replace(study, keeps_powers=stored.keeps_powers)
+    wanted = Identity.of_study(study)
+    stored = _without_unused_keywords(stored, wanted, existing)
     if (differences := stored.differences(wanted)).pairs:
         lines = differences.lines("in the store", "now")
         advice = "\nTo set an edited function or scheme beside the old one, give it another name."
@@ -254,11 +256,30 @@ def join(study: Study, existing: Results | None) -> tuple[Study, Identity]:
     }
     wanted = wanted._replace(layout=replace(wanted.layout, axes=axes))
     study = replace(study, config=study.config.on_axes(wanted.layout.keys, axes, wanted.schemes))
-    return _keeping_its_variables(study, stored.joined(wanted, existing.folder))
+    return study, stored.joined(wanted, existing.folder)
 
 
-def _keeping_its_variables(study: Study, target: Identity) -> tuple[Study, Identity]:
-    return replace(study, keeps_powers="users/power_w" in target.layout.variables), target
+def require_no_retired_axis(results: Results) -> None:
+    for key in set(RETIRED_KEYS) & set(results.layout.keys):
+        raise InputError(
+            f"{results.folder} has the axis {key}, which no longer exists. It can be read, but "
+            "not added to; choose another output="
+        )
+
+
+def _require_free_names(metrics: dict[str, str], keys: list[str]) -> None:
+    """Each metric gives its name to a variable, to a table's file and to a column."""
+    taken = {name.lower() for name in (*_TAKEN_NAMES, *(axis_of(key).dim for key in keys))}
+    for name, function in metrics.items():
+        if name == "lambda":
+            problem = "a lambda has none; define it with def"
+        elif name.lower() in taken or name.startswith("difference_") or name.endswith("_units"):
+            problem = f"SERE uses {name} itself; rename the function"
+        elif not (name.isascii() and name[0].isalpha() and len(name) <= _MOST_NAME_LENGTH):
+            problem = f"that needs up to {_MOST_NAME_LENGTH} ASCII characters, the first a letter"
+        else:
+            continue
+        raise InputError(f"metrics ({function}): its variable takes its name, and {problem}")
 
 
 def _one_precoder(labels: list[str]) -> str:
@@ -270,24 +291,22 @@ def _one_precoder(labels: list[str]) -> str:
     return labels[0]
 
 
-def _without(cases: digests.Cases, keys: set[str]) -> digests.Cases:
-    return {case: value for case, value in cases.items() if digests.key_of(case) not in keys}
+def _without(cases: dict[str, Any], keys: set[str]) -> dict[str, Any]:
+    return {case: value for case, value in cases.items() if _key_of(case) not in keys}
 
 
-def _without_unused_edits(stored: Identity, wanted: Identity, results: Results) -> Identity:
+def _key_of(keyword_case: str) -> str:
+    return keyword_case.partition(" of ")[0]
+
+
+def _without_unused_keywords(stored: Identity, wanted: Identity, results: Results) -> Identity:
     """A function whose cells have all failed may be mended, and called in another way."""
-    physics = dict(stored.physics)
-    for name in map(digests.function_of, wanted.physics.get(CODE, {})):
-        changed = [
-            (key, case)
-            for key in (CODE, KEYWORD)
-            for case, value in physics.get(key, {}).items()
-            if digests.function_of(case) == name and wanted.physics.get(key, {}).get(case) != value
-        ]
-        if changed and not rests_on(results, stored.physics, name):
-            for key, case in changed:
-                physics[key] = {one: value for one, value in physics[key].items() if one != case}
-    return stored._replace(physics=physics)
+    cases, now = stored.physics.get(_KEYWORD, {}), wanted.physics.get(_KEYWORD, {})
+    function_of = {case: case.rpartition(" of ")[2] for case in cases | now}
+    changed = {function_of[case] for case in now if cases.get(case, now[case]) != now[case]}
+    unused = {name for name in changed if not rests_on(results, stored.physics, name)}
+    kept = {case: value for case, value in cases.items() if function_of[case] not in unused}
+    return stored._replace(physics=stored.physics | {_KEYWORD: kept}) if unused else stored
 
 
 def _is_optional(key: str) -> bool:
@@ -314,7 +333,8 @@ def _layout(study: Study) -> Layout:
         path
         for path in all_paths(study.metric_units)
         if groups.get(group_of(path), config.store.per_user)
-        and (study.is_general or not VARIABLES[path].general_only)
+        and (study.keeps_powers or path not in POWERS)
+        and (study.makes_own_networks or path != FINGERPRINT)
         and (config.meets_a_tolerance or not VARIABLES[path].auto_only)
         and (study.has_own_network or path != GAINS_ALONE)
         and (study.has_positions or not path.endswith(("/x_m", "/y_m")))
@@ -339,24 +359,71 @@ def _physics(study: Study) -> dict[str, Any]:
     """Files count by what was read from them, so that they may move or be saved again."""
     config = study.config
     found = {"version of the random streams": STREAM_VERSION} | config.physics()
-    found |= {key: one for key, one in digests.of_references(study).items() if "pathloss." in key}
-    left_out = {*config.swept, *ROOM_KEYS, *(key for key in found if key.startswith(own.PREFIX))}
+    found |= {key: one for key, one in _digests_of_references(study).items() if "pathloss." in key}
+    left_out = {
+        *config.swept,
+        *ROOM_KEYS,
+        _POWERS,
+        *(key for key in found if key.startswith(own.PREFIX)),
+    }
     if not any(OPTIMIZED in one.config.sweep.precoder for one in study.variants):
         left_out |= {key for key in found if key.startswith("optimize.")}
     if not study.searches:
         left_out |= set(SEARCH_KEYS)
     if found.get(_SHADOWING, 0) is None and not study.has_a_shadowed_law:
         found[_SHADOWING] = 0.0  # so that these cells become those at 0 of a later axis
-    if config.schemes:
-        found[SCHEMES] = config.schemes
+    cases = {
+        SCHEMES: config.schemes,
+        _KEYWORD: dict(_keywords(study)),
+        METRIC: config.named_metrics,
+    }
+    found |= {key: value for key, value in cases.items() if value}
     if study.deployment is not None:
         left_out |= {f"network.{key}" for key in FILE_KEYS}
         left_out |= {_ANTENNAS} if "network.antennas" in config.swept else set()
         for name, key in _INPUT_FILES.items():
             if (values := getattr(study.deployment, name)) is not None:
-                found[key] = digests.of_array(name, values)
+                found[key] = _digest_of_array(name, values)
         if study.has_own_channels:  # their gains only follow from them
             left_out |= {_INPUT_FILES["gains"], _INPUT_FILES["setups"]}
         if study.plain[CHANNELS] in study.functions:  # its finished cells are rated again
             left_out.remove(CHANNELS)
     return {key: value for key, value in found.items() if key not in left_out}
+
+
+def _keywords(study: Study) -> Iterator[tuple[str, Any]]:
+    """Only those that a function takes, so that a later function may bring its own."""
+    shown = study.plain | _digests_of_references(study)
+    for variant in study.variants:
+        for function in own.used(variant.config, study.functions):
+            taken = own.keywords_of(function, study.plain | study.config.swept)
+            for key, default in taken.items():
+                is_plain = (
+                    isinstance(default, bool | int | float | str | None) and default == default
+                )
+                value = shown.get(key, default if is_plain else _NO_PLAIN_VALUE)
+                if key not in study.config.swept | variant.scheme:
+                    yield f"{key} of {function.name}", value
+            if function.parameters.takes_any_keyword:  # a new one is then no new code
+                yield f"names of {function.name}", sorted(taken)
+
+
+def _digests_of_references(study: Study) -> dict[str, str]:
+    """By key, for the texts that come from the environment."""
+    keys = study.config.references.keys() & study.plain.keys()
+    digests = {key: hashlib.sha256(repr(study.plain[key]).encode()) for key in keys}
+    return {key: f"digest {digest.hexdigest()[:12]}" for key, digest in digests.items()}
+
+
+def _digest_of_array(name: str, values: Any) -> str:
+    """It ignores the last bits, since those differ between machines."""
+    digest = hashlib.sha256()
+    if name == "correlation":
+        values = np.ascontiguousarray(values).view(float)
+    for row in np.atleast_2d(values.T if name.endswith("_m") else values):
+        if name in ("gains", "setups"):
+            mantissa, exponent = np.frexp(row)
+            row = np.round(mantissa, 7) + 2 * exponent
+        rounded = np.round(row, 4 if name.endswith("_m") else 7) + 0.0
+        digest.update(rounded.astype("<f8").tobytes())
+    return f"digest {digest.hexdigest()[:12]}, shape {list(np.shape(values))}"

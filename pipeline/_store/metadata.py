@@ -1,109 +1,112 @@
-"""A store's root attributes, and the spare copy that outlasts what xarray does to them."""
+"""The files through which Zarr and xarray see a store. All follow from its layout and inputs."""
 
 import json
 from typing import Any
 
-from pipeline._errors import InputError
-from pipeline._store.folder import STORE, Folder
-from pipeline._store.layout import FORMAT_VERSION
+import numpy as np
 
-# Zarr does not look inside an array's folder, so xarray neither copies nor rewrites these.
-RECORDS = f"{STORE}/status/records"
-SPARE = f"{RECORDS}/attributes.json"
-_ROOT = f"{STORE}/zarr.json"
+from pipeline._store.chunks import ZSTD_LEVEL
+from pipeline._store.layout import INPUTS, VARIABLES, Layout
+from pipeline._types import Array
+from sere._internal import Deployment
 
+# Dimensions, units and meaning of what a store keeps of the user's files.
+_INPUTS = {
+    "antennas": (("input_station",), "1", "station's antennas"),
+    "stations_m": (("input_station", "xy"), "m", "station's position"),
+    "users_m": (("input_user", "xy"), "m", "user's position"),
+    "station_subnetwork": (("input_station",), "1", "station's subnetwork"),
+    "user_subnetwork": (("input_user",), "1", "user's subnetwork"),
+    "gains": (("input_user", "input_station"), "1", "large-scale power gain"),
+    "setups": (("input_setup", "input_user", "input_station"), "1", "large-scale power gain"),
+    "correlation": (("input_user", "input_station", "row", "column"), "1", "spatial correlation"),
+    "user_heights_m": (("input_user",), "m", "user's height"),
+    "station_heights_m": (("input_station",), "m", "station's height"),
+    "channel_checksums": (("input_setup",), "1", "checksum of the setup's channels"),
+}
+_FILLS = {"f": np.nan, "c": 0, "i": -1, "u": 0, "b": False, "O": ""}
 
-class CopyError(InputError):
-    """xarray wrote this store from one of ours. It can be read, but not written to."""
-
-
-class LostAttributesError(InputError):
-    """The arrays are ours, but nothing says any more how they are labelled."""
-
-
-def read_json(folder: Folder, name: str) -> dict[str, Any]:
-    """Empty if the file is missing or damaged."""
-    try:
-        return dict(json.loads(folder.read(name) or "{}"))
-    except (ValueError, TypeError):
-        return {}
-
-
-def is_ours(attrs: Any) -> bool:
-    return (
-        isinstance(attrs, dict)
-        and attrs.get("source") == "sere"
-        and isinstance(attrs.get("format_version"), int)
-    )
+Files = dict[str, bytes]
+"""By their names in the store."""
 
 
-def require_known_format(attrs: dict[str, Any], where: str) -> None:
-    if is_ours(attrs) and attrs["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{where} has format {attrs['format_version']}, and this release reads up to format "
-            f"{FORMAT_VERSION}; upgrade SERE"
-        )
+def input_arrays(deployment: Deployment | None) -> dict[str, Array]:
+    found = {name: getattr(deployment, name, None) for name in _INPUTS}
+    return {name: values for name, values in found.items() if values is not None}
 
 
-def _written_by_a_run(folder: Folder) -> bool | None:
-    """xarray names a copy's chunks in another way. None if there are no arrays yet."""
-    for name in ("status", "rate", "method"):
-        if array := read_json(folder, f"{STORE}/{name}/zarr.json"):
-            return array.get("chunk_key_encoding", {}).get("configuration") == {"separator": "."}
-    names = set(folder.names_in(STORE)) - {"zarr.json"}
-    return False if any(folder.exists(f"{STORE}/{name}/zarr.json") for name in names) else None
+def of_store(layout: Layout, attrs: dict[str, Any], deployment: Deployment | None) -> Files:
+    files = _group("", attrs)
+    for path in layout.variables:
+        files |= _variable(layout, path, attrs)
+    for group in layout.groups():
+        files |= _group(group, {}) if group else {}
+        for name, (dim, values, described) in layout.coordinates(group).items():
+            # xarray takes for a coordinate whatever any variable names as one.
+            described = described | ({"coordinates": name} if name != dim else {})
+            chunks: tuple[int, ...] = (min(max(len(values), 256), 2**18),)
+            files |= _with_values(f"{group}/{name}".lstrip("/"), (dim,), values, chunks, described)
+    for name, values in input_arrays(deployment).items():
+        dims, units, long_name = _INPUTS[name]
+        most = {1: len(values), 2: 1024}.get(values.ndim, 32)
+        chunks = tuple(min(size, most) for size in values.shape)
+        described = {"units": units, "long_name": long_name}
+        files |= _group(INPUTS, {})
+        files |= _with_values(f"{INPUTS}/{name}", dims, values, chunks, described)
+    return files
 
 
-def read_attributes(folder: Folder) -> tuple[dict[str, Any], bool]:
-    """A run's attributes, and whether its records of cells exist, as they do from format 2 on."""
-    where = f"{folder}/{STORE}"
-    root = read_json(folder, _ROOT).get("attributes")
-    root = root if isinstance(root, dict) else {}
-    spare = read_json(folder, SPARE)
-    for attrs in (root, spare):
-        require_known_format(attrs, where)
-    if is_ours(spare):
-        newer = (
-            root.get("physics") == spare["physics"] and root.get("revision", 0) > spare["revision"]
-        )
-        return (root if newer else root | spare), True
-    names = folder.names_in(STORE)
-    if not names:
-        below = [name for name in folder.names_in("")[:100] if folder.exists(f"{name}/{STORE}")]
-        hint = f"; there are stores in its folders {', '.join(sorted(below)[:5])}" if below else ""
-        raise InputError(f"{folder} holds no {STORE}; give the output folder of a run{hint}")
-    by_a_run = _written_by_a_run(folder)
-    if is_ours(root) and by_a_run is not False:
-        return root, False
-    if is_ours(root or read_json(folder, f"{STORE}/.zattrs")):
-        raise CopyError(
-            f"{where} is a copy that xarray wrote, and is left as it is. open_results and "
-            "`sere report` read it; the rest needs a run's folder, which may be copied whole"
-        )
-    if by_a_run and folder.exists(f"{STORE}/sample_rate/zarr.json"):
-        raise LostAttributesError(
-            f"{where}/zarr.json has lost its attributes, as after to_zarr(mode='a'), and this "
-            "store has no spare; restore that file, or run the sweep again to compute it afresh"
-        )
-    raise InputError(
-        f"{where} is not a store of SERE's, and is left as it is. If xarray wrote it from one, "
-        "it has lost the attributes; open it with xarray.open_zarr"
-    )
+def of_attributes(layout: Layout, attrs: dict[str, Any]) -> Files:
+    """Those that change with the root's attributes alone."""
+    return _group("", attrs) | _variable(layout, "reason", attrs)
 
 
-def write_group(folder: Folder, group: str, attrs: dict[str, Any]) -> None:
-    """In one write, so that no crash leaves a store without the attributes that mark it ours."""
+def _group(name: str, attrs: dict[str, Any]) -> Files:
     content = {"zarr_format": 3, "node_type": "group", "attributes": attrs}
-    name = "/".join(filter(None, [STORE, group, "zarr.json"]))
-    if read_json(folder, name) != content:  # this also drops xarray's stale consolidated metadata
-        folder.write(name, json.dumps(content, indent=1))
+    return {f"{name}/zarr.json".lstrip("/"): json.dumps(content, indent=1).encode()}
 
 
-def write_attributes(folder: Folder, old: dict[str, Any], changes: dict[str, Any]) -> None:
-    """Write the root's attributes, and then their spare copy. Readers take the newer revision."""
-    attrs = old | changes
-    if attrs != old:
-        attrs["revision"] = old.get("revision", 0) + 1
-    write_group(folder, "", attrs)
-    if read_json(folder, SPARE) != attrs:
-        folder.write(SPARE, json.dumps(attrs, indent=1))
+def _variable(layout: Layout, path: str, attrs: dict[str, Any]) -> Files:
+    dims, spec = layout.dims(path), VARIABLES[path]
+    return _array(
+        layout.stored_name(path),
+        shape=layout.shape(dims),
+        chunks=tuple(layout.chunks[path].get(dim, 1) for dim in dims),
+        dtype=spec.dtype,
+        fill_value=spec.fill,
+        dimension_names=dims,
+        attributes=layout.attributes(path, attrs),
+    )
+
+
+def _with_values(
+    name: str, dims: tuple[str, ...], values: Array, chunks: tuple[int, ...], attrs: dict[str, Any]
+) -> Files:
+    return _array(
+        name,
+        values.astype("T") if values.dtype.hasobject else values,
+        shape=values.shape,
+        chunks=chunks,
+        dtype=str if values.dtype.hasobject else values.dtype,
+        fill_value=_FILLS[values.dtype.kind],
+        dimension_names=dims,
+        attributes=attrs,
+    )
+
+
+def _array(name: str, values: Array | None = None, **options: Any) -> Files:
+    """Zarr writes it into memory, so that its files can be committed like any others."""
+    import zarr
+    from zarr.codecs import Crc32cCodec, ZstdCodec
+
+    written: dict[str, Any] = {}
+    array = zarr.create_array(
+        written,
+        compressors=[ZstdCodec(level=ZSTD_LEVEL), Crc32cCodec()],
+        chunk_key_encoding={"name": "default", "separator": "."},
+        config={"write_empty_chunks": True},
+        **options,
+    )
+    if values is not None:
+        array[...] = values
+    return {f"{name}/{file}": data.to_bytes() for file, data in written.items()}

@@ -9,10 +9,12 @@ import numpy as np
 from pipeline._types import Array
 
 Key = dict[str, int]
-"""A tile's number along each dimension. A tile is a chunk, or a block of records."""
+"""A tile's number along each dimension."""
 
 Places = dict[str, range | Array]
 """Some places along each dimension, in any order. All their combinations are meant."""
+Columns = dict[str, Array]
+"""Single values of some cells, by variable."""
 
 
 class Overlap(NamedTuple):
@@ -56,18 +58,12 @@ def overlaps(places: Places, steps: dict[str, int]) -> Iterator[Overlap]:
         yield Overlap(dict(zip(steps, numbers, strict=True)), _index(in_tile), _index(in_places))
 
 
-def opaque(values: Array) -> Array:
-    """Records as plain bytes, which NumPy copies many times quicker than field by field."""
-    return values.view(f"V{values.itemsize}") if values.dtype.names else values
-
-
 def gather(
     places: Places, steps: dict[str, int], load: Callable[[Key], Array], out: Array
 ) -> Array:
-    """Fill `out` from the tiles. Its further dimensions may be longer than theirs."""
+    """Fill `out` from the tiles."""
     for key, in_tile, in_places in overlaps(places, steps):
-        tile = load(key)
-        opaque(out)[(*in_places, *map(slice, tile.shape[len(steps) :]))] = opaque(tile)[in_tile]
+        out[in_places] = load(key)[in_tile]
     return out
 
 

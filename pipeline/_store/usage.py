@@ -1,47 +1,56 @@
-"""Whether a store holds anything that one of the user's functions has decided."""
+"""Which of a store's cells one of the user's functions has decided."""
 
 from typing import Any
 
 import numpy as np
 
-from pipeline._axes import NETWORK_FUNCTION, SCHEME, axis_of
-from pipeline._store.digests import METRIC, SCHEMES
-from pipeline._store.layout import Layout, Region, Status, metric_paths
-from pipeline._store.migration import blocks
-from pipeline._store.records import DRAWN
+from pipeline._axes import SCHEME, axis_of
+from pipeline._store.layout import Layout, Status, metric_paths
+from pipeline._store.places import Columns, Places, shape_of
 from pipeline._store.results import Results
+from pipeline._study.study import FUNCTION_KEYS
 from pipeline._types import Array
-from sere._internal import OwnFunction
 
-_DECIDE_FEASIBILITY = ("pilots.assignment", "serving", NETWORK_FUNCTION)
-
-
-def rests_on(results: Results, physics: dict[str, Any], name: str) -> bool:
-    metrics = [one for one, function in physics.get(METRIC, {}).items() if function == name]
-    for region, block in blocks(results):
-        if any(np.isfinite(block[metric_paths(one)[0]]).any() for one in metrics):
-            return True
-        begun = (block["status"] == Status.DONE) | (block[DRAWN] != 0)
-        if physics.get(NETWORK_FUNCTION) == name and _has_networks(results.layout, block):
-            return True
-        for key in (*OwnFunction.ARGUMENTS, NETWORK_FUNCTION):
-            held = begun | (block["status"] == Status.INFEASIBLE) * (key in _DECIDE_FEASIBILITY)
-            if (held & (values_of(results.layout, physics, key, region) == name)).any():
-                return True
-    return False
+SCHEMES, METRIC = "sweep.scheme", "the metric"
+"""In a store's physics: each scheme's keys, and each metric's function, by name."""
 
 
-def _has_networks(layout: Layout, block: Array) -> bool:
-    """A dataset keeps them even where their cells failed."""
-    return "users/label" in layout.variables and bool(block["users/label"].any())
+def metric_means(layout: Layout) -> list[str]:
+    """The paths of the metrics' single values."""
+    return [metric_paths(name)[0] for name in layout.metrics]
 
 
-def values_of(layout: Layout, physics: dict[str, Any], key: str, region: Region) -> Array:
-    """A key's values, shaped to broadcast over the region's cells."""
+def values_of(layout: Layout, physics: dict[str, Any], key: str, places: Places) -> Array:
+    """A key's values, shaped to broadcast over these cells."""
     dim, schemes = axis_of(key).dim, physics.get(SCHEMES, {})
     if any(key in keys for keys in schemes.values()):
         dim = SCHEME
-        values = [schemes[one].get(key, physics.get(key)) for one in layout.axes[SCHEME]]
-    elif (values := layout.axes.get(dim, [])) == []:
+        values = [schemes.get(one, {}).get(key, physics.get(key)) for one in layout.axes[SCHEME]]
+    elif dim in layout.axes:
+        values = layout.axes[dim]
+    else:
         return np.array(physics.get(key), object)
-    return np.array(values[region[dim]], object).reshape([-1 if d == dim else 1 for d in region])
+    shape = [-1 if other == dim else 1 for other in places]
+    return np.array([values[place] for place in places[dim]], object).reshape(shape)
+
+
+def uses(
+    layout: Layout, physics: dict[str, Any], places: Places, cells: Columns, name: str
+) -> Array:
+    """Where a function's name is among the keys, or its metric has a value."""
+    found = np.zeros(shape_of(places), bool)
+    for key in FUNCTION_KEYS:
+        found |= values_of(layout, physics, key, places) == name
+    for metric, function in physics.get(METRIC, {}).items():
+        if function == name:
+            found |= np.isfinite(cells[metric_paths(metric)[0]])
+    return found
+
+
+def rests_on(results: Results, physics: dict[str, Any], name: str) -> bool:
+    """Whether any result or sample does."""
+    for places, cells in results.blocks(["seconds", *metric_means(results.layout)]):
+        has_a_result = (cells["status"] == Status.INFEASIBLE) | ~np.isnan(cells["seconds"])
+        if (has_a_result & uses(results.layout, physics, places, cells, name)).any():
+            return True
+    return False

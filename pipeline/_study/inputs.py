@@ -25,7 +25,7 @@ from pipeline._config.functions import BUILT_IN_PATHLOSS, Functions, PathLossMak
 from pipeline._config.schema import FILE_KEYS, NOISE_KEYS, USUAL_SNR_DB, Config, OwnNetwork, Sites
 from pipeline._config.settings import model_of
 from pipeline._errors import InputError, as_input_error
-from pipeline._study.code_digest import digest_of
+from pipeline._sources import Source, importing
 from pipeline._study.ignored_keys import ignored_keys
 from pipeline._study.own_network import OwnNetworkStudy
 from pipeline._study.study import Study
@@ -67,6 +67,9 @@ def study_of(request: Request, kept: Deployment | None = None) -> Study:
         _check_networks(study)
     _check_settings(study)
     _require_no_power_in_the_uplink(study, request)
+    store = study.config.store
+    keeps_powers = store.per_user and study.is_general if store.powers is None else store.powers
+    study = replace(study, keeps_powers=keeps_powers)
     return replace(study, ignored_keys=tuple(ignored_keys(study, request.explicit)))
 
 
@@ -165,28 +168,38 @@ def _require_no_propagation(study: Study) -> None:
 
 def _with_functions(config: Config, given: Functions) -> Study:
     """With the user's functions loaded, and tried as far as that needs no network."""
-    name, functions, digests = str(config.pathloss.get("_target_")), Functions(), {}
+    name, functions, sources = str(config.pathloss.get("_target_")), Functions(), {}
+
+    def loaded(function_name: str) -> Any:
+        if function_name in BUILT_IN_PATHLOSS:
+            return BUILT_IN_PATHLOSS[function_name]
+        with importing():
+            function = load(function_name, given)
+        if function_name not in sources:
+            sources[function_name] = Source.of(function_name, function, function_name in given)
+        return function
+
     with users_code("pathloss", name):
-        maker = PathLossMaker(load(name, given))
+        maker = PathLossMaker(loaded(name))
     for scheme, variant in zip(config.schemes or [None], config.variants(), strict=True):
         with _in_scheme(scheme):
             with users_code("pathloss", name):
                 _try_pathloss(maker, variant)
             for clustering in set(variant.values_of("clustering")) - set(CHOICES["clustering"]):
                 with users_code("clustering", clustering):
-                    functions[clustering] = load(clustering, given)
+                    functions[clustering] = loaded(clustering)
             for key, algorithm in own.uses(variant):
                 with users_code(key, algorithm):
-                    function = functions[algorithm] = load(algorithm, given)
+                    function = functions[algorithm] = loaded(algorithm)
                     own.require_callable(
                         OwnFunction(key, algorithm, function), variant.physics() | config.swept
                     )
-                    digests[algorithm] = digest_of(function)
     if isinstance(config.network, Sites) and (drawing := config.network.channel_function):
         with users_code(CHANNELS, drawing):
-            functions[drawing] = load(drawing, given)
-    is_own = name not in BUILT_IN_PATHLOSS
-    study = Study(config, maker, None, functions, maker.defaults(), is_own, digests=digests)
+            functions[drawing] = loaded(drawing)
+    study = Study(
+        config, maker, None, functions, maker.defaults(), name in sources, sources=sources
+    )
     return replace(study, metric_units=own.metric_units(config, functions))
 
 

@@ -33,7 +33,7 @@ from pipeline._config.settings import (
     scattering_of,
     search_of,
 )
-from pipeline._study.code_digest import digest_of, is_imported
+from pipeline._sources import Source
 from pipeline._types import Array, PathLoss
 from sere import Network, Rician
 from sere._internal import (
@@ -58,8 +58,14 @@ STREAM_VERSION = 1
 """Raise this whenever a cell's random numbers change: seeds, drops, K-means, shadowing, fading."""
 
 
-FUNCTION_KEYS = (*OwnFunction.ARGUMENTS, "clustering", CHANNELS, NETWORK_FUNCTION)
-"""Those whose value may be a function of the user's, besides the path loss and the metrics."""
+FUNCTION_KEYS = (
+    *OwnFunction.ARGUMENTS,
+    "pathloss._target_",
+    "clustering",
+    CHANNELS,
+    NETWORK_FUNCTION,
+)
+"""Those whose value may be a function of the user's, besides the metrics."""
 
 
 def cell_seed(seed: int, *, beta: float, K: int, realization: int) -> int:
@@ -89,11 +95,11 @@ class Study:
     pathloss_defaults: Values = field(default_factory=dict)
     has_own_pathloss: bool = False
     keeps_powers: bool = False
-    """Whether its store has the variables of the general model."""
+    """Whether its dataset has the variables of `store.powers`."""
     ignored_keys: tuple[str, ...] = ()
     """Warnings of keys that were set in vain."""
-    digests: dict[str, str] = field(default_factory=dict)
-    """Of the code of the user's own algorithms, as it was when they were loaded."""
+    sources: dict[str, Source] = field(default_factory=dict)
+    """Of all the user's functions, as they were when they were loaded."""
     scheme: Values = field(default_factory=dict)
     """In one of `variants`, the keys that its scheme has set."""
     first_setup: int = 0
@@ -150,18 +156,20 @@ class Study:
         return {axis.dim: axis.key for axis in self.axes}
 
     @property
-    def has_own_functions(self) -> bool:
-        return bool(self.functions) or self.has_own_pathloss
-
-    @property
     def has_own_network(self) -> bool:
         return NETWORK_FUNCTION in self.plain
 
     def own_functions_at(self, values: Values) -> list[str]:
         """The names of those that a cell uses."""
         named = (values.get(key) for key in FUNCTION_KEYS)
-        pathloss = [values["pathloss._target_"]] if self.has_own_pathloss else []
-        return [name for name in named if name in self.functions] + pathloss + self.config.metrics
+        return [name for name in named if name in self.sources] + self.config.metrics
+
+    @cached_property
+    def makes_own_networks(self) -> bool:
+        """Whether a function of the user's has a part in them, so that they get a fingerprint."""
+        has_drawn_channels = self.plain.get(CHANNELS) in self.functions
+        has_own_parts = self.has_own_pathloss or bool(self.own_clusterings) or has_drawn_channels
+        return self.has_own_network or has_own_parts
 
     @property
     def searches(self) -> bool:
@@ -171,12 +179,6 @@ class Study:
     def own_clusterings(self) -> list[str]:
         names = (name for one in self.variants for name in one.values_of("clustering"))
         return [name for name in dict.fromkeys(names) if name in self.functions]
-
-    @cached_property
-    def stale_functions(self) -> list[str]:
-        """Those that this process has imported in another version than the one that loaded them."""
-        imported = (name for name in self.digests if is_imported(self.functions[name]))
-        return [one for one in imported if digest_of(self.functions[one]) != self.digests[one]]
 
     def points(self, axes: list[Axis]) -> list[Point]:
         dims = [axis.dim for axis in axes]

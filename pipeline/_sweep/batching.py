@@ -1,17 +1,16 @@
 """Cutting what is missing into blocks of equal length: cheap cells joined, costly ones split."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from pipeline._axes import METHOD, REALIZATION
+from pipeline._axes import METHOD, REALIZATION, SCHEME
 from pipeline._study.study import Study
-from pipeline._sweep.blocks import Block, Grid
-from pipeline._sweep.costs import Costs, result_bytes
+from pipeline._sweep.blocks import Block, Box, Grid
+from pipeline._sweep.costs import Costs
 from pipeline._sweep.gaps import Window
 from pipeline._types import Array
-from sere._internal import METHODS
 
 _LEAST_BLOCK_BYTES, _MOST_BLOCK_BYTES = 2**23, 2**27
 COPIES_OF_A_BLOCK = 4  # as rows, encoded, pickled and being sent
@@ -20,7 +19,7 @@ _USUAL_TASKS_A_SECOND, _MOST_TASKS_A_SECOND = 50, 200
 _DRIVER_BYTES_A_SECOND = 1e8
 _LONG_SECONDS, _LONGEST_SECONDS = 10.0, 120.0
 _MOST_PARTS = 32
-_CAUTIOUS_PACE = 1e-3
+_FIRST_PACE, _FASTEST_PACE = 1e-3, 10.0
 
 
 def block_bytes(room: float) -> float:
@@ -35,123 +34,82 @@ def task_seconds(seconds_left: float, workers: int) -> float:
     return min(max(seconds_left / (2 * workers), shortest), longest)
 
 
-class _Priced(NamedTuple):
-    """A part of a window, which is one place wide along the dimensions that have been cut."""
+class _Pace:
+    """The seconds of `Costs` that pass in a real one. Blocks stay small until some are timed."""
 
-    block: Block
-    seconds: Array
-    """Of each network, along the other dimensions in working order."""
-    network_bytes: float
-    first_sample: int
-    resumes: bool
-    """Whether any cell goes on from earlier samples."""
+    def __init__(self) -> None:
+        self._modelled, self._measured = 0.05 * _FIRST_PACE, 0.05
+
+    def observe(self, modelled: float, measured: float) -> None:
+        """Recent tasks weigh most, since the model's error changes along the grid."""
+        self._modelled = 0.8 * self._modelled + modelled
+        self._measured = 0.8 * self._measured + measured
+
+    def __float__(self) -> float:
+        return min(self._modelled / self._measured, _FASTEST_PACE)
 
 
 class Batcher:
     def __init__(self, study: Study, seconds: float, chunk_rows: int, room: float) -> None:
         """
         Args:
-            seconds: all work, by the cost model.
+            seconds: all work, by `Costs`.
             chunk_rows: how many realizations fill whole chunks of a dataset.
             room: the bytes that a worker has beside its largest cell.
         """
         self._most_bytes = block_bytes(room)
         self._study, self._grid, self._chunk_rows = study, Grid(study), chunk_rows
         self._goal, self._uncut = study.config.sweep.fading_samples, seconds
-        # The model knows neither the user's functions nor the samples that a tolerance takes, so
-        # blocks then stay small until one is timed.
-        is_unknown = study.has_own_functions or study.config.meets_a_tolerance
-        pace = _CAUTIOUS_PACE if is_unknown else 1
-        self._predicted, self._measured = 0.05 * pace, 0.05
+        self._paces: dict[range | None, _Pace] = defaultdict(_Pace)
+        """By scheme, since one may cost a thousand times another."""
         self.workers = 1
-        self.may_stream = True
-        """Whether workers can write as they go, so that a block need not fit their memory."""
 
-    def observe(self, predicted: float, measured: float) -> None:
-        """Recent tasks weigh most, since the model's error changes along the grid."""
-        self._predicted = 0.8 * self._predicted + predicted
-        self._measured = 0.8 * self._measured + measured
+    def observe(self, block: Block, seconds: float) -> None:
+        self._paces[block.box.get(SCHEME)].observe(block.seconds, seconds)
 
-    @property
-    def _pace(self) -> float:
-        """The model's seconds that pass in a real one."""
-        return min(self._predicted / self._measured, 10.0)
+    def _pace(self, box: Box) -> float:
+        return float(self._paces[box.get(SCHEME)])
 
-    def _budget(self) -> float:
-        return self._pace * task_seconds(self._uncut / self._pace, self.workers)
+    def _budget(self, box: Box) -> float:
+        return self._pace(box) * task_seconds(self._uncut / self._pace(box), self.workers)
 
     def blocks(self, windows: Iterable[Window]) -> Iterator[Block]:
         for window in windows:
-            for block in self._cut(self._priced(window), 0):
+            whole = Block(window.box, window.wanted, range(self._goal), 0.0)
+            for block in self._cut(whole, window.seconds, window):
                 self._uncut -= block.seconds
                 yield block
 
-    def _priced(self, window: Window) -> _Priced:
-        study, grid = self._study.variant(window.box), self._grid
-        networks = len(grid.network_dims)
-        shapes = {
-            key: value[(..., *[None] * (networks - value.ndim))]
-            if hasattr(value, "ndim")
-            else value
-            for key, value in study.shapes_in(window.box).items()
-        }
-        costs, wanted = Costs(study, shapes), grid.working(window.wanted)
-        settings = tuple(range(networks, wanted.ndim - 1))
-        counts = wanted.sum(axis=settings, dtype=np.int32)
-        seconds = counts.any(axis=-1) * costs.preparation()
-        size = result_bytes(study, shapes)
-        first = 0
-        size = size + study.setup_bytes
-        for place, method in enumerate(study.config.methods):
-            count, samples = counts[..., place], 0
-            if METHODS[method].draws_samples and count.any():
-                held = grid.working(window.held)[..., place]
-                left = np.where(wanted[..., place], self._goal - held, 0).sum(axis=settings)
-                samples, first = left / np.maximum(count, 1), int(held[wanted[..., place]].min())
-                size = size + 8 * self._goal * len(study.settings)
-            seconds = seconds + count * costs.cell(method, samples, np.maximum(count, 1))
-        block = Block(window.box, window.wanted, range(self._goal), 0.0)
-        return _Priced(block, seconds, float(np.max(size)) + 1, first, bool(window.held.any()))
-
-    def _cut(self, priced: _Priced, depth: int) -> Iterator[Block]:
-        if depth == len(self._grid.network_dims):
-            yield from self._pieces(priced.block._replace(seconds=float(priced.seconds)), priced)
+    def _cut(self, whole: Block, seconds: Array, window: Window) -> Iterator[Block]:
+        """`seconds` are by network, along the dimensions that have not been cut to one place."""
+        if not seconds.ndim:
+            yield from self._pieces(whole._replace(seconds=float(seconds)), window.first_sample)
             return
-        dim, seconds = self._grid.network_dims[depth], priced.seconds
+        dim = self._grid.network_dims[-seconds.ndim]
         spent = np.concatenate([[0], seconds.reshape(len(seconds), -1).sum(axis=1).cumsum()])
-        place_bytes, stop = seconds[0].size * priced.network_bytes, 0
+        place_bytes, stop = seconds[0].size * window.network_bytes, 0
         while spent[stop] < spent[-1]:
-            start = int(np.searchsorted(spent, spent[stop], side="right")) - 1
-            fitting = int(np.searchsorted(spent, spent[start] + self._budget(), side="right")) - 1
-            fitting += fitting == start and spent[start + 1] - spent[start] < 1.5 * self._budget()
-            held = int(self._most_bytes // place_bytes)
-            end = min(fitting, start + held)
+            start = int(np.searchsorted(spent, spent[stop], "right")) - 1
+            budget = self._budget(whole.box)
+            end = int(np.searchsorted(spent, spent[start] + budget, "right")) - 1
+            end += end == start and spent[start + 1] - spent[start] < 1.5 * budget
+            end = min(end, start + int(self._most_bytes // place_bytes))
             if dim == REALIZATION and self._chunk_rows > 1:
-                first = priced.block.box[dim].start
-                run = self._in_chunks(first, spent, range(start, end), place_bytes, stop)
+                run = self._in_chunks(whole.box, spent, range(start, end), place_bytes, stop)
                 start, end = run.start, run.stop
-                aligned = (first + start) % self._chunk_rows == 0 and held >= self._chunk_rows
-                if aligned and self.may_stream and not priced.resumes:
-                    held -= held % self._chunk_rows
-                    end = max(end, fitting - (fitting - start) % self._chunk_rows)
             stop = max(end, start + 1)
-            block = priced.block.part(dim, slice(start, stop))
+            block = whole.part(dim, slice(start, stop))
             if end > start:
-                rows_held = held if end - start > held else None
-                yield block._replace(seconds=float(spent[stop] - spent[start]), rows_held=rows_held)
+                yield block._replace(seconds=float(spent[stop] - spent[start]))
             else:  # even one place is too much
-                yield from self._cut(
-                    priced._replace(block=block, seconds=seconds[start]), depth + 1
-                )
+                yield from self._cut(block, seconds[start], window)
 
-    def _in_chunks(
-        self, first: int, spent: Array, run: range, row_bytes: float, done: int
-    ) -> range:
+    def _in_chunks(self, box: Box, spent: Array, run: range, row_bytes: float, done: int) -> range:
         """A run of realizations, made to fill whole chunks where that is worth a longer task.
 
-        Places count from the realization `first`, and those before `done` have been cut.
+        Places count from the box's first realization, and those before `done` have been cut.
         """
-        count = len(spent) - 1
+        first, count, pace = box[REALIZATION].start, len(spent) - 1, self._pace(box)
         rows = self._chunk_rows
         while rows > 1 and rows * row_bytes > self._most_bytes:
             rows //= 2
@@ -165,11 +123,11 @@ class Batcher:
             return range(start, max(stop, end if end == count else end - (first + end) % rows))
         # Rows that fill no chunk go through the driver, which must keep up with all workers.
         sparing = self.workers * (stop - start) * row_bytes / _DRIVER_BYTES_A_SECOND
-        harmless = min(self._uncut / self._pace / (3 * self.workers), _LONG_SECONDS)
-        longest = self._pace * min(max(sparing, harmless), _LONGEST_SECONDS)
+        harmless = min(self._uncut / pace / (3 * self.workers), _LONG_SECONDS)
+        longest = pace * min(max(sparing, harmless), _LONGEST_SECONDS)
         return range(start, stop) if rows > 1 and spent[stop] - spent[start] <= longest else run
 
-    def _pieces(self, block: Block, priced: _Priced) -> Iterator[Block]:
+    def _pieces(self, block: Block, first_sample: int) -> Iterator[Block]:
         """One network, by its fading samples."""
         sampled = block.cells() & self._grid.of(block.box).sampled
         # Per-user means are kept as running sums, which one task must add in order.
@@ -178,11 +136,11 @@ class Batcher:
             return
         study = self._study.variant(block.box)
         costs, count = Costs(study, study.shapes_in(block.box)), int(sampled.sum())
-        samples = range(priced.first_sample, self._goal)
+        samples = range(first_sample, self._goal)
         method = study.config.methods[self._grid.sampler]
-        drawing = min(count * np.max(costs.cell(method, len(samples), count)), block.seconds)
-        setup = np.max(costs.preparation() + costs.cell(method, 0, 1))
-        longest = max(1.5 * self._budget(), setup / _MOST_SETUP_SHARE)
+        drawing = min(count * np.max(costs.cell(method, len(samples))), block.seconds)
+        setup = np.max(costs.network + costs.cell(method, 0))
+        longest = max(1.5 * self._budget(block.box), setup / _MOST_SETUP_SHARE)
         pieces = max(1, min(len(samples), round(drawing / longest)))
         for piece in range(pieces):
             part = samples[len(samples) * piece // pieces : len(samples) * (piece + 1) // pieces]
@@ -197,12 +155,6 @@ class Batcher:
                 parts = (block.part(dim, slice(i, i + step)) for i in range(0, size, step))
                 return _sharing(block, parts)
         return []
-
-    def held_whole(self, block: Block) -> list[Block]:
-        """In parts whose rows fit a worker; and no later block is larger."""
-        self.may_stream, step = False, block.rows_held or 1
-        starts = range(0, len(block.box[REALIZATION]), step)
-        return _sharing(block, (block.part(REALIZATION, slice(i, i + step)) for i in starts))
 
     def by_method(self, block: Block) -> list[Block]:
         places = np.arange(len(block.box[METHOD]))

@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline._axes import METHOD, REALIZATION, SCHEME, Level, in_working_order
+from pipeline._axes import METHOD, REALIZATION, SCHEME, Level, Point, in_working_order
 from pipeline._store.layout import Status
-from pipeline._store.packing import Packed, Packer
-from pipeline._store.places import shape_of
-from pipeline._store.records import Columns
+from pipeline._store.places import Columns, shape_of
+from pipeline._store.staging import Packed, Packer
 from pipeline._study.study import Setups, Study
 from pipeline._types import Array
 from sere._internal import METHODS
@@ -20,6 +19,8 @@ from sere._internal import METHODS
 Box = dict[str, range]
 """Places in the request's labels, along each dimension of a cell."""
 
+Opened = tuple[tuple[str, str, Point | None], ...]
+"""Files that the user's functions have read: the path, a digest, and for which network."""
 USER_ARRAYS = ("users/rate", "users/signal_w", "users/intra_w", "users/inter_w")
 SENT_ARRAYS = ("users/power_w", "stations/power_w")
 
@@ -77,9 +78,7 @@ class Block(NamedTuple):
     samples: range
     """The fading samples that it may draw; all of them, unless its one network is split."""
     seconds: float
-    """By the cost model."""
-    rows_held: int | None = None
-    """Where its rows would not fit a worker: it must write them after so many realizations."""
+    """By `Costs`."""
 
     def cells(self) -> Array:
         return np.broadcast_to(self.wanted, shape_of(self.box))
@@ -87,10 +86,8 @@ class Block(NamedTuple):
     def part(self, dim: str, span: slice) -> "Block":
         """Its `seconds` are left to the caller."""
         wanted = self.cells()[tuple(span if one == dim else slice(None) for one in self.box)]
-        box = self.box | {dim: self.box[dim][span]}
-        held = self.rows_held if len(box[REALIZATION]) > (self.rows_held or 0) else None
         wanted = np.array(True) if wanted.all() else wanted.copy()
-        return self._replace(box=box, wanted=wanted, rows_held=held)
+        return self._replace(box=self.box | {dim: self.box[dim][span]}, wanted=wanted)
 
 
 class Earlier(NamedTuple):
@@ -106,8 +103,8 @@ class Finished(NamedTuple):
     """A block's cells that lack only metrics."""
 
     cells: Array
-    records: Columns
-    """The fields of `stored_cells.Stored`."""
+    values: Columns
+    """Those of `revisits.FIELDS`."""
 
 
 class Task(NamedTuple):
@@ -123,6 +120,8 @@ class Task(NamedTuple):
     repeats: bool = False
     """Whether to rate its first network twice, which shows a function that is random by itself."""
     finished: Finished | None = None
+    fingerprints: Array | None = None
+    """Of the block's own networks, as far as the store has them."""
 
 
 class Assignment(NamedTuple):
@@ -132,10 +131,6 @@ class Assignment(NamedTuple):
     packer: Packer
     worker_bytes: float | None
     """What a task may use."""
-
-
-class Declined:
-    """The result of a task whose rows the worker could neither write nor hold."""
 
 
 class Outcome(NamedTuple):
@@ -149,6 +144,7 @@ class Outcome(NamedTuple):
     seconds: float
     random_functions: tuple[str, ...] = ()
     """Those of the cells whose rates differed when they were repeated."""
+    opened: Opened = ()
 
     @classmethod
     def failed(cls, block: Block, reason: str) -> "Outcome":

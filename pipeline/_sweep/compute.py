@@ -1,60 +1,57 @@
 """A worker's side: a block in, arrays out. It reads no store and no input file."""
 
 import itertools
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from operator import itemgetter
 
 import numpy as np
 
-from pipeline._axes import REALIZATION, Level
+from pipeline._axes import REALIZATION, Level, Point
 from pipeline._store.layout import VARIABLES, Status, metric_at
-from pipeline._store.packing import Packed, Rows
 from pipeline._store.places import shape_of
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import (
     Assignment,
     Block,
-    Declined,
     Earlier,
-    Finished,
     Grid,
     Outcome,
     Task,
 )
 from pipeline._sweep.raters import GuardedRater, Rater
-from pipeline._sweep.rating import Cell, Job, Rated, Ratings, Stopped
-from pipeline._sweep.stored_cells import Stored
+from pipeline._sweep.rating import Cell, Job, Rated, Ratings, Stopped, are_alike
+from pipeline._sweep.revisits import Stored
 from pipeline._types import Array
 from sere._internal import METHODS, single_threaded_blas
+
+_OTHER_RATE = "its rate does not come out as it is stored, so a new metric would not belong to it"
 
 Index = tuple[int, ...]
 """Places inside a block, in working order."""
 
 
-def compute(assignment: Assignment, task: Task) -> Outcome | Declined | None:
+def compute(assignment: Assignment, task: Task) -> Outcome | None:
     study, packer, _ = assignment
     rater = GuardedRater.of_this_thread(assignment) if task.is_guarded else Rater(study)
     rater.prepare()
     if task.block is None:
         return None
-    if task.block.rows_held and not (task.stages and packer.staging.is_reachable):
-        return Declined()
-    study = study.variant(task.block.box).with_setups(
-        task.setups, task.block.box[REALIZATION].start
-    )
+    span = task.block.box[REALIZATION]
+    study = study.variant(task.block.box).with_setups(task.setups, span.start)
     rater.use(study)
-    start = rater.clock()
-    results = BlockResults(study, task.block, partial(packer.pack, stages=task.stages))
-    repeats, random = task.repeats, tuple[str, ...]()
+    start, results = rater.clock(), BlockResults(study, task.block)
+    repeats, random, opened = task.repeats, tuple[str, ...](), dict[tuple[str, str], Point | None]()
     with single_threaded_blas():
-        for network, job in results.jobs(task.earlier, task.finished):
+        for network, job in results.jobs(task):
             results.enter(network, ratings := rater.rate(job))
+            for path, digest, point in ratings.opened:
+                opened.setdefault((path, digest), point)
             if repeats:
                 repeats, random = False, _random_functions(study, job, ratings, rater)
-    results.pack()
+    rows = {path: packer.pack(path, *one, span, task.stages) for path, one in results.rows.items()}
+    files = tuple((*file, point) for file, point in opened.items())
     seconds = rater.clock() - start
-    return Outcome(results.cells, results.reasons, results.samples, results.packed, seconds, random)
+    return Outcome(results.cells, results.reasons, results.samples, rows, seconds, random, files)
 
 
 def _random_functions(study: Study, job: Job, first: Ratings, rater: Rater) -> tuple[str, ...]:
@@ -75,9 +72,7 @@ def _random_functions(study: Study, job: Job, first: Ratings, rater: Rater) -> t
 class BlockResults:
     """A block's arrays, filled network by network."""
 
-    def __init__(
-        self, study: Study, block: Block, pack: Callable[[str, Rows, Packed], None]
-    ) -> None:
+    def __init__(self, study: Study, block: Block) -> None:
         self._study, self._block, self._grid = study, block, Grid(study)
         grid, box = self._grid, block.box
         self._settings = list(np.ndindex(*(len(box[dim]) for dim in grid.setting_dims)))
@@ -92,20 +87,17 @@ class BlockResults:
         self.cells = {name: self._blank(name) for name in ("status", "reason", "seconds")}
         self.reasons: list[str] = []
         self.samples: Array | None = None
-        self.packed: dict[str, Packed] = {}
-        self._pack, self._rows = pack, dict[str, Rows]()
-        self._run = range(block.rows_held or len(box[REALIZATION]))
-        """The block's realizations whose rows are being gathered."""
+        self.rows: dict[str, tuple[Array, Array]] = {}
+        """By variable: its rows, and which of them are filled."""
 
     def _blank(self, name: str) -> Array:
-        return np.full(shape_of(self._block.box), VARIABLES[name].fill, VARIABLES[name].dtype)
+        return VARIABLES[name].blank(shape_of(self._block.box))
 
     def _shape(self, level: Level) -> tuple[int, ...]:
         return tuple(len(self._block.box[dim]) for dim in self._dims[level])
 
-    def jobs(
-        self, earlier: Earlier | None, finished: Finished | None = None
-    ) -> Iterator[tuple[Index, Job]]:
+    def jobs(self, task: Task) -> Iterator[tuple[Index, Job]]:
+        earlier, finished = task.earlier, task.finished
         study, dims, box = self._study, self._grid.network_dims, self._block.box
         labels = {REALIZATION: range(box[REALIZATION].stop), **study.labels}
         cells = [(method, one) for one in range(len(self._settings)) for method in self._methods]
@@ -114,9 +106,13 @@ class BlockResults:
         for network in map(tuple, np.argwhere(wanted.any(axis=-1)).tolist()):
             point = {dim: labels[dim][box[dim][i]] for dim, i in zip(dims, network, strict=True)}
             job = Job(point, [], {})
+            if task.fingerprints is not None:
+                job = job._replace(
+                    fingerprint=task.fingerprints[self._pick[Level.NETWORK](network)]
+                )
             for method, setting in itertools.compress(cells, wanted[network].tolist()):
                 if finished and finished.cells[place := self._place(network, method, setting)]:
-                    stored = Stored.of(finished.records, place)
+                    stored = Stored.of(finished.values, place)
                     job.cells.append(Cell(method, setting, range(stored.samples), stored))
                     continue
                 lacking = self._samples_to_draw(job, network, method, setting, earlier)
@@ -149,22 +145,21 @@ class BlockResults:
         return missing
 
     def enter(self, network: Index, ratings: Ratings) -> None:
-        if (realization := network[self._grid.network_dims.index(REALIZATION)]) not in self._run:
-            self.pack()
-            first = realization - realization % len(self._run)
-            self._run = range(first, first + len(self._run))
         self._enter_rows(network, ratings.rows)
         for got in ratings.cells:
             cell = self._cell(network, got.cell.method, got.cell.setting)
             place = self._pick[Level.CELL](cell)
             if self.cells["status"][place] > Status.DONE:  # of one of its runs of samples
                 continue
+            stored = got.cell.stored
+            if stored and isinstance(got, Rated) and not are_alike(got.mean_rate, stored.rate):
+                got = Stopped(got.cell, Status.FAILED, _OTHER_RATE)
             if isinstance(got, Stopped):
                 if got.reason not in self.reasons:
                     self.reasons.append(got.reason)
                 self.cells["status"][place] = got.status
                 self.cells["reason"][place] = self.reasons.index(got.reason)
-            elif got.cell.stored:
+            elif stored:
                 self._enter_values(place, got.metrics)
                 self._enter_rows(cell, {one: got.rows[one] for one in filter(metric_at, got.rows)})
             else:
@@ -191,24 +186,11 @@ class BlockResults:
 
     def _enter_rows(self, cell: Index, rows: dict[str, Array]) -> None:
         for path, row in rows.items():
-            held = self._rows.get(path) or self._begin(path)
-            *line, realization = self._pick[VARIABLES[path].level](cell)
-            place = (*line, realization - held.offset)
-            held.values[(*place, *map(slice, row.shape))] = row
-            held.filled[place] = True
-
-    def _begin(self, path: str) -> Rows:
-        spec, box, run = VARIABLES[path], self._block.box, self._run
-        span, sizes = box[REALIZATION][run.start : run.stop], self._study.largest_in(box)
-        shape = (*self._shape(spec.level)[:-1], len(span))
-        values = np.full((*shape, *(sizes[dim] for dim in spec.inner)), spec.fill, spec.dtype)
-        self._rows[path] = Rows(values, np.zeros(shape, bool), span, run.start)
-        return self._rows[path]
-
-    def pack(self) -> None:
-        """Pass on the rows gathered so far."""
-        for path in list(self._rows):
-            if path not in self.packed:
-                prints = np.zeros(self._shape(VARIABLES[path].level), np.uint32)
-                self.packed[path] = Packed(prints, [], [])
-            self._pack(path, self._rows.pop(path), self.packed[path])
+            spec = VARIABLES[path]
+            if path not in self.rows:
+                shape, sizes = self._shape(spec.level), self._study.largest_in(self._block.box)
+                blank = spec.blank((*shape, *(sizes[dim] for dim in spec.inner)))
+                self.rows[path] = blank, np.zeros(shape, bool)
+            (values, filled), place = self.rows[path], self._pick[spec.level](cell)
+            values[(*place, *map(slice, row.shape))] = row
+            filled[place] = True

@@ -3,7 +3,6 @@
 import logging
 import math
 from collections import deque
-from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 from pipeline._axes import REALIZATION, SCHEME
@@ -11,11 +10,10 @@ from pipeline._errors import RESUME, RunError
 from pipeline._store.staging import has_arrived
 from pipeline._store.writer import Writer
 from pipeline._study.study import Study
-from pipeline._sweep.backlog import Backlog
 from pipeline._sweep.batching import Batcher
-from pipeline._sweep.blocks import Assignment, Block, Declined, Outcome, Task
+from pipeline._sweep.blocks import Assignment, Block, Outcome, Task
 from pipeline._sweep.executor import TASKS_PER_THREAD, Executor, Lost
-from pipeline._sweep.gaps import Gaps
+from pipeline._sweep.gaps import Backlog, Gaps
 from pipeline._sweep.interrupts import uninterrupted
 from pipeline._sweep.ledger import Ledger
 from pipeline._sweep.progress import progress
@@ -38,12 +36,13 @@ class Driver:
         self._study, results = study, writer.results
         worker_bytes = executor.worker_bytes()
         self._assignment = Assignment(study.with_setups(None), writer.packer(), worker_bytes)
-        steps = (results.array(path).steps for path in self._assignment.packer.encodings)
+        steps = (results.layout.steps(path) for path in self._assignment.packer.encodings)
         chunk_rows = max((step[REALIZATION] for step in steps), default=1)
         room = (worker_bytes or math.inf) - executor.peak.bytes
-        self._ledger = Ledger(study, writer)
+        gaps = Gaps(study, results)
+        self._ledger = Ledger(study, writer, gaps)
         self._batcher = Batcher(study, total.seconds, chunk_rows, room)
-        self._fresh = self._batcher.blocks(Gaps(study, results).windows())
+        self._fresh = self._batcher.blocks(gaps.windows())
         self._again: deque[Block] = deque()
         self._suspects: deque[Block] = deque()
         self._running = 0
@@ -51,19 +50,17 @@ class Driver:
         self._any_survived = self._in_doubt = False
         self._stages = True
         self._guards = study.config.cell_timeout_s is not None
-        self._unrepeated = set(range(len(study.variants)) if study.has_own_functions else ())
+        self._unrepeated = set(range(len(study.variants)) if study.sources else ())
         self._work = 0.0
         self._summary = Summary()
 
     def run(self) -> Summary:
-        packer, folder = self._assignment.packer, self._writer.results.folder
-        with packer.staging.opened(folder) if packer.encodings else nullcontext():
-            self._executor.start(self._assignment)
-            try:
-                self._feed()
-            finally:
-                with uninterrupted():
-                    self._writer.flush()
+        self._executor.start(self._assignment)
+        try:
+            self._feed()
+        finally:
+            with uninterrupted():
+                self._writer.commit()
         self._summary.cells, self._summary.failures = self._ledger.finished, self._ledger.failures
         return self._summary
 
@@ -76,7 +73,7 @@ class Driver:
                     for task, outcome in finished:
                         self._accept(task, outcome)
                     if self._writer.is_due() or self._executor.blocks_long:
-                        self._writer.flush()
+                        self._writer.commit()
                 update(self._ledger.finished, self._work, self._executor.workers())
 
     def _submit(self) -> bool:
@@ -107,10 +104,15 @@ class Driver:
         scheme = block.box[SCHEME].start if SCHEME in block.box else 0
         repeats = scheme in self._unrepeated
         self._unrepeated.discard(scheme)
-        earlier, finished = self._ledger.earlier(block), self._ledger.lacking_only_metrics(block)
-        return Task(block, earlier, self._stages, setups, self._guards, repeats, finished)
+        task = Task(block, stages=self._stages, setups=setups, is_guarded=self._guards)
+        return task._replace(
+            repeats=repeats,
+            earlier=self._ledger.earlier(block),
+            finished=self._ledger.lacking_only_metrics(block),
+            fingerprints=self._ledger.fingerprints(block),
+        )
 
-    def _accept(self, task: Task, outcome: Outcome | Declined | Lost | None) -> None:
+    def _accept(self, task: Task, outcome: Outcome | Lost | None) -> None:
         block = task.block
         self._running -= 1
         if isinstance(outcome, Lost) and block is None:
@@ -121,9 +123,6 @@ class Driver:
         self._any_survived |= not isinstance(outcome, Lost)
         self._in_doubt = not self._any_survived
         if block is None or outcome is None:
-            return
-        if isinstance(outcome, Declined):
-            self._again.extend(self._batcher.held_whole(block))
             return
         if isinstance(outcome, Lost) and not task.is_guarded:
             self._guard_from_now_on()
@@ -138,8 +137,8 @@ class Driver:
         elif not self._has_arrived(outcome):
             self._again.append(block)
             return
-        self._ledger.record(block, outcome)
-        self._batcher.observe(block.seconds, outcome.seconds)
+        self._again.extend(self._ledger.record(block, outcome))
+        self._batcher.observe(block, outcome.seconds)
         self._summary.compute_seconds += outcome.seconds
         self._work += block.seconds
 

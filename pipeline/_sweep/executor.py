@@ -1,5 +1,6 @@
 """What the driver needs of a cluster, and the plain loop that needs none."""
 
+import math
 import runpy
 from contextlib import ExitStack
 from functools import cache, cached_property
@@ -7,10 +8,10 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from pipeline._study.study import Study
-from pipeline._sweep.blocks import Assignment, Declined, Outcome, Task
+from pipeline._sweep.blocks import Assignment, Outcome, Task
 from pipeline._sweep.compute import compute
-from pipeline._sweep.memory import Peak, peak_of
 from pipeline._sweep.raters import GuardedRater
+from pipeline._sweep.trial import Peak, peak_for_a_run
 
 _LONG_SECONDS = 1.0
 TASKS_PER_THREAD = 3  # one running, one queued, and one whose result is on its way
@@ -20,7 +21,7 @@ class Lost:
     """The result of a task on which workers kept dying."""
 
 
-Finished = list[tuple[Task, Outcome | Declined | Lost | None]]
+Finished = list[tuple[Task, Outcome | Lost | None]]
 
 
 class Executor:
@@ -36,7 +37,19 @@ class Executor:
 
     @cached_property
     def peak(self) -> Peak:
-        return peak_of(self.study)
+        """Raises `InputError` if a cell passes one of the library's limits of size."""
+        return peak_for_a_run(self.study, self.usual_bytes(), self.most_bytes())
+
+    def most_bytes(self) -> float:
+        """What a task could be given."""
+        return self.worker_bytes() or math.inf
+
+    def usual_bytes(self) -> float:
+        """What it gets if it is known to be small."""
+        return self.most_bytes()
+
+    def require_fit(self) -> None:
+        self.peak.require_fit(self.worker_bytes())
 
     def connect(self) -> None:
         """Reach a cluster that exists already."""
@@ -70,8 +83,9 @@ class Executor:
     def finished(self) -> Finished:
         """Wait a moment at most."""
         task = self._waiting.pop()
-        self.blocks_long = task.block is not None and task.block.seconds > _LONG_SECONDS
-        return [(task, compute(self._assignment, task))]
+        outcome = compute(self._assignment, task)
+        self.blocks_long = outcome is not None and outcome.seconds > _LONG_SECONDS
+        return [(task, outcome)]
 
 
 def usable_bytes(limit: float) -> float:

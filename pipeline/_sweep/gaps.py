@@ -8,44 +8,49 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline._axes import REALIZATION, SCHEME
-from pipeline._store.buffers import RecordBuffer
 from pipeline._store.layout import Status, power_of_two
 from pipeline._store.places import Places, compact
-from pipeline._store.records import Columns
 from pipeline._store.results import Results
 from pipeline._study.study import Study
-from pipeline._sweep import refining, stored_cells
-from pipeline._sweep.blocks import SENT_ARRAYS, Box, Grid
+from pipeline._sweep import revisits
+from pipeline._sweep.blocks import Box, Grid
+from pipeline._sweep.costs import Costs, result_bytes
 from pipeline._sweep.shards import Shard
 from pipeline._types import Array
+from sere._internal import METHODS
 
 _CELLS_AT_ONCE = 2**18
 
 
 class Window(NamedTuple):
+    """A box of the grid, within one scheme."""
+
     box: Box
     wanted: Array
-    held: Array
-    """How many samples each cell has that it can go on from."""
+    seconds: Array
+    """By `Costs`, for each network along the dimensions in working order."""
+    network_bytes: float
+    """Of the largest network's results."""
+    first_sample: int
+    """The first that any of its Monte Carlo cells lacks."""
 
 
-def lack_powers(study: Study, records: Columns | Array) -> Array:
-    """Cells that were done before their dataset kept powers and pilots, and must be rated again.
-
-    One with more samples than this run draws stays as it is.
-    """
-    if not study.keeps_powers:
-        return np.zeros(records["status"].shape, bool)
-    is_bare = (records["status"] == Status.DONE) & (records[SENT_ARRAYS[0]] == 0)
-    return np.asarray(is_bare & (records["samples"] <= study.config.sweep.fading_samples))
+class Backlog(NamedTuple):
+    cells: int
+    seconds: float
+    """By `Costs`."""
+    requested: int
 
 
 class Gaps:
     def __init__(self, study: Study, results: Results) -> None:
+        """`results` must have a place for every cell of the study."""
         self._study, self._results, self._grid = study, results, Grid(study)
-        self._names = ["status", "samples", *(SENT_ARRAYS[:1] if study.keeps_powers else ())]
-        self._names += refining.FIELDS if study.config.meets_a_tolerance else ()
-        self._names += ["rate", *stored_cells.metric_fields(study)] if study.config.metrics else ()
+        self._shard = Shard(study)
+        self._paths = ["status", "samples", *revisits.metric_fields(study)]
+        self._paths += (
+            revisits.FIELDS if study.config.meets_a_tolerance or study.config.metrics else ()
+        )
         self._places = {
             dim: compact(np.array([results.layout.places[dim][one] for one in labels]))
             for dim, labels in study.labels.items()
@@ -57,6 +62,14 @@ class Gaps:
             dim: span if dim == REALIZATION else self._places[dim][span.start : span.stop]
             for dim, span in box.items()
         }
+
+    def backlog(self) -> Backlog:
+        cells, seconds, study = 0, 0.0, self._study
+        for window in self.windows():
+            cells += int(np.count_nonzero(window.wanted))
+            seconds += float(window.seconds.sum())
+        networks = int(self._shard.realizations().sum()) * study.networks_per_drop
+        return Backlog(cells, seconds, networks * len(study.settings) * len(study.config.methods))
 
     def _boxes(self) -> Iterator[Box]:
         """In working order. Along realizations they end where a dataset's chunks do."""
@@ -73,20 +86,40 @@ class Gaps:
 
     def windows(self) -> Iterator[Window]:
         """Lazily, since a grid may have more cells than the driver could hold."""
-        study, grid, shard = self._study, self._grid, Shard(self._study)
-        goal = study.config.sweep.fading_samples
+        study, grid = self._study, self._grid
         for box in self._boxes():
-            records = RecordBuffer(self._results, self._names).read(self.places(box))
-            status = np.where(lack_powers(study, records), Status.PENDING, records["status"])
-            held = records["samples"] * (status == Status.DONE)
-            wanted = (status == Status.PENDING) | (status == Status.FAILED)
-            wanted |= (held > 0) & (held < goal)
-            wanted |= refining.need_refining(study, records)
-            wanted |= stored_cells.lack_metrics(study, records)
+            cells = self._results.cells(self.places(box), dict.fromkeys(self._paths))
+            held = cells["samples"] * (cells["status"] == Status.DONE)
+            wanted = (cells["status"] == Status.PENDING) | (cells["status"] == Status.FAILED)
+            wanted |= (held > 0) & (held < study.config.sweep.fading_samples)
+            wanted |= revisits.need_refining(study, cells) | revisits.lack_metrics(study, cells)
             if study.config.shard:
                 shapes = np.ix_(*(box[dim] for dim in study.shape_dims))
-                owned = shard.owns(shapes, np.array(box[REALIZATION]))
+                owned = self._shard.owns(shapes, np.array(box[REALIZATION]))
                 wanted &= grid.along([*study.shape_dims, REALIZATION], owned)
             if wanted.any():
-                resumes = grid.of(box).sampled & study.adds_samples
-                yield Window(box, wanted, held * resumes)
+                yield self.window(box, wanted, held * (grid.of(box).sampled & study.adds_samples))
+
+    def window(self, box: Box, wanted: Array, held: Array) -> Window:
+        """`held` is how many samples each cell has that it can go on from."""
+        study, grid = self._study.variant(box), self._grid
+        dims, goal = len(grid.network_dims), study.config.sweep.fading_samples
+        sizes = {
+            key: value[(..., *[None] * (dims - value.ndim))] if hasattr(value, "ndim") else value
+            for key, value in study.shapes_in(box).items()
+        }
+        costs, settings = Costs(study, sizes), tuple(range(dims, wanted.ndim - 1))
+        counts = grid.working(wanted).sum(axis=settings, dtype=np.int32)
+        seconds, first = counts.any(axis=-1) * costs.network, 0
+        size = result_bytes(study, sizes) + study.setup_bytes
+        for place, method in enumerate(study.config.methods):
+            count, samples = counts[..., place], 0
+            if METHODS[method].draws_samples and count.any():
+                lacking = grid.working((goal - held) * wanted)[..., place]
+                samples, first = (
+                    lacking.sum(axis=settings) / np.maximum(count, 1),
+                    goal - lacking.max(),
+                )
+                size = size + 8 * goal * len(study.settings)
+            seconds = seconds + count * costs.cell(method, samples)
+        return Window(box, wanted, seconds, float(np.max(size)) + 1, int(first))

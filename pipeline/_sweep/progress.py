@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from datetime import timedelta
 from time import monotonic
 
-from pipeline._sweep.backlog import Backlog
+from pipeline._sweep.gaps import Backlog
 from sere._internal import Bar
 
 _LOG_SECONDS = 10.0

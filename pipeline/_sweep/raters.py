@@ -3,13 +3,14 @@
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from time import monotonic
 
 from pipeline._errors import RunError
 from pipeline._guard import EndedError, Guard
 from pipeline._store.layout import Status
 from pipeline._study.study import Study
-from pipeline._sweep.blocks import Assignment
+from pipeline._sweep.blocks import Assignment, Opened
 from pipeline._sweep.rating import Job, Ratings, rate
 from pipeline._sweep.warm_up import kernels_of, warm_up
 from sere._internal import clock, single_threaded_blas
@@ -25,9 +26,9 @@ class Rater:
     """In this process."""
 
     def __init__(self, study: Study) -> None:
-        self.whole, self._kernels = study, kernels_of(study)
+        self.whole, self._study, self._kernels = study, study, kernels_of(study)
         # Processor time would miss a function that waits, as for a solver's process.
-        self.clock: Callable[[], float] = monotonic if study.has_own_functions else clock
+        self.clock: Callable[[], float] = monotonic if study.sources else clock
 
     def prepare(self) -> None:
         """Before each task."""
@@ -39,9 +40,21 @@ class Rater:
         self._study = study
 
     def rate(self, job: Job) -> Ratings:
-        for name in self.whole.stale_functions:
-            return job.stopped(Status.FAILED, _STALE.format(name))
-        return rate(self._study, job)
+        stale, at_import = self._imports
+        if stale:
+            return job.stopped(Status.FAILED, _STALE.format(stale[0]))
+        ratings = rate(self._study, job)
+        return ratings._replace(opened=ratings.opened + at_import) if at_import else ratings
+
+    @cached_property
+    def _imports(self) -> tuple[list[str], Opened]:
+        """The functions of which this process has another version, and what their imports read."""
+        stale, opened = [], dict[str, str]()
+        for name, source in self.whole.sources.items():
+            is_same, files = source.imported_here()
+            stale += [] if is_same else [name]
+            opened |= files
+        return stale, tuple((path, digest, None) for path, digest in opened.items())
 
     def close(self) -> None:
         pass
@@ -88,7 +101,7 @@ class GuardedRater(Rater):
             self.guard.call(_use_in_child, study, seconds=None)
 
     def rate(self, job: Job) -> Ratings:
-        singles = list(map(job.alone, job.cells))
+        singles = list(map(job.alone, job.cells)) or [job]
         if len(singles) > 1 and not self._one_by_one:
             try:
                 return self._in_child(job)
@@ -98,11 +111,10 @@ class GuardedRater(Rater):
         found = Ratings({}, [])
         for single in singles:
             try:
-                rows, cells = self._in_child(single)
+                rows, cells, opened = self._in_child(single)
             except EndedError as error:
-                rows, cells = single.stopped(Status.FAILED, f"the cell {error}")
-            found.rows.update(rows)
-            found.cells.extend(cells)
+                rows, cells, opened = single.stopped(Status.FAILED, f"the cell {error}")
+            found = Ratings(found.rows | rows, found.cells + cells, found.opened + opened)
         return found
 
     def _in_child(self, job: Job) -> Ratings:

@@ -1,5 +1,6 @@
 """The cells of one network, each of which may fail alone."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,11 +10,19 @@ import sere
 from pipeline._axes import Point
 from pipeline._config.environment import concealed
 from pipeline._config.settings import model_of, model_on
-from pipeline._store.layout import GAINS_ALONE, TOLERANCE, Status, metric_at, metric_paths
+from pipeline._sources import reading
+from pipeline._store.layout import (
+    FINGERPRINT,
+    GAINS_ALONE,
+    TOLERANCE,
+    Status,
+    metric_at,
+    metric_paths,
+)
 from pipeline._store.moments import rows_of
 from pipeline._study.study import Study
-from pipeline._sweep.blocks import SENT_ARRAYS, USER_ARRAYS
-from pipeline._sweep.stored_cells import Stored
+from pipeline._sweep.blocks import SENT_ARRAYS, USER_ARRAYS, Opened
+from pipeline._sweep.revisits import Stored
 from pipeline._types import Array
 from sere._internal import (
     CELL_FAULTS,
@@ -27,6 +36,7 @@ from sere._internal import (
     Rating,
     SolutionCache,
     features_of_channel,
+    fingerprint_of,
     metric_of,
 )
 
@@ -34,6 +44,10 @@ Setting = int
 """A place in `Study.settings`."""
 
 _NOT_FINITE = "the rate is not finite"
+_OTHER_NETWORK = (
+    "your functions now make another network than the store has for this realization; draw random "
+    "numbers from `seed` alone, and undo any edit"
+)
 RANDOM_BY_ITSELF = (
     "{} gives other results each time, so its cells cannot be reproduced, nor an edit of it "
     "noticed; draw random numbers from its `rng` alone, and keep no state between calls"
@@ -43,6 +57,10 @@ RANDOM_BY_ITSELF = (
 def are_alike(rate: float, other: float) -> bool:
     """Whether they differ by no more than two processors' would."""
     return bool(np.isclose(rate, other, TOLERANCE, 1e-12, equal_nan=True))
+
+
+def is_same_network(fingerprint: float, other: float) -> bool:
+    return abs(fingerprint - other) <= TOLERANCE
 
 
 class Cell(NamedTuple):
@@ -61,6 +79,8 @@ class Job(NamedTuple):
     cells: list[Cell]
     earlier: dict[Setting, dict[str, Array]]
     """A dataset's running means over the samples before those of the cells."""
+    fingerprint: float = np.nan
+    """That which the network must have, if the store has one."""
 
     def alone(self, cell: Cell) -> "Job":
         return self._replace(cells=[cell])
@@ -101,6 +121,7 @@ class Ratings(NamedTuple):
     rows: dict[str, Array]
     """The network's own values, by their path in the store."""
     cells: list[Rated | Stopped]
+    opened: Opened = ()
 
 
 def _why(error: BaseException) -> tuple[Status, str]:
@@ -117,11 +138,13 @@ def _why(error: BaseException) -> tuple[Status, str]:
 
 @Bar.none_inside()
 def rate(study: Study, job: Job) -> Ratings:
-    rows, cells = _rate(study, job)
+    with ExitStack() as stack:
+        opened = stack.enter_context(reading()) if study.sources else {}
+        rows, cells, _ = _rate(study, job)
     for place, cell in enumerate(cells):
         if isinstance(cell, Stopped):  # the store keeps its reason
             cells[place] = cell._replace(reason=concealed(study.config, cell.reason))
-    return Ratings(rows, cells)
+    return Ratings(rows, cells, tuple((path, one, job.network) for path, one in opened.items()))
 
 
 def _rate(study: Study, job: Job) -> Ratings:
@@ -129,9 +152,13 @@ def _rate(study: Study, job: Job) -> Ratings:
     try:
         net = study.network(job.network)
         rows = _network_rows(study, net) if store.per_user else {}
+        if study.makes_own_networks:
+            rows[FINGERPRINT] = np.array(fingerprint_of(net))
     except CELL_FAULTS as error:
         return job.stopped(*_why(error))
-
+    is_known = np.isfinite(job.fingerprint)
+    if is_known and not is_same_network(job.fingerprint, rows[FINGERPRINT].item()):
+        return job.stopped(Status.FAILED, _OTHER_NETWORK)
     by_setting: dict[Setting, list[Cell]] = {}
     for cell in job.cells:
         by_setting.setdefault(cell.setting, []).append(cell)
@@ -233,8 +260,7 @@ def _cell_rows(study: Study, case: Case, got: Rates) -> dict[str, Array]:
     rows |= {path: getattr(got, path.removeprefix("users/")) for path in USER_ARRAYS}
     rows["users/rough_tail"] = np.full(len(got.rate), getattr(got, "rough_tail", False))
     if isinstance(got, sere.Simulation):
-        rows["users/stderr"] = got.stderr
-        rows |= {"users/bias": got.bias} if study.keeps_powers else {}
+        rows |= {"users/stderr": got.stderr, "users/bias": got.bias}
     if isinstance(got, sere.MeasuredRates):
         rows["users/error"] = got.user_error
     if study.keeps_powers:

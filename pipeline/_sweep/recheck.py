@@ -1,273 +1,325 @@
-"""Before a run adds to a store: do this release and the user's functions give its rates?"""
+"""Before a run uses a store: do today's code, functions and files still give its numbers?
+
+Digests only say whether anything has changed. What counts is rating finished cells again.
+"""
 
 import logging
-import warnings
-from collections.abc import Iterator
-from contextlib import closing, suppress
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import closing
 from dataclasses import replace
-from itertools import chain
+from time import monotonic
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pipeline._axes import METHOD, REALIZATION, Level, Point, shown
+from pipeline._axes import METHOD, REALIZATION, Level, Point, described
+from pipeline._config.environment import concealed, revealed
+from pipeline._config.functions import BUILT_IN_PATHLOSS
 from pipeline._config.schema import with_bound_keys
-from pipeline._config.settings import model_of
-from pipeline._config.values import metric_name
 from pipeline._errors import InputError
+from pipeline._release import versions
+from pipeline._sources import SCRIPT, digest_of_file
 from pipeline._store.identity import Identity
-from pipeline._store.layout import Region, Status, metric_at, metric_paths
-from pipeline._store.migration import blocks
-from pipeline._store.results import Results
-from pipeline._store.upgrade import FIRST_RELEASE, release_of
-from pipeline._store.usage import values_of
+from pipeline._store.layout import FINGERPRINT, Status, metric_at
+from pipeline._store.places import Columns, Places
+from pipeline._store.results import DamagedError, Results
+from pipeline._store.usage import metric_means, uses, values_of
+from pipeline._store.writer import Writer
 from pipeline._study.study import FUNCTION_KEYS, Study
+from pipeline._sweep import revisits
 from pipeline._sweep.raters import GuardedRater, Rater
-from pipeline._sweep.rating import RANDOM_BY_ITSELF, Cell, Job, Stopped, are_alike
-from pipeline._sweep.stored_cells import Stored
+from pipeline._sweep.rating import RANDOM_BY_ITSELF, Cell, Job, Stopped, are_alike, is_same_network
+from pipeline._sweep.revisits import Stored
 from pipeline._types import Array
-from sere._internal import CELL_FAULTS, SEARCH, Case, OwnFunction
+from sere._internal import OwnFunction
 
-_MOST_CELLS, _MOST_SECONDS = 4, 0.5
-"""For each function. One cell is always rated, and more while they took no longer than this."""
-_MOST_SETTINGS, _UNKNOWN_SECONDS = 200, 1e9
-_KEYS = (*FUNCTION_KEYS, "pathloss._target_")
+_QUICK_SECONDS, _FURTHER_SECONDS = 1.0, 10.0
+"""For a look where nothing is known to have changed, and beyond each setting where it has."""
 _log = logging.getLogger("pipeline")
 
 
-class _Cell(NamedTuple):
-    seconds: float
+class Changes(NamedTuple):
+    """What differs from the run that last vouched for a store."""
+
+    release: str | None = None
+    """That run's, if ours or a library's is another."""
+    functions: tuple[str, ...] = ()
+    files: dict[str, Any] = {}  # noqa: RUF012
+    """The journal's entries for them, with today's digests."""
+
+    @classmethod
+    def of(cls, study: Study, results: Results) -> "Changes":
+        earlier, vouched = results.attribute("versions"), results.attribute("functions")
+        is_other = earlier | {"commit": None} != versions() | {"commit": None}
+        known, files = results.journal.opened if study.sources else {}, {}
+        for path, entry in known.items():
+            if digest_of_file(revealed(path)) not in (entry["digest"], None):
+                files[path] = entry | {"digest": digest_of_file(revealed(path))}
+        edited = [
+            name
+            for name, source in study.sources.items()
+            if name in vouched
+            and (
+                vouched[name] != source.digest
+                or any(concealed(study.config, path) not in known for path in source.opened)
+            )
+        ]
+        return cls(earlier["sere"] if is_other else None, tuple(edited), files)
+
+    def __bool__(self) -> bool:
+        return any(self)
+
+    def digests(self, study: Study, results: Results | None) -> dict[str, str | None]:
+        """Of each function, once the check is passed. None for one that it could not reach."""
+        vouched = results.attribute("functions") if results else {}
+        if self.release or self.files:
+            vouched = dict.fromkeys(vouched)
+        return vouched | {name: source.digest for name, source in study.sources.items()}
+
+    def enter(self, study: Study, writer: Writer) -> None:
+        """Into the same commit as the digests."""
+        for source in study.sources.values():
+            for path, digest in source.opened.items():
+                writer.opened[concealed(study.config, path)] = {"digest": digest, "network": None}
+        writer.opened |= self.files
+        # No check has seen the samples of an unfinished cell. Without its time it starts anew.
+        for places, cells in writer.results.blocks([]) if self else ():
+            writer.blank("seconds", places, cells["status"] != Status.DONE)
+            writer.make_room()
+
+
+class _Item(NamedTuple):
+    """A finished cell, or a network alone."""
+
     point: Point
-    stored: Stored
-    metrics: dict[str, float]
-    """Those that it has."""
-
-    @property
-    def values(self) -> dict[str, float]:
-        return {"rate": self.stored.rate} | self.metrics
+    values: dict[str, float]
+    """As the store has them, by path."""
+    stored: Stored | None = None
+    seconds: float = 0.0
 
 
-class _CannotRateError(Exception):
-    pass
+def recheck(study: Study, results: Results, target: Identity, has_work: bool) -> Changes:
+    """Raises `InputError` if a number differs, and writes nothing. `results` has target's axes."""
+    changes = Changes.of(study, results)
+    if not (changes.release or study.sources):
+        return changes
+    is_unsure = not all(source.is_complete for source in study.sources.values())
+    if changes:
+        what = f"SERE ({changes.release})" if changes.release else None
+        what = what or [*changes.functions, *changes.files][0]
+        _log.info("%s is from another version of %s; rating some cells again", results.folder, what)
+    # A child imports the functions as workers do, and not as this program did a while ago.
+    is_fresh = not is_unsure or study.config.cluster.kind == "serial"
+    kind = Rater if is_fresh and not study.config.cell_timeout_s else GuardedRater
+    with closing(kind(study)) as rater:
+        check = _Check(study, results, target, changes, rater)
+        glance = _FURTHER_SECONDS if is_unsure else _QUICK_SECONDS
+        check.each(check.networks(), math.inf if changes else glance)
+        check.each(check.cells_that_read(changes.files), math.inf)
+        if changes or is_unsure:
+            check.each(check.one_of_each_setting(), math.inf)
+            check.each(check.cells(), _FURTHER_SECONDS if changes else _QUICK_SECONDS)
+        else:
+            check.each(check.one_of_each_setting(), _QUICK_SECONDS, at_least_one=has_work)
+    return changes
 
 
-def require_same_functions(study: Study, results: Results, stored: Identity) -> None:
-    """`results` and `stored` have the study's axes. Raises `InputError`, and writes nothing."""
-    kind = GuardedRater if study.config.cell_timeout_s else Rater
-    # A copy, since a study remembers that its functions are not stale, and then goes to workers.
-    with closing(kind(replace(study))) as rater:
-        checked: list[Point] = []
-        for name, cells in _finished_cells(study, results, stored).items():
-            if not cells:
-                _warn_unchecked(name, "each of its cells uses a function that this run lacks")
-            for cell in (cell for cell in cells if cell.point not in checked):
-                checked.append(cell.point)
-                try:
-                    if not _check(study, results, stored, cell, rater):
-                        break
-                except _CannotRateError as error:
-                    _warn_unchecked(name, f"here it fails on a finished cell: {error}")
-                    break
+class _Check:
+    def __init__(
+        self, study: Study, results: Results, target: Identity, changes: Changes, rater: Rater
+    ) -> None:
+        self._study, self._results, self._target = study, results, target
+        self._changes, self._rater, self._layout = changes, rater, results.layout
+        self._checked: set[str] = set()
+        self._passed_over: set[str] = set()
+        """The functions that are random by themselves, or that cannot run here."""
+
+    def each(self, items: Iterable[_Item], seconds: float, at_least_one: bool = False) -> None:
+        end = monotonic() + seconds
+        for item in items:
+            if at_least_one or monotonic() + item.seconds < end:
+                self._compare(item)
+                at_least_one = False
+            if monotonic() > end:
+                return
+
+    def _can_be_rated(self, places: Places, keys: Iterable[str] = FUNCTION_KEYS) -> Array:
+        """Where this run has all functions that these keys name."""
+        found = np.array(True)
+        for key in keys:
+            values = values_of(self._layout, self._target.physics, key, places)
+            found = found & ~np.vectorize(self._lacks, [bool])(values)
+        return found
+
+    def _lacks(self, value: Any) -> bool:
+        is_a_function = OwnFunction.is_name(value) and value not in BUILT_IN_PATHLOSS
+        return is_a_function and value not in self._study.sources
+
+    def _blocks(self) -> Iterator[tuple[Places, Columns, Array]]:
+        """With the finished cells that a change could reach."""
+        paths = ["seconds", *revisits.FIELDS, *metric_means(self._layout)]
+        for places, cells in self._results.blocks(paths):
+            chosen = np.isin(cells["status"], (Status.DONE, Status.INFEASIBLE))
+            if not self._changes.release:
+                arguments = self._layout, self._target.physics, places, cells
+                chosen &= np.any([uses(*arguments, name) for name in self._study.sources], axis=0)
+            yield places, cells, chosen & self._can_be_rated(places)
+
+    def _cell(self, places: Places, cells: Columns, index: tuple[int, ...]) -> _Item:
+        values = {path: float(cells[path][index]) for path in ("rate", "error")}
+        for path in metric_means(self._layout):
+            if np.isfinite(cells[path][index]) and metric_at(path) in self._study.metric_units:
+                values[path] = float(cells[path][index])
+        seconds = float(np.nan_to_num(cells["seconds"][index]))
+        return _Item(self._layout.point_at(places, index), values, Stored.of(cells, index), seconds)
+
+    def cells(self) -> Iterator[_Item]:
+        for places, cells, chosen in self._blocks():
+            for realization, *setting in np.argwhere(np.moveaxis(chosen, -1, 0)):
+                yield self._cell(places, cells, (*setting, realization))
+
+    def one_of_each_setting(self) -> Iterator[_Item]:
+        """A done one, an infeasible one, and one with each metric, as far as there are any."""
+        seen = set()
+        for places, cells, chosen in self._blocks():
+            kinds = [cells["status"] == Status.DONE, cells["status"] == Status.INFEASIBLE]
+            kinds += [np.isfinite(cells[path]) for path in metric_means(self._layout)]
+            for kind, is_of_the_kind in enumerate(chosen & one for one in kinds):
+                for setting in map(tuple, np.argwhere(is_of_the_kind.any(axis=-1))):
+                    point = self._layout.point_at(places, (*setting, 0))
+                    key = kind, described(point | {REALIZATION: 0})
+                    if key not in seen:
+                        seen.add(key)
+                        first = is_of_the_kind[setting].argmax()
+                        yield self._cell(places, cells, (*setting, first))
+
+    def cells_that_read(self, files: dict[str, Any]) -> Iterator[_Item]:
+        """All of the network for which each file was first opened."""
+        dims = [axis.dim for axis in self._layout.cell_axes if axis.level < Level.SETTING]
+        networks = [entry["network"] for entry in files.values() if entry["network"]]
+        # On an axis that came later, such a network has the first label.
+        firsts = {dim: self._layout.labels(dim)[0] for dim in dims}
+        wanted = {described({dim: (firsts | one)[dim] for dim in dims}) for one in networks}
+        realizations = [network[REALIZATION] for network in networks]
+        for places, cells, chosen in self._blocks() if wanted else ():
+            is_wanted = chosen & np.isin(places[REALIZATION], realizations)
+            for index in map(tuple, np.argwhere(is_wanted)):
+                item = self._cell(places, cells, index)
+                if described({dim: item.point[dim] for dim in dims}) in wanted:
+                    yield item
+
+    def networks(self) -> Iterator[_Item]:
+        layout = self._layout
+        is_known = FINGERPRINT in layout.variables and self._study.makes_own_networks
+        for key in self._results.tiles_held(FINGERPRINT) if is_known else ():
+            places = dict.fromkeys(layout.cell_dims, range(1)) | layout.tile(FINGERPRINT, key)
+            try:
+                held = self._results.cells(places, [FINGERPRINT])[FINGERPRINT]
+            except DamagedError:  # the run computes its cells again
+                continue
+            chosen = np.isfinite(held) & self._can_be_rated(places, ["clustering"])
+            for index in map(tuple, np.argwhere(chosen)):
+                yield _Item(layout.point_at(places, index), {FINGERPRINT: float(held[index])})
+
+    def _alone(self, item: _Item) -> Study:
+        """With only that cell and its metrics, and the optimiser's and the search's stored keys."""
+        axes = {dim: [label] for dim, label in item.point.items()}
+        config = self._study.config.on_axes(self._layout.keys, axes, self._target.schemes)
+        names = set(map(metric_at, item.values))
+        changes: dict[str, Any] = {
+            "metrics": [one for name, one in config.named_metrics.items() if name in names],
+            "store": config.store.model_copy(update={"per_user": False}),
+        }
+        for section, keys in with_bound_keys({}, self._target.physics).items():
+            changes[section] = getattr(config, section).model_copy(update=keys)
+        study = replace(self._study, config=config.model_copy(update=changes)).variants[0]
+        realization = item.point[REALIZATION]
+        return study.with_setups(study.setups_in(range(realization, realization + 1)), realization)
+
+    def _again(self, study: Study, item: _Item) -> dict[str, float] | str:
+        """Its values now, or why it fails."""
+        cells = []
+        if item.stored:
+            cells = [Cell(item.point[METHOD], 0, range(item.stored.samples or 1), item.stored)]
+        dims = [axis.dim for axis in study.cell_axes if axis.level < Level.SETTING]
+        self._rater.use(study)
+        got = self._rater.rate(Job({dim: item.point[dim] for dim in dims}, cells, {}))
+        if not cells and not got.rows:
+            return "it makes no network"
+        if not cells:
+            return {FINGERPRINT: float(got.rows[FINGERPRINT])}
+        (cell,) = got.cells
+        if isinstance(cell, Stopped):
+            return cell.reason if cell.status == Status.FAILED else {"rate": np.nan}
+        return {"rate": cell.mean_rate, "error": cell.values.get("error", np.nan)} | cell.metrics
+
+    def _compare(self, item: _Item) -> None:
+        name, study = f"{described(item.point)} {item.stored is None}", self._alone(item)
+        functions = study.own_functions_at(study.values(item.point | study.settings[0]))
+        if name in self._checked or not self._passed_over.isdisjoint(functions):
+            return
+        self._checked.add(name)
+        now = self._again(study, item)
+        if isinstance(now, str):
+            self._fails(item, functions, now)
+        elif path := _first_difference(item.values, now):
+            metrics = study.config.named_metrics
+            algorithms = [one for one in functions if one not in metrics.values()]
+            functions = [metrics[metric_at(path)]] if metric_at(path) else algorithms or functions
+            twice = self._again(replace(study), item)
+            if not functions or isinstance(twice, str) or not _first_difference(now, twice):
+                raise self._refusal(functions, _before_and_now(item, path, now))
+            _log.warning("Warning: %s", RANDOM_BY_ITSELF.format(" or ".join(functions)))
+            self._passed_over.update(functions)
+
+    def _fails(self, item: _Item, functions: list[str], why: str) -> None:
+        """A function may need what only workers have. A script changes with each key in it."""
+        release, edited, files = self._changes
+        is_edited = any(one in edited and not one.startswith(SCRIPT) for one in functions)
+        if release or files or is_edited:
+            raise self._refusal(functions, f"here it fails at {described(item.point)}: {why}")
+        _log.warning(
+            "Warning: an edit of %s would go unnoticed, since here it fails on a finished cell: %s",
+            " or ".join(functions),
+            why,
+        )
+        self._passed_over.update(functions)
+
+    def _refusal(self, functions: list[str], cause: str) -> InputError:
+        release, edited, files = self._changes
+        folder = self._results.folder
+        if release and not (files or set(functions) & set(edited)):
+            return InputError(
+                f"{folder} holds results of SERE {release} that this release does not give, and is "
+                f"left as it is:\n  {cause}\nIt can still be read. CHANGELOG.md says which numbers "
+                "have changed; choose another output="
+            )
+        lines = "".join(f"\n  {path} has changed" for path in list(files)[:5])
+        lines += f"\n  it is also from SERE {release}, on its libraries" if release else ""
+        return InputError(
+            f"{folder} holds results of another version of {' or '.join(functions)}, and is left "
+            f"as it is:\n  {cause}{lines}\nChoose another output=, or undo the edit. To set an "
+            "edited function beside the old one, give it another name."
+        )
 
 
-def require_same_release(study: Study, results: Results, stored: Identity) -> None:
-    """Likewise for a store of another release, by a cheap cell of each method and setting."""
-    if not results.has_records and results.moves(""):
-        return  # xarray has shuffled its values, so the run computes them again
-    kind = GuardedRater if study.config.cell_timeout_s else Rater
-    release, cells = release_of(results.attrs), _cells_of_each_setting(study, results, stored)
-    is_first = release == FIRST_RELEASE
-    with closing(kind(replace(study))) as rater:
-        for cell in chain(cells, _with_unserved_users(study, results, stored) if is_first else ()):
-            one = _alone(study, stored, cell)
-            cause = _changed_since_the_first_release(one, cell) if is_first else None
-            with suppress(_CannotRateError):  # `require_same_functions` reports a function's fault
-                now = {} if cause else _rate_again(one, cell, rater)
-                if now and (what := _first_difference(cell, now)):
-                    cause = _before_and_now(what, cell, now)
-            if cause:
-                raise InputError(
-                    f"{results.folder} holds results of SERE {release} that this release does "
-                    f"not give, and is left as it is:\n  {cause}\nIt can still be read. "
-                    "CHANGELOG.md says which numbers have changed; choose another output="
-                    + (", or undo any edit of your functions" if one.has_own_functions else "")
-                )
-
-
-def _changed_since_the_first_release(study: Study, cell: _Cell) -> str | None:
-    """What a single cell need not show. `study` has this cell alone."""
-    values = study.values(cell.point | study.settings[0])
-    if study.has_own_channels and cell.stored.error > 0:
-        return "the errors of your own channels were too small"
-    if model_of(values, study.functions).takes_turns:
-        return "the uplink's power control kept the combiners of other watts"
-    if values["allocation"] == "sum_rate":
-        return "sum_rate left users muted whom it pays to serve"
-    if values["clustering"] == SEARCH and study.deployment and study.deployment.gains is not None:
-        return "a gain matrix was searched in another way"
+def _first_difference(before: dict[str, float], now: dict[str, float]) -> str | None:
+    for path in (path for path in before if path in now):
+        is_alike = is_same_network if path == FINGERPRINT else are_alike
+        # An error rests on small differences of rates, in which processors differ more.
+        is_near = path == "error" and np.isclose(before[path], now[path], 0.05, 1e-6)
+        if not (is_near or is_alike(before[path], now[path])):
+            return path
     return None
 
 
-def _with_unserved_users(study: Study, results: Results, stored: Identity) -> Iterator[_Cell]:
-    """The first release let them send in the uplink, and MMSE suppress them."""
-    for region, block in blocks(results):
-        link, precoder, serving = (
-            values_of(stored.layout, stored.physics, key, region)
-            for key in ("link", "precoder", "serving")
-        )
-        may_lack = np.vectorize(lambda one: one in (None, "subnetwork") or OwnFunction.is_name(one))
-        chosen = _can_be_rated(study, stored, region, block) & may_lack(serving)
-        chosen &= (link == "uplink") | (precoder == "mmse")
-        chosen &= chosen.cumsum(list(region).index(METHOD)) == 1  # one method will do
-        for index in np.argwhere(chosen):
-            one = _alone(study, stored, cell := _cell_at(results, region, block, tuple(index)))
-            model = model_of(one.values(cell.point | one.settings[0]), one.functions)
-            with suppress(*CELL_FAULTS), warnings.catch_warnings(action="ignore"):
-                if Case.of(one.network(cell.point), model).request.system.serving.any(1).all():
-                    continue
-            yield cell
-
-
-def _first_difference(cell: _Cell, now: dict[str, float]) -> str | None:
-    """The rate or the metric that is not as the store has it."""
-    rate, samples, error = cell.stored
-    # A store does not say how many subnetworks of a large network were checked.
-    if not samples and abs(now["rate"] - rate) < 2 * error and not are_alike(now["rate"], rate):
-        return None
-    return next((name for name in now if not are_alike(now[name], cell.values[name])), None)
-
-
-def _before_and_now(what: str, cell: _Cell, now: dict[str, float]) -> str:
-    place = " ".join(f"{dim}={shown(label)}" for dim, label in cell.point.items())
-    today = "infeasible" if np.isnan(now[what]) else f"{now[what]:.6g}"
-    return f"the {what} at {place} is {cell.values[what]:.6g} in the store, and {today} now"
-
-
-def _warn_unchecked(name: str, why: str) -> None:
-    _log.warning("Warning: an edit of %s would go unnoticed, since %s", name, why)
-
-
-def _alone(study: Study, stored: Identity, cell: _Cell) -> Study:
-    """With only that cell and its metrics, and the optimiser's and the search's stored keys."""
-    axes = {dim: [label] for dim, label in cell.point.items() if dim != REALIZATION}
-    config = study.config.on_axes(stored.layout.keys, axes, stored.schemes)
-    metrics = [one for name, one in config.named_metrics.items() if name in cell.metrics]
-    changes: dict[str, Any] = {"metrics": metrics}
-    for section, keys in with_bound_keys({}, stored.physics).items():
-        changes[section] = getattr(config, section).model_copy(update=keys)
-    return replace(study, config=config.model_copy(update=changes)).variants[0]
-
-
-def _check(study: Study, results: Results, stored: Identity, cell: _Cell, rater: Rater) -> bool:
-    """False if the cell's functions are random, so that further cells would show nothing."""
-    one = _alone(study, stored, cell)
-    config, metrics = one.config, one.config.named_metrics
-    now = _rate_again(one, cell, rater)
-    if (what := _first_difference(cell, now)) is None:
-        return True
-    values = one.values(cell.point | one.settings[0])
-    algorithms = [name for name in one.own_functions_at(values) if name not in config.metrics]
-    names = metrics.get(what) or " or ".join(algorithms or config.metrics)
-    if not are_alike(now[what], _rate_again(replace(one), cell, rater)[what]):
-        _log.warning("Warning: %s", RANDOM_BY_ITSELF.format(names))
-        return False
-    raise InputError(
-        f"{results.folder} holds results of another version of {names}, and is left as it is:\n"
-        f"  {_before_and_now(what, cell, now)}\n"
-        "Choose another output=, or undo the edit. To set an edited function beside the old one, "
-        "give it another name."
+def _before_and_now(item: _Item, path: str, now: dict[str, float]) -> str:
+    if path == FINGERPRINT:
+        labels = {dim: one for dim, one in item.point.items() if dim not in (METHOD, "precoder")}
+        return f"the network at {described(labels)} is now another"
+    before, after = (
+        "infeasible" if np.isnan(one) else f"{one:.6g}" for one in (item.values[path], now[path])
     )
-
-
-def _rate_again(study: Study, cell: _Cell, rater: Rater) -> dict[str, float]:
-    """Its rate, NaN if it is now infeasible, and its metrics. `study` has this cell alone."""
-    dims = {axis.dim for axis in study.axes if axis.level < Level.SETTING} | {REALIZATION}
-    network = {dim: cell.point[dim] for dim in dims}
-    job = Job(network, [Cell(cell.point[METHOD], 0, range(cell.stored.samples), cell.stored)], {})
-    rater.use(study)
-    (got,) = rater.rate(job).cells
-    if isinstance(got, Stopped) and got.status == Status.FAILED:
-        raise _CannotRateError(got.reason)
-    if isinstance(got, Stopped):
-        return {"rate": np.nan}
-    return {"rate": got.mean_rate} | {metric_at(path): one for path, one in got.metrics.items()}
-
-
-def _names_of_functions(study: Study) -> set[str]:
-    return {*study.functions, *([study.plain["pathloss._target_"]] * study.has_own_pathloss)}
-
-
-def _can_be_rated(study: Study, stored: Identity, region: Region, block: Array) -> Array:
-    """The finished cells whose functions this run has. The path loss is the same in all cells."""
-    names = _names_of_functions(study)
-    is_missing = np.vectorize(lambda one: OwnFunction.is_name(one) and one not in names, [bool])
-    found = (block["status"] == Status.DONE) & np.isfinite(block["rate"])
-    for key in FUNCTION_KEYS:
-        found &= ~is_missing(values_of(stored.layout, stored.physics, key, region))
-    return np.asarray(found)
-
-
-def _cells_of_each_setting(study: Study, results: Results, stored: Identity) -> list[_Cell]:
-    """The cheapest over the networks' sizes and realizations; in a huge grid, of some settings."""
-    sizes, found = {"M", "beta", "K", REALIZATION}, dict[tuple[Any, ...], _Cell]()
-    for region, block in blocks(results):
-        can_be_rated = _can_be_rated(study, stored, region, block)
-        inner = tuple(place for place, dim in enumerate(region) if dim in sizes)
-        settings = np.argwhere(can_be_rated.any(axis=inner, keepdims=True))
-        for setting in settings[:: max(len(settings) // _MOST_SETTINGS, 1)]:
-            index = tuple(
-                slice(None) if dim in sizes else i for dim, i in zip(region, setting, strict=True)
-            )
-            chosen = np.zeros(can_be_rated.shape, bool)
-            chosen[index] = can_be_rated[index]
-            cell = next(_cheapest(results, region, block, chosen))
-            labels = tuple(label for dim, label in cell.point.items() if dim not in sizes)
-            found[labels] = min(cell, found.get(labels, cell), key=lambda one: one.seconds)
-    return list(found.values())[:: max(len(found) // _MOST_SETTINGS, 1)]
-
-
-def _finished_cells(study: Study, results: Results, stored: Identity) -> dict[str, list[_Cell]]:
-    """For each of the study's functions that has any: a few cheap ones, of different networks."""
-    found: dict[str, list[_Cell]] = {}
-    for region, block in blocks(results):
-        done = (block["status"] == Status.DONE) & np.isfinite(block["rate"])
-        values = [values_of(stored.layout, stored.physics, key, region) for key in _KEYS]
-        can_be_rated = _can_be_rated(study, stored, region, block)
-        for name in _names_of_functions(study):
-            uses = np.any(np.broadcast_arrays(done, *(labels == name for labels in values))[1:], 0)
-            if name in study.config.metrics:
-                uses = np.isfinite(block[metric_paths(metric_name(name))[0]])
-            if (uses & done).any():
-                cells = _cheapest(results, region, block, uses & can_be_rated)
-                found[name] = _few([*found.get(name, ()), *cells])
-    return found
-
-
-def _cheapest(results: Results, region: Region, block: Array, chosen: Array) -> Iterator[_Cell]:
-    """That of each of some realizations, which are the last axis."""
-    seconds = np.where(chosen, np.nan_to_num(block["seconds"], nan=_UNKNOWN_SECONDS), np.inf)
-    by_realization = seconds.reshape(-1, seconds.shape[-1])
-    for last in np.argsort(by_realization.min(axis=0))[:_MOST_CELLS]:
-        index = (*np.unravel_index(by_realization[:, last].argmin(), seconds.shape[:-1]), last)
-        if np.isfinite(seconds[index]):
-            yield _cell_at(results, region, block, index)
-
-
-def _cell_at(results: Results, region: Region, block: Array, index: tuple[Any, ...]) -> _Cell:
-    places = {
-        dim: span.start + int(i) for (dim, span), i in zip(region.items(), index, strict=True)
-    }
-    point = {
-        dim: place if dim == REALIZATION else results.layout.axes[dim][place]
-        for dim, place in places.items()
-    }
-    held = {name: block[metric_paths(name)[0]][index] for name in results.layout.metrics}
-    metrics = {name: float(value) for name, value in held.items() if np.isfinite(value)}
-    seconds = float(np.nan_to_num(block["seconds"][index], nan=_UNKNOWN_SECONDS))
-    return _Cell(seconds, point, Stored.of(block, index), metrics)
-
-
-def _few(cells: list[_Cell]) -> list[_Cell]:
-    cells = sorted(cells, key=lambda cell: cell.seconds)[:_MOST_CELLS]
-    affordable = np.cumsum([cell.seconds for cell in cells]) <= _MOST_SECONDS
-    return cells[: max(1, int(affordable.sum()))]
+    what = metric_at(path) or path
+    return f"the {what} at {described(item.point)} is {before} in the store, and {after} now"

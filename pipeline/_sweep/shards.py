@@ -4,7 +4,7 @@ import numpy as np
 
 from pipeline._axes import sort_key
 from pipeline._study.study import Study
-from pipeline._sweep.costs import Costs, over_shapes
+from pipeline._sweep.costs import seconds_of_a_drop
 from pipeline._types import Array
 
 _MOST_WEIGHED = 100_000
@@ -28,7 +28,7 @@ class Shard:
         labels = (study.labels[dim] for dim in study.shape_dims)
         ranks = np.ix_(*(sorted(range(len(one)), key=lambda i: sort_key(one[i])) for one in labels))
         # In single precision, so that no machine's last bits change the order.
-        costs = np.broadcast_to(over_shapes(study, Costs.drop), shape)[ranks].astype(np.float32)
+        costs = np.broadcast_to(seconds_of_a_drop(study), shape)[ranks].astype(np.float32)
         order, flat = np.argsort(-costs, axis=None, kind="stable"), costs.ravel()
         found = np.empty(costs.size, np.int64)
         found[order] = np.arange(costs.size) * self._rest % self._count

@@ -10,18 +10,29 @@ import filelock
 
 from pipeline import _flock
 from pipeline._study.study import Study
-from pipeline._sweep.costs import work_of
 from sere._internal import Kernels, compiled_mark
 
 PATIENCE_SECONDS, _MOST_WAITS = 30.0, 10
 
 
 def kernels_of(study: Study) -> list[Kernels]:
-    first = {dim: labels[0] for dim, labels in study.labels.items()}
-    each = (
-        Kernels.of(work_of(one, one.sizes_at(first)), one.most_antennas()) for one in study.variants
+    return list(dict.fromkeys(map(_kernels_of_a_scheme, study.variants)))
+
+
+def _kernels_of_a_scheme(study: Study) -> Kernels:
+    return Kernels.of(
+        study.config.methods,
+        [model for model in study.models if model],
+        is_general=study.is_general,
+        channel=study.channels[-1] if study.has_matrices else {},
+        antennas=study.most_antennas(),
+        has_the_papers_gains=study.has_the_papers_gains,
+        searches=study.searches,
     )
-    return list(dict.fromkeys(each))
+
+
+def is_compiled(study: Study) -> bool:
+    return all(compiled_mark(kernels).exists() for kernels in kernels_of(study))
 
 
 @cache

@@ -5,14 +5,14 @@ What only a few cells need, such as a fallback to double precision, is compiled 
 
 import itertools
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 from sere._methods import METHODS
 from sere._methods.case import Case
-from sere._methods.sizes import Work
 from sere._model.model import Model
 from sere._model.pilots import Pilots
+from sere._model.support import Features
 from sere._network import Network
 from sere._own import OwnFunction
 from sere._partition.search import Search
@@ -52,16 +52,26 @@ class Kernels(NamedTuple):
     searches: bool = False
 
     @classmethod
-    def of(cls, work: Work, antennas: Iterable[int]) -> "Kernels":
+    def of(
+        cls,
+        methods: Iterable[str],
+        models: Collection[Model],
+        *,
+        is_general: bool,
+        channel: Features,
+        antennas: Iterable[int],
+        has_the_papers_gains: bool,
+        searches: bool,
+    ) -> "Kernels":
         """`antennas` are the counts that the largest station may have."""
         return cls(
-            tuple(sorted(work.methods)),
-            tuple(sorted({model.precision for model in work.models})),
-            work.has_the_papers_gains,
-            tuple(sorted({_Kind.of(one) for one in work.models if work.has_general})),
-            tuple(sorted(antennas)) if work.is_correlated and not work.fading else (),
-            tuple(sorted(antennas)) if work.has_line_of_sight else (),
-            work.searches,
+            tuple(sorted(methods)),
+            tuple(sorted({model.precision for model in models})),
+            has_the_papers_gains,
+            tuple(sorted({_Kind.of(model) for model in models if is_general})),
+            tuple(sorted(antennas)) if set(channel) == {"correlation"} else (),
+            tuple(sorted(antennas)) if channel.get("fading") == "Rician" else (),
+            searches,
         )
 
     @classmethod

@@ -4,9 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from sere._batch import peak
 from sere._errors import SizeError
-from sere._methods.sizes import Counts, Work
 from sere._model.system import check_size
 from sere._network import channel_doubts, file_doubts, range_doubts
 from sere._nodes.clustering import check_spectral_size
@@ -17,12 +15,9 @@ from sere._propagation.shadowing import check_size as require_size_of_shadowing
 from sere._types import PathLoss
 
 __all__ = [
-    "Counts",
     "SizeError",
-    "Work",
     "channel_doubts",
     "file_doubts",
-    "peak",
     "range_doubts",
     "require_limit_of_search",
     "require_size",

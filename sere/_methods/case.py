@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 from sere._errors import CombinationError
 from sere._methods.tolerance import Tolerance
+from sere._model.beams import check_size_by_link
 from sere._model.model import Model
 from sere._model.request import RateRequest, resolve
 from sere._model.solution_cache import SolutionCache
@@ -43,6 +44,8 @@ class Case:
         subnetwork = net.central if central else None
         if central and not (net.user_subnetwork == subnetwork).any():
             raise CombinationError("the central subnetwork has no users")
+        if model.is_local_downlink and (wants_moments or model.has_own_rule):
+            check_size_by_link(net.K, len(net.antennas))  # before the work that would lead there
         request = resolve(net, model, subnetwork)
         if wants_moments or (solutions and not request.is_the_papers):
             request = replace(request, solutions=solutions, wants_moments=wants_moments)

@@ -1,30 +1,23 @@
-"""The deterministic estimators as methods. Each term of a size names the arrays that it counts."""
+"""The deterministic estimators as methods."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
-
-import numpy as np
 
 from sere._deferred import Deferred
 from sere._doubts import Doubt
 from sere._errors import CombinationError
 from sere._estimators import ranges
 from sere._estimators.clustered import corrected, original, stabilized
-from sere._estimators.general import matrix, rates
-from sere._estimators.general.laws import STRATA
+from sere._estimators.general import rates
 from sere._estimators.reception import Reception
-from sere._methods import footprint
 from sere._methods.case import Case
-from sere._methods.footprint import COMPLEX, REAL
 from sere._methods.method import Method, Rating
-from sere._methods.sizes import Serving, Subnetworks, Work
+from sere._methods.sizes import Work
 from sere._model.model import Model
 from sere._model.moments import Moments
 from sere._model.precision import SINGLE_TOLERANCE
 from sere._model.request import RateRequest, resolve
-from sere._model.spatial import check_wide_size
 from sere._model.support import (
     OTHER_ESTIMATES,
     RANDOM_PHASES,
@@ -118,73 +111,19 @@ class Estimator(Method):
             doubt = ranges.doubt_of(request, got, self.corrects)
             return request.system.moments(found.best, control), doubt
 
-    def seconds(self, work: Work, samples: Any, settings: Any) -> Any:
-        (K, L, antennas), M = work.whole, work.M
-        if not work.has_general:
+    def seconds(self, work: Work) -> float:
+        """By a model, and never by a clock, since `auto` chooses its effort by it."""
+        K, L, antennas, M = work.users, work.stations, work.antennas, work.M
+        if not work.is_general:
             solving = work.slowdown * M * (1e-5 + 1.1e-9 * (K / M) * (L / M))
             return self.relative_time * (2e-4 + work.seconds_of_gains() + solving)
         transmitters, reach, users = work.typical_transmitters()
         seconds = 3e-4 + 5e-8 * K * L + transmitters * (1e-4 + 1e-8 * reach * (K + 10 * users))
-        if not all(model.is_central_downlink for model in work.models):  # a beam for each link
+        if not work.model.is_central_downlink:  # a beam for each link
             seconds = seconds + 2e-8 * K * reach * K
         if work.is_correlated:
             seconds = seconds * (antennas / L) + 1e-7 * K * L * (antennas / L) ** 2
         return self.relative_time * seconds
-
-    def papers_bytes(self, work: Work, parts: Subnetworks) -> Any:
-        k, l, _ = parts.each  # noqa: E741
-        size = REAL * k * l  # a subnetwork's gains, which may have to be in double precision
-        if not self.corrects:
-            return size
-        pairs = min(np.size(k) * parts.repeats * float(work.whole.users), corrected.MOST_PAIRS_HELD)
-        kept = np.sum(k * l + k * k) * parts.repeats  # all subnetworks' gains and responses
-        return size + REAL * (kept + 2 * k * l + 4 * k * k) + 40 * pairs
-
-    def general_bytes(self, work: Work, serving: Serving, model: Model) -> tuple[float, float]:
-        (K, L, _), N = map(float, work.whole), work.correlated_antennas
-        users, streams = serving.transmitters.users, serving.streams
-        width = serving.transmitters.stations * N * N
-        # The largest transmitter's channels, its responses, and its linearised equations.
-        has_matrices = N > 1 or work.has_line_of_sight
-        number = COMPLEX if has_matrices else REAL
-        is_mmse = model.pilots is None or model.pilots.estimator == "mmse"
-        # The amplitudes' further columns.
-        wide = 1 + (work.has_line_of_sight and is_mmse) * serving.copilots / N
-        solving = number * (
-            wide * width * (3 * K + 3 * users + 5 * streams) + K * (users + 3 * streams)
-        )
-        pairs = (
-            serving.pairs
-            if has_matrices
-            else np.minimum(serving.pairs, np.maximum(8 * users, width))
-        )
-        solving += REAL * (2 * pairs * width + 3 * np.minimum(pairs, width) ** 2)
-        solving += 3 * number * users * serving.copilots
-        rating = footprint.of_control(work, serving, model)
-        if work.has_line_of_sight or not is_mmse:
-            rating += COMPLEX * K * L * N * N * (wide + 2)
-        found = (1 + self.corrects) * footprint.of_moments(K, serving)
-        if self.corrects and model.bound != "hardening":
-            # The beams' weighted means, and what the ergodic rate needs of each transmitter.
-            rating += COMPLEX * serving.beams * serving.copilots + 3 * REAL * K * (K + L)
-            if model.is_central_downlink:
-                found += 2 * REAL * min(np.sum(width) * serving.repeats * K, rates.MOST_KEPT)
-                found += COMPLEX * K * K + 4 * REAL * serving.links * N * N
-            else:
-                found += serving.beams * (3 * 4 * STRATA + (REAL + 1) * K)
-            found += work.has_line_of_sight * REAL * serving.beams * K
-        return float(found + np.max(solving, initial=0) + rating), found
-
-    def require_size(self, work: Work, sizes: Subnetworks | Serving) -> None:
-        if not isinstance(sizes, Serving) or not self.support.covers(dict(work.fading)):
-            return
-        if work.has_line_of_sight:
-            K, L, _ = map(int, work.whole)
-            check_wide_size(K, L, work.correlated_antennas, int(sizes.copilots))
-        if (work.correlated_antennas > 1 or work.has_line_of_sight) and len(sizes.pairs):
-            components = sizes.transmitters.stations * work.correlated_antennas**2
-            t = np.argmax(sizes.pairs * components)
-            matrix.check_size(int(sizes.pairs[t]), int(components[t]))
 
 
 SERE = Estimator(name="sere", label="SERE", support=_GENERAL, papers=stabilized.estimate)

@@ -1,14 +1,13 @@
-"""What a sweep asks of a method: what it supports, its rates, its costs, and its kernels."""
+"""What a sweep asks of a method: what it supports, its rates, and its kernels."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sere._doubts import TOLERANCE_UNMET, Doubt
 from sere._errors import CELL_FAULTS, CombinationError
 from sere._methods.case import Case
-from sere._methods.sizes import Serving, Subnetworks, Work
 from sere._model.model import Model
 from sere._model.moments import Moments
 from sere._model.request import RateRequest, under_hardening
@@ -66,21 +65,6 @@ class Method(ABC):
     ) -> tuple[Moments, Doubt]:
         """Of a supported request under the hardening bound."""
         raise CombinationError(f"{self.name} gives no moments")
-
-    @abstractmethod
-    def seconds(self, work: Work, samples: Any, settings: Any) -> Any:
-        """Of one cell on a recent core, with its share of what so many settings have in common."""
-
-    @abstractmethod
-    def papers_bytes(self, work: Work, parts: Subnetworks) -> Any:
-        """The most that it holds at once under the paper's model."""
-
-    @abstractmethod
-    def general_bytes(self, work: Work, serving: Serving, model: Model) -> tuple[float, float]:
-        """Likewise beside a `SystemModel`, and what it leaves in a `SolutionCache`."""
-
-    def require_size(self, work: Work, sizes: Subnetworks | Serving) -> None:  # noqa: B027
-        """Raises `SizeError` if it has a limit of its own that these pass."""
 
     def compile(self, case: Case) -> None:
         """The kernels that larger cases of this kind need."""

@@ -13,6 +13,7 @@ import pytest
 import s3fs
 
 from pipeline._cli import main
+from pipeline._sweep.trial import Peak
 from tests.support import free_port, listening, wait_for
 
 Outcome = namedtuple("Outcome", "status out err")
@@ -24,8 +25,23 @@ def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
 
 
+class _NoTrial:
+    """Spares a plan the child process in which it would measure its cells."""
+
+    def __init__(self, *_):
+        self.peak, self.pace, self.close = lambda: Peak(3e8, "a cell"), lambda: 1.0, lambda: None
+
+
 @pytest.fixture
-def cli(capsys):
+def measuring():
+    """With it, `cli("plan")` measures as it does for users."""
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch, request):
+    if "measuring" not in request.fixturenames:
+        monkeypatch.setattr("pipeline._commands.plan.Trial", _NoTrial)
+
     def run(*arguments):
         status = main(list(map(str, arguments)))
         return Outcome(status, *capsys.readouterr())

@@ -1,4 +1,6 @@
+import math
 import shutil
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +12,7 @@ from distributed import Client, LocalCluster
 import pipeline
 import sere
 from pipeline._runs.requests import compose, prepare
-from pipeline._store import writer
-from pipeline._sweep.backlog import backlog
-from pipeline._sweep.trial import measured_paces
+from pipeline._sweep.trial import Trial
 from sere._internal import Doubt
 from sere._methods.auto import effort
 from tests.support import ROOT, SMALL, assert_not_recomputed, run, unpack_sample
@@ -107,19 +107,7 @@ def test_the_usual_effort_is_spent_once(monkeypatch):
     assert (run(*AUTO, "rtol=0.001", "max_samples=100").auto_samples == 100).all()
 
 
-def test_a_crash_while_refining_loses_no_store(monkeypatch):
-    run(*DATASET)
-    with monkeypatch.context() as patch:
-        patch.setattr(writer, "save_records", lambda *_: 1 / 0)  # after the rows are overwritten
-        with pytest.raises(ZeroDivisionError):
-            run(*DATASET, "rtol=0.003")
-    assert pipeline.open_results("out").error.isnull().all()
-    assert users_of().rate.isnull().all()
-    assert_same(run(*DATASET, "rtol=0.003"), run(*DATASET, "rtol=0.003", "output=fresh"))
-    xr.testing.assert_equal(users_of(), users_of("fresh"))
-
-
-@pytest.mark.parametrize("sample", ["format1", "format2", "format2_general", "format3"])
+@pytest.mark.parametrize("sample", ["format1", "format2", "format3"])
 def test_it_can_be_added_to_an_older_store(sample, cli):
     unpack_sample(sample, "old")
     before = pipeline.open_results("old").load()
@@ -257,8 +245,11 @@ def test_the_plan_times_cells_and_writes_nothing(cli):
     loose, tight = (
         prepare(compose([*SMALL, *AUTO, one])[0]) for one in ("rtol=0.05", "rtol=0.001")
     )
-    seconds = [backlog(one, None, measured_paces(one)).seconds for one in (loose, tight)]
-    assert seconds[1] > 3 * seconds[0]  # it draws hundreds of times the samples
+    paces = []
+    for study in (loose, tight):
+        with closing(Trial(study, math.inf)) as trial:
+            paces.append(trial.pace())
+    assert paces[1] > 3 * paces[0]  # it draws hundreds of times the samples
     assert "core-hours" in cli("plan", *SMALL, *AUTO, SCHEMES).out
     assert not Path("out").exists()
 

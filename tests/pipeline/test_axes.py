@@ -240,7 +240,7 @@ def test_the_users_functions_are_swept_recorded_and_never_imported(own, cli):
     assert sere.estimate(net, "sere").rate.mean() == stored.item()
     assert "own" not in sys.modules
     Path("own.py").write_text(OWN.replace("np.arange(net.K) % M", "np.arange(1, net.K + 1) % M"))
-    assert "the function's labels" in cli("run", "out").err
+    assert "is now another" in cli("run", "out").err
     status, _, err = cli("run", *SMALL, "clustering=own.wrong", "output=wrong")
     assert (status, "one label per user (20)" in err, Path("wrong").exists()) == (2, True, False)
 

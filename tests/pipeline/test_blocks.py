@@ -18,10 +18,8 @@ from pipeline._runs.requests import compose, prepare
 from pipeline._store import layout, staging
 from pipeline._store.chunks import Encoding
 from pipeline._sweep import batching, executor, gaps
-from pipeline._sweep.backlog import backlog
-from pipeline._sweep.blocks import Declined, Grid, Outcome
-from pipeline._sweep.gaps import Window
-from tests.support import SMALL, assert_same_store, done_cells, run, wait_for, witnessed
+from pipeline._sweep.blocks import Block, Grid, Outcome
+from tests.support import SMALL, assert_same_store, done_cells, gaps_of, run, wait_for, witnessed
 
 DATASET = ["users=all", "store.per_user=true"]
 
@@ -31,9 +29,13 @@ def study_of(*overrides):
 
 
 def blocks_of(study, wanted, workers, chunk_rows):
-    batcher = batching.Batcher(study, backlog(study, None).seconds, chunk_rows, 2**30)
+    missing = gaps_of(study)
+    batcher = batching.Batcher(study, missing.backlog().seconds, chunk_rows, 2**30)
     batcher.workers = workers
-    return list(batcher.blocks([Window(Grid(study).whole, wanted, np.zeros(wanted.shape, int))]))
+    for _ in range(50):
+        batcher.observe(Block(Grid(study).whole, wanted, range(1), 1.0), 1.0)
+    window = missing.window(Grid(study).whole, wanted, np.zeros(wanted.shape, int))
+    return list(batcher.blocks([window]))
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=15)
@@ -116,15 +118,11 @@ def test_zarr_reads_what_we_encode(path, tmp_path):
         chunk_key_encoding={"name": "default", "separator": "."},
     )
     values = (100 * np.random.default_rng(0).random(array.shape)).astype(spec.dtype)
-    encoding = Encoding.of(path, array.metadata.to_dict())
+    encoding = Encoding(path, array.chunks)
     for numbers, data in (files := encoding.encode(values)).items():
         (tmp_path / "array" / ".".join(map(str, ("c", 0, *numbers)))).write_bytes(data)
     np.testing.assert_array_equal(array[...], values)
-    np.testing.assert_array_equal(encoding.decode(files, np.zeros_like(values)), values)
-    assert (
-        Encoding.of(path, zarr.create_array({}, shape=1, dtype=spec.dtype).metadata.to_dict())
-        is None
-    )
+    np.testing.assert_array_equal(encoding.decode(files, values.shape), values)
 
 
 def test_tables_in_pieces_equal_those_of_the_whole(monkeypatch):
@@ -147,15 +145,15 @@ def test_tables_in_pieces_equal_those_of_the_whole(monkeypatch):
 
 
 @pytest.mark.parametrize("sees_the_store", [True, False])
-def test_a_block_too_large_to_hold_is_written_as_it_goes_or_declined(monkeypatch, sees_the_store):
-    monkeypatch.setattr(layout, "_FEWEST_ROWS", 2)
+def test_no_block_is_too_large_to_hold(monkeypatch, sees_the_store):
+    monkeypatch.setattr(layout, "_FEWEST_ROWS", 8)
     grid = [*DATASET, "sweep.realizations=11", "sweep.precoder=[zf,rzf]", "sweep.beta=1.2"]
     run(*grid, "output=whole")
-    results, compute = [], executor.compute
+    lengths, compute = [], executor.compute
 
     def noted(assignment, task):
-        results.append((task.block.rows_held, type(outcome := compute(assignment, task))))
-        return outcome
+        lengths.append(len(task.block.box["realization"]))
+        return compute(assignment, task)
 
     monkeypatch.setattr(executor, "compute", noted)
     monkeypatch.setattr(batching, "_MOST_BLOCK_BYTES", 9000)
@@ -163,8 +161,7 @@ def test_a_block_too_large_to_hold_is_written_as_it_goes_or_declined(monkeypatch
     if not sees_the_store:
         monkeypatch.setattr(staging, "Folder", None)
     run(*grid)
-    assert results[0] == (2, Outcome if sees_the_store else Declined)
-    assert {held for held, _ in results[1:]} <= {None}
+    assert max(lengths) == 2
     assert_same_store("out", "whole")
 
 

@@ -69,17 +69,17 @@ def test_a_mistake_gives_one_message_and_writes_nothing(cli, override, message):
 def test_a_cell_too_large_for_a_worker_is_refused(cli):
     status, _, err = cli("run", "sweep.K=[200,20000]", "cluster.memory=1GB")
     assert status == 2
-    assert "sweep.K=20000 needs about" in err
+    assert "sweep.K=20000 needs over" in err
     assert not list(Path().iterdir())
 
 
 @pytest.mark.parametrize("cluster", ["local", "slurm"])
-def test_a_task_may_not_take_all_of_a_workers_memory(cli, cluster):
+def test_a_task_may_not_take_all_of_a_workers_memory(cli, cluster, measuring):
     status, _, err = cli(
-        "plan", *SMALL, "methods=sere", f"cluster={cluster}", "cluster.memory=380MB"
+        "plan", *SMALL, "methods=sere", f"cluster={cluster}", "cluster.memory=250MB"
     )
     assert status == 2
-    assert "a task may use 289.92 MiB" in err
+    assert "a task may use 19" in err
 
 
 def test_axes_take_scalars_lists_and_inclusive_ranges(config):

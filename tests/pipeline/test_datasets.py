@@ -91,7 +91,7 @@ def test_reading_never_imports_what_the_config_names(cli):
         )
     assert "my_loss" not in sys.modules
     Path("my_loss.py").write_text(source.replace("1e-3", "0.002"))
-    assert "the function's values" in cli("run", "out/config.yaml").err
+    assert "another version of my_loss.model" in cli("run", "out/config.yaml").err
     del sys.modules["my_loss"]
 
 

@@ -1,17 +1,17 @@
 """Warnings in sweeps: of keys, of accuracy, and of realizations left out."""
 
-import json
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import pipeline
 import sere
-from tests.support import ROOT, SMALL, assert_not_recomputed, run, unpack_sample
+from tests.support import ROOT, SMALL, run, unpack_sample
 
 MR = ["sweep.precoder=mr", "allocation=equal", "bound=hardening", "users=all"]
 BY_STATION = ["station_power_w=0.1", "noise_dbm=-90"]
@@ -114,31 +114,24 @@ def test_an_error_table_does_not_blame_an_exact_estimator(cli):
 def test_an_older_stores_rows_never_mix_rates_with_and_without_their_bias(cli):
     unpack_sample("format2_general", "out")
     old = pipeline.open_results("out").load()
-    ds = pipeline.run(["out", "sweep.realizations=3", "sweep.K=[8,9]"]).load()
-    assert_not_recomputed(old, ds)
-    table = pipeline.error_table(ds).set_index("K")
+    new = pipeline.run(["out", "sweep.K=9", "output=new"]).load()
+    old["bias"] = xr.full_like(old.samples, np.nan, float)
+    names = ["rate", "status", "seconds", "bias"]
+    table = pipeline.error_table(xr.concat([old[names], new[names]], "K")).set_index("K")
     assert np.isnan(table.monte_carlo_bias[8])
     assert table.monte_carlo_bias[9] > 0
-    assert_allclose(table.monte_carlo[8], ds.rate.sel(estimator="monte_carlo", K=8).mean())
-    assert "4 of 12 cells are from a release that kept neither" in cli("status", "out").out
+    assert_allclose(table.monte_carlo[8], old.rate.sel(estimator="monte_carlo").mean())
+    assert np.isnan(pipeline.error_table(pipeline.open_results("out")).monte_carlo_bias).all()
+    assert "4 of 4 cells are from a release that kept neither" in cli("status", "out").out
 
 
-def test_an_older_store_of_high_users_keeps_its_formulas(cli):
+def test_an_older_store_of_high_users_opens_and_does_not_grow():
     unpack_sample("format2_general", "out")
-    stored = pipeline.open_results("out").rate.sel(estimator="sere", realization=0).values.item()
-    model = {"precoder": "mr", "allocation": "equal", "bound": "hardening"}
-    assert_allclose(
-        sere.estimate(pipeline.load_network("out", realization=0), "sere", **model).rate.mean(),
-        stored,
-    )
-    request = [*SMALL, *MR, "sweep.K=8", "pathloss=uma", "pathloss.user_height_m=20"]
-    status, _, err = cli("run", *request)
-    assert (status, "pathloss.high_user_terms: False in the store" in err) == (2, True)
-    extended = pipeline.run(["out/config.yaml", "sweep.realizations=3", "sweep.fading_samples=4"])
-    assert json.loads(extended.attrs["physics"])["pathloss.high_user_terms"] is False
-    for terms in (False, True):
-        fresh = pipeline.run([*request, f"pathloss.high_user_terms={terms}", f"output={terms}"])
-        assert np.allclose(fresh.rate, extended.rate, rtol=1e-4) != terms
+    assert pipeline.open_results("out").rate.notnull().all()
+    with pytest.raises(pipeline.InputError, match="left out UMa's terms for high users"):
+        pipeline.load_network("out", realization=0)
+    with pytest.raises(pipeline.InputError, match="that this release does not give"):
+        pipeline.run("out")
 
 
 def texts(figure):

@@ -217,9 +217,9 @@ def released(write):
 
 
 def test_stores_whose_numbers_have_changed_open_and_do_not_grow(released):
-    for name, cause in (("own", "and infeasible now"), ("optimized", "combiners of other watts")):
+    for name, cause in (("own", "and infeasible now"), ("optimized", "in the store, and")):
         assert pipeline.open_results(name).rate.notnull().all()
-        with pytest.raises(pipeline.InputError, match=f"does not give.*\n.*{cause}"):
+        with pytest.raises(pipeline.InputError, match=f"left as it is:\n.*{cause}"):
             pipeline.run([name, "sweep.realizations=3"])
 
 
@@ -230,5 +230,5 @@ def test_a_released_store_resumes_with_unchanged_functions_only(write):
     before = pipeline.open_results("functions").load()
     assert_not_recomputed(before, pipeline.run(["functions", "sweep.realizations=3"]))
     write(Path("rules.py").read_text(), "0.5", "0.25")
-    with pytest.raises(pipeline.InputError, match="the function's code for rules.rule"):
+    with pytest.raises(pipeline.InputError, match="another version of rules.rule"):
         pipeline.run(["copy", "sweep.realizations=3"])

@@ -14,6 +14,7 @@ import sere
 from tests.support import (
     ROOT,
     SMALL,
+    assert_not_recomputed,
     assert_same_rates,
     assert_same_store,
     run,
@@ -77,11 +78,10 @@ def test_a_released_dataset_gains_the_general_model_and_merges():
     shutil.copytree("out", "old")
     before = pipeline.open_results("out").load()
     ds = pipeline.run(["out", "sweep.precoder=[zf,mmse]"])
-    # Its cells are rated again for their powers, and keep their rates to rounding.
-    assert_allclose(ds.rate.reindex_like(before).where(before.status == 1), before.rate, rtol=1e-4)
-    assert (
-        pipeline.open_results("out", "users").power_w.sel(precoder="mmse", beta=3).notnull().all()
-    )
+    assert_not_recomputed(before, ds)
+    assert "power_w" not in pipeline.open_results("out", "users")
+    with pytest.raises(pipeline.InputError, match="store.powers: False in the store"):
+        pipeline.run(["out", "store.powers=true"])
     pipeline.run("old")
     assert_same_rates(pipeline.merge(["old", "out"], "both"), ds)
     xr.testing.assert_equal(*(pipeline.open_results(name, "stations") for name in ("both", "out")))
@@ -203,10 +203,10 @@ def test_a_config_gives_watts_and_says_where_they_pass_a_limit(cli):
 
 @pytest.mark.parametrize("samples", [4, 6])
 def test_a_dataset_of_the_papers_model_that_gains_the_uplink_equals_a_fresh_one(cli, samples):
-    dataset = ["users=all", "store.per_user=true"]
+    dataset = ["users=all", "store.per_user=true", "store.powers=true"]
     both = [*dataset, "sweep.link=[downlink,uplink]", f"sweep.fading_samples={samples}"]
     run(*dataset)
-    assert "12 to compute" in cli("plan", *SMALL, *both).out
+    assert f"{6 if samples == 4 else 9} to compute" in cli("plan", *SMALL, *both).out
     run(*both)
     run(*both, "output=fresh")
     assert_same_store("out", "fresh")

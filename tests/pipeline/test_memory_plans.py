@@ -1,56 +1,44 @@
-"""A plan goes by a real network. `make bench-memory` compares many plans with real workers."""
+"""A plan goes by a cell that it rates. `make bench-memory` compares many with real workers."""
 
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 from dask.utils import parse_bytes
-
-import sere
-from sere._methods.sizes import Serving
-from sere._model.model import Model
-from sere._model.request import resolve
 
 LOCAL = "M=1 link=uplink processing=local bound=hardening network.antennas=4 precoder=p_mmse"
 DCC = f"{LOCAL} K=1000 beta=10 methods=sere_corrected pilots.count=10 serving=dcc"
 
 
 @pytest.fixture
-def planned(cli):
+def planned(cli, measuring):
     def gibibytes(keys):
-        out = cli("plan", "cluster=serial", *keys.split()).out
+        out = cli("plan", "cluster=serial", "sweep.realizations=1", *keys.split()).out
         return parse_bytes(re.search(r"peak memory +about ([\d.]+ \w+)", out)[1]) / 2**30
 
     return gibibytes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("keys", "measured_gib"),
+    "keys",
     [
-        (DCC, 0.55),
-        (f"{LOCAL} K=200 beta=2.5 methods=monte_carlo pilots.count=1 precoder=mr", 2.9),
-        ("M=16 K=4000 beta=1.5 network.shadowing_db=8 network.shadowing_distance_m=50", 1.2),
+        DCC,
+        "M=16 K=3000 beta=1.5 network.shadowing_db=8 network.shadowing_distance_m=50 methods=sere",
     ],
-    ids=["few stations serve each user", "one pilot", "shared shadowing"],
+    ids=["few stations serve each user", "shared shadowing"],
 )
-def test_a_plan_is_a_little_over_what_a_worker_was_measured_to_take(planned, keys, measured_gib):
-    assert measured_gib < planned(f"{keys} sweep.fading_samples=40") < 3 * measured_gib
-
-
-@pytest.mark.parametrize("processing", ["central", "local"])
-@pytest.mark.parametrize("link", ["downlink", "uplink"])
-@pytest.mark.parametrize("serving", ["subnetwork", "dcc", 3])
-def test_the_counts_are_those_of_the_arrays_that_are_made(processing, link, serving):
-    net = sere.Network.random(3, 4, 30, antennas=2, shadowing_db=4)
-    model = Model(
-        "p_mmse", pilots=sere.Pilots(4), serving=serving, link=link, processing=processing
-    )
-    found, system = Serving.of(net, net.gains(), model), resolve(net, model).system
-    assert (found.links, found.beams) == (system.serving.sum(), len(system.beams.stream))
-    assert found.copilots == np.bincount(system.knowledge.pilot).max()
-    pairs = {(np.bincount(system.knowledge.pilot[t.users]) ** 2).sum() for t in system.transmitters}
-    assert set(found.pairs) == pairs
+def test_a_plan_is_over_what_a_run_takes_and_under_twice_that(planned, keys):
+    plan = planned(keys)  # which also compiles
+    arguments = ["run", "cluster=serial", "sweep.realizations=2", *keys.split()]
+    run = subprocess.Popen([sys.executable, "-m", "pipeline", *arguments])
+    _, status, usage = os.wait4(run.pid, 0)
+    run.returncode = status
+    assert status == 0
+    assert usage.ru_maxrss / 2**20 < plan < 2 * usage.ru_maxrss / 2**20
 
 
 def test_the_largest_of_the_users_own_subnetworks_counts(planned):
@@ -58,18 +46,13 @@ def test_the_largest_of_the_users_own_subnetworks_counts(planned):
         "def uneven(net, M, seed):\n"
         "    return [[min(i, M - 1) for i in range(n)] for n in (net.K, len(net.antennas))]"
     )
-    keys = "M=16 K=8000 beta=4 methods=sere"
-    assert planned(f"{keys} clustering=cuts.uneven") > 4 * 8000 * 32000 / 2**30 > planned(keys)
+    keys = "M=16 K=5000 beta=4 methods=sere users=all"
+    assert planned(f"{keys} clustering=cuts.uneven") > planned(keys) + 4 * 5000 * 20000 / 2**31
 
 
-def test_an_own_serving_rule_is_asked_and_may_crash(planned):
-    Path("rules.py").write_text(
-        "import ctypes, numpy as np\n"
-        "def few(net, pilot, rng): return np.eye(net.K, len(net.antennas), dtype=bool)\n"
-        "def crash(net, pilot, rng): ctypes.string_at(0)"
-    )
-    keys = f"{DCC} sweep.realizations=1"
-    assert planned(f"{keys} serving=rules.crash") < planned(f"{keys} serving=rules.few") < 1.5
+def test_a_function_that_crashes_does_not_end_the_plan(planned):
+    Path("rules.py").write_text("import ctypes\ndef crash(net, pilot, rng): ctypes.string_at(0)")
+    assert planned(f"{LOCAL} K=10 beta=8 serving=rules.crash") < 1
 
 
 @pytest.mark.parametrize(

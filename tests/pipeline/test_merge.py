@@ -1,21 +1,21 @@
 """Shards, and joining stores."""
 
+import itertools
 import shutil
 from pathlib import Path
 
-import numpy as np
 import pytest
 import xarray as xr
 import zarr
 
 import pipeline
 from pipeline._runs.requests import compose, prepare
-from pipeline._store import folder
-from pipeline._sweep.backlog import backlog
 from tests.support import (
     assert_not_recomputed,
     assert_same_rates,
     contents,
+    dying_after,
+    gaps_of,
     run,
     unpack_sample,
 )
@@ -52,7 +52,7 @@ def test_three_shards_in_any_order_equal_the_whole(cli, kind):
 @pytest.mark.parametrize("realizations", [1, 10])
 def test_shards_cost_about_the_same(realizations):
     grid = ["experiment=paper_rzf", f"sweep.realizations={realizations}"]
-    costs = [backlog(prepare(compose([*grid, f"shard={i}/4"])[0]), None) for i in range(1, 5)]
+    costs = [gaps_of(prepare(compose([*grid, f"shard={i}/4"])[0])).backlog() for i in range(1, 5)]
     assert sum(one.cells for one in costs) == 135 * realizations
     assert max(one.seconds for one in costs) < 1.1 * min(one.seconds for one in costs)
 
@@ -85,7 +85,7 @@ def test_a_store_of_format_1_merges_untouched():
         old = pipeline.open_results("old", group)
         merged = pipeline.open_results("both", group).reindex_like(old)
         assert (merged[added] == -1).all()  # older cells stay unjudged
-        xr.testing.assert_equal(merged.drop_vars(added), old)
+        xr.testing.assert_equal(merged[list(old)], old)
     assert contents("old") == before
 
 
@@ -103,45 +103,34 @@ def test_other_physics_and_conflicts_are_refused(cli):
     shutil.copytree("a", "c")
     zarr.open_array("c/results.zarr/rate")[0] *= 1.01
     assert "rewritten by another program" in refused("a", "c")
-    shutil.rmtree("c/results.zarr/status/records")
+    shutil.rmtree("c/results.zarr/status/journal")
     assert "conflicting values at method=sere" in refused("a", "c")
     run("output=d", "sweep.fading_samples=2", "methods=monte_carlo")
     for name in ("rate", "sample_rate"):
         zarr.open_array(f"d/results.zarr/{name}")[...] *= 1.01
-    shutil.rmtree("d/results.zarr/status/records")
+    shutil.rmtree("d/results.zarr/status/journal")
     assert "conflicting values at method=monte_carlo" in refused("a", "d")
 
 
 @pytest.mark.slow
-def test_a_merge_resumes_after_a_kill(monkeypatch):
+def test_a_merge_resumes_after_a_kill():
     kind = DATASET[:2]
     whole = run(*kind)
     for i in (1, 2):
         run(*kind, f"shard={i}/2", f"output={i}")
-    write, writes = folder._write_durably, []
-
-    def until_killed(*arguments):
-        if len(writes) == allowed:
-            raise OSError(5, "killed")
-        writes.append(write(*arguments))
-
-    monkeypatch.setattr(folder, "_write_durably", until_killed)
-    allowed = None
-    pipeline.merge(["1", "2"], "whole")
-    total = len(writes) - 9  # the tables come last
-    for allowed in (1, 30, *np.linspace(total - 28, total - 1, 4).astype(int)):
-        writes.clear()
+    for steps in itertools.count(1, 23):
         shutil.rmtree("both", ignore_errors=True)
-        with pytest.raises(pipeline.RunError):
+        with dying_after(steps):
             pipeline.merge(["1", "2"], "both")
-        allowed = None
+            break
         assert_same_rates(pipeline.merge(["2", "1"], "both"), whole)
         xr.testing.assert_equal(*(pipeline.open_results(name, "users") for name in ("both", "out")))
+    assert steps > 100
 
 
-def test_a_cell_with_powers_beats_the_same_cell_without_them():
-    dataset = ["users=all", "store.per_user=true", "sweep.realizations=12"]
+def test_a_dataset_with_powers_does_not_join_one_without_them():
+    dataset = ["users=all", "store.per_user=true"]
     run(*dataset, "output=bare")
     run(*dataset, "sweep.precoder=[rzf,mmse]", "output=full")
-    pipeline.merge(["bare", "full"], "both")
-    assert pipeline.open_results("both", "users").power_w.notnull().all()
+    with pytest.raises(pipeline.InputError, match="store.powers: False in bare, True in full"):
+        pipeline.merge(["bare", "full"], "both")

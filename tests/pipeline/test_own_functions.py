@@ -1,17 +1,14 @@
 """The user's own algorithms in a sweep."""
 
-import importlib
 import subprocess
 import sys
 import textwrap
-from functools import partial
 from pathlib import Path
 
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pipeline
-from pipeline._study.code_digest import digest_of
 from tests.support import assert_not_recomputed, run
 
 pytestmark = [
@@ -104,10 +101,10 @@ def test_a_wrong_return_names_the_function():
 def test_an_edit_is_refused_and_the_store_is_kept(edit, old, new):
     before = run(*MODEL, "allocation=rules.control").load()
     edit(old, new)
-    with pytest.raises(pipeline.InputError, match="(?s)code for rules.control.*another name"):
-        run("out", "sweep.realizations=3")
+    with pytest.raises(pipeline.InputError, match="(?s)version of rules.control.*another name"):
+        run(*MODEL, "allocation=rules.control", "sweep.realizations=3")
     run(*MODEL, "allocation=rules.control", "output=other")
-    with pytest.raises(pipeline.InputError, match="code for rules.control"):
+    with pytest.raises(pipeline.InputError, match="different versions of rules.control"):
         pipeline.merge(["out", "other"], "both")
     assert_not_recomputed(before, pipeline.open_results("out"))
 
@@ -119,18 +116,13 @@ def test_comments_docstrings_and_other_functions_are_no_edit(edit):
 
 
 @pytest.mark.parametrize("output", ["other", "out"])
-def test_workers_with_another_version_compute_nothing(edit, output):
+def test_a_program_with_another_version_than_its_workers_computes_nothing(edit, output):
     run(*MODEL, "allocation=rules.control")
     edit("E = 1.0", "E = .5", forget=False)
-    with pytest.warns(pipeline.FailedCellsWarning, match="another version of rules.control"):
-        ds = run(
-            *MODEL,
-            "allocation=rules.control",
-            f"output={output}",
-            "cluster=local",
-            "sweep.realizations=4",
-        )
-    assert ds.rate.sel(realization=3).isnull().all()
+    later = [*MODEL, "allocation=rules.control", f"output={output}", "sweep.realizations=4"]
+    with pytest.raises(pipeline.InputError, match="rules.py has changed since this program"):
+        run(*later, "cluster=local")
+    assert pipeline.open_results("out").sizes["realization"] == 3
 
 
 def test_a_keyword_becomes_an_axis_from_its_default():
@@ -155,7 +147,7 @@ def test_a_file_that_a_keyword_names_may_not_change():
     Path("share.txt").write_text("0.5")
     pipeline.run([{"allocation": stored}, "cluster=serial", "sweep.realizations=1", "sweep.K=20"])
     Path("share.txt").write_text("0.4")
-    with pytest.raises(pipeline.InputError, match="the file share.txt"):
+    with pytest.raises(pipeline.InputError, match="share.txt has changed"):
         pipeline.run([{"allocation": stored}, "cluster=serial", "sweep.K=20"])
 
 
@@ -211,30 +203,3 @@ def test_a_function_of_a_script_runs_on_a_local_cluster():
 def test_two_functions_cannot_share_a_label():
     with pytest.raises(pipeline.InputError, match="two functions are both named"):
         pipeline.run({"sweep.allocation": [lambda *given: 0, lambda *given: 1]})
-
-
-def test_the_digest_follows_values_but_not_caches():
-    def made(weights):
-        cache = {}
-
-        def control(key, scale=1):
-            cache[key] = weights * scale
-            return cache[key]
-
-        return control
-
-    one, same, other = made((1, 0.5)), made((1, 0.5)), made((1, 0.25))
-    same(5)
-    assert digest_of(one) == digest_of(same) != digest_of(other)
-    assert digest_of(partial(one, scale=2)) != digest_of(partial(one, scale=3))
-
-
-def test_the_digest_follows_a_function_of_another_module(edit, monkeypatch):
-    monkeypatch.syspath_prepend(".")
-
-    def digest(factor):
-        edit("SHARE = 1.0", f"def update(watts): return {factor} * watts")
-        helpers = importlib.import_module("rules")
-        return digest_of(lambda watts: helpers.update(watts))
-
-    assert digest(1) == digest(1) != digest(0.5)

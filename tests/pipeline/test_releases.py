@@ -9,8 +9,16 @@ import xarray as xr
 
 import pipeline
 import sere
-from pipeline._store import growing as structure
-from tests.support import assert_not_recomputed, assert_same_rates, contents, run, unpack_sample
+from pipeline import _run
+from pipeline._sweep import rating
+from tests.support import (
+    assert_not_recomputed,
+    assert_same_rates,
+    contents,
+    dying_after,
+    run,
+    unpack_sample,
+)
 
 NAMES = ("plain", "max_min", "versions", "umi", "umi_shadowed", "unserved")
 
@@ -49,7 +57,7 @@ def test_one_whose_numbers_still_hold_grows(name):
 @pytest.mark.parametrize(
     ("name", "cause"),
     [
-        ("max_min", "power control kept the combiners of other watts"),
+        ("max_min", "the rate at .* is 2.65527 in the store"),
         ("unserved", "the rate at .* realization=6 is 4.2485"),
         ("umi_shadowed", "results of SERE 0.1.0 that this release does not give"),
         ("versions", "has the axis power_control_version"),
@@ -75,7 +83,7 @@ def test_a_network_that_would_now_differ_is_not_made():
 
 def test_a_merge_takes_one_release_and_does_not_vouch_for_it():
     new = pipeline.run(["plain", "K=24", "output=new"])
-    with pytest.raises(pipeline.InputError, match="plain is from SERE 0.1.0"):
+    with pytest.raises(pipeline.InputError, match="different versions of SERE"):
         pipeline.merge(["plain", "new"], "both")
     pipeline.run("plain")
     assert_same_rates(pipeline.merge(["plain", "new"], "both").sel(K=[24]), new)
@@ -84,14 +92,37 @@ def test_a_merge_takes_one_release_and_does_not_vouch_for_it():
         pipeline.run("copied")
 
 
-def test_the_errors_of_own_channels_are_not_kept(monkeypatch):
+def test_an_error_that_would_now_be_another_is_not_kept(monkeypatch):
+    """Release 0.1.0 gave errors for own channels that were too small."""
     np.save("h.npy", 1e-5 * np.random.default_rng(0).standard_normal((50, 2, 8)).view(complex))
     keys = {"kind": "sites", "channels": "h.npy", "channels_axes": "sample,user,antenna"}
+    rated = rating._rated
+
+    def too_sure(*arguments):
+        found = rated(*arguments)
+        return found._replace(values=found.values | {"error": found.values["error"] / 2})
+
     with monkeypatch.context() as patch:
-        patch.setattr(structure, "_versions", lambda: '{"sere": "0.1.0"}')
+        patch.setattr(rating, "_rated", too_sure)
+        patch.setattr(_run, "versions", lambda: {"sere": "0.1.0"})
         pipeline.run({"network": keys, "cluster": "serial", "output": "own"})
-    with pytest.raises(pipeline.InputError, match="errors of your own channels were too small"):
+    with pytest.raises(pipeline.InputError, match="does not give.*\n.* the error at"):
         pipeline.run("own")
+
+
+@pytest.mark.parametrize("sample", ["format1", "format2", "format3", "format4"])
+def test_reading_writes_nothing_so_that_a_read_only_store_opens(sample, cli):
+    unpack_sample(sample, sample)
+    for store in sorted(Path(sample).rglob("results.zarr")):
+        before = contents(sample)
+        tree = xr.open_datatree(store, engine="zarr", consolidated=False, chunks=None)
+        with dying_after(0, AssertionError):
+            assert cli("status", store.parent).status == 0
+            for group in ("", *set(tree.children) - {"inputs"}):
+                ours = pipeline.open_results(store.parent, group).load()
+                for name, plain in tree[group or "/"].data_vars.items():
+                    np.testing.assert_array_equal(ours[name], plain.sortby(list(plain.dims)))
+        assert contents(sample) == before
 
 
 def test_its_tables_are_copied_before_they_are_renewed():

@@ -214,11 +214,11 @@ def test_a_users_own_config_file_is_not_overwritten(cli):
     assert Path("config.yaml").read_text() == "seed: 3  # mine\n"
 
 
-def test_missing_foreign_and_newer_stores_are_refused(cli):
+def test_missing_foreign_and_newer_stores_are_refused(cli, monkeypatch):
     xr.Dataset({"a": ("x", [1])}).to_zarr("foreign/results.zarr", consolidated=False)
-    run("output=newer")
-    root = Path("newer/results.zarr/zarr.json")
-    root.write_text(root.read_text().replace('"format_version": 4', '"format_version": 5'))
+    with monkeypatch.context() as patch, pytest.raises(pipeline.InputError, match="upgrade"):
+        patch.setattr("pipeline._store.growing.FORMAT_VERSION", 6)
+        run("output=newer")
     before = contents(".")
     for name, message in {
         "nowhere": "holds no",
@@ -253,7 +253,7 @@ def test_a_released_format_opens_whole_and_extends(sample, cli):
     assert cli("status", "out").status == 0
     assert "out: 0 of" in cli("run", "out").err
     for name, before in {"": old, **groups}.items():
-        xr.testing.assert_equal(pipeline.open_results("out", name), before)
+        xr.testing.assert_equal(pipeline.open_results("out", name)[list(before)], before)
     assert_not_recomputed(
         old, pipeline.run(["out/config.yaml", "output=out", "sweep.realizations=3"])
     )

@@ -66,7 +66,7 @@ def fresh(per_user, samples):
 
 
 def like(reference, ds):
-    if "network_shadowing_db" not in ds.dims:
+    if "network_shadowing_db" in set(reference.dims) - set(ds.dims):
         reference = reference.sel(network_shadowing_db=0, drop=True)
     return reference.reindex({dim: ds[dim].values for dim in ds.dims if dim in reference.dims})
 
@@ -86,12 +86,8 @@ class Life(RuleBasedStateMachine):
 
     @initialize(per_user=st.booleans(), request=REQUESTS)
     def begin(self, per_user, request):
-        self.output, self.per_user, self.harmed, self.given_up = (
-            self.new_output(),
-            per_user,
-            False,
-            [],
-        )
+        self.output, self.per_user = self.new_output(), per_user
+        self.harmed, self.given_up = False, []
         self.run(request)
 
     @rule(request=REQUESTS)
@@ -104,10 +100,13 @@ class Life(RuleBasedStateMachine):
             run_into(self.output, self.per_user, request)
         self.harmed = False
 
-    @rule(request=REQUESTS, steps=st.integers(0, 120), error=st.sampled_from([Killed, FULL_DISK]))
+    @rule(request=REQUESTS, steps=st.integers(0, 160), error=st.sampled_from([Killed, FULL_DISK]))
     def kill_the_driver_or_fill_the_disk(self, request, steps, error):
+        before = None if self.harmed else read(self.output, "").status == 1
         with dying_after(steps, error):
             run_into(self.output, self.per_user, request)
+        if before is not None:
+            assert (like(read(self.output, "").status == 1, before) | ~before).all()
 
     @rule(request=REQUESTS, steps=st.integers(0, 20))
     def kill_each_worker_once(self, request, steps):
@@ -132,7 +131,7 @@ class Life(RuleBasedStateMachine):
             outcome = compute(*arguments)
             for assignment, task in late:
                 # As if no later run had managed to close their place.
-                Folder(self.output).make_folder(assignment.packer.staging._name(""))
+                Folder(self.output).write(f"{assignment.packer.staging.name}/late", "")
                 compute(assignment, task)
             return outcome
 
@@ -208,6 +207,10 @@ class StoreLife(Life):
             ds, self.harmed = pipeline.open_results(self.output, group).load(), True
             written = ds.assign(mine=ds.rate) if whole else ds.rate.rename("mine").drop_attrs()
             written.to_zarr(self.store, group=group or None, mode="a")
+        if (mine := self.store / group / "mine").exists():
+            with pytest.raises(pipeline.InputError, match="a variable of yours named"):
+                run_into(self.output, self.per_user, ())
+            shutil.rmtree(mine)
 
     @rule(data=st.data())
     def restore_stale_files(self, data):
@@ -215,7 +218,7 @@ class StoreLife(Life):
         names = [
             name
             for name in sorted(old)
-            if name.name.startswith(("c.", "block")) and "mine" not in name.parts
+            if name.name.startswith("c.")
             if (self.output / name).exists() and (self.output / name).read_bytes() != old[name]
         ]
         for name in (

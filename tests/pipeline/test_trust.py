@@ -4,8 +4,11 @@ import errno
 import fcntl
 import json
 import os
+import shutil
+from contextlib import suppress
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,9 +16,9 @@ import xarray as xr
 import zarr
 
 import pipeline
+import sere
 from pipeline._config import schema
 from pipeline._store import folder, lock
-from pipeline._store.zarr_stores import zarr_store
 from tests.support import (
     SMALL,
     assert_not_recomputed,
@@ -91,58 +94,59 @@ WRITES = {
 }
 
 
+def right_or_refused(expected, group=""):
+    """Whether every variable could be read."""
+    ds, is_whole = pipeline.open_results("out", group), True
+    for name in expected:
+        try:
+            xr.testing.assert_equal(ds[name].load(), expected[name])
+        except pipeline.InputError:
+            is_whole = False
+    return is_whole
+
+
 @pytest.mark.parametrize("name", WRITES)
 @pytest.mark.slow
-def test_writing_into_the_store_costs_nothing(cli, name):
+def test_a_store_that_xarray_wrote_into_is_read_rightly_or_refused(cli, name):
     before = extended()
-    WRITES[name](pipeline.open_results("out")).to_zarr(STORE, mode="a")
-    xr.testing.assert_equal(pipeline.open_results("out"), before)
-    assert "0 of 18 cells" in cli("run", "out").err
-    after = run(*GROWN, "sweep.K=16")
-    assert_not_recomputed(before, after)
-    plain = xr.open_zarr(STORE, consolidated=False).sortby(["method", "K"])
-    xr.testing.assert_equal(plain.drop_vars("total"), after)
-    if name != "all, lazily":  # there xarray reads what it is overwriting
-        xr.testing.assert_equal(plain.total.sel(K=[12, 20]), before.rate * before.K)
+    with suppress(pipeline.InputError):  # lazily, xarray reads what it is overwriting
+        WRITES[name](pipeline.open_results("out")).to_zarr(STORE, mode="a")
+    with suppress(pipeline.InputError):
+        assert right_or_refused(before) == (name == "one variable")
+    files = contents(STORE)
+    status, _, err = cli("run", "out")
+    assert (status, "a variable of yours named total" in err) == (2, True)
+    assert contents(STORE) == files
+    shutil.rmtree(f"{STORE}/total")
+    after = run(*GROWN)
+    assert_same_rates(after, before)
+    if name == "one variable":
+        assert_not_recomputed(before, after)
+    xr.testing.assert_equal(xr.open_zarr(STORE, consolidated=False).sortby(["method", "K"]), after)
     assert cli("status", "out").status == 0
 
 
-def test_a_second_variable_does_not_disturb_the_first():
-    ds = extended()
-    for name in ("one", "two"):
-        ds.rate.rename(name).to_zarr(STORE, mode="a")
-        run()
-    plain = xr.open_zarr(STORE, consolidated=False)
-    for name in ("one", "two"):
-        xr.testing.assert_equal(plain[name], plain.rate)
-
-
 @pytest.mark.slow
-def test_a_groups_rows_are_put_back_and_only_spoilt_ones_computed(cli):
+def test_only_the_cells_of_a_rewritten_chunk_are_computed_again(cli):
     before = extended(*DATASET)
     users = pipeline.open_results("out", "users").load()
-    spoilt = users.copy(deep=True)
-    spoilt.rate.loc[{"method": "sere", "K": 12, "realization": 1}] += 1
-    spoilt.to_zarr(STORE, group="users", mode="a")
+    zarr.open_array(f"{STORE}/users/rate")[0, 0, 0, 0, 0, 1, 1] += 1
     xr.testing.assert_equal(pipeline.open_results("out", "users").signal_w, users.signal_w)
     with pytest.raises(pipeline.InputError, match="rewritten by another program"):
         pipeline.open_results("out", "users").rate.load()
-    assert "1 of 18 cells" in cli("run", "out").err
+    assert "3 of 18 cells" in cli("run", "out").err
     xr.testing.assert_equal(pipeline.open_results("out", "users"), users)
     assert_same_rates(pipeline.open_results("out"), before)
 
 
 @pytest.mark.parametrize("name", ["all", "one variable"])
-@pytest.mark.slow
-def test_writing_into_a_store_without_records_is_refused_until_a_run(cli, name):
+def test_an_older_store_that_xarray_wrote_into_is_refused_and_left_alone(cli, name):
     unpack_sample("format1", "out")
-    fresh = pipeline.run(["out", "output=fresh"]).load()
     WRITES[name](pipeline.open_results("out")).to_zarr(STORE, mode="a")
+    files = contents(STORE)
     with pytest.raises(pipeline.InputError, match="to_zarr"):
         pipeline.open_results("out")
-    status, _, err = cli("run", "out")
-    assert (status, ("10 of 12" if name == "all" else "unlabelled-1.zarr") in err) == (0, True)
-    xr.testing.assert_allclose(pipeline.open_results("out").rate, fresh.rate, rtol=1e-4)
+    assert (cli("run", "out").status, contents(STORE)) == (2, files)
 
 
 @pytest.mark.parametrize("harm", [b"", b"{", None])
@@ -158,7 +162,7 @@ def test_the_roots_metadata_has_a_spare(harm):
     "array", ["rate", "status", "samples", "sample_rate", "users/rate", "users/x_m"]
 )
 @pytest.mark.slow
-def test_a_stale_chunk_is_noticed_and_mended(cli, array):
+def test_a_stale_chunk_is_noticed_and_computed_again(cli, array):
     kind, group = DATASET if "/" in array else [], array.rpartition("/")[0]
     run(*kind)
     old = contents(Path(STORE, array))
@@ -166,11 +170,8 @@ def test_a_stale_chunk_is_noticed_and_mended(cli, array):
     whole, nodes = run(*larger), pipeline.open_results("out", group).load()
     for path in (path for path in old if path.name.startswith("c.")):
         path.write_bytes(old[path])
-    if array in ("rate", "status", "samples"):
-        xr.testing.assert_equal(pipeline.open_results("out"), whole)
-    else:
-        with pytest.raises(pipeline.InputError, match="stale"):
-            pipeline.open_results("out", group).load()
+    with pytest.raises(pipeline.InputError, match="stale"):
+        pipeline.open_results("out", group).load()
     assert cli("status", "out").status == 1
     assert_same_rates(run(*larger), whole)
     name = array.rpartition("/")[2]
@@ -185,25 +186,21 @@ def test_a_stale_chunk_of_format_1_is_noticed_too(cli):
     zarr.open_array(f"{STORE}/rate")[0] = np.nan
     with pytest.raises(pipeline.InputError, match="stale"):
         pipeline.open_results("out").load()
-    assert "2 of 12 cells" in cli("run", "out").err
+    assert "4 of 12 cells" in cli("run", "out").err
 
 
-def test_damaged_records_are_made_again_from_the_values(cli):
+def test_a_damaged_journal_costs_no_cell():
     before = run()
-    for path in Path(STORE, "status/records").glob("block*"):
+    for path in Path(STORE, "status/journal").iterdir():
         path.write_bytes(b"spoilt")
-    assert cli("status", "out").status == 1
+    xr.testing.assert_equal(pipeline.open_results("out"), before)
     xr.testing.assert_equal(run(), before)
 
 
 def test_every_file_and_its_folder_are_synced(monkeypatch):
-    """Whichever way this version of zarr writes."""
     synced, fsync = set(), os.fsync
     monkeypatch.setattr(os, "fsync", lambda fd: (synced.add(os.fstat(fd).st_ino), fsync(fd)))
-    run()
-    store = zarr_store(folder.Folder("out"), read_only=False)
-    synced.discard(Path(STORE, "rate").stat().st_ino)
-    store.set_sync("rate/extra", zarr.core.buffer.cpu.Buffer.from_bytes(b"1"))
+    run(*DATASET)
     assert {path.stat().st_ino for path in Path(STORE).rglob("*")} <= synced
 
 
@@ -220,7 +217,7 @@ def test_a_rename_that_a_reader_blocks_is_tried_again(monkeypatch):
     assert (Path("out/file").read_text(), refusals) == ("whole", [])
 
 
-@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, 524])
 def test_a_disk_without_flock_gets_the_lease(monkeypatch, code):
     def no_flock(*_):
         raise OSError(code, os.strerror(code))
@@ -233,6 +230,23 @@ def test_a_disk_without_flock_gets_the_lease(monkeypatch, code):
             run()
     assert (run().status == 1).all()
     assert not Path("out/.lease").exists()
+
+
+def test_hdf5_takes_no_lock_to_read_or_to_export(cli):
+    """Here a held lock stands for a disk that refuses all locks."""
+    with h5py.File("gains.h5", "w") as file:
+        file["gains"] = np.full((3, 4), 1e-9)
+    run()
+    with open("gains.h5") as read, open(".all.nc.partial", "w") as written:
+        for file in (read, written):
+            fcntl.flock(file, fcntl.LOCK_EX)
+        assert (
+            sere.Network.from_files(
+                gains="gains.h5", gains_axes="user,station", gains_unit="linear"
+            ).K
+            == 3
+        )
+        assert cli("export", "out", "all.nc").status == 0
 
 
 def test_a_key_that_a_store_lacks_counts_as_its_default(cli):

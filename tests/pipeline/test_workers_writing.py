@@ -84,6 +84,7 @@ def test_a_worker_that_writes_into_a_copy_is_found_out(monkeypatch, cli):
     run(*DATASET, "output=fresh")
     compute = executor.compute
     monkeypatch.setattr(executor, "compute", into_a_copy)
+    monkeypatch.setattr("pipeline._sweep.batching._FIRST_PACE", 10)  # so that it fills chunks
     status, _, err = cli("run", *SMALL, *DATASET)
     assert (status, "workers now send their chunks" in err) == (0, True)
     assert_same_store("out", "fresh")

@@ -1,18 +1,16 @@
 """The method `auto`: one answer with a measured error (docs/measured.md)."""
 
 from dataclasses import replace
-from typing import Any, cast
-
-import numpy as np
+from typing import cast
 
 from sere._doubts import Doubt
 from sere._methods.auto import effort
 from sere._methods.auto.answer import measured
 from sere._methods.case import Case
-from sere._methods.estimators import SERE_CORRECTED, is_exact_mr
+from sere._methods.estimators import SERE_CORRECTED
 from sere._methods.method import Method, Rating
 from sere._methods.monte_carlo import MONTE_CARLO
-from sere._methods.sizes import Serving, Subnetworks, Work
+from sere._methods.sizes import Work
 from sere._methods.tolerance import Tolerance
 from sere._model.model import Model
 from sere._model.moments import Moments
@@ -21,7 +19,6 @@ from sere._model.support import Features
 from sere._numerics.threads import single_threaded_blas
 from sere._results import EXACT, MeasuredRates
 
-_TYPICAL_USER_SAMPLES = 4000  # a mean over more users needs fewer samples
 _RTOL_OF_MOMENTS = 0.005
 _FEWEST_OF_MOMENTS = 256  # a power rule goes by each user's, and not by their mean
 
@@ -59,46 +56,12 @@ class Auto(Method):
             return SERE_CORRECTED.moments(request, 0, seed, threads)
         samples = result.samples
         if result.source != EXACT and not request.samples_held:
-            usual = int(effort.usual_samples(Work.of(hardened)))
+            usual = effort.usual_samples(Work.of(hardened))
             samples = max(samples, min(_FEWEST_OF_MOMENTS, usual))
         is_met = Tolerance().is_met(result.rate.mean(), result.error, 0)
         found = MONTE_CARLO.moments(request, samples, seed, threads)[0]
         return found, Doubt.NONE if is_met else got.doubt
 
-    def seconds(self, work: Work, samples: Any, settings: Any) -> Any:
-        """For a typical count of samples, since only drawing shows how many a cell needs."""
-        rated = work.whole.users / (1 if work.rates_all_users else work.M)
-        samples = np.maximum(_TYPICAL_USER_SAMPLES / rated, effort.FIRST_ROUND)
-        samples = np.minimum(samples, work.most_samples or effort.usual_samples(work))
-        estimating = effort.seconds_of_estimating(work)
-        simulating = MONTE_CARLO.seconds(work, samples, 1)
-        return np.where(
-            effort.checks_subnetworks(work),
-            estimating + effort.FIRST_CHECKED * effort.seconds_of_a_check(work),
-            simulating + estimating * effort.is_worth_estimating(work, samples),
-        )
-
-    def papers_bytes(self, work: Work, parts: Subnetworks) -> Any:
-        simulating = MONTE_CARLO.papers_bytes(_as_simulated(work), parts)
-        return np.maximum(SERE_CORRECTED.papers_bytes(work, parts), simulating)
-
-    def general_bytes(self, work: Work, serving: Serving, model: Model) -> tuple[float, float]:
-        """The simulation's sums wait for the estimate."""
-        peak, kept = SERE_CORRECTED.general_bytes(work, serving, model)
-        if is_exact_mr(model, dict(work.fading)):
-            return peak, kept
-        return peak + MONTE_CARLO.general_bytes(_as_simulated(work), serving, model)[0], kept
-
-    def require_size(self, work: Work, sizes: Subnetworks | Serving) -> None:
-        MONTE_CARLO.require_size(_as_simulated(work), sizes)
-
     def compile(self, case: Case) -> None:
         SERE_CORRECTED.compile(case)
         MONTE_CARLO.compile(case)
-
-
-def _as_simulated(work: Work) -> Work:
-    """Monte Carlo's part of it."""
-    if effort.checks_subnetworks(work) and not work.most_samples:
-        return work._replace(samples=effort.SAMPLES_OF_A_CHECK, settings=1, rates_all_users=False)
-    return work._replace(samples=effort.FIRST_ROUND, settings=1)

@@ -85,7 +85,7 @@ def _checked(case: Case, work: Work, estimate: Estimate, seed: int, threads: int
 def _simulated(
     case: Case, work: Work, estimate: Callable[[], Estimate | None], seed: int, threads: int
 ) -> Rating:
-    request, tolerance, usual = case.request, case.tolerance, int(effort.usual_samples(work))
+    request, tolerance, usual = case.request, case.tolerance, effort.usual_samples(work)
     samples, may_hide_rare_events = effort.first_round(work), has_own_randomness(request)
     if may_hide_rare_events:
         usual = max(usual, effort.FEWEST_OF_AN_OWN_LAW)

@@ -5,7 +5,6 @@ that meets a tighter tolerance is also the one that a run with that tolerance wo
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -25,16 +24,11 @@ _WORTH_IN_SAMPLES = 4  # an estimate about halves the users' errors
 _TYPICAL_NEIGHBOURS = 8
 
 
-def seconds_of_a_sample(work: Work) -> Any:
-    one, none = (MONTE_CARLO.seconds(work, samples, np.inf) for samples in (1, 0))
-    return np.maximum(one - none, 1e-9)  # a sweep's scheme may have no feasible model
+def seconds_of_a_sample(work: Work) -> float:
+    return MONTE_CARLO.seconds(work, 1) - MONTE_CARLO.seconds(work, 0)
 
 
-def seconds_of_estimating(work: Work) -> Any:
-    return SERE_CORRECTED.seconds(work, 0, 1)
-
-
-def seconds_of_a_check(work: Work) -> Any:
+def seconds_of_a_check(work: Work) -> float:
     """Of one subnetwork, with its neighbours."""
     one = seconds_of_a_sample(work._replace(rates_all_users=False)) / work.M
     return SAMPLES_OF_A_CHECK * (1 + _TYPICAL_NEIGHBOURS) * one
@@ -42,38 +36,38 @@ def seconds_of_a_check(work: Work) -> Any:
 
 def first_round(work: Work) -> int:
     """More than the fewest samples, where judging a round would take longer than drawing it."""
-    judging = MONTE_CARLO.seconds(work, 0, np.inf)
+    judging = MONTE_CARLO.seconds(work, 0)
     as_long = _power_of_two(judging / seconds_of_a_sample(work))
     return int(np.clip(as_long, FIRST_ROUND, _LONGEST_FIRST_ROUND))
 
 
-def _power_of_two(most: Any) -> Any:
-    return 2 ** np.floor(np.log2(np.maximum(most, 1)))
+def _power_of_two(most: float) -> int:
+    return 2 ** math.floor(math.log2(max(most, 1)))
 
 
-def usual_samples(work: Work) -> Any:
+def usual_samples(work: Work) -> int:
     """The most to draw by default: a power of two."""
     # Beyond the paper's model there is a bias, which a handful of samples cannot measure.
-    fewest = 4 * FIRST_ROUND if work.has_general else _FEWEST_ALLOWED
+    fewest = 4 * FIRST_ROUND if work.is_general else _FEWEST_ALLOWED
     affordable = _power_of_two(_USUAL_SECONDS / seconds_of_a_sample(work))
-    return np.clip(affordable, fewest, _MOST_ALLOWED)
+    return int(np.clip(affordable, fewest, _MOST_ALLOWED))
 
 
 def usual_checks(work: Work) -> int:
     """The most subnetworks to check."""
-    seconds = max(_USUAL_SECONDS, 3 * seconds_of_estimating(work))
+    seconds = max(_USUAL_SECONDS, 3 * SERE_CORRECTED.seconds(work))
     return max(int(seconds / seconds_of_a_check(work)), FIRST_CHECKED)
 
 
-def checks_subnetworks(work: Work) -> Any:
+def checks_subnetworks(work: Work) -> bool:
     """Whether the network is too large for a first round of all its users."""
-    has_many = (work.rates_all_users and not work.has_general) & (work.M >= 4 * FIRST_CHECKED)
-    return has_many & (usual_samples(work) < FIRST_ROUND)
+    has_many = work.rates_all_users and not work.is_general and work.M >= 4 * FIRST_CHECKED
+    return has_many and usual_samples(work) < FIRST_ROUND
 
 
-def is_worth_estimating(work: Work, samples: Any) -> Any:
+def is_worth_estimating(work: Work, samples: int) -> bool:
     simulating = samples * seconds_of_a_sample(work)
-    return seconds_of_estimating(work) <= np.maximum(_WORTH_IN_SAMPLES * simulating, _FREE_SECONDS)
+    return SERE_CORRECTED.seconds(work) <= max(_WORTH_IN_SAMPLES * simulating, _FREE_SECONDS)
 
 
 def samples_to_harden(request: RateRequest, mean: Interval) -> float:
