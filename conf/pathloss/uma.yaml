@@ -4,4 +4,3 @@ station_height_m: 25
 user_height_m: 1.5
 line_of_sight: random
 shadowing: true
-high_user_terms: true

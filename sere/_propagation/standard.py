@@ -154,12 +154,10 @@ class UMa(_ThreeGPP):
     """3GPP TR 38.901's urban macrocell. As `UMi`, with 4 and 6 dB of shadowing.
 
     Users above 13 m more often have line of sight, and each of their links may pass over
-    surroundings of 12 m or more, which bring its breakpoint nearer. `high_user_terms=False` leaves
-    both out.
+    surroundings of 12 m or more, which bring its breakpoint nearer.
     """
 
     station_height_m: float = 25.0
-    high_user_terms: bool = True
 
     ranges: ClassVar = UMi.ranges | {"station_height_m": (25, 25)}
 
@@ -168,7 +166,7 @@ class UMa(_ThreeGPP):
         start = 13.54 + 20 * log10(self.carrier_ghz) - 0.6 * (heights.users_m - 1.5)
         lines = self._urban_lines(heights, 28, 22), Line(start, 39.08)
         law = self._law(heights, *lines, (4, 6), URBAN_SIGHT, 18, 63)
-        if not self.high_user_terms or np.max(heights.users_m) <= HIGH_USER_M:
+        if np.max(heights.users_m) <= HIGH_USER_M:
             return law
         # Table 7.4.2-1, and note 1 of Table 7.4.1-1: 12 m, 15 m and so on, to 1.5 m under the user.
         highest = np.minimum(*heights) - 1.5
@@ -182,15 +180,6 @@ class UMa(_ThreeGPP):
             loftiness=(np.maximum(heights.users_m - HIGH_USER_M, 0) / 10) ** 1.5,
             raised_db=tuple(map(raised_db, range(12, int(highest.max()) + 1, 3))),
         )
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        _check_switch("high_user_terms", self.high_user_terms)
-
-    def range_doubts(self) -> Iterator[str]:
-        yield from super().range_doubts()
-        if not self.high_user_terms and self.user_height_m > HIGH_USER_M:
-            yield f"UMa without high_user_terms holds for user_height_m up to {HIGH_USER_M}"
 
 
 @dataclass(frozen=True)

@@ -169,9 +169,8 @@ def test_high_users_of_a_macrocell(height):
 
     hidden = printed_loss(UMa, d, 3.5, 25, height, False)
     low_users = 18 / d + exp(-d / 63) * (1 - 18 / d)
-    for terms, chance in ((True, low_users * (1 + c)), (False, low_users)):
-        drawn = losses(UMa(3.5, 25, height, shadowing=False, high_user_terms=terms), [d], count)[0]
-        assert_allclose((drawn < hidden - 1e-6).mean(), chance, atol=0.004)
+    drawn = losses(UMa(3.5, 25, height, shadowing=False), [d], count)[0]
+    assert_allclose((drawn < hidden - 1e-6).mean(), low_users * (1 + c), atol=0.004)
 
 
 @pytest.mark.parametrize("kind", [UMi, UMa])
