@@ -20,6 +20,8 @@ MOST_FAILURES = 3
 _SHORTEST_POLL_SECONDS, _LONGEST_POLL_SECONDS = 1.0, 30.0
 _MOST_SILENT_SECONDS = 900.0
 _SUBMIT_SECONDS = 2.0
+# Slurm 23.11 without accounting shows InvalidAccount for up to 30 s, and then starts the job.
+_LASTING_SECONDS = 120.0
 _RETRY_SECONDS, _FIRST_PAUSE_SECONDS, _MOST_DOUBLINGS = 5.0, 30.0, 4
 _LOG_LINES, _LOG_BYTES = 15, 4000
 _log = logging.getLogger("pipeline")
@@ -43,6 +45,9 @@ class Fleet:
         self._due, self._changed, self._answered = 0.0, monotonic(), monotonic()
         self._rejections, self._retry_at, self._rejected_for = 0, 0.0, ""
         self._reasons: set[str] = set()
+        self._hopeless_since: dict[tuple[Job, str | None], float] = {}
+        self._lasting: set[str | None] = set()
+        """The reasons that have been seen to last, since any task finished."""
         self._explain: Callable[[], str] = str
         self.waiting = ""
         """Why jobs are pending, in the queue's words."""
@@ -55,6 +60,7 @@ class Fleet:
         self._queue.cancel(self._jobs())
 
     def note_progress(self) -> None:
+        self._lasting.clear()
         for place in self._places:
             place.failures = 0
 
@@ -127,13 +133,24 @@ class Fleet:
                 raise RunError(f"the queue has stopped answering: {error}. {RESUME}") from None
             return
         self._answered = monotonic()
-        gone = [job for job in jobs if job not in alive or alive[job].is_hopeless]
+        stuck = self._never_starting(alive)
+        gone = [job for job in jobs if job not in alive or job in stuck]
         # Also jobs that the queue no longer lists, in case they still exist.
         self._queue.cancel(gone)
         for place in self._places:
             if (job := place.job) and job in gone:
                 self._vacate(place, job, alive.pop(job, None))
         self._report(Counter(state.waits_for for state in alive.values() if state.waits_for))
+
+    def _never_starting(self, alive: dict[Job, State]) -> list[Job]:
+        """Those with a hopeless reason, once that reason has lasted for any of them."""
+        now, earlier = monotonic(), self._hopeless_since
+        waiting = [(job, state.waits_for) for job, state in alive.items() if state.is_hopeless]
+        self._hopeless_since = {wait: earlier.get(wait, now) for wait in waiting}
+        for (_, reason), since in self._hopeless_since.items():
+            if now >= since + _LASTING_SECONDS:
+                self._lasting.add(reason)
+        return [job for job, reason in waiting if reason in self._lasting]
 
     def _vacate(self, place: _Place, job: Job, hopeless: State | None) -> None:
         place.job, place.failures = None, place.failures + 1

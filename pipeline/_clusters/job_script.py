@@ -10,7 +10,7 @@ import dask
 from dask.utils import parse_bytes
 
 from pipeline._clusters.queues import QUEUES
-from pipeline._clusters.resources import REQUESTS, Resources
+from pipeline._clusters.resources import REQUESTS, Resources, slurm_seconds
 from pipeline._config.schema import Queue
 from pipeline._errors import as_input_error
 
@@ -35,15 +35,14 @@ class JobScript:
         with as_input_error("cluster.directives: "):
             kind.check(settings.directives)
         mebibytes = math.ceil(parse_bytes(settings.memory) / 2**20)
-        wanted = Resources(
-            settings.cores, mebibytes, _seconds(settings.walltime), settings.queue, settings.account
-        )
+        seconds = slurm_seconds(settings.walltime)
+        wanted = Resources(settings.cores, mebibytes, seconds, settings.queue, settings.account)
         self.request = REQUESTS[settings.kind](wanted, of_the_site, settings.directives)
 
     @property
     def memory_bytes(self) -> int:
         """Of one job."""
-        return self.request.memory_bytes or parse_bytes(self._settings.memory)
+        return self.request.granted.mebibytes * 2**20
 
     def _site_lines(self, key: str, former_key: str) -> list[str]:
         """dask-jobqueue itself would read these only if we gave none of our own."""
@@ -61,7 +60,7 @@ class JobScript:
         """For workers of that name, which no other job's may have."""
         settings, request = self._settings, self.request
         arguments = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        if walltime := _seconds(settings.walltime):
+        if walltime := request.granted.seconds:
             # Workers retire before the queue kills them, and not all at once.
             arguments += ["--lifetime", f"{0.9 * walltime:.0f}s"]
             arguments += ["--lifetime-stagger", f"{0.05 * walltime:.0f}s"]
@@ -90,9 +89,3 @@ class JobScript:
             **options,
         )
         return str(job.job_script())
-
-
-def _seconds(walltime: str) -> int:
-    days, _, clock = walltime.rpartition("-")
-    hours, minutes, seconds = map(int, clock.split(":"))
-    return ((int(days or 0) * 24 + hours) * 60 + minutes) * 60 + seconds

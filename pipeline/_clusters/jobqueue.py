@@ -31,7 +31,8 @@ class QueueExecutor(ClientExecutor):
         if find_spec("dask_jobqueue") is None:
             raise InputError(f"cluster={self._settings.kind} needs `pip install dask-jobqueue`")
         self._script = JobScript(self._settings)
-        self._queue = QUEUES[self._settings.kind](self._script.request.directives)
+        request = self._script.request
+        self._queue = QUEUES[self._settings.kind](request.directives, request.overruled)
         self._home = Path.home() / ".cache" / "sere"
         self._connected = 0
 

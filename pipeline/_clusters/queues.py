@@ -56,9 +56,12 @@ class State(NamedTuple):
     waits_for: str | None = None
     """The queue's reason; None once the job runs."""
     is_hopeless: bool = False
+    """Whether the job can never start, should that reason last."""
 
 
-def _call(*command: str) -> str:
+def _call(*command: str, without: Collection[str] = ()) -> str:
+    """`without` these variables of the environment."""
+    kept = [name for name in os.environ if not _UNWANTED_VARIABLES.fullmatch(name)]
     try:
         done = subprocess.run(
             command,
@@ -66,7 +69,7 @@ def _call(*command: str) -> str:
             stdin=subprocess.DEVNULL,
             text=True,
             errors="replace",
-            env={k: v for k, v in os.environ.items() if not _UNWANTED_VARIABLES.fullmatch(k)},
+            env={name: os.environ[name] for name in kept if name not in without},
             timeout=_PATIENCE_SECONDS,
             start_new_session=True,  # Ctrl-C must not lose the id of a job just submitted
         )
@@ -105,8 +108,9 @@ class BatchQueue(ABC):
     prologue: ClassVar[list[str]] = []
     """Lines that every job of this queue needs."""
 
-    def __init__(self, directives: Collection[str]) -> None:
-        self._directives = directives
+    def __init__(self, directives: Collection[str], overruled: Collection[str] = ()) -> None:
+        """`overruled` are the environment's variables that would beat the user's keys."""
+        self._directives, self._overruled = directives, overruled
 
     @classmethod
     def check(cls, directives: Collection[str]) -> None:
@@ -127,7 +131,7 @@ class BatchQueue(ABC):
     def submit(self, script: str) -> Job:
         with tempfile.TemporaryDirectory() as folder:
             (path := Path(folder, "sere.sh")).write_text(script, encoding="utf-8")
-            answer = _call(self.submit_command, str(path))
+            answer = _call(self.submit_command, str(path), without=self._overruled)
         # A site may print notices before the queue's own answer.
         if not (found := re.findall(rf"(?m)^{self._answer}\s*$", answer)):
             raise QueueError(f"{self.submit_command} gave no job id: {answer.strip()}")

@@ -6,10 +6,23 @@ The user's directives come last, as they were written.
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import dask
+
+_MEMORIES = ("--mem", "--mem-per-cpu", "--mem-per-gpu")
+# By the endings of sbatch's variables. Any other long option has a variable of its own name.
+_ALWAYS_SET = "TIMELIMIT MEM_PER_NODE MEM_PER_CPU MEM_PER_GPU REQUEUE JOB_NAME OUTPUT ERROR"
+_SHORT_OPTIONS = {
+    "A": "ACCOUNT",
+    "C": "CONSTRAINT",
+    "G": "GPUS",
+    "M": "CLUSTERS",
+    "m": "DISTRIBUTION",
+    "p": "PARTITION",
+    "q": "QOS",
+}
 
 
 class Resources(NamedTuple):
@@ -26,10 +39,12 @@ class Request(NamedTuple):
     options: dict[str, Any]
     """For dask-jobqueue. Left to itself, it would take the site's, or round memory up to GiB."""
     directives: list[str]
+    granted: Resources
+    """What a job gets, since a directive of the user's beats their keys."""
     skipped: Sequence[str] = ()
     """Parts of the lines that dask-jobqueue must leave out."""
-    memory_bytes: int | None = None
-    """Of a job, if a directive of the user's sets that in place of `cluster.memory`."""
+    overruled: Collection[str] = ()
+    """Variables of the environment that the queue would put before the script's directives."""
 
 
 def _clock(seconds: int) -> str:
@@ -60,27 +75,59 @@ def _slurm(wanted: Resources, of_the_site: Sequence[str], of_the_user: Sequence[
         "job_cpu": wanted.cores,
         "job_mem": f"{wanted.mebibytes}M",
     }
-    memories = ["--mem", "--mem-per-cpu", "--mem-per-gpu"]
-    ours = [*memories, "-c", "--cpus-per-task", "-t", "--time"]
+    ours = [*_MEMORIES, "-c", "--cpus-per-task", "-t", "--time"]
     ours += ["-p", "--partition"] if wanted.queue else []
     ours += ["-A", "--account"] if wanted.account else []
     # We replace a job ourselves. Slurm would start it again under the same id, and drain a node
     # that comes back from a fault of the network with the first copy still on it.
-    kept = ["--no-requeue", *_without(of_the_site, *ours)]
-    if _values(of_the_user, *memories[1:]):
-        each = _slurm_bytes(["", *_values(of_the_user, "--mem-per-cpu")][-1])
-        return Request(options, [*kept, *of_the_user], ["--mem="], each * wanted.cores or None)
-    if _values(of_the_site, "--mem-per-cpu") and not _values(of_the_user, "--mem"):
-        each = math.ceil(wanted.mebibytes / wanted.cores)
-        return Request(options, [*kept, f"--mem-per-cpu={each}M", *of_the_user], ["--mem="])
-    return Request(options, [*kept, *of_the_user])
+    kept, skipped = ["--no-requeue", *_without(of_the_site, *ours)], []
+    if _values(of_the_user, *_MEMORIES[1:]):
+        skipped = ["--mem="]
+    elif _values(of_the_site, "--mem-per-cpu") and not _values(of_the_user, "--mem"):
+        kept.append(f"--mem-per-cpu={math.ceil(wanted.mebibytes / wanted.cores)}M")
+        skipped = ["--mem="]
+    granted, overruled = _slurm_grants(wanted, of_the_user), _sbatch_variables(wanted, of_the_user)
+    return Request(options, [*kept, *of_the_user], granted, skipped, overruled)
 
 
-def _slurm_bytes(size: str) -> int:
-    """0 for what is no size; Slurm will then name the mistake."""
-    if not (found := re.fullmatch(r"(\d+)(?:([KMGT])B?)?", size.upper())):
+def _slurm_grants(wanted: Resources, directives: Sequence[str]) -> Resources:
+    """Of two directives for one option, the later counts."""
+    mebibytes, seconds = wanted.mebibytes, wanted.seconds
+    for size in _values(directives, "--mem"):
+        mebibytes = _mebibytes(size, "M") or wanted.mebibytes
+    for size in _values(directives, "--mem-per-cpu"):
+        mebibytes = _mebibytes(size, "M") * wanted.cores or wanted.mebibytes
+    for time in _values(directives, "-t", "--time"):
+        seconds = slurm_seconds(time)
+    return wanted._replace(mebibytes=mebibytes, seconds=seconds)
+
+
+def _sbatch_variables(wanted: Resources, directives: Sequence[str]) -> set[str]:
+    """Those for the options that the user's keys and directives set."""
+    names = _ALWAYS_SET.split()
+    names += ["PARTITION"] if wanted.queue else []
+    names += ["ACCOUNT"] if wanted.account else []
+    for long, short in re.findall(r"(?:^|\s)-(?:-([\w-]+)|(\w))", " ".join(directives)):
+        names.append(_SHORT_OPTIONS.get(short, long.upper().replace("-", "_")))
+    variables = {f"SBATCH_{name}" for name in names}
+    return variables | {"SLURM_CLUSTERS"} if "CLUSTERS" in names else variables
+
+
+def _mebibytes(size: str, usual_unit: str) -> int:
+    """0 for what is no size; the queue will then name the mistake."""
+    if not (found := re.fullmatch(r"(\d+)([KMGT])?(B)?", size.strip("\"'").upper())):
         return 0
-    return int(found[1]) << 10 * (1 + "KMGT".index(found[2] or "M"))
+    unit = found[2] or found[3] or usual_unit
+    return int(found[1]) * 1024 ** "BKMGT".index(unit) // 2**20
+
+
+def slurm_seconds(time: str) -> int:
+    """Of M, M:S, H:M:S, D-H, D-H:M or D-H:M:S. It is 0 for no limit."""
+    if not (found := re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", time.strip("\"'"))):
+        return 0
+    days, parts = found[1], list(map(int, found[2].split(":")))
+    units = (3600, 60, 1) if days or len(parts) == 3 else (60, 1)
+    return 86400 * int(days or 0) + sum(n * unit for n, unit in zip(parts, units, strict=False))
 
 
 def _pbs(wanted: Resources, of_the_site: Sequence[str], of_the_user: Sequence[str]) -> Request:
@@ -107,7 +154,18 @@ def _pbs(wanted: Resources, of_the_site: Sequence[str], of_the_user: Sequence[st
         resources += f",mem={memory}"
     ours = [name for name, value in (("-q", wanted.queue), ("-A", wanted.account)) if value]
     kept = map(fitted, _without(of_the_site, *ours))
-    return Request({"walltime": walltime, "resource_spec": resources}, [*kept, *of_the_user])
+    options = {"walltime": walltime, "resource_spec": resources}
+    return Request(options, [*kept, *of_the_user], _pbs_grants(wanted, of_the_user))
+
+
+def _pbs_grants(wanted: Resources, directives: Sequence[str]) -> Resources:
+    resources = ",".join(_values(directives, "-l"))
+    for size in re.findall(r"\bmem=(\w+)", resources):
+        wanted = wanted._replace(mebibytes=_mebibytes(size, "B") or wanted.mebibytes)
+    for time in re.findall(r"\bwalltime=(\d+(?::\d+){0,2})", resources):
+        parts = enumerate(reversed(time.split(":")))
+        wanted = wanted._replace(seconds=sum(int(part) * 60**place for place, part in parts))
+    return wanted
 
 
 REQUESTS: dict[str, Callable[[Resources, Sequence[str], Sequence[str]], Request]] = {

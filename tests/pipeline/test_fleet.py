@@ -11,6 +11,7 @@ import pipeline
 from pipeline._clusters import fleet as fleet_module
 from pipeline._clusters.fleet import Fleet
 from pipeline._clusters.queues import QUEUES
+from tests.support import SMALL
 
 # Each command notes its call, and then does what the file NAME.does says.
 COMMAND = '#!/bin/bash\necho "{name} $*" >> calls\nn=$(grep -c ^{name} calls)\n. ./{name}.does\n'
@@ -138,7 +139,7 @@ def test_a_job_that_can_start_later_waits_and_says_why(site, caplog, reason):
 def test_a_job_that_never_can_stops_the_run_with_the_reason(site, reason):
     site.does(squeue=f'for id in 1 2 3; do echo "$id|PENDING|{reason}"; done')
     with pytest.raises(pipeline.RunError, match=reason):
-        site.tend(site.fleet("slurm"), 1, 60)
+        site.tend(site.fleet("slurm"), 1, 200)
     assert site.calls("scancel") == ["1", "2", "3"]
 
 
@@ -146,7 +147,34 @@ def test_a_job_that_never_can_stops_the_run_with_the_reason(site, reason):
 def test_either_reason_for_a_long_walltime_names_its_key(site, reason):
     site.does(squeue=f'for id in 1 2 3; do echo "$id|PENDING|{reason}"; done')
     with pytest.raises(pipeline.RunError, match=rf"{reason} \(.*cluster\.walltime"):
-        site.tend(site.fleet("slurm"), 1, 60)
+        site.tend(site.fleet("slurm"), 1, 200)
+
+
+@pytest.mark.parametrize("reason", ["InvalidAccount", "BadConstraints"])
+def test_a_reason_that_passes_costs_no_job(site, reason):
+    """As on Slurm 23.11 without accounting."""
+    site.does(squeue=f'echo "1|PENDING|{reason}"')
+    site.tend(fleet := site.fleet("slurm"), 1, 45)
+    site.does(squeue='echo "1|RUNNING|None"')
+    site.tend(fleet, 1, 200)
+    assert (len(site.calls("sbatch")), site.calls("scancel")) == (1, [])
+
+
+@pytest.mark.parametrize(
+    ("keys", "left"),
+    [
+        ([], "ACCOUNT CONSTRAINT PARTITION QOS"),
+        (["cluster.account=mine", "cluster.queue=long"], "CONSTRAINT QOS"),
+        (["cluster.directives=['--qos=a -C b','--account mine']"], "PARTITION"),
+    ],
+)
+def test_the_users_keys_beat_their_environment(site, cli, monkeypatch, keys, left):
+    for name in ("ACCOUNT", "PARTITION", "QOS", "CONSTRAINT", "TIMELIMIT", "MEM_PER_NODE"):
+        monkeypatch.setenv(f"SBATCH_{name}", "1")
+    monkeypatch.setenv("HOME", os.getcwd())
+    site.does(sbatch=r"env | sed -n 's/^SBATCH_\(.*\)=1/\1/p' | sort > seen; exit 1")
+    assert cli("run", *SMALL, "cluster=slurm", "cluster.host=127.0.0.1", *keys).status == 2
+    assert Path("seen").read_text().split() == left.split()
 
 
 def pbs_listing(state, comment, jobs):
@@ -166,16 +194,16 @@ def test_pbs_is_asked_once_for_all_jobs_and_says_why_they_wait(site):
 
 def test_a_held_pbs_job_stops_the_run_unless_it_waits_for_another(site):
     site.does(qstat=pbs_listing("H", "job held, too many failed attempts to run", range(1, 9)))
-    site.tend(site.fleet("pbs", "-W depend=afterok:7"), 1, 10)
+    site.tend(site.fleet("pbs", "-W depend=afterok:7"), 1, 200)
     assert not site.calls("qdel")
     with pytest.raises(pipeline.RunError, match="too many failed attempts"):
-        site.tend(site.fleet("pbs"), 1, 10)
+        site.tend(site.fleet("pbs"), 1, 200)
 
 
 def test_a_pbs_job_that_can_never_run_stops_the_run(site):
     site.does(qstat=pbs_listing("Q", "Can Never Run: Insufficient amount of resource", range(1, 9)))
     with pytest.raises(pipeline.RunError, match="Can Never Run: Insufficient"):
-        site.tend(site.fleet("pbs"), 1, 10)
+        site.tend(site.fleet("pbs"), 1, 200)
 
 
 AT_LIMIT = "{ echo sbatch: error: QOSMaxSubmitJobPerUserLimit >&2; exit 1; }"

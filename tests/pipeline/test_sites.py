@@ -92,6 +92,22 @@ def test_slurm_gets_one_kind_of_memory(script, of_the_site, of_the_user, asked, 
     assert f"--memory-limit {each} " in "".join(lines)
 
 
+@pytest.mark.parametrize(
+    ("kind", "directive", "each", "seconds"),
+    [
+        ("slurm", "--mem=8G --time=10", "4.00GiB", 600),
+        ("slurm", "--mem 2048 -t 1-2", "1.00GiB", 93600),
+        ("slurm", "--time=5:20 --time-min=1", "1.50GiB", 320),
+        ("slurm", "--mem=0 -t00:30:00", "1.50GiB", 1800),
+        ("pbs", "-l select=1:mem=8gb,walltime=00:10:00", "4.00GiB", 600),
+    ],
+)
+def test_workers_go_by_the_users_directives(script, kind, directive, each, seconds):
+    text = "".join(script(kind, {}, f"cluster.directives=['{directive}']"))
+    assert f"--memory-limit {each} " in text
+    assert f"--lifetime {0.9 * seconds:.0f}s " in text
+
+
 def test_a_sites_directive_that_hides_jobs_is_named(cli):
     with dask.config.set({"jobqueue.slurm.job-extra-directives": ["--array=1-4"]}):
         status, _, err = cli("plan", "cluster=slurm")

@@ -102,7 +102,7 @@ def networks(core_seconds):
 )
 def test_jobs_that_cannot_work_stop_the_run(spawn, fault, message):
     driver = spawn("pipeline", "run", *LONG, *SLURM, fault)
-    assert driver.wait(120) == 1
+    assert driver.wait(240) == 1
     assert re.search(message, driver.log.read_text())
     assert not jobs()
 
