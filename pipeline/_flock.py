@@ -5,7 +5,15 @@ from pathlib import Path
 
 import filelock
 
-_UNSUPPORTED = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL}
+_ENOTSUPP = 524  # Linux's own, which has no name in `errno`; Cray's file servers return it
+_UNSUPPORTED = {
+    errno.ENOSYS,
+    errno.ENOLCK,
+    errno.EOPNOTSUPP,
+    errno.ENOTSUP,
+    errno.EINVAL,
+    _ENOTSUPP,
+}
 
 
 def acquire(path: Path, seconds: float = 0) -> filelock.BaseFileLock | None:

@@ -111,6 +111,8 @@ def _write_netcdf(ds: xr.Dataset, path: Path) -> None:
 def _to_netcdf(ds: xr.Dataset, path: Path) -> str | None:
     """What went wrong, if anything."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # h5py reports it again for each open object
+    # Some clusters' disks refuse HDF5's lock, and no other program knows this file yet.
+    os.environ["HDF5_USE_FILE_LOCKING"] = "FALSE"
     try:
         ds.to_netcdf(path, engine="h5netcdf", compute=False).compute(scheduler=get_sync)
     except (OSError, RuntimeError, InputError) as error:
@@ -142,7 +144,8 @@ def _write_csv(ds: xr.Dataset, path: Path) -> None:
                 if name == "reason" or _codes(ds.variables[name]):
                     table[name] = table[name].map(dict(enumerate(_codes(ds.variables[name]))))
             for name in list(table):
-                if (units := ds[name].attrs.get("units", "1")) != "1":
+                units = ds[name].attrs.get("units", "1")
+                if units != "1" and f"{name}_units" not in table:  # an older store's metric
                     table.insert(list(table).index(name) + 1, f"{name}_units", units)
             file.write(csv(with_users_rated(table, ds), header=not number))
 

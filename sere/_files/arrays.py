@@ -225,7 +225,8 @@ def _hdf5(stream: Any) -> Iterator[Arrays]:
         columns = parts.get("data", np.zeros(0)), parts.get("ir", np.zeros(0, int)), parts["jc"]
         return sparse.csc_array(columns, shapes[name])
 
-    with h5py.File(stream, "r") as file:
+    # HDF5 locks a file that it opens by name, and some clusters' disks refuse that.
+    with stream.open("rb") if isinstance(stream, Path) else stream as data, h5py.File(data) as file:
         items, shapes = dict(islice(everything(file), _MOST_NAMES)), {}
         for name, item in items.items():
             if isinstance(item, h5py.Dataset) and item.attrs.get("MATLAB_class") not in (
