@@ -35,6 +35,7 @@ OVER_USERS: dict[str, Callable[[xr.DataArray], xr.DataArray]] = {
 }
 """Quantities of one network, from its users' rates."""
 
+_Columns = dict[str, xr.DataArray]
 _Data = TypeVar("_Data", xr.Dataset, xr.DataArray)
 
 
@@ -93,14 +94,14 @@ def quantity_of(ds: xr.Dataset, name: str) -> xr.Dataset:
         raise InputError(f"there is no variable {name!r}. {checks.suggestion(name, known)}")
     ds = without_bias(ds) if name == "rate" or is_over_users(ds, name) else ds
     value = _per_cell(ds, name)
-    has_status = "status" in ds and set(ds.status.dims) <= set(value.dims)
-    used = ds.status == Status.DONE if has_status else value.notnull()
-    found = xr.Dataset({"value": value, "used": used})
-    if name in metrics_in(ds) and has_status:  # a finished cell may lack it yet
-        status = ds.status.where(~used | value.notnull(), Status.PENDING)
+    found = xr.Dataset({"value": value, "used": value.notnull()})
+    if "status" in ds and set(ds.status.dims) <= set(value.dims):
+        status = ds.status
+        if name in metrics_in(ds):  # a finished cell may lack it yet
+            status = status.where((status != Status.DONE) | found["used"], Status.PENDING)
         found = found.assign(_states(ds.assign(status=status)))
     if name == "least_rate" and is_over_users(ds, name):
-        found["rough"] = used & is_rough(ds)
+        found["rough"] = found["used"] & is_rough(ds)
     if (name == "rate" or is_over_users(ds, name)) and errors_in(ds):
         low, high = (_per_cell(one, name) for one in ends_of(ds))
         found["error"] = (high - low) / 2
@@ -165,9 +166,9 @@ def first_asked_for(ds: xr.Dataset, dim: str) -> str:
     return next((label for label in asked if label in held), held[0])
 
 
-def _frame(columns: dict[str, xr.DataArray]) -> pd.DataFrame:
+def _frame(columns: _Columns, ds: xr.Dataset) -> pd.DataFrame:
     reduced = xr.Dataset(columns)
-    return reduced.to_dataframe(keys_of(reduced))[list(columns)].reset_index()
+    return with_users_rated(reduced.to_dataframe(keys_of(reduced))[list(columns)].reset_index(), ds)
 
 
 def with_users_rated(table: pd.DataFrame, ds: xr.Dataset) -> pd.DataFrame:
@@ -178,49 +179,66 @@ def with_users_rated(table: pd.DataFrame, ds: xr.Dataset) -> pd.DataFrame:
     return table.assign(users=schemes.map(lambda one: value_at(ds.attrs, {SCHEME: one}, "users")))
 
 
-def _with_interval(table: pd.DataFrame, after: str, centre: str, unit: Any = 1) -> pd.DataFrame:
-    """The column `squares` becomes the 95% Student interval of a mean."""
-    count = table.realizations.where(table.realizations > 1)
-    half = stdtrit(count - 1, 0.975) * np.sqrt(table.pop("squares") / (count * (count - 1))) / unit
-    place = list(table.columns).index(after)
-    table.insert(place + 1, "ci_low", table[centre] - half)
-    table.insert(place + 2, "ci_high", table[centre] + half)
-    return table
+def _from_the_mean(found: _Columns, means: xr.Dataset) -> _Columns:
+    return {"squares": (found["value"] - means["value"]) ** 2}
 
 
-_Samples = Callable[[xr.Dataset], dict[str, xr.DataArray]]
-"""From a piece to `used`, to values that count only there, and to flags that are counted."""
+def _reduced(
+    ds: xr.Dataset,
+    samples: Callable[[xr.Dataset], _Columns],
+    whole: Collection[str] = (),
+    deviations: Callable[[_Columns, xr.Dataset], _Columns] | None = _from_the_mean,
+) -> xr.Dataset:
+    """Every table's reduction over realizations: means of values, and counts of flags.
 
+    It also counts the used `realizations`, and gives `half` of a 95% Student interval.
 
-def _totals(ds: xr.Dataset, samples: _Samples, whole: Collection[str] = ()) -> xr.Dataset:
-    """`realizations` counts the used ones."""
+    Args:
+        samples: from a piece of `ds` to `used`, and to those values and flags.
+        whole: the dimensions across which `samples` compares.
+        deviations: from a piece's samples and their means to the `squares` for that interval, and
+            to any further values that need the means.
+    """
 
-    def terms(piece: xr.Dataset, _: xr.Dataset) -> dict[str, xr.DataArray]:
+    def averaged(values: Callable[[xr.Dataset, xr.Dataset], _Columns], known: Any) -> xr.Dataset:
+        def terms(piece: xr.Dataset, means: xr.Dataset) -> _Columns:
+            found = values(piece, means)
+            used = found.pop("used")
+            kept = {k: v if v.dtype == bool else v.where(used, 0) for k, v in found.items()}
+            return kept | {"realizations": used}
+
+        totals = summed(ds, terms, whole, known)
+        return totals.map(lambda one: one / totals.realizations if one.dtype.kind == "f" else one)
+
+    def first(piece: xr.Dataset, _: xr.Dataset) -> _Columns:
         found = samples(piece)
-        used = found.pop("used")
-        if _LEAN in found:
-            found["squared_errors"] = found["error"] ** 2
-        return {"realizations": used} | {
-            name: values if values.dtype == bool else values.where(used, 0)
-            for name, values in found.items()
-        }
+        return found | ({"squared_error": found["error"] ** 2} if _LEAN in found else {})
 
-    return summed(ds, terms, whole)
+    def second(piece: xr.Dataset, means: xr.Dataset) -> _Columns:
+        assert deviations
+        found = samples(piece)
+        return deviations(found, means) | {"used": found["used"]}
 
-
-def _squares(
-    ds: xr.Dataset, samples: _Samples, totals: xr.Dataset, whole: Collection[str] = ()
-) -> xr.DataArray:
-    """A second pass, for each `value`'s distance from its mean."""
-
-    def terms(piece: xr.Dataset, known: xr.Dataset) -> dict[str, xr.DataArray]:
-        found, mean = samples(piece), known["value"] / known["realizations"]
-        return {"squares": ((found["value"] - mean) ** 2).where(found["used"], 0)}
-
-    return summed(ds, terms, whole, totals)["squares"]
+    means = averaged(first, None)
+    count = means.realizations
+    if _LEAN in means:  # cells' errors average out, but for their lean
+        random = (means["squared_error"] / count) ** 0.5
+        means["error"] = means["error"].clip(max=random + abs(means[_LEAN]))
+    if deviations:
+        means, freedom = means.assign(averaged(second, means)), count.where(count > 1) - 1
+        means["half"] = stdtrit(freedom, 0.975) * (means["squares"] / freedom) ** 0.5
+    return means
 
 
-def _states(piece: xr.Dataset, other: Any = Status.DONE) -> dict[str, xr.DataArray]:
+def _interval(centre: xr.DataArray, half: xr.DataArray) -> _Columns:
+    return {"ci_low": centre - half, "ci_high": centre + half}
+
+
+def _those_in(means: xr.Dataset, *names: str) -> _Columns:
+    return {name: means[name] for name in names if name in means}
+
+
+def _states(piece: xr.Dataset, other: Any = Status.DONE) -> _Columns:
     status = piece.status
     used = (status == Status.DONE) & (other == Status.DONE)
     infeasible = (status == Status.INFEASIBLE) | (other == Status.INFEASIBLE)
@@ -244,29 +262,13 @@ def _paired(ds: xr.Dataset) -> xr.Dataset:
     return paired if paired.sizes[METHOD] else paired.isel({_OVER: [0]})
 
 
-def _means(ds: xr.Dataset, samples: _Samples, name: str) -> pd.DataFrame:
-    totals = _totals(ds, samples)
-    columns = {name: totals["value"] / totals["realizations"]}
-    columns["squares"] = _squares(ds, samples, totals)
-    counts = {count: totals[count] for count in (*_COUNTS, "rough") if count in totals}
-    table = _with_interval(_frame(columns | counts | _mean_error(totals)), name, name)
-    return with_users_rated(table, ds)
-
-
-def _mean_error(totals: xr.Dataset) -> dict[str, xr.DataArray]:
-    """Cells' errors average out, but for their lean. Users' rates come without that part."""
-    if "error" not in totals:
-        return {}
-    total = totals["error"]
-    if _LEAN in totals:
-        total = total.clip(max=totals["squared_errors"] ** 0.5 + abs(totals[_LEAN]))
-    return {"error": total / totals["realizations"]}
-
-
 @np.errstate(all="ignore")
 def mean_table(quantity: xr.Dataset) -> pd.DataFrame:
     """The mean over realizations of what `quantity_of` gives, with its interval."""
-    return _means(quantity, lambda piece: {str(one): piece[one] for one in piece.data_vars}, "mean")
+    quantity = quantity.assign(value=quantity["value"].astype(float))
+    means = _reduced(quantity, lambda piece: {str(one): piece[one] for one in piece.data_vars})
+    columns = {"mean": means["value"], **_interval(means["value"], means["half"])}
+    return _frame(columns | _those_in(means, *_COUNTS, "rough", "error"), quantity)
 
 
 @np.errstate(all="ignore")
@@ -282,17 +284,8 @@ def rate_table(ds: xr.Dataset, quantity: str = "rate") -> pd.DataFrame:
             dataset also "sum_rate" or "least_rate": a network's sum of rates, or its weakest
             user's. `rough` counts least rates that may be over 3% off.
     """
-    if quantity != "rate":
-        table = mean_table(quantity_of(ds, quantity))
-        return table.rename(columns={"mean": quantity if quantity in metrics_in(ds) else "rate"})
-    ds = without_bias(cells(ds))
-    ds = ds.drop_vars(["seconds", *metrics_in(ds)])
-
-    def samples(piece: xr.Dataset) -> dict[str, xr.DataArray]:
-        errors = {name: piece[name] for name in errors_in(ds)}
-        return {"value": piece.rate, **_states(piece), **errors}
-
-    return _means(ds, samples, "rate")
+    table = mean_table(quantity_of(cells(ds) if quantity == "rate" else ds, quantity))
+    return table.rename(columns={"mean": quantity if quantity in metrics_in(ds) else "rate"})
 
 
 @np.errstate(all="ignore")
@@ -331,7 +324,7 @@ def difference_table(
         first = 0 if baseline is None else spelled.index(shown(baseline))
         pairs = [(first, other) for other in range(len(labels)) if other != first]
 
-    def samples(piece: xr.Dataset) -> dict[str, xr.DataArray]:
+    def samples(piece: xr.Dataset) -> _Columns:
         base, other = (piece.drop_vars(dim).isel({dim: list(s)}) for s in zip(*pairs, strict=True))
         found = {"mean": other["value"], "baseline_mean": base["value"]}
         found |= {"error": other["error"] + base["error"]} if "error" in piece else {}
@@ -341,24 +334,17 @@ def difference_table(
             "used": base["used"] & other["used"],
         }
 
-    totals = _totals(values, samples, [dim])
-    count = totals["realizations"]
-    table = _frame(
-        {
-            "mean": totals["mean"] / count,
-            "baseline_mean": totals["baseline_mean"] / count,
-            "difference": totals["value"] / count,
-            "squares": _squares(values, samples, totals, [dim]),
-            "realizations": count,
-            **_mean_error(totals),
-        }
-    )
-    base_places, places = np.array(pairs)[table[dim]].T
-    table[dim] = values[dim].values[places]
-    table.insert(len(keys_of(values)), "baseline", values[dim].values[base_places])
-    relative = table.difference / table.baseline_mean
-    table.insert(list(table.columns).index("realizations"), "relative", relative)
-    return with_users_rated(_with_interval(table, "difference", "difference"), values)
+    means = _reduced(values.assign(value=values["value"].astype(float)), samples, [dim])
+    base_places, places = np.transpose(pairs)
+    means = means.assign_coords({dim: values[dim].values[places]})
+    columns = {
+        "baseline": xr.DataArray(values[dim].values[base_places], dims=dim),
+        **_those_in(means, "mean", "baseline_mean"),
+        "difference": means["value"],
+        **_interval(means["value"], means["half"]),
+        "relative": means["value"] / means["baseline_mean"],
+    }
+    return _frame(columns | _those_in(means, "realizations", "error"), values)
 
 
 @np.errstate(all="ignore")
@@ -374,7 +360,7 @@ def error_table(ds: xr.Dataset) -> pd.DataFrame:
     Where that is not known for every realization of a row, it is NaN and nothing is taken off.
     """
 
-    def samples(piece: xr.Dataset) -> dict[str, xr.DataArray]:
+    def samples(piece: xr.Dataset) -> _Columns:
         states = _states(piece, piece.true_status)
         return states | {
             "estimate": piece.rate,
@@ -383,32 +369,29 @@ def error_table(ds: xr.Dataset) -> pd.DataFrame:
             "non_finite": states["used"] & ~np.isfinite(piece.rate),
         }
 
-    def errors(piece: xr.Dataset, totals: xr.Dataset) -> dict[str, xr.DataArray]:
-        found, estimate = samples(piece), piece.rate
-        truth = found["simulated"] - found["bias"].where(totals["bias"].notnull(), 0)
+    def mean_truth(means: xr.Dataset) -> xr.DataArray:
+        return means["simulated"] - means["bias"].fillna(0)
+
+    def deviations(found: _Columns, means: xr.Dataset) -> _Columns:
+        estimate, ratio = found["estimate"], means["estimate"] / mean_truth(means)
+        truth = found["simulated"] - found["bias"].where(means["bias"].notnull(), 0)
         relative = (abs(estimate - truth) / truth).where(estimate != truth, 0)
-        terms = {"squares": (estimate - totals["ratio"] * truth) ** 2, "relative": relative}
-        return {name: values.where(found["used"], 0) for name, values in terms.items()}
+        return {"squares": (estimate - ratio * truth) ** 2, "mean_abs_error": relative}
 
     paired = _paired(ds).drop_vars(["seconds", "true_seconds"])
-    totals = _totals(paired, samples, [METHOD])
-    truth, count = totals["simulated"] - totals["bias"].fillna(0), totals["realizations"]
-    totals["ratio"] = ratio = totals["estimate"] / truth
-    spread = summed(paired, errors, [METHOD], totals)
-    table = _frame(
-        {
-            "estimate": totals["estimate"] / count,
-            MONTE_CARLO: truth / count,
-            "error": abs(ratio - 1),
-            "signed_error": ratio - 1,
-            "squares": spread["squares"],
-            "mean_abs_error": spread["relative"] / count,
-            **{name: totals[name] for name in (*_COUNTS[:-1], "non_finite", "warned")},
-            "monte_carlo_bias": totals["bias"] / count,
-        }
-    )
-    table = _with_interval(table, "signed_error", "signed_error", table[MONTE_CARLO])
-    return with_users_rated(table, ds)
+    means = _reduced(paired, samples, [METHOD], deviations)
+    truth = mean_truth(means)
+    error = means["estimate"] / truth - 1
+    columns = {
+        "estimate": means["estimate"],
+        MONTE_CARLO: truth,
+        "error": abs(error),
+        "signed_error": error,
+        **_interval(error, means["half"] / truth),
+        **_those_in(means, "mean_abs_error", *_COUNTS[:-1], "non_finite", "warned"),
+        "monte_carlo_bias": means["bias"],
+    }
+    return _frame(columns, ds)
 
 
 @np.errstate(all="ignore")
@@ -418,15 +401,13 @@ def speedup_table(ds: xr.Dataset) -> pd.DataFrame:
     Times are on one thread, and leave out compilation and clustering.
     """
 
-    def samples(piece: xr.Dataset) -> dict[str, xr.DataArray]:
+    def samples(piece: xr.Dataset) -> _Columns:
         used = _states(piece, piece.true_status)["used"]
-        return {"used": used, "own": piece.seconds, "simulated": piece.true_seconds}
+        return {"used": used, "seconds": piece.seconds, "monte_carlo_seconds": piece.true_seconds}
 
-    totals = _totals(_paired(ds).drop_vars(["rate", "true_rate"]), samples, [METHOD])
-    own, simulated, count = totals["own"], totals["simulated"], totals["realizations"]
-    columns = {"seconds": own / count, "monte_carlo_seconds": simulated / count}
-    table = _frame({**columns, "speedup": simulated / own, "realizations": count})
-    return with_users_rated(table, ds)
+    means = _reduced(_paired(ds).drop_vars(["rate", "true_rate"]), samples, [METHOD], None)
+    means["speedup"] = means["monte_carlo_seconds"] / means["seconds"]
+    return _frame(_those_in(means, "seconds", "monte_carlo_seconds", "speedup", "realizations"), ds)
 
 
 def status_counts(ds: xr.Dataset) -> dict[Status, int]:
@@ -440,7 +421,7 @@ def status_counts(ds: xr.Dataset) -> dict[Status, int]:
 def warnings_of(ds: xr.Dataset) -> list[str]:
     """All that the store keeps, in words."""
 
-    def terms(piece: xr.Dataset, _: xr.Dataset) -> dict[str, xr.DataArray]:
+    def terms(piece: xr.Dataset, _: xr.Dataset) -> _Columns:
         done, doubt = piece.status == Status.DONE, piece.get("doubt", UNJUDGED)
         return {str(code): done & (doubt == code) for code in codes}
 
