@@ -39,116 +39,18 @@ _STORE_COMMANDS = {
 }
 
 
-def _add_estimate_arguments(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument
-    add(
-        "--method",
-        help=(
-            "auto (default: rates with a measured error), sere_corrected, monte_carlo, "
-            "sere (the paper's limit) or sere_original"
-        ),
-    )
-    add("--rtol", type=float, metavar="SHARE", help="for auto: the mean rate's error (0.01)")
-    add("--user-rtol", type=float, metavar="SHARE", help="and each user's, over the mean rate")
-    add("--users", metavar="FILE", help="table with x and y, or latitude and longitude")
-    add("--stations", metavar="FILE", help="likewise; may have antennas and subnetwork columns")
-    add("--M", "-M", type=int, help="subnetworks to make (1: the network in one piece)")
-    add("--K", "-K", type=int, help="users to drop over the stations, in place of --users")
-    add(
-        "--clustering",
-        metavar="NAME",
-        help="kmeans (default), spectral, strongest, search or module.function",
-    )
-    add("--antennas", type=int, help="per station (default: the table's column, or 1)")
-    add("--gains", metavar="FILE", help="(user, station) matrix, in place of path loss")
-    add("--correlation", metavar="FILE", help="(user, station, N, N) correlation matrices")
-    add("--correlation-variable", metavar="NAME", help="which array of that file")
-    add("--correlation-axes", metavar="A,B", help="its axes, such as antenna,antenna,station,user")
-    add("--gains-unit", metavar="UNIT", help="linear, db, loss_db, db_over_noise or snr")
-    add("--gains-axes", metavar="A,B", help="the file's axes, such as setup,station,user")
-    add("--gains-rows", metavar="WHAT", help="users (default) or stations")
-    add("--gains-columns", metavar="WHICH", help="headings, a pattern such as 'AP*', or 2-9")
-    add("--gains-missing", metavar="VALUE", help="what means no path, such as 100 or nan")
-    add("--setup", type=int, metavar="I", help="which of a stack of gains or channels, from 0")
-    add("--setups-axis", metavar="AXIS", help="which axis counts those: first (default) or last")
-    add("--channels", metavar="FILE", help="complex channels, in place of gains and fading")
-    add("--channels-variable", metavar="NAME", help="which array of that file")
-    add("--channels-axes", metavar="A,B", help="its axes, such as sample,user,station,antenna")
-    add(
-        "--heights",
-        nargs="?",
-        const=True,
-        metavar="HEADING",
-        help="use the tables' heights: a column z, height or altitude, or this one",
-    )
-    add("--position-columns", metavar="X,Y", help="headings of x and y, or longitude and latitude")
-    for role in ("users", "stations"):
-        add(f"--{role}-variable", metavar="NAME", help="which array of a .npz, .mat or .h5 file")
-    add("--near", metavar="LAT,LON,RADIUS_M", help="keep only the rows in this circle")
-    add(
-        "--where",
-        action="append",
-        metavar="COLUMN=VALUE",
-        help="keep only such rows; may be repeated",
-    )
-    add("--crs", help="of x and y, such as EPSG:2272")
-    add(
-        "--merge-sites",
-        action="store_true",
-        default=None,
-        help="one station for the rows at one position",
-    )
-    add("--gains-variable", metavar="NAME", help="which array of a .npz, .mat or .h5 file")
-    add(
-        "--pathloss",
-        metavar="MODEL",
-        help=(
-            "log_distance (default), three_slope, umi, uma, "
-            "indoor_office, cost_hata or module.function"
-        ),
-    )
-    add(
-        "--shadowing-db",
-        type=float,
-        metavar="DB",
-        help="standard deviation, in place of the law's own",
-    )
-    add("--precoder", help="rzf (default), zf, mr, p_mmse, mmse or rzf_optimized")
-    add("--pilots", type=int, metavar="COUNT", help="(default: perfect channel knowledge)")
-    add("--serving", metavar="RULE", help="subnetwork (default), dcc, or a count of stations")
-    add(
-        "--allocation",
-        metavar="RULE",
-        help="auto (default), joint, equal, fractional, max_min or sum_rate",
-    )
-    add("--bound", help="ergodic (default), hardening or estimated")
-    add("--link", help="downlink (default) or uplink")
-    add("--processing", help="central (default) or local")
-    add("--spread-deg", type=float, metavar="DEG", help="of local scattering (uncorrelated)")
-    add("--rician-k-db", type=float, metavar="DB", help="each link's K-factor (Rayleigh fading)")
-    add("--station-power-w", type=float, metavar="W", help="a limit per station")
-    add("--noise-dbm", type=float, metavar="DBM", help="in place of --noise-w")
-    add("--power-w", type=float, metavar="W", help="per subnetwork (1)")
-    add("--noise-w", type=float, metavar="W", help="noise power (1e-12)")
-    add("--samples", type=int, help="for monte_carlo (100), or the most for auto")
-    add("--seed", type=int, help="for clustering, shadowing and fading (0)")
-    add("--threads", type=int, default=1, help="cores to use (1)")
-    add("--output", "-o", metavar="DIR", help="(outputs/estimate)")
-    add("--overwrite", action="store_true", help="replace an earlier estimate in that folder")
-
-
 def _add_overrides(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add(
         "arguments",
         nargs="*",
         metavar="FILE.yaml | DIR | KEY=VALUE",
-        help="a config file, or an earlier run's folder; and keys, which `sere config` lists",
+        help="config files, or an earlier run's folder; and keys, which `sere config` lists",
     )
     add("--config-dir", "-cd", metavar="DIR", help="a folder with your own groups")
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser(has_flags: bool) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="sere",
         description="Uplink and downlink rates of cell-free networks.",
@@ -167,6 +69,8 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--multirun", "-m", action="store_true", help="one store per value of KEY=a,b"
         )
+        if name == "config":
+            command.add_argument("--explain", action="store_true", help="say what each key means")
     for name, summary in _STORE_COMMANDS.items():
         command = add(name, summary)
         command.add_argument("folder", metavar="DIR", help="a run's output")
@@ -183,7 +87,8 @@ def _parser() -> argparse.ArgumentParser:
     command.add_argument("--output", "-o", required=True, metavar="DIR", help="the merged run")
     command = add("estimate", "rate every user of one network, with no cluster")
     _add_overrides(command)
-    _add_estimate_arguments(command)
+    if has_flags:  # they come from the config's keys, whose import takes a moment
+        resolve_name("pipeline._commands.estimate:add_flags")(command)
     return parser
 
 
@@ -200,10 +105,9 @@ def _with_near_joined(argv: Sequence[str]) -> list[str]:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = _parser()
-    options, rest = parser.parse_known_args(
-        _with_near_joined(sys.argv[1:] if argv is None else argv)
-    )
+    words = sys.argv[1:] if argv is None else argv
+    parser = _parser(has_flags="estimate" in words[:1])
+    options, rest = parser.parse_known_args(_with_near_joined(words))
     if hasattr(options, "arguments") and not any(item.startswith("-") for item in rest):
         options.arguments += rest  # overrides may stand on both sides of a flag
     elif rest:

@@ -1,4 +1,1 @@
 kind: local
-workers: null
-memory: null
-dashboard: null

@@ -1,14 +1,1 @@
 kind: pbs
-workers: 8
-cores: 1
-memory: 4GB
-walltime: "01:00:00"
-queue: null
-account: null
-interface: null
-host: null
-tls: true
-python: null
-directives: []
-prologue: []
-dashboard: null

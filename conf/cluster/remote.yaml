@@ -1,3 +1,1 @@
 kind: remote
-address: null
-scheduler_file: null

@@ -1,4 +1,1 @@
 kind: own
-function: null
-max_users: null
-max_stations: null

@@ -1,16 +1,1 @@
 kind: random
-side_m: 2000
-antennas: 1
-shadowing_db: null
-wrap_around: false
-station_count: null
-layout: random
-spread_deg: null
-elevation_spread_deg: null
-azimuth_only: false
-antenna_spacing: 0.5
-shadowing_distance_m: null
-shadowing_station_share: null
-rician_k_db: null
-rician_k_db_per_m: 0
-rician_phase: random

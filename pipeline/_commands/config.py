@@ -1,11 +1,12 @@
 """`sere config`. It runs no code that a config names, so that a stranger's can be looked at."""
 
+import textwrap
 from argparse import Namespace
 
 from pipeline._config import own
 from pipeline._config.compose import Request
 from pipeline._config.functions import BUILT_IN_PATHLOSS
-from pipeline._config.schema import Config, RandomNetwork
+from pipeline._config.schema import Config, RandomNetwork, declared
 from pipeline._config.sources import to_yaml
 from pipeline._runs.requests import compose, prepare
 from pipeline._study.inputs import with_placeholders
@@ -47,6 +48,13 @@ def _as_a_file(request: Request) -> str:
     return to_yaml(config, [key for key in _FROM_THE_NETWORK if key not in request.explicit])
 
 
+def _explained(request: Request) -> str:
+    keys = declared(request.config.network.kind, request.config.cluster.kind)
+    lines = (f"{name}: {one.key.meaning}" for name, one in keys.items())
+    return "".join(textwrap.fill(line, 100, subsequent_indent="    ") + "\n" for line in lines)
+
+
 def main(options: Namespace) -> int:
-    print("---\n".join(map(_as_a_file, _requests(options))), end="")
+    describe = _explained if options.explain else _as_a_file
+    print("---\n".join(map(describe, _requests(options))), end="")
     return 0

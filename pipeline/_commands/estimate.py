@@ -1,7 +1,8 @@
 """`sere estimate`: one network, with no store and no cluster."""
 
 import warnings
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
+from dataclasses import MISSING
 from typing import Any
 
 import numpy as np
@@ -12,41 +13,70 @@ from pipeline._axes import METHOD, REALIZATION, axis_of
 from pipeline._config.compose import Request
 from pipeline._config.environment import concealed
 from pipeline._config.interpolation import escaped
-from pipeline._config.schema import AUTO, FILE_KEYS
+from pipeline._config.schema import AUTO, MODEL_KEYS, declared
 from pipeline._config.settings import model_of, model_on
 from pipeline._errors import InputError, RunError, as_input_error
 from pipeline._runs.files import write_files
 from pipeline._runs.requests import compose, prepare
 from pipeline._store.folder import Folder
 from pipeline._study.study import Study, Values
-from sere._internal import METHODS, Rates, how_found
+from sere._internal import CHOICES, METHODS, Rates, how_found
 
 _FILES = ("rates.csv", "summary.txt", "map.png", "map.pdf")
-_NETWORK_FLAGS = (*FILE_KEYS, "shadowing_db", "spread_deg", "rician_k_db")
-_KEY_OF_FLAG = {key: f"network.{key}" for key in _NETWORK_FLAGS} | {
-    "M": "sweep.M",
-    "K": "sweep.K",
-    "clustering": "clustering",
-    "method": "methods",
-    "precoder": "sweep.precoder",
-    "samples": "sweep.fading_samples",
-    "seed": "seed",
-    "pilots": "pilots.count",
-    **{key: key for key in ("serving", "allocation", "station_power_w", "bound", "noise_dbm")},
-    **{key: key for key in ("power_w", "link", "processing", "output", "rtol", "user_rtol")},
+_FLAGS = {name: one for name, one in declared("sites").items() if one.key.flag}
+_ARGPARSE_OPTIONS: dict[str, dict[str, Any]] = {
+    "network.where": {"action": "append"},
+    "network.heights": {"nargs": "?", "const": True},
+    "network.merge_sites": {"action": "store_const", "const": True},
 }
+_DEFAULTS = {"methods": [AUTO], "users": "all", "output": "outputs/estimate"}
+
+
+def add_flags(command: ArgumentParser) -> None:
+    """Those of config keys are declared with their keys."""
+    network, model, rest = (
+        command.add_argument_group(title) for title in ("the network", "the model", "the estimate")
+    )
+    for name, (key, default) in _FLAGS.items():
+        default, words = _DEFAULTS.get(name, default), key.flag.split()
+        default = default[0] if isinstance(default, list) else default
+        is_shown = name != "sweep.K" and default is not False and default not in (None, MISSING)
+        is_of_the_network = name.startswith("network.") or name in (
+            "sweep.M",
+            "sweep.K",
+            "clustering",
+        )
+        is_of_the_model = name.partition(".")[0] in MODEL_KEYS or name == "sweep.precoder"
+        (network if is_of_the_network else model if is_of_the_model else rest).add_argument(
+            *(word for word in words if word.startswith("-")),
+            dest=name,
+            metavar=words[-1],
+            help=_for_a_flag(key.meaning) + f" ({default})" * is_shown,
+            **_ARGPARSE_OPTIONS.get(name, {}),
+        )
+    laws = f"{', '.join(CHOICES['pathloss'])} or module.function (log_distance)"
+    network.add_argument("--pathloss", metavar="MODEL", help=laws)
+    network.add_argument("--setup", type=int, metavar="I", help="which of a file's setups, from 0")
+    model.add_argument("--noise-w", type=float, metavar="W", help="the noise power (1e-12)")
+    rest.add_argument("--threads", type=int, default=1, metavar="N", help="cores to use (1)")
+    rest.add_argument("--overwrite", action="store_true", help="replace an earlier estimate")
+
+
+def _for_a_flag(meaning: str) -> str:
+    return meaning.replace("`", "").replace('"', "").rstrip(".")
 
 
 def _request(options: Namespace) -> Request:
     """The flags are a layer under the overrides. What neither sets suits one network."""
-    flags = {key: getattr(options, flag) for flag, key in _KEY_OF_FLAG.items()}
-    if options.where:
-        if not all("=" in one for one in options.where):
+    flags = {key: vars(options)[key] for key in _FLAGS}
+    samples = flags["sweep.fading_samples"]
+    if conditions := flags["network.where"]:
+        if not all("=" in one for one in conditions):
             raise InputError("--where takes COLUMN=VALUE, as in --where operator=A")
-        pairs = [one.split("=", 1) for one in options.where]
+        pairs = [one.split("=", 1) for one in conditions]
         flags["network.where"] = {name: [v for n, v in pairs if n == name] for name, _ in pairs}
     flags = {key: escaped(value) for key, value in flags.items() if value is not None}
-    if options.users or options.stations or options.gains or options.channels:
+    if any(f"network.{key}" in flags for key in ("users", "stations", "gains", "channels")):
         flags["network.kind"] = "sites"
     elif not options.arguments:
         raise InputError(
@@ -56,8 +86,6 @@ def _request(options: Namespace) -> Request:
     if options.pathloss:
         flags["pathloss._target_" if "." in options.pathloss else "pathloss"] = options.pathloss
     request = compose([flags, *options.arguments], options.config_dir)[0]
-    if "methods" not in request.explicit:
-        request = request._replace(config=request.config.model_copy(update={"methods": [AUTO]}))
     config, labels = request.config, request.config.axes()
     for key in ("methods", *(f"sweep.{key}" for key in (*labels, *config.swept))):
         dim = METHOD if key == "methods" else axis_of(key.removeprefix("sweep.")).dim
@@ -66,13 +94,15 @@ def _request(options: Namespace) -> Request:
                 f"{key} has several values, and this rates one network; use `sere run`"
             )
     config = config.on_axes(list(config.swept), {dim: one[:1] for dim, one in labels.items()})
-    own = {"users": "all", "output": "outputs/estimate"}
-    own = {key: value for key, value in own.items() if key not in request.explicit}
+    own: dict[str, Any] = {
+        key: one for key, one in _DEFAULTS.items() if key not in request.explicit
+    }
     if "sweep.fading_samples" not in request.explicit:
-        own["sweep"] = config.sweep.model_copy(update={"fading_samples": 100})  # type: ignore[assignment]
-    if options.samples and config.meets_a_tolerance and "max_samples" not in request.explicit:
-        own["max_samples"] = options.samples
-    return request._replace(config=config.model_copy(update=own | {"methods": config.methods[:1]}))
+        own["sweep"] = config.sweep.model_copy(update={"fading_samples": 100})
+    config = config.model_copy(update={"methods": config.methods[:1]} | own)
+    if samples and config.meets_a_tolerance and "max_samples" not in request.explicit:
+        config = config.model_copy(update={"max_samples": config.sweep.fading_samples})
+    return request._replace(config=config)
 
 
 def _values(options: Namespace, request: Request, study: Study) -> Values:

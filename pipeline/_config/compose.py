@@ -1,4 +1,4 @@
-"""Layering: the defaults and groups (by Hydra), then the user's file, then the overrides."""
+"""Layering: the defaults and groups (by Hydra), then the user's files, then the overrides."""
 
 import shutil
 import tempfile
@@ -17,10 +17,10 @@ from omegaconf.errors import OmegaConfBaseException
 
 from pipeline._config import protocol, yaml_files
 from pipeline._config.environment import with_references
-from pipeline._config.functions import Functions
+from pipeline._config.functions import BUILT_IN_PATHLOSS, Functions, PathLossMaker
 from pipeline._config.interpolation import protected, resolved
 from pipeline._config.overrides import DELETE, Change
-from pipeline._config.schema import DEFAULTS, MODEL_KEYS, Config, Sweep
+from pipeline._config.schema import Config, Sweep, defaults_of
 from pipeline._config.sources import Layer
 from pipeline._config.validation import validate
 from pipeline._errors import InputError
@@ -183,16 +183,26 @@ def _is_section(parent: DictConfig, name: str) -> bool:
     return plain and not OmegaConf.is_missing(parent, name) and OmegaConf.is_dict(parent[name])
 
 
+def _with_defaults(composed: DictConfig) -> DictConfig:
+    """Beneath it, so that `${network.side_m}` and its like resolve."""
+    kinds = (OmegaConf.select(composed, f"{group}.kind") for group in ("network", "cluster"))
+    defaults = defaults_of(*map(str, kinds))
+    law = OmegaConf.select(composed, "pathloss._target_")
+    if isinstance(law, str) and law in BUILT_IN_PATHLOSS:
+        defaults |= PathLossMaker(BUILT_IN_PATHLOSS[law]).defaults()
+    content: Any = OmegaConf.to_container(composed)
+    for name, default in yaml_files.nested("", defaults).items():
+        given = content.get(name, default)
+        # Not by `OmegaConf.merge`, which refuses a range in place of a list.
+        is_a_section = isinstance(default, dict) and isinstance(given, dict)
+        content[name] = default | given if is_a_section else given
+    return OmegaConf.create(dict(content))
+
+
 def layered(folder: Path, layers: list[Layer]) -> Request:
     chosen, changes = _choose_groups(folder, layers)
-    config = deepcopy(_hydra_compose(folder, tuple(sorted(chosen.items()))))
+    config = _with_defaults(_hydra_compose(folder, tuple(sorted(chosen.items()))))
     config.experiment = chosen.get("experiment", "quick")
-    for key, value in DEFAULTS.items():  # so that ${power_w} and its like resolve
-        if (
-            key.partition(".")[0] in MODEL_KEYS
-            and OmegaConf.select(config, key, default=DELETE) is DELETE
-        ):
-            OmegaConf.update(config, key, value)
     for key, value in changes:
         try:
             _apply(config, Change("experiment" if key == _LABEL else key, value))
@@ -220,6 +230,6 @@ def _completed(given: DictConfig, folder: Path, defaults: dict[str, Any]) -> Dic
         if key != "pathloss":
             holder.update({name: value} if is_missing else {})
         elif is_missing or (_is_section(config, key) and "_target_" not in config[key].keys()):  # noqa: SIM118
-            law = yaml_files.read(folder / key / f"{value}.yaml")[0]
-            config[key] = OmegaConf.merge(law, config.get(key, {}))
+            law = OmegaConf.create({key: yaml_files.read(folder / key / f"{value}.yaml")[0]})
+            config[key] = OmegaConf.merge(_with_defaults(law)[key], config.get(key, {}))
     return config

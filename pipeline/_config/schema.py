@@ -1,13 +1,12 @@
-"""The typed configuration, and its limits.
+"""Every config key: its type and limits, its default, its meaning, and its flag.
 
-Defaults live in conf/, but a key that a released store may lack has its default here too: such a
-store is read as having that value. The model's keys come from the library's description.
+The model's keys come from the library's description of `Model`, and a path loss's from its class.
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import MISSING, fields, is_dataclass
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args
+from dataclasses import MISSING, dataclass, fields, is_dataclass
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self, get_args
 
 from pydantic import (
     BaseModel,
@@ -94,15 +93,36 @@ _NOT_PHYSICS = {*HOW_TO_RUN, "sweep", "swept", "schemes", "references"}
 Schemes = dict[str, dict[str, Any]]
 """For each name, the value of each key that it sets."""
 
-Read = BeforeValidator
-Text = Annotated[str, Read(values.text)]
-MaybeText = Annotated[str | None, Read(optional(values.text))]
-Name = Annotated[str | None, Read(optional(values.matching(r"[\w.,:@+/-]+", "one word")))]
-Shadowing = Annotated[float | None, Read(optional(number(0, 30)))]
-Dashboard = Annotated[str | None, Read(optional(values.matching(r"([\w.-]*:)?\d{1,5}", "8787")))]
+
+@dataclass(frozen=True)
+class Key:
+    """What a field's annotation says of it."""
+
+    read: values.Reader
+    meaning: str
+    flag: str = ""
+    """For `sere estimate`: its spellings, and the word for its value, as in `--output -o DIR`."""
+
+    def __get_pydantic_core_schema__(self, kind: Any, handler: Any) -> Any:
+        return BeforeValidator(self.read).__get_pydantic_core_schema__(kind, handler)
 
 
-def precoder(value: Any) -> str:
+_text, _switch = optional(values.text), values.as_given
+_word = optional(values.matching(r"[\w.,:@+/-]+", "one word"))
+_stations = optional(whole(1, checks.MAX_ANTENNAS))
+_users = optional(whole(1, checks.MAX_USERS))
+_degrees = optional(number(0, 360))
+_objective = choice("objective", CHOICES["objective"])
+_WHICH_ARRAY = "which array of that file, if it has several"
+_OBJECTIVES = "proportional_fair or mean_rate"
+_Line = Annotated[str, BeforeValidator(values.text)]
+Dashboard = Annotated[
+    str | None,
+    Key(optional(values.matching(r"([\w.-]*:)?\d{1,5}", "8787")), "a port for Dask's dashboard"),
+]
+
+
+def read_precoder(value: Any) -> str:
     return BY_SCHEME if value == BY_SCHEME else str(CHECKS["precoder"]("precoder", value))
 
 
@@ -111,70 +131,163 @@ def _count(most: int) -> values.Reader:
     return lambda value: 0 if type(value) is int and not value else whole(1, most)(value)
 
 
+def _of_files(argument: str, meaning: str, word: str, read: values.Reader | None = None) -> Key:
+    """An argument of `Network.from_files`, which has a flag of its name."""
+    flag = f"--{argument.replace('_', '-')} {word}"
+    return Key(optional(read or checked(argument)), meaning, flag)
+
+
+def _named(argument: str, meaning: str, word: str = "NAME") -> Key:
+    return _of_files(argument, meaning, word, values.text)
+
+
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
 class Sweep(Section):
-    M: Annotated[list[int], Read(axis(_count(checks.MAX_SUBNETWORKS)))]
-    beta: Annotated[list[float], Read(axis(number(0, checks.MAX_ANTENNAS)))]
-    K: Annotated[list[int], Read(axis(_count(checks.MAX_USERS)))]
-    precoder: Annotated[list[str], Read(axis(precoder))]
-    snr_db: Annotated[list[Any], Read(axis(optional(number(-100, 500)), "snr_db"))]
-    realizations: Annotated[int, Read(whole(1, MAX_REALIZATIONS))]
-    fading_samples: Annotated[int, Read(whole(1, checks.MAX_SAMPLES))]
+    M: Annotated[
+        list[int], Key(axis(_count(checks.MAX_SUBNETWORKS)), "subnetworks to make", "--M -M M")
+    ]
+    beta: Annotated[list[float], Key(axis(number(0, checks.MAX_ANTENNAS)), "antennas a user")] = [4]
+    K: Annotated[list[int], Key(axis(_count(checks.MAX_USERS)), "users to drop", "--K -K K")] = [
+        200
+    ]
+    precoder: Annotated[
+        list[str],
+        Key(
+            axis(read_precoder),
+            "rzf, zf, mr, p_mmse, mmse, rzf_optimized, or yours",
+            "--precoder NAME",
+        ),
+    ] = ["rzf"]
+    snr_db: Annotated[
+        list[Any], Key(axis(optional(number(-100, 500)), "snr_db"), "P/N0, which sets the noise")
+    ] = [None]
+    realizations: Annotated[int, Key(whole(1, MAX_REALIZATIONS), "random networks a point")] = 50
+    fading_samples: Annotated[
+        int,
+        Key(
+            whole(1, checks.MAX_SAMPLES),
+            "for monte_carlo; as a flag, also the most for auto",
+            "--samples N",
+        ),
+    ] = 100
 
 
 class _Channel(Section):
-    spread_deg: Annotated[float | None, Read(optional(number(0, 360)))] = None
-    elevation_spread_deg: Annotated[float | None, Read(optional(number(0, 360)))] = None
-    azimuth_only: bool = False
-    antenna_spacing: Annotated[float, Read(number(0, 128))] = 0.5
-    shadowing_distance_m: Annotated[float | None, Read(optional(number(1e-6, 1e9)))] = None
-    shadowing_station_share: Annotated[float | None, Read(optional(number(0, 1)))] = None
-    rician_k_db: Annotated[float | None, Read(optional(number(-300, 100)))] = None
-    rician_k_db_per_m: Annotated[float, Read(number(-10, 10))] = 0.0
-    rician_phase: Annotated[str, Read(choice("phase", CHOICES["phase"]))] = "random"
+    shadowing_db: Annotated[
+        float | None,
+        Key(
+            optional(number(0, 30)),
+            "the shadowing's deviation, in place of the law's own",
+            "--shadowing-db DB",
+        ),
+    ] = None
+    shadowing_distance_m: Annotated[
+        float | None, Key(optional(number(1e-6, 1e9)), "over which its correlation halves")
+    ] = None
+    shadowing_station_share: Annotated[
+        float | None, Key(optional(number(0, 1)), "the share of its variance at the stations")
+    ] = None
+    spread_deg: Annotated[
+        float | None, Key(_degrees, "the angle of local scattering", "--spread-deg DEG")
+    ] = None
+    elevation_spread_deg: Annotated[float | None, Key(_degrees, "null is the same")] = None
+    azimuth_only: Annotated[bool, Key(_switch, "scattering without elevation")] = False
+    antenna_spacing: Annotated[float, Key(number(0, 128), "in wavelengths")] = 0.5
+    rician_k_db: Annotated[
+        float | None,
+        Key(optional(number(-300, 100)), "the K-factor of Rician fading", "--rician-k-db DB"),
+    ] = None
+    rician_k_db_per_m: Annotated[float, Key(number(-10, 10), "its change with distance")] = 0.0
+    rician_phase: Annotated[
+        str, Key(choice("phase", CHOICES["phase"]), "of the line of sight: random or fixed")
+    ] = "random"
 
 
 class RandomNetwork(_Channel):
     kind: Literal["random"]
-    side_m: Annotated[float, Read(number(1, 1e7))]
-    antennas: Annotated[int, Read(whole(1, checks.MAX_ANTENNAS))]
-    shadowing_db: Shadowing
-    wrap_around: bool
-    station_count: Annotated[int | None, Read(optional(whole(1, checks.MAX_ANTENNAS)))] = None
-    layout: Annotated[str, Read(choice("layout", CHOICES["layout"]))] = "random"
+    side_m: Annotated[float, Key(number(1, 1e7), "of the square")] = 2000
+    antennas: Annotated[int, Key(whole(1, checks.MAX_ANTENNAS), "of each station")] = 1
+    wrap_around: Annotated[bool, Key(_switch, "whether opposite edges meet")] = False
+    station_count: Annotated[int | None, Key(_stations, "in place of sweep.beta")] = None
+    layout: Annotated[
+        str, Key(choice("layout", CHOICES["layout"]), "of the stations: random or grid")
+    ] = "random"
 
 
 class Sites(_Channel):
     kind: Literal["sites"]
-    stations: MaybeText
-    users: MaybeText
-    antennas: Annotated[int | None, Read(optional(whole(1, checks.MAX_ANTENNAS)))]
-    gains: MaybeText
-    gains_unit: Annotated[str | None, Read(optional(choice("unit", CHOICES["gains_unit"])))]
-    gains_variable: MaybeText
-    shadowing_db: Shadowing
-    gains_axes: Annotated[str | None, Read(optional(checked("gains_axes")))] = None
-    gains_rows: Annotated[str | None, Read(optional(choice("value", CHOICES["gains_rows"])))] = None
-    gains_columns: Annotated[Any, Read(optional(checked("gains_columns")))] = None
-    gains_missing: Annotated[str | None, Read(optional(checked("gains_missing")))] = None
-    setups_axis: Annotated[int | None, Read(optional(checked("setups_axis")))] = None
-    position_columns: Annotated[Any, Read(optional(checked("position_columns")))] = None
-    users_variable: MaybeText = None
-    stations_variable: MaybeText = None
-    near: Annotated[list[float] | None, Read(optional(checked("near")))] = None
-    where: Annotated[Any, Read(optional(checked("where")))] = None
-    crs: MaybeText = None
-    merge_sites: bool = False
-    correlation: MaybeText = None
-    correlation_variable: MaybeText = None
-    correlation_axes: Annotated[str | None, Read(optional(checked("correlation_axes")))] = None
-    heights: Annotated[bool | str, Read(checked("heights"))] = False
-    channels: MaybeText = None
-    channels_variable: MaybeText = None
-    channels_axes: Annotated[str | None, Read(optional(checked("channels_axes")))] = None
+    stations: Annotated[
+        str | None, _named("stations", "table with x and y, or latitude and longitude", "FILE")
+    ] = None
+    users: Annotated[str | None, _named("users", "likewise; without it, K are dropped", "FILE")] = (
+        None
+    )
+    antennas: Annotated[
+        int | None, _of_files("antennas", "of each station, in place of a column", "N", _stations)
+    ] = None
+    users_variable: Annotated[str | None, _named("users_variable", _WHICH_ARRAY)] = None
+    stations_variable: Annotated[str | None, _named("stations_variable", _WHICH_ARRAY)] = None
+    position_columns: Annotated[
+        Any, _of_files("position_columns", "headings of x and y, or longitude and latitude", "X,Y")
+    ] = None
+    near: Annotated[
+        list[float] | None, _of_files("near", "keep the rows in this circle", "LAT,LON,RADIUS_M")
+    ] = None
+    where: Annotated[Any, _of_files("where", "keep only such rows", "COLUMN=VALUE")] = None
+    crs: Annotated[str | None, _named("crs", "of x and y, such as EPSG:2272")] = None
+    merge_sites: Annotated[
+        bool, Key(_switch, "one station for the rows at one position", "--merge-sites")
+    ] = False
+    heights: Annotated[
+        bool | str,
+        Key(checked("heights"), "use the tables' heights, or this column", "--heights HEADING"),
+    ] = False
+    gains: Annotated[str | None, _named("gains", "a matrix, in place of path loss", "FILE")] = None
+    gains_variable: Annotated[str | None, _named("gains_variable", _WHICH_ARRAY)] = None
+    gains_unit: Annotated[
+        str | None,
+        _of_files(
+            "gains_unit",
+            "linear, db, loss_db, db_over_noise or snr",
+            "UNIT",
+            choice("unit", CHOICES["gains_unit"]),
+        ),
+    ] = None
+    gains_axes: Annotated[
+        str | None, _of_files("gains_axes", "its axes, such as setup,station,user", "A,B")
+    ] = None
+    gains_rows: Annotated[
+        str | None,
+        _of_files(
+            "gains_rows", "users or stations", "WHAT", choice("value", CHOICES["gains_rows"])
+        ),
+    ] = None
+    gains_columns: Annotated[
+        Any, _of_files("gains_columns", "headings, a pattern such as 'AP*', or 2-9", "WHICH")
+    ] = None
+    gains_missing: Annotated[
+        str | None, _of_files("gains_missing", "what means no path, such as 100 or nan", "VALUE")
+    ] = None
+    setups_axis: Annotated[
+        int | None, _of_files("setups_axis", "which axis counts setups: first or last", "AXIS")
+    ] = None
+    correlation: Annotated[
+        str | None, _named("correlation", "(user, station, N, N) correlation matrices", "FILE")
+    ] = None
+    correlation_variable: Annotated[str | None, _named("correlation_variable", _WHICH_ARRAY)] = None
+    correlation_axes: Annotated[
+        str | None, _of_files("correlation_axes", "such as antenna,antenna,station,user", "A,B")
+    ] = None
+    channels: Annotated[
+        str | None, _named("channels", "complex channels, in place of gains and fading", "FILE")
+    ] = None
+    channels_variable: Annotated[str | None, _named("channels_variable", _WHICH_ARRAY)] = None
+    channels_axes: Annotated[
+        str | None, _of_files("channels_axes", "such as sample,user,station,antenna", "A,B")
+    ] = None
 
     @property
     def channel_function(self) -> str | None:
@@ -190,9 +303,11 @@ class Sites(_Channel):
 
 class OwnNetwork(Section):
     kind: Literal["own"]
-    function: MaybeText
-    max_users: Annotated[int | None, Read(optional(whole(1, checks.MAX_USERS)))]
-    max_stations: Annotated[int | None, Read(optional(whole(1, checks.MAX_ANTENNAS)))]
+    function: Annotated[str | None, Key(_text, "the module.function that makes each network")] = (
+        None
+    )
+    max_users: Annotated[int | None, Key(_users, "the most that a dataset has room for")] = None
+    max_stations: Annotated[int | None, Key(_stations, "likewise")] = None
 
     @model_validator(mode="after")
     def _names_a_function(self) -> Self:
@@ -203,27 +318,33 @@ class OwnNetwork(Section):
 
 
 class Solver(Section):
-    iterations: Annotated[int | None, Read(optional(checked("iterations")))]
+    iterations: Annotated[
+        int | None, Key(optional(checked("iterations")), "a fixed count, as in the paper")
+    ] = None
+
+
+def _variables(given: Any) -> list[str]:
+    return sorted(axis(choice("variable", CHOICES["over"]))(given))
 
 
 class Optimize(Section):
-    over: Annotated[
-        list[str], Read(lambda given: sorted(axis(choice("variable", CHOICES["over"]))(given)))
-    ]
-    objective: Annotated[str, Read(choice("objective", CHOICES["objective"]))]
+    over: Annotated[list[str], Key(_variables, "what rzf_optimized tunes")] = ["alpha", "power"]
+    objective: Annotated[str, Key(_objective, _OBJECTIVES)] = "proportional_fair"
 
 
 class SearchKeys(Section):
-    max_users: Annotated[int | None, Read(optional(whole(1, checks.MAX_USERS)))] = None
-    objective: Annotated[str, Read(choice("objective", CHOICES["objective"]))] = Search.objective
-    snr_db: Annotated[float, Read(number(-100, 500))] = Search.snr_db
+    max_users: Annotated[int | None, Key(_users, "of a subnetwork; null is 1.25 K/M")] = None
+    objective: Annotated[str, Key(_objective, _OBJECTIVES)] = Search.objective
+    snr_db: Annotated[float, Key(number(-100, 500), "at which it rates partitions")] = Search.snr_db
 
 
 class Contents(Section):
-    per_user: bool
-    gains: bool
-    moments: bool = False
-    powers: bool | None = None
+    per_user: Annotated[bool, Key(_switch, "keep each user's rate: a dataset")] = False
+    gains: Annotated[bool, Key(_switch, "and the gain matrix")] = False
+    moments: Annotated[bool, Key(_switch, "and the moments that power rules get")] = False
+    powers: Annotated[
+        bool | None, Key(_switch, "and powers and pilots; null goes by the model")
+    ] = None
 
     @model_validator(mode="after")
     def _gains_come_with_users(self) -> Self:
@@ -241,15 +362,15 @@ class Serial(Section):
 
 class Local(Section):
     kind: Literal["local"]
-    workers: Annotated[int | None, Read(optional(whole(1, 1024)))]
-    memory: Annotated[str | None, Read(optional(values.byte_size))]
-    dashboard: Dashboard
+    workers: Annotated[int | None, Key(optional(whole(1, 1024)), "null is as many as fit")] = None
+    memory: Annotated[str | None, Key(optional(values.byte_size), "of each worker")] = None
+    dashboard: Dashboard = None
 
 
 class Remote(Section):
     kind: Literal["remote"]
-    address: MaybeText
-    scheduler_file: MaybeText = None
+    address: Annotated[str | None, Key(_text, "of a running scheduler")] = None
+    scheduler_file: Annotated[str | None, Key(_text, "in place of its address")] = None
 
     @model_validator(mode="after")
     def _names_one_scheduler(self) -> Self:
@@ -262,19 +383,21 @@ class Remote(Section):
 
 class Queue(Section):
     kind: Literal["slurm", "pbs"]
-    workers: Annotated[int, Read(whole(1, 100_000))]
-    cores: Annotated[int, Read(whole(1, 1024))]
-    memory: Annotated[str, Read(values.byte_size)]
-    walltime: Annotated[str, Read(values.matching(r"(\d+-)?\d+:\d\d:\d\d", "01:00:00"))]
-    queue: Name
-    account: Name
-    interface: Name
-    host: Name
-    tls: bool = True
-    python: MaybeText = None
-    directives: list[Text]
-    prologue: list[Text]
-    dashboard: Dashboard
+    workers: Annotated[int, Key(whole(1, 100_000), "how many to keep running")] = 8
+    cores: Annotated[int, Key(whole(1, 1024), "of a job, with a worker on each")] = 1
+    memory: Annotated[str, Key(values.byte_size, "of a job")] = "4GB"
+    walltime: Annotated[
+        str, Key(values.matching(r"(\d+-)?\d+:\d\d:\d\d", "01:00:00"), "of a job")
+    ] = "01:00:00"
+    queue: Annotated[str | None, Key(_word, "the partition or queue")] = None
+    account: Annotated[str | None, Key(_word, "to be charged")] = None
+    interface: Annotated[str | None, Key(_word, "on which the scheduler listens")] = None
+    host: Annotated[str | None, Key(_word, "in place of an interface")] = None
+    tls: Annotated[bool, Key(_switch, "false lets anyone who reaches it run code as you")] = True
+    python: Annotated[str | None, Key(_text, "that jobs run; null is this one")] = None
+    directives: Annotated[list[_Line], Key(values.as_given, "further ones, for the queue")] = []
+    prologue: Annotated[list[_Line], Key(values.as_given, "shell lines that a job runs first")] = []
+    dashboard: Dashboard = None
 
 
 Cluster = Serial | Local | Remote | Queue
@@ -285,24 +408,26 @@ KINDS = {
 }
 
 
-def _keys_of(description: Any) -> dict[str, Any]:
+def _keys_of(description: Any, flag_of_the_first: str = "") -> dict[str, Any]:
     """The config keys among a dataclass's fields, as pydantic takes them."""
 
-    def key(default: Any, check: Any) -> tuple[Any, Any]:
+    def key(field: Any, flag: str) -> tuple[Any, Any]:
+        check, default = field.metadata["config"], field.metadata["default_in_config"]
         if is_dataclass(check):  # its keys make a section, and null for the first stands for None
-            section = create_model(check.__name__, __base__=Section, **_keys_of(check))  # type: ignore[union-attr]
+            keys = _keys_of(check, flag_of_the_first=flag)
+            section = create_model(check.__name__, __base__=Section, **keys)  # type: ignore[union-attr]
             return section, section()
         default = None if default is MISSING else default
 
         def read(value: Any) -> Any:
             return None if value is None and default is None else check("it", values.numeric(value))
 
-        return Annotated[Any, Read(read)], default
+        return Annotated[Any, Key(read, field.metadata["meaning"], flag)], default
 
-    found = (one for one in fields(description) if one.metadata["config"])
-    return {
-        one.name: key(one.metadata["default_in_config"], one.metadata["config"]) for one in found
-    }
+    found = [one for one in fields(description) if one.metadata["config"]]
+    flags = [one.metadata["flag"] for one in found]
+    flags[0] = flags[0] or flag_of_the_first
+    return {one.name: key(one, flag) for one, flag in zip(found, flags, strict=True)}
 
 
 MODEL_KEYS = _keys_of(Model)
@@ -316,29 +441,52 @@ else:
 
 
 class Config(_ModelKeys):
-    experiment: Text
-    seed: Annotated[int, Read(whole(0, checks.MAX_SEED))]
-    output: Text
-    shard: Annotated[str | None, Read(optional(values.shard))] = None
-    cell_timeout_s: Annotated[float | None, Read(optional(number(0.01, 1e7)))] = None
-    methods: Annotated[list[str], Read(axis(choice("method", METHODS)))]
-    metrics: Annotated[list[str], Read(values.metrics)] = Field(default=[])
-    rtol: Annotated[float, Read(number(LEAST_RTOL, 1))] = Tolerance().rtol
-    user_rtol: Annotated[float | None, Read(optional(number(LEAST_RTOL, 1)))] = None
-    max_samples: Annotated[int | None, Read(optional(whole(2, checks.MAX_SAMPLES)))] = None
-    users: Annotated[str, Read(choice("value", ("central", "all")))]
-    clustering: Annotated[str, Read(lambda value: CHECKS["clustering"]("clustering", value))] = (
-        "kmeans"
+    """`protocol` has the defaults that depend on whether a sweep is the paper's study."""
+
+    experiment: Annotated[str, Key(values.text, "the preset")]
+    seed: Annotated[int, Key(whole(0, checks.MAX_SEED), "of all random numbers", "--seed N")] = 0
+    output: Annotated[str, Key(values.text, "the folder for the results", "--output -o DIR")] = (
+        "outputs/${experiment}"
     )
+    shard: Annotated[str | None, Key(optional(values.shard), "i/n computes one part of n")] = None
+    cell_timeout_s: Annotated[
+        float | None, Key(optional(number(0.01, 1e7)), "the most seconds for one cell")
+    ] = None
+    methods: Annotated[
+        list[str], Key(axis(choice("method", METHODS)), ", ".join(METHODS), "--method NAME")
+    ]
+    metrics: Annotated[list[str], Key(values.metrics, "yours, each as module.function")] = Field([])
+    rtol: Annotated[
+        float, Key(number(LEAST_RTOL, 1), "for auto: the mean rate's error", "--rtol SHARE")
+    ] = Tolerance().rtol
+    user_rtol: Annotated[
+        float | None,
+        Key(
+            optional(number(LEAST_RTOL, 1)),
+            "each user's error, over the mean rate",
+            "--user-rtol SHARE",
+        ),
+    ] = None
+    max_samples: Annotated[
+        int | None, Key(optional(whole(2, checks.MAX_SAMPLES)), "the most that auto draws")
+    ] = None
+    users: Annotated[str, Key(choice("value", ("central", "all")), "to rate: central or all")]
+    clustering: Annotated[
+        str,
+        Key(
+            lambda value: CHECKS["clustering"]("clustering", value),
+            "kmeans, spectral, strongest, search or module.function",
+            "--clustering NAME",
+        ),
+    ] = "kmeans"
     search: SearchKeys = SearchKeys()
     sweep: Sweep
     network: Annotated[RandomNetwork | Sites | OwnNetwork, Field(discriminator="kind")]
     pathloss: dict[str, Any]
-    own: Annotated[dict[str, Any], Read(values.keywords)] = Field(default={})
-    """For the user's own functions."""
-    solver: Solver
-    optimize: Optimize
-    store: Contents
+    own: Annotated[dict[str, Any], Key(values.keywords, "keywords for your functions")] = Field({})
+    solver: Solver = Solver()
+    optimize: Optimize = Optimize()
+    store: Contents = Contents()
     cluster: Annotated[Cluster, Field(discriminator="kind")]
     swept: dict[str, list[Any]] = Field(default={}, exclude=True)
     """The further axes, by key. Users write them under `sweep`."""
@@ -453,19 +601,42 @@ def _flat(content: dict[str, Any]) -> Iterator[tuple[str, Any]]:
             yield key, value
 
 
-def _defaults(model: type[BaseModel], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for name, field in model.model_fields.items():
-        inner = get_args(field.annotation) or [field.annotation]
-        sections = [one for one in inner if isinstance(one, type) and issubclass(one, Section)]
-        if prefix + name in (*_NOT_PHYSICS, "own"):
-            continue
-        for section in sections:
-            yield from _defaults(section, f"{name}.")
-        if not sections and not field.is_required():
-            yield prefix + name, field.default
+class Declared(NamedTuple):
+    key: Key
+    default: Any
+    """`MISSING` if it has none."""
 
 
-DEFAULTS = dict(_defaults(Config))
+def declared(*kinds: str) -> dict[str, Declared]:
+    """All keys, by their dotted names, with those of these kinds of network and cluster."""
+
+    def of(model: type[BaseModel], prefix: str) -> Iterator[tuple[str, Declared]]:
+        for name, field in model.model_fields.items():
+            default = MISSING if field.is_required() else field.default
+            for key in (one for one in field.metadata if isinstance(one, Key)):
+                yield prefix + name, Declared(key, default)
+            if name in ("network", "cluster"):
+                sections = [KINDS[k] for k in kinds if KINDS.get(k) in get_args(field.annotation)]
+            else:
+                sections = [one for one in Section.__subclasses__() if one is field.annotation]
+            for section in sections:
+                yield from of(section, f"{name}.")
+
+    return dict(of(Config, ""))
+
+
+def defaults_of(*kinds: str) -> dict[str, Any]:
+    return {
+        name: one.default for name, one in declared(*kinds).items() if one.default is not MISSING
+    }
+
+
+DEFAULTS = {
+    key: default
+    for key, default in defaults_of("random", "sites").items()
+    if key.partition(".")[0] not in (*_NOT_PHYSICS, "own") and key != "network.side_m"
+}
+"""Of the physics, for a store or a network that lacks a key. Only a random network has a side."""
 SECTIONS = (
     *("network", "pathloss", "search", "solver", "optimize", "store", "cluster", "own"),
     *MODEL_SECTIONS,

@@ -22,7 +22,7 @@ from pipeline._config.schema import (
     Config,
     OwnNetwork,
     Sweep,
-    precoder,
+    read_precoder,
 )
 from pipeline._config.schemes import with_schemes
 from pipeline._errors import InputError
@@ -107,7 +107,7 @@ def _labels(config: Config, key: str, given: Any) -> list[Any]:
 
 def _value(config: Config, key: str, given: Any) -> Any:
     """Of a key in a scheme."""
-    if (read := precoder if key == "precoder" else _reader(config, key)) is not None:
+    if (read := read_precoder if key == "precoder" else _reader(config, key)) is not None:
         return _read(read, given, key)
     if key in (*config.physics(), *Sweep.model_fields, *Config.model_fields):
         raise InputError(

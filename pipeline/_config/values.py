@@ -44,6 +44,11 @@ def checked(argument: str) -> Reader:
     return lambda value: CHECKS[argument]("it", numeric(value))
 
 
+def as_given(value: Any) -> Any:
+    """Where pydantic's check of the type is enough."""
+    return value
+
+
 def optional(read: Reader) -> Reader:
     return lambda value: None if value is None else read(value)
 

@@ -29,20 +29,24 @@ Arguments = str | os.PathLike[str] | Mapping[str, Any] | Sequence[Any]
 def compose(
     arguments: Arguments, config_dir: str | None = None, multirun: bool = False
 ) -> list[Request]:
-    """One request per job. `arguments` are overrides, dictionaries, and at most one file or run."""
+    """One request per job. `arguments` are overrides, dictionaries, files, and at most one run."""
     items = [arguments] if isinstance(arguments, str | os.PathLike | Mapping) else list(arguments)
     texts = [str(item) for item in items if not isinstance(item, Mapping)]
     files = [item for item in texts if overrides.is_file(item)]
-    if len(files) > 1:
-        raise InputError(
-            f"'{files[1]}' is not key=value, and '{files[0]}' is already the config file"
-        )
     jobs = overrides.parse([item for item in texts if item not in files], multirun)
     with search_folder(config_dir) as (folder, own_configs):
-        layers = [saved.from_argument(str(path)) for path in (*own_configs, *files)]
+        layers = [saved.from_argument(str(path)) for path in own_configs]
+        layers += _run_first(list(map(saved.from_argument, files)))
         layers += [sources.from_mapping(item) for item in items if isinstance(item, Mapping)]
         requests = [layered(folder, [*layers, Layer(job.changes)]) for job in jobs]
     return _with_own_stores(requests, jobs) if multirun else requests
+
+
+def _run_first(layers: list[Layer]) -> list[Layer]:
+    """A run's saved config has every key, so it would leave nothing of the files before it."""
+    if len(homes := [layer.home for layer in layers if layer.home]) > 1:
+        raise InputError(f"{homes[0]} and {homes[1]} are both runs; a command starts from one")
+    return sorted(layers, key=lambda layer: not layer.home)
 
 
 def _with_own_stores(requests: list[Request], jobs: list[overrides.Job]) -> list[Request]:
@@ -68,10 +72,8 @@ def _kept_inputs(request: Request) -> Deployment | None:
         return None
 
     with suppress(InputError):
-        results, given = (
-            Results.open(Folder(request.home)),
-            sites.model_dump(include=set(FILE_KEYS)),
-        )
+        results = Results.open(Folder(request.home))
+        given = sites.model_dump(include=set(FILE_KEYS))
         held = validate(results.attribute("config")).network.model_dump(include=set(FILE_KEYS))
         differs = held.get("antennas") != sites.antennas
         may_differ = differs and sites.antennas and not sites.merge_sites

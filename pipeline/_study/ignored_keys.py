@@ -2,12 +2,9 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import fields
-from functools import cache
-from typing import Any
 
 from pipeline._axes import RICIAN_KEYS, SCATTERING_KEYS
-from pipeline._config import own, yaml_files
-from pipeline._config.compose import CONF
+from pipeline._config import own
 from pipeline._config.schema import (
     AUTO,
     DEFAULTS,
@@ -24,7 +21,7 @@ from sere._internal import METHODS, SEARCH, Model
 
 def ignored_keys(study: Study, explicit: Collection[str]) -> Iterator[str]:
     """A warning for each. A key at its default is passed over, as a saved config has them all."""
-    config, defaults = study.config, DEFAULTS | _packaged_defaults()
+    config, defaults = study.config, DEFAULTS
     ignored = [dict(reversed([*_ignored(variant)])) for variant in study.variants]
     for key in dict.fromkeys(key for one in study.variants for key in one.scheme):
         if all(key in one.scheme for one in study.variants) and key in explicit:
@@ -41,13 +38,6 @@ def ignored_keys(study: Study, explicit: Collection[str]) -> Iterator[str]:
     for name, keys, reasons in zip(config.schemes, config.schemes.values(), ignored, strict=False):
         for key in (key for key in keys if key in reasons and keys[key] != study.plain.get(key)):
             yield f"in the scheme {name!r}, {key} {reasons[key]}"
-
-
-@cache
-def _packaged_defaults() -> dict[str, Any]:
-    content = yaml_files.read(CONF / "config.yaml")[0]
-    sections = ("optimize", "solver")
-    return {f"{name}.{key}": value for name in sections for key, value in content[name].items()}
 
 
 def _ignored(study: Study) -> Iterator[tuple[str, str]]:

@@ -22,16 +22,17 @@ def keyword(
     config: Check | type | bool = False,
     ignored: WhyIgnored | None = None,
     in_config: Any = None,
+    flag: str = "",
 ) -> Any:
     """`config` makes it a config key: checked as it is, by a check of its own, or as a section.
 
     A section's `ignored` holds for all its keys but the first, which switches it on. `in_config`
-    is the default as a config spells it, where that differs.
+    is the default as a config spells it, where that differs. `flag` is for `sere estimate`.
     """
     config = check if config is True else config
     metadata = {"meaning": meaning, "check": check, "config": config, "ignored": ignored}
     metadata["default_in_config"] = default if in_config is None else in_config
-    return field(default=default, metadata=metadata)
+    return field(default=default, metadata=metadata | {"flag": flag})
 
 
 def number(low: float, high: float) -> Check:

@@ -95,6 +95,7 @@ class Model:
         amounts,
         number(1e-12, 1e12),
         _limited_by_station,
+        flag="--power-w W",
     )
     alpha: ArrayLike | None = keyword(
         None,
@@ -123,6 +124,7 @@ class Model:
         _pilots,
         Pilots,
         _without_pilots,
+        flag="--pilots COUNT",
     )
     serving: Any = keyword(
         "subnetwork",
@@ -131,6 +133,7 @@ class Model:
         "station) matrix, or a function `(net, pilot, rng)` that returns one.",
         serving_rules.checked,
         serving_rules.checked_rule,
+        flag="--serving RULE",
     )
     allocation: Any = keyword(
         "auto",
@@ -140,6 +143,7 @@ class Model:
         'fading sample. "auto" is "joint" where that is possible, and otherwise "equal".',
         power.checked,
         power.checked_rule,
+        flag="--allocation RULE",
     )
     station_power_w: ArrayLike | None = keyword(
         None,
@@ -147,6 +151,7 @@ class Model:
         amounts,
         number(1e-12, 1e12),
         _in_the_uplink,
+        flag="--station-power-w W",
     )
     bound: str = keyword(
         "ergodic",
@@ -154,9 +159,14 @@ class Model:
         "the central uplink goes by its estimates.",
         one_of("ergodic", "hardening", "estimated"),
         config=True,
+        flag="--bound NAME",
     )
     noise_dbm: float | None = keyword(
-        None, "the noise in dBm, in place of `noise_w`.", number(-500, 200), config=True
+        None,
+        "the noise in dBm, in place of `noise_w`.",
+        number(-500, 200),
+        config=True,
+        flag="--noise-dbm DBM",
     )
     bandwidth_hz: float | None = keyword(
         None,
@@ -168,13 +178,18 @@ class Model:
         0.0, "added to the thermal noise of `bandwidth_hz`.", number(0, 100), config=True
     )
     link: str = keyword(
-        "downlink", '"downlink" or "uplink".', one_of("downlink", "uplink"), config=True
+        "downlink",
+        '"downlink" or "uplink".',
+        one_of("downlink", "uplink"),
+        config=True,
+        flag="--link NAME",
     )
     processing: str = keyword(
         "central",
         '"central" if a user\'s stations form its direction together, "local" if each alone.',
         one_of("central", "local"),
         config=True,
+        flag="--processing NAME",
     )
     lsfd: str = keyword(
         "optimal",

@@ -47,12 +47,22 @@ class Pilots:
             Under Rayleigh fading the first two are the same.
     """
 
-    count: int = keyword(MISSING, "", whole(1, _MAX_LENGTH), config=True)
-    power_w: float = keyword(0.1, "", number(1e-30, 1e30), config=True)
-    block: int = keyword(200, "", whole(1, 10**12), config=True)
-    assignment: Any = keyword(None, "", _assignment, named(*RULES), in_config="book")
+    count: int = keyword(
+        MISSING,
+        "how many pilots; without any, channels are known",
+        whole(1, _MAX_LENGTH),
+        config=True,
+    )
+    power_w: float = keyword(0.1, "each user's", number(1e-30, 1e30), config=True)
+    block: int = keyword(200, "symbols in a coherence block", whole(1, 10**12), config=True)
+    assignment: Any = keyword(
+        None, "book, random or yours", _assignment, named(*RULES), in_config="book"
+    )
     estimator: str = keyword(
-        "mmse", "", partial(_checks.choice, options=CHANNEL_ESTIMATORS), config=True
+        "mmse",
+        "mmse, lmmse or ls",
+        partial(_checks.choice, options=CHANNEL_ESTIMATORS),
+        config=True,
     )
 
     def __post_init__(self) -> None:

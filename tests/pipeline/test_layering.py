@@ -1,5 +1,6 @@
 """Layers of settings, and finding a run again."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -166,3 +167,26 @@ def test_nesting_and_expansion_have_limits(cli, argument, message):
     status, _, err = cli("run", argument)
     assert (status, err.count("\n")) == (2, 1)
     assert message in err
+
+
+def test_later_files_beat_earlier_ones_and_all_beat_a_run(cli):
+    run()
+    Path("model.yaml").write_text("{seed: 3, precision: double, sweep: {K: 30}}")
+    Path("site.yaml").write_text("{seed: 4, cluster: slurm}")
+    config = yaml.safe_load(cli("config", "model.yaml", "out", "site.yaml").out)
+    assert (config["seed"], config["precision"], config["cluster"]["kind"]) == (
+        4,
+        "double",
+        "slurm",
+    )
+    assert (config["sweep"]["K"], config["sweep"]["M"], config["output"]) == ([30], [2], "out")
+    run("output=other")
+    assert "both runs" in cli("config", "out", "other").err
+
+
+def test_every_key_has_its_meaning(cli):
+    explained = cli("config", "--explain", "cluster=slurm").out
+    for section, keys in yaml.safe_load(cli("config", "cluster=slurm").out).items():
+        names = [f"{section}.{key}" for key in keys] if isinstance(keys, dict) else [section]
+        for name in (one for one in names if section != "pathloss" and "kind" not in one):
+            assert re.search(rf"(?m)^{name}: \S", explained), name
