@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from pipeline._axes import METHOD, REALIZATION
 from pipeline._config import own
-from pipeline._config.environment import with_references
+from pipeline._config.interpolation import with_references
 from pipeline._config.schema import Config, with_bound_keys
 from pipeline._config.validation import validate
 from pipeline._errors import RESUME, InputError
@@ -19,10 +19,9 @@ from pipeline._store import lock
 from pipeline._store.dataset import open_results
 from pipeline._store.folder import Folder
 from pipeline._store.growing import require_no_variable_of_the_users, writing
-from pipeline._store.identity import Identity, require_no_retired_axis
+from pipeline._store.identity import METRIC, Identity, require_no_retired_axis
 from pipeline._store.merging import Merger, Part
 from pipeline._store.results import DamagedError, Results
-from pipeline._store.usage import METRIC
 from pipeline._sweep.interrupts import interruptible
 
 if TYPE_CHECKING:

@@ -7,12 +7,12 @@ from time import monotonic
 from typing import TYPE_CHECKING, Any
 
 from pipeline._clusters import executor_for
-from pipeline._config.environment import concealed, for_the_store
+from pipeline._config.interpolation import concealed, for_the_store
 from pipeline._errors import RESUME, FailedCellsWarning, InputError
-from pipeline._release import versions
 from pipeline._runs import saved
 from pipeline._runs.files import note_a_new_store
 from pipeline._runs.requests import Arguments, compose, prepare
+from pipeline._sources import versions
 from pipeline._store import lock
 from pipeline._store.dataset import open_results
 from pipeline._store.folder import Folder

@@ -1,4 +1,4 @@
-"""What the user's functions are made from: their source, and the files that they open.
+"""What results are made from: our release, the user's source, and the files that it opens.
 
 Python's audit events show the files. They miss what a library opens in C, as HDF5 does, and all
 that happened before a run began. So a digest that is unchanged only spares a run most of its check.
@@ -7,8 +7,11 @@ that happened before a run began. So a digest that is unchanged only spares a ru
 import ast
 import hashlib
 import inspect
+import json
 import os
+import platform
 import site
+import subprocess
 import sys
 import sysconfig
 import threading
@@ -16,6 +19,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, lru_cache, partial
+from importlib import metadata
 from importlib.machinery import ModuleSpec
 from importlib.util import decode_source, find_spec, resolve_name
 from pathlib import Path
@@ -24,9 +28,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+import sere
 from pipeline._errors import InputError
 from sere._internal import sources as of_sere
 
+_PACKAGE = Path(__file__).parent
+_LIBRARIES = ("numpy", "scipy", "numba", "scikit-learn", "dask", "xarray", "zarr", "hydra-core")
+_DIGEST = of_sere.IMPORTED_DIGEST[:6] + of_sere.digest_of_sources(_PACKAGE)[:6]
+RELEASE = f"{sere.__version__}+{_DIGEST}"
+"""With a digest of the source, since two checkouts may share a version number."""
 SCRIPT = "__main__"
 LIBRARIES = tuple(
     os.path.join(folder, "")
@@ -35,7 +45,7 @@ LIBRARIES = tuple(
         *site.getsitepackages(),
         site.getusersitepackages(),
         str(of_sere.PACKAGE),
-        os.path.dirname(__file__),
+        str(_PACKAGE),
     )
 )
 """The folders whose files are not the user's."""
@@ -45,6 +55,28 @@ _CLOCK_LAG_SECONDS = 0.02  # of the times that a file system gives
 
 Digests = dict[str, str]
 """Of files, by their paths."""
+
+
+@cache
+def versions() -> dict[str, str]:
+    """As a store keeps them."""
+    found = {"sere": sere.__version__, "source": _DIGEST}
+    found |= {"commit": commit} if (commit := _commit()) else {}
+    found |= {"python": platform.python_version()}
+    return found | {name: metadata.version(name) for name in _LIBRARIES}
+
+
+def _commit() -> str | None:
+    """Of a checkout, or of an installation from a git URL."""
+    with suppress(OSError, subprocess.SubprocessError, ImportError, KeyError):
+        if (_PACKAGE.parent / ".git").exists():
+            command = ["git", "-C", str(_PACKAGE.parent), "rev-parse", "HEAD"]
+            return subprocess.run(
+                command, capture_output=True, text=True, check=True
+            ).stdout.strip()
+        origin = metadata.distribution("sere").read_text("direct_url.json")
+        return str(json.loads(origin or "{}")["vcs_info"]["commit_id"])
+    return None
 
 
 def digest_of(content: str | bytes) -> str:

@@ -8,15 +8,15 @@ the config's order. Curves stay apart in grey, and a saved figure has TrueType f
 from pipeline._report.curves import (
     error_vs_snr,
     error_vs_users,
+    paired_differences,
     quantity_vs_axis,
+    rate_vs_largest_subnetwork,
     rate_vs_snr,
     rate_vs_users,
     time_vs_users,
 )
-from pipeline._report.differences import paired_differences
 from pipeline._report.distributions import rate_cdf, rate_cdf_by
 from pipeline._report.maps import clustering_maps, network_map
-from pipeline._report.partitions import rate_vs_largest_subnetwork
 
 __all__ = [
     "clustering_maps",

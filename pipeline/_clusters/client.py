@@ -1,22 +1,24 @@
-"""Running tasks through a Dask client: the caller's, or one that a subclass makes."""
+"""Tasks on a Dask client: the caller's own, or that of a scheduler that runs already."""
 
 import asyncio
+import json
 import logging
 import pickle
 import queue
 import uuid
 from collections import deque
 from collections.abc import Callable
-from time import monotonic
+from pathlib import Path
+from time import monotonic, sleep
 from typing import Any
 
 import cloudpickle
 from distributed import Client, Future, KilledWorker
 
 from pipeline._clusters import entry
+from pipeline._config.schema import Remote
 from pipeline._errors import InputError, RunError
-from pipeline._release import RELEASE
-from pipeline._sources import importing
+from pipeline._sources import RELEASE, importing
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import Assignment, Task
 from pipeline._sweep.compute import compute
@@ -32,6 +34,8 @@ _WAIT_SECONDS = 0.25
 _CENSUS_SECONDS = 2.0
 _MOST_FETCHED_BYTES, _MOST_FETCHES = 2**27, 200
 _assignments: dict[str, Assignment] = {}
+PATIENCE_SECONDS = 10
+_MOST_FILE_BYTES = 2**20
 
 
 def release() -> str:
@@ -182,3 +186,36 @@ def dashboard_address(setting: str | None) -> str:
     """Dask always opens this port, so it is on loopback unless a host is named."""
     host, _, port = (setting or "0").rpartition(":")
     return f"{host or '127.0.0.1'}:{port}"
+
+
+class RemoteExecutor(ClientExecutor):
+    def connect(self) -> None:
+        settings = self.study.config.cluster
+        assert isinstance(settings, Remote)
+        self.quieten()
+        key, address = "address", settings.address
+        if settings.scheduler_file:
+            key, address = "scheduler_file", _address_in(settings.scheduler_file)
+        try:
+            self.client = Client(address, timeout=PATIENCE_SECONDS, set_as_default=False)
+        except (OSError, ValueError, RuntimeError, TypeError) as error:
+            cause = f"; {error.__cause__}" if error.__cause__ else ""
+            raise InputError(f"cluster.{key}: cannot reach {address} ({error}{cause})") from None
+        self.stack.callback(self.client.close)
+        super().connect()
+
+
+def _address_in(scheduler_file: str) -> str:
+    """A scheduler that has just started gets a moment to write it. Dask would wait for ever."""
+    deadline = monotonic() + PATIENCE_SECONDS
+    while True:
+        try:
+            with Path(scheduler_file).expanduser().open("rb") as file:
+                return str(json.loads(file.read(_MOST_FILE_BYTES))["address"])
+        except OSError as error:
+            fault = f"cannot be read ({error.strerror})"
+        except (ValueError, KeyError, TypeError):
+            fault = "is not the JSON with an address that a Dask scheduler writes"
+        if monotonic() > deadline:
+            raise InputError(f"cluster.scheduler_file: {scheduler_file} {fault}")
+        sleep(0.2)

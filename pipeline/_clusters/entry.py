@@ -8,7 +8,7 @@ import platform
 from typing import Any
 
 from pipeline._errors import InputError
-from pipeline._release import RELEASE
+from pipeline._sources import RELEASE
 
 PYTHON = "Python " + ".".join(platform.python_version_tuple()[:2])
 

@@ -4,7 +4,7 @@ from argparse import Namespace
 from time import monotonic
 
 from pipeline._commands.config import studies
-from pipeline._sweep.warm_up import kernels_of, warm_up
+from pipeline._sweep.raters import kernels_of, warm_up
 from sere._internal import Kernels, compiled_mark
 
 

@@ -4,10 +4,9 @@ import textwrap
 from argparse import Namespace
 
 from pipeline._config import own
-from pipeline._config.compose import Request
-from pipeline._config.functions import BUILT_IN_PATHLOSS
+from pipeline._config.compose import Request, to_yaml
+from pipeline._config.own import BUILT_IN_PATHLOSS
 from pipeline._config.schema import Config, RandomNetwork, declared
-from pipeline._config.sources import to_yaml
 from pipeline._runs.requests import compose, prepare
 from pipeline._study.inputs import with_placeholders
 from pipeline._study.study import Study

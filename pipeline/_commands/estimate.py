@@ -11,8 +11,7 @@ import pandas as pd
 import sere
 from pipeline._axes import METHOD, REALIZATION, axis_of
 from pipeline._config.compose import Request
-from pipeline._config.environment import concealed
-from pipeline._config.interpolation import escaped
+from pipeline._config.interpolation import concealed, escaped
 from pipeline._config.schema import AUTO, MODEL_KEYS, declared
 from pipeline._config.settings import model_of, model_on
 from pipeline._errors import InputError, RunError, as_input_error

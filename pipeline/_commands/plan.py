@@ -14,8 +14,7 @@ from pipeline._run import as_grown, joined, notes_of
 from pipeline._study.study import Study
 from pipeline._sweep.batching import COPIES_OF_A_BLOCK, block_bytes, task_seconds
 from pipeline._sweep.costs import result_bytes
-from pipeline._sweep.gaps import Gaps
-from pipeline._sweep.shards import Shard
+from pipeline._sweep.gaps import Gaps, Shard
 from pipeline._sweep.trial import Trial
 
 

@@ -32,11 +32,10 @@ from pipeline._report.catalogue import (
 from pipeline._report.curves import NothingToDrawError
 from pipeline._report.formats import files_of, save_tables, shared
 from pipeline._report.names import ROUGH
+from pipeline._report.page import findings, side_by_side, what_was_run
 from pipeline._report.paper_table import MAX_DIGITS, latex_table
-from pipeline._report.side_by_side import side_by_side
 from pipeline._report.stored_config import metrics_in
 from pipeline._report.style import COLUMN_IN, render
-from pipeline._report.summary import findings, what_was_run
 from pipeline._report.tables import (
     OVER_USERS,
     cells,

@@ -5,8 +5,7 @@ from typing import Any
 
 import sere
 from pipeline._axes import RICIAN_KEYS, SCATTERING_KEYS
-from pipeline._config.functions import Functions
-from pipeline._config.own import bound
+from pipeline._config.own import Functions, bound
 from pipeline._config.schema import MODEL_KEYS, MODEL_SECTIONS, NOISE_KEYS, OPTIMIZED, SEARCH_KEYS
 from sere._internal import METHODS, CombinationError, Model
 

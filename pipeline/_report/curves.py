@@ -1,6 +1,7 @@
-"""Any quantity against any axis, and the paper's curves of rates, errors and times."""
+"""Means against an axis: any quantity, the paper's curves, differences and clusterings."""
 
 from collections.abc import Callable, Iterable
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,9 @@ from matplotlib.lines import Line2D
 from pipeline._axes import METHOD, REALIZATION, shown
 from pipeline._config.schema import AUTO, MONTE_CARLO
 from pipeline._errors import InputError
+from pipeline._report.catalogue import methods_in
 from pipeline._report.names import as_a_setting, as_text, axis_title, naming, quantity_title
-from pipeline._report.ranking import methods_in
-from pipeline._report.shading import error_note, shade_errors
+from pipeline._report.percentiles import user_quantiles
 from pipeline._report.stored_config import has_no_snr, what_is_rated
 from pipeline._report.style import (
     COLOURS,
@@ -29,7 +30,12 @@ from pipeline._report.style import (
 )
 from pipeline._report.tables import (
     cells,
+    difference_table,
+    ends_of,
     error_table,
+    errors_in,
+    first_asked_for,
+    has_errors,
     keys_of,
     mean_table,
     quantity_of,
@@ -37,12 +43,39 @@ from pipeline._report.tables import (
     require_axis,
     units_of,
 )
+from pipeline._types import Array
 from sere._internal import METHODS
 
+SHADED = "; shaded: Auto's error"
 _DASHES = dict(zip(METHODS, ["-", "--", ":", "-."] * len(METHODS), strict=False)) | {AUTO: "-."}
 _FILLS = ("full", "left", "bottom", "right", "top")
 _DECADES_FOR_LOG, _LETTERS_ACROSS = 2, 40
 _LOWEST_ERROR, _HIGHEST_ERROR = 1e-3, 1e3
+_CLUSTERING, _ALONG = "clustering", ("M", "search_max_users")
+
+
+def error_note(table: pd.DataFrame) -> str:
+    """For a figure's title."""
+    return SHADED if has_errors(table) else ""
+
+
+def shade_errors(
+    axes: Axes, x: Any, y: Any, rows: pd.DataFrame, colour: Any, along: str = "y"
+) -> None:
+    """A broad pale bar for each row's error."""
+    if has_errors(rows):
+        style: Any = {f"{along}err": rows["error"].to_numpy(), "elinewidth": 7, "alpha": 0.3}
+        axes.errorbar(np.asarray(x), np.asarray(y), fmt="none", ecolor=colour, **style)
+
+
+def shade_cdf(axes: Axes, users: xr.Dataset, row: pd.Series, levels: Any, colour: Any) -> None:
+    """Between the curves with all users at the low and at the high ends of their intervals."""
+    if row[METHOD] != AUTO or "error" not in users:
+        return
+    labels = {dim: list(map(shown, users[dim].values)) for dim in keys_of(users)}
+    ends = ends_of(users.isel({dim: [labels[dim].index(shown(row[dim]))] for dim in labels}))
+    low, high = (user_quantiles(one, levels)[levels].to_numpy(float)[0] for one in ends)
+    axes.fill_betweenx(levels, low, high, color=colour, alpha=0.25, lw=0)
 
 
 class NothingToDrawError(InputError):
@@ -288,3 +321,97 @@ def error_vs_snr(ds: xr.Dataset) -> Figure:
     figure = _draw(table, ds, "snr_db", **by_size, ylabel="|Relative error| (%)", title=title)
     figure.axes[0].set_yscale("log")
     return figure
+
+
+@styled
+def paired_differences(
+    ds: xr.Dataset, axis: str = "scheme", baseline: Any = None, quantity: str = "rate"
+) -> Figure:
+    """Each value of an axis less a baseline, with 95% intervals, as `difference_table` has them.
+
+    Args:
+        baseline: by default the value that the store had first, such as a config's first scheme.
+    """
+    values = quantity_of(ds, quantity)
+    dim = require_axis(values, axis)
+    baseline = first_asked_for(ds, dim) if baseline is None else baseline
+    kept, title = narrow(values, but=(METHOD, dim))
+    as_rates = kept[["value", *errors_in(kept)]].rename(value="rate")
+    table = difference_table(as_rates.where(kept["used"]).assign_attrs(ds.attrs), dim, baseline)
+    if (table := table[table.realizations > 0]).empty:
+        raise NothingToDrawError("no realization is done at both values")
+    labels = list(dict.fromkeys(map(shown, table[dim])))
+    by_method = dim != METHOD and METHOD in table
+    methods = methods_in(table, ds.attrs) if by_method else [""]
+    figure, (axes,) = panels([""], 0, min(1.7 + 0.3 * len(labels), 12))
+    handles, total = [], kept.sizes[REALIZATION]
+    for place, method in enumerate(methods):
+        rows = table[table[METHOD] == method] if by_method else table
+        y = rows[dim].map(shown).map(labels.index) + 0.5 * (place + 0.5) / len(methods) - 0.25
+        colour = line_style(method, joined=False, coloured=True)["color"] if method else "black"
+        style: dict[str, Any] = {
+            "marker": METHOD_MARKERS.get(method, "o"),
+            "color": colour,
+            "ls": "none",
+        }
+        half = (rows.ci_high - rows.difference).to_numpy()
+        axes.errorbar(rows.difference.to_numpy(), y.to_numpy(), xerr=half, elinewidth=0.8, **style)
+        shade_errors(axes, rows.difference, y, rows, colour, along="x")
+        handles += [Line2D([], [], label=naming(METHOD, method), **style)] if method else []
+    fewest = table.realizations.groupby(table[dim].map(shown)).min()
+    names = [
+        naming(dim, one, alone=True) + (f" ({fewest[one]}/{total})" if fewest[one] < total else "")
+        for one in labels
+    ]
+    axes.set_yticks(range(len(labels)), names)
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+    axes.grid(visible=False, axis="y")
+    axes.axvline(0, color="0.3", linewidth=0.6)
+    title = f"Against {naming(dim, baseline)}; {title}; 95% paired intervals".replace("; ;", ";")
+    title += "; (n/N): realizations used" if (fewest < total).any() else ""
+    title += rough_note(mean_table(kept)) if "rough" in kept else ""
+    title += error_note(table)
+    xlabel = f"Difference in {as_text(quantity_title(quantity, units_of(ds, quantity)))}"
+    figure.suptitle(fill(title, 52))  # over the whole figure, since long names narrow the axes
+    return finish(figure, xlabel, "", handles, "")
+
+
+def _largest(labels: Array) -> int:
+    return int(np.bincount(labels[labels >= 0].astype(int)).max(initial=0))
+
+
+@styled
+def rate_vs_largest_subnetwork(users: xr.Dataset) -> Figure:
+    """The mean rate against the users of the largest subnetwork, with a curve for each clustering.
+
+    A point is one value of M and of `search.max_users`. Both of its coordinates are means over
+    the realizations. Of several methods it shows the most accurate.
+
+    Args:
+        users: from `open_results(path, group="users")`.
+    """
+    if not {"label", "rate"} <= set(getattr(users, "data_vars", ())):
+        raise InputError('expected a Dataset from open_results(path, group="users")')
+    rates = quantity_of(users, "rate")[["value", "used"]]
+    every = mean_table(rates)
+    method = methods_in(every[every.realizations == every.realizations.max()], users.attrs)[0]
+    rates, title = narrow(rates.sel({METHOD: [method]}), but=[_CLUSTERING, *_ALONG])
+    labels = users.label.sel({d: rates[d].values for d in keys_of(users.label) if d in users.dims})
+    sizes = xr.apply_ufunc(_largest, labels.load(), input_core_dims=[["user"]], vectorize=True)
+    sizes = sizes.reset_coords(drop=True).broadcast_like(rates.value)
+    table = mean_table(rates).assign(largest=mean_table(rates.assign(value=sizes))["mean"])
+    note = left_out_note(table.realizations, total := rates.sizes[REALIZATION])
+    if (table := table.query("realizations > 0").sort_values("largest")).empty:
+        raise NothingToDrawError("no finished cells to draw")
+    figure, (axes,) = panels([""], 1.9, 3.0)
+    dim, handles = _CLUSTERING if _CLUSTERING in table else None, []
+    for place, name in enumerate(rates[dim].values.tolist() if dim else [None]):
+        rows = rows_at(table, dim, name)
+        style: Any = Look.of(place)._asdict() | {"markerfacecolor": "none", "markersize": 4.5}
+        half = (rows.ci_high - rows["mean"]).to_numpy()
+        label = naming(_CLUSTERING, name, alone=True)
+        points = rows.largest.to_numpy(), rows["mean"].to_numpy(), half
+        handles.append(axes.errorbar(*points, elinewidth=0.6, label=label, **style))
+        mark_left_out(axes, *points[:2], rows.realizations, total, style["color"])
+    names = "Users of the largest subnetwork", "Mean rate (bit/s/Hz)"
+    return finish(figure, *names, handles if dim else [], f"{title}; 95% intervals{note}")

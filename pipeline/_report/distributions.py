@@ -10,11 +10,17 @@ from matplotlib.lines import Line2D
 
 from pipeline._axes import METHOD, shown
 from pipeline._config.schema import AUTO, MONTE_CARLO
-from pipeline._report.curves import NothingToDrawError, line_style, narrow, rows_at
+from pipeline._report.catalogue import methods_in, most_accurate_first
+from pipeline._report.curves import (
+    SHADED,
+    NothingToDrawError,
+    line_style,
+    narrow,
+    rows_at,
+    shade_cdf,
+)
 from pipeline._report.names import ROUGH, as_text, naming, quantity_title
 from pipeline._report.percentiles import is_per_user, per_user, user_quantiles
-from pipeline._report.ranking import methods_in, most_accurate_first
-from pipeline._report.shading import SHADED, shade_cdf
 from pipeline._report.style import (
     METHOD_MARKERS,
     MOST_CURVES,

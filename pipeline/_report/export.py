@@ -5,6 +5,7 @@ import math
 import os
 import re
 import shutil
+import struct
 from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
@@ -19,9 +20,7 @@ from pipeline._config.schema import MONTE_CARLO
 from pipeline._errors import InputError
 from pipeline._guard import EndedError, Guard
 from pipeline._report.formats import csv, mark_for_excel
-from pipeline._report.matlab import write_mat
-from pipeline._report.sums import loaded, pieces
-from pipeline._report.tables import with_users_rated
+from pipeline._report.tables import loaded, pieces, with_users_rated
 from pipeline._store.layout import INNER_DIMS, VARIABLES
 from pipeline._types import Array
 
@@ -31,6 +30,10 @@ MAX_CSV_ROWS = 50_000_000
 _NEARLY_FULL_BYTES = 2**20
 _SMALLER = "choose fewer --variables, or write .nc, which MATLAB reads with ncread"
 _MONTE_CARLOS = {path.rpartition("/")[2] for path, one in VARIABLES.items() if one.monte_carlo_only}
+# The format's codes: of an element's type, and of an array's class.
+_INT8, _INT32, _UINT32, _MATRIX, _UTF16 = 1, 5, 6, 14, 17
+_CELL, _STRUCT, _CHAR = 1, 2, 4
+_NAME_BYTES = 64
 
 
 def _arrays(ds: xr.Dataset) -> dict[str, Array]:
@@ -166,3 +169,39 @@ def write(ds: xr.Dataset, path: Path) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_mat(path: Path, numbers: dict[str, Array], texts: dict[str, Any]) -> None:
+    """`texts` are strings, lists of them, and dictionaries of those.
+
+    SciPy would write them in UTF-8, which Octave cuts short, so they go in UTF-16 as from MATLAB.
+    """
+    from scipy.io import savemat
+
+    with path.open("wb") as file:
+        savemat(file, numbers, long_field_names=True, do_compression=True, oned_as="column")
+        file.writelines(_variable(name, value) for name, value in texts.items())
+
+
+def _element(kind: int, data: bytes) -> bytes:
+    return struct.pack("=II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+
+def _variable(name: str, value: Any) -> bytes:
+    if isinstance(value, str):
+        # The three programs count a character beyond 16 bits differently, so it is spelled out.
+        plain = re.sub("[\U00010000-\U0010ffff]", lambda one: f"\\U{ord(one[0]):08x}", value)
+        kind, shape = _CHAR, (1, len(plain))
+        data = _element(_UTF16, plain.encode("utf-16")[2:])  # in this machine's order, as the rest
+    elif isinstance(value, dict):
+        names = b"".join(field.encode().ljust(_NAME_BYTES, b"\0") for field in value)
+        # The length of a name is a "small element", whose tag has its size in the upper half.
+        data = struct.pack("=Ii", 4 << 16 | _INT32, _NAME_BYTES) + _element(_INT8, names)
+        kind, shape = _STRUCT, (1, 1)
+        data += b"".join(_variable("", field) for field in value.values())
+    else:
+        kind, shape = _CELL, (len(value), 1)
+        data = b"".join(_variable("", str(item)) for item in value)
+    head = _element(_UINT32, struct.pack("=II", kind, 0))
+    head += _element(_INT32, struct.pack("=ii", *shape)) + _element(_INT8, name.encode())
+    return _element(_MATRIX, head + data)

@@ -3,6 +3,7 @@
 import itertools
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -11,16 +12,44 @@ import xarray as xr
 
 from pipeline._axes import SCHEME, shown
 from pipeline._report.catalogue import DIFFERENCE, ERROR, MEAN, SPEEDUP, Table, tables_of_cells
-from pipeline._report.latex import escaped, tabular
 from pipeline._report.names import ROUGH, as_a_setting, decimals_for, in_words
 from pipeline._report.tables import has_errors
 from pipeline._runs.files import write_files
 from pipeline._store.folder import Folder
 
+_SMALL_GREEK = "αβγδεζηθικλμνξπρστυφχψω"
+_GREEK = {
+    letter: unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
+    for letter in _SMALL_GREEK
+}
+_GREEK |= {letter: _GREEK[letter.lower()].title() for letter in "ΓΔΘΛΞΠΣΦΨΩ"}
+_ESCAPES = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_ESCAPES |= {
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+}
+_ESCAPES |= {character: f"\\{character}" for character in "&%$#_{}"} | {"*": "{*}"}
+_ESCAPES |= {ROUGH: r"$\approx$", "±": r"$\pm$", "−": "$-$", "≤": r"$\le$", "≥": r"$\ge$"}
+_ESCAPES |= {letter: f"$\\{name}$" for letter, name in _GREEK.items()}
+_TRANSLATION = str.maketrans(_ESCAPES)
 _FIRST_VALUES = ("estimate", "seconds", "p5", "mean")
 LEFT_ALIGNED = ("method", "precoder", SCHEME, "baseline")
 COUNTS = ("infeasible", "failed", "pending", "left_out", "non_finite", "warned")
 _MOST_PRINTED_ROWS = 120
+
+
+def escaped(text: str) -> str:
+    return text.translate(_TRANSLATION)
+
+
+def tabular(align: str, head: Iterable[Iterable[str]], body: Iterable[Iterable[str]]) -> str:
+    """The cells are LaTeX already."""
+    first, rest = ([" & ".join(row) + r" \\" for row in rows] for rows in (head, body))
+    lines = [rf"\begin{{tabular}}{{{align}}}", r"\hline", *first, r"\hline", *rest, r"\hline"]
+    return "\n".join([*lines, r"\end{tabular}", ""])
 
 
 def _shown(values: Any, form: str, scale: float = 1.0) -> list[str]:

@@ -9,10 +9,10 @@ import xarray as xr
 
 from pipeline._axes import METHOD, shown
 from pipeline._errors import InputError, as_input_error
-from pipeline._report import latex
+from pipeline._report.catalogue import leading_rows
+from pipeline._report.formats import escaped, tabular
 from pipeline._report.names import as_a_setting, decimals_for, in_words
 from pipeline._report.percentiles import percentile_table
-from pipeline._report.ranking import leading_rows
 from pipeline._report.stored_config import has_no_snr, law_of, metrics_in, what_is_rated
 from pipeline._report.tables import (
     cells,
@@ -79,7 +79,7 @@ def latex_table(
     ]
     varied = [key for key in keys if key != METHOD and ds.sizes[key] > 1]
     varied += [METHOD] if len(methods) > 1 else []
-    labels = [[latex.escaped(in_words(key, one, True)) for one in rates[key]] for key in varied]
+    labels = [[escaped(in_words(key, one, True)) for one in rates[key]] for key in varied]
     total, is_warned = ds.sizes["realization"], rates.warned.to_numpy() > 0
     marks = [_marks(one.rows, is_warned, total) for one in found]
     numbers = [
@@ -88,7 +88,7 @@ def latex_table(
     ]
     names = [_heading(name) for name in (*varied, *quantities)]
     units = [""] * len(varied) + [f"({one.units})" if one.units != "1" else "" for one in found]
-    head = [map(latex.escaped, row) for row in (names, units) if any(row)]
+    head = [map(escaped, row) for row in (names, units) if any(row)]
     shared = [
         as_a_setting(key, ds[key].item(), has_no_snr(ds))
         for key in keys
@@ -97,11 +97,11 @@ def latex_table(
     about = ", ".join(filter(None, [what_is_rated(ds), *shared, law_of(ds)]))
     method = f", by {in_words(METHOD, methods[0])}" if len(methods) == 1 else ""
     caption = f"Over {total:,} network{'s' * (total != 1)}{method}: {about}."
-    caption = latex.escaped(caption + " ± is half the 95% interval." * intervals)
+    caption = escaped(caption + " ± is half the 95% interval." * intervals)
     for mark, meaning in _MARKS.items():
         caption += f" $^{{{mark}}}${meaning}" * any(mark in one for each in marks for one in each)
     align = "l" * len(varied) + "r" * len(found)
-    body = latex.tabular(align, head, zip(*labels, *numbers, strict=True))
+    body = tabular(align, head, zip(*labels, *numbers, strict=True))
     return f"\\begin{{table}}\n\\centering\n\\caption{{{caption}}}\n{body}\\end{{table}}\n"
 
 

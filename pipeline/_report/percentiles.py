@@ -9,12 +9,12 @@ import xarray as xr
 from pipeline._axes import REALIZATION
 from pipeline._errors import InputError, as_input_error
 from pipeline._report.stored_config import metrics_in
-from pipeline._report.sums import loaded
 from pipeline._report.tables import (
     ends_of,
     errors_in,
     is_rough,
     keys_of,
+    loaded,
     on_all_axes,
     quantity_of,
     without_bias,

@@ -9,8 +9,8 @@ import xarray as xr
 
 from pipeline._axes import BY_SCHEME, SCHEME, axis_of, shown
 from pipeline._config.schema import DEFAULTS
+from pipeline._store.identity import SCHEMES
 from pipeline._store.layout import OWN_METRIC
-from pipeline._store.usage import SCHEMES
 
 
 def _parsed(attrs: dict[Any, Any], name: str) -> dict[str, Any]:

@@ -22,14 +22,14 @@ from pipeline._axes import (
     snapped,
     sort_key,
 )
-from pipeline._config.environment import RESOLVER
-from pipeline._config.functions import BUILT_IN_PATHLOSS, PathLossMaker
-from pipeline._config.interpolation import resolved
+from pipeline._config.interpolation import RESOLVER, resolved
+from pipeline._config.own import BUILT_IN_PATHLOSS, PathLossMaker
 from pipeline._config.schema import OwnNetwork, Sites, with_bound_keys
 from pipeline._config.settings import rician_of, scattering_of
 from pipeline._config.validation import validate
 from pipeline._errors import InputError, as_input_error
 from pipeline._store.folder import Folder
+from pipeline._store.identity import SCHEMES
 from pipeline._store.layout import (
     FINGERPRINT,
     GAINS_ALONE,
@@ -39,7 +39,6 @@ from pipeline._store.layout import (
 )
 from pipeline._store.results import Results
 from pipeline._store.upgrade import RETIRED_KEYS
-from pipeline._store.usage import SCHEMES
 from pipeline._study.own_network import OwnNetworkStudy
 from pipeline._study.study import STREAM_VERSION, Study, Values
 from pipeline._types import Array, PathLoss

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from pipeline._config import yaml_files
+from pipeline._config.compose import Layer, from_content, to_yaml, with_the_noise_left_open
 from pipeline._config.interpolation import escaped
 from pipeline._config.schema import Config
-from pipeline._config.sources import Layer, from_content, to_yaml, with_the_noise_left_open
 from pipeline._errors import InputError
 from pipeline._runs.files import replace_file, write_files
 from pipeline._sources import Source

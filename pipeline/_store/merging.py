@@ -7,7 +7,7 @@ import numpy as np
 
 from pipeline._axes import REALIZATION, described
 from pipeline._errors import InputError
-from pipeline._store.identity import Identity
+from pipeline._store.identity import Identity, metric_means
 from pipeline._store.layout import (
     ALL_SCALARS,
     FINGERPRINT,
@@ -21,7 +21,6 @@ from pipeline._store.layout import (
 )
 from pipeline._store.places import Columns, Places, shape_of
 from pipeline._store.results import Results
-from pipeline._store.usage import metric_means
 from pipeline._store.writer import Writer
 from pipeline._types import Array
 

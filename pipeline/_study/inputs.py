@@ -21,15 +21,14 @@ from pipeline._axes import (
 )
 from pipeline._config import own
 from pipeline._config.compose import Request
-from pipeline._config.functions import BUILT_IN_PATHLOSS, Functions, PathLossMaker, load, users_code
+from pipeline._config.own import BUILT_IN_PATHLOSS, Functions, PathLossMaker, load, users_code
 from pipeline._config.schema import FILE_KEYS, NOISE_KEYS, USUAL_SNR_DB, Config, OwnNetwork, Sites
 from pipeline._config.settings import model_of
 from pipeline._errors import InputError, as_input_error
 from pipeline._sources import Source, importing
 from pipeline._study.ignored_keys import ignored_keys
-from pipeline._study.own_network import OwnNetworkStudy
+from pipeline._study.own_network import OwnNetworkStudy, with_tried_networks
 from pipeline._study.study import Study
-from pipeline._study.trying_networks import with_tried_networks
 from sere import FileWarning, pathloss
 from sere._internal import (
     CHOICES,

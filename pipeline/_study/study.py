@@ -24,7 +24,7 @@ from pipeline._axes import (
     cell_axes,
 )
 from pipeline._config import own
-from pipeline._config.functions import Functions
+from pipeline._config.own import Functions
 from pipeline._config.settings import (
     Features,
     Values,

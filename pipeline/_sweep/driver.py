@@ -1,9 +1,13 @@
-"""The loop that keeps workers fed and commits their results."""
+"""The driver's loop: it keeps the workers fed, records what they return, and shows the progress."""
 
 import logging
 import math
 from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from datetime import timedelta
+from time import monotonic
 
 from pipeline._axes import REALIZATION, SCHEME
 from pipeline._errors import RESUME, RunError
@@ -16,10 +20,15 @@ from pipeline._sweep.executor import TASKS_PER_THREAD, Executor, Lost
 from pipeline._sweep.gaps import Backlog, Gaps
 from pipeline._sweep.interrupts import uninterrupted
 from pipeline._sweep.ledger import Ledger
-from pipeline._sweep.progress import progress
+from sere._internal import Bar
 
 _log = logging.getLogger("pipeline")
 _KILLED = "the worker died every time it ran this cell; it may have run out of memory"
+_LOG_SECONDS = 10.0
+
+
+Update = Callable[[int, float, int], None]
+"""Takes the cells finished, the modelled seconds finished, and the number of workers."""
 
 
 @dataclass
@@ -162,3 +171,46 @@ class Driver:
             self._again.extend(parts)
         else:
             self._suspects.extend(self._batcher.by_method(block))
+
+
+class _Clock:
+    """Time left, from the pace since the first result, which leaves out the start-up."""
+
+    def __init__(self, total: Backlog, waiting: Callable[[], str]) -> None:
+        self._total, self._waiting = total, waiting
+        self._first: tuple[float, float] | None = None
+
+    def describe(self, cells: int, work: float, workers: int) -> str:
+        text = f"{cells:,} of {self._total.cells:,} cells"
+        if cells >= self._total.cells:
+            return text
+        if not workers:
+            why = self._waiting()
+            return f"{text}, waiting for workers" + (f" ({why})" if why else "")
+        if self._first is None or work <= self._first[1]:
+            self._first = self._first or ((monotonic(), work) if work else None)
+            return text if work else f"{text}, starting (a machine's first run compiles kernels)"
+        pace = (monotonic() - self._first[0]) / (work - self._first[1])
+        return f"{text}, {timedelta(seconds=round(max(self._total.seconds - work, 0) * pace))} left"
+
+
+@contextmanager
+def progress(total: Backlog, waiting: Callable[[], str]) -> Iterator[Update]:
+    """`waiting` says why there are no workers."""
+    clock, due = _Clock(total, waiting), monotonic() + _LOG_SECONDS
+
+    def log(cells: int, work: float, workers: int) -> None:
+        nonlocal due
+        text = clock.describe(cells, work, workers)
+        if monotonic() >= due:
+            _log.info("%s", text)
+            due = monotonic() + _LOG_SECONDS
+
+    if not Bar.can_be_seen():
+        yield log
+        return
+    with Bar.shown(clock.describe(0, 0, 1)) as show:
+        yield lambda cells, work, workers: show(
+            1.0 if cells >= total.cells else work / (total.seconds or 1),
+            clock.describe(cells, work, workers),
+        )

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pipeline._axes import METHOD, Level
-from pipeline._config.environment import concealed
+from pipeline._config.interpolation import concealed
 from pipeline._errors import InputError
 from pipeline._store.layout import FINGERPRINT, SAMPLES, VARIABLES, Status, metric_at, metric_paths
 from pipeline._store.places import Columns, Places

@@ -1,25 +1,33 @@
-"""Where a worker rates its networks: in its own process, or in a child that may crash or hang."""
+"""Where a worker rates its networks, with kernels that one worker compiles for all.
 
+That is its own process, or a child that may crash or hang.
+"""
+
+import os
 import threading
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, cached_property
+from pathlib import Path
 from time import monotonic
 
+import filelock
+
+from pipeline import _flock
 from pipeline._errors import RunError
 from pipeline._guard import EndedError, Guard
 from pipeline._store.layout import Status
 from pipeline._study.study import Study
 from pipeline._sweep.blocks import Assignment, Opened
 from pipeline._sweep.rating import Job, Ratings, rate
-from pipeline._sweep.warm_up import kernels_of, warm_up
-from sere._internal import clock, single_threaded_blas
+from sere._internal import Kernels, clock, compiled_mark, single_threaded_blas
 
 _STALE = (
     "a worker has another version of {} than this run started with; after editing a function, "
     "reload its module, and restart workers that have imported it"
 )
 _thread = threading.local()
+PATIENCE_SECONDS, _MOST_WAITS = 30.0, 10
 
 
 class Rater:
@@ -139,3 +147,59 @@ def _rate_in_child(job: Job) -> Ratings:
     with single_threaded_blas():
         ratings: Ratings = _thread.rater.rate(job)
     return ratings
+
+
+def kernels_of(study: Study) -> list[Kernels]:
+    return list(dict.fromkeys(map(_kernels_of_a_scheme, study.variants)))
+
+
+def _kernels_of_a_scheme(study: Study) -> Kernels:
+    return Kernels.of(
+        study.config.methods,
+        [model for model in study.models if model],
+        is_general=study.is_general,
+        channel=study.channels[-1] if study.has_matrices else {},
+        antennas=study.most_antennas(),
+        has_the_papers_gains=study.has_the_papers_gains,
+        searches=study.searches,
+    )
+
+
+def is_compiled(study: Study) -> bool:
+    return all(compiled_mark(kernels).exists() for kernels in kernels_of(study))
+
+
+@cache
+def warm_up(kernels: Kernels) -> None:
+    """The first worker compiles while all that share its cache wait; then they load at once.
+
+    Without a lock each compiles for itself, which the cache allows.
+    """
+    compiled = compiled_mark(kernels)
+    if not os.path.exists(compiled):
+        with _turn(compiled):
+            if not os.path.exists(compiled):
+                kernels.compile()
+                with suppress(OSError):  # the cache may be another user's
+                    compiled.touch()
+                return
+    kernels.compile()
+
+
+@contextmanager
+def _turn(compiled: Path) -> Iterator[None]:
+    """Waits only while the holder adds to the cache, since it may be frozen or on a dead node."""
+    path, lock = compiled.with_name(f"{compiled.name.partition('.')[0]}.lock"), None
+    with suppress(OSError):  # the lock may be another user's
+        for _ in range(_MOST_WAITS):
+            before = path.parent.stat().st_mtime_ns
+            with suppress(filelock.Timeout):
+                lock = _flock.acquire(path, PATIENCE_SECONDS)
+                break
+            if path.parent.stat().st_mtime_ns == before:
+                break
+    try:
+        yield
+    finally:
+        if lock:
+            lock.release()

@@ -8,7 +8,7 @@ import numpy as np
 
 import sere
 from pipeline._axes import Point
-from pipeline._config.environment import concealed
+from pipeline._config.interpolation import concealed
 from pipeline._config.settings import model_of, model_on
 from pipeline._sources import reading
 from pipeline._store.layout import (

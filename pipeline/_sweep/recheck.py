@@ -14,17 +14,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pipeline._axes import METHOD, REALIZATION, Level, Point, described
-from pipeline._config.environment import concealed, revealed
-from pipeline._config.functions import BUILT_IN_PATHLOSS
+from pipeline._config.interpolation import concealed, revealed
+from pipeline._config.own import BUILT_IN_PATHLOSS
 from pipeline._config.schema import with_bound_keys
 from pipeline._errors import InputError
-from pipeline._release import versions
-from pipeline._sources import SCRIPT, digest_of_file
-from pipeline._store.identity import Identity
+from pipeline._sources import SCRIPT, digest_of_file, versions
+from pipeline._store.identity import Identity, metric_means, uses, values_of
 from pipeline._store.layout import FINGERPRINT, Status, metric_at
 from pipeline._store.places import Columns, Places
 from pipeline._store.results import DamagedError, Results
-from pipeline._store.usage import metric_means, uses, values_of
 from pipeline._store.writer import Writer
 from pipeline._study.study import FUNCTION_KEYS, Study
 from pipeline._sweep import revisits

@@ -18,9 +18,8 @@ from pipeline._guard import EndedError, Guard
 from pipeline._study.own_network import OwnNetworkStudy
 from pipeline._study.study import Study
 from pipeline._sweep.costs import Costs, ample_bytes, least_bytes
-from pipeline._sweep.raters import Rater
+from pipeline._sweep.raters import Rater, is_compiled
 from pipeline._sweep.rating import Cell, Job, Stopped
-from pipeline._sweep.warm_up import is_compiled
 from sere._internal import single_threaded_blas
 
 _IDLE_BYTES = 450e6  # a worker that compiles its kernels

@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import pipeline
-from pipeline._report import sums, tables
+from pipeline._report import tables
 from pipeline._run import sweep
 from pipeline._runs.requests import compose, prepare
 from pipeline._store import layout, staging
@@ -138,7 +138,7 @@ def test_tables_in_pieces_equal_those_of_the_whole(monkeypatch):
     expected = [make(whole) for make in makers]
     assert expected[0].realizations.between(1, 6).any()
     monkeypatch.setattr(tables, "MOST_LOADED_CELLS", 0)
-    monkeypatch.setattr(sums, "_CELLS_AT_ONCE", 24)
+    monkeypatch.setattr(tables, "_CELLS_AT_ONCE", 24)
     pieces = whole.chunk(realization=3, K=1, method=1, precoder=1)
     for make, table in zip(makers, expected, strict=True):
         pd.testing.assert_frame_equal(make(pieces), table, rtol=1e-12)

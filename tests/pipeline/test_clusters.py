@@ -58,7 +58,7 @@ def test_a_scheduler_is_found_through_its_file(start_cluster):
     ],
 )
 def test_a_scheduler_that_is_not_named_rightly(cli, monkeypatch, keys, cause):
-    monkeypatch.setattr("pipeline._clusters.remote.PATIENCE_SECONDS", 0)
+    monkeypatch.setattr("pipeline._clusters.client.PATIENCE_SECONDS", 0)
     Path("a.json").write_text("[]")
     status, _, err = cli("run", *SMALL, "cluster=remote", *keys)
     assert (status, cause in err) == (2, True)

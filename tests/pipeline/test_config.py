@@ -6,7 +6,7 @@ import yaml
 
 import pipeline
 from pipeline._runs.requests import compose, prepare
-from pipeline._sweep.warm_up import kernels_of, warm_up
+from pipeline._sweep.raters import kernels_of, warm_up
 from sere._internal import compiled_mark
 from tests.support import SMALL, run
 

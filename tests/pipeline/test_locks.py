@@ -11,7 +11,7 @@ import pytest
 
 from pipeline._store import lock
 from pipeline._store.folder import Folder
-from pipeline._sweep import warm_up
+from pipeline._sweep import raters
 from tests.support import run
 
 RACE = """
@@ -86,13 +86,13 @@ def test_a_run_that_died_while_taking_over_blocks_nothing(monkeypatch):
 def mark(monkeypatch, tmp_path):
     """Of kernels that seem not to have been compiled yet."""
     (tmp_path / "cache").mkdir()
-    monkeypatch.setattr(warm_up, "compiled_mark", lambda _: tmp_path / "cache/machine.kernels.nbi")
-    warm_up.warm_up.cache_clear()
+    monkeypatch.setattr(raters, "compiled_mark", lambda _: tmp_path / "cache/machine.kernels.nbi")
+    raters.warm_up.cache_clear()
     return tmp_path / "cache/machine.kernels.nbi"
 
 
 def test_a_frozen_compiler_stops_no_sweep(mark, monkeypatch):
-    monkeypatch.setattr(warm_up, "PATIENCE_SECONDS", 0.2)
+    monkeypatch.setattr(raters, "PATIENCE_SECONDS", 0.2)
     with filelock.FileLock(mark.with_name("machine.lock")):
         assert (run().status == 1).all()
     assert mark.exists()
