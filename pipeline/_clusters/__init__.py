@@ -10,7 +10,7 @@ from pipeline._sweep.executor import Executor
 _KINDS = {
     "serial": "_sweep.executor:Executor",
     "local": "_clusters.local:LocalExecutor",
-    "remote": "_clusters.remote:RemoteExecutor",
+    "remote": "_clusters.client:RemoteExecutor",
     "slurm": "_clusters.jobqueue:QueueExecutor",
     "pbs": "_clusters.jobqueue:QueueExecutor",
 }

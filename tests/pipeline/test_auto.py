@@ -126,7 +126,7 @@ def test_a_variable_of_the_users_is_not_overwritten():
     (2 * ds.rate).rename("error").to_zarr("out/results.zarr", mode="a", consolidated=False)
     with pytest.raises(pipeline.InputError, match="a variable of yours named error"):
         run("methods=auto")
-    shutil.move("out/results.zarr/error", "out/results.zarr/mine")
+    shutil.move("out/results.zarr/error", "out/mine.zarr")
     assert run("methods=auto").error.sel(estimator="auto").notnull().all()
 
 

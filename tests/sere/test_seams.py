@@ -170,15 +170,6 @@ class Halved(method.Method):
         got = estimators.SERE.rating(case, samples, seed, threads)
         return got._replace(result=dataclasses.replace(got.result, rate=got.result.rate / 2))
 
-    def seconds(self, work, samples, settings):
-        return 3600.0 + 0 * work.M
-
-    def papers_bytes(self, work, parts):
-        return 0
-
-    def general_bytes(self, work, serving, model):
-        return 0, 0
-
 METHODS["halved"] = Halved()
 
 import pipeline
@@ -201,5 +192,4 @@ def test_a_method_is_a_class_and_a_line(tmp_path):
         [sys.executable, "-c", A_METHOD], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    assert "core-hours      roughly 4.00" in done.stdout
     assert "halved does not apply to precoder=zf" in done.stdout
