@@ -178,6 +178,17 @@ def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield name, value
 
 
+def _opened_hdf5(file: Any) -> Any:
+    import h5py
+
+    try:
+        return h5py.File(file)
+    except BlockingIOError:
+        raise
+    except OSError:  # some clusters' disks refuse every lock
+        return h5py.File(file, locking=False)
+
+
 @contextmanager
 def _hdf5(stream: Any) -> Iterator[Arrays]:
     """MATLAB stores each matrix transposed, and a sparse one as a group of compressed columns."""
@@ -225,8 +236,7 @@ def _hdf5(stream: Any) -> Iterator[Arrays]:
         columns = parts.get("data", np.zeros(0)), parts.get("ir", np.zeros(0, int)), parts["jc"]
         return sparse.csc_array(columns, shapes[name])
 
-    # HDF5 locks a file that it opens by name, and some clusters' disks refuse that.
-    with stream.open("rb") if isinstance(stream, Path) else stream as data, h5py.File(data) as file:
+    with _opened_hdf5(stream) as file:
         items, shapes = dict(islice(everything(file), _MOST_NAMES)), {}
         for name, item in items.items():
             if isinstance(item, h5py.Dataset) and item.attrs.get("MATLAB_class") not in (

@@ -5,6 +5,8 @@ import fcntl
 import json
 import os
 import shutil
+import subprocess
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -16,7 +18,6 @@ import xarray as xr
 import zarr
 
 import pipeline
-import sere
 from pipeline._config import schema
 from pipeline._store import folder, lock
 from tests.support import (
@@ -232,21 +233,24 @@ def test_a_disk_without_flock_gets_the_lease(monkeypatch, code):
     assert not Path("out/.lease").exists()
 
 
-def test_hdf5_takes_no_lock_to_read_or_to_export(cli):
-    """Here a held lock stands for a disk that refuses all locks."""
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+@pytest.mark.parametrize("code", [errno.ENOLCK, 524])
+def test_hdf5_reads_and_exports_on_a_disk_that_refuses_locks(code):
+    source = f"#include <errno.h>\nint flock(int fd, int how) {{ errno = {code}; return -1; }}"
+    command = ["cc", "-shared", "-fPIC", "-x", "c", "-o", "refuse.so", "-"]
+    subprocess.run(command, input=source, text=True, check=True)
     with h5py.File("gains.h5", "w") as file:
         file["gains"] = np.full((3, 4), 1e-9)
     run()
-    with open("gains.h5") as read, open(".all.nc.partial", "w") as written:
-        for file in (read, written):
-            fcntl.flock(file, fcntl.LOCK_EX)
-        assert (
-            sere.Network.from_files(
-                gains="gains.h5", gains_axes="user,station", gains_unit="linear"
-            ).K
-            == 3
-        )
-        assert cli("export", "out", "all.nc").status == 0
+    script = (
+        "import sere; from pipeline._cli import main\n"
+        "said = {'gains_axes': 'user,station', 'gains_unit': 'linear'}\n"
+        "sere.Network.from_files(gains='gains.h5', **said)\n"
+        "raise SystemExit(main(['export', 'out', 'all.nc']))"
+    )
+    environment = os.environ | {"LD_PRELOAD": os.path.abspath("refuse.so")}
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+    assert xr.load_dataset("all.nc").rate.notnull().all()
 
 
 def test_a_key_that_a_store_lacks_counts_as_its_default(cli):
