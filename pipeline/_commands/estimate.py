@@ -1,5 +1,6 @@
 """`sere estimate`: one network, with no store and no cluster."""
 
+import re
 import warnings
 from argparse import ArgumentParser, Namespace
 from dataclasses import MISSING
@@ -12,7 +13,7 @@ import sere
 from pipeline._axes import METHOD, REALIZATION, axis_of
 from pipeline._config.compose import Request
 from pipeline._config.interpolation import concealed, escaped
-from pipeline._config.schema import AUTO, MODEL_KEYS, declared
+from pipeline._config.schema import AUTO, MODEL_KEYS, NOISE_KEYS, declared
 from pipeline._config.settings import model_of, model_on
 from pipeline._errors import InputError, RunError, as_input_error
 from pipeline._runs.files import write_files
@@ -62,7 +63,9 @@ def add_flags(command: ArgumentParser) -> None:
 
 
 def _for_a_flag(meaning: str) -> str:
-    return meaning.replace("`", "").replace('"', "").rstrip(".")
+    """Without what only Python can give."""
+    plain = re.sub(r"; a scalar, or one each| Or give a boolean.*", "", meaning)
+    return plain.replace("`", "").replace('"', "").rstrip(".")
 
 
 def _request(options: Namespace) -> Request:
@@ -82,6 +85,15 @@ def _request(options: Namespace) -> Request:
             "give --users FILE and --stations FILE, or --gains FILE, or --channels FILE, or "
             "overrides"
         )
+    if options.noise_w is not None:
+        if not 0 < options.noise_w < np.inf:
+            raise InputError(f"--noise-w must be positive, not {options.noise_w}")
+        if "noise_dbm" in flags or "bandwidth_hz" in flags:
+            raise InputError("give the noise by only one of --noise-w, --noise-dbm, --bandwidth-hz")
+        flags["noise_dbm"] = 10 * np.log10(options.noise_w) + 30
+    noise_keys = dict.fromkeys((*NOISE_KEYS, "sweep.snr_db"))
+    if flags.keys() & noise_keys:  # a flag also beats a file's other way to give the noise
+        flags = noise_keys | flags
     if options.pathloss:
         flags["pathloss._target_" if "." in options.pathloss else "pathloss"] = options.pathloss
     request = compose([flags, *options.arguments], options.config_dir)[0]
@@ -113,8 +125,6 @@ def _values(options: Namespace, request: Request, study: Study) -> Values:
     if options.setup not in range(count) and (count > 1 or options.setup is not None):
         raise InputError(f"give --setup from 0 to {count - 1}, or rate all setups with `sere run`")
     values[REALIZATION] = options.setup or 0
-    if options.noise_w is not None and "sweep.snr_db" not in given:
-        values["noise_w"] = options.noise_w
     return values
 
 
@@ -198,7 +208,7 @@ def main(options: Namespace) -> int:
     if not len(result.users):
         raise InputError("the central subnetwork has no users; set users=all")
     messages = dict.fromkeys([*study.ignored_keys, *(str(one.message) for one in caught)])
-    notes = study.notes(values.get("noise_w"))
+    notes = study.notes()
     summary = (
         "".join(f"{line}\n" for line in notes)
         + _summary(values, net, result)

@@ -43,9 +43,7 @@ def model_of(
     for name, kind in MODEL_SECTIONS.items():
         own = {key.partition(".")[2]: values[key] for key in values if key.startswith(f"{name}.")}
         keywords[name] = None if values[f"{name}.{fields(kind)[0].name}"] is None else kind(**own)
-    if "noise_w" in values:
-        keywords["noise_w"] = values["noise_w"]
-    elif values["snr_db"] is not None:
+    if values["snr_db"] is not None:
         if any(values[key] is not None for key in NOISE_KEYS):
             raise CombinationError(
                 "give the noise by only one of sweep.snr_db, noise_dbm and bandwidth_hz"

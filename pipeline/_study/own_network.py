@@ -135,7 +135,7 @@ class OwnNetworkStudy(Study):
     def has_positions(self) -> bool:
         return self.tried.have_positions
 
-    def notes(self, noise_w: float | None = None) -> list[str]:
+    def notes(self) -> list[str]:
         return list(self.tried.notes)
 
     @cached_property

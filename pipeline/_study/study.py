@@ -346,13 +346,10 @@ class Study:
         """Per station; None where the deployment has them already."""
         return None if self._has_read_antennas else values["network.antennas"]
 
-    def notes(self, noise_w: float | None = None) -> list[str]:
-        """What was read from files, and what is doubtful about the first network.
-
-        `noise_w` is by default the settings' own.
-        """
+    def notes(self) -> list[str]:
+        """What was read from files, and what is doubtful about the first network."""
         if self.config.schemes:
-            return list(dict.fromkeys(line for one in self.variants for line in one.notes(noise_w)))
+            return list(dict.fromkeys(line for one in self.variants for line in one.notes()))
         lines, first = list(self.deployment.notes if self.deployment else ()), {REALIZATION: 0}
         values = self.values(first | {dim: labels[0] for dim, labels in self.labels.items()})
         if not (
@@ -372,7 +369,7 @@ class Study:
             net = self.assemble(nodes, values, 0)
             doubts += preflight.range_doubts(net)
             if self.deployment:
-                noise_w = noise_w or min((one.noise for one in self.models if one), default=1.0)
+                noise_w = min((one.noise for one in self.models if one), default=1.0)
                 doubts += preflight.file_doubts(
                     replace(nodes, setups=self.deployment.setups), net, noise_w
                 )

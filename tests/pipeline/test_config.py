@@ -204,3 +204,12 @@ def test_kind_chooses_a_path_loss_unless_it_is_a_key_of_the_users_own(config):
     )
     Path("my.py").write_text("def law(distance_m, kind): return (1 + distance_m) ** -3")
     assert config("pathloss._target_=my.law", "pathloss.kind=city")["pathloss"]["kind"] == "city"
+
+
+@pytest.mark.parametrize("text", ["noise_dbm: -60", "sweep: {snr_db: 80}", "bandwidth_hz: 1.0e+9"])
+def test_the_flag_for_the_noise_beats_every_way_of_a_file(cli, text):
+    Path("noise.yaml").write_text(text)
+    keys = ["M=2", "K=8", "beta=2", "methods=sere", "--noise-w", "1e-11", "--overwrite"]
+    alone, with_the_file = cli("estimate", *keys), cli("estimate", "noise.yaml", *keys)
+    assert (alone.status, alone.out) == (0, with_the_file.out)
+    assert alone.out != cli("estimate", "noise.yaml", *keys[:4], "--overwrite").out
