@@ -123,10 +123,13 @@ def mark_left_out(axes: Axes, x: Any, y: Any, used: Any, total: int, colour: Any
     """Ring each mean that rests on fewer than all realizations, and say on how many."""
     for *point, count in zip(x, y, used, strict=True):
         if count < total and np.isfinite(point[1]):
-            labels: Any = axes.texts  # methods stand side by side, and one label serves them all
-            said = (text for text in labels if abs(text.xy[0] - point[0]) < 0.4)
             axes.plot(*point, "o", color=colour, markerfacecolor="none", markersize=7, mew=0.6)
-            if (share := f"{count}/{total}") not in [text.get_text() for text in said]:
+            labels: Any = axes.texts  # curves share one label at each x, with the fewest
+            near = [text for text in labels if abs(text.xy[0] - point[0]) < 0.4]
+            if all(count < int(text.get_text().split("/")[0]) for text in near):
+                for text in near:
+                    text.remove()
+                share = f"{count}/{total}"
                 axes.annotate(share, tuple(point), (5, 4), textcoords="offset points", fontsize=6)
 
 
