@@ -156,7 +156,6 @@ def keywords_of(function: OwnFunction, keys: Collection[str]) -> dict[str, Any]:
     _, by_name, keywords, takes_any = function.parameters
     given = {key.removeprefix(PREFIX) for key in keys if key.startswith(PREFIX)}
     others = given - set(by_name) if takes_any else set()
-    others |= given & {"context"} & set(by_name)  # as in releases that offered no context
     found = dict.fromkeys(sorted(others), inspect.Parameter.empty) | keywords
     return {PREFIX + name: default for name, default in found.items()}
 
