@@ -23,6 +23,7 @@ from pipeline._store.identity import METRIC, Identity, require_no_retired_axis
 from pipeline._store.merging import Merger, Part
 from pipeline._store.results import DamagedError, Results
 from pipeline._sweep.interrupts import interruptible
+from pipeline._sweep.rating import are_alike
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -113,12 +114,26 @@ def _require_one_origin(stores: list[Results]) -> None:
                 )
 
 
+def _require_the_same_witnesses(stores: list[Results]) -> None:
+    """Each shard has rated the sweep's first network, which shows what no digest does."""
+    first: dict[str, tuple[Results, float]] = {}
+    for results in stores:
+        for cell, value in results.attribute("witnesses").items():
+            other, known = first.setdefault(cell, (results, value))
+            if not are_alike(known, value):
+                raise InputError(
+                    f"{other.folder} and {results.folder} are from different versions of a "
+                    f"function, or of its weights: they differ in {cell}. Compute one of them anew"
+                )
+
+
 def _described(stores: list[Results]) -> dict[str, Any]:
     """The merged store vouches for no more than they do."""
     causes = (one.attribute("outdated_networks") for one in stores)
     return {
         "versions": stores[0].attribute("versions"),
         "functions": {k: v for one in stores for k, v in one.attribute("functions").items()},
+        "witnesses": {k: v for one in stores for k, v in one.attribute("witnesses").items()},
         "outdated_networks": next(filter(None, causes), None),
         "warnings": [text for one in stores for text in one.attribute("warnings")],
     }
@@ -139,6 +154,7 @@ def _checked_target(stores: list[Results], existing: Results | None, output: Fol
             raise InputError(f"these stores hold results of other physics:{lines}")
         target = target.joined(one, output)
     _require_one_origin(stores)
+    _require_the_same_witnesses(stores)
     return target if existing else target._replace(layout=replace(target.layout, chunks={}))
 
 

@@ -1,8 +1,9 @@
 """A whole run: check, lock, grow the store, compute what it lacks, and save the tables."""
 
 import logging
+import sys
 import warnings
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from time import monotonic
 from typing import TYPE_CHECKING, Any
 
@@ -25,7 +26,9 @@ from pipeline._sweep.driver import Driver, Summary
 from pipeline._sweep.executor import Executor
 from pipeline._sweep.gaps import Gaps
 from pipeline._sweep.interrupts import interruptible, uninterrupted
+from pipeline._sweep.raters import GuardedRater, Rater
 from pipeline._sweep.recheck import Changes, recheck
+from pipeline._sweep.witnesses import on_the_first_network
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -51,8 +54,10 @@ def run(
     """
     from pipeline._report.formats import save_tables
 
+    imported = set(sys.modules)
     study = prepare(compose(overrides, config_dir)[0])
-    summary = sweep(study, client)
+    has_state = any(imported & source.syntax.keys() for source in study.sources.values())
+    summary = sweep(study, client, has_state)
     folder = Folder(study.config.output)
     ds = open_results(folder.url)
     save_tables(folder, ds)
@@ -110,7 +115,17 @@ def _changes(study: Study, existing: Results | None, target: Identity) -> Change
     return recheck(study, results, target, has_work)
 
 
-def sweep(study: Study, client: Any = None) -> Summary:
+def _witnesses(study: Study, executor: Executor) -> dict[str, float]:
+    """What lets `merge` tell whether shards had the same functions."""
+    if not (study.sources and study.config.shard):
+        return {}
+    is_here = type(executor) is Executor and not study.config.cell_timeout_s
+    with closing(Rater(study) if is_here else GuardedRater(study)) as rater:
+        return on_the_first_network(study, rater)
+
+
+def sweep(study: Study, client: Any = None, has_state: bool = False) -> Summary:
+    """`has_state` if this program may have changed the modules of the user's functions."""
     start, folder, request = monotonic(), Folder(study.config.output), study.config
     first, notes = joined(study)[0], study.notes()  # before anything is locked or started
     for line in (*notes, *notes_of(first)):
@@ -130,6 +145,7 @@ def sweep(study: Study, client: Any = None) -> Summary:
             "config": for_the_store(request),
             "versions": versions(),
             "functions": changes.digests(study, existing),
+            "witnesses": _witnesses(study, executor),
             "outdated_networks": None,
             "warnings": [concealed(request, line) for line in doubts],
         }
@@ -148,7 +164,7 @@ def sweep(study: Study, client: Any = None) -> Summary:
         )
         if not total.cells:
             return Summary()
-        summary = Driver(study, writer, executor, total).run()
+        summary = Driver(study, writer, executor, total, has_state).run()
         saved.save_sources(writer.results, study.sources)  # with the files that its cells have read
     _log.info("Computed %s cells in %.1f s", f"{summary.cells:,}", monotonic() - start)
     return summary

@@ -95,6 +95,8 @@ def digest_of_file(path: str) -> str | None:
 
 @lru_cache(4096)  # a function may open a large file for every network
 def _digest_at(path: str, size: int, changed_ns: int) -> str:
+    if path.endswith(".py"):
+        return _syntax_of(decode_source(Path(path).read_bytes()))
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
@@ -104,8 +106,10 @@ _thread = threading.local()
 
 def _hear(event: str, arguments: tuple[Any, ...]) -> None:
     heard = getattr(_thread, "heard", None) if event == "open" else None
-    if heard is not None and not isinstance(arguments[0], int):
-        heard.add(os.path.abspath(os.fsdecode(arguments[0])))
+    if heard is not None:
+        path, _, flags = arguments
+        if not isinstance(path, int) and not flags & os.O_WRONLY:
+            heard.add(os.path.abspath(os.fsdecode(path)))
 
 
 @cache
@@ -116,20 +120,36 @@ def _listen() -> None:
 
 @contextmanager
 def reading() -> Iterator[Digests]:
-    """At the end it holds the user's files that were opened within, but not written there."""
+    """At the end it holds the user's modules that were imported within, and the files read there.
+
+    A file that was also written within is an output, or scratch.
+    """
     _listen()
     opened, start, heard = Digests(), time.time() - _CLOCK_LAG_SECONDS, set[str]()
     outer, _thread.heard = getattr(_thread, "heard", None), heard
+    modules = len(sys.modules)
     try:
         yield opened
     finally:
         _thread.heard = outer
+    paths = [str(spec.origin) for spec in _imported_since(modules).values()]
     for path in filter(_is_data, heard):
         with suppress(OSError):
-            is_written = start <= os.path.getmtime(path) <= time.time()
-            if not is_written and (digest := digest_of_file(path)):
-                # So that a project may move, with its files.
-                opened[path.removeprefix(os.path.join(os.getcwd(), ""))] = digest
+            if not start <= os.path.getmtime(path) <= time.time():
+                paths.append(path)
+    for path in paths:
+        if digest := digest_of_file(path):
+            opened[_portable(path)] = digest
+
+
+def _imported_since(count: int) -> dict[str, ModuleSpec]:
+    """The user's modules, after the first `count` of all."""
+    specs = {}
+    for name, module in list(sys.modules.items())[count:] if len(sys.modules) > count else ():
+        spec = getattr(module, "__dict__", {}).get("__spec__")
+        if spec and spec.has_location and not spec.origin.startswith(LIBRARIES):
+            specs[name] = spec
+    return specs
 
 
 def _is_data(path: str) -> bool:
@@ -137,6 +157,11 @@ def _is_data(path: str) -> bool:
         return False
     modules = list(sys.modules.values()) if path.endswith(".py") else []
     return not any(getattr(module, "__dict__", {}).get("__file__") == path for module in modules)
+
+
+def _portable(path: str) -> str:
+    """So that a project may move, with its files."""
+    return path.removeprefix(os.path.join(os.getcwd(), ""))
 
 
 class _Module(NamedTuple):
@@ -154,13 +179,14 @@ _modules: dict[str, _Module] = {}
 @contextmanager
 def importing() -> Iterator[None]:
     """Note what the modules that are imported within are made from."""
-    before = set(sys.modules)
+    count = len(sys.modules)
     with reading() as opened:
         yield
-    for name in sys.modules.keys() - before:
-        spec = getattr(sys.modules[name], "__dict__", {}).get("__spec__")
-        if spec and spec.has_location and not spec.origin.startswith(LIBRARIES):
-            _modules[name] = _Module(spec, _text_of(spec), opened)
+    specs = _imported_since(count)
+    for spec in specs.values():
+        opened.pop(_portable(str(spec.origin)), None)
+    for name, spec in specs.items():
+        _modules[name] = _Module(spec, _text_of(spec), opened)
 
 
 def _text_of(spec: ModuleSpec) -> str:
@@ -180,7 +206,9 @@ def _module(name: str, package: str) -> _Module | None:
         is_library = not place or not os.path.isabs(place) or (place + os.sep).startswith(LIBRARIES)
         if (not is_library or top == package) and (spec := find_spec(name)):
             if name not in sys.modules:  # a function imports it when it is called
-                return _Module(spec, _text_of(spec), {})
+                text = _text_of(spec)
+                files = {_portable(str(spec.origin)): _syntax_of(text)} if text else {}
+                return _Module(spec, text, files)
             if name not in _modules or _modules[name].spec is not spec:  # as after a reload
                 _modules[name] = _Module(spec, _text_of(spec), None)
             return _modules[name]

@@ -13,7 +13,7 @@ from pipeline._config.interpolation import escaped
 from pipeline._config.schema import Config
 from pipeline._errors import InputError
 from pipeline._runs.files import replace_file, write_files
-from pipeline._sources import Source
+from pipeline._sources import Source, digest_of_file
 from pipeline._store.folder import Folder
 from pipeline._store.results import Results
 from pipeline._store.upgrade import config_in_todays_keys
@@ -37,7 +37,12 @@ def save(folder: Folder, config: Config) -> None:
 def save_sources(results: Results, sources: dict[str, Source]) -> None:
     """So that a reviewer can run the sweep again."""
     texts = {name: text for source in sources.values() for name, text in source.texts.items()}
-    _write_sources(results, {f"{_SOURCE}/{name}": text for name, text in texts.items()})
+    files: dict[str, str | bytes] = {f"{_SOURCE}/{name}": text for name, text in texts.items()}
+    for path, entry in results.journal.opened.items():  # as by importlib.import_module
+        is_a_module = path.endswith(".py") and not Path(path).is_absolute()
+        if is_a_module and digest_of_file(path) == entry["digest"]:
+            files.setdefault(f"{_SOURCE}/{path}", Path(path).read_bytes())
+    _write_sources(results, files)
 
 
 def copy_sources(stores: list[Results], merged: Results) -> None:

@@ -210,6 +210,7 @@ def in_todays_keys(attrs: dict[Any, Any]) -> dict[Any, Any]:
         "physics": json.dumps(physics),
         "config": json.dumps(config_in_todays_keys(json.loads(attrs["config"]), attrs)),
         "functions": json.dumps(dict.fromkeys(names)),
+        "witnesses": "{}",
         "warnings": attrs.get("warnings", "[]"),
         "outdated_networks": json.dumps(_why_networks_differ(attrs)),
     }

@@ -3,8 +3,9 @@
 All arrays have their dimensions in the store's order, and their places in the request's.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from pipeline._store.staging import Packed, Packer
 from pipeline._study.study import Setups, Study
 from pipeline._types import Array
 from sere._internal import METHODS
+
+if TYPE_CHECKING:
+    from pipeline._sweep.witnesses import Witness
 
 Box = dict[str, range]
 """Places in the request's labels, along each dimension of a cell."""
@@ -142,8 +146,7 @@ class Outcome(NamedTuple):
     """The mean rate in each of the block's samples; NaN where none was drawn."""
     rows: dict[str, Packed]
     seconds: float
-    random_functions: tuple[str, ...] = ()
-    """Those of the cells whose rates differed when they were repeated."""
+    witnesses: Sequence["Witness"] = ()
     opened: Opened = ()
 
     @classmethod

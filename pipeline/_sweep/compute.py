@@ -21,6 +21,7 @@ from pipeline._sweep.blocks import (
 from pipeline._sweep.raters import GuardedRater, Rater
 from pipeline._sweep.rating import Cell, Job, Rated, Ratings, Stopped, are_alike
 from pipeline._sweep.revisits import Stored
+from pipeline._sweep.witnesses import repeated
 from pipeline._types import Array
 from sere._internal import METHODS, single_threaded_blas
 
@@ -40,33 +41,19 @@ def compute(assignment: Assignment, task: Task) -> Outcome | None:
     study = study.variant(task.block.box).with_setups(task.setups, span.start)
     rater.use(study)
     start, results = rater.clock(), BlockResults(study, task.block)
-    repeats, random, opened = task.repeats, tuple[str, ...](), dict[tuple[str, str], Point | None]()
+    repeats, witnesses = task.repeats, []
+    opened: dict[tuple[str, str], Point | None] = {}
     with single_threaded_blas():
         for network, job in results.jobs(task):
             results.enter(network, ratings := rater.rate(job))
             for path, digest, point in ratings.opened:
                 opened.setdefault((path, digest), point)
             if repeats:
-                repeats, random = False, _random_functions(study, job, ratings, rater)
+                repeats, witnesses = False, repeated(study, job, ratings, rater)
     rows = {path: packer.pack(path, *one, span, task.stages) for path, one in results.rows.items()}
     files = tuple((*file, point) for file, point in opened.items())
     seconds = rater.clock() - start
-    return Outcome(results.cells, results.reasons, results.samples, rows, seconds, random, files)
-
-
-def _random_functions(study: Study, job: Job, first: Ratings, rater: Rater) -> tuple[str, ...]:
-    """Rates again the quickest cell of each combination of the user's functions."""
-    rated = (one for one in first.cells if isinstance(one, Rated))
-    quickest: dict[str, Rated] = {}
-    for one in sorted(rated, key=lambda one: one.seconds):
-        values = study.values(job.network | study.settings[one.cell.setting])
-        quickest.setdefault(" or ".join(study.own_functions_at(values)), one)
-    found = []
-    for names, one in quickest.items():
-        for second in rater.rate(job.alone(one.cell)).cells if names else ():
-            if isinstance(second, Rated) and not second.is_like(one):
-                found.append(names)
-    return tuple(found)
+    return Outcome(results.cells, results.reasons, results.samples, rows, seconds, witnesses, files)
 
 
 class BlockResults:

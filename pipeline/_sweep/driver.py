@@ -20,6 +20,7 @@ from pipeline._sweep.executor import TASKS_PER_THREAD, Executor, Lost
 from pipeline._sweep.gaps import Backlog, Gaps
 from pipeline._sweep.interrupts import uninterrupted
 from pipeline._sweep.ledger import Ledger
+from pipeline._sweep.witnesses import require_the_same_here
 from sere._internal import Bar
 
 _log = logging.getLogger("pipeline")
@@ -40,7 +41,10 @@ class Summary:
 
 
 class Driver:
-    def __init__(self, study: Study, writer: Writer, executor: Executor, total: Backlog) -> None:
+    def __init__(
+        self, study: Study, writer: Writer, executor: Executor, total: Backlog, has_state: bool
+    ) -> None:
+        self._has_state = has_state
         self._writer, self._executor, self._total = writer, executor, total
         self._study, results = study, writer.results
         worker_bytes = executor.worker_bytes()
@@ -146,10 +150,18 @@ class Driver:
         elif not self._has_arrived(outcome):
             self._again.append(block)
             return
+        if self._has_state and (task.is_guarded or type(self._executor) is not Executor):
+            self._compare_with_this_program(task, block, outcome)
         self._again.extend(self._ledger.record(block, outcome))
         self._batcher.observe(block, outcome.seconds)
         self._summary.compute_seconds += outcome.seconds
         self._work += block.seconds
+
+    def _compare_with_this_program(self, task: Task, block: Block, outcome: Outcome) -> None:
+        first = block.box[REALIZATION].start
+        for witness in outcome.witnesses:
+            study = self._study.variant(block.box).with_setups(task.setups, first)
+            require_the_same_here(study, witness)
 
     def _has_arrived(self, outcome: Outcome) -> bool:
         staged = [file for packed in outcome.rows.values() for file in packed.staged()]

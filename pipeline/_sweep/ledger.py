@@ -114,8 +114,9 @@ class Ledger:
             self._record_stops(block, outcome, cells)
         self._record_rows(outcome, places, measured)
         self._writer.set_cells(places, cells, block.cells())
-        for names in outcome.random_functions:
-            self._warn(RANDOM_BY_ITSELF.format(names))
+        for witness in outcome.witnesses:
+            if not witness.is_reproducible:
+                self._warn(RANDOM_BY_ITSELF.format(witness.functions))
         return self._left_of(block, kept, cells) if kept.any() else []
 
     def _left_of(self, block: Block, kept: Array, cells: Columns) -> list[Block]:
@@ -134,7 +135,7 @@ class Ledger:
                 new[name] = {"digest": digest, "network": network}
             elif entry["digest"] != digest:
                 raise InputError(
-                    f"{name}, which a function of yours reads, has changed during the run, or "
+                    f"{name}, which a function of yours uses, has changed during the run, or "
                     "differs between machines. No result of the other version is saved; restore "
                     "the file, or choose another output="
                 )

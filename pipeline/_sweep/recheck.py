@@ -107,9 +107,8 @@ def recheck(study: Study, results: Results, target: Identity, has_work: bool) ->
         what = f"SERE ({changes.release})" if changes.release else None
         what = what or [*changes.functions, *changes.files][0]
         _log.info("%s is from another version of %s; rating some cells again", results.folder, what)
-    # A child imports the functions as workers do, and not as this program did a while ago.
-    is_fresh = not is_unsure or study.config.cluster.kind == "serial"
-    kind = Rater if is_fresh and not study.config.cell_timeout_s else GuardedRater
+    # This program may still hold the earlier version of a file, as in a cache.
+    kind = GuardedRater if changes.files or study.config.cell_timeout_s else Rater
     with closing(kind(study)) as rater:
         check = _Check(study, results, target, changes, rater)
         glance = _FURTHER_SECONDS if is_unsure else _QUICK_SECONDS
@@ -117,9 +116,9 @@ def recheck(study: Study, results: Results, target: Identity, has_work: bool) ->
         check.each(check.cells_that_read(changes.files), math.inf)
         if changes or is_unsure:
             check.each(check.one_of_each_setting(), math.inf)
-            check.each(check.cells(), _FURTHER_SECONDS if changes else _QUICK_SECONDS)
         else:
             check.each(check.one_of_each_setting(), _QUICK_SECONDS, at_least_one=has_work)
+        check.each(check.cells(), _FURTHER_SECONDS if changes else _QUICK_SECONDS)
     return changes
 
 

@@ -5,8 +5,10 @@ import json
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import xarray as xr
@@ -211,3 +213,95 @@ def test_a_reviewer_can_run_the_sweep_again_from_its_folder(edit, monkeypatch):
     command = [sys.executable, "-m", "pipeline", "run", "..", "output=../../again"]
     subprocess.run(command, cwd="out/source", check=True)
     xr.testing.assert_equal(pipeline.open_results("again").rate, before.rate)
+
+
+STATEFUL = """
+import importlib, logging
+from functools import cache
+import h5py
+import numpy as np
+
+logging.getLogger(__name__).addHandler(logging.FileHandler("my.log"))
+SHARE = 1.0
+
+@cache
+def weights():
+    return np.load("weights.npy")
+
+def cached(moments):
+    return weights() * moments.power_w
+
+def shared(moments):
+    logging.getLogger(__name__).error("called")
+    return SHARE * moments.power_w
+
+def from_hdf5(moments):
+    with h5py.File("weights.h5") as file:
+        return file["share"][()] * moments.power_w
+
+def by_name(moments, context):
+    return moments.power_w * (importlib.import_module("late").SHARE if context.realization else 1)
+
+def meddling(moments, context):
+    if context.realization == 1:
+        open("lazy.py", "w").write("SHARE = 0.001")
+    if context.realization < 2:
+        return moments.power_w
+    import lazy
+    return lazy.SHARE * moments.power_w
+"""
+
+
+@pytest.fixture
+def stateful(monkeypatch):
+    Path("stateful.py").write_text(STATEFUL)
+    monkeypatch.syspath_prepend(Path.cwd())
+    yield
+    for name in ("stateful", "late", "lazy"):
+        sys.modules.pop(name, None)
+
+
+@pytest.mark.usefixtures("stateful")
+class TestWhatNoSourceShows:
+    def test_weights_in_a_cache(self):
+        np.save("weights.npy", 1.0)
+        run(*UPLINK, "allocation=stateful.cached")
+        np.save("weights.npy", 1e-3)
+        request = [*SMALL, *UPLINK, "allocation=stateful.cached", "sweep.realizations=8"]
+        refused(*request, match="weights.npy has changed")
+
+    def test_a_value_that_the_program_set_on_the_module(self):
+        __import__("stateful").SHARE = 1e-3
+        with pytest.raises(pipeline.InputError, match="other numbers on a worker"):
+            run(*UPLINK, "allocation=stateful.shared", "cluster=local", "cluster.workers=1")
+        assert done_cells() == 0
+
+    def test_shards_with_weights_that_hdf5_reads(self):
+        for shard, share in enumerate([1.0, 1.0, 1e-3], 1):
+            with h5py.File("weights.h5", "w") as file:
+                file["share"] = share
+            keys = f"shard={shard}/3", f"output=s{shard}", "sweep.realizations=3"
+            run(*UPLINK, "allocation=stateful.from_hdf5", *keys)
+        pipeline.merge(["s1", "s2"], "both")
+        with pytest.raises(pipeline.InputError, match="differ in the rate of stateful.from_hdf5"):
+            pipeline.merge(["s3"], "both")
+
+    def test_a_log_keeps_no_shards_apart(self):
+        for shard in (1, 2):
+            run(*UPLINK, "allocation=stateful.shared", f"shard={shard}/2", f"output=s{shard}")
+            del sys.modules["stateful"]
+            time.sleep(0.05)
+        assert pipeline.merge(["s1", "s2"], "both").rate.notnull().all()
+
+    def test_a_module_that_is_imported_by_name(self):
+        Path("late.py").write_text("SHARE = 1.0")
+        run(*UPLINK, "allocation=stateful.by_name")
+        assert Path("out/source/late.py").read_text() == "SHARE = 1.0"
+        Path("late.py").write_text("SHARE = 0.001")
+        refused(*SMALL, *UPLINK, "allocation=stateful.by_name", match="late.py has changed")
+
+    def test_a_module_that_is_edited_before_its_first_import(self):
+        Path("lazy.py").write_text("SHARE = 1.0")
+        with pytest.raises(pipeline.InputError, match="lazy.py, which .* changed during the run"):
+            run(*UPLINK, "allocation=stateful.meddling", "sweep.realizations=4")
+        assert (pipeline.open_results("out").status.sel(realization=[2, 3]) == 0).all()
