@@ -11,7 +11,7 @@ from sere._files.matrices import ROWS, UNITS
 from sere._files.named_positions import checked_position_columns
 from sere._files.selection import checked_near, checked_where
 from sere._files.stacks import checked_setups_axis
-from sere._model.keywords import Check, whole
+from sere._keywords import Check, whole
 from sere._model.precoders import PRECODERS
 from sere._nodes.clustering import NAMES, clustering_name
 from sere._nodes.drops import LAYOUTS

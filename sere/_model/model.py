@@ -19,10 +19,10 @@ from numpy.typing import ArrayLike
 
 from sere import _checks
 from sere._errors import CombinationError, IgnoredKeywordWarning, warn
+from sere._keywords import amounts, check_fields, keyword, number, one_of
 from sere._model import lsfd as lsfd_rules
 from sere._model import power, precoders
 from sere._model import serving as serving_rules
-from sere._model.keywords import amounts, check_fields, keyword, number, one_of
 from sere._model.pilots import Pilots
 from sere._model.support import THE_PAPERS_MODEL, Features, features_of_keywords
 from sere._network import USUAL_NOISE_W

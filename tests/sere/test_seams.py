@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 
 import sere
 from sere._internal import METHODS, Case, CombinationError, Model
+from sere._keywords import keyword, number
 from sere._model import channel_estimation
-from sere._model.keywords import keyword, number
 from sere._monte_carlo import estimates_first, sampling
 from sere._monte_carlo.general import by_station, sampler
 from sere._network import with_fading
