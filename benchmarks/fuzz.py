@@ -15,7 +15,7 @@ import sere
 CASES = Path(__file__).parents[1] / "tests/data/cases"
 _SLOW_SECONDS = 5
 _SITES = ("degrees_as_xy", "feet", "grid_suffix", "mercator_named_lonlat", "spanish", "users")
-_UNITS = ("db", "db", "db_over_noise", "linear", "loss_db", "snr")
+_UNITS = ("db", "db", "db_over_noise", "linear", "loss_db", "snr", "amplitude")
 _GAIN_KEYS = (
     {},
     {},
@@ -24,6 +24,8 @@ _GAIN_KEYS = (
     {"gains_columns": "2-3"},
     {"gains_columns": "AP*"},
     {"gains_axes": "station,user"},
+    {"gains_axes": "setup,station,user", "setup": 0},
+    {"gains_axes": None},
 )
 _WORDS = [
     b",",
@@ -110,7 +112,8 @@ def fuzz(count: int, folder: Path, seed: int = 0) -> Counter[str]:
                 warnings.simplefilter("ignore", sere.FileWarning)
                 if path.parent.name != "sites" and path.stem not in _SITES:
                     unit, keys = chance.choice(_UNITS), chance.choice(_GAIN_KEYS)
-                    sere.Network.from_files(None, None, gains=file, gains_unit=unit, **keys)
+                    keys = {"gains_axes": "user,station"} | keys
+                    sere.Network.from_files(gains=file, gains_unit=unit, **keys)
                 elif path.stem == "grid_suffix":
                     sere.Network.from_files(
                         file, file, 1, position_columns="X_ITM,Y_ITM", **chance.choice(choices)

@@ -8,8 +8,9 @@ from sere._batch.kernels import Kernels
 from sere._doubts import CODES, TOLERANCE_UNMET, Doubt
 from sere._errors import CELL_FAULTS, CombinationError
 from sere._files.channels import reopened
+from sere._files.keywords import Files
 from sere._files.reading import read_deployment
-from sere._files.sources import read_text
+from sere._files.sources import text_of
 from sere._methods import METHODS
 from sere._methods.case import Case
 from sere._methods.method import Rating
@@ -48,6 +49,7 @@ __all__ = [
     "CombinationError",
     "Deployment",
     "Doubt",
+    "Files",
     "Kernels",
     "Model",
     "OwnFunction",
@@ -69,8 +71,8 @@ __all__ = [
     "place",
     "preflight",
     "read_deployment",
-    "read_text",
     "reopened",
     "single_threaded_blas",
     "sources",
+    "text_of",
 ]

@@ -1,9 +1,11 @@
-"""How a keyword of the model is declared and checked."""
+"""How a keyword of the model, or of the user's files, is declared and checked."""
 
+import inspect
+import textwrap
 from collections.abc import Callable
 from dataclasses import field, fields
 from functools import cache, partial
-from typing import Any
+from typing import Any, TypeVar
 
 from sere import _checks
 from sere._own import choice_or_function_name
@@ -13,6 +15,7 @@ Check = Callable[[str, Any], Any]
 
 WhyIgnored = Callable[[Any], str | None]
 """Takes a model. Says why a keyword then changes no rate, or gives None if it does."""
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def keyword(
@@ -22,12 +25,13 @@ def keyword(
     config: Check | type | bool = False,
     ignored: WhyIgnored | None = None,
     in_config: Any = None,
-    flag: str = "",
+    flag: str | None = None,
 ) -> Any:
     """`config` makes it a config key: checked as it is, by a check of its own, or as a section.
 
     A section's `ignored` holds for all its keys but the first, which switches it on. `in_config`
-    is the default as a config spells it, where that differs. `flag` is for `sere estimate`.
+    is the default as a config spells it, where that differs. `flag` gives it a flag of
+    `sere estimate`, with that word for its value.
     """
     config = check if config is True else config
     metadata = {"meaning": meaning, "check": check, "config": config, "ignored": ignored}
@@ -63,3 +67,19 @@ def check_fields(description: Any, prefix: str = "") -> None:
     values = vars(description)
     for one in [one for one in _fields(type(description)) if values[one.name] is not one.default]:
         values[one.name] = one.metadata["check"](prefix + one.name, values[one.name])
+
+
+def spelled_out(function: _Function, description: Any, heading: str) -> _Function:
+    """With a dataclass's fields in place of its `**keywords`, for `help` and notebooks."""
+    signature, kind = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+    *own, _ = signature.parameters.values()
+    keys = [one for one in fields(description) if one.name not in signature.parameters]
+    added = [inspect.Parameter(k.name, kind, default=k.default, annotation=k.type) for k in keys]
+    function.__signature__ = signature.replace(parameters=[*own, *added])  # type: ignore[attr-defined]
+    lines = (
+        textwrap.fill(f"{k.name}: {k.metadata['meaning']}", 92, subsequent_indent="    ")
+        for k in keys
+    )
+    listed = textwrap.indent("\n".join(lines), "    ")
+    function.__doc__ = f"{inspect.getdoc(function)}\n\n{heading}:\n{listed}"
+    return _checks.names_the_right_keyword(function)

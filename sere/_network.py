@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from typing import Any, TypeAlias, TypeVar
 from weakref import WeakKeyDictionary
@@ -15,6 +15,8 @@ from numpy.typing import ArrayLike
 
 from sere import _checks
 from sere._errors import AccuracyWarning, FileWarning, warn
+from sere._files.keywords import Files
+from sere._keywords import spelled_out
 from sere._nodes.clustering import (
     CLUSTERINGS,
     SEARCH,
@@ -33,7 +35,7 @@ from sere._nodes.deployment import (
 )
 from sere._nodes.drops import drop_in_square, place
 from sere._nodes.links import Correlated, Propagation, links_of
-from sere._nodes.realism import doubts_about, doubts_about_channels
+from sere._nodes.realism import doubts_about, doubts_about_the_noise, some_gains, typical_db
 from sere._nodes.subnetworks import Subnetworks, checked_count, nearest_centroid
 from sere._own import imported
 from sere._propagation.correlation import Correlation, LocalScattering, shape_of
@@ -301,7 +303,7 @@ class Network:
         return _without_positions(nodes, M, seed, labels, Propagation(), clustering)
 
     @classmethod
-    @_checks.names_the_right_keyword
+    @partial(spelled_out, description=Files, heading="The files")
     def from_files(
         cls,
         users: str | PathLike[str] | None = None,
@@ -310,110 +312,39 @@ class Network:
         seed: int = 0,
         *,
         K: int | None = None,
-        antennas: ArrayLike | None = None,
-        gains: str | PathLike[str] | None = None,
-        gains_unit: str | None = None,
-        gains_variable: str | None = None,
-        gains_axes: str | Sequence[str] | None = None,
-        gains_rows: str | None = None,
-        gains_columns: str | Iterable[str | int] | None = None,
-        gains_missing: float | str | None = None,
         setup: int | None = None,
-        setups_axis: int | str | None = None,
-        position_columns: str | Iterable[str] | None = None,
-        users_variable: str | None = None,
-        stations_variable: str | None = None,
-        near: tuple[float, float, float] | None = None,
-        where: Mapping[str, Any] | None = None,
-        crs: str | int | None = None,
-        merge_sites: bool = False,
         pathloss: PathLoss | None = None,
         shadowing_db: float | None = None,
         wrap_m: float | None = None,
         clustering: Clustering = "kmeans",
         correlation: Correlated | str | PathLike[str] = None,
-        correlation_variable: str | None = None,
-        correlation_axes: str | Sequence[str] | None = None,
-        heights: bool | str = False,
-        channels: str | PathLike[str] | None = None,
-        channels_variable: str | None = None,
-        channels_axes: str | Sequence[str] | None = None,
         shadowing_distance_m: float | None = None,
         rician: Rician | None = None,
         shadowing_station_share: float | None = None,
+        **files: Any,
     ) -> Network:
         """A network from tables of users and stations, and optionally of gains or channels.
 
-        Tables hold x and y in metres, or latitude and longitude, and may have the columns
-        `antennas` and `subnetwork`. docs/deployments.md describes the formats.
+        docs/deployments.md describes the formats, and `from_positions` the channel's keywords.
+        The network's `notes` say what was read.
 
         Args:
+            users, stations: tables with x and y in metres, or latitude and longitude. They may
+                have heights, names, and the columns `antennas` and `subnetwork`.
             M: how many subnetworks to make; by default those of a `subnetwork` column, or one.
-            K: with `users=None`, drop that many uniformly over the stations' convex hull.
-            antennas: per station, in place of the table's column; 1 if there is neither.
-            gains: a (user, station) matrix in place of path loss: .npy, .npz, .csv, .mat or .h5.
-            gains_unit: required with `gains`. "linear", "db", "loss_db", "db_over_noise" (for 1 mW
-                sent), or "snr" (linear, over the noise for 1 W sent).
-            gains_axes: the file's axes in order, such as "setup,station,user". A name that is
-                given twice is flattened. Axes of length 1 may be left out.
-            gains_rows: "stations" if the matrix has a row for each of those.
-            gains_columns: which of its columns are gains: headings, a pattern such as "AP*", or
-                numbers from 1, such as "2-9".
-            gains_missing: the value that means no path, such as 100 or NaN.
+            K: draw so many of the files' users, by the seed. If the files have none, drop so many
+                uniformly over the stations' convex hull.
             setup: which setup of a stack of gains or channels, from 0.
-            setups_axis: the stack's axis that counts them: 0 (the default), 1, 2, or "last".
-            position_columns: the headings of x and y, or of longitude and latitude.
-            gains_variable, users_variable, stations_variable: which array, of several in a file.
-            near: keep the rows within (latitude, longitude, radius in metres).
-            where: keep the rows with these values, by column, in each table that has the column.
-            crs: of x and y, such as "EPSG:2272", if they are not metres on the ground.
-            merge_sites: make one station of the rows at one position, with all their antennas.
-            correlation: as for `from_positions`, or a file of matrices: .npy, .npz, .mat or .h5.
-                A file's matrices may have any scale.
-            correlation_variable, correlation_axes: as for gains; by default the axes are
-                "user,station,antenna,antenna".
-            heights: use the tables' column z, height or altitude, or their third coordinate, as
-                `from_positions` does. Or give that column's heading.
-            channels: complex amplitudes in place of gains and fading, as for `from_channels`:
-                .npy, .npz, .mat or .h5.
-            channels_variable, channels_axes: as for gains. The axes are required, and are among
-                setup, sample, user, station and antenna. Without "station" all antennas are one
-                station's, unless `antennas` shares them out.
+            correlation: as for `from_positions`, or a file of matrices.
 
         Warns:
-            FileWarning: the network has gains or an extent that no real one has.
+            FileWarning: the network has gains, heights or an extent that no real one has.
         """
         from sere._files.reading import read_deployment
 
         file = correlation if isinstance(correlation, str | PathLike) else None
         fading = None if isinstance(correlation, str | PathLike) else correlation
-        deployment = read_deployment(
-            users,
-            stations,
-            antennas=antennas,
-            gains=gains,
-            gains_unit=gains_unit,
-            gains_variable=gains_variable,
-            gains_rows=gains_rows,
-            gains_columns=gains_columns,
-            gains_missing=gains_missing,
-            setups_axis=setups_axis,
-            position_columns=position_columns,
-            users_variable=users_variable,
-            stations_variable=stations_variable,
-            near=near,
-            where=where,
-            crs=crs,
-            merge_sites=merge_sites,
-            correlation=file,
-            gains_axes=gains_axes,
-            correlation_variable=correlation_variable,
-            correlation_axes=correlation_axes,
-            heights=heights,
-            channels=channels,
-            channels_variable=channels_variable,
-            channels_axes=channels_axes,
-        )
+        deployment = read_deployment(Files(users, stations, correlation=file, **files))
         deployment = _with_users(one_setup(deployment, setup), K, seed)
         M = _fitting_count(deployment, M, clustering)
         model = Propagation(
@@ -426,6 +357,7 @@ class Network:
             shadowing_station_share,
         )
         net = _warned(assemble(deployment, M, seed, model, clustering))
+        net.notes += (note_of_gains(net),)
         for doubt in file_doubts(deployment, net, USUAL_NOISE_W):
             warn(doubt, FileWarning)
         return net
@@ -616,10 +548,20 @@ def file_doubts(files: Deployment, net: Network, noise_w: float) -> list[str]:
     return doubts_about(files, parts_of(net)[0], noise_w)
 
 
-def channel_doubts(net: Network, noise_w: float) -> list[str]:
-    """Of the user's own channels."""
-    fading = fading_of(net)
-    return doubts_about_channels(fading.gains, noise_w) if isinstance(fading, OwnChannels) else []
+def noise_doubts(net: Network, noise_w: float) -> list[str]:
+    """How the noise does not suit the user's own files or channels."""
+    has_own_channels = isinstance(fading_of(net), OwnChannels)
+    if not (has_own_channels or net.notes):
+        return []
+    return doubts_about_the_noise(_typical_db(net), noise_w, has_own_channels)
+
+
+def note_of_gains(net: Network) -> str:
+    return f"a typical user's strongest gain is {_typical_db(net):.0f} dB"
+
+
+def _typical_db(net: Network) -> float:
+    return typical_db(some_gains(parts_of(net)[0], net.K, len(net.antennas)))
 
 
 def _either(**two_names: Any) -> Any:
@@ -671,8 +613,6 @@ def _with_users(files: Deployment, K: int | None, seed: int) -> Deployment:
     if K is None:
         return files
     K = _checks.whole("K", K, 1, _checks.MAX_USERS)
-    if files.K not in (None, K):
-        raise ValueError(f"K={K}, but the files have {files.K:,} users; leave K out")
     return place(files, K, _checks.seed(seed), None, 0, 0)
 
 

@@ -30,30 +30,35 @@ _ARGPARSE_OPTIONS: dict[str, dict[str, Any]] = {
     "network.merge_sites": {"action": "store_const", "const": True},
 }
 _DEFAULTS = {"methods": [AUTO], "users": "all", "output": "outputs/estimate"}
+_TABLES = ("users", "stations", "position", "crs", "heights", "near", "where", "merge_sites")
+_GROUPS = {
+    "tables of users and stations": tuple(f"network.{start}" for start in _TABLES),
+    "a file of gains": ("network.gains",),
+    "a file of correlation matrices": ("network.correlation",),
+    "a file of channels": ("network.channels", "network.user_antenna"),
+    "the network": ("network.", "sweep.M", "sweep.K", "clustering"),
+    "the model": (*MODEL_KEYS, "sweep.precoder"),
+    "the estimate": ("",),
+}
+"""Of the help, with how their keys start. A key joins the first that fits."""
 
 
 def add_flags(command: ArgumentParser) -> None:
     """Those of config keys are declared with their keys."""
-    network, model, rest = (
-        command.add_argument_group(title) for title in ("the network", "the model", "the estimate")
-    )
+    groups = {title: command.add_argument_group(title) for title in _GROUPS}
     for name, (key, default) in _FLAGS.items():
         default, words = _DEFAULTS.get(name, default), key.flag.split()
         default = default[0] if isinstance(default, list) else default
         is_shown = name != "sweep.K" and default is not False and default not in (None, MISSING)
-        is_of_the_network = name.startswith("network.") or name in (
-            "sweep.M",
-            "sweep.K",
-            "clustering",
-        )
-        is_of_the_model = name.partition(".")[0] in MODEL_KEYS or name == "sweep.precoder"
-        (network if is_of_the_network else model if is_of_the_model else rest).add_argument(
+        title = next(title for title, starts in _GROUPS.items() if name.startswith(starts))
+        groups[title].add_argument(
             *(word for word in words if word.startswith("-")),
             dest=name,
             metavar=words[-1],
             help=_for_a_flag(key.meaning) + f" ({default})" * is_shown,
             **_ARGPARSE_OPTIONS.get(name, {}),
         )
+    network, model, rest = (groups[f"the {what}"] for what in ("network", "model", "estimate"))
     laws = f"{', '.join(CHOICES['pathloss'])} or module.function (log_distance)"
     network.add_argument("--pathloss", metavar="MODEL", help=laws)
     network.add_argument("--setup", type=int, metavar="I", help="which of a file's setups, from 0")

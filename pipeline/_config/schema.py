@@ -26,6 +26,7 @@ from sere._internal import (
     CHOICES,
     LEAST_RTOL,
     METHODS,
+    Files,
     Model,
     OwnFunction,
     Tolerance,
@@ -47,29 +48,7 @@ NOISE_KEYS = ("noise_dbm", "bandwidth_hz")
 """Each sets the noise in place of `sweep.snr_db`, whose label is then null."""
 USUAL_SNR_DB = 120.0
 """The label of the usual noise, where every subnetwork sends the usual 1 W."""
-FILE_KEYS = (
-    *PATH_KEYS,
-    "antennas",
-    "gains_unit",
-    "gains_variable",
-    "gains_axes",
-    "gains_rows",
-    "gains_columns",
-    "gains_missing",
-    "setups_axis",
-    "position_columns",
-    "users_variable",
-    "stations_variable",
-    "near",
-    "where",
-    "crs",
-    "merge_sites",
-    "correlation_variable",
-    "correlation_axes",
-    "heights",
-    "channels_variable",
-    "channels_axes",
-)
+FILE_KEYS = tuple(one.name for one in fields(Files))
 """The keys of `network=sites` that decide what is read."""
 SEARCH_KEYS = ("search.max_users", "search.objective", "search.snr_db")
 OPTIONAL_SECTIONS = ("optimize.", "search.")
@@ -113,7 +92,6 @@ _stations = optional(whole(1, checks.MAX_ANTENNAS))
 _users = optional(whole(1, checks.MAX_USERS))
 _degrees = optional(number(0, 360))
 _objective = choice("objective", CHOICES["objective"])
-_WHICH_ARRAY = "which array of that file, if it has several"
 _OBJECTIVES = "proportional_fair or mean_rate"
 _Line = Annotated[str, BeforeValidator(values.text)]
 Dashboard = Annotated[
@@ -131,18 +109,29 @@ def _count(most: int) -> values.Reader:
     return lambda value: 0 if type(value) is int and not value else whole(1, most)(value)
 
 
-def _of_files(argument: str, meaning: str, word: str, read: values.Reader | None = None) -> Key:
-    """An argument of `Network.from_files`, which has a flag of its name."""
-    flag = f"--{argument.replace('_', '-')} {word}"
-    return Key(optional(read or checked(argument)), meaning, flag)
-
-
-def _named(argument: str, meaning: str, word: str = "NAME") -> Key:
-    return _of_files(argument, meaning, word, values.text)
-
-
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+def _keys_of(description: Any, flag_of_the_first: str = "") -> dict[str, Any]:
+    """The config keys among the fields of one of the library's dataclasses."""
+
+    def declare(field: Any, flag: str) -> tuple[Any, Any]:
+        check, default = field.metadata["config"], field.metadata["default_in_config"]
+        if field.metadata["flag"] is not None:
+            flag = f"--{field.name.replace('_', '-')} {field.metadata['flag']}"
+        if is_dataclass(check):  # its keys make a section, and null for the first stands for None
+            section = create_model(check.__name__, __base__=Section, **_keys_of(check, flag))  # type: ignore[union-attr]
+            return section, section()
+        default = None if default is MISSING else default
+
+        def read(value: Any) -> Any:
+            return None if value is None and default is None else check("it", values.numeric(value))
+
+        return Annotated[Any, Key(read, field.metadata["meaning"], flag)], default
+
+    found = [one for one in fields(description) if one.metadata["config"]]
+    return {one.name: declare(one, flag_of_the_first * (one is found[0])) for one in found}
 
 
 class Sweep(Section):
@@ -150,9 +139,10 @@ class Sweep(Section):
         list[int], Key(axis(_count(checks.MAX_SUBNETWORKS)), "subnetworks to make", "--M -M M")
     ]
     beta: Annotated[list[float], Key(axis(number(0, checks.MAX_ANTENNAS)), "antennas a user")] = [4]
-    K: Annotated[list[int], Key(axis(_count(checks.MAX_USERS)), "users to drop", "--K -K K")] = [
-        200
-    ]
+    K: Annotated[
+        list[int],
+        Key(axis(_count(checks.MAX_USERS)), "users to drop, or to draw from a file", "--K -K K"),
+    ] = [200]
     precoder: Annotated[
         list[str],
         Key(
@@ -217,77 +207,20 @@ class RandomNetwork(_Channel):
     ] = "random"
 
 
-class Sites(_Channel):
+if TYPE_CHECKING:
+
+    class _FileKeys(_Channel):
+        def __getattr__(self, name: str) -> Any: ...
+
+else:
+    _FileKeys = create_model("_FileKeys", __base__=_Channel, **_keys_of(Files))
+
+
+class Sites(_FileKeys):
     kind: Literal["sites"]
-    stations: Annotated[
-        str | None, _named("stations", "table with x and y, or latitude and longitude", "FILE")
-    ] = None
-    users: Annotated[str | None, _named("users", "likewise; without it, K are dropped", "FILE")] = (
-        None
-    )
-    antennas: Annotated[
-        int | None, _of_files("antennas", "of each station, in place of a column", "N", _stations)
-    ] = None
-    users_variable: Annotated[str | None, _named("users_variable", _WHICH_ARRAY)] = None
-    stations_variable: Annotated[str | None, _named("stations_variable", _WHICH_ARRAY)] = None
-    position_columns: Annotated[
-        Any, _of_files("position_columns", "headings of x and y, or longitude and latitude", "X,Y")
-    ] = None
-    near: Annotated[
-        list[float] | None, _of_files("near", "keep the rows in this circle", "LAT,LON,RADIUS_M")
-    ] = None
-    where: Annotated[Any, _of_files("where", "keep only such rows", "COLUMN=VALUE")] = None
-    crs: Annotated[str | None, _named("crs", "of x and y, such as EPSG:2272")] = None
-    merge_sites: Annotated[
-        bool, Key(_switch, "one station for the rows at one position", "--merge-sites")
-    ] = False
-    heights: Annotated[
-        bool | str,
-        Key(checked("heights"), "use the tables' heights, or this column", "--heights HEADING"),
-    ] = False
-    gains: Annotated[str | None, _named("gains", "a matrix, in place of path loss", "FILE")] = None
-    gains_variable: Annotated[str | None, _named("gains_variable", _WHICH_ARRAY)] = None
-    gains_unit: Annotated[
-        str | None,
-        _of_files(
-            "gains_unit",
-            "linear, db, loss_db, db_over_noise or snr",
-            "UNIT",
-            choice("unit", CHOICES["gains_unit"]),
-        ),
-    ] = None
-    gains_axes: Annotated[
-        str | None, _of_files("gains_axes", "its axes, such as setup,station,user", "A,B")
-    ] = None
-    gains_rows: Annotated[
-        str | None,
-        _of_files(
-            "gains_rows", "users or stations", "WHAT", choice("value", CHOICES["gains_rows"])
-        ),
-    ] = None
-    gains_columns: Annotated[
-        Any, _of_files("gains_columns", "headings, a pattern such as 'AP*', or 2-9", "WHICH")
-    ] = None
-    gains_missing: Annotated[
-        str | None, _of_files("gains_missing", "what means no path, such as 100 or nan", "VALUE")
-    ] = None
-    setups_axis: Annotated[
-        int | None, _of_files("setups_axis", "which axis counts setups: first or last", "AXIS")
-    ] = None
-    correlation: Annotated[
-        str | None, _named("correlation", "(user, station, N, N) correlation matrices", "FILE")
-    ] = None
-    correlation_variable: Annotated[str | None, _named("correlation_variable", _WHICH_ARRAY)] = None
-    correlation_axes: Annotated[
-        str | None, _of_files("correlation_axes", "such as antenna,antenna,station,user", "A,B")
-    ] = None
-    channels: Annotated[
-        str | None, _named("channels", "complex channels, in place of gains and fading", "FILE")
-    ] = None
-    channels_variable: Annotated[str | None, _named("channels_variable", _WHICH_ARRAY)] = None
-    channels_axes: Annotated[
-        str | None, _of_files("channels_axes", "such as sample,user,station,antenna", "A,B")
-    ] = None
+
+    def files(self, **changes: Any) -> Files:
+        return Files(**self.model_dump(include=set(FILE_KEYS)) | changes)
 
     @property
     def channel_function(self) -> str | None:
@@ -406,28 +339,6 @@ KINDS = {
     for model in (*get_args(Cluster), RandomNetwork, Sites, OwnNetwork)
     for kind in get_args(model.model_fields["kind"].annotation)
 }
-
-
-def _keys_of(description: Any, flag_of_the_first: str = "") -> dict[str, Any]:
-    """The config keys among a dataclass's fields, as pydantic takes them."""
-
-    def key(field: Any, flag: str) -> tuple[Any, Any]:
-        check, default = field.metadata["config"], field.metadata["default_in_config"]
-        if is_dataclass(check):  # its keys make a section, and null for the first stands for None
-            keys = _keys_of(check, flag_of_the_first=flag)
-            section = create_model(check.__name__, __base__=Section, **keys)  # type: ignore[union-attr]
-            return section, section()
-        default = None if default is MISSING else default
-
-        def read(value: Any) -> Any:
-            return None if value is None and default is None else check("it", values.numeric(value))
-
-        return Annotated[Any, Key(read, field.metadata["meaning"], flag)], default
-
-    found = [one for one in fields(description) if one.metadata["config"]]
-    flags = [one.metadata["flag"] for one in found]
-    flags[0] = flags[0] or flag_of_the_first
-    return {one.name: key(one, flag) for one, flag in zip(found, flags, strict=True)}
 
 
 MODEL_KEYS = _keys_of(Model)

@@ -7,8 +7,8 @@ from typing import Any
 import yaml
 
 from pipeline._config.values import DECIMAL, decimal
-from pipeline._errors import InputError, as_input_error
-from sere._internal import read_text
+from pipeline._errors import InputError
+from sere._internal import text_of
 
 MAX_CONFIG_BYTES = 2**22
 SUFFIXES = (".yaml", ".yml")
@@ -81,9 +81,14 @@ _Dumper.add_representer(list, _Dumper.represent_list)
 
 def read(path: Path) -> tuple[dict[str, Any], str | None]:
     """A file's keys, with `a.b` nested, and the package that its `# @package` line names."""
-    with as_input_error():
-        text, guessed = read_text(path, MAX_CONFIG_BYTES)
-    text = text.replace(":\xa0", ": ")  # pasted from a web page
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_CONFIG_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {str(error.strerror).lower()}") from None
+    if not 0 < len(data) <= MAX_CONFIG_BYTES:
+        raise InputError(f"{path}: it is empty, or over the limit of {MAX_CONFIG_BYTES:,} bytes")
+    text = text_of(data).replace(":\xa0", ": ")  # pasted from a web page
     try:
         documents = [found for found in yaml.load_all(text, _Loader) if found is not None]
     except (yaml.YAMLError, RecursionError, ValueError) as error:
@@ -95,10 +100,6 @@ def read(path: Path) -> tuple[dict[str, Any], str | None]:
     content = documents[0] if documents else {}
     if len(documents) > 1 or not isinstance(content, dict):
         raise InputError(f"{path}: expected one set of 'key: value' lines, such as 'seed: 1'")
-    if guessed and not repr(content).isascii():
-        raise InputError(
-            f"{path}: a value has accented letters in an unknown code page; save as UTF-8"
-        )
     package = re.search(r"^\s*#\s*@package\s+(\S+)", text, re.MULTILINE)
     return nested(path, content), package[1] if package else None
 

@@ -199,8 +199,8 @@ def _with_channels(study: Study, values: Values, given: Any) -> Study:
     if callable(given) and not sites.channel_function:
         raise InputError(f"this store's channels are from the file {sites.channels}")
     with as_input_error("the store keeps no copy of its channels; pass their file as channels=. "):
-        options = sites.channels_variable, sites.channels_axes, values[REALIZATION]
-        return replace(study, deployment=reopened(kept, given or sites.channels, *options))
+        files = sites.files(channels=given or sites.channels)
+        return replace(study, deployment=reopened(kept, files, values[REALIZATION]))
 
 
 def _any_scheme(study: Study) -> str | None:
@@ -284,7 +284,8 @@ def point_of(results: Results, given: Point, top: Level = Level.NETWORK) -> Poin
 
 def _from_dataset(results: Results, study: Study, point: Point) -> Network | None:
     """None if that network has not been written yet."""
-    sites = study.sites(values := study.values(point))
+    seed = study.seed(values := study.values(point))
+    sites = study.deployment and study.nodes(values, seed)
     given = sites.gains if sites else None
     needs_gains = given is None and study.pathloss is None
     needs_geometry = scattering_of(values) or rician_of(values)
@@ -295,6 +296,6 @@ def _from_dataset(results: Results, study: Study, point: Point) -> Network | Non
     gains = nodes.gains if needs_gains else given
     nodes = replace(nodes, gains=gains, side_m=values.get("network.side_m"))
     if sites:
-        kept = "correlation", "user_heights_m", "station_heights_m", "channels"
+        kept = "correlation", "user_heights_m", "station_heights_m", "channels", "is_one_band"
         nodes = replace(nodes, **{name: getattr(sites, name) for name in kept})
-    return study.assemble(nodes, values, study.seed(values))
+    return study.assemble(nodes, values, seed)

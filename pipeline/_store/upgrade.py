@@ -220,11 +220,27 @@ def in_todays_keys(attrs: dict[Any, Any]) -> dict[Any, Any]:
 def config_in_todays_keys(config: dict[str, Any], attrs: dict[Any, Any]) -> dict[str, Any]:
     """The request that such a store has saved, within it or beside it."""
     config = _without_retired_keys(config)
-    network = config.get("network")
+    network: Any = config.get("network")
     is_unshadowed = isinstance(network, dict) and network.get("shadowing_db") == 0
     if is_unshadowed and _is_of_the_first_release(attrs):
         config["network"]["shadowing_db"] = None
+    is_of_sites = isinstance(network, dict) and network.get("kind") == "sites"
+    if is_of_sites and (attrs["format_version"] < FORMAT_VERSION or "gains_rows" in network):
+        _state_the_axes(network, has_setups="setups" in json.loads(attrs["inputs"]))
     return config
+
+
+def _state_the_axes(sites: dict[str, Any], has_setups: bool) -> None:
+    """Those that an older release took for granted."""
+    rows, setups_axis = sites.pop("gains_rows", None), sites.pop("setups_axis", None)
+    axes = ["station", "user"] if rows == "stations" else ["user", "station"]
+    if has_setups:
+        axes.insert(setups_axis or 0, "setup")
+    if sites.get("gains"):
+        sites["gains_axes"] = sites.get("gains_axes") or ",".join(axes)
+    if sites.get("correlation"):
+        sites["correlation_axes"] = sites.get("correlation_axes") or "user,station,antenna,antenna"
+    sites.setdefault("heights", False)
 
 
 def _without_retired_keys(keys: Any, section: str = "") -> Any:

@@ -22,7 +22,7 @@ from pipeline._axes import (
 from pipeline._config import own
 from pipeline._config.compose import Request
 from pipeline._config.own import BUILT_IN_PATHLOSS, Functions, PathLossMaker, load, users_code
-from pipeline._config.schema import FILE_KEYS, NOISE_KEYS, USUAL_SNR_DB, Config, OwnNetwork, Sites
+from pipeline._config.schema import NOISE_KEYS, USUAL_SNR_DB, Config, OwnNetwork, Sites
 from pipeline._config.settings import model_of
 from pipeline._errors import InputError, as_input_error
 from pipeline._sources import Source, importing
@@ -216,13 +216,12 @@ def _read(config: Config, sites: Sites, functions: Functions) -> Deployment:
             "network=sites needs network.stations=FILE, or network.gains=FILE, or "
             "network.channels=FILE"
         )
-    keys, name = sites.model_dump(include=set(FILE_KEYS)), sites.channel_function
-    if name:
-        keys["channels"] = OwnFunction("channels", name, functions[name])
+    name = sites.channel_function
+    drawn = {"channels": OwnFunction("channels", name, functions[name])} if name else {}
     with as_input_error(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FileWarning)
         with users_code(CHANNELS, name) if name else nullcontext():
-            nodes = read_deployment(**keys)
+            nodes = read_deployment(sites.files(**drawn))
     doubts = [f"Warning: {one.message}" for one in caught if one.category is FileWarning]
     if sites.gains_unit in ("db_over_noise", "snr") and any(
         one.gives_the_noise for one in config.variants()
@@ -262,11 +261,14 @@ def _fit_to_files(request: Request, sites: Sites, deployment: Deployment) -> Con
         )
     if None in (antennas or by_scheme):
         raise InputError("sweep.network.antennas must hold numbers, not null")
+    draws_users = _draws_users(request, deployment)
     fixed = {
         "M": deployment.M or (None if located or "kmeans" not in clusterings else 1),
-        "K": K,
-        "beta": round(int(deployment.antennas.sum()) / K, 6) if K and not antennas else 0.0,
+        "K": None if draws_users else K,
+        "beta": 0.0,
     }
+    if K and not (antennas or draws_users):
+        fixed["beta"] = round(int(deployment.antennas.sum()) / K, 6)
     axes = {name: [value] for name, value in fixed.items() if value is not None}
     config = _fixed(request, axes, "the files of network=sites")
     if deployment.setups is not None:
@@ -280,6 +282,18 @@ def _fit_to_files(request: Request, sites: Sites, deployment: Deployment) -> Con
             place(deployment, 1, 0, None, 0, 0)
     paths = {key: str(Path(file).expanduser().absolute()) for key, file in sites.paths().items()}
     return config.model_copy(update={"network": sites.model_copy(update=paths)})
+
+
+def _draws_users(request: Request, deployment: Deployment) -> bool:
+    """Whether each realization takes `sweep.K` of the files' users."""
+    sweep = request.config.sweep
+    is_asked_for = "sweep.K" in request.explicit or bool(request.home and sweep.beta == [0])
+    if not (deployment.K and is_asked_for) or sweep.K == [deployment.K]:
+        return False
+    with as_input_error("sweep."):
+        for K in sorted(sweep.K)[-2:]:  # all of them may be served, even those without a path
+            place(deployment.setup(0), K, 0, None, 0, 0)
+    return True
 
 
 def _with_setups(request: Request, count: int) -> Config:
@@ -306,9 +320,9 @@ def _with_own_channels(request: Request, deployment: Deployment) -> Config:
             "samples of network.channels; leave it out to rate them all"
         )
     if held:
-        sweep = {"fading_samples": held} | (
-            {"realizations": 1} if deployment.setups is None else {}
-        )
+        sweep = {"fading_samples": held}
+    if held and deployment.setups is None and config.sweep.K == [deployment.K]:
+        sweep["realizations"] = 1
     if request.home:  # a saved run has made these choices
         return config
     sweep = {key: value for key, value in sweep.items() if f"sweep.{key}" not in given}

@@ -370,10 +370,11 @@ class Study:
             doubts += preflight.range_doubts(net)
             if self.deployment:
                 noise_w = min((one.noise for one in self.models if one), default=1.0)
+                lines.append(preflight.note_of_gains(net))
                 doubts += preflight.file_doubts(
                     replace(nodes, setups=self.deployment.setups), net, noise_w
                 )
-                doubts += preflight.channel_doubts(net, noise_w)
+                doubts += preflight.noise_doubts(net, noise_w)
         return lines + [f"Warning: {doubt}" for doubt in doubts]
 
     def most_antennas(self) -> list[int]:

@@ -1,43 +1,55 @@
-"""Which cells of a text table or a sheet are gains."""
+"""A text table or a sheet as a grid of numbers, with the names along its edges."""
 
 import re
+from collections import Counter
+from collections.abc import Collection
+from contextlib import suppress
+from fnmatch import fnmatchcase
 from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
 
-from sere._files.gain_checks import Matrix
-from sere._files.gain_options import chosen_columns, is_blank, is_missing
+from sere._files.arrays import by_hand
+from sere._files.keywords import Files
 from sere._files.numbers import decimal_mark, parse_number
-from sere._files.rows import Row, Rows, is_comment, readings
-from sere._files.sources import Source
-from sere._types import Array, Vector
+from sere._files.sources import Reading, Row, Source, filled, is_comment, is_total, readings
+from sere._files.tables import meaning
+from sere._types import Array
 
-_SUMMARY = r"(grand |sub)?(totals?|sum|mean|average|avg|median|std|max(imum)?|min(imum)?)"
-_IS_SUMMARY = re.compile(rf"(?i){_SUMMARY}([ _(:].*)?")
-_IS_REMARK = re.compile(r"(?i)(remarks?|notes?|comments?|description|name|label)s?")
-_IS_NO_GAIN = re.compile(
-    r"(?i)((user|ue|ap|bs|station|site)[ _]?)?(id|index|idx|no\.?|nr\.?|number|#)?"
-    r"|x|y|x_m|y_m|lat|lon|latitude|longitude|unnamed: 0"
+_BLANK = re.compile(r"(?i)\.?nan|#?n/?a|null|none|-+|\?|")
+_NAMES = re.compile(
+    r"(?i)((user|ue|ap|bs|station|site)[ _]?)?(id|index|idx|no\.?|nr\.?|number|name|#)?|unnamed: 0"
 )
-_IS_TIME = re.compile(
-    r"(?i)(\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?:\d\d)([ T:.,+\-]+\d+)* ?(Z|UTC|[AP]M)?"
-)
-_NUMBER = r"\d[\d.,]{0,30}(e[-+]?\d{1,3})?"
-_COMPLEX = re.compile(rf"(?i)-?{_NUMBER} ?[-+] ?{_NUMBER}\*?[ij]\b")
-_IS_A_CHANNEL = "is a complex number; save power gains |h|², not channels"
+_NUMBERING = re.compile(r"[\W_][a-z]$|[\W\d_]")  # as in AP12, or in path_gain_B
+_COMPLEX = re.compile(r"(?i)\d ?[-+] ?\d[\d.,]{0,30}(e[-+]?\d{1,3})?\*?[ij]\b")
 
 
-class GainTable(NamedTuple):
-    matrix: Matrix
-    row_names: list[str]
+class Grid(NamedTuple):
+    """Numbers as a file has them."""
+
+    values: Array
     notes: list[str]
-    gap: str | None
-    """The message for the first empty cell, which is NaN in the matrix."""
+    names: tuple[list[str], ...] = ([], [])
+    """Of a table's rows and columns, where it has any."""
+    numbers: tuple[list[int], ...] = ()
+    """Of those, as an editor shows them."""
+
+    def place(self, flags: Array) -> str:
+        """Of the first flagged value, for a message."""
+        index = tuple(map(int, np.unravel_index(flags.argmax(), flags.shape)))
+        if not self.numbers:
+            return f"the entry {index}, counted from 0"
+        heading = f" ({self.names[1][index[1]][:40]!r})" if self.names[1] else ""
+        return f"row {self.numbers[0][index[0]]}, column {self.numbers[1][index[1]]}{heading}"
 
 
-def _numeric(cells: list[str]) -> int:
-    return sum(parse_number(cell.replace(",", "."), ".") is not None for cell in cells)
+def _is_number(cell: str) -> bool:
+    return parse_number(cell.replace(",", "."), ".") is not None
+
+
+def _is_gap(cell: str, missing: str | None) -> bool:
+    return bool(_BLANK.fullmatch(cell)) or cell.casefold() == str(missing).casefold()
 
 
 def _counts_up(cells: list[str]) -> bool:
@@ -45,166 +57,181 @@ def _counts_up(cells: list[str]) -> bool:
     return len(cells) > 1 and cells in runs
 
 
-def _are_identifiers(cells: list[str], others: list[str]) -> bool:
-    """Distinct whole numbers, among values that are nothing of the kind."""
-    if len(cells) < 2 or len(set(cells)) < len(cells) or not all(map(str.isdecimal, cells)):
-        return False
-    values = [
-        value for cell in others if (value := parse_number(cell.replace(",", "."), ".")) is not None
-    ]
-    if not values or max(values) < 1:
-        return bool(values) and max(map(float, cells)) > 1
-    rising = len(cells) > 2 and cells == sorted(cells, key=float)
-    return rising and sum(value % 1 != 0 for value in values) > len(values) / 2
+def _rows_of(source: Source) -> tuple[str, list[Row]]:
+    """By the separator, or from the sheet, that gives the purest rows of numbers."""
 
-
-def _best_reading(source: Source) -> tuple[str, list[Row]]:
-    def fit(start: tuple[Rows, list[Row]]) -> tuple[float, int]:
+    def purity(start: tuple[Reading, list[Row]]) -> tuple[float, int]:
         """Decimal commas also split at ',', but into pieces that are not all numbers."""
-        rows = [cells for _, cells in start[1] if not is_comment(cells)]
-        cells = max(rows[-3:], key=_numeric, default=[""])
-        cells = cells[1:] if len(cells) > 1 and not _numeric(cells[:1]) else cells
-        while len(cells) > 1 and not re.search(r"\d", cells[-1]):  # remarks
-            cells = cells[:-1]
-        return _numeric(cells) / len(cells), _numeric(cells)
+        rows = [[cell for cell in cells if re.search(r"\d", cell)] for _, cells in start[1][-3:]]
+        rows = [cells if len(cells) < 2 or _is_number(cells[0]) else cells[1:] for cells in rows]
+        counts = [(sum(map(_is_number, cells)), len(cells) or 1) for cells in rows]
+        return max(((count / total, count) for count, total in counts), key=max, default=(0, 0))
 
-    rows, head = max(((rows, list(islice(rows, 10))) for rows in readings(source)), key=fit)
-    return rows.separator, [row for row in chain(head, rows) if not is_comment(row[1])]
+    def data(reading: Reading) -> Reading:
+        return reading._replace(rows=(r for r in filled(reading.rows) if not is_comment(r[1])))
 
-
-def _is_heading(rows: list[Row], missing: str | None) -> bool:
-    """Words, a title with a number in it, or the stations' numbers."""
-    cells = rows[0][1]
-    unheard = [cell for cell in cells if cell and (is_blank(cell) or is_missing(cell, missing))]
-    is_units = missing is None and not _numeric(cells) and not "".join(unheard).strip("-")
-    if len(unheard) > 1 and not is_units:  # a user whom few stations hear
-        return False
-    named = not _numeric(cells[:1])
-    if not _numeric(cells) or (named and _numeric(cells) < _numeric(rows[-1][1]) / 2):
-        return True
-    numbers = [cell for cell in cells[named:] if _numeric([cell])]
-    others = [cell for _, row in rows[1:4] for cell in row[1:]]
-    return _counts_up(numbers) or _are_identifiers(numbers, others)
+    starts = ((one, list(islice(one.rows, 10))) for one in map(data, readings(source)))
+    reading, head = max(starts, key=purity)
+    return reading.separator, list(chain(head, reading.rows))
 
 
-def read_gain_table(source: Source, wanted: list[str] | None, missing: str | None) -> GainTable:
-    (separator, rows), header, notes = _best_reading(source), list[str](), list[str]()
-    first, last_row = 0, rows[-1][1] if rows else []
-    while first < len(rows) and _is_heading([*rows[first : first + 4], rows[-1]], missing):
-        # A row of units is as long as the headings, but repeats itself.
-        header = max(rows[first][1], header, key=lambda cells: (len(cells), len(set(cells))))
-        first += 1
-    for number, cells in (row for row in rows[first:] if _IS_SUMMARY.fullmatch(row[1][0])):
-        notes.append(f"row {number} ('{cells[0][:40]}') is left out")
-    rows = [
-        row for row in rows[first:] if not _IS_SUMMARY.fullmatch(row[1][0]) and row[1] != header
-    ]
-    while len(rows) > 1 and not _numeric(rows[-1][1]) and len(rows[-1][1]) < len(rows[0][1]) / 2:
-        if is_missing("", missing) and not _numeric(rows[0][1][:1]) and rows[0][1][0]:
-            raise ValueError(
-                f"{source}, row {rows[-1][0]}: this may be a user with no path, or a remark; "
-                "write nan in its cells, or remove it"
-            )
-        notes.append(f"row {rows.pop()[0]} has only words, and is left out")
-    if not rows:
-        if found := _COMPLEX.search(" ".join(last_row)[:1000]):
-            raise ValueError(f"{source}: '{found[0]}' {_IS_A_CHANNEL}")
-        raise ValueError(f"{source}: found no rows of numbers")
-    width = max(len(cells) for _, cells in rows)
-    width = max(width, len(header)) if is_missing("", missing) else width
-    firsts = [cells[0] for _, cells in rows]
-    if len(header) == width - 1 and header and not _IS_NO_GAIN.fullmatch(header[0]):
-        is_index = not _numeric(firsts) or _counts_up(firsts)  # as R writes it, with no heading
-        header = [""] * is_index + header
-    header = header if len(header) > width / 2 else []  # else it is a title
-    names = header + [""] * (width - len(header))
-    columns = chosen_columns(source, wanted, names) if wanted else []
-    for place, name in enumerate(() if wanted else names):
-        cells = [row[place] if place < len(row) else "" for _, row in rows]
-        is_unheard = all(is_missing(cell, missing) for cell in cells) and bool(name or place)
-        is_unheard &= not (_IS_REMARK.fullmatch(name) or (name and _IS_NO_GAIN.fullmatch(name)))
-        if not is_unheard and (why := _no_gains(source, name, cells, rows, place, bool(header))):
-            notes += [
-                f"column {f'{name[:40]!r}' if name else place + 1} ({why}) is left out"
-            ] * any(cells)
-        else:
-            columns.append(place)
-    values, gap = _values(source, rows, columns, separator, missing)
-    _refuse_totals(source, values, f"row {rows[-1][0]}")
-    _refuse_totals(source, values.T, f"column {columns[-1] + 1}")
-    numbers = [number for number, _ in rows], [place + 1 for place in columns]
-    matrix = Matrix(values, *numbers, [names[place] for place in columns])
-    return GainTable(matrix, [] if 0 in columns else firsts, notes, gap)
-
-
-def _no_gains(
-    source: Source, name: str, cells: list[str], rows: list[Row], place: int, headed: bool
-) -> str | None:
-    if _IS_SUMMARY.fullmatch(name):
-        return "totals"
-    if _IS_REMARK.fullmatch(name) or (name and _IS_NO_GAIN.fullmatch(name)):
-        return "no gains, by its heading"
-    if not any(cells):
-        if name:
-            raise ValueError(
-                f"{source}: the column '{name[:40]}' has no values; if it has no path "
-                "set gains_missing=nan, and otherwise remove it"
-            )
-        return "empty" if place == 0 else None
-    if all(_IS_TIME.fullmatch(cell[:50]) for cell in cells if cell):
-        return "times"
-    if not _numeric(cells):
-        before = all(not _numeric(row[1:place]) for _, row in rows[:50])
-        at_edge = before or all(not _numeric(row[place:]) for _, row in rows[:50])
-        return "words" if at_edge and not all(map(is_blank, cells)) else None
-    others = (
-        [cell for _, row in rows[:50] for cell in row[:place] + row[place + 1 :]]
-        if cells[0].isdecimal()
-        else []
+def _is_above_the_data(cells: list[str], typical: list[str], missing: str | None) -> bool:
+    """Whether a row is a title, the headings or their units, and no row like `typical`."""
+    numbers = list(filter(_is_number, cells))
+    words, usual_words = (
+        sum(not (_is_number(cell) or _is_gap(cell, missing)) for cell in row)
+        for row in (cells, typical)
     )
-    indexed = place == 0 and ((headed and not name) or _counts_up(cells))
-    return "identifiers" if indexed or _are_identifiers(cells, others) else None
+    if not numbers:  # unless no station hears that user
+        is_a_rule = missing is None and not "".join(cells).strip("-")
+        return is_a_rule or words > usual_words or len(cells) == words
+    if len(numbers) < sum(map(_is_number, typical)) / 2 and len(cells) < len(typical) / 2 + words:
+        return words > 0
+    is_labelled = bool(_NAMES.fullmatch(cells[0])) and (bool(cells[0]) or missing is None)
+    are_numbered = all(map(str.isdecimal, numbers)) and (words > usual_words or is_labelled)
+    return are_numbered or _counts_up(numbers)
 
 
-def _values(
-    source: Source, rows: list[Row], columns: list[int], separator: str, missing: str | None
-) -> tuple[Vector, str | None]:
-    if not columns:
+def _header_and_body(
+    source: Source, rows: list[Row], missing: str | None
+) -> tuple[list[str], list[Row], list[str]]:
+    """And notes of the rows below the header that are left out."""
+    typical = max((row for _, row in rows[-20:]), key=lambda r: sum(map(_is_number, r)), default=[])
+    if not any(map(_is_number, typical)):
+        if _COMPLEX.search(" ".join(typical)[:1000]):
+            raise ValueError(f"{source}: complex numbers are no gains. {by_hand('channels')}")
+        raise ValueError(f"{source}: found no rows of numbers. {by_hand('gains')}")
+    typical = next(row for _, row in reversed(rows) if row == typical or _is_like(row, typical))
+    first = next(
+        (i for i, (_, row) in enumerate(rows) if not _is_above_the_data(row, typical, missing)), 0
+    )
+    wide = [row for _, row in rows[:first] if len(row) > len(typical) / 2]
+    header = max(reversed(wide), key=lambda row: len(set(row)), default=[])  # units repeat
+    body, left_out = [], []
+    for number, cells in (row for row in rows[first:] if row[1] != header):
+        is_a_remark = len(cells) == 1 and not (_is_number(cells[0]) or _is_gap(cells[0], missing))
+        if is_total(cells[0]) or (is_a_remark and missing is None and number == rows[-1][0]):
+            left_out.append(f"row {number} ({cells[0][:40]!r}) is left out")
+        else:
+            body.append((number, cells))
+    return header, body, left_out
+
+
+def _is_like(cells: list[str], other: list[str]) -> bool:
+    """Whether it has as many numbers, and is no row of totals."""
+    return sum(map(_is_number, cells)) == sum(map(_is_number, other)) and not is_total(cells[0])
+
+
+def read_grid(source: Source, files: Files, known_names: Collection[str]) -> Grid:
+    """`known_names` are those that the tables of users and stations have, in lower case."""
+    separator, rows = _rows_of(source)
+    header, rows, notes = _header_and_body(source, rows, files.gains_missing)
+    if not rows:
+        raise ValueError(f"{source}: found no rows of gains")
+    width = max(len(header), *(len(cells) for _, cells in rows))
+    cells = np.array([row + [""] * (width - len(row)) for _, row in rows], object)
+    firsts = cells[:, 0].tolist()
+    has_names = _counts_up(firsts) or _has_only_words(firsts, files.gains_missing)
+    if len(header) == width - 1 and has_names and not _NAMES.fullmatch("".join(header[:1])):
+        header = ["", *header]  # as R writes it
+    has_names |= bool(header and _NAMES.fullmatch(header[0])) and width > 1
+    headings = header + [""] * (width - len(header))
+    if files.gains_columns:
+        places = chosen_columns(source, files.gains_columns, headings)
+    else:
+        places = []
+        for place, heading in islice(enumerate(headings), has_names, None):
+            is_empty = not (heading or cells[:, place].any() or places)
+            is_other = is_total(heading) or meaning(heading) or _NAMES.fullmatch(heading or "-")
+            if is_other or _has_only_words(cells[:, place], files.gains_missing):
+                notes.append(f"column {place + 1} ({heading[:40]!r}) is left out")
+            elif not is_empty:
+                places.append(place)
+        _require_alike(source, headings, places, known_names)
+    names = firsts if has_names and 0 not in places else []
+    grid = Grid(
+        cells[:, places],
+        notes,
+        (names, [headings[place] for place in places] if header else []),
+        ([number for number, _ in rows], [place + 1 for place in places]),
+    )
+    return grid._replace(values=_numbers(source, grid, separator, files.gains_missing))
+
+
+def _has_only_words(cells: Collection[str], missing: str | None) -> bool:
+    return not any(map(_is_number, cells)) and not all(_is_gap(cell, missing) for cell in cells)
+
+
+def _require_alike(
+    source: Source, headings: list[str], places: list[int], known_names: Collection[str]
+) -> None:
+    """Beside AP1, AP2 and AP3, only the user knows whether `floor` is a station."""
+    if not places:
         raise ValueError(f"{source}: found no column of gains")
-    last, gap = max(columns), None
-    every = (cells[place] for _, cells in rows for place in columns if place < len(cells))
-    decimal = decimal_mark(every, separator, False) or "."
-    matrix = np.empty((len(rows), len(columns)))
-    for index, (number, cells) in enumerate(rows):
-        if len(cells) <= last and not is_missing("", missing):
-            gap = gap or (
-                f"{source}, row {number}: {len(cells)} values, not {last + 1}; if an empty cell "
-                "means no path, set gains_missing=nan"
+    stems = {place: _NUMBERING.sub("", headings[place].casefold()) for place in places}
+    usual, count = Counter(stems.values()).most_common(1)[0]
+    odd = [i for i in places if stems[i] != usual and headings[i].casefold() not in known_names]
+    if odd and count > 1:
+        first, *_, last = (place + 1 for place in places if stems[place] == usual)
+        example = f"{headings[first - 1][:40]!r}"
+        raise ValueError(
+            f"{source}: the columns {', '.join(repr(headings[i][:40]) for i in odd[:10])} are not "
+            f"headed like {example}; set gains_columns to those that are gains, by their headings, "
+            f"a pattern or their numbers. Those like {example} lie in {first}-{last}, of "
+            f"{len(headings)}"
+        )
+
+
+def _numbers(source: Source, grid: Grid, separator: str, missing: str | None) -> Array:
+    """A cell that means no path is NaN."""
+    cells = grid.values
+    with suppress(ValueError):  # the usual table needs no look at each cell
+        return np.asarray(cells.astype(float))
+    decimal = decimal_mark(cells.flat, separator, False) or "."
+    values = np.frompyfunc(lambda cell: parse_number(cell, decimal), 1, 1)(cells)
+    unread = np.equal(values, np.array(None))
+    for text in dict.fromkeys(cells[unread]):
+        is_blank = bool(_BLANK.fullmatch(text))
+        if missing is None or not (
+            text.casefold() == missing.casefold() or (is_blank and _BLANK.fullmatch(missing))
+        ):
+            advice = f"; if it means no path, set gains_missing={'nan' if is_blank else text}"
+            is_a_mark = len(text) < 12 and not re.search(r"\d", text)
+            raise ValueError(
+                f"{source}, {grid.place(cells == text)}: {text[:40]!r} is not a number"
+                + advice * is_a_mark
             )
-        texts = [cells[place] if place < len(cells) else "" for place in columns]
-        values = [parse_number(text, decimal) for text in texts]
-        for place in (i for i, value in enumerate(values) if value is None):
-            if not is_missing(text := texts[place], missing):
-                mark = "nan" if is_blank(text) else repr(text[:40])
-                what = _IS_A_CHANNEL if _COMPLEX.search(text[:100]) else "is not a number"
-                fault = f"{source}, row {number}, column {columns[place] + 1}: '{text[:40]}' {what}"
-                if len(text) < 12 and not re.search(r"\d", text):
-                    fault += f"; if it means no path, set gains_missing={mark}"
-                if not is_blank(text):
-                    raise ValueError(fault)
-                gap = gap or fault
-            values[place] = np.nan
-        matrix[index] = values
-    return matrix, gap
+    return np.where(unread, np.nan, values).astype(float)
 
 
-def _refuse_totals(source: Source, values: Array, last: str) -> None:
-    if min(values.shape) < 3 or not np.isfinite(values).all() or not np.ptp(values, axis=0).all():
-        return
-    with np.errstate(all="ignore"):
-        for what, found in (("sum", values[:-1].sum(axis=0)), ("mean", values[:-1].mean(axis=0))):
-            close = np.allclose(values[-1], found, rtol=1e-3, atol=0)
-            if close and np.ptp(values[-1]) > 0.01 * np.abs(values[-1]).max():
-                raise ValueError(
-                    f"{source}, {last}: this is the {what} of the others, and no gains; remove it"
-                )
+def chosen_columns(where: object, wanted: list[str], headings: list[str]) -> list[int]:
+    """The chosen columns' places, in the order given. A missing heading is an empty text."""
+    places: list[int] = []
+    folded = [heading.casefold() for heading in headings]
+    for item in wanted:
+        found = _matching(item.casefold(), folded)
+        if not found and "," in item:
+            found = chosen_columns(where, [part.strip() for part in item.split(",")], headings)
+        if not found:
+            names = ", ".join(heading[:40] for heading in headings[:30] if heading)
+            raise ValueError(
+                f"{where}: gains_columns has {item!r}, which is none of its {len(headings):,} "
+                f"columns; numbers count from 1" + f", and the headings are {names}" * bool(names)
+            )
+        places += found
+    return list(dict.fromkeys(places))
+
+
+def _matching(item: str, headings: list[str]) -> list[int]:
+    def place(word: str) -> int | None:
+        if (word := word.strip()).isdecimal():  # a number, even among headings that are numbers
+            return int(word) - 1 if len(word) < 9 and 1 <= int(word) <= len(headings) else None
+        return headings.index(word) if word and word in headings else None
+
+    if (one := place(item)) is not None:
+        return [one]
+    for dash in re.finditer(r"-|:|\.\.", item):
+        first, last = place(item[: dash.start()]), place(item[dash.end() :])
+        if first is not None and last is not None:
+            return list(range(first, last + 1))
+    return [i for i, heading in enumerate(headings) if heading and fnmatchcase(heading, item)]

@@ -2,23 +2,19 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain, islice
-from typing import Any
 
 import numpy as np
 
 from sere import _checks
 from sere._files import geographic
-from sere._files.arrays import SUFFIXES, arrays_of, require_array
-from sere._files.named_positions import NamedPositions
-from sere._files.numbers import parse_height, parse_number, parse_point
-from sere._files.roles import role_of
-from sere._files.rows import Row, Rows, is_comment, readings
-from sere._files.sources import Source
-from sere._files.table import DEGREES, METRES, meaning
-from sere._types import Array
+from sere._files.arrays import SUFFIXES, arrays_of, chosen
+from sere._files.keywords import Files
+from sere._files.numbers import letters_of, parse_height, parse_number, parse_point
+from sere._files.sources import Reading, Row, Source, filled, is_comment, readings
+from sere._files.tables import DEGREES, METRES, Table, meaning
 
 _MOST_TITLE_ROWS = 50
 _OPENCELLID = (
@@ -27,61 +23,49 @@ _OPENCELLID = (
 _RADIOS = {"GSM", "UMTS", "LTE", "NR", "CDMA", "NBIOT"}
 _POINT_HEADING = re.compile(r"(?i)point|location|geom|coord|position|wkt|lat.*lo?n|lo?n.*lat")
 _MAPPING_KEY = re.compile(r"""['"]:$""")
-_LOCAL_EXTENT_M, _HIGHEST_M = 1e5, 50
+_LATITUDE = re.compile(r"(?i)(^|[\W_])(lat|breite|szer)|lat$")
+_LONGITUDE = re.compile(r"(?i)(^|[\W_])(lo?ng?|l(ä|ae|a)nge|dł|dl)|lo?ng?$")
+_NORTHING = re.compile(r"(?i)north|nord|hoch")
+_VARIABLES = {
+    "users": re.compile(r"(?i)(.*\.)?(u|ue|user|ms|rx)s?_?(pos.*|loc.*|xy)?"),
+    "stations": re.compile(r"(?i)(.*\.)?(ap|bs|station|site|tx)s?_?(pos.*|loc.*|xy)?"),
+}
+_LOCAL_EXTENT_M = 1e5
 
 
-@dataclass
-class Layout:
-    header: list[str]
-    rows: Iterable[Row]
-    separator: str = ""
-    reading: Rows | None = None
-    """Where `rows` come straight from, so that a filter can act there."""
-    unit: str = "row"
-    crs: str | None = None
-    notes: list[str] = field(default_factory=list)
-    point_column: str | None = None
-    positions: dict[str, int] = field(default_factory=dict)
-    """The places of the coordinates, where the user has named them."""
-
-
-def layout_of(
-    source: Source,
-    role: str,
-    variable: str | None,
-    needs_positions: bool,
-    has_crs: bool,
-    named: NamedPositions | None,
-    wants_heights: bool,
-) -> Layout:
+def table_in(source: Source, kind: str, files: Files) -> Table:
+    """`kind` is "users" or "stations". The rows are not read yet."""
+    variable = getattr(files, f"{kind}_variable")
     if source.suffix in SUFFIXES:
-        return _from_array(source, role, variable, wants_heights)
+        return _of_an_array(source, kind, variable)
     if variable is not None:
         raise ValueError(
-            f"{source}: {role}_variable is for .mat, .npz and HDF5 files; leave it out"
+            f"{source}: {kind}_variable is for .mat, .npz and HDF5 files; leave it out"
         )
-    if kind := geographic.kind_of(source):
-        read = geographic.read_kml if kind == "KML" else geographic.read_geojson
-        return _from_features(read(source), kind, has_crs)
-    starts = []
-    for rows in readings(source):
+    if table := geographic.table_in(source):
+        return table
+    needs_positions, starts = files.gains is None and files.channels is None, []
+    for reading in readings(source):
         head: list[Row] = []
-        for row in islice(rows, _MOST_TITLE_ROWS):
-            header = row[1][1:] if rows.separator == " " and row[1][0] == "#" else row[1]
-            positions = named.places(header) if named else {}
-            if positions or _is_header(header, needs_positions):
-                return Layout(header, rows, rows.separator, rows, positions=positions)
-            head.append(row)
-        starts.append((rows, [row for row in head if not is_comment(row[1])]))
+        for number, cells in islice(filled(reading.rows), _MOST_TITLE_ROWS):
+            header = cells[1:] if reading.separator == " " and cells[0] == "#" else cells
+            table = Table(str(source), header, reading.rows, reading.separator)
+            if named := _named_columns(header, files.position_columns):
+                origin = "the columns " + " and ".join(header[i][:60] for i in named.values())
+                return replace(table, columns=named, points_from=origin)
+            if _is_header(header, needs_positions):
+                return table
+            head += [] if is_comment(cells) else [(number, cells)]
+        starts += [(reading, head)] if head else []
     for find in (_opencellid, _bare_numbers, _point_column):
-        for rows, head in starts:
-            if head and (layout := find(source, rows, head, has_crs)):
-                return layout
-    first = next((", ".join(head[0][1]) for _, head in starts if head), "")
+        for reading, head in starts:
+            if found := find(source, reading, head, bool(files.crs)):
+                return found
+    first = ", ".join(starts[0][1][0][1]) if starts else ""
     raise ValueError(
         f"{source}: found no header with x and y (metres) or latitude and longitude"
-        f"{'' if needs_positions else ', or subnetwork'}, and no column of points; name the "
-        f"columns so, or set position_columns to the two headings, east first. "
+        f"{'' if needs_positions else ', or antennas or subnetwork'}, and no column of points; "
+        "name the columns so, or set position_columns to the two headings, east first. "
         f"It starts {first[:120]!r}"
     )
 
@@ -89,10 +73,25 @@ def layout_of(
 def _is_header(cells: list[str], needs_positions: bool) -> bool:
     found = {meaning(cell) for cell in cells[:1000] if not _MAPPING_KEY.search(cell)}
     has_positions = set(METRES) <= found or set(DEGREES) <= found
-    return has_positions or (not needs_positions and "subnetwork" in found)
+    return has_positions or (not needs_positions and bool(found & {"subnetwork", "antennas"}))
 
 
-def _opencellid(source: Source, rows: Rows, head: list[Row], has_crs: bool) -> Layout | None:
+def _named_columns(header: list[str], names: list[str] | None) -> dict[str, int]:
+    """The places of `position_columns`, by meaning; empty if this is no header that has them."""
+    letters = list(map(letters_of, header[:1000]))
+    if not names or not all(letters_of(name) in letters for name in names):
+        return {}
+    east, north = names
+    if any(kind.search(east) and not kind.search(north) for kind in (_LATITUDE, _NORTHING)):
+        east, north = north, east
+    meanings = DEGREES if _LONGITUDE.search(east) and _LATITUDE.search(north) else METRES
+    return {
+        one: letters.index(letters_of(name))
+        for one, name in zip(meanings, (east, north), strict=True)
+    }
+
+
+def _opencellid(source: Source, reading: Reading, head: list[Row], has_crs: bool) -> Table | None:
     header = _OPENCELLID.split()
     if not any(
         cells[0].upper() in _RADIOS and len(header) - 1 <= len(cells) <= len(header)
@@ -100,11 +99,11 @@ def _opencellid(source: Source, rows: Rows, head: list[Row], has_crs: bool) -> L
     ):
         return None
     first = next(i for i, (_, cells) in enumerate(head) if len(cells) > header.index("lon"))
-    notes = ["it has no header, and OpenCellID's columns"]
-    return Layout(header, chain(head[first:], rows), rows.separator, rows, notes=notes)
+    rows, notes = chain(head[first:], reading.rows), ("it has no header, and OpenCellID's columns",)
+    return Table(str(source), header, rows, reading.separator, notes=notes)
 
 
-def _bare_numbers(source: Source, rows: Rows, head: list[Row], has_crs: bool) -> Layout | None:
+def _bare_numbers(source: Source, reading: Reading, head: list[Row], has_crs: bool) -> Table | None:
     """Two columns with no header, or with the numbers that pandas gives them and their rows."""
 
     def is_pair(cells: list[str]) -> bool:
@@ -124,8 +123,8 @@ def _bare_numbers(source: Source, rows: Rows, head: list[Row], has_crs: bool) ->
         head = head[first:]
     if not head or not all(is_pair(cells[len(header) - 2 :]) for _, cells in head[:5]):
         return None
-    notes = ["it has no header, so its columns count as x and y"]
-    return Layout(header, chain(head, rows), rows.separator, notes=notes)
+    notes = ("it has no header, so its columns count as x and y",)
+    return Table(str(source), header, chain(head, reading.rows), reading.separator, notes=notes)
 
 
 def _header_above(head: list[Row], first: int, places: list[int]) -> tuple[list[str], int]:
@@ -140,7 +139,7 @@ def _header_above(head: list[Row], first: int, places: list[int]) -> tuple[list[
     return head[found][1], found + 1
 
 
-def _point_column(source: Source, rows: Rows, head: list[Row], has_crs: bool) -> Layout | None:
+def _point_column(source: Source, reading: Reading, head: list[Row], has_crs: bool) -> Table | None:
     first = next((i for i, (_, cells) in enumerate(head) if any(map(parse_point, cells))), None)
     if first is None:
         return None
@@ -174,7 +173,7 @@ def _point_column(source: Source, rows: Rows, head: list[Row], has_crs: bool) ->
     has_z = form == "WKT" and bool(parse_height(cells[place]))
 
     def expanded() -> Iterator[Row]:
-        for number, cells in chain(head[first:], rows):
+        for number, cells in chain(head[first:], filled(reading.rows)):
             if cells == header or is_comment(cells):
                 continue
             cell = cells[place] if place < len(cells) else ""
@@ -193,82 +192,27 @@ def _point_column(source: Source, rows: Rows, head: list[Row], has_crs: bool) ->
     order = {"pair": "lon, lat" if reversed_pair else "lat, lon", "complex": "x + iy"}.get(
         form, form
     )
-    return Layout(
-        [*own, *["z"] * has_z, *others], expanded(), point_column=f"{names[place][:40]!r} ({order})"
-    )
+    columns = [*own, *["z"] * has_z, *others]
+    return Table(str(source), columns, expanded(), points_from=f"{names[place][:40]!r} ({order})")
 
 
-def _from_features(features: geographic.Features, kind: str, has_crs: bool) -> Layout:
-    def text(value: Any) -> str:
-        return "" if value is None or isinstance(value, list | dict) else str(value).strip()
-
-    names = [
-        name
-        for name in features.properties()
-        if (meaning(name) or "antennas") in ("antennas", "subnetwork")
-    ]
-    projected = features.crs or (
-        has_crs
-        and kind == "GeoJSON"
-        and any(
-            isinstance(value, int | float) and abs(value) > 360
-            for value in features.points[0][1][:2]
-        )
-    )
-    # Maps that lie on the ground often give every point the height 0.
-    has_z = any(parse_number(text(z), ".") for _, at, _ in features.points for z in at[2:3])
-    rows = (
-        (number, [*map(text, [*at, None][: 2 + has_z]), *(text(held.get(name)) for name in names)])
-        for number, at, held in features.points
-    )
-    header = [*(METRES if projected else DEGREES), *["z"] * has_z, *names]
-    return Layout(
-        header,
-        rows,
-        unit="feature",
-        crs=features.crs,
-        notes=features.notes,
-        point_column=f"its {kind} points",
-    )
-
-
-def _from_array(source: Source, role: str, variable: str | None, wants_heights: bool) -> Layout:
-    with arrays_of(source) as arrays:
-        shapes = arrays.shapes
-        if variable is None:
-            shaped = [
-                k
-                for k, shape in shapes.items()
-                if (1 <= len(shape) <= 2 and min(shape) <= 3) or len(shape) == 1
-            ]
-            shaped = [k for k in shaped if math.prod(shapes[k]) > 1] or shaped
-            found = [k for k in shaped if role_of(k) == role] or [
-                k for k in shaped if not role_of(k) and len(shaped) == 1
-            ]
-            variable = found[0] if len(found) == 1 else None
-        if variable is None and len(shapes) == 1 and not role_of(next(iter(shapes))):
-            (variable,) = shapes  # its shape is then refused by name
-        variable = require_array(source, arrays, f"{role}_variable", variable)
-        if math.prod(shapes[variable]) > 3 * _checks.MAX_USERS:
-            raise ValueError(
-                f"{source}: the shape {shapes[variable]} is over the limit "
-                f"of {_checks.MAX_USERS:,} positions"
-            )
-        values = np.asarray(arrays.load(variable))
-    form = "x + iy"
+def _of_an_array(source: Source, kind: str, variable: str | None) -> Table:
+    with arrays_of(source, kind, variable) as arrays:
+        named = [name for name in arrays.shapes if _VARIABLES[kind].fullmatch(name)]
+        name = chosen(source, arrays, kind, variable or (named[0] if len(named) == 1 else None), 1)
+        if math.prod(arrays.shapes[name]) > 3 * _checks.MAX_USERS:
+            raise ValueError(f"{source}: it is over the limit of {_checks.MAX_USERS:,} positions")
+        values = np.asarray(arrays.load(name))
     if values.dtype.kind == "c" and values.size == max(values.shape, default=1):
-        points = np.column_stack([values.real.ravel(), values.imag.ravel()])
+        points, form = np.column_stack([values.real.ravel(), values.imag.ravel()]), "x + iy"
+    elif values.shape == (2, 3):
+        raise ValueError(
+            f"{source}: the shape (2, 3) reads two ways, as 3 {kind}, or as 2 with x, y and a "
+            "height; save a table with the headings x, y and z, or an array with a row of x and y "
+            "for each"
+        )
     elif values.dtype.kind in "iuf" and values.ndim == 2 and {2, 3} & set(values.shape):
-        columns = (2 in values.shape and values.shape[1] != 2) or values.shape[1] not in (2, 3)
-        points, form = values.T if columns else values, "x, y"
-        may_be_rows = wants_heights and values.shape == (2, 3)
-        if may_be_rows or (len(points) == 3 and _are_heights(points[2], points[:2])):
-            raise ValueError(
-                f"{source}: the shape {values.shape} reads two ways, as 3 {role}, or as "
-                f"{points.shape[1]} with x, y and a height; for those save a table with the "
-                "headings x, y and z, or leave the heights out, and save one row for each. Complex "
-                "numbers x + iy always read one way"
-            )
+        points, form = values if values.shape[1] in (2, 3) else values.T, "x, y"
     else:
         raise ValueError(
             f"{source}: positions must be a vector of complex numbers or an n x 2 array, not "
@@ -276,11 +220,4 @@ def _from_array(source: Source, role: str, variable: str | None, wants_heights: 
         )
     rows = enumerate(([*map(repr, point)] for point in points.astype(float).tolist()), 1)
     header = [*METRES, "z"][: points.shape[1]]
-    return Layout(header, rows, point_column=f"{variable or 'its array'} ({form})")
-
-
-def _are_heights(last: Array, others: Array) -> bool:
-    return bool(
-        0 < last.min() <= last.max() <= min(_HIGHEST_M, np.abs(others).max() / 5)
-        and np.ptp(last) <= last.max() / 2
-    )
+    return Table(str(source), header, rows, points_from=f"{name or 'its array'} ({form})")

@@ -1,4 +1,4 @@
-"""Numbers, angles and points as people write them."""
+"""Numbers, angles, points and headings as people write them."""
 
 import re
 import unicodedata
@@ -9,6 +9,10 @@ _GROUPED = {
     for mark, other in (",.", ".,")
 }
 _SPACE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([\s'’]\d{3})+([.,]\d*)?")
+
+
+def letters_of(heading: str) -> str:
+    return re.sub(r"[\W_]", "", heading.casefold())
 
 
 def decimal_mark(cells: Iterable[str], separator: str, may_group: bool) -> str | None:

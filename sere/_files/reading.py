@@ -3,172 +3,198 @@
 import logging
 import re
 from dataclasses import replace
-from os import PathLike
-from pathlib import Path
-from typing import Any
+from itertools import islice
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from sere import _checks
-from sere._files import coordinates, grids, plausibility
-from sere._files.channels import read_channels
-from sere._files.correlation import fitted, read_correlation
-from sere._files.heights import HEIGHT, checked_heights
-from sere._files.matrices import MAX_GAIN_BYTES, GainOptions, read_gains
-from sere._files.named_positions import NamedPositions, checked_position_columns
-from sere._files.numbers import parse_number
-from sere._files.selection import Selection, checked_near, checked_where
-from sere._files.sources import Source
-from sere._files.table import DEGREES, METRES, Table
-from sere._files.tables import read_table
+from sere._files import coordinates
+from sere._files.channels import normalized, read_channels, read_correlation
+from sere._files.gains import read_gains
+from sere._files.keywords import Files
+from sere._files.layouts import table_in
+from sere._files.numbers import letters_of
+from sere._files.sources import MAX_BYTES, Row, Source
+from sere._files.tables import DEGREES, HEIGHT, METRES, Body, Table, key_of, with_columns
 from sere._nodes.deployment import Deployment, checked_antennas
-from sere._types import Indices, Positions, Vector
+from sere._nodes.realism import are_above_the_sea
+from sere._types import Indices, Vector
 
-_File = str | PathLike[str] | None
-_MOST_PAIRED = 2000
+MAX_FILTERED_BYTES = 2**33
+_ROWS_AT_ONCE, _MOST_PAIRED = 100_000, 2000
+_HEIGHT = re.compile(
+    r"(z|zpos|posz|zcoord|h|(antenna)?height(agl)?|(alt|altitude))(m|metres|meters)?"
+)
+_FEET = re.compile(r"(?i)(^|[\W_])(ft|feet)($|[\W_])")
+_WHICH_HEIGHTS = "set heights to the heading of those above the ground, or to false for none"
 
 
-def read_deployment(
-    users: _File,
-    stations: _File,
-    *,
-    antennas: ArrayLike | None = None,
-    gains: _File = None,
-    gains_unit: str | None = None,
-    gains_variable: str | None = None,
-    gains_rows: str | None = None,
-    gains_columns: Any = None,
-    gains_missing: Any = None,
-    setups_axis: Any = None,
-    position_columns: Any = None,
-    users_variable: str | None = None,
-    stations_variable: str | None = None,
-    near: Any = None,
-    where: Any = None,
-    crs: Any = None,
-    merge_sites: bool = False,
-    correlation: _File = None,
-    gains_axes: Any = None,
-    correlation_variable: str | None = None,
-    correlation_axes: Any = None,
-    heights: Any = False,
-    channels: Any = None,
-    channels_variable: str | None = None,
-    channels_axes: Any = None,
-) -> Deployment:
-    """`Network.from_files` describes the arguments."""
-    if stations is None and gains is None and channels is None:
-        raise ValueError("give a table of stations, or a gain matrix, or channels")
-    if channels is not None and (gains is not None or correlation is not None):
-        raise ValueError("your own channels replace gains and correlation; leave those out")
-    if channels is not None and (near is not None or where or merge_sites):
-        raise ValueError("near, where and merge_sites do not go with your own channels")
-    heights = checked_heights("heights", heights)
-    selection = Selection(
-        None if near is None else checked_near("near", near),
-        {} if where is None else checked_where("where", where),
-    )
-    if crs is not None:
-        grids.transformer(crs := f"EPSG:{crs}" if str(crs).isdecimal() else str(crs))
-    if stations is None and users is None and (selection or merge_sites):
-        raise ValueError(
-            "near, where and merge_sites choose among the rows of tables, and none is given"
-        )
-    named = None
-    if position_columns is not None:
-        named = NamedPositions(checked_position_columns("position_columns", position_columns))
-    files = {"stations": (stations, stations_variable), "users": (users, users_variable)}
-    needs_positions = gains is None and channels is None
-    tables = {
-        role: read_table(
-            _path(file), role, variable, crs, selection, needs_positions, named, heights
-        )
-        for role, (file, variable) in files.items()
-        if file is not None
-    }
-    selection.require_all_applied()
-    if named and not named.is_used:
-        names = " and ".join(map(repr, named.names))
-        raise ValueError(f"{stations or gains}: position_columns: no table has both {names}")
-    if heights and not any(table.has(HEIGHT) for table in tables.values()):
-        column = repr(heights) if isinstance(heights, str) else "named z, height or altitude"
-        raise ValueError(
-            f"{stations or users or gains or channels}: heights: no table has a column {column}, "
-            "or a third coordinate"
-        )
-    said, matrix = {role: list(table.notes) for role, table in tables.items()}, None
-    setups = None
-    station_table, user_table = tables.get("stations"), tables.get("users")
-    if gains is not None:
-        source = Source.of(_path(gains), MAX_GAIN_BYTES)
-        options = GainOptions(
-            gains_unit,
-            gains_variable,
-            gains_rows,
-            gains_columns,
-            gains_missing,
-            setups_axis,
-            gains_axes,
-        )
-        stack, account = read_gains(source, options, bool(tables))
-        stack = _fitted(source, stack, user_table, station_table, options)
-        matrix, setups = np.ascontiguousarray(stack[0]), stack if len(stack) > 1 else None
-    points: dict[str, Positions] = {}
-    if station_table and (needs_positions or (_located(user_table) and _located(station_table))):
-        found, columns = coordinates.positions(list(tables.values()))
-        points = dict(zip(tables, found, strict=True))
-        for role, used in zip(tables, columns, strict=True):
-            said[role].insert(1, used)
-            _checks.positions(f"{tables[role].name}: positions", points[role], _checks.MAX_USERS)
-        said["stations"] += plausibility.check_stations(station_table, found[0], user_table is None)
-        if user_table:
-            plausibility.check_users(user_table, found[1], found[0])
-    if correlation is not None:
-        fading = Source.of(_path(correlation), MAX_GAIN_BYTES)
-        matrices = read_correlation(fading, correlation_variable, correlation_axes)
-    if antennas is None and station_table and station_table.has("antennas"):
-        antennas = _antennas(station_table)
-    if channels is not None:
-        own = read_channels(channels, channels_variable, channels_axes, antennas)
-        antennas, matrix, setups = own.antennas, own.gains, own.setups
-        _require_a_row_each(own, user_table, station_table)
-    elif antennas is None:
-        antennas = 1 if correlation is None or merge_sites else matrices.shape[-1]
-    count = len(station_table.rows) if station_table else np.shape(matrix)[1]  # type: ignore[arg-type]
-    labels = _subnetworks(station_table, user_table)
-    nodes = Deployment(
-        checked_antennas(antennas, count),
-        points.get("stations"),
-        points.get("users"),
-        *labels,
-        matrix,
-        setups=setups,
-        may_lack_units=bool(points) and any(map(coordinates.lacks_units, tables.values())),
-        user_heights_m=_heights(user_table) if "users" in points else None,
-        station_heights_m=_heights(station_table) if points else None,
-    )
-    if merge_sites:
-        nodes = _merged(nodes, station_table)
-        said["stations"].append(f"merged into {len(nodes.antennas):,} sites")
-    lines = [f"{role}: {tables[role].name}: {'; '.join(notes)}" for role, notes in said.items()]
-    lines += [f"gains: {source}: {account}"] if gains is not None else []
-    if channels is not None:
-        fields = "channels", "channel_setups", "channel_checksums"
-        nodes = replace(nodes, **{name: getattr(own, name) for name in fields})
-        lines += own.notes
-    if correlation is not None:
-        nodes = replace(nodes, correlation=fitted(fading, matrices, nodes))
-        lines.append(f"correlation: {fading}: matrices of shape {matrices.shape}")
+def read_deployment(files: Files) -> Deployment:
+    _require_a_network(files)
+    given = {"station": files.stations, "user": files.users}
+    tables = {role: _read_table(files, role) for role in given if given[role] is not None}
+    _require_all_used(files, list(tables.values()))
+    stations, users = tables.get("station"), tables.get("user")
+    antennas, lines = files.antennas, list[str]()
+    if antennas is None and stations and stations.has("antennas"):
+        antennas = _antennas(stations)
+    if files.channels is not None:
+        nodes = read_channels(files, antennas)
+        _require_a_row_each(nodes, tables)
+        antennas, lines = nodes.antennas, list(nodes.notes)
+    elif files.gains is not None:
+        stack, line = read_gains(files, tables)
+        nodes = Deployment(np.ones(stack.shape[2], int), gains=stack[0])
+        nodes, lines = replace(nodes, setups=stack if len(stack) > 1 else None), [line]
+    else:
+        assert stations
+        nodes = Deployment(np.ones(len(stations.places), int))
+    said = {role: list(table.notes) for role, table in tables.items()}
+    is_located = [one.has(*METRES) or one.has(*DEGREES) for one in tables.values()]
+    if stations and (nodes.gains is None or is_located == [True, True]):
+        nodes = _with_positions(nodes, tables, said)
+    labels = _subnetworks(stations, users)
+    nodes = replace(nodes, station_subnetwork=labels[0], user_subnetwork=labels[1])
+    if antennas is not None:
+        nodes = replace(nodes, antennas=checked_antennas(antennas, len(nodes.antennas)))
+    if files.merge_sites:
+        nodes = _merged(nodes, stations)
+        said["station"].append(f"merged into {len(nodes.antennas):,} sites")
+    if files.correlation is not None:
+        matrices = read_correlation(files, nodes.K, len(nodes.antennas))
+        if antennas is None and not files.merge_sites:
+            nodes = replace(nodes, antennas=nodes.antennas * matrices.shape[-1])
+        nodes = replace(nodes, correlation=normalized(files, matrices, nodes.antennas))
+        lines.append(f"correlation: {files.correlation}: matrices of shape {matrices.shape}")
+    lines = [f"{role}s: {tables[role].name}: {'; '.join(said[role])}" for role in said] + lines
     lines = [re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", line) for line in (*lines, _totals(nodes))]
     for line in lines:
         logging.getLogger("sere").info("%s", line)
     return replace(nodes, notes=tuple(lines))
 
 
+def _require_a_network(files: Files) -> None:
+    chooses_rows = files.near or files.where or files.merge_sites
+    if files.stations is None and files.gains is None and files.channels is None:
+        raise ValueError("give a table of stations, or a gain matrix, or channels")
+    if files.channels is not None and (files.gains is not None or files.correlation is not None):
+        raise ValueError("your own channels replace gains and correlation; leave those out")
+    if files.channels is not None and chooses_rows:
+        raise ValueError("near, where and merge_sites do not go with your own channels")
+    if files.stations is None and files.users is None and chooses_rows:
+        raise ValueError(
+            "near, where and merge_sites choose among the rows of tables, and none is given"
+        )
+    if files.crs:
+        coordinates.transformer(files.crs)
+
+
+def _read_table(files: Files, role: str) -> Table:
+    most_bytes = MAX_FILTERED_BYTES if files.near or files.where else MAX_BYTES
+    source = Source.of(getattr(files, f"{role}s"), most_bytes)
+    table = _with_heights(with_columns(table_in(source, f"{role}s", files)), files.heights)
+    body = Body(table, files.where or {}, coordinates.quick_test_of_distance(table, files))
+    found, rows, places = iter(body), list[Row](), list[int]()
+    while batch := list(islice(found, _ROWS_AT_ONCE)):
+        part = replace(table, rows=[row for _, row in batch], places=[place for place, _ in batch])
+        if not rows:
+            table = coordinates.with_crs(part, files.crs)
+        part = replace(table, rows=part.rows, places=part.places)
+        part = coordinates.nearby(part, files.near, body.skipped) if files.near else part
+        rows, places = rows + list(part.rows), places + part.places
+        if len(rows) > _checks.MAX_USERS:
+            raise ValueError(
+                f"{source}: over the limit of {_checks.MAX_USERS:,} rows; choose fewer with near "
+                "or where"
+            )
+    skipped = ", ".join(f"{count:,} {why}" for why, count in body.skipped.items() if count)
+    if not body.count:
+        raise ValueError(f"{source}: a table needs rows under its header")
+    if not rows:
+        seen = f", whose column has values such as {', '.join(sorted(body.values_seen))}"
+        raise ValueError(
+            f"{source}: no row is left ({skipped}); check near=(lat, lon, radius_m) and where"
+            + seen * bool(body.values_seen)
+        )
+    said = f"{len(rows):,} {table.unit}s kept, " + (
+        f"skipped {skipped}" if skipped else "none skipped"
+    )
+    table = replace(table, rows=rows, places=places, total=body.count, notes=(said, *table.notes))
+    return _with_plain_heights(table) if files.heights is None and table.has(HEIGHT) else table
+
+
+def _with_heights(table: Table, wanted: bool | str | None) -> Table:
+    letters = [letters_of(heading[:100]) for heading in table.header]
+    if isinstance(wanted, str):
+        places = [place for place, one in enumerate(letters) if one == letters_of(wanted)]
+    else:
+        places = [place for place, one in enumerate(letters) if _HEIGHT.fullmatch(one)]
+    shown = " and ".join(repr(table.header[place][:40]) for place in places)
+    if not places or wanted is False:
+        return table
+    if len(places) > 1:
+        raise ValueError(f"{table.name}: {shown} may both be heights; {_WHICH_HEIGHTS}")
+    if _FEET.search(table.header[places[0]]):
+        raise ValueError(f"{table.name}: {shown} is in feet, and heights must be in metres")
+    return replace(table, columns=table.columns | {HEIGHT: places[0]})
+
+
+def _with_plain_heights(table: Table) -> Table:
+    """For heights that the user has not spoken of."""
+    heading = table.heading(HEIGHT)
+    if not any(cell.strip("0.,") for cell in table.cells(HEIGHT)):  # as maps on the ground have
+        return replace(table, columns={k: v for k, v in table.columns.items() if k != HEIGHT})
+    if letters_of(heading).startswith("alt") or are_above_the_sea(table.numbers(HEIGHT)):
+        raise ValueError(f"{table.name}: {heading!r} may count from the sea; {_WHICH_HEIGHTS}")
+    return table
+
+
+def _require_all_used(files: Files, tables: list[Table]) -> None:
+    headings = [heading for table in tables for heading in table.header if heading]
+    named = {"where": list(files.where or ()), "position_columns": files.position_columns or []}
+    named["heights"] = [files.heights] if isinstance(files.heights, str) else []
+    for key, columns in named.items():
+        for column in (c for c in columns if letters_of(c) not in map(letters_of, headings)):
+            raise ValueError(
+                f"{key}: no table has the column {column!r}; there are {', '.join(headings):.500}"
+            )
+    if files.heights is True and not any(table.has(HEIGHT) for table in tables):
+        raise ValueError(
+            f"{files.stations or files.users or files.gains}: heights: no table has a column named "
+            "z, height or altitude. A third coordinate of GeoJSON counts from the sea, and so does "
+            "KML's unless it is relativeToGround; give the heights above the ground as a property"
+        )
+
+
+def _with_positions(
+    nodes: Deployment, tables: dict[str, Table], said: dict[str, list[str]]
+) -> Deployment:
+    found, columns = coordinates.positions(list(tables.values()))
+    points, heights = dict(zip(tables, found, strict=True)), {}
+    for (role, table), used in zip(tables.items(), columns, strict=True):
+        said[role].insert(1, used)
+        _checks.positions(f"{table.name}: positions", points[role], _checks.MAX_USERS)
+        if table.has(HEIGHT):
+            most, given = _checks.MAX_COORDINATE_M, table.numbers(HEIGHT)[:, 0]
+            heights[role] = _checks.finite(f"{table.name}: heights", given, -most, most)
+            said[role].append(f"heights from {table.heading(HEIGHT)!r}, in metres")
+    said["station"] += coordinates.check_stations(tables["station"], found[0], len(tables) == 1)
+    if "user" in tables:
+        coordinates.check_users(tables["user"], found[1], found[0])
+    return replace(
+        nodes,
+        stations_m=points["station"],
+        users_m=points.get("user"),
+        station_heights_m=heights.get("station"),
+        user_heights_m=heights.get("user"),
+        may_lack_units=any(map(coordinates.lacks_units, tables.values())),
+    )
+
+
 def _totals(nodes: Deployment) -> str:
     users = "users dropped at random" if nodes.K is None else f"{nodes.K:,} users"
-    text = f"read: {users}, {len(nodes.antennas):,} stations with {nodes.antennas.sum():,} antennas"
+    stations = f"{len(nodes.antennas):,} station" + "s" * (len(nodes.antennas) > 1)
+    text = f"read: {users}, {stations} with {nodes.antennas.sum():,} antennas"
     if (stations_m := nodes.stations_m) is None:
         return text
     from scipy.spatial.distance import pdist
@@ -219,61 +245,14 @@ def _merged(nodes: Deployment, table: Table | None) -> Deployment:
     )
 
 
-def _path(file: object) -> Path:
-    if not isinstance(file, str | PathLike):
-        raise ValueError(f"expected the path of a file, not {type(file).__name__}")
-    return Path(file).expanduser()
-
-
-def _located(table: Table | None) -> bool:
-    return table is not None and (table.has(*METRES) or table.has(*DEGREES))
-
-
-def _fitted(
-    source: Source, stack: Vector, users: Table | None, stations: Table | None, options: GainOptions
-) -> Vector:
-    """Each matrix has an entry for every row of the tables, and keeps those that they kept."""
-    matrix = stack[0]
-    sides = list(zip((users, stations), matrix.shape, strict=True))
-    expected = tuple(table.total if table else size for table, size in sides)
-    if expected != matrix.shape:
-        fits = all(
-            table is None or table.total == size
-            for table, size in zip((users, stations), matrix.shape[::-1], strict=True)
-        )
-        hint = ""
-        if options.axes is not None:
-            hint = "; is gains_axes right?"
-        elif fits:
-            rows = "users" if options.rows == "stations" else "stations"
-            hint = f"; it looks transposed, so set gains_rows to {rows}"
-        if len(stack) > 1 and options.axes is None:
-            hint += f"; is setups_axis right, with {len(stack):,} setups?"
-        raise ValueError(
-            f"{source}: its shape is {matrix.shape}, but the tables "
-            f"give (user, station) = {expected}{hint}"
-        )
-    if all(table is None or len(table.rows) == size for table, size in sides):
-        return stack
-    kept = (table.places if table else range(size) for table, size in sides)
-    return stack[np.ix_(range(len(stack)), *kept)]
-
-
-def _require_a_row_each(channels: Deployment, users: Table | None, stations: Table | None) -> None:
-    counts = {"users": (users, channels.K), "stations": (stations, len(channels.antennas))}
-    for role, (table, count) in counts.items():
-        if table and len(table.rows) != count:
+def _require_a_row_each(channels: Deployment, tables: dict[str, Table]) -> None:
+    for role, table in tables.items():
+        count = channels.K if role == "user" else len(channels.antennas)
+        if table.total != count:
             raise ValueError(
-                f"{table.name} has {len(table.rows):,} {role}, and the channels have {count:,}; "
+                f"{table.name} has {table.total:,} {role}s, and the channels have {count:,}; "
                 "are channels_axes and antennas right?"
             )
-
-
-def _heights(table: Table | None) -> Vector | None:
-    if table is None or not table.has(HEIGHT):
-        return None
-    most = _checks.MAX_COORDINATE_M
-    return _checks.finite(f"{table.name}: heights", table.numbers(HEIGHT)[:, 0], -most, most)
 
 
 def _antennas(table: Table) -> Vector:
@@ -285,19 +264,12 @@ def _antennas(table: Table) -> Vector:
     return counts
 
 
-def _label_key(text: str) -> tuple[float, str]:
-    value = parse_number(text.replace(",", "."), ".")
-    return (value, "") if value is not None and np.isfinite(value) else (np.inf, text.casefold())
-
-
 def _subnetworks(
     stations: Table | None, users: Table | None
 ) -> tuple[Indices | None, Indices | None]:
     """Labels may be any numbers or names; they are numbered from 0 in sorted order."""
     station_keys, user_keys = (
-        list(map(_label_key, table.texts("subnetwork")))
-        if table and table.has("subnetwork")
-        else []
+        list(map(key_of, table.texts("subnetwork"))) if table and table.has("subnetwork") else []
         for table in (stations, users)
     )
     if users and user_keys and set(user_keys).isdisjoint(station_keys):

@@ -1,212 +1,196 @@
-"""A user's file as bytes or text: plain, or inside a .gz or .zip, and within limits of size."""
+"""A user's file as bytes, as text, or as rows of cells; also from inside a .gz or a .zip."""
 
-import codecs
+import csv
 import gzip
 import io
+import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from os import PathLike
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
-MAX_BYTES, MAX_FILTERED_BYTES = 2**29, 2**33
-MAX_EXPANSION = 300
-"""Real tables shrink tenfold. It counts beyond `_HARMLESS_BYTES`."""
+from charset_normalizer import from_bytes
 
-_HARMLESS_BYTES, _BLOCK_BYTES, _LONGEST_LINE = 2**25, 2**20, 2**25
-_GZIP, _ZIP = b"\x1f\x8b", b"PK\x03\x04"
-_DATA_SUFFIXES = (
-    ".csv",
-    ".tsv",
-    ".txt",
-    ".dat",
-    ".geojson",
-    ".json",
-    ".kml",
-    ".xlsx",
-    ".mat",
-    ".npy",
-    ".h5",
-    ".hdf5",
+MAX_BYTES = 2**29
+_BLOCK_BYTES = 2**24
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
+_SEPARATORS = (",", "\t", ";", "|", " ")
+_GZIP, _ZIP, _LFS = b"\x1f\x8b", b"PK\x03\x04", b"version https://git-lfs"
+_DATA_FILE = re.compile(
+    r"(?i)(?!__MACOSX/)(.*/)?(?!\.|readme|licen)[^/]*\.([ct]sv|txt|dat|(geo)?json|kml|xlsx|mat|npy"
+    r"|h5|hdf5)"
 )
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-]
-_UNREADABLE = (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError, NotImplementedError)
+_UNREADABLE = (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError, csv.Error)
+
+Row = tuple[int, list[str]]
+"""A row's number as an editor shows it, and its cells."""
 
 
-def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-codecs.register_error("sere-cp1252", _as_windows_text)
-
-
-@dataclass(frozen=True)
-class Source:
-    path: Path
-    most_bytes: int
-    member: str | None = None
-    gzipped: bool = False
-    suffix: str = ""
-    """Of what it holds, once unpacked."""
-
-    def __str__(self) -> str:
-        return f"{self.path} ({self.member})" if self.member else str(self.path)
-
-    @classmethod
-    def of(cls, path: Path, most_bytes: int = MAX_BYTES) -> "Source":
-        """Archives are known by their contents, since downloads are often misnamed."""
-        with _explained(path):
-            if not path.is_file():
-                raise ValueError(f"{path}: {'not a file' if path.exists() else 'no such file'}")
-            if (size := path.stat().st_size) == 0:
-                raise ValueError(f"{path}: the file is empty")
-            _check_size(path, size, size, most_bytes)
-            with path.open("rb") as file:
-                start = file.read(4)
-                if start.startswith(_GZIP):  # its end gives the size, less any multiple of 4 GiB
-                    file.seek(max(size - 4, 0))
-                    claimed = int.from_bytes(file.read(4), "little")
-                    if claimed <= 1032 * size:  # else the end is lost, since deflate does no better
-                        _check_size(path, claimed, size, most_bytes)
-                    return cls(
-                        path,
-                        most_bytes,
-                        None,
-                        True,
-                        Path(path.name.lower().removesuffix(".gz")).suffix,
-                    )
-                if start != _ZIP:
-                    return cls(path, most_bytes, suffix=path.suffix.lower())
-                with zipfile.ZipFile(file) as archive:
-                    members = archive.infolist()
-        names = [member.filename for member in members]
-        is_arrays = all(name.endswith(".npy") for name in names)
-        unpacked = sum(member.file_size for member in members)
-        _check_size(path, unpacked, unpacked if is_arrays else size, most_bytes)
-        if is_arrays or "[Content_Types].xml" in names:
-            return cls(path, most_bytes, suffix=".npz" if is_arrays else ".xlsx")
-        member = _the_data_file(path, names)
-        return cls(path, most_bytes, member, suffix=PurePosixPath(member).suffix.lower())
-
-    @contextmanager
-    def _opened(self) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
-        with _explained(self), ExitStack() as stack:
-            file = stack.enter_context(self.path.open("rb"))
-            stream: Any = file
-            if self.member:
-                stream = stack.enter_context(
-                    stack.enter_context(zipfile.ZipFile(file)).open(self.member)
-                )
-            elif self.gzipped:
-                stream = stack.enter_context(gzip.open(file))
-            yield stream, file
-
-    def blocks(self) -> Iterator[bytes]:
-        with self._opened() as (stream, file):
-            size = 0
-            while block := stream.read(_BLOCK_BYTES):
-                _check_size(self, size := size + len(block), file.tell(), self.most_bytes)
-                yield block
-
-    def whole(self) -> IO[bytes] | Path:
-        """For a library that needs to seek."""
-        if not (self.member or self.gzipped):
-            return self.path
-        data = io.BytesIO(b"".join(self.blocks()))
-        if data.getvalue().startswith(_ZIP):
-            with _explained(self), zipfile.ZipFile(data) as inner:
-                unpacked = sum(member.file_size for member in inner.infolist())
-            _check_size(self, unpacked, self.path.stat().st_size, self.most_bytes)
-        data.seek(0)
-        return data
-
-    def texts(self) -> Iterator[str]:
-        """Pieces of its text, with plain line ends.
-
-        What is not UTF-8 counts as Windows' code page.
-        """
-        decoder = None
-        for block in self.blocks():
-            if decoder is None:
-                plain = codecs.getincrementaldecoder(_encoding(block))("sere-cp1252")
-                decoder = io.IncrementalNewlineDecoder(plain, translate=True)
-            text = decoder.decode(block, final=len(block) < _BLOCK_BYTES)
-            text = text.rstrip("\x1a\x00") if len(block) < _BLOCK_BYTES else text
-            if "\x00" in text:
-                raise ValueError(
-                    f"{self}: not a text file, nor a format that is read; "
-                    "save a table as CSV or .xlsx"
-                )
-            yield text.replace("\ufeff", "")
-
-    def lines(self) -> Iterator[list[str]]:
-        """A block's worth at a time."""
-        rest = ""
-        for text in self.texts():
-            *lines, rest = (rest + text).split("\n")
-            if len(rest) > _LONGEST_LINE:
-                raise ValueError(
-                    f"{self}: a line is over the limit of {_LONGEST_LINE:,} characters"
-                )
-            yield [line + "\n" for line in lines]
-        yield [rest]
-
-
-def _encoding(start: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and 0 in start[:2]:
-        return "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return encoding
+def text_of(data: bytes) -> str:
+    """With plain line ends."""
+    # Its threshold is for prose, and would turn down a table of numbers and signs.
+    text = str(from_bytes(data, cp_isolation=_ENCODINGS, threshold=100).best())
+    return text.strip("\ufeff\x1a\x00").replace("\r\n", "\n").replace("\r", "\n")
 
 
 @contextmanager
 def _explained(name: object) -> Iterator[None]:
     try:
         yield
-    except (*_UNREADABLE, UnicodeError) as error:
-        raise ValueError(f"{name}: cannot be read ({error}); is the download complete?") from None
+    except _UNREADABLE as error:
+        raise ValueError(f"{name}: cannot be read ({error}); is the file whole?") from None
 
 
-def _check_size(name: object, size: int, packed: int, most: int) -> None:
+def _require_size(name: object, size: int, most: int) -> None:
     if size > most:
-        advice = (
-            "; `near` or `where` raises that limit for text tables" if most == MAX_BYTES else ""
-        )
-        raise ValueError(f"{name}: {size:,} bytes is over the limit of {most:,}{advice}")
-    if size > max(_HARMLESS_BYTES, MAX_EXPANSION * packed):
-        raise ValueError(
-            f"{name}: it expands past the limit of {MAX_EXPANSION} "
-            "times its size; unpack it yourself"
-        )
+        advice = "; near or where raises that limit for text tables" * (most == MAX_BYTES)
+        raise ValueError(f"{name}: it holds over the limit of {most:,} bytes{advice}")
 
 
-def _the_data_file(path: Path, names: list[str]) -> str:
-    paths = [PurePosixPath(name) for name in names if not name.startswith("__MACOSX/")]
-    data = [one for one in paths if one.suffix.lower() in _DATA_SUFFIXES and one.name[0] != "."]
-    data = [one for one in data if not one.stem.lower().startswith(("readme", "licen"))]
-    data = [one for one in data if str(one) == "doc.kml"] or data
-    if len(data) != 1 or str(data[0]) not in names:
-        held = ", ".join(map(str, data or paths))[:200]
-        raise ValueError(
-            f"{path}: holds {len(data)} files of data ({held}); "
-            "unpack it, and give the one you mean"
-        )
-    return str(data[0])
+@dataclass(frozen=True)
+class Source:
+    path: Path
+    most_bytes: int
+    suffix: str
+    """Of what it holds, once unpacked."""
+    member: str | None = None
+    is_gzipped: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.path} ({self.member})" if self.member else str(self.path)
+
+    @classmethod
+    def of(cls, name: str | PathLike[str], most_bytes: int = MAX_BYTES) -> "Source":
+        """Archives are known by their contents, since downloads are often misnamed."""
+        path = Path(name).expanduser()
+        if not path.is_file():
+            raise ValueError(f"{path}: {'not a file' if path.exists() else 'no such file'}")
+        _require_size(path, path.stat().st_size, most_bytes)
+        with _explained(path), path.open("rb") as file:
+            start, suffix = file.read(len(_LFS)), Path(path.name.lower().removesuffix(".gz")).suffix
+            members = zipfile.ZipFile(file).infolist() if start.startswith(_ZIP) else []
+        if not start:
+            raise ValueError(f"{path}: the file is empty")
+        if start == _LFS:
+            raise ValueError(f"{path}: this is a Git LFS pointer; fetch the file by `git lfs pull`")
+        if not members:
+            return cls(path, most_bytes, suffix, is_gzipped=start.startswith(_GZIP))
+        _require_size(path, sum(member.file_size for member in members), most_bytes)
+        names = [member.filename for member in members]
+        if all(name.endswith(".npy") for name in names):
+            return cls(path, most_bytes, ".npz")
+        if "[Content_Types].xml" in names:
+            return cls(path, most_bytes, ".xlsx")
+        data = ["doc.kml"] if "doc.kml" in names else list(filter(_DATA_FILE.fullmatch, names))
+        if len(data) != 1:
+            raise ValueError(
+                f"{path}: holds {len(data)} files of data ({', '.join(data or names):.200}); "
+                "unpack it, and give the one you mean"
+            )
+        return cls(path, most_bytes, PurePosixPath(data[0]).suffix.lower(), data[0])
+
+    @property
+    def is_packed(self) -> bool:
+        return bool(self.member or self.is_gzipped)
+
+    def _blocks(self) -> Iterator[bytes]:
+        """Each ends with a line."""
+        with _explained(self), ExitStack() as stack:
+            stream: Any = stack.enter_context(self.path.open("rb"))
+            if self.member:
+                stream = stack.enter_context(zipfile.ZipFile(stream).open(self.member))
+            elif self.is_gzipped:
+                stream = stack.enter_context(gzip.open(stream))
+            while block := stream.read(_BLOCK_BYTES) + stream.readline(_BLOCK_BYTES):
+                _require_size(self, stream.tell(), self.most_bytes)
+                yield block
+
+    def whole(self) -> IO[bytes] | Path:
+        """For a library that needs to seek."""
+        return io.BytesIO(b"".join(self._blocks())) if self.is_packed else self.path
+
+    def texts(self) -> Iterator[str]:
+        for text in map(text_of, self._blocks()):
+            if "\x00" in text:
+                raise ValueError(
+                    f"{self}: not a text file, nor a format that is read; save a table as CSV in "
+                    "UTF-8, or as .xlsx"
+                )
+            yield text
 
 
-def read_text(path: Path, most_bytes: int = MAX_BYTES) -> tuple[str, bool]:
-    """The text with plain line ends, and whether a Windows code page had to be guessed."""
-    source = Source.of(path, most_bytes)
-    text, data = "".join(source.texts()), b"".join(source.blocks())
-    return text, data.decode(_encoding(data), "replace") != data.decode(
-        _encoding(data), "sere-cp1252"
-    )
+class Reading(NamedTuple):
+    separator: str
+    """Empty for a sheet."""
+    rows: Iterator[Row]
+
+
+def readings(source: Source) -> Iterator[Reading]:
+    """Each way to read a file as rows: one for each separator, or for each sheet of a workbook."""
+    if source.suffix == ".xlsx" and zipfile.is_zipfile(source.whole()):
+        return (Reading("", _rows_of_a_sheet(source, sheet)) for sheet in _sheets(source))
+    return (Reading(separator, _rows_of_a_text(source, separator)) for separator in _SEPARATORS)
+
+
+def _rows_of_a_text(source: Source, separator: str) -> Iterator[Row]:
+    lines: Iterable[str] = (line for text in source.texts() for line in io.StringIO(text))
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    reader, before = csv.reader(lines, delimiter=separator, skipinitialspace=True), 0
+    try:
+        for cells in reader:
+            number = reader.line_num
+            if number > before + 1 and max(c.count(separator) for c in cells) > 2 * len(cells):
+                raise csv.Error("a quotation mark is left open and swallows the rows after it")
+            before = number
+            yield number, cells
+    except csv.Error as error:
+        if before:  # a first line that is too long for one cell only has another separator
+            raise ValueError(f"{source}, row {before + 1}: {error}") from None
+
+
+def _sheets(source: Source) -> list[Any]:
+    import openpyxl
+
+    data = source.whole()
+    stream = io.BytesIO(data.read_bytes()) if isinstance(data, Path) else data
+    try:
+        return list(openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets)
+    except Exception as error:  # openpyxl has no one exception for a foreign archive
+        raise ValueError(f"{source}: not an .xlsx workbook ({error})") from None
+
+
+def _rows_of_a_sheet(source: Source, sheet: Any) -> Iterator[Row]:
+    try:
+        sheet.reset_dimensions()  # some programs record a wrong extent
+        for number, values in enumerate(sheet.iter_rows(values_only=True), start=1):
+            yield number, ["" if value is None else str(value) for value in values]
+    except Exception as error:
+        raise ValueError(f"{source}: a sheet is damaged ({error})") from None
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """Without spaces around each, and without empty ones at the end."""
+    cells = [cell.strip().strip("\u200b\ufeff") for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def filled(rows: Iterable[Row]) -> Iterator[Row]:
+    """Those that are not empty, trimmed."""
+    return ((number, cells) for number, raw in rows if (cells := trimmed(raw)))
+
+
+def is_comment(cells: list[str]) -> bool:
+    """Not every leading # makes one: #N/A is a value, and #12 may name a site."""
+    return bool(re.match(r"#(\s|$)", cells[0])) or (len(cells) == 1 and cells[0].startswith("#"))
+
+
+def is_total(cell: str) -> bool:
+    words = r"totals?|sum|mean|average|avg|median|std|max(imum)?|min(imum)?"
+    return bool(re.fullmatch(rf"(?i)(grand |sub)?({words})([ _(:].*)?", cell))

@@ -1,168 +1,225 @@
-"""Reading a table of users or stations."""
+"""A table of users or stations: the rows that the user keeps, and the columns that count."""
 
 import re
-from collections.abc import Iterator
-from dataclasses import replace
-from itertools import chain, islice
-from pathlib import Path
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
-from sere import _checks
-from sere._files.heights import place_of_heights
-from sere._files.layouts import Layout, layout_of
-from sere._files.named_positions import NamedPositions
-from sere._files.numbers import parse_number
-from sere._files.rows import Row, is_comment
-from sere._files.selection import Filter, Selection
-from sere._files.sources import MAX_BYTES, MAX_FILTERED_BYTES, Source
-from sere._files.table import DEGREES, METRES, Table, meaning
+import numpy as np
 
+from sere._files.numbers import decimal_mark, letters_of, parse_angle, parse_number
+from sere._files.sources import Row, is_comment, is_total, trimmed
+from sere._types import Array, Vector
+
+METRES, DEGREES = ("x", "y"), ("longitude", "latitude")
+HEIGHT = "height"
+_SPELLINGS = {
+    "x": "(x|easting|xpos|posx|xcoord)(m|metres|meters)?",
+    "y": "(y|northing|ypos|posy|ycoord)(m|metres|meters)?",
+    "antennas": "(n|num)?antennas?",
+    "subnetwork": "subnetwork|subnet",
+}
+_ANGLES = {
+    "latitude": "lat|latitude?|latitudine",
+    "longitude": "lon|lng|long|longitude?|longitudine",
+}
+_ANGLE_PARTS = {
+    "": "(wgs84)?(deg|degrees|dd|dms|decimal)?",
+    " minutes": "min|mins|minutes",
+    " seconds": "sec|secs|seconds",
+    " side": "dir|direction|hemisphere|ns|ew",
+}
+_SPELLINGS |= {
+    angle + part: f"({start})({end})"
+    for angle, start in _ANGLES.items()
+    for part, end in _ANGLE_PARTS.items()
+}
+_HEMISPHERES = {"latitude": "NS", "longitude": "EW"}
 _UNIT = re.compile(r"(?i)[\[(]?(m|metres|meters|deg|degrees|°)[\])]?")
-_TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?")
-_ROWS_AT_ONCE, _ROWS_TRIED = 100_000, 20
+_MOST_SEEN = 12
 
 
-def read_table(
-    path: Path,
-    role: str,
-    variable: str | None,
-    crs: str | None,
-    selection: Selection,
-    needs_positions: bool,
-    named: NamedPositions | None,
-    heights: bool | str,
-) -> Table:
-    source = Source.of(path, MAX_FILTERED_BYTES if selection else MAX_BYTES)
-    layout = layout_of(
-        source, role, variable, needs_positions, crs is not None, named, bool(heights)
-    )
-    places = _places(source, layout.header, layout.positions)
-    height, of_heights = place_of_heights(source, layout.header, heights)
-    places |= height
-    is_east_first = bool(layout.positions or layout.point_column)
-    if crs is not None and not places.keys() & set(METRES) and _has_map_units(layout, places):
-        places["x"], places["y"] = (places.pop(name) for name in DEGREES)
-        is_east_first = True
-    is_east_first |= "x" in places and "east" in layout.header[places["x"]].lower()
-    chosen = Filter(selection, layout.header, places)
-    headings = {name: layout.header[place] for name, place in places.items()}
-    if layout.point_column:
-        headings |= {name: layout.point_column for name in places if name in (*DEGREES, *METRES)}
-    crs = (layout.crs or crs) if places.keys() >= set(METRES) else None
-    table = Table(
-        str(source), layout.separator, [], headings, {name: [] for name in places}, layout.unit, crs
-    )
-    table = replace(table, is_east_first=is_east_first)
-    body = _Body(source, layout, places, chosen)
-    rows = iter(body)
-    while batch := list(islice(rows, _ROWS_AT_ONCE)):
-        cells = {name: [_cell(row[1], place) for _, row in batch] for name, place in places.items()}
-        numbers = [row[0] for _, row in batch]
-        part = chosen.nearby(
-            replace(table, rows=numbers, cells=cells, places=[place for place, _ in batch])
-        )
-        for held, more in ((table.rows, part.rows), (table.places, part.places)):
-            held.extend(more)
-        for name, column in table.cells.items():
-            column.extend(part.cells[name])
-        if len(table.rows) > _checks.MAX_USERS:
+def meaning(heading: str) -> str | None:
+    letters = re.sub(r"[^a-z0-9]", "", heading[:100].lower())
+    return next((name for name, ways in _SPELLINGS.items() if re.fullmatch(ways, letters)), None)
+
+
+@lru_cache(4096)
+def key_of(text: str) -> tuple[float, str]:
+    """For comparing and sorting names. Letter case does not count, nor does 1.0 beside 1."""
+    is_plain = re.fullmatch(r"[-+]?\d{1,15}([.,]\d*)?", text := text.strip())  # 12E3 is a code
+    return (float(text.replace(",", ".")), "") if is_plain else (np.inf, text.casefold())
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    header: list[str]
+    rows: Iterable[Row]
+    """As the file has them, until `kept` has made a list of those that count."""
+    separator: str = ""
+    columns: dict[str, int] = field(default_factory=dict)
+    """The place of each that has a meaning."""
+    unit: str = "row"
+    """What the file calls a row."""
+    crs: str | None = None
+    """Of x and y."""
+    points_from: str | None = None
+    """What gave the positions, if no two columns did. East then comes first."""
+    notes: tuple[str, ...] = ()
+    places: list[int] = field(default_factory=list)
+    """Each kept row's place among the file's `total` rows of data."""
+    total: int = 0
+
+    def has(self, *columns: str) -> bool:
+        return all(column in self.columns for column in columns)
+
+    def heading(self, column: str) -> str:
+        is_of_a_point = self.points_from and column in (*METRES, *DEGREES)
+        return str(self.points_from) if is_of_a_point else self.header[self.columns[column]][:60]
+
+    def where(self, index: int) -> str:
+        return f"{self.name}, {self.unit} {list(self.rows)[index][0]}"
+
+    def error(self, index: int, column: str, problem: str) -> ValueError:
+        return ValueError(f"{self.where(index)}, column '{self.heading(column)}': {problem}")
+
+    def only(self, chosen: Array) -> "Table":
+        kept = [(row, i) for row, i, one in zip(self.rows, self.places, chosen, strict=True) if one]
+        return replace(self, rows=[row for row, _ in kept], places=[place for _, place in kept])
+
+    def cells(self, column: str) -> list[str]:
+        return [row[self.columns[column]] for _, row in self.rows]
+
+    def texts(self, column: str) -> list[str]:
+        """An angle's columns are put together."""
+        if "" in (cells := self.cells(column)):
+            advice = "; to leave heights out, set heights=false" * (column == HEIGHT)
+            raise self.error(cells.index(""), column, f"the value is missing{advice}")
+        if not self.has(f"{column} minutes"):
+            return cells
+        parts = (self.cells(column + part) for part in _ANGLE_PARTS if self.has(column + part))
+        return list(map(" ".join, zip(*parts, strict=True)))
+
+    def numbers(self, *columns: str) -> Vector:
+        """(row, column). The columns settle their decimal mark together."""
+        every = (cell for column in columns for cell in self.cells(column))
+        decimal = decimal_mark(every, self.separator, columns == METRES and bool(self.separator))
+        values = np.empty((len(self.places), len(columns)))
+        for place, column in enumerate(columns):
+            for index, cell in enumerate(self.texts(column)):
+                if decimal is None and ("," in cell or "." in cell):
+                    problem = f"'{cell}' may hold a decimal mark or a thousands separator"
+                    raise self.error(index, column, f"{problem}; save as CSV with decimal points")
+                value = parse_number(cell.removesuffix("°"), decimal or ".", columns == METRES)
+                mixed = value is None and parse_number(cell.replace(",", "."), ".") is not None
+                if value is None and not mixed and column in _HEMISPHERES:
+                    value = parse_angle(cell, _HEMISPHERES[column])
+                if value is None or not abs(value) < 1e100:
+                    hint = f" with the decimal mark '{decimal}' of the other rows" if mixed else ""
+                    raise self.error(index, column, f"'{cell[:40]}' is not a number{hint}")
+                values[index, place] = value
+        return values
+
+    def places_among(self, names: list[str]) -> list[int] | None:
+        """Where each row's name stands among these. None if no column has any of them.
+
+        Bare numbers may only count, so they join a column only if it has just the same ones.
+        """
+        keys = list(map(key_of, names))
+        places, are_numbers = {key: i for i, key in enumerate(keys)}, all(not t for _, t in keys)
+        others = [i for i in range(len(self.header)) if i not in self.columns.values()]
+        columns = [[key_of(row[i]) for _, row in self.rows] for i in others if names]
+        own = max(columns, key=lambda column: len(places.keys() & column), default=[])
+        lacking = [index for index, key in enumerate(own) if key not in places]
+        if len(lacking) == len(own) or (are_numbers and (lacking or len(keys) != self.total)):
+            return None
+        if len(set(own)) < len(own) or len(places) < len(keys):
+            if own == [keys[place] for place in self.places if place < len(keys)]:
+                return None  # as for the sectors of one site, in the same order
+            raise ValueError(f"{self.name}: a name stands twice, here or among those of the gains")
+        for index in lacking:
             raise ValueError(
-                f"{source}: over the limit of {_checks.MAX_USERS:,} rows; "
-                "choose fewer with near or where"
+                f"{self.where(index)}: the gains have the names of other rows, but not this one's, "
+                f"{own[index][1] or own[index][0]!r}"
             )
-    skipped = [f"{count:,} {why}" for why, count in chosen.skipped.items()]
-    if not table.rows and skipped:
-        examples = ", ".join(sorted(chosen.values_seen))
-        seen = f"; it has values such as {examples}" if chosen.values_seen else ""
-        raise ValueError(
-            f"{source}: no row is left ({', '.join(skipped)}); check near=(lat, "
-            f"lon, radius_m) and where{seen}"
-        )
-    if not table.rows:
-        raise ValueError(
-            f"{source}: a table needs from 1 to {_checks.MAX_USERS:,} rows under its header"
-        )
-    if body.no_data:
-        skipped.append(f"{body.no_data:,} with comments, units or the header again")
-    said = f"{len(table.rows):,} {layout.unit}s kept, " + (
-        f"skipped {', '.join(skipped)}" if skipped else "none skipped"
-    )
-    return replace(table, total=body.count, notes=[said, *layout.notes, *of_heights])
+        return [places[key] for key in own]
 
 
-def _has_map_units(layout: Layout, places: dict[str, int]) -> bool:
-    """Whether columns that are named as degrees hold numbers that no angle has."""
-    if not places.keys() >= set(DEGREES):
-        return False
-    rows = iter(layout.rows)
-    head = list(islice(rows, _ROWS_TRIED))
-    layout.rows = chain(head, rows)
-    cells = (_cell(cells, places[name]) for _, cells in head for name in DEGREES)
-    return any(abs(parse_number(cell.replace(",", "."), ".") or 0) > 360 for cell in cells)
-
-
-def _places(source: Source, header: list[str], positions: dict[str, int]) -> dict[str, int]:
-    places = dict(positions)
-    for place, heading in enumerate(header):
-        name = meaning(heading)
-        if positions and name not in ("antennas", "subnetwork"):
+def with_columns(table: Table) -> Table:
+    """Those that the user has named stay."""
+    places, header = dict(table.columns), table.header
+    for place, name in enumerate(map(meaning, header)):
+        if name is None or (table.columns and name not in ("antennas", "subnetwork")):
             continue
-        if name and places.setdefault(name, place) != place:
+        if places.setdefault(name, place) != place:
             plain = [one for one in (places[name], place) if "dms" not in header[one].lower()]
             if len(plain) != 1:
                 raise ValueError(
-                    f"{source}: columns '{header[places[name]]}' and "
-                    f"'{heading}' both give {name}; rename one"
+                    f"{table.name}: columns '{header[places[name]]}' and '{header[place]}' both "
+                    f"give {name}; rename one"
                 )
             places[name] = plain[0]
-    return places
+    return replace(table, columns=places)
 
 
-def _cell(cells: list[str], place: int) -> str:
-    return cells[place] if place < len(cells) else ""
-
-
-class _Body:
-    """The rows of data that the filter lets through, each with its place among all of them."""
+class Body:
+    """The rows of data that `where` lets through, each with its place among all of them."""
 
     def __init__(
-        self, source: Source, layout: Layout, places: dict[str, int], chosen: Filter
+        self, table: Table, where: dict[str, list[str]], is_far: Callable[[list[str]], bool] | None
     ) -> None:
-        self._source, self._layout, self._chosen = source, layout, chosen
-        self._coordinates = [place for name, place in places.items() if name in (*DEGREES, *METRES)]
-        self.count = self.no_data = 0
+        """`is_far` is a quick test of untrimmed cells, which spares a long list most work."""
+        self._table, self._is_far = table, is_far
+        letters = list(map(letters_of, table.header))
+        self._tests = [
+            (letters.index(letters_of(column)), set(map(key_of, wanted)))
+            for column, wanted in where.items()
+            if letters_of(column) in letters
+        ]
+        self.count, self.skipped = 0, Counter[str]()
+        self.values_seen: set[str] = set()
 
-    def _quickly_rejects(self, cells: list[str]) -> bool:
-        """Reject only a well-formed row, so that the full parser sees every odd one."""
-        header = self._layout.header
-        if len(cells) != len(header) or not cells[0] or cells[0][0] == "#" or cells[0] == header[0]:
-            return False
-        rejected = self._chosen.rejects(cells)
-        self.count += rejected
-        return rejected
+    def _is_units(self, cells: list[str]) -> bool:
+        columns = self._table.columns
+        units = [cells[columns[name]] for name in (*METRES, *DEGREES) if name in columns]
+        return not self.count and bool(units) and all(map(_UNIT.fullmatch, units))
+
+    def _matches(self, cells: list[str]) -> bool:
+        for place, wanted in self._tests:
+            if key_of(cells[place]) not in wanted:
+                if len(self.values_seen) < _MOST_SEEN:
+                    self.values_seen.add(cells[place][:40])
+                return False
+        return True
 
     def __iter__(self) -> Iterator[tuple[int, Row]]:
-        layout, header, last = self._layout, self._layout.header, None
-        for number, cells in layout.rows:
-            is_units = (
-                not self.count
-                and self._coordinates
-                and all(_UNIT.fullmatch(_cell(cells, i)) for i in self._coordinates)
-            )
-            if cells == header or is_comment(cells) or is_units:
-                self.no_data += 1
+        table, is_far, width = self._table, self._is_far, len(self._table.header)
+        far, last = 0, (0, [""])
+        for number, raw in table.rows:
+            if is_far and len(raw) == width and is_far(raw):
+                self.count, far = self.count + 1, far + 1
                 continue
-            if layout.separator and len(cells) > len(header):  # a sheet's columns cannot slip
+            if not (cells := trimmed(raw)):
+                continue
+            padded = cells + [""] * (width - len(cells))
+            if cells == table.header or is_comment(cells) or self._is_units(padded):
+                self.skipped["with comments, units or the header again"] += 1
+                continue
+            if table.separator and len(cells) > width:  # a sheet's columns cannot slip
                 raise ValueError(
-                    f"{self._source}, row {number}: {len(cells)} values "
-                    f"under {len(header)} headings; "
+                    f"{table.name}, row {number}: {len(cells)} values under {width} headings; "
                     "is there a decimal comma, or a separator inside an unquoted value?"
                 )
-            self.count, last = self.count + 1, (number, cells)
-            if not self._chosen.rejects(cells):
+            self.count, last = self.count + 1, (number, padded)
+            if self._matches(padded):
                 yield self.count - 1, last
-            if self.count == 1 and layout.reading and self._chosen.is_active:
-                layout.reading.unwanted = self._quickly_rejects
-        if last and _TOTAL.fullmatch(next(filter(None, last[1]), "")):
+            else:
+                self.skipped["not matching where"] += 1
+        self.skipped["not near"] += far
+        label = next(filter(None, last[1]), "")
+        if is_total(label) and len(label.split()) <= 1 + label.lower().startswith("grand"):
             raise ValueError(
-                f"{self._source}, row {last[0]}: this looks like a row of totals; remove it"
+                f"{table.name}, row {last[0]}: this looks like a row of totals; remove it"
             )

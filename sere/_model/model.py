@@ -5,9 +5,7 @@ A field of `Model` is a keyword of `estimate`, `simulate`, `optimize` and `gradi
 give the numbers that held before it existed, since older stores are read as having that value.
 """
 
-import inspect
 import math
-import textwrap
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -17,9 +15,8 @@ from typing import Any, TypedDict, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sere import _checks
 from sere._errors import CombinationError, IgnoredKeywordWarning, warn
-from sere._keywords import amounts, check_fields, keyword, number, one_of
+from sere._keywords import amounts, check_fields, keyword, number, one_of, spelled_out
 from sere._model import lsfd as lsfd_rules
 from sere._model import power, precoders
 from sere._model import serving as serving_rules
@@ -95,7 +92,7 @@ class Model:
         amounts,
         number(1e-12, 1e12),
         _limited_by_station,
-        flag="--power-w W",
+        flag="W",
     )
     alpha: ArrayLike | None = keyword(
         None,
@@ -124,7 +121,7 @@ class Model:
         _pilots,
         Pilots,
         _without_pilots,
-        flag="--pilots COUNT",
+        flag="COUNT",
     )
     serving: Any = keyword(
         "subnetwork",
@@ -133,7 +130,7 @@ class Model:
         "station) matrix, or a function `(net, pilot, rng)` that returns one.",
         serving_rules.checked,
         serving_rules.checked_rule,
-        flag="--serving RULE",
+        flag="RULE",
     )
     allocation: Any = keyword(
         "auto",
@@ -143,7 +140,7 @@ class Model:
         'fading sample. "auto" is "joint" where that is possible, and otherwise "equal".',
         power.checked,
         power.checked_rule,
-        flag="--allocation RULE",
+        flag="RULE",
     )
     station_power_w: ArrayLike | None = keyword(
         None,
@@ -151,7 +148,7 @@ class Model:
         amounts,
         number(1e-12, 1e12),
         _in_the_uplink,
-        flag="--station-power-w W",
+        flag="W",
     )
     bound: str = keyword(
         "ergodic",
@@ -159,14 +156,14 @@ class Model:
         "the central uplink goes by its estimates.",
         one_of("ergodic", "hardening", "estimated"),
         config=True,
-        flag="--bound NAME",
+        flag="NAME",
     )
     noise_dbm: float | None = keyword(
         None,
         "the noise in dBm, in place of `noise_w`.",
         number(-500, 200),
         config=True,
-        flag="--noise-dbm DBM",
+        flag="DBM",
     )
     bandwidth_hz: float | None = keyword(
         None,
@@ -182,14 +179,14 @@ class Model:
         '"downlink" or "uplink".',
         one_of("downlink", "uplink"),
         config=True,
-        flag="--link NAME",
+        flag="NAME",
     )
     processing: str = keyword(
         "central",
         '"central" if a user\'s stations form its direction together, "local" if each alone.',
         one_of("central", "local"),
         config=True,
-        flag="--processing NAME",
+        flag="NAME",
     )
     lsfd: str = keyword(
         "optimal",
@@ -503,18 +500,4 @@ KEYWORDS = fields(Model)
 
 
 def takes_model(function: _Function) -> _Function:
-    """Spell out `**model` in the function's signature and docstring, for `help` and notebooks."""
-    signature = inspect.signature(function)
-    *own, _ = signature.parameters.values()
-    kind = inspect.Parameter.KEYWORD_ONLY
-    added = [
-        inspect.Parameter(k.name, kind, default=k.default, annotation=k.type) for k in KEYWORDS
-    ]
-    function.__signature__ = signature.replace(parameters=[*own, *added])  # type: ignore[attr-defined]
-    lines = (
-        textwrap.fill(f"{k.name}: {k.metadata['meaning']}", 92, subsequent_indent="    ")
-        for k in KEYWORDS
-    )
-    listed = textwrap.indent("\n".join(lines), "    ")
-    function.__doc__ = f"{inspect.getdoc(function)}\n\nThe model:\n{listed}"
-    return _checks.names_the_right_keyword(function)
+    return spelled_out(function, Model, "The model")

@@ -147,8 +147,11 @@ def require_full_rank(
     for one in transmitters if not transmitters.offsets.all() else ():
         if not one.offset and (cause := _rank_fault(one, knowledge, antennas[one.stations])):
             where = f" at station {one.stations[0]}, under processing='local'" if is_local else ""
+            heard = knowledge.amplitude[np.ix_(one.users, one.stations)].any(axis=1)
+            user = one.streams[0] if heard.all() else one.users[heard.argmin()]
+            cause = cause if heard.all() else "it has no path to the stations that must null it"
             raise InfeasibleError(
-                f"zero-forcing is impossible for user {one.streams[0]}{where}: {cause}; use "
+                f"zero-forcing is impossible for user {user}{where}: {cause}; use "
                 "precoder='rzf' or 'p_mmse', not 'zf'"
             )
 

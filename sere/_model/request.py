@@ -15,7 +15,7 @@ from sere._model.precision import papers_tolerance
 from sere._model.solution_cache import SolutionCache
 from sere._model.support import THE_PAPERS_MODEL, Features, features_of_channel
 from sere._model.system import SystemModel, Turn, system_of
-from sere._network import Network, channel_doubts, fading_of, parts_of
+from sere._network import Network, fading_of, noise_doubts, parts_of
 from sere._nodes.subnetworks import Subnetworks
 from sere._numerics.arrays import ratio
 from sere._progress import Count
@@ -119,7 +119,7 @@ class RateRequest:
     def warn_of_inputs(self) -> None:
         """From a public function."""
         self.model.warn_of_ignored_keywords()
-        for doubt in channel_doubts(self.net, self.noise_w):
+        for doubt in noise_doubts(self.net, self.noise_w):
             warn(doubt, AccuracyWarning)
 
     @property

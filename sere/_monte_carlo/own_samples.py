@@ -42,6 +42,13 @@ def is_certain(request: RateRequest) -> bool:
     return fading_of(request.net).is_constant and is_known and not has_a_random_precoder(request)
 
 
+def is_the_whole_band(request: RateRequest, samples: int) -> bool:
+    """Whether so many samples are all subcarriers, and nothing else is random."""
+    fading = fading_of(request.net)
+    is_whole = isinstance(fading, OwnChannels) and fading.is_one_band and samples == fading.samples
+    return is_whole and request.model.pilots is None and not has_a_random_precoder(request)
+
+
 def has_own_randomness(request: RateRequest) -> bool:
     """Whether the samples follow a law of the user's, of which we know nothing."""
     fading = fading_of(request.net)
@@ -67,6 +74,10 @@ def allowing_for_neighbours(request: RateRequest, got: Jackknifed) -> Jackknifed
     resemble each other, its `likeness` says by how much that spread falls short.
     """
     result, runs = got.result, got.freedom + 1
+    if is_the_whole_band(request, result.samples):
+        none = np.zeros(len(result.users))
+        exact = replace(result, stderr=none, mean_stderr=0.0, bias=none, heavy_tails=False)
+        return got._replace(result=exact, tail_shift=0.0)
     if result.samples < 2 or not len(result.users) or not has_own_randomness(request):
         return got
     if request.model.averages_samples:  # its errors so far take each sample for a run

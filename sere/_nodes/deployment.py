@@ -40,6 +40,8 @@ class Deployment:
     """A file's channels, of which a slice is an array by (setup, sample, user, antenna)."""
     channel_checksums: Indices | None = None
     """One for each setup in that file."""
+    is_one_band: bool = False
+    """Whether the channels' samples are the subcarriers of one instant, and so all there is."""
 
     def setup(self, place: int) -> "Deployment":
         if self.channel_setups is not None:
@@ -50,6 +52,17 @@ class Deployment:
         if self.setups is None:
             return self
         return replace(self, gains=np.array(self.setups[place]), setups=None)
+
+    def of_users(self, users: Indices) -> "Deployment":
+        """One setup, with these users alone."""
+        names = "users_m", "user_subnetwork", "user_heights_m", "gains", "correlation"
+        kept = {name: one[users] for name in names if (one := getattr(self, name)) is not None}
+        if self.channels is not None:
+            if not self.channels.samples:
+                raise ValueError("a function's channels have their own users; leave K out")
+            every = self.channels.take(0, range(self.channels.samples))
+            kept["channels"] = ChannelArray(every[:, users])
+        return replace(self, **kept)
 
     @property
     def has_own_channels(self) -> bool:

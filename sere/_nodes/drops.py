@@ -21,14 +21,23 @@ def place(
     side_m: float,
     layout: str = "random",
 ) -> Deployment:
-    """Random nodes in a square; or the sites, with these antennas and any missing users."""
+    """Random nodes in a square; or the sites, with these antennas and K users."""
     if sites is None:
         return drop_in_square(beta, K, seed, antennas or 1, side_m, layout)
     if antennas is not None:
         sites = replace(sites, antennas=np.full(len(sites.antennas), antennas))
     if sites.K is None and sites.stations_m is not None:
         sites = replace(sites, users_m=drop_users(sites.stations_m, K, seed))
-    return sites
+    return sites if sites.K == K else sites.of_users(_drawn_users(sites, K, seed))
+
+
+def _drawn_users(sites: Deployment, K: int, seed: int) -> Indices:
+    """In the file's order. A ray tracer's place without any path mostly lies inside a wall."""
+    places = np.arange(sites.K or 0) if sites.gains is None else np.flatnonzero(sites.gains.any(1))
+    if len(places) < K:
+        reached = f", of whom {len(places):,} have a path" * (len(places) != sites.K)
+        raise ValueError(f"K={K:,}, but the files have {sites.K:,} users{reached}")
+    return np.sort(np.random.Generator(np.random.PCG64(seed)).permutation(places)[:K])
 
 
 def drop_in_square(
@@ -73,16 +82,17 @@ def drop_users(stations_m: Positions, K: int, seed: int) -> Positions:
     """K points uniform over the stations' convex hull, which is cut into a fan of triangles."""
     from scipy.spatial import ConvexHull, QhullError
 
+    draws = np.random.Generator(np.random.PCG64(seed)).random((K, 3))
+    if not np.ptp(stations_m, axis=0).any():
+        raise ValueError("one site spans no area to drop users over; give a table of users")
     try:
         corners = stations_m[ConvexHull(stations_m).vertices]
-    except QhullError:
-        raise ValueError(
-            "the stations span no area to drop users over; give a table of users"
-        ) from None
+    except QhullError:  # they stand on one line, as along a street
+        start, *_, end = stations_m[np.argsort(stations_m[:, np.ptp(stations_m, axis=0).argmax()])]
+        return np.asarray(start + draws[:, :1] * (end - start))
     corners = np.roll(corners, -np.lexsort(corners.T)[0], axis=0)  # Qhull may start anywhere
     first, second = corners[1:-1] - corners[0], corners[2:] - corners[0]
     areas = np.cumsum(np.abs(first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]))
-    draws = np.random.Generator(np.random.PCG64(seed)).random((K, 3))
     triangle, along = np.searchsorted(areas, draws[:, 0] * areas[-1]), draws[:, 1:]
     along = np.where(along.sum(axis=1, keepdims=True) > 1, 1 - along, along)
     return np.asarray(corners[0] + along[:, :1] * first[triangle] + along[:, 1:] * second[triangle])

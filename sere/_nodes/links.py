@@ -51,7 +51,7 @@ def links_of(nodes: Deployment, model: Propagation, seed: int) -> Links:
                 "your own channels replace path loss, shadowing, wrap-around, correlation and "
                 "rician; leave those out"
             )
-        own = own_channels.OwnChannels(nodes.channels, nodes.antennas, seed)
+        own = own_channels.OwnChannels(nodes.channels, nodes.antennas, seed, nodes.is_one_band)
         return Links(MatrixGains(own.gains, nodes.heights), None, own)
     gains = _gains(nodes, model, seed)
     is_flat = isinstance(model.correlation, LocalScattering) and model.correlation.azimuth_only

@@ -166,8 +166,10 @@ def source_of(channels: Any) -> ChannelSource:
 
 
 class OwnChannels(Fading):
-    def __init__(self, source: ChannelSource, per_station: Indices, seed: int) -> None:
-        self._source, self._seed = source, seed
+    def __init__(
+        self, source: ChannelSource, per_station: Indices, seed: int, is_one_band: bool = False
+    ) -> None:
+        self._source, self._seed, self.is_one_band = source, seed, is_one_band
         self.is_constant = source.samples == 1
         self.samples = None if self.is_constant else source.samples
         enough = max(_FEWEST_TO_LEARN_FROM, _PER_ANTENNA * int(per_station.max()))

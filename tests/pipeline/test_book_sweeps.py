@@ -136,6 +136,7 @@ def test_own_matrices_on_real_sites_are_kept_and_a_changed_file_is_refused(cli):
                 "network=sites",
                 "network.gains=g.npy",
                 "network.gains_unit=linear",
+                "network.gains_axes=[user,station]",
                 "users=all",
                 "network.spread_deg=15",
             ],

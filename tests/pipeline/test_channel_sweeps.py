@@ -80,7 +80,13 @@ def test_a_sweep_that_no_method_can_rate_is_refused():
         with pytest.raises(pipeline.InputError, match=message):
             run(*UPLINK, *keys)
     np.save("g.npy", np.full((3, 4), 1e-9))
-    gains = ["network=sites", "network.gains=g.npy", "network.gains_unit=linear", "users=all"]
+    gains = [
+        "network=sites",
+        "network.gains=g.npy",
+        "network.gains_unit=linear",
+        "network.gains_axes=[user,station]",
+        "users=all",
+    ]
     gains += ["cluster=serial", "output=out", "network.rician_k_db=9", "methods=auto"]
     with pytest.raises(pipeline.InputError, match="rician_k_db needs the positions"):
         pipeline.run([*gains, "network.antennas=2"])
@@ -121,9 +127,9 @@ def test_real_sites_keep_their_heights_and_line_of_sight(kind):
     keys = [*kind, "cluster=serial", "output=out", "network=sites", "network.stations=sites.csv"]
     keys += ["M=1", "K=5", "sweep.realizations=2", "network.antennas=4", "methods=sere_corrected"]
     keys += ["pathloss=uma", "network.rician_k_db=9"]
-    ds = pipeline.run([*keys, "network.heights=true"])
+    ds = pipeline.run(keys)
     with pytest.raises(pipeline.InputError, match=r"network.stations \(heights\)"):
-        pipeline.run(keys)
+        pipeline.run([*keys, "network.heights=false"])
     Path("sites.csv").unlink()
     net = pipeline.load_network("out", realization=1)
     assert net.station_heights_m.tolist() == [20, 35, 12, 25]
@@ -252,9 +258,33 @@ def test_the_command_line_rates_a_file_and_warns_of_unit_variance(cli):
     loud, right = cli(*flags), cli(*flags, "--noise-w", "0.1", "--rtol", "0.2", "--overwrite")
     assert loud.out.count("need a noise of their own") == 1
     assert (right.status, "Warning" in right.out) == (0, False)
-    assert "10 samples, 4 users, 1 station, 8 antennas" in right.out
+    assert "10 samples, 4 users, 8 antennas" in right.out
     said = cli(
         "run", *OWN[:3], "network.channels=h.mat", "network.channels_axes=[sample,user,antenna]"
     )
     assert "need a noise of their own" in said.out + said.err
     assert pipeline.open_results("out").sizes["realization"] == 1
+
+
+def test_each_realization_draws_its_users_from_the_files_positions():
+    h = 1e-5 * np.random.default_rng(0).standard_normal((8, 50, 4, 2)).view(complex)[..., 0]
+    np.save("places.npy", h)
+    request = ["network=sites", "network.channels=places.npy", "cluster=serial", "output=out"]
+    request += ["network.channels_axes=[subcarrier,user,antenna]", "store.per_user=true"]
+    pipeline.run([*request, "K=[2,3]", "sweep.realizations=2"])
+    ds = pipeline.run(["out", "sweep.realizations=5"]).load()
+    every, drawn = (abs(h) ** 2).mean(axis=(0, 2)), set()
+    for realization in range(5):
+        net = pipeline.load_network("out", K=3, realization=realization)
+        users = tuple(abs(every / net.gains() - 1).argmin(axis=1))
+        expected = sere.simulate(sere.Network.from_channels(h[:, users], 4)).rate.mean()
+        assert ds.rate.sel(K=3, realization=realization).item() == pytest.approx(expected, rel=1e-5)
+        drawn.add(users)
+    assert len(drawn) == 5
+
+
+def test_a_sweep_notices_users_far_under_the_noise(cli):
+    np.save("real.npy", np.full((1, 2, 4), 1e-5j))
+    request = ["network=sites", "network.channels=real.npy", "cluster=serial", "output=out"]
+    done = cli("run", *request, "network.channels_axes=[sample,user,antenna]", "snr_db=[0,10,20]")
+    assert "far under the noise" in done.out + done.err

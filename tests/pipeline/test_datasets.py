@@ -99,7 +99,7 @@ def test_a_sweep_over_files_notices_changes_and_outlives_them(cli):
     arguments = [*SITES, "network.users=users.csv", "users=all"]
     ds = pipeline.run(arguments)
     assert (ds.K.item(), ds.beta.item()) == (80, 4)
-    assert "sweep.K is set to 80" in cli("run", *arguments, "sweep.K=50").err
+    assert "the files have 80 users" in cli("run", *arguments, "sweep.K=81").err
     text = Path("users.csv").read_text()
     Path("users.csv").write_text(text.replace(",", ";"), "utf-16")
     assert cli("run", "out/config.yaml").status == 0
@@ -139,6 +139,7 @@ def test_a_sweep_over_a_gain_matrix(cli):
             "network=sites",
             "network.gains=gains.npy",
             "network.gains_unit=dB",
+            "network.gains_axes=[user,station]",
             "sweep.realizations=1",
             "output=out",
         ]
@@ -225,6 +226,8 @@ def test_the_keys_for_dirty_gains_are_flags_and_config_keys(cli, name, flags, ke
         "estimate",
         "--gains",
         file,
+        "--gains-axes",
+        "user,station",
         "--gains-unit",
         "db",
         "--antennas",
@@ -238,6 +241,7 @@ def test_the_keys_for_dirty_gains_are_flags_and_config_keys(cli, name, flags, ke
         "network=sites",
         f"network.gains={file}",
         "network.gains_unit=db",
+        "network.gains_axes=[user,station]",
         "network.antennas=4",
     ]
     ds = pipeline.run([*sites, *keys, "users=all", "methods=sere", "cluster=serial", "output=out"])

@@ -17,12 +17,13 @@ import sere
 from tests.support import ROOT
 
 STACK = "--gains stack_with_positions.npz --gains-variable beta --gains-unit linear --setup 0"
-SNR = "--gains linear_snr.mat --gains-rows stations --setups-axis first --setup 0"
+SNR = "--gains linear_snr.mat --gains-axes setup,station,user --setup 0"
 MAP = "--gains radio_map.npy --gains-unit linear --antennas 64"
-CELLS = "--gains ray_tracer_cells.csv --gains-unit linear"
+ROWS = "--gains-axes user,station --gains"
+CELLS = f"{ROWS} ray_tracer_cells.csv --gains-unit linear"
 BOOK = (
     "--gains book_workspace_R.mat --gains-variable gainOverNoisedB --gains-unit db_over_noise "
-    "--gains-rows stations --antennas 2 --correlation"
+    "--gains-axes station,user --antennas 2 --correlation"
 )
 SWEEP = [
     "network=sites",
@@ -57,16 +58,16 @@ def estimate(cli):
 @pytest.mark.parametrize(
     ("flags", "rate"),
     [
-        (f"{STACK} --gains-rows stations", 7.697),
         (f"{STACK} --gains-axes setup,station,user", 7.697),
         (f"{SNR} --gains-unit linear --noise-w 1", 1.460),
         (f"{SNR} --gains-unit snr", 1.460),
         (f"{MAP} --gains-axes station,user,user", 4.529),
-        ("--gains radio_map_right.npy --gains-unit linear --antennas 64", 4.529),
-        ("--gains loss_only.npy --gains-unit loss_db", 4.344),
-        ("--gains rx_power_headings.csv --gains-unit db", 4.344),
+        (f"{ROWS} radio_map_right.npy --gains-unit linear --antennas 64", 4.529),
+        (f"{ROWS} loss_only.npy --gains-unit loss_db", 4.344),
+        (f"{ROWS} rx_power_headings.csv --gains-unit db", 4.344),
         (f"{CELLS} --gains-columns 'path_gain*'", 4.021),
         (f"{BOOK} book_workspace_R.mat --correlation-axes antenna,antenna,station,user", 4.968),
+        (f"{BOOK} book_workspace_R.mat", 4.968),
         (f"{BOOK} book_R_converted.mat --correlation-variable R", 4.968),
     ],
 )
@@ -77,23 +78,27 @@ def test_a_file_that_is_read_rightly_gets_no_warning(estimate, flags, rate):
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        (STACK, "looks transposed, since the file's other arrays show 12 stations and 5 users"),
-        (f"{SNR} --gains-unit linear", "exceed 0 dB.*to snr .or give noise_w=1"),
-        ("--gains linear_outlier.npy --gains-unit linear", "1 of 24 gains exceed 0 dB.*16 dB, at"),
+        (STACK, "beta of shape .* Set gains_axes"),
+        (f"{SNR} --gains-unit linear", "exceed 0 dB.*snr for gains over the noise"),
+        (
+            f"{ROWS} linear_outlier.npy --gains-unit linear",
+            "over 0 dB, far above all others.*1 of 24",
+        ),
         ("--stations degrees_as_xy.csv --K 6 --M 1", "7 x 5 m .* may be degrees.*EPSG:4326"),
-        (f"{MAP} --setup 0", r"\(3, 8, 10\) is read as 3 setups.*station,user,user"),
-        ("--gains loss_only.npy --gains-unit db", "for path losses, to loss_db"),
-        ("--gains loss_only.npy --gains-unit linear", "exceed 0 dB.*loss_db"),
-        ("--gains loss_only.npy --gains-unit db_over_noise", "exceed 0 dB.*loss_db"),
-        ("--gains rx_power_headings.csv --gains-unit loss_db", "no losses in dB"),
-        ("--gains rx_power_headings.csv --gains-unit db_over_noise", "no receiver could hear"),
-        (CELLS, "ground_z_m.*area_m2.*best_rss_dbm.*set gains_columns to 6-8"),
-        ("--gains gains_in_cells.mat --gains-unit linear --gains-variable Beta", r"cat\(3, Beta"),
-        ("--gains channel_text.txt --gains-unit linear", "is a complex number"),
-        (f"{BOOK} book_workspace_R.mat", "correlation_axes to antenna,antenna,station,user"),
+        (f"{MAP} --setup 0", r"axes of \(3, 8, 10\).*station,user,user"),
+        (f"{ROWS} loss_only.npy --gains-unit db", "loss_db for path losses"),
+        (f"{ROWS} loss_only.npy --gains-unit linear", "exceed 0 dB.*loss_db"),
+        (f"{ROWS} loss_only.npy --gains-unit db_over_noise", "over 0 dB.*loss_db"),
+        (f"{ROWS} rx_power_headings.csv --gains-unit loss_db", "over 0 dB, as would most others"),
+        (f"{ROWS} rx_power_headings.csv --gains-unit db_over_noise", "no receiver could hear"),
+        (CELLS, "set gains_columns"),
+        (
+            f"{ROWS} gains_in_cells.mat --gains-unit linear --gains-variable Beta",
+            "Cell arrays.*from_gains",
+        ),
+        (f"{ROWS} channel_text.txt --gains-unit linear", "complex numbers are no gains"),
         (f"{MAP} --gains-axes station,user", r"\(3, 8, 10\), and gains_axes names 2 axes"),
-        (f"{MAP} --gains-axes station,y,x", "unknown axis 'y'"),
-        (f"{MAP} --gains-axes station,user,user --gains-rows users", "leave gains_rows"),
+        (f"{MAP} --gains-axes station,y,x", "'y', which is none of"),
     ],
 )
 def test_a_misread_file_names_its_cause(estimate, flags, cause):
@@ -101,7 +106,9 @@ def test_a_misread_file_names_its_cause(estimate, flags, cause):
 
 
 def of_gains(file, **keys):
-    return sere.Network.from_files(gains=file, **{"gains_unit": "linear"} | keys)
+    return sere.Network.from_files(
+        gains=file, **{"gains_unit": "linear", "gains_axes": "user,station"} | keys
+    )
 
 
 def test_stated_axes_give_what_numpy_does():
@@ -110,7 +117,8 @@ def test_stated_axes_give_what_numpy_does():
     net = of_gains("g.npy", gains_axes=["User", "stations", "setup", "user"], setup=1)
     assert_allclose(net.gains(), values[:, 0, :, 1].swapaxes(1, 2).reshape(15, 4))
     io.savemat("g.mat", {"g": values[:, 0, :, 0, 0], "pos": np.ones((3, 2))})
-    assert_allclose(of_gains("g.mat", gains_axes="station,user").gains(), values[:, 0, :, 0, 0].T)
+    net = of_gains("g.mat", gains_variable="g", gains_axes="station,user")
+    assert_allclose(net.gains(), values[:, 0, :, 0, 0].T)
     assert of_gains("g.mat", gains_variable="g", gains_axes="user,station,setup").K == 3
     np.savetxt("g.csv", values[:, 0, :, 0, 0], delimiter=",")
     assert_allclose(of_gains("g.csv", gains_axes="station,user").gains(), values[:, 0, :, 0, 0].T)
@@ -129,7 +137,7 @@ def test_losses_have_marks_for_no_path_too():
     losses = np.load("loss_only.npy")
     losses[[1, 4], [0, 2]] = -1
     np.save("marked.npy", losses)
-    with pytest.raises(ValueError, match="set gains_missing to -1"):
+    with pytest.raises(ValueError, match="set gains_missing=-1"):
         of_gains("marked.npy", gains_unit="loss_db")
     found = of_gains("marked.npy", gains_unit="loss_db", gains_missing=-1).gains()
     assert_allclose(found, np.where(losses < 0, 0, 10 ** (-losses / 10)))
@@ -137,13 +145,10 @@ def test_losses_have_marks_for_no_path_too():
 
 def test_a_sweep_and_the_library_warn_too(cli):
     with pytest.warns(sere.FileWarning, match="exceed 0 dB"):
-        of_gains("linear_outlier.npy")
-    stack = np.stack([np.load("radio_map_right.npy")] * 2)
-    stack[1, 5, 2] = 37
-    np.save("late.npy", stack)
-    for file, cause in (("radio_map", "read as 3 setups"), ("late", "station 2 of setup 1")):
-        assert cause in cli("run", *SWEEP, f"network.gains={file}.npy", f"output={file}").err
-        assert cause in cli("status", file).out
+        of_gains("loss_only.npy")
+    keys = ["network.gains=loss_only.npy", "network.gains_axes=[user,station]", "output=losses"]
+    assert "exceed 0 dB" in cli("run", *SWEEP, *keys).err
+    assert "exceed 0 dB" in cli("status", "losses").out
     keys = ["network.gains=radio_map.npy", "network.antennas=64"]
     found = pipeline.run([*SWEEP, *keys, "network.gains_axes=[station,user,user]"])
     assert_allclose(found.rate, 4.529, atol=5e-4)
@@ -182,6 +187,6 @@ def test_a_stack_of_positions_is_refused_by_its_shape(estimate):
 
 def test_a_stack_of_single_users_is_setups():
     np.save("g.npy", gains := np.random.default_rng(0).uniform(1e-12, 1e-10, (7, 1, 12)))
-    found = pipeline.run([*SWEEP, "network.gains=g.npy"])
+    found = pipeline.run([*SWEEP, "network.gains=g.npy", "network.gains_axes=[setup,user,station]"])
     each = [sere.estimate(sere.Network.from_gains(one), "sere").rate.item() for one in gains]
     assert_allclose(found.rate.squeeze(), each, rtol=1e-5)

@@ -59,7 +59,12 @@ def test_a_sweep_has_the_networks_of_the_front_door():
 
 def one_link():
     np.save("gain.npy", [[1e-11]])
-    network = ["network=sites", "network.gains=gain.npy", "network.gains_unit=linear"]
+    network = [
+        "network=sites",
+        "network.gains=gain.npy",
+        "network.gains_unit=linear",
+        "network.gains_axes=[user,station]",
+    ]
     how = ["cluster=serial", "sweep.realizations=1", "rtol=0.005", "output=out"]
     return [*network, "network.antennas=2", *how]
 

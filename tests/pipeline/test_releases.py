@@ -10,6 +10,7 @@ import xarray as xr
 import pipeline
 import sere
 from pipeline import _run
+from pipeline._store.upgrade import config_in_todays_keys
 from pipeline._sweep import rating
 from tests.support import (
     assert_not_recomputed,
@@ -135,3 +136,18 @@ def test_its_tables_are_copied_before_they_are_renewed():
 def test_the_same_command_still_goes_on_with_the_papers_study():
     before = pipeline.open_results("plain").load()
     assert_not_recomputed(before, run("output=plain", "sweep.fading_samples=8"))
+
+
+@pytest.mark.parametrize(
+    ("said", "inputs", "axes"),
+    [
+        ({}, ["gains"], "user,station"),
+        ({"gains_rows": "stations", "setups_axis": 2}, ["gains", "setups"], "station,user,setup"),
+        ({"gains_rows": None, "gains_axes": "station,user,user"}, ["gains"], "station,user,user"),
+    ],
+)
+def test_an_older_request_gets_the_axes_that_its_release_assumed(said, inputs, axes):
+    attrs = {"format_version": 4, "inputs": json.dumps(inputs), "versions": '{"sere": "0.1.0"}'}
+    sites = {"kind": "sites", "gains": "g.npy"}
+    config = config_in_todays_keys({"network": sites | said}, attrs)
+    assert config["network"] == sites | {"gains_axes": axes, "heights": False}

@@ -54,7 +54,11 @@ def test_it_takes_sites_and_a_gain_matrix():
     common = [*PLAIN, "network=sites", "network.antennas=3", "sweep.M=3", "sweep.realizations=1"]
     common += ["sweep.clustering=[spectral,search]", "search.max_users=18"]
     for output, files in {
-        "matrix": ["network.gains=gains.npy", "network.gains_unit=linear"],
+        "matrix": [
+            "network.gains=gains.npy",
+            "network.gains_unit=linear",
+            "network.gains_axes=[user,station]",
+        ],
         "sites": ["network.users=users.csv", "network.stations=stations.csv"],
     }.items():
         rate = sweep(*common, *files, f"output={output}").rate

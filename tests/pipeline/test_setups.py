@@ -14,12 +14,11 @@ import sere
 from pipeline._clusters.client import ClientExecutor
 from tests.support import assert_not_recomputed
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::sere.AccuracyWarning", "ignore:.*is read as .* setups. Say:sere.FileWarning"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
 STACK = 10 ** np.random.default_rng(0).uniform(-12, -8, (5, 3, 8))
 SWEEP = ["network=sites", "network.gains=g.npy", "network.gains_unit=linear", "users=all"]
 SWEEP += ["cluster=serial", "methods=[sere,monte_carlo]", "sweep.fading_samples=4", "output=out"]
+SWEEP += ["network.gains_axes=[setup,user,station]"]
 
 
 @pytest.fixture(autouse=True)
@@ -28,7 +27,8 @@ def stack(in_scratch_folder):
 
 
 def read(file="g.npy", **keywords):
-    return sere.Network.from_files(None, None, gains=file, **{"gains_unit": "linear"} | keywords)
+    said = {"gains_unit": "linear", "gains_axes": "setup,user,station"}
+    return sere.Network.from_files(gains=file, **said | keywords)
 
 
 def test_each_format_gives_each_setup():
@@ -39,19 +39,17 @@ def test_each_format_gives_each_setup():
     with h5py.File("g.h5", "w") as file:
         file["run/gain"] = STACK
     np.savez("g.npz", beta=STACK.mT, ap_pos=np.ones((5, 8, 2)), ue_pos=np.ones((5, 3, 2)))
-    by_stations = {"gains_unit": "db", "gains_rows": "stations"}
+    by_stations = {"gains_unit": "db", "gains_axes": "station,user,setup"}
     for setup in (0, 4):
         nets = [
             read(setup=setup),
             read("g.h5", setup=setup),
-            read("g.npz", setup=setup, gains_rows="stations"),
-            read("g.mat", setup=setup, setups_axis=-1, **by_stations),
-            read("g73.mat", setup=setup, setups_axis="last", **by_stations),
+            read("g.npz", setup=setup, gains_variable="beta", gains_axes="setup,station,user"),
+            read("g.mat", setup=setup, **by_stations),
+            read("g73.mat", setup=setup, **by_stations),
         ]
         for net in nets:
             assert_allclose(net.gains(), STACK[setup], rtol=1e-12)
-    with pytest.warns(sere.FileWarning, match="read as 8 setups.*setups_axis"):
-        read("g.mat", setup=0, **by_stations)
 
 
 @pytest.mark.parametrize(
@@ -59,7 +57,7 @@ def test_each_format_gives_each_setup():
     [
         ({}, "stack of 5 setups; choose one as setup=0 to 4"),
         ({"setup": 5}, "setup must be"),
-        ({"setup": 0, "setups_axis": 3}, "counts from 0"),
+        ({"setup": 0, "gains_axes": None}, "Set gains_axes"),
     ],
 )
 def test_a_setup_must_be_chosen(keywords, message):
@@ -71,7 +69,7 @@ def test_a_bad_value_is_found_in_its_setup():
     spoiled = STACK.copy()
     spoiled[3, 1, 6] = np.nan
     np.save("g.npy", spoiled)
-    with pytest.raises(ValueError, match="row 2 of setup 3, column 7"):
+    with pytest.raises(ValueError, match=r"the entry \(3, 1, 6\)"):
         read(setup=0)
 
 
@@ -108,5 +106,6 @@ def test_each_task_gets_only_its_own_setups(monkeypatch):
 
 def test_the_command_for_one_network_takes_a_setup(cli):
     flags = "estimate", "--gains", "g.npy", "--gains-unit", "linear"
+    flags += "--gains-axes", "setup,user,station"
     assert "give --setup from 0 to 4" in cli(*flags).err
     assert f"mean rate {sere.rates(read(setup=2)).rate.mean():.3f}" in cli(*flags, "--setup", 2).out

@@ -127,10 +127,10 @@ def spoilt():
 @pytest.mark.parametrize(
     ("values", "keywords", "message"),
     [
-        (H, {"axes": None}, r"has the shape \(6, 5, 4, 3, 2\); set channels_axes"),
+        (H, {"axes": None}, r"of shape \(6, 5, 4, 3, 2\). Set channels_axes"),
         (H, {"axes": "sample,user,antenna"}, "channels_axes names 3 axes"),
         (H[0, 0], {}, "channels_axes names 5 axes"),
-        (H, {"axes": "setup,time,user,station,antenna"}, "unknown axis 'time'"),
+        (H, {"axes": "setup,time,user,station,antenna"}, "'time', which is none of"),
         (H.real, {}, "must hold complex amplitudes, not float64"),
         (H[:0], {}, "is empty"),
         (spoilt(), {}, "setup 3: sample 2 of user 1 at antenna 1 is not finite"),
@@ -158,8 +158,8 @@ def test_files_that_hold_no_one_array_of_channels_are_named():
     with h5py.File("huge.h5", "w") as file:
         file.create_dataset("G", (1, 2**20, 2**10, 2**10, 4), complex, chunks=(1, 1, 1, 1, 4))
     for name, message in {
-        "two.npz": "set channels_variable to one of its arrays: a, b",
-        "text.csv": "channels must be in one of",
+        "two.npz": "a of shape .* b of shape .* Set channels_variable",
+        "text.csv": "channels are not read from such a file",
         "cut.npy": "cut.npy: not a plain array of numbers",
         "huge.h5": "at most 268,435,456 at once",
     }.items():
@@ -180,8 +180,10 @@ def write_stations(kind):
         "txt": "X;Y;Z\n" + "".join(f"{x};{y};{z}\n".replace(".", ",") for x, y, z in rows),
         "tsv": "geom\tid\n" + "".join(f"POINT Z ({x + 400} {y} {z})\t1\n" for x, y, z in rows),
     }
-    points = [{"type": "Point", "coordinates": [x / 1e5, y / 1e5, z]} for x, y, z in rows]
-    features = [{"type": "Feature", "geometry": point} for point in points]
+    features = [
+        {"geometry": {"type": "Point", "coordinates": [x / 1e5, y / 1e5]}, "properties": {"z": z}}
+        for x, y, z in rows
+    ]
     texts["geojson"] = json.dumps({"type": "FeatureCollection", "features": features})
     Path(f"stations.{kind}").write_text(texts[kind])
     return f"stations.{kind}"
@@ -192,10 +194,10 @@ def sites(name, **keywords):
 
 
 @pytest.mark.parametrize("kind", ["npy", "csv", "txt", "tsv", "geojson"])
-def test_a_files_heights_take_a_key_and_get_a_note(kind):
-    flat, high = (sites(write_stations(kind), heights=wanted) for wanted in (False, True))
+def test_a_files_heights_are_used_unless_they_are_turned_off(kind):
+    flat, high = (sites(write_stations(kind), heights=wanted) for wanted in (False, None))
     assert flat.station_heights_m is None
-    assert "are not used without heights=true" in flat.notes[0]
+    assert "heights from" in high.notes[0]
     assert high.station_heights_m.tolist() == STATIONS[:, 2].tolist()
     for net, stations in ((flat, flat.stations_m), (high, np.c_[flat.stations_m, STATIONS[:, 2]])):
         assert (net.gains() == sere.Network.from_positions(flat.users_m, stations, 1).gains()).all()
@@ -209,12 +211,12 @@ def test_heights_that_are_unclear_are_asked_about():
     Path("gap.csv").write_text("x,y,z\n0,0,5\n300,0,\n0,90,7\n")
     Path("mast.csv").write_text("x,y,z\n0,0,5\n0,0,9\n300,0,5\n0,90,7\n")
     np.save("pair.npy", [[0, 0, 120.0], [300, 50, 100]])
-    assert sites("two.csv").station_heights_m is None
+    assert sites("two.csv", heights=False).station_heights_m is None
     assert sites("two.csv", heights="Height").station_heights_m.tolist() == [20, 25, 9]
     for name, keywords, message in [
         ("two.csv", {}, "'z' and 'height' may both be heights"),
         ("two.csv", {"heights": "mast (ft)"}, "is in feet"),
-        ("two.csv", {"heights": "roof"}, "no table has a column 'roof'"),
+        ("two.csv", {"heights": "roof"}, "no table has the column 'roof'"),
         ("none.csv", {}, "no table has a column named z, height or altitude"),
         ("gap.csv", {}, "row 3, column 'z': the value is missing"),
         ("mast.csv", {"merge_sites": True}, "row 3: its height is not that of an earlier row"),

@@ -90,13 +90,14 @@ def test_singular_matrices_rounded_to_single_precision_give_their_rates():
 def test_matrices_come_from_files_and_a_wrong_one_is_named(tmp_path):
     matrices = changed([[1, 0.5j], [-0.5j, 1]])
     savemat(both := tmp_path / "setup.mat", {"gains": np.full((3, 5), 1e-9), "R": matrices})
-    files = {"users": None, "stations": None, "gains": both, "gains_unit": "linear"}
+    files = {"gains": both, "gains_unit": "linear", "gains_variable": "gains"}
+    files |= {"gains_axes": "user,station", "correlation_axes": "user,station,antenna,antenna"}
     assert_array_equal(sere.Network.from_files(**files, correlation=both).correlation(), matrices)
     np.save(scaled := tmp_path / "scaled.npy", matrices * np.arange(1, 6)[:, None, None] * 1e-9)
     assert_allclose(sere.Network.from_files(**files, correlation=scaled).correlation(), matrices)
     for wrong, message in (
-        (matrices.T, "set correlation_axes"),
-        (matrices[0], "exactly one"),
+        (matrices.T, "no square matrices"),
+        (matrices[0], "no square matrices"),
         (-matrices, "not positive semi-definite"),
     ):
         np.save(tmp_path / "R.npy", wrong)

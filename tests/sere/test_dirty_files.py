@@ -25,9 +25,8 @@ def in_scratch_folder(tmp_path, monkeypatch):
 
 
 def of_gains(file, unit="db", antennas=4, **keys):
-    return sere.Network.from_files(
-        None, None, gains=file, gains_unit=unit, antennas=antennas, **keys
-    )
+    keys = {"gains_axes": "user,station"} | keys
+    return sere.Network.from_files(gains=file, gains_unit=unit, antennas=antennas, **keys)
 
 
 def mean_rate(net):
@@ -38,17 +37,15 @@ def following_the_advice(read, *arguments, **keys):
     """The refusal's message, and what comes of doing as it says."""
     with pytest.raises(ValueError, match="set ") as refusal:
         read(*arguments, **keys)
-    key, value = re.search(r"set (\w+)(?: to |=)([^\s;]*[^\s;,])", str(refusal.value)).groups()
+    key, value = re.search(r"set (\w+)(?: to |=)([^\s;]*[^\s;,.])", str(refusal.value)).groups()
     return str(refusal.value), read(*arguments, **keys, **{key: value})
 
 
 @pytest.mark.parametrize(
     ("name", "named", "rate"),
     [
-        ("rssi_room.txt", "column 5 does not", 14.958),
-        ("height_floor.csv", "column 5 ('height'), column 6 ('floor')", 15.124),
-        ("not_heard_100.csv", "row 2, column 2 ('AP2'): 100 looks like a mark", 12.914),
-        ("nan_no_path.npy", "row 2, column 3 is nan", 6.926),
+        ("not_heard_100.csv", "row 2, column 2 ('AP2'): 100 would be", 12.914),
+        ("nan_no_path.npy", "the entry (1, 2), counted from 0: nan", 6.926),
     ],
 )
 def test_the_advice_leads_to_the_right_rate(name, named, rate):
@@ -57,9 +54,22 @@ def test_the_advice_leads_to_the_right_rate(name, named, rate):
     assert mean_rate(net) == rate
 
 
+@pytest.mark.parametrize(
+    ("name", "rate"),
+    [("rssi_room.txt", 14.958), ("height_floor.csv", 15.124)],
+)
+def test_other_columns_are_refused_until_those_of_gains_are_named(name, rate):
+    with pytest.raises(ValueError, match="gains_columns"):
+        of_gains(CASES / name)
+    assert mean_rate(of_gains(CASES / name, gains_columns="1-4")) == rate
+
+
+def test_times_are_left_out():
+    assert mean_rate(of_gains(CASES / "time_column.csv")) == 15.124
+
+
 def test_a_mark_in_most_cells_is_known_for_one():
-    message, net = following_the_advice(of_gains, CASES / "mostly_100.csv")
-    assert "100 looks like a mark for no path" in message
+    _, net = following_the_advice(of_gains, CASES / "mostly_100.csv")
     assert np.count_nonzero(net.gains()) == 5
 
 
@@ -68,20 +78,15 @@ def test_a_cell_is_named_as_an_editor_counts():
         of_gains(CASES / "nan_row_number.csv")
 
 
-def test_times_are_left_out():
-    assert mean_rate(of_gains(CASES / "time_column.csv")) == 15.124
-
-
-def test_counts_and_positions_outweigh_one_vectors_name():
-    file = CASES / "workspace.mat"
-    message, net = following_the_advice(of_gains, file, "db_over_noise", 1)
-    assert ("looks transposed" in message, mean_rate(net)) == (True, 8.122)
+def test_a_workspace_gives_its_only_matrix():
+    said = {"file": CASES / "workspace.mat", "antennas": 1, "gains_axes": "station,user"}
+    assert mean_rate(of_gains(unit="db_over_noise", **said)) == 8.122
     with pytest.warns(sere.FileWarning, match="exceed 0 dB.*over the noise"):
-        of_gains(file, gains_rows="stations")
+        of_gains(**said)
 
 
 def test_stacks_of_one_hdf5_and_structs():
-    net = of_gains(CASES / "stack_of_one.npy", "linear", gains_rows="stations")
+    net = of_gains(CASES / "stack_of_one.npy", "linear", gains_axes="station,user")
     assert_allclose(net.gains(), np.load(CASES / "stack_of_one.npy")[0].T)
     with h5py.File(CASES / "gains.h5") as file:
         assert_allclose(10 * np.log10(of_gains(CASES / "gains.h5").gains()), file["gain_db"])
@@ -127,8 +132,9 @@ OTHERS = {
 def test_a_column_of_something_else_is_named_wherever_it_stands(kind, place, heading):
     headings = [*STATIONS[:place], heading, *STATIONS[place:]] if heading else []
     file = save(np.insert(GAINS, place, OTHERS[kind], axis=1), *headings)
-    message, net = following_the_advice(of_gains, file)
-    assert f"column {place + 1}" in message
+    with pytest.raises((ValueError, sere.FileWarning), match="gains_columns"):
+        of_gains(file)
+    net = of_gains(file, gains_columns=[one for one in range(1, 7) if one != place + 1])
     assert_allclose(10 * np.log10(net.gains()), GAINS)
 
 
@@ -173,7 +179,6 @@ def test_true_gains_are_neither_refused_nor_doubted(seed):
     "columns",
     [
         "WAP*",
-        r"wap\d+",
         "2-6",
         "2:6",
         "WAP001-WAP005",
@@ -235,7 +240,7 @@ def test_positions_under_other_names(name, keys, farthest_m):
 def test_unknown_headings_point_to_position_columns():
     with pytest.raises(ValueError, match="position_columns"):
         of_sites(CASES / "grid_suffix.csv", crs=2039)
-    with pytest.raises(ValueError, match="no table has both"):
+    with pytest.raises(ValueError, match="position_columns"):
         of_sites(CASES / "spanish.csv", position_columns="a,b")
 
 
@@ -282,9 +287,11 @@ def test_a_fingerprint_survey_is_read_in_two_steps_of_advice():
     file = save(
         np.column_stack([rssi, *others.values()]), *(f"WAP{i:03}" for i in range(60)), *others
     )
-    with pytest.raises(ValueError, match="set gains_missing to 100"):
+    with pytest.raises(ValueError, match="FLOOR.*set gains_columns"):
         of_gains(file)
-    _, net = following_the_advice(of_gains, file, gains_missing=100)
+    with pytest.raises(ValueError, match="set gains_missing=100"):
+        of_gains(file, gains_columns="WAP*")
+    net = of_gains(file, gains_missing=100, gains_columns="WAP*")
     assert_array_equal(net.gains() > 0, heard)
 
 

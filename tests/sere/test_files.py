@@ -48,7 +48,6 @@ NAMED = table(header="Straße,lat,lon", row="Café {2},{0},{1}")
 SAVED = {
     "bom": table().encode("utf-8-sig"),
     "utf16": table().replace(",", "\t").encode("utf-16"),
-    "utf16 without mark": table().encode("utf-16-be"),
     "cp1252": NAMED.encode("cp1252"),
     "cp1251": table(header="имя,lat,lon", row="я,{0},{1}").encode("cp1251"),
     "crlf": table().replace("\n", "\r\n"),
@@ -105,6 +104,7 @@ def test_thousands_separators_are_read_where_they_are_clear(load, text):
         (table([(144.9, -37.8)]), None, "swapped"),
         (table().replace(".", ","), None, "row 2: 4 values under 2 headings"),
         (table(header="a,b"), None, "no header"),
+        (table().encode("utf-16-be"), None, "save a table as CSV in UTF-8"),
         (table(header="lat,lon,latitude", row="{0},{1},{0}"), None, "both give latitude"),
         (table(header="x,y"), None, "must both hold"),
         (table(header="x,y"), table(USERS, header="x,y"), "look like degrees"),
@@ -163,18 +163,19 @@ WRITERS = {
 def test_gain_matrices(load, tmp_path, name, unit):
     WRITERS[name](tmp_path / name, GAINS if unit == "linear" else 10 * np.log10(GAINS))
     assert_allclose(load(gains=tmp_path / name, gains_unit=unit).gains(), GAINS, rtol=1e-12)
-    assert sere.Network.from_files(None, None, gains=tmp_path / name, gains_unit=unit).K == 2
+    alone = {"gains": tmp_path / name, "gains_unit": unit, "gains_axes": "station,user"}
+    assert_allclose(sere.Network.from_files(**alone).gains(), GAINS.T, rtol=1e-12)
 
 
 @pytest.mark.parametrize(
     ("gains", "unit", "message"),
     [
         (GAINS, None, "gains_unit"),
-        (GAINS, "db", "no gains in dB"),
-        (-GAINS, "linear", "row 1, column 1.*set gains_unit to db"),
-        (GAINS.T, "linear", "transpose"),
-        (GAINS * 1j, "linear", "power gains"),
-        (GAINS.ravel(), "linear", "matrix"),
+        (GAINS, "db", "would be a gain over 0 dB, as would most others"),
+        (-GAINS, "linear", r"entry \(0, 0\).* is no gain, with gains_unit=linear"),
+        (GAINS[:, :3], "linear", "Set gains_axes"),
+        (GAINS * 1j, "linear", "must be real numbers.*from_channels"),
+        (GAINS.ravel(), "linear", "Set gains_axes"),
     ],
 )
 def test_a_bad_matrix_names_the_cause(load, tmp_path, gains, unit, message):

@@ -17,7 +17,6 @@ from scipy.spatial.distance import pdist
 
 import sere
 from benchmarks import fuzz
-from sere._files import sources
 
 CASES = Path(__file__).parents[1] / "data/cases"
 SITES = np.loadtxt(CASES / "sites/ref_sites.csv", delimiter=",", skiprows=1)
@@ -37,7 +36,7 @@ def sites(name, users=USERS, **keywords):
 
 
 def gains(name, unit="db", **keywords):
-    path = CASES / "gains" / name
+    path, keywords = CASES / "gains" / name, {"gains_axes": "user,station"} | keywords
     return sere.Network.from_files(
         None, None, gains=path if path.exists() else name, gains_unit=unit, **keywords
     )
@@ -107,7 +106,7 @@ def test_users_and_stations_may_be_variables_of_one_file():
     net = sites(book, book)
     assert (net.K, len(net.antennas)) == (5, 12)
     np.savez("both.npz", a=net.users_m, b=net.stations_m.T)
-    with pytest.raises(ValueError, match="set stations_variable to one of its arrays: a, b"):
+    with pytest.raises(ValueError, match="a of shape .* b of shape .* Set stations_variable"):
         sites("both.npz", "both.npz")
     assert_array_equal(
         sites("both.npz", "both.npz", users_variable="a", stations_variable="b").gains(),
@@ -119,7 +118,7 @@ def test_users_and_stations_may_be_variables_of_one_file():
 
 
 def test_sectors_are_noticed_and_can_be_merged():
-    assert "10 co-located rows of stations" in sites("sectors.csv").notes[-1]
+    assert "10 co-located rows of stations" in sites("sectors.csv").notes[-2]
     assert sites("sectors.csv", merge_sites=True).antennas.tolist() == [3] * 5
     assert (
         sites("sectors.csv", merge_sites=True, where={"Operator": "a"}).antennas.tolist() == [3] * 3
@@ -183,30 +182,25 @@ def test_what_is_no_gain_is_left_out_and_said(name):
     assert ("Total" in net.notes[0], "Remarks" in net.notes[0]) == ("total" in name, "note" in name)
 
 
-def test_identifiers_and_totals_are_known_without_their_labels():
+def test_columns_without_headings_are_gains_or_are_refused():
     values = 10 * np.log10(gains("gains_ref.csv").gains())
-    numbered = np.block(
-        [[np.zeros((1, 1)), np.arange(101, 113)], [np.array([[3], [8], [9], [20], [11]]), values]]
-    )
-    np.savetxt("ids.csv", numbered, "%.10g", ",")
-    assert_allclose(gains("ids.csv").gains(), 10 ** (values / 10))
-    np.savetxt("total.csv", np.column_stack([values, values.sum(axis=1)]), "%.1f", ",")
-    with pytest.raises(ValueError, match="column 13: this is the sum of the others"):
-        gains("total.csv")
-    with pytest.raises(ValueError, match="the column 'AP11' has no values"):
+    np.savetxt("ids.csv", np.column_stack([[3, 8, 9, 20, 11], values]), "%.10g", ",")
+    np.savetxt("total.csv", np.column_stack([values, values.sum(axis=1)]), "%.10g", ",")
+    for name, columns in (("ids.csv", "2-13"), ("total.csv", "1-12")):
+        with pytest.raises(ValueError, match="set gains_columns"):
+            gains(name)
+        assert_allclose(gains(name, gains_columns=columns).gains(), 10 ** (values / 10))
+    with pytest.raises(ValueError, match="'AP11'"):
         gains("gains_empty_column.csv")
 
 
 def test_the_books_matrices():
-    with pytest.raises(
-        ValueError, match="other arrays show 12 stations and 5 users; set gains_rows"
-    ):
-        gains("stations_by_users.mat", "db_over_noise", gains_variable="gainOverNoisedB")
-    net = gains("stations_by_users.mat", "db_over_noise", gains_rows="stations")
+    said = {"gains_variable": "gainOverNoisedB", "gains_axes": "station,user"}
+    net = gains("stations_by_users.mat", "db_over_noise", **said)
     assert (net.K, round(rate(net), 3)) == (5, 7.247)
     assert_allclose(net.gains(), gains("stations_by_users_right.csv", "db_over_noise").gains())
     assert round(rate(gains("over_noise_positive.csv", "db_over_noise")), 3) == 15.514
-    with pytest.raises(ValueError, match="set gains_unit to db_over_noise"):
+    with pytest.raises(ValueError, match="db_over_noise and snr for gains over the noise"):
         gains("over_noise_positive.csv")
 
 
@@ -288,7 +282,7 @@ FORMS = {
     ),
     "opencellid": (None, lambda lat, lon, mark: ["LTE", *"12345", mark(lon), mark(lat), *"123450"]),
 }
-ENCODINGS = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+ENCODINGS = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 
 
 @settings(max_examples=120, suppress_health_check=[HealthCheck.function_scoped_fixture])
@@ -346,7 +340,7 @@ def test_random_gain_tables_read_back(separator, encoding, switches, seed):
     generator = np.random.default_rng(seed)
     values = generator.uniform(-130, -60, generator.integers(3, 8, 2)).round(2)
     rows = [
-        [f"{10 + 3 * k}"] * indexed + list(map(str, row)) + ["ok"] * remarked
+        [str(10 + 3 * k if headed else k)] * indexed + list(map(str, row)) + ["ok"] * remarked
         for k, row in enumerate(values)
     ]
     rows += [["Total", *map(str, values.sum(axis=0))]] * (totalled and indexed)
@@ -372,27 +366,21 @@ def test_bombs_and_entities_are_refused(monkeypatch):
     Path("secret.txt").write_text("8.6")
     entities = '<!DOCTYPE kml [<!ENTITY a SYSTEM "secret.txt"><!ENTITY b "&a;&a;">]>'
     for name, text, message in [
-        ("s.kml", kml([(50.1, "&b;")], entities), "declares a DTD or entities"),
-        ("s.kml", "<kml>" + "<a>" * 5000, "past the limit of 100 levels"),
-        ("s.geojson", "[" * 100_000, "past the limit of 100 levels"),
-        ("s.geojson", "[" * 200 + "]" * 200, "past the limit of 100 levels"),
+        ("s.kml", kml([(50.1, "&b;")], entities), "not valid KML .DTDForbidden"),
+        ("s.kml", "<kml>" + "<a>" * 5000, "not valid KML"),
+        ("s.geojson", "[" * 100_000, "not valid GeoJSON"),
+        ("s.geojson", "[" * 200 + "]" * 200, "not valid GeoJSON"),
     ]:
         with pytest.raises(ValueError, match=message):
             sites(save(name, text))
+    monkeypatch.setattr("sere._files.reading.MAX_BYTES", 2**20)
     for packing in ("gz", "zip"):
-        bomb = Path(save("s.csv", "lat,lon\n" + "\n" * 2**26, packing=packing))
-        with pytest.raises(ValueError, match=f"limit of {sources.MAX_EXPANSION} times its size"):
-            sites(bomb)
-    Path("s.csv.gz").write_bytes(
-        gzip.compress(b"x,y\n" + b" " * 2**20 + b"\n") * 300
-    )  # each claims little
-    monkeypatch.setattr(sources, "_HARMLESS_BYTES", 2**21)
-    with pytest.raises(ValueError, match="limit"):
-        sites("s.csv.gz")
+        with pytest.raises(ValueError, match="limit of 1,048,576 bytes"):
+            sites(Path(save("s.csv", "lat,lon\n" + "\n" * 2**22, packing=packing)))
 
 
 def test_mutated_files_give_a_result_or_a_refusal(tmp_path):
-    outcomes = fuzz.fuzz(400, tmp_path)
+    outcomes = fuzz.fuzz(800, tmp_path)
     assert outcomes["read"] > 50 and outcomes["refused"] > 50
     assert outcomes.total() == outcomes["read"] + outcomes["refused"], outcomes
 

@@ -30,19 +30,18 @@ def link(gain):
 
 def from_file(tmp_path, value, unit):
     np.save(tmp_path / "g.npy", [[value, value]])
-    return sere.Network.from_files(
-        None, None, gains=tmp_path / "g.npy", gains_unit=unit, antennas=ANTENNAS // 2
-    )
+    said = {"gains_unit": unit, "gains_axes": "user,station"}
+    return sere.Network.from_files(gains=tmp_path / "g.npy", antennas=ANTENNAS // 2, **said)
 
 
 def test_db_over_noise_is_for_one_milliwatt(tmp_path):
-    says("deployments.md", "`db_over_noise` is dB over the noise for one milliwatt sent")
+    says("deployments.md", "`db_over_noise` | dB over the noise for 1 mW sent")
     assert_allclose(snr(from_file(tmp_path, 20, "db_over_noise"), power_w=1e-3), 100, 1e-3)
 
 
-@pytest.mark.parametrize(("value", "unit"), [(1e-10, "linear"), (-100, "db")])
+@pytest.mark.parametrize(("value", "unit"), [(1e-10, "linear"), (1e-5, "amplitude"), (-100, "db")])
 def test_gains_are_of_power_and_the_default_noise_is_a_picowatt(tmp_path, value, unit):
-    says("deployments.md", "holds power gains, not amplitudes")
+    says("deployments.md", "`linear`, `amplitude` | ratios of powers, or their roots")
     says("propagation.md", "The noise is −90 dBm")
     assert_allclose(snr(from_file(tmp_path, value, unit)), 100, 1e-3)
 

@@ -22,7 +22,7 @@ from sere._methods.monte_carlo import MONTE_CARLO
 from sere._methods.sizes import Work
 from sere._methods.tolerance import Tolerance
 from sere._model.request import RateRequest
-from sere._monte_carlo.own_samples import has_own_randomness, is_certain
+from sere._monte_carlo.own_samples import has_own_randomness, is_certain, is_the_whole_band
 from sere._monte_carlo.rounds import Rounds
 from sere._results import COMBINED, EXACT, SIMULATED, Estimate, MeasuredRates, Rates
 
@@ -100,6 +100,8 @@ def _simulated(
         if request.progress:
             request.progress.begin(before.result.samples if before else 0, samples, "samples")
         got = rounds.up_to(samples)
+        if is_the_whole_band(request, samples):
+            return _exactly(got.result, samples)
         mean, users = intervals(got, before)
         found, source = Blend(users.rate, float(mean.error), users.error), SIMULATED
         is_last = samples == most or np.isnan(mean.rate)
