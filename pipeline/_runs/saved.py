@@ -90,10 +90,10 @@ def _from_run(location: str) -> Layer:
         for name in SAVED_NAMES:
             if _MARK.encode() in (data := folder.read(name) or b"")[:30]:
                 with tempfile.TemporaryDirectory() as scratch:
-                    (path := Path(scratch, name)).write_bytes(data)
-                    content = yaml_files.read(Path(folder.path(name)) if folder.is_local else path)[
-                        0
-                    ]
+                    copy = Path(scratch, name)
+                    copy.write_bytes(data)
+                    path = Path(folder.path(name)) if folder.is_local else copy
+                    content = yaml_files.read(path)[0]
                 return _of_run(content, folder, str(folder))
         content = escaped(Results.open(folder).attribute("config"))
     return _of_run(content, folder, str(folder))
