@@ -44,6 +44,7 @@ def _plan(study: Study) -> None:
     drawn = f"{samples:,}"
     if config.meets_a_tolerance:
         drawn = (f"{drawn}, and " if samples else "") + "as many as auto needs"
+    to_compile = "1 GB" if study.is_general else "600 MB"
     lines = {
         "output": config.output,
         "axes": ", ".join(f"{dim} ({len(labels):,})" for dim, labels in study.labels.items()),
@@ -52,7 +53,7 @@ def _plan(study: Study) -> None:
         "fading samples": drawn,
         "tasks": f"about {min(tasks, max(left.cells, samples)):,}",
         "peak memory": f"{peak._replace(bytes=with_results)} a worker, at {peak.cell}",
-        "to compile": "up to 800 MB a worker, on a machine that has no kernels yet",
+        "to compile": f"up to {to_compile} a worker, on a machine that has no kernels yet",
         "store size": f"about {format_bytes(int(2e4 + 36 * cells + 8 * samples + per_user))}",
         "core-hours": f"roughly {seconds / 3600:,.{2 if seconds > 360 else 4}f}",
     }

@@ -31,6 +31,7 @@ _MOST_SECONDS = 60.0
 """For one network. Its peak until then stands for the whole."""
 _ENOUGH_SECONDS, _TIMING_SECONDS = 1.5, 10.0
 _FIRST_SAMPLES, _MOST_NETWORKS, _MOST_SETTINGS = 4, 100, 16
+_OWN_BATCH = 64  # a function of the user's may get so many samples at once
 
 
 class Peak(NamedTuple):
@@ -91,7 +92,8 @@ class Trial:
 
     def _peak_at(self, study: Study, point: Point) -> Peak:
         cell, goal = _keys_of(self._study, point), study.config.sweep.fading_samples
-        samples, is_a_floor, self._peak = min(_FIRST_SAMPLES, goal), False, 0
+        first = _OWN_BATCH if study.sources else _FIRST_SAMPLES
+        samples, is_a_floor, self._peak = min(first, goal), False, 0
         while True:
             job = _job(study, point | {REALIZATION: 0}, _distinct_settings(study), samples)
             try:
