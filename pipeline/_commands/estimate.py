@@ -213,7 +213,7 @@ def main(options: Namespace) -> int:
     if not len(result.users):
         raise InputError("the central subnetwork has no users; set users=all")
     messages = dict.fromkeys([*study.ignored_keys, *(str(one.message) for one in caught)])
-    notes = study.notes()
+    notes = list(dict.fromkeys([*study.notes(), *net.notes]))
     summary = (
         "".join(f"{line}\n" for line in notes)
         + _summary(values, net, result)

@@ -223,7 +223,7 @@ def read_correlation(files: Files, K: int | None, stations: int) -> Array:
     if matrices.shape != (K, stations, *[matrices.shape[2]] * 2) or values.dtype.kind not in "iufc":
         raise ValueError(
             f"{source}: the axes {axes} of its shape {shape} give no square matrices of numbers "
-            f"for {K:,} users and {stations:,} stations"
+            f"for {K:,} users and {stations:,} stations, as are left after near and where"
         )
     return matrices
 

@@ -12,16 +12,15 @@ import numpy as np
 
 from sere._files.arrays import by_hand
 from sere._files.keywords import Files
+from sere._files.names import Names, counts_up, heads_names
 from sere._files.numbers import decimal_mark, parse_number
 from sere._files.sources import Reading, Row, Source, filled, is_comment, is_total, readings
-from sere._files.tables import meaning
+from sere._files.tables import is_height, key_of, meaning
 from sere._types import Array
 
 _BLANK = re.compile(r"(?i)\.?nan|#?n/?a|null|none|-+|\?|")
-_NAMES = re.compile(
-    r"(?i)((user|ue|ap|bs|station|site)[ _]?)?(id|index|idx|no\.?|nr\.?|number|name|#)?|unnamed: 0"
-)
 _NUMBERING = re.compile(r"[\W_][a-z]$|[\W\d_]")  # as in AP12, or in path_gain_B
+_IN_DB = re.compile(r"(?i)[-+−]?\d[\d.,]{0,30} ?dBm?")
 _COMPLEX = re.compile(r"(?i)\d ?[-+] ?\d[\d.,]{0,30}(e[-+]?\d{1,3})?\*?[ij]\b")
 
 
@@ -30,8 +29,8 @@ class Grid(NamedTuple):
 
     values: Array
     notes: list[str]
-    names: tuple[list[str], ...] = ([], [])
-    """Of a table's rows and columns, where it has any."""
+    edges: tuple[list[Names], ...] = ([], [])
+    """What may name a table's rows, and its columns."""
     numbers: tuple[list[int], ...] = ()
     """Of those, as an editor shows them."""
 
@@ -40,7 +39,7 @@ class Grid(NamedTuple):
         index = tuple(map(int, np.unravel_index(flags.argmax(), flags.shape)))
         if not self.numbers:
             return f"the entry {index}, counted from 0"
-        heading = f" ({self.names[1][index[1]][:40]!r})" if self.names[1] else ""
+        heading = "".join(f" ({names.cells[index[1]][:40]!r})" for names in self.edges[1])
         return f"row {self.numbers[0][index[0]]}, column {self.numbers[1][index[1]]}{heading}"
 
 
@@ -52,9 +51,13 @@ def _is_gap(cell: str, missing: str | None) -> bool:
     return bool(_BLANK.fullmatch(cell)) or cell.casefold() == str(missing).casefold()
 
 
-def _counts_up(cells: list[str]) -> bool:
-    runs = ([str(start + i) for i in range(len(cells))] for start in (0, 1))
-    return len(cells) > 1 and cells in runs
+def _are_known(cells: list[str], known: list[Names]) -> bool:
+    """Whether they are just the names in one column of the users or the stations."""
+    alike = (names for names in known if len(names.cells) == len(cells) > 1)
+    return any(
+        all(key_of(cell) in names.distinct for cell in cells) and len(set(cells)) == len(cells)
+        for names in alike
+    )
 
 
 def _rows_of(source: Source) -> tuple[str, list[Row]]:
@@ -87,13 +90,13 @@ def _is_above_the_data(cells: list[str], typical: list[str], missing: str | None
         return is_a_rule or words > usual_words or len(cells) == words
     if len(numbers) < sum(map(_is_number, typical)) / 2 and len(cells) < len(typical) / 2 + words:
         return words > 0
-    is_labelled = bool(_NAMES.fullmatch(cells[0])) and (bool(cells[0]) or missing is None)
+    is_labelled = heads_names(cells[0]) and (bool(cells[0]) or missing is None)
     are_numbered = all(map(str.isdecimal, numbers)) and (words > usual_words or is_labelled)
-    return are_numbered or _counts_up(numbers)
+    return are_numbered or counts_up(numbers)
 
 
 def _header_and_body(
-    source: Source, rows: list[Row], missing: str | None
+    source: Source, rows: list[Row], missing: str | None, known: list[Names]
 ) -> tuple[list[str], list[Row], list[str]]:
     """And notes of the rows below the header that are left out."""
     typical = max((row for _, row in rows[-20:]), key=lambda r: sum(map(_is_number, r)), default=[])
@@ -102,19 +105,30 @@ def _header_and_body(
             raise ValueError(f"{source}: complex numbers are no gains. {by_hand('channels')}")
         raise ValueError(f"{source}: found no rows of numbers. {by_hand('gains')}")
     typical = next(row for _, row in reversed(rows) if row == typical or _is_like(row, typical))
-    first = next(
-        (i for i, (_, row) in enumerate(rows) if not _is_above_the_data(row, typical, missing)), 0
+    are_above = (
+        _is_above_the_data(row, typical, missing)
+        or _are_known(list(filter(_is_number, row)), known)
+        for _, row in rows
     )
+    first = next((place for place, is_above in enumerate(are_above) if not is_above), 0)
     wide = [row for _, row in rows[:first] if len(row) > len(typical) / 2]
     header = max(reversed(wide), key=lambda row: len(set(row)), default=[])  # units repeat
-    body, left_out = [], []
-    for number, cells in (row for row in rows[first:] if row[1] != header):
-        is_a_remark = len(cells) == 1 and not (_is_number(cells[0]) or _is_gap(cells[0], missing))
-        if is_total(cells[0]) or (is_a_remark and missing is None and number == rows[-1][0]):
-            left_out.append(f"row {number} ({cells[0][:40]!r}) is left out")
-        else:
-            body.append((number, cells))
+    body, left_out = [row for row in rows[first:] if row[1] != header], list[str]()
+    while body and _is_below_the_data(body[-1][1], missing, known):
+        number, cells = body.pop()
+        left_out.append(f"row {number} ({cells[0][:40]!r}) is left out")
     return header, body, left_out
+
+
+def _is_below_the_data(cells: list[str], missing: str | None, known: list[Names]) -> bool:
+    """Whether a last row holds totals or a remark."""
+    if (
+        len(cells) == 1
+        and missing is None
+        and not (_is_number(cells[0]) or _is_gap(cells[0], None))
+    ):
+        return True
+    return is_total(cells[0]) and not any(key_of(cells[0]) in names.distinct for names in known)
 
 
 def _is_like(cells: list[str], other: list[str]) -> bool:
@@ -122,44 +136,71 @@ def _is_like(cells: list[str], other: list[str]) -> bool:
     return sum(map(_is_number, cells)) == sum(map(_is_number, other)) and not is_total(cells[0])
 
 
-def read_grid(source: Source, files: Files, known_names: Collection[str]) -> Grid:
-    """`known_names` are those that the tables of users and stations have, in lower case."""
+def read_grid(source: Source, files: Files, known: list[Names]) -> Grid:
+    """`known` are the names that the tables of users and stations have."""
     separator, rows = _rows_of(source)
-    header, rows, notes = _header_and_body(source, rows, files.gains_missing)
+    header, rows, notes = _header_and_body(source, rows, files.gains_missing, known)
     if not rows:
         raise ValueError(f"{source}: found no rows of gains")
     width = max(len(header), *(len(cells) for _, cells in rows))
     cells = np.array([row + [""] * (width - len(row)) for _, row in rows], object)
     firsts = cells[:, 0].tolist()
-    has_names = _counts_up(firsts) or _has_only_words(firsts, files.gains_missing)
-    if len(header) == width - 1 and has_names and not _NAMES.fullmatch("".join(header[:1])):
+    has_names = counts_up(firsts) or _has_only_words(firsts, files.gains_missing)
+    if len(header) == width - 1 and has_names and not heads_names("".join(header[:1])):
         header = ["", *header]  # as R writes it
-    has_names |= bool(header and _NAMES.fullmatch(header[0])) and width > 1
     headings = header + [""] * (width - len(header))
+    columns = list(map(Names, headings, cells.T.tolist()))
+    has_names |= bool(header and heads_names(header[0])) and width > 1
     if files.gains_columns:
         places = chosen_columns(source, files.gains_columns, headings)
     else:
-        places = []
-        for place, heading in islice(enumerate(headings), has_names, None):
-            is_empty = not (heading or cells[:, place].any() or places)
-            is_other = is_total(heading) or meaning(heading) or _NAMES.fullmatch(heading or "-")
-            if is_other or _has_only_words(cells[:, place], files.gains_missing):
-                notes.append(f"column {place + 1} ({heading[:40]!r}) is left out")
-            elif not is_empty:
-                places.append(place)
-        _require_alike(source, headings, places, known_names)
-    names = firsts if has_names and 0 not in places else []
+        places = _places_of_gains(source, columns, has_names, files.gains_missing, known)
+    others = [columns[place] for place in sorted(set(range(width)) - set(places))]
+    others = [one for one in others if any(one.cells)]
+    notes += [f"left out: {', '.join(repr(one.heading[:40]) for one in others[:20])}"] * bool(
+        others
+    )
+    labels = [one for one in others if not meaning(one.heading)]
+    repeating = [one for one in labels if 1 < len(set(one.cells)) < len(rows)]
+    if len(places) == 1 and len(repeating) > 1 and not files.gains_columns:
+        raise ValueError(
+            f"{source} seems to have a row for each link. Give it a row for each user and a "
+            "column for each station, as pandas' pivot does; if it is one station's, set "
+            f"gains_columns={places[0] + 1}"
+        )
     grid = Grid(
         cells[:, places],
         notes,
-        (names, [headings[place] for place in places] if header else []),
+        (labels, [Names("", [headings[place] for place in places])] * bool(header)),
         ([number for number, _ in rows], [place + 1 for place in places]),
     )
     return grid._replace(values=_numbers(source, grid, separator, files.gains_missing))
 
 
+def _places_of_gains(
+    source: Source, columns: list[Names], has_names: bool, missing: str | None, known: list[Names]
+) -> list[int]:
+    """All columns but those of names, positions and, at the end, totals."""
+    headings = [column.heading for column in columns]
+    nodes = {cell.casefold() for names in known for cell in names.cells}
+    has_positions, places = any(map(meaning, headings)), list[int]()
+    for place in range(has_names, len(columns)):
+        heading, cells = headings[place], columns[place].cells
+        is_empty = not (heading or any(cells) or places)
+        is_other = meaning(heading) or (has_positions and is_height(heading))
+        is_other = is_other or heads_names(heading or "-") or _are_known(cells, known)
+        is_a_node = bool(heading) and heading.casefold() in nodes
+        if is_a_node or not (is_empty or is_other or _has_only_words(cells, missing)):
+            places.append(place)
+    while places and is_total(last := headings[places[-1]]) and last.casefold() not in nodes:
+        places.pop()
+    _require_alike(source, headings, places, nodes)
+    return places
+
+
 def _has_only_words(cells: Collection[str], missing: str | None) -> bool:
-    return not any(map(_is_number, cells)) and not all(_is_gap(cell, missing) for cell in cells)
+    has_numbers = any(_is_number(cell) or _IN_DB.fullmatch(cell) for cell in cells)
+    return not has_numbers and not all(_is_gap(cell, missing) for cell in cells)
 
 
 def _require_alike(

@@ -9,19 +9,20 @@ from sere._files.arrays import (
     MAX_ARRAY_BYTES,
     arranged,
     arrays_of,
-    by_hand,
     chosen,
     named_shape,
     only_reading,
 )
 from sere._files.gain_tables import Grid, chosen_columns, read_grid
 from sere._files.keywords import GAIN_AXES, UNITS, Files
+from sere._files.names import Names, best_match, joined, names_in
 from sere._files.numbers import parse_number
 from sere._files.sources import Source
 from sere._files.tables import Table
 from sere._nodes.realism import impossible_levels
 from sere._types import Array, Vector
 
+_SINGLE = 1e-7  # a file of float32 has rounded its mark for no path
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 
 
@@ -55,7 +56,7 @@ def read_gains(files: Files, tables: dict[str, Table]) -> tuple[Vector, str]:
     """Linear power gains by (setup, user, station), and what was read. `tables` go by axis."""
     source, unit = Source.of(files.gains, MAX_ARRAY_BYTES), _unit_of(files)
     if source.suffix in _TABLE_SUFFIXES:
-        known = {cell.casefold() for one in tables.values() for _, row in one.rows for cell in row}
+        known = [names for table in tables.values() for names in names_in(table)]
         grid = read_grid(source, files, known)
         listing = f"a table of shape {grid.values.shape}"
     else:
@@ -65,22 +66,44 @@ def read_gains(files: Files, tables: dict[str, Table]) -> tuple[Vector, str]:
         raise ValueError(f"{source} holds {listing}. {_how_to_state(grid.values)}")
     shape = named_shape(f"{source}: it", "gains_axes", grid.values.shape, axes)
     stack = arranged(_linear(source, grid, files, unit).reshape(shape), axes, GAIN_AXES)
-    names = (
-        dict(zip(axes.split(","), grid.names, strict=False)) if shape == grid.values.shape else {}
-    )
+    is_a_matrix = shape == grid.values.shape and axes in ("user,station", "station,user")
+    edges = dict(zip(axes.split(","), grid.edges, strict=True)) if is_a_matrix else {}
     notes = [f"the shape {grid.values.shape} as {axes}", unit.words, *grid.notes]
     for axis, table in tables.items():
-        place = GAIN_AXES.index(axis)
-        by_name = table.places_among(names.get(axis, []) if axes.count(axis) == 1 else [])
+        place, by_name = GAIN_AXES.index(axis), _by_name(source, files, table, axis, edges)
         if by_name is None and stack.shape[place] != table.total:
             raise ValueError(
                 f"{source}: with the axes {axes} its shape {grid.values.shape} has "
                 f"{stack.shape[place]:,} {axis}s, and {table.name} has {table.total:,}"
             )
-        stack = stack.take(table.places if by_name is None else by_name, place)
-        notes.append(f"{axis}s joined by {'their order' if by_name is None else 'name'}")
+        places, heading = by_name or (table.places, None)
+        stack = stack.take(places, place)
+        how = "their order" if heading is None else f"their names in {heading[:40]!r}"
+        notes.append(f"{axis}s joined by {how}")
     setups = [f"{len(stack):,} setups"] * (len(stack) > 1)
     return np.ascontiguousarray(stack), f"gains: {source}: {'; '.join(setups + notes)}"
+
+
+def _by_name(
+    source: Source, files: Files, table: Table, axis: str, edges: dict[str, list[Names]]
+) -> tuple[list[int], str] | None:
+    """`edges` has the names along each axis, as the user has stated those."""
+    if not edges:
+        return None
+    (across,) = (names for other, names in edges.items() if other != axis)
+    words = [names for names in across if not names.are_numbers]
+    if not best_match(table, edges[axis]) and best_match(table, words):
+        raise ValueError(
+            f"{source}: by gains_axes={','.join(edges)}, the names of {table.name} stand along "
+            f"the axis that is not {axis}; swap the two axes"
+        )
+    found = joined(table, edges[axis])
+    if found and files.correlation is not None and found[0] != sorted(found[0]):
+        raise ValueError(
+            f"{source} and {table.name} have the {axis}s in different orders, and "
+            f"{files.correlation} has no names to say which is its own; give all three one order"
+        )
+    return found
 
 
 def _unit_of(files: Files) -> _Unit:
@@ -107,7 +130,7 @@ def _of_an_array(source: Source, files: Files, unit: _Unit) -> tuple[Grid, str]:
             values = np.where(values.toarray() == 0, unit.no_path, values.toarray())
             notes.append("what the sparse matrix leaves out has no path")
     if values.dtype.kind not in "iuf":
-        advice = f". If they are channels: {by_hand('channels')}" * (values.dtype.kind == "c")
+        advice = "; if they are amplitudes, give the file as channels" * (values.dtype.kind == "c")
         raise ValueError(f"{source}: gains must be real numbers, not {values.dtype}{advice}")
     values = np.atleast_1d(values).astype(np.float64)
     if files.gains_columns:
@@ -118,7 +141,7 @@ def _of_an_array(source: Source, files: Files, unit: _Unit) -> tuple[Grid, str]:
 def _implied_axes(grid: Grid, tables: dict[str, Table]) -> str | None:
     """Those that the tables leave, by their names or else by their lengths."""
     for axis, table in tables.items():
-        has_the_names = [table.places_among(names) is not None for names in grid.names]
+        has_the_names = [best_match(table, edge) is not None for edge in grid.edges]
         if sum(has_the_names) == 1:
             return "user,station" if has_the_names[0] == (axis == "user") else "station,user"
     lengths = {axis: table.total for axis, table in tables.items()}
@@ -150,7 +173,11 @@ def _linear(source: Source, grid: Grid, files: Files, unit: _Unit) -> Vector:
     values = grid.values
     if files.gains_missing is not None:
         mark: Any = parse_number(files.gains_missing, ".")
-        is_marked = np.isnan(values) if mark is None or np.isnan(mark) else values == mark
+        is_marked = (
+            np.isnan(values)
+            if mark is None or np.isnan(mark)
+            else np.isclose(values, mark, _SINGLE, 0)
+        )
         values = np.where(is_marked, unit.no_path, values)
         grid.notes.append(f"{is_marked.sum():,} values of {files.gains_missing} have no path")
     with np.errstate(all="ignore"):

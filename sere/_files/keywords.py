@@ -133,7 +133,7 @@ def _missing(name: str, value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, Real | str):
         raise ValueError(f"{name} must be a number, nan or a word, not {value!r}")
     found = parse_number(value, ".") if isinstance(value, str) else float(value)
-    return str(value).strip() if found is None else f"{found:.17g}"
+    return str(value).strip() if found is None else repr(found).removesuffix(".0")
 
 
 def _key(meaning: str, check: Check, word: str, config: Check | bool = True) -> Any:

@@ -48,7 +48,7 @@ def table_in(source: Source, kind: str, files: Files) -> Table:
     for reading in readings(source):
         head: list[Row] = []
         for number, cells in islice(filled(reading.rows), _MOST_TITLE_ROWS):
-            header = cells[1:] if reading.separator == " " and cells[0] == "#" else cells
+            header = cells[1:] if reading.separator == " " and cells[0] in "#%" else cells
             table = Table(str(source), header, reading.rows, reading.separator)
             if named := _named_columns(header, files.position_columns):
                 origin = "the columns " + " and ".join(header[i][:60] for i in named.values())
@@ -65,7 +65,7 @@ def table_in(source: Source, kind: str, files: Files) -> Table:
     raise ValueError(
         f"{source}: found no header with x and y (metres) or latitude and longitude"
         f"{'' if needs_positions else ', or antennas or subnetwork'}, and no column of points; "
-        "name the columns so, or set position_columns to the two headings, east first. "
+        "give it such a header, or set position_columns to its two headings, east first. "
         f"It starts {first[:120]!r}"
     )
 

@@ -15,17 +15,23 @@ from sere._files.keywords import Files
 from sere._files.layouts import table_in
 from sere._files.numbers import letters_of
 from sere._files.sources import MAX_BYTES, Row, Source
-from sere._files.tables import DEGREES, HEIGHT, METRES, Body, Table, key_of, with_columns
+from sere._files.tables import (
+    DEGREES,
+    HEIGHT,
+    METRES,
+    Body,
+    Table,
+    is_height,
+    key_of,
+    require_metres,
+    with_columns,
+)
 from sere._nodes.deployment import Deployment, checked_antennas
 from sere._nodes.realism import are_above_the_sea
 from sere._types import Indices, Vector
 
 MAX_FILTERED_BYTES = 2**33
 _ROWS_AT_ONCE, _MOST_PAIRED = 100_000, 2000
-_HEIGHT = re.compile(
-    r"(z|zpos|posz|zcoord|h|(antenna)?height(agl)?|(alt|altitude))(m|metres|meters)?"
-)
-_FEET = re.compile(r"(?i)(^|[\W_])(ft|feet)($|[\W_])")
 _WHICH_HEIGHTS = "set heights to the heading of those above the ground, or to false for none"
 
 
@@ -112,6 +118,7 @@ def _read_table(files: Files, role: str) -> Table:
         raise ValueError(f"{source}: a table needs rows under its header")
     if not rows:
         seen = f", whose column has values such as {', '.join(sorted(body.values_seen))}"
+        seen += "; if those look garbled, save the file as UTF-8" * (not seen.isascii())
         raise ValueError(
             f"{source}: no row is left ({skipped}); check near=(lat, lon, radius_m) and where"
             + seen * bool(body.values_seen)
@@ -120,22 +127,26 @@ def _read_table(files: Files, role: str) -> Table:
         f"skipped {skipped}" if skipped else "none skipped"
     )
     table = replace(table, rows=rows, places=places, total=body.count, notes=(said, *table.notes))
-    return _with_plain_heights(table) if files.heights is None and table.has(HEIGHT) else table
+    if table.has(*METRES) and not table.crs:
+        require_metres(table, table.heading("x"), "or give its crs")
+    if not table.has(HEIGHT) or files.heights is True:
+        return table
+    return table if _is_named(table.heading(HEIGHT), files.heights) else _with_plain_heights(table)
+
+
+def _is_named(heading: str, wanted: bool | str | None) -> bool:
+    return isinstance(wanted, str) and letters_of(heading) == letters_of(wanted)
 
 
 def _with_heights(table: Table, wanted: bool | str | None) -> Table:
-    letters = [letters_of(heading[:100]) for heading in table.header]
-    if isinstance(wanted, str):
-        places = [place for place, one in enumerate(letters) if one == letters_of(wanted)]
-    else:
-        places = [place for place, one in enumerate(letters) if _HEIGHT.fullmatch(one)]
+    places = [place for place, heading in enumerate(table.header) if _is_named(heading, wanted)]
+    places = places or [place for place, heading in enumerate(table.header) if is_height(heading)]
     shown = " and ".join(repr(table.header[place][:40]) for place in places)
     if not places or wanted is False:
         return table
     if len(places) > 1:
         raise ValueError(f"{table.name}: {shown} may both be heights; {_WHICH_HEIGHTS}")
-    if _FEET.search(table.header[places[0]]):
-        raise ValueError(f"{table.name}: {shown} is in feet, and heights must be in metres")
+    require_metres(table, table.header[places[0]], "or set heights=false")
     return replace(table, columns=table.columns | {HEIGHT: places[0]})
 
 
@@ -225,7 +236,7 @@ def _merged(nodes: Deployment, table: Table | None) -> Deployment:
     )
     leader, kept = firsts[site.ravel()], np.sort(firsts)
     heights = nodes.station_heights_m
-    shared = {"subnetwork": nodes.station_subnetwork, "gains": nodes.gains, "height": heights}
+    shared = {"subnetwork": nodes.station_subnetwork, "gain": nodes.gains, "height": heights}
     for what, values in shared.items():
         same = True if values is None else np.atleast_2d(values == values[..., leader]).all(axis=0)
         for index in np.flatnonzero(np.logical_not(same)).tolist():

@@ -32,8 +32,9 @@ Row = tuple[int, list[str]]
 
 def text_of(data: bytes) -> str:
     """With plain line ends."""
-    # Its threshold is for prose, and would turn down a table of numbers and signs.
-    text = str(from_bytes(data, cp_isolation=_ENCODINGS, threshold=100).best())
+    # Its threshold and its ranking are for prose, and misjudge a table of numbers and signs.
+    matches = from_bytes(data, cp_isolation=_ENCODINGS, threshold=100)
+    text = str(min(matches, key=lambda match: _ENCODINGS.index(match.encoding)))
     return text.strip("\ufeff\x1a\x00").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -37,12 +37,28 @@ _SPELLINGS |= {
 }
 _HEMISPHERES = {"latitude": "NS", "longitude": "EW"}
 _UNIT = re.compile(r"(?i)[\[(]?(m|metres|meters|deg|degrees|°)[\])]?")
+_OTHER_LENGTH = re.compile(r"(?i)(^|[\W_])(ft|feet|km)($|[\W_])")
+_HEIGHT = re.compile(
+    r"(z|zpos|posz|zcoord|h|(antenna)?height(agl)?|alt|altitude)(m|metres|meters|ft|feet)?"
+)
 _MOST_SEEN = 12
 
 
 def meaning(heading: str) -> str | None:
     letters = re.sub(r"[^a-z0-9]", "", heading[:100].lower())
     return next((name for name, ways in _SPELLINGS.items() if re.fullmatch(ways, letters)), None)
+
+
+def is_height(heading: str) -> bool:
+    return bool(_HEIGHT.fullmatch(letters_of(heading[:100])))
+
+
+def require_metres(table: "Table", heading: str, otherwise: str) -> None:
+    if _OTHER_LENGTH.search(heading):
+        raise ValueError(
+            f"{table.name}: {heading[:60]!r} is in feet or kilometres; convert it to metres, "
+            f"{otherwise}"
+        )
 
 
 @lru_cache(4096)
@@ -122,30 +138,6 @@ class Table:
                 values[index, place] = value
         return values
 
-    def places_among(self, names: list[str]) -> list[int] | None:
-        """Where each row's name stands among these. None if no column has any of them.
-
-        Bare numbers may only count, so they join a column only if it has just the same ones.
-        """
-        keys = list(map(key_of, names))
-        places, are_numbers = {key: i for i, key in enumerate(keys)}, all(not t for _, t in keys)
-        others = [i for i in range(len(self.header)) if i not in self.columns.values()]
-        columns = [[key_of(row[i]) for _, row in self.rows] for i in others if names]
-        own = max(columns, key=lambda column: len(places.keys() & column), default=[])
-        lacking = [index for index, key in enumerate(own) if key not in places]
-        if len(lacking) == len(own) or (are_numbers and (lacking or len(keys) != self.total)):
-            return None
-        if len(set(own)) < len(own) or len(places) < len(keys):
-            if own == [keys[place] for place in self.places if place < len(keys)]:
-                return None  # as for the sectors of one site, in the same order
-            raise ValueError(f"{self.name}: a name stands twice, here or among those of the gains")
-        for index in lacking:
-            raise ValueError(
-                f"{self.where(index)}: the gains have the names of other rows, but not this one's, "
-                f"{own[index][1] or own[index][0]!r}"
-            )
-        return [places[key] for key in own]
-
 
 def with_columns(table: Table) -> Table:
     """Those that the user has named stay."""
@@ -184,7 +176,11 @@ class Body:
     def _is_units(self, cells: list[str]) -> bool:
         columns = self._table.columns
         units = [cells[columns[name]] for name in (*METRES, *DEGREES) if name in columns]
-        return not self.count and bool(units) and all(map(_UNIT.fullmatch, units))
+        if self.count or not units or not all(map(_UNIT.fullmatch, units)):
+            return False
+        if HEIGHT in columns:
+            require_metres(self._table, cells[columns[HEIGHT]], "or set heights=false")
+        return True
 
     def _matches(self, cells: list[str]) -> bool:
         for place, wanted in self._tests:
@@ -210,7 +206,8 @@ class Body:
             if table.separator and len(cells) > width:  # a sheet's columns cannot slip
                 raise ValueError(
                     f"{table.name}, row {number}: {len(cells)} values under {width} headings; "
-                    "is there a decimal comma, or a separator inside an unquoted value?"
+                    "is there a decimal comma, a separator inside an unquoted value, or a first "
+                    "column without a heading?"
                 )
             self.count, last = self.count + 1, (number, padded)
             if self._matches(padded):

@@ -11,6 +11,8 @@ from sere._propagation.geometry import Heights
 from sere._propagation.own_channels import ChannelArray, ChannelSource
 from sere._types import Array, Indices, Positions, Vector
 
+_MOST_SHOWN = 1000
+
 
 @dataclass(frozen=True, eq=False)
 class Deployment:
@@ -62,7 +64,11 @@ class Deployment:
                 raise ValueError("a function's channels have their own users; leave K out")
             every = self.channels.take(0, range(self.channels.samples))
             kept["channels"] = ChannelArray(every[:, users])
-        return replace(self, **kept)
+        shown = ", ".join(map(str, users[:_MOST_SHOWN].tolist())) + ", ..." * (
+            len(users) > _MOST_SHOWN
+        )
+        note = f"drew the users {shown} of {self.K:,}, counted from 0"
+        return replace(self, notes=(*self.notes, note), **kept)
 
     @property
     def has_own_channels(self) -> bool:

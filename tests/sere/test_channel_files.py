@@ -216,7 +216,7 @@ def test_heights_that_are_unclear_are_asked_about():
     for name, keywords, message in [
         ("two.csv", {}, "'z' and 'height' may both be heights"),
         ("two.csv", {"heights": "mast (ft)"}, "is in feet"),
-        ("two.csv", {"heights": "roof"}, "no table has the column 'roof'"),
+        ("none.csv", {"heights": "roof"}, "no table has the column 'roof'"),
         ("none.csv", {}, "no table has a column named z, height or altitude"),
         ("gap.csv", {}, "row 3, column 'z': the value is missing"),
         ("mast.csv", {"merge_sites": True}, "row 3: its height is not that of an earlier row"),

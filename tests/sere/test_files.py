@@ -174,7 +174,7 @@ def test_gain_matrices(load, tmp_path, name, unit):
         (GAINS, "db", "would be a gain over 0 dB, as would most others"),
         (-GAINS, "linear", r"entry \(0, 0\).* is no gain, with gains_unit=linear"),
         (GAINS[:, :3], "linear", "Set gains_axes"),
-        (GAINS * 1j, "linear", "must be real numbers.*from_channels"),
+        (GAINS * 1j, "linear", "must be real numbers.*as channels"),
         (GAINS.ravel(), "linear", "Set gains_axes"),
     ],
 )

@@ -55,6 +55,7 @@ def test_users_are_drawn_from_many_positions():
     users = [np.unique(abs(every / net.gains() - 1).argmin(axis=1)) for net in draws]
     assert {len(one) for one in users} == {4}
     assert len(np.unique(users)) > 100
+    assert f"drew the users {', '.join(map(str, users[0]))} of 300" in draws[0].notes[-2]
     h = np.load("many_positions.npy").T[users[0]]
     assert mean_rate(draws[0]) == pytest.approx(mean_rate(sere.Network.from_channels(h[None], 4)))
     with pytest.raises(ValueError, match="K=301, but the files have 300 users"):
@@ -247,3 +248,89 @@ def test_a_ray_tracers_recipe_gives_the_exact_mean_over_its_band(program):
     errors = np.linalg.inv(np.eye(3) + 1e12 * H @ H.conj().transpose(0, 2, 1))
     assert_allclose(got.rate, -np.log2(np.einsum("fkk->fk", errors).real).mean(axis=0), rtol=1e-4)
     assert got.error == 0
+
+
+LOSSES = np.array([[80, 90], [70, 88], [95, 75]])
+USERS, STATIONS = "name,x,y\nc,0,9\na,9,0\nb,50,50\n", "name,x,y\nAP 1,0,0\nAP 2,90,0\n"
+
+
+def joined(gains, users=USERS, stations=STATIONS, **said):
+    """The losses that are read. Each {} of `gains` is a row of `LOSSES`."""
+    gains = gains.format(*(",".join(map(str, row)) for row in LOSSES))
+    for name, text in {"g.csv": gains, "u.csv": users, "s.csv": stations}.items():
+        Path(name).write_text(text.replace("|", "\n"), "utf-8")
+    said = {"gains_unit": "loss_db", "gains_axes": "user,station"} | said
+    return np.round(-10 * np.log10(F("u.csv", "s.csv", gains="g.csv", **said).gains()))
+
+
+@pytest.mark.parametrize(
+    ("gains", "tables"),
+    [
+        (",name,AP 1,AP 2|0,a,{}|1,b,{}|2,c,{}", {}),
+        (",name,A,B|0,a,{}|1,b,{}|2,c,{}", {"users": ",name,x,y|0,c,0,9|1,a,9,0|2,b,50,50"}),
+        ("x,y,z,name,A,B|0,0,25,a,{}|0,1,30,b,{}|1,0,25,c,{}", {}),
+        ("A,B,name|{},a|{},b|{},c", {}),
+        ("rx,A,B|101,{}|205,{}|7,{}", {"users": "rx,x,y|7,0,9|101,9,0|205,50,50"}),
+        ("id,A,B|1,{}|2,{}|3,{}", {"users": "id,x,y|3,0,9|1,9,0|2,50,50"}),
+        ("name,A,B|Min,{}|№1,{}|Max,{}", {"users": "name,x,y|Max,0,9|Min,9,0|№1,50,50"}),
+    ],
+)
+def test_names_join_wherever_they_stand(gains, tables):
+    assert np.array_equal(joined(gains, **tables), LOSSES[[2, 0, 1]])
+
+
+@pytest.mark.parametrize(
+    ("gains", "stations", "order"),
+    [
+        ("0,1|{}|{}|{}", "sector,x,y|1,0,0|0,90,0", [0, 1]),
+        ("0,1|{}|{}|{}", ",x,y|1,0,0|0,90,0", [0, 1]),
+        ("101,102|{}|{}|{}", "cell,x,y|102,0,0|101,90,0", [1, 0]),
+        ("Mill,Max Planck|{}|{}|{}", "name,x,y|Max Planck,0,0|Mill,90,0", [1, 0]),
+    ],
+)
+def test_headings_join_unless_they_only_count(gains, stations, order):
+    assert np.array_equal(joined(gains, stations=stations), LOSSES[:, order])
+
+
+@pytest.mark.parametrize(
+    ("gains", "said", "message"),
+    [
+        ("AP.2,AP.1|{}|{}|{}", {}, "same names in another order"),
+        ("gain_AP2 (dB),gain_AP1 (dB)|{}|{}|{}", {}, "same names in another order"),
+        ("0,1|{}|{}|{}", {"stations": "id,x,y|1,0,0|0,90,0"}, "same names in another order"),
+        (",a,b|AP 1,{}|AP 2,{}", {"users": "name,x,y|a,0,9|b,9,0"}, "swap the two axes"),
+        ("AP 2,AP 1|{}|{}|{}", {"correlation": "R.npy"}, "give all three one order"),
+        ("user,station,loss|a,A,80|a,B,90|b,A,70|b,B,88", {}, "a row for each link"),
+        ("A,B|80 dB,90|70 dB,88|95 dB,75", {}, "'80 dB' is not a number"),
+        ("{}|{}|{}", {"stations": "x,y,height (ft)|0,0,90|90,0,60"}, "is in feet"),
+        ("{}|{}|{}", {"stations": "x,y,z|m,m,ft|0,0,90|90,0,60"}, "is in feet"),
+    ],
+)
+def test_what_could_be_joined_or_read_in_two_ways_is_refused(gains, said, message):
+    with pytest.raises(ValueError, match=message):
+        joined(gains, **said)
+
+
+def test_positions_in_feet_need_their_crs():
+    Path("s.csv").write_text("x (ft),y (ft)\n0,0\n900,0\n0,700\n")
+    with pytest.raises(ValueError, match="is in feet.*give its crs"):
+        F(stations="s.csv", K=2, position_columns="x (ft),y (ft)")
+
+
+def test_one_tables_heading_of_heights_leaves_the_others():
+    Path("u.csv").write_text("x,y,z\n0,9,30\n")
+    Path("s.txt").write_text("% x y mast\n0 0 12\n90 0 15\n")
+    net = F("u.csv", "s.txt", heights="mast")
+    assert (net.user_heights_m.tolist(), net.station_heights_m.tolist()) == ([30], [12, 15])
+
+
+def test_a_mark_for_no_path_is_found_in_single_precision():
+    np.save("g.npy", np.float32([[-80, -140.1]]))
+    assert F(gains="g.npy", gains_unit="db", gains_missing=-140.1, **ROWS).gains()[0, 1] == 0
+
+
+def test_a_short_text_in_utf_8_is_taken_for_that():
+    Path("g.csv").write_text("name,AP1,AP2\na,−80,−90\nb,−70,−100\n", "utf-8")
+    assert_allclose(
+        F(gains="g.csv", gains_unit="db", **ROWS).gains(), [[1e-8, 1e-9], [1e-7, 1e-10]]
+    )
