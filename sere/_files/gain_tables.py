@@ -20,7 +20,7 @@ from sere._types import Array
 
 _BLANK = re.compile(r"(?i)\.?nan|#?n/?a|null|none|-+|\?|")
 _NUMBERING = re.compile(r"[\W_][a-z]$|[\W\d_]")  # as in AP12, or in path_gain_B
-_IN_DB = re.compile(r"(?i)[-+−]?\d[\d.,]{0,30} ?dBm?")
+_IN_DB = re.compile(r"(?i)[-+−]?\d[\d.,]{0,30} ?dBm?|dBm?[,;].+")  # also split at its spaces
 _COMPLEX = re.compile(r"(?i)\d ?[-+] ?\d[\d.,]{0,30}(e[-+]?\d{1,3})?\*?[ij]\b")
 
 

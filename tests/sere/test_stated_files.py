@@ -301,6 +301,7 @@ def test_headings_join_unless_they_only_count(gains, stations, order):
         (",a,b|AP 1,{}|AP 2,{}", {"users": "name,x,y|a,0,9|b,9,0"}, "swap the two axes"),
         ("AP 2,AP 1|{}|{}|{}", {"correlation": "R.npy"}, "give all three one order"),
         ("user,station,loss|a,A,80|a,B,90|b,A,70|b,B,88", {}, "a row for each link"),
+        ("A,B|80 dB,90 dB|70 dB,88 dB|95 dB,75 dB", {}, "is not a number"),
         ("A,B|80 dB,90|70 dB,88|95 dB,75", {}, "'80 dB' is not a number"),
         ("{}|{}|{}", {"stations": "x,y,height (ft)|0,0,90|90,0,60"}, "is in feet"),
         ("{}|{}|{}", {"stations": "x,y,z|m,m,ft|0,0,90|90,0,60"}, "is in feet"),
