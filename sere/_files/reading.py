@@ -167,8 +167,8 @@ def _require_all_used(files: Files, tables: list[Table]) -> None:
     for key, columns in named.items():
         for column in (c for c in columns if letters_of(c) not in map(letters_of, headings)):
             raise ValueError(
-                f"{key}: no table has the column {column!r}. Those of "
-                f"{' and '.join(table.name for table in tables)} are {', '.join(headings):.500}"
+                f"{files.stations or files.users or files.gains}: {key}: no table has the column "
+                f"{column!r}; there are {', '.join(headings):.500}"
             )
     if files.heights is True and not any(table.has(HEIGHT) for table in tables):
         raise ValueError(
