@@ -30,6 +30,7 @@ _LOOK_SECONDS = 0.002
 _MOST_SECONDS = 60.0
 """For one network. Its peak until then stands for the whole."""
 _ENOUGH_SECONDS, _TIMING_SECONDS = 1.5, 10.0
+_GROWING_SECONDS = 5.0  # while more samples still take more memory
 _FIRST_SAMPLES, _MOST_NETWORKS, _MOST_SETTINGS = 4, 100, 16
 _OWN_BATCH = 64  # a function of the user's may get so many samples at once
 
@@ -95,6 +96,7 @@ class Trial:
         first = _OWN_BATCH if study.sources else _FIRST_SAMPLES
         samples, is_a_floor, self._peak = min(first, goal), False, 0
         while True:
+            before = self._peak
             job = _job(study, point | {REALIZATION: 0}, _distinct_settings(study), samples)
             try:
                 seconds, reasons = self._rate(study, job)
@@ -102,7 +104,8 @@ class Trial:
                 seconds, reasons = _MOST_SECONDS * error.timed_out, []
                 is_a_floor = error.timed_out or error.is_out_of_memory
                 break
-            if samples == goal or seconds > _ENOUGH_SECONDS or not study.config.draws_samples:
+            enough = _GROWING_SECONDS if self._peak > 1.03 * before else _ENOUGH_SECONDS
+            if samples == goal or seconds > enough or not study.config.draws_samples:
                 break
             samples = min(4 * samples, goal)
         for reason in (one for one in reasons if one.startswith("SizeError: ")):
