@@ -32,7 +32,7 @@ autodoc_typehints, autodoc_member_order = "none", "bysource"
 autodoc_class_signature = "separated"
 autodoc_default_options = {"members": True, "exclude-members": "__init__, __new__"}
 napoleon_use_ivar = True
-napoleon_custom_sections = [("The model", "params_style")]
+napoleon_custom_sections = [("The model", "params_style"), ("The files", "params_style")]
 maximum_signature_line_length = 100
 
 html_theme, html_title, html_math_renderer = "furo", "SERE", "mathml"
