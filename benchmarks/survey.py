@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from multiprocessing import get_context
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -316,7 +317,7 @@ def _rows(results: list[dict[str, Judged | str]]) -> Iterator[list[object]]:
 
 
 def main(count: int = 1000, first: int = 62_000, kind: str = "usual") -> int:
-    with ProcessPoolExecutor() as pool:
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         results = list(pool.map(partial(_judge, kind=kind), range(first, first + count)))
     print(machine())
     head = ["", "refused", "outside its range", "exact", "inside", "their median error", "95%"]
