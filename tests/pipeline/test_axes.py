@@ -188,7 +188,9 @@ def test_a_released_store_gains_axes_without_computing_again(cli, old):
         found = pipeline.open_results("out", group).sel(power_w=1, pathloss_d1_m=50, drop=True)
         added = {"": ["doubt"], "users": ["rough_tail"]}.get(group, [])
         assert all((found[name] == -1).all() for name in added)  # older cells stay unjudged
-        found = found.drop_vars(added)
+        blank = [name for name in ("bias", "stderr") if name in found and name not in expected]
+        assert not any(found[name].fillna(0).any() for name in blank)  # the paper's has no bias
+        found = found.drop_vars(added + blank)
         if "snr_db" in found.dims:  # the noise stays, so the powers now have other SNRs
             assert found.snr_db.isnull().all()
             found = found.assign_coords(snr_db=expected.snr_db)

@@ -1,6 +1,5 @@
 """A plan goes by a cell that it rates. `make bench-memory` compares many with real workers."""
 
-import os
 import re
 import subprocess
 import sys
@@ -23,6 +22,7 @@ def planned(cli, measuring):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize(
     "keys",
     [
@@ -33,12 +33,13 @@ def planned(cli, measuring):
 )
 def test_a_plan_is_over_what_a_run_takes_and_under_twice_that(planned, keys):
     plan = planned(keys)  # which also compiles
-    arguments = ["run", "cluster=serial", "sweep.realizations=2", *keys.split()]
-    run = subprocess.Popen([sys.executable, "-m", "pipeline", *arguments])
-    _, status, usage = os.wait4(run.pid, 0)
-    run.returncode = status
-    assert status == 0
-    assert usage.ru_maxrss / 2**20 < plan < 2 * usage.ru_maxrss / 2**20
+    arguments = ["cluster=serial", "sweep.realizations=2", *keys.split()]
+    # A child's rusage starts from this process's own peak.
+    code = "import sys, pipeline\npipeline.run(sys.argv[1:])\n"
+    code += "print(open('/proc/self/status').read())"
+    status = subprocess.check_output([sys.executable, "-c", code, *arguments], text=True)
+    taken = int(re.search(r"VmHWM:\s+(\d+) kB", status)[1]) / 2**20
+    assert taken < plan < 2 * taken
 
 
 def test_the_largest_of_the_users_own_subnetworks_counts(planned):

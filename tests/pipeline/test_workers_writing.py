@@ -27,23 +27,35 @@ from tests.support import (
 DATASET = ["users=all", "store.per_user=true", "sweep.K=8"]
 
 
+@pytest.fixture(autouse=True)
+def first_tasks_fill_their_chunks(monkeypatch):
+    """They are short while a run has measured nothing."""
+    monkeypatch.setattr("pipeline._sweep.batching._FIRST_PACE", 10)
+
+
 @pytest.fixture
 def drivers_share(monkeypatch):
     """Which files of the groups this process encodes, writes, and moves into place."""
-    seen = {"encode": [], "write": [], "move": []}
-    for owner, name in ((Encoding, "encode"), (Folder, "write"), (Folder, "move")):
-        real = getattr(owner, name)
+    seen, created = {"encode": [], "write": [], "move": []}, set()
+    encode, create, move = Encoding.encode, Folder.create, Folder.move
 
-        def spy(self, first, *rest, name=name, real=real):
-            files = {
-                "encode": lambda: [f"{self.path}/c."],
-                "write": lambda: [first],
-                "move": lambda: first.values(),
-            }[name]()
-            seen[name] += [file for file in files if "users/rate/c." in file]
-            return real(self, first, *rest)
+    def encoding(self, tile):
+        seen["encode"] += [self.path] * (self.path == "users/rate")
+        return encode(self, tile)
 
-        monkeypatch.setattr(owner, name, spy)
+    def creating(self, name, data):
+        created.add(name)
+        create(self, name, data)
+
+    def moving(self, targets):
+        staged = [source for source, target in targets.items() if "users/rate/c." in target]
+        seen["move"] += staged
+        seen["write"] += created.intersection(staged)
+        move(self, targets)
+
+    monkeypatch.setattr(Encoding, "encode", encoding)
+    monkeypatch.setattr(Folder, "create", creating)
+    monkeypatch.setattr(Folder, "move", moving)
     return seen
 
 
@@ -56,7 +68,7 @@ def test_workers_write_where_they_see_the_store_and_else_send(start_cluster, dri
     run(*DATASET, *remote, "output=seen")
     assert [len(drivers_share[step]) for step in ("encode", "write", "move")] == [0, 0, 2]
     run(*DATASET, *remote, "output=/proc/self/cwd/unseen")
-    assert [len(drivers_share[step]) for step in ("encode", "write", "move")] == [0, 2, 2]
+    assert [len(drivers_share[step]) for step in ("encode", "write", "move")] == [0, 2, 4]
     assert not list(Path("elsewhere").iterdir())
     assert not list(Path().glob("*/.staged"))
     run(*DATASET)
@@ -84,7 +96,6 @@ def test_a_worker_that_writes_into_a_copy_is_found_out(monkeypatch, cli):
     run(*DATASET, "output=fresh")
     compute = executor.compute
     monkeypatch.setattr(executor, "compute", into_a_copy)
-    monkeypatch.setattr("pipeline._sweep.batching._FIRST_PACE", 10)  # so that it fills chunks
     status, _, err = cli("run", *SMALL, *DATASET)
     assert (status, "workers now send their chunks" in err) == (0, True)
     assert_same_store("out", "fresh")
@@ -162,8 +173,8 @@ def test_a_kill_at_every_step_of_a_commit_loses_nothing():
         shutil.copytree("first", "out")
         with dying_after(steps):
             run(*larger)
-        if (pipeline.open_results("out").samples == 6).all() and done_cells() == 6:
             break
+        assert done_cells() == 6
         assert pipeline.open_results("out", "users").rate.sel(estimator="sere").notnull().all()
         after = run(*larger)
         assert after.seconds.sel(estimator="sere").equals(first.seconds.sel(estimator="sere"))
