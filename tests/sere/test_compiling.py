@@ -10,7 +10,7 @@ from sere._numerics.jit import exact_kernel, maximum, summed
 
 @pytest.fixture(autouse=True)
 def own_cache(tmp_path, monkeypatch):
-    """Ours is renewed when the package changes, and not when this file does."""
+    """So that these kernels are compiled, and not loaded."""
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
 
 

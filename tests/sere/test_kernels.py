@@ -59,19 +59,44 @@ def test_a_change_to_a_called_kernel_reaches_its_cached_caller(tmp_path):
         (package / "called.py").write_text(f"{head}@kernel\ndef inner():\n    return {value}\n")
         shutil.rmtree(package / "__pycache__", ignore_errors=True)  # Python's, not Numba's
         assert python("from sere.caller import outer; print(outer())", tmp_path).strip() == value
-    assert len(list(tmp_path.rglob("*.nbc"))) == 1  # the old release's is gone
+    assert len(list(tmp_path.rglob("*.nbc"))) == 1  # the outdated one is gone
 
 
-def test_a_constant_from_a_file_without_kernels_reaches_the_cache(tmp_path):
+EDITED = """
+from typing import NamedTuple
+from sere._numerics.jit import {kind} as compiled, kernel
+from sere import plain
+class Pair(NamedTuple):
+    {fields}
+{above}
+@compiled
+def inner():
+    "{docstring}"
+    return plain.C
+@kernel
+def outer(pair):
+    return pair.a + inner()
+"""
+
+
+def test_only_an_edit_that_can_change_a_kernel_compiles_it_again(tmp_path):
     package = copy_of_the_package(tmp_path)
-    (package / "user.py").write_text(
-        "from sere._numerics.jit import kernel\nfrom sere.plain import C\n"
-        "@kernel\ndef get():\n    return C\n"
-    )
-    for value in ("1", "2"):
-        (package / "plain.py").write_text(f"C = {value}\n")
-        shutil.rmtree(package / "__pycache__", ignore_errors=True)
-        assert python("from sere.user import get; print(get())", tmp_path).strip() == value
+    text = {"kind": "kernel", "fields": "a: int; b: int", "above": "", "docstring": "Old."}
+    ask = "import sys, sere.user as u; sys.stderr = sys.stdout; print(u.outer(u.Pair(10, 20)))"
+
+    def after(plain="C = 1", **edits):
+        text.update(edits)
+        (package / "user.py").write_text(EDITED.format(**text))
+        (package / "plain.py").write_text(plain)
+        *announced, result = python(ask, tmp_path, PYTHONDONTWRITEBYTECODE="1").splitlines()
+        return bool(announced), int(result)
+
+    assert after() == (True, 11)
+    harmless = {"above": "# A comment.\ndef unrelated(): ...", "docstring": "New."}
+    assert after("D = 5\nC = 1", **harmless) == (False, 11)
+    assert after(fields="b: int; a: int") == (True, 21)
+    assert after(kind="exact_kernel") == (True, 21)
+    assert after("C = 2") == (True, 22)
 
 
 CONSTANT = "from sere._numerics.jit import kernel\nC = {}\n@kernel\ndef get():\n    return C\n"

@@ -17,8 +17,8 @@ from numba.core.environment import Environment
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
-from sere._numerics import sources
 from sere._numerics.compiling import folders
+from sere._numerics.compiling.ingredients import digest_of_kernel, fields_in
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
@@ -36,12 +36,12 @@ class KernelCache(NullCache):
     """A file for each signature and processor, replaced whole. A damaged one counts as missing."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        code = function.__code__
-        self._key = function.__module__, function.__qualname__, code.co_firstlineno, code.co_code
-        self._is_plain_function = function.__closure__ is None
+        self._function = function
 
     def _name(self, signature: Any, codegen: Any) -> str:
-        return folders.entry_name((self._key, signature, codegen.magic_tuple()))
+        function = self._function
+        kernel = function.__module__, function.__qualname__, signature, codegen.magic_tuple()
+        return folders.entry_name(kernel, (digest_of_kernel(function), *fields_in(signature)))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         name = self._name(sig, target_context.codegen())
@@ -57,18 +57,15 @@ class KernelCache(NullCache):
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
-        # A closure's values and a pointer are this process's own. And after an upgrade, a module
-        # that was imported late may be newer than the name says.
-        is_portable = self._is_plain_function and not cres.library.has_dynamic_globals
-        if not (is_portable and sources.are_as_imported()):
-            return
+        if self._function.__closure__ or cres.library.has_dynamic_globals:
+            return  # a closure's values and a pointer are this process's own
         name, folder = self._name(sig, cres.codegen), folders.writable_folder()
         payload = dumps(tuple(map(_without_environments, cres._reduce())))  # noqa: SLF001
         partial = folder / f"{uuid.uuid4().hex[:16]}.partial"
         try:
             partial.write_bytes(_checksum(name, payload) + payload)
             partial.replace(folder / name)
-            folders.remove_other_releases(folder)
+            folders.remove_outdated(folder / name)
         except OSError:  # a full disk only costs the next process a compilation
             with suppress(OSError):
                 partial.unlink()

@@ -17,8 +17,10 @@ from pathlib import Path
 import numba
 from llvmlite.binding import get_host_cpu_name
 
-from sere._numerics.sources import IMPORTED_DIGEST, PACKAGE
+from sere._numerics.sources import IMPORTED_DIGEST, PACKAGE, digest_of_files
 
+# These shape every kernel, by intrinsics and hooks that no kernel's bytecode shows.
+_FOUNDATIONS = ("lanes", "blas", "compiling/dispatch", "compiling/libraries")
 # Numba's settings that change its machine code.
 _CODE_SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT")
 
@@ -28,7 +30,11 @@ def _short(*parts: object, length: int = 16) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:length]
 
 
-# Of all sources, since any file may hold a constant that a kernel has compiled in.
+_COMPILER = _short(
+    digest_of_files(PACKAGE / "_numerics" / f"{name}.py" for name in _FOUNDATIONS),
+    numba.__version__,
+    length=8,
+)
 _RELEASE = _short(IMPORTED_DIGEST, numba.__version__, length=12)
 
 
@@ -36,8 +42,9 @@ def _build() -> list[object]:
     return [sys.version, *(getattr(numba.config, name, None) for name in _CODE_SETTINGS)]
 
 
-def entry_name(key: object) -> str:
-    return f"{_RELEASE}.{_short(key, _build())}.nbc"
+def entry_name(kernel: object, ingredients: object) -> str:
+    """A kernel keeps the name's first two parts through any edit of its ingredients."""
+    return f"{_COMPILER}.{_short(kernel, _build(), length=12)}.{_short(ingredients, length=10)}.nbc"
 
 
 def compiled_mark(purpose: object) -> Path:
@@ -49,8 +56,14 @@ def compiled_mark(purpose: object) -> Path:
     return writable_folder() / f"{machine}.{_RELEASE}.{_short(purpose, length=8)}.nbi"
 
 
-def remove_other_releases(folder: Path) -> None:
-    for path in folder.glob("*.nb[ci]"):
+def remove_outdated(entry: Path) -> None:
+    """This kernel's earlier entries, those of another compiler, and other releases' marks."""
+    same_kernel = entry.stem.rpartition(".")[0]
+    for path in entry.parent.glob("*.nbc"):
+        is_replaced = path.name.startswith(same_kernel) and path != entry
+        if is_replaced or not path.name.startswith(_COMPILER):
+            path.unlink(missing_ok=True)
+    for path in entry.parent.glob("*.nbi"):
         if _RELEASE not in path.name:
             path.unlink(missing_ok=True)
 
