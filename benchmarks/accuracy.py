@@ -18,7 +18,7 @@ from sere._model.model import Model
 from sere._model.request import resolve
 from sere._monte_carlo.means import RunningMeans
 from sere._monte_carlo.sampling import sample
-from sere._network import parts_of
+from sere._network.parts import parts_of
 
 FIGURE = Path(__file__).parent.parent / "docs" / "error_vs_cost.png"
 warnings.simplefilter("ignore", sere.AccuracyWarning)

@@ -19,7 +19,7 @@ from sere._estimators.clustered import fixed_point
 from sere._internal import Kernels
 from sere._model.model import Model
 from sere._model.request import resolve
-from sere._network import parts_of
+from sere._network.parts import parts_of
 
 # M, β, K, whether only the central users are rated, and how many samples to time.
 CASES = [

@@ -3,7 +3,7 @@
 from typing import Unpack, cast
 
 from sere import _checks
-from sere._doubts import Doubt
+from sere._doubts import WarningCode
 from sere._errors import AccuracyWarning, ConvergenceWarning, warn
 from sere._methods import METHODS
 from sere._methods.case import Case
@@ -62,11 +62,11 @@ def estimate(
     METHODS[method].require_support(request.model, request.channel, iterations)
     got = METHODS[method].rating(Case(request, iterations), range(0), 0, threads)
     result, doubt = cast(Estimate, got.result), got.doubt
-    if doubt == Doubt.UNCONVERGED:
+    if doubt == WarningCode.UNCONVERGED:
         message = f"{method} has not converged: its residual is {result.residual:.1e}"
         warn(message, ConvergenceWarning)
     elif doubt:
-        kind = ConvergenceWarning if doubt == Doubt.BROKEN_DOWN else AccuracyWarning
+        kind = ConvergenceWarning if doubt == WarningCode.BROKEN_DOWN else AccuracyWarning
         warn(doubt.text, kind)
     if request.model.may_pass_limits:
         request.warn_over_limits(sent_of(result))

@@ -5,22 +5,22 @@ from sere._batch import preflight
 from sere._batch.arguments import CHECKS, CHOICES
 from sere._batch.fingerprint import fingerprint_of
 from sere._batch.kernels import Kernels
-from sere._doubts import CODES, TOLERANCE_UNMET, Doubt
+from sere._doubts import CODES, TOLERANCE_UNMET, WarningCode
 from sere._errors import CELL_FAULTS, CombinationError
 from sere._files.channels import reopened
 from sere._files.keywords import Files
 from sere._files.reading import read_deployment
 from sere._files.sources import text_of
 from sere._methods import METHODS
-from sere._methods.case import Case
+from sere._methods.case import LEAST_RTOL, Case, Tolerance
 from sere._methods.method import Rating
 from sere._methods.metric import metric_of
-from sere._methods.tolerance import LEAST_RTOL, Tolerance
 from sere._model.model import POWER_IN_THE_UPLINK, Model
 from sere._model.request import features_of_channel
 from sere._model.solution_cache import SolutionCache
 from sere._model.support import THE_PAPERS_MODEL
-from sere._network import as_realization, assemble
+from sere._network.network import assemble
+from sere._network.parts import as_realization
 from sere._nodes.clustering import SEARCH
 from sere._nodes.deployment import Deployment
 from sere._nodes.drops import place
@@ -48,7 +48,6 @@ __all__ = [
     "Case",
     "CombinationError",
     "Deployment",
-    "Doubt",
     "Files",
     "Kernels",
     "Model",
@@ -58,6 +57,7 @@ __all__ = [
     "Rating",
     "SolutionCache",
     "Tolerance",
+    "WarningCode",
     "as_realization",
     "assemble",
     "checks",

@@ -3,11 +3,10 @@
 from typing import Unpack, cast
 
 from sere import _checks
-from sere._doubts import Doubt
+from sere._doubts import WarningCode
 from sere._errors import AccuracyWarning, warn
 from sere._methods import METHODS
-from sere._methods.case import Case
-from sere._methods.tolerance import LEAST_RTOL, Tolerance
+from sere._methods.case import LEAST_RTOL, Case, Tolerance
 from sere._model.model import Keywords, Model, takes_model
 from sere._model.request import resolve
 from sere._network import Network
@@ -70,7 +69,7 @@ def rates(
     return result
 
 
-def _shortfall(got: MeasuredRates, tolerance: Tolerance, doubt: Doubt) -> str:
+def _shortfall(got: MeasuredRates, tolerance: Tolerance, doubt: WarningCode) -> str:
     mean, (rtol, user_rtol, _) = got.rate.mean(), tolerance
     key, asked, error, what = "rtol", rtol, got.error, "the mean rate's error"
     if user_rtol and got.user_error.max() / user_rtol > got.error / rtol:
@@ -88,7 +87,7 @@ def _shortfall(got: MeasuredRates, tolerance: Tolerance, doubt: Doubt) -> str:
         more = "samples=16 to simulate all subnetworks, which takes long"
     advice = (
         "give more samples of your channels"
-        if doubt == Doubt.ALL_CHANNELS_USED
+        if doubt == WarningCode.ALL_CHANNELS_USED
         else f"allow {more}"
     )
     return f"after {drawn} {what} is {reached}, over {key}={asked:g}; {advice}, or raise {key}"

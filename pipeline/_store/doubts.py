@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from sere._internal import Doubt
+from sere._internal import WarningCode
 
 UNJUDGED = -1
 """The `doubt` of a done cell from before format 3."""
@@ -20,7 +20,7 @@ def described(attrs: Mapping[Any, Any], counts: Mapping[int, int]) -> list[str]:
     total, lines = sum(counts.values()), general_warnings(attrs)
     merged: Counter[int] = Counter()
     for code, count in counts.items():
-        merged[code if code == UNJUDGED else Doubt(code)] += count
+        merged[code if code == UNJUDGED else WarningCode(code)] += count
     for code, count in merged.most_common():
         if count and code == UNJUDGED:
             lines.append(
@@ -28,5 +28,5 @@ def described(attrs: Mapping[Any, Any], counts: Mapping[int, int]) -> list[str]:
                 "Monte Carlo's bias; a run into a new folder has both"
             )
         elif count and code:
-            lines.append(f"in {count:,} of {total:,} cells, {Doubt(code).text}")
+            lines.append(f"in {count:,} of {total:,} cells, {WarningCode(code).text}")
     return lines

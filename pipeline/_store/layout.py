@@ -23,7 +23,7 @@ from pipeline._axes import (
 from pipeline._config.schema import MONTE_CARLO
 from pipeline._store.places import Key, Places, overlaps
 from pipeline._types import Array
-from sere._internal import CODES, SOURCES, Doubt
+from sere._internal import CODES, SOURCES, WarningCode
 
 FORMAT_VERSION = 5
 INPUTS = "inputs"
@@ -182,7 +182,7 @@ VARIABLES = _Variables(_BUILT_IN)
 ALL_SCALARS = [path for path, spec in VARIABLES.items() if not spec.inner and path != FINGERPRINT]
 _MEANINGS = {
     "status": [one.name.lower() for one in Status],
-    "doubt": [Doubt(code).name.lower() for code in range(CODES)],
+    "doubt": [WarningCode(code).name.lower() for code in range(CODES)],
     "auto_source": [one.replace(" ", "_") for one in SOURCES],
 }
 _FLAGS: dict[str, dict[str, Any]] = {

@@ -21,7 +21,7 @@ from pipeline._sweep.blocks import SENT_ARRAYS, USER_ARRAYS, Block, Earlier, Fin
 from pipeline._sweep.gaps import Gaps
 from pipeline._sweep.rating import RANDOM_BY_ITSELF
 from pipeline._types import Array
-from sere._internal import Doubt
+from sere._internal import WarningCode
 
 _OUTDATED = (
     "cells that get more samples lose their value of {}, since this run lacks that metric; a run "
@@ -107,7 +107,7 @@ class Ledger:
             np.copyto(cells["samples"], self._goal, where=direct & grid.simulated)
             self._finish(cells, direct)
             for doubt in np.unique(cells["doubt"][direct & (cells["doubt"] > 0)]):
-                self._warn(f"in some cells, {Doubt(doubt).text}")
+                self._warn(f"in some cells, {WarningCode(doubt).text}")
         if (block.cells() & grid.sampled).any():
             self._record_samples(block, outcome, places, cells)
         if (got["status"] > Status.DONE).any():

@@ -8,7 +8,7 @@ from pipeline._store.layout import TOLERANCE, Status, metric_paths
 from pipeline._store.places import Columns
 from pipeline._study.study import Study
 from pipeline._types import Array
-from sere._internal import TOLERANCE_UNMET, Doubt, Tolerance
+from sere._internal import TOLERANCE_UNMET, Tolerance, WarningCode
 
 FIELDS = ("rate", "error", "largest_user_error", "samples", "auto_samples", "doubt")
 
@@ -50,7 +50,7 @@ def need_refining(study: Study, cells: Columns) -> Array:
     if most := study.config.max_samples:
         has_room = cells["auto_samples"] < most
     else:
-        has_room = cells["doubt"] == Doubt.MAX_SAMPLES_DRAWN
+        has_room = cells["doubt"] == WarningCode.MAX_SAMPLES_DRAWN
     is_auto = (cells["status"] == Status.DONE) & ~np.isnan(cells["error"])
     return np.asarray(is_auto & np.where(is_met, is_warned, has_room | ~is_warned))
 
@@ -60,7 +60,7 @@ def keep_the_finer(study: Study, got: Columns, cells: Columns) -> Array:
     is_finer = (got["status"] == Status.DONE) & (cells["status"] == Status.DONE)
     is_finer &= cells["auto_samples"] > got["auto_samples"]
     is_met, is_warned = _is_met(study, cells), np.isin(got["doubt"], TOLERANCE_UNMET)
-    otherwise = np.where(is_met, Doubt.NONE, Doubt.MAX_SAMPLES_DRAWN)
+    otherwise = np.where(is_met, WarningCode.NONE, WarningCode.MAX_SAMPLES_DRAWN)
     doubt = np.where(is_met == is_warned, otherwise, got["doubt"])
     np.copyto(cells["doubt"], doubt, where=is_finer, casting="unsafe")
     return np.asarray(is_finer)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from sere._network import Network, correlation_of, fading_of, parts_of
+from sere._network import Network
+from sere._network.parts import correlation_of, fading_of, parts_of
 from sere._propagation.gains import MatrixGains
 from sere._types import Array
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from sere._errors import SizeError
 from sere._model.system import check_size
-from sere._network import file_doubts, noise_doubts, note_of_gains, range_doubts
+from sere._network.doubts import file_doubts, noise_doubts, note_of_gains, range_doubts
 from sere._nodes.clustering import check_spectral_size
 from sere._partition.search import checked_limit as require_limit_of_search
 from sere._propagation.correlation import check_size as require_size_of_correlation

@@ -5,9 +5,9 @@ docs/accuracy.md states the same, and `make survey` confirms it.
 
 import numpy as np
 
-from sere._doubts import Doubt
+from sere._doubts import WarningCode
 from sere._errors import CombinationError
-from sere._estimators.reception import Reception
+from sere._estimators.result import EstimateResult
 from sere._model.model import Model
 from sere._model.request import RateRequest
 from sere._model.support import Features
@@ -32,20 +32,24 @@ def refuse_where_far_off(name: str, model: Model, channel: Features, corrects: b
         )
 
 
-def is_exact(request: RateRequest, got: Reception) -> bool:
+def is_exact(request: RateRequest, got: EstimateResult) -> bool:
     model = request.model
     return model.bound == "hardening" and (model.precoder == "mr" or got.has_exact_moments)
 
 
-def doubt_of(request: RateRequest, got: Reception, corrects: bool) -> Doubt:
+def doubt_of(request: RateRequest, got: EstimateResult, corrects: bool) -> WarningCode:
     if is_exact(request, got) or not len(got.rate):
-        return Doubt.NONE
-    is_inside = _is_large(request) and got.rate.mean() >= _LOWEST_RATE * request.model.data_share
+        return WarningCode.NONE
+    is_inside = _is_large(request) and got.rate.mean() >= _LOWEST_RATE * request.prelog
     if not corrects:
-        return Doubt.NONE if is_inside and request.is_the_papers else Doubt.LIMIT_OUT_OF_RANGE
+        return (
+            WarningCode.NONE
+            if is_inside and request.is_the_papers
+            else WarningCode.LIMIT_OUT_OF_RANGE
+        )
     if is_inside and not _inverts_lines_of_sight(request.model, request.channel):
-        return Doubt.NONE
-    return Doubt.CORRECTION_OUT_OF_RANGE
+        return WarningCode.NONE
+    return WarningCode.CORRECTION_OUT_OF_RANGE
 
 
 def _inverts_lines_of_sight(model: Model, channel: Features) -> bool:

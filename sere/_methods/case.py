@@ -1,9 +1,9 @@
 """One model on one network, as every method gets it."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 from sere._errors import CombinationError
-from sere._methods.tolerance import Tolerance
 from sere._model.beams import check_size_by_link
 from sere._model.model import Model
 from sere._model.request import RateRequest, resolve
@@ -12,6 +12,24 @@ from sere._monte_carlo.means import RunningMeans
 from sere._network import Network
 from sere._numerics.threads import clock
 from sere._types import Vector
+
+LEAST_RTOL = 1e-6
+
+
+class Tolerance(NamedTuple):
+    """How precise an answer must be."""
+
+    rtol: float = 0.01
+    user_rtol: float | None = None
+    most_samples: int | None = None
+    """By default as many as the usual effort allows."""
+
+    def is_met(self, mean_rate: Any, error: Any, largest_user_error: Any) -> Any:
+        """Of one result, or of arrays of them."""
+        is_met = error <= self.rtol * mean_rate
+        if self.user_rtol is None:
+            return is_met
+        return is_met & (largest_user_error <= self.user_rtol * mean_rate)
 
 
 @dataclass(eq=False)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from functools import partial
 
 from sere._deferred import Deferred
-from sere._doubts import Doubt
+from sere._doubts import WarningCode
 from sere._errors import CombinationError
 from sere._estimators import ranges
 from sere._estimators.clustered import corrected, original, stabilized
 from sere._estimators.general import rates
-from sere._estimators.reception import Reception
+from sere._estimators.result import EstimateResult
 from sere._methods.case import Case
 from sere._methods.method import Method, Rating
 from sere._methods.sizes import Work
@@ -46,7 +46,7 @@ class Estimator(Method):
     name: str
     label: str
     support: Support
-    papers: Callable[[RateRequest, int | None, int], Reception]
+    clustered_solver: Callable[[RateRequest, int | None, int], EstimateResult]
     """For the paper's model, without a prelog. `rates` serves any other that it supports."""
     corrects: bool = False
     """Whether it has the finite-size correction."""
@@ -71,20 +71,20 @@ class Estimator(Method):
             return {}
         return {"bound": f"the method {self.name} has one formula for all bounds"}
 
-    def reception(self, request: RateRequest, iterations: int | None, threads: int) -> Reception:
+    def solve(self, request: RateRequest, iterations: int | None, threads: int) -> EstimateResult:
         if request.is_the_papers:
-            got = self.papers(request, iterations, threads)
-            return got.with_rates_times(request.model.data_share)
+            got = self.clustered_solver(request, iterations, threads)
+            return got.with_rates_times(request.prelog)
         with single_threaded_blas():
             return (rates.corrected if self.corrects else rates.limit)(request, threads)
 
     def rating(self, case: Case, samples: range, seed: int, threads: int) -> Rating:
         request, net = case.request, case.request.net
-        got = self.reception(request, case.iterations, threads)
+        got = self.solve(request, case.iterations, threads)
         if not got.residual <= SINGLE_TOLERANCE:
-            doubt = Doubt.UNCONVERGED
+            doubt = WarningCode.UNCONVERGED
         elif self.may_break_down and not (got.rate >= 0).all():
-            doubt = Doubt.BROKEN_DOWN
+            doubt = WarningCode.BROKEN_DOWN
         else:
             doubt = ranges.doubt_of(request, got, self.corrects)
         recipe = partial(_correction, net, request.model, request.subnetwork, threads)
@@ -104,10 +104,10 @@ class Estimator(Method):
 
     def moments(
         self, request: RateRequest, samples: int, seed: int, threads: int
-    ) -> tuple[Moments, Doubt]:
+    ) -> tuple[Moments, WarningCode]:
         with single_threaded_blas():
             request, control, found = rates.controlled(request, threads, self.corrects)
-            got = rates.hardening_reception(request, found, control)
+            got = rates.hardening_result(request, found, control)
             doubt = ranges.doubt_of(request, got, self.corrects)
             return request.system.moments(found.best, control), doubt
 
@@ -126,12 +126,12 @@ class Estimator(Method):
         return self.relative_time * seconds
 
 
-SERE = Estimator(name="sere", label="SERE", support=_GENERAL, papers=stabilized.estimate)
+SERE = Estimator(name="sere", label="SERE", support=_GENERAL, clustered_solver=stabilized.estimate)
 SERE_CORRECTED = Estimator(
     name="sere_corrected",
     label="SERE, corrected",
     support=_GENERAL,
-    papers=corrected.estimate,
+    clustered_solver=corrected.estimate,
     corrects=True,
     relative_time=4,
 )
@@ -139,7 +139,7 @@ SERE_ORIGINAL = Estimator(
     name="sere_original",
     label="Original iteration",
     support=THE_PAPERS_MODEL,
-    papers=original.estimate,
+    clustered_solver=original.estimate,
     relative_time=12,
     may_break_down=True,
 )
@@ -147,6 +147,6 @@ SERE_ORIGINAL = Estimator(
 
 def _correction(net: Network, model: Model, subnetwork: int | None, threads: int) -> Vector:
     request = resolve(net, model, subnetwork)
-    if (got := SERE_CORRECTED.reception(request, None, threads)).correction is not None:
+    if (got := SERE_CORRECTED.solve(request, None, threads)).correction is not None:
         return got.correction
-    return rates.correction_of(request, SERE.reception(request, None, threads).rate, got.rate)
+    return rates.correction_of(request, SERE.solve(request, None, threads).rate, got.rate)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from sere._doubts import TOLERANCE_UNMET, Doubt
+from sere._doubts import TOLERANCE_UNMET, WarningCode
 from sere._errors import CELL_FAULTS, CombinationError
 from sere._methods.case import Case
 from sere._model.model import Model
@@ -17,7 +17,7 @@ from sere._results import Rates, sent_of
 
 class Rating(NamedTuple):
     result: Rates
-    doubt: Doubt
+    doubt: WarningCode
     """In place of a warning."""
     moments: Moments | None = None
     """If the request wants them."""
@@ -62,7 +62,7 @@ class Method(ABC):
 
     def moments(
         self, request: RateRequest, samples: int, seed: int, threads: int
-    ) -> tuple[Moments, Doubt]:
+    ) -> tuple[Moments, WarningCode]:
         """Of a supported request under the hardening bound."""
         raise CombinationError(f"{self.name} gives no moments")
 
@@ -93,7 +93,7 @@ class Method(ABC):
         request, doubt, moments = case.request, got.doubt, got.moments
         is_checked = request.model.may_pass_limits and doubt not in TOLERANCE_UNMET
         if is_checked and request.over_limits(sent_of(got.result)):
-            doubt = Doubt.OVER_A_LIMIT
+            doubt = WarningCode.OVER_A_LIMIT
         if request.wants_moments and moments is None:
             moments = self.moments(under_hardening(request), samples.stop, seed, 1)[0]
         return got._replace(doubt=doubt, moments=moments, seconds=got.seconds + case.shared_seconds)

@@ -8,7 +8,7 @@ import numpy as np
 
 from sere._methods.case import Case
 from sere._model.context import Context
-from sere._network import read_only_copy
+from sere._network.parts import read_only_copy
 from sere._own import OwnFunction
 from sere._results import Rates, Simulation
 from sere._types import Vector

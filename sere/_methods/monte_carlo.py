@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from copy import deepcopy
 from typing import Any
 
-from sere._doubts import Doubt
+from sere._doubts import WarningCode
 from sere._errors import CELL_FAULTS
 from sere._methods.case import Case
 from sere._methods.method import Method, Rating
@@ -61,15 +61,15 @@ class MonteCarlo(Method):
         sample([case.request for case in cases], all_means, samples, seed)
         for case, means in zip(cases, all_means, strict=True):
             result = simulation_of(case.request, means, seed, threads=1)
-            got = Rating(result, Doubt.NONE, seconds=means.seconds)
+            got = Rating(result, WarningCode.NONE, seconds=means.seconds)
             found.append(self._completed(case, got, samples, seed))
         return found
 
     def moments(
         self, request: RateRequest, samples: int, seed: int, threads: int
-    ) -> tuple[Moments, Doubt]:
+    ) -> tuple[Moments, WarningCode]:
         with single_threaded_blas():
-            return simulated_moments(request, samples, seed, threads), Doubt.NONE
+            return simulated_moments(request, samples, seed, threads), WarningCode.NONE
 
     def seconds(self, work: Work, samples: int) -> float:
         """By a model, as for the estimators. It leaves out making the gains."""

@@ -36,10 +36,10 @@ class Beams(NamedTuple):
     stations: int
 
     @classmethod
-    def of(cls, links: Array, pilot: Indices, by_station: bool) -> "Beams":
+    def of(cls, links: Array, pilot: Indices, has_local_beams: bool) -> "Beams":
         link_stream, link_station = (np.ascontiguousarray(one) for one in links.nonzero())
         stream, link_starts = link_stream, np.arange(len(link_stream) + 1)
-        if not by_station:
+        if not has_local_beams:
             stream = np.flatnonzero(links.any(axis=1))
             link_starts = np.append(link_stream.searchsorted(stream), len(link_stream))
         starts = stream.searchsorted(np.arange(len(links) + 1))

@@ -9,7 +9,8 @@ import numpy as np
 
 from sere._model.knowledge import estimate_gains
 from sere._model.model import Model
-from sere._network import Network, realization_of, seed_of
+from sere._network import Network
+from sere._network.parts import realization_of, seed_of
 from sere._own import OwnFunction
 from sere._types import Array, Indices, Vector
 
@@ -92,7 +93,7 @@ class Context:
             changes |= {"precoder": "rzf", "normalization": "mean"}
         if self._key == "allocation":
             changes["allocation"] = "equal"
-        elif self._key == "precoder" or (self._key == "serving" and not model.is_sent_as_it_is):
+        elif self._key == "precoder" or (self._key == "serving" and not model.precoder_sets_power):
             changes["allocation"] = model.power_rule  # or "auto" might now be another
         return changes
 

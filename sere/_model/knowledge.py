@@ -7,7 +7,8 @@ import numpy as np
 from sere._model.channel_estimation import Statistics, contamination_of, estimator_of, statistics_of
 from sere._model.pilots import Pilots
 from sere._model.spatial import Spatial, spatial_of
-from sere._network import Network, correlation_of, fading_of
+from sere._network import Network
+from sere._network.parts import correlation_of, fading_of
 from sere._numerics import hermitian
 from sere._numerics.jit import exact_kernel, maximum
 from sere._propagation.correlation import Correlation, Tabulated, Uncorrelated
@@ -52,7 +53,7 @@ class SecondOrder(NamedTuple):
         return statistics_of(np.sqrt(gains)[:, :, None] * self.mean, R)
 
 
-class Knowledge(NamedTuple):
+class ChannelStatistics(NamedTuple):
     """Antenna j knows user k's channel as a_kj w_tj, with one w ~ CN(0, 1) per pilot t.
 
     In the uplink each user's channel counts times the root of its power.
@@ -107,9 +108,9 @@ def _mmse(gains: Vector, pilot: Indices, noise: float, watts: Vector) -> tuple[V
     return amplitude, error
 
 
-def knowledge_of(
+def channel_statistics_of(
     gains: Vector, pilots: Pilots | None, pilot: Indices, fading: SecondOrder, watts: Vector
-) -> Knowledge:
+) -> ChannelStatistics:
     number = np.unique(pilot, return_inverse=True)[1]
     noise = None if pilots is None else 1 / (pilots.count * pilots.power_w)
     spatial, estimator, error = None, None, None
@@ -124,7 +125,7 @@ def knowledge_of(
         spatial = Spatial.of_estimates(A, C) if fading.covariance else None
     if fading.covariance and not spatial:
         spatial = spatial_of(fading.covariance, fading.mean, gains, number, noise, watts)
-    return Knowledge(pilot, number, amplitude, error, noise, spatial, fading, estimator)
+    return ChannelStatistics(pilot, number, amplitude, error, noise, spatial, fading, estimator)
 
 
 def _linear(

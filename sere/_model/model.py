@@ -22,7 +22,7 @@ from sere._model import power, precoders
 from sere._model import serving as serving_rules
 from sere._model.pilots import Pilots
 from sere._model.support import THE_PAPERS_MODEL, Features, features_of_keywords
-from sere._network import USUAL_NOISE_W
+from sere._network.network import USUAL_NOISE_W
 from sere._own import OwnFunction, choice_or_function_name
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -260,9 +260,9 @@ class Model:
             )
         if self.normalization != "mean" and self.is_uplink:
             yield f"normalization={self.normalization!r} is for the downlink's precoders"
-        if self.is_sent_as_it_is and not isinstance(self.precoder, OwnFunction):
+        if self.precoder_sets_power and not isinstance(self.precoder, OwnFunction):
             yield "normalization='none' needs a precoder of your own, which sets the powers itself"
-        if self.is_sent_as_it_is and not _is(self.allocation, "auto"):
+        if self.precoder_sets_power and not _is(self.allocation, "auto"):
             yield "under normalization='none' your precoder sets the powers; leave allocation out"
         if _is(self.power_rule, "joint"):
             needs = {
@@ -293,11 +293,6 @@ class Model:
     @property
     def usual_prelog(self) -> float:
         return 1.0 if self.pilots is None else 1 - self.pilots.count / self.pilots.block
-
-    @property
-    def data_share(self) -> float:
-        """The prelog, however it was given."""
-        return self.prelog or self.usual_prelog
 
     @property
     def serves_by_subnetwork(self) -> bool:
@@ -351,14 +346,14 @@ class Model:
         return isinstance(self.allocation, np.ndarray)
 
     @property
-    def is_sent_as_it_is(self) -> bool:
+    def precoder_sets_power(self) -> bool:
         """Whether the user's precoder sets the powers, so that no rule does."""
         return self.normalization == "none"
 
     @property
     def may_pass_limits(self) -> bool:
         """Every rule keeps to them by itself."""
-        return self.has_given_watts or self.is_sent_as_it_is
+        return self.has_given_watts or self.precoder_sets_power
 
     @property
     def directions(self) -> precoders.Precoder:
@@ -390,7 +385,7 @@ class Model:
     @property
     def takes_sample_means(self) -> bool:
         """Whether Monte Carlo sets powers, weights or the bound on means over its samples."""
-        if self.is_sent_as_it_is:
+        if self.precoder_sets_power:
             return self.bound == "hardening"
         if not self.is_uplink:
             return not self.averages_samples
@@ -414,7 +409,7 @@ class Model:
     def scales_with_power(self) -> bool:
         """Whether only the ratio of `power_w` to the noise counts."""
         in_watts = self.pilots, self.alpha, self.regularizer, self.station_power_w
-        is_scaled = not self.is_uplink and not self.is_sent_as_it_is
+        is_scaled = not self.is_uplink and not self.precoder_sets_power
         return is_scaled and all(value is None for value in in_watts)
 
     def why_ignored(self, name: str) -> str | None:

@@ -10,7 +10,8 @@ from sere import _checks
 from sere._errors import CombinationError
 from sere._keywords import check_fields, keyword, named, number, whole
 from sere._model.channel_estimation import CHANNEL_ESTIMATORS
-from sere._network import Network, read_only_copy, seed_of
+from sere._network import Network
+from sere._network.parts import read_only_copy, seed_of
 from sere._own import OwnFunction, choice_or_function_name, generator
 from sere._types import Indices, Vector
 

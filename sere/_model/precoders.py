@@ -8,10 +8,10 @@ import numpy as np
 
 from sere._errors import InfeasibleError
 from sere._model.beams import Beams
-from sere._model.knowledge import Knowledge
+from sere._model.knowledge import ChannelStatistics
+from sere._numerics.arrays import Ragged
 from sere._numerics.hermitian import packed_identity
 from sere._numerics.jit import kernel
-from sere._numerics.ragged import Ragged
 from sere._types import Array, Indices, Vector
 
 _LEAST_INDEPENDENCE = 1e-13
@@ -73,7 +73,11 @@ class Transmitters:
 
 
 def transmitters_of(
-    precoder: Precoder, knowledge: Knowledge, beams: Beams, active_links: Array, regularizer: Vector
+    precoder: Precoder,
+    statistics: ChannelStatistics,
+    beams: Beams,
+    active_links: Array,
+    regularizer: Vector,
 ) -> Transmitters:
     """`active_links` marks the (user, station) links that count as served for U.
 
@@ -86,7 +90,7 @@ def transmitters_of(
     starts = np.append(0, sizes.cumsum())
     links = np.repeat(beams.link_starts[firsts] - starts[:-1], sizes) + np.arange(starts[-1])
     stations = Ragged(beams.link_station[links], starts)
-    order = knowledge.pilot.argsort(kind="stable")
+    order = statistics.pilot.argsort(kind="stable")
     if precoder.suppresses == "served":
         suppressed = _served_by(stations, np.ascontiguousarray(active_links[order].T))
     else:
@@ -95,9 +99,9 @@ def transmitters_of(
     rows, places = suppressed.nonzero()
     users = Ragged.of(rows, order[places], count)
 
-    identity = packed_identity(knowledge.spatial.N if knowledge.spatial else 1)
+    identity = packed_identity(statistics.spatial.N if statistics.spatial else 1)
     Z = np.repeat(regularizer[firsts], sizes)[:, None] * identity
-    if precoder.counts_errors and (error := knowledge.error_by_station()) is not None:
+    if precoder.counts_errors and (error := statistics.error_by_station()) is not None:
         _add_errors(stations, users, error, Z)
     # Z is 0 at a station that receives nothing. If it is 0 at all of them, this is zero-forcing.
     largest = np.maximum.reduceat(Z @ identity, starts[:-1]) if count else np.zeros(0)
@@ -142,12 +146,12 @@ def _add_errors(stations: Ragged, users: Ragged, error: Vector, Z: Vector) -> No
 
 
 def require_full_rank(
-    transmitters: Transmitters, knowledge: Knowledge, antennas: Vector, is_local: bool
+    transmitters: Transmitters, statistics: ChannelStatistics, antennas: Vector, is_local: bool
 ) -> None:
     for one in transmitters if not transmitters.offsets.all() else ():
-        if not one.offset and (cause := _rank_fault(one, knowledge, antennas[one.stations])):
+        if not one.offset and (cause := _rank_fault(one, statistics, antennas[one.stations])):
             where = f" at station {one.stations[0]}, under processing='local'" if is_local else ""
-            heard = knowledge.amplitude[np.ix_(one.users, one.stations)].any(axis=1)
+            heard = statistics.amplitude[np.ix_(one.users, one.stations)].any(axis=1)
             user = one.streams[0] if heard.all() else one.users[heard.argmin()]
             cause = cause if heard.all() else "it has no path to the stations that must null it"
             raise InfeasibleError(
@@ -156,27 +160,27 @@ def require_full_rank(
             )
 
 
-def _rank_fault(one: Transmitter, knowledge: Knowledge, antennas: Vector) -> str | None:
+def _rank_fault(one: Transmitter, statistics: ChannelStatistics, antennas: Vector) -> str | None:
     users, stations = one.users, one.stations
     if len(users) >= antennas.sum():
         return (
             f"its stations have {antennas.sum():.0f} antennas for {len(users)} users, and need "
             "more antennas than users"
         )
-    amplitude = knowledge.amplitude[np.ix_(users, stations)]
+    amplitude = statistics.amplitude[np.ix_(users, stations)]
     if not separable(amplitude, antennas):
         return "zero gains leave some users without an antenna of their own"
-    if knowledge.spatial:  # one draw has the rank that nearly all have
-        A = knowledge.spatial.amplitude[np.ix_(stations, users)]
-        shape = (len(stations), knowledge.number.max() + 1, A.shape[-1], 2)
+    if statistics.spatial:  # one draw has the rank that nearly all have
+        A = statistics.spatial.amplitude[np.ix_(stations, users)]
+        shape = (len(stations), statistics.number.max() + 1, A.shape[-1], 2)
         w = np.random.default_rng(0).standard_normal(shape).view(complex)
-        drawn = (A @ w[:, knowledge.number[users]])[..., 0]
-        if knowledge.spatial.mean is not None:
+        drawn = (A @ w[:, statistics.number[users]])[..., 0]
+        if statistics.spatial.mean is not None:
             phases = np.exp(2j * np.pi * np.random.default_rng(1).random((*A.shape[:2], 1)))
-            drawn += phases * knowledge.spatial.mean[np.ix_(stations, users)]
+            drawn += phases * statistics.spatial.mean[np.ix_(stations, users)]
         drawn = drawn.swapaxes(0, 1).reshape(len(users), -1)
         return None if _are_independent(drawn) else "its users' estimates span too few directions"
-    blocks = np.split(amplitude, np.flatnonzero(np.diff(knowledge.pilot[users])) + 1)
+    blocks = np.split(amplitude, np.flatnonzero(np.diff(statistics.pilot[users])) + 1)
     if not all(len(block) == 1 or _are_independent(block) for block in blocks):
         return "its stations cannot tell apart the users of one pilot"
     return None

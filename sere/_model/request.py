@@ -15,7 +15,9 @@ from sere._model.precision import papers_tolerance
 from sere._model.solution_cache import SolutionCache
 from sere._model.support import THE_PAPERS_MODEL, Features, features_of_channel
 from sere._model.system import SystemModel, Turn, system_of
-from sere._network import Network, fading_of, noise_doubts, parts_of
+from sere._network import Network
+from sere._network.doubts import noise_doubts
+from sere._network.parts import fading_of, parts_of
 from sere._nodes.subnetworks import Subnetworks
 from sere._numerics.arrays import ratio
 from sere._progress import Count
@@ -62,9 +64,14 @@ class RateRequest:
     turn: Turn | None = None
     """Once an uplink optimiser has chosen the combiners; see `turns`."""
 
+    @property
+    def prelog(self) -> float:
+        """The share of a coherence block that carries data, however it was given."""
+        return self.model.prelog or self.model.usual_prelog
+
     def sinr_of(self, rates: Vector) -> Vector:
         """Of single samples' rates."""
-        return np.asarray(np.expm1(rates * (math.log(2) / self.model.data_share)))
+        return np.asarray(np.expm1(rates * (math.log(2) / self.prelog)))
 
     def report(self, samples: float) -> None:
         if self.progress:
@@ -114,7 +121,7 @@ class RateRequest:
             labels = net.user_subnetwork[users], net.station_subnetwork
             return Sent(watts, users, labels, load_stderr)
         system = self.system
-        return Sent(watts, system.knowledge.pilot[users], system.serving[users], load_stderr)
+        return Sent(watts, system.statistics.pilot[users], system.serving[users], load_stderr)
 
     def warn_of_inputs(self) -> None:
         """From a public function."""
@@ -144,7 +151,7 @@ class RateRequest:
             kind, key = "station", "their share of power_w"
         if (over := load - 3 * sent.load_stderr > (1 + _LIMIT_TOLERANCE) * limits.watts).any():
             worst = np.argmax(over * ratio(load, limits.watts, np.inf).clip(max=1e300))
-            what = "your precoder" if model.is_sent_as_it_is else "the given allocation"
+            what = "your precoder" if model.precoder_sets_power else "the given allocation"
             return (
                 f"{what} passes {key} at {over.sum():,} of {len(over):,} {kind}s: "
                 f"{kind} {worst} sends {load[worst]:.3g} W, which is "

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from sere import _checks
-from sere._network import Network, read_only_copy, seed_of
+from sere._network import Network
+from sere._network.parts import read_only_copy, seed_of
 from sere._own import OwnFunction, choice_or_function_name, generator
 from sere._types import Array, Indices, Vector
 

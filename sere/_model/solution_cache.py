@@ -26,9 +26,9 @@ class SolutionCache:
 
     def once(self, system: SystemModel, purpose: Hashable, solve: Callable[[], _Found]) -> _Found:
         """What `solve` gives, which nobody may change."""
-        arrays = system.watts, system.knowledge.number, system.serving, system.beams.link_stream
+        arrays = system.watts, system.statistics.number, system.serving, system.beams.link_stream
         parts = *arrays, system.transmitters.Z, system.model
-        key = purpose, system.by_station, *map(_hashable, parts)
+        key = purpose, system.has_local_beams, *map(_hashable, parts)
         if key in self._kept:
             found, seconds = self._kept[key]
             self.seconds_saved += seconds

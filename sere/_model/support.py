@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from sere._network import Network, correlation_of, fading_of
+from sere._network import Network
+from sere._network.parts import correlation_of, fading_of
 from sere._own import OwnFunction
 from sere._propagation.fading import Rayleigh
 

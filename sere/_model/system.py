@@ -1,4 +1,4 @@
-"""The general model on one network: knowledge, serving, directions and limits, put together."""
+"""The general model on one network: statistics, serving, directions and limits, put together."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,12 +11,18 @@ from sere._errors import SizeError
 from sere._model import lsfd, pilots, power, precoders, serving
 from sere._model.beams import BeamMoments, Beams, JointMoments, StreamMoments, by_link, combined
 from sere._model.context import Context
-from sere._model.knowledge import Knowledge, SecondOrder, correlation_in_use, knowledge_of
+from sere._model.knowledge import (
+    ChannelStatistics,
+    SecondOrder,
+    channel_statistics_of,
+    correlation_in_use,
+)
 from sere._model.model import Model
 from sere._model.moments import Moments
 from sere._model.power import PowerLimits
 from sere._model.support import Features, features_of_channel
-from sere._network import Network, fading_of, kept_gains, read_only_copy, seed_of
+from sere._network import Network
+from sere._network.parts import fading_of, kept_gains, read_only_copy, seed_of
 from sere._numerics.arrays import ratio
 from sere._own import OwnFunction, generator
 from sere._propagation.correlation import Correlation
@@ -71,7 +77,7 @@ class SystemModel:
     """Per user: the uplink's power, which its channels include. In the downlink it is 1."""
     correlation: Correlation | None
     """None if every antenna is a block of its own; see `fading`."""
-    knowledge: Knowledge
+    statistics: ChannelStatistics
     serving: Array
     regularizer: Vector
     """Per user, over the noise power."""
@@ -79,23 +85,27 @@ class SystemModel:
     """(user, station): the served links on which something is sent or received."""
     allocation: Any
     limits: PowerLimits
-    by_station: bool
+    has_local_beams: bool
     """Whether each transmitter is one station."""
 
     @cached_property
     def beams(self) -> Beams:
         """Made on first use, as are the transmitters, since MR's closed form needs neither."""
-        if self.by_station:
+        if self.has_local_beams:
             check_beams(int(self.links.sum()), self.net.K)
         has_means = fading_of(self.net).has_fixed_phases
-        with_means = np.zeros(self.net.K, int) if has_means else self.knowledge.number
-        return Beams.of(self.links, with_means, self.by_station)
+        with_means = np.zeros(self.net.K, int) if has_means else self.statistics.number
+        return Beams.of(self.links, with_means, self.has_local_beams)
 
     @cached_property
     def transmitters(self) -> precoders.Transmitters:
         active = self.links if self.model.is_uplink else self.serving
-        parts = self.knowledge, self.beams, active, self.regularizer
+        parts = self.statistics, self.beams, active, self.regularizer
         return precoders.transmitters_of(self.model.directions, *parts)
+
+    @property
+    def prelog(self) -> float:
+        return self.model.prelog or self.model.usual_prelog
 
     @property
     def joint(self) -> bool:
@@ -137,7 +147,7 @@ class SystemModel:
         """Per beam: LSFD in the uplink, and in the local downlink the stations' powers."""
         if self.model.weighs_stations:
             return lsfd.weights(self.beams, of, self.decoded_against)
-        if not self.model.is_local_downlink or self.model.is_sent_as_it_is:
+        if not self.model.is_local_downlink or self.model.precoder_sets_power:
             return np.ones(len(self.beams.stream))
         rule = self.allocation
         if isinstance(rule, OwnFunction):
@@ -147,7 +157,7 @@ class SystemModel:
 
     def powers(self, weights: Array, moments: StreamMoments) -> PowerControl:
         """For the streams that these weights make."""
-        if self.model.is_local_downlink or self.model.is_sent_as_it_is:
+        if self.model.is_local_downlink or self.model.precoder_sets_power:
             return PowerControl(weights, moments, np.ones(self.net.K))
         own = self.allocation if isinstance(self.allocation, OwnFunction) else None
         rule = "equal" if own else self.allocation
@@ -166,7 +176,7 @@ class SystemModel:
 
     def context(self, key: str) -> Context:
         """For the user's function of that key, once pilots and serving are known."""
-        return Context(self.net, self.model, key, self.knowledge.pilot, self.serving)
+        return Context(self.net, self.model, key, self.statistics.pilot, self.serving)
 
     @cached_property
     def _allocations_context(self) -> Context:
@@ -197,7 +207,7 @@ class SystemModel:
         mean, variance, covariance = by_link(self.beams, of)
         signal, noise = np.abs(mean[self.everyone, self.everyone]) ** 2, np.ones(self.net.K)
         watts = self.beams.energy_by_station(of.energy, weights)
-        prelog = noise * self.model.data_share
+        prelog = noise * self.prelog
         shares = self.serving * ratio(1, self.limits.watts, _NO_ROOM)
         return Moments(signal, variance, noise, watts, prelog, shares, mean, covariance)
 
@@ -208,11 +218,11 @@ class SystemModel:
             shares = np.diag(per_limit)
         else:
             shares = self.limits.per_group(moments.energy * unit[:, None]) * per_limit
-        (own, cross), prelog = self.signal_and_interference(moments), noise * self.model.data_share
+        (own, cross), prelog = self.signal_and_interference(moments), noise * self.prelog
         return Moments(own * unit, cross * unit, noise, norm * scales, prelog, shares)
 
     def rate(self, sinr: Array) -> Vector:
-        return np.asarray(np.log1p(sinr) * (self.model.data_share / np.log(2)))
+        return np.asarray(np.log1p(sinr) * (self.prelog / np.log(2)))
 
     def signal_and_interference(self, moments: StreamMoments) -> tuple[Vector, Vector]:
         """Each user's signal, and by (user, other) its interference: over its noise, at scale 1."""
@@ -279,11 +289,11 @@ def system_of(net: Network, model: Model, regularizer_w: Vector, turn: Turn | No
         links = served & (limits.touches() & (limits.watts > 0)).any(axis=1, keepdims=True)
     else:
         links = served
-    if (by_station := goes_by_station(model, links)) and model.precoder != "mr":
+    if (has_local_beams := forms_local_beams(model, links)) and model.precoder != "mr":
         check_beams(int(links.sum()), net.K)
     correlation = correlation_in_use(net, model.pilots)
     fading = SecondOrder.of(net, correlation)
-    knowledge = knowledge_of(gains, model.pilots, pilot, fading, watts)
+    statistics = channel_statistics_of(gains, model.pilots, pilot, fading, watts)
     system = SystemModel(
         net,
         model,
@@ -292,16 +302,16 @@ def system_of(net: Network, model: Model, regularizer_w: Vector, turn: Turn | No
         antennas,
         watts,
         correlation,
-        knowledge,
+        statistics,
         served,
         regularizer,
         links,
         allocation,
         limits,
-        by_station,
+        has_local_beams,
     )
     if model.precoder != "mr":
-        precoders.require_full_rank(system.transmitters, knowledge, antennas, model.is_local)
+        precoders.require_full_rank(system.transmitters, statistics, antennas, model.is_local)
     return system
 
 
@@ -311,7 +321,7 @@ def pilots_and_serving(net: Network, model: Model, gains: Vector) -> tuple[Indic
     return pilot, serving.served(model.serving, net, gains, pilot, context)
 
 
-def goes_by_station(model: Model, links: Array) -> bool:
+def forms_local_beams(model: Model, links: Array) -> bool:
     """Central MR is a plain sum of local estimates, and a small cell has only one.
 
     As such they have sharper corrections, which MR under the hardening bound does without.

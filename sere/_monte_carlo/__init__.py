@@ -8,7 +8,7 @@ import numpy as np
 
 from sere import _checks
 from sere._deferred import Deferred
-from sere._doubts import Doubt
+from sere._doubts import WarningCode
 from sere._errors import AccuracyWarning, CombinationError, ConvergenceWarning, SizeError, warn
 from sere._model.model import Keywords, Model, takes_model
 from sere._model.moments import Moments
@@ -89,7 +89,7 @@ def simulate(
         result = _up_to(request, goal, seed, threads, means, progress)
     if doubt := doubt_of(result):
         message, share = doubt.text, result.bias.mean() / result.rate.mean()
-        if doubt == Doubt.BIASED and np.isfinite(share):
+        if doubt == WarningCode.BIASED and np.isfinite(share):
             message += f" (it is {share:+.1%} of the mean rate)"
         warn(message, AccuracyWarning)
     if request.model.may_pass_limits:
@@ -134,13 +134,13 @@ def _needed(result: Simulation, rtol: float) -> float:
     return float(result.samples * max(x, bias / (error or bias)) ** 2)
 
 
-def doubt_of(result: Simulation) -> Doubt:
+def doubt_of(result: Simulation) -> WarningCode:
     """After a single sample the bias is not known, and at its largest."""
     if result.heavy_tails:
-        return Doubt.HEAVY_TAILS
+        return WarningCode.HEAVY_TAILS
     if not result.bias.any() or not result.rate.any():
-        return Doubt.NONE
-    return Doubt.NONE if abs(result.bias.mean()) <= result.mean_stderr else Doubt.BIASED
+        return WarningCode.NONE
+    return WarningCode.NONE if abs(result.bias.mean()) <= result.mean_stderr else WarningCode.BIASED
 
 
 def simulated(

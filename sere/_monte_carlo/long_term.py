@@ -170,7 +170,7 @@ def _rated(request: RateRequest, control: PowerControl, run: _Run) -> Jackknifed
         _sinr=sinr,
     )
     found = Jackknifed(result, without, len(without) - 1, trimmed[0] - rate if trimmed else 0.0)
-    if request.wants_moments and (system.hardening or system.by_station == model.is_local):
+    if request.wants_moments and (system.hardening or system.has_local_beams == model.is_local):
         return found._replace(moments=system.moments(tails.whole, control))
     return found
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sere._model.system import SystemModel
-from sere._network import read_only_copy
+from sere._network.parts import read_only_copy
 from sere._own import OwnFunction, generator
 from sere._types import Array
 
@@ -50,7 +50,7 @@ class OwnPrecoder:
         another pilot, nor random numbers, which stations could share.
         """
         system, (first, second) = self._system, estimates.compress(self._exists, axis=2)[:, None]
-        L, pilot = len(system.net.antennas), system.knowledge.number
+        L, pilot = len(system.net.antennas), system.statistics.number
         station = np.repeat(np.arange(L), system.net.antennas)
         served, usual = system.serving[:, station], self._call(first, 0)
         allowed = _ROUNDING * np.abs(usual * served).max(axis=2, keepdims=True)

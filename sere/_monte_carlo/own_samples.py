@@ -14,7 +14,7 @@ from sere import _checks
 from sere._model.request import RateRequest
 from sere._monte_carlo.plain import PlainSampler
 from sere._monte_carlo.samples import Jackknifed
-from sere._network import fading_of, with_fading
+from sere._network.parts import fading_of, with_fading
 from sere._own import OwnFunction
 from sere._propagation.own_channels import OwnChannels
 from sere._results import Simulation

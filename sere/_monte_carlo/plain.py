@@ -30,7 +30,7 @@ from sere._monte_carlo import estimates_first
 from sere._monte_carlo.own_precoder import OwnPrecoder
 from sere._monte_carlo.samples import Groups, Sampler, Samples, check_size
 from sere._monte_carlo.tails import Tails
-from sere._network import fading_of
+from sere._network.parts import fading_of
 from sere._numerics.arrays import ratio, sums_by
 from sere._own import OwnFunction
 from sere._propagation.fading import Draws, times
@@ -86,7 +86,7 @@ class PlainSampler(Sampler):
         """Stage 2: pilot t gives y_t = Σ_{k on t} h_k + noise, and ĥ_k is linear in that."""
         if self._estimator is None:
             return channels
-        pilot, noise = self._system.knowledge.number, self._system.knowledge.noise or 0.0
+        pilot, noise = self._system.statistics.number, self._system.statistics.noise or 0.0
         received = np.sqrt(noise) * draws.pilot_normals(pilot.max() + 1)
         matrix, _, knows_means = self._estimator
         known = self._mean * self._fading.phases(draws) if knows_means else 0.0
@@ -104,7 +104,7 @@ class PlainSampler(Sampler):
         """None under perfect knowledge."""
         if (pilots := self._system.model.pilots) is None:
             return None
-        antennas, pilot = self.antennas, self._system.knowledge.number
+        antennas, pilot = self.antennas, self._system.statistics.number
         gains = self._system.gains[:, antennas.station_of[:: antennas.n], None, None]
         channel = statistics_of(self._mean, gains * self._fading.covariance(antennas))
         contamination = contamination_of(channel, pilot, 1 / (pilots.count * pilots.power_w))

@@ -52,7 +52,7 @@ def sample(
                 begun = clock()
                 got[:, 3] += steady_w
                 got[:, 0] = shannon_rate(got[:, 1], request.noise_w + got[:, 2] + got[:, 3])
-                got[:, 0] *= request.model.data_share
+                got[:, 0] *= request.prelog
                 means.add(got)
                 means.seconds += spent + clock() - begun
 

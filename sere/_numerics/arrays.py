@@ -1,6 +1,6 @@
 """Small helpers on arrays."""
 
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,8 +21,37 @@ def ordinary(array: _Array) -> _Array:
     return array if array.flags.carray else array.copy()
 
 
+def read_only(array: _Array) -> _Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
 def sums_by(labels: Indices, rows: Vector, count: int) -> Vector:
     """Each row's sums by label, from 0 to `count` - 1. No row's bits depend on the others."""
     places = np.arange(len(rows))[:, None] * count + labels
     sums = np.bincount(places.ravel(), rows.ravel(), len(rows) * count)
     return np.asarray(sums, float).reshape(len(rows), count)
+
+
+class Ragged(NamedTuple):
+    """Rows of differing lengths, in the two arrays that kernels take."""
+
+    values: Indices
+    starts: Indices
+    """Where each row begins, and where the last ends."""
+
+    @classmethod
+    def of(cls, rows: Indices, values: Indices, count: int) -> "Ragged":
+        """From each value's row, which must ascend."""
+        return cls(np.ascontiguousarray(values), rows.searchsorted(np.arange(count + 1)))
+
+    def span(self, row: int) -> slice:
+        return slice(self.starts.item(row), self.starts.item(row + 1))
+
+    def row(self, row: int) -> Indices:
+        return self.values[self.span(row)]
+
+    def rows(self) -> Indices:
+        """Each value's row."""
+        return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))

@@ -63,7 +63,7 @@ class Objective:
                 signal[served], intra[served] = sent.signal_w, sent.intra_w
             for places, gains in self._cross_gains(m):
                 inter[places] += reference * (gains @ sent.station_w)
-        floor, prelog = request.noise_w + intra + inter, request.model.data_share
+        floor, prelog = request.noise_w + intra + inter, request.prelog
         self.rate, self.inter_w = prelog * shannon_rate(signal, floor), inter
 
         # A user whom no setting can reach adds nothing, where its logarithm would add -∞.

@@ -7,8 +7,8 @@ import numpy as np
 
 from sere._errors import ConvergenceError
 from sere._nodes.clustering import Labels
+from sere._partition.judging import Shortlist
 from sere._partition.rated import Partition, coarse
-from sere._partition.shortlist import Shortlist
 from sere._partition.slopes import station_slopes
 from sere._partition.starts import is_allowed
 from sere._types import Array, Vector

@@ -10,16 +10,16 @@ import numpy as np
 
 from sere import _checks
 from sere._errors import ConvergenceError, SizeError
-from sere._network import Network, nodes_of
+from sere._network import Network
+from sere._network.parts import nodes_of
 from sere._nodes.clustering import Labels, cluster
 from sere._numerics.arrays import ratio
 from sere._numerics.threads import single_threaded_blas
 from sere._optimization.objective import OBJECTIVES
 from sere._partition import starts
-from sere._partition.judging import best_of
+from sere._partition.judging import Shortlist, best_of
 from sere._partition.moves import Annealing
 from sere._partition.rated import Partition, Problem, coarse
-from sere._partition.shortlist import Shortlist
 from sere._progress import Bar, Count
 from sere._propagation.gains import MatrixGains
 from sere._propagation.geometry import Heights

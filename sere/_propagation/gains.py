@@ -220,8 +220,8 @@ class ModelGains(GainSource):
         if not self.draws_line_of_sight:
             return np.array(law.sight == laws.NO_SIGHT)
         assert self._terms
-        loftiness = np.zeros(len(users)) + np.ravel(law.loftiness)
-        return hidden_links(self._terms, loftiness, users, stations, squared) > 0
+        los_height_factor = np.zeros(len(users)) + np.ravel(law.los_height_factor)
+        return hidden_links(self._terms, los_height_factor, users, stations, squared) > 0
 
     def _drawn(self, users: Indices, stations: Indices, squared: Block) -> Block:
         """A standard model's, with its own line of sight and shadowing."""

@@ -28,13 +28,13 @@ def hidden_row(
 ) -> None:
     """1 without line of sight. Both precisions ask here, so no link's state depends on the call."""
     sure, decay, change, share, far_decay = c[12], c[13], c[14], c[15], c[16]
-    loftiness = c[17] * 1.25e-6
+    los_height_factor = c[17] * 1.25e-6
     for j in range(0, len(counters), WIDTH):
         d = max(sqrt(load(squared, j)), sure)
         if kind == URBAN_SIGHT:
             chance = sure / d + (1 - sure / d) * series.exp((0 - d) / decay)
-            if loftiness:
-                chance = chance * (1 + loftiness * d * d * d * series.exp((0 - d) / 150))
+            if los_height_factor:
+                chance = chance * (1 + los_height_factor * d * d * d * series.exp((0 - d) / 150))
         else:
             beyond = share * series.exp((change - d) / far_decay)
             chance = where(change < d, beyond, series.exp((sure - d) / decay))
@@ -44,15 +44,15 @@ def hidden_row(
 
 @exact_kernel
 def hidden_links(
-    law: Terms, loftiness: Vector, users: Indices, stations: Indices, squared: Block
+    law: Terms, los_height_factor: Vector, users: Indices, stations: Indices, squared: Block
 ) -> Array:
-    """Each user has its own `loftiness`."""
+    """Each user has its own `los_height_factor`."""
     counters, constants = counters_of(stations), law.constants.copy()
     out, row = np.empty((len(users), len(counters)), _SINGLE), np.zeros(len(counters), _SINGLE)
     for i in range(len(users)):
         for j in range(len(stations)):
             row[j] = squared[i, j]
-        key, constants[17] = subkey(law.keys[2], users[i]), loftiness[i]
+        key, constants[17] = subkey(law.keys[2], users[i]), los_height_factor[i]
         hidden_row(key, counters, row, law.sight, constants, out[i])
     return out[:, : len(stations)]
 

@@ -36,7 +36,7 @@ class Law(NamedTuple):
     sight: int = NO_SIGHT
     sight_m: tuple[float, ...] = (1.0, 1.0, 1.0, 1.0, 1.0)
     """How far sight is sure, and its decay; indoors also the next piece's start, share, decay."""
-    loftiness: float = 0.0
+    los_height_factor: float = 0.0
     """UMa's C'(h), for users above 13 m."""
     raised_db: tuple[float, ...] = ()
     """Where the far line in sight starts over higher surroundings; each is as likely.
@@ -61,7 +61,7 @@ class Law(NamedTuple):
     def _high_user_term(self, distance_m: Vector) -> Vector:
         """TR 38.901's C(d, h)."""
         reach = 1.25 * (distance_m / 100) ** 3 * np.exp(-distance_m / 150)
-        return np.asarray(self.loftiness * reach * (distance_m > self.sight_m[0]))
+        return np.asarray(self.los_height_factor * reach * (distance_m > self.sight_m[0]))
 
     def chance_of_low_surroundings(self, distance_m: Vector) -> Vector:
         return 1 / (1 + self._high_user_term(distance_m))
@@ -95,4 +95,6 @@ class Law(NamedTuple):
         ]
         spreads = BITS_PER_DB * np.array([*self.shadowing_db, more_db])
         squares = np.square([self.height_m, self.nearest_m, self.shadowed_beyond_m])
-        return np.concatenate([np.ravel(lines), spreads, squares, self.sight_m, [self.loftiness]])
+        return np.concatenate(
+            [np.ravel(lines), spreads, squares, self.sight_m, [self.los_height_factor]]
+        )

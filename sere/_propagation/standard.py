@@ -177,7 +177,7 @@ class UMa(_ThreeGPP):
             return np.where(around_m <= highest, far.at_one_metre_db, np.nan)
 
         return law._replace(
-            loftiness=(np.maximum(heights.users_m - HIGH_USER_M, 0) / 10) ** 1.5,
+            los_height_factor=(np.maximum(heights.users_m - HIGH_USER_M, 0) / 10) ** 1.5,
             raised_db=tuple(map(raised_db, range(12, int(highest.max()) + 1, 3))),
         )
 

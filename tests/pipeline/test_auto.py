@@ -13,7 +13,7 @@ import pipeline
 import sere
 from pipeline._runs.requests import compose, prepare
 from pipeline._sweep.trial import Trial
-from sere._internal import Doubt
+from sere._internal import WarningCode
 from sere._methods.auto import effort
 from tests.support import ROOT, SMALL, assert_not_recomputed, run, unpack_sample
 
@@ -81,7 +81,7 @@ def test_a_miss_is_kept_and_tried_again_only_with_more_room(cli):
     grid = [*SMALL, *DATASET, "rtol=0.002"]
     assert "raise max_samples" in cli("run", *grid, "max_samples=32").out
     short = pipeline.open_results("out").load()
-    assert (short.doubt == Doubt.MAX_SAMPLES_DRAWN).all()
+    assert (short.doubt == WarningCode.MAX_SAMPLES_DRAWN).all()
     assert (pipeline.rate_table(short).warned == 3).all()
     assert "raise max_samples" in cli("status", "out").out
     assert_not_recomputed(short, run(*grid, "max_samples=32"))
@@ -93,7 +93,7 @@ def test_a_miss_is_kept_and_tried_again_only_with_more_room(cli):
 def test_a_smaller_limit_loses_no_samples_and_the_warning_follows_the_request():
     before, users = run(*DATASET), users_of()
     missed = run(*DATASET, "rtol=0.001", "max_samples=16")
-    assert (missed.doubt == Doubt.MAX_SAMPLES_DRAWN).all()
+    assert (missed.doubt == WarningCode.MAX_SAMPLES_DRAWN).all()
     xr.testing.assert_equal(missed[NAMES[:5]], before[NAMES[:5]])
     assert_same(run(*DATASET, "rtol=0.5"), before)
     xr.testing.assert_equal(users_of(), users)
@@ -102,7 +102,7 @@ def test_a_smaller_limit_loses_no_samples_and_the_warning_follows_the_request():
 def test_the_usual_effort_is_spent_once(monkeypatch):
     monkeypatch.setattr(effort, "_MOST_ALLOWED", 64)
     spent = run(*AUTO, "rtol=0.001")
-    assert (spent.doubt == Doubt.USUAL_EFFORT_SPENT).all()
+    assert (spent.doubt == WarningCode.USUAL_EFFORT_SPENT).all()
     assert_not_recomputed(spent, run(*AUTO, "rtol=0.001"))
     assert (run(*AUTO, "rtol=0.001", "max_samples=100").auto_samples == 100).all()
 

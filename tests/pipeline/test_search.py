@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pipeline
 import sere
 from pipeline import plots
-from sere._network import seed_of
+from sere._network.parts import seed_of
 from tests.support import assert_not_recomputed
 
 pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")

@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 
 import sere
 from benchmarks import textbook
-from sere._network import parts_of
+from sere._network.parts import parts_of
 from sere.pathloss import LogDistance, ThreeSlope
 from tests.support import with_the_papers_law
 

@@ -75,7 +75,7 @@ def test_tuned_rates_are_the_plain_ones(seed, is_wide, switch_off):
     tuned = sere.simulate(net, 20, seed, **model)
     # Independent stations' moments leave out means that are 0, and so are other sample means.
     is_by_station = resolve(net, Model(**{k: model[k] for k in model.keys() - {"subnetwork"}}))
-    switch_off(sampler, *([] if is_by_station.system.by_station else [by_station]))
+    switch_off(sampler, *([] if is_by_station.system.has_local_beams else [by_station]))
     ours = sere.simulate(net, 20, seed, **model)
     searches = model.get("processing") == "local" or str(model.get("allocation")) == "sum_rate"
     allowed = (1e-3 if searches else 1e-4) * ours.rate.mean()

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 import sere
-from sere._network import parts_of
+from sere._network.parts import parts_of
 from sere.pathloss import CostHata, IndoorOffice, LogDistance, ThreeSlope, UMa, UMi
 
 pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")

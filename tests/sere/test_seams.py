@@ -17,7 +17,7 @@ from sere._keywords import keyword, number
 from sere._model import channel_estimation
 from sere._monte_carlo import estimates_first, sampling
 from sere._monte_carlo.general import by_station, sampler
-from sere._network import with_fading
+from sere._network.parts import with_fading
 from sere._propagation.fading import Fading
 
 pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")

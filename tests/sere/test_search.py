@@ -10,8 +10,8 @@ import sere
 from benchmarks.partition import largest, partitions
 from sere._optimization.objective import OBJECTIVES
 from sere._partition import starts
+from sere._partition.judging import Shortlist
 from sere._partition.rated import Partition, Problem
-from sere._partition.shortlist import Shortlist
 from sere._partition.slopes import station_slopes
 from tests.support import with_the_papers_law
 

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import toeplitz
 
 import sere
-from sere import _network
 from sere._estimators.general import matched_sums, products, real_basis, small_stations
 from sere._model import optimizers, spatial
+from sere._network import parts
 from sere._numerics import hermitian
 
 pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
@@ -194,12 +194,12 @@ def test_max_min_in_single_precision_reaches_the_same_rate(monkeypatch):
 
 def test_kept_gains_are_shared_with_no_caller_and_go_with_their_network():
     gc.collect()
-    net, kept = network(), len(_network._KEPT_GAINS)
+    net, kept = network(), len(parts._KEPT_GAINS)
     size, first = len(pickle.dumps(net)), sere.estimate(net, "sere", pilots=sere.Pilots(3)).rate
     net.gains()[:] = 0
     assert_array_equal(sere.estimate(net, "sere", pilots=sere.Pilots(3)).rate, first)
-    assert len(_network._KEPT_GAINS) == kept + 1
+    assert len(parts._KEPT_GAINS) == kept + 1
     assert len(pickle.dumps(net)) < size + net.gains().nbytes / 2
     del net
     gc.collect()
-    assert len(_network._KEPT_GAINS) == kept
+    assert len(parts._KEPT_GAINS) == kept

@@ -15,7 +15,7 @@ from sere._estimators.clustered.fixed_point import FixedPoint, solve_double
 from sere._estimators.clustered.fluctuations import Cross, Fluctuations, fluctuations_of
 from sere._estimators.clustered.transmission import Transmission, Transmissions, transmission
 from sere._estimators.quadrature import gamma_nodes
-from sere._estimators.reception import Reception
+from sere._estimators.result import EstimateResult
 from sere._model.request import RateRequest
 from sere._numerics.threads import ordered_map, single_threaded_blas
 from sere._types import Indices, Vector
@@ -119,7 +119,7 @@ def _moments(
 
 
 @single_threaded_blas()
-def estimate(request: RateRequest, iterations: int | None, threads: int) -> Reception:
+def estimate(request: RateRequest, iterations: int | None, threads: int) -> EstimateResult:
     reference, solve = request.gains.reference, stabilized.solver(request, iterations)
     points: dict[int, FixedPoint] = {}
     sent, moved = Transmissions.silent(request), {}
@@ -148,7 +148,7 @@ def estimate(request: RateRequest, iterations: int | None, threads: int) -> Rece
         if not has_far_field:
             inter_w[part] = _mean_w(request, leaks, users, moved)
         if part.stop >= count:  # all means are known, and the costly moments may be spared
-            plain = stabilized.reception(request, sent, inter_w)
+            plain = stabilized.result_of(request, sent, inter_w)
             if finer := stabilized.refined(request, plain.rate):
                 return estimate(finer, iterations, threads)
         floor_w = request.noise_w + inter_w

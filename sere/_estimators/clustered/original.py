@@ -6,7 +6,7 @@ import numpy as np
 
 from sere._estimators.clustered.stabilized import receive
 from sere._estimators.clustered.transmission import Transmission, Transmissions
-from sere._estimators.reception import Reception
+from sere._estimators.result import EstimateResult
 from sere._model.request import RateRequest
 from sere._numerics.threads import single_threaded_blas
 
@@ -41,7 +41,7 @@ def _transmit(request: RateRequest, m: int, count: int) -> Transmission:
 
 @np.errstate(all="ignore")
 @single_threaded_blas()
-def estimate(request: RateRequest, iterations: int | None, threads: int) -> Reception:
+def estimate(request: RateRequest, iterations: int | None, threads: int) -> EstimateResult:
     request, count = replace(request, dtype=np.float64), iterations or PAPER_ITERATIONS
     sent = Transmissions.silent(request)
     sent.add(request, lambda m: _transmit(request, m, count), request.transmitters, threads)

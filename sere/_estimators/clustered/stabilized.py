@@ -9,7 +9,7 @@ import numpy as np
 from sere._estimators.clustered import far_field, fixed_point
 from sere._estimators.clustered.fixed_point import FixedPoint
 from sere._estimators.clustered.transmission import Transmissions, transmission
-from sere._estimators.reception import Reception
+from sere._estimators.result import EstimateResult
 from sere._model.precision import FINE_TOLERANCE
 from sere._model.request import RateRequest, shannon_rate
 from sere._numerics.threads import ordered_map
@@ -22,24 +22,24 @@ _USERS_AT_A_TIME = 512
 _NEARLY_MATCHED = 0.8
 
 
-def receive(request: RateRequest, sent: Transmissions, threads: int) -> Reception:
+def receive(request: RateRequest, sent: Transmissions, threads: int) -> EstimateResult:
     """Add up every subnetwork's transmission at the wanted users."""
     if grid := far_field.grid_for(request):
         other_w = request.noise_w + sent.intra_w
-        return reception(
+        return result_of(
             request,
             sent,
             far_field.interference_w(request, grid, sent.station_w, other_w, threads),
         )
-    return reception(request, sent, _interference_w(request, sent.station_w, threads))
+    return result_of(request, sent, _interference_w(request, sent.station_w, threads))
 
 
-def reception(request: RateRequest, sent: Transmissions, inter: Vector) -> Reception:
+def result_of(request: RateRequest, sent: Transmissions, inter: Vector) -> EstimateResult:
     signal, intra = sent.signal_w[request.users], sent.intra_w[request.users]
     rate = shannon_rate(signal, request.noise_w + intra + inter)
     iterations, residual = (one.item(one.argmax()) for one in (sent.iterations, sent.residual))
     watts = request.sent((sent.user_w[request.users], sent.station_w))
-    return Reception(rate, signal, intra, inter, int(iterations), residual, watts)
+    return EstimateResult(rate, signal, intra, inter, int(iterations), residual, watts)
 
 
 def _interference_w(request: RateRequest, station_w: Vector, threads: int) -> Vector:
@@ -66,7 +66,7 @@ def solver(request: RateRequest, iterations: int | None) -> Callable[[int], Fixe
     return lambda m: fixed_point.iterate(request, m, iterations)
 
 
-def estimate(request: RateRequest, iterations: int | None, threads: int) -> Reception:
+def estimate(request: RateRequest, iterations: int | None, threads: int) -> EstimateResult:
     sent = Transmissions.silent(request)
     left = request.transmitters
     solve = solver(request, iterations)

@@ -38,7 +38,7 @@ def rates(system: SystemModel, of: BeamMoments, laws: BeamLaws, control: PowerCo
     powers_of = links.uplink if system.model.is_uplink else links.downlink
     for k in np.flatnonzero(control.moments.own * control.scales).tolist():
         nats[k] = _mean_log(powers_of(k))
-    return nats * (system.model.data_share / np.log(2))
+    return nats * (system.prelog / np.log(2))
 
 
 class _Links:
@@ -111,7 +111,7 @@ class _Links:
         level[:, k] = 0
         known = np.maximum(level[0] - level[1], 0)[:, stations]
         level[0][:, stations] = level[1][:, stations]
-        spatial = self._system.knowledge.spatial
+        spatial = self._system.statistics.spatial
         antennas = spatial.diversity[k] if spatial else self._system.antennas
         strength = level[0].sum(axis=0)
         near = np.argsort(-strength)[: _DIMENSIONS // 2]

@@ -94,7 +94,7 @@ def ergodic_rates(
         leaks[own.streams], weights[own.streams] = own.leak, own.law.weights
         if len(own.streams) > 1:
             kernels.add_shared_variance(own, interference.diffuse, shared)
-    spatial = system.knowledge.spatial
+    spatial = system.statistics.spatial
     users = Users(
         mean,
         intra if system.joint else mean,
@@ -109,5 +109,5 @@ def ergodic_rates(
     rules = Rules(gamma_table(), normal_rule(GAMMA_NODES)[1], norm_weights)
     for own in owns:
         kernels.add_rates(own, interference, users, rules, nats, signal)
-    rate, noise = np.maximum(nats, 0) * (system.model.data_share / np.log(2)), system.noise_w
+    rate, noise = np.maximum(nats, 0) * (system.prelog / np.log(2)), system.noise_w
     return Received(rate, noise * signal, noise * intra, noise * inter, *sent)

@@ -18,8 +18,8 @@ from sere._estimators.general.laws import BeamLaws, to_strata
 from sere._model.beams import BeamMoments, Beams
 from sere._model.support import THE_BOOKS_MODEL
 from sere._model.system import SystemModel
+from sere._numerics.arrays import Ragged
 from sere._numerics.jit import kernel, maximum, summed
-from sere._numerics.ragged import Ragged
 from sere._types import Indices, Vector
 
 MOST_ANTENNAS = 256  # e^-z would soon underflow; the correction is all but exact there
@@ -44,16 +44,16 @@ class _Stations(NamedTuple):
 
 
 def applies(system: SystemModel) -> bool:
-    fits = system.by_station and system.antennas.max() <= MOST_ANTENNAS
-    return bool(fits) and not system.knowledge.spatial and THE_BOOKS_MODEL.covers(system.features)
+    fits = system.has_local_beams and system.antennas.max() <= MOST_ANTENNAS
+    return bool(fits) and not system.statistics.spatial and THE_BOOKS_MODEL.covers(system.features)
 
 
 def moments_of(system: SystemModel, laws: BeamLaws) -> BeamMoments:
     """`laws` are filled too, unless they are empty."""
     all_of = system.transmitters
-    knowledge = system.knowledge
+    statistics = system.statistics
     found = BeamMoments.zeros(system.beams)
-    known = np.ascontiguousarray(knowledge.amplitude.T**2)
+    known = np.ascontiguousarray(statistics.amplitude.T**2)
     stations = _Stations(
         all_of.beams,
         all_of.users,
@@ -61,11 +61,11 @@ def moments_of(system: SystemModel, laws: BeamLaws) -> BeamMoments:
         all_of.Z.ravel(),
         all_of.offsets,
         system.net.antennas.copy(),
-        knowledge.number,
+        statistics.number,
         known,
         np.zeros(known.shape)
-        if knowledge.error is None
-        else np.ascontiguousarray(knowledge.error.T),
+        if statistics.error is None
+        else np.ascontiguousarray(statistics.error.T),
     )
     _fill(stations, system.beams, found, laws)
     return found

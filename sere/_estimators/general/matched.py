@@ -14,20 +14,20 @@ from sere._model.system import SystemModel
 
 
 def moments_of(system: SystemModel) -> BeamMoments:
-    knowledge, beams = system.knowledge, system.beams
-    fading, spatial = knowledge.fading, knowledge.spatial
+    statistics, beams = system.statistics, system.beams
+    fading, spatial = statistics.fading, statistics.spatial
     assert fading
-    assert knowledge.estimator is not None
+    assert statistics.estimator is not None
     R, found = fading.statistics(system.gains).second_moment, BeamMoments.zeros(beams)
     beam_of_link = np.repeat(np.arange(len(beams.stream)), np.diff(beams.link_starts))
     for j in range(len(system.antennas)):
         links = np.flatnonzero(beams.link_station == j)
         own, streams = beam_of_link[links], beams.link_stream[links]
-        G = knowledge.estimator[streams, j] * np.sqrt(system.watts[streams, None, None])
+        G = statistics.estimator[streams, j] * np.sqrt(system.watts[streams, None, None])
         A = (
             spatial.amplitude[j, streams]
             if spatial
-            else knowledge.amplitude[streams, j, None, None]
+            else statistics.amplitude[streams, j, None, None]
         )
         copies = 1.0 if spatial else system.antennas[j]  # of each 1 × 1 matrix
         q, copilots = copies * A @ A.conj().mT, beams.copilot_users[streams]

@@ -1,6 +1,6 @@
 """MR's hardening rates under uncorrelated Rayleigh fading, as plain sums over the stations.
 
-Station l has N antennas, and sends or weighs user i's estimate with w_il. With a as in `Knowledge`,
+Station l has N antennas, and sends or weighs user i's estimate with w_il. With a its `amplitude`,
 and θ_kl user k's gain times its power, the stream has the energy e_il = N w_il² a_il² there, and
 
     E|x_ki|² = Σ_l e_il θ_kl + |E x_ki|²        E x_ki = Σ_l N w_il a_il a_kl
@@ -25,7 +25,7 @@ from sere._types import Array, Indices, Vector
 def applies(system: SystemModel) -> bool:
     """The local downlink's other rules need each beam's moments."""
     model = system.model
-    if model.precoder != "mr" or not system.hardening or system.knowledge.spatial:
+    if model.precoder != "mr" or not system.hardening or system.statistics.spatial:
         return False
     needs_beams = model.is_local_downlink and not _is_fixed(system.allocation)
     return not needs_beams and THE_BOOKS_MODEL.covers(system.features)
@@ -48,7 +48,7 @@ class Streams(NamedTuple):
 
 def control(system: SystemModel) -> tuple[PowerControl, Streams]:
     """It has no weights, since there are no beams; and under a fixed rule no `cross`."""
-    pilot, a = system.knowledge.number, system.knowledge.amplitude
+    pilot, a = system.statistics.number, system.statistics.amplitude
     copilots = copilot_users_of(pilot, int(np.bincount(pilot).max()))
     energy, coherent = _sums(_weights(system, copilots), a, system.antennas, copilots)
     i, places = (copilots[:, 1:] >= 0).nonzero()
@@ -80,7 +80,7 @@ def received(system: SystemModel, control: PowerControl, streams: Streams) -> Re
 
 def _weights(system: SystemModel, copilots: Indices) -> Array:
     """(user, station): w. Where they are all 1, the links themselves."""
-    links, a, rule = system.links, system.knowledge.amplitude, system.allocation
+    links, a, rule = system.links, system.statistics.amplitude, system.allocation
     if system.model.weighs_stations:
         counted = system.decoded_against
         floor = 1 + (counted * system.watts) @ system.gains

@@ -80,7 +80,7 @@ class Solution(NamedTuple):
         after, gain = self._corrected(with_columns=False)
         return after.limit, gain
 
-    def faded(self) -> tuple[Limit, OwnGain, Callable[[Vector], Vector]]:
+    def ergodic_terms(self) -> tuple[Limit, OwnGain, Callable[[Vector], Vector]]:
         """Likewise for the ergodic rate, with `unexplained`."""
         if self.in_sight is None:
             return *self.corrected(), self.unexplained
@@ -201,7 +201,7 @@ def _identity(N: int, stations: int) -> Vector:
 
 def solve(system: SystemModel, transmitter: Transmitter, tolerance: float) -> Solution:
     _, streams, stations, users, Z, offset = transmitter
-    spatial, pilot, K = system.knowledge.spatial, system.knowledge.number, system.net.K
+    spatial, pilot, K = system.statistics.spatial, system.statistics.number, system.net.K
     assert spatial is not None
     N, size, identity = spatial.N, (0,) * spatial.N, _identity(spatial.N, len(stations))
     products = products_for(spatial)

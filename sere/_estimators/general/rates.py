@@ -20,7 +20,7 @@ from sere._estimators.general.ergodic_central import ergodic_rates
 from sere._estimators.general.laws import BeamLaws
 from sere._estimators.general.limit import Limit
 from sere._estimators.general.own_gain import OwnGain
-from sere._estimators.reception import Reception
+from sere._estimators.result import EstimateResult
 from sere._model.beams import BeamMoments
 from sere._model.precision import general_tolerance
 from sere._model.precoders import Transmitter
@@ -57,7 +57,7 @@ def _solutions(
 ) -> Iterator[scalar.Solution | matrix.Solution]:
     """One at a time, since in a large network they would take far more memory than `system`."""
     system, tolerance = request.system, _tolerance(request)
-    path: Any = matrix if system.knowledge.spatial else scalar
+    path: Any = matrix if system.statistics.spatial else scalar
     return ordered_map(lambda one: path.solve(system, one, tolerance), transmitters, threads)
 
 
@@ -72,7 +72,7 @@ def find(request: RateRequest, threads: int, corrects: bool, fades: bool = False
 def _find(request: RateRequest, threads: int, corrects: bool, fades: bool) -> BeamSolution:
     """Exact moments come without the plain ones."""
     system, beams, passes, residual = request.system, request.system.beams, 0, 0.0
-    if system.knowledge.estimator is not None:  # MR alone is supported there
+    if system.statistics.estimator is not None:  # MR alone is supported there
         return BeamSolution(matched.moments_of(system), None, is_exact=True)
     laws = None
     if fades and not system.model.is_central_downlink:
@@ -94,7 +94,7 @@ def _find(request: RateRequest, threads: int, corrects: bool, fades: bool) -> Be
         limit.place(beams, plain)
         passes, residual = max(passes, limit.passes), max(residual, limit.residual)
         if corrected:
-            limit, gain, *unexplained = solution.faded() if fades else solution.corrected()
+            limit, gain, *unexplained = solution.ergodic_terms() if fades else solution.corrected()
             if len(one.users):
                 limit.place(beams, corrected, gain.law.variance + gain.diffuse)
             else:  # MR's is exact already
@@ -122,56 +122,56 @@ def controlled(
     return request, request.system.control(found.best), found
 
 
-def limit(request: RateRequest, threads: int) -> Reception:
+def limit(request: RateRequest, threads: int) -> EstimateResult:
     """The hardening formula serves for every bound, since they meet in the limit."""
     if matched_sums.applies(request.system):
         return _by_sums(request)
     request, control, found = controlled(request, threads, corrects=False)
-    return hardening_reception(request, found, control)
+    return hardening_result(request, found, control)
 
 
-def _by_sums(request: RateRequest) -> Reception:
+def _by_sums(request: RateRequest) -> EstimateResult:
     request = with_best_combiners(request, lambda turn: matched_sums.control(turn.system)[0])
     control, streams = matched_sums.control(request.system)
     received = matched_sums.received(request.system, control, streams)
     return _of_wanted_users(request, received)._replace(has_exact_moments=True)
 
 
-def _of_wanted_users(request: RateRequest, received: Received) -> Reception:
+def _of_wanted_users(request: RateRequest, received: Received) -> EstimateResult:
     rate, signal, intra, inter, watts = (values[request.users] for values in received[:5])
     sent = request.sent((watts, received.station_power_w))
-    return Reception(rate, signal, intra, inter, 0, 0.0, sent)
+    return EstimateResult(rate, signal, intra, inter, 0, 0.0, sent)
 
 
-def corrected(request: RateRequest, threads: int) -> Reception:
+def corrected(request: RateRequest, threads: int) -> EstimateResult:
     if matched_sums.applies(request.system):
         return _by_sums(request)
     fades = not request.system.hardening
     request, control, found = controlled(request, threads, corrects=True, fades=fades)
     system = request.system
     if system.hardening:
-        return hardening_reception(request, found, control)
+        return hardening_result(request, found, control)
     if found.laws:
         received = system.ergodic_rates(
             control, ergodic_by_beam.rates(system, found.best, found.laws, control)
         )
     else:
         parts = found.parts or (
-            one.faded()[:2] for one in _solutions(request, system.transmitters, threads)
+            one.ergodic_terms()[:2] for one in _solutions(request, system.transmitters, threads)
         )
         received = ergodic_rates(system, parts, found.best.variance, control.scales)
-    return _reception(request, found, control, received)
+    return _result(request, found, control, received)
 
 
-def hardening_reception(
+def hardening_result(
     request: RateRequest, found: BeamSolution, control: PowerControl
-) -> Reception:
-    return _reception(request, found, control, request.system.hardening_rates(control))
+) -> EstimateResult:
+    return _result(request, found, control, request.system.hardening_rates(control))
 
 
-def _reception(
+def _result(
     request: RateRequest, found: BeamSolution, control: PowerControl, received: Received
-) -> Reception:
+) -> EstimateResult:
     got = _of_wanted_users(request, received)._replace(
         iterations=found.passes, residual=found.residual
     )

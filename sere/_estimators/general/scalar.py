@@ -43,7 +43,7 @@ class Solution(NamedTuple):
         explained = ratio((squares @ (covariance * by_gain)) ** 2, squares @ by_gain**2)
         return np.asarray(squares @ covariance**2 - explained)
 
-    def faded(self) -> tuple[Limit, OwnGain, Callable[[Vector], Vector]]:
+    def ergodic_terms(self) -> tuple[Limit, OwnGain, Callable[[Vector], Vector]]:
         """`corrected`, with what the ergodic rate needs too."""
         return *self.corrected(), self.unexplained
 
@@ -97,10 +97,10 @@ def _point(H: Vector, starts: Indices, antennas: Vector, offset: float, p: Vecto
 
 def solve(system: SystemModel, transmitter: Transmitter, tolerance: float) -> Solution:
     _, streams, stations, users, _, offset = transmitter
-    knowledge, pilot = system.knowledge, system.knowledge.number
-    error = NO_ERROR if knowledge.error is None else knowledge.error
+    statistics, pilot = system.statistics, system.statistics.number
+    error = NO_ERROR if statistics.error is None else statistics.error
     amplitudes, unknown, identity = kernels.whitened(
-        knowledge.amplitude, error, stations, transmitter.Z
+        statistics.amplitude, error, stations, transmitter.Z
     )
     if not len(users):  # MR suppresses nobody, so p = 1 and V = H
         H, antennas = amplitudes[streams], system.antennas[stations]

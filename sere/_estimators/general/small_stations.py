@@ -15,16 +15,16 @@ from sere._estimators.general.scalar_kernels import block_starts
 from sere._model.beams import BeamMoments, Beams
 from sere._model.system import SystemModel
 from sere._numerics import hermitian
+from sere._numerics.arrays import Ragged
 from sere._numerics.hermitian import Size
 from sere._numerics.jit import dot, kernel
-from sere._numerics.ragged import Ragged
 from sere._types import Array, Indices, Vector
 
 _MOST_ANTENNAS = 8  # with more, the response is better solved by BLAS
 
 
 class _Stations(NamedTuple):
-    """As in `Transmitters`, `Spatial` and `Knowledge`."""
+    """As in `Transmitters`, `Spatial` and `ChannelStatistics`."""
 
     beams: Ragged
     users: Ragged
@@ -40,8 +40,8 @@ class _Stations(NamedTuple):
 
 
 def applies(system: SystemModel) -> bool:
-    spatial = system.knowledge.spatial
-    if not (system.by_station and spatial and spatial.N <= _MOST_ANTENNAS):
+    spatial = system.statistics.spatial
+    if not (system.has_local_beams and spatial and spatial.N <= _MOST_ANTENNAS):
         return False
     return system.model.precoder != "mr" and (system.net.K * spatial.N) ** 2 <= matrix.MAX_ENTRIES
 
@@ -50,12 +50,12 @@ def solve(
     system: SystemModel, tolerance: float, plain: BeamMoments, corrected: BeamMoments | None
 ) -> tuple[Indices, Vector]:
     """Fills in the moments. Returns each transmitter's passes, and its residual or else NaN."""
-    spatial, each = system.knowledge.spatial, system.transmitters
+    spatial, each = system.statistics.spatial, system.transmitters
     assert spatial
     error = np.zeros((len(system.antennas), 0, 0)) if spatial.error is None else spatial.error
     stations = _Stations(
         *(each.beams, each.users, each.stations.values, each.Z, each.offsets),
-        *(spatial.wide_amplitude, error, system.knowledge.number),
+        *(spatial.wide_amplitude, error, system.statistics.number),
         hermitian.packed_identity(spatial.N),
         np.zeros(0, np.int64) if spatial.places is None else spatial.N + spatial.places,
     )

@@ -3,15 +3,14 @@
 from dataclasses import replace
 from typing import cast
 
-from sere._doubts import Doubt
+from sere._doubts import WarningCode
 from sere._methods.auto import effort
 from sere._methods.auto.answer import measured
-from sere._methods.case import Case
+from sere._methods.case import Case, Tolerance
 from sere._methods.estimators import SERE_CORRECTED
 from sere._methods.method import Method, Rating
 from sere._methods.monte_carlo import MONTE_CARLO
 from sere._methods.sizes import Work
-from sere._methods.tolerance import Tolerance
 from sere._model.model import Model
 from sere._model.moments import Moments
 from sere._model.request import RateRequest
@@ -42,7 +41,7 @@ class Auto(Method):
     @single_threaded_blas()
     def moments(
         self, request: RateRequest, samples: int, seed: int, threads: int
-    ) -> tuple[Moments, Doubt]:
+    ) -> tuple[Moments, WarningCode]:
         """The exact ones, or those of so many samples that their own rate is within 1%."""
         request = replace(request, wants_moments=False)
         hardened = request
@@ -60,7 +59,7 @@ class Auto(Method):
             samples = max(samples, min(_FEWEST_OF_MOMENTS, usual))
         is_met = Tolerance().is_met(result.rate.mean(), result.error, 0)
         found = MONTE_CARLO.moments(request, samples, seed, threads)[0]
-        return found, Doubt.NONE if is_met else got.doubt
+        return found, WarningCode.NONE if is_met else got.doubt
 
     def compile(self, case: Case) -> None:
         SERE_CORRECTED.compile(case)

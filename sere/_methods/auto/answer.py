@@ -8,19 +8,18 @@ from typing import Any, cast
 
 import numpy as np
 
-from sere._doubts import Doubt
+from sere._doubts import WarningCode
 from sere._errors import CombinationError, ConvergenceError, SizeError
 from sere._estimators.general import exact
 from sere._methods.auto import effort
 from sere._methods.auto.blend import Blend, blend
 from sere._methods.auto.interval import intervals, lean_of
 from sere._methods.auto.spot_check import spot_checks
-from sere._methods.case import Case
+from sere._methods.case import Case, Tolerance
 from sere._methods.estimators import SERE_CORRECTED
 from sere._methods.method import Rating
 from sere._methods.monte_carlo import MONTE_CARLO
 from sere._methods.sizes import Work
-from sere._methods.tolerance import Tolerance
 from sere._model.request import RateRequest
 from sere._monte_carlo.own_samples import has_own_randomness, is_certain, is_the_whole_band
 from sere._monte_carlo.rounds import Rounds
@@ -54,7 +53,7 @@ def _estimate(request: RateRequest, threads: int) -> Estimate | None:
     with suppress(CombinationError, ConvergenceError, SizeError):
         SERE_CORRECTED.require_support(request.model, request.channel, None)
         got = SERE_CORRECTED.rating(Case(request), range(0), 0, threads)
-        if got.doubt != Doubt.UNCONVERGED and np.isfinite(got.result.rate).all():
+        if got.doubt != WarningCode.UNCONVERGED and np.isfinite(got.result.rate).all():
             return cast(Estimate, got.result)
     return None
 
@@ -70,7 +69,7 @@ def _meets(tolerance: Tolerance, found: Blend) -> bool:
 
 def _exactly(known: Rates, samples: int = 0) -> Rating:
     found = Blend(known.rate, error=0.0, user_error=np.zeros(len(known.rate)))
-    return Rating(_result(known, found, EXACT, samples), Doubt.NONE)
+    return Rating(_result(known, found, EXACT, samples), WarningCode.NONE)
 
 
 def _checked(case: Case, work: Work, estimate: Estimate, seed: int, threads: int) -> Rating:
@@ -78,8 +77,8 @@ def _checked(case: Case, work: Work, estimate: Estimate, seed: int, threads: int
     for which, found, lean in spot_checks(case.request, estimate, most, seed, threads):
         result = _result(estimate, found, COMBINED, samples, checked_subnetworks=which)
         if _meets(case.tolerance, found):
-            return Rating(result, Doubt.NONE, lean=lean)
-    return Rating(result, Doubt.USUAL_EFFORT_SPENT, lean=lean)
+            return Rating(result, WarningCode.NONE, lean=lean)
+    return Rating(result, WarningCode.USUAL_EFFORT_SPENT, lean=lean)
 
 
 def _simulated(
@@ -92,10 +91,10 @@ def _simulated(
         samples = min(effort.FIRST_OF_AN_OWN_LAW, usual)
     most, rounds, before = tolerance.most_samples or usual, Rounds(request, seed, threads), None
     samples = min(samples, most)
-    unmet = Doubt.MAX_SAMPLES_DRAWN if most < usual else Doubt.USUAL_EFFORT_SPENT
+    unmet = WarningCode.MAX_SAMPLES_DRAWN if most < usual else WarningCode.USUAL_EFFORT_SPENT
     if held := request.samples_held:  # all at once, since the first few need not be typical
         samples = most = min(tolerance.most_samples or held, held)
-        unmet = Doubt.MAX_SAMPLES_DRAWN if most < held else Doubt.ALL_CHANNELS_USED
+        unmet = WarningCode.MAX_SAMPLES_DRAWN if most < held else WarningCode.ALL_CHANNELS_USED
     while True:
         if request.progress:
             request.progress.begin(before.result.samples if before else 0, samples, "samples")
@@ -116,5 +115,5 @@ def _simulated(
         if (is_met and not is_early) or is_last:
             result = _result(got.result, found, source, samples)
             lean = float(found.rate.mean() - mean.rate) + lean_of(got)
-            return Rating(result, Doubt.NONE if is_met else unmet, lean=lean)
+            return Rating(result, WarningCode.NONE if is_met else unmet, lean=lean)
         samples, before = min(effort.next_round(samples, mean), most), got

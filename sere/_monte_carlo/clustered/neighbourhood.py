@@ -35,7 +35,7 @@ class Neighbourhood(NamedTuple):
         floor_w = request.noise_w + estimate.intra_w[users] + received_w.sum(axis=0)
         # A power that fades as one Rayleigh link adds about half its squared share, in nats.
         gained = ((received_w / floor_w) ** 2).mean(axis=1) / (2 * np.log(2))
-        gained *= request.model.data_share
+        gained *= request.prelog
         order = np.argsort(gained)
         is_steady = gained[order].cumsum() <= _LEFT_OUT * estimate.rate[users].mean()
         steady, sending = order[is_steady], sorted([m, *others[order[~is_steady]].tolist()])

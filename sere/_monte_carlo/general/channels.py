@@ -11,7 +11,7 @@ import numpy as np
 
 from sere._model import spatial
 from sere._model.system import SystemModel
-from sere._network import fading_of
+from sere._network.parts import fading_of
 from sere._numerics import hermitian
 from sere._numerics.jit import exact_kernel, inlined_kernel, kernel, maximum
 from sere._numerics.lanes import WIDTH, Lanes, cast, load, padded, sqrt, store
@@ -61,14 +61,14 @@ class Channels:
         """By whichever kernel the model needs, into these arrays."""
         system, dtype = self._system, known.dtype.type
         if dtype not in self._prepared:
-            is_mmse = system.knowledge.estimator is None  # see `estimates_first`
+            is_mmse = system.statistics.estimator is None  # see `estimates_first`
             in_full = system.model.is_uplink or system.correlation or not is_mmse
             self._prepared[dtype] = self._factors(dtype) if in_full else self._amplitudes(dtype)
-        if system.knowledge.error is None:
+        if system.statistics.error is None:
             true = known
         elif true is None:
             true = np.empty_like(known)
-        nodes = self._keys, sample, system.knowledge.number, self._station_of
+        nodes = self._keys, sample, system.statistics.number, self._station_of
         if isinstance(prepared := self._prepared[dtype], Factors):
             channels_first(*nodes, prepared, known, true)
         else:
@@ -76,15 +76,17 @@ class Channels:
         return known, true
 
     def _amplitudes(self, dtype: type) -> tuple[Array, ...]:
-        knowledge = self._system.knowledge
-        deviation = np.zeros((0, 0)) if knowledge.error is None else np.sqrt(knowledge.error)
-        return tuple(np.ascontiguousarray(one.T, dtype) for one in (knowledge.amplitude, deviation))
+        statistics = self._system.statistics
+        deviation = np.zeros((0, 0)) if statistics.error is None else np.sqrt(statistics.error)
+        return tuple(
+            np.ascontiguousarray(one.T, dtype) for one in (statistics.amplitude, deviation)
+        )
 
     def _factors(self, dtype: type) -> Factors:
         system, root = self._system, np.sqrt(self._system.watts)
-        assert system.knowledge.fading
-        (correlation, b, _), G = system.knowledge.fading, system.knowledge.estimator
-        (K, L), pilot, noise = system.gains.shape, system.knowledge.number, system.knowledge.noise
+        assert system.statistics.fading
+        (correlation, b, _), G = system.statistics.fading, system.statistics.estimator
+        (K, L), pilot, noise = system.gains.shape, system.statistics.number, system.statistics.noise
         N, width = correlation.N if correlation else 1, padded.py_func(K)  # type: ignore[attr-defined]
         channel: Array = np.zeros((L, N, N, 2, width), dtype)
         estimate: Array = np.zeros((L * (noise is not None), N, N, 2, width), dtype)

@@ -11,9 +11,9 @@ import numpy as np
 
 from sere._model.beams import Beams
 from sere._monte_carlo.clustered.powers import one_and_zero
+from sere._numerics.arrays import Ragged
 from sere._numerics.blas import ADJOINT, GEMM, HERK, LOWER, PLAIN, POTRF, POTRS, fortran
 from sere._numerics.jit import dot, kernel
-from sere._numerics.ragged import Ragged
 from sere._types import Array, Indices, Vector
 
 

@@ -18,9 +18,9 @@ from sere._monte_carlo.general.simd_samples import LaneValues
 from sere._monte_carlo.plain import regularized_inverse
 from sere._monte_carlo.samples import Sampler, Samples, Sums, check_size
 from sere._numerics import blas, hermitian
+from sere._numerics.arrays import Ragged
 from sere._numerics.jit import aligned_empty
 from sere._numerics.lanes import WIDTH
-from sere._numerics.ragged import Ragged
 from sere._types import Array, Indices, Vector
 
 SUPPORT = THE_BOOKS_MODEL.also(FIXED_PHASES | OTHER_ESTIMATES | UNIT_BEAMS)
@@ -56,7 +56,7 @@ class TunedSampler(Sampler):
 
         Rounding would part those, so a solve in double precision then needs its channels so too.
         """
-        users, pilot = self.layout.users, self._system.knowledge.number
+        users, pilot = self.layout.users, self._system.statistics.number
         return len(np.unique(users.rows() * len(pilot) + pilot[users.values])) < len(users.values)
 
     def _laid_out(self) -> kernels.Layout:
@@ -85,7 +85,7 @@ class TunedSampler(Sampler):
 
     def _whitening(self) -> Array:
         """With the layout's antennas: that row of its station's lower F, for which F Z Fᴴ = I."""
-        all_of, spatial = self._system.transmitters, self._system.knowledge.spatial
+        all_of, spatial = self._system.transmitters, self._system.statistics.spatial
         if spatial:
             return hermitian.factors(all_of.Z, spatial.N)[1].reshape(-1, spatial.N)
         counts = self._antennas.counts[all_of.stations.values]
@@ -96,7 +96,7 @@ class TunedSampler(Sampler):
         watts = system.allocation if system.model.has_given_watts else system.limits.watts
         if not len(all_of.offsets):
             return False
-        amplitude = system.knowledge.amplitude[system.beams.link_stream, system.beams.link_station]
+        amplitude = system.statistics.amplitude[system.beams.link_stream, system.beams.link_station]
         strongest = np.maximum.reduceat(amplitude**2, system.beams.link_starts[:-1])[
             all_of.beams.values
         ]
@@ -187,7 +187,7 @@ class TunedSampler(Sampler):
     def __call__(self, samples: range, of_estimates: bool = False) -> Samples:
         beams, starts = self._system.beams, self.layout.link_v_starts
         (x, energy), v = self._room_for(len(samples)), np.empty(2 * self.layout.v_starts[-1])
-        covariances = self._system.knowledge.error_by_station() if of_estimates else None
+        covariances = self._system.statistics.error_by_station() if of_estimates else None
         error = np.zeros(x.view(complex).shape if covariances is not None else 0)
         for place, sample in enumerate(samples):
             self._fill(sample, x[place], v, of_estimates)

@@ -6,7 +6,7 @@ from sere._results import Sent
 from sere._types import Vector
 
 
-class Reception(NamedTuple):
+class EstimateResult(NamedTuple):
     """What the wanted users receive."""
 
     rate: Vector
@@ -19,5 +19,5 @@ class Reception(NamedTuple):
     correction: Vector | None = None
     has_exact_moments: bool = False
 
-    def with_rates_times(self, factor: float) -> "Reception":
+    def with_rates_times(self, factor: float) -> "EstimateResult":
         return self if factor == 1 else self._replace(rate=factor * self.rate)

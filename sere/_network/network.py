@@ -3,64 +3,54 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from os import PathLike
-from typing import Any, TypeAlias, TypeVar
-from weakref import WeakKeyDictionary
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sere import _checks
-from sere._errors import AccuracyWarning, FileWarning, warn
+from sere._errors import FileWarning, warn
 from sere._files.keywords import Files
 from sere._keywords import spelled_out
+from sere._network.arguments import (
+    Clustering,
+    either,
+    fitting_count,
+    given_labels,
+    is_default,
+    labels_by,
+    with_users,
+)
+from sere._network.doubts import file_doubts, note_of_gains, warned
+from sere._network.parts import nodes_of
 from sere._nodes.clustering import (
-    CLUSTERINGS,
-    SEARCH,
     Labels,
     Nodes,
     cluster,
-    clustering_name,
-    returned_labels,
 )
 from sere._nodes.deployment import (
     Deployment,
     antennas_of_channels,
     checked_antennas,
-    checked_labels,
     one_setup,
 )
-from sere._nodes.drops import drop_in_square, place
+from sere._nodes.drops import drop_in_square
 from sere._nodes.links import Correlated, Propagation, links_of
-from sere._nodes.realism import doubts_about, doubts_about_the_noise, some_gains, typical_db
 from sere._nodes.subnetworks import Subnetworks, checked_count, nearest_centroid
-from sere._own import imported
+from sere._numerics.arrays import read_only
 from sere._propagation.correlation import Correlation, LocalScattering, shape_of
 from sere._propagation.fading import Fading, Rayleigh
-from sere._propagation.gains import GainSource, ModelGains
+from sere._propagation.gains import GainSource
 from sere._propagation.geometry import Heights
-from sere._propagation.own_channels import OwnChannels, source_of
+from sere._propagation.own_channels import source_of
 from sere._propagation.rician import Rician, RicianFading
 from sere._propagation.simple import ThreeSlope
 from sere._types import Array, Indices, PathLoss, Positions, Vector
 
 USUAL_NOISE_W = 1e-12
-
-_MOST_KEPT_GAINS = 2**18
-# Beside the networks, so that neither their copies nor their pickles grow.
-_KEPT_GAINS: WeakKeyDictionary[GainSource, Vector] = WeakKeyDictionary()
-
-Clustering: TypeAlias = "str | Callable[[Network, int, int], tuple[ArrayLike, ArrayLike]]"
-_Array = TypeVar("_Array", bound=Array)
-
-
-def _read_only(array: _Array) -> _Array:
-    view = array.view()
-    view.flags.writeable = False
-    return view
 
 
 class Network:
@@ -95,12 +85,12 @@ class Network:
         if needed > self.M:
             raise ValueError(f"M={self.M}, but the labels go up to {needed - 1}; they count from 0")
         self.K, self.N = len(labels[0]), int(antennas.sum())
-        self.user_subnetwork, self.station_subnetwork = map(_read_only, labels)
-        self.antennas = _read_only(antennas)
-        self.users_m = _read_only(positions[0]) if positions else None
-        self.stations_m = _read_only(positions[1]) if positions else None
+        self.user_subnetwork, self.station_subnetwork = map(read_only, labels)
+        self.antennas = read_only(antennas)
+        self.users_m = read_only(positions[0]) if positions else None
+        self.stations_m = read_only(positions[1]) if positions else None
         self.user_heights_m, self.station_heights_m = (
-            None if one is None else _read_only(one) for one in heights or Heights()
+            None if one is None else read_only(one) for one in heights or Heights()
         )
         self.notes: tuple[str, ...] = ()
         self._gains, self._correlation, self._seed = gains, correlation, seed
@@ -147,9 +137,9 @@ class Network:
             pathloss: `LogDistance()` by default; with `beta`, the paper's `ThreeSlope()`.
             layout: "grid" spaces the stations evenly.
         """
-        K = _checks.whole("users", _either(users=users, K=K), 1, _checks.MAX_USERS)
-        M = 1 if M is None and subnetworks is None else _either(subnetworks=subnetworks, M=M)
-        _either(stations=stations, beta=beta)
+        K = _checks.whole("users", either(users=users, K=K), 1, _checks.MAX_USERS)
+        M = 1 if M is None and subnetworks is None else either(subnetworks=subnetworks, M=M)
+        either(stations=stations, beta=beta)
         if beta is None:
             stations = _checks.whole("stations", stations, 1, _checks.MAX_ANTENNAS)
             antennas = checked_antennas(antennas, stations)
@@ -167,7 +157,7 @@ class Network:
             rician,
             shadowing_station_share,
         )
-        return _warned(assemble(drop, checked_count(M), seed, model, clustering))
+        return warned(assemble(drop, checked_count(M), seed, model, clustering))
 
     @classmethod
     @_checks.names_the_right_keyword
@@ -216,7 +206,9 @@ class Network:
         stations, station_heights = _checks.positions(
             "stations_m", stations_m, _checks.MAX_ANTENNAS
         )
-        M, labels = _given(M, user_subnetwork, station_subnetwork, (len(users), len(stations)))
+        M, labels = given_labels(
+            M, user_subnetwork, station_subnetwork, (len(users), len(stations))
+        )
         nodes = Deployment(checked_antennas(antennas, len(stations)), stations, users, *labels)
         nodes = replace(nodes, user_heights_m=user_heights, station_heights_m=station_heights)
         model = Propagation(
@@ -228,7 +220,7 @@ class Network:
             rician,
             shadowing_station_share,
         )
-        return _warned(assemble(nodes, M, seed, model, clustering))
+        return warned(assemble(nodes, M, seed, model, clustering))
 
     @classmethod
     @_checks.names_the_right_keyword
@@ -345,8 +337,8 @@ class Network:
         file = correlation if isinstance(correlation, str | PathLike) else None
         fading = None if isinstance(correlation, str | PathLike) else correlation
         deployment = read_deployment(Files(users, stations, correlation=file, **files))
-        deployment = _with_users(one_setup(deployment, setup), K, seed)
-        M = _fitting_count(deployment, M, clustering)
+        deployment = with_users(one_setup(deployment, setup), K, seed)
+        M = fitting_count(deployment, M, clustering)
         model = Propagation(
             pathloss,
             shadowing_db,
@@ -356,7 +348,7 @@ class Network:
             rician,
             shadowing_station_share,
         )
-        net = _warned(assemble(deployment, M, seed, model, clustering))
+        net = warned(assemble(deployment, M, seed, model, clustering))
         net.notes += (note_of_gains(net),)
         for doubt in file_doubts(deployment, net, USUAL_NOISE_W):
             warn(doubt, FileWarning)
@@ -376,7 +368,7 @@ class Network:
         """
         M, seed = checked_count(M), _checks.seed(seed)
         nodes = nodes_of(self)
-        labels = _labels(clustering, nodes, M, seed, lambda: self)
+        labels = labels_by(clustering, nodes, M, seed, lambda: self)
         return Network(
             self._gains,
             labels,
@@ -427,71 +419,6 @@ class Network:
         return f"Network(M={self.M}, K={self.K}, N={self.N}, stations={len(self.antennas)})"
 
 
-def parts_of(net: Network) -> tuple[GainSource, Subnetworks]:
-    """What the library's methods need of a network, and users do not."""
-    return net._gains, net._subnetworks  # noqa: SLF001
-
-
-def nodes_of(net: Network) -> Nodes:
-    """What a clustering needs of a network."""
-    users, stations = net.users_m, net.stations_m
-    positions = None if users is None or stations is None else (users, stations)
-    return Nodes(net.K, len(net.antennas), parts_of(net)[0], positions)
-
-
-def kept_gains(net: Network) -> Vector:
-    """`net.gains()`, read-only. A loop over pilots or serving then makes them only once."""
-    source = parts_of(net)[0]
-    if (found := _KEPT_GAINS.get(source)) is None:
-        found = _read_only(net.gains())
-        if found.size <= _MOST_KEPT_GAINS:
-            _KEPT_GAINS[source] = found
-    return found
-
-
-def seed_of(net: Network) -> int:
-    return net._seed  # noqa: SLF001
-
-
-def realization_of(net: Network) -> int | None:
-    return net._realization  # noqa: SLF001
-
-
-def as_realization(net: Network, realization: int, seed: int) -> Network:
-    """The same network as a sweep's, whose seed then draws its random pilots and the like."""
-    twin = copy(net)
-    twin._realization, twin._seed = realization, seed  # noqa: SLF001
-    return twin
-
-
-def read_only_copy(net: Network) -> Network:
-    """For a function of the user's: whatever it does to this one leaves `net` as it is."""
-    twin = object.__new__(Network)
-    vars(twin).update(vars(net))
-    for name, value in vars(net).items():
-        if type(value) is np.ndarray:
-            vars(twin)[name] = own = value.copy()
-            own.setflags(write=False)
-    return twin
-
-
-def fading_of(net: Network) -> Fading:
-    return net._fading  # noqa: SLF001
-
-
-def with_fading(net: Network, fading: Fading) -> Network:
-    """The same nodes, gains and correlation, under another small-scale fading."""
-    twin = read_only_copy(net)
-    twin._fading = fading  # noqa: SLF001
-    return twin
-
-
-def correlation_of(net: Network) -> Correlation | None:
-    """None wherever the antennas fade independently."""
-    found = net._correlation  # noqa: SLF001
-    return found if found and found.matters else None
-
-
 def assemble(
     nodes: Deployment,
     M: int | None,
@@ -515,8 +442,8 @@ def assemble(
         return network(cluster("kmeans", unsplit, 1, seed), 1)
 
     if (labels := nodes.given_labels()) is None:
-        labels = _labels(clustering, unsplit, checked_count(M), seed, whole)
-    elif not _is_default(clustering):
+        labels = labels_by(clustering, unsplit, checked_count(M), seed, whole)
+    elif not is_default(clustering):
         raise ValueError("the subnetworks are given, so leave clustering out, or use `recluster`")
     return network(labels, M)
 
@@ -529,101 +456,9 @@ def _without_positions(
     model: Propagation,
     clustering: Clustering | None,
 ) -> Network:
-    """`labels` are as `_given` takes them."""
-    M, (stations, users) = _given(M, *labels)
+    """`labels` are as `given_labels` takes them."""
+    M, (stations, users) = given_labels(M, *labels)
     nodes = replace(nodes, station_subnetwork=stations, user_subnetwork=users)
     return assemble(
         nodes, M, seed, model, clustering or ("spectral" if users is None else "kmeans")
     )
-
-
-def range_doubts(net: Network) -> list[str]:
-    """How the network lies outside the range of its path-loss model, where that has one."""
-    gains = parts_of(net)[0]
-    return gains.range_doubts() if isinstance(gains, ModelGains) else []
-
-
-def file_doubts(files: Deployment, net: Network, noise_w: float) -> list[str]:
-    """How a network that was made of these files cannot be a real one."""
-    return doubts_about(files, parts_of(net)[0], noise_w)
-
-
-def noise_doubts(net: Network, noise_w: float) -> list[str]:
-    """How the noise does not suit the user's own files or channels."""
-    has_own_channels = isinstance(fading_of(net), OwnChannels)
-    if not (has_own_channels or net.notes):
-        return []
-    return doubts_about_the_noise(_typical_db(net), noise_w, has_own_channels)
-
-
-def note_of_gains(net: Network) -> str:
-    return f"a typical user's strongest gain is {_typical_db(net):.0f} dB"
-
-
-def _typical_db(net: Network) -> float:
-    return typical_db(some_gains(parts_of(net)[0], net.K, len(net.antennas)))
-
-
-def _either(**two_names: Any) -> Any:
-    """The value of the one that was given."""
-    given = [value for value in two_names.values() if value is not None]
-    if len(given) != 1:
-        raise ValueError(f"give {' or '.join(two_names)}" + (", not both" if given else ""))
-    return given[0]
-
-
-def _warned(net: Network) -> Network:
-    for doubt in range_doubts(net):
-        warn(doubt, AccuracyWarning)
-    return net
-
-
-def _is_default(clustering: Clustering) -> bool:
-    return not callable(clustering) and clustering_name("clustering", clustering) == "kmeans"
-
-
-def _labels(
-    clustering: Clustering, nodes: Nodes, M: int, seed: int, net: Callable[[], Network]
-) -> Labels:
-    if callable(clustering):
-        name, function = getattr(clustering, "__name__", repr(clustering)), clustering
-    elif (name := clustering_name("clustering", clustering)) in CLUSTERINGS:
-        return cluster(name, nodes, M, seed)
-    elif name == SEARCH:
-        function = imported("clustering", "sere.Search")()
-    else:
-        function = imported("clustering", name)
-    return returned_labels(name, function(read_only_copy(net()), M, seed), nodes, M)
-
-
-def _given(
-    M: int | None, users: ArrayLike | None, stations: ArrayLike | None, shape: tuple[int, ...]
-) -> tuple[int | None, tuple[Indices | None, Indices | None]]:
-    """M, and the stations' and the users' labels; none if there are M subnetworks to make."""
-    if users is None and stations is None:
-        return 1 if M is None else M, (None, None)
-    if users is None or stations is None:
-        raise ValueError("give M, or both user_subnetwork and station_subnetwork")
-    return M, checked_labels(users, stations, *shape)[::-1]
-
-
-def _with_users(files: Deployment, K: int | None, seed: int) -> Deployment:
-    if K is None and files.K is None:
-        raise ValueError("give a table of users, a gain matrix, or K for that many at random")
-    if K is None:
-        return files
-    K = _checks.whole("K", K, 1, _checks.MAX_USERS)
-    return place(files, K, _checks.seed(seed), None, 0, 0)
-
-
-def _fitting_count(files: Deployment, M: int | None, clustering: Clustering) -> int:
-    fixed, cause = files.M, f"the 'subnetwork' column names {files.M}"
-    if fixed is None and files.stations_m is None and _is_default(clustering):
-        fixed = 1
-        cause = (
-            "a gain matrix without positions or 'subnetwork' columns is one subnetwork, "
-            "unless clustering is 'spectral', 'strongest' or 'search'"
-        )
-    if fixed is not None and M is not None and checked_count(M) != fixed:
-        raise ValueError(f"M={M}, but {cause}")
-    return fixed or checked_count(1 if M is None else M)
