@@ -72,6 +72,7 @@ bench: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.general speed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.uplink
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.own_stages
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.rician speed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.solvers
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.partition cost

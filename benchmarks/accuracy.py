@@ -16,8 +16,8 @@ from benchmarks.measure import side_by_side, table
 from pipeline._report import style
 from sere._model.model import Model
 from sere._model.request import resolve
-from sere._monte_carlo.means import RunningMeans
-from sere._monte_carlo.sampling import sample
+from sere._monte_carlo.averaging import RunningMeans
+from sere._monte_carlo.clustered.sampling import sample
 from sere._network.parts import parts_of
 
 FIGURE = Path(__file__).parent.parent / "docs" / "error_vs_cost.png"

@@ -15,6 +15,7 @@ import numpy as np
 
 import sere
 from sere._internal import METHODS, Case, Model
+from sere._model.sharing import Latest
 
 ROOT = Path(__file__).parents[1]
 
@@ -40,6 +41,7 @@ def side_by_side(
     for _ in range(rounds):
         for name, call in contenders.items():
             for _ in range(repeats):
+                Latest.forget_all()  # or a repeated call would be spared its set-up
                 start = perf_counter()
                 call()
                 times[name].append(perf_counter() - start)

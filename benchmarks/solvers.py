@@ -28,7 +28,7 @@ class Problem:
             unit = control.weights
             means = np.zeros((K, K, len(unit)), complex)
             for b, i in enumerate(beams.stream):
-                copilots = beams.copilot_users[i][beams.copilot_users[i] >= 0]
+                copilots = beams.copilots[i][beams.copilots[i] >= 0]
                 means[copilots, i, b] = of.mean[b, : len(copilots)] * unit[b]
             self.own = means[range(K), range(K)].real
             means[range(K), range(K)] = 0

@@ -21,7 +21,6 @@ from sere._model.context import Context
 from sere._model.moments import Moments
 from sere._model.pilots import Pilots
 from sere._moments_and_channels import channels, moments
-from sere._monte_carlo import simulate
 from sere._network import Network
 from sere._optimization.search import gradient, optimize
 from sere._partition.search import Search
@@ -29,6 +28,7 @@ from sere._propagation.correlation import LocalScattering
 from sere._propagation.rician import Rician
 from sere._rates import rates
 from sere._results import Estimate, Gradient, MeasuredRates, Optimum, Simulation
+from sere._simulate import simulate
 
 __version__ = "0.2.0"
 

@@ -17,7 +17,7 @@ from sere._methods.method import Rating
 from sere._methods.metric import metric_of
 from sere._model.model import POWER_IN_THE_UPLINK, Model
 from sere._model.request import features_of_channel
-from sere._model.solution_cache import SolutionCache
+from sere._model.sharing import SolutionCache
 from sere._model.support import THE_PAPERS_MODEL
 from sere._network.network import assemble
 from sere._network.parts import as_realization

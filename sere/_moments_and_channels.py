@@ -3,18 +3,14 @@
 from dataclasses import replace
 from typing import Unpack
 
-import numpy as np
-
 from sere import _checks
 from sere._errors import AccuracyWarning, warn
 from sere._methods import METHODS
 from sere._model.model import Keywords, Model, takes_model
 from sere._model.moments import Moments
 from sere._model.request import resolve, under_hardening
-from sere._monte_carlo import estimates_first
 from sere._monte_carlo.own_samples import count_of_samples
-from sere._monte_carlo.plain import PlainSampler
-from sere._monte_carlo.samples import batches
+from sere._monte_carlo.samplers import sampler_for
 from sere._network import Network
 from sere._numerics.threads import single_threaded_blas
 from sere._types import Array
@@ -69,14 +65,15 @@ def channels(
 
     Both are complex (sample, user, antenna), over the noise's amplitude, with the antennas station
     by station. User k hears a direction v as `channels[s, k].conj() @ v`.
-
-    In the uncorrelated downlink, `simulate` draws the estimation errors of one pilot's users
-    independently, since no rate there depends on more. Here they have their true joint law. So
-    for such users the estimates are `simulate`'s, and the channels give its rates on average.
     """
-    # Only the pilots, the noise and the link decide the draws.
+    # Only the pilots and the noise decide the draws.
     plain = replace(
-        Model.of_call(model), precoder="mr", serving=1, allocation="equal", uplink_power_w=1
+        Model.of_call(model),
+        precoder="mr",
+        serving=1,
+        allocation="equal",
+        uplink_power_w=1,
+        normalization="mean",
     )
     request = resolve(net, plain)
     samples, seed = count_of_samples(request, samples, 1), _checks.seed(seed)
@@ -86,12 +83,4 @@ def channels(
             f"{samples:,} x {net.K:,} x {net.N:,}; draw fewer, with several seeds"
         )
     with single_threaded_blas():
-        sampler = PlainSampler(system := request.system, seed)
-        estimates, true = (np.empty((samples, net.K, net.N), complex) for _ in range(2))
-        for batch in batches(range(samples), sampler.batch):
-            known, drawn = sampler.estimates_and_channels(batch)
-            if estimates_first.applies(system):
-                drawn = estimates_first.with_their_joint_law(system, known, drawn)
-            part, exists = slice(batch.start, batch.stop), sampler.antennas.exists
-            estimates[part], true[part] = known[:, :, exists], drawn[:, :, exists]
-    return estimates, true
+        return sampler_for(request, seed).estimates_and_channels(range(samples))

@@ -14,6 +14,7 @@ import numpy as np
 
 from sere import _checks
 from sere._errors import CELL_FAULTS, OwnFunctionError
+from sere._numerics.arrays import is_finite
 from sere._types import Array
 
 _NOTE = "In your function "
@@ -189,13 +190,20 @@ class OwnFunction:
         """Call it, and return what it gives once that is `checked`."""
         return self.checked(self(*arguments), shape, kinds, axes)
 
-    def checked(self, returned: Any, shape: tuple[int | None, ...], kinds: str, axes: str) -> Array:
+    def checked(
+        self,
+        returned: Any,
+        shape: tuple[int | None, ...],
+        kinds: str,
+        axes: str,
+        copies: bool = True,
+    ) -> Array:
         """It must be a finite array of this shape and one of these kinds.
 
         An axis whose length is None may have any but 0.
         """
         try:
-            array = np.array(np.asarray(returned))
+            array = np.array(np.asarray(returned), copy=copies or None)
         except (TypeError, ValueError, RuntimeError) as error:
             raise self.refusal(f"something that is no array ({error})") from None
         lengths = zip(shape, array.shape, strict=False)
@@ -207,7 +215,7 @@ class OwnFunction:
             array = exact if (exact == array).all() else array
         if array.dtype.kind not in kinds:
             raise self.refusal(f"values of type {array.dtype}, and not {_KINDS[kinds]}")
-        if not np.isfinite(array).all():
+        if not is_finite(array):
             raise self.refusal("values that are not finite")
         return array
 

@@ -171,8 +171,7 @@ def _rate(study: Study, job: Job) -> Ratings:
         except CELL_FAULTS as error:  # then it is so for every method
             found += [Stopped(cell, *_why(error)) for cell in cells]
             continue
-        # Only the paper's settings share their draws. The others are large, so none is kept.
-        if case.request.is_the_papers and not (study.keeps_powers or store.moments):
+        if case.shares_draws and not (study.keeps_powers or store.moments):
             waiting |= dict.fromkeys(cells, case)
         else:
             found += _rate_cases(study, job, dict.fromkeys(cells, case))

@@ -32,24 +32,22 @@ def refuse_where_far_off(name: str, model: Model, channel: Features, corrects: b
         )
 
 
-def is_exact(request: RateRequest, got: EstimateResult) -> bool:
+def is_exact(request: RateRequest, estimate: EstimateResult) -> bool:
     model = request.model
-    return model.bound == "hardening" and (model.precoder == "mr" or got.has_exact_moments)
+    return model.bound == "hardening" and (model.precoder == "mr" or estimate.has_exact_moments)
 
 
-def doubt_of(request: RateRequest, got: EstimateResult, corrects: bool) -> WarningCode:
-    if is_exact(request, got) or not len(got.rate):
+def doubt_of(
+    request: RateRequest, estimate: EstimateResult, corrects: bool, has_a_range: bool
+) -> WarningCode:
+    if is_exact(request, estimate) or not len(estimate.rate):
         return WarningCode.NONE
-    is_inside = _is_large(request) and got.rate.mean() >= _LOWEST_RATE * request.prelog
-    if not corrects:
-        return (
-            WarningCode.NONE
-            if is_inside and request.is_the_papers
-            else WarningCode.LIMIT_OUT_OF_RANGE
-        )
+    is_inside = (
+        has_a_range and _is_large(request) and estimate.rate.mean() >= _LOWEST_RATE * request.prelog
+    )
     if is_inside and not _inverts_lines_of_sight(request.model, request.channel):
         return WarningCode.NONE
-    return WarningCode.CORRECTION_OUT_OF_RANGE
+    return WarningCode.CORRECTION_OUT_OF_RANGE if corrects else WarningCode.LIMIT_OUT_OF_RANGE
 
 
 def _inverts_lines_of_sight(model: Model, channel: Features) -> bool:

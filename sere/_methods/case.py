@@ -1,16 +1,17 @@
 """One model on one network, as every method gets it."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from sere._errors import CombinationError
+from sere._methods.engines import engine_of
 from sere._model.beams import check_size_by_link
 from sere._model.model import Model
 from sere._model.request import RateRequest, resolve
-from sere._model.solution_cache import SolutionCache
-from sere._monte_carlo.means import RunningMeans
+from sere._model.sharing import SolutionCache
+from sere._monte_carlo.averaging import RunningMeans
 from sere._network import Network
-from sere._numerics.threads import clock
+from sere._numerics.threads import clock_as_if_alone
 from sere._types import Vector
 
 LEAST_RTOL = 1e-6
@@ -65,17 +66,15 @@ class Case:
         if model.is_local_downlink and (wants_moments or model.has_own_rule):
             check_size_by_link(net.K, len(net.antennas))  # before the work that would lead there
         request = resolve(net, model, subnetwork)
-        if wants_moments or (solutions and not request.is_the_papers):
-            request = replace(request, solutions=solutions, wants_moments=wants_moments)
-        start = clock()
-        if not request.is_the_papers:
-            request.system  # noqa: B018
-        return cls(request, iterations, None, clock() - start, tolerance or Tolerance())
+        request.solutions, request.wants_moments = solutions, wants_moments
+        start = clock_as_if_alone()
+        engine_of(request).prepare(request)
+        return cls(request, iterations, None, clock_as_if_alone() - start, tolerance or Tolerance())
 
-    def clock(self) -> float:
-        """Processor time, as if no solution had been shared."""
-        solutions = self.request.solutions
-        return clock() + (solutions.seconds_saved if solutions else 0.0)
+    @property
+    def shares_draws(self) -> bool:
+        """Whether it is small, and gains from being rated together with others on its network."""
+        return engine_of(self.request).draw_of(self.request) is not None
 
     def resume(self, samples: int, means: Vector, stderr: Vector, sent: Vector | None) -> None:
         """Go on from earlier samples' per-user results, which are as in `RunningMeans`."""

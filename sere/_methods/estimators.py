@@ -1,6 +1,5 @@
 """The deterministic estimators as methods."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,8 +11,8 @@ from sere._estimators.clustered import corrected, original, stabilized
 from sere._estimators.general import rates
 from sere._estimators.result import EstimateResult
 from sere._methods.case import Case
+from sere._methods.engines import ClusteredSolver, Work, engine_of
 from sere._methods.method import Method, Rating
-from sere._methods.sizes import Work
 from sere._model.model import Model
 from sere._model.moments import Moments
 from sere._model.precision import SINGLE_TOLERANCE
@@ -46,8 +45,8 @@ class Estimator(Method):
     name: str
     label: str
     support: Support
-    clustered_solver: Callable[[RateRequest, int | None, int], EstimateResult]
-    """For the paper's model, without a prelog. `rates` serves any other that it supports."""
+    clustered_solver: ClusteredSolver
+    """For the paper's model. The general engine serves any other that it supports."""
     corrects: bool = False
     """Whether it has the finite-size correction."""
     relative_time: float = 1
@@ -72,33 +71,30 @@ class Estimator(Method):
         return {"bound": f"the method {self.name} has one formula for all bounds"}
 
     def solve(self, request: RateRequest, iterations: int | None, threads: int) -> EstimateResult:
-        if request.is_the_papers:
-            got = self.clustered_solver(request, iterations, threads)
-            return got.with_rates_times(request.prelog)
-        with single_threaded_blas():
-            return (rates.corrected if self.corrects else rates.limit)(request, threads)
+        how = self.clustered_solver, self.corrects, iterations, threads
+        return engine_of(request).estimate(request, *how)
 
     def rating(self, case: Case, samples: range, seed: int, threads: int) -> Rating:
         request, net = case.request, case.request.net
-        got = self.solve(request, case.iterations, threads)
-        if not got.residual <= SINGLE_TOLERANCE:
+        estimate = self.solve(request, case.iterations, threads)
+        if not estimate.residual <= SINGLE_TOLERANCE:
             doubt = WarningCode.UNCONVERGED
-        elif self.may_break_down and not (got.rate >= 0).all():
+        elif self.may_break_down and not (estimate.rate >= 0).all():
             doubt = WarningCode.BROKEN_DOWN
         else:
-            doubt = ranges.doubt_of(request, got, self.corrects)
+            doubt = self._doubt_of(request, estimate)
         recipe = partial(_correction, net, request.model, request.subnetwork, threads)
         correction = Deferred(recipe, net.K + len(net.antennas))
         result = Estimate(
             request.users,
-            *got[:4],
+            *estimate[:4],
             alpha=request.alpha,
-            iterations=got.iterations,
-            residual=got.residual,
-            _correction=correction if got.correction is None else got.correction,
-            rough_tail=not ranges.is_exact(request, got),
+            iterations=estimate.iterations,
+            residual=estimate.residual,
+            _correction=correction if estimate.correction is None else estimate.correction,
+            rough_tail=not ranges.is_exact(request, estimate),
             setting=request.setting,
-            _sent=got.sent,
+            _sent=estimate.sent,
         )
         return Rating(result, doubt)
 
@@ -106,24 +102,17 @@ class Estimator(Method):
         self, request: RateRequest, samples: int, seed: int, threads: int
     ) -> tuple[Moments, WarningCode]:
         with single_threaded_blas():
-            request, control, found = rates.controlled(request, threads, self.corrects)
-            got = rates.hardening_result(request, found, control)
-            doubt = ranges.doubt_of(request, got, self.corrects)
-            return request.system.moments(found.best, control), doubt
+            request, control, solution = rates.controlled(request, threads, self.corrects)
+            estimate = rates.hardening_result(request, solution, control)
+            doubt = self._doubt_of(request, estimate)
+            return request.system.moments(solution.best, control), doubt
+
+    def _doubt_of(self, request: RateRequest, estimate: EstimateResult) -> WarningCode:
+        has_a_range = self.corrects or engine_of(request).rates_subnetworks_apart
+        return ranges.doubt_of(request, estimate, self.corrects, has_a_range)
 
     def seconds(self, work: Work) -> float:
-        """By a model, and never by a clock, since `auto` chooses its effort by it."""
-        K, L, antennas, M = work.users, work.stations, work.antennas, work.M
-        if not work.is_general:
-            solving = work.slowdown * M * (1e-5 + 1.1e-9 * (K / M) * (L / M))
-            return self.relative_time * (2e-4 + work.seconds_of_gains() + solving)
-        transmitters, reach, users = work.typical_transmitters()
-        seconds = 3e-4 + 5e-8 * K * L + transmitters * (1e-4 + 1e-8 * reach * (K + 10 * users))
-        if not work.model.is_central_downlink:  # a beam for each link
-            seconds = seconds + 2e-8 * K * reach * K
-        if work.is_correlated:
-            seconds = seconds * (antennas / L) + 1e-7 * K * L * (antennas / L) ** 2
-        return self.relative_time * seconds
+        return self.relative_time * work.engine.seconds_of_the_limit(work)
 
 
 SERE = Estimator(name="sere", label="SERE", support=_GENERAL, clustered_solver=stabilized.estimate)
@@ -147,6 +136,7 @@ SERE_ORIGINAL = Estimator(
 
 def _correction(net: Network, model: Model, subnetwork: int | None, threads: int) -> Vector:
     request = resolve(net, model, subnetwork)
-    if (got := SERE_CORRECTED.solve(request, None, threads)).correction is not None:
-        return got.correction
-    return rates.correction_of(request, SERE.solve(request, None, threads).rate, got.rate)
+    better = SERE_CORRECTED.solve(request, None, threads)
+    if better.correction is not None:
+        return better.correction
+    return rates.correction_of(request, SERE.solve(request, None, threads).rate, better.rate)

@@ -12,6 +12,7 @@ from sere._model.model import Model
 from sere._model.moments import Moments
 from sere._model.request import RateRequest, under_hardening
 from sere._model.support import Features, Support
+from sere._numerics.threads import clock_as_if_alone
 from sere._results import Rates, sent_of
 
 
@@ -75,25 +76,27 @@ class Method(ABC):
         self, cases: Sequence[Case], samples: range, seed: int
     ) -> list[Rating | BaseException]:
         """The cases of one network, each of which fails alone."""
-        found: list[Rating | BaseException] = []
+        ratings: list[Rating | BaseException] = []
         for case in cases:
             try:
-                start, got = case.clock(), self._checked_rating(case, samples, seed)
-                timed = got._replace(seconds=case.clock() - start)
-                found.append(self._completed(case, timed, samples, seed))
+                start, rating = clock_as_if_alone(), self._checked_rating(case, samples, seed)
+                timed = rating._replace(seconds=clock_as_if_alone() - start)
+                ratings.append(self._completed(case, timed, samples, seed))
             except CELL_FAULTS as error:
-                found.append(error)
-        return found
+                ratings.append(error)
+        return ratings
 
     def _checked_rating(self, case: Case, samples: range, seed: int) -> Rating:
         self.require_support(case.request.model, case.request.channel, case.iterations)
         return self.rating(case, samples, seed, threads=1)
 
-    def _completed(self, case: Case, got: Rating, samples: range, seed: int) -> Rating:
-        request, doubt, moments = case.request, got.doubt, got.moments
+    def _completed(self, case: Case, rating: Rating, samples: range, seed: int) -> Rating:
+        request, doubt, moments = case.request, rating.doubt, rating.moments
         is_checked = request.model.may_pass_limits and doubt not in TOLERANCE_UNMET
-        if is_checked and request.over_limits(sent_of(got.result)):
+        if is_checked and request.over_limits(sent_of(rating.result)):
             doubt = WarningCode.OVER_A_LIMIT
         if request.wants_moments and moments is None:
             moments = self.moments(under_hardening(request), samples.stop, seed, 1)[0]
-        return got._replace(doubt=doubt, moments=moments, seconds=got.seconds + case.shared_seconds)
+        return rating._replace(
+            doubt=doubt, moments=moments, seconds=rating.seconds + case.shared_seconds
+        )

@@ -1,8 +1,9 @@
 """Beams, and how their moments add up to a stream's.
 
-A *beam* is one user's direction at one transmitter. Under central processing a user's stream is
-one beam, and under local processing a weighted sum of one for each of its stations. With x_kb user
-k's channel times beam b, the downlink's user k hears x_kb, and the uplink's beam b hears x_kb of k.
+A *beam* is one stream's direction at one transmitter. Under central processing a stream is one
+beam, and under local processing a weighted sum of one for each of its stations. With x_kb stream
+k's channel times beam b, the downlink's receiver k hears x_kb, and the uplink's beam b hears x_kb
+of k.
 """
 
 from typing import NamedTuple
@@ -18,20 +19,20 @@ MAX_BY_LINK = 2**26
 
 
 class Beams(NamedTuple):
-    """Beams go by user, and so do *links*, the pairs of a user and a station that serves it."""
+    """Beams go by stream, and so do *links*, the pairs of a stream and a station that serves it."""
 
     stream: Indices
-    """Each beam's user."""
+    """Each beam's stream."""
     starts: Indices
-    """Where each user's beams begin, and where the last ends."""
+    """Where each stream's beams begin, and where the last ends."""
     link_starts: Indices
     """Likewise each beam's links."""
     link_stream: Indices
     link_station: Indices
-    copilot_users: Indices
-    """(user, place): itself, then the other users of its pilot, then -1.
+    copilots: Indices
+    """(stream, place): itself, then the other streams of its pilot, then -1.
 
-    They are those at whom its beams have a mean. So under fixed phases all users are listed.
+    They are those at whom its beams have a mean. So under fixed phases all are listed.
     """
     stations: int
 
@@ -43,12 +44,15 @@ class Beams(NamedTuple):
             stream = np.flatnonzero(links.any(axis=1))
             link_starts = np.append(link_stream.searchsorted(stream), len(link_stream))
         starts = stream.searchsorted(np.arange(len(links) + 1))
-        copilot_users = copilot_users_of(pilot, int(np.bincount(pilot).max()))
-        return cls(
-            stream, starts, link_starts, link_stream, link_station, copilot_users, links.shape[1]
-        )
+        copilots = copilots_of(pilot, int(np.bincount(pilot).max()))
+        return cls(stream, starts, link_starts, link_stream, link_station, copilots, links.shape[1])
 
-    def of_user(self, k: int) -> slice:
+    @property
+    def has_one_each(self) -> bool:
+        """Whether no stream has several beams."""
+        return bool(np.diff(self.starts).max() <= 1)
+
+    def of_stream(self, k: int) -> slice:
         return slice(self.starts.item(k), self.starts.item(k + 1))
 
     def per_beam(self, per_link: Vector) -> Vector:
@@ -66,50 +70,52 @@ class Beams(NamedTuple):
 
 
 @kernel
-def copilot_users_of(pilot: Indices, most: int) -> Indices:
-    copilot_users = np.full((len(pilot), most), -1)
+def copilots_of(pilot: Indices, most: int) -> Indices:
+    copilots = np.full((len(pilot), most), -1)
     for k in range(len(pilot)):
-        copilot_users[k, 0], place = k, 1
+        copilots[k, 0], place = k, 1
         for i in range(len(pilot)):
             if i != k and pilot[i] == pilot[k]:
-                copilot_users[k, place] = i
+                copilots[k, place] = i
                 place += 1
-    return copilot_users
+    return copilots
 
 
 class BeamMoments(NamedTuple):
     """Of beams at independent stations, before any weight or power. The noise power is 1."""
 
     mean: Array
-    """(beam, place in its user's `copilot_users`): E x_kb. For other users it is 0."""
+    """(beam, place in its stream's `copilots`): E x_kb. For other streams it is 0."""
     variance: Vector
-    """(beam, user): Var x_kb."""
+    """(beam, stream): Var x_kb."""
     energy: Vector
-    """Per link, E‖v_b‖² on that station."""
+    """(link,): E‖v_b‖² on that station, times `SystemModel.link_noise`."""
 
     @classmethod
     def zeros(cls, beams: Beams) -> "BeamMoments":
-        count, (K, most) = len(beams.stream), beams.copilot_users.shape
+        count, (K, most) = len(beams.stream), beams.copilots.shape
         links = len(beams.link_station)
         return cls(np.zeros((count, most), complex), np.zeros((count, K)), np.zeros(links))
 
 
 class JointMoments(NamedTuple):
-    """Likewise of beams that may depend on each other, and have a mean at every user."""
+    """Likewise of beams that may depend on each other, and have a mean at every stream."""
 
     mean: Array
-    """(beam, user): E x_kb."""
+    """(beam, stream): E x_kb."""
     energy: Vector
     second: list[Array]
-    """For each stream, E x_kb conj(x_kb') over its beams, as far as its weights need that.
+    """For each stream, E x_kb conj(x_kb') by (class of the streams k, beam, beam).
 
-    LSFD needs their sum over the users that it allows for. The local downlink's optimisers need
-    their real parts *by user*, as (user, beam, beam). Fixed weights need none.
+    The local downlink's optimisers need the real parts, with each k as a class of its own. LSFD
+    needs only sums over the k. Fixed weights need none.
     """
+    counted: int
+    """How many of the first classes LSFD allows for."""
 
     def interference(self, beams: Beams, i: int) -> Vector:
-        """Stream i's by user, without its own user's signal."""
-        signal, found = self.mean[beams.of_user(i), i], self.second[i].copy()
+        """Stream i's by receiver, without the signal at its own."""
+        signal, found = self.mean[beams.of_stream(i), i], self.second[i].copy()
         found[i] -= np.outer(signal, signal.conj()).real
         return found
 
@@ -139,20 +145,23 @@ def by_link(beams: Beams, of: BeamMoments | JointMoments) -> tuple[Array, Vector
 
     Dependent beams also have a covariance, with a further axis of stations.
     """
-    K, L, unit = len(beams.copilot_users), beams.stations, ratio(1, of.energy)[:, None]
+    K, L, unit = len(beams.copilots), beams.stations, ratio(1, of.energy)[:, None]
     check_size_by_link(K, L, are_dependent=isinstance(of, JointMoments))
     mean = np.zeros((K, K, L), complex)
     if isinstance(of, JointMoments):
         mean[:, beams.stream, beams.link_station] = (of.mean * np.sqrt(unit)).T
         covariance = np.zeros((K, K, L, L))
         for i, second in enumerate(of.second):
-            stations, root = beams.link_station[beams.of_user(i)], np.sqrt(unit[beams.of_user(i)])
+            stations, root = (
+                beams.link_station[beams.of_stream(i)],
+                np.sqrt(unit[beams.of_stream(i)]),
+            )
             covariance[:, i, stations[:, None], stations] = root * second * root.T
             covariance[:, i] -= (mean[:, i, :, None] * mean[:, i, None].conj()).real
         return mean, np.einsum("kill->kil", covariance).clip(0), covariance
     variance = np.zeros((K, K, L))
     variance[:, beams.stream, beams.link_station] = (of.variance * unit).T
-    copilots = beams.copilot_users[beams.stream]
+    copilots = beams.copilots[beams.stream]
     beam, place = (copilots >= 0).nonzero()
     scaled = (of.mean * np.sqrt(unit))[beam, place]
     mean[copilots[beam, place], beams.stream[beam], beams.link_station[beam]] = scaled
@@ -162,7 +171,7 @@ def by_link(beams: Beams, of: BeamMoments | JointMoments) -> tuple[Array, Vector
 def combined(beams: Beams, of: BeamMoments | JointMoments, weights: Array) -> StreamMoments:
     """Independent beams' means add coherently, and their variances do not.
 
-    `JointMoments` must be by user, and their weights real.
+    `JointMoments` must have a class for each stream, and their weights real.
     """
     if isinstance(of, BeamMoments):
         own, by_stream, energy = _combined(beams, of, weights.astype(complex))
@@ -170,15 +179,15 @@ def combined(beams: Beams, of: BeamMoments | JointMoments, weights: Array) -> St
     K = len(of.second)
     own, cross = np.zeros(K), np.zeros((K, K))
     for i in range(K):
-        a = weights[beams.of_user(i)]
-        own[i] = abs(a @ of.mean[beams.of_user(i), i]) ** 2
+        a = weights[beams.of_stream(i)]
+        own[i] = abs(a @ of.mean[beams.of_stream(i), i]) ** 2
         cross[:, i] = np.maximum(of.interference(beams, i) @ a @ a, 0)
     return StreamMoments(own, cross, beams.energy_by_station(of.energy, weights))
 
 
 @kernel
 def _combined(beams: Beams, of: BeamMoments, weights: Array) -> tuple[Vector, Vector, Vector]:
-    K, most = beams.copilot_users.shape
+    K, most = beams.copilots.shape
     own, by_stream, energy = np.zeros(K), np.zeros((K, K)), np.zeros((K, beams.stations))
     for i in range(K):
         row = by_stream[i]
@@ -194,6 +203,6 @@ def _combined(beams: Beams, of: BeamMoments, weights: Array) -> tuple[Vector, Ve
                 mean += weights[b] * of.mean[b, place]
             if place == 0:
                 own[i] = mean.real**2 + mean.imag**2
-            elif beams.copilot_users[i, place] >= 0:
-                row[beams.copilot_users[i, place]] += mean.real**2 + mean.imag**2
+            elif beams.copilots[i, place] >= 0:
+                row[beams.copilots[i, place]] += mean.real**2 + mean.imag**2
     return own, by_stream, energy

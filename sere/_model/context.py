@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sere._model.knowledge import estimate_gains
+from sere._model import radios
+from sere._model.channel_statistics import ChannelLaw, ChannelStatistics, Training, estimate_gains
 from sere._model.model import Model
 from sere._network import Network
 from sere._network.parts import realization_of, seed_of
@@ -66,7 +67,13 @@ class Context:
     def _estimate_gain(self) -> Vector | None:
         if self._pilot is None:
             return None
-        return estimate_gains(self._net, self._model.pilots, self._pilot, self.noise_w)
+        net, pilots = self._net, self._model.pilots
+        if pilots is None:
+            return net.gains()
+        law = ChannelLaw.of(net, net.gains() / self.noise_w, pilots)
+        training = Training.of(pilots, radios.station_noise(net, self._model).pilots)
+        statistics = ChannelStatistics.of(law, self._pilot, training, np.ones(net.K))
+        return self.noise_w * estimate_gains(statistics)
 
     @property
     def model(self) -> dict[str, Any]:

@@ -19,21 +19,21 @@ RULES = ("optimal", "partial", "none")
 
 def weights(beams: Beams, of: BeamMoments | JointMoments, counted: Vector) -> Array:
     """What multiplies each beam's x: the conjugate of a. `counted` is 1 for each user's S."""
-    K, most = beams.copilot_users.shape
+    K, most = beams.copilots.shape
     if isinstance(of, BeamMoments) and (most < K or np.diff(beams.starts).max() >= K):
         return _of_independent_stations(beams, of, counted)
     found = np.zeros(len(beams.stream), complex)
     for k in range(K):
-        own = beams.of_user(k)
+        own = beams.of_stream(k)
         floor = of.energy[own]
         if isinstance(of, BeamMoments):  # with means at all users, solving among beams is quicker
             means, floor = of.mean[own], floor + of.variance[own] @ counted[k]
             second, signal = (
-                (means * counted[k, beams.copilot_users[k]]) @ means.conj().T,
+                (means * counted[k, beams.copilots[k]]) @ means.conj().T,
                 means[:, 0],
             )
         else:
-            second, signal = of.second[k], of.mean[own, k]
+            second, signal = of.second[k][: of.counted].sum(axis=0), of.mean[own, k]
         floor = np.where(floor > 0, floor, 1)  # a beam of 0 gets the weight 0
         found[own] = np.linalg.solve(second + np.diag(floor), signal).conj()
     return found
@@ -42,7 +42,7 @@ def weights(beams: Beams, of: BeamMoments | JointMoments, counted: Vector) -> Ar
 @kernel
 def _of_independent_stations(beams: Beams, of: BeamMoments, counted: Vector) -> Array:
     """B is diagonal but for k's co-pilot users, so solve among those."""
-    K, most = beams.copilot_users.shape
+    K, most = beams.copilots.shape
     out = np.zeros(len(beams.stream), np.complex128)
     coupling = np.empty((most, most), np.complex128)
     inverse, places = np.zeros(len(out)), np.empty(most, np.int64)
@@ -55,7 +55,7 @@ def _of_independent_stations(beams: Beams, of: BeamMoments, counted: Vector) -> 
             inverse[b] = 1 / floor if floor > 1e-290 else 0.0
         for place in range(most - 1, -1, -1):  # k comes last
             if place == 0 or (
-                beams.copilot_users[k, place] >= 0 and counted[k, beams.copilot_users[k, place]]
+                beams.copilots[k, place] >= 0 and counted[k, beams.copilots[k, place]]
             ):
                 places[n] = place
                 n += 1

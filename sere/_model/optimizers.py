@@ -86,7 +86,7 @@ class Sinrs(NamedTuple):
     """As functions of the beams' amplitudes. The arrays are as in `Beams` and `BeamMoments`."""
 
     stream: Indices
-    copilot_users: Indices
+    copilots: Indices
     mean: Array
     variance: Vector
     noise: Vector
@@ -124,7 +124,9 @@ class JointSinrs:
     def __init__(self, beams: Beams, of: JointMoments) -> None:
         self.stream, self.noise = beams.stream, np.ones(len(of.second))
         self._mean = of.mean[np.arange(len(beams.stream)), beams.stream]
-        self._forms = [(beams.of_user(i), of.interference(beams, i)) for i in range(len(of.second))]
+        self._forms = [
+            (beams.of_stream(i), of.interference(beams, i)) for i in range(len(of.second))
+        ]
         self._variance = np.hstack([np.einsum("kbb->kb", form) for _, form in self._forms]).clip(0)
 
     def received(self, amplitude: Vector) -> tuple[Vector, Vector, Any]:
@@ -147,7 +149,7 @@ def _at(sinrs: Sinrs | JointSinrs, amplitude: Vector) -> Vector:
 @kernel
 def _received(of: Sinrs, amplitude: Vector) -> tuple[Vector, Vector, Vector]:
     """The third has each stream's mean at the users of its pilot, in real and imaginary parts."""
-    (K, most), floor = of.copilot_users.shape, of.noise.copy()
+    (K, most), floor = of.copilots.shape, of.noise.copy()
     sums, signal, parts = np.zeros((K, 2 * most)), np.empty(K), of.mean.view(np.float64)
     _add_powers(of.variance, amplitude, floor)
     for b in range(len(amplitude)):
@@ -158,7 +160,7 @@ def _received(of: Sinrs, amplitude: Vector) -> tuple[Vector, Vector, Vector]:
         signal[i] = sums[i, 0] ** 2 + sums[i, 1] ** 2
         for place in range(1, most):
             power = sums[i, 2 * place] ** 2 + sums[i, 2 * place + 1] ** 2
-            floor[of.copilot_users[i, place]] += power
+            floor[of.copilots[i, place]] += power
     return signal, floor, sums
 
 
@@ -169,7 +171,7 @@ def _slopes(
     prices, pulls, parts = np.empty(sums.shape), np.empty(sums.shape), of.mean.view(np.float64)
     for i in range(len(sums)):
         for c in range(sums.shape[1]):
-            prices[i, c] = by_signal[i] if c < 2 else by_floor[of.copilot_users[i, c // 2]]
+            prices[i, c] = by_signal[i] if c < 2 else by_floor[of.copilots[i, c // 2]]
             pulls[i, c] = sums[i, c] * (prices[i, c] if c < 2 else -prices[i, c])
     slope, curvature = np.empty(len(amplitude)), np.empty(len(amplitude))
     for b, cost in enumerate(_row_sums(of.variance, by_floor)):

@@ -180,7 +180,7 @@ def local_weights(
     sinrs = (
         JointSinrs(beams, of)
         if isinstance(of, JointMoments)
-        else Sinrs(beams.stream, beams.copilot_users, *of[:2], np.ones(len(beams.copilot_users)))
+        else Sinrs(beams.stream, beams.copilots, *of[:2], np.ones(len(beams.copilots)))
     )
     starts = [local_weights(one, limits, beams, of) for one in FIXED_RULES]
     if rule == "sum_rate":

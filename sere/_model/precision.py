@@ -7,6 +7,8 @@ import numpy as np
 
 from sere._model.model import Model
 from sere._network import Network
+from sere._network.parts import fading_of
+from sere._own import OwnFunction
 
 SINGLE_TOLERANCE, _CLOSER_TOLERANCE, FINE_TOLERANCE = 3e-5, 1e-5, 2e-6
 _CROWDED_GENERAL_TOLERANCE, _DOUBLE_GENERAL_TOLERANCE = 2e-7, 1e-11
@@ -32,6 +34,10 @@ def general_tolerance(net: Network, model: Model, papers: float) -> float:
 
 
 def general_dtype(net: Network, model: Model) -> type[np.floating]:
-    """Of the general model's samples. Optimised powers magnify rounding."""
+    """Of the general model's samples. Optimised powers magnify rounding.
+
+    So may the user's precoder, and the rate of a channel that never changes is given as exact.
+    """
     is_delicate = model.optimizes or net.N < _LEAST_SINGLE_BETA * net.K
+    is_delicate |= isinstance(model.precoder, OwnFunction) or fading_of(net).is_constant
     return np.float64 if is_delicate or model.precision == "double" else np.float32

@@ -8,7 +8,7 @@ import numpy as np
 
 from sere._errors import InfeasibleError
 from sere._model.beams import Beams
-from sere._model.knowledge import ChannelStatistics
+from sere._model.channel_statistics import ChannelStatistics
 from sere._numerics.arrays import Ragged
 from sere._numerics.hermitian import packed_identity
 from sere._numerics.jit import kernel
@@ -40,8 +40,8 @@ class Transmitter(NamedTuple):
     beams: Indices
     streams: Indices
     stations: Indices
-    users: Indices
-    """Those that it suppresses, ordered by pilot; none under MR."""
+    suppressed: Indices
+    """The streams U, ordered by pilot; none under MR."""
     Z: Vector
     """(station, component): a packed matrix under correlation, and otherwise one number."""
     offset: float
@@ -55,7 +55,7 @@ class Transmitters:
     beams: Ragged
     streams: Indices
     stations: Ragged
-    users: Ragged
+    suppressed: Ragged
     Z: Vector
     offsets: Vector
 
@@ -66,7 +66,7 @@ class Transmitters:
                 self.beams.values[own],
                 self.streams[own],
                 self.stations.values[stations],
-                self.users.row(t),
+                self.suppressed.row(t),
                 self.Z[stations],
                 offset,
             )
@@ -78,10 +78,11 @@ def transmitters_of(
     beams: Beams,
     active_links: Array,
     regularizer: Vector,
+    noise: Vector,
 ) -> Transmitters:
-    """`active_links` marks the (user, station) links that count as served for U.
+    """`active_links` marks the (stream, station) links that count as served for U.
 
-    `regularizer` is each user's, over the noise.
+    Z has the stream's `regularizer` times the station's `noise`, both over the thermal noise.
     """
     regularizer = regularizer[beams.stream] * precoder.regularized
     group, firsts = _sharing_a_solve(beams, regularizer)
@@ -100,7 +101,7 @@ def transmitters_of(
     users = Ragged.of(rows, order[places], count)
 
     identity = packed_identity(statistics.spatial.N if statistics.spatial else 1)
-    Z = np.repeat(regularizer[firsts], sizes)[:, None] * identity
+    Z = (np.repeat(regularizer[firsts], sizes) * noise[stations.values])[:, None] * identity
     if precoder.counts_errors and (error := statistics.error_by_station()) is not None:
         _add_errors(stations, users, error, Z)
     # Z is 0 at a station that receives nothing. If it is 0 at all of them, this is zero-forcing.
@@ -148,11 +149,24 @@ def _add_errors(stations: Ragged, users: Ragged, error: Vector, Z: Vector) -> No
 def require_full_rank(
     transmitters: Transmitters, statistics: ChannelStatistics, antennas: Vector, is_local: bool
 ) -> None:
-    for one in transmitters if not transmitters.offsets.all() else ():
-        if not one.offset and (cause := _rank_fault(one, statistics, antennas[one.stations])):
-            where = f" at station {one.stations[0]}, under processing='local'" if is_local else ""
-            heard = statistics.amplitude[np.ix_(one.users, one.stations)].any(axis=1)
-            user = one.streams[0] if heard.all() else one.users[heard.argmin()]
+    if transmitters.offsets.all():
+        return
+    for transmitter in transmitters:
+        cause = (
+            None
+            if transmitter.offset
+            else _rank_fault(transmitter, statistics, antennas[transmitter.stations])
+        )
+        if cause:
+            where = (
+                f" at station {transmitter.stations[0]}, under processing='local'"
+                if is_local
+                else ""
+            )
+            heard = statistics.amplitude[np.ix_(transmitter.suppressed, transmitter.stations)].any(
+                axis=1
+            )
+            user = transmitter.streams[0] if heard.all() else transmitter.suppressed[heard.argmin()]
             cause = cause if heard.all() else "it has no path to the stations that must null it"
             raise InfeasibleError(
                 f"zero-forcing is impossible for user {user}{where}: {cause}; use "
@@ -160,8 +174,10 @@ def require_full_rank(
             )
 
 
-def _rank_fault(one: Transmitter, statistics: ChannelStatistics, antennas: Vector) -> str | None:
-    users, stations = one.users, one.stations
+def _rank_fault(
+    transmitter: Transmitter, statistics: ChannelStatistics, antennas: Vector
+) -> str | None:
+    users, stations = transmitter.suppressed, transmitter.stations
     if len(users) >= antennas.sum():
         return (
             f"its stations have {antennas.sum():.0f} antennas for {len(users)} users, and need "
@@ -172,9 +188,9 @@ def _rank_fault(one: Transmitter, statistics: ChannelStatistics, antennas: Vecto
         return "zero gains leave some users without an antenna of their own"
     if statistics.spatial:  # one draw has the rank that nearly all have
         A = statistics.spatial.amplitude[np.ix_(stations, users)]
-        shape = (len(stations), statistics.number.max() + 1, A.shape[-1], 2)
+        shape = (len(stations), statistics.pilot.max() + 1, A.shape[-1], 2)
         w = np.random.default_rng(0).standard_normal(shape).view(complex)
-        drawn = (A @ w[:, statistics.number[users]])[..., 0]
+        drawn = (A @ w[:, statistics.pilot[users]])[..., 0]
         if statistics.spatial.mean is not None:
             phases = np.exp(2j * np.pi * np.random.default_rng(1).random((*A.shape[:2], 1)))
             drawn += phases * statistics.spatial.mean[np.ix_(stations, users)]
@@ -186,12 +202,13 @@ def _rank_fault(one: Transmitter, statistics: ChannelStatistics, antennas: Vecto
     return None
 
 
-def require_independent(estimates: Array, one: Transmitter) -> None:
+def require_independent(estimates: Array, transmitter: Transmitter) -> None:
     """In each sample, for a fading whose statistics do not settle that, as own channels'."""
     if not _are_independent(estimates):
         raise InfeasibleError(
-            f"zero-forcing is impossible for user {one.streams[0]}: in some sample, a channel at "
-            "its stations is 0, or a mix of the others; use precoder='rzf' or 'p_mmse', not 'zf'"
+            f"zero-forcing is impossible for user {transmitter.streams[0]}: in some sample, a "
+            "channel at its stations is 0, or a mix of the others; use precoder='rzf' or "
+            "'p_mmse', not 'zf'"
         )
 
 

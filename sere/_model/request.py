@@ -12,7 +12,7 @@ from sere._deferred import Deferred, value_of
 from sere._errors import AccuracyWarning, CombinationError, InfeasibleError, PowerLimitWarning, warn
 from sere._model.model import Model
 from sere._model.precision import papers_tolerance
-from sere._model.solution_cache import SolutionCache
+from sere._model.sharing import SolutionCache
 from sere._model.support import THE_PAPERS_MODEL, Features, features_of_channel
 from sere._model.system import SystemModel, Turn, system_of
 from sere._network import Network
@@ -112,16 +112,25 @@ class RateRequest:
             regularizer[:] = self.noise_w
         return system_of(self.net, model, regularizer, self.turn)
 
-    def sent(
-        self, watts: tuple[Vector, Vector] | Deferred, load_stderr: Vector | float = 0
-    ) -> Sent:
+    def with_local_beams(self) -> "RateRequest":
+        """For a model whose rates are the same either way."""
+        twin = replace(self)
+        vars(twin)["system"] = replace(self.system, has_local_beams=True)
+        return twin
+
+    def of_users(self, by_stream: Vector) -> Vector:
+        """From (..., stream) of `system` to the sums of the wanted users."""
+        return self.system.streams.sums(by_stream).take(self.users, axis=-1)
+
+    def sent(self, watts: tuple[Vector, Vector], load_stderr: Vector | float = 0) -> Sent:
         """From the wanted users' watts, and all stations'."""
-        users, net = self.users, self.net
-        if self.is_the_papers:
-            labels = net.user_subnetwork[users], net.station_subnetwork
-            return Sent(watts, users, labels, load_stderr)
         system = self.system
-        return Sent(watts, system.statistics.pilot[users], system.serving[users], load_stderr)
+        return Sent(watts, system.pilot[self.users], system.serving[self.users], load_stderr)
+
+    def sent_by_subnetworks(self, watts: tuple[Vector, Vector] | Deferred) -> Sent:
+        """Likewise in the paper's model, which needs no `system`."""
+        labels = self.net.user_subnetwork[self.users], self.net.station_subnetwork
+        return Sent(watts, self.users, labels, 0)
 
     def warn_of_inputs(self) -> None:
         """From a public function."""

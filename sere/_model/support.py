@@ -103,7 +103,12 @@ THE_BOOKS_MODEL = THE_PAPERS_MODEL.also(
 """Rayleigh fading with MMSE estimates, and the built-in precoders."""
 
 RANDOM_PHASES: dict[str, Any] = {"fading": ["Rician"]}
-FIXED_PHASES: dict[str, Any] = RANDOM_PHASES | {"rician_phase": ["fixed"]}
 OTHER_ESTIMATES: dict[str, Any] = {"pilots.estimator": ["lmmse", "ls"]}
-OWN_PRECODERS: dict[str, Any] = {"precoder": [FUNCTION], "normalization": ["none"]}
-UNIT_BEAMS: dict[str, Any] = {"normalization": ["sample"]}
+TUNED_STAGES: dict[str, Any] = {
+    "fading": ANY,
+    "rician_phase": ["fixed"],
+    "pilots.estimator": ANY,
+    "precoder": [FUNCTION],
+    "normalization": ["sample", "none"],
+}
+"""What the tuned simulator takes besides, since each stage can be given as an array."""

@@ -8,15 +8,10 @@ import numpy as np
 
 from sere import _checks
 from sere._errors import SizeError
-from sere._model import lsfd, pilots, power, precoders, serving
+from sere._model import lsfd, pilots, power, precoders, radios, serving
 from sere._model.beams import BeamMoments, Beams, JointMoments, StreamMoments, by_link, combined
+from sere._model.channel_statistics import ChannelLaw, ChannelStatistics, Training
 from sere._model.context import Context
-from sere._model.knowledge import (
-    ChannelStatistics,
-    SecondOrder,
-    channel_statistics_of,
-    correlation_in_use,
-)
 from sere._model.model import Model
 from sere._model.moments import Moments
 from sere._model.power import PowerLimits
@@ -25,8 +20,6 @@ from sere._network import Network
 from sere._network.parts import fading_of, kept_gains, read_only_copy, seed_of
 from sere._numerics.arrays import ratio
 from sere._own import OwnFunction, generator
-from sere._propagation.correlation import Correlation
-from sere._propagation.fading import Antennas
 from sere._types import Array, Indices, Vector
 
 MAX_ENTRIES = 2**27
@@ -35,7 +28,7 @@ _NO_ROOM = 1e30  # the share that a watt takes of a limit of 0
 
 
 class Received(NamedTuple):
-    """Per user or station of the whole network; powers are in watts."""
+    """Per stream or station of the whole network; powers are in watts."""
 
     rate: Vector
     signal_w: Vector
@@ -53,7 +46,7 @@ class PowerControl(NamedTuple):
     moments: StreamMoments
     """Of the streams that those weights make."""
     scales: Vector
-    """Per user: what multiplies its stream's |v|², or in the uplink its `SystemModel.watts`."""
+    """Per stream: what multiplies its |v|², or in the uplink its `SystemModel.watts`."""
 
 
 class Turn(NamedTuple):
@@ -69,39 +62,69 @@ class Turn(NamedTuple):
 class SystemModel:
     net: Network
     model: Model
-    noise_w: float
-    gains: Vector
-    """(user, station), over the noise power."""
-    antennas: Vector
-    watts: Vector
-    """Per user: the uplink's power, which its channels include. In the downlink it is 1."""
-    correlation: Correlation | None
-    """None if every antenna is a block of its own; see `fading`."""
-    statistics: ChannelStatistics
+    streams: radios.Streams
+    noise: radios.StationNoise
+    pilot: Indices
+    """(user,), as assigned."""
     serving: Array
+    """(user, station)."""
+    statistics: ChannelStatistics
     regularizer: Vector
-    """Per user, over the noise power."""
+    """(stream,), over the noise power."""
     links: Array
-    """(user, station): the served links on which something is sent or received."""
+    """(stream, station): the served links on which something is sent or received."""
     allocation: Any
     limits: PowerLimits
     has_local_beams: bool
     """Whether each transmitter is one station."""
 
+    @property
+    def gains(self) -> Vector:
+        """(stream, station), over the noise power."""
+        return self.statistics.law.gains
+
+    @property
+    def watts(self) -> Vector:
+        """(stream,): the uplink's power, which its channels include. In the downlink it is 1."""
+        return self.statistics.watts
+
+    @cached_property
+    def antennas(self) -> Vector:
+        """(station,): their counts, as weights."""
+        return self.net.antennas.astype(np.float64)
+
+    @cached_property
+    def subnetwork(self) -> Indices:
+        """(stream,)."""
+        return self.streams.rows(self.net.user_subnetwork)
+
     @cached_property
     def beams(self) -> Beams:
         """Made on first use, as are the transmitters, since MR's closed form needs neither."""
         if self.has_local_beams:
-            check_beams(int(self.links.sum()), self.net.K)
-        has_means = fading_of(self.net).has_fixed_phases
-        with_means = np.zeros(self.net.K, int) if has_means else self.statistics.number
-        return Beams.of(self.links, with_means, self.has_local_beams)
+            check_beams(int(self.links.sum()), self.streams.size)
+        pilot = self.statistics.pilot
+        if fading_of(self.net).has_fixed_phases:  # every beam then has a mean at every stream
+            pilot = np.zeros_like(pilot)
+        return Beams.of(self.links, pilot, self.has_local_beams)
 
     @cached_property
     def transmitters(self) -> precoders.Transmitters:
-        active = self.links if self.model.is_uplink else self.serving
-        parts = self.statistics, self.beams, active, self.regularizer
+        active = self.links if self.model.is_uplink else self.limits.served
+        parts = self.statistics, self.beams, active, self.regularizer, self._heard_noise
         return precoders.transmitters_of(self.model.directions, *parts)
+
+    @property
+    def _heard_noise(self) -> Vector:
+        return self.noise.data if self.model.is_uplink else np.ones(len(self.noise.data))
+
+    @cached_property
+    def link_noise(self) -> Vector:
+        """(link,): what multiplies its ‖v‖² in every `energy`.
+
+        In the uplink that is then the noise which the beam collects.
+        """
+        return self._heard_noise[self.beams.link_station]
 
     @property
     def prelog(self) -> float:
@@ -120,24 +143,19 @@ class SystemModel:
         return self.model.features | features_of_channel(self.net)
 
     @cached_property
-    def all_antennas(self) -> Antennas:
-        return Antennas(self.net.K, self.net.antennas, self.correlation)
-
-    @cached_property
     def everyone(self) -> Indices:
-        return np.arange(self.net.K)
+        return np.arange(self.streams.size)
 
     @cached_property
     def same_subnetwork(self) -> Array:
-        labels = self.net.user_subnetwork
-        return np.asarray(labels[:, None] == labels)
+        return np.asarray(self.subnetwork[:, None] == self.subnetwork)
 
     @cached_property
     def decoded_against(self) -> Vector:
-        """(user, user): the interferers that a user's LSFD weights allow for."""
+        """(stream, stream): the interferers that a stream's LSFD weights allow for."""
         if self.model.lsfd == "partial":
             return self.limits.sharing().astype(float)
-        return np.ones((self.net.K, self.net.K))
+        return np.ones((self.streams.size, self.streams.size))
 
     def control(self, of: BeamMoments) -> PowerControl:
         weights = self.weights(of)
@@ -158,7 +176,7 @@ class SystemModel:
     def powers(self, weights: Array, moments: StreamMoments) -> PowerControl:
         """For the streams that these weights make."""
         if self.model.is_local_downlink or self.model.precoder_sets_power:
-            return PowerControl(weights, moments, np.ones(self.net.K))
+            return PowerControl(weights, moments, np.ones(self.streams.size))
         own = self.allocation if isinstance(self.allocation, OwnFunction) else None
         rule = "equal" if own else self.allocation
         if self.model.is_uplink:
@@ -176,7 +194,7 @@ class SystemModel:
 
     def context(self, key: str) -> Context:
         """For the user's function of that key, once pilots and serving are known."""
-        return Context(self.net, self.model, key, self.statistics.pilot, self.serving)
+        return Context(self.net, self.model, key, self.pilot, self.serving)
 
     @cached_property
     def _allocations_context(self) -> Context:
@@ -205,14 +223,14 @@ class SystemModel:
 
     def _moments_by_link(self, of: BeamMoments | JointMoments, weights: Array) -> Moments:
         mean, variance, covariance = by_link(self.beams, of)
-        signal, noise = np.abs(mean[self.everyone, self.everyone]) ** 2, np.ones(self.net.K)
+        signal, noise = np.abs(mean[self.everyone, self.everyone]) ** 2, np.ones(self.streams.size)
         watts = self.beams.energy_by_station(of.energy, weights)
         prelog = noise * self.prelog
-        shares = self.serving * ratio(1, self.limits.watts, _NO_ROOM)
+        shares = self.limits.served * ratio(1, self.limits.watts, _NO_ROOM)
         return Moments(signal, variance, noise, watts, prelog, shares, mean, covariance)
 
     def _moments_by_user(self, moments: StreamMoments, scales: Vector) -> Moments:
-        norm, noise = self._norms(moments), np.ones(self.net.K)
+        norm, noise = self._norms(moments), np.ones(self.streams.size)
         unit, per_limit = ratio(1, norm), ratio(1, self.limits.watts, _NO_ROOM)
         if self.model.is_uplink:
             shares = np.diag(per_limit)
@@ -225,14 +243,14 @@ class SystemModel:
         return np.asarray(np.log1p(sinr) * (self.prelog / np.log(2)))
 
     def signal_and_interference(self, moments: StreamMoments) -> tuple[Vector, Vector]:
-        """Each user's signal, and by (user, other) its interference: over its noise, at scale 1."""
+        """Each stream's signal, and its interference by other stream: over its noise, unscaled."""
         if not self.model.is_uplink:
             return moments.own, moments.cross
         unit = ratio(1, moments.energy.sum(axis=1))
         return moments.own * unit, moments.cross.T * unit[:, None]
 
     def sent(self, control: PowerControl) -> tuple[Vector, Vector]:
-        """Each user's watts, and each station's."""
+        """Each stream's watts, and each station's."""
         energy, scales = control.moments.energy, control.scales
         if self.model.is_uplink:
             return scales * self.watts, np.zeros(energy.shape[1])
@@ -250,7 +268,7 @@ class SystemModel:
         self, control: PowerControl, signal: Vector, intra: Vector, inter: Vector
     ) -> Received:
         """From those powers over the noise."""
-        watts = self.noise_w * signal, self.noise_w * intra, self.noise_w * inter
+        watts = self.model.noise * signal, self.model.noise * intra, self.model.noise * inter
         return Received(self.rate(signal / (1 + intra + inter)), *watts, *self.sent(control))
 
     def ergodic_rates(self, control: PowerControl, rate: Vector) -> Received:
@@ -272,14 +290,16 @@ def check_size(K: int, stations: int) -> None:
 
 def system_of(net: Network, model: Model, regularizer_w: Vector, turn: Turn | None) -> SystemModel:
     """`regularizer_w` is each subnetwork's N α."""
-    check_size(net.K, len(net.antennas))
-    gains, antennas = kept_gains(net) / model.noise, net.antennas.astype(np.float64)
-    pilot, served = (turn.pilot, turn.serving) if turn else pilots_and_serving(net, model, gains)
-    limits = PowerLimits(*_limits(net, model), served, gains, model.power_exponent)
-    allocation, watts = _allocation(model, served), np.ones(net.K)
-    regularizer = regularizer_w[net.user_subnetwork] / model.noise
+    streams, noise = radios.streams_of(net), radios.station_noise(net, model)
+    check_size(streams.size, len(net.antennas))
+    gains = kept_gains(net) / model.noise
+    pilot, serving = (turn.pilot, turn.serving) if turn else pilots_and_serving(net, model, gains)
+    gains, served = streams.rows(gains), streams.rows(serving)
+    limits = PowerLimits(*_limits(net, model, streams), served, gains, model.power_exponent)
+    allocation, watts = _allocation(model, serving, streams), np.ones(streams.size)
+    regularizer = streams.rows(regularizer_w[net.user_subnetwork]) / model.noise
     if model.is_uplink:  # with the powers in the channels, the combiners are the precoders
-        regularizer = np.ones(net.K)
+        regularizer = np.ones(streams.size)
         if turn:
             allocation = turn.refining or turn.watts
         watts = turn.watts if turn else power.uplink_watts(allocation, limits)
@@ -289,21 +309,20 @@ def system_of(net: Network, model: Model, regularizer_w: Vector, turn: Turn | No
         links = served & (limits.touches() & (limits.watts > 0)).any(axis=1, keepdims=True)
     else:
         links = served
-    if (has_local_beams := forms_local_beams(model, links)) and model.precoder != "mr":
-        check_beams(int(links.sum()), net.K)
-    correlation = correlation_in_use(net, model.pilots)
-    fading = SecondOrder.of(net, correlation)
-    statistics = channel_statistics_of(gains, model.pilots, pilot, fading, watts)
+    # The estimators have sharper corrections for a single station, and a small cell is one.
+    has_local_beams = model.is_local or (model.is_uplink and links.sum(axis=1).max() <= 1)
+    if has_local_beams and model.precoder != "mr":
+        check_beams(int(links.sum()), streams.size)
+    law, training = ChannelLaw.of(net, gains, model.pilots), Training.of(model.pilots, noise.pilots)
+    statistics = ChannelStatistics.of(law, streams.pilots(pilot), training, watts)
     system = SystemModel(
         net,
         model,
-        model.noise,
-        gains,
-        antennas,
-        watts,
-        correlation,
+        streams,
+        noise,
+        pilot,
+        serving,
         statistics,
-        served,
         regularizer,
         links,
         allocation,
@@ -311,7 +330,9 @@ def system_of(net: Network, model: Model, regularizer_w: Vector, turn: Turn | No
         has_local_beams,
     )
     if model.precoder != "mr":
-        precoders.require_full_rank(system.transmitters, statistics, antennas, model.is_local)
+        precoders.require_full_rank(
+            system.transmitters, statistics, system.antennas, model.is_local
+        )
     return system
 
 
@@ -319,17 +340,6 @@ def pilots_and_serving(net: Network, model: Model, gains: Vector) -> tuple[Indic
     pilot = pilots.assign(net, gains, model.pilots, Context(net, model, "pilots.assignment"))
     context = Context(net, model, "serving", pilot)
     return pilot, serving.served(model.serving, net, gains, pilot, context)
-
-
-def forms_local_beams(model: Model, links: Array) -> bool:
-    """Central MR is a plain sum of local estimates, and a small cell has only one.
-
-    As such they have sharper corrections, which MR under the hardening bound does without.
-    """
-    if model.is_local or not model.is_uplink:
-        return model.is_local
-    is_a_sum = model.precoder == "mr" and model.bound != "hardening"
-    return (is_a_sum and links.sum() * len(links) <= MAX_ENTRIES) or links.sum(axis=1).max() <= 1
 
 
 def check_beams(links: int, K: int) -> None:
@@ -340,11 +350,12 @@ def check_beams(links: int, K: int) -> None:
         )
 
 
-def _limits(net: Network, model: Model) -> tuple[Vector, Array | None]:
+def _limits(net: Network, model: Model, streams: radios.Streams) -> tuple[Vector, Array | None]:
     """`PowerLimits`'s watts and members."""
     labels = net.station_subnetwork
     if model.is_uplink:
-        return _checks.spread("uplink_power_w", model.uplink_power_w, net.K, "user"), None
+        watts = _checks.spread("uplink_power_w", model.uplink_power_w, net.K, "user")
+        return streams.shares(watts), None
     if model.station_power_w is not None:
         return _checks.spread(
             "station_power_w", model.station_power_w, len(labels), "station"
@@ -355,15 +366,15 @@ def _limits(net: Network, model: Model) -> tuple[Vector, Array | None]:
     return watts, (labels[:, None] == np.arange(net.M)).astype(np.float64)
 
 
-def _allocation(model: Model, served: Array) -> Any:
+def _allocation(model: Model, served: Array, streams: radios.Streams) -> Any:
     rule = model.power_rule
     if not model.has_given_watts:
         return rule
     if not model.is_local_downlink:
-        return _checks.spread("allocation", rule, len(served), "user")
+        return streams.shares(_checks.spread("allocation", rule, len(served), "user"))
     if rule.ndim and rule.shape != served.shape:
         raise ValueError(
             "under processing='local' the downlink's allocation must be a scalar, or watts per "
             f"(user, station) = {served.shape}, not shape {rule.shape}"
         )
-    return rule * served
+    return streams.shares(rule * served)

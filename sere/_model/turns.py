@@ -105,4 +105,4 @@ def with_watts(
 ) -> RateRequest:
     """The users send these, and the combiners are made for them."""
     system = request.system
-    return replace(request, turn=Turn(watts, system.statistics.pilot, system.serving, refining))
+    return replace(request, turn=Turn(watts, system.pilot, system.serving, refining))

@@ -4,7 +4,7 @@ Leaving out each group of samples in turn, and setting the powers anew, gives th
 the bias (the jackknife).
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import chain, islice, repeat
@@ -16,18 +16,19 @@ from sere._model.moments import Moments
 from sere._model.request import RateRequest
 from sere._model.system import PowerControl
 from sere._model.turns import with_best_combiners, with_watts
-from sere._monte_carlo import plain
-from sere._monte_carlo.fast_paths import sampler_for
-from sere._monte_carlo.general import by_station
+from sere._monte_carlo.groups import GROUPS_OF_ROUNDS, Groups, Jackknifed
+from sere._monte_carlo.moments import Averages, averages_for
 from sere._monte_carlo.own_samples import is_certain
-from sere._monte_carlo.samples import Groups, Jackknifed, Samples, batches, count_of_groups
+from sere._monte_carlo.samplers import sampler_for
+from sere._monte_carlo.sinr import sinr
 from sere._monte_carlo.tails import Tails
 from sere._numerics.arrays import ratio
 from sere._results import Simulation
 from sere._types import Array, Vector
 
-GROUPS_OF_ROUNDS = 16
-_VALUES_RATED_AT_ONCE = 2**16
+_FEWEST_GROUPS, _MOST_SUMS_HELD = 8, 2**24
+_SEARCHING_GROUPS = 12  # where each takes a search of its own
+_VALUES_RATED_AT_ONCE = 2**18
 _SAMPLES_OF_A_TURN = 512  # near the optimum, the combiners' powers need not be precise
 
 
@@ -43,13 +44,16 @@ class _Begun(NamedTuple):
 
     request: RateRequest
     groups: Groups
-    scaling_and_power: Callable[[Tails], Iterable[PowerControl]]
+    averages: Averages
 
     def up_to(self, samples: int) -> tuple[PowerControl, _Run]:
         self.groups.extend(samples)
         tails = Tails(self.request.system, samples)
-        controls = iter(self.scaling_and_power(tails))
-        return next(controls), _Run(self.groups, tails, controls)
+        controls, model = self.averages.controls(self.groups, tails), self.request.model
+        control = next(controls)
+        if model.is_uplink and not model.takes_sample_means:  # no sample changes the control
+            controls = repeat(control, self.groups.subsets - 1)
+        return control, _Run(self.groups, tails, controls)
 
 
 class LongTerm:
@@ -64,26 +68,35 @@ class LongTerm:
     def up_to(self, samples: int) -> Jackknifed:
         return _rated(*self._controlled(samples))
 
+    def rates(self, samples: int) -> Vector:
+        """The wanted users', with no jackknife."""
+        return _rated(*self._controlled(samples, most_groups=1)).result.rate
+
     def moments(self, samples: int) -> Moments:
         request, control, run = self._controlled(samples)
         return request.system.moments(run.tails.whole, control)
 
-    def _controlled(self, samples: int) -> tuple[RateRequest, PowerControl, _Run]:
+    def _controlled(
+        self, samples: int, most_groups: int | None = None
+    ) -> tuple[RateRequest, PowerControl, _Run]:
+        most_groups = most_groups or samples
         if self._request.model.takes_turns and self._request.model.has_own_rule:
-            return self._under_an_own_rule(samples)
+            return self._under_an_own_rule(samples, most_groups)
         if self._begun is None or self._has_rough_combiners(self._begun.groups):
             control_of = partial(self._control_of_a_turn, min(samples, _SAMPLES_OF_A_TURN))
-            self._begun = self._begin(with_best_combiners(self._request, control_of), samples)
+            self._begun = self._begin(with_best_combiners(self._request, control_of), most_groups)
         return self._begun.request, *self._begun.up_to(samples)
 
-    def _under_an_own_rule(self, samples: int) -> tuple[RateRequest, PowerControl, _Run]:
+    def _under_an_own_rule(
+        self, samples: int, most_groups: int
+    ) -> tuple[RateRequest, PowerControl, _Run]:
         """The rule chooses anew for each subset, so that the errors include its watts' noise."""
         first = self._request
-        control, run = self._begin(first, samples).up_to(samples)
+        control, run = self._begin(first, most_groups).up_to(samples)
         controls = islice(chain([control], run.others), run.groups.subsets)
         watts, *of_subsets = (first.system.sent(one)[0] for one in controls)
         request = with_watts(first, watts)
-        control, run = self._begin(request, samples).up_to(samples)
+        control, run = self._begin(request, most_groups).up_to(samples)
         others = (
             other._replace(scales=other.scales * ratio(chosen, watts))
             for other, chosen in zip(run.others, chain(of_subsets, repeat(watts)), strict=False)
@@ -95,23 +108,20 @@ class LongTerm:
         return self._request.model.takes_turns and so_far.samples < _SAMPLES_OF_A_TURN
 
     def _control_of_a_turn(self, samples: int, turn: RateRequest) -> PowerControl:
-        return self._begin(turn, samples=1).up_to(samples)[0]  # in one group, so no jackknife
+        return self._begin(turn, most_groups=1).up_to(samples)[0]
 
-    def _begin(self, request: RateRequest, samples: int) -> _Begun:
-        system, model, sampler = request.system, request.model, sampler_for(request, self._seed)
-        values = system.net.K * len(system.beams.stream) + len(system.beams.link_station)
-        by_user = model.is_local_downlink and (model.optimizes or request.wants_moments)
-        if not (is_by_station := by_station.applies(system, sampler)):
-            values += system.net.K**2 + plain.count_of_second_moments(system, by_user)
-        if model.normalization == "sample":
-            sampler = plain.UnitBeams(sampler, system.beams)
-        count = count_of_groups(model, samples, values)
+    def _begin(self, request: RateRequest, most_groups: int) -> _Begun:
+        sampler = sampler_for(request, self._seed)
+        averages = averages_for(request, sampler, self._seed)
+        fitting = max(_MOST_SUMS_HELD // (averages.values + 1), _FEWEST_GROUPS)
+        count = min(most_groups, averages.most_groups, fitting)
+        if request.model.searches:
+            count = min(count, _SEARCHING_GROUPS)
         if self._goes_on:  # a power of two, so that every round gives all groups as many
             count = min(1 << (count.bit_length() - 1), GROUPS_OF_ROUNDS)
-        groups = Groups(request, sampler, count, self._threads, self._goes_on)
-        if is_by_station:
-            return _Begun(request, groups, by_station.ByStation(groups).scaling_and_power)
-        return _Begun(request, groups, partial(plain.scaling_and_power, groups, by_user=by_user))
+        return _Begun(
+            request, Groups(request, sampler, count, self._threads, self._goes_on), averages
+        )
 
 
 def simulated_moments(request: RateRequest, samples: int, seed: int, threads: int) -> Moments:
@@ -131,14 +141,14 @@ def _rated(request: RateRequest, control: PowerControl, run: _Run) -> Jackknifed
             loads.append(system.limits.per_group(system.sent(other)[1]))
         if received:
             rates.append(system.hardening_rates(other).rate)
-    sample_rate, sinr = np.broadcast_to(np.nan, samples), None
+    sample_rate, sinrs = np.broadcast_to(np.nan, samples), None
     if received is None:
-        means, sample_rate, sinr = _ergodic_rates(
+        means, sample_rate, sinrs = _ergodic_rates(
             request, groups, np.array(weights), np.array(scales)
         )
         rates, received = list(means), system.ergodic_rates(control, means[0])
 
-    rate, *replicates = (one[users] for one in rates)
+    rate, *replicates = request.of_users(np.array(rates))
     without, trimmed = np.array(replicates[: groups.subsets - 1]), replicates[groups.subsets - 1 :]
     unknown = 0.0 if is_certain(request) else np.nan
     stderr, bias = np.full((2, len(users)), unknown)
@@ -151,13 +161,15 @@ def _rated(request: RateRequest, control: PowerControl, run: _Run) -> Jackknifed
         is_heavy = bool(trimmed) and tails.are_heavy(rate.mean(), trimmed[0].mean(), mean_stderr)
         if loads and not model.is_uplink:
             load_stderr = factor * np.std(loads[: len(without)], axis=0)
-    sent = request.sent((received.user_power_w[users], received.station_power_w), load_stderr)
+    sent = request.sent(
+        (request.of_users(received.user_power_w), received.station_power_w), load_stderr
+    )
     result = Simulation(
         users,
         rate,
-        signal_w=received.signal_w[users],
-        intra_w=received.intra_w[users],
-        inter_w=received.inter_w[users],
+        signal_w=request.of_users(received.signal_w),
+        intra_w=request.of_users(received.intra_w),
+        inter_w=request.of_users(received.inter_w),
         alpha=request.alpha,
         stderr=stderr,
         sample_rate=sample_rate,
@@ -167,12 +179,14 @@ def _rated(request: RateRequest, control: PowerControl, run: _Run) -> Jackknifed
         heavy_tails=is_heavy,
         setting=request.setting,
         _sent=sent,
-        _sinr=sinr,
+        _sinr=sinrs,
     )
-    found = Jackknifed(result, without, len(without) - 1, trimmed[0] - rate if trimmed else 0.0)
+    jackknifed = Jackknifed(
+        result, without, len(without) - 1, trimmed[0] - rate if trimmed else 0.0
+    )
     if request.wants_moments and (system.hardening or system.has_local_beams == model.is_local):
-        return found._replace(moments=system.moments(tails.whole, control))
-    return found
+        return jackknifed._replace(moments=system.moments(tails.whole, control))
+    return jackknifed
 
 
 def _ergodic_rates(
@@ -182,24 +196,22 @@ def _ergodic_rates(
 
     The last are each sample's SINRs, if the request keeps them.
     """
-    system, sampler = request.system, groups.sampler
+    system, subsets = request.system, len(scales)
     sums, sample_rate = np.zeros(scales.shape), np.full(groups.samples, np.nan)
-    sinr = np.empty((groups.samples, len(request.users))) if request.keeps_sinr else None
-    weights = weights[:1] if (weights == weights[0]).all() else weights
+    sinrs = np.empty((groups.samples, len(request.users))) if request.keeps_sinr else None
+    if (weights == weights[0]).all():
+        weights, scales = weights[:1], scales[:1] if (scales == scales[0]).all() else scales
 
-    of_estimates, size = request.model.bound == "estimated", sampler.block_size
-    # A tiny network's blocks are rated several at a time, or Python's time would outweigh them.
-    values = size * system.net.K * (len(scales) + len(system.beams.stream))
-    step = size * max(_VALUES_RATED_AT_ONCE // values, 1)
+    def rated(samples: range) -> Vector:
+        return system.rate(sinr(system, groups.arrays(samples), weights, scales))
 
-    def rated(batch: range) -> Vector:
-        got = Samples.joined([sampler.block(one, of_estimates) for one in batches(batch, size)])
-        return system.rate(plain.sinr(system, got, weights, scales))
-
-    for batch, rates in groups.each(step, rated):
-        sums += rates.sum(axis=0, where=groups.membership(batch, len(sums))[:, :, None])
+    # A tiny network's batches are rated several at a time, or Python's time would outweigh them.
+    values = system.streams.size * (len(scales) + len(system.beams.stream))
+    for samples, rates in groups.each(groups.step(values, _VALUES_RATED_AT_ONCE), rated):
+        sums += np.einsum("sc,sck->ck", groups.membership(samples, subsets).astype(float), rates)
+        of_users, part = request.of_users(rates[:, 0]), slice(samples.start, samples.stop)
         if len(request.users):
-            sample_rate[batch.start : batch.stop] = rates[:, 0, request.users].mean(axis=1)
-        if sinr is not None:
-            sinr[batch.start : batch.stop] = request.sinr_of(rates[:, 0, request.users])
-    return sums / groups.counts(len(sums))[:, None], sample_rate, sinr
+            sample_rate[part] = of_users.mean(axis=1)
+        if sinrs is not None:
+            sinrs[part] = request.sinr_of(of_users)
+    return sums / groups.counts(subsets)[:, None], sample_rate, sinrs

@@ -12,8 +12,9 @@ import numpy as np
 
 from sere import _checks
 from sere._model.request import RateRequest
-from sere._monte_carlo.plain import PlainSampler
-from sere._monte_carlo.samples import Jackknifed
+from sere._monte_carlo.groups import Jackknifed
+from sere._monte_carlo.own_precoder import OwnPrecoder
+from sere._monte_carlo.samplers import sampler_for
 from sere._network.parts import fading_of, with_fading
 from sere._own import OwnFunction
 from sere._propagation.own_channels import OwnChannels
@@ -21,7 +22,8 @@ from sere._results import Simulation
 from sere._types import Vector
 
 _RUNS = 16
-_SAMPLES_OF_LEARNING = 256
+# Rating so many samples twice adds a sixteenth to the variance, or more past 16 antennas a station.
+_SAMPLES_PER_ANTENNA, _SAMPLES_OF_LEARNING = 16, (64, 256)
 _IS_RANDOM: WeakKeyDictionary[RateRequest, bool] = WeakKeyDictionary()
 
 
@@ -29,9 +31,9 @@ def has_a_random_precoder(request: RateRequest) -> bool:
     if not isinstance(request.model.precoder, OwnFunction):
         return False
     if request not in _IS_RANDOM:
-        sampler = PlainSampler(request.system, seed=0)
-        assert sampler.own
-        _IS_RANDOM[request] = sampler.own.is_random(sampler.estimates_and_channels(range(1))[0])
+        precoder = OwnPrecoder(request.model.precoder, request.system, seed=0)
+        estimates = sampler_for(request, seed=0).estimates_and_channels(range(1))[0]
+        _IS_RANDOM[request] = precoder.is_random(estimates)
     return _IS_RANDOM[request]
 
 
@@ -67,19 +69,19 @@ def count_of_samples(request: RateRequest, samples: int | None, default: int) ->
     return samples
 
 
-def allowing_for_neighbours(request: RateRequest, got: Jackknifed) -> Jackknifed:
+def allowing_for_neighbours(request: RateRequest, drawn: Jackknifed) -> Jackknifed:
     """With errors that hold although near samples are alike, as subcarriers are.
 
     They come from the spread between runs of consecutive samples. Where an array's runs still
     resemble each other, its `likeness` says by how much that spread falls short.
     """
-    result, runs = got.result, got.freedom + 1
+    result, runs = drawn.result, drawn.freedom + 1
     if is_the_whole_band(request, result.samples):
         none = np.zeros(len(result.users))
         exact = replace(result, stderr=none, mean_stderr=0.0, bias=none, heavy_tails=False)
-        return got._replace(result=exact, tail_shift=0.0)
+        return drawn._replace(result=exact, tail_shift=0.0)
     if result.samples < 2 or not len(result.users) or not has_own_randomness(request):
-        return got
+        return drawn
     if request.model.averages_samples:  # its errors so far take each sample for a run
         runs = min(_RUNS, result.samples)
         result = _by_runs(result, runs)
@@ -94,7 +96,7 @@ def allowing_for_neighbours(request: RateRequest, got: Jackknifed) -> Jackknifed
         bias=result.bias * shortfall,
     )
     independent_samples = max(round(1 / of_all), 2)
-    return got._replace(result=result, freedom=min(runs, independent_samples) - 1)
+    return drawn._replace(result=result, freedom=min(runs, independent_samples) - 1)
 
 
 def _by_runs(result: Simulation, runs: int) -> Simulation:
@@ -124,7 +126,9 @@ def bias_of_learning(
     if not learns or fading.is_constant:
         return 0.0
     assert isinstance(fading, OwnChannels)
-    samples = min(samples, _SAMPLES_OF_LEARNING, (fading.samples or 2 * samples) // 2)
+    enough = int(np.clip(_SAMPLES_PER_ANTENNA * request.net.antennas.max(), *_SAMPLES_OF_LEARNING))
+    samples = min(samples, enough, (fading.samples or 2 * samples) // 2)
     whole = replace(request, is_preliminary=True, keeps_sinr=False, wants_moments=False)
     halved = replace(whole, net=with_fading(request.net, fading.half_learned))
-    return rates_of(halved, samples) - rates_of(whole, samples)
+    with_all = rates_of(whole, samples)  # first, while its set-up is still kept
+    return rates_of(halved, samples) - with_all

@@ -1,99 +1,169 @@
-"""What a sampler gives, and the groups of samples over which means are taken."""
+"""What a sampler gives: for each fading sample, every beam's effective gains and its energy.
+
+A beam is a direction v on one transmitter's antennas. Channels h are over the noise's amplitude,
+and in the uplink each stream's counts times the root of its watts.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from sere import _checks
 from sere._model.beams import Beams
-from sere._model.model import Model
-from sere._model.moments import Moments
-from sere._model.request import RateRequest
-from sere._numerics.threads import ordered_map
-from sere._results import Simulation
+from sere._model.system import SystemModel
+from sere._numerics.jit import kernel
+from sere._own import OwnFunction
 from sere._types import Array, Indices, Vector
-
-_MOST_GROUPS, _FEWEST_GROUPS, _MOST_VALUES_HELD = 40, 8, 2**24
-_SEARCHING_GROUPS = 12  # where each takes a search of its own
-
-
-class Samples(NamedTuple):
-    """In the uplink each user's channel counts times the root of its power. The noise is 1."""
-
-    x: Array
-    """(sample, beam, user): the effective gain vᴴ h."""
-    energy: Vector
-    """(sample, link): ‖v‖² on one station."""
-    error: Vector | None
-    """(sample, beam, user): vᴴ C v, where x is that of the estimates."""
-
-    @classmethod
-    def joined(cls, parts: "list[Samples]") -> "Samples":
-        if len(parts) == 1:
-            return parts[0]
-        x, energy, error = zip(*parts, strict=True)
-        joined = None if error[0] is None else np.concatenate(error)
-        return cls(np.concatenate(x), np.concatenate(energy), joined)
 
 
 class Sums(NamedTuple):
-    """Over the samples of each group, as `kernels.add_moments` makes them."""
+    """Over the samples of each group. The first two are of x less a `shift`."""
 
     mean: Array
+    """(group, beam, place among its stream's `copilots`): of x."""
     square: Vector
+    """Likewise of |x|²."""
     power: Vector
+    """(group, beam, stream): of |x|²."""
     energy: Vector
+    """(group, part), as in `Samples`."""
 
     @classmethod
-    def zeros(cls, beams: Beams, groups: int) -> "Sums":
-        count, (K, most) = len(beams.stream), beams.copilot_users.shape
+    def zeros(cls, system: SystemModel, groups: int) -> "Sums":
+        beams, (streams, copilots) = len(system.beams.stream), system.beams.copilots.shape
         return cls(
-            mean=np.zeros((groups, count, most), complex),
-            square=np.zeros((groups, count, most)),
-            power=np.zeros((groups, count, K)),
-            energy=np.zeros((groups, len(beams.link_station))),
+            mean=np.zeros((groups, beams, copilots), complex),
+            square=np.zeros((groups, beams, copilots)),
+            power=np.zeros((groups, beams, streams)),
+            energy=np.zeros((groups, len(energy_starts(system)) - 1)),
         )
 
 
-class Jackknifed(NamedTuple):
-    """A simulation, with what its interval needs."""
+class Interferers(NamedTuple):
+    """For each stream, the others in classes, within which second moments are added up."""
 
-    result: Simulation
-    without: Vector
-    """(group, user): the rates without that group's samples."""
-    freedom: int
-    """The degrees of freedom of its standard errors."""
-    tail_shift: Vector | float = 0.0
-    """How far each rate moves if heavy-tailed beams lose their heaviest group."""
-    moments: Moments | None = None
-    """If the request wants them, and they are those of the hardening bound."""
+    kind: Indices
+    """(stream, other): the class, or -1 for none."""
+    classes: int
+    starts: Indices
+    """(stream + 1,): where each stream's (beam, beam) matrix begins in a flat row."""
+
+
+class JointSums(NamedTuple):
+    """Over the samples of each group, for beams that depend on each other."""
+
+    mean: Array
+    """(group, beam, stream): of x. Under LSFD only that of a beam's own stream is needed."""
+    energy: Vector
+    second: Array
+    """(group, class, pair of one stream's beams): of x_kb conj(x_kb'), for the class's k."""
+
+
+class Block(ABC):
+    """Some consecutive samples, in whichever layout their sampler works."""
+
+    @abstractmethod
+    def arrays(self) -> "Samples": ...
+
+    def add_sums(self, beams: Beams, group: Indices, shift: Array, into: Sums) -> None:
+        """`group` is each sample's, and `shift` is shaped like one group's `mean`."""
+        samples = self.arrays()
+        _add_sums(beams, samples.x.view(samples.x.real.dtype), samples.energy, group, shift, into)
+
+    def add_joint_sums(
+        self, beams: Beams, group: Indices, interferers: Interferers, into: JointSums
+    ) -> None:
+        """In double precision, since LSFD may null the strongest part of a second moment."""
+        samples, is_by_stream = self.arrays(), into.second.dtype.kind == "f"
+        for number in np.unique(group):
+            run = slice(*group.searchsorted([number, number + 1]))
+            into.mean[number] += samples.x[run].sum(axis=0, dtype=complex)
+            into.energy[number] += samples.energy[run].sum(axis=0)
+            for i in np.unique(beams.stream).tolist() if interferers.classes else ():
+                x = samples.x[run, beams.of_stream(i)]
+                second = into.second[number, :, interferers.starts[i] : interferers.starts[i + 1]]
+                if is_by_stream:
+                    rows = x.T.astype(complex)  # (stream, beam, sample)
+                    second += (rows @ rows.conj().mT).real.reshape(second.shape)
+                    continue
+                for kind, total in enumerate(second):
+                    total += _gram(x.swapaxes(0, 1).compress(interferers.kind[i] == kind, axis=2))
+
+
+def _gram(x: Array) -> Array:
+    """From (beam, ...) to the flat Σ x_b conj(x_b'). BLAS works out one triangle."""
+    from scipy.linalg.blas import zherk
+
+    if not x.size:
+        return np.zeros(len(x) ** 2)
+    lower = zherk(1.0, x.reshape(len(x), -1).astype(complex, copy=False).T, trans=2).T
+    return np.asarray(lower + np.tril(lower, -1).conj().T).ravel()
+
+
+@dataclass(frozen=True)
+class Samples(Block):
+    x: Array
+    """(sample, beam, stream): the effective gain vᴴ h."""
+    energy: Vector
+    """(sample, part): ‖v‖² on each link; in the uplink, the noise that each beam collects."""
+    estimated: Array | None = None
+    """Under the bound `estimated`, with pilots: vᴴ ĥ, shaped like x."""
+    error: Vector | None = None
+    """With that, vᴴ C v by (sample, beam, stream). Under fixed powers the last axis is summed."""
+
+    def arrays(self) -> "Samples":
+        return self
+
+    @classmethod
+    def joined(cls, blocks: list[Block]) -> "Samples":
+        parts = [block.arrays() for block in blocks]
+        if len(parts) == 1:
+            return parts[0]
+        columns = ([getattr(part, field.name) for part in parts] for field in fields(cls))
+        return cls(*(None if column[0] is None else np.concatenate(column) for column in columns))  # type: ignore[arg-type]
+
+
+@kernel
+def _add_sums(
+    beams: Beams, x: Array, energy: Vector, group: Indices, shift: Array, into: Sums
+) -> None:
+    """x is in interleaved parts."""
+    for s in range(len(group)):
+        g = group[s]
+        for part in range(energy.shape[1]):
+            into.energy[g, part] += energy[s, part]
+        for b in range(x.shape[1]):
+            row, power = x[s, b], into.power[g, b]
+            for k in range(len(power)):
+                power[k] += row[2 * k] ** 2 + row[2 * k + 1] ** 2
+            for place in range(beams.copilots.shape[1]):
+                k = max(beams.copilots[beams.stream[b], place], 0)
+                apart = complex(np.float64(row[2 * k]), row[2 * k + 1]) - shift[b, place]
+                into.mean[g, b, place] += apart
+                into.square[g, b, place] += apart.real**2 + apart.imag**2
 
 
 class Sampler(ABC):
     """The stages from fading to the effective gains."""
 
     batch: int
-    """How many samples to ask for at a time. A request lies within one of `batches`."""
-    block_size: int
-    """Likewise for `block`."""
+    """How many samples to ask for at a time."""
 
     @abstractmethod
-    def __call__(self, samples: range, of_estimates: bool = False) -> Samples:
-        """No bit of a sample depends on which others are asked for."""
+    def __call__(self, samples: range) -> Block:
+        """They lie within one of `batches`. In the downlink no bit depends on the others."""
 
-    def block(self, samples: range, of_estimates: bool = False) -> Samples:
-        """The same, but a sample's precision may depend on the others."""
-        return self(samples, of_estimates)
-
-    def sums(self, first: int, group: Indices, shift: Array) -> Sums | None:
-        """A block's sums by `group`, if there is a quicker way than through `block`."""
-        return None
+    @abstractmethod
+    def estimates_and_channels(self, samples: range) -> tuple[Array, Array]:
+        """Any samples' ĥ and h, as (sample, stream, antenna) with no padding and no watts."""
 
 
-def check_size(K: int, antennas: int) -> None:
-    _checks.matrix_fits("simulating this model", 8 * K, antennas, "use an estimator")
+def check_size(streams: int, antennas: int) -> None:
+    _checks.matrix_fits("simulating this model", 8 * streams, antennas, "use an estimator")
 
 
 def batches(samples: range, size: int) -> Iterator[range]:
@@ -102,81 +172,80 @@ def batches(samples: range, size: int) -> Iterator[range]:
         yield range(max(first, samples.start), min(first + size, samples.stop))
 
 
-def count_of_groups(model: Model, samples: int, values: int) -> int:
-    """`values` is how many sums one group holds."""
-    most = _SEARCHING_GROUPS if model.searches else _MOST_GROUPS
-    return min(samples, most, max(_MOST_VALUES_HELD // (values + 1), _FEWEST_GROUPS))
+def energy_starts(system: SystemModel) -> Indices:
+    """The first link of each part of `Samples.energy`, and the end of the last."""
+    beams = system.beams
+    return beams.link_starts if system.model.is_uplink else np.arange(len(beams.link_station) + 1)
 
 
-def values_held(values: float) -> float:
-    """At most, by `Groups.means`: each group's, their totals, a mean and a block's."""
-    return min(_MOST_GROUPS * values, max(_MOST_VALUES_HELD, _FEWEST_GROUPS * values)) + 4 * values
+def energy_by_link(system: SystemModel, by_part: Vector) -> Vector:
+    """As moments have it. The uplink only ever adds up a beam's links, so its first takes all."""
+    by_link = np.zeros(len(system.beams.link_station))
+    by_link[energy_starts(system)[:-1]] = by_part.clip(0)
+    return by_link
 
 
-class Groups:
-    """The samples, in a fixed number of groups, so that memory does not grow with them.
+class DirectionRows:
+    """All beams' directions end to end: a *row* for each antenna of each link."""
 
-    *Subset* 0 has all samples, and subset g + 1 lacks those of group g, for the jackknife. Any
-    further subset has all samples again. If it `goes_on`, `extend` may be called more than once.
-    """
+    def __init__(self, system: SystemModel) -> None:
+        self._system, beams, antennas = system, system.beams, system.statistics.law.antennas
+        counts = antennas.counts[beams.link_station]
+        self.link_starts = np.append(0, counts.cumsum())
+        self.count = int(self.link_starts[-1])
+        self.part_starts = self.link_starts[energy_starts(system)]
+        self.noise = system.link_noise.repeat(counts)
 
-    def __init__(
-        self, request: RateRequest, sampler: Sampler, count: int, threads: int, goes_on: bool
-    ) -> None:
-        self.system, self.sampler, self.samples = request.system, sampler, 0
-        self._report, self._threads = request.report, threads
-        self._ends, self._group_of_run = np.zeros((2, 0), int)
-        self._kept: dict[int, list[Array]] | None = {} if goes_on else None
-        self.sizes = np.zeros(count, int)
-        self.subsets = count + 1 if count > 1 else 1
-        self.passes = 1
-        """How often a control needs each sample drawn, for the progress bar."""
+    @cached_property
+    def places(self) -> tuple[Indices, Indices]:
+        """Each row's stream and antenna."""
+        beams, counts = self._system.beams, np.diff(self.link_starts)
+        firsts = self._system.statistics.law.antennas.firsts[beams.link_station]
+        antenna = (firsts - self.link_starts[:-1]).repeat(counts) + np.arange(self.count)
+        return beams.link_stream.repeat(counts), antenna
 
-    def extend(self, samples: int) -> None:
-        """Up to so many. Each group gets one run of the new ones."""
-        self.latest, self.samples = range(self.samples, samples), samples
-        runs = min(len(self.sizes), len(self.latest))
-        edges = self.latest.start + np.arange(runs + 1) * len(self.latest) // runs
-        self._ends = np.append(self._ends, edges[1:])
-        self._group_of_run = np.append(self._group_of_run, np.arange(runs))
-        self.sizes[:runs] += np.diff(edges)
+    def energy(self, v: Array) -> Vector:
+        """From (sample, row) to `Samples.energy`."""
+        if not self.count:
+            return np.zeros((len(v), 0))
+        return np.add.reduceat((v.real**2 + v.imag**2) * self.noise, self.part_starts[:-1], axis=1)
 
-    def each(
-        self, step: int, work: Callable[[range], Any], first: int = 0
-    ) -> Iterator[tuple[range, Any]]:
-        """One pass, `step` samples at a time: which they are, and what `work` makes of them."""
-        blocks = batches(range(first, self.samples), step)
-        for block, found in ordered_map(lambda one: (one, work(one)), blocks, self._threads):
-            self._report(len(block) / (self.passes + (not self.system.hardening)))
-            yield block, found
+    def error_covariances(self) -> Vector | None:
+        """(station, stream or 1, N²) for `error`; None unless the model has that term."""
+        model, C = self._system.model, self._system.statistics.error_by_station
+        if model.bound != "estimated" or model.pilots is None:
+            return None
+        # A stream to which the user's precoder gives no direction is silent.
+        has_fixed_powers = not model.optimizes and not isinstance(model.precoder, OwnFunction)
+        return np.asarray(np.sum(C(), axis=1, keepdims=True) if has_fixed_powers else C())  # type: ignore[arg-type]
 
-    def of(self, samples: range) -> Indices:
-        numbers = np.arange(samples.start, samples.stop)
-        return self._group_of_run[self._ends.searchsorted(numbers, "right")]
+    def error(self, v: Array, covariances: Vector) -> Vector:
+        """From (sample, row) to `Samples.error`."""
+        beams = self._system.beams
+        error = np.zeros((len(beams.stream), covariances.shape[1], len(v)))
+        parts = np.array([v.real.T, v.imag.T], np.float64, order="C")
+        _add_errors(beams, parts, self.link_starts, covariances, error)
+        return error.transpose(2, 0, 1)
 
-    def membership(self, samples: range, subsets: int) -> Array:
-        """(sample, subset): whether that subset has that sample."""
-        subset = np.arange(subsets)
-        return np.asarray((self.of(samples)[:, None] + 1 != subset) | (subset >= self.subsets))
 
-    def counts(self, subsets: int) -> Indices:
-        """Of each subset's samples."""
-        counts = np.full(subsets, self.samples)
-        counts[1 : self.subsets] -= self.sizes[: self.subsets - 1]
-        return counts
-
-    def means(
-        self, step: int, summed: Callable[[range], Iterable[Sequence[Array]]]
-    ) -> Iterator[list[Array]]:
-        """Over each subset in turn. `summed` gives some sums for each group that a block meets.
-
-        It sees only the latest samples, so call this once after each `extend`.
-        """
-        sums = {} if self._kept is None else self._kept
-        for block, found in self.each(step, summed, self.latest.start):
-            for group, parts in enumerate(found, int(self.of(block)[0])):
-                sums[group] = list(map(np.add, sums.get(group, [0] * len(parts)), parts))
-        totals = [sum(parts) for parts in zip(*sums.values(), strict=True)]
-        for subset, count in enumerate(self.counts(self.subsets)):
-            kept = map(np.subtract, totals, sums[subset - 1]) if subset else totals
-            yield [part * (1 / count) for part in kept]
+@kernel
+def _add_errors(beams: Beams, v: Vector, link_starts: Indices, C: Vector, out: Vector) -> None:
+    """v is by (real or imaginary, row, sample), and `out` by (beam, stream, sample)."""
+    N, outer = round(C.shape[2] ** 0.5), np.empty((C.shape[2], v.shape[2]))
+    for b in range(len(out)):
+        for link in range(beams.link_starts[b], beams.link_starts[b + 1]):
+            for a in range(N):
+                for c in range(N):  # the packed v vᴴ, summed over the station's blocks
+                    entry = outer[a * N + c]
+                    for s in range(len(entry)):
+                        entry[s] = 0.0
+                    for first in range(link_starts[link], link_starts[link + 1], N):
+                        for s in range(len(entry)):
+                            p, q = v[0, first + a, s], v[1, first + a, s]
+                            entry[s] += (p + q) * v[0, first + c, s] + (q - p) * v[1, first + c, s]
+            covariances = C[beams.link_station[link]]
+            for k in range(len(covariances)):
+                total = out[b, k]
+                for c in range(N * N):
+                    for s in range(len(total)):
+                        total[s] += covariances[k, c] * outer[c, s]

@@ -67,7 +67,7 @@ class Tails:
         """Likewise after `JointMoments`, whose streams each go by their heaviest beam."""
         if not self._needs_trimming:
             return
-        subset = np.zeros(self._system.net.K, int)
+        subset = np.zeros(self._system.streams.size, int)
         heavy = np.flatnonzero(self._is_heavy)
         for beam in heavy[np.argsort(self._squares[heavy] / self._energy[heavy] ** 2)]:
             subset[self._beams.stream[beam]] = self._lightest_subset[beam]

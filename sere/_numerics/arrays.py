@@ -16,6 +16,12 @@ def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Vector:
     return np.divide(top, bottom, out=out, where=bottom > 0)
 
 
+def is_finite(array: Array) -> bool:
+    """Whether all its values are. Their sum is quicker to test, though it may overflow."""
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(array.sum()) or np.isfinite(array).all())
+
+
 def ordinary(array: _Array) -> _Array:
     """Contiguous and writable, since each other kind of array would compile a kernel anew."""
     return array if array.flags.carray else array.copy()

@@ -11,6 +11,8 @@ from sere._types import Array, Vector
 Size = tuple[int, ...]
 """A tuple of length N: each N then has its own machine code, with its loops over N unrolled."""
 
+FEWEST_FOR_BLAS = 24
+"""From this size on, BLAS and LAPACK are faster than our loops."""
 _LEAST_PIVOT = 1e-15  # of its diagonal entry; anything less is rounding
 
 
@@ -87,8 +89,40 @@ def factors(matrices: Vector, N: int) -> tuple[Array, Array]:
     return out[0], out[1]
 
 
-@kernel
 def to_factors(matrices: Array) -> None:
-    """Each of a stack to its lower factor, in place."""
+    """Each of a stack (matrix, N, N) to its lower factor, in place, from its lower triangle."""
+    if matrices.shape[1] < FEWEST_FOR_BLAS:
+        _factorize_each(matrices)
+        return
+    from scipy.linalg.lapack import zpotrf
+
+    for place, matrix in enumerate(matrices):  # LAPACK sees each one transposed
+        factor, is_singular = zpotrf(matrix.T)
+        if is_singular:
+            _factorize_each(matrices[place : place + 1])
+        else:
+            matrix[:] = factor.T
+
+
+def to_whitening(matrices: Array) -> None:
+    """Likewise to the inverse F of that factor, for which F H Fᴴ = I."""
+    to_factors(matrices)
+    if matrices.shape[1] < FEWEST_FOR_BLAS:
+        _invert_each(matrices)
+        return
+    from scipy.linalg.lapack import ztrtri
+
+    for matrix in matrices:
+        ztrtri(matrix.T, overwrite_c=True)
+
+
+@kernel
+def _factorize_each(matrices: Array) -> None:
     for j in range(len(matrices)):
         factorize(matrices[j], matrices.shape[1])
+
+
+@kernel
+def _invert_each(factors: Array) -> None:
+    for j in range(len(factors)):
+        invert_lower(factors[j], factors.shape[1])

@@ -225,3 +225,15 @@ halves: Any = intrinsic(_halves)
 where: Any = intrinsic(_where)
 sqrt: Any = intrinsic(_sqrt)
 total: Any = intrinsic(_total)
+
+
+@inlined_kernel
+def get(array: Any, entry: int) -> tuple[Lanes, Lanes]:
+    """Complex lanes. An *entry* of an array is `WIDTH` real parts, and then the imaginary ones."""
+    return load(array, 2 * WIDTH * entry), load(array, 2 * WIDTH * entry + WIDTH)
+
+
+@inlined_kernel
+def put(array: Any, entry: int, real: Lanes, imaginary: Lanes) -> None:
+    store(array, 2 * WIDTH * entry, real)
+    store(array, 2 * WIDTH * entry + WIDTH, imaginary)

@@ -32,6 +32,15 @@ def clock() -> float:
     return float(_seconds() - getattr(_thread, "uncounted", 0.0))
 
 
+def clock_as_if_alone() -> float:
+    """With the seconds that shared work has spared it."""
+    return clock() + float(getattr(_thread, "spared", 0.0))
+
+
+def count_as_spared(seconds: float) -> None:
+    _thread.spared = getattr(_thread, "spared", 0.0) + seconds
+
+
 @contextmanager
 def off_the_clock() -> Iterator[None]:
     """For what a process does once, which no result's time should include."""

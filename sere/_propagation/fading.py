@@ -51,6 +51,24 @@ class Antennas:
         self.exists = place < per_station[self.station_of]
         """False for the padding, whose channels are 0."""
 
+    def of_stations(self, stations: Indices) -> Indices:
+        """Their antennas, end to end."""
+        counts = self.counts[stations]
+        return (self.firsts[stations] - (counts.cumsum() - counts)).repeat(counts) + np.arange(
+            counts.sum()
+        )
+
+    def padded(self, vectors: Array) -> Array:
+        """From (..., antenna that exists). Where all do, it is the same array."""
+        if vectors.shape[-1] == self.count:
+            return vectors
+        padded = np.zeros((*vectors.shape[:-1], self.count), vectors.dtype)
+        padded[..., self.exists] = vectors
+        return padded
+
+    def unpadded(self, vectors: Array) -> Array:
+        return vectors if self.exists.all() else vectors.compress(self.exists, axis=-1)
+
     def correlation(self) -> Array:
         """(user, block, n, n): each link's R over its gain."""
         if self._correlation is None:
@@ -63,7 +81,7 @@ class Antennas:
         """The lower triangular F for which F Fᴴ is the correlation."""
         if self._correlation is None:
             return np.ones((1, 1, 1, 1))
-        root = np.ascontiguousarray(self.correlation())
+        root = np.ascontiguousarray(self.correlation(), complex)
         hermitian.to_factors(root.reshape(-1, self.n, self.n))
         return root
 
@@ -101,13 +119,15 @@ class Fading(ABC):
     """A mean and a covariance are all that channel estimation knows of it."""
 
     has_random_phases = False
-    """Whether each link's mean has a new phase in every sample, as `phases` gives it."""
+    """Whether each link's mean has a new phase in every sample, as `Draws.phases` gives it."""
     has_fixed_phases = False
     """Whether it keeps one, so that every beam has a mean at every user."""
     samples: int | None = None
     """How many it has, if they have an end."""
     is_constant = False
     """Whether all samples are the same."""
+    has_gains = False
+    """Whether `draw` gives the channels themselves, with their gains and with no padding."""
 
     @property
     def features(self) -> dict[str, Any]:
@@ -116,7 +136,7 @@ class Fading(ABC):
 
     def couples_antennas(self, with_pilots: bool) -> bool:
         """Whether a block must be a station, even if the network has no correlation."""
-        return False
+        return with_pilots
 
     @abstractmethod
     def draw(self, draws: Draws) -> Array:
@@ -126,9 +146,6 @@ class Fading(ABC):
         """(user, antenna), given the phases."""
         return np.zeros((antennas.K, antennas.count))
 
-    def phases(self, draws: Draws) -> Array | float:
-        return draws.phases() if self.has_random_phases else 1.0
-
     def covariance(self, antennas: Antennas) -> Array:
         """(user, block, n, n), about the mean."""
         return antennas.correlation()
@@ -136,6 +153,9 @@ class Fading(ABC):
 
 class Rayleigh(Fading):
     """h ~ CN(0, R)."""
+
+    def couples_antennas(self, with_pilots: bool) -> bool:
+        return False
 
     def draw(self, draws: Draws) -> Array:
         return times(draws.antennas.correlation_root, draws.normals())

@@ -169,4 +169,5 @@ class RicianFading(Fading):
     def draw(self, draws: Draws) -> Array:
         scattered = times(draws.antennas.correlation_root, draws.normals())
         scattered /= np.sqrt(1 + self.k_factor)[:, draws.antennas.station_of]
-        return np.asarray(scattered + self._line_of_sight * self.phases(draws))
+        phases = draws.phases() if self.has_random_phases else 1
+        return np.asarray(scattered + self._line_of_sight * phases)

@@ -122,7 +122,7 @@ def test_the_other_keys_as_axes():
 
 
 def test_what_an_axis_leaves_unchanged_is_made_once(monkeypatch):
-    from sere._methods import monte_carlo
+    from sere._monte_carlo.clustered import sampling
     from sere._nodes import drops
 
     run("output=warm")
@@ -130,14 +130,14 @@ def test_what_an_axis_leaves_unchanged_is_made_once(monkeypatch):
     for module, name in (
         (clustering, "k_means"),
         (drops, "drop_in_square"),
-        (monte_carlo, "sample"),
+        (sampling, "stream_key"),
     ):
         real = getattr(module, name)
         monkeypatch.setattr(
             module, name, lambda *a, real=real, name=name: (calls.append(name), real(*a))[1]
         )
     run("sweep.network.shadowing_db=[0,4,8]", "sweep.alpha=[1e-12,1e-11]", "sweep.realizations=2")
-    assert [calls.count(name) for name in ("drop_in_square", "k_means", "sample")] == [2, 2, 6]
+    assert [calls.count(name) for name in ("drop_in_square", "k_means", "stream_key")] == [2, 2, 6]
 
 
 def test_a_count_of_stations_replaces_beta(cli):

@@ -79,13 +79,11 @@ def test_an_extended_store_equals_a_fresh_one(kind):
 
 @pytest.mark.parametrize("kind", [[], DATASET], ids=["means", "dataset"])
 def test_more_samples_compute_only_the_new_ones(kind, monkeypatch, cli):
-    from sere._monte_carlo import sampling
+    from sere._monte_carlo.simulator import Simulator
 
     run(*kind)
-    drawn, sample = [], sampling.sample
-    monkeypatch.setattr(
-        "sere._monte_carlo.sample", lambda *args: (drawn.extend(args[2]), sample(*args))
-    )
+    drawn, add = [], Simulator.add
+    monkeypatch.setattr(Simulator, "add", lambda *args: drawn.extend(args[1]) or add(*args))
     ds = run(*kind, "sweep.fading_samples=6", "sweep.realizations=2")
     assert drawn == [4, 5, 4, 5]
     assert ds.samples.values.ravel().tolist() == [6, 6, 4]

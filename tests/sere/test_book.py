@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import exp1
 
 import sere
-from sere._monte_carlo.general import sampler
+from sere._monte_carlo.tuned import sampler
 from tests.support import plain_limit
 
 pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
@@ -213,7 +213,7 @@ def test_threads_precision_and_the_way_of_solving_change_nothing(side, name, mon
     assert_array_equal(sere.simulate(network(name), 12, threads=2, **model).rate, plain)
     double = sere.simulate(network(name), 12, precision="double", **model).rate
     assert_allclose(double, plain, atol=1e-4 * plain.mean())
-    monkeypatch.setattr(sampler, "MOST_SIMD_CHANNELS", 0)
+    monkeypatch.setattr(sampler, "MOST_CHANNELS_IN_LANES", 0)
     assert_allclose(sere.simulate(network(name), 12, **model).rate, plain, atol=1e-4 * plain.mean())
     monkeypatch.setattr(sampler, "blas_works", lambda: False)
     assert_allclose(sere.simulate(network(name), 12, **model).rate, plain, atol=1e-4 * plain.mean())

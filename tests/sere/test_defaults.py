@@ -14,7 +14,7 @@ import sere
 from benchmarks.survey import setting
 from sere import _progress
 from sere._methods.auto import effort
-from sere._methods.sizes import Work
+from sere._methods.engines import Work
 from sere._model.model import Model
 from sere._model.request import resolve
 from sere.pathloss import CostHata, LogDistance, UMi

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sere
-from sere._monte_carlo.general import sampler
+from sere._monte_carlo.tuned import sampler
 from tests.support import plain_limit
 
 FILES = {
@@ -213,7 +213,7 @@ def test_threads_precision_and_the_way_of_solving_change_nothing(precoder, keywo
     plain = rate()
     assert_array_equal(rate(threads=2), plain)
     assert_allclose(double := rate(precision="double"), plain, atol=1e-4 * plain.mean())
-    monkeypatch.setattr(sampler, "MOST_SIMD_CHANNELS", 0)
+    monkeypatch.setattr(sampler, "MOST_CHANNELS_IN_LANES", 0)
     assert_allclose(rate(), double, atol=1e-4 * plain.mean())
     monkeypatch.setattr(sampler, "blas_works", lambda: False)
     assert_allclose(rate(), double, atol=1e-4 * plain.mean())

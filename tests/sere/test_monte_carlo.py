@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import sere
-from sere._monte_carlo.general.kernels import add_energies
 from sere._numerics import random
 
 
@@ -114,15 +113,6 @@ def test_more_samples_extend_fewer():
     assert_array_equal(sere.simulate(net, 200).sample_rate[:7], sere.simulate(net, 7).sample_rate)
 
 
-def test_a_sum_ignores_where_its_arrays_lie():
-    directions, starts = np.random.default_rng(0).normal(size=400), np.arange(0, 201, 2)
-    apart, beside = np.zeros(100), np.concatenate([directions, np.zeros(100)])
-    add_energies(directions, starts, apart)
-    add_energies(beside[:400], starts, beside[400:])
-    assert_array_equal(apart, beside[400:])
-    assert_allclose(apart, (directions.reshape(100, 4) ** 2).sum(axis=1))
-
-
 def test_memory_does_not_grow_with_the_sample_count():
     net, peaks = sere.Network.random(4, 2, 100), []
     sere.simulate(net, 1)
@@ -132,13 +122,3 @@ def test_memory_does_not_grow_with_the_sample_count():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.2 * peaks[0]
-
-
-def test_rtol_stops_at_the_tolerance_or_warns_at_the_cap():
-    net = sere.Network.random(2, 3, 20)
-    loose, tight = sere.simulate(net, rtol=0.01), sere.simulate(net, rtol=0.002)
-    assert loose.samples < tight.samples
-    assert 0.0015 < tight.mean_stderr / tight.rate.mean() <= 0.002
-    assert_array_equal(tight.rate, sere.simulate(net, tight.samples).rate)
-    with pytest.warns(sere.ConvergenceWarning, match="after 50 samples"):
-        assert sere.simulate(net, 50, rtol=1e-6).samples == 50

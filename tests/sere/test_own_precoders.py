@@ -152,10 +152,10 @@ def test_a_batchs_random_numbers_do_not_depend_on_how_a_run_is_cut():
         return estimates * rng.uniform(size=estimates.shape)
 
     noisy.takes_batches = True
-    stepwise = sere.simulate(NET, 4000, precoder=noisy, rtol=0.0075, threads=2)
-    assert 64 < stepwise.samples < 4000
-    whole = sere.simulate(NET, stepwise.samples, precoder=noisy)
-    assert_array_equal(stepwise.sample_rate, whole.sample_rate)
+    shorter = sere.simulate(NET, 100, precoder=noisy, threads=2)
+    assert_array_equal(
+        shorter.sample_rate, sere.simulate(NET, 150, precoder=noisy).sample_rate[:100]
+    )
 
 
 def test_a_local_precoder_keeps_the_rates_of_its_built_in_twin():

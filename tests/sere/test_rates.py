@@ -1,3 +1,4 @@
+import itertools
 import json
 import pickle
 import warnings
@@ -12,13 +13,14 @@ from benchmarks.survey import setting
 from sere._methods.auto import answer, effort
 from sere._methods.auto.blend import blend
 from sere._methods.auto.interval import Interval, student
+from sere._methods.engines import engine_of
 from sere._model.model import Model
 from sere._model.request import resolve
+from sere._monte_carlo.averaging import RunningMeans
 from sere._monte_carlo.clustered.neighbourhood import Neighbourhood
-from sere._monte_carlo.general.sampler import TunedSampler
-from sere._monte_carlo.means import RunningMeans
-from sere._monte_carlo.rounds import Rounds
-from sere._monte_carlo.sampling import sample
+from sere._monte_carlo.clustered.sampling import sample
+from sere._monte_carlo.simulator import Simulator
+from sere._monte_carlo.tuned.sampler import TunedSampler
 from tests.support import with_the_papers_law
 
 REFERENCES = sorted((Path(__file__).parents[1] / "data/reference").glob("*.json"))
@@ -105,13 +107,16 @@ def test_heavy_tails_are_allowed_for(monkeypatch):
     assert np.mean(theirs) < 0.75 < 0.88 < np.mean(ours)
 
 
+def in_rounds(request, seed, counts):
+    simulator = Simulator(request, engine_of(request).averaging, seed, 1)
+    return [simulator.add(range(*ends)).result for ends in itertools.pairwise([0, *counts])][-1]
+
+
 @pytest.mark.parametrize("seed", range(300, 324))
 def test_rounds_give_what_one_simulation_does(seed):
     net, model = setting(seed)
     subnetwork = model.pop("subnetwork")
-    rounds = Rounds(resolve(net, Model(**model), subnetwork), seed, 1)
-    for samples in (16, 48, 53):
-        got = rounds.up_to(samples).result
+    got = in_rounds(resolve(net, Model(**model), subnetwork), seed, (16, 48, 53))
     with warnings.catch_warnings(action="ignore"):
         whole = sere.simulate(net, 53, seed, subnetwork=subnetwork, **model)
     np.testing.assert_allclose(got.rate, whole.rate, atol=1e-3 * whole.rate.mean())
@@ -120,23 +125,17 @@ def test_rounds_give_what_one_simulation_does(seed):
 
 def test_rounds_serve_dependent_stations_too():
     model = PILOTS | {"precoder": coupled, "processing": "local", "link": "uplink"}
-    rounds = Rounds(resolve(SMALL, Model(**model)), 0, 1)
-    rounds.up_to(16)
+    got = in_rounds(resolve(SMALL, Model(**model)), 0, (16, 400))
     whole = sere.simulate(SMALL, 400, **model)
-    np.testing.assert_allclose(rounds.up_to(400).result.rate, whole.rate, rtol=1e-9)
+    np.testing.assert_allclose(got.rate, whole.rate, rtol=1e-9)
 
 
 def test_a_round_draws_only_new_samples(monkeypatch):
-    firsts, sums = [], TunedSampler.sums
-
-    def noted(self, first, group, shift):
-        firsts.extend(range(first, first + len(group)))
-        return sums(self, first, group, shift)
-
-    monkeypatch.setattr(TunedSampler, "sums", noted)
+    firsts, draw = [], TunedSampler.__call__
+    monkeypatch.setattr(TunedSampler, "__call__", lambda *a: firsts.extend(a[1]) or draw(*a))
     got = sere.rates(SMALL, 0.002, bound="hardening", **PILOTS)
     assert got.samples > 4096  # several rounds
-    assert firsts == list(range(firsts[0], got.samples))
+    assert firsts == list(range(got.samples))
 
 
 @pytest.mark.parametrize("wrong_by", [0, 1, 2, 3, 4, 6, 30])

@@ -15,8 +15,9 @@ import sere
 from sere._internal import METHODS, Case, CombinationError, Model
 from sere._keywords import keyword, number
 from sere._model import channel_estimation
-from sere._monte_carlo import estimates_first, sampling
-from sere._monte_carlo.general import by_station, sampler
+from sere._monte_carlo import moments
+from sere._monte_carlo.clustered import sampling
+from sere._monte_carlo.tuned import sampler
 from sere._network.parts import with_fading
 from sere._propagation.fading import Fading
 
@@ -26,8 +27,7 @@ MR = {"link": "uplink", "precoder": "mr", "bound": "hardening", "noise_w": 1.0}
 FAST_PATHS = {
     "the paper's sampler": (sampling, "SubnetworkSampler"),
     "the general sampler": (sampler, "TunedSampler"),
-    "moments by station": (by_station, "ByStation"),
-    "estimates first": (estimates_first, "draw"),
+    "independent beams": (moments, "IndependentBeams"),
 }
 
 
@@ -90,7 +90,6 @@ def test_the_recipe_for_a_fading_gives_its_closed_form(recipe, taken):
     assert_allclose(got.rate, np.log2(1 + sinr), atol=4 * got.stderr.max())
     assert got.stderr.max() < 0.02
     assert_allclose(np.abs(sere.channels(net, noise_w=1.0)[1][0]) ** 2, gains.repeat(2, axis=1))
-    assert not taken
     for refused in (
         partial(sere.estimate, method="sere"),
         partial(sere.moments, method="sere"),
@@ -101,7 +100,7 @@ def test_the_recipe_for_a_fading_gives_its_closed_form(recipe, taken):
     with pytest.raises(ValueError, match="MMSE estimates of Gaussian channels"):
         sere.simulate(net, link="uplink", bound="estimated", pilots=sere.Pilots(2))
     assert sere.simulate(net.recluster(2, "spectral"), 2).rate.all()
-    assert not taken
+    assert taken == {"the general sampler", "independent beams"}  # its array is their first stage
 
 
 class FixedPart(Fading):
@@ -139,11 +138,12 @@ def test_an_mmse_estimate_about_a_mean_is_orthogonal_to_its_error():
 
 
 def test_a_channel_estimator_is_a_function_and_a_line(monkeypatch, taken):
-    def halved(channel, contamination):
-        half = np.full(channel.covariance.shape, 0.5)
-        return channel_estimation.LinearEstimator(half, 0 * half)
+    def halved(phase, A, C):
+        channel_estimation.least_squares(phase, A, C)
+        A /= 2
 
-    monkeypatch.setitem(channel_estimation.CHANNEL_ESTIMATORS, "halved", halved)
+    estimator = channel_estimation.LinearEstimator(halved)
+    monkeypatch.setitem(channel_estimation.CHANNEL_ESTIMATORS, "halved", estimator)
     net, pilots = (
         sere.Network.from_gains([[3.0, 1.0]], antennas=4),
         sere.Pilots(1, 0.5, estimator="halved"),
@@ -152,7 +152,7 @@ def test_a_channel_estimator_is_a_function_and_a_line(monkeypatch, taken):
     gains, received = np.repeat([3, 1], 4), np.repeat([5, 3], 4)
     sinr = gains.sum() ** 2 / (gains @ received + received.sum())
     assert_allclose(got.rate, 0.995 * np.log2(1 + sinr), atol=4 * got.mean_stderr)
-    assert not taken
+    assert "the general sampler" in taken
     with pytest.raises(ValueError, match="sere does not apply to pilots.estimator=halved"):
         sere.estimate(net, "sere", pilots=pilots)
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sere
 from sere._estimators.general import rates
 from sere._internal import METHODS, Case, Model, SolutionCache
-from sere._model import solution_cache
+from sere._model import sharing
 
 pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
 BASE = {"pilots": sere.Pilots(3), "serving": "dcc", "precoder": "p_mmse"}
@@ -93,7 +93,7 @@ def test_a_shared_solve_is_charged_to_every_setting():
 def test_the_bound_on_memory_counts_what_the_ergodic_rate_keeps(solves, monkeypatch):
     model = Model(**BASE, link="uplink", processing="local")
     moments = rates.find(Case.of(network(), model).request, 1, corrects=True).best
-    monkeypatch.setattr(solution_cache, "MOST_BYTES", 3 * sum(part.nbytes for part in moments))
+    monkeypatch.setattr(sharing, "MOST_BYTES", 3 * sum(part.nbytes for part in moments))
     for bound, count in (("hardening", 1), ("ergodic", 2)):
         case = Case.of(network(), replace(model, bound=bound), solutions=SolutionCache())
         solves.clear()

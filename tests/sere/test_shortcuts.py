@@ -7,11 +7,10 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.linalg import toeplitz
 
 import sere
-from sere._estimators.general import matched_sums, products, real_basis, small_stations
-from sere._model import optimizers, spatial
+from sere._estimators.general import matched_sums, products, small_stations
+from sere._model import optimizers
 from sere._network import parts
 from sere._numerics import hermitian
 
@@ -126,37 +125,17 @@ def test_stations_that_the_loop_leaves_are_solved_in_full(monkeypatch):
     ],
 )
 @pytest.mark.parametrize("bound", ["hardening", "ergodic"])
-@pytest.mark.parametrize(("antennas", "is_real"), [(UNEVEN, False), (4, True)])
-def test_blas_multiplies_as_the_kernels_do(model, bound, antennas, is_real, monkeypatch):
-    net = network(1, correlation=sere.LocalScattering(30), antennas=antennas)
-    model, by_blas, taken = model | {"bound": bound}, products._by_blas, set()
-    expected = sere.estimate(net, "sere_corrected", **model)
+@pytest.mark.parametrize("antennas", [UNEVEN, 4])
+def test_blas_multiplies_as_the_kernels_do(model, bound, antennas, monkeypatch):
+    def estimate():
+        net = network(1, correlation=sere.LocalScattering(30), antennas=antennas)
+        return sere.estimate(net, "sere_corrected", bound=bound, **model)
+
+    expected = estimate()
     monkeypatch.setattr(small_stations, "applies", lambda system: False)
-    monkeypatch.setattr(products, "_by_blas", lambda real: taken.add(real) or by_blas(real))
-    for module in (products, spatial):
-        monkeypatch.setattr(module, "FEWEST_FOR_BLAS", 2)
-    assert_same(sere.estimate(net, "sere_corrected", **model), expected, 1e-4)
-    assert taken == {is_real}
-
-
-@pytest.mark.parametrize("N", [1, 5, 6])
-def test_the_real_basis_is_unitary_and_makes_a_toeplitz_matrix_real(N):
-    R = toeplitz((0.8 * np.exp(0.7j)) ** np.arange(N))
-    Q = real_basis.amplitudes(np.eye(N)).conj().T
-    assert_allclose(Q @ Q.conj().T, np.eye(N), atol=1e-14)
-    turned = real_basis.covariances(hermitian.packed(R[None]), N).reshape(N, N)
-    assert_allclose(turned, Q.conj().T @ R @ Q, atol=1e-14)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("spread_deg", "noise_dbm"), [(15, -94), (0, -94), (2, -130)])
-def test_large_arrays_give_the_same_rates_in_either_basis(spread_deg, noise_dbm):
-    scattering = sere.LocalScattering(spread_deg, spread_deg)
-    net = sere.Network.random(1, 7.5, 8, antennas=30, side_m=500, correlation=scattering)
-    given = sere.Network.from_gains(net.gains(), correlation=net.correlation())
-    model = {"link": "uplink", "precoder": "mmse", "serving": 1, "bound": "estimated"}
-    model |= {"pilots": sere.Pilots(4), "noise_dbm": noise_dbm}
-    assert_same(*(sere.estimate(one, "sere_corrected", **model) for one in (net, given)), 1e-4)
+    monkeypatch.setattr(products, "_SMALL", None)
+    monkeypatch.setattr(hermitian, "FEWEST_FOR_BLAS", 2)
+    assert_same(estimate(), expected, 1e-4)
 
 
 @pytest.mark.slow

@@ -38,7 +38,7 @@ def result_of(request: RateRequest, sent: Transmissions, inter: Vector) -> Estim
     signal, intra = sent.signal_w[request.users], sent.intra_w[request.users]
     rate = shannon_rate(signal, request.noise_w + intra + inter)
     iterations, residual = (one.item(one.argmax()) for one in (sent.iterations, sent.residual))
-    watts = request.sent((sent.user_w[request.users], sent.station_w))
+    watts = request.sent_by_subnetworks((sent.user_w[request.users], sent.station_w))
     return EstimateResult(rate, signal, intra, inter, int(iterations), residual, watts)
 
 

@@ -5,7 +5,7 @@ rule integrates over those dimensions. At each of its points the strongest inter
 and their fading is averaged in closed form. See docs/correction.md.
 """
 
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +34,7 @@ class _Powers(NamedTuple):
 
 
 def rates(system: SystemModel, of: BeamMoments, laws: BeamLaws, control: PowerControl) -> Vector:
-    links, nats = _Links(system, of, laws, control), np.zeros(system.net.K)
+    links, nats = _Links(system, of, laws, control), np.zeros(system.streams.size)
     powers_of = links.uplink if system.model.is_uplink else links.downlink
     for k in np.flatnonzero(control.moments.own * control.scales).tolist():
         nats[k] = _mean_log(powers_of(k))
@@ -55,7 +55,11 @@ class _Links:
         self._spread = laws.gain.var(axis=1, dtype=float)
         all_of, self._is_suppressed = system.transmitters, np.zeros(of.variance.shape, bool)
         for t in range(len(all_of.offsets)):
-            self._is_suppressed[all_of.beams.row(t)[:, None], all_of.users.row(t)] = True
+            self._is_suppressed[all_of.beams.row(t)[:, None], all_of.suppressed.row(t)] = True
+
+    @cached_property
+    def _diversity(self) -> Vector:
+        return self._system.statistics.diversity()
 
     def _at_points(self, own: slice, dimensions: slice) -> tuple[Vector, ...]:
         """(beam, point): each of a user's beams' `gain`, `norm` and `suppressed`."""
@@ -72,8 +76,8 @@ class _Links:
         return np.maximum(known, 0)
 
     def uplink(self, k: int) -> _Powers:
-        own = self._beams.of_user(k)
-        copilots = self._beams.copilot_users[k]
+        own = self._beams.of_stream(k)
+        copilots = self._beams.copilots[k]
         scales = self._scales
         interference_fades = self._laws.interference_relative_variance[own].any()
         gain, norm, suppressed = self._at_points(own, slice(0, None, 1 + interference_fades))
@@ -103,7 +107,7 @@ class _Links:
 
     def downlink(self, k: int) -> _Powers:
         """Local, so that beams and links are one."""
-        beams, own, K = self._beams, self._beams.of_user(k), len(self._scales)
+        beams, own, K = self._beams, self._beams.of_stream(k), len(self._scales)
         gain, norm, suppressed = self._at_points(own, slice(0, None, 2))
         stations, links = beams.link_station[own], (beams.stream, beams.link_station)
         unknown, level = self._laws.unknown[:, k] * self._squares, np.zeros((2, K, beams.stations))
@@ -111,18 +115,17 @@ class _Links:
         level[:, k] = 0
         known = np.maximum(level[0] - level[1], 0)[:, stations]
         level[0][:, stations] = level[1][:, stations]
-        spatial = self._system.statistics.spatial
-        antennas = spatial.diversity[k] if spatial else self._system.antennas
+        antennas = self._diversity[k]
         strength = level[0].sum(axis=0)
         near = np.argsort(-strength)[: _DIMENSIONS // 2]
         fading = _along_the_lattice(
             _gamma_strata(antennas[near]), strength[near], slice(1, None, 2)
         )
-        coherent, copilots = np.zeros((K, STRATA)), beams.copilot_users[k]
+        coherent, copilots = np.zeros((K, STRATA)), beams.copilots[k]
         # At k's stations, its co-pilot users' beams fade as its own do.
         for i in copilots[copilots >= 0].tolist():
-            mean, theirs = np.zeros(beams.stations, complex), beams.of_user(i)
-            place = (beams.copilot_users[i] == k).argmax()
+            mean, theirs = np.zeros(beams.stations, complex), beams.of_stream(i)
+            place = (beams.copilots[i] == k).argmax()
             mean[beams.link_station[theirs]] = self._mean[theirs, place]
             coherent[i] = np.abs(mean.sum() + mean[stations] @ (gain - 1)) ** 2
             known[i] = np.maximum(known[i] - np.abs(mean[stations]) ** 2 * self._spread[own], 0)

@@ -64,7 +64,7 @@ def _own(system: SystemModel, limit: Limit, gain: OwnGain, scales: Vector) -> Ow
     """Under the joint rule this sets the streams' `scales`."""
     streams, stations, law = limit.transmitter.streams, limit.transmitter.stations, gain.law
     if system.joint:
-        watts = system.limits.watts[system.net.user_subnetwork[streams[0]]]
+        watts = system.limits.watts[system.subnetwork[streams[0]]]
         at_nodes, scales[streams], leak = _joint_scales(limit, gain, watts)
     else:
         at_nodes = scales[streams].repeat(law.gain.shape[1]).reshape(*law.gain.shape, 1)
@@ -94,13 +94,12 @@ def ergodic_rates(
         leaks[own.streams], weights[own.streams] = own.leak, own.law.weights
         if len(own.streams) > 1:
             kernels.add_shared_variance(own, interference.diffuse, shared)
-    spatial = system.statistics.spatial
     users = Users(
         mean,
         intra if system.joint else mean,
         scales,
         shared * ratio(1, mean) ** 2,
-        spatial.diversity if spatial else system.antennas[None],
+        system.statistics.diversity(),
         strongest_streams(by_stream),
         leaks,
         weights / weights.sum(axis=1, keepdims=True),
@@ -109,5 +108,5 @@ def ergodic_rates(
     rules = Rules(gamma_table(), normal_rule(GAMMA_NODES)[1], norm_weights)
     for own in owns:
         kernels.add_rates(own, interference, users, rules, nats, signal)
-    rate, noise = np.maximum(nats, 0) * (system.prelog / np.log(2)), system.noise_w
+    rate, noise = np.maximum(nats, 0) * (system.prelog / np.log(2)), system.model.noise
     return Received(rate, noise * signal, noise * intra, noise * inter, *sent)

@@ -170,7 +170,7 @@ def add_rates(
     for s in range(len(own.streams)):
         k = own.streams[s]
         mean, scaled, long_term = users.mean[k], users.scaled[k], users.scales[k]
-        unit, antennas = 1 / mean if mean > 0 else 0.0, users.antennas[k % len(users.antennas)]
+        unit, antennas = 1 / mean if mean > 0 else 0.0, users.antennas[k]
         moved, variances, varying = _given_own_gain(own, s, interference, antennas, unit)
         transform = streams_transform(
             users.strongest[k],

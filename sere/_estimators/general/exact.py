@@ -32,7 +32,7 @@ class _Stations(NamedTuple):
     """As in `Transmitters`."""
 
     beams: Ragged
-    users: Ragged
+    suppressed: Ragged
     station: Indices
     z: Vector
     offsets: Vector
@@ -56,12 +56,12 @@ def moments_of(system: SystemModel, laws: BeamLaws) -> BeamMoments:
     known = np.ascontiguousarray(statistics.amplitude.T**2)
     stations = _Stations(
         all_of.beams,
-        all_of.users,
+        all_of.suppressed,
         all_of.stations.values,
         all_of.Z.ravel(),
         all_of.offsets,
         system.net.antennas.copy(),
-        statistics.number,
+        statistics.pilot,
         known,
         np.zeros(known.shape)
         if statistics.error is None
@@ -77,7 +77,10 @@ def _fill(of: _Stations, beams: Beams, into: BeamMoments, laws: BeamLaws) -> Non
     s, place_of = np.empty(pilots), np.empty(pilots, np.int64)
     for t in range(len(of.station)):
         j, own = of.station[t], of.beams.values[of.beams.starts[t] : of.beams.starts[t + 1]]
-        users, known = of.users.values[of.users.starts[t] : of.users.starts[t + 1]], of.known[j]
+        users, known = (
+            of.suppressed.values[of.suppressed.starts[t] : of.suppressed.starts[t + 1]],
+            of.known[j],
+        )
         zeta, count = of.z[t], 0
         for k in users[: len(users) * (of.offsets[t] == 0)]:
             zeta = min(zeta, _NO_REGULARIZER * known[k])
@@ -104,8 +107,8 @@ def _fill(of: _Stations, beams: Beams, into: BeamMoments, laws: BeamLaws) -> Non
                     p, place_of[of.pilot[i]] if place_of[of.pilot[i]] >= 0 else count
                 ]
                 into.variance[b, i] = scale * known[i] * leakage + of.error[j, i] * energy
-            for place in range(beams.copilot_users.shape[1]):
-                mate = beams.copilot_users[k, place]
+            for place in range(beams.copilots.shape[1]):
+                mate = beams.copilots[k, place]
                 if mate >= 0:
                     into.mean[b, place] = np.sqrt(scale * known[mate]) * at.mean[p]
             if len(laws.gain):

@@ -48,9 +48,9 @@ class BeamLaws(NamedTuple):
         """Interference that the combiner suppresses follows its gain. The rest fades by itself."""
         one, error = limit.transmitter, limit.error
         spread = limit.y_squared + error if len(error) else limit.y_squared
-        unforeseen = np.delete(spread, one.users, axis=0).sum(axis=0)
+        unforeseen = np.delete(spread, one.suppressed, axis=0).sum(axis=0)
         if len(error) and not counts_errors:
-            unforeseen += error[one.users].sum(axis=0)
+            unforeseen += error[one.suppressed].sum(axis=0)
         total = np.vecdot(limit.q, limit.identity + spread.sum(axis=0) - spread[one.streams])
         self.interference_relative_variance[one.beams] = ratio(
             unexplained(unforeseen), total**2

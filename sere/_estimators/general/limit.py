@@ -60,7 +60,7 @@ class Limit(NamedTuple):
             one.beams,
             one.streams,
             beams.link_starts,
-            beams.copilot_users,
+            beams.copilots,
             *found,
             own_variance,
             *into,
@@ -81,7 +81,7 @@ def place_moments(
         own,
         streams,
         beams.link_starts,
-        beams.copilot_users,
+        beams.copilots,
         found[0],
         found[1],
         found[2],
@@ -98,7 +98,7 @@ def _place(
     own: Indices,
     streams: Indices,
     link_starts: Indices,
-    copilot_users: Indices,
+    copilots: Indices,
     u: Array,
     variance: Vector,
     q: Vector,
@@ -114,8 +114,8 @@ def _place(
             variances[b, k] = max(variance[s, k], 0.0)
         if len(own_variance):
             variances[b, streams[s]] = own_variance[s]
-        for place in range(copilot_users.shape[1]):
-            k = copilot_users[streams[s], place]
+        for place in range(copilots.shape[1]):
+            k = copilots[streams[s], place]
             means[b, place] = u[k, s] if k >= 0 else 0.0
         width = len(identity) // (link_starts[b + 1] - first)
         for j in range(len(identity) // width):

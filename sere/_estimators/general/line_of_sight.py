@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sere._estimators.general import grouped, matrix_kernels
-from sere._model.spatial import Spatial
+from sere._model.channel_statistics import Spatial
 from sere._numerics import hermitian
 from sere._numerics.arrays import ratio
 from sere._numerics.hermitian import Size

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sere._model import power
-from sere._model.beams import StreamMoments, copilot_users_of
+from sere._model.beams import StreamMoments, copilots_of
 from sere._model.support import THE_BOOKS_MODEL
 from sere._model.system import PowerControl, Received, SystemModel
 from sere._numerics import hermitian
@@ -35,7 +35,7 @@ def _is_fixed(rule: Any) -> bool:
     return isinstance(rule, np.ndarray) or rule in power.FIXED_RULES
 
 
-class Streams(NamedTuple):
+class MatchedStreams(NamedTuple):
     own: Vector
     """|E x_ii|²."""
     energy: Vector
@@ -46,29 +46,33 @@ class Streams(NamedTuple):
     """|E x_ki|² for those."""
 
 
-def control(system: SystemModel) -> tuple[PowerControl, Streams]:
+def control(system: SystemModel) -> tuple[PowerControl, MatchedStreams]:
     """It has no weights, since there are no beams; and under a fixed rule no `cross`."""
-    pilot, a = system.statistics.number, system.statistics.amplitude
-    copilots = copilot_users_of(pilot, int(np.bincount(pilot).max()))
+    pilot, a = system.statistics.pilot, system.statistics.amplitude
+    copilots = copilots_of(pilot, int(np.bincount(pilot).max()))
     energy, coherent = _sums(_weights(system, copilots), a, system.antennas, copilots)
     i, places = (copilots[:, 1:] >= 0).nonzero()
-    found = Streams(coherent[:, 0], energy, (copilots[i, places + 1], i), coherent[i, places + 1])
+    streams = MatchedStreams(
+        coherent[:, 0], energy, (copilots[i, places + 1], i), coherent[i, places + 1]
+    )
     cross = np.zeros((0, 0))
     if system.model.optimizes:
         cross = (system.gains @ energy.T) * system.watts[:, None]
-        cross[found.copilots] += found.coherent
-    return system.powers(np.zeros(0), StreamMoments(found.own, cross, energy)), found
+        cross[streams.copilots] += streams.coherent
+    if system.model.is_uplink:
+        energy = energy * system.noise.data
+    return system.powers(np.zeros(0), StreamMoments(streams.own, cross, energy)), streams
 
 
-def received(system: SystemModel, control: PowerControl, streams: Streams) -> Received:
+def received(system: SystemModel, control: PowerControl, streams: MatchedStreams) -> Received:
     """As `SystemModel.hardening_rates`, but adding up each station's power before it is heard."""
-    labels, scales, everyone = system.net.user_subnetwork, control.scales, system.everyone
+    labels, scales, everyone = system.subnetwork, control.scales, system.everyone
     shares = (labels == np.arange(system.net.M)[:, None]) * (scales * system.watts)
     hearing, sending, (hearer, sender) = system.gains, streams.energy, streams.copilots
     unit: Vector | float = 1.0
     if system.model.is_uplink:
         hearing, sending, hearer, sender = sending, hearing, sender, hearer
-        unit = ratio(1, streams.energy.sum(axis=1))
+        unit = ratio(1, control.moments.energy.sum(axis=1))
     heard = hearing @ (shares @ sending).T  # by (user, subnetwork)
     np.add.at(heard, (hearer, labels[sender]), streams.coherent * scales[sender])
     intra = heard[everyone, labels]
@@ -83,7 +87,7 @@ def _weights(system: SystemModel, copilots: Indices) -> Array:
     links, a, rule = system.links, system.statistics.amplitude, system.allocation
     if system.model.weighs_stations:
         counted = system.decoded_against
-        floor = 1 + (counted * system.watts) @ system.gains
+        floor = system.noise.data + (counted * system.watts) @ system.gains
         return _decoding(links, a, system.antennas, floor, copilots, counted)
     if not system.model.is_local_downlink:
         return links

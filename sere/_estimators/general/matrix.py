@@ -11,7 +11,7 @@ import numpy as np
 
 from sere._errors import SizeError
 from sere._estimators import newton
-from sere._estimators.general import line_of_sight, matrix_passes, own_gain, real_basis
+from sere._estimators.general import line_of_sight, matrix_passes, own_gain
 from sere._estimators.general import matrix_kernels as kernels
 from sere._estimators.general.limit import (
     NO_ERROR,
@@ -100,9 +100,9 @@ class Solution(NamedTuple):
             modes, norms, coordinates = line_of_sight.modes_of(self.V, sight.own, size)
             in_sight = line_of_sight.shares_of(coordinates)
         one, shares, after = limit.transmitter, norms / self.phi[:, None], self
-        beams = self.phi, one.offset, not len(one.users), one.streams, limit.u
+        beams = self.phi, one.offset, not len(one.suppressed), one.streams, limit.u
         law, growth = own_gain.law_of(shares, np.ones(L * N), *beams, in_sight)
-        if len(one.users):
+        if len(one.suppressed):
             inverted = kernels.inverted_share(self.A, self.V, self.load, size)
             direct = products.mode_squares(modes, size)
             kernels.grow(modes, growth, size)
@@ -168,14 +168,14 @@ def _fixed_point(
     The map is monotone and concave, so from above the solution Newton's steps never overshoot.
     """
     size, Z, L, before = (0,) * A.shape[2], one.Z.ravel(), len(one.stations), np.inf
-    W = products.pair_rows(A, one.users, starts, L, size)
+    W = products.pair_rows(A, one.suppressed, starts, L, size)
     X, passes = matrix_passes.iterate(W, starts, Z, one.offset, LAST_STEP * tolerance, size)
     # Where the passes crawl, a small residual hides a large error.
     if passes == matrix_passes.MOST_PASSES:
         tolerance = min(tolerance, _CRAWLING_TOLERANCE)
     del W  # the next can then have its memory, which is in the cache
     for _ in range(newton.MOST_STEPS):
-        point = _Point(*products.equations(X, Z, A, one.users, starts, one.offset, size))
+        point = _Point(*products.equations(X, Z, A, one.suppressed, starts, one.offset, size))
         direct = products.squares(point.V[places], L, size)
         residual = float(np.abs(point.step).max())
         if len(direct) == 1 and residual <= tolerance:  # one right side is worth no factorisation
@@ -187,7 +187,7 @@ def _fixed_point(
             break
         passes, before = passes + 1, residual
         if found is None and one.offset:
-            X = Z + products.squares(A[one.users], L, size).sum(axis=0)
+            X = Z + products.squares(A[one.suppressed], L, size).sum(axis=0)
         else:
             step = point.step if found is None else found[0]
             X = X + products.congruent(point.inverse, step[None], size)[0]
@@ -201,16 +201,12 @@ def _identity(N: int, stations: int) -> Vector:
 
 def solve(system: SystemModel, transmitter: Transmitter, tolerance: float) -> Solution:
     _, streams, stations, users, Z, offset = transmitter
-    spatial, pilot, K = system.statistics.spatial, system.statistics.number, system.net.K
+    spatial, pilot, K = system.statistics.spatial, system.statistics.pilot, system.streams.size
     assert spatial is not None
     N, size, identity = spatial.N, (0,) * spatial.N, _identity(spatial.N, len(stations))
     products = products_for(spatial)
     L, suppression, amplitude = len(stations), np.zeros(K), spatial.wide_amplitude
     error = NO_ERROR if spatial.error is None else kernels.gathered(spatial.error, stations)
-    if products.is_real:
-        amplitude, stations = real_basis.amplitudes(amplitude[stations]), np.arange(L)
-        Z, error = (real_basis.covariances(one, N) for one in (Z.reshape(L, -1), error))
-        transmitter = transmitter._replace(Z=Z)
     if not len(users):  # MR suppresses nobody, so X = I and V = A
         parts = amplitude.reshape(len(amplitude), K, -1).view(float)
         flat = kernels.gathered(parts, stations).view(complex)

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from sere._estimators.general import grouped, large_arrays, matrix_kernels, matrix_passes
-from sere._model.spatial import FEWEST_FOR_BLAS, Spatial
+from sere._model.channel_statistics import Spatial
+from sere._numerics import hermitian
 from sere._types import Array, Vector
 
 
@@ -20,8 +21,6 @@ class Products(NamedTuple):
     to_modes: Callable[..., Vector]
     mode_squares: Callable[..., Vector]
     equations: Callable[..., tuple[Any, ...]]
-    is_real: bool = False
-    """Whether they take matrices in `real_basis` alone."""
 
 
 _SMALL = Products(
@@ -37,22 +36,19 @@ _SMALL = Products(
 )
 
 
-def _by_blas(is_real: bool) -> Products:
-    blas = large_arrays.Blas(is_real)
-    return Products(
-        large_arrays.stacked,
-        large_arrays.ungrouped,
-        blas.pair_rows,
-        blas.squares,
-        blas.by_factors,
-        blas.congruent,
-        blas.to_modes,
-        blas.mode_squares,
-        blas.equations,
-        is_real,
-    )
+_LARGE = Products(
+    large_arrays.stacked,
+    large_arrays.ungrouped,
+    large_arrays.pair_rows,
+    large_arrays.squares,
+    large_arrays.by_factors,
+    large_arrays.congruent,
+    large_arrays.to_modes,
+    large_arrays.mode_squares,
+    large_arrays.equations,
+)
 
 
 def products_for(spatial: Spatial) -> Products:
-    is_large = spatial.N >= FEWEST_FOR_BLAS and spatial.mean is None
-    return _by_blas(spatial.is_toeplitz) if is_large else _SMALL
+    is_large = spatial.N >= hermitian.FEWEST_FOR_BLAS and spatial.mean is None
+    return _LARGE if is_large else _SMALL

@@ -1,7 +1,6 @@
 """The general model's estimates, from its transmitters' limits."""
 
 from collections.abc import Iterable, Iterator
-from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -25,7 +24,7 @@ from sere._model.beams import BeamMoments
 from sere._model.precision import general_tolerance
 from sere._model.precoders import Transmitter
 from sere._model.request import RateRequest
-from sere._model.system import PowerControl, Received
+from sere._model.system import MAX_ENTRIES, PowerControl, Received, SystemModel
 from sere._model.turns import with_best_combiners
 from sere._numerics.arrays import ratio
 from sere._numerics.threads import ordered_map
@@ -63,7 +62,13 @@ def _solutions(
 
 def find(request: RateRequest, threads: int, corrects: bool, fades: bool = False) -> BeamSolution:
     """`fades` asks for what the ergodic rate needs too: `laws`, or else `parts`."""
-    solve = partial(_find, request, threads, corrects, fades)
+
+    def solve() -> BeamSolution:
+        solution = _find(request, threads, corrects, fades)
+        for moments in filter(None, (solution.best, solution.uncorrected)):
+            moments.energy[:] *= request.system.link_noise
+        return solution
+
     if request.solutions is None:
         return solve()
     return request.solutions.once(request.system, (corrects, fades), solve)
@@ -72,16 +77,16 @@ def find(request: RateRequest, threads: int, corrects: bool, fades: bool = False
 def _find(request: RateRequest, threads: int, corrects: bool, fades: bool) -> BeamSolution:
     """Exact moments come without the plain ones."""
     system, beams, passes, residual = request.system, request.system.beams, 0, 0.0
-    if system.statistics.estimator is not None:  # MR alone is supported there
+    if not system.statistics.is_mmse:  # MR alone is supported there
         return BeamSolution(matched.moments_of(system), None, is_exact=True)
     laws = None
     if fades and not system.model.is_central_downlink:
-        laws = BeamLaws.empty(len(beams.stream), system.net.K, "fading" in request.channel)
+        laws = BeamLaws.empty(len(beams.stream), system.streams.size, "fading" in request.channel)
     if corrects and exact.applies(system):
         moments = exact.moments_of(system, laws or BeamLaws.empty(0, 0))
         return BeamSolution(moments, None, is_exact=True, laws=laws)
     plain, corrected = BeamMoments.zeros(beams), BeamMoments.zeros(beams) if corrects else None
-    fits = system.transmitters.Z.size * system.net.K <= MOST_KEPT
+    fits = system.transmitters.Z.size * system.streams.size <= MOST_KEPT
     parts: list[tuple[Limit, OwnGain]] | None = [] if fades and not laws and fits else None
     left: Iterable[Transmitter] = system.transmitters
     if not fades and small_stations.applies(system):
@@ -95,7 +100,7 @@ def _find(request: RateRequest, threads: int, corrects: bool, fades: bool) -> Be
         passes, residual = max(passes, limit.passes), max(residual, limit.residual)
         if corrected:
             limit, gain, *unexplained = solution.ergodic_terms() if fades else solution.corrected()
-            if len(one.users):
+            if len(one.suppressed):
                 limit.place(beams, corrected, gain.law.variance + gain.diffuse)
             else:  # MR's is exact already
                 limit.place(beams, corrected)
@@ -103,7 +108,7 @@ def _find(request: RateRequest, threads: int, corrects: bool, fades: bool) -> Be
                 parts.append((limit, gain))
             if laws:
                 laws.place(limit, gain)
-            if laws and system.model.is_uplink and len(one.users):
+            if laws and system.model.is_uplink and len(one.suppressed):
                 laws.place_interference_variance(
                     limit, system.model.directions.counts_errors, *unexplained
                 )
@@ -138,7 +143,7 @@ def _by_sums(request: RateRequest) -> EstimateResult:
 
 
 def _of_wanted_users(request: RateRequest, received: Received) -> EstimateResult:
-    rate, signal, intra, inter, watts = (values[request.users] for values in received[:5])
+    rate, signal, intra, inter, watts = map(request.of_users, received[:5])
     sent = request.sent((watts, received.station_power_w))
     return EstimateResult(rate, signal, intra, inter, 0, 0.0, sent)
 
@@ -147,6 +152,8 @@ def corrected(request: RateRequest, threads: int) -> EstimateResult:
     if matched_sums.applies(request.system):
         return _by_sums(request)
     fades = not request.system.hardening
+    if fades and _is_a_sum_of_local_estimates(request.system):  # those have sharper corrections
+        request = request.with_local_beams()
     request, control, found = controlled(request, threads, corrects=True, fades=fades)
     system = request.system
     if system.hardening:
@@ -161,6 +168,13 @@ def corrected(request: RateRequest, threads: int) -> EstimateResult:
         )
         received = ergodic_rates(system, parts, found.best.variance, control.scales)
     return _result(request, found, control, received)
+
+
+def _is_a_sum_of_local_estimates(system: SystemModel) -> bool:
+    """As the central uplink is under MR, if a table of all links' beams fits."""
+    is_central_mr = system.model.is_uplink and system.model.precoder == "mr"
+    fits = system.links.sum() * system.streams.size <= MAX_ENTRIES
+    return bool(is_central_mr and not system.has_local_beams and fits)
 
 
 def hardening_result(
@@ -178,7 +192,7 @@ def _result(
     if found.uncorrected is None:
         return got._replace(has_exact_moments=found.is_exact)
     control = request.system.control(found.uncorrected)
-    plain = request.system.hardening_rates(control).rate[request.users]
+    plain = request.of_users(request.system.hardening_rates(control).rate)
     return got._replace(correction=correction_of(request, plain, got.rate))
 
 

@@ -53,7 +53,7 @@ class Solution(NamedTuple):
         solved = (self.antennas, self.p, self.H, self.V)
         moments = (limit.q, limit.y_squared, limit.error)
         law, diffuse, together = kernels.correct(
-            solved, self.phi, one.offset, not len(one.users), one.streams, limit.u, moments
+            solved, self.phi, one.offset, not len(one.suppressed), one.streams, limit.u, moments
         )
         return limit, OwnGain(law, law.t, self.antennas, diffuse, together)
 
@@ -97,7 +97,7 @@ def _point(H: Vector, starts: Indices, antennas: Vector, offset: float, p: Vecto
 
 def solve(system: SystemModel, transmitter: Transmitter, tolerance: float) -> Solution:
     _, streams, stations, users, _, offset = transmitter
-    statistics, pilot = system.statistics, system.statistics.number
+    statistics, pilot = system.statistics, system.statistics.pilot
     error = NO_ERROR if statistics.error is None else statistics.error
     amplitudes, unknown, identity = kernels.whitened(
         statistics.amplitude, error, stations, transmitter.Z

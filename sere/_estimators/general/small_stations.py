@@ -27,7 +27,7 @@ class _Stations(NamedTuple):
     """As in `Transmitters`, `Spatial` and `ChannelStatistics`."""
 
     beams: Ragged
-    users: Ragged
+    suppressed: Ragged
     station: Indices
     Z: Vector
     offsets: Vector
@@ -43,7 +43,10 @@ def applies(system: SystemModel) -> bool:
     spatial = system.statistics.spatial
     if not (system.has_local_beams and spatial and spatial.N <= _MOST_ANTENNAS):
         return False
-    return system.model.precoder != "mr" and (system.net.K * spatial.N) ** 2 <= matrix.MAX_ENTRIES
+    return (
+        system.model.precoder != "mr"
+        and (system.streams.size * spatial.N) ** 2 <= matrix.MAX_ENTRIES
+    )
 
 
 def solve(
@@ -54,8 +57,8 @@ def solve(
     assert spatial
     error = np.zeros((len(system.antennas), 0, 0)) if spatial.error is None else spatial.error
     stations = _Stations(
-        *(each.beams, each.users, each.stations.values, each.Z, each.offsets),
-        *(spatial.wide_amplitude, error, system.statistics.number),
+        *(each.beams, each.suppressed, each.stations.values, each.Z, each.offsets),
+        *(spatial.wide_amplitude, error, system.statistics.pilot),
         hermitian.packed_identity(spatial.N),
         np.zeros(0, np.int64) if spatial.places is None else spatial.N + spatial.places,
     )
@@ -78,7 +81,7 @@ def _solve_all(
     place_of, ones, unchanged = np.empty(K, np.int64), np.ones(N), np.zeros(0)
     for t in range(count):
         own = of.beams.values[of.beams.starts[t] : of.beams.starts[t + 1]]
-        users = of.users.values[of.users.starts[t] : of.users.starts[t + 1]]
+        users = of.suppressed.values[of.suppressed.starts[t] : of.suppressed.starts[t + 1]]
         S, Z, offset, error = len(own), of.Z[t], of.offsets[t], of.error[of.station[t]]
         streams, places = np.empty(S, np.int64), np.empty(S, np.int64)
         for i in range(len(users)):

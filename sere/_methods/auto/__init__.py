@@ -7,10 +7,10 @@ from sere._doubts import WarningCode
 from sere._methods.auto import effort
 from sere._methods.auto.answer import measured
 from sere._methods.case import Case, Tolerance
+from sere._methods.engines import Work
 from sere._methods.estimators import SERE_CORRECTED
 from sere._methods.method import Method, Rating
 from sere._methods.monte_carlo import MONTE_CARLO
-from sere._methods.sizes import Work
 from sere._model.model import Model
 from sere._model.moments import Moments
 from sere._model.request import RateRequest

@@ -16,13 +16,13 @@ from sere._methods.auto.blend import Blend, blend
 from sere._methods.auto.interval import intervals, lean_of
 from sere._methods.auto.spot_check import spot_checks
 from sere._methods.case import Case, Tolerance
+from sere._methods.engines import Work
 from sere._methods.estimators import SERE_CORRECTED
 from sere._methods.method import Rating
 from sere._methods.monte_carlo import MONTE_CARLO
-from sere._methods.sizes import Work
 from sere._model.request import RateRequest
 from sere._monte_carlo.own_samples import has_own_randomness, is_certain, is_the_whole_band
-from sere._monte_carlo.rounds import Rounds
+from sere._monte_carlo.simulator import Simulator
 from sere._results import COMBINED, EXACT, SIMULATED, Estimate, MeasuredRates, Rates
 
 
@@ -89,16 +89,18 @@ def _simulated(
     if may_hide_rare_events:
         usual = max(usual, effort.FEWEST_OF_AN_OWN_LAW)
         samples = min(effort.FIRST_OF_AN_OWN_LAW, usual)
-    most, rounds, before = tolerance.most_samples or usual, Rounds(request, seed, threads), None
+    most, before = tolerance.most_samples or usual, None
+    simulator = Simulator(request, work.engine.averaging, seed, threads)
     samples = min(samples, most)
     unmet = WarningCode.MAX_SAMPLES_DRAWN if most < usual else WarningCode.USUAL_EFFORT_SPENT
     if held := request.samples_held:  # all at once, since the first few need not be typical
         samples = most = min(tolerance.most_samples or held, held)
         unmet = WarningCode.MAX_SAMPLES_DRAWN if most < held else WarningCode.ALL_CHANNELS_USED
     while True:
+        done = before.result.samples if before else 0
         if request.progress:
-            request.progress.begin(before.result.samples if before else 0, samples, "samples")
-        got = rounds.up_to(samples)
+            request.progress.begin(done, samples, "samples")
+        got = simulator.add(range(done, samples))
         if is_the_whole_band(request, samples):
             return _exactly(got.result, samples)
         mean, users = intervals(got, before)

@@ -9,23 +9,23 @@ import math
 import numpy as np
 
 from sere._methods.auto.interval import Interval
+from sere._methods.engines import Work
 from sere._methods.estimators import SERE_CORRECTED
-from sere._methods.monte_carlo import MONTE_CARLO
-from sere._methods.sizes import Work
 from sere._model.request import RateRequest
 
 FIRST_ROUND, FIRST_CHECKED, SAMPLES_OF_A_CHECK = 16, 8, 8
 # The user's own law may have rare events, and no standard error shows those not yet drawn.
 FIRST_OF_AN_OWN_LAW, FEWEST_OF_AN_OWN_LAW, _SAMPLES_PER_SINR = 1024, 256, 20
-_USUAL_SECONDS, _FREE_SECONDS = 30.0, 0.1
-_FEWEST_ALLOWED, _LONGEST_FIRST_ROUND, _MOST_ALLOWED = 4, 256, 2**21
+_USUAL_SECONDS, _FREE_SECONDS = 30.0, 0.5
+_LONGEST_FIRST_ROUND, _MOST_ALLOWED = 256, 2**21
+_MANY_USERS = 500  # their mean rate is good to about 0.5% in a single sample
 _AIM, _MOST_GROWTH = 0.01, 16
 _WORTH_IN_SAMPLES = 4  # an estimate about halves the users' errors
 _TYPICAL_NEIGHBOURS = 8
 
 
 def seconds_of_a_sample(work: Work) -> float:
-    return MONTE_CARLO.seconds(work, 1) - MONTE_CARLO.seconds(work, 0)
+    return work.engine.seconds_of_samples(work, 1) - work.engine.seconds_of_samples(work, 0)
 
 
 def seconds_of_a_check(work: Work) -> float:
@@ -35,8 +35,10 @@ def seconds_of_a_check(work: Work) -> float:
 
 
 def first_round(work: Work) -> int:
-    """More than the fewest samples, where judging a round would take longer than drawing it."""
-    judging = MONTE_CARLO.seconds(work, 0)
+    """More than usual, where judging a round would take longer than drawing it."""
+    if work.rated_users >= _MANY_USERS:
+        return min(work.engine.fewest_samples, FIRST_ROUND)
+    judging = work.engine.seconds_of_samples(work, 0)
     as_long = _power_of_two(judging / seconds_of_a_sample(work))
     return int(np.clip(as_long, FIRST_ROUND, _LONGEST_FIRST_ROUND))
 
@@ -47,10 +49,8 @@ def _power_of_two(most: float) -> int:
 
 def usual_samples(work: Work) -> int:
     """The most to draw by default: a power of two."""
-    # Beyond the paper's model there is a bias, which a handful of samples cannot measure.
-    fewest = 4 * FIRST_ROUND if work.is_general else _FEWEST_ALLOWED
     affordable = _power_of_two(_USUAL_SECONDS / seconds_of_a_sample(work))
-    return int(np.clip(affordable, fewest, _MOST_ALLOWED))
+    return int(np.clip(affordable, work.engine.fewest_samples, _MOST_ALLOWED))
 
 
 def usual_checks(work: Work) -> int:
@@ -61,8 +61,8 @@ def usual_checks(work: Work) -> int:
 
 def checks_subnetworks(work: Work) -> bool:
     """Whether the network is too large for a first round of all its users."""
-    has_many = work.rates_all_users and not work.is_general and work.M >= 4 * FIRST_CHECKED
-    return has_many and usual_samples(work) < FIRST_ROUND
+    has_many = work.rates_all_users and work.M >= 4 * FIRST_CHECKED
+    return work.engine.rates_subnetworks_apart and has_many and usual_samples(work) < FIRST_ROUND
 
 
 def is_worth_estimating(work: Work, samples: int) -> bool:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sere._monte_carlo.samples import Jackknifed
+from sere._monte_carlo.groups import Jackknifed
 from sere._types import Vector
 
+_FEW_DEGREES = 7
 _TAILS_TO_COME = 2  # the samples still to come may well outweigh the heaviest so far
 
 
@@ -35,10 +36,12 @@ class Interval(NamedTuple):
         return np.where(np.isnan(error), np.inf, error)
 
 
-def intervals(got: Jackknifed, before: Jackknifed | None) -> tuple[Interval, Interval]:
+def intervals(drawn: Jackknifed, before: Jackknifed | None) -> tuple[Interval, Interval]:
     """Of the mean, and of the users. `before` is the round before."""
-    result, tail_shift = got.result, _TAILS_TO_COME * np.asarray(got.tail_shift)
-    stderr, freedom = result.mean_stderr, got.freedom
+    result, tail_shift = drawn.result, _TAILS_TO_COME * np.asarray(drawn.tail_shift)
+    stderr, freedom = result.mean_stderr, drawn.freedom
+    if freedom < _FEW_DEGREES:  # it may well be small by chance, but not in all users at once
+        stderr = max(stderr, float(np.linalg.norm(result.stderr)) / len(result.stderr))
     if before is not None:
         # A run tends to stop when its standard error is small by chance, and the round before,
         # which did not stop it, has no such luck.
@@ -54,6 +57,6 @@ def intervals(got: Jackknifed, before: Jackknifed | None) -> tuple[Interval, Int
     )
 
 
-def lean_of(got: Jackknifed) -> float:
+def lean_of(drawn: Jackknifed) -> float:
     """The mean rate's `systematic` terms, with their signs."""
-    return float(got.result.bias.mean() / 2 + _TAILS_TO_COME * np.mean(got.tail_shift))
+    return float(drawn.result.bias.mean() / 2 + _TAILS_TO_COME * np.mean(drawn.tail_shift))

@@ -10,9 +10,9 @@ from sere._methods.auto.blend import Blend
 from sere._methods.auto.effort import FIRST_CHECKED, SAMPLES_OF_A_CHECK
 from sere._methods.auto.interval import student
 from sere._model.request import RateRequest
+from sere._monte_carlo.averaging import RunningMeans
 from sere._monte_carlo.clustered.neighbourhood import Neighbourhood
-from sere._monte_carlo.means import RunningMeans
-from sere._monte_carlo.sampling import sample
+from sere._monte_carlo.clustered.sampling import sample
 from sere._results import Estimate
 from sere._types import Indices, Vector
 

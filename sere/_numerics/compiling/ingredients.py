@@ -31,11 +31,10 @@ def digest_of_kernel(function: Callable[..., Any]) -> str:
 
 def fields_in(kind: Any) -> Iterator[object]:
     """Of the named tuples in a signature, which Numba's names for their types leave out."""
-    if isinstance(kind, types.BaseNamedTuple):
+    if isinstance(kind, types.NamedTuple | types.NamedUniTuple):
         yield kind.instance_class.__module__, kind.fields
-    if isinstance(kind, tuple | types.BaseTuple):
-        for member in kind:
-            yield from fields_in(member)
+    for member in kind if isinstance(kind, tuple) else getattr(kind, "types", ()):
+        yield from fields_in(member)
 
 
 def _parts_of(code: CodeType, docstring: str | None) -> Iterator[object]:

@@ -1,15 +1,19 @@
-"""Fading samples of a whole network, where each can be rated by itself."""
+"""Fading samples of a whole network in the paper's model, one subnetwork after another."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from sere._model.request import RateRequest, shannon_rate
+from sere._deferred import Deferred
+from sere._model.model import Model
+from sere._model.request import RateRequest, resolve, shannon_rate
+from sere._monte_carlo.averaging import JOINT_RULE, Averaging, RunningMeans
 from sere._monte_carlo.clustered.subnetwork import SubnetworkSampler
-from sere._monte_carlo.joint import sample_jointly
-from sere._monte_carlo.means import RunningMeans
+from sere._network import Network
 from sere._numerics.random import stream_key
 from sere._numerics.threads import clock, ordered_map, single_threaded_blas
+from sere._results import Sent
 from sere._types import Vector
 
 _MOST_SAMPLES_HELD = 128
@@ -26,15 +30,10 @@ def sample(
 ) -> None:
     """Add `samples` to each request's means.
 
-    Those of the paper's model may differ only in α, power and noise. They share one draw and one
+    They may differ only in α, power and noise. They share one draw and one
     Gram matrix, and each is charged the time it would take alone. Their users also receive
     `steady_w`, from subnetworks that are not simulated.
     """
-    if not requests[0].is_the_papers:
-        with single_threaded_blas():
-            for request, means in zip(requests, all_means, strict=True):
-                sample_jointly(request, means, samples, seed, threads)
-        return
     users, key = len(requests[0].users), stream_key(seed)
     held = max(1, min(_MOST_SAMPLES_HELD, MOST_VALUES_HELD // max(1, users * len(requests))))
     with single_threaded_blas():
@@ -46,14 +45,16 @@ def sample(
             for m in sending:
                 seconds += _add_subnetwork(requests, m, key, part, values, threads)
                 requests[0].report(len(part) / len(sending))
-            for request, means, got, spent in zip(
+            for request, means, received, spent in zip(
                 requests, all_means, values, seconds, strict=True
             ):
                 begun = clock()
-                got[:, 3] += steady_w
-                got[:, 0] = shannon_rate(got[:, 1], request.noise_w + got[:, 2] + got[:, 3])
-                got[:, 0] *= request.prelog
-                means.add(got)
+                received[:, 3] += steady_w
+                received[:, 0] = shannon_rate(
+                    received[:, 1], request.noise_w + received[:, 2] + received[:, 3]
+                )
+                received[:, 0] *= request.prelog
+                means.add(received)
                 means.seconds += spent + clock() - begun
 
 
@@ -89,3 +90,22 @@ def _add_subnetwork(
     seconds[sending] = clock() - begun
     seconds[sending] += sum(ordered_map(add_batch, range(0, len(samples), batch), threads))
     return seconds
+
+
+def _sent(request: RateRequest, means: RunningMeans, seed: int, threads: int) -> Sent:
+    net, simulation = request.net, (request.model, request.subnetwork, means.count, seed, threads)
+    recipe = partial(_watts_again, net, *simulation)
+    return request.sent_by_subnetworks(Deferred(recipe, net.K + len(net.antennas)))
+
+
+def _watts_again(
+    net: Network, model: Model, subnetwork: int | None, samples: int, seed: int, threads: int
+) -> tuple[Vector, Vector]:
+    """This sampler forms no precoder, so the general one repeats its samples."""
+    request = resolve(net, model, subnetwork)
+    means = RunningMeans.empty(len(request.users))
+    JOINT_RULE.add([request], [means], range(samples), seed, threads)
+    return means.watts
+
+
+AVERAGING = Averaging(sample, _sent)

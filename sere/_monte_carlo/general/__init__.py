@@ -1,1 +1,0 @@
-"""Exact simulation beyond the paper's model (docs/model.md)."""
