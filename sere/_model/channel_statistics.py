@@ -90,9 +90,9 @@ class ChannelLaw:
         return self._covariance(slice(None))
 
     def _covariance(self, stations: slice) -> Array:
-        R = self._scattering.definite(stations)
-        R *= self.gains.T[stations, :, None, None]
-        return np.ascontiguousarray(R)
+        R = np.ascontiguousarray(self._scattering.definite(stations))
+        R.view(float)[:] *= self.gains.T[stations, :, None, None]
+        return R
 
     def second_moment(self, stations: slice) -> Array:
         """Likewise R + b bᴴ."""

@@ -96,7 +96,7 @@ class SystemModel:
     @cached_property
     def subnetwork(self) -> Indices:
         """(stream,)."""
-        return self.streams.rows(self.net.user_subnetwork)
+        return np.array(self.streams.rows(self.net.user_subnetwork))
 
     @cached_property
     def beams(self) -> Beams:

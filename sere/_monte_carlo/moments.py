@@ -174,9 +174,12 @@ class DependentBeams(Averages):
             block.add_joint_sums(beams, group, self._interferers, sums)
             return sums
 
+        upper, lower = _mirrored_places(sizes if self._counted else sizes[:0])
         step = groups.step(shape[0] * shape[1], _VALUES_AT_ONCE)
         step = max(min(step, _SAMPLES_SUMMED_AT_ONCE) // groups.batch, 1) * groups.batch
         for mean, energy, flat in groups.means(step, summed):
+            if self._counted:
+                flat[:, upper] = flat[:, lower].conj()
             second = [
                 flat[:, start : start + size * size].reshape(classes, size, size)
                 for start, size in zip(starts.tolist(), sizes.tolist(), strict=False)
@@ -216,6 +219,14 @@ class DependentBeams(Averages):
         signal = np.abs(mean) ** 2
         cross = np.maximum(power - signal[:, None] * np.eye(streams), 0)
         return list(map(StreamMoments, signal, cross, (subset.energy for subset in subsets)))
+
+
+def _mirrored_places(sizes: Indices) -> tuple[Indices, Indices]:
+    """In flat square matrices of these sizes: the upper entries, and their lower twins."""
+    counts = sizes**2
+    first, size = (counts.cumsum() - counts).repeat(counts), sizes.repeat(counts)
+    row, column = np.divmod(np.arange(len(first)) - first, size)
+    return np.flatnonzero(row < column), (first + column * size + row)[row < column]
 
 
 def _classes_under_fixed_powers(system: SystemModel) -> tuple[Indices, int]:

@@ -45,21 +45,21 @@ class OwnPrecoder:
         )
         return range(first, min(end, fading_of(self._system.net).samples or end))
 
-    def __call__(self, estimates: Array, samples: range) -> Array:
-        """The function may change `estimates`. It sees those of a silent stream as 0."""
+    def __call__(self, estimates: Array, samples: range) -> Iterator[Array]:
+        """Each batch's directions, which hold only until the next: they may be the function's own.
+
+        The function may change `estimates`. It sees those of a silent stream as 0.
+        """
         if not self._system.watts.all():
             estimates = estimates * (self._system.watts > 0)[:, None]
-        v = np.empty(estimates.shape, complex)
         for batch in batches(samples, self.batch):
             part = slice(batch.start - samples.start, batch.stop - samples.start)
-            v[part] = self._called(estimates[part], self._rng(batch.start))
-        return v
+            yield self._called(estimates[part], self._rng(batch.start))
 
     def _rng(self, first_sample: int) -> np.random.Generator:
         return generator(self._function.key, self._seed, first_sample)
 
     def _called(self, estimates: Array, rng: np.random.Generator) -> Array:
-        """The result may be the function's own buffer."""
         returned = self._function(read_only_copy(self._system.net), estimates, rng, self._context)
         axes = "sample, user, antenna"
         return self._function.checked(returned, estimates.shape, "iufc", axes, copies=False)

@@ -38,7 +38,8 @@ class PlainSampler(Sampler):
         drawn = self._own.samples_for(samples) if self._own else samples
         estimates, channels = self._drawn(drawn)
         if self._own:
-            v = self._antennas.padded(self._own(self._antennas.unpadded(estimates), drawn))
+            given = self._own(self._antennas.unpadded(estimates).copy(), drawn)
+            v = self._antennas.padded(np.concatenate([batch.astype(complex) for batch in given]))
         else:
             v = self.directions(estimates, self._system.transmitters)
         wanted = slice(samples.start - drawn.start, samples.stop - drawn.start)
@@ -121,7 +122,7 @@ class PlainSampler(Sampler):
 
     def _rated(self, v: Array, estimates: Array, channels: Array) -> Samples:
         rows, covariances = self._rows, self._rows.error_covariances()
-        by_row = v[:, *rows.places]
+        by_row = rows.of(v)
         x, energy = self.effective_gains(v, channels), rows.energy(by_row)
         if covariances is None:
             return Samples(x, energy)

@@ -60,7 +60,10 @@ class JointSums(NamedTuple):
     """(group, beam, stream): of x. Under LSFD only that of a beam's own stream is needed."""
     energy: Vector
     second: Array
-    """(group, class, pair of one stream's beams): of x_kb conj(x_kb'), for the class's k."""
+    """(group, class, pair of one stream's beams): of x_kb conj(x_kb'), for the class's k.
+
+    Under LSFD only the lower triangles are filled.
+    """
 
 
 class Block(ABC):
@@ -91,17 +94,16 @@ class Block(ABC):
                     second += (rows @ rows.conj().mT).real.reshape(second.shape)
                     continue
                 for kind, total in enumerate(second):
-                    total += _gram(x.swapaxes(0, 1).compress(interferers.kind[i] == kind, axis=2))
+                    _add_gram(x.swapaxes(0, 1)[:, :, interferers.kind[i] == kind], total)
 
 
-def _gram(x: Array) -> Array:
-    """From (beam, ...) to the flat Σ x_b conj(x_b'). BLAS works out one triangle."""
+def _add_gram(x: Array, flat: Array) -> None:
+    """From (beam, ...), the lower triangle of Σ x_b conj(x_b')."""
     from scipy.linalg.blas import zherk
 
-    if not x.size:
-        return np.zeros(len(x) ** 2)
-    lower = zherk(1.0, x.reshape(len(x), -1).astype(complex, copy=False).T, trans=2).T
-    return np.asarray(lower + np.tril(lower, -1).conj().T).ravel()
+    if x.size:
+        rows, total = x.astype(complex, order="C").reshape(len(x), -1), flat.reshape(len(x), -1)
+        zherk(1.0, rows.T, 1.0, total.T, trans=2, overwrite_c=True)
 
 
 @dataclass(frozen=True)
@@ -197,18 +199,20 @@ class DirectionRows:
         self.noise = system.link_noise.repeat(counts)
 
     @cached_property
-    def places(self) -> tuple[Indices, Indices]:
-        """Each row's stream and antenna."""
-        beams, counts = self._system.beams, np.diff(self.link_starts)
-        firsts = self._system.statistics.law.antennas.firsts[beams.link_station]
-        antenna = (firsts - self.link_starts[:-1]).repeat(counts) + np.arange(self.count)
-        return beams.link_stream.repeat(counts), antenna
+    def _places(self) -> Indices:
+        """Of each row, in a flat (stream, antenna)."""
+        beams, antennas = self._system.beams, self._system.statistics.law.antennas
+        stream = beams.link_stream.repeat(np.diff(self.link_starts))
+        return stream * antennas.count + antennas.of_stations(beams.link_station)
+
+    def of(self, v: Array) -> Array:
+        """From (sample, stream, antenna), with or without padding, to complex (sample, row)."""
+        padded = self._system.statistics.law.antennas.padded(v)
+        return padded.reshape(len(v), -1).take(self._places, axis=1).astype(complex, copy=False)
 
     def energy(self, v: Array) -> Vector:
         """From (sample, row) to `Samples.energy`."""
-        if not self.count:
-            return np.zeros((len(v), 0))
-        return np.add.reduceat((v.real**2 + v.imag**2) * self.noise, self.part_starts[:-1], axis=1)
+        return _energies(np.ascontiguousarray(v).view(v.real.dtype), self.part_starts, self.noise)
 
     def error_covariances(self) -> Vector | None:
         """(station, stream or 1, N²) for `error`; None unless the model has that term."""
@@ -226,6 +230,18 @@ class DirectionRows:
         parts = np.array([v.real.T, v.imag.T], np.float64, order="C")
         _add_errors(beams, parts, self.link_starts, covariances, error)
         return error.transpose(2, 0, 1)
+
+
+@kernel
+def _energies(v: Array, starts: Indices, noise: Vector) -> Vector:
+    out = np.empty((len(v), len(starts) - 1))
+    for s in range(len(v)):
+        for part in range(out.shape[1]):
+            energy = 0.0
+            for row in range(starts[part], starts[part + 1]):
+                energy += noise[row] * (v[s, 2 * row] ** 2 + v[s, 2 * row + 1] ** 2)
+            out[s, part] = energy
+    return out
 
 
 @kernel

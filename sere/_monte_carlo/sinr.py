@@ -22,8 +22,8 @@ def stream_gains(beams: Beams, x: Array, weights: Array) -> Iterator[tuple[int, 
     """Each stream, and the weighted sum of its beams' x by (sample, control, other stream)."""
     for i in np.unique(beams.stream).tolist():
         own = beams.of_stream(i)
-        by_beam = x[:, own].swapaxes(0, 1).astype(complex, order="C")
-        summed = weights[:, own] @ by_beam.reshape(len(by_beam), -1)
+        by_beam = x[:, own].swapaxes(0, 1).copy()
+        summed = weights[:, own].astype(x.dtype) @ by_beam.reshape(len(by_beam), -1)
         yield i, summed.reshape(len(weights), len(x), -1).swapaxes(0, 1)
 
 
@@ -57,10 +57,11 @@ def _of_several_beams(
     beams, squares = system.beams, weights.real**2 + weights.imag**2
     signal, floor = np.zeros((2, len(samples.x), *scales.shape))
     for i, x in stream_gains(beams, samples.x, weights):
-        power, own = _squared(x), beams.of_stream(i)
+        power, own = x.real**2 + x.imag**2, beams.of_stream(i)
         signal[:, :, i], power[:, :, i] = scales[:, i] * power[:, :, i], 0
         if system.model.is_uplink:
-            floor[:, :, i] = np.vecdot(power, scales) + samples.energy[:, own] @ squares[:, own].T
+            heard = np.vecdot(power, scales.astype(power.dtype))
+            floor[:, :, i] = heard + samples.energy[:, own] @ squares[:, own].T
         else:
             floor += scales[:, i, None] * power
     return ratio(signal, floor if system.model.is_uplink else floor + 1)

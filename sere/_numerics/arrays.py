@@ -4,6 +4,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from sere._numerics.jit import exact_kernel
 from sere._types import Array, Indices, Vector
 
 _Array = TypeVar("_Array", bound=Array)
@@ -33,11 +34,14 @@ def read_only(array: _Array) -> _Array:
     return view
 
 
+@exact_kernel
 def sums_by(labels: Indices, rows: Vector, count: int) -> Vector:
     """Each row's sums by label, from 0 to `count` - 1. No row's bits depend on the others."""
-    places = np.arange(len(rows))[:, None] * count + labels
-    sums = np.bincount(places.ravel(), rows.ravel(), len(rows) * count)
-    return np.asarray(sums, float).reshape(len(rows), count)
+    sums = np.zeros((len(rows), count))
+    for row in range(len(rows)):
+        for j in range(len(labels)):
+            sums[row, np.uint64(labels[j])] += rows[row, j]
+    return sums
 
 
 class Ragged(NamedTuple):

@@ -21,7 +21,7 @@ from sere._types import Array
 _BLAS = ("{c}herk", "{c}gemm", "{c}trmm", "{r}gemm", "{r}syrk")
 _LAPACK = ("{c}potrf", "{c}trtri", "{c}lauum", "{c}potrs")
 HERK, GEMM, TRMM, REAL_GEMM, REAL_SYRK, POTRF, TRTRI, LAUUM, POTRS = range(len(_BLAS + _LAPACK))
-PLAIN, TRANSPOSED, ADJOINT, LOWER, LEFT, RIGHT, NON_UNIT = b"NTCLLRN"
+PLAIN, TRANSPOSED, ADJOINT, LOWER, UPPER, LEFT, RIGHT, NON_UNIT = b"NTCLULRN"
 
 
 def names(single: bool) -> list[str]:

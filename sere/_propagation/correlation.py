@@ -78,18 +78,15 @@ class Correlation(ABC):
     def definite(self, stations: slice) -> Array:
         """`block`, lifted a little: R may be singular, and rounding must not make it indefinite."""
         R = self.block(stations)
-        R += _LIFT * self.identity(stations)
+        np.einsum("lkaa->lka", R)[:] += _LIFT * (
+            np.arange(self.N) < self._antennas[stations, None, None]
+        )
         return R
 
     @property
     def matters(self) -> bool:
         """False if the fading is uncorrelated after all."""
         return self.N > 1
-
-    @property
-    def is_toeplitz(self) -> bool:
-        """Whether every matrix is known to be, as an even line of N antennas makes it."""
-        return False
 
     def pieces(self) -> list[slice]:
         """Runs of stations whose blocks are small."""
@@ -139,10 +136,6 @@ class Scattered(Correlation):
         super().__init__(len(geometry.users_m), antennas)
         check_size(self._K, len(antennas), self.N, model.spacing)
         self._model, self._geometry = model, geometry
-
-    @property
-    def is_toeplitz(self) -> bool:
-        return bool(self._antennas.min() == self.N)
 
     def block(self, stations: slice) -> Array:
         angles = map(np.ravel, self._geometry.angles(stations))

@@ -157,7 +157,7 @@ def test_outage_is_that_of_a_gamma_law(model, users, degrees, snr):
 
 
 @pytest.mark.parametrize("model", [{}, {"precoder": "mr"}, BOOK, BOOK | {"processing": "local"}])
-@pytest.mark.parametrize("how", [{"samples": 70}, {"rtol": 0.004, "subnetwork": 1}])
+@pytest.mark.parametrize("how", [{"samples": 70}, {"samples": 150, "subnetwork": 1}])
 @pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
 def test_the_kept_sinrs_give_the_rates_and_change_none(model, how):
     net = sere.Network.random(2, 4, 12, antennas=2)

@@ -1,5 +1,7 @@
 """Settings of one network share their fixed points, and get the numbers that they would alone."""
 
+import gc
+import weakref
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -9,7 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sere
 from sere._estimators.general import rates
 from sere._internal import METHODS, Case, Model, SolutionCache
-from sere._model import sharing
+from sere._model import channel_statistics, sharing
+from sere._numerics.threads import clock, clock_as_if_alone
 
 pytestmark = pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
 BASE = {"pilots": sere.Pilots(3), "serving": "dcc", "precoder": "p_mmse"}
@@ -22,6 +25,10 @@ class Nearest:
 
     def __call__(self, net, pilot, rng):
         return net.gains() >= net.gains().mean(axis=1, keepdims=True)
+
+
+def spared():
+    return clock_as_if_alone() - clock()
 
 
 def network(correlation=None):
@@ -44,7 +51,7 @@ def solves(monkeypatch):
 @pytest.mark.parametrize("processing", ["central", "local"])
 @pytest.mark.parametrize("link", ["uplink", "downlink"])
 @pytest.mark.usefixtures("unrefused")
-def test_sharing_changes_no_bit(link, processing, correlation):
+def test_sharing_changes_no_bit(link, processing, correlation, solves):
     net, solutions = network(correlation), SolutionCache()
     side = BASE | {"link": link, "processing": processing}
     axes = {
@@ -61,7 +68,7 @@ def test_sharing_changes_no_bit(link, processing, correlation):
         for method in ESTIMATORS:
             alone = sere.estimate(net, method, **model)
             assert_array_equal(rated(method, case).result.rate, alone.rate)
-    assert solutions.seconds_saved > 0
+    assert len(solutions._kept) < len(solves) / 2  # those alone take the other half
 
 
 @pytest.mark.parametrize(
@@ -84,10 +91,10 @@ def test_power_rules_and_moments_take_one_solve_for_each_method(solves, more):
 
 
 def test_a_shared_solve_is_charged_to_every_setting():
-    net, solutions = network(), SolutionCache()
+    net, solutions, before = network(), SolutionCache(), spared()
     for allocation in ("equal", "fractional"):
         got = rated("sere", Case.of(net, Model(**BASE, allocation=allocation), solutions=solutions))
-    assert got.seconds > solutions.seconds_saved > 0
+    assert got.seconds > spared() - before > 1e-4
 
 
 def test_the_bound_on_memory_counts_what_the_ergodic_rate_keeps(solves, monkeypatch):
@@ -99,3 +106,51 @@ def test_the_bound_on_memory_counts_what_the_ergodic_rate_keeps(solves, monkeypa
         solves.clear()
         rated("sere_corrected", case), rated("sere_corrected", case)
         assert len(solves) == count
+
+
+@pytest.fixture
+def set_ups(monkeypatch):
+    calls, estimated = [], channel_statistics._estimated
+    monkeypatch.setattr(
+        channel_statistics, "_estimated", lambda *a: calls.append(1) or estimated(*a)
+    )
+    return calls
+
+
+@pytest.mark.filterwarnings("ignore::sere.AccuracyWarning")
+def test_schemes_share_their_channel_estimator_and_nothing_else_does(set_ups):
+    def rate(net, **more):
+        return sere.simulate(net, 4, **BASE | {"link": "uplink"} | more).rate
+
+    net = network(sere.LocalScattering())
+    schemes = [
+        {},
+        {"precoder": "mr"},
+        {"processing": "local"},
+        {"serving": 2, "bound": "estimated"},
+    ]
+    others = [
+        {"noise_w": 1e-13},
+        {"uplink_power_w": 0.2},
+        {"pilots": sere.Pilots(3, power_w=0.2)},
+        {"pilots": sere.Pilots(3, assignment="random")},
+        {"pilots": sere.Pilots(3, estimator="ls")},
+    ]
+    shared = [rate(net, **more) for more in schemes]
+    assert len(set_ups) == 1
+    shared += [(rate(net), rate(net, **more))[1] for more in others]
+    for more, found in zip(schemes + others, shared, strict=True):
+        assert_array_equal(found, rate(network(sere.LocalScattering()), **more))
+    rate(net)
+    assert (rate(network(sere.LocalScattering(5))) != shared[0]).all()
+
+
+def test_a_kept_set_up_goes_with_its_network():
+    net = network(sere.LocalScattering())
+    request = Case.of(net, Model(**BASE)).request
+    matrices = weakref.ref(request.system.statistics.spatial)
+    del request
+    assert matrices() is not None
+    del net
+    gc.collect()
+    assert matrices() is None

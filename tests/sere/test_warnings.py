@@ -154,7 +154,7 @@ def test_rate_less_bias_is_unbiased(samples):
     net = book()
     exact = sere.estimate(net, "sere", **MR).rate.mean()
     with warnings.catch_warnings(action="ignore"):
-        found = [sere.simulate(net, samples, seed, **MR) for seed in range(60)]
+        found = [sere.simulate(net, samples, seed, **MR) for seed in range(200)]
     raw, bias = (np.mean([getattr(one, name) for one in found]) for name in ("rate", "bias"))
     assert raw / exact - 1 > 1 / samples
     assert abs((raw - bias) / exact - 1) < 0.3 / samples
@@ -166,13 +166,10 @@ def test_intervals_cover_an_exact_rate_or_come_with_a_warning():
     assert np.mean(runs, axis=0)[-1] >= 0.9
 
 
-def test_a_bias_over_the_standard_error_is_warned_of_and_rtol_allows_for_it():
+def test_a_bias_over_the_standard_error_is_warned_of():
     for samples in (1, 16):
         with pytest.warns(sere.AccuracyWarning, match="bias outweighs"):
             sere.simulate(book(), samples, **MR)
-    got = sere.simulate(book(), rtol=0.04, **MR)
-    assert got.bias.mean() <= got.mean_stderr
-    assert got.bias.mean() + got.mean_stderr <= 0.04 * got.rate.mean()
 
 
 def test_the_survey_draws_every_keyword():

@@ -12,11 +12,27 @@ from sere._monte_carlo.samples import Block, Samples
 from sere._monte_carlo.tuned.channels import Drawn
 from sere._monte_carlo.tuned.stages import MOST_CONDITIONING, Layout, Stages
 from sere._numerics import blas as blas_routines
-from sere._numerics.blas import ADJOINT, GEMM, HERK, LOWER, PLAIN, POTRF, POTRS, fortran
+from sere._numerics.arrays import ordinary
+from sere._numerics.blas import (
+    ADJOINT,
+    GEMM,
+    HERK,
+    LEFT,
+    LOWER,
+    NON_UNIT,
+    PLAIN,
+    POTRF,
+    POTRS,
+    RIGHT,
+    TRMM,
+    UPPER,
+    fortran,
+)
 from sere._numerics.jit import dot, kernel
 from sere._types import Array, Indices
 
-_MOST_GAINS_AT_ONCE = 2**22
+_MOST_GAINS_AT_ONCE, _STREAMS_AT_ONCE = 2**22, 8
+_FEWEST_FOR_TRMM = 8  # antennas of a block
 
 
 class ByBlas(Stages):
@@ -26,11 +42,20 @@ class ByBlas(Stages):
         fitting = max(_MOST_GAINS_AT_ONCE // (gains + 1), 1)
         return min(1 << (fitting.bit_length() - 1), self._channels.batch)
 
+    def draw(self, samples: range, dtype: type) -> Drawn:
+        if self._channels.is_gaussian or self._system.model.pilots:
+            return super().draw(samples, dtype)
+        array, scale = self._channels.given(samples)  # no stage needs these in lanes
+        channels = np.empty(array.mT.shape, np.result_type(dtype, np.complex64))
+        for source, target in zip(array, channels, strict=True):
+            _turn(_parts(ordinary(source.astype(complex, copy=False))), scale, _parts(target))
+        return Drawn(channels, channels)
+
     def held(self, lanes: Drawn, samples: range) -> Drawn:
-        channels = self._channels.from_lanes(lanes.channels, samples, antenna_axis=1)
+        channels = self._channels.by_antenna(lanes.channels, samples)
         if lanes.estimates is lanes.channels:
             return Drawn(channels, channels)
-        return Drawn(self._channels.from_lanes(lanes.estimates, samples, antenna_axis=1), channels)
+        return Drawn(self._channels.by_antenna(lanes.estimates, samples), channels)
 
     def unsolved(self, samples: range, dtype: type) -> tuple[Array, Array]:
         v: Array = np.empty((len(samples), self._rows.count), np.result_type(dtype, np.complex64))
@@ -42,11 +67,11 @@ class ByBlas(Stages):
         for known, unsolved, rows in zip(_parts(estimates), left, _parts(v), strict=True):
             _directions(blas, self._layout, whitening, known, most, unsolved, rows)
 
-    def take(self, given: Array, samples: range, left: Array, v: Array) -> None:
-        layout = self._layout
-        transmitter = layout.beams.rows()[layout.beams.values.argsort()]
-        is_left = left[:, transmitter].repeat(np.diff(layout.first_rows), axis=1)
-        np.copyto(v, given[:, *self._rows.places].conj(), where=is_left)
+    def held_directions(self, by_row: Array, samples: range) -> Array:
+        return by_row.conj()
+
+    def complete(self, by_row: Array, samples: range, left: Array, v: Array) -> None:
+        np.copyto(v, self.held_directions(by_row, samples), where=self._rows_of(left))
 
     def effective_gains(self, v: Array, drawn: Drawn, samples: range) -> Block:
         x, energy = self._gains(v, drawn.channels), self._rows.energy(v)
@@ -67,7 +92,7 @@ class ByBlas(Stages):
         streams = estimates.shape[2]
         Q: Array = np.zeros((len(samples), streams, streams), np.result_type(dtype, np.complex64))
         for known, out in zip(_parts(estimates), _parts(Q), strict=True):
-            X = _whitened(self._layout, 0, whitening, known)
+            X = _whitened(blas, self._layout, 0, whitening, known)
             conditioning = _columns(blas, X, self._layout.places, self._layout.offsets[0], out)
             if not conditioning <= MOST_CONDITIONING[dtype]:  # type: ignore[index]
                 return None
@@ -79,7 +104,20 @@ def _parts(array: Array) -> Array:
 
 
 @kernel
-def _whitened(layout: Layout, t: int, whitening: Array, known: Array) -> Array:
+def _turn(by_stream: Array, scale: float, by_antenna: Array) -> None:
+    for first in range(0, len(by_stream), _STREAMS_AT_ONCE):
+        some = by_stream[first : first + _STREAMS_AT_ONCE]
+        for j in range(len(by_antenna)):
+            target = by_antenna[j, 2 * first :]
+            for k in range(len(some)):
+                target[2 * k], target[2 * k + 1] = (
+                    scale * some[k, 2 * j],
+                    scale * some[k, 2 * j + 1],
+                )
+
+
+@kernel
+def _whitened(blas: Array, layout: Layout, t: int, whitening: Array, known: Array) -> Array:
     """(antenna, suppressed stream): X = F Ĥ √p, in the precision of `whitening`."""
     first, end = layout.antennas.starts[t], layout.antennas.starts[t + 1]
     streams = layout.suppressed.values[
@@ -98,18 +136,23 @@ def _whitened(layout: Layout, t: int, whitening: Array, known: Array) -> Array:
             for u in range(len(streams)):
                 target[2 * u] = roots[2 * u] * row[2 * streams[u]]
                 target[2 * u + 1] = roots[2 * u] * row[2 * streams[u] + 1]
-    _whiten(whitening[first:end], X)
+    _whiten(blas, whitening[first:end], X)
     return X
 
 
 @kernel
-def _whiten(factors: Array, X: Array) -> None:
+def _whiten(blas: Array, factors: Array, X: Array) -> None:
     """Each station's rows times its lower factor, in place. `factors` has a row per antenna."""
-    N = factors.shape[1] // 2
+    N, U, (one, _) = factors.shape[1] // 2, X.shape[1] // 2, one_and_zero(X)
+    if N >= _FEWEST_FOR_TRMM:
+        for j in range(0, len(X), N):
+            fortran(blas[TRMM], (RIGHT, UPPER, PLAIN, NON_UNIT, U, N, one, factors[j], N, X[j], U))
+        return
     for j in range(len(X) - 1, -1, -1):
         a, row = j % N, X[j]
+        diagonal = factors[j, 2 * a]
         for k in range(len(row)):
-            row[k] *= factors[j, 2 * a]
+            row[k] *= diagonal
         for b in range(a):
             c, s, other = factors[j, 2 * b], factors[j, 2 * b + 1], X[j - a + b]
             for k in range(len(row) // 2):
@@ -118,10 +161,15 @@ def _whiten(factors: Array, X: Array) -> None:
 
 
 @kernel
-def _unwhiten(factors: Array, v: Array) -> None:
+def _unwhiten(blas: Array, factors: Array, v: Array) -> None:
     """Each row of v times those factors, in place."""
-    N = factors.shape[1] // 2
-    for first in range(0, len(factors), N):
+    N, A, (one, _) = factors.shape[1] // 2, len(factors), one_and_zero(v)
+    if N >= _FEWEST_FOR_TRMM:
+        for j in range(0, A, N):
+            F, part = factors[j], v[0, 2 * j :]
+            fortran(blas[TRMM], (LEFT, UPPER, PLAIN, NON_UNIT, N, len(v), one, F, N, part, A))
+        return
+    for first in range(0, A, N):
         for s in range(len(v)):
             for b in range(N):
                 real = imaginary = v.dtype.type(0)
@@ -210,10 +258,10 @@ def _directions(
         beams, places = layout.beams.values[first:end], layout.places[first:end]
         solved = np.empty((len(beams), 2 * len(antennas)), whitening.dtype)
         if layout.suppressed.starts[t + 1] > layout.suppressed.starts[t]:
-            X = _whitened(layout, t, whitening, known)
+            X = _whitened(blas, layout, t, whitening, known)
             if not _regularized(blas, X, places, layout.offsets[t], solved) <= most:
                 continue
-            _unwhiten(factors, solved)
+            _unwhiten(blas, factors, solved)
         else:  # MR
             for j in range(len(antennas)):
                 for s in range(len(beams)):

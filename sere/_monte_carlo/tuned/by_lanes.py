@@ -10,14 +10,16 @@ import numpy as np
 
 from sere._model.beams import Beams
 from sere._monte_carlo.samples import Block, Interferers, JointSums, Samples, Sums
-from sere._monte_carlo.tuned.channels import Drawn, empty_lanes, scatter
+from sere._monte_carlo.tuned.channels import Drawn
 from sere._monte_carlo.tuned.lane_algebra import factorize, gram, is_within, solve, squared_norm
 from sere._monte_carlo.tuned.stages import MOST_CONDITIONING, Layout, Stages
+from sere._monte_carlo.tuned.turning import empty_lanes, fill_lanes, read_lanes
 from sere._numerics.jit import aligned_empty, inlined_kernel, kernel
 from sere._numerics.lanes import WIDTH, Lanes, cast, get, load, put, sqrt, store, total, where
 from sere._types import Array, Indices, Vector
 
-_ANTENNAS_AT_ONCE = 16  # all streams' channels on these stay in the second cache
+# The directions of so many stay in the first cache, and all streams' channels in the second.
+_ANTENNAS_AT_ONCE, _BEAMS_AT_ONCE = 16, 4
 _MOST_BEAMS_OF_A_STREAM = 48  # for its second moments; with more, BLAS is quicker
 
 
@@ -34,24 +36,24 @@ class ByLanes(Stages):
         most = MOST_CONDITIONING[dtype]  # type: ignore[index]
         _directions(self._layout, self.whitening(dtype), estimates, most, left, v)
 
-    def take(self, given: Array, samples: range, left: Array, v: Array) -> None:
-        lanes = self._channels.to_lanes(given, samples, v.dtype.type)
-        _take_directions(self._layout, self._system.beams.stream, lanes, left, v)
+    def held_directions(self, by_row: Array, samples: range) -> Array:
+        v = empty_lanes((self._rows.count,), np.float64)
+        fill_lanes(by_row, samples.start % WIDTH, np.arange(len(v)), 1.0, v)
+        return v
+
+    def complete(self, by_row: Array, samples: range, left: Array, v: Array) -> None:
+        rows = self._rows_of(left)
+        v[rows] = self.held_directions(by_row, samples)[rows]
 
     def effective_gains(self, v: Array, drawn: Drawn, samples: range) -> Block:
         wanted, rows = _lanes_of(samples), self._rows
         energy = _energies(v, rows.part_starts, rows.noise)[:, wanted].T.astype(float, order="C")
-        x = self._gains(v, drawn.channels)
+        block = _LaneBlock(self._layout, v, drawn.channels, wanted, energy)
         if self._error_covariances is None:
-            return _LaneBlock(x, wanted, energy)
+            return block
         error = rows.error((v[:, 0, wanted] + 1j * v[:, 1, wanted]).T, self._error_covariances)
-        estimated = _by_sample(self._gains(v, drawn.estimates), wanted)
-        return Samples(_by_sample(x, wanted), energy, estimated, error)
-
-    def _gains(self, v: Array, channels: Array) -> Array:
-        x = empty_lanes((len(self._system.beams.stream), channels.shape[1]), v.dtype.type)
-        _effective_gains(self._layout, v, channels, x)
-        return x
+        estimated = _LaneBlock(self._layout, v, drawn.estimates, wanted, energy).arrays().x
+        return Samples(block.arrays().x, energy, estimated, error)
 
     def inverse(self, estimates: Array, samples: range, dtype: type) -> Array | None:
         Q = empty_lanes((estimates.shape[1],) * 2, dtype)
@@ -66,20 +68,23 @@ def _lanes_of(samples: range) -> slice:
 
 def _by_sample(lanes: Array, wanted: slice) -> Array:
     """From (row, column, 2, lane) to complex (sample, row, column)."""
-    shape, size = lanes.shape[:2], lanes.shape[0] * lanes.shape[1]
-    array = np.empty((wanted.stop - wanted.start, *shape), np.result_type(lanes, np.complex64))
-    walk = np.array([[1, 0, 0], [1, 0, 0], [size, 1, 1]])
-    places = (np.arange(WIDTH) - wanted.start) * size
-    five_axes = lanes.reshape(1, *lanes.shape)  # as channels have, which spares a compilation
-    scatter(five_axes, walk, places, wanted.start, wanted.stop, array.view(lanes.dtype).ravel())
+    shape = wanted.stop - wanted.start, *lanes.shape[:2]
+    array = np.empty(shape, np.result_type(lanes, np.complex64))
+    read_lanes(lanes, wanted.start, np.arange(array[0].size), array.reshape(len(array), -1))
     return array
 
 
 class _LaneBlock(Block):
-    """Sums over the samples are taken from the lanes, without turning them round."""
+    """Sums over the samples are taken from the lanes, as each beam's gains are made."""
 
-    def __init__(self, x: Array, wanted: slice, energy: Vector) -> None:
-        self._x, self._wanted, self._energy = x, wanted, energy
+    def __init__(self, layout: Layout, v: Array, h: Array, wanted: slice, energy: Vector) -> None:
+        self._layout, self._v, self._h, self._wanted, self._energy = layout, v, h, wanted, energy
+
+    @cached_property
+    def _x(self) -> Array:
+        x = empty_lanes((len(self._layout.places), self._h.shape[1]), self._v.dtype.type)
+        _effective_gains(self._layout, self._v, self._h, x)
+        return x
 
     @cached_property
     def _arrays(self) -> Samples:
@@ -95,10 +100,14 @@ class _LaneBlock(Block):
         return masks
 
     def add_sums(self, beams: Beams, group: Indices, shift: Array, into: Sums) -> None:
-        masks, met = self._masks(group, self._x.dtype.type), slice(group[0], group[-1] + 1)
+        masks, met = self._masks(group, self._v.dtype.type), slice(group[0], group[-1] + 1)
         into.energy[met] += masks[:, self._wanted] @ self._energy
         sums = into.mean[met], into.square[met], into.power[met]
-        _add_sums(beams.stream, beams.copilots, self._x, masks, shift, *sums)
+        copilots = beams.stream, beams.copilots
+        if "_x" in vars(self):
+            _add_sums(np.arange(len(self._x)), *copilots, self._x, masks, shift, *sums)
+        else:  # all gains at once would not stay in the cache
+            _add_sums_by_transmitter(self._layout, self._v, self._h, *copilots, masks, shift, *sums)
 
     def add_joint_sums(
         self, beams: Beams, group: Indices, interferers: Interferers, into: JointSums
@@ -190,14 +199,15 @@ def _among_streams(
     _columns(L, U, places, Y)
     for first in range(0, A, _ANTENNAS_AT_ONCE):
         end = min(first + _ANTENNAS_AT_ONCE, A)
-        for s in range(len(places)):
-            for j in range(first, end):
-                put(V, s * A + j, zero, zero)
+        for low in range(0, len(places), _BEAMS_AT_ONCE):
+            high = min(low + _BEAMS_AT_ONCE, len(places))
             for u in range(U):
-                c, d = get(Y, s * U + u)
-                for j in range(first, end):
-                    (p, q), (real, imaginary) = get(X, u * A + j), get(V, s * A + j)
-                    put(V, s * A + j, real + p * c + q * d, imaginary + q * c - p * d)
+                for s in range(low, high):
+                    c, d = get(Y, s * U + u)
+                    for j in range(first, end):
+                        p, q = get(X, u * A + j)
+                        real, imaginary = get(V, s * A + j) if u else (zero, zero)
+                        put(V, s * A + j, real + p * c + q * d, imaginary + q * c - p * d)
     for s in range(len(places)):
         share, _ = get(Y, s * U + places[s])
         own = squared_norm(X, places[s] * A, (places[s] + 1) * A)
@@ -230,22 +240,16 @@ def _unwhiten(F: Array, V: Array, s: int, first_row: int, v: Array) -> None:
 
 
 @kernel
-def _copy_direction(
-    layout: Layout, t: int, b: int, k: int, scale: float, h: Array, v: Array
-) -> None:
-    """Beam b becomes stream k's h on the antennas of transmitter t, times `scale`."""
+def _matched(layout: Layout, t: int, known: Array, v: Array) -> None:
+    """MR's directions √p ĥ, for the beams of transmitter t."""
     first = layout.antennas.starts[t]
-    for j in range(layout.antennas.starts[t + 1] - first):
-        real, imaginary = _channel(h, _entry_of(h, layout.antennas.values[first + j]), k, v)
-        put(v, layout.first_rows[b] + j, real * scale, imaginary * scale)
-
-
-@kernel
-def _take_directions(layout: Layout, stream: Indices, given: Array, left: Array, v: Array) -> None:
-    for t in range(len(left)):
-        for own in range(layout.beams.starts[t], layout.beams.starts[t + 1] if left[t] else 0):
-            b = layout.beams.values[own]
-            _copy_direction(layout, t, b, stream[b], 1.0, given, v)
+    for own in range(layout.beams.starts[t], layout.beams.starts[t + 1]):
+        k, row = layout.places[own], layout.first_rows[layout.beams.values[own]]
+        for j in range(layout.antennas.starts[t + 1] - first):
+            real, imaginary = _channel(
+                known, _entry_of(known, layout.antennas.values[first + j]), k, v
+            )
+            put(v, row + j, real * layout.root_watts[k], imaginary * layout.root_watts[k])
 
 
 @kernel
@@ -267,11 +271,8 @@ def _directions(
         A, U = len(F), layout.suppressed.starts[t + 1] - layout.suppressed.starts[t]
         if not left[t]:
             continue
-        if U == 0:  # MR
-            for s in range(len(beams)):
-                _copy_direction(
-                    layout, t, beams[s], places[s], layout.root_watts[places[s]], known, v
-                )
+        if U == 0:
+            _matched(layout, t, known, v)
             left[t] = False
             continue
         if not is_within(_factorized(layout, t, whitening, known, X, L), most):
@@ -286,30 +287,36 @@ def _directions(
 
 
 @kernel
-def _effective_gains(layout: Layout, v: Array, h: Array, x: Array) -> None:
-    """x = √p vᴴ h, for every beam and stream."""
+def _gains_of(layout: Layout, t: int, v: Array, h: Array, rows: Indices, x: Array) -> None:
+    """x = √p vᴴ h at every stream, for the beams of transmitter t, into those `rows`."""
     streams, entries = h.shape[1], np.empty(_ANTENNAS_AT_ONCE, np.int64)
-    for t in range(len(layout.offsets)):
-        start, end = layout.antennas.starts[t], layout.antennas.starts[t + 1]
-        for first in range(start, end, _ANTENNAS_AT_ONCE):
-            count = min(_ANTENNAS_AT_ONCE, end - first)
-            for j in range(count):
-                entries[j] = _entry_of(h, layout.antennas.values[first + j])
-            for own in range(layout.beams.starts[t], layout.beams.starts[t + 1]):
-                b = layout.beams.values[own]
-                row = layout.first_rows[b] + first - start
-                for k in range(streams):
+    start, end = layout.antennas.starts[t], layout.antennas.starts[t + 1]
+    beams = layout.beams.values[layout.beams.starts[t] : layout.beams.starts[t + 1]]
+    for first in range(start, end, _ANTENNAS_AT_ONCE):
+        count = min(_ANTENNAS_AT_ONCE, end - first)
+        for j in range(count):
+            entries[j] = _entry_of(h, layout.antennas.values[first + j])
+        for low in range(0, len(beams), _BEAMS_AT_ONCE):
+            for k in range(streams):
+                for s in range(low, min(low + _BEAMS_AT_ONCE, len(beams))):
+                    row = layout.first_rows[beams[s]] + first - start
                     real = imaginary = more = less = cast(0, x.dtype)
                     for j in range(count):
-                        (r, s), (p, q) = get(v, row + j), _channel(h, entries[j], k, x)
-                        real, imaginary = real + r * p, imaginary + r * q
-                        more, less = more + s * q, less + s * p
+                        (c, d), (p, q) = get(v, row + j), _channel(h, entries[np.uint64(j)], k, x)
+                        real, imaginary = real + c * p, imaginary + c * q
+                        more, less = more + d * q, less + d * p
                     root = layout.root_watts[k]
                     real, imaginary = (real + more) * root, (imaginary - less) * root
                     if first > start:
-                        p, q = get(x, b * streams + k)
+                        p, q = get(x, rows[s] * streams + k)
                         real, imaginary = real + p, imaginary + q
-                    put(x, b * streams + k, real, imaginary)
+                    put(x, rows[s] * streams + k, real, imaginary)
+
+
+@kernel
+def _effective_gains(layout: Layout, v: Array, h: Array, x: Array) -> None:
+    for t in range(len(layout.offsets)):
+        _gains_of(layout, t, v, h, layout.beams.values[layout.beams.starts[t] :], x)
 
 
 @kernel
@@ -327,6 +334,7 @@ def _energies(v: Array, starts: Indices, noise: Vector) -> Array:
 
 @kernel
 def _add_sums(
+    beams: Indices,
     stream: Indices,
     copilots: Indices,
     x: Array,
@@ -336,20 +344,44 @@ def _add_sums(
     square: Vector,
     power: Vector,
 ) -> None:
-    """The last three are those of `Sums`."""
+    """x has a row for each of `beams`. The last three are those of `Sums`."""
     streams = x.shape[1]
-    for b in range(len(x)):
+    for s in range(len(beams)):
+        b = beams[s]
         for group in range(len(masks)):
             mask = load(masks, group * WIDTH)
             for k in range(streams):
-                real, imaginary = get(x, b * streams + k)
+                real, imaginary = get(x, s * streams + k)
                 power[group, b, k] += total((real * real + imaginary * imaginary) * mask)
             for place in range(copilots.shape[1]):
-                real, imaginary = get(x, b * streams + max(copilots[stream[b], place], 0))
+                real, imaginary = get(x, s * streams + max(copilots[stream[b], place], 0))
                 real = (real - shift[b, place].real) * mask
                 imaginary = (imaginary - shift[b, place].imag) * mask
                 mean[group, b, place] += complex(total(real), total(imaginary))
                 square[group, b, place] += total(real * real + imaginary * imaginary)
+
+
+@kernel
+def _add_sums_by_transmitter(
+    layout: Layout,
+    v: Array,
+    h: Array,
+    stream: Indices,
+    copilots: Indices,
+    masks: Array,
+    shift: Array,
+    mean: Array,
+    square: Vector,
+    power: Vector,
+) -> None:
+    streams, most = h.shape[1], 1
+    for t in range(len(layout.offsets)):
+        most = max(most, layout.beams.starts[t + 1] - layout.beams.starts[t])
+    x, rows = _entries(most * streams, v).reshape(most, streams, 2, WIDTH), np.arange(most)
+    for t in range(len(layout.offsets)):
+        _gains_of(layout, t, v, h, rows, x)
+        beams = layout.beams.values[layout.beams.starts[t] : layout.beams.starts[t + 1]]
+        _add_sums(beams, stream, copilots, x, masks, shift, mean, square, power)
 
 
 @kernel
@@ -385,7 +417,6 @@ def _add_joint_sums(
                     for b in range(a + 1):
                         real, imaginary = get(G, a * B + b)
                         matrix[a * B + b] += _masked(real, imaginary, masks, group)
-                        matrix[b * B + a] = matrix[a * B + b].conjugate()
 
 
 @inlined_kernel

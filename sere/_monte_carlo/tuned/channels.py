@@ -10,15 +10,19 @@ where all lanes share them.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from sere._model.sharing import Latest
 from sere._model.system import SystemModel
+from sere._monte_carlo.clustered.self_test import blas_works
+from sere._monte_carlo.tuned.turning import empty_lanes, fill_lanes, read_lanes
 from sere._network.parts import fading_of
-from sere._numerics.arrays import ordinary, ratio
+from sere._numerics import hermitian
+from sere._numerics.arrays import ratio
+from sere._numerics.blas import PLAIN, REAL_GEMM, fortran, routines
 from sere._numerics.jit import aligned_empty, exact_kernel, inlined_kernel, kernel
 from sere._numerics.lanes import WIDTH, Lanes, cast, get, halves, load, put, sqrt, store
 from sere._numerics.random import (
@@ -34,7 +38,7 @@ from sere._propagation.rician import RicianFading
 from sere._types import Array, Indices
 
 _NORMALS_AT_ONCE = 32  # entries, which then stay in the first cache
-_LATEST_ROOTS = Latest()
+_LATEST_ROOTS, _NO_BLAS = Latest(), np.zeros(0, np.uintp)
 
 
 class Drawn(NamedTuple):
@@ -56,23 +60,15 @@ class _Matrices(NamedTuple):
     known_mean: Array
 
 
-def empty_lanes(shape: tuple[int, ...], dtype: type) -> Array:
-    """(*shape, 2, lane)."""
-    size = int(np.prod(shape)) * 2 * WIDTH
-    return aligned_empty(size, np.dtype(dtype)).reshape(*shape, 2, WIDTH)
-
-
 class Channels:
     def __init__(self, system: SystemModel, seed: int, has_samples_in_lanes: bool) -> None:
         self._system, self._seed, self._fading = system, seed, fading_of(system.net)
         self._antennas = antennas = system.statistics.law.antennas
-        self._is_gaussian = type(self._fading) in (Rayleigh, RicianFading)
+        self.is_gaussian = type(self._fading) in (Rayleigh, RicianFading)
         self.batch, self._blocks_in_lanes = (WIDTH, 1) if has_samples_in_lanes else (1, WIDTH)
         self._station_of_block = antennas.station_of[:: antennas.n]
         groups = -(-len(self._station_of_block) // self._blocks_in_lanes)
         self._shape = groups, system.streams.size, antennas.n
-        self.width = groups * self._blocks_in_lanes * antennas.n
-        """The antennas of an array that fills all lanes."""
         lanes = np.arange(WIDTH) % self._blocks_in_lanes
         block = np.arange(groups)[:, None, None] * self._blocks_in_lanes + lanes
         self._block_counters = _counters(block)
@@ -81,78 +77,85 @@ class Channels:
         self._keys = [key, *(np.uint64(subkey(key, one)) for one in (PILOT_STREAM, PHASE_STREAM))]
         self._matrices: dict[type, _Matrices] = {}
 
-    def first_of(self, samples: range) -> int:
-        """The sample in the first lane. Lanes are always full, so no bit depends on `samples`."""
-        return samples.start - samples.start % self.batch
-
     def draw(self, samples: range, dtype: type) -> Drawn:
-        """Of samples within one batch."""
+        """Of samples within one batch. Lanes are always full, so no bit depends on which."""
         statistics, matrices = self._system.statistics, self._matrices_for(dtype)
-        (groups, streams, _), first = self._shape, self.first_of(samples)
+        (groups, streams, _), first = self._shape, samples.start - samples.start % self.batch
+        has_large_blocks = self.batch > 1 and self._antennas.n >= hermitian.FEWEST_FOR_BLAS
+        uses_blas = has_large_blocks and dtype is np.float64 and blas_works()
+        blas = routines(single=False) if uses_blas else _NO_BLAS
         keys = partial(_keys_of, first, self.batch)
         phases = empty_lanes((groups * self._fading.has_random_phases, streams, 1), dtype)
         if len(phases):
             _draw_phases(keys(self._keys[2], streams), self._block_counters, phases)
-        if self._is_gaussian:
+        if self.is_gaussian:
             channels = empty_lanes(self._shape, dtype)
             random = keys(self._keys[0], streams), self._counters
-            _fade(*random, matrices.roots, matrices.mean, phases, channels)
+            _fade(blas, *random, matrices.roots, matrices.mean, phases, channels)
         else:
-            channels = self._given(first, dtype)
+            samples = range(
+                first, min(first + self.batch, self._fading.samples or first + self.batch)
+            )
+            channels = self._to_lanes(*self.given(samples), dtype)
         if statistics.training is None:
             return Drawn(channels, channels)
         estimates, unit = empty_lanes(self._shape, dtype), ratio(1, np.sqrt(statistics.watts))
         random = keys(self._keys[1], int(statistics.pilot.max()) + 1), self._counters
-        _estimate(*random, statistics.pilot, unit, *matrices[2:], phases, channels, estimates)
+        _estimate(blas, *random, statistics.pilot, unit, *matrices[2:], phases, channels, estimates)
         return Drawn(estimates, channels)
 
-    def _given(self, first: int, dtype: type) -> Array:
-        """The channels of a fading that draws an array, such as the user's own."""
-        antennas, end = self._antennas, first + self.batch
-        samples = range(first, min(end, self._fading.samples or end))
+    def given(self, samples: range) -> tuple[Array, float]:
+        """Of a fading that draws an array: (sample, stream, antenna), and what multiplies that."""
+        antennas = self._antennas
         drawn = self._fading.draw(Draws(self._seed, samples, antennas))
         if self._fading.has_gains:
-            scale = self._system.model.noise**-0.5
-            return self.to_lanes(antennas.padded(drawn), samples, dtype, scale)
-        root_gains = np.sqrt(self._system.gains)[:, antennas.station_of] * antennas.exists
-        return self.to_lanes(root_gains * drawn, samples, dtype)
+            return antennas.padded(drawn), self._system.model.noise**-0.5
+        return np.sqrt(self._system.gains)[:, antennas.station_of] * antennas.exists * drawn, 1.0
 
-    def to_lanes(self, array: Array, samples: range, dtype: type, scale: float = 1.0) -> Array:
-        """From complex (sample, stream, antenna). The nearest sample fills any other lane."""
-        if array.shape[2] < self.width:
-            array = np.pad(array, [(0, 0), (0, 0), (0, self.width - array.shape[2])])
-        array = ordinary(
-            array if array.dtype == np.complex64 else array.astype(complex, copy=False)
-        )
+    def _to_lanes(self, array: Array, scale: float, dtype: type) -> Array:
+        """From complex (sample, stream, antenna). The last sample fills any further lane."""
         lanes = empty_lanes(self._shape, dtype)
-        walk, places = self._walk(array, samples, antenna_axis=2)
-        _gather(array.view(array.real.dtype).ravel(), walk, places, scale, lanes)
+        if self.batch > 1:
+            fill_lanes(array.reshape(len(array), -1), 0, self._entries_by_stream, scale, lanes)
+            return lanes
+        blocks = np.ascontiguousarray(array[0].T).reshape(len(self._station_of_block), -1)
+        for group, of_group in enumerate(lanes):
+            rows = blocks[group * WIDTH : (group + 1) * WIDTH]
+            fill_lanes(rows, 0, self._entries_by_antenna, scale, of_group)
         return lanes
 
-    def from_lanes(self, lanes: Array, samples: range, antenna_axis: int) -> Array:
-        """To complex (sample, stream, antenna), or with the last two the other way round.
-
-        It has all the antennas of `width`.
-        """
-        shape = [self._shape[1], self.width][:: 1 if antenna_axis == 2 else -1]
-        array = np.empty((len(samples), *shape), np.result_type(lanes, np.complex64))
-        walk, places = self._walk(array, samples, antenna_axis)
-        first = samples.start - self.first_of(samples)
-        end = first + len(samples) * self._blocks_in_lanes
-        scatter(lanes, walk, places, first, end, array.view(lanes.dtype).ravel())
+    def by_stream(self, lanes: Array, samples: range) -> Array:
+        """Back to complex (sample, stream, antenna)."""
+        if self.batch == 1:
+            return np.ascontiguousarray(self.by_antenna(lanes, samples).mT)
+        array = np.empty((len(samples), self._shape[1], self._antennas.count), complex)
+        rows = array.reshape(len(array), -1)
+        read_lanes(lanes, samples.start % WIDTH, self._entries_by_stream, rows)
         return array
 
-    def _walk(self, array: Array, samples: range, antenna_axis: int) -> tuple[Indices, Indices]:
-        """As `scatter` takes them, in the order in which `array` lies in memory."""
-        groups, streams, n = self._shape
-        by_antenna, by_stream = (1, self.width) if antenna_axis == 2 else (streams, 1)
-        group = groups, self._blocks_in_lanes * n * by_antenna, streams * n
-        antenna, stream = (n, by_antenna, 1), (streams, by_stream, n)
-        walk = [stream, group, antenna] if antenna_axis == 2 else [group, antenna, stream]
-        if self.batch == 1:
-            return np.array(walk), np.arange(WIDTH) * n * by_antenna
-        sample = np.arange(WIDTH) + self.first_of(samples) - samples.start
-        return np.array(walk), sample.clip(0, len(samples) - 1) * array[0].size
+    def by_antenna(self, lanes: Array, samples: range) -> Array:
+        """To complex (sample, antenna, stream), in the precision of the lanes."""
+        shape = len(samples), self._antennas.count, self._shape[1]
+        array = np.empty(shape, np.result_type(lanes, np.complex64))
+        if self.batch > 1:
+            rows = array.reshape(len(array), -1)
+            read_lanes(lanes, samples.start % WIDTH, self._entries_by_antenna, rows)
+            return array
+        blocks = array.reshape(len(self._station_of_block), -1)
+        for group, of_group in enumerate(lanes):
+            rows = blocks[group * WIDTH : (group + 1) * WIDTH]
+            read_lanes(of_group, 0, self._entries_by_antenna, rows)
+        return array
+
+    @cached_property
+    def _entries_by_stream(self) -> Indices:
+        return np.arange(np.prod(self._shape)).reshape(self._shape).swapaxes(0, 1).flatten()
+
+    @cached_property
+    def _entries_by_antenna(self) -> Indices:
+        """With blocks in lanes, those of one group."""
+        shape = self._shape if self.batch > 1 else (1, *self._shape[1:])
+        return np.arange(np.prod(shape)).reshape(shape).mT.flatten()
 
     def _matrices_for(self, dtype: type) -> _Matrices:
         """Matrices that lanes share stay in double precision, as the statistics hold them."""
@@ -168,9 +171,9 @@ class Channels:
         roots = mean = none
         if law.mean is not None:
             mean = laid_out(law.mean.__getitem__)
-        if self._is_gaussian and self.batch > 1:
+        if self.is_gaussian and self.batch > 1:
             roots = laid_out(law.roots().__getitem__)
-        elif self._is_gaussian:
+        elif self.is_gaussian:
             setting = law.gains, law.antennas.n, dtype
             roots = _LATEST_ROOTS.get(law.net, setting, partial(laid_out, law.roots_of))
         if statistics.training is None:
@@ -212,42 +215,6 @@ def _keys_of(first_sample: int, batch: int, key: np.uint64, count: int) -> Array
         for k in range(count):
             keys[k, lane] = subkey(of_sample, k)
     return keys
-
-
-@kernel
-def _gather(array: Array, walk: Indices, places: Indices, scale: float, lanes: Array) -> None:
-    """The reverse of `scatter`, for all lanes."""
-    flat = lanes.reshape(-1)
-    for i in range(walk[0, 0]):
-        for j in range(walk[1, 0]):
-            for k in range(walk[2, 0]):
-                place = i * walk[0, 1] + j * walk[1, 1] + k * walk[2, 1]
-                entry = 2 * WIDTH * (i * walk[0, 2] + j * walk[1, 2] + k * walk[2, 2])
-                for lane in range(WIDTH):
-                    source = np.uint64(2 * (place + places[lane]))
-                    flat[np.uint64(entry + lane)] = scale * array[source]
-                    flat[np.uint64(entry + WIDTH + lane)] = scale * array[source + np.uint64(1)]
-
-
-@kernel
-def scatter(
-    lanes: Array, walk: Indices, places: Indices, first: int, end: int, array: Array
-) -> None:
-    """Copies the lanes from `first` to `end` into a flat array of interleaved parts.
-
-    `walk` has three nested loops, each with its count, its step in the array and its step in
-    entries. `places` is each lane's offset in the array.
-    """
-    flat = lanes.reshape(-1)
-    for i in range(walk[0, 0]):
-        for j in range(walk[1, 0]):
-            for k in range(walk[2, 0]):
-                place = i * walk[0, 1] + j * walk[1, 1] + k * walk[2, 1]
-                entry = 2 * WIDTH * (i * walk[0, 2] + j * walk[1, 2] + k * walk[2, 2])
-                for lane in range(first, end):
-                    target = np.uint64(2 * (place + places[lane]))
-                    array[target] = flat[np.uint64(entry + lane)]
-                    array[target + np.uint64(1)] = flat[np.uint64(entry + WIDTH + lane)]
 
 
 @kernel
@@ -302,10 +269,56 @@ def _row_times(
 
 
 @kernel
+def _multiply_by_blas(
+    blas: Array,
+    matrices: Array,
+    matrix: int,
+    N: int,
+    x: Array,
+    vector: int,
+    out: Array,
+    target: int,
+) -> None:
+    """A large matrix that the lanes share, times a vector. It may work in place.
+
+    That is one real product, whose right side has the rows (Re, Im) and (-Im, Re) for each entry.
+    """
+    right, factors = np.empty(4 * N * WIDTH, x.dtype), np.ones(2, x.dtype)
+    for b in range(N):
+        real, imaginary = get(x, vector * N + b)
+        put(right, 2 * b, real, imaginary)
+        put(right, 2 * b + 1, 0 - imaginary, real)
+    factors[1], width = 0, 2 * WIDTH
+    left, product = matrices[matrix * N * N :], out.reshape(-1)[target * N * width :]
+    fortran(
+        blas[REAL_GEMM],
+        (
+            PLAIN,
+            PLAIN,
+            width,
+            N,
+            2 * N,
+            factors,
+            right,
+            width,
+            left,
+            2 * N,
+            factors[1:],
+            product,
+            width,
+        ),
+    )
+
+
+@kernel
 def _multiply_in_place(
-    lower: Array, matrix: int, count: int, N: int, x: Array, vector: int
+    blas: Array, lower: Array, matrix: int, count: int, N: int, x: Array, vector: int
 ) -> None:
     """So many lower triangular matrices from `matrix` on, each times its vector of x."""
+    if len(blas):
+        for i in range(count):
+            _multiply_by_blas(blas, lower, matrix + i, N, x, vector + i, x, vector + i)
+        return
     for i in range(count):
         for a in range(N - 1, -1, -1):
             real, imaginary = _row_times(lower, (matrix + i) * N + a, N, a + 1, x, (vector + i) * N)
@@ -343,7 +356,9 @@ def _draw_phases(keys: Array, counters: Array, out: Array) -> None:
 
 
 @kernel
-def _fade(keys: Array, counters: Array, roots: Array, mean: Array, phases: Array, h: Array) -> None:
+def _fade(
+    blas: Array, keys: Array, counters: Array, roots: Array, mean: Array, phases: Array, h: Array
+) -> None:
     """Stage 1 for Rayleigh and Rician fading: h = R^½ z + e^(iφ) b."""
     groups, streams, N = h.shape[:3]
     (count, words), everyone = _room_for_words(N), np.arange(streams)
@@ -351,7 +366,7 @@ def _fade(keys: Array, counters: Array, roots: Array, mean: Array, phases: Array
         for first in range(0, streams, count):
             some, link = keys[first : first + count], group * streams + first
             _draw_normals(some, counters[group], words, h[group, first:])
-            _multiply_in_place(roots, link, len(some), N, h[group], first)
+            _multiply_in_place(blas, roots, link, len(some), N, h[group], first)
             if len(mean):
                 targets = everyone[first : first + count]
                 _add_lines_of_sight(mean, phases, link, targets, N, 1, h[group])
@@ -359,6 +374,7 @@ def _fade(keys: Array, counters: Array, roots: Array, mean: Array, phases: Array
 
 @kernel
 def _estimate(
+    blas: Array,
     keys: Array,
     counters: Array,
     pilot: Indices,
@@ -389,10 +405,15 @@ def _estimate(
                 put(y, pilot[k] * N + a, real + p, imaginary + q)
         if len(known_mean):
             _add_lines_of_sight(known_mean, phases, link, pilot, N, -1, y)
-        _multiply_in_place(whitening, group * pilots, pilots, N, y, 0)
+        _multiply_in_place(blas, whitening, group * pilots, pilots, N, y, 0)
+        for k in range(streams if len(blas) else 0):
+            _multiply_by_blas(blas, amplitude, link + k, N, y, pilot[k], estimates, link + k)
         for k in range(streams):
             for row in range((link + k) * N, (link + k + 1) * N):
-                real, imaginary = _row_times(amplitude, row, N, N, y, pilot[k] * N)
+                if len(blas):
+                    real, imaginary = get(estimates, row)
+                else:
+                    real, imaginary = _row_times(amplitude, row, N, N, y, pilot[k] * N)
                 put(estimates, row, real * unit[k], imaginary * unit[k])
         if len(known_mean):
             _add_lines_of_sight(known_mean, phases, link, everyone, N, 1, estimates[group])

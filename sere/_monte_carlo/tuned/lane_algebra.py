@@ -9,7 +9,7 @@ from sere._numerics.jit import inlined_kernel, kernel
 from sere._numerics.lanes import WIDTH, Lanes, cast, get, load_half, put, sqrt, store, total, where
 from sere._types import Array
 
-_COLUMNS_AT_ONCE = 32  # of a Gram matrix's factor: two rows then stay in the first cache
+_BYTES_AT_ONCE = 128  # of one lane's row in a Gram matrix's factor: two stay in the first cache
 
 
 @inlined_kernel
@@ -30,11 +30,11 @@ def gram(X: Array, n: int, m: int, offset: float, G: Array) -> None:
 
     A block takes half the lanes at a time, so that its sums stay in AVX2's 16 registers.
     """
-    zero = cast(0, X.dtype)
+    zero, columns = cast(0, X.dtype), _BYTES_AT_ONCE // X.itemsize
     for a in range(n):
         for b in range(min(a + 2, n)):
             put(G, a * n + b, zero + offset * (a == b), zero)
-    for first in range(0, m, _COLUMNS_AT_ONCE):
+    for first in range(0, m, columns):
         for a in range(0, n, 2):
             for b in range(0, a + 1, 2):
                 c, d = min(a + 1, n - 1), min(b + 1, n - 1)  # an odd last row counts twice, alike
@@ -43,7 +43,7 @@ def gram(X: Array, n: int, m: int, offset: float, G: Array) -> None:
                     ad, ad_i = _get_half(G, a * n + d, lane)
                     cb, cb_i = _get_half(G, c * n + b, lane)
                     cd, cd_i = _get_half(G, c * n + d, lane)
-                    for j in range(first, min(first + _COLUMNS_AT_ONCE, m)):
+                    for j in range(first, min(first + columns, m)):
                         p, q = _get_half(X, a * m + j, lane)
                         r, s = _get_half(X, c * m + j, lane)
                         x, y = _get_half(X, b * m + j, lane)

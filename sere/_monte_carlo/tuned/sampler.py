@@ -12,7 +12,7 @@ import numpy as np
 from sere._model.support import THE_BOOKS_MODEL, TUNED_STAGES
 from sere._model.system import SystemModel
 from sere._monte_carlo.clustered.self_test import blas_works
-from sere._monte_carlo.own_precoder import OwnPrecoder
+from sere._monte_carlo.own_precoder import OwnPrecoder, batch_size
 from sere._monte_carlo.plain import PlainSampler
 from sere._monte_carlo.samples import Block, DirectionRows, Sampler, Samples, batches, check_size
 from sere._monte_carlo.tuned.by_blas import ByBlas
@@ -48,17 +48,20 @@ class TunedSampler(Sampler):
     def __init__(self, system: SystemModel, seed: int, dtype: type[np.floating]) -> None:
         self._system, self._seed, self._antennas = system, seed, system.statistics.law.antennas
         check_size(system.streams.size, self._antennas.count)
-        self._dtype = dtype if dtype is np.float32 and _is_in_single_range(system) else np.float64
-        self._precisions = list(dict.fromkeys([self._dtype, np.float64]))
         blocks, is_small = self._antennas.count // self._antennas.n, _is_small(system)
         with_empty_lanes = blocks + -blocks % WIDTH
         has_large_blocks = self._antennas.n * with_empty_lanes >= _FEWEST_FOR_BATCHES * blocks
         self._channels = Channels(system, seed, has_samples_in_lanes=is_small or has_large_blocks)
-        rows = DirectionRows(system)
+        self._rows = rows = DirectionRows(system)
         self._layout = Layout.of(system, rows)
         self.stages = (ByLanes if is_small else ByBlas)(system, self._channels, rows, self._layout)
+        # Large blocks take so long to draw that drawing them once, in double precision, is quicker.
+        may_be_redrawn = self._antennas.n >= _FEWEST_FOR_BATCHES and self._suppresses_copilots
+        is_single = dtype is np.float32 and not may_be_redrawn and _is_in_single_range(system)
+        self._dtype = np.float32 if is_single else np.float64
+        self._precisions = list(dict.fromkeys([self._dtype, np.float64]))
         self._own = OwnPrecoder.of(system, seed)
-        self.batch = max(self.stages.batch, self._own.batch if self._own else 1)
+        self.batch = max(self.stages.batch, batch_size(system) if self._own else 1)
 
     def __call__(self, samples: range) -> Block:
         if self._own:
@@ -80,8 +83,7 @@ class TunedSampler(Sampler):
 
     def _as_array(self, lanes: Array, samples: range) -> Array:
         """(sample, stream, antenna), with no padding."""
-        array = self._channels.from_lanes(lanes, samples, antenna_axis=2)
-        return self._antennas.unpadded(array[:, :, : self._antennas.count])
+        return self._antennas.unpadded(self._channels.by_stream(lanes, samples))
 
     def _directions(self, drawn: Drawn, samples: range) -> Array:
         """Each transmitter gets the precision that it needs, and in the end the plain stage."""
@@ -95,7 +97,8 @@ class TunedSampler(Sampler):
                 return v
         unsolved = compress(self._system.transmitters, np.atleast_2d(left).sum(axis=0))
         estimates = self._antennas.padded(self.estimates_and_channels(samples)[0])
-        self.stages.take(self._plain.directions(estimates, unsolved), samples, left, v)
+        by_row = self._rows.of(self._plain.directions(estimates, unsolved))
+        self.stages.complete(by_row, samples, left, v)
         return v
 
     @cached_property
@@ -118,16 +121,17 @@ class TunedSampler(Sampler):
         parts = list(batches(called, self.stages.batch))
         lanes = [self._channels.draw(part, np.float64) for part in parts]
         arrays = [self._as_array(d.estimates, part) for d, part in zip(lanes, parts, strict=True)]
-        directions = precoder(arrays[0] if len(parts) == 1 else np.concatenate(arrays), called)
+        estimates = arrays[0] if len(parts) == 1 else np.concatenate(arrays)
+        by_row = np.concatenate([self._rows.of(v) for v in precoder(estimates, called)])
         for drawn, part in zip(lanes, parts, strict=True):
             wanted = range(max(part.start, samples.start), min(part.stop, samples.stop))
             if wanted:
-                given = directions[wanted.start - called.start : wanted.stop - called.start]
-                v, left = self.stages.unsolved(wanted, np.float64)
-                self.stages.take(self._antennas.padded(given), wanted, left, v)
-                blocks.append(
-                    self.stages.effective_gains(v, self.stages.held(drawn, wanted), wanted)
+                given = by_row[wanted.start - called.start : wanted.stop - called.start]
+                v, held = (
+                    self.stages.held_directions(given, wanted),
+                    self.stages.held(drawn, wanted),
                 )
+                blocks.append(self.stages.effective_gains(v, held, wanted))
         return blocks[0] if len(blocks) == 1 else Samples.joined(blocks)
 
     @cached_property
@@ -156,7 +160,9 @@ class TunedSampler(Sampler):
             diagonal, parts = np.einsum("skk->sk", Q).real.astype(float), Q.view(dtype)
             energy = diagonal - offset * np.vecdot(parts, parts)
             if (energy * MOST_CONDITIONING[dtype] > diagonal).all():
-                return Samples(np.eye(Q.shape[1], dtype=dtype) - offset * Q, energy)
+                x = -offset * Q
+                np.einsum("skk->sk", x)[:] += 1
+                return Samples(x, energy)
         return None
 
 

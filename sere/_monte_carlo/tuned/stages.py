@@ -95,8 +95,18 @@ class Stages(ABC):
         """The directions of those `left`. They stay so where this precision is too low."""
 
     @abstractmethod
-    def take(self, given: Array, samples: range, left: Array, v: Array) -> None:
-        """Likewise from complex (sample, stream, antenna)."""
+    def held_directions(self, by_row: Array, samples: range) -> Array:
+        """From complex (sample, row) to this form's, in double precision."""
+
+    @abstractmethod
+    def complete(self, by_row: Array, samples: range, left: Array, v: Array) -> None:
+        """Takes the directions of those `left` from there."""
+
+    def _rows_of(self, left: Array) -> Array:
+        """From (..., transmitter) to (..., row)."""
+        beams = self._layout.beams
+        by_beam = left[..., beams.rows()[beams.values.argsort()]]
+        return by_beam.repeat(np.diff(self._layout.first_rows), axis=-1)
 
     @abstractmethod
     def effective_gains(self, v: Array, drawn: Drawn, samples: range) -> Block: ...
