@@ -5,7 +5,7 @@ import shutil
 import socket
 import ssl
 import time
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from unittest import mock
 
@@ -69,8 +69,10 @@ def plain_limit(net, **model):
     return sere.estimate(net, "sere", **model)
 
 
-def run(*overrides, **keywords):
-    return pipeline.run([*SMALL, *overrides], **keywords).load()
+def run(*overrides, tables=False, **keywords):
+    """Writing the `tables` takes as long as the sweep, and few tests read those files."""
+    with nullcontext() if tables else mock.patch("pipeline._report.formats.save_tables"):
+        return pipeline.run([*SMALL, *overrides], **keywords).load()
 
 
 def gaps_of(study):

@@ -10,6 +10,7 @@ import numpy as np
 from pipeline._study.study import Study, Values
 from sere._internal import METHODS
 
+_SAMPLES_BYTES = 2e8  # a batch of a small network in lanes, and the samples kept for a second pass
 _SAMPLES_OF_AUTO = 20
 
 
@@ -71,6 +72,8 @@ def ample_bytes(study: Study, sizes: Values) -> float:
     entries = antennas * (antennas / L if study.has_matrices else 1)
     models = [model for model in study.models if model]
     copilots = max((K / model.pilots.count for model in models if model.pilots), default=1)
-    size += 400 * K * (K + entries) + study.has_matrices * 50 * K * copilots * entries
+    size += (
+        _SAMPLES_BYTES + 400 * K * (K + entries) + study.has_matrices * 50 * K * copilots * entries
+    )
     has_a_beam_a_link = any(model.is_local for model in models)
     return float(size + has_a_beam_a_link * 600 * K * K * L)

@@ -234,7 +234,8 @@ class Model:
 
     def __post_init__(self) -> None:
         check_fields(self)
-        for clash in self._clashes() if self.features else ():
+        clash = next(self._clashes(), None) if self.features else None
+        if clash:
             raise CombinationError(clash)
 
     def _clashes(self) -> Iterator[str]:

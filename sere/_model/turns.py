@@ -17,7 +17,7 @@ from sere._model.system import PowerControl, Turn
 from sere._types import Vector
 
 _MOST_TURNS, _SETTLED = 30, 1e-4
-_MUTED_SINR = 1e-9  # single precision could not hold the channels of a weaker user
+_SILENCED_SINR = 1e-9  # single precision could not hold the channels of a weaker user
 _BACK_OFF, _MOST_BACK_OFFS, _WORTHWHILE = 1 / 4, 8, 1e-3
 
 
@@ -62,7 +62,7 @@ def with_best_combiners(
         merit = merit_of(system.hardening_rates(control).rate)
         scales = power.uplink_scales(rule, limits.times(ceiling), control.moments, system.watts)
         promised = system.hardening_rates(control._replace(scales=scales)).rate
-        sends = (promised > _MUTED_SINR) | (rule == "max_min")
+        sends = (promised > _SILENCED_SINR) | (rule == "max_min")
         is_settled = merit_of(promised) <= (1 + _SETTLED) * merit and sends[system.watts > 0].all()
         return _Outcome(watts, merit, ceiling, scales * system.watts * sends, bool(is_settled))
 
