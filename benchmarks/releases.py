@@ -14,12 +14,12 @@ import numpy as np
 
 from benchmarks.measure import ROOT, environment_of, machine, release, table
 
-RELEASE, ALLOWED = "a3f532d", 1.10
+RELEASE, ALLOWED = "736ed0e", 1.10
 _SECONDS_A_ROW, _FEWEST_TURNS = 4.0, 5
 
 # It uses only public names, and the benchmarks' own networks.
 _TIMED = """
-import os, subprocess, sys, tempfile, time, warnings
+import copy, os, subprocess, sys, tempfile, time, warnings
 from functools import cache
 import sere
 from benchmarks.general import BOOK, book_network
@@ -31,6 +31,8 @@ case, drop, book_network = cache(Case), cache(sere.Network.random), cache(book_n
 BOOK = BOOK | {"precoder": "p_mmse", "bound": "hardening", "allocation": "fractional"}
 def book(call, *arguments, correlated=False, K=40, **model):
     net = book_network(4, 0, K, correlation=sere.LocalScattering() if correlated else None)
+    if correlated:  # a network that is rated again is spared some of its set-up
+        net = copy.deepcopy(net)
     call(net, *arguments, **BOOK | model)
 def matched(net, estimates, rng):
     return estimates

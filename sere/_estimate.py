@@ -60,8 +60,8 @@ def estimate(
     if iterations is not None:
         iterations = _checks.whole("iterations", iterations, 1, MAX_ITERATIONS)
     METHODS[method].require_support(request.model, request.channel, iterations)
-    got = METHODS[method].rating(Case(request, iterations), range(0), 0, threads)
-    result, doubt = cast(Estimate, got.result), got.doubt
+    rating = METHODS[method].rating(Case(request, iterations), range(0), 0, threads)
+    result, doubt = cast(Estimate, rating.result), rating.doubt
     if doubt == WarningCode.UNCONVERGED:
         message = f"{method} has not converged: its residual is {result.residual:.1e}"
         warn(message, ConvergenceWarning)

@@ -51,10 +51,10 @@ def moments(
         raise ValueError(f"samples is for method='monte_carlo'; {method} takes no count of them")
     samples = count_of_samples(request, samples, _DEFAULT_SAMPLES)
     METHODS[method].require_support(request.model, request.channel, None)
-    found, doubt = METHODS[method].moments(request, samples, _checks.seed(seed), threads)
+    result, doubt = METHODS[method].moments(request, samples, _checks.seed(seed), threads)
     if doubt:
         warn(doubt.text, AccuracyWarning)
-    return found
+    return result
 
 
 @takes_model

@@ -60,30 +60,30 @@ def rates(
     seed, threads = _checks.seed(seed), _checks.whole("threads", threads, 1, _checks.MAX_THREADS)
     with Bar.if_long() as show:
         request.progress = Count(show)
-        got = METHODS["auto"].rating(Case(request, tolerance=tolerance), range(0), seed, threads)
-    result = cast(MeasuredRates, got.result)
-    if got.doubt:
-        warn(_shortfall(result, tolerance, got.doubt), AccuracyWarning)
+        rating = METHODS["auto"].rating(Case(request, tolerance=tolerance), range(0), seed, threads)
+    result = cast(MeasuredRates, rating.result)
+    if rating.doubt:
+        warn(_shortfall(result, tolerance, rating.doubt), AccuracyWarning)
     if request.model.may_pass_limits:
         request.warn_over_limits(sent_of(result))
     return result
 
 
-def _shortfall(got: MeasuredRates, tolerance: Tolerance, doubt: WarningCode) -> str:
-    mean, (rtol, user_rtol, _) = got.rate.mean(), tolerance
-    key, asked, error, what = "rtol", rtol, got.error, "the mean rate's error"
-    if user_rtol and got.user_error.max() / user_rtol > got.error / rtol:
-        key, asked, error, what = "user_rtol", user_rtol, got.user_error.max(), "a user's error"
+def _shortfall(result: MeasuredRates, tolerance: Tolerance, doubt: WarningCode) -> str:
+    mean, (rtol, user_rtol, _) = result.rate.mean(), tolerance
+    key, asked, error, what = "rtol", rtol, result.error, "the mean rate's error"
+    if user_rtol and result.user_error.max() / user_rtol > result.error / rtol:
+        key, asked, error, what = "user_rtol", user_rtol, result.user_error.max(), "a user's error"
     reached, more = f"{error:.2g} bit/s/Hz", "more samples"
     if 0 < error < mean:
         reached = f"{100 * error / mean:.2g}% of the mean rate"
         # With a margin. A user's error falls more slowly, as the estimate helps ever less.
-        needed = (2 if key == "rtol" else 8) * got.samples * (error / (asked * mean)) ** 2
-        if got.checked_subnetworks is None and needed < _checks.MAX_SAMPLES:
+        needed = (2 if key == "rtol" else 8) * result.samples * (error / (asked * mean)) ** 2
+        if result.checked_subnetworks is None and needed < _checks.MAX_SAMPLES:
             more = f"about samples={float(f'{needed:.1g}'):.0f}"
-    drawn = f"{got.samples:,} samples"
-    if got.checked_subnetworks is not None:
-        drawn += f" of {len(got.checked_subnetworks):,} subnetworks"
+    drawn = f"{result.samples:,} samples"
+    if result.checked_subnetworks is not None:
+        drawn += f" of {len(result.checked_subnetworks):,} subnetworks"
         more = "samples=16 to simulate all subnetworks, which takes long"
     advice = (
         "give more samples of your channels"

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Vector: TypeAlias = NDArray[np.float64]
-"""One value per user, station or subnetwork; the name that holds it gives the unit."""
+"""Real numbers in double precision. The name gives the unit, and the docstring any further axes."""
 
 Indices: TypeAlias = NDArray[np.int64]
 """(n,) indices or labels, from 0."""

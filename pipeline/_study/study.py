@@ -55,7 +55,10 @@ if TYPE_CHECKING:
     from pipeline._config.schema import Config
 
 STREAM_VERSION = 1
-"""Raise this whenever a cell's random numbers change: seeds, drops, K-means, shadowing, fading."""
+"""Of the networks. Raise this whenever a seed gives another: its drop, K-means or shadowing.
+
+Fading may change without it. A store then still gives its networks, and `recheck` stops its growth.
+"""
 
 
 FUNCTION_KEYS = (

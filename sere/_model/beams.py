@@ -115,9 +115,9 @@ class JointMoments(NamedTuple):
 
     def interference(self, beams: Beams, i: int) -> Vector:
         """Stream i's by receiver, without the signal at its own."""
-        signal, found = self.mean[beams.of_stream(i), i], self.second[i].copy()
-        found[i] -= np.outer(signal, signal.conj()).real
-        return found
+        signal, second = self.mean[beams.of_stream(i), i], self.second[i].copy()
+        second[i] -= np.outer(signal, signal.conj()).real
+        return second
 
 
 class StreamMoments(NamedTuple):

@@ -22,7 +22,7 @@ def weights(beams: Beams, of: BeamMoments | JointMoments, counted: Vector) -> Ar
     K, most = beams.copilots.shape
     if isinstance(of, BeamMoments) and (most < K or np.diff(beams.starts).max() >= K):
         return _of_independent_stations(beams, of, counted)
-    found = np.zeros(len(beams.stream), complex)
+    by_beam = np.zeros(len(beams.stream), complex)
     for k in range(K):
         own = beams.of_stream(k)
         floor = of.energy[own]
@@ -35,8 +35,8 @@ def weights(beams: Beams, of: BeamMoments | JointMoments, counted: Vector) -> Ar
         else:
             second, signal = of.second[k][: of.counted].sum(axis=0), of.mean[own, k]
         floor = np.where(floor > 0, floor, 1)  # a beam of 0 gets the weight 0
-        found[own] = np.linalg.solve(second + np.diag(floor), signal).conj()
-    return found
+        by_beam[own] = np.linalg.solve(second + np.diag(floor), signal).conj()
+    return by_beam
 
 
 @kernel

@@ -36,11 +36,11 @@ def balance(coupling: Vector, noise: Vector, load: Vector) -> Vector:
     def spare(inverse_sinr: float) -> float:
         nonlocal best
         with suppress(np.linalg.LinAlgError):
-            found = np.linalg.solve(inverse_sinr * np.eye(len(noise)) - coupling, noise)
-            if found.min() > 0:
-                highest = (found @ load).max()
+            solved = np.linalg.solve(inverse_sinr * np.eye(len(noise)) - coupling, noise)
+            if solved.min() > 0:
+                highest = (solved @ load).max()
                 best = max(
-                    best, found / highest, key=lambda one: (one / (coupling @ one + noise)).min()
+                    best, solved / highest, key=lambda one: (one / (coupling @ one + noise)).min()
                 )
                 return float(1 / highest - 1)
         return -1.0
@@ -241,10 +241,10 @@ def highest_sum(
     uneven = np.random.Generator(np.random.PCG64(0))
     for _ in range(_MOST_RESTARTS):
         start = best * uneven.uniform(_LEAST_SHARE, 1, len(sinrs.noise))[sinrs.stream]
-        found = _climb(sinrs, loads, [start], lambda sinr: utility, total)
-        if total_at(found) <= total_at(best) * (1 + _WORTHWHILE):
+        climbed = _climb(sinrs, loads, [start], lambda sinr: utility, total)
+        if total_at(climbed) <= total_at(best) * (1 + _WORTHWHILE):
             break
-        best = found
+        best = climbed
     # A muted user's slope is 0 or downhill, even where serving it would pay.
     for _ in range(len(sinrs.noise)):
         muted = np.flatnonzero(_at(sinrs, best) < _MUTED_SINR)
@@ -317,7 +317,7 @@ def _climb(
         curvature += 2 * loads.of_beams(prices + stiffness / 4, len(best))
         unit = usable * ratio(1, np.sqrt(curvature))  # powers span many orders of magnitude
         options = {"maxiter": _STEPS_A_ROUND, "ftol": 1e-12, "gtol": 1e-9}
-        found = minimize(
+        climbed = minimize(
             cost,
             ratio(amplitude, unit),
             method="L-BFGS-B",
@@ -325,7 +325,7 @@ def _climb(
             bounds=Bounds(0),
             options=options,
         )
-        amplitude = found.x * unit
+        amplitude = climbed.x * unit
         excess = loads.of_limits(amplitude) - 1
         prices = np.maximum(prices + stiffness * excess, 0)
         utility, kept = utility_after(_at(sinrs, amplitude)), loads.within_limits(amplitude)

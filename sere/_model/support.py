@@ -48,29 +48,29 @@ class Support:
 
 def features_of_keywords(description: Any, prefix: str = "") -> Features:
     """Of a `Model`. The keys of a section, such as `pilots.count`, are features too."""
-    found: Features = {}
+    features: Features = {}
     values = vars(description)
-    for one in _fields(type(description)):
-        if (value := values[one.name]) is one.default:
+    for field in _fields(type(description)):
+        if (value := values[field.name]) is field.default:
             continue
-        name = prefix + one.name
+        name = prefix + field.name
         if isinstance(value, OwnFunction):
-            found[name] = FUNCTION
+            features[name] = FUNCTION
         elif isinstance(value, np.ndarray):
-            if value.ndim or value.item() != one.default:  # a checked number is an array too
-                found[name] = ARRAY
+            if value.ndim or value.item() != field.default:  # a checked number is an array too
+                features[name] = ARRAY
         elif is_dataclass(value):
-            found |= features_of_keywords(value, f"{name}.")
-        elif value != one.default:
-            found[name] = value
-    return found
+            features |= features_of_keywords(value, f"{name}.")
+        elif value != field.default:
+            features[name] = value
+    return features
 
 
 def features_of_channel(net: Network) -> Features:
-    found: Features = {"correlation": True} if correlation_of(net) else {}
+    features: Features = {"correlation": True} if correlation_of(net) else {}
     if type(fading := fading_of(net)) is not Rayleigh:
-        found |= fading.features
-    return found
+        features |= fading.features
+    return features
 
 
 _NOISE = ("noise_w", "noise_dbm", "bandwidth_hz", "noise_figure_db")

@@ -42,11 +42,11 @@ def nodes_of(net: Network) -> Nodes:
 def kept_gains(net: Network) -> Vector:
     """`net.gains()`, read-only. A loop over pilots or serving then makes them only once."""
     source = parts_of(net)[0]
-    if (found := _KEPT_GAINS.get(source)) is None:
-        found = read_only(net.gains())
-        if found.size <= _MOST_KEPT_GAINS:
-            _KEPT_GAINS[source] = found
-    return found
+    if (gains := _KEPT_GAINS.get(source)) is None:
+        gains = read_only(net.gains())
+        if gains.size <= _MOST_KEPT_GAINS:
+            _KEPT_GAINS[source] = gains
+    return gains
 
 
 def seed_of(net: Network) -> int:
@@ -88,5 +88,5 @@ def with_fading(net: Network, fading: Fading) -> Network:
 
 def correlation_of(net: Network) -> Correlation | None:
     """None wherever the antennas fade independently."""
-    found = net._correlation
-    return found if found and found.matters else None
+    correlation = net._correlation
+    return correlation if correlation and correlation.matters else None

@@ -255,7 +255,7 @@ def test_a_released_format_opens_whole_and_extends(sample, cli):
     assert_not_recomputed(
         old, pipeline.run(["out/config.yaml", "output=out", "sweep.realizations=3"])
     )
-    # The same seeds must still give the same networks and fading, or STREAM_VERSION must rise.
+    # The same seeds must still give the same networks, and the same fading of the paper's model.
     again = pipeline.run(
         ["out/config.yaml", "output=again", f"sweep.realizations={old.sizes['realization']}"]
     )

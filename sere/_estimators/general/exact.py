@@ -50,16 +50,16 @@ def applies(system: SystemModel) -> bool:
 
 def moments_of(system: SystemModel, laws: BeamLaws) -> BeamMoments:
     """`laws` are filled too, unless they are empty."""
-    all_of = system.transmitters
+    transmitters = system.transmitters
     statistics = system.statistics
-    found = BeamMoments.zeros(system.beams)
+    moments = BeamMoments.zeros(system.beams)
     known = np.ascontiguousarray(statistics.amplitude.T**2)
     stations = _Stations(
-        all_of.beams,
-        all_of.suppressed,
-        all_of.stations.values,
-        all_of.Z.ravel(),
-        all_of.offsets,
+        transmitters.beams,
+        transmitters.suppressed,
+        transmitters.stations.values,
+        transmitters.Z.ravel(),
+        transmitters.offsets,
         system.net.antennas.copy(),
         statistics.pilot,
         known,
@@ -67,8 +67,8 @@ def moments_of(system: SystemModel, laws: BeamLaws) -> BeamMoments:
         if statistics.error is None
         else np.ascontiguousarray(statistics.error.T),
     )
-    _fill(stations, system.beams, found, laws)
-    return found
+    _fill(stations, system.beams, moments, laws)
+    return moments
 
 
 @kernel

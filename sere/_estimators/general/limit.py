@@ -55,13 +55,13 @@ class Limit(NamedTuple):
 
     def place(self, beams: Beams, into: BeamMoments, own_variance: Vector = _UNCHANGED) -> None:
         """`own_variance` replaces that of each beam's own gain."""
-        one, found = self.transmitter, (self.u, self.variance(), self.q, self.identity)
+        one, moments = self.transmitter, (self.u, self.variance(), self.q, self.identity)
         _place(
             one.beams,
             one.streams,
             beams.link_starts,
             beams.copilots,
-            *found,
+            *moments,
             own_variance,
             *into,
         )
@@ -72,20 +72,20 @@ def place_moments(
     own: Indices,
     streams: Indices,
     beams: Beams,
-    found: tuple[Array, Vector, Vector, Vector],
+    moments: tuple[Array, Vector, Vector, Vector],
     own_variance: Vector,
     into: BeamMoments,
 ) -> None:
-    """`Limit.place` for a kernel. `found` is u, the variance, q and the identity."""
+    """`Limit.place` for a kernel. `moments` is u, the variance, q and the identity."""
     _place(
         own,
         streams,
         beams.link_starts,
         beams.copilots,
-        found[0],
-        found[1],
-        found[2],
-        found[3],
+        moments[0],
+        moments[1],
+        moments[2],
+        moments[3],
         own_variance,
         into.mean,
         into.variance,

@@ -134,10 +134,10 @@ def _respond(W: Vector, rhs: Vector, L: int) -> Vector | None:
     """(I - Wᵀ W)⁻¹ for each row; among stations or among pairs of users, whichever are fewer."""
     rhs = rhs.reshape(len(rhs), L, -1).mT.reshape(rhs.shape)
     if len(W) >= W.shape[1]:
-        found = solve_response(1.0, W.T @ W, rhs)
-    elif (found := solve_response(1.0, W @ W.T, rhs @ W.T)) is not None:
-        found = rhs + found @ W
-    return None if found is None else found.reshape(len(rhs), -1, L).mT.reshape(rhs.shape)
+        response = solve_response(1.0, W.T @ W, rhs)
+    elif (response := solve_response(1.0, W @ W.T, rhs @ W.T)) is not None:
+        response = rhs + response @ W
+    return None if response is None else response.reshape(len(rhs), -1, L).mT.reshape(rhs.shape)
 
 
 class _Point(NamedTuple):
@@ -182,16 +182,16 @@ def _fixed_point(
             q, is_solved = matrix_passes.conjugate_gradients(point.W, direct[0], L, tolerance)
             if is_solved:
                 return point, q[None], passes, residual
-        found = _respond(point.W, np.vstack([point.step, direct]), L)
-        if found is not None and (residual <= tolerance or before <= residual < 1e-6):
+        response = _respond(point.W, np.vstack([point.step, direct]), L)
+        if response is not None and (residual <= tolerance or before <= residual < 1e-6):
             break
         passes, before = passes + 1, residual
-        if found is None and one.offset:
+        if response is None and one.offset:
             X = Z + products.squares(A[one.suppressed], L, size).sum(axis=0)
         else:
-            step = point.step if found is None else found[0]
+            step = point.step if response is None else response[0]
             X = X + products.congruent(point.inverse, step[None], size)[0]
-    return point, require_solved(found, residual)[1:], passes, residual
+    return point, require_solved(response, residual)[1:], passes, residual
 
 
 @lru_cache(128)

@@ -95,12 +95,12 @@ def _find(request: RateRequest, threads: int, corrects: bool, fades: bool) -> Be
         passes, residual = int(each.max(initial=0)), float(residuals[~is_left].max(initial=0))
         left = compress(left, is_left) if is_left.any() else ()
     for solution in _solutions(request, left, threads):
-        limit, one = solution.limit, solution.limit.transmitter
+        limit, transmitter = solution.limit, solution.limit.transmitter
         limit.place(beams, plain)
         passes, residual = max(passes, limit.passes), max(residual, limit.residual)
         if corrected:
             limit, gain, *unexplained = solution.ergodic_terms() if fades else solution.corrected()
-            if len(one.suppressed):
+            if len(transmitter.suppressed):
                 limit.place(beams, corrected, gain.law.variance + gain.diffuse)
             else:  # MR's is exact already
                 limit.place(beams, corrected)
@@ -108,7 +108,7 @@ def _find(request: RateRequest, threads: int, corrects: bool, fades: bool) -> Be
                 parts.append((limit, gain))
             if laws:
                 laws.place(limit, gain)
-            if laws and system.model.is_uplink and len(one.suppressed):
+            if laws and system.model.is_uplink and len(transmitter.suppressed):
                 laws.place_interference_variance(
                     limit, system.model.directions.counts_errors, *unexplained
                 )
@@ -123,16 +123,16 @@ def controlled(
         return turn.system.control(find(turn, threads, corrects).best)
 
     request = with_best_combiners(request, control_of)
-    found = find(request, threads, corrects, fades)
-    return request, request.system.control(found.best), found
+    solution = find(request, threads, corrects, fades)
+    return request, request.system.control(solution.best), solution
 
 
 def limit(request: RateRequest, threads: int) -> EstimateResult:
     """The hardening formula serves for every bound, since they meet in the limit."""
     if matched_sums.applies(request.system):
         return _by_sums(request)
-    request, control, found = controlled(request, threads, corrects=False)
-    return hardening_result(request, found, control)
+    request, control, solution = controlled(request, threads, corrects=False)
+    return hardening_result(request, solution, control)
 
 
 def _by_sums(request: RateRequest) -> EstimateResult:
@@ -154,20 +154,20 @@ def corrected(request: RateRequest, threads: int) -> EstimateResult:
     fades = not request.system.hardening
     if fades and _is_a_sum_of_local_estimates(request.system):  # those have sharper corrections
         request = request.with_local_beams()
-    request, control, found = controlled(request, threads, corrects=True, fades=fades)
+    request, control, solution = controlled(request, threads, corrects=True, fades=fades)
     system = request.system
     if system.hardening:
-        return hardening_result(request, found, control)
-    if found.laws:
+        return hardening_result(request, solution, control)
+    if solution.laws:
         received = system.ergodic_rates(
-            control, ergodic_by_beam.rates(system, found.best, found.laws, control)
+            control, ergodic_by_beam.rates(system, solution.best, solution.laws, control)
         )
     else:
-        parts = found.parts or (
+        parts = solution.parts or (
             one.ergodic_terms()[:2] for one in _solutions(request, system.transmitters, threads)
         )
-        received = ergodic_rates(system, parts, found.best.variance, control.scales)
-    return _result(request, found, control, received)
+        received = ergodic_rates(system, parts, solution.best.variance, control.scales)
+    return _result(request, solution, control, received)
 
 
 def _is_a_sum_of_local_estimates(system: SystemModel) -> bool:
@@ -178,22 +178,22 @@ def _is_a_sum_of_local_estimates(system: SystemModel) -> bool:
 
 
 def hardening_result(
-    request: RateRequest, found: BeamSolution, control: PowerControl
+    request: RateRequest, solution: BeamSolution, control: PowerControl
 ) -> EstimateResult:
-    return _result(request, found, control, request.system.hardening_rates(control))
+    return _result(request, solution, control, request.system.hardening_rates(control))
 
 
 def _result(
-    request: RateRequest, found: BeamSolution, control: PowerControl, received: Received
+    request: RateRequest, solution: BeamSolution, control: PowerControl, received: Received
 ) -> EstimateResult:
-    got = _of_wanted_users(request, received)._replace(
-        iterations=found.passes, residual=found.residual
+    estimate = _of_wanted_users(request, received)._replace(
+        iterations=solution.passes, residual=solution.residual
     )
-    if found.uncorrected is None:
-        return got._replace(has_exact_moments=found.is_exact)
-    control = request.system.control(found.uncorrected)
+    if solution.uncorrected is None:
+        return estimate._replace(has_exact_moments=solution.is_exact)
+    control = request.system.control(solution.uncorrected)
     plain = request.of_users(request.system.hardening_rates(control).rate)
-    return got._replace(correction=correction_of(request, plain, got.rate))
+    return estimate._replace(correction=correction_of(request, plain, estimate.rate))
 
 
 def correction_of(request: RateRequest, plain: Vector, corrected: Vector) -> Vector:

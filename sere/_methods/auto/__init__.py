@@ -49,8 +49,8 @@ class Auto(Method):
             model = replace(request.model, allocation="equal", bound="hardening")
             hardened = replace(request, model=model)
         # Moments keep Monte Carlo's bias, which may be twice the tolerance.
-        got = measured(Case(hardened, tolerance=Tolerance(_RTOL_OF_MOMENTS)), seed, threads)
-        result = cast(MeasuredRates, got.result)
+        rating = measured(Case(hardened, tolerance=Tolerance(_RTOL_OF_MOMENTS)), seed, threads)
+        result = cast(MeasuredRates, rating.result)
         if not result.samples:
             return SERE_CORRECTED.moments(request, 0, seed, threads)
         samples = result.samples
@@ -58,8 +58,8 @@ class Auto(Method):
             usual = effort.usual_samples(Work.of(hardened))
             samples = max(samples, min(_FEWEST_OF_MOMENTS, usual))
         is_met = Tolerance().is_met(result.rate.mean(), result.error, 0)
-        found = MONTE_CARLO.moments(request, samples, seed, threads)[0]
-        return found, WarningCode.NONE if is_met else got.doubt
+        moments = MONTE_CARLO.moments(request, samples, seed, threads)[0]
+        return moments, WarningCode.NONE if is_met else rating.doubt
 
     def compile(self, case: Case) -> None:
         SERE_CORRECTED.compile(case)

@@ -33,13 +33,15 @@ def measured(case: Case, seed: int, threads: int) -> Rating:
         return _exactly(MONTE_CARLO.rating(case, range(1), seed, threads).result)
     if is_certain(request):
         return _exactly(MONTE_CARLO.rating(case, range(1), seed, threads).result, samples=1)
-    if _is_exact(request) and (known := estimate()):
-        return _exactly(known)
+    exact_rates = estimate() if _is_exact(request) else None
+    if exact_rates:
+        return _exactly(exact_rates)
     has_enough = len(request.transmitters) > effort.FIRST_CHECKED
-    if effort.checks_subnetworks(work) and has_enough and (known := estimate()):
-        got = _checked(case, work, known, seed, threads)
-        if not (got.doubt and case.tolerance.most_samples):
-            return got
+    to_check = estimate() if effort.checks_subnetworks(work) and has_enough else None
+    if to_check:
+        rating = _checked(case, work, to_check, seed, threads)
+        if not (rating.doubt and case.tolerance.most_samples):
+            return rating
     return _simulated(case, work, estimate, seed, threads)
 
 
@@ -52,31 +54,31 @@ def _estimate(request: RateRequest, threads: int) -> Estimate | None:
     """None if there is none for this request."""
     with suppress(CombinationError, ConvergenceError, SizeError):
         SERE_CORRECTED.require_support(request.model, request.channel, None)
-        got = SERE_CORRECTED.rating(Case(request), range(0), 0, threads)
-        if got.doubt != WarningCode.UNCONVERGED and np.isfinite(got.result.rate).all():
-            return cast(Estimate, got.result)
+        rating = SERE_CORRECTED.rating(Case(request), range(0), 0, threads)
+        if rating.doubt != WarningCode.UNCONVERGED and np.isfinite(rating.result.rate).all():
+            return cast(Estimate, rating.result)
     return None
 
 
-def _result(powers: Rates, found: Blend, source: str, samples: int, **more: Any) -> MeasuredRates:
+def _result(powers: Rates, blended: Blend, source: str, samples: int, **more: Any) -> MeasuredRates:
     others = {one.name: getattr(powers, one.name) for one in fields(Rates)}
-    return MeasuredRates(**others | found._asdict() | more, source=source, samples=samples)
+    return MeasuredRates(**others | blended._asdict() | more, source=source, samples=samples)
 
 
-def _meets(tolerance: Tolerance, found: Blend) -> bool:
-    return bool(tolerance.is_met(found.rate.mean(), found.error, found.user_error.max()))
+def _meets(tolerance: Tolerance, blended: Blend) -> bool:
+    return bool(tolerance.is_met(blended.rate.mean(), blended.error, blended.user_error.max()))
 
 
 def _exactly(known: Rates, samples: int = 0) -> Rating:
-    found = Blend(known.rate, error=0.0, user_error=np.zeros(len(known.rate)))
-    return Rating(_result(known, found, EXACT, samples), WarningCode.NONE)
+    blended = Blend(known.rate, error=0.0, user_error=np.zeros(len(known.rate)))
+    return Rating(_result(known, blended, EXACT, samples), WarningCode.NONE)
 
 
 def _checked(case: Case, work: Work, estimate: Estimate, seed: int, threads: int) -> Rating:
     most, samples = effort.usual_checks(work), effort.SAMPLES_OF_A_CHECK
-    for which, found, lean in spot_checks(case.request, estimate, most, seed, threads):
-        result = _result(estimate, found, COMBINED, samples, checked_subnetworks=which)
-        if _meets(case.tolerance, found):
+    for which, blended, lean in spot_checks(case.request, estimate, most, seed, threads):
+        result = _result(estimate, blended, COMBINED, samples, checked_subnetworks=which)
+        if _meets(case.tolerance, blended):
             return Rating(result, WarningCode.NONE, lean=lean)
     return Rating(result, WarningCode.USUAL_EFFORT_SPENT, lean=lean)
 
@@ -93,29 +95,34 @@ def _simulated(
     simulator = Simulator(request, work.engine.averaging, seed, threads)
     samples = min(samples, most)
     unmet = WarningCode.MAX_SAMPLES_DRAWN if most < usual else WarningCode.USUAL_EFFORT_SPENT
-    if held := request.samples_held:  # all at once, since the first few need not be typical
+    held = request.samples_held
+    if held:  # all at once, since the first few need not be typical
         samples = most = min(tolerance.most_samples or held, held)
         unmet = WarningCode.MAX_SAMPLES_DRAWN if most < held else WarningCode.ALL_CHANNELS_USED
     while True:
         done = before.result.samples if before else 0
         if request.progress:
             request.progress.begin(done, samples, "samples")
-        got = simulator.add(range(done, samples))
+        drawn = simulator.add(range(done, samples))
         if is_the_whole_band(request, samples):
-            return _exactly(got.result, samples)
-        mean, users = intervals(got, before)
-        found, source = Blend(users.rate, float(mean.error), users.error), SIMULATED
+            return _exactly(drawn.result, samples)
+        mean, users = intervals(drawn, before)
+        blended, source = Blend(users.rate, float(mean.error), users.error), SIMULATED
         is_last = samples == most or np.isnan(mean.rate)
-        may_stop = is_last or found.error <= tolerance.rtol * mean.rate
-        can_sharpen = may_stop and 0 < found.error < np.inf
-        if can_sharpen and effort.is_worth_estimating(work, samples) and (known := estimate()):
-            found, source = blend(mean, users, got.without, known.rate, tolerance.rtol), COMBINED
-        is_met = _meets(tolerance, found)
+        may_stop = is_last or blended.error <= tolerance.rtol * mean.rate
+        can_sharpen = may_stop and 0 < blended.error < np.inf
+        known = estimate() if can_sharpen and effort.is_worth_estimating(work, samples) else None
+        if known:
+            blended, source = (
+                blend(mean, users, drawn.without, known.rate, tolerance.rtol),
+                COMBINED,
+            )
+        is_met = _meets(tolerance, blended)
         is_early = may_hide_rare_events and samples < min(
             effort.samples_to_harden(request, mean), usual
         )
         if (is_met and not is_early) or is_last:
-            result = _result(got.result, found, source, samples)
-            lean = float(found.rate.mean() - mean.rate) + lean_of(got)
+            result = _result(drawn.result, blended, source, samples)
+            lean = float(blended.rate.mean() - mean.rate) + lean_of(drawn)
             return Rating(result, WarningCode.NONE if is_met else unmet, lean=lean)
-        samples, before = min(effort.next_round(samples, mean), most), got
+        samples, before = min(effort.next_round(samples, mean), most), drawn
