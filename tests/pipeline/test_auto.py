@@ -64,6 +64,7 @@ def test_a_cell_has_the_librarys_bits_serially_and_on_workers():
 
 
 @pytest.mark.parametrize("tighter", ["rtol=0.009", "user_rtol=0.012"])
+@pytest.mark.slow
 def test_a_tighter_tolerance_refines_only_the_cells_that_need_it(tighter):
     grid = [*DATASET, "sweep.realizations=24"]
     loose, tight = run(*grid), run(*grid, tighter)
@@ -77,6 +78,7 @@ def test_a_tighter_tolerance_refines_only_the_cells_that_need_it(tighter):
     assert_not_recomputed(tight, run(*grid, "rtol=0.05"))
 
 
+@pytest.mark.slow
 def test_a_miss_is_kept_and_tried_again_only_with_more_room(cli):
     grid = [*SMALL, *DATASET, "rtol=0.002"]
     assert "raise max_samples" in cli("run", *grid, "max_samples=32").out
@@ -130,6 +132,7 @@ def test_a_variable_of_the_users_is_not_overwritten():
     assert run("methods=auto").error.sel(estimator="auto").notnull().all()
 
 
+@pytest.mark.slow
 def test_shards_merge_and_the_finer_result_wins():
     grid = [*DATASET, "methods=[auto,monte_carlo]", "sweep.realizations=6"]
     for shard in (1, 2):
@@ -150,6 +153,7 @@ def test_an_unchanged_function_passes_its_check_under_another_tolerance(first, c
     assert (status, "Warning" in err) == (0, False)
 
 
+@pytest.mark.slow
 def test_an_edit_within_the_error_is_noticed():
     def control(net, moments, rng):
         return moments.power_w * float(Path("share").read_text())
@@ -225,6 +229,7 @@ def test_tables_and_figures_carry_the_errors(cli):
     assert cells.error["sere"].isna().all()
 
 
+@pytest.mark.slow
 def test_a_tables_error_shrinks_with_the_realizations_and_still_holds():
     """Here the estimate is a little off, so all cells lean one way."""
     ds = run(
@@ -241,6 +246,7 @@ def test_a_tables_error_shrinks_with_the_realizations_and_still_holds():
     assert abs(off - float(ds.auto_lean.mean())) < 0.15 * float(ds.error.mean())
 
 
+@pytest.mark.slow
 def test_the_plan_times_cells_and_writes_nothing(cli):
     loose, tight = (
         prepare(compose([*SMALL, *AUTO, one])[0]) for one in ("rtol=0.05", "rtol=0.001")

@@ -62,6 +62,7 @@ def at(ds, plain):
     return ds.sel({dim: one for dim, one in chosen.items() if dim in ds.dims}, drop=True)
 
 
+@pytest.mark.slow
 def test_a_cell_of_many_axes_equals_that_cell_alone():
     ds = run(*DATASET, *axes(MANY))
     further = sorted(key.replace(".", "_") for key in MANY)
@@ -227,6 +228,7 @@ def test_a_kill_at_any_point_of_gaining_an_axis_loses_nothing(monkeypatch):
     assert allowed > 30
 
 
+@pytest.mark.slow
 def test_the_users_functions_are_swept_recorded_and_never_imported(own, cli):
     base = ["pathloss._target_=own.loss", "sweep.realizations=1", "users=all"]
     before = run(*base)
@@ -284,6 +286,7 @@ def test_differences_are_paired_and_drawn(cli):
         "sweep.clustering=[kmeans,spectral,strongest]",
         "sweep.alpha=[null,1e-11]",
         "sweep.realizations=5",
+        tables=True,
     )
     table = pipeline.difference_table(ds.sel(estimator="sere", alpha=1e-11), "clustering")
     assert table[["clustering", "baseline"]].values.tolist() == [

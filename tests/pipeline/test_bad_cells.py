@@ -59,6 +59,7 @@ slow = pytest.mark.slow
     ],
     ids=lambda value: " ".join(value) if isinstance(value, list) else value[:20],
 )
+@pytest.mark.slow
 def test_a_bad_cell_fails_alone(spawn, cli, fault, keys, reason):
     Path("rules.py").write_text(RULES.format(fault))
     driver = spawn("pipeline", "run", *GRID, *keys)
@@ -80,6 +81,7 @@ def test_a_module_that_exits_as_it_is_imported_is_bad_input(cli, key):
     assert (status, "it calls sys.exit" in err) == (2, True)
 
 
+@pytest.mark.slow
 def test_a_limit_changes_no_number_and_leaves_no_process():
     dataset = ["users=all", "store.per_user=true", "sweep.snr_db=[100,120]", "precoder=[rzf,mr]"]
     before = psutil.Process().children()

@@ -68,6 +68,7 @@ def test_a_datasets_blocks_end_where_its_chunks_do():
 
 
 @pytest.mark.parametrize("kind", [[], [*DATASET, "store.gains=true"]], ids=["means", "dataset"])
+@pytest.mark.slow
 def test_any_cut_gives_the_same_store(monkeypatch, kind):
     monkeypatch.setattr(layout, "_FEWEST_ROWS", 2)
     grid = [*kind, "sweep.M=[1,2]", "sweep.K=[9,6]", "sweep.beta=[0.7,3]", "sweep.precoder=[zf,mr]"]
@@ -165,6 +166,7 @@ def test_no_block_is_too_large_to_hold(monkeypatch, sees_the_store):
     assert_same_store("out", "whole")
 
 
+@pytest.mark.slow
 def test_a_function_that_waits_makes_no_long_tasks(spawn):
     """Its 5,000 networks would take 2 s by the cost model, and take 500 s."""
     arguments = [*witnessed("WHO", 2), "sweep.realizations=5000"]

@@ -168,6 +168,7 @@ def test_a_key_that_changes_no_cell_is_named(cli, keys):
 
 
 @pytest.mark.parametrize("name", ["book_uplink", "book_downlink"])
+@pytest.mark.slow
 def test_the_books_presets_draw_their_schemes(cli, name):
     small = [
         "sweep.K=12",

@@ -153,6 +153,7 @@ def test_a_files_setups_are_the_realizations_and_all_samples_count(cli):
     assert "path loss" not in Path("out/report.html").read_text("utf-8").split("<h2")[1]
 
 
+@pytest.mark.slow
 def test_own_channels_go_with_pilots_serving_power_control_and_own_functions():
     def halved(net, moments, rng):
         return moments.power_w / 2
@@ -176,6 +177,7 @@ def test_own_channels_go_with_pilots_serving_power_control_and_own_functions():
     xr.testing.assert_equal(*(pipeline.open_results(one, "users") for one in ("out", "on_workers")))
 
 
+@pytest.mark.slow
 def test_each_task_gets_only_its_own_channels(monkeypatch):
     many, sent = (
         np.tile(H[:, :4], (100, 1, 1, 1, 1)) * np.linspace(1, 2, 400).reshape(-1, 1, 1, 1, 1),
@@ -213,6 +215,7 @@ def test_a_store_goes_by_the_channels_values():
         pipeline.load_network("out", realization=1)
 
 
+@pytest.mark.slow
 def test_a_function_gives_the_channels_and_an_edit_is_noticed(monkeypatch):
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     Path("tracer.py").write_text(DRAWING.format(mean=0))

@@ -42,6 +42,7 @@ def test_a_remote_scheduler_and_a_callers_client(start_cluster, spawn):
     assert "the cluster stopped working" in driver.log.read_text()
 
 
+@pytest.mark.slow
 def test_a_scheduler_is_found_through_its_file(start_cluster):
     start_cluster()
     assert_same_rates(

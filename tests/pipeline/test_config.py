@@ -66,6 +66,7 @@ def test_a_mistake_gives_one_message_and_writes_nothing(cli, override, message):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.slow
 def test_a_cell_too_large_for_a_worker_is_refused(cli):
     status, _, err = cli("run", "sweep.K=[200,20000]", "cluster.memory=1GB")
     assert status == 2

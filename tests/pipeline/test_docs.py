@@ -44,6 +44,7 @@ def write_the_readers_own_files():
     "page", [page for page in PAGES if PYTHON.search(page.read_text())], ids=lambda page: page.name
 )
 @pytest.mark.filterwarnings("error::sere.AccuracyWarning", "error::sere.IgnoredKeywordWarning")
+@pytest.mark.slow
 def test_the_examples_run(page):
     shutil.copytree(ROOT / "examples", "examples")
     code = compile("\n".join(PYTHON.findall(page.read_text())), str(page), "exec")

@@ -140,6 +140,7 @@ def texts(figure):
     )
 
 
+@pytest.mark.slow
 def test_figures_and_percentiles_show_what_was_left_out(cli):
     grid = ["sweep.M=4", "sweep.beta=1.5", "sweep.K=[20,24]", "sweep.precoder=[rzf,zf]"]
     ds = run(*grid, "sweep.realizations=12", "users=all", "store.per_user=true")

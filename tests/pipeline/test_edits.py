@@ -136,6 +136,7 @@ def cut(net, M, seed):
         "clustering=rules.cut M=2",
     ],
 )
+@pytest.mark.slow
 def test_each_kind_of_function_is_checked_on_cells_that_the_request_lacks(write, keys):
     write(HIDDEN)
     run(*MODEL, *keys.split())

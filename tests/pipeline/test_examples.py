@@ -19,6 +19,7 @@ def examples(in_scratch_folder):
     shutil.copytree(ROOT / "examples", "examples")
 
 
+@pytest.mark.slow
 def test_own_rules_go_from_a_config_to_paired_intervals(cli):
     small = ["sweep.K=20", "pilots.count=4", "network.station_count=40", "sweep.realizations=8"]
     ran = cli("run", "examples/own_rules.yaml", *small, "cluster=serial")

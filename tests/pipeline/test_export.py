@@ -34,6 +34,7 @@ def ds():
 
 
 @pytest.mark.parametrize("group", ["", "users"])
+@pytest.mark.slow
 def test_each_format_holds_the_values_labels_and_units(cli, ds, group):
     ds = pipeline.open_results("out", group).load().drop_vars("estimator")
     for suffix in ("mat", "nc", "npz", "csv"):
@@ -137,6 +138,7 @@ def test_any_reason_of_a_failure_can_be_written(cli, suffix):
 
 
 @pytest.mark.parametrize("room", [300, 20_000])
+@pytest.mark.slow
 def test_netcdf_on_a_full_disk_gives_one_message(room):
     pipeline.run([*SMALL, "sweep.fading_samples=1000"])
     done = subprocess.run(

@@ -30,6 +30,7 @@ def uninterrupted(tmp_path_factory):
     return pipeline.run([*LONG, f"output={tmp_path_factory.mktemp('fresh')}"]).load()
 
 
+@pytest.mark.slow
 def test_a_local_cluster_survives_a_killed_worker_and_equals_serial(spawn, uninterrupted, cli):
     driver = spawn("pipeline", "run", *LONG, *LOCAL)
     wait_for(done_cells)
@@ -128,6 +129,7 @@ def test_workers_that_die_of_any_task_stop_the_run(spawn):
     assert (pipeline.open_results("out").status == 0).all()
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard_and_keeps_its_environment():
     Path("script.py").write_text(
         f"import os, pipeline.plots, sere\nbefore = dict(os.environ)\n"

@@ -73,6 +73,7 @@ def test_a_dataset_holds_what_the_library_gives_and_extends(cli):
         assert_array_equal(groups["links"].served.sel(cell), simulated.serving)
 
 
+@pytest.mark.slow
 def test_a_released_dataset_gains_the_general_model_and_merges():
     unpack_sample("format1", "out")
     shutil.copytree("out", "old")
@@ -129,6 +130,7 @@ def test_a_request_with_no_valid_cell_is_refused(cli, overrides, message):
     assert message in err
 
 
+@pytest.mark.slow
 def test_the_books_preset_reports_its_distributions(cli):
     small = [
         "experiment=book",

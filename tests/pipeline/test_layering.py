@@ -56,6 +56,7 @@ def spelled(layer, depth):
 
 @settings(max_examples=30, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(LAYERS, LAYERS, st.integers(0, 2))
+@pytest.mark.slow
 def test_layering_is_a_plain_ordered_merge(file, overrides, depth):
     name = (file | overrides).get("experiment", "quick")
     expected = flat(compose(f"experiment={name}")[0].config.content())

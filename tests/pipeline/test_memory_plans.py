@@ -42,6 +42,7 @@ def test_a_plan_is_over_what_a_run_takes_and_under_twice_that(planned, keys):
     assert taken < plan < 2 * taken
 
 
+@pytest.mark.slow
 def test_the_largest_of_the_users_own_subnetworks_counts(planned):
     Path("cuts.py").write_text(
         "def uneven(net, M, seed):\n"
@@ -51,6 +52,7 @@ def test_the_largest_of_the_users_own_subnetworks_counts(planned):
     assert planned(f"{keys} clustering=cuts.uneven") > planned(keys) + 4 * 5000 * 20000 / 2**31
 
 
+@pytest.mark.slow
 def test_a_function_that_crashes_does_not_end_the_plan(planned):
     Path("rules.py").write_text("import ctypes\ndef crash(net, pilot, rng): ctypes.string_at(0)")
     assert planned(f"{LOCAL} K=10 beta=8 serving=rules.crash") < 1
@@ -71,6 +73,7 @@ def test_a_function_that_crashes_does_not_end_the_plan(planned):
         ("M=1 K=30000 beta=4", "over the limit of 2,000,000,000 entries"),
     ],
 )
+@pytest.mark.slow
 def test_a_limit_of_size_refuses_the_request_before_anything_is_written(cli, keys, limit):
     status, _, err = cli("run", "cluster=slurm", "cluster.memory=900TB", *keys.split())
     assert (status, limit in err, "the cell sweep.M=1 " in err) == (2, True, True)

@@ -57,6 +57,7 @@ def test_shards_cost_about_the_same(realizations):
     assert max(one.seconds for one in costs) < 1.1 * min(one.seconds for one in costs)
 
 
+@pytest.mark.slow
 def test_other_grids_join_and_the_rest_can_be_computed(cli):
     run(*DATASET, "output=a", "sweep.K=[20,12]")
     more = run(

@@ -264,6 +264,7 @@ def test_lost_files_of_a_metric_are_made_again():
     assert_allclose(users().restated, rows.restated, 1e-6)
 
 
+@pytest.mark.slow
 def test_real_workers_compute_a_function_that_was_given_as_it_is():
     def weakest(result):
         return result.rate.min()

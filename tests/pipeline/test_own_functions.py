@@ -63,6 +63,7 @@ def test_an_own_precoder_is_infeasible_for_the_estimators(cli):
     assert "rules.matched is a function, which only Monte Carlo" in cli("status", "out").out
 
 
+@pytest.mark.slow
 def test_random_rules_ignore_workers_and_batches():
     given = [*MODEL, "sweep.pilots.assignment=[random,rules.drawn]", "store.per_user=true"]
     run(*given, "sweep.realizations=1")
@@ -173,6 +174,7 @@ def test_a_keyword_that_no_function_takes_is_warned_of(cli):
     assert "own.share changes" not in planned
 
 
+@pytest.mark.slow
 def test_reading_imports_nothing(cli):
     run(*MODEL, "allocation=rules.control", "store.per_user=true")
     del sys.modules["rules"]
@@ -182,6 +184,7 @@ def test_reading_imports_nothing(cli):
     assert "rules" not in sys.modules
 
 
+@pytest.mark.slow
 def test_a_function_of_a_script_runs_on_a_local_cluster():
     script = """
         import pipeline

@@ -137,6 +137,7 @@ def test_schemes_may_have_other_networks():
         pipeline.load_network("out", realization=0)
 
 
+@pytest.mark.slow
 def test_a_store_resumes_and_gains_an_axis(caplog):
     before = run("hot_spot", *DATASET)
     with caplog.at_level("INFO", "pipeline"):
@@ -149,6 +150,7 @@ def test_a_store_resumes_and_gains_an_axis(caplog):
     xr.testing.assert_equal(group("stations"), group("stations", "fresh"))
 
 
+@pytest.mark.slow
 def test_shards_merge_into_the_whole_run():
     keys = [*DATASET, "sweep.own.stations=[20,30]"]
     for shard in "12":
@@ -258,6 +260,7 @@ def test_what_cannot_work_is_refused_before_the_run(function, keys, message):
     assert not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_the_other_commands_take_it(cli):
     keys = ["network=own", "network.function=rules.hot_spot"]
     assert "8 users, 30 stations" in cli("estimate", *keys).out

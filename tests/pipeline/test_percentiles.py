@@ -63,6 +63,7 @@ def test_one_realization_has_no_interval_and_mistakes_are_named():
             call(ds)
 
 
+@pytest.mark.slow
 def test_the_sum_and_the_least_rate_in_tables_and_figures(cli):
     run(
         "users=all",

@@ -25,6 +25,7 @@ def test_output_in_a_code_page_spells_out_what_it_lacks():
 
 
 @pytest.mark.parametrize("how", ["command", "workers"])
+@pytest.mark.slow
 def test_accelerate_is_held_to_one_thread(how):
     arguments = [*witnessed("VECLIB_MAXIMUM_THREADS", 1), "sweep.realizations=1"]
     script = f"import pipeline; pipeline.run({[*arguments, *ONE_WORKER]})"

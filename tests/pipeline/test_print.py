@@ -268,6 +268,7 @@ def test_a_table_that_cannot_be_made_says_why(ds, keywords, message):
         pipeline.latex_table(ds, **keywords)
 
 
+@pytest.mark.slow
 def test_the_report_and_exports_have_the_metrics(folder, ds, cli):
     assert cli("report", str(folder), "--digits", "4").status == 0
     page = (folder / "report.html").read_text("utf-8")

@@ -119,6 +119,7 @@ def titles(figure):
 
 
 @pytest.mark.parametrize("users", ["central", "all"])
+@pytest.mark.slow
 def test_every_table_and_figure_says_where_only_central_users_are_rated(users, cli):
     ds = run(f"users={users}", "sweep.K=[20,30]", "sweep.precoder=[rzf,zf]", "snr_db=[110,120]")
     cli("report", "out"), cli("export", "out", "all.csv")
@@ -140,7 +141,13 @@ def uplink_mr_rate(net):
 def test_tables_and_figures_take_the_bias_off_and_lead_with_the_exact_method(cli):
     keys = ["link=uplink", "precoder=mr", "bound=hardening", "M=1", "K=8", "store.per_user=true"]
     keys.append("users=all")
-    ds = run(*keys, "sweep.realizations=60", "sweep.fading_samples=16", "sweep.prelog=[0.5,1]")
+    ds = run(
+        *keys,
+        "sweep.realizations=60",
+        "sweep.fading_samples=16",
+        "sweep.prelog=[0.5,1]",
+        tables=True,
+    )
     nets = (pipeline.load_network("out", realization=i) for i in range(60))
     true = np.mean([uplink_mr_rate(net) for net in nets])
     simulated, whole = ds.sel(estimator="monte_carlo"), {"prelog": 1}

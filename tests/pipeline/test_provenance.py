@@ -75,6 +75,7 @@ def refused(*request, match):
 
 
 @pytest.mark.parametrize("cluster", ["serial", "local"])
+@pytest.mark.slow
 def test_new_weights_are_noticed_with_nothing_to_compute(edit, cluster):
     request = [*SMALL, *UPLINK, "allocation=rules.trained", f"cluster={cluster}"]
     np.save("weights.npy", 1e-3)
@@ -142,6 +143,7 @@ def test_a_metric_cannot_take_a_name_of_the_exports_or_the_tables(name):
 
 
 @pytest.mark.parametrize("is_a_merge", [False, True], ids=["a tighter rtol", "a merge"])
+@pytest.mark.slow
 def test_no_kill_makes_a_finished_cell_pending(is_a_merge):
     dataset = [*AUTO, "store.per_user=true", "sweep.realizations=12"]
     run(*dataset, "rtol=0.05", "output=loose"), run(*dataset, "rtol=0.004", "output=tight")
@@ -192,6 +194,7 @@ pipeline.run([{"allocation": quiet}, *%r])
 """
 
 
+@pytest.mark.slow
 def test_only_its_script_goes_on_with_a_function_of_a_script():
     Path("study.py").write_text(SCRIPT % [*SMALL, *UPLINK])
     subprocess.run([sys.executable, "study.py"], check=True)
@@ -201,6 +204,7 @@ def test_only_its_script_goes_on_with_a_function_of_a_script():
     assert Path("out/source/study.py").read_text() == Path("study.py").read_text()
 
 
+@pytest.mark.slow
 def test_a_reviewer_can_run_the_sweep_again_from_its_folder(edit, monkeypatch):
     np.save("weights.npy", 0.5)
     before = run(*UPLINK, "allocation=rules.trained")

@@ -83,6 +83,7 @@ def queue(in_scratch_folder, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["slurm", "pbs"])
+@pytest.mark.slow
 def test_two_jobs_both_compute_and_none_is_submitted_again(cli, kind):
     arguments = [*witnessed("JOB", 2), f"cluster={kind}", *QUEUE, "cluster.cores=1"]
     assert cli("run", *arguments).status == 0
@@ -144,6 +145,7 @@ def test_the_users_own_certificates_serve(spawn, tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["slurm", "pbs"])
+@pytest.mark.slow
 def test_jobs_that_die_at_start_stop_the_run_with_their_log(cli, kind):
     prologue = "cluster.prologue=['echo no module ${NOT_SET:-python} >&2', 'exit 1']"
     status, _, err = cli("run", *SMALL, f"cluster={kind}", *QUEUE, "cluster.tls=false", prologue)

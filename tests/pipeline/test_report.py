@@ -68,6 +68,7 @@ def test_without_monte_carlo_the_rates_are_printed(cli):
     assert pipeline.error_table(pipeline.open_results("out")).empty
 
 
+@pytest.mark.slow
 def test_a_report_of_a_partly_finished_store_keeps_text_as_text(cli):
     name = "a<script>_b"
     for part in (["sweep.K=[12,20]"], ["sweep.snr_db=[80,100]"]):
@@ -112,6 +113,7 @@ BOOK = ["experiment=book", "K=12", "network.station_count=16", "sweep.realizatio
 BOOK += ["sweep.fading_samples=40", "cluster=serial", "output=out"]
 
 
+@pytest.mark.slow
 def test_people_read_no_placeholder_or_constant_column(cli):
     printed = cli("run", *BOOK).out
     cli("report", "out")

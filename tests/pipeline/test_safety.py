@@ -57,16 +57,16 @@ def test_the_users_own_files_stay_as_they_are(cli):
 
 
 def test_so_do_their_edits_of_ours_while_the_rest_is_renewed():
-    run()
+    run(tables=True)
     Path("out/tables/rate.tex").write_text("edited")
-    run("sweep.realizations=4")
+    run("sweep.realizations=4", tables=True)
     assert Path("out/tables/rate.tex").read_text() == "edited"
     assert [path.name for path in Path("out/tables").glob("*.new.*")] == ["rate.new.tex"]
     assert "4 realizations" in Path("out/tables/rate.md").read_text()
 
 
 def test_an_edited_config_is_used_and_a_copy_of_it_stays():
-    run(), run("sweep.realizations=4")
+    run(tables=True), run("sweep.realizations=4", tables=True)
     assert not Path("out/earlier").exists()
     saved = Path("out/config.yaml")
     saved.write_text(edited := saved.read_text().replace("realizations: 4", "realizations: 5 # me"))
@@ -97,6 +97,7 @@ def test_a_merge_spares_them_too():
 
 
 @pytest.mark.parametrize("most_beside_the_driver", [16, 0])
+@pytest.mark.slow
 def test_the_local_cluster_turns_strangers_away(most_beside_the_driver, monkeypatch):
     monkeypatch.setattr("pipeline._clusters.local.MOST_BESIDE_THE_DRIVER", most_beside_the_driver)
     start, tried = LocalExecutor.start, []
@@ -146,6 +147,7 @@ def test_sere_config_imports_nothing_and_its_file_runs(keys, edit, cli):
         {"network": {"kind": "own", "function": "rules.network"}, "own.token": "${oc.env:TOKEN}"},
     ],
 )
+@pytest.mark.slow
 def test_text_from_the_environment_is_not_saved(keys, edit, cli, monkeypatch):
     monkeypatch.setenv("TOKEN", SECRET)
     small = {"cluster": "serial", "K": 12, "M": 1, "methods": "sere", "output": "out"}
@@ -164,6 +166,7 @@ def test_text_from_the_environment_is_not_saved(keys, edit, cli, monkeypatch):
     assert "holds results of other settings" in cli("run", "out").err
 
 
+@pytest.mark.slow
 def test_nor_is_it_in_a_queues_keys_or_in_the_reason_of_a_failure(edit, cli, monkeypatch):
     from distributed import Client, LocalCluster
 

@@ -29,6 +29,7 @@ def run(schemes, *overrides):
 
 
 @pytest.mark.parametrize("kind", [[], DATASET], ids=["means", "dataset"])
+@pytest.mark.slow
 def test_a_cell_of_a_scheme_equals_a_plain_runs_to_the_last_bit(kind):
     kind = [*kind, "pathloss=three_slope"]
     ds = run(SCHEMES, *kind)
@@ -120,6 +121,7 @@ def test_idle_keys_are_judged_over_all_schemes(cli):
     assert "in the scheme 'A', alpha changes no cell" in planned
 
 
+@pytest.mark.slow
 def test_shards_and_runs_of_other_schemes_merge():
     for shard in (1, 2):
         run(TWO, f"shard={shard}/2", f"output=part{shard}")
@@ -133,6 +135,7 @@ def test_shards_and_runs_of_other_schemes_merge():
         pipeline.merge(["out", "other"], "both")
 
 
+@pytest.mark.slow
 def test_names_stay_text(cli):
     names = ["=1+1", "<b>a&b</b>", "$x_1^$ 5% \\y", "${seed}, v1.2", "400"]
     keys = [{"power_w": 1 + place, "noise_dbm": -70} for place in range(len(names))]

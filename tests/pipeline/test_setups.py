@@ -90,6 +90,7 @@ def test_setups_are_the_realizations(kind):
     assert_allclose(pipeline.load_network("out", realization=3).gains(), STACK[3], rtol=1e-15)
 
 
+@pytest.mark.slow
 def test_each_task_gets_only_its_own_setups(monkeypatch):
     many, sent = np.tile(STACK, (400, 1, 1)) * np.linspace(1, 2, 2000)[:, None, None], []
     np.save("g.npy", many)

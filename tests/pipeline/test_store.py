@@ -65,6 +65,7 @@ GROWTH = [
 
 
 @pytest.mark.parametrize("kind", [[], DATASET], ids=["means", "dataset"])
+@pytest.mark.slow
 def test_an_extended_store_equals_a_fresh_one(kind):
     first = run(*kind)
     run(*kind, *GROWTH[:4])
@@ -151,6 +152,7 @@ def test_the_optimised_precoder_applies_to_every_method(cli):
 @pytest.mark.parametrize(
     "array", ["rate", "status", "seconds", "sample_rate", "samples", "users/rate", "stations/x_m"]
 )
+@pytest.mark.slow
 def test_a_damaged_chunk_is_named_and_recomputed(cli, array, harm):
     kind = DATASET if "/" in array else []
     whole, group = run(*kind), array.rpartition("/")[0]
@@ -234,6 +236,7 @@ def test_missing_foreign_and_newer_stores_are_refused(cli, monkeypatch):
 
 
 @pytest.mark.parametrize("sample", ["format1", "format2", "format3"])
+@pytest.mark.slow
 def test_a_released_format_opens_whole_and_extends(sample, cli):
     """Each sample was written by the first release of its format. Never regenerate one."""
     unpack_sample(sample, "out")

@@ -248,6 +248,7 @@ SETTINGS = settings(
 )
 
 
+@pytest.mark.slow
 def test_lives_on_a_disk():
     run_state_machine_as_test(StoreLife, settings=SETTINGS)
 

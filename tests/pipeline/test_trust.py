@@ -58,6 +58,7 @@ COPIES = {
 
 
 @pytest.mark.parametrize("name", COPIES)
+@pytest.mark.slow
 def test_a_store_that_xarray_wrote_opens_with_its_own_labels(cli, name):
     written = COPIES[name](extended())
     expected = written.sortby(list(written.dims))
@@ -235,6 +236,7 @@ def test_a_disk_without_flock_gets_the_lease(monkeypatch, code):
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 @pytest.mark.parametrize("code", [errno.ENOLCK, 524])
+@pytest.mark.slow
 def test_hdf5_reads_and_exports_on_a_disk_that_refuses_locks(code):
     source = f"#include <errno.h>\nint flock(int fd, int how) {{ errno = {code}; return -1; }}"
     command = ["cc", "-shared", "-fPIC", "-x", "c", "-o", "refuse.so", "-"]

@@ -79,6 +79,7 @@ def outer(pair):
 """
 
 
+@pytest.mark.slow
 def test_only_an_edit_that_can_change_a_kernel_compiles_it_again(tmp_path):
     package = copy_of_the_package(tmp_path)
     text = {"kind": "kernel", "fields": "a: int; b: int", "above": "", "docstring": "Old."}
@@ -103,6 +104,7 @@ CONSTANT = "from sere._numerics.jit import kernel\nC = {}\n@kernel\ndef get():\n
 
 
 @pytest.mark.parametrize("is_imported_first", [True, False])
+@pytest.mark.slow
 def test_a_process_that_outlives_an_upgrade_spoils_no_entry(tmp_path, is_imported_first):
     path = copy_of_the_package(tmp_path) / "user.py"
     path.write_text(CONSTANT.format(1))
@@ -140,6 +142,7 @@ def test_a_damaged_entry_is_compiled_again(tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="gives up root's right to write anywhere")
 @pytest.mark.parametrize("chosen", ["", "mine"], ids=["by default", "with NUMBA_CACHE_DIR"])
+@pytest.mark.slow
 def test_kernels_in_a_read_only_install_serve_another_user(tmp_path, chosen):
     package = copy_of_the_package(tmp_path)
     assert python(SUM, tmp_path, NUMBA_CACHE_DIR="").startswith("Compiling")

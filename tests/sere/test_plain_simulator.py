@@ -72,6 +72,7 @@ FORMS = {"lanes": (2**30, 0), "blas": (0, 10**9), "blas in batches": (0, 0)}
 
 def choose(form, monkeypatch):
     monkeypatch.setattr(sampler, "MOST_CHANNELS_IN_LANES", FORMS[form][0])
+    monkeypatch.setattr(sampler, "_WIDEST_IN_LANES", FORMS[form][0])
     monkeypatch.setattr(sampler, "_FEWEST_FOR_BATCHES", FORMS[form][1])
 
 

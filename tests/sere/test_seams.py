@@ -187,6 +187,7 @@ sys.exit(main(["status", "out"]) or main(["report", "out"]))
 """
 
 
+@pytest.mark.slow
 def test_a_method_is_a_class_and_a_line(tmp_path):
     done = subprocess.run(
         [sys.executable, "-c", A_METHOD], cwd=tmp_path, capture_output=True, text=True

@@ -31,7 +31,7 @@ from sere._numerics.blas import (
 from sere._numerics.jit import dot, kernel
 from sere._types import Array, Indices
 
-_MOST_GAINS_AT_ONCE, _STREAMS_AT_ONCE = 2**22, 8
+_MOST_GAINS_AT_ONCE, _MOST_GIVEN_CHANNELS, _STREAMS_AT_ONCE = 2**22, 2**16, 8
 _FEWEST_FOR_TRMM = 8  # antennas of a block
 
 
@@ -40,12 +40,15 @@ class ByBlas(Stages):
     def batch(self) -> int:  # type: ignore[override]
         gains = self._system.streams.size * len(self._system.beams.stream)
         fitting = max(_MOST_GAINS_AT_ONCE // (gains + 1), 1)
+        if self._channels.needs_no_kernel:  # then so few that they stay in the cache
+            channels = self._system.streams.size * self._system.net.N
+            fitting = min(fitting, max(_MOST_GIVEN_CHANNELS // channels, 1))
         return min(1 << (fitting.bit_length() - 1), self._channels.batch)
 
     def draw(self, samples: range, dtype: type) -> Drawn:
-        if self._channels.is_gaussian or self._system.model.pilots:
+        if not self._channels.needs_no_kernel:
             return super().draw(samples, dtype)
-        array, scale = self._channels.given(samples)  # no stage needs these in lanes
+        array, scale = self._channels.given(samples)
         channels = np.empty(array.mT.shape, np.result_type(dtype, np.complex64))
         for source, target in zip(array, channels, strict=True):
             _turn(_parts(ordinary(source.astype(complex, copy=False))), scale, _parts(target))

@@ -64,7 +64,8 @@ class Channels:
     def __init__(self, system: SystemModel, seed: int, has_samples_in_lanes: bool) -> None:
         self._system, self._seed, self._fading = system, seed, fading_of(system.net)
         self._antennas = antennas = system.statistics.law.antennas
-        self.is_gaussian = type(self._fading) in (Rayleigh, RicianFading)
+        self._is_gaussian = type(self._fading) in (Rayleigh, RicianFading)
+        self.needs_no_kernel = not self._is_gaussian and system.model.pilots is None
         self.batch, self._blocks_in_lanes = (WIDTH, 1) if has_samples_in_lanes else (1, WIDTH)
         self._station_of_block = antennas.station_of[:: antennas.n]
         groups = -(-len(self._station_of_block) // self._blocks_in_lanes)
@@ -88,7 +89,7 @@ class Channels:
         phases = empty_lanes((groups * self._fading.has_random_phases, streams, 1), dtype)
         if len(phases):
             _draw_phases(keys(self._keys[2], streams), self._block_counters, phases)
-        if self.is_gaussian:
+        if self._is_gaussian:
             channels = empty_lanes(self._shape, dtype)
             random = keys(self._keys[0], streams), self._counters
             _fade(blas, *random, matrices.roots, matrices.mean, phases, channels)
@@ -171,9 +172,9 @@ class Channels:
         roots = mean = none
         if law.mean is not None:
             mean = laid_out(law.mean.__getitem__)
-        if self.is_gaussian and self.batch > 1:
+        if self._is_gaussian and self.batch > 1:
             roots = laid_out(law.roots().__getitem__)
-        elif self.is_gaussian:
+        elif self._is_gaussian:
             setting = law.gains, law.antennas.n, dtype
             roots = _LATEST_ROOTS.get(law.net, setting, partial(laid_out, law.roots_of))
         if statistics.training is None:

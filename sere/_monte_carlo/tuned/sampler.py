@@ -24,6 +24,7 @@ from sere._types import Array
 
 SUPPORT = THE_BOOKS_MODEL.also(TUNED_STAGES)
 MOST_CHANNELS_IN_LANES, _MOST_ROWS_IN_LANES = 2**17, 100  # beyond these, caches and BLAS win
+_WIDEST_IN_LANES = 2**13  # a transmitter's antennas times its suppressed streams
 # From so many antennas a block, its matrices are worth reading once for many samples.
 _FEWEST_FOR_BATCHES = 24
 # Rounding leaks a little of each stream, which must stay under the noise.
@@ -54,7 +55,8 @@ class TunedSampler(Sampler):
         self._channels = Channels(system, seed, has_samples_in_lanes=is_small or has_large_blocks)
         self._rows = rows = DirectionRows(system)
         self._layout = Layout.of(system, rows)
-        self.stages = (ByLanes if is_small else ByBlas)(system, self._channels, rows, self._layout)
+        form = ByLanes if is_small and not self._suits_blas_anyway() else ByBlas
+        self.stages = form(system, self._channels, rows, self._layout)
         # Large blocks take so long to draw that drawing them once, in double precision, is quicker.
         may_be_redrawn = self._antennas.n >= _FEWEST_FOR_BATCHES and self._suppresses_copilots
         is_single = dtype is np.float32 and not may_be_redrawn and _is_in_single_range(system)
@@ -62,6 +64,12 @@ class TunedSampler(Sampler):
         self._precisions = list(dict.fromkeys([self._dtype, np.float64]))
         self._own = OwnPrecoder.of(system, seed)
         self.batch = max(self.stages.batch, batch_size(system) if self._own else 1)
+
+    def _suits_blas_anyway(self) -> bool:
+        """The user's known channels need no lanes, and a wide transmitter's outgrow the cache."""
+        antennas, suppressed = self._layout.antennas, self._layout.suppressed
+        widest = (np.diff(antennas.starts) * np.diff(suppressed.starts)).max(initial=0)
+        return self._channels.needs_no_kernel and widest > _WIDEST_IN_LANES and blas_works()
 
     def __call__(self, samples: range) -> Block:
         if self._own:
