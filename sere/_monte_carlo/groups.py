@@ -120,7 +120,11 @@ class Groups:
         sums = {} if self._sums is None else self._sums
         for _, of_groups in self.each(step, by_group, self.latest.start):
             for group, parts in of_groups:
-                sums[group] = list(map(np.add, sums.get(group, [0] * len(parts)), parts))
+                if group not in sums:
+                    sums[group] = [part.copy() for part in parts]
+                    continue
+                for total, part in zip(sums[group], parts, strict=True):
+                    total += part
         totals = [sum(parts) for parts in zip(*sums.values(), strict=True)]
         for subset, count in enumerate(self.counts(self.subsets)):
             kept = map(np.subtract, totals, sums[subset - 1]) if subset else totals

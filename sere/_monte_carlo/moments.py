@@ -81,7 +81,7 @@ class IndependentBeams(Averages):
         system, copilots = self._system, self._copilots
         if not groups.latest.start:  # sums are taken around one sample, so that no variance cancels
             first = groups.block(range(min(groups.batch, groups.samples)))
-            self._shift = np.take_along_axis(first.arrays().x[0], copilots.clip(0), 1).astype(
+            self._shift = np.take_along_axis(first.first_gains(), copilots.clip(0), 1).astype(
                 complex
             )
 
@@ -95,7 +95,9 @@ class IndependentBeams(Averages):
 
         are_copilots = copilots >= 0
         places = are_copilots.nonzero()[0], copilots[are_copilots]
-        step = max(groups.batch, _SAMPLES_SUMMED_AT_ONCE)
+        # Each step starts its groups' sums anew, which takes as long as adding several samples.
+        is_small = self.values * _SAMPLES_SUMMED_AT_ONCE <= _VALUES_AT_ONCE
+        step = max(groups.batch, _SAMPLES_SUMMED_AT_ONCE * (4 if is_small else 1))
         for mean, square, variance, energy in groups.means(step, summed):
             variance[places] = (square - mean.real**2 - mean.imag**2)[are_copilots]
             mean = (mean + self._shift) * are_copilots

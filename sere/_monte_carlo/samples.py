@@ -72,6 +72,10 @@ class Block(ABC):
     @abstractmethod
     def arrays(self) -> "Samples": ...
 
+    def first_gains(self) -> Array:
+        """The first sample's x, by (beam, stream)."""
+        return np.asarray(self.arrays().x[0])
+
     def add_sums(self, beams: Beams, group: Indices, shift: Array, into: Sums) -> None:
         """`group` is each sample's, and `shift` is shaped like one group's `mean`."""
         samples = self.arrays()

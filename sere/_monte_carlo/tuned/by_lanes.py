@@ -93,6 +93,10 @@ class _LaneBlock(Block):
     def arrays(self) -> Samples:
         return self._arrays
 
+    def first_gains(self) -> Array:
+        parts = self._x[..., self._wanted.start]
+        return np.asarray(parts[..., 0] + 1j * parts[..., 1])
+
     def _masks(self, group: Indices, dtype: type) -> Array:
         """(group, lane): 1 for its samples. The groups are those from the first to the last."""
         masks: Array = np.zeros((group[-1] - group[0] + 1, WIDTH), dtype)
