@@ -18,8 +18,9 @@ import numpy as np
 
 from sere._model.precoders import Transmitter, require_independent
 from sere._model.system import SystemModel
+from sere._monte_carlo.directions import DirectionRows
 from sere._monte_carlo.own_precoder import OwnPrecoder, batch_size
-from sere._monte_carlo.samples import DirectionRows, Sampler, Samples, check_size
+from sere._monte_carlo.samples import Sampler, Samples, check_size
 from sere._network.parts import fading_of
 from sere._numerics import hermitian
 from sere._numerics.arrays import ratio

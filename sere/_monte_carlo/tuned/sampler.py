@@ -12,9 +12,10 @@ import numpy as np
 from sere._model.support import THE_BOOKS_MODEL, TUNED_STAGES
 from sere._model.system import SystemModel
 from sere._monte_carlo.clustered.self_test import blas_works
+from sere._monte_carlo.directions import DirectionRows
 from sere._monte_carlo.own_precoder import OwnPrecoder, batch_size
 from sere._monte_carlo.plain import PlainSampler
-from sere._monte_carlo.samples import Block, DirectionRows, Sampler, Samples, batches, check_size
+from sere._monte_carlo.samples import Block, Sampler, Samples, batches, check_size
 from sere._monte_carlo.tuned.by_blas import ByBlas
 from sere._monte_carlo.tuned.by_lanes import ByLanes
 from sere._monte_carlo.tuned.channels import Channels, Drawn

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sere._model.system import SystemModel
-from sere._monte_carlo.samples import Block, DirectionRows
+from sere._monte_carlo.directions import DirectionRows
+from sere._monte_carlo.samples import Block
 from sere._monte_carlo.tuned.channels import Channels, Drawn
 from sere._numerics import hermitian
 from sere._numerics.arrays import Ragged
