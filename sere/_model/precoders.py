@@ -196,10 +196,18 @@ def _rank_fault(
             drawn += phases * statistics.spatial.mean[np.ix_(stations, users)]
         drawn = drawn.swapaxes(0, 1).reshape(len(users), -1)
         return None if _are_independent(drawn) else "its users' estimates span too few directions"
-    blocks = np.split(amplitude, np.flatnonzero(np.diff(statistics.pilot[users])) + 1)
-    if not all(len(block) == 1 or _are_independent(block) for block in blocks):
-        return "its stations cannot tell apart the users of one pilot"
-    return None
+    pilot = statistics.pilot[users]
+    if len(np.unique(pilot)) == len(pilot):
+        return None
+    station_of = np.repeat(np.arange(len(stations)), np.minimum(antennas, len(users)).astype(int))
+    w = (
+        np.random.default_rng(0)
+        .standard_normal((pilot.max() + 1, 2 * len(station_of)))
+        .view(complex)
+    )
+    if _are_independent(amplitude[:, station_of] * w[pilot]):
+        return None
+    return "its stations cannot tell apart the users of one pilot"
 
 
 def require_independent(estimates: Array, transmitter: Transmitter) -> None:

@@ -216,8 +216,11 @@ class DependentBeams(Averages):
         for batch, samples in groups.each(step, groups.arrays):
             share = groups.membership(batch, len(subsets)) / groups.counts(len(subsets))
             for i, x in stream_gains(beams, samples.x, weights):
-                mean[:, i] += (share * x[:, :, i]).sum(axis=0)
-                power[:, :, i] += np.einsum("sc,sck->ck", share, x.real**2 + x.imag**2)
+                own = x[:, :, i].astype(complex)  # its mean's square is taken off its power
+                squares = (x.real**2 + x.imag**2).astype(float)
+                squares[:, :, i] = own.real**2 + own.imag**2
+                mean[:, i] += (share * own).sum(axis=0)
+                power[:, :, i] += np.einsum("sc,sck->ck", share, squares)
         signal = np.abs(mean) ** 2
         cross = np.maximum(power - signal[:, None] * np.eye(streams), 0)
         return list(map(StreamMoments, signal, cross, (subset.energy for subset in subsets)))

@@ -3,17 +3,18 @@
 Estimates and directions are complex (sample, stream, antenna), with no padding.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from sere._model.system import SystemModel
 from sere._monte_carlo.samples import batches
 from sere._network.parts import fading_of, read_only_copy
+from sere._numerics.threads import OneAtATime
 from sere._own import OwnFunction, generator
 from sere._types import Array
 
-_ROUNDING = 1e-6
+_ROUNDING, _MOST_SIZE = 1e-6, 1e120
 _MOST_VALUES_AT_ONCE, _LARGEST_BATCH = 2**19, 64
 
 
@@ -29,7 +30,7 @@ def batch_size(system: SystemModel) -> int:
 class OwnPrecoder:
     def __init__(self, function: OwnFunction, system: SystemModel, seed: int) -> None:
         self._function, self._system, self._seed = function, system, seed
-        self._context = system.context(function.key)
+        self._context, self._calls = system.context(function.key), OneAtATime()
         self.batch = batch_size(system) if function.attribute("takes_batches") else 1
 
     @classmethod
@@ -45,16 +46,26 @@ class OwnPrecoder:
         )
         return range(first, min(end, fading_of(self._system.net).samples or end))
 
-    def __call__(self, estimates: Array, samples: range) -> Iterator[Array]:
-        """Each batch's directions, which hold only until the next: they may be the function's own.
+    def __call__(self, estimates: Array, samples: range, copy: Callable[[Array], Array]) -> Array:
+        """What `copy` makes of the directions. A batch's may be the function's own buffer.
 
         The function may change `estimates`. It sees those of a silent stream as 0.
         """
         if not self._system.watts.all():
             estimates = estimates * (self._system.watts > 0)[:, None]
+        copies = []
         for batch in batches(samples, self.batch):
             part = slice(batch.start - samples.start, batch.stop - samples.start)
-            yield self._called(estimates[part], self._rng(batch.start))
+            with self._calls.lock:
+                copies.append(copy(self._called(estimates[part], self._rng(batch.start))))
+        directions = np.concatenate(copies)
+        size = np.abs(directions.view(float)).max(initial=0)
+        if size and not 1 / _MOST_SIZE < size < _MOST_SIZE:
+            raise self._function.refusal(
+                f"directions of the size {size:.1g}, whose powers cannot be held; keep them "
+                f"between {1 / _MOST_SIZE:g} and {_MOST_SIZE:g}"
+            )
+        return directions
 
     def _rng(self, first_sample: int) -> np.random.Generator:
         return generator(self._function.key, self._seed, first_sample)

@@ -39,8 +39,10 @@ class PlainSampler(Sampler):
         drawn = self._own.samples_for(samples) if self._own else samples
         estimates, channels = self._drawn(drawn)
         if self._own:
-            given = self._own(self._antennas.unpadded(estimates).copy(), drawn)
-            v = self._antennas.padded(np.concatenate([batch.astype(complex) for batch in given]))
+            given = self._antennas.unpadded(estimates).copy()
+            v = self._antennas.padded(
+                self._own(given, drawn, lambda v: v.astype(complex, order="C"))
+            )
         else:
             v = self.directions(estimates, self._system.transmitters)
         wanted = slice(samples.start - drawn.start, samples.stop - drawn.start)

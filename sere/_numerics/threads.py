@@ -88,6 +88,16 @@ def single_threaded_blas() -> Iterator[None]:
                     _set_threads(library, count if library in _by_thread else _original[library])
 
 
+class OneAtATime:
+    """A lock that can be pickled. A function of the user's may reuse a buffer, or keep state."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return OneAtATime, ()
+
+
 def ordered_map(
     function: Callable[[_Item], _Result], items: Iterable[_Item], threads: int
 ) -> Iterator[_Result]:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from sere._errors import SizeError
 from sere._numerics.arrays import is_finite, ordinary, ratio
 from sere._numerics.jit import kernel
+from sere._numerics.threads import OneAtATime
 from sere._own import OwnFunction, generator
 from sere._propagation.fading import Antennas, Draws, Fading
 from sere._types import Array, Indices, Vector
@@ -147,7 +148,7 @@ class ChannelFunction(ChannelSource):
     """It is always called for `BATCH` samples, so that each depends only on its number."""
 
     def __init__(self, function: OwnFunction) -> None:
-        self._function = function
+        self._function, self._calls = function, OneAtATime()
         first = function.array(
             (BATCH, generator("channels", 0, 0)), (BATCH, None, None), "c", _AXES
         )
@@ -156,7 +157,8 @@ class ChannelFunction(ChannelSource):
 
     def _batch(self, stream: str, seed: int, number: int) -> Array:
         rng = generator(stream, seed, number)
-        return self._function.array((BATCH, rng), (BATCH, *self.shape), "c", _AXES)
+        with self._calls.lock:
+            return self._function.array((BATCH, rng), (BATCH, *self.shape), "c", _AXES)
 
     def take(self, seed: int, samples: range) -> Array:
         parts = []

@@ -326,3 +326,12 @@ def test_the_correction_closes_most_of_the_gap(keywords):
     assert errors[1] < min(0.02 if keywords["precoder"] == "mr" else 0.01, errors[0] / 2)
     assert_allclose(plain[0].correction, corrected[0].correction)
     assert (corrected[0].correction > 0).all()
+
+
+def test_zero_forcing_needs_an_antenna_for_each_difference_between_copilots():
+    """Only the first station's one antenna tells the users of either pilot apart."""
+    net = sere.Network.from_gains(
+        np.array([[1, 2], [3, 1], [2, 5], [7, 1]]) * 1e-10, antennas=[1, 4]
+    )
+    with pytest.raises(sere.InfeasibleError, match="cannot tell apart"):
+        sere.simulate(net, precoder="zf", pilots=sere.Pilots(2, assignment=[0, 0, 1, 1]))

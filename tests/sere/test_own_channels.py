@@ -217,3 +217,11 @@ FROM = sere.Network.from_channels
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@QUIET
+def test_a_blocked_sample_gives_its_watts_to_no_other():
+    h = normals(20, 1, 4) * 1e-5
+    h[::2] = 0
+    got = sere.simulate(sere.Network.from_channels(h, 2), precoder="mr", normalization="sample")
+    assert_allclose(got.rate, np.log2(1 + (np.abs(h) ** 2).sum(axis=2) / 1e-12).mean(), 1e-5)

@@ -1,5 +1,6 @@
 """An own precoder under local processing, against a direct computation on the same draws."""
 
+import time
 from functools import partial
 
 import numpy as np
@@ -181,3 +182,27 @@ def test_stations_that_act_alone_add_their_moments_as_the_book_does():
     others -= (np.abs(np.einsum("kkl->kl", x.mean(axis=0))) ** 2).sum(axis=1)
     got = sere.simulate(NET, SAMPLES, precoder=local_rzf, processing="local", bound="hardening")
     assert_allclose(got.rate, np.log2(1 + signal / (others + 1)), rtol=1e-7)
+
+
+def test_threads_call_a_function_one_at_a_time():
+    inside, most = [], []
+
+    def called(result):
+        inside.append(1)
+        time.sleep(0.002)
+        most.append(len(inside))
+        inside.pop()
+        return result
+
+    def drawing(samples, rng):
+        return called(1e-5 * rng.standard_normal((samples, 2, 8)).view(complex))
+
+    sere.simulate(sere.Network.from_channels(drawing), 256, threads=2)
+    sere.simulate(NET, 128, precoder=lambda estimates: called(estimates), threads=2)
+    assert max(most) == 1
+
+
+@pytest.mark.parametrize("scale", [1e170, 1e-170])
+def test_directions_whose_powers_cannot_be_held_are_refused(scale):
+    with pytest.raises(ValueError, match="directions of the size .* cannot be held"):
+        sere.simulate(NET, 2, precoder=lambda estimates: scale * estimates)

@@ -132,10 +132,12 @@ def test_each_stage_takes_an_array(model, channel, form, monkeypatch):
     choose(form, monkeypatch)
     system, samples = request_of(CHANNELS[channel](), model).system, range(29, 40)
     plain, tuned = PlainSampler(system, 3), sampler.TunedSampler(system, 3, np.float64)
-    assert_same_samples(drawn(tuned, samples), drawn(plain, samples), 1e-6)
+    # Rounding decides the last columns of a large, nearly singular correlation's factor.
+    tolerance = 1e-4 if channel == "large" else 1e-6
+    assert_same_samples(drawn(tuned, samples), drawn(plain, samples), tolerance)
     both = (one.estimates_and_channels(samples) for one in (tuned, plain))
     for found, expected in zip(*both, strict=True):
-        assert relative(found, expected, -1).max() < 1e-6
+        assert relative(found, expected, -1).max() < tolerance
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -310,3 +312,44 @@ def test_second_moments_past_their_limit_are_refused(switch_off):
     switch_off("stages", "stations")
     with pytest.raises(ValueError, match="at most 16,777,216 numbers.*let fewer stations serve"):
         sere.simulate(sere.Network.random(1, 100, 10), link="uplink", processing="local")
+
+
+def in_sight_of_three_stations():
+    rng = np.random.default_rng(0)
+    steady = np.exp(2j * np.pi * rng.random((5, 84)))
+    return sere.Network.from_channels(
+        steady + 0.02 * rng.standard_normal((40, 5, 168)).view(complex), 28
+    )
+
+
+def alike_users():
+    h = np.random.default_rng(0).standard_normal((40, 12, 50)).view(complex)
+    return sere.Network.from_channels(h[:, :1] + 0.03 * h, 25)
+
+
+NARROW = {"correlation": sere.LocalScattering(azimuth_deg=1)}
+DELICATE = [
+    (in_sight_of_three_stations, {"processing": "local", "precoder": "zf", "noise_w": 1e-6}),
+    (
+        alike_users,
+        {"precoder": "zf", "noise_w": 1e-2, "pilots": sere.Pilots(12, 1e6, estimator="ls")},
+    ),
+    (alike_users, {"noise_w": 1e-6}),
+    (
+        partial(sere.Network.random, users=110, stations=60, antennas=4, side_m=30, subnetworks=2),
+        {"precoder": "mmse", "noise_dbm": -110},
+    ),
+    (
+        partial(sere.Network.random, users=8, stations=2, antennas=32, side_m=30, **NARROW),
+        {"link": "uplink", "noise_dbm": -115, "pilots": sere.Pilots(8, estimator="ls")},
+    ),
+]
+
+
+@pytest.mark.parametrize(("network", "model"), DELICATE)
+def test_single_precision_keeps_its_promise_in_delicate_networks(network, model):
+    model = model | {"bound": "hardening", "allocation": "equal"}
+    auto, double = (
+        sere.simulate(network(), 16, precision=one, **model).rate for one in ("auto", "double")
+    )
+    assert_allclose(auto, double, atol=1e-4 * double.mean())

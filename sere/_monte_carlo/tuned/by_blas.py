@@ -10,7 +10,7 @@ import numpy as np
 from sere._monte_carlo.clustered.powers import one_and_zero
 from sere._monte_carlo.samples import Block, Samples
 from sere._monte_carlo.tuned.channels import Drawn
-from sere._monte_carlo.tuned.stages import MOST_CONDITIONING, Layout, Stages
+from sere._monte_carlo.tuned.stages import Layout, Stages
 from sere._numerics import blas as blas_routines
 from sere._numerics.arrays import ordinary
 from sere._numerics.blas import (
@@ -64,9 +64,8 @@ class ByBlas(Stages):
         v: Array = np.empty((len(samples), self._rows.count), np.result_type(dtype, np.complex64))
         return v, np.ones((len(samples), len(self._layout.offsets)), bool)
 
-    def solve(self, estimates: Array, dtype: type, left: Array, v: Array) -> None:
+    def solve(self, estimates: Array, dtype: type, most: float, left: Array, v: Array) -> None:
         blas, whitening = blas_routines.routines(dtype is np.float32), self.whitening(dtype)
-        most = MOST_CONDITIONING[dtype]  # type: ignore[index]
         for known, unsolved, rows in zip(_parts(estimates), left, _parts(v), strict=True):
             _directions(blas, self._layout, whitening, known, most, unsolved, rows)
 
@@ -90,14 +89,14 @@ class ByBlas(Stages):
             _effective_gains(blas, self._layout, rows, h, out)
         return x
 
-    def inverse(self, estimates: Array, samples: range, dtype: type) -> Array | None:
+    def inverse(self, estimates: Array, samples: range, dtype: type, most: float) -> Array | None:
         blas, whitening = blas_routines.routines(dtype is np.float32), self.whitening(dtype)
         streams = estimates.shape[2]
         Q: Array = np.zeros((len(samples), streams, streams), np.result_type(dtype, np.complex64))
         for known, out in zip(_parts(estimates), _parts(Q), strict=True):
             X = _whitened(blas, self._layout, 0, whitening, known)
             conditioning = _columns(blas, X, self._layout.places, self._layout.offsets[0], out)
-            if not conditioning <= MOST_CONDITIONING[dtype]:  # type: ignore[index]
+            if not conditioning <= most:
                 return None
         return Q
 
@@ -217,14 +216,21 @@ def _cancellation(share: float, X: Array, place: int, v: Array) -> float:
 
 @kernel
 def _columns(blas: Array, X: Array, places: Indices, offset: float, out: Array) -> float:
-    """Rows `places` of (XᴴX + offset)⁻¹, into zeros. Returns that matrix's conditioning."""
+    """Rows `places` of Q = (XᴴX + offset)⁻¹, into zeros. Returns their conditioning.
+
+    That is the largest ‖x_k‖² Q_kk: how nearly the other streams' channels span a stream's own. The
+    pivots show this only for the streams that come before it.
+    """
     A, U = len(X), X.shape[1] // 2
     one, zero = one_and_zero(X)
-    gram = np.empty((U, 2 * U), X.dtype)
+    gram, norms = np.empty((U, 2 * U), X.dtype), np.empty(len(places))
     fortran(blas[HERK], (LOWER, PLAIN, U, A, one, X, U, zero, gram, U))
     for s in range(len(places)):
-        out[s, 2 * places[s]] = 1
-    return _solve(blas, gram, offset, out)
+        out[s, 2 * places[s]], norms[s] = 1, gram[places[s], 2 * places[s]]
+    conditioning = _solve(blas, gram, offset, out)
+    for s in range(len(places)):
+        conditioning = max(conditioning, norms[s] * out[s, 2 * places[s]])
+    return conditioning
 
 
 @kernel

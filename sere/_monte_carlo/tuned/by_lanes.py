@@ -18,7 +18,7 @@ from sere._monte_carlo.tuned.lane_gains import (
     entry_of,
     room_for,
 )
-from sere._monte_carlo.tuned.stages import MOST_CONDITIONING, Layout, Stages
+from sere._monte_carlo.tuned.stages import Layout, Stages
 from sere._monte_carlo.tuned.turning import empty_lanes, fill_lanes
 from sere._numerics.jit import kernel
 from sere._numerics.lanes import WIDTH, Lanes, cast, get, put, sqrt, store, where
@@ -34,8 +34,7 @@ class ByLanes(Stages):
     def unsolved(self, samples: range, dtype: type) -> tuple[Array, Array]:
         return empty_lanes((self._rows.count,), dtype), np.ones(len(self._layout.offsets), bool)
 
-    def solve(self, estimates: Array, dtype: type, left: Array, v: Array) -> None:
-        most = MOST_CONDITIONING[dtype]  # type: ignore[index]
+    def solve(self, estimates: Array, dtype: type, most: float, left: Array, v: Array) -> None:
         _directions(self._layout, self.whitening(dtype), estimates, most, left, v)
 
     def held_directions(self, by_row: Array, samples: range) -> Array:
@@ -57,9 +56,8 @@ class ByLanes(Stages):
         estimated = LaneBlock(self._layout, v, drawn.estimates, wanted, energy).arrays().x
         return Samples(block.arrays().x, energy, estimated, error)
 
-    def inverse(self, estimates: Array, samples: range, dtype: type) -> Array | None:
+    def inverse(self, estimates: Array, samples: range, dtype: type, most: float) -> Array | None:
         Q = empty_lanes((estimates.shape[1],) * 2, dtype)
-        most = MOST_CONDITIONING[dtype]  # type: ignore[index]
         is_precise = _inverse(self._layout, self.whitening(dtype), estimates, most, Q)
         return by_sample(Q, _lanes_of(samples)) if is_precise else None
 
@@ -113,6 +111,12 @@ def _inverse(layout: Layout, whitening: Array, known: Array, most: float, Q: Arr
     if not is_within(_factorized(layout, 0, whitening, known, X, L), most):
         return False
     _columns(L, U, layout.places, Q.reshape(-1))
+    for k in range(U):
+        share, _ = get(Q, k * U + k)
+        if not is_within(
+            share * squared_norm(X, k * len(whitening), (k + 1) * len(whitening)), most
+        ):
+            return False
     return True
 
 
@@ -122,7 +126,7 @@ def _among_streams(
 ) -> Lanes:
     """Rows of V: X (XᴴX + offset)⁻¹ for the streams at `places`, where U ≤ A.
 
-    Returns the largest cancellation, as `by_blas._cancellation` defines it.
+    Returns their largest conditioning or cancellation, as `by_blas` defines those.
     """
     worst = zero = cast(0, X.dtype)
     _columns(L, U, places, Y)
@@ -141,7 +145,7 @@ def _among_streams(
         share, _ = get(Y, s * U + places[s])
         own = squared_norm(X, places[s] * A, (places[s] + 1) * A)
         cancellation = where(own > 0, share * sqrt(own / squared_norm(V, s * A, (s + 1) * A)), 0)
-        worst = max(where(cancellation <= np.inf, cancellation, np.inf), worst)
+        worst = max(where(cancellation <= np.inf, cancellation, np.inf), max(share * own, worst))
     return worst
 
 

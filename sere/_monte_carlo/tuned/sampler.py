@@ -4,8 +4,10 @@ It gives what `plain.PlainSampler` does. The user's channels take the place of t
 and the user's precoder that of the directions', while the other stages stay.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +21,8 @@ from sere._monte_carlo.samples import Block, Sampler, Samples, batches, check_si
 from sere._monte_carlo.tuned.by_blas import ByBlas
 from sere._monte_carlo.tuned.by_lanes import ByLanes
 from sere._monte_carlo.tuned.channels import Channels, Drawn
-from sere._monte_carlo.tuned.stages import MOST_CONDITIONING, Layout
+from sere._monte_carlo.tuned.stages import Layout
+from sere._numerics.arrays import ratio
 from sere._numerics.lanes import WIDTH
 from sere._types import Array
 
@@ -30,6 +33,16 @@ _WIDEST_IN_LANES = 2**13  # a transmitter's antennas times its suppressed stream
 _FEWEST_FOR_BATCHES = 24
 # Rounding leaks a little of each stream, which must stay under the noise.
 _MOST_SINGLE_SNR, _SINGLE_RANGE = 1e9, 1e12
+_MOST_IN_SINGLE, _MOST_IN_DOUBLE, _LEAK_IN_SINGLE, _WORTH_TRYING = 300.0, 1e8, 1e5, 10.0
+_MOST_GROWTH_OVER_NOISE = 3e5
+
+
+class _Attempt(NamedTuple):
+    """At a transmitter's solve."""
+
+    drawn_in: type[np.floating]
+    solved_in: type[np.floating]
+    most_conditioning: float
 
 
 def applies(system: SystemModel) -> bool:
@@ -61,10 +74,30 @@ class TunedSampler(Sampler):
         # Large blocks take so long to draw that drawing them once, in double precision, is quicker.
         may_be_redrawn = self._antennas.n >= _FEWEST_FOR_BATCHES and self._suppresses_copilots
         is_single = dtype is np.float32 and not may_be_redrawn and _is_in_single_range(system)
-        self._dtype = np.float32 if is_single else np.float64
-        self._precisions = list(dict.fromkeys([self._dtype, np.float64]))
+        self._dtype = np.float32 if is_single and _can_estimate_in_single(system) else np.float64
+        self._attempts = self._attempts_from(self._dtype)
         self._own = OwnPrecoder.of(system, seed)
         self.batch = max(self.stages.batch, batch_size(system) if self._own else 1)
+
+    def _attempts_from(self, dtype: type[np.floating]) -> list[_Attempt]:
+        """A direction's relative error is about its conditioning times the unit roundoff."""
+        exact = _Attempt(np.float64, np.float64, _MOST_IN_DOUBLE)
+        if dtype is np.float64:
+            return [exact]
+        # That error leaks every stream to the others, which counts by how far they top the noise.
+        most = min(_MOST_IN_SINGLE, _LEAK_IN_SINGLE / np.sqrt(_highest_snr(self._system)))
+        attempts = [_Attempt(np.float32, np.float32, most)] if most > _WORTH_TRYING else []
+        if not self._suppresses_copilots:  # rounded channels count by the conditioning's root
+            attempts.append(_Attempt(np.float32, np.float64, _MOST_IN_SINGLE**2))
+        return [*attempts, exact]
+
+    def _estimates_for(self, drawn: Drawn, samples: range) -> Iterator[tuple[_Attempt, Array]]:
+        for attempt in self._attempts:
+            is_drawn = attempt.drawn_in is self._dtype
+            yield (
+                attempt,
+                (drawn if is_drawn else self.stages.draw(samples, attempt.drawn_in)).estimates,
+            )
 
     def _suits_blas_anyway(self) -> bool:
         """The user's known channels need no lanes, and a wide transmitter's outgrow the cache."""
@@ -97,11 +130,8 @@ class TunedSampler(Sampler):
     def _directions(self, drawn: Drawn, samples: range) -> Array:
         """Each transmitter gets the precision that it needs, and in the end the plain stage."""
         v, left = self.stages.unsolved(samples, self._dtype)
-        estimates = drawn.estimates
-        for dtype in self._precisions:
-            if dtype is not self._dtype and self._suppresses_copilots:
-                estimates = self.stages.draw(samples, dtype).estimates
-            self.stages.solve(estimates, dtype, left, v)
+        for attempt, estimates in self._estimates_for(drawn, samples):
+            self.stages.solve(estimates, attempt.solved_in, attempt.most_conditioning, left, v)
             if not left.any():
                 return v
         unsolved = compress(self._system.transmitters, np.atleast_2d(left).sum(axis=0))
@@ -131,7 +161,7 @@ class TunedSampler(Sampler):
         lanes = [self._channels.draw(part, np.float64) for part in parts]
         arrays = [self._as_array(d.estimates, part) for d, part in zip(lanes, parts, strict=True)]
         estimates = arrays[0] if len(parts) == 1 else np.concatenate(arrays)
-        by_row = np.concatenate([self._rows.of(v) for v in precoder(estimates, called)])
+        by_row = precoder(estimates, called, self._rows.of)
         for drawn, part in zip(lanes, parts, strict=True):
             wanted = range(max(part.start, samples.start), min(part.stop, samples.stop))
             if wanted:
@@ -162,32 +192,55 @@ class TunedSampler(Sampler):
         None where a stream is so weak that those differences cancel.
         """
         offset = float(self._layout.offsets[0])
-        for dtype in self._precisions:
-            Q = self.stages.inverse(drawn.estimates, samples, dtype)
+        for (_, dtype, most), estimates in self._estimates_for(drawn, samples):
+            Q = self.stages.inverse(estimates, samples, dtype, most)
             if Q is None:
                 continue
             diagonal, parts = np.einsum("skk->sk", Q).real.astype(float), Q.view(dtype)
             energy = diagonal - offset * np.vecdot(parts, parts)
-            if (energy * MOST_CONDITIONING[dtype] > diagonal).all():
+            if (energy * most > diagonal).all():
                 x = -offset * Q
                 np.einsum("skk->sk", x)[:] += 1
                 return Samples(x, energy)
         return None
 
 
+def _most_watts(system: SystemModel) -> float:
+    watts = system.allocation if system.model.has_given_watts else system.limits.watts
+    return float(watts.max()) or 1.0
+
+
+def _highest_snr(system: SystemModel) -> float:
+    """Of any stream, over all antennas."""
+    return float((system.gains @ system.antennas).max()) * _most_watts(system)
+
+
 def _is_in_single_range(system: SystemModel) -> bool:
     transmitters, beams = system.transmitters, system.beams
     if not len(transmitters.offsets):
         return False
-    watts = system.allocation if system.model.has_given_watts else system.limits.watts
     amplitude = system.statistics.amplitude[beams.link_stream, beams.link_station]
     strongest = np.maximum.reduceat(amplitude**2, beams.link_starts[:-1])[transmitters.beams.values]
     z, row = transmitters.Z[:, 0], transmitters.beams.rows()
     least_z = np.minimum.reduceat(z, transmitters.stations.starts[:-1])[row]
     most_z = np.maximum.reduceat(z, transmitters.stations.starts[:-1])[row]
-    most_gain = min(_MOST_SINGLE_SNR / (watts.max() or 1), _SINGLE_RANGE)
+    most_gain = min(_MOST_SINGLE_SNR / _most_watts(system), _SINGLE_RANGE)
     return bool(
         (strongest / most_z).min() > 1 / _SINGLE_RANGE
         and (strongest / least_z).max() < _SINGLE_RANGE
         and 1 / _SINGLE_RANGE < system.gains.max() < most_gain
     )
+
+
+def _can_estimate_in_single(system: SystemModel) -> bool:
+    """In ĥ = A F y, a nearly singular correlation makes terms that are far larger than their sum.
+
+    What rounding leaves of them must stay under the noise.
+    """
+    statistics = system.statistics
+    if statistics.training is None or statistics.law.correlation is None:
+        return True
+    A, F = (np.abs(matrices).max(axis=(2, 3)) for matrices in statistics.estimator_matrices())
+    growth = ratio(A * F[:, statistics.pilot], np.sqrt(statistics.watts))
+    snr = system.gains.T * _most_watts(system)
+    return bool((growth * np.sqrt(snr)).max() < _MOST_GROWTH_OVER_NOISE)

@@ -13,9 +13,6 @@ from sere._numerics import hermitian
 from sere._numerics.arrays import Ragged
 from sere._types import Array, Indices, Vector
 
-# A direction's relative error is about its conditioning times the unit roundoff.
-MOST_CONDITIONING = {np.float32: 1e3, np.float64: 1e8}
-
 
 class Layout(NamedTuple):
     """The transmitters, each a row of the ragged arrays."""
@@ -92,8 +89,8 @@ class Stages(ABC):
         """Room for the directions v, and `left`: True for each (..., transmitter)."""
 
     @abstractmethod
-    def solve(self, estimates: Array, dtype: type, left: Array, v: Array) -> None:
-        """The directions of those `left`. They stay so where this precision is too low."""
+    def solve(self, estimates: Array, dtype: type, most: float, left: Array, v: Array) -> None:
+        """The directions of those `left`. They stay so where the conditioning is over `most`."""
 
     @abstractmethod
     def held_directions(self, by_row: Array, samples: range) -> Array:
@@ -113,8 +110,8 @@ class Stages(ABC):
     def effective_gains(self, v: Array, drawn: Drawn, samples: range) -> Block: ...
 
     @abstractmethod
-    def inverse(self, estimates: Array, samples: range, dtype: type) -> Array | None:
+    def inverse(self, estimates: Array, samples: range, dtype: type, most: float) -> Array | None:
         """(sample, stream, stream): (XᴴX + offset)⁻¹, for a single transmitter's whitened X.
 
-        None if this precision is too low.
+        None if its conditioning is over `most`.
         """
