@@ -126,7 +126,7 @@ def test_what_an_axis_leaves_unchanged_is_made_once(monkeypatch):
     from sere._monte_carlo.clustered import sampling
     from sere._nodes import drops
 
-    run("output=warm")
+    run("output=warm", "network.shadowing_db=4")  # a process loads each set of kernels once
     calls = []
     for module, name in (
         (clustering, "k_means"),
