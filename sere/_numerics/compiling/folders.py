@@ -44,7 +44,7 @@ def _build() -> list[object]:
 
 def entry_name(kernel: object, ingredients: object) -> str:
     """A kernel keeps the name's first two parts through any edit of its ingredients."""
-    return f"{_COMPILER}.{_short(kernel, _build(), length=12)}.{_short(ingredients, length=10)}.nbc"
+    return f"{_COMPILER}.{_short(kernel, _build(), length=10)}.{_short(ingredients, length=10)}.nbc"
 
 
 def compiled_mark(purpose: object) -> Path:
